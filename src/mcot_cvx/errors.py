@@ -1,0 +1,51 @@
+"""Every error that the package raises on purpose."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class McotError(Exception):
+    """Base class of the package's errors."""
+
+
+class ModelError(McotError, ValueError):
+    """The declaration, its data or an option is at fault. The message names which."""
+
+
+class TooLargeError(ModelError):
+    """The work would pass a limit in `mcot_cvx.settings`, so it was not started."""
+
+
+class InfeasibleError(McotError):
+    """No plan meets all the constraints.
+
+    Attributes
+    ----------
+    conflict
+        Names of constraints that cannot hold together, though they can without any one of them.
+    relaxation
+        By constraint name, the least loosening that restores feasibility, in the constraint's own units:
+        a float, or a labelled Series for a family.
+    certificate
+        By constraint name, Farkas multipliers that prove the conflict.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        conflict: frozenset[str] = frozenset(),
+        relaxation: Mapping[str, Any] | None = None,
+        certificate: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.conflict = conflict
+        self.relaxation = dict(relaxation or {})
+        self.certificate = dict(certificate or {})
+
+
+class NotConvergedError(McotError):
+    """The method stopped short of its tolerance. `solution` is its last iterate, or None if it has none."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
