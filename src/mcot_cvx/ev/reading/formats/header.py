@@ -1,0 +1,139 @@
+"""Finding the header among titles, and lining the rows up under it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
+
+from mcot_cvx import ModelError
+from mcot_cvx.ev.reading.cells import Cell, clean, trim
+from mcot_cvx.ev.reading.content import kinds_of
+from mcot_cvx.ev.reading.grid import Grid
+from mcot_cvx.ev.reading.names import read_name
+from mcot_cvx.ev.reading.options import spell
+from mcot_cvx.ev.reading.result import Note
+
+# The number that the user would find a row under, and its cells.
+Row = tuple[int, Sequence[Cell]]
+
+# The header is looked for in this many filled rows.
+HEAD = 60
+
+
+def find_header(head: list[Row]) -> tuple[int, float] | None:
+    """The place in `head` of the row that looks most like names of columns, and its score."""
+    best: tuple[int, float] | None = None
+    values = [sum(map(_is_value, cells[:100])) for _, cells in head]
+    for place, (_, cells) in enumerate(head):
+        texts = [cell for cell in map(clean, cells) if isinstance(cell, str)]
+        if len(texts) < 2 or 4 * values[place] > len(texts) or (best and _is_units(cells)):
+            continue
+        names = [read_name(text) for text in texts]
+        score = sum(name.understood for name in names) + len(texts) / 4
+        # A summary above the table has names too, but no dates under them.
+        if any(
+            "date" in kinds_of(clean(cell)) for _, row in head[place + 1 : place + 4] for cell in row[:100]
+        ):
+            score *= 2
+        if values[place]:
+            score /= 2
+        if best is None or score > best[1]:
+            best = place, score
+    return best
+
+
+def to_grid(rows: Iterable[Row], header_row: int | None, *, aligned: bool = False) -> Grid:
+    """Line rows up under their header. If they are `aligned`, as in a sheet, no cell can have shifted."""
+    rows = iter(rows)
+    head = list(islice(rows, HEAD + (header_row or 0)))
+    if header_row == 0:
+        width = max((len(cells) for _, cells in head), default=0)
+        return _fill(
+            Grid([str(place + 1) for place in range(width)]),
+            chain(head, rows),
+            [],
+            None if aligned else width,
+        )
+    place = _place(head, header_row)
+    number, header = head[place]
+    names = [_title(cell) for cell in header]
+    notes = [] if header_row else [Note("file", f"the header is row {number}", spell("header_row"))]
+    filled = [name.lower() for name in names if name]
+    if place and head[place - 1][0] == number - 1 and len(set(filled)) < len(filled):
+        names = _with_groups(names, head[place - 1][1])
+        notes.append(Note("file", f"row {number - 1} groups the columns, and is read as part of their names"))
+    body = head[place + 1 :]
+    if body and _is_units(body[0][1]):
+        units = chain(map(_title, body[0][1]), [""] * len(names))
+        names = [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)]
+        notes.append(Note("file", f"row {body[0][0]} gives units, and is read as part of the header"))
+        body = body[1:]
+    if place:
+        notes.append(
+            Note("file", f"the rows above row {number} are not read as sessions", spell("header_row"))
+        )
+    usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0] if body else len(names)
+    return _fill(Grid(names, notes=notes), chain(body, rows), header, None if aligned else usual)
+
+
+def _place(head: list[Row], header_row: int | None) -> int:
+    if header_row is not None:
+        for place, (number, _) in enumerate(head):
+            if number == header_row:
+                return place
+        raise ModelError(f"Row {header_row} is blank or past the end, so it cannot be {spell('header_row')}.")
+    if found := find_header(head):
+        return found[0]
+    raise ModelError(
+        f"No row of column names was found. Give its number with {spell('header_row')}, or the character "
+        f"between cells with {spell('separator')}. If there is no header, give 0 as its row and the "
+        f"positions of the columns with {spell('columns')}."
+    )
+
+
+def _fill(grid: Grid, rows: Iterable[Row], header: Sequence[Cell], usual: int | None) -> Grid:
+    """Add the rows, checking their lengths against the `usual` one if there is any."""
+    width = len(grid.names)
+    # A separator at the end of the header makes no column, unless the rows have something there.
+    named = max((place + 1 for place, name in enumerate(grid.names) if name), default=0)
+    for number, cells in rows:
+        fault = None
+        if header and len(cells) > 1 and all(trim(a) == trim(b) for a, b in zip(cells, header, strict=False)):
+            fault = "repeats the header"
+        elif usual is None:
+            pass
+        elif any(trim(cell) is not None for cell in cells[width if len(cells) <= usual else named :]):
+            fault = f"more cells than the header has names: {len(cells)} for {named}"
+        elif len(cells) != usual and len(cells) != named:
+            grid.ragged.append(len(grid.rows))
+        grid.add(number, cells if len(cells) == width else [*cells, *[None] * width][:width], fault)
+    return grid
+
+
+def _is_value(cell: Cell) -> bool:
+    return not kinds_of(clean(cell)) <= {"zone", "unit"}
+
+
+def _is_units(cells: Sequence[Cell]) -> bool:
+    texts = [cell for cell in map(clean, cells) if cell is not None]
+    if not all(
+        isinstance(text, str) and not re.search(r"\d\d", text) and not _is_value(text) for text in texts
+    ):
+        return False
+    names = [read_name(text) for text in texts]
+    bare = [name for name in names if name.ideas <= {"filler", "utc", "local", "other", "from"}]
+    return any(name.units for name in bare) and 3 * len(bare) >= 2 * len(names)
+
+
+def _with_groups(names: list[str], above: Sequence[Cell]) -> list[str]:
+    """Put "Start" and "End", which merged cells leave only once, before each repeated "Date" and "Time"."""
+    counts, group, grouped = Counter(name.lower() for name in names), "", []
+    for name, cell in zip(names, chain(above, [None] * len(names)), strict=False):
+        group = _title(cell) or group
+        grouped.append(f"{group} {name}".strip() if counts[name.lower()] > 1 or _title(cell) else name)
+    return grouped
+
+
+def _title(cell: Cell) -> str:
+    cell = trim(cell)
+    return "" if cell is None else " ".join(str(cell).split())

@@ -1,0 +1,101 @@
+"""Energies in kWh and powers in kW."""
+
+import numpy as np
+
+from mcot_cvx import ModelError
+from mcot_cvx.ev.reading.cells import show
+from mcot_cvx.ev.reading.decimals import to_values
+from mcot_cvx.ev.reading.job import Job
+from mcot_cvx.ev.reading.names import read_name
+from mcot_cvx.ev.reading.numbers import Numeral, parse_number
+from mcot_cvx.ev.reading.options import MAX_ENERGY, MAX_POWER, UNITS, spell
+from mcot_cvx.ev.reading.vocabulary import UNIT_WORDS
+
+# A typical session is well under this in kWh or kW, and well over it in Wh or W.
+_WATTS_FROM = 500
+# Some exports label an energy "kW", or a power "kWh".
+_SLIPS = {"energy": {"kW": "kWh", "W": "Wh"}, "power": {}}
+
+
+def read_energy(job: Job) -> np.ndarray:
+    if "energy" in job.roles:
+        values, sizes = _measure(job, "energy", "energy")
+        return _convert(job, "energy", "energy", values, sizes)
+    if "meter_start" in job.roles:
+        (first, first_sizes), (last, sizes) = (
+            _measure(job, r, "energy") for r in ("meter_start", "meter_end")
+        )
+        job.note("charging", "energy is the difference of the meter readings", spell("columns", key="energy"))
+        first = first * np.where(np.isnan(first_sizes / sizes), 1, first_sizes / sizes)
+        return _convert(job, "meter_end", "energy", np.round(last - first, 6), sizes)
+    return job.unknown()
+
+
+def read_power(job: Job) -> np.ndarray:
+    if "power" not in job.roles:
+        return job.unknown()
+    return _convert(job, "power", "power", *_measure(job, "power", "power"))
+
+
+def _stated_unit(job: Job, role: str, quantity: str) -> str | None:
+    name = read_name(job.name(role))
+    slip = _SLIPS[quantity].get(name.unit(*_SLIPS[quantity]) or "")
+    return job.options.units.get(quantity) or name.unit(*UNITS[quantity]) or slip
+
+
+def _measure(job: Job, role: str, quantity: str) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers as written, and the size of the unit that each row gives for itself (NaN for none)."""
+    numerals = [parse_number(cell) for cell in job.cells(role)]
+    words = [numeral.unit if numeral else None for numeral in numerals]
+    if quantity == "energy" and "energy_unit" in job.roles:
+        beside = job.cells("energy_unit")
+        words = [word or (cell and str(cell).lower()) for word, cell in zip(words, beside, strict=True)]
+    units = {word: UNIT_WORDS.get(word, "") for word in set(words) if word}
+    size_of = {word: UNITS[quantity].get(_SLIPS[quantity].get(unit, unit)) for word, unit in units.items()}
+    sizes = np.array([size_of[word] if word else None for word in words], dtype=float)
+    stated = _stated_unit(job, role, quantity)
+    known = {size for size in size_of.values() if size} or ({UNITS[quantity][stated]} if stated else set())
+    large = _is_large(numerals, known) if role == quantity else None
+    values = to_values(job, role, numerals, large=large)
+    values[np.array([bool(word) for word in words]) & np.isnan(sizes)] = np.nan
+    job.skip_unreadable(role, values, f"a number of {' or '.join(list(UNITS[quantity])[:2])}")
+    return np.where(np.isfinite(values), values, np.nan), sizes
+
+
+def _is_large(numerals: list[Numeral | None], sizes: set[float]) -> bool:
+    if sizes:
+        return max(sizes) < 1
+    # With no unit, 9.860 kWh and 9,860 Wh come to the same. Only the whole numbers among them tell.
+    whole = [numeral.point for numeral in numerals if numeral and numeral.point == numeral.comma != 0]
+    return bool(whole) and float(np.median(whole)) > 100
+
+
+def _convert(job: Job, role: str, quantity: str, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    name, option = show(job.name(role)), spell("units", key=quantity)
+    kilo, plain, _ = UNITS[quantity]
+    if quantity in job.options.units:
+        return _scale(values, UNITS[quantity][job.options.units[quantity]])
+    if np.isfinite(sizes).any():
+        job.note("units", f"{name} is in the units written in each row", option)
+    bare = values[np.isnan(sizes) & (values > 0)]
+    if not bare.size:
+        return _scale(values, np.nan_to_num(sizes, nan=1.0))
+    middle = float(np.median(bare))
+    if unit := _stated_unit(job, role, quantity):
+        typical = middle * UNITS[quantity][unit]
+        if bare.size > 2 and not 0.1 <= typical <= (MAX_ENERGY if quantity == "energy" else MAX_POWER):
+            raise ModelError(
+                f"Column {name} says {unit}, but a median of {middle:g} {unit} is not a likely {quantity}. "
+                f"Give the true unit with {option}, or the decimal mark with {spell('decimal')}."
+            )
+        job.note("units", f"{name} is in {unit}, as its name says", option)
+    else:
+        unit = plain if middle >= _WATTS_FROM else kilo
+        message = f"{name} has no unit and is taken as {unit}, since its median is {middle:g}"
+        job.note("units", message, option, warning=not 0.5 < middle * UNITS[quantity][unit] < 150)
+    return _scale(values, np.nan_to_num(sizes, nan=UNITS[quantity][unit]))
+
+
+def _scale(values: np.ndarray, sizes: np.ndarray | float) -> np.ndarray:
+    # Dividing by 1000 gives the same float as reading the figure in kWh; multiplying by 0.001 does not.
+    return values / (1 / sizes)

@@ -1,0 +1,282 @@
+"""How well a column suits each role. A score is positive for a candidate, and higher for a better one."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from mcot_cvx.ev.reading.content import Content
+from mcot_cvx.ev.reading.names import Name
+from mcot_cvx.ev.reading.options import ENERGY_UNITS, POWER_UNITS, TIME_UNITS
+
+
+@dataclass(frozen=True)
+class Column:
+    place: int
+    title: str
+    name: Name
+    content: Content
+
+
+Chosen = Mapping[str, Column]
+
+_STARTS = ("start", "arrive")
+_ENDS = ("end", "leave", "done")
+_NOT_TIMES = ("meter", "energy", "power", "id", "zone", "duration", "idle")
+
+
+def _early(name: Name) -> float:
+    if name.has(*_ENDS, *_NOT_TIMES):
+        return 0
+    if name.has("arrive") or (name.has("start") and name.has("connect", "park")):
+        return 5
+    if name.has("start"):
+        return 3.5 if name.has("charge") else 4
+    if name.has("to"):
+        return 0
+    return 3.8 if name.has("connect") else 3 if name.has("from") else 0
+
+
+def _late(name: Name) -> float:
+    if name.has(*_STARTS, *_NOT_TIMES):
+        return 0
+    if name.has("leave") or (name.has("end") and name.has("connect", "park")):
+        return 5
+    if name.has("end", "done"):
+        return 3 + name.has("end") - 0.5 * name.has("charge")
+    return 3 if name.has("to") else 0
+
+
+def _likeness(column: Column, other: Column | None) -> float:
+    """Favour the partner of a chosen column, so that a start in UTC is not paired with a local end."""
+    if other is None:
+        return 0
+    return -0.3 * len((column.name.ideas ^ other.name.ideas) & {"utc", "local"})
+
+
+def _is_clock(column: Column) -> bool:
+    return column.content.has("clock") or (
+        column.content.has("number") and (column.name.has("time") or "h" in column.name.units)
+    )
+
+
+def _lacks_time(role: str, chosen: Chosen) -> bool:
+    return role in chosen and chosen[role].content.has("date") and not chosen[role].content.timed
+
+
+def _arrival(column: Column, chosen: Chosen) -> float:
+    name, content = column.name, column.content
+    if not content.has("date"):
+        return 0
+    if (score := _early(name)) and (name.has(*_STARTS, "from") or not content.has("number")):
+        return score + 2 * content.timed + 0.1 * name.has("utc")
+    if _late(name) or name.has(*_NOT_TIMES):
+        return 0
+    if name.has("date") or (name.has("time") and not content.has("number")):
+        return 2 + 0.5 * content.timed
+    # The name tells nothing, but a plain number could be anything.
+    return 1.0 if content.timed and not content.has("number") else 0
+
+
+def _arrival_time(column: Column, chosen: Chosen) -> float:
+    name = column.name
+    if not _lacks_time("arrival", chosen) or not (_is_clock(column) or _early(name) >= 4):
+        return 0
+    if not column.content.has("clock", "number"):
+        return 0
+    if (score := _early(name)) and (name.has(*_STARTS) or column.content.has("clock")):
+        return score + column.content.has("clock") + _likeness(column, chosen["arrival"])
+    plain = name.ideas <= {"time", "filler", "utc", "local"} and _is_clock(column)
+    return 2.0 if plain and (column.content.has("clock") or not name.units) else 0
+
+
+def _departure(column: Column, chosen: Chosen) -> float:
+    name, content = column.name, column.content
+    arrival = chosen.get("arrival")
+    if score := _late(name):
+        if content.has("date"):
+            return score + 2 + 2 * content.timed + _likeness(column, arrival)
+        if content.has("clock") or (content.has("number") and "arrival_time" in chosen and _is_clock(column)):
+            return score - 1 + content.has("clock") + _likeness(column, arrival)
+        return 0
+    if arrival is None or _early(arrival.name) or _early(name) or name.has(*_NOT_TIMES):
+        return 0
+    # Neither name tells which is which, so this must be a later moment, or a second "Date" of two.
+    if content.has("date") and not content.has("number") and (content.timed or name == arrival.name):
+        return 1.0
+    return 0
+
+
+def _departure_time(column: Column, chosen: Chosen) -> float:
+    if not _lacks_time("departure", chosen) or not column.content.has("clock", "number"):
+        return 0
+    if score := _late(column.name):
+        return score + column.content.has("clock") + _likeness(column, chosen["departure"])
+    twin = "arrival_time" in chosen and column.name == chosen["arrival_time"].name
+    return 1.0 if twin else 0
+
+
+def _charge_end(column: Column, chosen: Chosen) -> float:
+    name = column.name
+    fits = (name.has("done") and not name.has("session")) or (name.has("charge") and name.has("end"))
+    if not fits or name.has(*_NOT_TIMES) or not (column.content.timed or column.content.has("clock")):
+        return 0
+    # A second spelling of the departure, say in local time, is not the end of charging.
+    ideas = {"charge", "done", "end", "leave", "connect"}
+    return float("departure" not in chosen or name.ideas & ideas != chosen["departure"].name.ideas & ideas)
+
+
+def _charge_start(column: Column, chosen: Chosen) -> float:
+    name = column.name
+    fits = name.has("charge") and name.has("start") and not name.has(*_NOT_TIMES)
+    return float(fits and "charge_end" in chosen and (column.content.timed or column.content.has("clock")))
+
+
+def _is_duration(column: Column) -> bool:
+    name, content = column.name, column.content
+    if name.has(*_STARTS, *_ENDS, "meter", "power", "id", "zone", "date") and not name.has("duration"):
+        # "Plug-in time" beside a start and an end is how long the vehicle was plugged in.
+        plugged_in = name.has("arrive") and name.has("time") and bool(name.unit(*TIME_UNITS))
+        if not plugged_in:
+            return False
+    if name.has("energy") or name.unit(*ENERGY_UNITS, *POWER_UNITS):
+        return False
+    named = name.has("duration", "time") or name.unit(*TIME_UNITS) is not None
+    return (
+        content.has("span")
+        or (named and content.has("number") and not content.timed)
+        or (name.has("duration") and content.has("number"))
+    )
+
+
+def _connected(column: Column, chosen: Chosen) -> float:
+    name = column.name
+    if not _is_duration(column) or name.has("idle", "max", "mean"):
+        return 0
+    if name.has("connect", "arrive"):
+        return 4
+    if name.has("charge", "delivered"):
+        return 3.0 if name.has("session", "total") and "need" in chosen else 0
+    if name.has("park"):
+        # In OCPI a parking time is the part of the total time without charging.
+        return 2
+    if name.has("duration") or (name.has("total", "session") and (name.has("time") or bool(name.units))):
+        return 3 + 0.2 * name.has("total", "session")
+    if name.unknown:
+        return 1.0 if name.unit(*TIME_UNITS) and "departure" not in chosen else 0
+    return 1.5 if "departure" not in chosen or (name.has("time") and name.units) else 0
+
+
+def _need(column: Column, chosen: Chosen) -> float:
+    name = column.name
+    if not _is_duration(column) or name.has("idle", "connect", "park", "arrive", "max", "mean"):
+        return 0
+    if not name.has("charge", "delivered"):
+        return 0
+    return 3 + 0.5 * name.has("delivered") - 0.5 * name.has("session", "total")
+
+
+def _idle(column: Column, chosen: Chosen) -> float:
+    wanted = "need" not in chosen and "charge_end" not in chosen
+    return float(wanted and column.name.has("idle") and _is_duration(column))
+
+
+def _energy(column: Column, chosen: Chosen) -> float:
+    name, content = column.name, column.content
+    if not content.has("number", *ENERGY_UNITS) or name.has(*_STARTS, *_ENDS, "id", "max", "mean", "idle"):
+        return 0
+    unit = bool(name.unit(*ENERGY_UNITS)) or content.has(*ENERGY_UNITS)
+    if name.has("meter") and not name.has("energy", "total", "delivered"):
+        return 0
+    if not unit and (name.has("time", "duration") or (name.has("power") and not name.has("energy"))):
+        return 0
+    named = 2 if name.has("energy") else 1 if name.has("amount") else 0
+    if not (named or unit):
+        return 0.8 if name.has("delivered") and not name.units else 0
+    return named + 2.5 * unit + 0.3 * name.has("total", "delivered", "charge") - name.has("meter")
+
+
+def _meter(ideas: tuple[str, ...]) -> Callable[[Column, Chosen], float]:
+    def score(column: Column, chosen: Chosen) -> float:
+        name = column.name
+        metered = name.has("meter", "energy") or bool(name.unit(*ENERGY_UNITS))
+        counted = name.has("start", "end") and name.has("connect") and not name.has("time", "date")
+        if "energy" in chosen or not column.content.has("number", *ENERGY_UNITS) or not name.has(*ideas):
+            return 0
+        # "Zählerstand" aside, German and Dutch also say just "Stand", which otherwise means standing time.
+        return 2.0 if metered else 1.0 if counted else 0
+
+    return score
+
+
+def _power(column: Column, chosen: Chosen) -> float:
+    name, content = column.name, column.content
+    if not content.has("number", *POWER_UNITS) or name.unit(*ENERGY_UNITS, "min"):
+        return 0
+    if name.has("energy", "id", "time", "duration", "meter", *_STARTS, *_ENDS):
+        return 0
+    if not (name.has("power") or name.unit(*POWER_UNITS) or content.has(*POWER_UNITS)):
+        return 0
+    return 3 + 0.5 * name.has("max") - 0.5 * name.has("mean") - 1.2 * name.has("thing")
+
+
+def _session(column: Column, chosen: Chosen) -> float:
+    name, content = column.name, column.content
+    if name.units or name.has(
+        "date", "time", "duration", "energy", "power", "meter", "total", "start", "end"
+    ):
+        return 0
+    if name.has("thing") and not (name.has("session") and name.has("id") and content.distinct > 0.9):
+        return 0
+    if name.has("session"):
+        if name.has("id"):
+            return 4 - name.has("thing")
+        return 2.5 if content.distinct > 0.5 and not name.unknown else 0
+    if name.has("id") and not name.unknown and not name.has("connect", "park", "zone"):
+        return 2 - 0.5 * name.has("object") if content.distinct > 0.3 else 0
+    return 0
+
+
+def _zone(column: Column, chosen: Chosen) -> float:
+    name = column.name
+    if not column.content.has("zone") or (column.content.has("number") and not name.has("zone", "utc")):
+        return 0
+    if column.content.has("span") and not name.has("zone", "utc"):
+        return 0
+    return 1 + 2 * name.has("zone") - 0.5 * name.has(*_ENDS) if name.has("zone", "utc", "time") else 0
+
+
+def _departure_zone(column: Column, chosen: Chosen) -> float:
+    return _zone(column, chosen) if column.name.has(*_ENDS) else 0
+
+
+def _energy_unit(column: Column, chosen: Chosen) -> float:
+    return float(column.content.has("unit") and column.name.has("unit"))
+
+
+# In order of choosing: a rule may look at the roles above it.
+RULES: dict[str, Callable[[Column, Chosen], float]] = {
+    "arrival": _arrival,
+    "arrival_time": _arrival_time,
+    "departure": _departure,
+    "departure_time": _departure_time,
+    "charge_end": _charge_end,
+    "charge_start": _charge_start,
+    "zone": _zone,
+    "departure_zone": _departure_zone,
+    "energy": _energy,
+    "meter_start": _meter(_STARTS),
+    "meter_end": _meter(_ENDS),
+    "energy_unit": _energy_unit,
+    "power": _power,
+    "need": _need,
+    "connected": _connected,
+    "idle": _idle,
+    "session": _session,
+}
+
+
+def suitability(role: str, column: Column, chosen: Chosen) -> float:
+    if column.name.has("other"):
+        return 0
+    score = RULES[role](column, chosen)
+    # Among candidates, a name that is wholly understood is the safer one.
+    return max(score - 0.25 * column.name.unknown - 0.1 * column.name.has("thing"), 0.01) if score > 0 else 0

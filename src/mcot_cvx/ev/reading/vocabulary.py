@@ -1,0 +1,162 @@
+"""The words that operators use in headers and dates, in lower case and without accents.
+
+English, Dutch, German, French, Spanish, Italian, Portuguese, Danish, Norwegian, Swedish, Finnish, Polish
+and Czech share each list. Compounds and regular endings need no entry: `names` takes them apart.
+"""
+
+_IDEAS = {
+    "start": """start begin beginn beginning aanvang gestart anfang gestartet debut demarrage commence inicio
+        inicial iniciado comienzo inizio iniziale avvio comeco initial borjan paborjad pabegynt begynd alku
+        aloitus alkoi alkamis poczatek poczatku poczatkowy rozpoczecie rozpoczecia zacatek zacatku
+        zahajeni""",
+    "end": """end ende stop stopp stopped eind einde gestopt beeindigd beendet fin final finalizacion termino
+        fine termine fim conclusao slut slutt sluttet avslut avslutad avsluttet afsluttet loppu lopetus
+        paattyi paattymis koniec konca koncowy zakonczenie zakonczenia konec ukonceni arret""",
+    "arrive": """arrival arrive arrived plugin pluggedin checkin entry aankomst ingeplugd ankunft eingesteckt
+        einsteck angesteckt ansteck arrivee entree llegada entrada arrivo ingresso chegada ankomst saapumis
+        przyjazd przyjazdu prijezd""",
+    "leave": """departure depart leave plugout pluggedout unplug unplugged checkout disconnect disconnection
+        exit vertrek uitgeplugd ontkoppel afgekoppeld losgekoppeld abfahrt ausgesteckt aussteck abgesteckt
+        absteck getrennt trennung deconnexion debranchement sortie salida desconexion desconectado partenza
+        uscita disconnessione scollegamento saida partida desconexao avreise avgang afgang avresa frakoblet
+        frakobling frakoblings utkobling urkoppling urkopplad frankopplad lahto odjazd wyjazd odlaczenie
+        odlaczenia rozlaczenia odjezd odpojeni""",
+    "connect": """connect connection plugged stay dwell occupied occupancy occupation aangesloten aansluit
+        verbonden verbinding connectie gekoppeld verblijf anschluss verbindung verbunden steck belegung
+        aufenthalt stand connexion branchement branche conexion conectado estancia connessione collegamento
+        permanenza conexao ligacao permanencia tilkoblet tilkobling tilsluttet tilslutning ansluten anslutning
+        inkopplad inkoppling kytkenta podlaczenie podlaczenia polaczenia pripojeni""",
+    "park": "park parkeer stationnement estacionamiento estacionamento sosta parkering postoj postoju",
+    "charge": """charge charging charged recharge laad laden geladen opladen oplaad lade ladung aufladung
+        chargement carga recarga cargada carica ricarica caricata carregamento carregada lading ladd laddning
+        laddad ladning opladning opladet ladet lataus latauksen ladattu ladowanie ladowania nabijeni""",
+    "done": "done finish complete completed completion full klaar voltooid fertig ferdig faerdig",
+    "idle": """idle inactive inactivity overstay blocking inactief blockier leerlauf inactivite inactividad
+        inattivita inatividade inaktiv bezczynnosci""",
+    "date": "date day datum dag tag jour fecha dia data giorno dato paiva paivamaara pvm dzien dt",
+    "time": """time timestamp ts tijd tijdstip zeit uhrzeit zeitpunkt zeitstempel heure horodatage temps hora
+        horario tiempo ora orario tempo tid tidspunkt tidpunkt klokke klokkeslett klokkeslaet klockslag kl
+        aika kello klo czas godzina cas moment""",
+    "duration": """duration length elapsed dur duur dauer duree duracion durata duracao varighet varighed
+        varaktighet langd kesto trwania dlugosc doba trvani""",
+    "energy": """energy consumption consumed usage energie verbruik verbrauch strommenge consommation
+        consommee energia consumo consumida energi forbruk forbrug forbrukning kulutus zuzycie energii
+        spotreba""",
+    "amount": """volume quantity hoeveelheid menge quantite cantidad quantita quantidade mengde maengde mangd
+        ilosc""",
+    "delivered": """delivered dispensed supplied transferred added used active actual net geleverd afgenomen
+        geliefert abgegeben delivree fournie suministrada entregada erogata fornecida levert leveret levererad
+        pobrana dostarczona""",
+    "power": "power vermogen leistung puissance potencia potenza effekt teho moc mocy vykon",
+    "meter": """meter reading register odometer meterstand tellerstand zahler zaehler zahlerstand zaehlerstand
+        compteur index releve contador lectura contatore lettura leitura maler malerstand matare
+        matarstallning mittari licznik""",
+    "session": """session transaction txn tx cdr event record sessie transactie beurt sitzung vorgang
+        transaktion sesion transaccion sessione transazione sessao transacao okt sesjon transaksjon istunto
+        tapahtuma sesja sesji transakcja transakcji relace transakce""",
+    "id": """id uuid guid identifier number no nr num ref reference code key nummer kenmerk kennung numero
+        identifiant identificador identificativo codigo codice tunnus numer identyfikator cislo""",
+    "object": "object objekt",
+    "zone": """timezone tz zone offset tijdzone zeitzone fuseau huso zona fuso tidssone tidszone tidszon
+        aikavyohyke strefa""",
+    "utc": "utc gmt",
+    "local": "local locale lokal lokaal lokalny",
+    "unit": "unit uom eenheid einheit unite unidad unita unidade enhet enhed yksikko jednostka",
+    "total": """total totals subtotal sum totaal subtotaal som gesamt summe zwischensumme insgesamt totale
+        totaux somme suma soma totalt summa ialt yhteensa razem calkowity lacznie celkem""",
+    "max": """max maximum maximal peak piek maximaal spitze maxi crete maxima pico massima picco maks maksimal
+        topp maksymalna szczytowa""",
+    "mean": """average avg mean gemiddeld gem durchschnitt durchschnittlich mittlere moyenne media medio
+        promedio snitt gjennomsnitt gennemsnit medel keski srednia""",
+    # Something that has an identifier, and perhaps a rating, of its own.
+    "thing": """station point chargepoint charger connector port socket outlet evse box site location space
+        garage cluster user customer driver card token rfid auth account contract vehicle car ev operator
+        rated nominal paal punt locatie pas klant gebruiker voertuig saule saeule punkt standort karte kunde
+        nutzer benutzer fahrzeug borne prise client utilisateur carte badge vehicule punto cargador conector
+        estacion usuario cliente tarjeta vehiculo colonnina stazione presa utente tessera veicolo posto
+        carregador utilizador cartao veiculo stasjon lader laddare bruker bruger anvandare kort stacja stacji
+        karta klient""",
+    # Not a measurement of what happened in the session.
+    "other": """cost price fee tariff rate tax vat revenue payment paid invoice currency eur euro usd gbp chf
+        nok sek dkk pln kr per pct percent soc battery capacity requested request estimated expected planned
+        scheduled target desired available remaining limit reserved reservation booking created updated
+        modified exported imported saving ghg co2 gasoline solar green grid loss discharge discharged reactive
+        offpeak km mile range voltage current type status reason method mode week weekday weekend month year
+        kosten prijs tarief btw bedrag factuur maand preis betrag tarif gebuhr mwst rechnung akku batterie
+        kapazitat geplant erstellt monat cout prix montant tva facture prevue mois coste costo precio importe
+        tarifa iva bateria prezzo importo tariffa custo preco pris kostnad belop moms mva hinta koszt cena
+        oplata kwota""",
+    "filler": """of the at on by and value el la le les l del della di da dos das der des den het en et y e i
+        z na av af for wert waarde valeur valor grand iso unix epoch yyyy yy dd jjjj tt aaaa jj""",
+}
+
+# These say which end of the stay is meant only as the first or last word: "Data do", not "Data do início".
+_EDGES = {
+    "from": "from in van vanaf von ab de du desde dal dalle fra fran od",
+    "to": "to until out tot bis a au hasta al alle ate til till do",
+}
+
+_UNITS = {
+    "kWh": "kwh kilowatthour kilowatthours kilowattuur kilowattstunden kwt",
+    "Wh": "wh watthour watthours wattuur wattstunden",
+    "MWh": "mwh",
+    "kW": "kw kilowatt",
+    "MW": "mw",
+    "W": "w watt watts",
+    "h": """h hh hr hrs hour hours u uur uren std stunde stunden heures horas ore t tim timer timme timmar
+        tuntia godz godzin godziny godzinach hod""",
+    "min": """m mm mn min mins minute minutes minuut minuten minutos minuti minutter minuter minut minuty
+        minutach""",
+    "s": """s ss sec secs second seconds seconden sekunden secondes seg segundos secondi sekunder sekund
+        sekundy""",
+    "ms": "ms millis milliseconds",
+    "d": "d j days dagen tage jours dias giorni dager dage dagar dni",
+}
+
+# Inside a duration these are units. In a header they more often mean a date or a time of day.
+_SPAN_UNITS = {
+    "d": "day dag tag jour dia giorno dzien",
+    "h": "heure hora ora time godzina",
+    "min": "minuto",
+    "s": "sek",
+}
+_ENDINGS = "s n e a i o u y d t en es er et ed te ing"
+
+
+def _by_word(meanings: dict[str, str]) -> dict[str, str]:
+    return {word: meaning for meaning, words in meanings.items() for word in words.split()}
+
+
+IDEAS = _by_word(_IDEAS)
+EDGE_WORDS = _by_word(_EDGES)
+UNIT_WORDS = _by_word(_UNITS)
+SPAN_WORDS = UNIT_WORDS | _by_word(_SPAN_UNITS)
+ENDINGS = frozenset(_ENDINGS.split())
+
+_MONTHS = (
+    "january januari januar janner janvier enero gennaio janeiro tammikuuta styczen stycznia leden ledna",
+    "february februari februar fevrier febrero febbraio fevereiro helmikuuta luty lutego unor unora",
+    "march maart mrt marz maerz mrz mars marzo marco marts maaliskuuta marzec marca brezen brezna",
+    "april avril abril aprile huhtikuuta kwiecien kwietnia duben dubna",
+    "may mei mai mayo maggio maio maj toukokuuta maja kveten kvetna",
+    "june juni juin junio giugno junho kesakuuta czerwiec czerwca cervna",
+    "july juli juillet julio luglio julho heinakuuta lipiec lipca cervence",
+    "august augustus augusti aout agosto elokuuta sierpien sierpnia srpen srpna",
+    "september septembre septiembre settembre setembro syyskuuta wrzesien wrzesnia zari",
+    "october oktober octobre octubre ottobre outubro lokakuuta pazdziernik pazdziernika rijen rijna",
+    "november novembre noviembre novembro marraskuuta listopad listopada listopadu",
+    "december dezember decembre diciembre dicembre dezembro desember joulukuuta grudzien grudnia prosince",
+)
+
+
+def _abbreviations() -> dict[str, int]:
+    meanings: dict[str, set[int]] = {}
+    for month, names in enumerate(_MONTHS, start=1):
+        for name in names.split():
+            for length in range(3, len(name) + 1):
+                meanings.setdefault(name[:length], set()).add(month)
+    # Finnish November also begins with "mar", but is never cut that short.
+    return {word: months.pop() for word, months in meanings.items() if len(months) == 1} | {"mar": 3}
+
+
+MONTHS = _abbreviations()
