@@ -1,0 +1,81 @@
+"""Process-wide limits."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from numbers import Real
+
+from mcot_cvx.errors import ModelError, TooLargeError
+
+
+@dataclass(slots=True)
+class Settings:
+    """Limits on the package's use of the machine. Assign to a field, or use `override` for a while.
+
+    Attributes
+    ----------
+    memory_limit
+        Bytes that one problem may use. None means half of the machine's memory.
+    max_cells
+        The most rows × choices accepted. Cells that do not fit in memory are recomputed on every pass, so
+        this bounds the wait.
+    max_depth
+        The deepest expression accepted. Each term of a `sum()` adds one level.
+    threads
+        Threads of the dual solver. None means `NUMBA_NUM_THREADS`, or else every core.
+    """
+
+    memory_limit: float | None = None
+    max_cells: float = 4e9
+    max_depth: int = 50_000
+    threads: int | None = None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        names = [field.name for field in fields(self)]
+        if name not in names:
+            raise ModelError(f"There is no setting {name!r}; the settings are {', '.join(names)}.")
+        automatic = value is None and name in ("memory_limit", "threads")
+        if not automatic and not (isinstance(value, Real) and float(value) >= 1):
+            raise ModelError(f"settings.{name} must be a number of at least 1, not {value!r}.")
+        object.__setattr__(self, name, value)
+
+    @contextmanager
+    def override(self, **changes: float | None) -> Iterator[None]:
+        """Change settings for the length of a `with` block."""
+        before = {field.name: getattr(self, field.name) for field in fields(self)}
+        try:
+            for name, value in changes.items():
+                setattr(self, name, value)
+            yield
+        finally:
+            for name, value in before.items():
+                setattr(self, name, value)
+
+
+settings = Settings()
+
+
+def memory_budget() -> float:
+    if settings.memory_limit is not None:
+        return settings.memory_limit
+    import psutil
+
+    return psutil.virtual_memory().total / 2
+
+
+def require_memory(needed: float, work: str, way_out: str = "") -> None:
+    """Refuse `work` before it starts if its estimate in bytes is over the budget."""
+    budget = memory_budget()
+    if needed > budget:
+        raise TooLargeError(
+            f"{work} needs about {needed / 1e9:.3g} GB of memory, over the limit of {budget / 1e9:.3g} GB. "
+            f"Raise mcot_cvx.settings.memory_limit (in bytes){', or ' + way_out if way_out else ''}."
+        )
+
+
+def thread_count() -> int:
+    if settings.threads is not None:
+        return int(settings.threads)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(os.environ.get("NUMBA_NUM_THREADS", cores))

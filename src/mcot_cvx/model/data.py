@@ -1,0 +1,111 @@
+"""Turning whatever the user passes into float64 numbers or labels, and matching pandas labels."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mcot_cvx.errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+
+_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_values(data: Any, what: str) -> Array:
+    """A read-only copy: float64 with NaN for missing numbers, or objects with None for missing labels."""
+    if hasattr(data, "toarray"):
+        data = data.toarray()
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.where(np.ma.getmaskarray(data), None, data.data.astype(object))
+    if isinstance(data, pd.MultiIndex):
+        data = data.to_flat_index()
+    dtype = getattr(data, "dtype", None)
+    if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype.kind in "biuf":
+        data = data.to_numpy(dtype=np.float64, na_value=np.nan)
+    try:
+        values = np.asarray(data)
+    except ValueError as error:
+        raise ModelError(f"{what} is ragged: its entries differ in length.") from error
+    if values.dtype.kind == "c":
+        raise ModelError(f"{what} holds complex numbers; split it into real and imaginary parts.")
+    if values.dtype.kind in "biuf":
+        values = values.astype(np.float64, order="C")
+    else:
+        values = _from_objects(values if values.dtype.kind in "mM" else np.asarray(data, dtype=object), what)
+    values.flags.writeable = False
+    return values
+
+
+def _from_objects(values: Array, what: str) -> Array:
+    flat = pd.Series(values.ravel()).to_numpy(dtype=object, copy=True)
+    if values.ndim == 1 and len(flat) and isinstance(flat[0], list | np.ndarray):
+        return as_values(list(flat), what)
+    missing = pd.isna(flat)
+    numeric = pd.api.types.infer_dtype(flat[~missing]) in _NUMERIC
+    flat[missing] = np.nan if numeric else None
+    return (flat.astype(np.float64) if numeric else flat).reshape(values.shape)
+
+
+def as_numbers(data: Any, what: str) -> Array:
+    values = as_values(data, what)
+    if values.dtype == object:
+        example = next((value for value in values.flat if isinstance(value, str)), values.flat[0])
+        raise ModelError(f"{what} must hold numbers, but holds {example!r}.")
+    return values
+
+
+def precision_of(data: Any) -> float:
+    """The relative rounding error that the data's own type carries."""
+    dtype = getattr(data, "dtype", None)
+    dtype = getattr(dtype, "numpy_dtype", dtype)
+    return float(np.finfo(dtype if isinstance(dtype, np.dtype) and dtype.kind == "f" else np.float64).eps)
+
+
+def positions_of(wanted: pd.Index, given: pd.Index, what: str, owner: str) -> Array:
+    """Where each wanted label stands among the given ones. Extra given labels are allowed."""
+    if given.equals(wanted):
+        return np.arange(len(wanted))
+    if not given.is_unique:
+        repeated = plain(given[given.duplicated()][0])
+        raise ModelError(f"{what} has the label {repeated!r} twice, so it cannot be matched to {owner}.")
+    positions = locate(wanted, given)
+    if (positions < 0).any():
+        raise ModelError(
+            f"{what} has no entry for {plain(wanted[positions < 0][0])!r} of {owner}; its labels are "
+            f"{listing(given)}. Labels are matched by value: pass a NumPy array to match by position."
+        )
+    return positions
+
+
+def locate(wanted: pd.Index, given: pd.Index) -> Array:
+    """As `get_indexer`, but a float label such as 0.1 + 0.2 also finds 0.3."""
+    positions = given.get_indexer(wanted)
+    kinds = {wanted.dtype.kind, given.dtype.kind}
+    if (positions < 0).any() and "f" in kinds and kinds <= set("iuf") and len(given):
+        order = np.argsort(given.to_numpy())
+        grid = given.to_numpy(dtype=float)[order]
+        noise = min(1e-12 * np.abs(grid).max(), 1e-6 * np.diff(grid).min(initial=np.inf))
+        near = pd.Index(grid).get_indexer(wanted.astype(float), method="nearest", tolerance=noise)
+        positions = np.where(positions >= 0, positions, np.where(near >= 0, order[near], -1))
+    return positions
+
+
+def plain(label: Any) -> Any:
+    """A label as Python writes it, without NumPy's type name."""
+    if isinstance(label, tuple):
+        return tuple(plain(part) for part in label)
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def listing(labels: Any, most: int = 8) -> str:
+    shown = ", ".join(repr(plain(label)) for label in list(labels[:most]))
+    return shown + (f", ... ({len(labels):,} in all)" if len(labels) > most else "")
+
+
+def suggestion(name: object, known: Sequence[Any]) -> str:
+    close = get_close_matches(str(name), [str(other) for other in known], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,174 @@
+"""A whole problem as the user stated it, checked for everything that shows without computing."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
+from mcot_cvx.model.data import suggestion
+from mcot_cvx.model.expressions import Expr, Index, as_expression, require_numbers
+from mcot_cvx.model.functions import matrix
+from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.moment_values import means_in, parameters_in
+from mcot_cvx.model.moments import Moment, bind
+from mcot_cvx.model.parameters import Parameter, read_value
+from mcot_cvx.model.populations import Choice, Source, table_of
+from mcot_cvx.model.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """A named constraint or penalty, in the one form that everything downstream reads.
+
+    Each of `sides` is at most zero ("inequality"), is zero ("equality"), satisfies the CVXPY rules in
+    `function` ("convex"), or is priced by `function` ("penalty"). Only `abs(m) <= b` has two sides.
+    A linear one with a finite `price` is soft: it adds `price` × its excess to the value instead.
+    """
+
+    name: str
+    kind: Literal["inequality", "equality", "convex", "penalty"]
+    sides: tuple[Moment, ...]
+    function: Callable[[Any], Any] | None = None
+    price: float = np.inf
+
+    @property
+    def indexes(self) -> tuple[Index, ...]:
+        return self.sides[0].indexes
+
+    @property
+    def size(self) -> int:
+        return len(self.sides) * size_of(self.indexes)
+
+    @property
+    def title(self) -> str:
+        return f"{'penalty' if self.kind == 'penalty' else 'constraint'} {self.name!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """Everything about a problem except how strongly it is regularised."""
+
+    source: Table
+    choice: Table
+    cost: Expr
+    allowed: Expr | None
+    reference: Expr | None
+    requirements: tuple[Requirement, ...]
+    parameters: Mapping[str, Parameter]
+
+    def parameter_values(self, overrides: Mapping[Any, Any] | None = None) -> dict[str, Any]:
+        """Each Parameter's value now, by name. The keys of `overrides` are names or Parameters."""
+        values = {name: parameter.value for name, parameter in self.parameters.items()}
+        if not isinstance(overrides, Mapping | None):
+            raise ModelError("parameters= maps names, or Parameters, to values: parameters={'cap': 450}.")
+        for key, value in (overrides or {}).items():
+            name = key.name if isinstance(key, Parameter) else key
+            if name not in values or (isinstance(key, Parameter) and key is not self.parameters[name]):
+                raise ModelError(
+                    f"The problem does not use this Parameter {name!r}.{suggestion(name, list(values))} "
+                    f"Its Parameters are {list(values) or 'none'}."
+                )
+            values[name] = read_value(value, f"Parameter {name!r}")
+        return values
+
+    def bind(self, moment: Any, where: str) -> Moment:
+        """Check that a moment is about this problem, and complete its groups."""
+        return _bind(moment, self.source, self.choice, where)
+
+
+def declare(
+    x: Source, y: Choice, cost: Any, allowed: Any, reference: Any, constraints: Any, penalties: Any
+) -> Declaration:
+    if not isinstance(x, Source) or not isinstance(y, Choice):
+        raise ModelError(f"A Problem takes a Source and then a Choice, not {type(x).__name__} and {type(y).__name__}.")
+    source, choice = table_of(x), table_of(y)
+    requirements: dict[str, Requirement] = {}
+    for argument, entries in {"constraints": constraints, "penalties": penalties}.items():
+        if not isinstance(entries, Mapping | None):
+            raise ModelError(
+                f"{argument}= maps names to {argument}, as in {{'name': ...}}; got {type(entries).__name__}."
+            )
+        for name, entry in (entries or {}).items():
+            if not isinstance(name, str) or name in requirements:
+                raise ModelError(f"Constraints and penalties need distinct names that are text; {name!r} is not.")
+            requirements[name] = _requirement(name, entry, argument == "penalties", source, choice)
+    parameters: dict[str, Parameter] = {}
+    for parameter in parameters_in(*(side for entry in requirements.values() for side in entry.sides)):
+        if parameters.setdefault(parameter.name, parameter) is not parameter:
+            raise ModelError(f"Two different Parameters are named {parameter.name!r}; rename one.")
+    return Declaration(
+        source,
+        choice,
+        _per_cell(cost, "cost", x, y),
+        None if allowed is None else _per_cell(allowed, "allowed", x, y),
+        None if reference is None else _per_cell(reference, "reference", x, y),
+        tuple(requirements.values()),
+        parameters,
+    )
+
+
+def read_strength(value: Any, name: str) -> float:
+    """Check `epsilon` or `kl_budget`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ModelError(f"{name} must be a finite number that is not negative, not {value!r}.")
+    if 0 < float(value) < 1e-100 or float(value) > 1e100:
+        raise ModelError(f"{name}={value!r} is beyond 1e±100. Change the units of the cost, or use 0.")
+    return float(value)
+
+
+def _requirement(name: str, entry: Any, is_penalty: bool, source: Table, choice: Table) -> Requirement:
+    where = f"{'Penalty' if is_penalty else 'Constraint'} {name!r}"
+    if isinstance(entry, Penalty if is_penalty else Convex):
+        side = _bind(entry.moment, source, choice, where)
+        return Requirement(name, "penalty" if is_penalty else "convex", (side,), entry.function)
+    if is_penalty:
+        raise ModelError(f"{where} must be a Penalty(moment, function), not {type(entry).__name__}.")
+    entry, price = (entry.constraint, entry.price) if isinstance(entry, Soft) else (entry, np.inf)
+    if not isinstance(entry, Constraint):
+        advice = {
+            Expr: "A limit on every agent goes in allowed=; a limit on the population needs E() or total().",
+            Penalty: "It goes in penalties=.",
+            list: "Give each constraint a name of its own.",
+        }
+        way_out = next((text for kind, text in advice.items() if isinstance(entry, kind)), "")
+        raise ModelError(f"{where} is `{entry}`, which does not compare a moment with <=, >= or ==. {way_out}")
+    sides = tuple(_bind(side, source, choice, where) for side in entry.sides)
+    return Requirement(name, "equality" if entry.relation == "==" else "inequality", sides, price=price)
+
+
+def _bind(moment: Any, source: Table, choice: Table, where: str) -> Moment:
+    if not isinstance(moment, Moment):
+        raise ModelError(f"{where} must be a moment, made with E() or total(), not `{moment}`.")
+    moment = bind(moment, source)
+    for mean in means_in(moment):
+        _require_own_tables(mean.expression, source, choice, where)
+        if mean.by is not None:
+            _require_own_tables(mean.by, source, choice, where)
+    return moment
+
+
+def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
+    is_matrix = not isinstance(value, Expr) and np.ndim(value) == 2
+    expression = matrix(value, x, y) if is_matrix else as_expression(value)
+    require_numbers(f"{argument}=", expression)
+    if expression.indexes:
+        names = ", ".join(index.name for index in expression.indexes)
+        raise ModelError(
+            f"{argument}= needs one value per row and choice, but `{expression}` still ranges over {names}. "
+            "End it in .sum(index), or use sqdist() for vectors."
+        )
+    _require_own_tables(expression, table_of(x), table_of(y), f"{argument}=")
+    return expression
+
+
+def _require_own_tables(expression: Expr, source: Table, choice: Table, where: str) -> None:
+    for used, own in ((expression.source, source), (expression.choice, choice)):
+        if used is not None and used.token != own.token:
+            raise ModelError(
+                f"{where} uses `{expression}`, which reads another {own.kind} than the problem's. "
+                f"Build it from the same {own.kind} object that the Problem is given."
+            )

@@ -1,0 +1,108 @@
+"""What an expression means: its value on every row and choice, in plain NumPy.
+
+This is the definition, kept as simple as it can be. The certificate relies on it; lowering has its own,
+faster evaluator and is held against this one.
+
+A missing value (NaN) spreads through everything that depends on it, comparisons included. It stops only
+where it cannot matter: `False & NaN`, `True | NaN` and the branch that `where` does not take.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import McotError, ModelError
+from mcot_cvx.model import expressions as nodes
+from mcot_cvx.model.data import Array, as_numbers
+from mcot_cvx.model.labels import arrange, shape_of
+from mcot_cvx.model.table import Table
+from mcot_cvx.model.tree import fold
+
+
+def evaluate(expression: nodes.Expr, source: Table | None = None, choice: Table | None = None) -> Array:
+    """Values shaped (*indexes, rows, choices); an axis of length 1 stands for a table that is not read."""
+
+    def rule(node: Any, *operands: Array) -> Array:
+        return combine(node, operands) if operands else leaf_values(node, source, choice)
+
+    with np.errstate(all="ignore"):
+        return fold(expression, rule)
+
+
+def leaf_values(node: Any, source: Any, choice: Any) -> Array:
+    if isinstance(node, nodes.Column):
+        if node.source is not None:
+            return source.values(node.name).T[..., :, None]
+        return choice.values(node.name).T[..., None, :]
+    if isinstance(node, nodes.Matrix):
+        values = node.values[matrix_rows(source)]
+        values = values if len(choice) == values.shape[1] else values[:, choice.positions]
+        return np.moveaxis(values, (0, 1), (-2, -1))
+    return node.values[..., None, None]
+
+
+def matrix_rows(source: Table) -> Array:
+    if source.positions is None:
+        raise ModelError("The problem uses a ready matrix, which has no values for rows outside its Source.")
+    return source.positions
+
+
+def combine(node: Any, operands: Sequence[Array]) -> Array:
+    """The value of an inner node from those of its children."""
+    if isinstance(node, nodes.Sum):
+        return operands[0].sum(axis=node.axis)
+    if isinstance(node, nodes.Take):
+        return np.take(operands[0], node.positions, axis=node.axis)
+    if isinstance(node, nodes.Apply):
+        return call_user_function(node, operands)
+    aligned = [arrange(v, child.indexes, node.indexes) for v, child in zip(operands, node.children, strict=True)]
+    if isinstance(node, nodes.Where):
+        condition, then, otherwise = aligned
+        return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
+    if isinstance(node, nodes.Window):
+        t, start, stop = aligned
+        inside = (start - node.slack <= t) & (t < stop - node.slack)
+        return np.where(np.isnan(start) | np.isnan(stop), np.nan, inside)
+    return _ufunc(node.function, aligned)
+
+
+def _ufunc(function: np.ufunc, operands: Sequence[Array]) -> Array:
+    try:
+        result = function(*operands)
+    except TypeError as error:
+        raise ModelError(f"{function.__name__} does not work on float64 numbers.") from error
+    if function not in nodes.COMPARISONS | nodes.LOGICAL:
+        return np.asarray(result, dtype=np.float64)
+    missing = pd.isna(operands[0]) | pd.isna(operands[-1])
+    if function is np.logical_and:
+        missing = missing & result
+    if function is np.logical_or:
+        missing = missing & ~((np.abs(operands[0]) > 0) | (np.abs(operands[1]) > 0))
+    return np.where(missing, np.nan, result)
+
+
+def call_user_function(node: nodes.Apply, operands: Sequence[Array], any_width: bool = False) -> Array:
+    """Flatten the operands to points, call the function and restore the axes."""
+    shape = (*shape_of(node.outer), *np.broadcast_shapes(*(values.shape[-2:] for values in operands)))
+    points = int(np.prod(shape))
+    arguments = []
+    for values, child in zip(operands, node.children, strict=True):
+        vector = [index for index in child.indexes if index.name == nodes.COMPONENT]
+        values = arrange(values, child.indexes, (*vector, *node.outer))
+        flat = np.broadcast_to(values, (*shape_of(vector), *shape)).reshape(*shape_of(vector), points)
+        arguments.append(np.array(flat.T, order="C"))
+    name = f"The function {getattr(node.function, '__name__', node.function)} in apply()"
+    try:
+        with np.errstate(all="ignore"):
+            result = as_numbers(node.function(*arguments), f"{name}: its result")
+    except McotError:
+        raise
+    except Exception as error:
+        shapes = ", ".join(str(argument.shape) for argument in arguments)
+        raise ModelError(f"{name} failed on arrays of shape {shapes}: {error!r}") from error
+    width = result.shape[1] if any_width and result.ndim == 2 else node.width
+    if result.shape != ((points,) if width is None else (points, width)):
+        raise ModelError(f"{name} must return one value per point, but gave shape {result.shape} for {points}.")
+    return result.reshape(shape) if width is None else np.moveaxis(result.reshape(*shape, width), -1, -3)

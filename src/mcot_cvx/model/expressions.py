@@ -1,0 +1,419 @@
+"""Expressions: functions of a source row, a choice and any indexes, as immutable trees."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from hashlib import blake2b
+from typing import Any, NoReturn
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import Array, as_values, listing, locate, plain, precision_of
+from mcot_cvx.model.labels import align
+from mcot_cvx.model.table import Table
+from mcot_cvx.model.tree import Node
+
+COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
+LOGICAL = {np.logical_and, np.logical_or, np.logical_xor, np.logical_not}
+_SYNONYMS: dict[np.ufunc, np.ufunc] = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+}
+_KEEP_FINITE = {np.add, np.subtract, np.multiply, np.negative, np.absolute, np.minimum, np.maximum}
+_KEEP_FINITE |= COMPARISONS | LOGICAL | {np.square, np.floor, np.ceil, np.rint}
+COMPONENT = "component"  # the name of the index that runs along a vector column
+
+
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: "Expr", *other: Any) -> Any:
+        if other and getattr(other[0], "outranks_expressions", False):
+            return NotImplemented
+        return elementwise(ufunc, *other, self) if reflected else elementwise(ufunc, self, *other)
+
+    return method
+
+
+class Expr(Node):
+    """A function of a source row, a choice and any indexes. Build one from columns with arithmetic.
+
+    Attributes
+    ----------
+    indexes
+        The indexes that the expression ranges over; it has one value per combination of their labels.
+    """
+
+    indexes: tuple["Index", ...]
+    source: Table | None
+    choice: Table | None
+    key: bytes  # equal for structurally equal trees
+    is_label: bool  # holds categories, not numbers
+    is_finite: bool  # known to hold no NaN and no infinity
+    precision: float  # the coarsest relative rounding among the inputs
+
+    def __init__(self, children: Sequence["Expr"], identity: object, **overrides: Any) -> None:
+        super().__init__(children)
+        digest = blake2b(f"{type(self).__name__}{identity!r}".encode(), digest_size=16)
+        for child in children:
+            digest.update(child.key)
+        if "indexes" not in overrides:
+            self._set(indexes=join_indexes(child.indexes for child in children))
+        self._set(
+            source=_one_table(child.source for child in children),
+            choice=_one_table(child.choice for child in children),
+            key=digest.digest(),
+            is_label=False,
+            is_finite=all(child.is_finite for child in children),
+            precision=max((child.precision for child in children), default=0.0),
+        )
+        self._set(**overrides)
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
+    __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _operator(np.floor_divide, True)
+    __mod__, __rmod__ = _operator(np.remainder), _operator(np.remainder, True)
+    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
+    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
+    __and__, __rand__ = _operator(np.logical_and), _operator(np.logical_and, True)
+    __or__, __ror__ = _operator(np.logical_or), _operator(np.logical_or, True)
+    __xor__, __rxor__ = _operator(np.logical_xor), _operator(np.logical_xor, True)
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
+    __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
+    __abs__, __invert__ = _operator(np.absolute), _operator(np.logical_not)
+    __hash__ = object.__hash__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(getattr(operand, "outranks_expressions", False) for operand in inputs):
+            return NotImplemented
+        if method != "__call__" or options or ufunc.nout != 1:
+            raise ModelError(f"Only a plain call of {ufunc.__name__} works on expressions; use mcot_cvx.apply.")
+        return elementwise(ufunc, *inputs)
+
+    def __array_function__(self, function: Callable[..., Any], *_: Any) -> NoReturn:
+        raise ModelError(
+            f"numpy.{function.__name__} does not take expressions. Use a NumPy ufunc, mcot_cvx.where, "
+            ".sum(index), or mcot_cvx.apply(function, ...) for any vectorised function."
+        )
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(
+            f"`{self}` has no single truth value. In place of a chained comparison, `and`, `or`, `not`, `if`, "
+            "`min` or `max`, write (a <= b) & (b <= c), |, ~, mcot_cvx.where, np.minimum or np.maximum."
+        )
+
+    def __iter__(self) -> NoReturn:
+        raise ModelError(f"`{self}` is symbolic and cannot be iterated; use an Index, or .values for data.")
+
+    def __repr__(self) -> str:
+        from mcot_cvx.model.printing import expression_text
+
+        return expression_text(self)
+
+    def __getitem__(self, part: "int | Index") -> "Expr":
+        """One component of a vector, `y.pos[0]`, or its components along an Index, `y.pos[i]`."""
+        component = next((index for index in self.indexes if index.name == COMPONENT), None)
+        if component is None:
+            raise ModelError(f"`{self}` is not a vector, so it has no components; .sel() picks index labels.")
+        if isinstance(part, Index) and len(part) == len(component):
+            return Take(self, component, np.arange(len(part)), part)
+        if isinstance(part, int | np.integer) and -len(component) <= part < len(component):
+            return Take(self, component, np.array(part % len(component)), None)
+        raise ModelError(
+            f"`{self}` has {len(component)} components. Pick one by number, or all by an Index of that length, "
+            f"not by `{part}`."
+        )
+
+    def sum(self, *indexes: "Index | str") -> "Expr":
+        """Sum over the given indexes; with none given, over all of them (the components of a vector too)."""
+        result = self
+        for index in indexes or self.indexes:
+            result = Sum(result, find_index(result, index))
+        return result
+
+    def sel(self, **labels: Any) -> "Expr":
+        """Keep part of an index, by label: one label, a list, or an inclusive slice."""
+        result = self
+        for name, wanted in labels.items():
+            index = find_index(result, name)
+            result = Take(result, index, *index.select(wanted))
+        return result
+
+    def isin(self, values: Iterable[Any]) -> "Expr":
+        """1 where the expression equals one of the values."""
+        found = self != self
+        for value in values:
+            found = found | (self == value)
+        return found
+
+
+class Index(Expr):
+    """A named list of labels. An expression that uses it becomes a family, with one member per label.
+
+    Parameters
+    ----------
+    name
+        Names the axis in results.
+    values
+        Distinct numbers or labels. They are also the index's value in arithmetic: `y.p ** k`, `y.site == k`.
+    """
+
+    name: str
+    labels: pd.Index
+    values: Array
+
+    def __init__(self, name: str, values: Iterable[Any]) -> None:
+        if not isinstance(name, str) or isinstance(values, str) or not isinstance(values, Iterable):
+            raise ModelError("An Index takes a name and a list of labels, as in Index('t', range(96)).")
+        try:
+            labels = pd.Index(values, name=name, copy=True, tupleize_cols=False)
+        except ValueError as error:
+            raise ModelError(f"The labels of Index {name!r} must be a flat list.") from error
+        if not len(labels) or labels.hasnans or not labels.is_unique:
+            raise ModelError(
+                f"Index {name!r} needs at least one label, none missing and none repeated: [{listing(labels)}]."
+            )
+        converted = as_values(labels, f"Index {name!r}")
+        identity = (name, converted.tolist() if converted.dtype == object else converted.tobytes())
+        super().__init__((), identity, indexes=(self,), **_describe(converted, labels))
+        self._set(name=name, labels=labels)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def part(self, positions: Array) -> "Index":
+        if not len(positions):
+            raise ModelError(f"The selection leaves nothing of index {self.name!r} ({listing(self.labels)}).")
+        return Index(self.name, self.labels[positions])
+
+    def select(self, wanted: Any) -> tuple[Array, "Index | None"]:
+        """The positions of some labels, and the index that is left (none after a single label)."""
+        if isinstance(wanted, slice):
+            try:
+                positions = np.arange(len(self))[self.labels.slice_indexer(wanted.start, wanted.stop, wanted.step)]
+            except (KeyError, TypeError) as error:
+                raise ModelError(f"Index {self.name!r} cannot be sliced by {wanted}: {error}") from error
+            return positions, self.part(positions)
+        wanted = wanted.labels if isinstance(wanted, Index) else wanted
+        single = not pd.api.types.is_list_like(wanted)
+        asked = pd.Index([wanted] if single else list(wanted))
+        positions = locate(asked, self.labels)
+        if (positions < 0).any():
+            missing = plain(asked[positions < 0][0])
+            raise ModelError(f"Index {self.name!r} has no label {missing!r}; it has {listing(self.labels)}.")
+        return (np.array(positions[0]), None) if single else (positions, self.part(positions))
+
+
+class Column(Expr):
+    """A column of a Source or a Choice. `values` holds its data."""
+
+    table: Table
+    name: Hashable
+    values: Array
+
+    def __init__(self, table: Table, name: Hashable) -> None:
+        values = table.values(name)
+        vector = (component_index(values.shape[1]),) if values.ndim == 2 else ()
+        side = {"source" if table.symbol == "x" else "choice": table}
+        super().__init__((), (table.token, name), indexes=vector, **side, **_describe(values, table.raw(name)))
+        self._set(table=table, name=name)
+
+
+class Constant(Expr):
+    """A number, a label, or an array with one axis per index."""
+
+    values: Array
+
+    def __init__(self, values: Array, indexes: Sequence[Index] = ()) -> None:
+        content = values.tolist() if values.dtype == object or not values.ndim else values.tobytes()
+        identity = (content, [index.key for index in indexes])
+        super().__init__((), identity, indexes=tuple(indexes), **_describe(values, values))
+
+
+class Matrix(Expr):
+    """Ready values, shaped rows × choices × indexes."""
+
+    values: Array
+
+    def __init__(self, values: Array, source: Table, choice: Table, indexes: Sequence[Index]) -> None:
+        super().__init__(
+            (), uuid4(), indexes=tuple(indexes), source=source, choice=choice, values=values, is_finite=False
+        )
+
+
+class Ufunc(Expr):
+    function: np.ufunc
+
+    def __init__(self, function: np.ufunc, operands: Sequence[Expr]) -> None:
+        super().__init__(operands, (function.__name__, id(function)), function=function)
+        self._set(is_finite=self.is_finite and function in _KEEP_FINITE)
+
+
+class Where(Expr):
+    def __init__(self, condition: Expr, then: Expr, otherwise: Expr) -> None:
+        super().__init__((condition, then, otherwise), None)
+
+
+class Window(Expr):
+    """1 where `start - slack <= t < stop - slack`; the slack absorbs rounding noise."""
+
+    slack: float
+
+    def __init__(self, t: Expr, start: Expr, stop: Expr, slack: float) -> None:
+        super().__init__((t, start, stop), slack, slack=slack)
+
+
+class Apply(Expr):
+    """A user's vectorised function. `width` is the length of the vector it returns, if it returns one."""
+
+    function: Callable[..., Any]
+    width: int | None
+    outer: tuple[Index, ...]  # the indexes other than a vector's components
+
+    def __init__(self, function: Callable[..., Any], operands: Sequence[Expr], width: int | None) -> None:
+        outer = join_indexes([i for i in operand.indexes if i.name != COMPONENT] for operand in operands)
+        indexes = outer if width is None else (*outer, component_index(width))
+        super().__init__(operands, id(function), indexes=indexes, is_finite=False)
+        self._set(function=function, width=width, outer=outer)
+
+
+class Sum(Expr):
+    axis: int
+
+    def __init__(self, operand: Expr, index: Index) -> None:
+        require_numbers("a sum", operand)
+        axis = axis_of(operand.indexes, index)
+        super().__init__((operand,), axis, indexes=replace_index(operand.indexes, axis, None), axis=axis)
+
+
+class Take(Expr):
+    """Some positions along an index, which becomes `into` or, for one position, disappears."""
+
+    axis: int
+    positions: Array
+    into: Index | None
+
+    def __init__(self, operand: Expr, index: Index, positions: Array, into: Index | None) -> None:
+        axis = axis_of(operand.indexes, index)
+        indexes = replace_index(operand.indexes, axis, into)
+        identity = (axis, positions.tolist(), None if into is None else into.key)
+        super().__init__((operand,), identity, indexes=indexes, is_label=operand.is_label)
+        self._set(axis=axis, positions=positions, into=into)
+
+
+def component_index(width: int) -> Index:
+    return Index(COMPONENT, range(width))
+
+
+def _describe(values: Array, given: Any) -> dict[str, Any]:
+    is_label = values.dtype == object
+    present = ~pd.isna(values) if is_label else np.isfinite(values)
+    return {
+        "values": values,
+        "is_label": is_label,
+        "is_finite": bool(np.all(present)),
+        "precision": precision_of(given),
+    }
+
+
+def _one_table(tables: Iterable[Table | None]) -> Table | None:
+    found = None
+    for table in tables:
+        if found is not None and table is not None and table.token != found.token:
+            raise ModelError(
+                f"This expression mixes columns of two different {table.kind}s, one with columns "
+                f"{listing(list(found.columns))} and one with {listing(list(table.columns))}. "
+                f"Use the symbols of a single {table.kind}."
+            )
+        found = found if table is None else table
+    return found
+
+
+def join_indexes(groups: Iterable[Sequence[Index]]) -> tuple[Index, ...]:
+    """The distinct indexes, in order of appearance."""
+    found: dict[str, Index] = {}
+    for group in groups:
+        for index in group:
+            known = found.setdefault(index.name, index)
+            if known.key != index.key:
+                raise ModelError(
+                    f"Two indexes named {index.name!r} have different labels: {listing(known.labels)} and "
+                    f"{listing(index.labels)}. Select the same part of both with .sel(), or rename one."
+                )
+    return tuple(found.values())
+
+
+def axis_of(indexes: Sequence[Index], index: Index) -> int:
+    return [other.name for other in indexes].index(index.name)
+
+
+def replace_index(indexes: Sequence[Index], axis: int, into: Index | None) -> tuple[Index, ...]:
+    kept = (*indexes[:axis], *(() if into is None else (into,)), *indexes[axis + 1 :])
+    if into is not None and sum(index.name == into.name for index in kept) > 1:
+        raise ModelError(f"The expression already ranges over {into.name!r}; pick components before combining.")
+    return kept
+
+
+def find_index(family: Any, wanted: Index | str | None) -> Index:
+    """The index of an expression or a moment that has this name; its only one if none is named."""
+    names = [index.name for index in family.indexes]
+    name = wanted.name if isinstance(wanted, Index) else wanted
+    if name is None and len(names) == 1:
+        return family.indexes[0]
+    if not isinstance(name, str) or name not in names:
+        raise ModelError(f"`{family}` does not range over {name!r}; its indexes are {names or 'none'}.")
+    return family.indexes[names.index(name)]
+
+
+def as_expression(value: Any, beside: Sequence[Index] = ()) -> Expr:
+    """Wrap a scalar, or an array that fits the indexes of what it is combined with."""
+    if isinstance(value, Expr):
+        return value
+    if getattr(value, "outranks_expressions", False):
+        raise ModelError(f"`{value}` cannot stand inside an expression: moments and Parameters belong in constraints.")
+    if not (pd.api.types.is_list_like(value) or isinstance(value, np.ndarray) or pd.api.types.is_scalar(value)):
+        raise ModelError(f"A {type(value).__name__} cannot stand in an expression.")
+    if np.ndim(value) and not beside:
+        raise ModelError(
+            f"An array of shape {np.shape(value)} could run along rows, choices or an index. Make it a column "
+            "of the Source or the Choice, or write mcot_cvx.array(values, index) or mcot_cvx.matrix(values, x, y)."
+        )
+    if not np.ndim(value):
+        return Constant(as_values(value, "A constant"))
+    return Constant(align(value, beside, "The array"), beside)
+
+
+def as_expressions(*values: Any) -> list[Expr]:
+    """Wrap the operands of one operation."""
+    if all(isinstance(value, Expr) for value in values):
+        return list(values)
+    beside = join_indexes(value.indexes for value in values if isinstance(value, Expr))
+    return [as_expression(value, beside) for value in values]
+
+
+def require_numbers(use: str, *operands: Expr) -> None:
+    for operand in operands:
+        if operand.is_label:
+            raise ModelError(
+                f"`{operand}` holds labels (text, dates or categories), but {use} needs numbers. "
+                "Compare labels with == or .isin(), or convert the column to numbers."
+            )
+
+
+def elementwise(ufunc: np.ufunc, *values: Any) -> Expr:
+    ufunc = _SYNONYMS.get(ufunc, ufunc)
+    if ufunc is np.matmul:
+        if any(len(v.indexes) != 1 if isinstance(v, Expr) else np.ndim(v) != 1 for v in values):
+            raise ModelError("@ multiplies two vectors. For anything else write (a * b).sum(index).")
+        return elementwise(np.multiply, *values).sum()
+    operands = as_expressions(*values)
+    if ufunc not in (np.equal, np.not_equal):
+        require_numbers(ufunc.__name__, *operands)
+    elif operands[0].is_label != operands[1].is_label:
+        raise ModelError(f"`{operands[0]}` and `{operands[1]}` can never be equal: only one holds numbers.")
+    return Ufunc(ufunc, operands)

@@ -1,0 +1,106 @@
+"""Functions that build expressions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import as_numbers, positions_of
+from mcot_cvx.model.evaluation import call_user_function, evaluate
+from mcot_cvx.model.expressions import (
+    COMPONENT,
+    Apply,
+    Constant,
+    Expr,
+    Index,
+    Matrix,
+    Where,
+    Window,
+    as_expression,
+    as_expressions,
+    join_indexes,
+    require_numbers,
+)
+from mcot_cvx.model.labels import align, shape_of
+from mcot_cvx.model.populations import Choice, Source, table_of
+
+
+def where(condition: Any, then: Any, otherwise: Any) -> Expr:
+    """`then` where the condition holds, else `otherwise`. A NaN in the branch not taken is harmless."""
+    operands = as_expressions(condition, then, otherwise)
+    require_numbers("where()", *operands)
+    return Where(*operands)
+
+
+def window(t: Expr, start: Any, stop: Any) -> Expr:
+    """1 where `start <= t < stop`, else 0.
+
+    An edge within rounding noise of a label counts as on it, so `0.1 + 0.2` ends a window at 0.3.
+    """
+    if not isinstance(t, Expr) or len(t.indexes) != 1 or t.source is not None or t.choice is not None:
+        raise ModelError(f"The first argument of window() must be an Index, not `{t}`.")
+    edges = as_expressions(start, stop)
+    require_numbers("window()", t, *edges)
+    grid = np.unique(evaluate(t))
+    if not np.isfinite(grid).all():
+        raise ModelError(f"The index of window() must be finite, but `{t}` is not.")
+    reach = np.abs(grid).max()
+    spacing = np.diff(grid).min() if len(grid) > 1 else max(reach, 1.0)
+    noise = 4 * max(operand.precision for operand in (t, *edges)) * reach
+    return Window(t, *edges, slack=float(min(1e-9 * spacing + noise, 0.01 * spacing)))  # type: ignore[misc]
+
+
+def sqdist(a: Any, b: Any) -> Expr:
+    """The squared Euclidean distance between two vectors, or the squared difference of two numbers."""
+    first, second = as_expressions(a, b)
+    squares = (first - second) ** 2
+    return squares.sum(COMPONENT) if any(index.name == COMPONENT for index in squares.indexes) else squares
+
+
+def apply(function: Callable[..., Any], *expressions: Any) -> Expr:
+    """Any vectorised function of expressions.
+
+    The function receives one flat array per expression, each with an entry per point (a vector column
+    arrives as points × width). It returns one number per point or, if it was given a vector, one number or
+    one vector per point. It may be called many times, from several threads, so it must have no memory.
+    """
+    if not callable(function) or not expressions:
+        raise ModelError("apply() takes a function and then the expressions that it is applied to.")
+    operands = as_expressions(*expressions)
+    scalar = Apply(function, operands, None)
+    if not any(index.name == COMPONENT for operand in operands for index in operand.indexes):
+        return scalar
+    # Whether the result is a vector shows only by trying. One more point than any width tells the axes apart.
+    source, choice = (None if table is None else table.take(slice(1)) for table in (scalar.source, scalar.choice))
+    points = 1 + max(len(index) for operand in operands for index in operand.indexes)
+    trial = [np.repeat(evaluate(operand, source, choice), points, axis=-1) for operand in operands]
+    result = call_user_function(scalar, trial, any_width=True)
+    return scalar if result.ndim == len(scalar.outer) + 2 else Apply(function, operands, result.shape[-3])
+
+
+def array(values: Any, *indexes: Index) -> Expr:
+    """Data along indexes, such as a price per slot. pandas objects are matched by label, arrays by position."""
+    if not all(isinstance(index, Index) for index in indexes) or len(join_indexes([indexes])) != len(indexes):
+        raise ModelError("array() takes the data and then one distinct Index per axis.")
+    return Constant(align(values, indexes, "The array"), indexes) if indexes else as_expression(values)
+
+
+def matrix(values: Any, x: Source, y: Choice, *indexes: Index) -> Expr:
+    """A ready rows × choices array, such as a cost matrix, with a further axis for each index.
+
+    A DataFrame is matched to the labels of `x` and `y`; anything else by position. It is copied.
+    """
+    if not isinstance(x, Source) or not isinstance(y, Choice):
+        raise ModelError("matrix() takes the array, the Source and the Choice: matrix(costs, x, y).")
+    source, choice = table_of(x), table_of(y)
+    if isinstance(values, pd.DataFrame):
+        values = values.iloc[
+            positions_of(source.labels, values.index, "The matrix", "the Source's rows"),
+            positions_of(choice.labels, values.columns, "The matrix", "the Choice's rows"),
+        ]
+    numbers, shape = as_numbers(values, "The matrix"), (len(x), len(y), *shape_of(indexes))
+    if numbers.shape != shape:
+        raise ModelError(f"The matrix has shape {numbers.shape}, but rows × choices is {shape}.")
+    return Matrix(numbers, source, choice, indexes)

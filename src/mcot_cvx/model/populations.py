@@ -1,0 +1,86 @@
+"""Source and Choice: tables whose attributes are their columns, as symbols."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import listing
+from mcot_cvx.model.expressions import Column
+from mcot_cvx.model.table import Table, read_table
+from mcot_cvx.model.tree import Frozen
+
+
+class Symbols(Frozen):
+    """Has no public attributes of its own, so that no column name is taken."""
+
+    _table: Table
+
+    def __init__(self, symbol: Literal["x", "y"], data: Any, weights: Any) -> None:
+        self._set(_table=read_table(symbol, data, weights))
+
+    def __getitem__(self, name: Hashable) -> Column:
+        return Column(self._table, name)
+
+    def __getattr__(self, name: str) -> Column:
+        if name == "_table" or name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._table.columns)
+
+    def __dir__(self) -> list[str]:
+        return [name for name in self if isinstance(name, str)]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self):,} rows: {listing(list(self))})"
+
+
+class Source(Symbols):
+    """The population: one row per agent, or per kind of agent. Its columns never move.
+
+    Parameters
+    ----------
+    data
+        A DataFrame or a mapping of names to arrays; it is copied. A column holds numbers, categories or,
+        as a 2-D array, vectors. Read it as `x.name` or `x["name"]`.
+    weights
+        How many agents each row stands for: an array or a column name. The default is 1 each.
+    """
+
+    def __init__(self, data: Any, weights: Any = None) -> None:
+        super().__init__("x", data, weights)
+
+
+class Choice(Symbols):
+    """What an agent may be moved to: one row per choice.
+
+    Parameters
+    ----------
+    data
+        As for `Source`.
+    weights
+        The reference distribution over choices, up to scale. A choice of weight 0 is never made.
+    """
+
+    def __init__(self, data: Any, weights: Any = None) -> None:
+        super().__init__("y", data, weights)
+        if "grid" in self._table.columns:
+            self._set(grid=self["grid"])
+
+    @classmethod
+    def grid(cls, **axes: Any) -> "Choice":
+        """Every combination of the given values, the last axis varying fastest."""
+        if not axes or any(np.ndim(values) != 1 for values in axes.values()):
+            raise ModelError("Choice.grid takes a flat list of values per name: Choice.grid(a=[0, 1], b=[2, 3]).")
+        return cls(pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False))
+
+
+def table_of(symbols: Symbols) -> Table:
+    return symbols._table

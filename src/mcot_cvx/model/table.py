@@ -1,0 +1,166 @@
+"""The data behind a Source or a Choice."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import Array, as_numbers, as_values, listing, plain, positions_of, suggestion
+
+
+class ColumnError(ModelError, AttributeError):
+    """A column that does not exist. It is an AttributeError so that `hasattr` and notebooks work."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Columns, row labels and raw weights. A subset of the rows is again a Table with the same `token`."""
+
+    symbol: Literal["x", "y"]
+    columns: Mapping[Hashable, Any]  # as given: NumPy or pandas arrays
+    labels: pd.Index
+    weights: Array
+    positions: Array | None  # of these rows in the declared table; None for rows that were never in it
+    token: bytes = field(default_factory=lambda: uuid4().bytes)
+    _converted: dict[Hashable, Array] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def kind(self) -> str:
+        return "Source" if self.symbol == "x" else "Choice"
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.weights.sum())
+
+    def raw(self, name: Hashable) -> Any:
+        """A column in the type it came in."""
+        if name not in self.columns:
+            known = list(self.columns)
+            raise ColumnError(
+                f"The {self.kind} has no column {name!r}.{suggestion(name, known)} It has {listing(known, 20)}."
+            )
+        return self.columns[name]
+
+    def values(self, name: Hashable) -> Array:
+        """A column as float64 (rows, or rows × width) or as labels."""
+        if name not in self._converted:
+            self._converted[name] = as_values(self.raw(name), f"Column {name!r}")
+        return self._converted[name]
+
+    def groups(self, name: Hashable) -> pd.Index:
+        """The distinct values of a column, in order where they have one."""
+        codes, groups = pd.factorize(self.raw(name))
+        if (codes < 0).any():
+            raise ModelError(f"Column {name!r} is missing at {self.describe(int(codes.argmin()))}: it has no group.")
+        if groups.dtype.kind in "iu" and len(np.unique(np.asarray(groups, dtype=float))) < len(groups):
+            raise ModelError(f"The integers in column {name!r} are too long to tell apart; make them text.")
+        try:
+            return pd.Index(np.asarray(pd.Index(groups).sort_values()))
+        except TypeError:
+            return pd.Index(groups)
+
+    def group_weights(self, name: Hashable, groups: pd.Index) -> Array:
+        return np.bincount(groups.get_indexer(self.raw(name)), self.weights, len(groups))
+
+    def take(self, rows: slice | Array) -> "Table":
+        part = replace(
+            self,
+            columns={name: column[rows] for name, column in self.columns.items()},
+            labels=self.labels[rows],
+            weights=self.weights[rows],
+            positions=None if self.positions is None else self.positions[rows],
+        )
+        part._converted.update({name: values[rows] for name, values in list(self._converted.items())})
+        return part
+
+    def reweighted(self, weights: Array) -> "Table":
+        return replace(self, weights=weights)
+
+    def describe(self, row: int) -> str:
+        """One row, as an error message names it."""
+        shown = [f"{name}={plain(column[row])!r}" for name, column in self.columns.items() if column.ndim == 1][:6]
+        noun = "row" if self.symbol == "x" else "choice"
+        return f"{noun} {plain(self.labels[row])!r}" + (f" ({', '.join(shown)})" if shown else "")
+
+
+def read_table(symbol: Literal["x", "y"], data: Any, weights: Any = None) -> Table:
+    """Copy and check a DataFrame or a mapping of arrays."""
+    kind = "Source" if symbol == "x" else "Choice"
+    if isinstance(data, pd.DataFrame):
+        if not data.columns.is_unique:
+            raise ModelError(f"The {kind} has two columns named {data.columns[data.columns.duplicated()][0]!r}.")
+        labels, given = data.index.copy(), dict(data.items())
+    elif isinstance(data, Mapping):
+        labelled = [column.index for column in data.values() if isinstance(column, pd.Series | pd.DataFrame)]
+        labels, given = (labelled[0].copy() if labelled else None), dict(data)
+    else:
+        raise ModelError(
+            f"A {kind} takes a DataFrame or a mapping of column names to arrays, not {type(data).__name__}."
+        )
+    columns = {}
+    for name, column in given.items():
+        columns[name] = _copy_column(column, labels, f"Column {name!r} of the {kind}")
+        labels = pd.RangeIndex(len(columns[name])) if labels is None else labels
+    if labels is None or not len(labels):
+        raise ModelError(f"The {kind} has no rows.")
+    table = Table(symbol, columns, labels, np.ones(len(labels)), np.arange(len(labels)))
+    return table if weights is None else table.reweighted(_read_weights(table, weights))
+
+
+def read_new_rows(source: Table, data: Any) -> Table:
+    """Further rows that expressions of `source` can be evaluated on."""
+    rows = data if isinstance(data, Table) else read_table("x", data)
+    for name, known in list(source._converted.items()):
+        if name in rows.columns:
+            given = rows.values(name)
+            if (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
+                raise ModelError(f"Column {name!r} of the new rows holds another kind of value than the Source's.")
+    return replace(rows, positions=None, token=source.token)
+
+
+def _copy_column(column: Any, labels: pd.Index | None, what: str) -> Any:
+    is_labelled = isinstance(column, pd.Series | pd.DataFrame) and labels is not None
+    if is_labelled and len(column) == len(labels) and not column.index.equals(labels):
+        column = column.iloc[positions_of(labels, column.index, what, "the rows")]
+    if isinstance(getattr(column, "dtype", None), pd.api.extensions.ExtensionDtype):
+        copied = pd.array(column, copy=True)
+    elif isinstance(column, np.ma.MaskedArray) or hasattr(column, "toarray"):
+        copied = as_values(column, what)
+    else:
+        try:
+            copied = np.array(column)
+        except ValueError as error:
+            raise ModelError(f"{what} is ragged: its entries differ in length.") from error
+        if copied.dtype.kind in "US":  # NumPy would turn a NaN or a number among strings into text
+            copied = np.array(column, dtype=object)
+    if copied.ndim not in (1, 2):
+        raise ModelError(f"{what} must have one value or one vector a row, but has shape {copied.shape}.")
+    if labels is not None and len(copied) != len(labels):
+        raise ModelError(f"{what} has {len(copied):,} entries, but there are {len(labels):,} rows.")
+    return copied
+
+
+def _read_weights(table: Table, weights: Any) -> Array:
+    what = f"The weights of the {table.kind}"
+    if isinstance(weights, str):
+        what, weights = f"{what} (column {weights!r})", table.raw(weights)
+    values = as_numbers(_copy_column(weights, table.labels, what), what)
+    if values.ndim != 1:
+        raise ModelError(f"{what} must be one number a row, but have shape {values.shape}.")
+    bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
+    if len(bad):
+        raise ModelError(
+            f"{what} must be finite and not negative, but {table.describe(bad[0])} has weight {values[bad[0]]}."
+        )
+    with np.errstate(over="ignore"):
+        if not 0 < values.sum() < np.inf:
+            raise ModelError(f"{what} sum to {values.sum()}; the sum must be positive and finite.")
+    return values
