@@ -1,0 +1,40 @@
+"""What every compiler gives back, and how its accuracy is stated."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.program import Program
+from mcot_cvx.model.data import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What a compiler returns, converged or not."""
+
+    epsilon: float  # at which the multipliers give the kernel; with a KL budget, that budget's multiplier
+    multipliers: Array  # per constraint row, in the user's units
+    means: Array  # of the centred features
+    transport_cost: float
+    kl: float
+    penalty: float  # of penalties and soft constraints together
+    gap: float
+    violation: float
+    kernel: Callable[[Chunk], Array]  # each row's probabilities over its cells
+    iterations: int
+    failure: str | None = None  # why it stopped short of the tolerance
+    details: Mapping[str, Any] = field(default_factory=dict)  # figures particular to the method
+
+
+class Infeasible(Exception):
+    """A compiler found that no plan meets the constraints. The caller explains why."""
+
+
+def relative_gap(program: Program, primal: float, dual: float, epsilon: float, penalty: float = 0.0) -> float:
+    """The duality gap against the part of the value that the plan can change.
+
+    `primal` and `dual` leave out `summary.least_cost`, so that a constant added to the cost hides nothing.
+    """
+    floor = 1e-3 * (epsilon or program.summary.typical_cost or 1.0)
+    return float(abs(primal - dual) / max(abs(primal - penalty) + abs(penalty), floor))

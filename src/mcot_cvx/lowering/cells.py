@@ -1,0 +1,92 @@
+"""Which pairs of a row and a choice are allowed, and how flat arrays over them are laid out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.model.data import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The allowed cells of some rows, row by row, as in a CSR matrix."""
+
+    starts: Array  # (rows + 1,) int64
+    columns: Array | None  # (cells,) int32; None when every cell is allowed
+    choices: int
+
+    @classmethod
+    def dense(cls, rows: int, choices: int) -> "Cells":
+        return cls(np.arange(rows + 1) * choices, None, choices)
+
+    @classmethod
+    def from_counts(cls, counts: Array, columns: Array, choices: int) -> "Cells":
+        starts = np.zeros(len(counts) + 1, dtype=np.int64)
+        np.cumsum(counts, out=starts[1:])
+        return cls(starts, None if len(columns) == len(counts) * choices else columns, choices)
+
+    @property
+    def rows(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def counts(self) -> Array:
+        return self.starts[1:] - self.starts[:-1]
+
+    def row_numbers(self) -> Array:
+        return self.from_rows(np.arange(self.rows))
+
+    def choice_numbers(self) -> Array:
+        return np.tile(np.arange(self.choices, dtype=np.int32), self.rows) if self.columns is None else self.columns
+
+    def locate(self, cell: int) -> tuple[int, int]:
+        row = int(np.searchsorted(self.starts, cell, side="right")) - 1
+        return row, int(cell % self.choices if self.columns is None else self.columns[cell])
+
+    def from_rows(self, values: Array, axis: int = 0) -> Array:
+        return np.repeat(values, self.counts, axis=axis)
+
+    def from_choices(self, values: Array, axis: int = 0) -> Array:
+        return np.take(values, self.choice_numbers(), axis=axis)
+
+    def from_grid(self, grid: Array) -> Array:
+        return grid.reshape(-1) if self.columns is None else grid[self.row_numbers(), self.columns]
+
+    def by_row(self, reduction: np.ufunc, values: Array) -> Array:
+        """Reduce each row's cells. No row may be empty."""
+        return reduction.reduceat(values, self.starts[:-1], axis=0)
+
+    def by_choice(self, values: Array) -> Array:
+        if self.columns is None:
+            return values.reshape(self.rows, self.choices).sum(axis=0)
+        return np.bincount(self.columns, values, self.choices)
+
+    def grid(self, values: Array) -> Any:
+        """Cell values as a rows × choices array, dense or sparse, without a copy."""
+        if self.columns is None:
+            return values.reshape(self.rows, self.choices)
+        return sparse.csr_array((values, self.columns, self.starts.astype(np.int32)), shape=(self.rows, self.choices))
+
+    def summation(self, values: Array) -> Any:
+        """The rows × cells matrix that adds up each row's cells, weighted by `values`."""
+        return sparse.csr_array((values, np.arange(self.size), self.starts), shape=(self.rows, self.size))
+
+    def keep(self, kept: Array) -> "Cells":
+        counts = np.diff(np.concatenate([[0], np.cumsum(kept)])[self.starts])
+        return Cells.from_counts(counts, self.choice_numbers()[kept], self.choices)
+
+    def batches(self, most: int) -> Iterator[tuple[slice, slice, "Cells"]]:
+        """Runs of whole rows with about `most` cells each: their rows, their cells and their layout."""
+        step = max(1, most * self.rows // max(self.size, 1))
+        for first in range(0, self.rows, step):
+            starts = self.starts[first : first + step + 1]
+            span = slice(int(starts[0]), int(starts[-1]))
+            columns = None if self.columns is None else self.columns[span]
+            yield slice(first, first + step), span, Cells(starts - starts[0], columns, self.choices)

@@ -1,0 +1,203 @@
+"""The numeric problem that both compilers read."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.chunk import Chunk, Recipe
+from mcot_cvx.lowering.features import Features
+from mcot_cvx.lowering.population import LocalPopulation, Population
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration, Requirement
+from mcot_cvx.model.labels import member_text, size_of
+from mcot_cvx.model.moment_values import constant_term, precision_in
+
+_SQUARE_FITS = 1e140  # features whose squares stay well inside float64
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Sums over all rows, under the plan that spreads each row evenly over its allowed cells."""
+
+    cells: int
+    offset: Array  # the constant part of each feature's mean, which the operators leave out
+    magnitudes: Array  # the means of |f| and of f², stacked
+    least_cost: float  # with every row on its cheapest cell
+    dearest: float  # at least the largest extra cost of any cell
+    log_costs: Array  # the weighted sum of the log of each row's typical extra cost, and its weight
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def typical_cost(self) -> float:
+        """What a move away from the cheapest cell usually costs; a few huge costs hardly change it."""
+        return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else 0.0
+
+
+def summarise(chunk: Chunk) -> Summary:
+    mass = chunk.cells.from_rows(chunk.weights / chunk.cells.counts)
+    step = 1 + 2 * (chunk.cells.size // 4001)
+    cost, share = chunk.cost[::step], mass[::step] * step
+    log_costs = np.array([share[cost > 0] @ np.log(cost[cost > 0]), share[cost > 0].sum()])
+    return Summary(
+        chunk.cells.size,
+        chunk.offset,
+        chunk.magnitudes(mass),
+        chunk.weights @ chunk.row_cost,
+        chunk.cost.max(),
+        log_costs,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A declaration in numbers. Nothing in it depends on epsilon or on a Parameter's value.
+
+    With `m` the means of the centred features, constraint row `r` reads `matrix[r] @ m <= bounds[r]`, or `==`.
+    For a convex constraint or a penalty, `matrix[r] @ m - bounds[r]` is the moment handed to its function.
+    """
+
+    recipe: Recipe
+    population: Population
+    summary: Summary
+    matrix: Any  # constraint rows × features, CSR
+    constants: Array  # per row, what centring took off
+    constant_sizes: Array  # per row, the size of the numbers that make up `constants`
+
+    @property
+    def declaration(self) -> Declaration:
+        return self.recipe.declaration
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Each constraint's rows, by name."""
+        ends = np.cumsum([0, *(entry.size for entry in self.declaration.requirements)]).tolist()
+        return {entry.name: slice(*ends[i : i + 2]) for i, entry in enumerate(self.declaration.requirements)}
+
+    def _by_row(self, attribute: Callable[[Requirement], Any], kind: type) -> Array:
+        requirements = self.declaration.requirements
+        return np.repeat(np.array([attribute(e) for e in requirements], dtype=kind), [e.size for e in requirements])
+
+    @cached_property
+    def is_equality(self) -> Array:
+        return self._by_row(lambda entry: entry.kind == "equality", bool)
+
+    @cached_property
+    def is_linear(self) -> Array:
+        return self._by_row(lambda entry: entry.function is None, bool)
+
+    @cached_property
+    def prices(self) -> Array:
+        """Per row, what a unit of excess costs: infinite unless the constraint is soft."""
+        return self._by_row(lambda entry: entry.price, float)
+
+    @cached_property
+    def _precisions(self) -> Array:
+        return self._by_row(lambda entry: max(1e-14, precision_in(*entry.sides)), float)
+
+    @cached_property
+    def absolute_matrix(self) -> Any:
+        return abs(self.matrix)
+
+    @cached_property
+    def spread(self) -> Array:
+        """Per row, the usual size of what the plan can change. Zero for a row that it cannot change."""
+        return self.absolute_matrix @ self.summary.magnitudes[0]
+
+    def limits(self, parameters: Mapping[str, Any]) -> "Limits":
+        terms = [_constant_terms(entry, parameters) for entry in self.declaration.requirements]
+        given = np.concatenate([np.zeros(0), *terms])
+        rounding = self._precisions * np.abs(np.where(given > -np.inf, given, 0)) + 1e-14 * self.constant_sizes
+        return Limits(self, -(given + self.constants), rounding)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """A program's right-hand sides for one setting of its Parameters, and how violations are measured."""
+
+    program: Program
+    bounds: Array  # +inf where there is no bound
+    rounding: Array  # per row, the error that the bound carries from float64
+
+    @cached_property
+    def is_live(self) -> Array:
+        """The rows that need a multiplier: all but those with no bound and hard ones that no plan can change."""
+        program = self.program
+        return (self.bounds < np.inf) & ((program.spread > 0) | ~program.is_linear | (program.prices < np.inf))
+
+    @cached_property
+    def scale(self) -> Array:
+        """Per row, a positive size to divide it by."""
+        fallback = np.where(np.isfinite(self.bounds) & (self.bounds != 0), np.abs(self.bounds), 1.0)
+        return np.where(self.program.spread > 0, self.program.spread, fallback)
+
+    def is_hopeless(self) -> bool:
+        """Whether a hard constraint that no plan can change is broken."""
+        return bool((self.excess(np.zeros(self.program.matrix.shape[1])) > self.rounding)[~self.is_live].any())
+
+    def soft_penalty(self, means: Array) -> float:
+        is_soft = self.program.prices < np.inf
+        return float(self.program.prices[is_soft] @ self.excess(means)[is_soft]) if is_soft.any() else 0.0
+
+    def excess(self, means: Array) -> Array:
+        """Per row, how far the linear constraints are broken, in the user's units."""
+        difference = self.program.matrix @ means - self.bounds
+        excess = np.where(self.program.is_equality, np.abs(difference), difference)
+        return np.where(self.program.is_linear, np.maximum(excess, 0), 0)
+
+    def violation(self, means: Array, magnitudes: Callable[[], Array] | None = None) -> float:
+        """The largest excess of a hard constraint beyond rounding, relative to the size of its own row.
+
+        A row's size is its spread, so units and constant terms do not matter. Given `magnitudes`, the mean
+        of each |feature| under the plan, a row whose bound and terms are both smaller is held to those: one
+        huge value on a cell that the plan avoids then cannot make a constraint vacuous.
+        """
+        excess, size = self.excess(means) - self.rounding, self.scale
+        if not (broken := (excess > 0) & (self.program.prices == np.inf)).any():
+            return 0.0
+        bound = np.abs(self.bounds)
+        if magnitudes is not None and (bound < 0.1 * size)[broken].any():
+            least = np.where(bound <= 1e-14 * size + self.rounding, 1e-2 * size, bound)
+            size = np.minimum(size, 10 * np.maximum(least, self.program.absolute_matrix @ magnitudes()))
+        return float((excess[broken] / size[broken]).max())
+
+
+def lower(declaration: Declaration) -> Program:
+    features = Features({entry.title: entry.sides for entry in declaration.requirements})
+    recipe, source = Recipe(declaration, features), declaration.source
+    population = LocalPopulation(recipe, source, source.total_weight)
+    return assemble(recipe, population, population.sum(summarise))
+
+
+def assemble(recipe: Recipe, population: Population, summary: Summary) -> Program:
+    declaration = recipe.declaration
+    sides = [side for entry in declaration.requirements for side in entry.sides]
+    matrix = recipe.features.linear_map(sides, declaration.source)
+    constants, constant_sizes = matrix @ summary.offset, abs(matrix) @ np.abs(summary.offset)
+    size = summary.magnitudes[0]
+    matrix.data[size[matrix.indices] == 0] = 0
+    matrix.eliminate_zeros()
+    program = Program(recipe, population, summary, matrix, constants, constant_sizes)
+    is_extreme = ~((size == 0) | ((size > 1 / _SQUARE_FITS) & (size < _SQUARE_FITS)))
+    if is_extreme.any():
+        for entry in declaration.requirements:
+            if is_extreme[matrix[program.spans[entry.name]].indices].any():
+                raise ModelError(f"The features of {entry.title} are beyond 1e±140 in size. Change their units.")
+    return program
+
+
+def _constant_terms(entry: Requirement, parameters: Mapping[str, Any]) -> Array:
+    terms = np.concatenate([constant_term(side, parameters).ravel() for side in entry.sides])
+    bad = ~np.isfinite(terms) & ~((terms == -np.inf) & (entry.kind == "inequality"))
+    if bad.any():
+        member = int(bad.argmax())
+        cause = "is NaN" if np.isnan(terms[member]) else "is infinite in a way that no plan can meet"
+        raise ModelError(
+            f"The bound of {entry.title}{member_text(entry.indexes, member % size_of(entry.indexes))} {cause}."
+        )
+    return terms
