@@ -1,5 +1,69 @@
-"""Moment constrained optimal transport for control."""
+"""Moment constrained optimal transport for control: declare a problem once, solve it two ways, verify it."""
 
-from mcot_cvx.errors import McotError, ModelError
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["McotError", "ModelError"]
+from mcot_cvx.config import settings
+from mcot_cvx.errors import InfeasibleError, McotError, ModelError, NotConvergedError, TooLargeError
+from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
+from mcot_cvx.model.expressions import Expr, Index
+from mcot_cvx.model.functions import apply, array, matrix, sqdist, where, window
+from mcot_cvx.model.moments import E, Moment, total
+from mcot_cvx.model.parameters import Parameter
+from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.problem import Problem
+from mcot_cvx.results.solution import Solution, Stats
+
+if TYPE_CHECKING:
+    from mcot_cvx.verification import Report, gaussian_closed_form, verify
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Choice",
+    "Constraint",
+    "Convex",
+    "E",
+    "Expr",
+    "Index",
+    "InfeasibleError",
+    "McotError",
+    "ModelError",
+    "Moment",
+    "NotConvergedError",
+    "Parameter",
+    "Penalty",
+    "Problem",
+    "Report",
+    "Soft",
+    "Solution",
+    "Source",
+    "Stats",
+    "TooLargeError",
+    "apply",
+    "array",
+    "gaussian_closed_form",
+    "matrix",
+    "settings",
+    "sqdist",
+    "total",
+    "verify",
+    "where",
+    "window",
+]
+
+# Imported on first use, which keeps `import mcot_cvx` quick.
+_LAZY = {"Report": "verification", "gaussian_closed_form": "verification", "verify": "verification"}
+_SUBPACKAGES = ("classes", "ev", "plot", "testing")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(f"mcot_cvx.{_LAZY[name]}"), name)
+    if name in _SUBPACKAGES:
+        return import_module(f"mcot_cvx.{name}")
+    raise AttributeError(f"module 'mcot_cvx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES]

@@ -1,0 +1,1 @@
+"""The `mcot-cvx` command: arguments, files and printing."""

@@ -1,0 +1,1 @@
+"""The fast compiler: semi-Sinkhorn on the dual, in the log domain."""

@@ -1,0 +1,145 @@
+"""Damped Newton steps on the dual, with the covariance of the features as the Hessian."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from mcot_cvx.dual.objective import Candidate, Point
+from mcot_cvx.dual.quadratic import Curvature, RowCovariance, box_minimum
+from mcot_cvx.dual.run import Run, Stopped
+from mcot_cvx.model.data import Array
+
+P = {
+    "caution": 0.01,
+    "reuse": 1e-5,
+    "down": 0.25,
+    "up": 2.0,
+    "small": 0.1,
+    "reset": 0.003,
+    "shrink": 0.2,
+    "start": 0.3,
+}
+
+
+class Step(Protocol):
+    """The step for convex sets and penalties. It works on the live rows, each divided by its scale.
+
+    It minimises `support(u) - moments · (u - multipliers) + (u - multipliers)' hessian (u - multipliers) / 2`
+    over `u`, where `support` is all the constraints' contribution to the dual function. It returns the fields
+    of a `Candidate`, and raises `Infeasible` if the sets are empty.
+    """
+
+    def __call__(self, multipliers: Array, moments: Array, hessian: Array) -> tuple[Array, Array, float, float]: ...
+
+
+class Newton:
+    """Newton's method with Levenberg damping in proportion to the residual.
+
+    The damping copes with a singular Hessian and bounds how far a logit moves in one step. It fades at the
+    optimum, where convergence is quadratic.
+    """
+
+    _covariance: RowCovariance  # at the last point that had one
+
+    def __init__(self, run: Run, step: Step | None = None) -> None:
+        self.run, self.objective, self._step = run, run.objective, step
+        self._caution = P["caution"]
+
+    def start(self, candidate: Candidate, epsilon: float) -> Point:
+        return self._adopt(self.objective.at(candidate, epsilon, with_covariance=True))
+
+    def descend(self, point: Point, tol: float | None, sharpest: float = np.inf) -> Point:
+        """Iterate to the tolerance or, with none, until a step would hardly change the kernel.
+
+        Returns early once the multipliers pass `sharpest`.
+        """
+        objective, stalls, was_close = self.objective, 0, False
+        while objective.sharpness(point) <= sharpest:
+            if tol is not None:
+                # One step more is cheap, and usually turns "just within the tolerance" into "far within".
+                error = objective.error(point, tol)
+                if error <= tol and (was_close or error <= 0.1 * tol or self.run.is_spent()):
+                    break
+                was_close = error <= tol
+            residual = objective.residual(point)
+            proposal = self._propose(point, point.moments, residual)
+            if tol is None and self._is_small(point, proposal, residual):
+                break
+            if (moved := self.run.begin_iteration(point, residual)) is not point:
+                point = moved
+                continue
+            following, length = self._search(point, proposal, tol is None or residual > P["reuse"])
+            new_residual = objective.residual(following)
+            if P.get("v"):
+                print(
+                    f"{len(self.run.history):3} eps {point.epsilon:.1e} res {residual:.1e} -> {new_residual:.1e} len {length:.2g} caution {self._caution:.1e} sharp {self.objective.sharpness(point):.1e} gap {self.objective.gap(following):.1e} passes {self.objective.passes}"
+                )
+            if following.sums.covariance is None and (new_residual > 0.05 * residual or length < 1):
+                following = objective.at(following.candidate, point.epsilon, with_covariance=True)
+            change = P["down"] if length >= 1 else P["up"] / length
+            self._caution = min(max(self._caution * change, 1e-40), 1e12)
+            is_stalled = point.level - following.level <= point.rounding and new_residual > 0.9 * residual
+            stalls = stalls + 1 if is_stalled else 0
+            point = self._adopt(following)
+            if stalls >= 25:
+                if tol is None:
+                    break
+                raise Stopped("rounding errors stopped its progress", point)
+        return point
+
+    def predict(self, point: Point, epsilon: float) -> Candidate:
+        """Follow the tangent of the path of optima to a smaller epsilon. The path ends in a straight line."""
+        nudge = 1e-3
+        nearby = self.objective.at(point.candidate, point.epsilon * (1 - nudge))
+        drift = (nearby.moments - point.moments) * ((1 - epsilon / point.epsilon) / nudge)
+        self._caution = max(self._caution, P["reset"])
+        return self._propose(point, point.moments + drift, self.objective.residual(point))
+
+    def _adopt(self, point: Point) -> Point:
+        if point.sums.covariance is not None:
+            self._covariance = RowCovariance(self.objective.matrix, point.sums.covariance)
+        return point
+
+    def _propose(self, point: Point, moments: Array, residual: float) -> Candidate:
+        objective, multipliers = self.objective, point.multipliers
+        residual = min(max(residual, 1e-16), 1.0) if np.isfinite(point.level) else max(min(residual, 1.0), 0.1)
+        damping = self._caution * residual * objective.mean_square + 1e-13 * self._covariance.diagonal
+        curvature = Curvature(self._covariance, damping)
+        if self._step is not None:
+            hessian = curvature.part(np.arange(len(multipliers))) / point.epsilon
+            return Candidate(*self._step(multipliers, moments, hessian))
+        lowest, highest = ((edge - multipliers) / point.epsilon for edge in (objective.lowest, objective.highest))
+        step = box_minimum(curvature, objective.bounds - moments, lowest, highest)
+        moved = np.where(step <= lowest, -np.inf, np.where(step >= highest, np.inf, point.epsilon * step))
+        return objective.candidate(multipliers + moved)
+
+    def _is_small(self, point: Point, proposal: Candidate, residual: float) -> bool:
+        """Whether the step moves the logits of the rows that are still undecided by much less than 1."""
+        if not np.isfinite(point.level):
+            return False
+        undecided = np.mean(self._covariance.diagonal / self.objective.mean_square)
+        return bool(residual < 1e-9 or -_slope(point, proposal) <= P["small"] * point.epsilon * undecided)
+
+    def _search(self, point: Point, proposal: Candidate, with_covariance: bool) -> tuple[Point, float]:
+        """Backtrack from the full step until the function falls."""
+        trial, length = self.objective.at(proposal, point.epsilon, with_covariance), 1.0
+        slope = _slope(point, proposal)
+        # A step that does not point downhill is within the rounding of its own solve, so it is tiny.
+        for _ in range(60 if -np.inf < slope < 0 else 0):
+            if trial.level <= point.level + 1e-3 * length * slope + point.rounding:
+                break
+            # Where the tangents at both ends cross: the exact minimum if the function is one sharp kink.
+            rise = _slope(replace(point, moments=trial.moments), proposal)
+            crossing = (point.level - trial.level + rise * length) / (rise - slope) if rise > slope else 0.0
+            length = min(max(crossing, 0.01 * length), 0.6 * length)
+            trial = self.objective.at(point.candidate.towards(proposal, length), point.epsilon)
+        return trial, length
+
+
+def _slope(point: Point, proposal: Candidate) -> float:
+    """The rate at which the function changes along the step, or an upper bound on it."""
+    move, here = proposal.multipliers - point.multipliers, point.candidate
+    if proposal.bounds is here.bounds and np.isfinite(here.support):  # all linear: spare the digits
+        return float(move @ point.gradient)
+    return float(proposal.support - here.support - move @ point.moments)

@@ -1,0 +1,211 @@
+"""The dual function of a program, in multipliers scaled to the units of the cost."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.dual.gibbs import Sums, Tilt, least_score, tilted_kernel, tilted_magnitudes, tilted_sums
+from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
+from mcot_cvx.lowering.population import Population
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.data import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Multipliers, with what the constraints contribute to the dual function there.
+
+    Linear constraints contribute `multipliers · bounds`. A convex set or a penalty contributes its conjugate,
+    and `bounds` then holds the moments at which that is attained.
+    """
+
+    multipliers: Array
+    bounds: Array
+    support: float  # the contribution, or an upper bound on it; inf when unknown
+    penalty: float = 0.0  # the penalties' value at `bounds`
+
+    def towards(self, other: "Candidate", share: float) -> "Candidate":
+        multipliers = self.multipliers + share * (other.multipliers - self.multipliers)
+        return replace(other, multipliers=multipliers, support=(1 - share) * self.support + share * other.support)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A candidate, evaluated. `level` is the function being minimised."""
+
+    candidate: Candidate
+    tilt: Tilt
+    sums: Sums
+    level: float
+    moments: Array
+
+    @property
+    def multipliers(self) -> Array:
+        return self.candidate.multipliers
+
+    @property
+    def epsilon(self) -> float:
+        return self.tilt.epsilon
+
+    @property
+    def gradient(self) -> Array:
+        return self.candidate.bounds - self.moments
+
+    @property
+    def rounding(self) -> float:
+        """How much of a change in `level` could be noise."""
+        sizes = abs(self.level) + np.abs(self.multipliers) @ (1 + np.abs(self.candidate.bounds)) + self.epsilon
+        return 1e-14 * float(sizes)
+
+    def change_to(self, other: "Point") -> float:
+        """The change in `level`. One too small to survive subtraction is taken from the gradients instead."""
+        change = other.level - self.level
+        if abs(change) > 1e3 * self.rounding:
+            return change
+        return float((other.multipliers - self.multipliers) @ (self.gradient + other.gradient)) / 2
+
+    @property
+    def kl(self) -> float:
+        spent = (self.sums.cost + self.tilt.prices @ self.sums.means) / self.epsilon
+        return max(0.0, float(-spent - self.sums.log_partition))
+
+    @property
+    def cost(self) -> float:
+        """The transport cost above the least that the rows could have on their own."""
+        anchored = 0.0 if self.tilt.anchor is None else self.sums.anchor_cost - self.tilt.anchor @ self.sums.means
+        return float(self.sums.cost + anchored)
+
+
+class Objective:
+    """Minus the dual function, over the constraint rows that need a multiplier.
+
+    Each row is divided by its spread, so a multiplier is a cost and a gradient is a relative violation.
+    Multipliers count from `anchor` (see `Tilt`), and lie between `lowest` and `highest`.
+    """
+
+    def __init__(self, limits: Limits, population: Population | None = None) -> None:
+        program = limits.program
+        self.limits, self.population = limits, population or program.population
+        self.rows = np.flatnonzero(limits.is_live)
+        self.scale = limits.scale[self.rows]
+        matrix = program.matrix if len(self.rows) == len(limits.bounds) else program.matrix[self.rows]
+        entries = matrix.data / np.repeat(self.scale, np.diff(matrix.indptr))
+        self.matrix = sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+        self.transposed = self.matrix.T
+        self.bounds = limits.bounds[self.rows] / self.scale
+        self.is_linear = program.is_linear[self.rows]
+        self._price = program.prices[self.rows] * self.scale
+        self._floor = np.where(self.is_linear & ~program.is_equality[self.rows], 0.0, -self._price)
+        # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
+        self.mean_square = np.maximum(self.matrix.power(2) @ program.summary.magnitudes[1], 1e-6)
+        self.anchor = np.zeros(len(self.rows))
+        self.lowest, self.highest = self._floor, self._price
+        self._anchor_prices: Array | None = None
+        self.passes = 0
+
+    def candidate(self, multipliers: Array) -> Candidate:
+        multipliers = np.minimum(np.maximum(multipliers, self.lowest), self.highest)
+        return Candidate(multipliers, self.bounds, multipliers @ self.bounds if self.is_linear.all() else np.inf)
+
+    def at(self, candidate: Candidate, epsilon: float, with_covariance: bool = False) -> Point:
+        self.passes += 1
+        tilt = Tilt(self.transposed @ candidate.multipliers, epsilon, self._anchor_prices)
+        sums = self.population.sum(tilted_sums, tilt, with_covariance)
+        return Point(candidate, tilt, sums, epsilon * sums.log_partition + candidate.support, self.matrix @ sums.means)
+
+    def settle(self, multipliers: Array) -> Candidate:
+        """Move the anchor to these multipliers, which then count as zero."""
+        self.anchor = self.anchor + multipliers
+        self.lowest, self.highest = self._floor - self.anchor, self._price - self.anchor
+        self._anchor_prices = self.transposed @ self.anchor
+        return self.candidate(np.zeros(len(self.rows)))
+
+    def sharpness(self, point: Point) -> float:
+        """Roughly the largest change that the multipliers make to a logit."""
+        return float((np.abs(point.multipliers) * np.sqrt(self.mean_square)).max(initial=0)) / point.epsilon
+
+    def residual(self, point: Point) -> float:
+        """The largest entry of the gradient, less what the bounds on the multipliers hold back."""
+        stiffness = self.mean_square / point.epsilon
+        held = np.minimum(point.gradient, (point.multipliers - self.lowest) * stiffness)
+        return float(np.abs(np.maximum(held, (point.multipliers - self.highest) * stiffness)).max(initial=0))
+
+    def gap(self, point: Point) -> float:
+        candidate = point.candidate
+        gradient, is_soft = point.gradient, self._price < np.inf
+        # A soft row's excess is paid for at its price, which stands in for zero as the multiplier's bound.
+        paid = np.where(is_soft, np.where(gradient < 0, self._price, self._floor), 0.0)
+        slackness = np.abs((self.anchor - paid + candidate.multipliers) * gradient).sum()
+        penalty = candidate.penalty - paid @ gradient
+        conjugacy = abs(candidate.support + candidate.penalty - candidate.multipliers @ candidate.bounds)
+        primal = point.cost + point.epsilon * point.kl + penalty
+        return relative_gap(self.limits.program, primal, primal - slackness - conjugacy, point.epsilon, penalty)
+
+    def violation(self, point: Point, thorough: bool = False) -> float:
+        magnitudes = partial(self.population.sum, tilted_magnitudes, point.tilt) if thorough else None
+        off_target = np.abs(point.gradient[~self.is_linear]).max(initial=0)
+        return max(self.limits.violation(point.sums.means, magnitudes), float(off_target))
+
+    def error(self, point: Point, tol: float) -> float:
+        """The larger of the gap and the violation. The thorough measure takes a pass, so it comes last."""
+        error = self.gap(point)
+        if error <= tol:
+            error = max(error, self.violation(point))
+        return max(error, self.violation(point, thorough=True)) if error <= tol else error
+
+    def test_direction(self, direction: Array, tol: float) -> bool:
+        """Raise `Infeasible` if every plan misses the hard constraints combined with these weights.
+
+        A miss so small that the tolerance covers it, as when a bound on the very edge was rounded, moves the
+        bounds by just that much instead. Returns whether they moved.
+        """
+        is_hard = self.is_linear & (self._price == np.inf)
+        direction = np.where(is_hard, np.maximum(direction, self._floor), 0.0)
+        if not direction.any():
+            return False
+        direction /= np.abs(direction).sum()
+        shortfall = self.population.sum(least_score, self.transposed @ direction) - direction @ self.bounds
+        if shortfall <= 1e-14 * (1 + np.abs(direction) @ np.abs(self.bounds)):
+            return False
+        allowance = 0.9 * tol + self.limits.rounding[self.rows] / self.scale
+        moved = self.bounds - self.limits.bounds[self.rows] / self.scale
+        room = np.sign(direction) * allowance - moved * (direction != 0)
+        if shortfall > direction @ room:
+            raise Infeasible
+        self.bounds = self.bounds + room * (shortfall / (direction @ room))
+        return True
+
+    def scaled(self, multipliers: Array) -> Candidate:
+        return self.candidate(multipliers[self.rows] * self.scale - self.anchor)
+
+    def in_user_units(self, multipliers: Array) -> Array:
+        everywhere = np.zeros(len(self.limits.bounds))
+        everywhere[self.rows] = (self.anchor + multipliers) / self.scale
+        return everywhere
+
+    def answer(
+        self, point: Point, epsilon: float, iterations: int, failure: str | None, details: dict[str, Any]
+    ) -> Answer:
+        gap = self.gap(point)
+        if point.epsilon != epsilon:  # the plan is judged, and the bound taken, at the epsilon that was asked for
+            asked = self.at(point.candidate, epsilon)
+            dual = asked.sums.anchor_cost - self.anchor @ asked.candidate.bounds - asked.level
+            penalty = point.candidate.penalty + self.limits.soft_penalty(point.sums.means)
+            gap = relative_gap(self.limits.program, point.cost + epsilon * point.kl + penalty, dual, epsilon, penalty)
+        return Answer(
+            epsilon=point.epsilon,
+            multipliers=self.in_user_units(point.multipliers),
+            means=point.sums.means,
+            transport_cost=self.limits.program.summary.least_cost + point.cost,
+            kl=point.kl,
+            penalty=point.candidate.penalty + self.limits.soft_penalty(point.sums.means),
+            gap=min(gap, np.finfo(float).max),
+            violation=self.violation(point, thorough=True),
+            kernel=partial(tilted_kernel, tilt=point.tilt),
+            iterations=iterations,
+            failure=failure,
+            details=details,
+        )

@@ -1,0 +1,121 @@
+"""Minimising a convex quadratic over a box."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mcot_cvx.model.data import Array
+
+_MOST_SWAPS = 12
+
+
+class RowCovariance:
+    """`A C A'`: the covariance of the constraint rows. A large one is formed only in the parts asked for."""
+
+    def __init__(self, matrix: Any, covariance: Array) -> None:
+        self._matrix, self._left = matrix, matrix @ covariance
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        self.diagonal = np.maximum(
+            np.bincount(rows, matrix.data * self._left[rows, matrix.indices], matrix.shape[0]), 0
+        )
+        self._whole = matrix @ np.ascontiguousarray(self._left.T) if matrix.shape[0] <= 400 else None
+
+    def times(self, vector: Array) -> Array:
+        return self._matrix @ (vector @ self._left) if self._whole is None else self._whole @ vector
+
+    def part(self, rows: Array) -> Array:
+        if self._whole is None:
+            return self._matrix[rows] @ np.ascontiguousarray(self._left[rows].T)
+        return self._whole.take(rows, axis=0).take(rows, axis=1)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A row covariance with damping on its diagonal, which makes it positive definite."""
+
+    covariance: RowCovariance
+    damping: Array
+
+    def times(self, vector: Array) -> Array:
+        return self.covariance.times(vector) + self.damping * vector
+
+    def part(self, rows: Array) -> Array:
+        part = self.covariance.part(rows)
+        part.flat[:: len(rows) + 1] += self.damping[rows]
+        return part
+
+
+def _factor(matrix: Array) -> Array:
+    """Cholesky. Where rounding has left the matrix indefinite, its diagonal is raised until it is not."""
+    for boost in (0.0, *10.0 ** np.arange(-13, 30, 2)):
+        raised = matrix + boost * np.diag(np.abs(matrix).max(axis=1)) if boost else matrix
+        factor, fault = lapack.dpotrf(raised.T, lower=1, clean=0)
+        if not fault:
+            return factor
+    raise FloatingPointError("The covariance of the features is not finite.")
+
+
+def _solve(factor: Array, right: Array) -> Array:
+    return lapack.dpotrs(factor, right, lower=1)[0]
+
+
+def box_minimum(curvature: Curvature, gradient: Array, lowest: Array, highest: Array) -> Array:
+    """The step `d` in a box around 0 that minimises `gradient · d + d' H d / 2`. The box may be unbounded."""
+    at_lowest, at_highest = (lowest >= 0) & (gradient >= 0), (highest <= 0) & (gradient <= 0)
+    ever_free = ~(at_lowest | at_highest)
+    # Guess which bounds hold, solve, and swap every wrong guess. Near the optimum the first guess is right.
+    for _ in range(_MOST_SWAPS):
+        is_free = ~(at_lowest | at_highest)
+        ever_free |= is_free
+        step = np.where(at_lowest, lowest, np.where(at_highest, highest, 0.0))
+        if len(rows := np.flatnonzero(is_free)):
+            step[rows] = -_solve(_factor(curvature.part(rows)), (gradient + curvature.times(step))[rows])
+        slope = gradient + curvature.times(step)
+        now_lowest = (step < lowest) | (at_lowest & (slope >= -1e-15))
+        now_highest = (step > highest) | (at_highest & (slope <= 1e-15))
+        if (now_lowest == at_lowest).all() and (now_highest == at_highest).all():
+            return step
+        at_lowest, at_highest = now_lowest, now_highest
+    rows, step = np.flatnonzero(ever_free), np.zeros(len(gradient))
+    step[rows] = _interior_minimum(curvature.part(rows), gradient[rows], lowest[rows], highest[rows])
+    return step
+
+
+def _interior_minimum(matrix: Array, gradient: Array, lowest: Array, highest: Array) -> Array:
+    """Mehrotra's predictor-corrector method, for when swapping goes round in circles."""
+    size, unit = len(gradient), np.sqrt(np.diag(matrix))
+    reach = np.sqrt(np.mean(np.clip(-gradient / unit, lowest * unit, highest * unit) ** 2)) + 1e-150
+    # In these variables the matrix has a unit diagonal and the step is of order 1.
+    matrix, gradient = matrix / np.outer(unit, unit), gradient / (unit * reach)
+    low, high = lowest * unit / reach, highest * unit / reach
+    below, above = np.flatnonzero(low > -np.inf), np.flatnonzero(high < np.inf)
+    where, sign = np.concatenate([below, above]), np.repeat([1.0, -1.0], [len(below), len(above)])
+    edge = np.concatenate([low[below], high[above]])
+    margin = np.minimum(1, (high - low) / 2)
+    step = np.clip(0, low + margin, high - margin)
+    room = sign * (step[where] - edge)
+    push = np.maximum(sign * gradient[where], 1 / room)
+    for _ in range(50):
+        slope, duality = gradient + matrix @ step, room @ push
+        unbalanced = slope - np.bincount(where, sign * push, size)
+        if duality + np.abs(unbalanced * step).sum() <= -1e-6 * (step @ (gradient + slope)):
+            break
+        factor, wanted = (
+            _factor(matrix + np.diag(np.bincount(where, push / room, size))),
+            np.zeros(len(where)),
+        )
+        for is_corrector in (False, True):
+            move = _solve(factor, np.bincount(where, sign * wanted / room, size) - slope)
+            widening = sign * move[where]
+            change = (wanted - push * widening) / room - push
+            length = 0.995 / max(0.995, (-widening / room).max(), (-change / push).max())
+            if not is_corrector:
+                reached = (room + length * widening) @ (push + length * change)
+                wanted = (reached / duality) ** 3 * duality / len(where) - widening * change
+        step, room, push = step + length * move, room + length * widening, push + length * change
+    step *= reach / unit
+    is_held = room < 1e-3 * np.minimum(push, margin[where])
+    step[where[is_held]] = np.concatenate([lowest[below], highest[above]])[is_held]
+    return np.clip(step, lowest, highest)

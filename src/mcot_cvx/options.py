@@ -1,0 +1,30 @@
+"""What a caller asks of one solve."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+
+from mcot_cvx.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Options:
+    """`report(iterations, error)` hears of each iteration; `error` must fall to `tol`."""
+
+    tol: float
+    max_iter: int | None = None
+    time_limit: float | None = None
+    report: Callable[[int, float], None] | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tol, Real) and 0 < self.tol < 1):
+            raise ModelError(f"tol must be a number between 0 and 1, not {self.tol!r}.")
+        if self.max_iter is not None and not (isinstance(self.max_iter, Integral) and self.max_iter >= 0):
+            raise ModelError(f"max_iter must be a whole number that is not negative, not {self.max_iter!r}.")
+        if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit >= 0):
+            raise ModelError(f"time_limit must be a number of seconds, not {self.time_limit!r}.")
+
+    def seconds_left(self) -> float:
+        return float("inf") if self.time_limit is None else self.time_limit - (time.perf_counter() - self.started)

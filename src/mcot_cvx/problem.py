@@ -1,0 +1,303 @@
+"""The problem: declared once, lowered once, and solved by any method."""
+
+import time
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mcot_cvx.errors import ModelError, NotConvergedError
+from mcot_cvx.methods import Method, choose_method
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration, declare, read_strength
+from mcot_cvx.model.expressions import Expr
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.model.tree import Frozen
+from mcot_cvx.options import Options
+from mcot_cvx.progress import reporting
+from mcot_cvx.results.solution import Solution, Stats
+
+if TYPE_CHECKING:
+    from mcot_cvx.lowering.answer import Answer
+    from mcot_cvx.lowering.program import Limits, Program
+
+
+@dataclass
+class _Memory:
+    """What one solve leaves for the next. It changes how fast an answer comes, never the answer."""
+
+    program: "Program | None" = None
+    bounds: Array | None = None
+    multipliers: Array | None = None
+
+
+class Problem(Frozen):
+    """Move a population at least cost so that chosen moments of it obey constraints.
+
+    With the source's weights `w` scaled to sum to 1, find the row-stochastic kernel `T` that minimises
+
+        sum_i w_i sum_j T_ij (cost_ij + epsilon * log(T_ij / q_ij)) + penalties
+
+    subject to the constraints. The reference `q` is the choice's weight × `reference` × `allowed`, scaled to
+    sum to 1 in each row.
+
+    Parameters
+    ----------
+    x, y
+        The Source and the Choice.
+    cost
+        An expression, a number or a rows × choices array. `+inf` forbids a cell without changing `q`.
+    constraints
+        Names mapped to comparisons of moments, `Soft` constraints or `Convex` sets.
+    epsilon
+        The weight of the divergence. 0 gives the linear programme.
+    kl_budget
+        In place of `epsilon`: minimise the cost alone, with the divergence at most this.
+    allowed
+        A condition that every agent's choice must meet.
+    reference
+        Weights, up to scale in each row, for the choices that the divergence favours.
+    penalties
+        Names mapped to `Penalty` terms.
+    """
+
+    x: Source
+    y: Choice
+    cost: Expr
+    allowed: Expr | None
+    reference: Expr | None
+    epsilon: float | None
+    kl_budget: float | None
+    _given: dict[str, dict[str, Any]]
+    _declaration: Declaration
+    _memory: _Memory
+
+    def __init__(
+        self,
+        x: Source,
+        y: Choice,
+        *,
+        cost: Any,
+        constraints: Mapping[str, Any] | None = None,
+        epsilon: float | None = None,
+        kl_budget: float | None = None,
+        allowed: Any = None,
+        reference: Any = None,
+        penalties: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._set_strength(epsilon, kl_budget)
+        declaration = declare(x, y, cost, allowed, reference, constraints, penalties)
+        given = {"constraints": dict(constraints or {}), "penalties": dict(penalties or {})}
+        self._set(x=x, y=y, cost=declaration.cost, allowed=declaration.allowed, reference=declaration.reference)
+        self._set(_given=given, _declaration=declaration, _memory=_Memory())
+
+    def _set_strength(self, epsilon: float | None, kl_budget: float | None) -> None:
+        if (epsilon is None) == (kl_budget is None):
+            raise ModelError("Give exactly one of epsilon= (0 for the linear programme) and kl_budget=.")
+        for name, value in {"epsilon": epsilon, "kl_budget": kl_budget}.items():
+            self._set(**{name: None if value is None else read_strength(value, name)})
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        return dict(self._given["constraints"])
+
+    @property
+    def penalties(self) -> dict[str, Any]:
+        return dict(self._given["penalties"])
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The Parameters that the problem uses, by name."""
+        return dict(self._declaration.parameters)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """The same problem with other keyword arguments. A new `epsilon` or `kl_budget` alone is not lowered again."""
+        strength = {name: changes.pop(name, None) for name in ("epsilon", "kl_budget")}
+        if strength["epsilon"] is None and strength["kl_budget"] is None:
+            strength = {"epsilon": self.epsilon, "kl_budget": self.kl_budget}
+        if not changes:
+            twin = copy(self)
+            twin._set_strength(**strength)
+            return twin
+        kept: dict[str, Any] = {
+            "cost": self.cost,
+            "allowed": self.allowed,
+            "reference": self.reference,
+            **self._given,
+        }
+        if unknown := set(changes) - set(kept):
+            raise ModelError(f"replace() takes {[*kept, *strength]}, not {sorted(unknown)}.")
+        return Problem(self.x, self.y, **(kept | changes), **strength)
+
+    def solve(
+        self,
+        method: str = "dual",
+        *,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        warm_start: Solution | bool | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        progress: bool | Callable[[int, float], None] | None = None,
+        solver: str | None = None,
+    ) -> Solution:
+        """Find the optimal plan. An option that a method cannot honour is refused.
+
+        Parameters
+        ----------
+        method
+            "dual" is the fast semi-Sinkhorn solver, "conic" the CVXPY primal and "gradient" the paper's
+            Algorithm 1. At `epsilon=0` the first two both solve the linear programme.
+        tol
+            The most that `Solution.gap` and `Solution.violation` may be: by default 1e-8 for "dual", 1e-7 for
+            "gradient" and 1e-6 for "conic" and the linear programme.
+        max_iter, time_limit
+            Give up after this many iterations or seconds.
+        warm_start
+            A Solution to start from, True for this problem's last one, or False for none. By default the last
+            one is used when a Parameter has changed since.
+        parameters
+            Values for this solve only, by Parameter or by name.
+        progress
+            Whether to show a bar, or a function called with `(iteration, error)`. By default a long solve shows
+            a bar on a terminal.
+        solver
+            The CVXPY solver for the conic method, in place of Clarabel (HiGHS for the linear programme).
+
+        Raises
+        ------
+        ModelError
+            The declaration, its data or an option is at fault.
+        InfeasibleError
+            No plan meets the constraints.
+        NotConvergedError
+            The method stopped short of `tol`.
+        """
+        from mcot_cvx.lowering.answer import Infeasible
+        from mcot_cvx.runtime import serial_blas
+
+        chosen = choose_method(method, self._declaration, self.epsilon, self.kl_budget, solver)
+        options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit)
+        values = self._declaration.parameter_values(parameters)
+        with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
+            was_lowered = self._memory.program is not None
+            limits = self._program().limits(values)
+            lowering_seconds = 0.0 if was_lowered else time.perf_counter() - options.started
+            start = self._start(warm_start, chosen, limits)
+            try:
+                if limits.is_hopeless():
+                    raise Infeasible
+                answer = chosen.run(limits, replace(options, report=report), start)
+            except Infeasible:
+                from mcot_cvx.feasibility.explain import explain
+
+                raise explain(limits, self.kl_budget) from None
+        solution = self._solution(answer, chosen, options, values, lowering_seconds, start is not None)
+        if not solution.stats.converged:
+            raise NotConvergedError(
+                f"The {chosen.name} method stopped because {answer.failure or 'its answer failed the final check'}: "
+                f"the gap is {answer.gap:.1e} and the violation {answer.violation:.1e}, against tol={options.tol:g}. "
+                "The last iterate is this error's .solution.",
+                solution,
+            )
+        self._memory.bounds, self._memory.multipliers = limits.bounds, answer.multipliers
+        return solution
+
+    def to_cvxpy(self, parameters: Mapping[Any, Any] | None = None) -> Any:
+        """The primal as a `cvxpy.Problem` whose optimal value is this problem's.
+
+        Its variable "kernel" holds each row's probabilities over its allowed cells, row after row.
+        """
+        from mcot_cvx.conic.primal import to_cvxpy
+
+        limits = self._program().limits(self._declaration.parameter_values(parameters))
+        return to_cvxpy(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
+
+    def tightest_bound(self, name: str, parameters: Mapping[Any, Any] | None = None) -> Any:
+        """The tightest bound that the named inequality can have while all other constraints hold.
+
+        All of its members move by the same amount. The result is a float if they share one bound, as in
+        `load <= 450`, and a labelled Series otherwise.
+        """
+        from mcot_cvx.feasibility.tightest import tightest_bound
+
+        values = self._declaration.parameter_values(parameters)
+        return tightest_bound(self._program().limits(values), name, self.constraints, values, self.kl_budget)
+
+    def __repr__(self) -> str:
+        strength = f"epsilon = {self.epsilon:g}" if self.kl_budget is None else f"KL at most {self.kl_budget:g}"
+        parts = [("minimise", self.cost), ("allowed", self.allowed), ("reference", self.reference)]
+        parts += [(f"{name}:", entry) for group in self._given.values() for name, entry in group.items()]
+        lines = [f"  {name} {part}" for name, part in parts if part is not None]
+        return "\n".join([f"Problem: {len(self.x):,} rows × {len(self.y):,} choices, {strength}", *lines])
+
+    def _program(self) -> "Program":
+        if self._memory.program is None:
+            from mcot_cvx.lowering.program import lower
+            from mcot_cvx.runtime import serial_blas
+
+            with serial_blas():
+                self._memory.program = lower(self._declaration)
+        return self._memory.program
+
+    def _start(self, warm_start: Solution | bool | None, method: Method, limits: "Limits") -> Array | None:
+        if not isinstance(warm_start, Solution | bool | None):
+            raise ModelError(f"warm_start must be a Solution, True or False, not {type(warm_start).__name__}.")
+        if method.name == "conic":
+            if warm_start:
+                raise ModelError("The conic method and the linear programme cannot use warm_start; leave it out.")
+            return None
+        if isinstance(warm_start, Solution):
+            return warm_start._start_for(self._declaration)
+        if warm_start is None:
+            warm_start = not np.array_equal(self._memory.bounds, limits.bounds)  # type: ignore[arg-type]
+        return self._memory.multipliers if warm_start else None
+
+    def _solution(
+        self,
+        answer: "Answer",
+        method: Method,
+        options: Options,
+        values: Mapping[str, Any],
+        lowering_seconds: float,
+        warm_started: bool,
+    ) -> Solution:
+        from mcot_cvx.results.plan import Plan
+
+        program = self._program()
+        value = float(answer.transport_cost + (self.epsilon or 0.0) * answer.kl + answer.penalty)
+        is_finite = np.isfinite(value) and np.isfinite(answer.multipliers).all()
+        stats = Stats(
+            method=method.name,
+            converged=bool(is_finite and not answer.failure and answer.gap <= options.tol >= answer.violation),
+            tol=options.tol,
+            iterations=answer.iterations,
+            seconds=time.perf_counter() - options.started,
+            lowering_seconds=lowering_seconds,
+            warm_started=warm_started,
+            cells=int(program.summary.cells),
+            features=program.matrix.shape[1],
+            constraint_rows=program.matrix.shape[0],
+            details=answer.details,
+        )
+        multipliers = {
+            entry.name: answer.multipliers[program.spans[entry.name]].reshape(-1, *shape_of(entry.indexes))
+            for entry in self._declaration.requirements
+        }
+        return Solution(
+            value=value,
+            transport_cost=float(answer.transport_cost),
+            kl=float(answer.kl),
+            penalty=float(answer.penalty),
+            gap=float(answer.gap),
+            violation=float(answer.violation),
+            epsilon=float(answer.epsilon if self.epsilon is None else self.epsilon),
+            stats=stats,
+            _declaration=self._declaration,
+            _parameters=values,
+            _multipliers=multipliers,
+            _plan=Plan(program, answer),
+        )

@@ -1,0 +1,1 @@
+"""Answers, mapped back to the user's names, labels and order."""
