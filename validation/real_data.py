@@ -32,7 +32,7 @@ def real_day() -> pd.DataFrame:
     """The 575 sessions that start on a weekday of March 2019 (UTC), stacked on one day of 96 slots."""
     records = pd.read_csv(elaadnl_file(), sep=";", decimal=",", index_col="TransactionId")
     start = pd.to_datetime(records.UTCTransactionStart, dayfirst=True)
-    is_chosen = (start.dt.month == 3) & (start.dt.weekday < 5)
+    is_chosen = (start.dt.month == 3) & (start.dt.day_of_week < 5)
     records, start = records[is_chosen], start[is_chosen]
     arrival = 4 * start.dt.hour + start.dt.minute // 15
     stay = np.maximum(np.floor(4 * records.ConnectedTime + 0.5), 1)

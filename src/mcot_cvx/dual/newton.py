@@ -18,7 +18,7 @@ P = {
     "small": 0.1,
     "reset": 0.003,
     "shrink": 0.2,
-    "start": 0.3,
+    "start": 0.3, "good": 0.3, "poor": 0.15, "worse": 3, "sharp": 30, "lift": 4,
 }
 
 
@@ -66,9 +66,7 @@ class Newton:
             proposal = self._propose(point, point.moments, residual)
             if tol is None and self._is_small(point, proposal, residual):
                 break
-            if (moved := self.run.begin_iteration(point, residual)) is not point:
-                point = moved
-                continue
+            self.run.begin_iteration(point, residual)
             following, length = self._search(point, proposal, tol is None or residual > P["reuse"])
             new_residual = objective.residual(following)
             if P.get("v"):
@@ -77,7 +75,9 @@ class Newton:
                 )
             if following.sums.covariance is None and (new_residual > 0.05 * residual or length < 1):
                 following = objective.at(following.candidate, point.epsilon, with_covariance=True)
-            change = P["down"] if length >= 1 else P["up"] / length
+            slope = _slope(point, proposal)
+            gain = (following.level - point.level) / slope if -np.inf < slope < -1e3 * point.rounding else 0.5
+            change = P["up"] / length if length < 1 else P["down"] if gain > P["good"] else 1.0 if gain > P["poor"] else P["worse"]
             self._caution = min(max(self._caution * change, 1e-40), 1e12)
             is_stalled = point.level - following.level <= point.rounding and new_residual > 0.9 * residual
             stalls = stalls + 1 if is_stalled else 0

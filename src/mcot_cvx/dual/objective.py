@@ -105,6 +105,8 @@ class Objective:
         self.lowest, self.highest = self._floor, self._price
         self._anchor_prices: Array | None = None
         self.passes = 0
+        # No cost, and no price of a soft row, is much above this.
+        self.dearest = max(program.summary.dearest, self._price.max(initial=0, where=self._price < np.inf))
 
     def candidate(self, multipliers: Array) -> Candidate:
         multipliers = np.minimum(np.maximum(multipliers, self.lowest), self.highest)
@@ -115,6 +117,11 @@ class Objective:
         tilt = Tilt(self.transposed @ candidate.multipliers, epsilon, self._anchor_prices)
         sums = self.population.sum(tilted_sums, tilt, with_covariance)
         return Point(candidate, tilt, sums, epsilon * sums.log_partition + candidate.support, self.matrix @ sums.means)
+
+    def reset(self) -> None:
+        """Move the anchor back to zero."""
+        self.settle(-self.anchor)
+        self._anchor_prices = None
 
     def settle(self, multipliers: Array) -> Candidate:
         """Move the anchor to these multipliers, which then count as zero."""
@@ -175,11 +182,14 @@ class Objective:
         room = np.sign(direction) * allowance - moved * (direction != 0)
         if shortfall > direction @ room:
             raise Infeasible
-        self.bounds = self.bounds + room * (shortfall / (direction @ room))
+        # Room to spare keeps an inequality's multiplier finite; an equality has none to spare.
+        share = shortfall / (direction @ room)
+        self.bounds = self.bounds + room * np.where(self._floor == 0, min(2 * share, 1), share)
         return True
 
-    def scaled(self, multipliers: Array) -> Candidate:
-        return self.candidate(multipliers[self.rows] * self.scale - self.anchor)
+    def scaled(self, multipliers: Array | None) -> Candidate:
+        """The candidate for multipliers in the user's units. None stands for zeros."""
+        return self.candidate((0.0 if multipliers is None else multipliers[self.rows] * self.scale) - self.anchor)
 
     def in_user_units(self, multipliers: Array) -> Array:
         everywhere = np.zeros(len(self.limits.bounds))

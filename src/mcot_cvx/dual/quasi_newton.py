@@ -68,7 +68,7 @@ class _Attempt:
         return self.latest_level / before.epsilon, self.latest.gradient * self.unit / before.epsilon
 
     def _accept(self, _: Array) -> None:
-        self.level = self.latest_level
-        self.accepted = self.run.begin_iteration(self.latest, self.run.objective.residual(self.latest))
-        if self.accepted is not self.latest or self.is_done(self.accepted):
+        self.run.begin_iteration(self.accepted, self.run.objective.residual(self.accepted))
+        self.accepted, self.level = self.latest, self.latest_level
+        if self.is_done(self.accepted):
             raise StopIteration

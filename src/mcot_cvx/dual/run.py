@@ -1,5 +1,7 @@
 """The bookkeeping of one solve: iterations, limits, progress and the watch for infeasibility."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mcot_cvx.dual.objective import Objective, Point
@@ -16,6 +18,10 @@ class Stopped(Exception):
         self.point = point
 
 
+class Restart(Exception):
+    """The bounds have moved by a hair (see `Objective.test_direction`), so the multipliers have overshot."""
+
+
 class Run:
     def __init__(self, objective: Objective, options: Options, default_max_iter: int) -> None:
         self.objective, self.options = objective, options
@@ -27,12 +33,12 @@ class Run:
     def is_spent(self) -> bool:
         return len(self.history) >= self.max_iter or self.options.seconds_left() <= 0
 
-    def begin_iteration(self, point: Point, residual: float) -> Point:
-        """Raises `Stopped` at a limit and `Infeasible` on a proof. Returns the point to go on from."""
+    def begin_iteration(self, point: Point, residual: float) -> None:
+        """Raises `Stopped` at a limit, and `Infeasible` or `Restart` on a proof of infeasibility."""
         iterations = len(self.history)
         if iterations >= self._next_look:
             self._next_look = iterations + max(3, iterations // 8)
-            point = self._look_for_infeasibility(point, residual)
+            self._look_for_infeasibility(point, residual)
         if iterations >= self.max_iter:
             raise Stopped(f"it reached max_iter={self.max_iter}", point)
         if self.options.seconds_left() <= 0:
@@ -41,18 +47,27 @@ class Run:
         self.history.append((point.epsilon, gap, residual))
         if self.options.report is not None:
             self.options.report(iterations + 1, max(gap, residual))
-        return point
 
-    def _look_for_infeasibility(self, point: Point, residual: float) -> Point:
+    def _look_for_infeasibility(self, point: Point, residual: float) -> None:
         """On an infeasible problem the residual stays while the multipliers run off along a Farkas certificate."""
         objective = self.objective
         multipliers = objective.anchor + point.multipliers
         directions = (multipliers - self._last_look, multipliers) if residual > 0.2 * self._last_residual else ()
         self._last_look, self._last_residual = multipliers, residual
         if any(objective.test_direction(direction, self.options.tol) for direction in directions):
-            return objective.at(objective.candidate(point.multipliers), point.epsilon)
-        return point
+            objective.reset()
+            raise Restart
 
-    def answer(self, point: Point, epsilon: float, failure: str | None = None) -> Answer:
+    def finish(self, attempt: Callable[[Array | None], Point], start: Array | None, epsilon: float) -> Answer:
+        """The answer that `attempt(start)` comes to, converged or not."""
+        while True:
+            try:
+                return self._answer(attempt(start), epsilon)
+            except Restart:
+                start = None
+            except Stopped as stop:
+                return self._answer(stop.point, epsilon, str(stop))
+
+    def _answer(self, point: Point, epsilon: float, failure: str | None = None) -> Answer:
         details = {"passes": self.objective.passes, "history": tuple(self.history)}
         return self.objective.answer(point, epsilon, len(self.history), failure, details)

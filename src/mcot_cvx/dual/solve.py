@@ -11,7 +11,7 @@ from mcot_cvx.config import memory_budget, require_memory, thread_count
 from mcot_cvx.dual.newton import Newton, P, Step
 from mcot_cvx.dual.objective import Candidate, Objective, Point
 from mcot_cvx.dual.quasi_newton import QuasiNewton
-from mcot_cvx.dual.run import Run, Stopped
+from mcot_cvx.dual.run import Restart, Run, Stopped
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
@@ -31,14 +31,13 @@ def solve_dual(
     """`start` holds multipliers to begin from. `make_step` is needed for convex sets and penalties."""
     objective = Objective(limits)
     method = _method(objective, options, None if objective.is_linear.all() or make_step is None else make_step(limits))
-    try:
+
+    def attempt(start: Array | None) -> Point:
         point = _first_point(method, epsilon, start)
-        if len(objective.rows):
-            point = _follow_path(method, point, epsilon, options.tol)
-    except Stopped as stop:
-        return method.run.answer(stop.point, epsilon, str(stop))
-    answer = method.run.answer(point, epsilon)
-    if max(answer.gap, answer.violation) > options.tol:
+        return _follow_path(method, point, epsilon, options.tol) if len(objective.rows) else point
+
+    answer = method.run.finish(attempt, start, epsilon)
+    if not answer.failure and max(answer.gap, answer.violation) > options.tol:
         return replace(answer, failure="epsilon is too small beside the costs for float64; try epsilon=0")
     return answer
 
@@ -77,7 +76,7 @@ def _guess(method: Newton | QuasiNewton, epsilon: float, smooth: float) -> tuple
             rough = Objective(objective.limits, sample)
             pilot = _method(rough, replace(options, max_iter=25, report=None), None)
             finest = max(epsilon, 0.05 * smooth)
-            with suppress(Stopped, Infeasible):  # a sample can be infeasible where the whole is not
+            with suppress(Stopped, Restart, Infeasible):  # a sample can be infeasible where the whole is not
                 point = _follow_path(pilot, pilot.start(zero, smooth), finest, None)
                 if rough.sharpness(point) < 1e3:
                     return objective.scaled(rough.in_user_units(pilot.predict(point, finest).multipliers)), finest
@@ -86,17 +85,19 @@ def _guess(method: Newton | QuasiNewton, epsilon: float, smooth: float) -> tuple
 
 def _follow_path(method: Newton | QuasiNewton, point: Point, epsilon: float, tol: float | None) -> Point:
     objective, run = method.objective, method.run
-    dearest = objective.limits.program.summary.dearest
+    dearest = 0.1 * objective.dearest
     is_first, shrink = True, P["shrink"]
     while True:
         # Below this, epsilon changes the value by much less than the tolerance.
         last = max(epsilon, 1e-3 * run.options.tol * point.cost)
         # Multipliers that outgrow the first epsilon are climbing to costs far above the typical one.
-        sharpest = 1e3 + 10 * objective.sharpness(point) if is_first and dearest > 1e4 * point.epsilon else np.inf
+        sharpest = P["sharp"] + 1.5 * objective.sharpness(point) if is_first and dearest > 2 * point.epsilon else np.inf
         iterations, is_last = len(run.history), point.epsilon <= last * (1 if last == epsilon else 2)
         point = method.descend(point, tol if is_last else None, sharpest)
         if (sharpness := objective.sharpness(point)) > sharpest:
-            point = method.start(point.candidate, min(point.epsilon * sharpness / 10, dearest))
+            lift = min(max(P["lift"], sharpness / 100), dearest / point.epsilon)
+            keep = lift if sharpness < P.get("keep",300) else 1
+            point = method.start(objective.candidate(point.multipliers * keep) if objective.is_linear.all() else point.candidate, point.epsilon * lift)
             continue
         if is_last:
             return point
