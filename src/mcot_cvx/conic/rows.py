@@ -1,0 +1,58 @@
+"""The constraint rows that need a multiplier, each divided by a scale."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.data import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Row `r` reads `matrix[r] @ means <= bounds[r]`, or `==`. Its multiplier lies between `floor` and `price`."""
+
+    limits: Limits
+    live: Array  # positions among the program's rows
+    scale: Array
+    bounds: Array
+
+    @classmethod
+    def of(cls, limits: Limits) -> "Rows":
+        live = np.flatnonzero(limits.is_live)
+        return cls(limits, live, limits.scale[live], limits.bounds[live] / limits.scale[live])
+
+    def __len__(self) -> int:
+        return len(self.live)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return sparse.csr_array(self.limits.program.matrix[self.live].multiply(1 / self.scale[:, None]))
+
+    @cached_property
+    def is_linear(self) -> Array:
+        return self.limits.program.is_linear[self.live]
+
+    @cached_property
+    def is_equality(self) -> Array:
+        return self.limits.program.is_equality[self.live]
+
+    @cached_property
+    def is_hard(self) -> Array:
+        return self.is_linear & (self.price == np.inf)
+
+    @cached_property
+    def price(self) -> Array:
+        return self.limits.program.prices[self.live] * self.scale
+
+    @cached_property
+    def floor(self) -> Array:
+        return np.where(self.is_linear & ~self.is_equality, 0.0, -self.price)
+
+    def in_user_units(self, multipliers: Array) -> Array:
+        everywhere = np.zeros(len(self.limits.bounds))
+        everywhere[self.live] = multipliers / self.scale
+        return everywhere
