@@ -68,9 +68,7 @@ def _skip_impossible(job: Job, stays: Stays, energy: np.ndarray, power: np.ndarr
     allowance = np.where(np.isnan(need), _METER_ERROR, _BEYOND_DOUBT)
     job.skip(
         energy > allowance * power * (stay + stays.slack),
-        lambda i: (
-            f"energy cannot be delivered in the stay: {energy[i]:g} kWh at {power[i]:g} kW in {stay[i]:.2f} h"
-        ),
+        lambda i: f"energy cannot be delivered in the stay: {energy[i]:g} kWh at {power[i]:g} kW in {stay[i]:.2f} h",
     )
 
 

@@ -39,9 +39,7 @@ def _years(seconds: np.ndarray) -> list[int]:
     return (np.unique(years).astype(int) + 1970).tolist()
 
 
-def _spans(
-    arrival: np.ndarray, departure: np.ndarray, nights: list[float], first: int, last: int
-) -> np.ndarray:
+def _spans(arrival: np.ndarray, departure: np.ndarray, nights: list[float], first: int, last: int) -> np.ndarray:
     midnights = np.sort([*nights, np.inf])
     following = np.searchsorted(midnights + last * _HOUR, np.nan_to_num(arrival))
     return midnights[following] + first * _HOUR <= departure

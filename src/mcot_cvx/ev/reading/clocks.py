@@ -47,26 +47,34 @@ def read_clocks(job: Job) -> dict[str, Readings]:
                 f"{spell('columns', key=f'{role}_time' if role in MOMENTS[:2] else role)}."
             )
         readings[role] = _combine(job, role, column, order, readings.get("arrival"))
-    job.skip(np.isnan(readings["arrival"].seconds), "arrival is missing")
+    arrival = readings["arrival"].seconds
+    job.skip(np.isnan(arrival), "arrival is missing")
+    if np.isfinite(arrival).sum() > 2 and not np.nansum(arrival % DAY):
+        job.note("dates", "every arrival is at midnight", spell("columns", key="arrival_time"), warning=True)
+    _flag_half_converted(job, stamps["arrival"])
     return readings
+
+
+def _flag_half_converted(job: Job, stamps: list[Stamp | None]) -> None:
+    """A spreadsheet set to the other order swaps day and month where it can, and leaves the rest as text."""
+    typed = [cell if isinstance(cell, datetime) else None for cell in job.cells("arrival")]
+    texts = [stamp.date for stamp in stamps if stamp and stamp.date and stamp.mark]
+    if texts and all(max(date[:2]) > 12 for date in texts) and all(cell.day <= 12 for cell in typed if cell):
+        message = "only dates up to the 12th are stored as dates, so a spreadsheet may have swapped day and month"
+        job.note("dates", message, where=np.array([cell is not None for cell in typed]), warning=True)
 
 
 def _only_dates(job: Job, role: str, stamps: list[Stamp | None]) -> bool:
     # A spreadsheet stores a date as its midnight, whereas text that says "00:00" means it.
     dated = [(stamp, cell) for stamp, cell in zip(stamps, job.cells(role), strict=True) if stamp]
     return bool(dated) and all(
-        stamp.clock is None
-        or (stamp.clock == 0 and len(dated) > 1 and (stamp.counted or isinstance(cell, datetime)))
+        stamp.clock is None or (stamp.clock == 0 and len(dated) > 1 and (stamp.counted or isinstance(cell, datetime)))
         for stamp, cell in dated
     )
 
 
-def _combine(
-    job: Job, role: str, stamps: list[Stamp | None], order: str, arrival: Readings | None
-) -> Readings:
-    days = np.array(
-        [midnight(s.date, order if s.mark else "ymd") if s and s.date else np.nan for s in stamps]
-    )
+def _combine(job: Job, role: str, stamps: list[Stamp | None], order: str, arrival: Readings | None) -> Readings:
+    days = np.array([midnight(s.date, order if s.mark else "ymd") if s and s.date else np.nan for s in stamps])
     undated = np.array([bool(stamp and not stamp.date) for stamp in stamps]) & (arrival is not None)
     job.skip_unreadable(role, np.where(undated, 0, days), "a valid date and time")
     for counted in sorted({stamp.counted for stamp in stamps if stamp and stamp.counted}):
@@ -82,9 +90,7 @@ def _combine(
         undated = ~job.filled(role) & np.isfinite(clocks) & (arrival is not None)
     else:
         bare = np.isfinite(days) & np.isnan(clocks)
-        job.note(
-            "dates", f"{role} has a date but no time, and is taken as midnight", where=bare, warning=True
-        )
+        job.note("dates", f"{role} has a date but no time, and is taken as midnight", where=bare, warning=True)
         clocks[bare] = 0
     seconds = days + clocks
     if arrival is not None and undated.any():
@@ -122,11 +128,7 @@ def _times_of_day(job: Job, role: str) -> list[Stamp | None]:
     job.note("dates", f"{show(job.name(role))} holds times of day as {form}", warning=form == "decimal hours")
     clock_of = dict(zip(known, clocks, strict=True))
     return [
-        parse_stamp(cell)
-        if number is None
-        else Stamp(None, clock)
-        if 0 <= (clock := clock_of[number]) <= DAY
-        else None
+        parse_stamp(cell) if number is None else Stamp(None, clock) if 0 <= (clock := clock_of[number]) <= DAY else None
         for cell, number in zip(cells, numbers, strict=True)
     ]
 
@@ -140,9 +142,7 @@ def _skip_totals(job: Job, arrivals: list[Stamp | None]) -> None:
     def is_total(cell: object) -> bool:
         return isinstance(cell, str) and read_name(cell).has("total")
 
-    totals = np.array(
-        [not stamp and any(map(is_total, job.grid.records[i])) for i, stamp in enumerate(arrivals)]
-    )
+    totals = np.array([not stamp and any(map(is_total, job.grid.records[i])) for i, stamp in enumerate(arrivals)])
     # A closing row may also give the first and last time of the period.
     if "session" in job.roles and is_total(last := job.cells("session")[-1]):
         totals[-1] |= not any(map(str.isdigit, last)) and not read_name(last).unknown

@@ -39,8 +39,7 @@ def fitness(grid: Grid, overrides: Overrides) -> tuple[int, int]:
 
 def _choose(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], dict[str, Note]]:
     columns = [
-        Column(place, title, read_name(title), describe(grid.sample(place)))
-        for place, title in enumerate(grid.names)
+        Column(place, title, read_name(title), describe(grid.sample(place))) for place, title in enumerate(grid.names)
     ]
     chosen = {role: columns[_find(grid, role, name)] for role, name in overrides.items() if name is not None}
     notes = {}
@@ -56,6 +55,10 @@ def _choose(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], dict[str,
         rivals = [column for column, score in zip(free, scores, strict=True) if score > max(best - 0.05, 0)]
         if role == "arrival" and best <= 1:
             rivals.sort(key=lambda column: column.content.middle)
+        if role in ("energy", "need"):
+            # A wrong one of these would not show, so a near miss is worth a mention too.
+            near = (column for column, score in zip(free, scores, strict=True) if score > max(best - 0.4, 0))
+            rivals += [column for column in near if column not in rivals]
         chosen[role] = rivals[0]
         notes[role] = _note(role, rivals, by_content=role in ("arrival", "departure") and best <= 1)
     if ("meter_start" in chosen) != ("meter_end" in chosen):
@@ -98,9 +101,7 @@ def _find(grid: Grid, role: str, wanted: str | int) -> int:
                 )
     if text.isdecimal() and 1 <= int(text) <= len(grid.names):
         return int(text) - 1
-    raise ModelError(
-        f"There is no column {show(text)} for {spell('columns', key=role)}, only {_listed(grid)}."
-    )
+    raise ModelError(f"There is no column {show(text)} for {spell('columns', key=role)}, only {_listed(grid)}.")
 
 
 def _listed(grid: Grid) -> str:

@@ -55,9 +55,7 @@ def settle_order(job: Job, stamps: dict[str, list[Stamp | None]]) -> str:
         return decide(order, "since otherwise the overnight stays would last a month")
     if marks == {"."}:
         return decide("dmy", "as is the custom with dots, though no date proves it", warning=True)
-    raise ModelError(
-        f"The date {cite(doubtful[0])} is ambiguous, and no other date settles it. Give {choice}."
-    )
+    raise ModelError(f"The date {cite(doubtful[0])} is ambiguous, and no other date settles it. Give {choice}.")
 
 
 def _year_first(valid: dict[str, list[Numbers]]) -> bool:

@@ -1,17 +1,19 @@
 """Columns of durations, in hours."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import fold, show
+from mcot_cvx.ev.reading.cells import Cell, fold, show
 from mcot_cvx.ev.reading.decimals import to_values
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.numbers import parse_number
 from mcot_cvx.ev.reading.options import TIME_UNITS, spell
 from mcot_cvx.ev.reading.spans import parse_pair, parse_span
+from mcot_cvx.ev.reading.stamps import plain_number
 from mcot_cvx.ev.reading.vocabulary import SPAN_WORDS
 
 # Ranges of a file's median stay (hours) and median energy over stay (kW): the possible, then the usual.
@@ -29,7 +31,12 @@ def read_durations(job: Job, role: str, stay: np.ndarray, energy: np.ndarray) ->
     if role not in job.roles:
         return Durations(job.unknown(), 0.0)
     cells = job.cells(role)
-    stated = job.options.units.get(role) or read_name(job.name(role)).unit("h", "min", "s", "ms", "d")
+    name = read_name(job.name(role))
+    stated = job.options.units.get(role) or name.unit("h", "min", "s", "ms", "d")
+    if re.search(r"(?i)(?<![a-z])h+[.,]mm(?![a-z.])", job.name(role)):
+        cells = [_as_pair(cell) for cell in cells]
+    if re.search(r"(?i)(?<![a-z])d+[:_]h+[:_]m+(?![:_]s|[a-z])", job.name(role)):
+        cells = [f"{cell}:00" if isinstance(cell, str) and cell.count(":") == 2 else cell for cell in cells]
     numerals = [parse_number(cell) for cell in cells]
     large = {"min": None, "s": True, "ms": True}.get(stated or "h", False)
     values = to_values(job, role, numerals, large=large)
@@ -44,7 +51,9 @@ def read_durations(job: Job, role: str, stay: np.ndarray, energy: np.ndarray) ->
         elif (span := parse_span(cell)) is not None:
             hours[i] = span
     if np.isfinite(bare).any():
-        unit = _unit(job, role, bare, stay, energy, stated, tuple(TIME_UNITS))
+        # Under "hh:mm:ss" a plain number has lost its format, and is most likely a fraction of a day.
+        plain = stated if len(name.units & TIME_UNITS.keys()) == 1 else job.options.units.get(role)
+        unit = _unit(job, role, bare, stay, energy, plain, tuple(TIME_UNITS))
         hours = np.where(np.isfinite(bare), bare / (1 / TIME_UNITS[unit]), hours)
     if np.isfinite(pairs).any():
         unit = _unit(job, role, pairs, stay, energy, stated if stated in ("h", "min") else None, ("h", "min"))
@@ -52,6 +61,12 @@ def read_durations(job: Job, role: str, stay: np.ndarray, energy: np.ndarray) ->
     job.skip_unreadable(role, hours, "a duration")
     hours[~np.isfinite(hours)] = np.nan
     return Durations(hours, _step(hours) / 2)
+
+
+def _as_pair(cell: Cell) -> Cell:
+    """Under "h.mm", 1.3 is an hour and a half."""
+    number = plain_number(cell)
+    return cell if number is None else f"{number:.2f}".replace(".", ":")
 
 
 def _unit(

@@ -61,11 +61,15 @@ class Timeline:
         found = _localise(seconds, self._zones[role])
         self._job.skip(
             np.isfinite(seconds) & np.isnan(found.early),
-            lambda i: (
-                f"{role.replace('_', ' ')} is in the hour that clocks skip: {show(self._job.cells(role)[i])}"
-            ),
+            lambda i: f"{role.replace('_', ' ')} is in the hour that clocks skip: {show(self._job.cells(role)[i])}",
         )
         return found
+
+    def shift_days(self, role: str, days: np.ndarray) -> None:
+        self._readings[role].seconds += days * DAY
+
+    def rename(self, role: str, other: str) -> None:
+        self._readings[other], self._zones[other] = self._readings.pop(role), self._zones.pop(role)
 
     def _labels(self, role: str) -> list[str | None]:
         """The cells of the zone column that goes with a moment."""
@@ -112,9 +116,7 @@ class Timeline:
             job.note("zone", f"times are shown in {zone}, whose clock agrees with the file's offsets", option)
         else:
             zone = UTC
-            job.note(
-                "zone", "the file has several time zones, so times are shown in UTC", option, warning=True
-            )
+            job.note("zone", "the file has several time zones, so times are shown in UTC", option, warning=True)
         return zone
 
     def _typed_zone(self) -> tzinfo | None:
@@ -154,9 +156,6 @@ class Timeline:
                 message = f"{role.replace('_', ' ')} names no zone, and is taken as {self.zone}"
                 job.note("zone", message, spell("file_timezone"), where=bare, warning=True)
             self._zones[role] = [zone or self.zone for zone in zones]
-
-    def shift_days(self, role: str, days: np.ndarray) -> None:
-        self._readings[role].seconds += days * DAY
 
 
 def _localise(seconds: np.ndarray, zones: Zones) -> Instants:

@@ -9,9 +9,11 @@ from mcot_cvx.ev.reading.vocabulary import EDGE_WORDS, ENDINGS, IDEAS, UNIT_WORD
 
 _KNOWN = IDEAS.keys() | UNIT_WORDS.keys()
 # Other words of one or two letters would be found inside anything.
-_PARTS = {word for word in _KNOWN if len(word) > 2} | {"id", "nr", "no", "wh", "kw", "at", "dt", "ts", "tz"}
+_PARTS = {word for word in _KNOWN if len(word) > 2} | {"id", "nr", "wh", "kw"}
+_TAILS = {"at", "dt", "no", "ts", "tz"}
 _LONG = sorted((word for word in IDEAS if len(word) >= 5), key=len, reverse=True)
 _LONGEST = max(map(len, _KNOWN))
+_KILO = re.compile(r"(?i)k[ _-](?=wh?(?![a-z]))(?<![a-z]k.)")
 _KILOWATT_HOUR = re.compile(r"(?i)(?<![a-z])(k?w)[ ._·*/-]h(?![a-z])")
 _CAMEL = re.compile(r"[kM]Wh?(?![a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\WA-Z]+")
 
@@ -38,7 +40,7 @@ class Name:
 @lru_cache(maxsize=4096)
 def read_name(text: str) -> Name:
     """Take a name apart, so that "Ladedauer (Min.)" gives the ideas charge and duration and the unit min."""
-    text = _KILOWATT_HOUR.sub(r"\1h", text[:200])
+    text = _KILOWATT_HOUR.sub(r"\1h", _KILO.sub("k", text[:200]))
     words = _join([word for token in re.findall(r"[^\W_]+", text) for word in _words(token)])
     ideas = {"other"} if re.search("[€$£%]", text) else set()
     if re.search(r"#|\bn[°º]", text.lower()):
@@ -69,7 +71,8 @@ def _join(words: list[str]) -> list[str]:
     """Rejoin a word that was written as two, such as "plug in" or "time zone"."""
     joined: list[str] = []
     for word in words:
-        if joined and len(joined[-1]) > 1 and len(word) > 1 and joined[-1] + word in _KNOWN:
+        # A short first word stays apart: "de connexion" is not "déconnexion".
+        if joined and len(joined[-1]) > 2 and len(word) > 1 and joined[-1] + word in _KNOWN:
             joined[-1] += word
         else:
             joined.append(word)
@@ -84,6 +87,8 @@ def _split(word: str) -> tuple[str, ...]:
 @lru_cache(maxsize=16384)
 def _compound(word: str) -> tuple[str, ...]:
     """The fewest known words that spell `word`, each with an optional ending. Empty if there are none."""
+    if word in _TAILS:
+        return (word,)
     best: tuple[str, ...] = ()
     for length in range(min(len(word), _LONGEST), 1, -1):
         head, rest = word[:length], word[length:]
@@ -97,7 +102,10 @@ def _compound(word: str) -> tuple[str, ...]:
         for tail in (rest, *(rest[len(ending) :] for ending in endings)):
             if not tail:
                 return (head,)
-            if (more := _compound(tail)) and (not best or len(more) + 1 < len(best)):
+            # The longer last word settles a tie: "ladetid" ends in "tid", not in "id".
+            if (more := _compound(tail)) and (
+                not best or (len(more) + 1, -len(more[-1])) < (len(best), -len(best[-1]))
+            ):
                 best = (head, *more)
     return best
 

@@ -146,9 +146,7 @@ def _unit(quantity: str, unit: str) -> str:
     for name in UNITS[quantity]:
         if name.lower() == str(unit).lower():
             return name
-    raise ModelError(
-        f"{spell('units', key=quantity)} must be one of {', '.join(UNITS[quantity])}, not {unit!r}."
-    )
+    raise ModelError(f"{spell('units', key=quantity)} must be one of {', '.join(UNITS[quantity])}, not {unit!r}.")
 
 
 def _between(value: object, low: float, high: float) -> bool:

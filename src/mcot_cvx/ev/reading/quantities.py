@@ -22,9 +22,7 @@ def read_energy(job: Job) -> np.ndarray:
         values, sizes = _measure(job, "energy", "energy")
         return _convert(job, "energy", "energy", values, sizes)
     if "meter_start" in job.roles:
-        (first, first_sizes), (last, sizes) = (
-            _measure(job, r, "energy") for r in ("meter_start", "meter_end")
-        )
+        (first, first_sizes), (last, sizes) = (_measure(job, r, "energy") for r in ("meter_start", "meter_end"))
         job.note("charging", "energy is the difference of the meter readings", spell("columns", key="energy"))
         first = first * np.where(np.isnan(first_sizes / sizes), 1, first_sizes / sizes)
         return _convert(job, "meter_end", "energy", np.round(last - first, 6), sizes)

@@ -64,12 +64,14 @@ def _lacks_time(role: str, chosen: Chosen) -> bool:
 
 def _arrival(column: Column, chosen: Chosen) -> float:
     name, content = column.name, column.content
-    if not content.has("date"):
+    if not content.has("date") or (name.has("value") and content.has("number") and not content.timed):
         return 0
     if (score := _early(name)) and (name.has(*_STARTS, "from") or not content.has("number")):
         return score + 2 * content.timed + 0.1 * name.has("utc")
     if _late(name) or name.has(*_NOT_TIMES):
         return 0
+    if name.has("created"):
+        return 1.0 if content.timed and not name.unknown else 0
     if name.has("date") or (name.has("time") and not content.has("number")):
         return 2 + 0.5 * content.timed
     # The name tells nothing, but a plain number could be anything.
@@ -78,6 +80,8 @@ def _arrival(column: Column, chosen: Chosen) -> float:
 
 def _arrival_time(column: Column, chosen: Chosen) -> float:
     name = column.name
+    if name.has("value") and column.content.has("number"):
+        return 0
     if not _lacks_time("arrival", chosen) or not (_is_clock(column) or _early(name) >= 4):
         return 0
     if not column.content.has("clock", "number"):
@@ -92,9 +96,12 @@ def _departure(column: Column, chosen: Chosen) -> float:
     name, content = column.name, column.content
     arrival = chosen.get("arrival")
     if score := _late(name):
+        numeric_clocks = "arrival_time" in chosen and chosen["arrival_time"].content.has("number")
+        if name.has("value") and content.has("number") and not content.timed:
+            return 0
         if content.has("date"):
             return score + 2 + 2 * content.timed + _likeness(column, arrival)
-        if content.has("clock") or (content.has("number") and "arrival_time" in chosen and _is_clock(column)):
+        if content.has("clock") or (content.has("number") and numeric_clocks):
             return score - 1 + content.has("clock") + _likeness(column, arrival)
         return 0
     if arrival is None or _early(arrival.name) or _early(name) or name.has(*_NOT_TIMES):
@@ -132,19 +139,15 @@ def _charge_start(column: Column, chosen: Chosen) -> float:
 
 def _is_duration(column: Column) -> bool:
     name, content = column.name, column.content
-    if name.has(*_STARTS, *_ENDS, "meter", "power", "id", "zone", "date") and not name.has("duration"):
-        # "Plug-in time" beside a start and an end is how long the vehicle was plugged in.
-        plugged_in = name.has("arrive") and name.has("time") and bool(name.unit(*TIME_UNITS))
-        if not plugged_in:
-            return False
+    # With a unit, "Plugged-in time" is how long and not when.
+    plugged_in = name.has("arrive") and name.has("time") and name.unit(*TIME_UNITS) is not None
+    foreign = name.has(*_STARTS, *_ENDS, "meter", "power", "id", "zone", "date")
+    if foreign and not (name.has("duration") or plugged_in):
+        return False
     if name.has("energy") or name.unit(*ENERGY_UNITS, *POWER_UNITS):
         return False
     named = name.has("duration", "time") or name.unit(*TIME_UNITS) is not None
-    return (
-        content.has("span")
-        or (named and content.has("number") and not content.timed)
-        or (name.has("duration") and content.has("number"))
-    )
+    return content.has("span") or (named and content.has("number"))
 
 
 def _connected(column: Column, chosen: Chosen) -> float:
@@ -156,7 +159,6 @@ def _connected(column: Column, chosen: Chosen) -> float:
     if name.has("charge", "delivered"):
         return 3.0 if name.has("session", "total") and "need" in chosen else 0
     if name.has("park"):
-        # In OCPI a parking time is the part of the total time without charging.
         return 2
     if name.has("duration") or (name.has("total", "session") and (name.has("time") or bool(name.units))):
         return 3 + 0.2 * name.has("total", "session")
@@ -167,6 +169,8 @@ def _connected(column: Column, chosen: Chosen) -> float:
 
 def _need(column: Column, chosen: Chosen) -> float:
     name = column.name
+    if name.ideas == {"need"} and column.content.has("number") and name.units <= TIME_UNITS.keys():
+        return 3
     if not _is_duration(column) or name.has("idle", "connect", "park", "arrive", "max", "mean"):
         return 0
     if not name.has("charge", "delivered"):
@@ -176,7 +180,9 @@ def _need(column: Column, chosen: Chosen) -> float:
 
 def _idle(column: Column, chosen: Chosen) -> float:
     wanted = "need" not in chosen and "charge_end" not in chosen
-    return float(wanted and column.name.has("idle") and _is_duration(column))
+    # OCPI's total_parking_time is the part of its total_time without charging.
+    parked = column.name.ideas == {"total", "park", "time"} and "connected" in chosen
+    return float(wanted and (column.name.has("idle") or parked) and _is_duration(column))
 
 
 def _energy(column: Column, chosen: Chosen) -> float:
@@ -191,14 +197,14 @@ def _energy(column: Column, chosen: Chosen) -> float:
     named = 2 if name.has("energy") else 1 if name.has("amount") else 0
     if not (named or unit):
         return 0.8 if name.has("delivered") and not name.units else 0
-    return named + 2.5 * unit + 0.3 * name.has("total", "delivered", "charge") - name.has("meter")
+    return named + 2.5 * unit + 0.3 * name.has("total", "delivered", "charge") - name.has("meter", "grid")
 
 
 def _meter(ideas: tuple[str, ...]) -> Callable[[Column, Chosen], float]:
     def score(column: Column, chosen: Chosen) -> float:
         name = column.name
         metered = name.has("meter", "energy") or bool(name.unit(*ENERGY_UNITS))
-        counted = name.has("start", "end") and name.has("connect") and not name.has("time", "date")
+        counted = name.has("start", "end") and name.has("connect", "value") and not name.has("time", "date")
         if "energy" in chosen or not column.content.has("number", *ENERGY_UNITS) or not name.has(*ideas):
             return 0
         # "Zählerstand" aside, German and Dutch also say just "Stand", which otherwise means standing time.
@@ -220,15 +226,13 @@ def _power(column: Column, chosen: Chosen) -> float:
 
 def _session(column: Column, chosen: Chosen) -> float:
     name, content = column.name, column.content
-    if name.units or name.has(
-        "date", "time", "duration", "energy", "power", "meter", "total", "start", "end"
-    ):
+    if name.units or name.has("date", "time", "duration", "energy", "power", "meter", "total", "start", "end"):
         return 0
     if name.has("thing") and not (name.has("session") and name.has("id") and content.distinct > 0.9):
         return 0
     if name.has("session"):
         if name.has("id"):
-            return 4 - name.has("thing")
+            return 1.2 if name.has("thing") else 4
         return 2.5 if content.distinct > 0.5 and not name.unknown else 0
     if name.has("id") and not name.unknown and not name.has("connect", "park", "zone"):
         return 2 - 0.5 * name.has("object") if content.distinct > 0.3 else 0
@@ -275,8 +279,12 @@ RULES: dict[str, Callable[[Column, Chosen], float]] = {
 
 
 def suitability(role: str, column: Column, chosen: Chosen) -> float:
-    if column.name.has("other"):
+    name = column.name
+    if name.has("other") or (name.has("created") and role != "arrival"):
+        return 0
+    # A rate is a price unless it is in kW.
+    if name.has("rate") and not (role == "power" and name.unit(*POWER_UNITS)):
         return 0
     score = RULES[role](column, chosen)
     # Among candidates, a name that is wholly understood is the safer one.
-    return max(score - 0.25 * column.name.unknown - 0.1 * column.name.has("thing"), 0.01) if score > 0 else 0
+    return max(score - 0.25 * name.unknown - 0.1 * name.has("thing"), 0.01) if score > 0 else 0

@@ -8,9 +8,7 @@ from mcot_cvx.ev.reading.options import TIME_UNITS
 from mcot_cvx.ev.reading.vocabulary import SPAN_WORDS
 
 _PAIR = re.compile(r"(-?)(\d{1,6}):([0-5]\d)(?: ?(?:h|hrs?|std\.?|u|uur|min))?", re.IGNORECASE)
-_TRIPLE = re.compile(
-    r"(?:(\d{1,4})[.: ])?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)(?: ?(?:h|hrs?|std\.?))?"
-)
+_TRIPLE = re.compile(r"(?:(\d{1,4})[.: ])?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)(?: ?(?:h|hrs?|std\.?))?")
 _DOTTED = re.compile(r"()(\d{1,3})\.([0-5]\d)\.([0-5]\d)")
 _AMOUNT = r"(\d{1,9}(?:[.,]\d+)?)"
 _ISO = re.compile(rf"p(?=.*\d)(?:{_AMOUNT}d)?(?:t(?:{_AMOUNT}h)?(?:{_AMOUNT}m)?(?:{_AMOUNT}s)?)?")

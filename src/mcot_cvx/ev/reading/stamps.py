@@ -23,9 +23,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _OFFSET = re.compile(r" ?(?:UTC|GMT)? ?([+-]\d{1,2}(?::?\d\d)?)(?![\d/.-])", re.IGNORECASE)
-_ZONE_WORD = re.compile(
-    r"[A-Za-z]+(?:/[A-Za-z_]+)+|(?<![A-Za-z])(?:[A-Z]{3,4}|[Zz]|utc|gmt|ces?t)(?![A-Za-z])"
-)
+_ZONE_WORD = re.compile(r"[A-Za-z]+(?:/[A-Za-z_]+)+|(?<![A-Za-z])(?:[A-Z]{3,4}|[Zz]|utc|gmt|ces?t)(?![A-Za-z])")
 _DOT_NET = re.compile(r"/Date\((\d+)(?:[+-]\d{4})?\)/")
 _PLAIN = re.compile(r"\d{1,19}(?:[.,]\d+)?(?:[eE]\+?\d\d?)?")
 
@@ -87,7 +85,7 @@ def _from_text(text: str) -> Stamp | None:
         numbers = (int(match[1]), int(match[2]), int(match[3]))
         return _with_clock(numbers, f"{match[4]}:{match[5]}:{match[6] or '00'}{match[7]}" if match[4] else "")
     if (number := plain_number(text)) is not None:
-        return _from_number(number)
+        return None if text.startswith("0") else _from_number(number)
     if match := _DATE.search(text) or _SPACED.match(text):
         numbers = (int(match[1]), int(match[3]), int(match[4]))
         rest = f"{text[: match.start()]} {text[match.end() :].lstrip(':-_')}"
@@ -107,7 +105,7 @@ def _with_clock(numbers: tuple[int, int, int], text: str, mark: str | None = Non
 
 def _from_words(text: str) -> Stamp | None:
     """A date with a named month, or a time of day alone."""
-    found = _take_clock(text)
+    found = _take_clock(re.sub(r"(?<=\d{4}):", " ", text))
     if found is None:
         return None
     clock, zone, rest = found

@@ -49,6 +49,8 @@ def read_stays(job: Job, energy: np.ndarray) -> Stays:
     need = read_durations(job, "need", np.where(np.isnan(shown), connected.hours, shown), energy)
     if _is_charge_time(job, connected, shown):
         connected, need = Durations(job.unknown(), 0.0), connected
+    elif _is_charge_end(job, connected, shown):
+        timeline.rename("departure", "charge_end")
     if "departure" in readings:
         _add_whole_days(job, timeline, readings["departure"], shown, connected)
         end = timeline.instants("departure")
@@ -100,11 +102,28 @@ def _is_charge_time(job: Job, stated: Durations, stay: np.ndarray) -> bool:
     short = (gap > margin) & (np.abs(gap - 1) > margin)
     if short.sum() < 2 or short.mean() < 0.3 or np.mean(gap < -margin) > 0.1:
         return False
-    message = (
-        f"{show(job.name('connected'))} is often shorter than the stay, so it is taken as the charge time"
-    )
+    message = f"{show(job.name('connected'))} is often shorter than the stay, so it is taken as the charge time"
     job.note("columns", message, spell("columns", key="connected"), warning=True)
     job.roles["need"] = job.roles.pop("connected")
+    return True
+
+
+def _is_charge_end(job: Job, stated: Durations, stay: np.ndarray) -> bool:
+    """A "Charge end" that the stated duration mostly outlasts is not the departure."""
+    if "departure" not in job.roles or "departure" in job.options.columns or "charge_end" in job.roles:
+        return False
+    name = read_name(job.name("departure"))
+    if not (name.has("charge") and name.has("end", "done")) or "departure_time" in job.roles:
+        return False
+    gap = (stated.hours - stay)[np.isfinite(stated.hours - stay)]
+    margin = _MINUTE + stated.rounding
+    # A clock change adds an hour, and a departure without a date loses whole days.
+    longer = (gap > margin) & (np.abs(gap - 1) > margin) & (np.abs(gap - 24 * np.round(gap / 24)) > margin)
+    if not longer.any() or longer.mean() < 0.3:
+        return False
+    message = f"stays often outlast {show(job.name('departure'))}, so it is taken as the end of charging"
+    job.note("columns", message, spell("columns", key="departure"), warning=True)
+    job.roles["charge_end"] = job.roles.pop("departure")
     return True
 
 
@@ -118,9 +137,7 @@ def _add_whole_days(job: Job, timeline: Timeline, end: Readings, stay: np.ndarra
         job.note("stay", "departures have no date, so every stay is taken to be under 24 h")
 
 
-def _choose_hours(
-    job: Job, start: Instants, end: Instants, stated: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _choose_hours(job: Job, start: Instants, end: Instants, stated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In the hour that occurs twice, take what fits the stated duration, or else the first possible."""
     arrivals = np.array([start.early, start.early, start.late, start.late])
     departures = np.array([end.early, end.late, end.early, end.late])
@@ -136,9 +153,7 @@ def _choose_hours(
     return arrivals[best], departures[best]
 
 
-def _undo_clock_changes(
-    job: Job, arrival: np.ndarray, departure: np.ndarray, stated: Durations
-) -> np.ndarray:
+def _undo_clock_changes(job: Job, arrival: np.ndarray, departure: np.ndarray, stated: Durations) -> np.ndarray:
     """With no zone to go by, only a stated duration reveals that the clock moved during a stay."""
     gap = stated.hours - (departure - arrival) / 3600
     moved = (np.abs(np.abs(gap) - 1) <= _MINUTE + stated.rounding) & near_clock_change(arrival, departure)

@@ -44,10 +44,10 @@ _IDEAS = {
         spotreba""",
     "amount": """volume quantity hoeveelheid menge quantite cantidad quantita quantidade mengde maengde mangd
         ilosc""",
-    "delivered": """delivered dispensed supplied transferred added used active actual net geleverd afgenomen
-        geliefert abgegeben delivree fournie suministrada entregada erogata fornecida levert leveret levererad
-        pobrana dostarczona""",
-    "power": "power vermogen leistung puissance potencia potenza effekt teho moc mocy vykon",
+    "delivered": """aktiv actief activa ativa attiva effective effektiv delivered dispensed supplied
+        transferred added used active actual net geleverd afgenomen geliefert abgegeben delivree fournie
+        suministrada entregada erogata fornecida levert leveret levererad pobrana dostarczona""",
+    "power": "power pmax vermogen leistung puissance potencia potenza effekt teho moc mocy vykon",
     "meter": """meter reading register odometer meterstand tellerstand zahler zaehler zahlerstand zaehlerstand
         compteur index releve contador lectura contatore lettura leitura maler malerstand matare
         matarstallning mittari licznik""",
@@ -56,6 +56,12 @@ _IDEAS = {
         tapahtuma sesja sesji transakcja transakcji relace transakce""",
     "id": """id uuid guid identifier number no nr num ref reference code key nummer kenmerk kennung numero
         identifiant identificador identificativo codigo codice tunnus numer identyfikator cislo""",
+    "created": """created creation erstellt aangemaakt cree creado creato criado opprettet skapad oprettet
+        utworzono""",
+    "value": "value wert waarde valeur valor valore verdi",
+    "rate": "rate speed",
+    "grid": "grid netz reseau billed",
+    "need": "need",
     "object": "object objekt",
     "zone": """timezone tz zone offset tijdzone zeitzone fuseau huso zona fuso tidssone tidszone tidszon
         aikavyohyke strefa""",
@@ -77,17 +83,17 @@ _IDEAS = {
         carregador utilizador cartao veiculo stasjon lader laddare bruker bruger anvandare kort stacja stacji
         karta klient""",
     # Not a measurement of what happened in the session.
-    "other": """cost price fee tariff rate tax vat revenue payment paid invoice currency eur euro usd gbp chf
-        nok sek dkk pln kr per pct percent soc battery capacity requested request estimated expected planned
-        scheduled target desired available remaining limit reserved reservation booking created updated
-        modified exported imported saving ghg co2 gasoline solar green grid loss discharge discharged reactive
-        offpeak km mile range voltage current type status reason method mode week weekday weekend month year
-        kosten prijs tarief btw bedrag factuur maand preis betrag tarif gebuhr mwst rechnung akku batterie
-        kapazitat geplant erstellt monat cout prix montant tva facture prevue mois coste costo precio importe
-        tarifa iva bateria prezzo importo tariffa custo preco pris kostnad belop moms mva hinta koszt cena
-        oplata kwota""",
-    "filler": """of the at on by and value el la le les l del della di da dos das der des den het en et y e i
-        z na av af for wert waarde valeur valor grand iso unix epoch yyyy yy dd jjjj tt aaaa jj""",
+    "other": """kvar kvarh reactiva reativa reattiva blind bierna preq req contratada souscrite cost price fee
+        tariff tax vat revenue payment paid invoice currency eur euro usd gbp chf nok sek dkk pln kr per pct
+        percent soc battery capacity requested request estimated expected planned scheduled target desired
+        available remaining limit reserved reservation booking updated modified exported imported saving ghg
+        co2 gasoline solar green loss discharge discharged reactive offpeak km mile range voltage current type
+        status reason method mode week weekday weekend month year kosten prijs tarief btw bedrag factuur maand
+        preis betrag tarif gebuhr mwst rechnung akku batterie kapazitat geplant monat cout prix montant tva
+        facture prevue mois coste costo precio importe tarifa iva bateria prezzo importo tariffa custo preco
+        pris kostnad belop moms mva hinta koszt cena oplata kwota""",
+    "filler": """of the at on by and el la le les l del della di da dos das der des den het en et y e i z na
+        av af for grand iso unix epoch yyyy yy dd jjjj tt aaaa jj""",
 }
 
 # These say which end of the stay is meant only as the first or last word: "Data do", not "Data do início".

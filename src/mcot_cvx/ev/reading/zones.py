@@ -25,9 +25,7 @@ REGIONS = tuple(ZoneInfo(region) for region, *_ in _REGIONS)
 SUMMER = frozenset(summer for *_, summer in _REGIONS)
 # People write "CET" all year round. Not so GMT, nor the two that some places really keep all year.
 ALL_YEAR = {
-    winter: ZoneInfo(region)
-    for region, _, winter, _ in _REGIONS
-    if winter not in ("GMT", "MST", "AST", "AEST")
+    winter: ZoneInfo(region) for region, _, winter, _ in _REGIONS if winter not in ("GMT", "MST", "AST", "AEST")
 }
 _HOURS = (
     {"UTC": 0, "Z": 0, "HST": -10}

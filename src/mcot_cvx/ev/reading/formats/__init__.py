@@ -18,6 +18,7 @@ _UNSUPPORTED = {
     b"%PDF": "a PDF document. Export the sessions as CSV, xlsx, JSON or Parquet",
 }
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|null))')
+_COMMENT = re.compile(r"^[ \t]*(//|#)[^\r\n]*", re.MULTILINE)
 _FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")
 
 
@@ -40,9 +41,9 @@ def load(path: Path, options: Options) -> Grid:
             raise ModelError(f"{path.name!r} is empty.")
         if re.match(r"(?i)\s*<(\?xml|!doctype|html|table)", text):
             raise ModelError(f"{path.name!r} is XML or a web page. Export it as CSV, xlsx, JSON or Parquet.")
-        if _JSON.match(text):
+        if _JSON.match(uncommented := _COMMENT.sub("", text)):
             _refuse(layout, "JSON", "separator", "header_row", "sheet")
-            grid = load_json(text, options)
+            grid = load_json(uncommented, options)
         else:
             _refuse(layout, "CSV", "sheet", "records")
             grid = load_delimited(text, layout)

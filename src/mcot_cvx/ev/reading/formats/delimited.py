@@ -12,10 +12,14 @@ from mcot_cvx.ev.reading.result import Note
 
 # A quoted cell with more lines than this is taken for a quote that was never closed.
 _TALLEST_CELL = 50
+# A spreadsheet that took each line for one cell saves it in quotes.
+_WRAPPED = re.compile(r'"(?:[^"]|"")*"')
 
 
 def load_delimited(text: str, layout: Layout) -> Grid:
     lines = re.split(r"\r*\n|\r", text.rstrip("\x1a"))
+    if all(_WRAPPED.fullmatch(line) for line in lines if line):
+        lines = [line[1:-1].replace('""', '"') for line in lines]
     separator, notes = layout.separator, []
     if declared := re.fullmatch(r'(?i)"?sep=(.)"?[,;\t ]*', lines[0]):
         separator, lines[0] = separator or declared[1], ""

@@ -28,9 +28,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[Note]]:
         try:
             text = data.decode(certain).lstrip("\ufeff")
         except UnicodeError as error:
-            raise ModelError(
-                f"The file is not valid {certain} ({error}). Give its encoding with {option}."
-            ) from None
+            raise ModelError(f"The file is not valid {certain} ({error}). Give its encoding with {option}.") from None
         return text, [] if encoding else [Note("file", f"the encoding is {certain}", option)]
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 0.02 * len(data[:4096]):
         raise ModelError(f"The file is not CSV, xlsx, JSON or Parquet. If it is text, give {option}.")
@@ -43,9 +41,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[Note]]:
         message = f"the encoding is utf-8, but for {strays} bytes that are read as cp1252"
         return text, [Note("file", message, option, warning=True)]
     page = max(_CODE_PAGES, key=lambda page: _sense(data, page))
-    message = (
-        f"the encoding is not utf-8, and is taken as {page}; if that is wrong, so are letters outside ASCII"
-    )
+    message = f"the encoding is not utf-8, and is taken as {page}; if that is wrong, so are letters outside ASCII"
     return data.decode(page), [Note("file", message, option, warning=True)]
 
 

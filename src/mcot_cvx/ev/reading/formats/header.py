@@ -31,9 +31,7 @@ def find_header(head: list[Row]) -> tuple[int, float] | None:
         names = [read_name(text) for text in texts]
         score = sum(name.understood for name in names) + len(texts) / 4
         # A summary above the table has names too, but no dates under them.
-        if any(
-            "date" in kinds_of(clean(cell)) for _, row in head[place + 1 : place + 4] for cell in row[:100]
-        ):
+        if any("date" in kinds_of(clean(cell)) for _, row in head[place + 1 : place + 4] for cell in row[:100]):
             score *= 2
         if values[place]:
             score /= 2
@@ -69,9 +67,7 @@ def to_grid(rows: Iterable[Row], header_row: int | None, *, aligned: bool = Fals
         notes.append(Note("file", f"row {body[0][0]} gives units, and is read as part of the header"))
         body = body[1:]
     if place:
-        notes.append(
-            Note("file", f"the rows above row {number} are not read as sessions", spell("header_row"))
-        )
+        notes.append(Note("file", f"the rows above row {number} are not read as sessions", spell("header_row")))
     usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0] if body else len(names)
     return _fill(Grid(names, notes=notes), chain(body, rows), header, None if aligned else usual)
 
@@ -96,9 +92,10 @@ def _fill(grid: Grid, rows: Iterable[Row], header: Sequence[Cell], usual: int | 
     width = len(grid.names)
     # A separator at the end of the header makes no column, unless the rows have something there.
     named = max((place + 1 for place, name in enumerate(grid.names) if name), default=0)
+    titles = [title.lower() for title in map(_title, header) if title]
     for number, cells in rows:
         fault = None
-        if header and len(cells) > 1 and all(trim(a) == trim(b) for a, b in zip(cells, header, strict=False)):
+        if any(_title(cell).lower() in titles for cell in cells[:2]) and _is_header(number, cells, titles):
             fault = "repeats the header"
         elif usual is None:
             pass
@@ -110,15 +107,21 @@ def _fill(grid: Grid, rows: Iterable[Row], header: Sequence[Cell], usual: int | 
     return grid
 
 
+def _is_header(number: int, cells: Sequence[Cell], titles: list[str]) -> bool:
+    """Whether a row repeats the header, as where exports were pasted together."""
+    others = [title.lower() for title in map(_title, cells) if title]
+    if others != titles and 2 * len(set(others) & set(titles)) > len(titles):
+        raise ModelError(f"Row {number} is a second header with other columns. Split the file there.")
+    return others == titles
+
+
 def _is_value(cell: Cell) -> bool:
     return not kinds_of(clean(cell)) <= {"zone", "unit"}
 
 
 def _is_units(cells: Sequence[Cell]) -> bool:
     texts = [cell for cell in map(clean, cells) if cell is not None]
-    if not all(
-        isinstance(text, str) and not re.search(r"\d\d", text) and not _is_value(text) for text in texts
-    ):
+    if not all(isinstance(text, str) and not re.search(r"\d\d", text) and not _is_value(text) for text in texts):
         return False
     names = [read_name(text) for text in texts]
     bare = [name for name in names if name.ideas <= {"filler", "utc", "local", "other", "from"}]

@@ -29,18 +29,17 @@ def load_json(text: str, options: Options) -> Grid:
         raise ModelError("The JSON has no list of records.")
     if wanted is None:
         ranks = {path: fitness(to_grid(records[:100]), options.columns) for path, records in lists.items()}
-        wanted = max(
-            lists, key=lambda path: (ranks[path][0], len(lists[path]) > 1, ranks[path][1], len(lists[path]))
-        )
+        wanted = max(lists, key=lambda path: (ranks[path][0], len(lists[path]) > 1, ranks[path][1], len(lists[path])))
         if wanted == "" and isinstance(document, dict) and len(lists[""]) == 1 and ranks[""][0] < 0:
             raise ModelError(f"The JSON has no list of sessions. Give its path with {spell('records')}.")
-        rivals = [path for path in lists if path not in (wanted, "") and ranks[path][0] == 0]
-        message = (
-            f"the format is JSON, and the sessions are {f'under {show(wanted)}' if wanted else 'at the top'}"
-        )
+        twins = [path for path in lists if path == wanted or _are_twins(lists, path, wanted)]
+        rivals = [path for path in lists if path not in (*twins, "") and ranks[path][0] == 0]
+        lists[wanted] = [record for path in twins for record in lists[path]]
+        where = f"under {' and '.join(map(show, twins))}" if wanted else "at the top"
+        message = f"the format is JSON, and the sessions are {where}"
         if rivals:
             message += f"; {' and '.join(map(show, rivals[:5]))} may hold others, which are not read"
-        notes.append(Note("file", message, spell("records"), warning=bool(rivals)))
+        notes.append(Note("file", message, spell("records"), warning=bool(rivals) or len(twins) > 1))
     elif wanted not in lists:
         raise ModelError(f"There is no list {show(wanted)} for {spell('records')}, only {paths}.")
     records = lists[wanted]
@@ -50,6 +49,12 @@ def load_json(text: str, options: Options) -> Grid:
     grid = to_grid(records, lines if lines and not wanted else None)
     grid.notes += notes
     return grid
+
+
+def _are_twins(lists: dict[str, list[Any]], one: str, other: str) -> bool:
+    """Whether two lists stand side by side and have the same fields, as one for each site would."""
+    siblings = bool(one and other) and one.rpartition(".")[0] == other.rpartition(".")[0]
+    return siblings and to_grid(lists[one][:100]).names == to_grid(lists[other][:100]).names
 
 
 def _parse(text: str) -> tuple[Any, list[int]]:
@@ -68,13 +73,11 @@ def _parse(text: str) -> tuple[Any, list[int]]:
         except (ValueError, RecursionError):
             records.append(Unreadable(f"not valid JSON: line {number}"))
     if 2 * sum(isinstance(record, dict) for record in records) < len(records) or text.lstrip()[0] == "[":
-        raise ModelError(f"The file is not valid JSON: {failure}. It may have been cut short.")
+        raise ModelError(f"The file is not valid JSON: {failure}. Export it again, or check {spell('encoding')}.")
     return records, list(lines)
 
 
-def _lists(
-    node: Any, path: tuple[str, ...], zones: dict[str, str]
-) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
+def _lists(node: Any, path: tuple[str, ...], zones: dict[str, str]) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
     """Everything that could be a table, as records, with the time zone that an enclosing object names."""
     if len(path) > _DEEPEST:
         return
@@ -120,9 +123,7 @@ def _as_table(node: dict[str, Any]) -> list[Any]:
     names = next((node[key] for key in ("columns", "fields", "header", "headers") if key in node), None)
     rows = next((node[key] for key in ("data", "rows", "values", "records") if key in node), None)
     if isinstance(names, list) and isinstance(rows, list) and any(isinstance(row, list) for row in rows):
-        return _zipped(
-            [name.get("name", name.get("id")) if isinstance(name, dict) else name for name in names], rows
-        )
+        return _zipped([name.get("name", name.get("id")) if isinstance(name, dict) else name for name in names], rows)
     values = list(node.values())
     if len(values) < 2:
         return []
@@ -131,9 +132,7 @@ def _as_table(node: dict[str, Any]) -> list[Any]:
         return _zipped(list(node), [list(row) for row in zip(*values, strict=True)]) if flat else []
     if not all(isinstance(value, dict) for value in values):
         return []
-    if all(value.keys() == values[0].keys() for value in values) and all(
-        re.search(r"\d", key) for key in values[0]
-    ):
+    if all(value.keys() == values[0].keys() for value in values) and all(re.search(r"\d", key) for key in values[0]):
         return [{name: column[key] for name, column in node.items()} for key in values[0]]
     if all(value.keys() & values[0].keys() for value in values):
         return [{"id": key} | value for key, value in node.items()]

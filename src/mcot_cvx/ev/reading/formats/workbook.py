@@ -40,13 +40,10 @@ def _check_archive(data: bytes, megabytes: float) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
     if not any(re.fullmatch(r"xl/workbook\d*\.xml", member.filename) for member in members):
-        raise ModelError(
-            "The file is a zip archive but not an .xlsx workbook. Unpack it, or save it as .xlsx."
-        )
+        raise ModelError("The file is a zip archive but not an .xlsx workbook. Unpack it, or save it as .xlsx.")
     if sum(member.file_size for member in members) > 1e7 * megabytes:
         raise ModelError(
-            f"The workbook unpacks to over {10 * megabytes:g} MB. "
-            f"Split it, or raise {spell('max_megabytes')}."
+            f"The workbook unpacks to over {10 * megabytes:g} MB. Split it, or raise {spell('max_megabytes')}."
         )
 
 
@@ -67,9 +64,7 @@ def _read(sheets: list[Any], options: Options) -> Grid:
         grid.sheets += [sheet.title] * len(more.rows)
         for position, (row, record) in enumerate(zip(more.rows, more.records, strict=True)):
             grid.add(row, record, more.faults.get(position))
-    message = (
-        f"the format is xlsx, and the sessions are in {' and '.join(show(sheet.title) for sheet in chosen)}"
-    )
+    message = f"the format is xlsx, and the sessions are in {' and '.join(show(sheet.title) for sheet in chosen)}"
     if rivals:
         message += f"; {' and '.join(map(show, rivals))} may hold others, which are not read"
     grid.notes.insert(0, Note("file", message, spell("sheet"), warning=len(chosen) > 1 or bool(rivals)))
