@@ -1,0 +1,197 @@
+"""A bound on the divergence, met by searching for its multiplier: the epsilon with the same optimal plan."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from mcot_cvx.dual.gibbs import Tilt, tilted_sums
+from mcot_cvx.dual.newton import Step
+from mcot_cvx.dual.solve import solve_dual
+from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.data import Array
+from mcot_cvx.options import Options
+
+_MOST_TRIALS = 80
+_FLAT_ABOVE = 3e7  # times the costs: a larger epsilon changes the divergence by less than its rounding
+_SMALL_BUDGET = 1e-3  # overspending is measured against the budget, or against this if that is more
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """The optimum at one epsilon, judged as an answer to the budgeted problem."""
+
+    epsilon: float
+    answer: Answer
+    kl: float  # less the error that comes from missing the constraints slightly, where that is known
+    suboptimality: float  # the part of the gap by which the plan may cost too much
+
+    @property
+    def error(self) -> float:
+        return max(self.answer.gap, self.answer.violation)
+
+
+class _Over(Exception):
+    """The search has met its tolerance or, if it gives a reason, cannot go on."""
+
+
+def solve_budget(
+    limits: Limits,
+    kl_budget: float,
+    options: Options,
+    start: Array | None = None,
+    make_step: Callable[[Limits], Step] | None = None,
+) -> Answer:
+    """Minimise the cost and penalties with the divergence at most `kl_budget`."""
+    search, reason = _Search(limits, kl_budget, options, start, cache(make_step) if make_step else None), ""
+    try:
+        search.run()
+    except _Over as over:
+        reason = str(over)
+    best = min(search.trials, key=lambda trial: trial.error).answer
+    if max(best.gap, best.violation) > options.tol and not reason:
+        # At the least possible budget the multiplier is infinite and no finite one closes the gap from both
+        # sides. What holds is that the plan is within the tolerance of the budget, and no plan within it is cheaper.
+        near = [trial for trial in search.trials if max(trial.suboptimality, trial.answer.violation) <= options.tol]
+        if near:
+            trial = min(near, key=lambda trial: trial.error)
+            best = replace(trial.answer, gap=trial.suboptimality)
+    is_met = max(best.gap, best.violation) <= options.tol
+    return replace(
+        best,
+        iterations=search.iterations,
+        failure=None if is_met else reason or "rounding errors stopped the search for the matching epsilon",
+        details={**best.details, "epsilons": tuple(trial.epsilon for trial in search.trials)},
+    )
+
+
+class _Search:
+    """The divergence of the optimum falls as epsilon grows, so the search brackets the budget and closes in."""
+
+    def __init__(
+        self,
+        limits: Limits,
+        budget: float,
+        options: Options,
+        start: Array | None,
+        make_step: Callable[[Limits], Step] | None,
+    ) -> None:
+        self.limits, self.budget, self.options = limits, budget, options
+        self.trials: list[_Trial] = []
+        self.iterations = 0
+        self._start, self._make_step = start, make_step
+        self._summary = limits.program.summary
+        self._is_hard = limits.program.is_linear & (limits.program.prices == np.inf)
+        self._is_priced = limits.program.prices < np.inf
+        for entry in limits.program.declaration.requirements:
+            self._is_priced[limits.program.spans[entry.name]] |= entry.kind == "penalty"
+        self._allowance = options.tol * max(budget, _SMALL_BUDGET)
+
+    def run(self) -> None:
+        from scipy.optimize import brentq
+
+        trial, factor = self._try(0.3 * self._summary.typical_cost or 1.0), 4.0
+        is_over = trial.kl > self.budget
+        while (trial.kl > self.budget) == is_over:
+            following = self._larger(trial, factor) if is_over else self._smaller(trial, factor)
+            if following is None:
+                return
+            before, trial, factor = trial, self._try(following), min(factor**1.5, 10.0 if is_over else 1e3)
+        known = {math.log(end.epsilon): end for end in (before, trial)}
+
+        def miss(log_epsilon: float) -> float:
+            kl = (known.get(log_epsilon) or self._try(math.exp(log_epsilon))).kl
+            return math.log((kl + 1e-16) / (self.budget + 1e-16))
+
+        brentq(miss, *known, xtol=1e-14, disp=False)
+
+    def _larger(self, trial: _Trial, factor: float) -> float | None:
+        """The next epsilon while the budget is overspent. Raises `Infeasible` once it is clear that none will do."""
+        answer, dearest = trial.answer, self._summary.dearest
+        overspent = answer.kl - self.budget - self._allowance
+        # A plan that saves divergence costs at most `dearest` more, and this one is optimal.
+        if not self._is_priced.any() and not answer.failure and overspent > 2 * dearest / trial.epsilon:
+            raise Infeasible
+        pull = float(np.abs(answer.multipliers * self.limits.scale)[self._is_priced].sum())
+        cost = max(answer.transport_cost - self._summary.least_cost, self._summary.typical_cost, 1e-4 * dearest)
+        if trial.epsilon < _FLAT_ABOVE * (cost + pull):
+            return trial.epsilon * factor
+        if overspent > 0 and not answer.failure:
+            raise Infeasible
+        return None
+
+    def _smaller(self, trial: _Trial, factor: float) -> float | None:
+        """The next epsilon while some of the budget is left: no smaller than a slack budget needs."""
+        enough = trial.epsilon * 0.1 * self.options.tol / max(trial.answer.gap, self.options.tol)
+        is_stuck = len(self.trials) > 2 and trial.error > 2 * min(earlier.error for earlier in self.trials[:-2])
+        if is_stuck and trial.epsilon < 1e-12 * self.trials[0].epsilon:
+            return None
+        return max(trial.epsilon / factor, enough)
+
+    def _try(self, epsilon: float) -> _Trial:
+        options, done = self.options, self.iterations + bool(self.trials)  # a new epsilon counts as an iteration
+        inner = replace(
+            options,
+            tol=max(min(0.03 * options.tol, 1e-6), min(options.tol, 1e-13)),
+            max_iter=None if options.max_iter is None else options.max_iter - done,
+            report=None if options.report is None else lambda count, error: self._report(done + count, error),
+        )
+        answer = solve_dual(self.limits, epsilon, inner, self._guess(epsilon), self._make_step)
+        self.iterations = done + answer.iterations
+        self.trials.append(trial := self._judge(epsilon, answer))
+        self._report(self.iterations, trial.error)
+        if trial.error <= 0.3 * options.tol:
+            raise _Over
+        if options.max_iter is not None and self.iterations >= options.max_iter:
+            raise _Over(f"it reached max_iter={options.max_iter}")
+        if options.seconds_left() <= 0:
+            raise _Over(f"it reached time_limit={options.time_limit:g} s")
+        if answer.failure and max(answer.gap, answer.violation) > max(1e-4, options.tol):
+            raise _Over(f"at epsilon={epsilon:.3g} {answer.failure}")
+        if len(self.trials) >= _MOST_TRIALS:
+            raise _Over
+        return trial
+
+    def _report(self, iterations: int, error: float) -> None:
+        if self.options.report is not None:
+            self.options.report(iterations, max(error, min((trial.error for trial in self.trials), default=1.0)))
+
+    def _guess(self, epsilon: float) -> Array | None:
+        """Multipliers on the line through the two nearest optima. The path is straight at both of its ends."""
+        nearest = sorted(self.trials, key=lambda trial: abs(math.log(trial.epsilon / epsilon)))[:2]
+        if len(nearest) < 2 or nearest[0].epsilon == nearest[1].epsilon:
+            return nearest[0].answer.multipliers if nearest else self._start
+        first, second = nearest
+        share = (epsilon - first.epsilon) / (second.epsilon - first.epsilon)
+        return first.answer.multipliers + share * (second.answer.multipliers - first.answer.multipliers)
+
+    def _judge(self, asked: float, answer: Answer) -> _Trial:
+        """The dual bound for the budget is the one for this epsilon, less `epsilon * budget`."""
+        program, epsilon, penalty = self.limits.program, answer.epsilon, answer.penalty
+        cost = answer.transport_cost - self._summary.least_cost
+        used, kl = answer.multipliers != 0, answer.kl
+        if self._is_hard[used].all():
+            slackness = float(answer.multipliers[used] @ (self.limits.bounds - program.matrix @ answer.means)[used])
+            kl = max(kl - slackness / epsilon, 0.0) if abs(slackness) < 1e-6 * epsilon else kl
+            slackness += penalty
+        else:
+            primal = cost + epsilon * answer.kl + penalty
+            unit = abs(primal) + epsilon
+            slackness = answer.gap * unit / relative_gap(program, primal, primal - unit, epsilon, penalty)
+        gap = slackness + epsilon * (self.budget - answer.kl)
+
+        def relative(gap: float) -> float:
+            return relative_gap(program, cost + penalty, cost + penalty - gap, 0.0, penalty)
+
+        is_ample = self.budget > 10 * (1 + answer.kl) and self._summary.typical_cost > 0
+        if is_ample and relative(epsilon) <= self.options.tol:
+            # So large a budget is best left out of the bound, which is then that of the linear programme.
+            prices = program.matrix.T @ answer.multipliers
+            least = program.population.sum(tilted_sums, Tilt(0 * prices, epsilon, prices), False).anchor_cost
+            gap, epsilon = slackness + cost + float(prices @ answer.means) - least, 0.0
+        violation = max(answer.violation, (answer.kl - self.budget) / max(self.budget, _SMALL_BUDGET))
+        judged = replace(answer, epsilon=epsilon, gap=relative(gap), violation=violation)
+        return _Trial(asked, judged, kl, relative(max(gap, 0.0)))
