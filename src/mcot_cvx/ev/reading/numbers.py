@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from mcot_cvx.ev.reading.cells import Cell, is_number
@@ -37,7 +38,13 @@ class Numeral(NamedTuple):
 def parse_number(cell: Cell) -> Numeral | None:
     if is_number(cell):
         return Numeral(float(cell), float(cell)) if abs(cell) < 1e300 else None
-    if not isinstance(cell, str) or not (match := _NUMBER.fullmatch(_SPACED.sub("", cell.lstrip("'")))):
+    return _from_text(cell) if isinstance(cell, str) and len(cell) < 100 else None
+
+
+# Measurements repeat, so a long file has few distinct ones.
+@lru_cache(maxsize=1 << 16)
+def _from_text(text: str) -> Numeral | None:
+    if not (match := _NUMBER.fullmatch(_SPACED.sub("", text.lstrip("'")))):
         return None
     sign, digits, exponent, unit = match.groups("")
     point, comma = (_value(sign, digits, exponent, mark) for mark in ".,")
