@@ -28,7 +28,7 @@ class Method:
     def default_tol(self) -> float:
         return _DEFAULT_TOL[self.name]
 
-    def run(self, limits: "Limits", options: Options, start: Array | None) -> "Answer":
+    def run(self, limits: "Limits", options: Options, start: Array | None, state: Any) -> "Answer":
         if self.name == "conic":
             from mcot_cvx.conic.solve import solve_conic
 
@@ -43,7 +43,7 @@ class Method:
             return solve_gradient(limits, self.epsilon, options, start)
         from mcot_cvx.dual.solve import solve_dual
 
-        return solve_dual(limits, self.epsilon, options, start, _conic_step)
+        return solve_dual(limits, self.epsilon, options, start, _conic_step, state)
 
 
 def _conic_step(limits: "Limits") -> Any:

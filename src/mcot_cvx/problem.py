@@ -32,6 +32,7 @@ class _Memory:
     program: "Program | None" = None
     bounds: Array | None = None
     multipliers: Array | None = None
+    state: Any = None
 
 
 class Problem(Frozen):
@@ -190,7 +191,8 @@ class Problem(Frozen):
             try:
                 if limits.is_hopeless():
                     raise Infeasible
-                answer = chosen.run(limits, replace(options, report=report), start)
+                state = None if start is None else self._memory.state
+                answer = chosen.run(limits, replace(options, report=report), start, state)
             except Infeasible:
                 from mcot_cvx.feasibility.explain import explain
 
@@ -204,6 +206,7 @@ class Problem(Frozen):
                 solution,
             )
         self._memory.bounds, self._memory.multipliers = limits.bounds, answer.multipliers
+        self._memory.state = answer.state
         return solution
 
     def to_cvxpy(self, parameters: Mapping[Any, Any] | None = None) -> Any:
@@ -299,5 +302,5 @@ class Problem(Frozen):
             _declaration=self._declaration,
             _parameters=values,
             _multipliers=multipliers,
-            _plan=Plan(program, answer),
+            _plan=Plan(program, replace(answer, state=None)),
         )

@@ -23,13 +23,18 @@ from mcot_cvx.config import thread_count
 T = TypeVar("T")
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use and cache on disk. Kernels assume finite numbers; lowering guarantees them."""
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+def kernel(function: Callable[..., Any], fastmath: bool = True) -> Callable[..., Any]:
+    """Compile on first use and cache on disk. It may reorder arithmetic, and assumes finite numbers."""
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return numba.njit(**options)(function)
+
+
+def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that rounds exactly as NumPy does, for comparisons on which a cell's fate depends."""
+    return kernel(function, fastmath=False)
 
 
 class _CompilationNotice(event.Listener):

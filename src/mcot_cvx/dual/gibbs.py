@@ -25,6 +25,12 @@ class Tilt:
     epsilon: float
     anchor: Array | None = None
 
+    def matches(self, other: "Tilt") -> bool:
+        """Whether both give the same kernel but for rounding."""
+        noise = 1e-13 * np.abs(self.prices)
+        is_plain = self.anchor is None and other.anchor is None
+        return is_plain and self.epsilon == other.epsilon and bool((np.abs(self.prices - other.prices) <= noise).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:
@@ -90,13 +96,11 @@ def _normalise(chunk: Chunk, tilt: Tilt, weights: Array, needs_plan: bool) -> tu
     if cells.columns is None:
         mass = by_cell if by_cell is not None else np.empty(cells.size if needs_plan else 0)
         marginal, given = np.zeros(cells.choices), _NOTHING if by_cell is None else by_cell
-        return (
-            *kernels.normalise_dense(chunk.cost, sharpness, by_choice, given, weights, mass, marginal),
-            mass,
-            marginal,
-        )
+        log_sums, cost = kernels.normalise_dense(chunk.cost, sharpness, by_choice, given, weights, mass, marginal)
+        return log_sums, cost, mass, marginal
     mass = _added(by_cell, cells.from_choices(by_choice)) if by_cell is None or by_choice.any() else by_cell
-    return *kernels.normalise_sparse(cells.starts, chunk.cost, sharpness, weights, mass), mass, None
+    log_sums, cost = kernels.normalise_sparse(cells.starts, chunk.cost, sharpness, weights, mass)
+    return log_sums, cost, mass, None
 
 
 def _added(total: Array | None, more: Array) -> Array:

@@ -10,16 +10,13 @@ from mcot_cvx.dual.quadratic import Curvature, RowCovariance, box_minimum
 from mcot_cvx.dual.run import Run, Stopped
 from mcot_cvx.model.data import Array
 
-P = {
-    "caution": 0.01,
-    "reuse": 1e-5,
-    "down": 0.25,
-    "up": 2.0,
-    "small": 0.1,
-    "reset": 0.003,
-    "shrink": 0.2,
-    "start": 0.3, "good": 0.3, "poor": 0.15, "worse": 3, "sharp": 30, "lift": 4,
-}
+# These were tuned for fewest passes over fleets, pinned marginals, Gaussians and random features. Halving or
+# doubling any of them changes the count by a few per cent.
+_FIRST_CAUTION = 0.05  # damping per unit of residual; a step moves a logit by at most about its inverse
+_LEAST_CAUTION_AFTER_A_JUMP = 0.003
+_REUSE_COVARIANCE_BELOW = 1e-5  # residual
+_SETTLED = 0.05  # mean square change in the logits
+_SMALL = 20_000  # cells
 
 
 class Step(Protocol):
@@ -44,7 +41,7 @@ class Newton:
 
     def __init__(self, run: Run, step: Step | None = None) -> None:
         self.run, self.objective, self._step = run, run.objective, step
-        self._caution = P["caution"]
+        self._caution = _FIRST_CAUTION
 
     def start(self, candidate: Candidate, epsilon: float) -> Point:
         return self._adopt(self.objective.at(candidate, epsilon, with_covariance=True))
@@ -54,31 +51,27 @@ class Newton:
 
         Returns early once the multipliers pass `sharpest`.
         """
-        objective, stalls, was_close = self.objective, 0, False
+        objective, stalls = self.objective, 0
+        may_stop = objective.limits.program.summary.cells > _SMALL
         while objective.sharpness(point) <= sharpest:
             if tol is not None:
-                # One step more is cheap, and usually turns "just within the tolerance" into "far within".
+                # On a small problem one more step costs little, and turns "just within" into "far within".
                 error = objective.error(point, tol)
-                if error <= tol and (was_close or error <= 0.1 * tol or self.run.is_spent()):
+                if error <= tol and (may_stop or error <= 0.1 * tol or self.run.is_spent()):
                     break
-                was_close = error <= tol
+                may_stop = may_stop or error <= tol
             residual = objective.residual(point)
             proposal = self._propose(point, point.moments, residual)
             if tol is None and self._is_small(point, proposal, residual):
                 break
             self.run.begin_iteration(point, residual)
-            following, length = self._search(point, proposal, tol is None or residual > P["reuse"])
+            following, length = self._search(point, proposal, tol is None or residual > _REUSE_COVARIANCE_BELOW)
             new_residual = objective.residual(following)
-            if P.get("v"):
-                print(
-                    f"{len(self.run.history):3} eps {point.epsilon:.1e} res {residual:.1e} -> {new_residual:.1e} len {length:.2g} caution {self._caution:.1e} sharp {self.objective.sharpness(point):.1e} gap {self.objective.gap(following):.1e} passes {self.objective.passes}"
-                )
             if following.sums.covariance is None and (new_residual > 0.05 * residual or length < 1):
                 following = objective.at(following.candidate, point.epsilon, with_covariance=True)
-            slope = _slope(point, proposal)
-            gain = (following.level - point.level) / slope if -np.inf < slope < -1e3 * point.rounding else 0.5
-            change = P["up"] / length if length < 1 else P["down"] if gain > P["good"] else 1.0 if gain > P["poor"] else P["worse"]
-            self._caution = min(max(self._caution * change, 1e-40), 1e12)
+            self._caution = min(
+                max(self._caution * _change_of_caution(point, proposal, following, length), 1e-40), 1e12
+            )
             is_stalled = point.level - following.level <= point.rounding and new_residual > 0.9 * residual
             stalls = stalls + 1 if is_stalled else 0
             point = self._adopt(following)
@@ -93,11 +86,12 @@ class Newton:
         nudge = 1e-3
         nearby = self.objective.at(point.candidate, point.epsilon * (1 - nudge))
         drift = (nearby.moments - point.moments) * ((1 - epsilon / point.epsilon) / nudge)
-        self._caution = max(self._caution, P["reset"])
+        self._caution = max(self._caution, _LEAST_CAUTION_AFTER_A_JUMP)
         return self._propose(point, point.moments + drift, self.objective.residual(point))
 
     def _adopt(self, point: Point) -> Point:
         if point.sums.covariance is not None:
+            self.run.covariance = point.sums.covariance
             self._covariance = RowCovariance(self.objective.matrix, point.sums.covariance)
         return point
 
@@ -119,7 +113,7 @@ class Newton:
         if not np.isfinite(point.level):
             return False
         undecided = np.mean(self._covariance.diagonal / self.objective.mean_square)
-        return bool(residual < 1e-9 or -_slope(point, proposal) <= P["small"] * point.epsilon * undecided)
+        return bool(residual < 1e-9 or -_slope(point, proposal) <= _SETTLED * point.epsilon * undecided)
 
     def _search(self, point: Point, proposal: Candidate, with_covariance: bool) -> tuple[Point, float]:
         """Backtrack from the full step until the function falls."""
@@ -135,6 +129,15 @@ class Newton:
             length = min(max(crossing, 0.01 * length), 0.6 * length)
             trial = self.objective.at(point.candidate.towards(proposal, length), point.epsilon)
         return trial, length
+
+
+def _change_of_caution(point: Point, proposal: Candidate, reached: Point, length: float) -> float:
+    if length < 1:
+        return 2 / length
+    slope = _slope(point, proposal)
+    # A quadratic function falls by half of what its slope promises.
+    gain = (reached.level - point.level) / slope if -np.inf < slope < -1e3 * point.rounding else 0.5
+    return 0.1 if gain > 0.3 else 1.0 if gain > 0.15 else 3.0
 
 
 def _slope(point: Point, proposal: Candidate) -> float:

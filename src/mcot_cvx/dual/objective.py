@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.gibbs import Sums, Tilt, least_score, tilted_kernel, tilted_magnitudes, tilted_sums
-from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
+from mcot_cvx.dual.gibbs import Sums, Tilt, least_score, tilted_magnitudes, tilted_sums
+from mcot_cvx.lowering.answer import Infeasible, relative_gap
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
@@ -105,6 +104,7 @@ class Objective:
         self.lowest, self.highest = self._floor, self._price
         self._anchor_prices: Array | None = None
         self.passes = 0
+        self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         # No cost, and no price of a soft row, is much above this.
         self.dearest = max(program.summary.dearest, self._price.max(initial=0, where=self._price < np.inf))
 
@@ -113,9 +113,13 @@ class Objective:
         return Candidate(multipliers, self.bounds, multipliers @ self.bounds if self.is_linear.all() else np.inf)
 
     def at(self, candidate: Candidate, epsilon: float, with_covariance: bool = False) -> Point:
-        self.passes += 1
         tilt = Tilt(self.transposed @ candidate.multipliers, epsilon, self._anchor_prices)
-        sums = self.population.sum(tilted_sums, tilt, with_covariance)
+        if self.known is not None and self.known[0].matches(tilt):
+            tilt, sums = self.known
+        else:
+            self.passes += 1
+            sums = self.population.sum(tilted_sums, tilt, with_covariance)
+        self.known = None
         return Point(candidate, tilt, sums, epsilon * sums.log_partition + candidate.support, self.matrix @ sums.means)
 
     def reset(self) -> None:
@@ -130,9 +134,13 @@ class Objective:
         self._anchor_prices = self.transposed @ self.anchor
         return self.candidate(np.zeros(len(self.rows)))
 
+    def reach(self, candidate: Candidate) -> float:
+        """Roughly the most that the multipliers add to a cell's cost."""
+        return float((np.abs(candidate.multipliers) * np.sqrt(self.mean_square)).max(initial=0))
+
     def sharpness(self, point: Point) -> float:
-        """Roughly the largest change that the multipliers make to a logit."""
-        return float((np.abs(point.multipliers) * np.sqrt(self.mean_square)).max(initial=0)) / point.epsilon
+        """The same in logits."""
+        return self.reach(point.candidate) / point.epsilon
 
     def residual(self, point: Point) -> float:
         """The largest entry of the gradient, less what the bounds on the multipliers hold back."""
@@ -151,17 +159,18 @@ class Objective:
         primal = point.cost + point.epsilon * point.kl + penalty
         return relative_gap(self.limits.program, primal, primal - slackness - conjugacy, point.epsilon, penalty)
 
-    def violation(self, point: Point, thorough: bool = False) -> float:
-        magnitudes = partial(self.population.sum, tilted_magnitudes, point.tilt) if thorough else None
-        off_target = np.abs(point.gradient[~self.is_linear]).max(initial=0)
-        return max(self.limits.violation(point.sums.means, magnitudes), float(off_target))
+    def violation(self, point: Point, tol: float) -> float:
+        """See `Limits.violation`. |mean| stands in for the mean of |f|, which errs high, while that meets `tol`."""
+        means = point.sums.means
+        found = self.limits.violation(means, lambda: np.abs(means))
+        if found > tol >= self.limits.violation(means):
+            found = self.limits.violation(means, partial(self.population.sum, tilted_magnitudes, point.tilt))
+        return max(found, float(np.abs(point.gradient[~self.is_linear]).max(initial=0)))
 
     def error(self, point: Point, tol: float) -> float:
-        """The larger of the gap and the violation. The thorough measure takes a pass, so it comes last."""
-        error = self.gap(point)
-        if error <= tol:
-            error = max(error, self.violation(point))
-        return max(error, self.violation(point, thorough=True)) if error <= tol else error
+        """The gap or, once that meets `tol`, the larger of it and the violation."""
+        gap = self.gap(point)
+        return gap if gap > tol else max(gap, self.violation(point, tol))
 
     def test_direction(self, direction: Array, tol: float) -> bool:
         """Raise `Infeasible` if every plan misses the hard constraints combined with these weights.
@@ -196,26 +205,14 @@ class Objective:
         everywhere[self.rows] = (self.anchor + multipliers) / self.scale
         return everywhere
 
-    def answer(
-        self, point: Point, epsilon: float, iterations: int, failure: str | None, details: dict[str, Any]
-    ) -> Answer:
-        gap = self.gap(point)
-        if point.epsilon != epsilon:  # the plan is judged, and the bound taken, at the epsilon that was asked for
-            asked = self.at(point.candidate, epsilon)
-            dual = asked.sums.anchor_cost - self.anchor @ asked.candidate.bounds - asked.level
-            penalty = point.candidate.penalty + self.limits.soft_penalty(point.sums.means)
-            gap = relative_gap(self.limits.program, point.cost + epsilon * point.kl + penalty, dual, epsilon, penalty)
-        return Answer(
-            epsilon=point.epsilon,
-            multipliers=self.in_user_units(point.multipliers),
-            means=point.sums.means,
-            transport_cost=self.limits.program.summary.least_cost + point.cost,
-            kl=point.kl,
-            penalty=point.candidate.penalty + self.limits.soft_penalty(point.sums.means),
-            gap=min(gap, np.finfo(float).max),
-            violation=self.violation(point, thorough=True),
-            kernel=partial(tilted_kernel, tilt=point.tilt),
-            iterations=iterations,
-            failure=failure,
-            details=details,
-        )
+    def gap_at(self, point: Point, epsilon: float) -> float:
+        """The gap when the point's plan is judged, and the dual bound taken, at another epsilon."""
+        if epsilon == point.epsilon:
+            return self.gap(point)
+        asked = self.at(point.candidate, epsilon)
+        dual = float(asked.sums.anchor_cost - self.anchor @ asked.candidate.bounds - asked.level)
+        penalty = self.penalty(point)
+        return relative_gap(self.limits.program, point.cost + epsilon * point.kl + penalty, dual, epsilon, penalty)
+
+    def penalty(self, point: Point) -> float:
+        return point.candidate.penalty + self.limits.soft_penalty(point.sums.means)

@@ -15,20 +15,25 @@ class RowCovariance:
     """`A C A'`: the covariance of the constraint rows. A large one is formed only in the parts asked for."""
 
     def __init__(self, matrix: Any, covariance: Array) -> None:
-        self._matrix, self._left = matrix, matrix @ covariance
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        self.diagonal = np.maximum(
-            np.bincount(rows, matrix.data * self._left[rows, matrix.indices], matrix.shape[0]), 0
-        )
-        self._whole = matrix @ np.ascontiguousarray(self._left.T) if matrix.shape[0] <= 400 else None
+        self._matrix, self._covariance = matrix, covariance
+        self._whole = self._of(matrix) if matrix.shape[0] <= 400 else None
+        if self._whole is not None:
+            diagonal = np.diag(self._whole)
+        else:
+            parts = (matrix[first : first + 256] for first in range(0, matrix.shape[0], 256))
+            diagonal = np.concatenate([part.multiply(part @ covariance).sum(axis=1) for part in parts])
+        self.diagonal = np.maximum(diagonal, 0)
+
+    def _of(self, rows: Any) -> Array:
+        return rows @ np.ascontiguousarray((rows @ self._covariance).T)
 
     def times(self, vector: Array) -> Array:
-        return self._matrix @ (vector @ self._left) if self._whole is None else self._whole @ vector
+        if self._whole is not None:
+            return self._whole @ vector
+        return self._matrix @ (self._covariance @ (vector @ self._matrix)) if vector.any() else np.zeros(len(vector))
 
     def part(self, rows: Array) -> Array:
-        if self._whole is None:
-            return self._matrix[rows] @ np.ascontiguousarray(self._left[rows].T)
-        return self._whole.take(rows, axis=0).take(rows, axis=1)
+        return self._of(self._matrix[rows]) if self._whole is None else self._whole.take(rows, 0).take(rows, 1)
 
 
 @dataclass(frozen=True)

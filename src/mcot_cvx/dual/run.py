@@ -1,9 +1,12 @@
 """The bookkeeping of one solve: iterations, limits, progress and the watch for infeasibility."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from mcot_cvx.dual.gibbs import tilted_kernel
 from mcot_cvx.dual.objective import Objective, Point
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.model.data import Array
@@ -26,7 +29,8 @@ class Run:
     def __init__(self, objective: Objective, options: Options, default_max_iter: int) -> None:
         self.objective, self.options = objective, options
         self.max_iter = default_max_iter if options.max_iter is None else options.max_iter
-        self.history: list[tuple[float, float, float]] = []
+        self.history: list[tuple[float, float, float]] = []  # epsilon, gap and residual before each iteration
+        self.covariance: Array | None = None  # of the features: the latest that the method computed
         self._last_look: Array = np.zeros(len(objective.rows))
         self._next_look, self._last_residual = 4, np.inf
 
@@ -69,5 +73,19 @@ class Run:
                 return self._answer(stop.point, epsilon, str(stop))
 
     def _answer(self, point: Point, epsilon: float, failure: str | None = None) -> Answer:
-        details = {"passes": self.objective.passes, "history": tuple(self.history)}
-        return self.objective.answer(point, epsilon, len(self.history), failure, details)
+        objective, sums = self.objective, replace(point.sums, covariance=self.covariance)
+        return Answer(
+            epsilon=point.epsilon,
+            multipliers=objective.in_user_units(point.multipliers),
+            means=sums.means,
+            transport_cost=objective.limits.program.summary.least_cost + point.cost,
+            kl=point.kl,
+            penalty=objective.penalty(point),
+            gap=objective.gap_at(point, epsilon),
+            violation=objective.violation(point, self.options.tol),
+            kernel=partial(tilted_kernel, tilt=point.tilt),
+            iterations=len(self.history),
+            failure=failure,
+            details={"passes": objective.passes, "history": tuple(self.history)},
+            state=None if self.covariance is None else (point.tilt, sums),
+        )

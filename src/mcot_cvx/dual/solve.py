@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mcot_cvx.config import memory_budget, require_memory, thread_count
-from mcot_cvx.dual.newton import Newton, P, Step
+from mcot_cvx.dual.newton import Newton, Step
 from mcot_cvx.dual.objective import Candidate, Objective, Point
 from mcot_cvx.dual.quasi_newton import QuasiNewton
 from mcot_cvx.dual.run import Restart, Run, Stopped
@@ -18,6 +19,10 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
 _MOST_DENSE_MOMENTS = 4000
+_LEAST_SAMPLE = 4000  # rows
+_FIRST_EPSILON = 0.3  # of the typical cost
+_SHRINK = 0.25  # of epsilon, from one stage to the next
+_LIFT_ABOVE = 50  # logits
 _ANCHOR_ABOVE = 1e4  # logits this large have lost enough digits to matter
 
 
@@ -27,9 +32,14 @@ def solve_dual(
     options: Options,
     start: Array | None = None,
     make_step: Callable[[Limits], Step] | None = None,
+    state: Any = None,
 ) -> Answer:
-    """`start` holds multipliers to begin from. `make_step` is needed for convex sets and penalties."""
+    """Solve to `options.tol`, from the multipliers `start` if there are any.
+
+    `make_step` is needed for convex sets and penalties. `state` is that of an earlier answer to this program.
+    """
     objective = Objective(limits)
+    objective.known = state
     method = _method(objective, options, None if objective.is_linear.all() or make_step is None else make_step(limits))
 
     def attempt(start: Array | None) -> Point:
@@ -55,56 +65,59 @@ def _method(objective: Objective, options: Options, step: Step | None) -> Newton
 def _first_point(method: Newton | QuasiNewton, epsilon: float, start: Array | None) -> Point:
     """Begin at an epsilon large enough for the distance still to go to look short."""
     objective = method.objective
-    smooth = P["start"] * objective.limits.program.summary.typical_cost if len(objective.rows) else 0.0
+    smooth = _FIRST_EPSILON * objective.limits.program.summary.typical_cost if len(objective.rows) else 0.0
     if start is not None:
-        point = method.start(objective.scaled(start), epsilon)
+        point = _start(method, objective.scaled(start), epsilon)
         residual = objective.residual(point)
-        if residual * smooth <= epsilon and (residual < 0.1 or objective.sharpness(point) < 100):
+        if residual * smooth <= epsilon and (residual < 0.1 or objective.sharpness(point) < 2 * _LIFT_ABOVE):
             return point
         if residual < 0.1:
             return method.start(point.candidate, residual * smooth)
+        objective.reset()
     return method.start(*_guess(method, epsilon, max(epsilon, smooth)))
 
 
+def _start(method: Newton | QuasiNewton, candidate: Candidate, epsilon: float) -> Point:
+    objective = method.objective
+    if objective.is_linear.all() and objective.reach(candidate) > _ANCHOR_ABOVE * epsilon:
+        candidate = objective.settle(candidate.multipliers)
+    return method.start(candidate, epsilon)
+
+
 def _guess(method: Newton | QuasiNewton, epsilon: float, smooth: float) -> tuple[Candidate, float]:
-    """Zero multipliers or, for a large source, those that suit a sample of its rows."""
-    objective, options = method.objective, method.run.options
-    program, zero = objective.limits.program, objective.candidate(np.zeros(len(objective.rows)))
-    rows = max(P.get("rows", 4000), 20 * objective.matrix.shape[1])
-    if objective.is_linear.all() and len(program.declaration.source) >= 8 * rows and len(objective.rows):
-        if (sample := program.population.thinned(rows)) is not None:
-            rough = Objective(objective.limits, sample)
-            pilot = _method(rough, replace(options, max_iter=25, report=None), None)
-            finest = max(epsilon, 0.05 * smooth)
-            with suppress(Stopped, Restart, Infeasible):  # a sample can be infeasible where the whole is not
-                point = _follow_path(pilot, pilot.start(zero, smooth), finest, None)
-                if rough.sharpness(point) < 1e3:
-                    return objective.scaled(rough.in_user_units(pilot.predict(point, finest).multipliers)), finest
+    """Zero multipliers or, for a large source, those that suit a sample of its rows; and the epsilon for them."""
+    objective, program = method.objective, method.objective.limits.program
+    zero = objective.scaled(None)
+    rows = max(_LEAST_SAMPLE, len(program.declaration.source) // 25, 20 * objective.matrix.shape[1])
+    pays = len(objective.rows) and objective.is_linear.all() and len(program.declaration.source) >= 8 * rows
+    if pays and (sample := program.population.thinned(rows)) is not None:
+        rough = Objective(objective.limits, sample)
+        pilot = _method(rough, replace(method.run.options, max_iter=25, report=None), None)
+        finest = max(epsilon, 0.05 * smooth)  # any finer, and the sample's noise would show
+        with suppress(Stopped, Restart, Infeasible):  # a sample can be infeasible where the whole is not
+            point = _follow_path(pilot, pilot.start(zero, smooth), finest, None)
+            if rough.sharpness(point) < 20 * _LIFT_ABOVE:
+                return objective.scaled(rough.in_user_units(pilot.predict(point, finest).multipliers)), finest
     return zero, smooth
 
 
 def _follow_path(method: Newton | QuasiNewton, point: Point, epsilon: float, tol: float | None) -> Point:
     objective, run = method.objective, method.run
-    dearest = 0.1 * objective.dearest
-    is_first, shrink = True, P["shrink"]
+    is_first, shrink, smoothest = True, _SHRINK, 0.1 * objective.dearest
     while True:
         # Below this, epsilon changes the value by much less than the tolerance.
         last = max(epsilon, 1e-3 * run.options.tol * point.cost)
+        is_last, iterations = point.epsilon <= (last if last == epsilon else 2 * last), len(run.history)
         # Multipliers that outgrow the first epsilon are climbing to costs far above the typical one.
-        sharpest = P["sharp"] + 1.5 * objective.sharpness(point) if is_first and dearest > 2 * point.epsilon else np.inf
-        iterations, is_last = len(run.history), point.epsilon <= last * (1 if last == epsilon else 2)
+        may_lift = is_first and smoothest > 2 * point.epsilon
+        sharpest = _LIFT_ABOVE + 1.5 * objective.sharpness(point) if may_lift else np.inf
         point = method.descend(point, tol if is_last else None, sharpest)
         if (sharpness := objective.sharpness(point)) > sharpest:
-            lift = min(max(P["lift"], sharpness / 100), dearest / point.epsilon)
-            keep = lift if sharpness < P.get("keep",300) else 1
-            point = method.start(objective.candidate(point.multipliers * keep) if objective.is_linear.all() else point.candidate, point.epsilon * lift)
+            point = method.start(point.candidate, min(point.epsilon * max(2.5, sharpness / 100), smoothest))
             continue
         if is_last:
             return point
-        is_first, shrink = False, max(shrink**2, 1e-3) if len(run.history) == iterations else P["shrink"]
-        stages = math.ceil(math.log(last / point.epsilon) / math.log(shrink))
+        is_first, shrink = False, max(shrink**2, 1e-3) if len(run.history) == iterations else _SHRINK
+        stages = math.ceil(math.log(last / point.epsilon) / math.log(shrink) - 0.2)
         following = last if stages <= 1 else point.epsilon * (last / point.epsilon) ** (1 / stages)
-        candidate = method.predict(point, following)
-        if sharpness * point.epsilon / following > _ANCHOR_ABOVE and objective.is_linear.all():
-            candidate = objective.settle(candidate.multipliers)
-        point = method.start(candidate, following)
+        point = _start(method, method.predict(point, following), following)

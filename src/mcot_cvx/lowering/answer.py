@@ -25,6 +25,7 @@ class Answer:
     iterations: int
     failure: str | None = None  # why it stopped short of the tolerance
     details: Mapping[str, Any] = field(default_factory=dict)  # figures particular to the method
+    state: Any = None  # what lets the same compiler resume on the same program without repeating work
 
 
 class Infeasible(Exception):

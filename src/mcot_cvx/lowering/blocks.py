@@ -5,7 +5,7 @@ say) costs no digits. What was taken off comes back as the block's `offset`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.terms import Term, product
 from mcot_cvx.lowering.values import Evaluator, widest
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 
@@ -48,6 +49,10 @@ class Block(ABC):
     @abstractmethod
     def build(self, site: Site) -> tuple[operators.Operator, Array]:
         """The operator, and the chunk's share of the constant that centring removed from the means."""
+
+    def numbering(self, term: Term) -> Array:
+        """Where each member of a term's family stands among that term's features."""
+        return np.arange(size_of(term.indexes)).reshape(shape_of(term.indexes))
 
     def numbers_per_cell(self) -> int:
         """For sizing chunks: how many float64 the block may hold per cell."""
@@ -79,7 +84,7 @@ class ChoiceBlock(Block):
         for term in self.terms:
             height = _side(values, term.height, term.height.indexes, choices)
             codes = [_side(values, selector.value, (), choices)[:, 0] for selector in term.selectors]
-            is_bad = ~np.isfinite(height).all(axis=1) | np.any([pd.isna(code) for code in codes], axis=0)
+            is_bad: Any = ~np.isfinite(height).all(axis=1) | np.any([pd.isna(code) for code in codes], axis=0)
             if is_bad.any():
                 faults.append((term, is_bad))
             centre = _centre(height[~is_bad]) * (not term.selectors)
@@ -117,7 +122,7 @@ class ProductBlock(Block):
             along = {side: () if side == self._shared_side else term.indexes for side in ("left", "right")}
             lefts.append(_side(site.values, left, along["left"], site.cells.rows))
             rights.append(_side(site.values, right, along["right"], site.cells.choices))
-            is_bad = ~np.isfinite(rights[-1]).all(axis=1)
+            is_bad: Any = ~np.isfinite(rights[-1]).all(axis=1)
             _require(
                 term,
                 np.isfinite(lefts[-1]).all() and not (is_bad.any() and site.cells.from_choices(is_bad).any()),
@@ -148,12 +153,16 @@ class OneHotBlock(Block):
 
 
 class WindowBlock(Block):
-    """Its features follow the window's index in rising order; `order` maps them back."""
+    """Its features follow the window's index in rising order, whatever the order of its labels."""
 
-    def __init__(self, terms: Sequence[Term], grid: Array) -> None:
+    def __init__(self, terms: Sequence[Term]) -> None:
         super().__init__(terms)
-        self.order = np.argsort(grid, kind="stable")
-        self._grid = grid[self.order]
+        self._window: Any = terms[0].window
+        grid = evaluate(self._window.children[0])[:, 0, 0]
+        self._grid, self._ranks = np.sort(grid), np.argsort(np.argsort(grid, kind="stable"))
+
+    def numbering(self, term: Term) -> Array:
+        return super().numbering(term)[..., self._ranks]
 
     def numbers_per_row(self) -> int:
         return 0
@@ -171,15 +180,14 @@ class WindowBlock(Block):
         return operators.WindowOperator(site.cells, first, stop, height, self.size), np.zeros(self.size)
 
     def _edge(self, which: int, site: Site) -> Array:
-        window: Any = self.terms[0].window
-        edge, positions = window.children[which], np.empty(site.cells.size, dtype=np.uint32)
+        edge, positions = self._window.children[which], np.empty(site.cells.size, dtype=np.uint32)
         for span, _, values in site.values.batches(edge, site.cells):
             values = np.array(values, dtype=float)
             if not (edge.is_finite and site.values.is_known):
                 _require(self.terms[0], not np.isnan(values).any())
                 margin = 1 + np.abs(self._grid).max()
                 np.clip(values, self._grid[0] - margin, self._grid[-1] + margin, out=values)
-            kernels.first_at_or_after(self._grid, values, window.slack, positions[span])
+            kernels.first_at_or_after(self._grid, values, self._window.slack, positions[span])
         return positions
 
 
@@ -244,6 +252,7 @@ def _cell_code(term: Term, site: Site) -> tuple[Array, Array]:
     positions = []
     for selector in term.selectors:
         value, cells = selector.value, site.cells
+        spread: Callable[[Array], Array]
         if value.choice is None:
             values, spread = _side(site.values, value, (), cells.rows)[:, 0], cells.from_rows
         elif value.source is None:

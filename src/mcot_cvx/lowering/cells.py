@@ -54,7 +54,7 @@ class Cells:
         return np.repeat(values, self.counts, axis=axis)
 
     def from_choices(self, values: Array, axis: int = 0) -> Array:
-        return np.take(values, self.choice_numbers(), axis=axis)
+        return np.take(values, self.choice_numbers(), axis=axis, mode="clip")  # clipping is the fastest mode
 
     def from_grid(self, grid: Array) -> Array:
         return grid.reshape(-1) if self.columns is None else grid[self.row_numbers(), self.columns]
@@ -79,8 +79,11 @@ class Cells:
         return sparse.csr_array((values, np.arange(self.size), self.starts), shape=(self.rows, self.size))
 
     def keep(self, kept: Array) -> "Cells":
-        counts = np.diff(np.concatenate([[0], np.cumsum(kept)])[self.starts])
-        return Cells.from_counts(counts, self.choice_numbers()[kept], self.choices)
+        numbers = np.flatnonzero(kept)
+        counts = np.diff(np.searchsorted(numbers, self.starts))
+        if self.columns is not None:
+            return Cells.from_counts(counts, self.columns[numbers], self.choices)
+        return Cells.from_counts(counts, (numbers - np.repeat(self.starts[:-1], counts)).astype(np.int32), self.choices)
 
     def batches(self, most: int) -> Iterator[tuple[slice, slice, "Cells"]]:
         """Runs of whole rows with about `most` cells each: their rows, their cells and their layout."""

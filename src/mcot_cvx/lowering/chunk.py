@@ -1,7 +1,7 @@
 """Lowering some rows: their allowed cells, reference, cost and feature operators."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from mcot_cvx.lowering.blocks import Site
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.features import Features
 from mcot_cvx.lowering.operators import Operator
+from mcot_cvx.lowering.support import Support
 from mcot_cvx.lowering.values import Evaluator
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -63,7 +64,7 @@ class Chunk:
 
     @property
     def nbytes(self) -> int:
-        parts = [getattr(owner, f.name) for owner in (self, self.cells, *self.operators) for f in fields(owner)]
+        parts = [part for owner in (self, self.cells, *self.operators) for part in vars(owner).values()]
         return sum(12 * part.nnz if sparse.issparse(part) else getattr(part, "nbytes", 0) for part in parts)
 
 
@@ -72,6 +73,7 @@ class Recipe:
 
     def __init__(self, declaration: Declaration, features: Features) -> None:
         self.declaration, self.features = declaration, features
+        self.support = Support(declaration.allowed, declaration.choice)
         self._choice_values: dict[bytes, Array] = {}
         weights = declaration.choice.weights
         self._is_offered = weights > 0
@@ -82,8 +84,8 @@ class Recipe:
 
     def lower(self, rows: Table, total_weight: float) -> Chunk:
         values = self.evaluator(rows)
-        cells = self.allowed_cells(values)
-        _require_a_choice(rows, cells, f"allowed=`{self.declaration.allowed}` and the Choice's weights leave none")
+        cells = self.support.cells(values)
+        _require_a_choice(rows, cells, "allowed=`{}` holds for no choice of positive weight", self.declaration.allowed)
         cells, cell_log_weight, row_log_norm = self._reference(values, cells)
         cost = values.on_cells(self.declaration.cost, cells)
         if not np.isfinite(cost).all():
@@ -93,7 +95,7 @@ class Recipe:
             kept = cost < np.inf
             cells, cost = cells.keep(kept), cost[kept]
             cell_log_weight = None if cell_log_weight is None else cell_log_weight[kept]
-            _require_a_choice(rows, cells, f"the cost `{self.declaration.cost}` is +inf on all that are left")
+            _require_a_choice(rows, cells, "the cost `{}` is +inf on all that are left", self.declaration.cost)
         row_cost = np.empty(cells.rows)
         kernels.subtract_row_minimum(cells.starts, cost, row_cost)
         weights = rows.weights / total_weight
@@ -112,25 +114,6 @@ class Recipe:
             offset,
         )
 
-    def allowed_cells(self, values: Evaluator) -> Cells:
-        grid = Cells.dense(len(values.rows), len(self._is_offered))
-        allowed, all_offered = self.declaration.allowed, self._is_offered.all()
-        if allowed is None:
-            return grid if all_offered else grid.keep(grid.from_choices(self._is_offered))
-        counts, columns = [], []
-        for span, part, found in values.batches(allowed, grid):
-            found = found if all_offered else np.where(part.from_choices(self._is_offered), found, False)
-            if found.dtype != bool and (bad := (found != 0) & (found != 1)).any():
-                everywhere, is_bad = np.zeros(grid.size), np.zeros(grid.size, dtype=bool)
-                everywhere[span], is_bad[span] = found, bad
-                advice = "It must be true or false: mend missing data, and put weights in reference=."
-                values.refuse("allowed=", allowed, grid, everywhere, is_bad, advice)
-            counts.append(np.empty(part.rows, dtype=np.int64))
-            listed = np.empty(part.size + 1, dtype=np.int32)
-            number = kernels.compress_mask(part.grid(np.array(found, dtype=bool)), counts[-1], listed)
-            columns.append(listed[:number].copy())
-        return Cells.from_counts(np.concatenate(counts), np.concatenate(columns), grid.choices)
-
     def _reference(self, values: Evaluator, cells: Cells) -> tuple[Cells, Array | None, Array]:
         reference = self.declaration.reference
         if reference is None:
@@ -142,17 +125,17 @@ class Recipe:
             values.refuse("reference=", reference, cells, weight, bad, "It must be finite and not negative.")
         if not weight.all():
             cells, weight = cells.keep(weight > 0), weight[weight > 0]
-            _require_a_choice(values.rows, cells, f"reference=`{reference}` is zero on all that are left")
+            _require_a_choice(values.rows, cells, "reference=`{}` is zero on all that are left", reference)
         log_weight = np.log(weight)
         logs = log_weight + np.log(cells.from_choices(self._choice_weight))
         top = cells.by_row(np.maximum, logs)
         return cells, log_weight, top + np.log(cells.by_row(np.add, np.exp(logs - cells.from_rows(top))))
 
 
-def _require_a_choice(rows: Table, cells: Cells, reason: str) -> None:
+def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -> None:
     if len(empty := np.flatnonzero(cells.counts == 0)):
         others = f" The same holds for at least {len(empty) - 1:,} more." if len(empty) > 1 else ""
         raise ModelError(
-            f"There is no allowed choice for {rows.describe(int(empty[0]))}: {reason}.{others} "
+            f"There is no allowed choice for {rows.describe(int(empty[0]))}: {reason.format(culprit)}.{others} "
             "Remove the row or allow it a choice."
         )

@@ -1,6 +1,6 @@
 """The distinct features behind some moments, and each moment as a linear map of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,15 @@ from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold
+
+# For each kind of term: its block, and whether all terms of the kind share one.
+_BLOCKS: dict[str, tuple[Callable[[list[Term]], blocks.Block], bool]] = {
+    "choice": (blocks.ChoiceBlock, True),
+    "product": (blocks.ProductBlock, True),
+    "general": (blocks.GeneralBlock, True),
+    "one-hot": (blocks.OneHotBlock, False),
+    "window": (blocks.WindowBlock, False),
+}
 
 
 class _Form(NamedTuple):
@@ -41,7 +50,7 @@ class Features:
     def __init__(self, moments: Mapping[str, Sequence[nodes.Moment]]) -> None:
         self._terms: dict[Any, list[Term]] = {}
         self._owners: dict[Any, tuple[str, nodes.Mean]] = {}
-        by_kind: dict[str, list[Term]] = {kind: [] for kind in ("choice", "product", "one-hot", "window", "general")}
+        by_kind: dict[str, list[Term]] = {kind: [] for kind in _BLOCKS}
         for title, sides in moments.items():
             for mean in means_in(*sides):
                 if mean.key not in self._terms:
@@ -50,22 +59,16 @@ class Features:
                     if term.key not in self._owners:
                         self._owners[term.key] = title, mean
                         by_kind[term.kind].append(term)
-        merged = {
-            "choice": blocks.ChoiceBlock,
-            "product": blocks.ProductBlock,
-            "general": blocks.GeneralBlock,
-        }
-        self.blocks: list[blocks.Block] = [make(by_kind[kind]) for kind, make in merged.items() if by_kind[kind]]  # type: ignore[abstract]
-        self.blocks += [blocks.OneHotBlock([term]) for term in by_kind["one-hot"]]
-        self.blocks += [blocks.WindowBlock([term], _window_grid(term)) for term in by_kind["window"]]
+        self.blocks: list[blocks.Block] = []
+        for kind, (make, is_merged) in _BLOCKS.items():
+            groups = [by_kind[kind]] if is_merged else [[term] for term in by_kind[kind]]
+            self.blocks += [make(terms) for terms in groups if terms]
         self.size = 0
         self._numbers: dict[Any, Array] = {}
         for block in self.blocks:
             for term in block.terms:
-                numbers = self.size + np.arange(size_of(term.indexes)).reshape(shape_of(term.indexes))
-                self.size += numbers.size
-                is_sorted = isinstance(block, blocks.WindowBlock)
-                self._numbers[term.key] = numbers[..., np.argsort(block.order)] if is_sorted else numbers  # type: ignore[attr-defined]
+                self._numbers[term.key] = self.size + block.numbering(term)
+                self.size += size_of(term.indexes)
 
     def build(self, site: blocks.Site) -> tuple[list[Operator], Array]:
         """A chunk's operators, and its share of the constant part of the feature means."""
@@ -124,11 +127,6 @@ class Features:
             columns.append(np.broadcast_to(arrange(self._numbers[term.key], term.indexes, mean.indexes), shape))
             weights.append(np.broadcast_to(coefficient * scale, shape))
         return _Form(np.stack(columns, axis=-1), np.stack(weights, axis=-1))
-
-
-def _window_grid(term: Term) -> Array:
-    window: Any = term.window
-    return evaluate(window.children[0])[:, 0, 0]
 
 
 def _scale(mean: nodes.Mean, source: Table) -> Any:

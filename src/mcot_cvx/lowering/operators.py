@@ -117,8 +117,12 @@ class ChoiceOperator(Operator):
     def covariance(self, mass: Array, weights: Array) -> Array:
         if self.cells.columns is not None or 2 * self.size < self.cells.choices or not sparse.issparse(self.matrix):
             return super().covariance(mass, weights)
-        rows = _scale_rows(self.cells.grid(mass), _inverse_root(weights))
-        return self.matrix.T @ (np.diag(self.cells.by_choice(mass)) - rows.T @ rows) @ self.matrix
+        # Nearly as many features as choices: work among the choices, on rows that stay in the cache.
+        grid, roots, among = self.cells.grid(mass), _inverse_root(weights), np.diag(self.cells.by_choice(mass))
+        for first in range(0, len(grid), 256):
+            rows = _scale_rows(grid[first : first + 256], roots[first : first + 256])
+            among -= rows.T @ rows
+        return self.matrix.T @ among @ self.matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,8 +102,8 @@ def _chunk_count(recipe: Recipe, rows: Table) -> int:
     require_memory(choices * (per_cell + 8 * max(map(widest, parts))) + per_row, f"Even one row of {size}")
     cells = choices
     if declaration.allowed is not None and pairs > _WORTH_A_THREAD:
-        sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 1 + 20_000 // choices)).astype(int))
-        cells = max(1, recipe.allowed_cells(recipe.evaluator(sample)).size // len(sample))
+        sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 16 + 4000 // choices)).astype(int))
+        cells = max(1, recipe.support.cells(recipe.evaluator(sample)).size // len(sample))
     threads = thread_count()
     most_bytes = min(_CHUNK_BYTES, memory_budget() / (16 * threads))
     count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / most_bytes))

@@ -48,7 +48,7 @@ def summarise(chunk: Chunk) -> Summary:
         chunk.cells.size,
         chunk.offset,
         chunk.magnitudes(mass),
-        chunk.weights @ chunk.row_cost,
+        float(chunk.weights @ chunk.row_cost),
         chunk.cost.max(),
         log_costs,
     )

@@ -19,6 +19,7 @@ from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, walk
 
 _BATCH = 1 << 16
+_TWO = nodes.as_expression(2)
 
 
 def is_mixed(node: nodes.Expr) -> bool:
@@ -113,10 +114,8 @@ def _combine(node: Any, operands: tuple[Array, ...], is_known: bool) -> Array:
         is_truth = node.function in nodes.COMPARISONS or node.function in nodes.LOGICAL
         if is_truth and all((is_known and child.is_finite) or _is_complete(values) for values, child in pairs):
             return node.function(*(arrange(values, child.indexes, node.indexes) for values, child in pairs))
-        exponent = node.children[-1]
-        if node.function is np.power and isinstance(exponent, nodes.Constant):
-            if not exponent.indexes and exponent.values == 2:
-                return np.square(operands[0], dtype=float)
+        if node.function is np.power and node.children[1].key == _TWO.key:
+            return np.square(operands[0], dtype=float)
     return combine(node, [values.astype(float) if values.dtype == bool else values for values in operands])
 
 

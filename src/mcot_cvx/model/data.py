@@ -20,7 +20,7 @@ def as_values(data: Any, what: str) -> Array:
     if hasattr(data, "toarray"):
         data = data.toarray()
     if isinstance(data, np.ma.MaskedArray):
-        data = np.where(np.ma.getmaskarray(data), None, data.data.astype(object))
+        data = np.ma.filled(data.astype(object), np.nan)
     if isinstance(data, pd.MultiIndex):
         data = data.to_flat_index()
     dtype = getattr(data, "dtype", None)

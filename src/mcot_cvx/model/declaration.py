@@ -95,6 +95,8 @@ def declare(
         for name, entry in (entries or {}).items():
             if not isinstance(name, str) or name in requirements:
                 raise ModelError(f"Constraints and penalties need distinct names that are text; {name!r} is not.")
+            if name == "kl_budget":
+                raise ModelError("The name 'kl_budget' is kept for the budget itself; rename that entry.")
             requirements[name] = _requirement(name, entry, argument == "penalties", source, choice)
     parameters: dict[str, Parameter] = {}
     for parameter in parameters_in(*(side for entry in requirements.values() for side in entry.sides)):

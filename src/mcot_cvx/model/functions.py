@@ -49,7 +49,7 @@ def window(t: Expr, start: Any, stop: Any) -> Expr:
     reach = np.abs(grid).max()
     spacing = np.diff(grid).min() if len(grid) > 1 else max(reach, 1.0)
     noise = 4 * max(operand.precision for operand in (t, *edges)) * reach
-    return Window(t, *edges, slack=float(min(1e-9 * spacing + noise, 0.01 * spacing)))  # type: ignore[misc]
+    return Window(t, edges[0], edges[1], float(min(1e-9 * spacing + noise, 0.01 * spacing)))
 
 
 def sqdist(a: Any, b: Any) -> Expr:

@@ -127,8 +127,8 @@ def read_new_rows(source: Table, data: Any) -> Table:
 
 
 def _copy_column(column: Any, labels: pd.Index | None, what: str) -> Any:
-    is_labelled = isinstance(column, pd.Series | pd.DataFrame) and labels is not None
-    if is_labelled and len(column) == len(labels) and not column.index.equals(labels):
+    is_labelled = isinstance(column, pd.Series | pd.DataFrame)
+    if is_labelled and labels is not None and len(column) == len(labels) and not column.index.equals(labels):
         column = column.iloc[positions_of(labels, column.index, what, "the rows")]
     if isinstance(getattr(column, "dtype", None), pd.api.extensions.ExtensionDtype):
         copied = pd.array(column, copy=True)

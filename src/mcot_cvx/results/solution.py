@@ -9,7 +9,7 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import labelled, shape_of
 from mcot_cvx.model.moment_values import constant_term
 from mcot_cvx.model.moments import Moment
@@ -145,13 +145,12 @@ class Solution:
         parts, is_related = [np.zeros(0)], not declaration.requirements
         for entry in declaration.requirements:
             start, old = np.zeros((len(entry.sides), *shape_of(entry.indexes))), known.get(entry.name)
-            if old is not None and self._multipliers[entry.name].shape[0] == len(start):
-                if [index.name for index in old.indexes] == [index.name for index in entry.indexes]:
-                    start, is_related = self._multipliers[entry.name], True
-                    for axis, (was, now) in enumerate(zip(old.indexes, entry.indexes, strict=True), start=1):
-                        if was.key != now.key:
-                            padded = np.insert(start, len(was), 0.0, axis=axis)  # a missing label is at -1
-                            start = padded.take(was.labels.get_indexer(now.labels), axis=axis)
+            if old is not None and _form(old) == _form(entry):
+                start, is_related = self._multipliers[entry.name], True
+                for axis, (was, now) in enumerate(zip(old.indexes, entry.indexes, strict=True), start=1):
+                    if was.key != now.key:
+                        padded = np.insert(start, len(was), 0.0, axis=axis)  # a missing label is at -1
+                        start = padded.take(was.labels.get_indexer(now.labels), axis=axis)
             parts.append(start.ravel())
         if not is_related:
             raise ModelError(
@@ -163,3 +162,7 @@ class Solution:
         from mcot_cvx.results.display import solution_text
 
         return solution_text(self)
+
+
+def _form(entry: Requirement) -> tuple[int, list[str]]:
+    return len(entry.sides), [index.name for index in entry.indexes]
