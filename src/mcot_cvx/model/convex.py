@@ -1,0 +1,128 @@
+"""Calling the user's CVXPY functions, and refusing by name what is not convex. CVXPY is imported on use."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.declaration import Requirement
+from mcot_cvx.model.labels import shape_of
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """Convex constraints and penalties in CVXPY.
+
+    They may share auxiliary variables, so they are only ever solved for together.
+    """
+
+    moments: Any  # one flat variable: the members of each requirement's moment in turn, in the user's units
+    penalty: Any
+    rules: list[Any]
+
+    @property
+    def has_auxiliary_penalty(self) -> bool:
+        """Whether the penalty's value takes a minimisation over the user's own variables."""
+        return any(variable is not self.moments for variable in self.penalty.variables())
+
+
+def state(requirements: Sequence[Requirement]) -> Stated:
+    """Call the function of each of `requirements`, which are all "convex" or "penalty"."""
+    import cvxpy as cp
+
+    ends = np.cumsum([0, *(entry.size for entry in requirements)]).tolist()
+    moments, penalty, rules = cp.Variable(ends[-1], name="moments"), cp.Constant(0.0), []
+    for entry, first, stop in zip(requirements, ends, ends[1:], strict=False):
+        if entry.kind == "penalty":
+            penalty = penalty + penalty_of(entry, moments[first:stop])
+        else:
+            rules += rules_of(entry, moments[first:stop])
+    return Stated(moments, penalty, rules)
+
+
+def check_convex(requirement: Requirement) -> None:
+    """Raise `ModelError` unless the requirement's function gives what it should. A linear one has none."""
+    if requirement.function is not None:
+        state([requirement])
+
+
+def rules_of(requirement: Requirement, members: Any) -> list[Any]:
+    """The constraints of a `Convex`, on a flat CVXPY expression for its moment."""
+    import cvxpy as cp
+
+    result = _call(requirement, members)
+    rules = result if isinstance(result, list) else [result]
+    for rule in rules:
+        if not isinstance(rule, cp.Constraint):
+            advice = " To add a function to the value, use Penalty." if isinstance(rule, cp.Expression) else ""
+            raise ModelError(
+                f"The rules of {requirement.title} must be a list of CVXPY constraints, as in "
+                f"lambda m: [cp.norm(m) <= 1]; got {_text(rule)}.{advice}"
+            )
+        _require_convex(requirement, rule, rule.is_dcp())
+    return rules
+
+
+def penalty_of(requirement: Requirement, members: Any) -> Any:
+    """The value of a `Penalty`, on a flat CVXPY expression for its moment."""
+    import cvxpy as cp
+
+    result = _call(requirement, members)
+    if not isinstance(result, cp.Expression):
+        is_rule = isinstance(result, cp.Constraint | list)
+        raise ModelError(
+            f"The function of {requirement.title} must return a CVXPY expression, as in "
+            f"lambda m: cp.sum_squares(m); got {_text(result)}.{' For constraints, use Convex.' if is_rule else ''}"
+        )
+    if result.size != 1 or result.is_complex():
+        raise ModelError(
+            f"The function of {requirement.title} must return one real scalar, but {_text(result)} "
+            f"{'is complex' if result.size == 1 else f'has shape {result.shape}'}. Reduce it, as with cp.sum()."
+        )
+    _require_convex(requirement, result, result.is_convex())
+    return cp.reshape(result, (), order="C") if result.shape else result
+
+
+def _call(requirement: Requirement, members: Any) -> Any:
+    import cvxpy as cp
+
+    shape = shape_of(requirement.indexes)
+    moment = members if len(shape) == 1 else cp.reshape(members, shape, order="C")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*(approximated|too many subexpressions)")
+            result = requirement.function(moment)  # type: ignore[misc]
+            is_many = isinstance(result, Iterable) and not isinstance(result, cp.Expression | str | np.ndarray)
+            return list(result) if is_many else result
+    except Exception as error:
+        raise ModelError(
+            f"The function of {requirement.title} raised {type(error).__name__} on a CVXPY expression of shape "
+            f"{shape}: {str(error).strip()} It must use CVXPY's functions, not NumPy's, and plain arrays as data."
+        ) from error
+
+
+def _require_convex(requirement: Requirement, part: Any, is_dcp: bool) -> None:
+    import cvxpy as cp
+
+    start = f"The {requirement.title}"
+    if not is_dcp:
+        raise ModelError(
+            f"{start} is not convex by CVXPY's rules (DCP): {_text(part)}. Bound a convex function from above or "
+            "a concave one from below, equate only affine ones, and penalise only convex ones."
+        )
+    is_discrete = any(v.attributes["integer"] or v.attributes["boolean"] for v in part.variables())
+    if is_discrete or isinstance(part, cp.FiniteSet):
+        raise ModelError(f"{start} has an integer or Boolean variable, so it is not convex: {_text(part)}.")
+    for leaf in (*part.parameters(), *part.constants()):
+        if leaf.value is None:
+            raise ModelError(f"{start} uses the CVXPY parameter {leaf.name()}, which has no value. Give it one.")
+        if np.isnan(leaf.value.data if hasattr(leaf.value, "nnz") else leaf.value).any():
+            raise ModelError(f"{start} has NaN among its numbers: {_text(part)}. Mend the data.")
+
+
+def _text(part: Any) -> str:
+    text = " ".join(str(part).split())
+    return f"`{text if len(text) <= 120 else text[:117] + '...'}` ({type(part).__name__})"
