@@ -1,0 +1,30 @@
+"""Hypothesis strategies for random declarations, and the paper's claims as properties that any of them must have.
+
+Install the extra: `pip install "mcot-cvx[testing]"`.
+"""
+
+from importlib.util import find_spec
+
+if find_spec("hypothesis") is None:
+    raise ModuleNotFoundError(
+        'mcot_cvx.testing needs Hypothesis. Install it with: pip install "mcot-cvx[testing]"', name="hypothesis"
+    )
+
+from mcot_cvx.testing.case import Case, Witness
+from mcot_cvx.testing.features import FEATURES
+from mcot_cvx.testing.moment_class import Tally, check_moment_class
+from mcot_cvx.testing.properties import PROPERTIES
+from mcot_cvx.testing.strategies import FORMS, LINEAR_FORMS, cases, problems
+
+__all__ = [
+    "FEATURES",
+    "FORMS",
+    "LINEAR_FORMS",
+    "PROPERTIES",
+    "Case",
+    "Tally",
+    "Witness",
+    "cases",
+    "check_moment_class",
+    "problems",
+]

@@ -1,0 +1,40 @@
+"""What the properties share."""
+
+import numpy as np
+
+from mcot_cvx.model.data import Array
+from mcot_cvx.problem import Problem
+from mcot_cvx.results.solution import Solution
+from mcot_cvx.verification.certificate import Certificate
+from mcot_cvx.verification.lagrangian import Lagrangian, Statement
+from mcot_cvx.verification.report import Report
+
+TOL = 1e-6
+
+
+def require(condition: object, message: str) -> None:
+    """An `assert` that `python -O` does not remove."""
+    if not condition:
+        raise AssertionError(message)
+
+
+def certified(problem: Problem, solution: Solution) -> Certificate:
+    certificate = Certificate(Statement.of(problem), solution, TOL)
+    if not (report := Report("", tuple(certificate.checks(solution.stats.method)))).ok:
+        raise AssertionError(f"The certificate fails for {problem!r}{report}")
+    return certificate
+
+
+def lagrangian(optimum: Certificate, multipliers: dict[str, Array]) -> Lagrangian:
+    return Lagrangian(optimum.statement, optimum.plan, multipliers, optimum.epsilon)
+
+
+def random_multipliers(optimum: Certificate, rng: np.random.Generator, distance: float) -> dict[str, Array]:
+    """The optimal multipliers, each moved by enough to change a logit by about `distance`."""
+    moved = {}
+    for moments in optimum.moments:
+        step = distance * optimum.epsilon * rng.normal(size=moments.sizes.shape)
+        moved[moments.entry.name] = optimum.multipliers[moments.entry.name] + step / np.where(
+            moments.widths > 0, moments.widths, np.inf
+        )
+    return moved

@@ -1,0 +1,143 @@
+"""The primal value of a plan and the dual function of some multipliers, from the declaration alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration, Requirement
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.moment_values import constant_term, means_in
+from mcot_cvx.verification.cells import Grid
+from mcot_cvx.verification.moments import ROUNDING, Measured, measure, prices_of
+from mcot_cvx.verification.sums import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A problem with its Parameters' values filled in. Exactly one of `epsilon` and `kl_budget` is None."""
+
+    declaration: Declaration
+    parameters: Mapping[str, Any]
+    epsilon: float | None
+    kl_budget: float | None
+
+    @classmethod
+    def of(cls, problem: Any, parameters: Mapping[Any, Any] | None = None) -> "Statement":
+        declaration = problem._declaration
+        return cls(declaration, declaration.parameter_values(parameters), problem.epsilon, problem.kl_budget)
+
+    def restricted_to(self, requirements: tuple[Requirement, ...]) -> "Statement":
+        return replace(self, declaration=replace(self.declaration, requirements=requirements))
+
+    @cached_property
+    def space(self) -> Space:
+        return Grid(self.declaration)
+
+
+class Lagrangian:
+    """A plan and some multipliers, evaluated on the declaration. Values count from the least possible cost.
+
+    Multipliers are first moved to where the dual function is finite, so that `bound` always is a bound.
+    """
+
+    def __init__(
+        self, statement: Statement, plan: Any, multipliers: Mapping[str, Array], epsilon: float, with_cost: bool = True
+    ) -> None:
+        self.statement, self.plan, self.epsilon = statement, plan, epsilon
+        entries, parameters = statement.declaration.requirements, statement.parameters
+        self.multipliers = {
+            entry.name: _admissible(entry, multipliers.get(entry.name), parameters) for entry in entries
+        }
+        means = means_in(*(side for entry in entries for side in entry.sides))
+        prices = prices_of(entries, self.multipliers)
+        self.sums = statement.space.sums(means, plan, prices, epsilon, with_cost=with_cost)
+        self.moments = [measure(entry, self.sums, parameters) for entry in entries]
+
+    @cached_property
+    def nearest(self) -> dict[str, Array]:
+        """For each convex set and each penalty's domain, its point nearest to the plan's moments."""
+        curved = [moments for moments in self.moments if moments.entry.function is not None]
+        return {moments.entry.name: _convex().nearest(moments) for moments in curved}
+
+    @cached_property
+    def penalties(self) -> dict[str, float]:
+        return {moments.entry.name: self._penalty(moments) for moments in self.moments}
+
+    def _penalty(self, moments: Measured) -> float:
+        entry = moments.entry
+        if entry.kind != "penalty":
+            return float(entry.price * moments.excess.sum()) if entry.price < np.inf else 0.0
+        value = _convex().penalty_at(moments, moments.values[0])
+        if not np.isfinite(value):  # rounding can leave the moments just outside the domain: go as far inside
+            value = _convex().penalty_at(moments, 2 * self.nearest[entry.name] - moments.values[0])
+        return value
+
+    @cached_property
+    def value(self) -> float:
+        sums = self.sums
+        return sums.extra_cost + (self.statement.epsilon or 0.0) * sums.kl + sum(self.penalties.values())
+
+    @cached_property
+    def scale(self) -> float:
+        """The part of the value that the plan can change, or a small share of the usual cost if that is nil."""
+        sums, epsilon = self.sums, self.statement.epsilon or 0.0
+        parts = sums.extra_cost + epsilon * abs(sums.kl) + sum(map(abs, self.penalties.values()))
+        return max(parts, 1e-3 * (epsilon or sums.usual_cost or 1.0))
+
+    @cached_property
+    def rounding(self) -> float:
+        """The error that float64 leaves in the duality gap."""
+        priced = sum(float((np.abs(self.multipliers[m.entry.name]) * m.rounding).sum()) for m in self.moments)
+        return priced + (ROUNDING * self.epsilon if self.epsilon < np.inf else 0.0)
+
+    @cached_property
+    def floors(self) -> dict[str, float]:
+        """By name, the least that `penalty(m) - multipliers · (m - values)` can be where the constraint holds."""
+        floors = {}
+        for moments in self.moments:
+            multipliers = self.multipliers[moments.entry.name]
+            if moments.entry.function is None:
+                floors[moments.entry.name] = _dot(multipliers, moments.values)
+            else:
+                floors[moments.entry.name] = _convex().least_lagrangian(moments, multipliers, self.scale)
+        return floors
+
+    @cached_property
+    def bound(self) -> float:
+        """The dual function: no feasible plan has a lower value."""
+        bound = self.sums.soft_minimum - (self.epsilon * budget if (budget := self.statement.kl_budget) else 0.0)
+        for moments in self.moments:
+            name = moments.entry.name
+            if moments.entry.function is None:
+                bound += _dot(self.multipliers[name], moments.bases)
+            else:
+                bound += _dot(self.multipliers[name], moments.bases - moments.values) + self.floors[name]
+        return bound
+
+
+def _convex() -> Any:
+    """Imported on use: a linear problem is certified without CVXPY."""
+    from mcot_cvx.verification import convex
+
+    return convex
+
+
+def shaped(entry: Requirement, multipliers: Array | None) -> Array:
+    """Zeros for a constraint that the solution does not know: any multipliers give a valid bound."""
+    shape = (len(entry.sides), *shape_of(entry.indexes))
+    return np.zeros(shape) if multipliers is None or np.shape(multipliers) != shape else np.asarray(multipliers)
+
+
+def _admissible(entry: Requirement, multipliers: Array | None, parameters: Mapping[str, Any]) -> Array:
+    has_bound = np.isfinite([constant_term(side, parameters) for side in entry.sides])
+    lowest = 0.0 if entry.kind == "inequality" else -entry.price
+    return np.where(has_bound, np.clip(np.nan_to_num(shaped(entry, multipliers)), lowest, entry.price), 0.0)
+
+
+def _dot(multipliers: Array, values: Array) -> float:
+    """A member with no bound has the value -inf and the multiplier 0."""
+    return float(multipliers[multipliers != 0] @ values[multipliers != 0])

@@ -1,0 +1,149 @@
+"""The outcome of a verification, as data, text and HTML."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any, Literal
+
+import pandas as pd
+
+_COLUMNS = ["method", "check", "figure", "tolerance", "verdict", "detail"]
+_MOST_SHOWN = 60  # rows; beyond this, the constraints that hold are summed up in one line
+
+
+@dataclass(frozen=True)
+class Check:
+    """One row of a report. It passes if `figure <= tolerance`, which NaN never is.
+
+    Attributes
+    ----------
+    method
+        Whose answer was checked: "dual", "conic", or "both" where they are held against each other.
+    figure
+        An error, relative to the size of the quantity. None for a check that was not run; `detail` says why.
+    """
+
+    method: str
+    name: str
+    figure: float | None
+    tolerance: float
+    detail: str = ""
+
+    @property
+    def verdict(self) -> Literal["ok", "FAILED", "skipped"]:
+        if self.figure is None:
+            return "skipped"
+        return "ok" if self.figure <= self.tolerance else "FAILED"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `verify` found. It is true if `ok`, and iterates over its checks.
+
+    Attributes
+    ----------
+    title
+        The problem's size and regularisation.
+    solutions
+        By method, the solutions that were checked.
+    infeasibility
+        The `InfeasibleError`, with its conflict and relaxation, if a method raised one.
+    """
+
+    title: str
+    checks: tuple[Check, ...]
+    solutions: Mapping[str, Any] = field(default_factory=dict)
+    infeasibility: Any = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether an optimum was certified and no check failed."""
+        return not self.failures and any(check.verdict == "ok" for check in self.checks)
+
+    @property
+    def failures(self) -> tuple[Check, ...]:
+        return tuple(check for check in self.checks if check.verdict == "FAILED")
+
+    @property
+    def status(self) -> Literal["verified", "infeasible", "failed"]:
+        """It is "infeasible" only if that was proved and no method claimed otherwise."""
+        if self.ok:
+            return "verified"
+        only_infeasible = all(check.name == "feasible" for check in self.failures)
+        return "infeasible" if self.infeasibility is not None and only_infeasible and not self.solutions else "failed"
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __iter__(self) -> Iterator[Check]:
+        return iter(self.checks)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per check: method, check, figure, tolerance, verdict and detail."""
+        return pd.DataFrame([_fields(check) for check in self.checks], columns=_COLUMNS).astype({"figure": float})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON. A figure that is missing or not finite is None."""
+        return {
+            "problem": self.title,
+            "ok": self.ok,
+            "status": self.status,
+            "values": {method: _finite(solution.value) for method, solution in self.solutions.items()},
+            "checks": [
+                dict(zip(_COLUMNS, _fields(check), strict=True)) | {"figure": _finite(check.figure)}
+                for check in self.checks
+            ],
+        }
+
+    def to_json(self, indent: int | None = 2) -> str:
+        return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
+
+    def __repr__(self) -> str:
+        rows = [_COLUMNS, *self._shown()]
+        widths = [max(len(row[column]) for row in rows) for column in range(len(_COLUMNS))]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([self.title, *lines, self._summary()])
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            style = "text-align:left" + (";color:#c62828;font-weight:bold" if cells[4] == "FAILED" else "")
+            return "<tr>" + "".join(f'<{tag} style="{style}">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+
+        body = "".join(line(cells, "td") for cells in self._shown())
+        table = f"<table><thead>{line(_COLUMNS, 'th')}</thead><tbody>{body}</tbody></table>"
+        return f"<div><p>{escape(self.title)}</p>{table}<p><strong>{escape(self._summary())}</strong></p></div>"
+
+    def _shown(self) -> list[list[str]]:
+        checks = list(self.checks)
+        for method in dict.fromkeys(check.method for check in checks) if len(checks) > _MOST_SHOWN else ():
+            held = [c for c in checks if c.method == method and c.name.startswith("constraint") and c.verdict == "ok"]
+            if len(held) > 1:
+                worst, hidden = max(check.figure or 0.0 for check in held), {id(check) for check in held}
+                checks[checks.index(held[0])] = Check(method, f"{len(held):,} constraints", worst, held[0].tolerance)
+                checks = [check for check in checks if id(check) not in hidden]
+        return [[c.method, c.name, *_numbers(c), c.verdict, " ".join(c.detail.split())] for c in checks]
+
+    def _summary(self) -> str:
+        run = sum(check.verdict != "skipped" for check in self.checks)
+        skipped = f", {len(self.checks) - run} skipped" if run < len(self.checks) else ""
+        if self.status == "infeasible":
+            return f"INFEASIBLE: no plan meets the constraints, and the proof of that holds{skipped}."
+        if self.ok:
+            return f"Verified: all {run} checks passed{skipped}."
+        return f"FAILED: {len(self.failures)} of {run} checks{skipped}."
+
+
+def _fields(check: Check) -> tuple[Any, ...]:
+    return check.method, check.name, check.figure, check.tolerance, check.verdict, check.detail
+
+
+def _numbers(check: Check) -> tuple[str, str]:
+    if check.figure is None:
+        return "", ""
+    return f"{check.figure:.1e}" if check.figure else "0", f"{check.tolerance:.2g}"
+
+
+def _finite(number: float | None) -> float | None:
+    return float(number) if number is not None and math.isfinite(number) else None
