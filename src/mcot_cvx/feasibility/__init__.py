@@ -1,0 +1,1 @@
+"""Why no plan meets the constraints, and how far they can be pushed."""
