@@ -14,17 +14,38 @@ from mcot_cvx.lowering.program import Limits
 
 def explain(limits: Limits, kl_budget: float | None) -> InfeasibleError | NotConvergedError:
     """The error for a problem that a compiler found infeasible. The claim is checked here, not taken on trust."""
-    rows = Rows.of(limits)
-    conflict = find_conflict(rows, kl_budget)
-    if isinstance(conflict, Conflict):
-        return error_for(rows, conflict, kl_budget)
+    verdict = analyse(Rows.of(limits), kl_budget)
+    if not isinstance(verdict, Rows):
+        return verdict
     return NotConvergedError(
         "The method found no plan, but a separate analysis shows that the constraints can be met. They may leave "
         "almost no room: loosen them slightly, raise tol, or try the other method."
     )
 
 
-def error_for(rows: Rows, conflict: Conflict, kl_budget: float | None) -> InfeasibleError | NotConvergedError:
+def analyse(rows: Rows, kl_budget: float | None) -> InfeasibleError | NotConvergedError | Rows:
+    """Why the rows cannot be met or, if they can, the same rows made exactly feasible."""
+    if rows.is_convex.any():
+        from mcot_cvx.feasibility.sets import empty_sets
+
+        if owners := empty_sets(rows):
+            return _empty_error(rows, owners)
+    conflict = find_conflict(rows, kl_budget)
+    return _error(rows, conflict, kl_budget) if isinstance(conflict, Conflict) else conflict
+
+
+def _empty_error(rows: Rows, owners: list[int]) -> InfeasibleError:
+    names = {rows.requirements[owner].name: owner for owner in owners}
+    return InfeasibleError(
+        f"No plan meets the constraints: the rules of {' and '.join(map(repr, names))} contradict one another, "
+        "whatever the moment is. No loosening helps; mend the rules.",
+        frozenset(names),
+        {name: rows.labelled(owner, np.full(len(rows), np.inf), np.add) for name, owner in names.items()},
+        {name: rows.labelled(owner, np.zeros(len(rows)), np.add) for name, owner in names.items()},
+    )
+
+
+def _error(rows: Rows, conflict: Conflict, kl_budget: float | None) -> InfeasibleError | NotConvergedError:
     relaxation = relax(rows, conflict) if kl_budget is None else relax_within(rows, conflict, kl_budget)
     proved = _clearest(rows, conflict, relaxation)
     if proved is None:

@@ -39,16 +39,16 @@ class _Path:
         self.question, self.rows, self.plans = question, rows, rows.plans
         self.set_step: SetStep | None = None
         self.accuracy, self.caution = LINEAR_ACCURACY, 0.01
-        shifts = np.zeros(len(rows))
-        if rows.is_convex.any():
-            from mcot_cvx.feasibility.sets import SetSteps
-
-            self.set_step, self.accuracy = SetSteps(rows), CONIC_ACCURACY
         multipliers = np.zeros(len(rows)) if start is None else start
         self.tilt = Tilt(np.zeros(rows.matrix.shape[1]), 1.0, rows.matrix.T @ multipliers)
         self.sums = self.plans.sums(self.tilt, with_covariance=True)
+        shifts = np.zeros(len(rows))
         if rows.is_convex.any():
-            shifts = self.set_step.nearest(rows.matrix @ self.sums.means - rows.bounds)  # type: ignore[union-attr]
+            from mcot_cvx.feasibility.sets import Sets
+
+            sets = Sets(rows)
+            self.set_step, self.accuracy = sets.step, CONIC_ACCURACY
+            shifts = sets.nearest(rows.matrix @ self.sums.means - rows.bounds)
         excess = rows.matrix @ self.sums.means - rows.bounds - shifts
         self.state = State(multipliers, question.slacks(excess), np.zeros(groups, dtype=bool), shifts)
         self.proof = Proof(np.zeros(len(rows)), -np.inf if question.signed else 0.0)

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.feasibility.conflict import Conflict, find_conflict
-from mcot_cvx.feasibility.explain import error_for
+from mcot_cvx.feasibility.explain import analyse
 from mcot_cvx.feasibility.question import Question
 from mcot_cvx.feasibility.relaxation import least_share
 from mcot_cvx.feasibility.rows import Rows
@@ -52,9 +51,9 @@ def tightest_bound(
 
 def _least_shift(rows: Rows, owner: int, kl_budget: float | None) -> float:
     moves = rows.owner == owner
-    others = find_conflict(rows.take(~moves), kl_budget)
-    if isinstance(others, Conflict):
-        raise error_for(rows.take(~moves), others, kl_budget)
+    others = analyse(rows.take(~moves), kl_budget)
+    if not isinstance(others, Rows):
+        raise others
     if not moves.any():
         raise ModelError(f"The {rows.requirements[owner].title} has an infinite term, so it holds with any bound.")
     bounds = rows.bounds.copy()
