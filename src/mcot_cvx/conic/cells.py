@@ -16,6 +16,8 @@ from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 
 _BYTES_A_CELL, _BYTES_AN_ENTRY = 4000, 250  # CVXPY's copies and the solver's factors together
+_OUTSIZED = 1e3  # times the usual cost, or a row's scale
+_MOST_PRODUCTS = 5e10  # in one covariance
 _WAY_OUT = "use method='dual' with a positive epsilon, which needs far less"
 
 
@@ -38,40 +40,36 @@ class CellTransport:
         self._cost = np.concatenate([chunk.cost for chunk in chunks])
         self._log_reference = np.concatenate([chunk.log_reference() for chunk in chunks])
         self._thin, self._basis = _factors(chunks)
-        self.weight = float(1 / (self._weights @ self._weights))
 
-    def formulate(self, matrix: Any, epsilon: float | None, ceiling: float = np.inf, whole: bool = False) -> Terms:
-        cells, weights = self._cells, self._cell_weights
+    def formulate(self, matrix: Any, epsilon: float | None, unit: float | None = None) -> Terms:
+        cells, outer = self._cells, sparse.csr_array(matrix @ self._basis.T)
+        shrink = np.ones(self.size) if unit is None else self._shrinkage(outer, unit)
+        weights, even = self._cell_weights * shrink, cells.from_rows(1 / cells.counts)
         kernel = cp.Variable(self.size, name="kernel", nonneg=epsilon == 0)
-        constraints = [cells.summation(np.ones(self.size)) @ kernel == 1]
-        cost, kl = self._cost, None
+        constraints = [cells.summation(shrink) @ kernel == 1]
+        objective, kl = (weights * self._cost) @ kernel, None
         if epsilon != 0:
-            even = cells.from_rows(1 / cells.counts)
+            # The reference is in the linear term, where a Gaussian tail is a modest number.
             entropy = cp.Variable(self.size, name="entropy")
             constraints.append(cp.ExpCone(entropy, kernel, even))
-            surprise = np.log(even) - self._log_reference
-            kl = (weights * surprise) @ kernel - weights @ entropy
-            cost = cost + (epsilon or 0.0) * surprise
-        if ceiling < np.inf:
-            cost = np.minimum(cost - cells.from_rows(cells.by_row(np.minimum, cost)), ceiling)
-        objective = (weights * cost) @ kernel
-        if epsilon:
-            objective -= (epsilon * weights) @ entropy
-        rows = self._rows(matrix, kernel, constraints) if matrix.shape[0] else None
-        return Terms(objective, kl, rows, constraints, lambda: self._normalised(kernel.value))
-
-    def _rows(self, matrix: Any, kernel: Any, constraints: list[Any]) -> Any:
-        """`matrix @ means`. Sums over the thin factor get variables of their own where that is much sparser."""
-        thin = (sparse.diags_array(self._cell_weights) @ self._thin).T.tocsr()
-        outer = sparse.csr_array(matrix @ self._basis.T)
+            kl = (weights * (np.log(even * shrink) - self._log_reference)) @ kernel - weights @ entropy
+            objective = objective + epsilon * kl if epsilon else objective
+        thin = (sparse.diags_array(weights) @ self._thin).T.tocsr()
         used = np.flatnonzero(abs(outer).sum(axis=0) * abs(thin).sum(axis=1))
         thin, outer = thin[used], outer[:, used]
         if np.diff(outer.tocsc().indptr) @ np.diff(thin.indptr) <= 2 * thin.nnz + 20_000:
-            return (outer @ thin) @ kernel
-        sizes = abs(thin) @ self._cells.from_rows(1 / self._cells.counts)
-        sums = cp.Variable(len(used), name="sums")
-        constraints.append((sparse.diags_array(1 / sizes) @ thin) @ kernel == sums)
-        return (outer @ sparse.diags_array(sizes)) @ sums
+            rows = (outer @ thin) @ kernel if matrix.shape[0] else None
+        else:  # much sparser with variables for the sums, such as a window's steps or the choices' marginal
+            sizes, sums = abs(thin) @ even, cp.Variable(len(used), name="sums")
+            constraints.append((sparse.diags_array(1 / sizes) @ thin) @ kernel == sums)
+            rows = (outer @ sparse.diags_array(sizes)) @ sums
+        weight = float(1 / (self._weights @ self._weights))
+        return Terms(objective, kl, weight, rows, constraints, lambda: self._normalised(shrink * kernel.value))
+
+    def _shrinkage(self, outer: Any, unit: float) -> Array:
+        """The unit of each cell's probability: small where a usual one would wreck the value or a row."""
+        entries = abs(self._thin) @ abs(outer).max(axis=0).toarray().ravel() if min(outer.shape) else 0.0
+        return 1 / np.maximum(np.maximum(self._cost / unit, self._cell_weights * entries) / _OUTSIZED, 1)
 
     def _normalised(self, values: Array) -> Array:
         values = np.clip(values, 1e-300, 1e100)
@@ -97,8 +95,13 @@ class CellTransport:
         return np.sum([chunk.magnitudes(mass)[0] for chunk, mass in zip(self._chunks, masses, strict=True)], axis=0)
 
     def respond(self, prices: Array, epsilon: float) -> tuple[float, Array]:
+        return self._soft_minimum(self._cost + self._thin @ (self._basis @ prices), epsilon)
+
+    def least_score(self, prices: Array, epsilon: float) -> float:
+        return self._soft_minimum(self._thin @ (self._basis @ prices), epsilon)[0]
+
+    def _soft_minimum(self, scores: Array, epsilon: float) -> tuple[float, Array]:
         cells = self._cells
-        scores = self._cost + self._thin @ (self._basis @ prices)
         least = cells.by_row(np.minimum, scores)
         extra = scores - cells.from_rows(least)
         logits = self._log_reference - (extra / epsilon if epsilon else np.where(extra > 0, np.inf, 0))
@@ -107,11 +110,22 @@ class CellTransport:
         totals = cells.by_row(np.add, plan)
         return float(self._weights @ (least - epsilon * (top + np.log(totals)))), plan / cells.from_rows(totals)
 
-    def least_score(self, prices: Array) -> float:
-        return float(self._weights @ self._cells.by_row(np.minimum, self._thin @ (self._basis @ prices)))
+    def covariance(self, plan: Array, matrix: Any, with_kl: bool) -> Array | None:
+        count = matrix.shape[0] + with_kl
+        if self.size * count**2 > _MOST_PRODUCTS:
+            return None
+        outer, total = (self._basis @ matrix.T).toarray(), np.zeros((count, count))
+        for _, span, cells in self._cells.batches(1 + 2_000_000 // count):
+            values = self._thin[span] @ outer
+            if with_kl:
+                values = np.column_stack([values, np.log(np.maximum(plan[span], 1e-300)) - self._log_reference[span]])
+            values -= cells.from_rows(cells.summation(plan[span]) @ values)
+            values *= np.sqrt(plan[span] * self._cell_weights[span])[:, None]
+            total += values.T @ values
+        return total
 
     def reference(self) -> Array:
-        return self._normalised(np.exp(self._log_reference))
+        return self._soft_minimum(np.zeros(self.size), 1.0)[1]
 
     def mend(self, plan: Array, response: Array, allowance: float) -> Array:
         cells = self._cells

@@ -1,6 +1,6 @@
 """The constraint rows that need a multiplier, each divided by a scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,20 +13,26 @@ from mcot_cvx.model.data import Array
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Row `r` reads `matrix[r] @ means <= bounds[r]`, or `==`. Its multiplier lies between `floor` and `price`."""
+    """A linear row reads `matrix[r] @ means - shift[r] <= bounds[r]`, or `==`. The left side of the others is
+    the argument of `ConvexTerms`. A multiplier lies between `floor` and `price`.
+    """
 
     limits: Limits
     live: Array  # positions among the program's rows
     scale: Array
-    bounds: Array
+    shift: Array  # zero, unless the constraints can be met only to within the tolerance
 
     @classmethod
     def of(cls, limits: Limits) -> "Rows":
         live = np.flatnonzero(limits.is_live)
-        return cls(limits, live, limits.scale[live], limits.bounds[live] / limits.scale[live])
+        return cls(limits, live, limits.scale[live], np.zeros(len(live)))
 
     def __len__(self) -> int:
         return len(self.live)
+
+    @cached_property
+    def bounds(self) -> Array:
+        return self.limits.bounds[self.live] / self.scale
 
     @cached_property
     def matrix(self) -> Any:
@@ -51,6 +57,13 @@ class Rows:
     @cached_property
     def floor(self) -> Array:
         return np.where(self.is_linear & ~self.is_equality, 0.0, -self.price)
+
+    def refitted(self, magnitudes: Array) -> "Rows":
+        """With a smaller scale for the linear rows whose spread comes from cells that a plan avoids."""
+        bounds = np.abs(self.bounds)
+        sizes = np.maximum(abs(self.matrix) @ magnitudes, np.where(bounds > 1e-14, bounds, 1e-2))
+        change = np.where(self.is_linear & (sizes < 1e-3), sizes, 1.0)
+        return replace(self, scale=self.scale * change, shift=self.shift / change)
 
     def in_user_units(self, multipliers: Array) -> Array:
         everywhere = np.zeros(len(self.limits.bounds))

@@ -53,15 +53,24 @@ class Runner:
     """Counts iterations and time over all the solver calls of one solve."""
 
     def __init__(self, options: Options) -> None:
-        self.options, self.iterations = options, 0
+        self.options, self.iterations, self.steps = options, 0, 0
+
+    def count_step(self, error: float) -> None:
+        """Count an iteration that was taken outside a solver."""
+        self.iterations, self.steps = self.iterations + 1, self.steps + 1
+        if self.options.report is not None:
+            self.options.report(self.iterations, error)
 
     def limit_reached(self, running: int = 0) -> str | None:
         if self.options.max_iter is not None and self.iterations + running >= self.options.max_iter:
             return f"it reached max_iter={self.options.max_iter}"
         return f"it reached time_limit={self.options.time_limit:g} s" if self.options.seconds_left() <= 0 else None
 
-    def run(self, problem: Any, solver: str, settings: Mapping[str, Any]) -> tuple[bool, str]:
-        """Whether the problem's variables and constraints now hold an iterate, and the solver's own status."""
+    def run(self, problem: Any, solver: str, settings: Mapping[str, Any], patience: int = 15) -> tuple[bool, str]:
+        """Whether the problem's variables and constraints now hold an iterate, and the solver's own status.
+
+        Near the optimum Clarabel is stopped once `patience` iterations gain less than half a digit.
+        """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # CVXPY warns of inaccuracy, which the caller measures for itself
             try:
@@ -72,7 +81,7 @@ class Runner:
                     f"the exponential cone. Leave solver= out to use Clarabel. CVXPY says: {error}"
                 ) from None
             if solver == "CLARABEL":
-                raw, status = self._clarabel(data, settings)
+                raw, status = self._clarabel(data, settings, patience)
                 solution = chain.invert(raw, inverse)
             else:
                 try:
@@ -97,16 +106,18 @@ class Runner:
             chosen |= dict.fromkeys(seconds, max(options.seconds_left(), 1e-6))
         return chosen
 
-    def _clarabel(self, data: Mapping[str, Any], settings: Mapping[str, Any]) -> tuple[Any, str]:
+    def _clarabel(self, data: Mapping[str, Any], settings: Mapping[str, Any], patience: int) -> tuple[Any, str]:
         """Called directly, for its callback and because CVXPY discards the iterate of a solve that stalls."""
         errors: list[BaseException] = []
+        trail: list[float] = []
 
         def watch(info: Any) -> bool:
             try:
+                trail.append(max(info.gap_rel, info.res_primal, info.res_dual))
                 if self.options.report is not None and info.iterations:
-                    error = max(info.gap_rel, info.res_primal, info.res_dual)
-                    self.options.report(self.iterations + info.iterations, error)
-                return self.limit_reached(info.iterations) is not None
+                    self.options.report(self.iterations + info.iterations, trail[-1])
+                is_crawling = len(trail) > patience and 1e-5 > trail[-1] > trail[-patience] / 3
+                return is_crawling or self.limit_reached(info.iterations) is not None
             except BaseException as error:  # Clarabel would print it and go on
                 errors.append(error)
                 return True

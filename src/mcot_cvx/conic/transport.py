@@ -14,8 +14,9 @@ from mcot_cvx.model.data import Array
 class Terms:
     """The transport's CVXPY variables. Costs leave out `Summary.least_cost`."""
 
-    objective: Any  # cost + epsilon * kl, up to a constant if a ceiling was given
+    objective: Any  # cost + epsilon * kl
     kl: Any
+    weight: float  # a factor that brings a typical coefficient in those two to about 1
     rows: Any  # the constraint rows that were asked for
     constraints: list[Any]
     plan: Callable[[], Array]  # after a solve: the plan, clipped and renormalised
@@ -33,13 +34,10 @@ class Figures:
 class Transport(Protocol):
     """A plan is an array that only its transport reads. `prices` are per feature."""
 
-    size: int  # about the number of cones
-    weight: float  # the factor on the objective that makes a typical variable's coefficient about 1
-
-    def formulate(self, matrix: Any, epsilon: float | None, ceiling: float = np.inf, whole: bool = False) -> Terms:
+    def formulate(self, matrix: Any, epsilon: float | None, unit: float | None = None) -> Terms:
         """Variables, with `matrix @ means` as `rows`. An `epsilon` of None asks for `kl` apart from the cost.
 
-        Costs above `ceiling` are cut to it. With `whole`, no row of the source is left out for its small weight.
+        Given the `unit` of the objective, variables whose cost or features dwarf the rest may be rescaled.
         """
 
     def usual_cost(self, epsilon: float) -> float:
@@ -53,8 +51,14 @@ class Transport(Protocol):
     def respond(self, prices: Array, epsilon: float) -> tuple[float, Array]:
         """The least `cost + prices · means + epsilon * kl`, and the plan that has it."""
 
-    def least_score(self, prices: Array) -> float:
-        """The least `prices · means`."""
+    def least_score(self, prices: Array, epsilon: float) -> float:
+        """The least `prices · means + epsilon * kl`."""
+
+    def covariance(self, plan: Array, matrix: Any, with_kl: bool) -> Array | None:
+        """The mean of the agents' own covariances of the rows, and of the log of plan over reference if asked.
+
+        None if that would take too long; the solver's answer then goes unpolished.
+        """
 
     def reference(self) -> Array:
         """The plan of least divergence."""

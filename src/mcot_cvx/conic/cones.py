@@ -1,0 +1,154 @@
+"""A small problem in cone form: as matrices for Clarabel, or as CVXPY constraints."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.conic.solvers import clarabel_settings
+from mcot_cvx.model.data import Array
+
+_EXACT = {
+    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-13),
+    "chordal_decomposition_enable": False,
+    "min_switch_step_length": 1e-3,
+    "max_iter": 100,
+}
+_RETRIES = [{}, {"max_step_fraction": 0.8, "equilibrate_enable": False}, {"static_regularization_constant": 1e-11}]
+
+
+@dataclass(frozen=True)
+class Cone:
+    """`kind` is "zero", "nonneg", "soc", "psd" (its upper triangle by columns), "exp" or "power"."""
+
+    kind: str
+    size: int
+    powers: tuple[float, ...] = ()  # of all but the last entry, whose size their product bounds
+
+    @property
+    def triangle(self) -> tuple[Array, Array]:
+        return np.tril_indices(int(np.sqrt(2 * self.size)))
+
+    def for_clarabel(self) -> Any:
+        if self.kind == "power":
+            is_plain = self.size == 3
+            return clarabel.PowerConeT(self.powers[0]) if is_plain else clarabel.GenPowerConeT(list(self.powers), 1)
+        if self.kind == "psd":
+            return clarabel.PSDTriangleConeT(int(np.sqrt(2 * self.size)))
+        sized = {"zero": clarabel.ZeroConeT, "nonneg": clarabel.NonnegativeConeT, "soc": clarabel.SecondOrderConeT}
+        return clarabel.ExponentialConeT() if self.kind == "exp" else sized[self.kind](self.size)
+
+    def onto_dual(self) -> Any:
+        """The matrix that maps this cone onto its dual. The zero cone's dual is all of space."""
+        if self.kind == "exp":
+            return sparse.coo_array([[0.0, -1.0, 0.0], [-1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
+        return sparse.diags_array([*self.powers, 1.0]) if self.powers else sparse.eye_array(self.size)
+
+    def for_cvxpy(self, members: Any) -> list[Any]:
+        """Constraints that put each row of `members` in this cone."""
+        if self.kind in ("zero", "nonneg"):
+            return [members == 0 if self.kind == "zero" else members >= 0]
+        if self.kind == "soc":
+            return [cp.SOC(members[:, 0], members[:, 1:], axis=1)]
+        if self.kind == "exp":
+            return [cp.ExpCone(members[:, 0], members[:, 1], members[:, 2])]
+        if self.kind == "power" and self.size == 3:
+            return [cp.PowCone3D(members[:, 0], members[:, 1], members[:, 2], self.powers[0])]
+        if self.kind == "power":
+            return [cp.PowConeND(member[:-1], member[-1], np.array(self.powers)) for member in members]
+        first, second = self.triangle
+        order = first[-1] + 1
+        places = (first * order + second, np.arange(self.size))
+        # CVXPY constrains the symmetric part, which halves the entries off the diagonal.
+        unpack = sparse.csr_array((np.where(first == second, 1, np.sqrt(2)), places), shape=(order**2, self.size))
+        return [cp.reshape(unpack @ member, (order, order), order="C") >> 0 for member in members]
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    status: str
+    x: Array
+    z: Array
+    slack: Array
+    error: float  # the largest of the gap and the residuals
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class ConeForm:
+    """Minimise `x' quadratic x / 2 + linear · x + constant` with `offsets - matrix @ x` in `cones`."""
+
+    quadratic: Any
+    linear: Array
+    constant: float
+    matrix: Any
+    offsets: Array
+    cones: list[Cone]
+
+    @classmethod
+    def of(cls, objective: Any, constraints: list[Any], first: Any) -> "ConeForm":
+        """CVXPY's canonical form, with the entries of the variable `first` at the start of `x`."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            problem = cp.Problem(cp.Minimize(objective + np.zeros(first.size) @ first), constraints)
+            data, _, inverse = problem.get_problem_data("CLARABEL", ignore_dpp=True, solver_opts={})
+        size, dims = len(data["c"]), data["dims"]
+        order = np.roll(np.arange(size), -data[cp.settings.PARAM_PROB].var_id_to_col[first.id])
+        kept = np.ones(len(data["b"]), dtype=bool)
+        kept[dims.zero : dims.zero + dims.nonneg] = data["b"][dims.zero : dims.zero + dims.nonneg] != np.inf
+        cones = [Cone("zero", dims.zero), Cone("nonneg", dims.nonneg - int((~kept).sum()))]
+        cones += [Cone("soc", n) for n in dims.soc] + [Cone("psd", n * (n + 1) // 2) for n in dims.psd]
+        cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, (power, 1 - power)) for power in dims.p3d]
+        cones += [Cone("power", len(powers) + 1, tuple(powers)) for powers in dims.pnd]
+        quadratic = sparse.csr_array(data.get("P", (size, size)))[order][:, order]
+        matrix = sparse.csr_array(data["A"])[kept][:, order]
+        cones = [cone for cone in cones if cone.size]
+        return cls(quadratic, data["c"][order], float(inverse[-1]["offset"]), matrix, data["b"][kept], cones)
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.quadratic.count_nonzero() and all(cone.kind in ("zero", "nonneg") for cone in self.cones)
+
+    def spans(self) -> Iterator[tuple[Cone, slice]]:
+        first = 0
+        for cone in self.cones:
+            yield cone, slice(first, first + cone.size)
+            first += cone.size
+
+    def objective(self, x: Array) -> float:
+        return float(x @ (self.quadratic @ x) / 2 + self.linear @ x + self.constant)
+
+    def for_cvxpy(self, x: Any) -> tuple[Any, list[Any]]:
+        """The objective, less its constant, and the constraints."""
+        constraints, first = [], 0
+        for cone, run in groupby(self.cones):
+            span = slice(first, first + cone.size * len(list(run)))
+            members = self.offsets[span] - self.matrix[span] @ x
+            constraints += cone.for_cvxpy(cp.reshape(members, (-1, cone.size), order="C"))
+            first = span.stop
+        objective = self.linear @ x
+        if len(used := np.flatnonzero(self.quadratic.diagonal())):
+            objective += cp.quad_form(x[used], self.quadratic[used][:, used], assume_PSD=True) / 2
+        return objective, constraints
+
+    def solve(self, enough: float = 1e-10) -> Found:
+        """The best of a few runs of Clarabel, which end at the first with an error of at most `enough`."""
+        quadratic, matrix = sparse.triu(self.quadratic, format="csc"), sparse.csc_array(self.matrix)
+        cones, runs = [cone.for_clarabel() for cone in self.cones], []
+        for retry in _RETRIES:
+            settings = clarabel_settings(_EXACT | retry)
+            solver = clarabel.DefaultSolver(quadratic, self.linear, matrix, self.offsets, cones, settings)
+            found = solver.solve()
+            status, vectors = str(found.status), (np.array(found.x), np.array(found.z), np.array(found.s))
+            gap = abs(found.obj_val - found.obj_val_dual) / max(1.0, abs(found.obj_val))
+            error = float(np.nan_to_num(np.max([gap, found.r_prim, found.r_dual]), nan=np.inf))
+            runs.append(Found(status, *vectors, error, found.iterations))
+            if error <= enough:
+                break
+        return min(runs, key=lambda run: run.error)
