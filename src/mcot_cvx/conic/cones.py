@@ -15,12 +15,17 @@ from mcot_cvx.conic.solvers import clarabel_settings
 from mcot_cvx.model.data import Array
 
 _EXACT = {
-    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-13),
+    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel"], 1e-13),
+    "tol_feas": 1e-13,
     "chordal_decomposition_enable": False,
     "min_switch_step_length": 1e-3,
     "max_iter": 100,
 }
-_RETRIES = [{}, {"max_step_fraction": 0.8, "equilibrate_enable": False}, {"static_regularization_constant": 1e-11}]
+_RETRIES = [
+    {"tol_feas": 1e-4},
+    {"max_step_fraction": 0.8, "equilibrate_enable": False},
+    {"max_step_fraction": 0.9, "static_regularization_constant": 1e-10},
+]
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,19 @@ class Cone:
             return sparse.coo_array([[0.0, -1.0, 0.0], [-1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
         return sparse.diags_array([*self.powers, 1.0]) if self.powers else sparse.eye_array(self.size)
 
+    def excess(self, members: Array) -> float:
+        """About how far the worst row of `members` is from this cone; infinite where that is not cheap to say."""
+        if self.kind in ("zero", "nonneg"):
+            return float(np.abs(members).max() if self.kind == "zero" else -members.min())
+        if self.kind == "soc":
+            return float((np.linalg.norm(members[:, 1:], axis=1) - members[:, 0]).max())
+        if self.kind != "psd":
+            return np.inf
+        first, second = self.triangle
+        lower = np.zeros((len(members), first[-1] + 1, first[-1] + 1))
+        lower[:, first, second] = members / np.where(first == second, 1, np.sqrt(2))
+        return float(-np.linalg.eigvalsh(lower).min())
+
     def for_cvxpy(self, members: Any) -> list[Any]:
         """Constraints that put each row of `members` in this cone."""
         if self.kind in ("zero", "nonneg"):
@@ -75,9 +93,8 @@ class Found:
     status: str
     x: Array
     z: Array
-    slack: Array
-    error: float  # the largest of the gap and the residuals
-    iterations: int
+    gap: float
+    error: float  # the largest of the gap and the residuals, each relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,17 +138,22 @@ class ConeForm:
             yield cone, slice(first, first + cone.size)
             first += cone.size
 
+    def _runs(self) -> Iterator[tuple[Cone, slice]]:
+        """Each run of equal cones, and all of its rows."""
+        for cone, run in groupby(self.spans(), key=lambda pair: pair[0]):
+            spans = [span for _, span in run]
+            if cone.size:
+                yield cone, slice(spans[0].start, spans[-1].stop)
+
     def objective(self, x: Array) -> float:
         return float(x @ (self.quadratic @ x) / 2 + self.linear @ x + self.constant)
 
     def for_cvxpy(self, x: Any) -> tuple[Any, list[Any]]:
         """The objective, less its constant, and the constraints."""
-        constraints, first = [], 0
-        for cone, run in groupby(self.cones):
-            span = slice(first, first + cone.size * len(list(run)))
+        constraints = []
+        for cone, span in self._runs():
             members = self.offsets[span] - self.matrix[span] @ x
             constraints += cone.for_cvxpy(cp.reshape(members, (-1, cone.size), order="C"))
-            first = span.stop
         objective = self.linear @ x
         if len(used := np.flatnonzero(self.quadratic.diagonal())):
             objective += cp.quad_form(x[used], self.quadratic[used][:, used], assume_PSD=True) / 2
@@ -144,11 +166,20 @@ class ConeForm:
         for retry in _RETRIES:
             settings = clarabel_settings(_EXACT | retry)
             solver = clarabel.DefaultSolver(quadratic, self.linear, matrix, self.offsets, cones, settings)
-            found = solver.solve()
-            status, vectors = str(found.status), (np.array(found.x), np.array(found.z), np.array(found.s))
-            gap = abs(found.obj_val - found.obj_val_dual) / max(1.0, abs(found.obj_val))
-            error = float(np.nan_to_num(np.max([gap, found.r_prim, found.r_dual]), nan=np.inf))
-            runs.append(Found(status, *vectors, error, found.iterations))
-            if error <= enough:
+            runs.append(self._checked(solver.solve()))
+            if runs[-1].error <= enough:
                 break
         return min(runs, key=lambda run: run.error)
+
+    def _checked(self, found: Any) -> Found:
+        """Clarabel's slacks lose their digits near the boundary of a cone while `x` gains, so `x` is tested itself."""
+        x, z, status = np.array(found.x), np.array(found.z), str(found.status)
+        if "Infeasible" in status or not np.isfinite([*x, *z, found.obj_val, found.obj_val_dual, found.r_dual]).all():
+            return Found(status, x, z, np.inf, np.inf)
+        slack, outside = self.offsets - self.matrix @ x, 0.0
+        drift = np.abs(slack - found.s)
+        for cone, span in self._runs():
+            outside = max(outside, min(cone.excess(slack[span].reshape(-1, cone.size)), drift[span].max()))
+        gap = abs(found.obj_val - found.obj_val_dual)
+        errors = (gap / max(1.0, abs(found.obj_val)), outside / max(1.0, np.abs(x).max()), found.r_dual)
+        return Found(status, x, z, gap, max(errors))

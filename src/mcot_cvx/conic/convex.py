@@ -112,7 +112,7 @@ class ConvexTerms:
         found = self._least(multipliers, centre, 1.0, unit)
         if not found.error <= 1e-6:
             return np.inf
-        return float(multipliers @ found.x[: self.size] - self.form.objective(found.x) + unit * found.slack @ found.z)
+        return float(multipliers @ found.x[: self.size] - self.form.objective(found.x) + unit * found.gap)
 
     def normal(self, direction: Array, centre: Array) -> tuple[Array, float]:
         """A direction near the given one in which the sets are bounded, and the most of `direction · v` in them."""
@@ -123,7 +123,7 @@ class ConvexTerms:
         found = replace(self.form, quadratic=sparse.diags_array(pull), linear=linear).solve()
         point = found.x[: self.size]
         normal = direction - unit * softness * (point - centre)
-        return normal, float(normal @ point + unit * found.slack @ found.z) if found.error <= 1e-8 else np.inf
+        return normal, float(normal @ point + unit * found.gap) if found.error <= 1e-8 else np.inf
 
     def _near(self, centre: Array, radius: float) -> ConeForm:
         form, picks = self.form, sparse.eye_array(self.size, len(self.form.linear))

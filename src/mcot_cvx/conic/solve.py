@@ -104,9 +104,9 @@ class _Ladder:
             raise Infeasible
         bound = judge.bound(multipliers, judge.epsilon or strength, plan)
         own = self._offer_plans(plan, bound)
-        if judge.kl_budget is not None and own.answer.kl < judge.kl_budget - self._tol * judge.budget_scale:
-            if (slack := self._offer_plans(plan, judge.bound(multipliers, 0.0, plan))).error <= self._aim:
-                return slack
+        is_slack = judge.kl_budget is not None and own.answer.kl < judge.kl_budget - self._tol * judge.budget_scale
+        if is_slack and (unpriced := self._offer_plans(plan, judge.bound(multipliers, 0.0, plan))).error <= self._aim:
+            return unpriced
         if bound.epsilon > 0 and own.error <= _NEAR * (1 if len(self._statuses) == 1 else 10):
             self._finish(bound, with_budget=judge.kl_budget is not None)
         return own

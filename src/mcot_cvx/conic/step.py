@@ -25,6 +25,7 @@ class ModelStep:
     def __init__(self, bounds: Array, floor: Array, price: Array, is_linear: Array, convex: ConvexTerms | None) -> None:
         self._bounds, self._floor, self._price, self._is_linear = bounds, floor, price, is_linear
         self._convex = convex
+        self.steepness = convex.steepness if convex else 0.0  # about the most that a penalty adds to a multiplier
         if convex is not None:
             form = convex.form
             self._curved = np.flatnonzero(form.quadratic.diagonal())

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
 
