@@ -125,6 +125,10 @@ class Case:
         except Exception as error:  # Hypothesis prints the case of a test that failed for this very reason
             return f"Case (seed {self.seed}) that cannot be declared: {error!r}"
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """Hypothesis would otherwise print a dataclass field by field."""
+        printer.text(repr(self))
+
 
 def problem_with(x: Source, y: Choice, terms: Mapping[str, Any], **arguments: Any) -> Problem:
     """A Problem from one mapping that holds both its constraints and its penalties."""

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
-from mcot_cvx.model.data import suggestion
+from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.table import read_table
 from mcot_cvx.testing.case import Case, Witness, problem_with
@@ -136,16 +136,18 @@ def _fitted(case: Case, tighten: bool) -> Case:
     """
     plan = case.scene()[3].plan
     at_witness = Lagrangian(Statement.of(case.problem), plan, {}, 0.0)
+    flat = {} if at_witness.curved is None else at_witness.curved.by_name(_move_inside(at_witness))
+    flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
     moves = {
-        moments.entry.name: [labelled(move, moments.entry.indexes) for move in _moves(moments, tighten)]
-        for moments in at_witness.moments
-        if moments.entry.price == np.inf
+        entry.name: [labelled(move, entry.indexes) for move in flat[entry.name].reshape(len(entry.sides), -1)]
+        for entry in case.problem._declaration.requirements
+        if entry.price == np.inf and flat[entry.name].any()
     }
 
     def terms(x: Any, y: Any, witness: Witness) -> dict[str, Any]:
         given = case.terms(x, y, witness)
         for entry in problem_with(x, y, given, cost=0, epsilon=0)._declaration.requirements:
-            if np.any(moves.get(entry.name, 0)):
+            if entry.name in moves:
                 sides = [side - move for side, move in zip(entry.sides, moves[entry.name], strict=True)]
                 given = {**given, entry.name: restated(entry, sides)}
         return dict(given)
@@ -153,19 +155,19 @@ def _fitted(case: Case, tighten: bool) -> Case:
     return replace(case, terms=terms)
 
 
-def _moves(moments: Measured, tighten: bool) -> Any:
-    values, kind = moments.values, moments.entry.kind
-    if kind == "equality":
-        return values
-    if kind == "inequality":
-        moves = np.where(np.isfinite(values), values + _ROOM * moments.widths, 0.0)
-        return moves if tighten else np.maximum(moves, 0)
-    from mcot_cvx.verification.convex import nearest
+def _linear_moves(moments: Measured, tighten: bool) -> Array:
+    if moments.entry.kind == "equality":
+        return moments.values
+    moves = np.where(np.isfinite(moments.values), moments.values + _ROOM * moments.widths, 0.0)
+    return moves if tighten else np.maximum(moves, 0)
 
-    edge = nearest(moments)
+
+def _move_inside(at_witness: Lagrangian) -> Array:
+    curved, edge = at_witness.curved, at_witness.nearest
     if np.isnan(edge).any():
-        raise ModelError(f"No moments at all satisfy {moments.entry.title}.")
-    if (distance := np.linalg.norm((edge - values[0]) / moments.sizes[0])) < 1e-7:
-        return np.zeros_like(values)
+        raise ModelError("No moments at all satisfy the class's convex rules.")
+    if (distance := np.linalg.norm((edge - curved.values) / curved.unit)) < 1e-8:
+        return np.zeros_like(edge)
     # On the very edge of a curved set there may be no multiplier, so go on a little way inside.
-    return values - nearest(moments, edge + (edge - values[0]) * _ROOM / distance)
+    moves = curved.values - curved.nearest(edge + (edge - curved.values) * _ROOM / distance)
+    return np.where(np.abs(moves) > 1e-12 * curved.unit, moves, 0.0)

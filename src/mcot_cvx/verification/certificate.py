@@ -12,6 +12,7 @@ from mcot_cvx.verification.lagrangian import Lagrangian, Statement, shaped
 from mcot_cvx.verification.moments import ROUNDING
 from mcot_cvx.verification.report import Check
 
+_SMALL_KL = 1e-3  # a divergence has no units, and errors in a smaller one are measured against this
 _MARGINAL_TOL = 1e-9  # rows are normalised, not iterated on, so they need not wait for a solver's tolerance
 
 
@@ -46,16 +47,17 @@ class Certificate(Lagrangian):
         return rows + [Check(method, name, float(figure), self.tol, detail) for name, figure, detail in found]
 
     def _feasibility(self) -> Iterator[tuple[str, float, str]]:
+        outside = {} if self.curved is None else self.curved.by_name(np.abs(self.curved.values - self.nearest))
         for moments in self.moments:
             entry = moments.entry
             if entry.price == np.inf:
-                excess = moments.excess if entry.function is None else np.abs(moments.values - self.nearest[entry.name])
+                excess = outside.get(entry.name, moments.excess).reshape(moments.values.shape)
                 figure, member, where = _worst(entry, moments.relative(excess, self.tol))
                 title = f"domain of {entry.title}" if entry.kind == "penalty" else entry.title
                 yield title, figure, "" if figure <= self.tol else f"off by {excess.flat[member]:.3g}{where}"
         if (budget := self.statement.kl_budget) is not None:
             excess = np.maximum(self.sums.kl - budget, 0)
-            yield "KL budget", excess / (budget + ROUNDING / self.tol), f"{self.sums.kl:.9g} of {budget:.9g}"
+            yield "KL budget", excess / max(budget, _SMALL_KL), f"{self.sums.kl:.9g} of {budget:.9g}"
 
     def _reported(self) -> Iterator[tuple[str, float, str]]:
         solution, sums, errors = self.solution, self.sums, []
@@ -70,10 +72,10 @@ class Certificate(Lagrangian):
         figures = [
             ("value", solution.value, sums.least_cost + self.value, self.value_unit),
             ("cost", solution.transport_cost, sums.least_cost + sums.extra_cost, self.value_unit),
-            ("KL", solution.kl, sums.kl, max(sums.kl, 1e-3)),
+            ("KL", solution.kl, sums.kl, max(sums.kl, _SMALL_KL)),
         ]
-        if solution.penalty or any(self.penalties.values()):
-            figures.append(("penalty", solution.penalty, sum(self.penalties.values()), self.unit))
+        if solution.penalty or self.penalty:
+            figures.append(("penalty", solution.penalty, self.penalty, self.unit))
         for name, reported, found, unit in figures:
             figure = abs(reported - found) / unit
             yield f"reported {name}", figure, "" if figure <= self.tol else f"{reported:.12g}, but is {found:.12g}"
@@ -88,10 +90,10 @@ class Certificate(Lagrangian):
             if entry.function is None:
                 paid = entry.price * moments.excess if entry.price < np.inf else 0.0
                 slack.append(_named(entry, np.abs(paid - np.where(used != 0, used * moments.values, 0)) / self.unit))
-            else:
-                slack.append((abs(self.penalties[entry.name] - self.floors[entry.name]) / self.unit, entry.title))
+        if self.curved is not None:
+            slack.append((abs(self.curved_penalty - self.curved_floor) / self.unit, "the convex sets and penalties"))
         if (budget := self.statement.kl_budget) is not None:
-            signs.append((np.maximum(-self.solution.epsilon, 0) * max(budget, 1e-3) / self.unit, "the KL budget"))
+            signs.append((np.maximum(-self.solution.epsilon, 0) * max(budget, _SMALL_KL) / self.unit, "the KL budget"))
             if budget and self.epsilon:
                 slack.append((self.epsilon * abs(budget - self.sums.kl) / self.unit, "the KL budget"))
         yield self._largest("multiplier signs", signs)

@@ -1,94 +1,91 @@
-"""Convex sets and penalties: distances, values and conjugates, each from a small CVXPY problem of its own.
+"""Convex sets and penalties: distances, values and conjugates, each from a small CVXPY problem of its own."""
 
-The variable is always a step away from the plan's moments in units of their sizes, so it is well scaled.
-"""
-
-import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from mcot_cvx.model.convex import penalty_of, rules_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.verification.moments import Measured
+from mcot_cvx.verification.small_cones import minimum
 
 _FARTHEST = 1e3  # sizes. A convex problem that is optimal this far around the plan is optimal everywhere.
 
 
-def nearest(moments: Measured, start: Array | None = None) -> Array:
-    """The point of the set, or of the penalty's domain, nearest to the moments or to `start`. NaN if none."""
-    start = moments.values[0] if start is None else start
-    step, point = _step(moments, start)
-    rules, _ = _terms(moments, point)
-    if not rules:
-        return start
-    if np.isnan(_minimum(cp.norm(cp.vec(step, order="C"), 2), rules)):
-        return np.full(np.shape(start), np.nan)
-    return np.asarray(point.value)
+class Curved:
+    """All of a problem's sets and penalties at once, since they may share auxiliary variables.
 
-
-def penalty_at(moments: Measured, point: Array) -> float:
-    """NaN outside the penalty's domain."""
-    variable = cp.Variable(np.shape(point))
-    _, value = _terms(moments, variable)
-    if not np.isfinite(point).all():
-        return np.nan
-    if any(other is not variable for other in value.variables()):
-        return _minimum(value, [variable == point])
-    variable.value = point
-    with np.errstate(all="ignore"):
-        return float(np.asarray(value.value).item())
-
-
-def least_lagrangian(moments: Measured, multipliers: Array, scale: float) -> float:
-    """The least of `penalty(m) - multipliers · (m - values)` over the set; `scale` is the size of the answer.
-
-    Only moments that some plan could have are searched. The bound stays valid, and stays finite when the
-    multipliers point a hair's breadth outside the dual cone.
+    A point is flat: the members of each moment in turn. The variable is always a step from a point in units
+    of the members' sizes, so it is well scaled whatever the user's units.
     """
-    step, point = _step(moments, moments.values[0])
-    rules, value = _terms(moments, point)
-    reach = np.clip(moments.widths[0] / _unit(moments), 1, _FARTHEST)
-    gain = cp.sum(cp.multiply(multipliers[0] * _unit(moments), step))
-    return scale * _minimum((value - gain) / scale, [*rules, step <= reach, step >= -reach])
 
+    def __init__(self, moments: Sequence[Measured]) -> None:
+        ends = np.cumsum([0, *(part.values.size for part in moments)])
+        self._parts = [(part.entry, slice(*ends[i : i + 2].tolist())) for i, part in enumerate(moments)]
+        self.values, sizes, rounding, self._widths = (
+            np.concatenate([getattr(part, name).ravel() for part in moments])
+            for name in ("values", "sizes", "rounding", "widths")
+        )
+        self.unit = sizes + 1e6 * rounding
 
-def _unit(moments: Measured) -> Array:
-    """The sizes, but never so small that a step is lost in a solver's own tolerance."""
-    return np.asarray(moments.sizes[0] + 1e6 * moments.rounding[0])
+    def by_name(self, point: Array) -> dict[str, Array]:
+        return {entry.name: point[span] for entry, span in self._parts}
 
+    def nearest(self, start: Array) -> Array:
+        """The nearest point that is in every set and in every penalty's domain. NaN if there is none."""
+        step, rules, _ = self._around(start)
+        if not rules:
+            return start
+        if np.isfinite(start).all() and self._holds_at(start):
+            return start
+        return start + self.unit * minimum(cp.norm(step, 2), rules, step)[1]
 
-def _step(moments: Measured, start: Array) -> tuple[Any, Any]:
-    step = cp.Variable(np.shape(start))
-    return step, start + cp.multiply(_unit(moments), step)
+    def penalty(self, nearest: Array, scale: float) -> float:
+        """All penalties at the plan's moments; `scale` is the size of the answer."""
+        variable = cp.Variable(len(self.values))
+        _, penalty = self._stated(variable)
+        if not np.isfinite(nearest).all():
+            return np.nan if penalty.variables() else 0.0
+        if all(other is variable for other in penalty.variables()):
+            variable.value = self.values
+            with np.errstate(all="ignore"):
+                if np.isfinite(value := float(penalty.value)):
+                    return value
+        # The user's own variables must be chosen, or rounding has left the moments just outside the domain.
+        step, rules, penalty = self._around(nearest)
+        return scale * minimum(penalty / scale, [*rules, step <= 1e-9, step >= -1e-9], step)[0]
 
+    def floor(self, multipliers: Mapping[str, Array], scale: float) -> float:
+        """The least of `penalty(m) - multipliers · (m - values)` over the sets.
 
-def _terms(moments: Measured, point: Any) -> tuple[list[Any], Any]:
-    """The user's rules, or the penalty's domain; and the penalty."""
-    function: Any = moments.entry.function
-    result = function(point)
-    if moments.entry.kind == "penalty":
-        value = cp.sum(result)
-        return list(value.domain), value
-    return [result] if isinstance(result, cp.Constraint) else list(result), cp.Constant(0.0)
+        Only moments that some plan could have are searched. The bound stays valid, and stays finite when the
+        multipliers point a hair's breadth outside the dual cone.
+        """
+        step, rules, penalty = self._around(self.values)
+        prices = np.concatenate([multipliers[entry.name].ravel() for entry, _ in self._parts]) * self.unit
+        reach = np.clip(self._widths / self.unit, 1, _FARTHEST)
+        return scale * minimum((penalty - prices @ step) / scale, [*rules, step <= reach, step >= -reach], step)[0]
 
+    def _holds_at(self, point: Array) -> bool:
+        variable = cp.Variable(len(point), value=point)
+        rules, _ = self._stated(variable)
+        if any(other is not variable for rule in rules for other in rule.variables()):
+            return False
+        with np.errstate(all="ignore"):
+            return all(type(rule) is cp.constraints.Inequality and np.all(rule.expr.value <= 0) for rule in rules)
 
-def _minimum(objective: Any, rules: list[Any]) -> float:
-    """NaN if no solver settles it, which fails the check that asked."""
-    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-    attempts: list[dict[str, Any]] = [
-        {"solver": cp.CLARABEL, **tight, **{f"reduced_{name}": 1e-8 for name in tight}},
-        {"solver": cp.CLARABEL, "max_step_fraction": 0.8, **{f"reduced_{name}": 1e-7 for name in tight}},
-        {"solver": cp.SCS, "eps": 1e-9},
-    ]
-    problem = cp.Problem(cp.Minimize(objective), rules)
-    for options in attempts:
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")  # "inaccurate" means the reduced tolerances set above
-                problem.solve(**options)
-        except cp.SolverError:
-            continue
-        if problem.status == cp.OPTIMAL or (problem.status == cp.OPTIMAL_INACCURATE and "eps" not in options):
-            return float(problem.solution.opt_val)
-    return np.nan
+    def _around(self, start: Array) -> tuple[Any, list[Any], Any]:
+        step = cp.Variable(len(start))
+        return step, *self._stated(np.nan_to_num(start) + cp.multiply(self.unit, step))
+
+    def _stated(self, point: Any) -> tuple[list[Any], Any]:
+        """The rules, with the penalties' domains, and the sum of the penalties."""
+        rules, penalty = [], cp.Constant(0.0)
+        for entry, span in self._parts:
+            if entry.kind == "penalty":
+                penalty = penalty + penalty_of(entry, point[span])
+            else:
+                rules += rules_of(entry, point[span])
+        return rules + [rule for rule in penalty.domain if rule.is_dcp()], penalty

@@ -101,8 +101,6 @@ def gaussian_closed_form(mean_x: Any, cov_x: Any, mean_y: Any, cov_y: Any, *, ep
         precision = (dual_frame * divisor) @ dual_frame.T  # the inverse of the gain
         multipliers = mean_x - precision @ mean_y, (precision - (1 + epsilon) * np.eye(size)) / 2
     value = cost + (epsilon * kl if epsilon else 0.0)
-    if not np.isfinite(value):
-        raise ModelError("The means or covariances are too large for float64. Change their units.")
     return GaussianSolution(value, cost, kl, epsilon, gain, mean_y - gain @ mean_x, kernel_cov, multipliers)
 
 
@@ -110,6 +108,8 @@ def _finite(data: Any, name: str) -> Array:
     values = as_numbers(data, name)
     if not np.isfinite(values).all():
         raise ModelError(f"{name} must be finite, but holds {values[~np.isfinite(values)].flat[0]}.")
+    if (np.abs(values) > 1e100).any():
+        raise ModelError(f"{name} is too large for its squares to fit in float64. Change its units.")
     return values
 
 

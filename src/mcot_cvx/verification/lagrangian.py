@@ -12,7 +12,7 @@ from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_term, means_in
 from mcot_cvx.verification.cells import Grid
-from mcot_cvx.verification.moments import ROUNDING, Measured, measure, prices_of
+from mcot_cvx.verification.moments import ROUNDING, measure, prices_of
 from mcot_cvx.verification.sums import Space
 
 
@@ -58,35 +58,45 @@ class Lagrangian:
         self.moments = [measure(entry, self.sums, parameters) for entry in entries]
 
     @cached_property
-    def nearest(self) -> dict[str, Array]:
-        """For each convex set and each penalty's domain, its point nearest to the plan's moments."""
-        curved = [moments for moments in self.moments if moments.entry.function is not None]
-        return {moments.entry.name: _convex().nearest(moments) for moments in curved}
+    def curved(self) -> Any:
+        """The convex sets and penalties, if there are any. A linear problem is certified without CVXPY."""
+        if not (moments := [part for part in self.moments if part.entry.function is not None]):
+            return None
+        from mcot_cvx.verification.convex import Curved
+
+        return Curved(moments)
 
     @cached_property
-    def penalties(self) -> dict[str, float]:
-        return {moments.entry.name: self._penalty(moments) for moments in self.moments}
-
-    def _penalty(self, moments: Measured) -> float:
-        entry = moments.entry
-        if entry.kind != "penalty":
-            return float(entry.price * moments.excess.sum()) if entry.price < np.inf else 0.0
-        value = _convex().penalty_at(moments, moments.values[0])
-        if not np.isfinite(value):  # rounding can leave the moments just outside the domain: go as far inside
-            value = _convex().penalty_at(moments, 2 * self.nearest[entry.name] - moments.values[0])
-        return value
+    def nearest(self) -> Array:
+        """The point of the convex sets, and of the penalties' domains, that is nearest to the plan's moments."""
+        return self.curved.nearest(self.curved.values)
 
     @cached_property
+    def soft_penalty(self) -> float:
+        return sum(float(m.entry.price * m.excess.sum()) for m in self.moments if m.entry.price < np.inf)
+
+    @cached_property
+    def curved_penalty(self) -> float:
+        return 0.0 if self.curved is None else self.curved.penalty(self.nearest, self._linear_scale)
+
+    @property
+    def penalty(self) -> float:
+        return self.soft_penalty + self.curved_penalty
+
+    @property
     def value(self) -> float:
-        sums = self.sums
-        return sums.extra_cost + (self.statement.epsilon or 0.0) * sums.kl + sum(self.penalties.values())
+        return self.sums.extra_cost + (self.statement.epsilon or 0.0) * self.sums.kl + self.penalty
+
+    @property
+    def _linear_scale(self) -> float:
+        sums, epsilon = self.sums, self.statement.epsilon or 0.0
+        parts = sums.extra_cost + epsilon * abs(sums.kl) + self.soft_penalty
+        return max(parts, 1e-3 * (epsilon or sums.usual_cost or 1.0))
 
     @cached_property
     def scale(self) -> float:
         """The part of the value that the plan can change, or a small share of the usual cost if that is nil."""
-        sums, epsilon = self.sums, self.statement.epsilon or 0.0
-        parts = sums.extra_cost + epsilon * abs(sums.kl) + sum(map(abs, self.penalties.values()))
-        return max(parts, 1e-3 * (epsilon or sums.usual_cost or 1.0))
+        return self._linear_scale + float(np.nan_to_num(abs(self.curved_penalty)))
 
     @cached_property
     def rounding(self) -> float:
@@ -95,35 +105,18 @@ class Lagrangian:
         return priced + (ROUNDING * self.epsilon if self.epsilon < np.inf else 0.0)
 
     @cached_property
-    def floors(self) -> dict[str, float]:
-        """By name, the least that `penalty(m) - multipliers · (m - values)` can be where the constraint holds."""
-        floors = {}
-        for moments in self.moments:
-            multipliers = self.multipliers[moments.entry.name]
-            if moments.entry.function is None:
-                floors[moments.entry.name] = _dot(multipliers, moments.values)
-            else:
-                floors[moments.entry.name] = _convex().least_lagrangian(moments, multipliers, self.scale)
-        return floors
+    def curved_floor(self) -> float:
+        """The least that `penalty(m) - multipliers · (m - values)` can be within the convex sets."""
+        return 0.0 if self.curved is None else self.curved.floor(self.multipliers, self.scale)
 
     @cached_property
     def bound(self) -> float:
         """The dual function: no feasible plan has a lower value."""
-        bound = self.sums.soft_minimum - (self.epsilon * budget if (budget := self.statement.kl_budget) else 0.0)
-        for moments in self.moments:
-            name = moments.entry.name
-            if moments.entry.function is None:
-                bound += _dot(self.multipliers[name], moments.bases)
-            else:
-                bound += _dot(self.multipliers[name], moments.bases - moments.values) + self.floors[name]
-        return bound
-
-
-def _convex() -> Any:
-    """Imported on use: a linear problem is certified without CVXPY."""
-    from mcot_cvx.verification import convex
-
-    return convex
+        bound = self.sums.soft_minimum + self.curved_floor
+        for part in self.moments:
+            rest = part.bases if part.entry.function is None else part.bases - part.values
+            bound += _dot(self.multipliers[part.entry.name], rest)
+        return bound - (self.epsilon * budget if (budget := self.statement.kl_budget) else 0.0)
 
 
 def shaped(entry: Requirement, multipliers: Array | None) -> Array:

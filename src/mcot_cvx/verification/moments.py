@@ -54,7 +54,9 @@ def measure(entry: Requirement, sums: Sums, parameters: Mapping[str, Any]) -> Me
 
     constants = np.array([constant_term(side, parameters) for side in entry.sides])
     bounds = np.abs(np.where(np.isfinite(constants), constants, 0))
-    base_size, rest_size, usual, family, widths = np.moveaxis(np.array([magnitudes(s, sums) for s in entry.sides]), -1, 0)
+    base_size, rest_size, usual, family, widths = np.moveaxis(
+        np.array([magnitudes(s, sums) for s in entry.sides]), -1, 0
+    )
     terms, movable = base_size + rest_size, np.maximum(rest_size, usual)
     sizes = np.where(bounds > ROUNDING * movable, np.minimum(movable, 10 * np.maximum(terms, bounds)), movable)
     sizes = np.where(sizes > 0, sizes, np.where(terms + bounds > 0, ROUNDING * (terms + bounds), 1.0))

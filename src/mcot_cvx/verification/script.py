@@ -1,0 +1,130 @@
+"""Running a script and verifying every problem that it declares. `mcot-cvx verify` runs this in a new process."""
+
+import json
+import pickle
+import runpy
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+from mcot_cvx.errors import McotError
+from mcot_cvx.problem import Problem
+from mcot_cvx.verification.verifier import verify
+
+_HERE = Path(__file__).parent
+
+
+def verify_script(script: str, arguments: list[str], **options: Any) -> dict[str, Any]:
+    """Run the script as `python` would. Returns `error`, which is None if it ran to its end, and `problems`."""
+    watch, error = _Watch(options), None
+    argv, path = sys.argv, list(sys.path)
+    sys.argv, sys.path[:0] = [script, *arguments], [str(Path(script).resolve().parent)]
+    try:
+        with watch.installed():
+            runpy.run_path(str(Path(script).absolute()), run_name="__main__")
+    except SystemExit as stop:
+        error = f"The script exited with {stop.code!r}." if stop.code else None
+    except Exception as crash:
+        frames: Any = crash.__traceback__
+        while frames and (frames.tb_frame.f_globals is globals() or frames.tb_frame.f_globals is vars(runpy)):
+            frames = frames.tb_next
+        traceback.print_exception(type(crash), crash, frames)
+        error = f"The script raised {type(crash).__name__}: {crash}"
+    try:
+        return {"error": error, "problems": watch.finish()}
+    finally:
+        sys.argv, sys.path[:] = argv, path
+
+
+class _Watch:
+    """Verifies a problem as the script solves it, while its Parameters and functions are as they were then."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options, self._thread = options, threading.local()
+        self._places: dict[Problem, str] = {}
+        self._results: dict[Problem, dict[bytes, dict[str, Any]]] = {}
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        originals = {name: getattr(Problem, name) for name in ("__init__", "replace", "solve")}
+        for name, original in originals.items():
+            setattr(Problem, name, (self._solving if name == "solve" else self._declaring)(original))
+        try:
+            yield
+        finally:
+            for name, original in originals.items():
+                setattr(Problem, name, original)
+
+    def finish(self) -> list[dict[str, Any]]:
+        """Verify what was never solved, and give all results in the order of declaration."""
+        for problem in list(self._places):
+            if problem not in self._results:
+                self._verify(problem, None)
+        return [result for problem in self._places for result in self._results[problem].values()]
+
+    def _declaring(self, original: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(original)
+        def watched(problem: Problem, *arguments: Any, **options: Any) -> Any:
+            made = original(problem, *arguments, **options)
+            if (place := self._caller()) is not None:
+                self._places.setdefault(problem if made is None else made, place)
+            return made
+
+        return watched
+
+    def _solving(self, original: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(original)
+        def watched(problem: Problem, *arguments: Any, **options: Any) -> Any:
+            try:
+                return original(problem, *arguments, **options)
+            finally:
+                if (place := self._caller()) is not None and not isinstance(sys.exception(), KeyboardInterrupt):
+                    self._places.setdefault(problem, place)
+                    with suppress(McotError):  # bad parameters=, of which the script itself is told
+                        self._verify(problem, options.get("parameters"))
+
+        return watched
+
+    def _caller(self) -> str | None:
+        """The innermost line outside the package. None while a verification is what is calling."""
+        if getattr(self._thread, "is_busy", False):
+            return None
+        for frame, line in traceback.walk_stack(sys._getframe()):
+            file = Path(frame.f_code.co_filename)
+            if file == _HERE / "verifier.py":
+                return None
+            if not file.is_relative_to(_HERE.parent):
+                return f"{file.name}:{line}"
+        return None
+
+    def _verify(self, problem: Problem, parameters: Any) -> None:
+        values = problem._declaration.parameter_values(parameters)
+        known, key = self._results.setdefault(problem, {}), pickle.dumps(values)
+        if key in known:
+            return
+        place = self._places[problem] + "".join(f", {name} = {_brief(value)}" for name, value in values.items())
+        self._thread.is_busy = True
+        try:
+            report = verify(problem, parameters=parameters, **self._options)
+            known[key] = {"declared": place, **report.to_dict(), "text": str(report)}
+        except McotError as error:
+            title = repr(problem).partition("\n")[0]
+            known[key] = {"declared": place, "problem": title, "ok": False, "status": "error", "error": str(error)}
+            known[key] |= {"values": {}, "checks": [], "text": f"{title}\nFAILED: {error}"}
+        finally:
+            self._thread.is_busy = False
+
+
+def _brief(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else "no value" if value is None else f"array{list(value.shape)}"
+
+
+if __name__ == "__main__":
+    _, destination, settings, target, *rest = sys.argv
+    outcome = verify_script(target, rest, **json.loads(settings))
+    Path(destination).write_text(json.dumps(outcome), encoding="utf-8")

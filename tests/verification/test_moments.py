@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.moment_values import constant_term, means_in, moment_value
+from mcot_cvx.testing import cases
+from mcot_cvx.verification.moments import prices_of
+from mcot_cvx.verification.sums import key_of
+
+
+@settings(max_examples=60)
+@given(cases(forms=["==", "abs"]))
+def test_prices_are_the_adjoint_of_the_moment_trees(case):
+    rng, entries = np.random.default_rng(case.seed), case.problem._declaration.requirements
+    means = means_in(*(side for entry in entries for side in entry.sides))
+    leaves = {key_of(mean): rng.normal(size=shape_of(mean.indexes)) for mean in means}
+    multipliers = {entry.name: rng.normal(size=(len(entry.sides), *shape_of(entry.indexes))) for entry in entries}
+    forwards = sum(
+        np.sum(weight * (moment_value(side, lambda mean: leaves[key_of(mean)], {}) - constant_term(side, {})))
+        for entry in entries
+        for side, weight in zip(entry.sides, multipliers[entry.name], strict=True)
+    )
+    backwards = sum(np.sum(price * leaves[key]) for key, price in prices_of(entries, multipliers).items())
+    assert backwards == pytest.approx(forwards, abs=1e-9)
