@@ -11,6 +11,7 @@ from mcot_cvx.model.functions import apply, array, matrix, sqdist, where, window
 from mcot_cvx.model.moments import E, Moment, total
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.model.samplers import SampledChoice, SampledSource
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution, Stats
 
@@ -35,6 +36,8 @@ __all__ = [
     "Penalty",
     "Problem",
     "Report",
+    "SampledChoice",
+    "SampledSource",
     "Soft",
     "Solution",
     "Source",

@@ -3,16 +3,21 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from mcot_cvx.errors import ModelError
+from mcot_cvx.errors import InfeasibleError, McotError, ModelError
 from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.partitioned import PartitionedTable
+from mcot_cvx.model.samplers import Sampler, require_rows
 from mcot_cvx.options import Options
 
 if TYPE_CHECKING:
     from mcot_cvx.lowering.answer import Answer
     from mcot_cvx.lowering.program import Limits
+    from mcot_cvx.results.mapping import Call
+    from mcot_cvx.results.solution import Solution
 
-_DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7}
+_DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7, "sampled": 0.02}
+_DEFAULT_TOL_DRAWING_CHOICES = 0.05  # there the work grows as 1 / tol³, not 1 / tol²
 
 
 @dataclass(frozen=True)
@@ -23,10 +28,7 @@ class Method:
     epsilon: float | None
     kl_budget: float | None
     solver: str | None
-
-    @property
-    def default_tol(self) -> float:
-        return _DEFAULT_TOL[self.name]
+    default_tol: float
 
     def run(self, limits: "Limits", options: Options, start: Array | None, state: Any) -> "Answer":
         if self.name == "conic":
@@ -46,6 +48,48 @@ class Method:
         return solve_dual(limits, self.epsilon, options, start, _conic_step, state)
 
 
+def run_exact(
+    call: "Call", method: Method, limits: "Limits", start: Array | None, state: Any
+) -> tuple["Solution", "Answer"]:
+    """The solution, converged or not, and the answer behind it."""
+    from mcot_cvx.lowering.answer import Infeasible
+    from mcot_cvx.results.mapping import solution_of
+
+    try:
+        if limits.is_hopeless():
+            raise Infeasible
+        answer = method.run(limits, call.options, start, state)
+    except Infeasible:
+        raise _explained(limits, method.kl_budget) from None
+    return solution_of(call, limits.program, answer), answer
+
+
+def run_sampled(call: "Call", limits: "Limits | None", start: Array | None) -> tuple["Solution", "Answer"]:
+    """The sampled method's solution, and the answer behind it. There are no `limits` if a side is a sampler."""
+    from mcot_cvx.results.mapping import not_converged, solution_of_estimate
+    from mcot_cvx.sampled.evidence import Refuted
+    from mcot_cvx.sampled.solve import GaveUp, solve_sampled
+
+    try:
+        estimate = solve_sampled(call.declaration, call.parameters, limits, call.epsilon or 0.0, call.options, start)
+    except Refuted as proof:
+        raise _explained(proof.limits, None, proof.draws) from None
+    except GaveUp as stop:
+        last = None if stop.last is None else solution_of_estimate(call, stop.last)
+        raise not_converged("sampled", str(stop), last) from None
+    return solution_of_estimate(call, estimate), estimate.answer
+
+
+def _explained(limits: "Limits", kl_budget: float | None, draws: int | None = None) -> McotError:
+    from mcot_cvx.feasibility.explain import explain
+
+    error = explain(limits, kl_budget)
+    if draws is not None and isinstance(error, InfeasibleError):
+        caveat = f"These figures are those of {draws:,} drawn rows. Sampling noise cannot account for the conflict."
+        error.args = (f"{error}\n{caveat}",)
+    return error
+
+
 def _conic_step(limits: "Limits") -> Any:
     """Handed to the dual as an object, so that neither compiler imports the other."""
     from mcot_cvx.conic.step import ConicStep
@@ -54,19 +98,34 @@ def _conic_step(limits: "Limits") -> Any:
 
 
 def choose_method(
-    name: str, declaration: Declaration, epsilon: float | None, kl_budget: float | None, solver: str | None
+    name: str,
+    declaration: Declaration,
+    epsilon: float | None,
+    kl_budget: float | None,
+    solver: str | None,
+    **sampling: Any,
 ) -> Method:
+    """`sampling` holds the options that only the sampled method takes."""
     if not isinstance(name, str) or name not in _DEFAULT_TOL:
         known = list(_DEFAULT_TOL)
         raise ModelError(f"There is no method {name!r}.{suggestion(name, known)} The methods are {known}.")
+    if name != "sampled":
+        require_rows(f"method={name!r}", declaration.source, declaration.choice)
+        for option, value in sampling.items():
+            if value is not None:
+                raise ModelError(f"{option}= needs method='sampled'; method={name!r} draws nothing at random.")
+    elif isinstance(declaration.source, PartitionedTable):
+        raise ModelError("method='sampled' cannot draw from a Source on Dask; use 'dual', or a SampledSource.")
     if name == "dual" and epsilon == 0:
         name = "conic"
-    if name == "gradient":
+    if name in ("gradient", "sampled"):
         if not epsilon:
-            raise ModelError("method='gradient' needs a positive epsilon; use 'dual' or 'conic' for this problem.")
+            given = "epsilon=0" if kl_budget is None else "kl_budget="
+            raise ModelError(f"method={name!r} needs a positive epsilon; {given} is for 'dual' and 'conic'.")
         for entry in declaration.requirements:
             if entry.function is not None:
-                raise ModelError(f"method='gradient' takes linear constraints only, which {entry.title} is not.")
+                raise ModelError(f"method={name!r} takes linear constraints only, which {entry.title} is not.")
     if solver is not None and name != "conic":
         raise ModelError(f"solver={solver!r} picks CVXPY's solver, so it needs method='conic', not {name!r}.")
-    return Method(name, epsilon, kl_budget, solver)
+    tol = _DEFAULT_TOL_DRAWING_CHOICES if isinstance(declaration.choice, Sampler) else _DEFAULT_TOL[name]
+    return Method(name, epsilon, kl_budget, solver, tol)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 
+import numpy as np
+
 from mcot_cvx.errors import ModelError
 
 
@@ -16,6 +18,8 @@ class Options:
     max_iter: int | None = None
     time_limit: float | None = None
     report: Callable[[int, float], None] | None = None
+    seed: int | np.random.Generator | None = None
+    batch_size: int | None = None
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
@@ -25,6 +29,14 @@ class Options:
             raise ModelError(f"max_iter must be a whole number that is not negative, not {self.max_iter!r}.")
         if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit >= 0):
             raise ModelError(f"time_limit must be a number of seconds, not {self.time_limit!r}.")
+        if not (self.seed is None or isinstance(self.seed, np.random.Generator) or _is_count(self.seed, 0)):
+            raise ModelError(f"seed must be a whole number that is not negative, or a Generator, not {self.seed!r}.")
+        if not (self.batch_size is None or _is_count(self.batch_size, 1)):
+            raise ModelError(f"batch_size must be a whole number of rows, at least 1, not {self.batch_size!r}.")
 
     def seconds_left(self) -> float:
         return float("inf") if self.time_limit is None else self.time_limit - (time.perf_counter() - self.started)
+
+
+def _is_count(value: object, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least

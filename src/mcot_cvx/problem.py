@@ -8,20 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mcot_cvx.errors import ModelError, NotConvergedError
-from mcot_cvx.methods import Method, choose_method
+from mcot_cvx.errors import ModelError
+from mcot_cvx.methods import Method, choose_method, run_exact, run_sampled
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, declare, read_strength
 from mcot_cvx.model.expressions import Expr
-from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.model.samplers import Sampler, require_rows
 from mcot_cvx.model.tree import Frozen
 from mcot_cvx.options import Options
 from mcot_cvx.progress import reporting
-from mcot_cvx.results.solution import Solution, Stats
+from mcot_cvx.results.solution import Solution
 
 if TYPE_CHECKING:
-    from mcot_cvx.lowering.answer import Answer
     from mcot_cvx.lowering.program import Limits, Program
 
 
@@ -144,22 +143,25 @@ class Problem(Frozen):
         parameters: Mapping[Any, Any] | None = None,
         progress: bool | Callable[[int, float], None] | None = None,
         solver: str | None = None,
+        seed: int | np.random.Generator | None = None,
+        batch_size: int | None = None,
     ) -> Solution:
         """Find the optimal plan. An option that a method cannot honour is refused.
 
         Parameters
         ----------
         method
-            "dual" is the fast semi-Sinkhorn solver, "conic" the CVXPY primal and "gradient" the paper's
-            Algorithm 1. At `epsilon=0` the first two both solve the linear programme.
+            "dual" is the fast semi-Sinkhorn solver, "conic" the CVXPY primal, "gradient" the paper's Algorithm 1
+            and "sampled" Monte Carlo. At `epsilon=0` the first two both solve the linear programme.
         tol
             The most that `Solution.gap` and `Solution.violation` may be: by default 1e-8 for "dual", 1e-7 for
-            "gradient" and 1e-6 for "conic" and the linear programme.
+            "gradient", 1e-6 for "conic" and the linear programme, and 0.02 for "sampled" (0.05 with
+            a `SampledChoice`).
         max_iter, time_limit
-            Give up after this many iterations or seconds.
+            Give up after this many iterations or seconds. An iteration of "sampled" is a whole, larger sample.
         warm_start
             A Solution to start from, True for this problem's last one, or False for none. By default the last
-            one is used when a Parameter has changed since.
+            one is used when a Parameter has changed since, except by "sampled".
         parameters
             Values for this solve only, by Parameter or by name.
         progress
@@ -167,6 +169,8 @@ class Problem(Frozen):
             a bar on a terminal.
         solver
             The CVXPY solver for the conic method, in place of Clarabel (HiGHS for the linear programme).
+        seed, batch_size
+            For "sampled": the seed of its draws, 0 by default, and the rows in a mini-batch.
 
         Raises
         ------
@@ -177,36 +181,28 @@ class Problem(Frozen):
         NotConvergedError
             The method stopped short of `tol`.
         """
-        from mcot_cvx.lowering.answer import Infeasible
+        from mcot_cvx.results.mapping import Call, not_converged
         from mcot_cvx.runtime import serial_blas
 
-        chosen = choose_method(method, self._declaration, self.epsilon, self.kl_budget, solver)
-        options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit)
-        values = self._declaration.parameter_values(parameters)
+        declaration, memory, sampling = self._declaration, self._memory, {"seed": seed, "batch_size": batch_size}
+        chosen = choose_method(method, declaration, self.epsilon, self.kl_budget, solver, **sampling)
+        options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit, None, seed, batch_size)
+        values = declaration.parameter_values(parameters)
+        has_rows = not any(isinstance(table, Sampler) for table in (declaration.source, declaration.choice))
         with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
-            was_lowered = self._memory.program is not None
-            limits = self._program().limits(values)
+            was_lowered = memory.program is not None
+            limits = self._program().limits(values) if has_rows else None
             lowering_seconds = 0.0 if was_lowered else time.perf_counter() - options.started
-            start = self._start(warm_start, chosen, limits)
-            try:
-                if limits.is_hopeless():
-                    raise Infeasible
-                state = None if start is None else self._memory.state
-                answer = chosen.run(limits, replace(options, report=report), start, state)
-            except Infeasible:
-                from mcot_cvx.feasibility.explain import explain
-
-                raise explain(limits, self.kl_budget) from None
-        solution = self._solution(answer, chosen, options, values, lowering_seconds, start is not None)
+            start, options = self._start(warm_start, chosen, limits), replace(options, report=report)
+            call = Call(declaration, values, chosen.name, self.epsilon, options, lowering_seconds, start is not None)
+            if limits is None or chosen.name == "sampled":
+                solution, answer = run_sampled(call, limits, start)
+            else:
+                solution, answer = run_exact(call, chosen, limits, start, None if start is None else memory.state)
         if not solution.stats.converged:
-            raise NotConvergedError(
-                f"The {chosen.name} method stopped because {answer.failure or 'its answer failed the final check'}: "
-                f"the gap is {answer.gap:.1e} and the violation {answer.violation:.1e}, against tol={options.tol:g}. "
-                "The last iterate is this error's .solution.",
-                solution,
-            )
-        self._memory.bounds, self._memory.multipliers = limits.bounds, answer.multipliers
-        self._memory.state = answer.state
+            raise not_converged(chosen.name, answer.failure, solution)
+        memory.bounds = None if limits is None else limits.bounds
+        memory.multipliers, memory.state = answer.multipliers, answer.state
         return solution
 
     def to_cvxpy(self, parameters: Mapping[Any, Any] | None = None) -> Any:
@@ -216,7 +212,7 @@ class Problem(Frozen):
         """
         from mcot_cvx.conic.primal import to_cvxpy
 
-        limits = self._program().limits(self._declaration.parameter_values(parameters))
+        limits = self._program("to_cvxpy()").limits(self._declaration.parameter_values(parameters))
         return to_cvxpy(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
 
     def tightest_bound(self, name: str, parameters: Mapping[Any, Any] | None = None) -> Any:
@@ -228,16 +224,20 @@ class Problem(Frozen):
         from mcot_cvx.feasibility.tightest import tightest_bound
 
         values = self._declaration.parameter_values(parameters)
-        return tightest_bound(self._program().limits(values), name, self.constraints, values, self.kl_budget)
+        limits = self._program("tightest_bound()").limits(values)
+        return tightest_bound(limits, name, self.constraints, values, self.kl_budget)
 
     def __repr__(self) -> str:
         strength = f"epsilon = {self.epsilon:g}" if self.kl_budget is None else f"KL at most {self.kl_budget:g}"
         parts = [("minimise", self.cost), ("allowed", self.allowed), ("reference", self.reference)]
         parts += [(f"{name}:", entry) for group in self._given.values() for name, entry in group.items()]
         lines = [f"  {name} {part}" for name, part in parts if part is not None]
-        return "\n".join([f"Problem: {len(self.x):,} rows × {len(self.y):,} choices, {strength}", *lines])
+        tables = self._declaration.source, self._declaration.choice
+        rows, choices = ("sampled" if isinstance(table, Sampler) else f"{len(table):,}" for table in tables)
+        return "\n".join([f"Problem: {rows} rows × {choices} choices, {strength}", *lines])
 
-    def _program(self) -> "Program":
+    def _program(self, use: str = "this use of it") -> "Program":
+        require_rows(use, self._declaration.source, self._declaration.choice)
         if self._memory.program is None:
             from mcot_cvx.lowering.program import lower
             from mcot_cvx.runtime import serial_blas
@@ -246,7 +246,7 @@ class Problem(Frozen):
                 self._memory.program = lower(self._declaration)
         return self._memory.program
 
-    def _start(self, warm_start: Solution | bool | None, method: Method, limits: "Limits") -> Array | None:
+    def _start(self, warm_start: Solution | bool | None, method: Method, limits: "Limits | None") -> Array | None:
         if not isinstance(warm_start, Solution | bool | None):
             raise ModelError(f"warm_start must be a Solution, True or False, not {type(warm_start).__name__}.")
         if method.name == "conic":
@@ -255,52 +255,6 @@ class Problem(Frozen):
             return None
         if isinstance(warm_start, Solution):
             return warm_start._start_for(self._declaration)
-        if warm_start is None:
+        if warm_start is None and limits is not None and method.name != "sampled":  # whose seed alone decides
             warm_start = not np.array_equal(self._memory.bounds, limits.bounds)  # type: ignore[arg-type]
         return self._memory.multipliers if warm_start else None
-
-    def _solution(
-        self,
-        answer: "Answer",
-        method: Method,
-        options: Options,
-        values: Mapping[str, Any],
-        lowering_seconds: float,
-        warm_started: bool,
-    ) -> Solution:
-        from mcot_cvx.results.plan import Plan
-
-        program = self._program()
-        value = float(answer.transport_cost + (self.epsilon or 0.0) * answer.kl + answer.penalty)
-        is_finite = np.isfinite(value) and np.isfinite(answer.multipliers).all()
-        stats = Stats(
-            method=method.name,
-            converged=bool(is_finite and not answer.failure and answer.gap <= options.tol >= answer.violation),
-            tol=options.tol,
-            iterations=answer.iterations,
-            seconds=time.perf_counter() - options.started,
-            lowering_seconds=lowering_seconds,
-            warm_started=warm_started,
-            cells=int(program.summary.cells),
-            features=program.matrix.shape[1],
-            constraint_rows=program.matrix.shape[0],
-            details=answer.details,
-        )
-        multipliers = {
-            entry.name: answer.multipliers[program.spans[entry.name]].reshape(-1, *shape_of(entry.indexes))
-            for entry in self._declaration.requirements
-        }
-        return Solution(
-            value=value,
-            transport_cost=float(answer.transport_cost),
-            kl=float(answer.kl),
-            penalty=float(answer.penalty),
-            gap=float(answer.gap),
-            violation=float(answer.violation),
-            epsilon=float(answer.epsilon if self.epsilon is None else self.epsilon),
-            stats=stats,
-            _declaration=self._declaration,
-            _parameters=values,
-            _multipliers=multipliers,
-            _plan=Plan(program, replace(answer, state=None)),
-        )

@@ -1,5 +1,8 @@
 """Solutions as text."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from mcot_cvx.model.labels import member_text
@@ -17,14 +20,20 @@ def solution_text(solution: Solution) -> str:
     }
     if solution.penalty:
         figures["penalties"] = solution.penalty
-    lines = [(name, f"{figure:.9g}") for name, figure in figures.items()]
+    is_estimate = stats.method == "sampled"
+    lines = [(name, f"{figure:.{5 if is_estimate else 9}g}") for name, figure in figures.items()]
+    if is_estimate:
+        lines[0] = ("value", f"{lines[0][1]} ± {solution.value_stderr:.2g} (standard error)")
     lines += [("gap", f"{solution.gap:.1e}"), ("violation", f"{solution.violation:.1e}")]
+    if is_estimate:
+        lines.append(("sample", _sample_text(stats.details)))
     requirements = solution._declaration.requirements
     for entry in requirements[:_MOST_LINES]:
         duals = solution._multipliers[entry.name].sum(axis=0).ravel()
         top = int(np.abs(duals).argmax())
         priced = f"{np.count_nonzero(np.abs(duals) > 1e-6 * abs(duals[top]))} of {len(duals)} priced, at most "
-        text = f"{duals[top]:.6g}{member_text(entry.indexes, top) if duals[top] else ''}"
+        error = f" ± {solution._dual_stderrs[entry.name][top]:.2g}" if is_estimate else ""
+        text = f"{duals[top]:.6g}{error}{member_text(entry.indexes, top) if duals[top] else ''}"
         lines.append((f"duals[{entry.name!r}]", (priced if entry.indexes else "") + text))
     if len(requirements) > _MOST_LINES:
         lines.append(("...", f"{len(requirements) - _MOST_LINES} more"))
@@ -32,3 +41,12 @@ def solution_text(solution: Solution) -> str:
     title = "Solution" if stats.converged else "NOT CONVERGED: the last iterate"
     head = f"{title} by the {stats.method} method ({stats.iterations} iterations, {stats.seconds:.3g} s)"
     return "\n".join([head, *(f"  {name:<{width}}  {text}" for name, text in lines)])
+
+
+def _sample_text(details: Mapping[str, Any]) -> str:
+    text = f"{details['draws']:,} rows in batches of {details['batch_size']:,}"
+    if "choices_per_batch" in details:
+        text += (
+            f", each with {details['choices_per_batch']:,} choices ({details['effective_sample_size']:,.0f} effective)"
+        )
+    return text

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from mcot_cvx.model.labels import labelled, shape_of
 from mcot_cvx.model.moment_values import constant_term
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.populations import Source, table_of
-from mcot_cvx.model.table import read_new_rows
+from mcot_cvx.model.samplers import Sampler, require_rows
+from mcot_cvx.model.table import Table, read_new_rows
 
 if TYPE_CHECKING:
+    from mcot_cvx.results.estimated import EstimatedPlan
     from mcot_cvx.results.plan import Plan
 
 
@@ -62,9 +64,13 @@ class Solution:
     gap
         The duality gap, relative to the part of the value that the plan can change.
     violation
-        The largest excess of a constraint, relative to the size of its own terms.
+        The largest excess of a constraint, relative to the size of its own terms. With a `SampledSource` or a
+        `SampledChoice` neither can be measured, so `gap` is two standard errors of the value, relative to the
+        value, and `violation` is that of the sample plus two standard errors.
     epsilon
         The problem's, or under a `kl_budget` the one that has the same optimal plan.
+    value_stderr
+        The standard error of `value`: 0 unless the method is "sampled".
     """
 
     value: float
@@ -79,6 +85,8 @@ class Solution:
     _parameters: Mapping[str, Any]
     _multipliers: Mapping[str, Array]  # by name, shaped (sides, *indexes)
     _plan: "Plan"
+    value_stderr: float = 0.0
+    _dual_stderrs: Mapping[str, Array] = field(default_factory=dict)  # by name, flat
 
     @property
     def duals(self) -> dict[str, Any]:
@@ -92,6 +100,15 @@ class Solution:
             entry.name: labelled(self._multipliers[entry.name].sum(axis=0), entry.indexes, entry.name)
             for entry in self._declaration.requirements
         }
+
+    @property
+    def duals_stderr(self) -> dict[str, Any]:
+        """The standard errors of `duals`, labelled like them: 0 unless the method is "sampled"."""
+        found = {}
+        for entry in self._declaration.requirements:
+            errors = np.resize(self._dual_stderrs.get(entry.name, 0.0), shape_of(entry.indexes))
+            found[entry.name] = labelled(errors, entry.indexes, entry.name)
+        return found
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -119,16 +136,24 @@ class Solution:
         """
         return self._plan.frame()
 
-    def sample(self, rng: np.random.Generator | int | None = None) -> pd.DataFrame:
+    def sample(self, rng: np.random.Generator | int | None = None, rows: Any = None) -> pd.DataFrame:
         """One independent draw for each row of the source: the chosen choice's columns, under the row's label.
 
-        The constraints hold on average over draws, not in each one.
+        The constraints hold on average over draws, not in each one. Given `rows`, which have the source's
+        columns, it draws for those instead.
         """
         try:
             generator = np.random.default_rng(rng)
         except (TypeError, ValueError) as error:
             raise ModelError(f"sample() takes a NumPy Generator or a seed, not {rng!r}.") from error
-        return self._plan.sample(generator)
+        if rows is None:
+            return self._plan.sample(generator)
+        from mcot_cvx.results.draws import from_kernel
+
+        table, choice = self._read_rows(rows), self._declaration.choice
+        if isinstance(choice, Sampler):
+            return cast("EstimatedPlan", self._plan).resample(table, generator)
+        return from_kernel(self._plan.policy(table), table, choice, generator)
 
     def policy(self, new_rows: Any) -> Any:
         """The optimal kernel for agents that were not in the source, at this solution's multipliers.
@@ -136,8 +161,13 @@ class Solution:
         `new_rows` has the source's columns. Returns a SciPy sparse array, new rows × choices, whose rows sum
         to 1. At `epsilon=0`, choices that tie share their row as the reference does.
         """
-        data = table_of(new_rows) if isinstance(new_rows, Source) else new_rows
-        return self._plan.policy(read_new_rows(self._declaration.source, data))
+        return self._plan.policy(self._read_rows(new_rows))
+
+    def _read_rows(self, rows: Any) -> Table:
+        if isinstance(rows, Source):
+            rows = table_of(rows)
+            require_rows("a policy or a draw", rows, way_out="Pass rows that you draw yourself.")
+        return read_new_rows(self._declaration.source, rows)
 
     def _start_for(self, declaration: Declaration) -> Array:
         """These multipliers, matched by name and label to another declaration's rows. New rows get zero."""

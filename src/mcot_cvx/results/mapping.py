@@ -1,0 +1,94 @@
+"""From a method's answer to a Solution in the user's names, or to the error that stands in for one."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mcot_cvx.errors import NotConvergedError
+from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.program import Program
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.options import Options
+from mcot_cvx.results.plan import Plan
+from mcot_cvx.results.solution import Solution, Stats
+
+if TYPE_CHECKING:
+    from mcot_cvx.sampled.estimate import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One call of `Problem.solve`: what a Solution records besides the answer."""
+
+    declaration: Declaration
+    parameters: Mapping[str, Any]
+    method: str
+    epsilon: float | None
+    options: Options
+    lowering_seconds: float
+    warm_started: bool
+
+
+def solution_of(call: Call, program: Program, answer: Answer) -> Solution:
+    options = call.options
+    value = float(answer.transport_cost + (call.epsilon or 0.0) * answer.kl + answer.penalty)
+    is_finite = np.isfinite(value) and np.isfinite(answer.multipliers).all()
+    stats = Stats(
+        method=call.method,
+        converged=bool(is_finite and not answer.failure and answer.gap <= options.tol >= answer.violation),
+        tol=options.tol,
+        iterations=answer.iterations,
+        seconds=time.perf_counter() - options.started,
+        lowering_seconds=call.lowering_seconds,
+        warm_started=call.warm_started,
+        cells=int(program.summary.cells),
+        features=program.matrix.shape[1],
+        constraint_rows=program.matrix.shape[0],
+        details=answer.details,
+    )
+    multipliers = {
+        entry.name: answer.multipliers[program.spans[entry.name]].reshape(-1, *shape_of(entry.indexes))
+        for entry in call.declaration.requirements
+    }
+    return Solution(
+        value=value,
+        transport_cost=float(answer.transport_cost),
+        kl=float(answer.kl),
+        penalty=float(answer.penalty),
+        gap=float(answer.gap),
+        violation=float(answer.violation),
+        epsilon=float(answer.epsilon if call.epsilon is None else call.epsilon),
+        stats=stats,
+        _declaration=call.declaration,
+        _parameters=call.parameters,
+        _multipliers=multipliers,
+        _plan=Plan(program, replace(answer, state=None)),
+    )
+
+
+def solution_of_estimate(call: Call, estimate: "Estimate") -> Solution:
+    from mcot_cvx.results.estimated import EstimatedPlan
+
+    solution = solution_of(call, estimate.limits.program, estimate.answer)
+    is_whole = estimate.limits.program.declaration is call.declaration
+    return replace(
+        solution,
+        value_stderr=estimate.value_stderr,
+        _dual_stderrs=estimate.dual_stderrs,
+        _plan=solution._plan if is_whole else EstimatedPlan(call.declaration, estimate),
+    )
+
+
+def not_converged(method: str, reason: str | None, solution: Solution | None) -> NotConvergedError:
+    message = f"The {method} method stopped because {reason or 'its answer failed the final check'}"
+    if solution is None:
+        return NotConvergedError(f"{message}.")
+    return NotConvergedError(
+        f"{message}: the gap is {solution.gap:.1e} and the violation {solution.violation:.1e}, against "
+        f"tol={solution.stats.tol:g}. The last iterate is this error's .solution.",
+        solution,
+    )
