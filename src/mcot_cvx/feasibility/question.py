@@ -104,11 +104,14 @@ class Finding:
         return bool(proof.shortfall > proof.multipliers @ (allowance * self.sizes + self.question.rows.rounding))
 
     def is_optimal(self, allowance: float, gap: float = 0.0) -> bool:
-        """Whether the plan and the proof agree to `allowance`, or to `gap` if that is more."""
+        """Whether the plan and the proof agree to `allowance` or, if the answer is far larger than it, to `gap`."""
         question, weights = self.question, self.proof.multipliers
         if not self.holds(allowance, question.must_hold):
             return False
         if not question.signed and self.holds(allowance):
             return True
-        noise = weights @ (max(allowance, gap) * self.sizes + 1e-14 * np.abs(question.rows.bounds))
-        return bool(question.cost(self.excess) - self.proof.shortfall <= noise)
+        size, cost = weights @ self.sizes, question.cost(self.excess)
+        noise = max(allowance * size, min(gap * size, 1e-3 * abs(cost))) + 1e-14 * weights @ np.abs(
+            question.rows.bounds
+        )
+        return bool(cost - self.proof.shortfall <= noise)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.feasibility.conflict import Conflict, decide, nearest_plan, overspends
 from mcot_cvx.feasibility.question import Finding, Question
 from mcot_cvx.feasibility.rows import Rows
@@ -118,7 +119,10 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
     rank = np.argsort(np.argsort(-(excess / rows.units)[loosened].round(6), kind="stable")) / len(loosened)
     prices = np.concatenate([np.full(len(rows), np.inf), (1 + _TIE_BREAK * rank) / rows.units[loosened]])
     question = Question.priced(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
-    finding = solve(question, lambda finding: finding.is_optimal(finding.accuracy, 100 * finding.accuracy))
+    try:
+        finding = solve(question, lambda finding: finding.is_optimal(finding.accuracy, 1e3 * finding.accuracy))
+    except NotConvergedError:  # a curved set can leave a single plan, which is then the one at hand
+        return _needed(rows, excess, uniform)
     excess = finding.excess[: len(rows)] + most
     excess[loosened] = finding.excess[len(rows) :]
     return _needed(rows, excess, uniform) * is_loosened
@@ -126,4 +130,7 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
 
 def _needed(rows: Rows, excess: Array, finding: Finding) -> Array:
     """The excesses that are more than errors, with a margin that outweighs the errors."""
-    return np.where(excess > 0.2 * finding.margin + rows.rounding, excess + finding.margin, 0.0)
+    is_needed = excess > 0.2 * finding.margin + rows.rounding
+    ignored = ((excess - rows.rounding) / finding.sizes)[~is_needed].max(initial=0) * finding.sizes * ~rows.is_constant
+    margin = np.minimum(finding.margin, 0.05 * finding.margin + 1e-3 * excess) + 2 * ignored
+    return np.where(is_needed, excess + margin, 0.0)

@@ -1,6 +1,7 @@
 """Answering a question by making its smooth version sharper until a plan and a proof meet."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,104 +9,123 @@ from mcot_cvx.dual.gibbs import Tilt
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.feasibility.plans import divergence
 from mcot_cvx.feasibility.question import Finding, Proof, Question
-from mcot_cvx.feasibility.stage import Point, SetStep, Stage, State
+from mcot_cvx.feasibility.stage import Point, Stage, State
 from mcot_cvx.model.data import Array
 
-LINEAR_ACCURACY = 1e-11
-CONIC_ACCURACY = 1e-8
-_ACCEPTABLE = 300  # times the accuracy, once nothing more can be gained
+
+@dataclass(frozen=True)
+class _Pace:
+    """What the kind of Newton step can deliver."""
+
+    accuracy: float  # of the rows, relative to their sizes
+    gap: float  # between plan and proof, where the answer itself is much larger
+    sharpest: float
+    most_growth: float
+    most_steps: int  # in one stage
+    least_damping: float
+
+
+_EXACT = _Pace(accuracy=1e-11, gap=1e-11, sharpest=3e13, most_growth=1e3, most_steps=100, least_damping=0.0)
+_CONIC = _Pace(accuracy=1e-8, gap=2e-6, sharpest=1e7, most_growth=25.0, most_steps=25, least_damping=1e-10)
+_ACCEPTABLE = 100  # times the accuracy and the gap, once nothing more can be gained
 _GROWTH = 5.0
-_MOST_STAGES = 80
-_MOST_STEPS = 100  # in one stage
+_MOST_STAGES = 60
 
 
 def solve(
     question: Question, is_enough: Callable[[Finding], bool] | None = None, start: Array | None = None
 ) -> Finding:
-    """The first finding that is optimal or enough. The rows that must hold have to be feasible."""
-    fallback = None
-    for finding in _Path(question, start).findings():
-        if finding.is_optimal(finding.accuracy) or (is_enough is not None and is_enough(finding)):
+    """The first finding that is optimal or enough. The rows that must hold have to be feasible.
+
+    `start` holds multipliers to begin from, for a question in which every row must hold.
+    """
+    path, acceptable = _Path(question, start), []
+    accuracy, gap = path.pace.accuracy, path.pace.gap
+    for finding in path.findings():
+        if finding.is_optimal(accuracy, gap) or (is_enough is not None and is_enough(finding)):
             return finding
-        fallback = finding if finding.is_optimal(_ACCEPTABLE * finding.accuracy) else fallback
-    if fallback is None:
-        raise NotConvergedError("Rounding errors stopped the analysis of the constraints' feasibility.")
-    return fallback
+        if finding.is_optimal(_ACCEPTABLE * accuracy, _ACCEPTABLE * gap):
+            acceptable.append(finding)
+    if not acceptable:
+        raise NotConvergedError("Rounding errors stopped the analysis of whether the constraints can be met.")
+    return min(
+        acceptable, key=lambda found: (not found.holds(accuracy, question.must_hold), question.cost(found.excess))
+    )
 
 
 class _Path:
     def __init__(self, question: Question, start: Array | None) -> None:
-        rows, groups = question.rows, len(question.slack_prices)
+        rows = question.rows
         self.question, self.rows, self.plans = question, rows, rows.plans
-        self.set_step: SetStep | None = None
-        self.accuracy, self.caution = LINEAR_ACCURACY, 0.01
-        multipliers = np.zeros(len(rows)) if start is None else start
+        multipliers, shifts = np.zeros(len(rows)) if start is None else start, np.zeros(len(rows))
         self.tilt = Tilt(np.zeros(rows.matrix.shape[1]), 1.0, rows.matrix.T @ multipliers)
-        self.sums = self.plans.sums(self.tilt, with_covariance=True)
-        shifts = np.zeros(len(rows))
+        self.sums = self.plans.sums(self.tilt)
+        self.sets, self.pace, self.caution, self.residual = None, _EXACT, 0.01, 1.0
         if rows.is_convex.any():
             from mcot_cvx.feasibility.sets import Sets
 
-            sets = Sets(rows)
-            self.set_step, self.accuracy = sets.step, CONIC_ACCURACY
-            shifts = sets.nearest(rows.matrix @ self.sums.means - rows.bounds)
-        excess = rows.matrix @ self.sums.means - rows.bounds - shifts
-        self.state = State(multipliers, question.slacks(excess), np.zeros(groups, dtype=bool), shifts)
+            self.sets, self.pace = Sets(rows), _CONIC
+            shifts = self.sets.nearest(rows.matrix @ self.sums.means - rows.bounds)
+        self.set_step = None if self.sets is None else self.sets.step
+        slacks = question.slacks(rows.matrix @ self.sums.means - rows.bounds - shifts)
+        self.state = State(multipliers, slacks, np.zeros(len(slacks), dtype=bool), shifts)
         self.proof = Proof(np.zeros(len(rows)), -np.inf if question.signed else 0.0)
 
     def findings(self) -> Iterator[Finding]:
-        question, sharpness, growth, sizes, before = self.question, 0.0, _GROWTH, self.rows.spread, self.state
+        question, pace, rows = self.question, self.pace, self.rows
+        sharpness, growth, sizes, before, failures = 0.0, _GROWTH, rows.spread, self.state, 0
         for _ in range(_MOST_STAGES):
-            earlier, sizes = sizes, self.rows.sizes(self.plans.magnitudes(self.tilt))
-            excess = self.rows.matrix @ self.sums.means - self.rows.bounds - self.state.shifts
+            earlier, sizes = sizes, rows.sizes(self.plans.magnitudes(self.tilt))
+            excess = rows.matrix @ self.sums.means - rows.bounds - self.state.shifts
             self._improve_proof(before)
             kl, before = divergence(self.tilt, self.sums), self.state
             if sharpness or not before.multipliers.any():
                 yield Finding(
-                    question, self.sums.means, excess, sizes, kl, before.multipliers, self.proof, self.accuracy
+                    question, self.sums.means, excess, sizes, kl, before.multipliers, self.proof, pace.accuracy
                 )
             units = self._units(sizes, excess)
             worth = self._worth(sizes, units)
-            if sharpness * worth * self.accuracy > 300:
+            if sharpness * worth > pace.sharpest or failures >= 3:
                 return
             # While the sizes still shrink, the plan is leaving cells with huge values: let it finish that first.
             factor = growth if sharpness and worth and not (sizes < 0.01 * earlier).any() else 1.0
             sharpness = sharpness * factor or 1 / (worth or 1.0)
             stage = Stage(question, self.state.times(factor), sharpness, sizes, units)
-            point = self._predict(stage, factor)
-            point, steps = self._descend(stage, point, sharpness * worth, worth)
-            growth = min(growth**2, 1e3) if steps <= 2 else growth if steps <= 5 else max(growth**0.5, _GROWTH)
+            point, steps, is_done = self._descend(stage, self._predict(stage, factor), sharpness * worth, worth)
+            failures = 0 if is_done or (worth and self.residual < 1e3 * pace.accuracy) else failures + 1
+            if steps <= 2 or steps > 5:
+                growth = min(growth**2, pace.most_growth) if steps <= 2 else max(growth**0.5, _GROWTH)
             self.state, self.tilt, self.sums = stage.state(point), point.tilt, point.sums
 
     def _units(self, sizes: Array, excess: Array) -> Array:
         """For each slack, the size of the rows that decide it."""
-        question = self.question
-        weights = self.state.multipliers.copy()
+        question, weights = self.question, self.state.multipliers.copy()
         for group in np.flatnonzero(question.by_group(weights) == 0):
             own = np.flatnonzero(question.group == group)
             weights[own[np.argmax(excess[own] / question.reach[own])]] = 1.0
         return question.by_group(weights * sizes) / question.by_group(weights * question.reach)
 
     def _worth(self, sizes: Array, units: Array) -> float:
-        """The cost of loosening a row by about its own size."""
-        prices, is_priced = self.question.row_prices, self.question.row_prices < np.inf
-        is_used = is_priced & (self.state.multipliers > 0)
-        by_row = (prices * sizes)[is_used if is_used.any() else is_priced].max(initial=0)
-        is_free = ~self.state.is_floored | self.state.is_floored.all()
-        return float(max((self.question.slack_prices * units)[is_free].max(initial=0), by_row))
+        """The cost of loosening one of the rows that matter by about its own size."""
+        question, state = self.question, self.state
+        is_priced = question.row_prices < np.inf
+        is_used = is_priced & (state.multipliers > 0)
+        by_row = (question.row_prices * sizes)[is_used if is_used.any() else is_priced].max(initial=0)
+        by_slack = (question.slack_prices * units)[~state.is_floored | state.is_floored.all()].max(initial=0)
+        return float(max(by_row, by_slack))
 
     def _improve_proof(self, before: State) -> None:
         """The multipliers approach a proof like 1 / sharpness, and their latest growth often much faster."""
         state, rows = self.state, self.rows
-        candidates = [state.multipliers]
-        if self.set_step is None and before.multipliers.any():
-            candidates.append(np.maximum(state.multipliers - before.multipliers, 0))
-        for multipliers in candidates:
-            if self.question.normalised(Proof(multipliers, 0.0)) is not None:
-                least = self.plans.least(rows.matrix.T @ multipliers)
-                shortfall = least - multipliers @ (rows.bounds + state.shifts) - max(state.support, 0)
-                proof = self.question.normalised(Proof(multipliers, float(shortfall)))
-                self.proof = proof if proof is not None and proof.shortfall > self.proof.shortfall else self.proof
+        if self.question.must_hold.all() or not state.multipliers.any():
+            return
+        latest = [np.maximum(state.multipliers - before.multipliers, 0)] if before.multipliers.any() else []
+        for candidate in (state.multipliers, *latest):
+            multipliers, most = (candidate, 0.0) if self.sets is None else self.sets.support(candidate, state.shifts)
+            shortfall = self.plans.least(rows.matrix.T @ multipliers) - multipliers @ rows.bounds - most
+            proof = self.question.normalised(Proof(multipliers, float(shortfall)))
+            if proof is not None and proof.shortfall > self.proof.shortfall:
+                self.proof = proof
 
     def _predict(self, stage: Stage, factor: float) -> Point:
         """Follow the tangent of the path of optima, which ends in a straight line."""
@@ -113,27 +133,31 @@ class _Path:
         if factor > 1:
             rate = self.plans.drift(self.rows.matrix.T @ self.state.multipliers)
             moments = stage.moments_at(self.sums.means + (factor - 1) * rate)
-            self.caution = max(self.caution, 0.003)
-            caution = max(1e-9, 0.003 * self.residual)
-            move = stage.propose(move, moments, self.sums.covariance, caution, self.set_step) or move
+            damping = max(100 * self.pace.accuracy, 0.003 * self.residual)
+            move = stage.propose(move, moments, self.sums, damping, self.set_step) or move
+        self.caution = max(min(self.caution, 1.0), 0.003)
         return stage.at(move, with_covariance=True)
 
-    def _descend(self, stage: Stage, point: Point, sharpness: float, worth: float) -> tuple[Point, int]:
+    def _descend(self, stage: Stage, point: Point, sharpness: float, worth: float) -> tuple[Point, int, bool]:
         """Newton steps, until the residual is small beside both 1 / sharpness and the gap that is left."""
-        question, count, stalls, best = self.question, len(self.rows), 0, np.inf
-        noise = 0.0 if self.set_step is None else 1e-2 * self.accuracy
-        for steps in range(_MOST_STEPS):
+        question, pace, count = self.question, self.pace, len(self.rows)
+        best, least, stalls = point, np.inf, 0
+        for steps in range(pace.most_steps):
             self.residual = residual = stage.residual(point)
-            stalls, best = (stalls + (best < 1e3 * self.accuracy), best) if residual > 0.7 * best else (0, residual)
             overrun = question.overrun_cost((-point.gradient * stage.sizes)[:count])
             gap = abs(question.slack_prices @ point.slacks + overrun - self.proof.shortfall) / worth if worth else 0.0
-            if residual <= max(0.1 * self.accuracy, min(0.03 / max(sharpness, 1), 0.1 * gap)) or stalls >= 8:
+            if residual <= max(0.1 * pace.accuracy, min(0.03 / max(sharpness, 1), 0.1 * gap)):
+                return point, steps, True
+            if residual < 0.7 * least:
+                best, least, stalls = point, residual, 0
+            elif least < 1e3 * pace.accuracy and (stalls := stalls + 1) >= (8 if least < 3 * pace.accuracy else 20):
                 break
-            caution = self.caution * min(residual, 1.0)
-            proposal = stage.propose(point.move, point.moments, point.sums.covariance, caution, self.set_step)
-            if proposal is None:
-                self.caution, stalls = 100 * self.caution, stalls + 1
-                continue
-            point, length = stage.search(point, proposal, noise)
-            self.caution = min(max(self.caution * (0.25 if length == 1 else 2 / length), 1e-20), 1e12)
-        return point, steps
+            damping = max(self.caution * min(residual, 1.0), pace.least_damping)
+            proposal = stage.propose(point.move, point.moments, point.sums, damping, self.set_step)
+            length = 0.02
+            if proposal is not None:
+                point, length = stage.search(point, proposal, 0.01 * pace.accuracy * (self.sets is not None))
+            self.caution = min(max(self.caution * (0.25 if length >= 1 else 2) / length, 1e-20), 1e12)
+        if least < 1e3 * pace.accuracy:
+            point, self.residual = best, least
+        return point, pace.most_steps, False

@@ -14,6 +14,7 @@ from mcot_cvx.feasibility.stage import Move, Stage
 from mcot_cvx.model.convex import state
 from mcot_cvx.model.data import Array
 
+_SOFTNESS = 1e-2
 _FAR = 1e6  # times its size: a bound further off than this would only cost the step digits
 
 
@@ -48,9 +49,25 @@ class Sets:
             raise NotConvergedError(f"Clarabel found no point in the Convex sets; its status was {found.status}.")
         return self._origin + self._to_rows @ found.x
 
-    def _project(self, shifts: Array) -> Found:
-        pull = sparse.diags_array((np.arange(len(self.form.linear)) < self._size).astype(float))
-        return replace(self.form, quadratic=pull, linear=-(self._to_members @ (shifts - self._origin))).solve()
+    def _project(self, shifts: Array, push: Array | float = 0.0) -> Found:
+        """Minimise `_SOFTNESS / 2` times the squared distance from these shifts, less `push · members`."""
+        pull = sparse.diags_array(_SOFTNESS * (np.arange(len(self.form.linear)) < self._size))
+        linear = -_SOFTNESS * (self._to_members @ (shifts - self._origin)) - push
+        return replace(self.form, quadratic=pull, linear=linear).solve()
+
+    def support(self, multipliers: Array, shifts: Array) -> tuple[Array, float]:
+        """Nearby multipliers along which the sets are bounded, and the most that the sets add to the weighted bounds.
+
+        The slightest error can make that infinite for an unbounded set, so the multipliers are bent to the
+        normal at a point of the sets near `shifts`.
+        """
+        push = multipliers @ self._to_rows
+        unit = float(np.abs(push).max()) or 1.0
+        found = self._project(shifts, push / unit)
+        bend = unit * _SOFTNESS * (self._to_members @ (shifts - self._origin) - found.x)
+        bent = multipliers + np.maximum(2 * bend @ self._to_members, 0)  # half of a member's rows have each sign
+        most = bent @ (self._origin + self._to_rows @ found.x) + unit * found.gap
+        return bent, float(most) if found.error <= 1e-9 else np.inf
 
     def step(self, stage: Stage, move: Move, covariance: Array, damping: Array, moments: Array) -> Move | None:
         """The Newton step, as the multipliers of the rows in its primal. None if Clarabel cannot find it.

@@ -102,20 +102,21 @@ class Stage:
 
     def residual(self, point: Point) -> float:
         """The largest entry of the gradient beyond rounding, less what the bounds on the multipliers hold back."""
-        step = point.move.step
-        held = np.minimum(point.gradient, (step - self.lowest) * self._stiffness)
-        free = np.abs(np.maximum(held, (step - self.highest) * self._stiffness))
+        above, below = point.move.step - self.lowest, self.highest - point.move.step
+        room = np.where(point.gradient > 0, above, below)
+        free = np.abs(point.gradient)
+        free = np.minimum(free, room * self._stiffness)
+        if self.question.rows.is_convex.any():  # an interior-point step leaves no multiplier exactly on its bound
+            free *= np.minimum(room / (1 + 0.01 * above.max()), 1)
         return float((free - 1e-15 * np.abs(self.bounds)).max(initial=0))
 
     def moments_at(self, means: Array) -> Array:
         """The rows' moments for these means, with the slacks that go with the first multipliers."""
         return self.matrix @ np.concatenate([means, self._centre])
 
-    def propose(
-        self, move: Move, moments: Array, covariance: Array, caution: float, set_step: SetStep | None
-    ) -> Move | None:
-        """The damped Newton step from `move`, where the rows have these moments."""
-        whole = linalg.block_diag(covariance, np.eye(len(self._units))) if len(self._units) else covariance
+    def propose(self, move: Move, moments: Array, near: Sums, caution: float, set_step: SetStep | None) -> Move | None:
+        """The damped Newton step from `move`, where the rows have these moments and the covariance of `near`."""
+        whole = linalg.block_diag(near.covariance, np.eye(len(self._units)))
         rows = RowCovariance(self.matrix, whole)
         damping = caution * self._stiffness + 1e-14 * rows.diagonal
         if set_step is not None:
@@ -141,4 +142,19 @@ class Stage:
             crossing = (point.level - trial.level + rise * length) / (rise - slope) if rise > slope else 0.0
             length = min(max(crossing, 0.01 * length), 0.6 * length)
             trial = self.at(Move(here.step + length * direction, proposal.shifts, (1 - length) * beyond))
+        if length == 1 and not noise and direction @ trial.gradient < 0.9 * slope < 0:
+            trial, length = self._extend(here, trial, slope)
         return (trial if length == 1 else self.at(trial.move, with_covariance=True)), length
+
+    def _extend(self, here: Move, reached: Point, slope: float) -> tuple[Point, float]:
+        """Go on while the function is straight. Rounding in the covariance keeps Newton's own step short there."""
+        direction, length = reached.move.step - here.step, 1.0
+        room = np.where(direction > 0, self.highest - here.step, self.lowest - here.step)
+        longest = min(float((room[direction != 0] / direction[direction != 0]).min()), 1e6)
+        while length < longest:
+            longer = min(8 * length, longest)
+            trial = self.at(replace(here, step=np.clip(here.step + longer * direction, self.lowest, self.highest)))
+            if direction @ trial.gradient > 0.1 * slope:
+                break
+            reached, length = trial, longer
+        return reached, length
