@@ -65,6 +65,17 @@ def test_the_gradient_of_j_is_minus_the_mean_of_f():
     assert -0.1 * j(solution.duals["mean"] / 0.1) == pytest.approx(solution.value)
 
 
+def test_the_appendices_hold_with_the_multiplier_negated():
+    p, limit = np.linspace(0, 1, 20), uniform(20, 0, lambda mean: mean <= 0.25).solve()
+    price = limit.duals["mean"] * (p - 0.25)
+    assert ((p[:, None] - p) ** 2 + price).min(axis=1).mean() == pytest.approx(limit.value)
+    assert ((p[:, None] - p) ** 2 - price).min(axis=1).mean() < 0
+    exact = mc.gaussian_closed_form(1, 1, 0.3, 0.4, epsilon=0.5)
+    printed, negated = (1 / (1 + (1 - 2 * sign * exact.second_moment_multiplier) / 0.5) for sign in (1, -1))
+    assert negated == pytest.approx(exact.kernel_cov)
+    assert printed != pytest.approx(exact.kernel_cov, rel=0.1)
+
+
 def test_with_a_ramp_the_hessian_is_singular():
     sessions, cost, load = small_fleet()
     problem, _ = fleet.charging_problem(sessions, *fleet.usual_limits(sessions, 24), slots=24)

@@ -1,8 +1,11 @@
 """What the properties share."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from mcot_cvx.model.data import Array
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.verification.certificate import Certificate
@@ -16,6 +19,14 @@ def require(condition: object, message: str) -> None:
     """An `assert` that `python -O` does not remove."""
     if not condition:
         raise AssertionError(message)
+
+
+def picked(wanted: Collection[str], known: Collection[str], argument: str) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in names or [""]:
+        if name not in known:
+            raise ModelError(f"{argument}= takes some of {list(known)}, not {name!r}.{suggestion(name, list(known))}")
+    return names
 
 
 def certified(problem: Problem, solution: Solution) -> Certificate:

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
-from mcot_cvx.model.data import Array, suggestion
+from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.table import read_table
 from mcot_cvx.testing.case import Case, Witness, problem_with
 from mcot_cvx.testing.features import random_choice, random_source
+from mcot_cvx.testing.judging import picked
 from mcot_cvx.testing.properties import PROPERTIES
 from mcot_cvx.testing.rewriting import restated
 from mcot_cvx.testing.strategies import epsilons, seeds, settings_for
@@ -66,10 +67,7 @@ def check_moment_class(
     """
     if not callable(build):
         raise ModelError("check_moment_class() takes a function of x and y, as in lambda x, y: E(y.p) <= 0.3.")
-    for name in properties or [None]:
-        if name not in PROPERTIES:
-            known = list(PROPERTIES)
-            raise ModelError(f"There is no property {name!r}.{suggestion(name, known)} The properties are {known}.")
+    properties = picked(properties, PROPERTIES, "properties")
     terms, binding = _terms_of(build), []
 
     @st.composite

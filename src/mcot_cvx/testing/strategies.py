@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
-from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Convex, Penalty, Soft
-from mcot_cvx.model.data import Array, suggestion
+from mcot_cvx.model.data import Array
 from mcot_cvx.model.functions import sqdist, where
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moments import Moment, bind
@@ -18,6 +17,7 @@ from mcot_cvx.model.populations import table_of
 from mcot_cvx.problem import Problem
 from mcot_cvx.testing.case import Case, Ready, Witness
 from mcot_cvx.testing.features import ALGEBRA, FEATURES, Feature, random_choice, random_source
+from mcot_cvx.testing.judging import picked
 
 LINEAR_FORMS = ("<=", ">=", "==", "abs", "parameter", "partly bounded", "soft <=", "soft ==", "soft abs")
 FORMS = (*LINEAR_FORMS, "ball", "box", "quadratic penalty", "absolute penalty")
@@ -57,10 +57,7 @@ def cases(
     forms
         Names from `FORMS`. The default leaves out `Convex` and `Penalty`, which are slower.
     """
-    for wanted, known in ((features, list(FEATURES)), (forms, list(FORMS))):
-        for name in wanted or [None]:
-            if name not in known:
-                raise ModelError(f"Pick from {known}, not {name!r}.{suggestion(name, known)}")
+    features, forms = picked(features, FEATURES, "features"), picked(forms, FORMS, "forms")
     feature = st.sampled_from([variant for name in features for variant in FEATURES[name]])
     algebra = st.just("plain") | st.sampled_from(list(ALGEBRA))
     term = st.builds(_Term, feature, feature, algebra, st.sampled_from(list(forms)), st.sampled_from([0.01, 0.1]))

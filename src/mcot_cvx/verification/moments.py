@@ -115,7 +115,8 @@ def _pulled_back(node: Any, child: nodes.Moment, weight: Array) -> Array:
         return -np.diff(weight, axis=node.axis, prepend=0, append=0)
     if isinstance(node, nodes.Selected):
         result = np.zeros(shape)
-        np.add.at(result, (*[slice(None)] * node.axis, node.positions), weight)
+        places: Any = (*[slice(None)] * node.axis, node.positions)
+        np.add.at(result, places, weight)
         return result
     if isinstance(node, nodes.Scaled):
         weight = weight * arrange(node.factor, node.factor_indexes, node.indexes)
