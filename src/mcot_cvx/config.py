@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from numbers import Real
 
@@ -74,7 +75,12 @@ def require_memory(needed: float, work: str, way_out: str = "") -> None:
         )
 
 
+thread_cap: ContextVar[int | None] = ContextVar("thread_cap", default=None)  # for a task of another scheduler
+
+
 def thread_count() -> int:
+    if (cap := thread_cap.get()) is not None:
+        return cap
     if settings.threads is not None:
         return int(settings.threads)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

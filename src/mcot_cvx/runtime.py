@@ -18,7 +18,7 @@ import numba
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
-from mcot_cvx.config import thread_count
+from mcot_cvx.config import thread_cap, thread_count
 
 T = TypeVar("T")
 
@@ -116,3 +116,14 @@ def serial_blas() -> Iterator[None]:
             _Blas.users -= 1
             if not _Blas.users:
                 _Blas.limit.restore_original_limits()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For work that someone else already runs in parallel."""
+    before = thread_cap.set(1)
+    try:
+        with serial_blas():
+            yield
+    finally:
+        thread_cap.reset(before)

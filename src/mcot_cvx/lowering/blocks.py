@@ -157,7 +157,8 @@ class WindowBlock(Block):
 
     def __init__(self, terms: Sequence[Term]) -> None:
         super().__init__(terms)
-        self._window: Any = terms[0].window
+        assert terms[0].window is not None
+        self._window = terms[0].window
         grid = evaluate(self._window.children[0])[:, 0, 0]
         self._grid, self._ranks = np.sort(grid), np.argsort(np.argsort(grid, kind="stable"))
 

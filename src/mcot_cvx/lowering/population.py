@@ -54,6 +54,9 @@ class LocalPopulation(Population):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.Lock())
 
+    def __sizeof__(self) -> int:
+        return sum(chunk.nbytes for chunk in self._kept.values())
+
     def _chunk(self, number: int) -> Chunk:
         if number in self._kept:
             return self._kept[number]

@@ -1,7 +1,7 @@
 """The numeric problem that both compilers read."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,14 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.features import Features
 from mcot_cvx.lowering.population import LocalPopulation, Population
+from mcot_cvx.lowering.remote import RemotePopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
 from mcot_cvx.model.moment_values import constant_term, precision_in
+from mcot_cvx.model.partitioned import PartitionedTable
 
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
 
 
@@ -27,30 +30,33 @@ class Summary:
     offset: Array  # the constant part of each feature's mean, which the operators leave out
     magnitudes: Array  # the means of |f| and of f², stacked
     least_cost: float  # with every row on its cheapest cell
-    dearest: float  # at least the largest extra cost of any cell
+    dearest: float  # the largest extra cost of any cell
     log_costs: Array  # the weighted sum of the log of each row's typical extra cost, and its weight
 
     def __add__(self, other: "Summary") -> "Summary":
-        return Summary(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        total = Summary(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return replace(total, dearest=max(self.dearest, other.dearest))
 
     @property
     def typical_cost(self) -> float:
         """What a move away from the cheapest cell usually costs; a few huge costs hardly change it."""
-        return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else 0.0
+        return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else self.dearest
 
 
-def summarise(chunk: Chunk) -> Summary:
-    mass = chunk.cells.from_rows(chunk.weights / chunk.cells.counts)
-    step = 1 + 2 * (chunk.cells.size // 4001)
-    cost, share = chunk.cost[::step], mass[::step] * step
-    log_costs = np.array([share[cost > 0] @ np.log(cost[cost > 0]), share[cost > 0].sum()])
+def summarise(chunk: Chunk, picks: int = 1) -> Summary:
+    """`picks` cells of each row stand for its costs. Which ones does not depend on how the rows were chunked."""
+    cells, positions = chunk.cells, chunk.rows.positions
+    counts, positions = cells.counts, np.arange(cells.rows) if positions is None else positions
+    places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
+    cost = chunk.cost[cells.starts[:-1] + (places * counts).astype(np.int64)]
+    share = chunk.weights * (cost > 0)
     return Summary(
-        chunk.cells.size,
-        chunk.offset,
-        chunk.magnitudes(mass),
-        float(chunk.weights @ chunk.row_cost),
-        chunk.cost.max(),
-        log_costs,
+        cells=cells.size,
+        offset=chunk.offset,
+        magnitudes=chunk.magnitudes(cells.from_rows(chunk.weights / counts)),
+        least_cost=float(chunk.weights @ chunk.row_cost),
+        dearest=float(chunk.cost.max()),
+        log_costs=np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()]),
     )
 
 
@@ -170,8 +176,12 @@ class Limits:
 def lower(declaration: Declaration) -> Program:
     features = Features({entry.title: entry.sides for entry in declaration.requirements})
     recipe, source = Recipe(declaration, features), declaration.source
-    population = LocalPopulation(recipe, source, source.total_weight)
-    return assemble(recipe, population, population.sum(summarise))
+    population: Population
+    if isinstance(source, PartitionedTable):
+        population = RemotePopulation(recipe, source)
+    else:
+        population = LocalPopulation(recipe, source, source.total_weight)
+    return assemble(recipe, population, population.sum(summarise, 1 + 2000 // len(source)))
 
 
 def assemble(recipe: Recipe, population: Population, summary: Summary) -> Program:

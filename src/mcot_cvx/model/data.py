@@ -58,6 +58,11 @@ def as_numbers(data: Any, what: str) -> Array:
     return values
 
 
+def is_complete(values: Array) -> bool:
+    """Whether nothing is missing or infinite."""
+    return bool(np.all(~pd.isna(values) if values.dtype == object else np.isfinite(values)))
+
+
 def precision_of(data: Any) -> float:
     """The relative rounding error that the data's own type carries."""
     dtype = getattr(data, "dtype", None)

@@ -125,8 +125,12 @@ def read_strength(value: Any, name: str) -> float:
 def _requirement(name: str, entry: Any, is_penalty: bool, source: Table, choice: Table) -> Requirement:
     where = f"{'Penalty' if is_penalty else 'Constraint'} {name!r}"
     if isinstance(entry, Penalty if is_penalty else Convex):
+        from mcot_cvx.model.convex import check_convex  # which imports this module
+
         side = _bind(entry.moment, source, choice, where)
-        return Requirement(name, "penalty" if is_penalty else "convex", (side,), entry.function)
+        requirement = Requirement(name, "penalty" if is_penalty else "convex", (side,), entry.function)
+        check_convex(requirement)
+        return requirement
     if is_penalty:
         raise ModelError(f"{where} must be a Penalty(moment, function), not {type(entry).__name__}.")
     entry, price = (entry.constraint, entry.price) if isinstance(entry, Soft) else (entry, np.inf)

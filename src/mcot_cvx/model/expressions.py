@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, as_values, listing, locate, plain, precision_of
+from mcot_cvx.model.data import Array, as_values, is_complete, listing, locate, plain, precision_of
 from mcot_cvx.model.labels import align
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import Node
@@ -210,18 +210,27 @@ class Index(Expr):
 
 
 class Column(Expr):
-    """A column of a Source or a Choice. `values` holds its data."""
+    """A column of a Source or a Choice."""
 
     table: Table
     name: Hashable
-    values: Array
 
     def __init__(self, table: Table, name: Hashable) -> None:
-        values = table.values(name)
-        vector = (component_index(values.shape[1]),) if values.ndim == 2 else ()
-        side = {"source" if table.symbol == "x" else "choice": table}
-        super().__init__((), (table.token, name), indexes=vector, **side, **_describe(values, table.raw(name)))
-        self._set(table=table, name=name)
+        values = table.specimen.values(name)
+        super().__init__(
+            (),
+            (table.token, name),
+            indexes=(component_index(values.shape[1]),) if values.ndim == 2 else (),
+            is_label=values.dtype == object,
+            is_finite=table.is_finite(name),
+            precision=precision_of(table.specimen.raw(name)),
+        )
+        self._set(table=table, name=name, **{"source" if table.symbol == "x" else "choice": table})
+
+    @property
+    def values(self) -> Array:
+        """The column's data, read-only: float64 numbers, or labels."""
+        return self.table.values(self.name)
 
 
 class Constant(Expr):
@@ -311,14 +320,8 @@ def component_index(width: int) -> Index:
 
 
 def _describe(values: Array, given: Any) -> dict[str, Any]:
-    is_label = values.dtype == object
-    present = ~pd.isna(values) if is_label else np.isfinite(values)
-    return {
-        "values": values,
-        "is_label": is_label,
-        "is_finite": bool(np.all(present)),
-        "precision": precision_of(given),
-    }
+    facts = {"is_label": values.dtype == object, "is_finite": is_complete(values), "precision": precision_of(given)}
+    return {"values": values, **facts}
 
 
 def _one_table(tables: Iterable[Table | None]) -> Table | None:
@@ -327,7 +330,7 @@ def _one_table(tables: Iterable[Table | None]) -> Table | None:
         if found is not None and table is not None and table.token != found.token:
             raise ModelError(
                 f"This expression mixes columns of two different {table.kind}s, one with columns "
-                f"{listing(list(found.columns))} and one with {listing(list(table.columns))}. "
+                f"{listing(list(found.specimen.columns))} and one with {listing(list(table.specimen.columns))}. "
                 f"Use the symbols of a single {table.kind}."
             )
         found = found if table is None else table

@@ -73,7 +73,9 @@ def apply(function: Callable[..., Any], *expressions: Any) -> Expr:
     if not any(index.name == COMPONENT for operand in operands for index in operand.indexes):
         return scalar
     # Whether the result is a vector shows only by trying. One more point than any width tells the axes apart.
-    source, choice = (None if table is None else table.take(slice(1)) for table in (scalar.source, scalar.choice))
+    source, choice = (
+        None if table is None else table.specimen.take(slice(1)) for table in (scalar.source, scalar.choice)
+    )
     points = 1 + max(len(index) for operand in operands for index in operand.indexes)
     trial = [np.repeat(evaluate(operand, source, choice), points, axis=-1) for operand in operands]
     result = call_user_function(scalar, trial, any_width=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import listing
 from mcot_cvx.model.expressions import Column
+from mcot_cvx.model.partitioned import PartitionedTable, is_dask_frame
 from mcot_cvx.model.table import Table, read_table
 from mcot_cvx.model.tree import Frozen
 
@@ -19,7 +20,8 @@ class Symbols(Frozen):
     _table: Table
 
     def __init__(self, symbol: Literal["x", "y"], data: Any, weights: Any) -> None:
-        self._set(_table=read_table(symbol, data, weights))
+        is_remote = symbol == "x" and is_dask_frame(data)
+        self._set(_table=PartitionedTable(data, weights) if is_remote else read_table(symbol, data, weights))
 
     def __getitem__(self, name: Hashable) -> Column:
         return Column(self._table, name)
@@ -33,7 +35,7 @@ class Symbols(Frozen):
         return len(self._table)
 
     def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._table.columns)
+        return iter(self._table.specimen.columns)
 
     def __dir__(self) -> list[str]:
         return [name for name in self if isinstance(name, str)]
@@ -49,7 +51,8 @@ class Source(Symbols):
     ----------
     data
         A DataFrame or a mapping of names to arrays; it is copied. A column holds numbers, categories or,
-        as a 2-D array, vectors. Read it as `x.name` or `x["name"]`.
+        as a 2-D array, vectors. Read it as `x.name` or `x["name"]`. A Dask DataFrame stays on the workers of
+        the current `distributed.Client`.
     weights
         How many agents each row stands for: an array or a column name. The default is 1 each.
     """

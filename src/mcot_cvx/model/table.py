@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, as_numbers, as_values, listing, plain, positions_of, suggestion
+from mcot_cvx.model.data import Array, as_numbers, as_values, is_complete, listing, plain, positions_of, suggestion
 
 
 class ColumnError(ModelError, AttributeError):
@@ -28,6 +28,7 @@ class Table:
     positions: Array | None  # of these rows in the declared table; None for rows that were never in it
     token: bytes = field(default_factory=lambda: uuid4().bytes)
     _converted: dict[Hashable, Array] = field(default_factory=dict, init=False)
+    _finite: dict[Hashable, bool] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -38,7 +39,8 @@ class Table:
 
     @cached_property
     def total_weight(self) -> float:
-        return float(self.weights.sum())
+        with np.errstate(over="ignore"):
+            return float(self.weights.sum())
 
     def raw(self, name: Hashable) -> Any:
         """A column in the type it came in."""
@@ -54,6 +56,17 @@ class Table:
         if name not in self._converted:
             self._converted[name] = as_values(self.raw(name), f"Column {name!r}")
         return self._converted[name]
+
+    @property
+    def specimen(self) -> "Table":
+        """Rows that show what each column holds, and are at hand even if the rest are not."""
+        return self
+
+    def is_finite(self, name: Hashable) -> bool:
+        """Whether a column has no missing and no infinite value."""
+        if name not in self._finite:
+            self._finite[name] = is_complete(self.values(name))
+        return self._finite[name]
 
     def groups(self, name: Hashable) -> pd.Index:
         """The distinct values of a column, in order where they have one."""
@@ -112,13 +125,16 @@ def read_table(symbol: Literal["x", "y"], data: Any, weights: Any = None) -> Tab
     if labels is None or not len(labels):
         raise ModelError(f"The {kind} has no rows.")
     table = Table(symbol, columns, labels, np.ones(len(labels)), np.arange(len(labels)))
-    return table if weights is None else table.reweighted(_read_weights(table, weights))
+    if weights is not None:
+        table = table.reweighted(read_weights(table, weights))
+        require_weight(table.total_weight, f"The weights of the {kind}")
+    return table
 
 
 def read_new_rows(source: Table, data: Any) -> Table:
     """Further rows that expressions of `source` can be evaluated on."""
     rows = data if isinstance(data, Table) else read_table("x", data)
-    for name, known in list(source._converted.items()):
+    for name, known in list(source.specimen._converted.items()):
         if name in rows.columns:
             given = rows.values(name)
             if (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
@@ -148,7 +164,7 @@ def _copy_column(column: Any, labels: pd.Index | None, what: str) -> Any:
     return copied
 
 
-def _read_weights(table: Table, weights: Any) -> Array:
+def read_weights(table: Table, weights: Any) -> Array:
     what = f"The weights of the {table.kind}"
     if isinstance(weights, str):
         what, weights = f"{what} (column {weights!r})", table.raw(weights)
@@ -160,7 +176,10 @@ def _read_weights(table: Table, weights: Any) -> Array:
         raise ModelError(
             f"{what} must be finite and not negative, but {table.describe(bad[0])} has weight {values[bad[0]]}."
         )
-    with np.errstate(over="ignore"):
-        if not 0 < values.sum() < np.inf:
-            raise ModelError(f"{what} sum to {values.sum()}; the sum must be positive and finite.")
     return values
+
+
+def require_weight(total: float, what: str) -> float:
+    if not 0 < total < np.inf:
+        raise ModelError(f"{what} sum to {total}; the sum must be positive and finite.")
+    return total

@@ -1,0 +1,101 @@
+import os
+
+import numpy as np
+import pytest
+
+import mcot_cvx as mc
+from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
+
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+# A worker that is killed leaves its sockets for the collector to close.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
+    pytest.mark.xdist_group("cluster"),
+]
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def sessions():
+    table = generate_sessions(1200, seed=3)
+    return table.assign(site=np.array(["north", "south", "east"])[table.index % 3], count=table.index // 300)
+
+
+def test_without_a_client_the_error_names_both_ways_out(sessions):
+    with pytest.raises(mc.ModelError, match=r"distributed\.Client.*compute\(\)"):
+        mc.Source(dd.from_pandas(sessions, npartitions=2))
+
+
+def test_partitions_give_the_same_solution_and_stay_on_the_workers(client, sessions):
+    limits = usual_limits(sessions)
+    local, local_load = charging_problem(sessions, *limits)
+    remote, remote_load = charging_problem(dd.from_pandas(sessions, npartitions=4), *limits)
+    expected, solution = local.solve(), remote.solve()
+    assert solution.value == pytest.approx(expected.value, rel=1e-8)
+    np.testing.assert_allclose(solution.evaluate(remote_load), expected.evaluate(local_load), atol=1e-4)
+    by_site = [s.evaluate(mc.E(p.y.start, by="site")) for s, p in ((solution, remote), (expected, local))]
+    np.testing.assert_allclose(*by_site, rtol=1e-7)
+    assert "_whole" not in vars(remote.x._table)
+
+    parts = remote._program().population._parts
+    remote.replace(epsilon=0.05).solve()
+    assert remote._program().population._parts is parts
+    assert abs(solution.plan() - expected.plan()).max() < 1e-9
+    assert solution.sample(0).equals(expected.sample(0))
+    assert mc.verify(remote, max_conic_cells=0).ok
+
+
+def test_weights_groups_functions_and_empty_partitions(client, sessions):
+    def declare(data):
+        x, y = mc.Source(data, weights="count"), mc.Choice({"level": np.linspace(0, 12, 7)})
+        cost = sum([mc.apply(lambda a, b: np.abs(a - b), x.power, y.level) / 1500] * 1500)
+        return mc.Problem(x, y, cost=cost, constraints={"fair": mc.E(y.level, by="site") == [5, 6, 7]}, epsilon=0.5)
+
+    frame = dd.from_pandas(sessions, npartitions=8)
+    remote, local = declare(frame[frame["count"] < 3]).solve(), declare(sessions[:900]).solve()
+    assert remote.value == pytest.approx(local.value, rel=1e-8)
+    assert remote.duals["fair"].to_dict() == pytest.approx(local.duals["fair"].to_dict(), rel=1e-6)
+
+
+def test_a_fault_in_a_later_partition_names_its_row(client, sessions):
+    broken = sessions.assign(departure=sessions.departure.mask(sessions.index == 1100))
+    problem, _ = charging_problem(dd.from_pandas(broken, npartitions=4), 1e4)
+    with pytest.raises(mc.ModelError, match="is nan for row 1100"):
+        problem.solve()
+
+
+def test_infeasibility_is_explained(client, sessions):
+    problem, _ = charging_problem(dd.from_pandas(sessions, npartitions=2), 100)
+    with pytest.raises(mc.InfeasibleError) as caught:
+        problem.solve()
+    lowest = charging_problem(sessions, 100)[0].tightest_bound("cap")
+    assert caught.value.relaxation["cap"].max() == pytest.approx(lowest - 100, rel=1e-5)
+
+
+def test_the_solve_survives_the_loss_of_a_worker(client, sessions):
+    limits = usual_limits(sessions)
+    problem, _ = charging_problem(dd.from_pandas(sessions, npartitions=4), *limits)
+    killed = []
+
+    def kill_one(iteration, error):
+        if iteration == 2:
+            holder = next(iter(client.who_has(problem._program().population._parts).values()))[0]
+            worker = next(w for w in client.cluster.workers.values() if w.worker_address == holder)
+            killed.append(worker.pid)
+            worker.process.process._process.kill()
+
+    value = problem.solve(progress=kill_one).value
+    assert killed
+    assert killed[0] not in client.run(os.getpid).values()
+    assert value == pytest.approx(charging_problem(sessions, *limits)[0].solve().value, rel=1e-8)
