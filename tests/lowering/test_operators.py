@@ -1,0 +1,100 @@
+"""Each structured operator against the general one, built from the plain definition of its expression."""
+
+import numpy as np
+import pytest
+
+import mcot_cvx as mc
+from mcot_cvx.lowering import operators
+from mcot_cvx.model.evaluation import evaluate
+from mcot_cvx.model.populations import table_of
+
+rng = np.random.default_rng(0)
+ROWS, CHOICES = 70, 24
+x = mc.Source(
+    {
+        "a": rng.normal(size=ROWS),
+        "need": rng.integers(0, 9, ROWS),
+        "p": rng.normal(size=(ROWS, 3)),
+        "team": rng.choice(["red", "blue", "green"], ROWS),
+    },
+    weights=rng.random(ROWS) * (np.arange(ROWS) != 3),
+)
+y = mc.Choice({"s": np.arange(CHOICES), "b": 5 + rng.random(CHOICES), "p": rng.normal(size=(CHOICES, 3))})
+k, site, t = mc.Index("k", [1, 2, 3]), mc.Index("site", np.arange(CHOICES)), mc.Index("t", np.arange(20))
+uneven, team = mc.Index("u", [7.5, 0, 30, 2, 2.5, 11]), mc.Index("team", ["red", "green"])
+charging = mc.window(t, y.s, y.s + x.need)
+
+CASES = {
+    "choice": (y.b**k, [operators.ChoiceOperator]),
+    "choice one-hot": (y.s == site, [operators.ChoiceOperator]),
+    "choice window": (mc.window(t, y.s, y.s + 3) / (t + 1), [operators.ChoiceOperator]),
+    "row factor": (x.a * y.b**k / 2, [operators.ProductOperator]),
+    "choice factor": (x.p / y.b, [operators.ProductOperator]),
+    "product": (-x.p[k] * y.p, [operators.ProductOperator]),
+    "one-hot": ((y.s - x.need == t) * x.a, [operators.OneHotOperator]),
+    "one-hot by row": ((x.team == team) * (y.b + x.a + 10), [operators.OneHotOperator]),
+    "two one-hots": ((x.team == team) & (y.s == site), [operators.OneHotOperator]),
+    "one-hot family": ((x.team == team) * y.b**k, [operators.GeneralOperator]),
+    "window": (x.a * charging, [operators.WindowOperator]),
+    "uneven window": (mc.window(uneven, y.s + x.a, mc.where(x.a > 1, np.inf, y.s + 4)), [operators.WindowOperator]),
+    "window by row": (charging * (x.team == team), [operators.WindowOperator]),
+    "two windows": (x.a * (charging - mc.window(t, x.need, y.s)), [operators.WindowOperator] * 2),
+    "difference": (y.p - x.p, [operators.ChoiceOperator, operators.ProductOperator]),
+    "window and one-hot": (
+        charging + x.a * (y.s == t) + y.b * t,
+        [operators.ChoiceOperator, operators.OneHotOperator, operators.WindowOperator],
+    ),
+    "general": (np.sin(x.a * y.b) ** k, [operators.GeneralOperator]),
+    "general sparse": (np.abs(y.s + x.a - t) < 0.5, [operators.GeneralOperator]),
+    "matrix": (mc.matrix(rng.random((ROWS, CHOICES, 3)), x, y, k), [operators.GeneralOperator]),
+}
+
+
+@pytest.mark.parametrize(
+    "allowed", [None, (y.s >= x.need) & (np.sin(y.b * x.a) < 0.7) | (y.s == 9)], ids=["dense", "sparse"]
+)
+@pytest.mark.parametrize("name", CASES)
+def test_against_the_general_operator(name, allowed):
+    feature, kinds = CASES[name]
+    problem = mc.Problem(x, y, cost=0, allowed=allowed, constraints={"c": mc.E(feature) == 0}, epsilon=1)
+    program = problem._program()
+    (chunk,) = program.population.map(lambda chunk: chunk)
+    assert [type(operator) for operator in chunk.operators] == kinds
+
+    cells, matrix = chunk.cells, program.matrix.toarray()
+    plain = evaluate(feature, table_of(x), table_of(y))
+    plain = np.broadcast_to(plain, (*plain.shape[:-2], ROWS, CHOICES)).reshape(-1, ROWS, CHOICES)
+    general = operators.GeneralOperator(cells, plain[:, cells.row_numbers(), cells.choice_numbers()].T)
+    random = np.random.default_rng(1)
+    mass, z = random.random(cells.size) ** 4, random.normal(size=general.size)
+    mass *= cells.from_rows(chunk.weights / cells.by_row(np.add, mass))
+
+    def within_rows(scores):  # centring may add a constant to a row
+        return scores - cells.from_rows(scores[cells.starts[:-1]])
+
+    close = {"atol": 1e-9, "rtol": 1e-9}
+    np.testing.assert_allclose(within_rows(chunk.scores(z @ matrix)), within_rows(general.scores(z)), **close)
+    np.testing.assert_allclose(matrix @ chunk.means(mass) + program.constants, general.means(mass), **close)
+    covariance = operators.joint_covariance(chunk.operators, mass, chunk.weights)
+    np.testing.assert_allclose(matrix @ covariance @ matrix.T, general.covariance(mass, chunk.weights), **close)
+    for operator in chunk.operators:
+        thin, basis = operator.factors()
+        explicit = operators.GeneralOperator(cells, operators.dense(thin @ basis))
+        np.testing.assert_allclose(operator.means(mass), explicit.means(mass), **close)
+        np.testing.assert_allclose(operator.magnitudes(mass), explicit.magnitudes(mass), atol=1e-6, rtol=1e-9)
+
+
+def test_the_general_covariance_is_the_mean_of_the_rows_covariances():
+    from mcot_cvx.lowering.cells import Cells
+
+    random = np.random.default_rng(2)
+    features, kernel, weights = random.normal(size=(4, 6, 3)), random.dirichlet(np.ones(6), 4), random.random(4)
+    expected = sum(w * np.cov(f.T, aweights=p, bias=True) for w, f, p in zip(weights, features, kernel, strict=True))
+    operator = operators.GeneralOperator(Cells.dense(4, 6), features.reshape(24, 3))
+    np.testing.assert_allclose(operator.covariance((weights[:, None] * kernel).ravel(), weights), expected)
+
+
+def test_a_load_and_its_ramp_share_one_block():
+    load, again = mc.total(x.a * charging), mc.E(x.a * mc.window(t, y.s, y.s + x.need))
+    constraints = {"cap": load <= 1, "ramp": abs(load.diff(t)) <= 1, "floor": again >= -1}
+    assert mc.Problem(x, y, cost=0, constraints=constraints, epsilon=1)._program().matrix.shape == (78, 20)
