@@ -1,0 +1,42 @@
+# Each target sets up what it needs, in a virtual environment inside this folder.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test lint validate bench
+
+demo: $(VENV)/.package
+	$(BIN)/mcot-cvx demo --out build
+
+test: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: $(VENV)/.peers
+	$(BIN)/python -m validation
+
+bench: $(VENV)/.peers
+	$(BIN)/python -m validation.bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: pyproject.toml | $(BIN)/python
+	$(PIP) -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(PIP) -e ".[dev]"
+	touch $@ $(VENV)/.package
+
+# skfolio asks for cvxpy-base, which would overwrite the files of cvxpy, so its other needs are listed here.
+$(VENV)/.peers: $(VENV)/.dev
+	$(PIP) "pot>=0.9.5" plotly scikit-learn
+	$(PIP) --no-deps "skfolio>=0.10"
+	touch $@

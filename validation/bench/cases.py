@@ -1,0 +1,193 @@
+"""The measurements. Each function yields lines of the table; times run from declaring to the value."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from unittest import mock
+
+import numpy as np
+
+import mcot_cvx as mc
+from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
+from validation.bench import peers
+from validation.bench.timing import Line, duration, faster, loosest, race, require_equal, slower, timed
+from validation.real_data import real_day
+
+
+def _fleet(vehicles, slots=96):
+    sessions = generate_sessions(vehicles, slots=slots)
+    return sessions, *usual_limits(sessions, slots)
+
+
+def _value(sessions, cap, ramp, epsilon=0.1, slots=96, **options):
+    return charging_problem(sessions, cap, ramp, epsilon, slots)[0].solve(progress=False, **options).value
+
+
+def _python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, env=os.environ | environment
+    )
+    return float(done.stdout)
+
+
+def day():
+    ours = partial(_value, real_day(), 450, 40)
+    yield race("The real day (5,618 cells)", ours, "our conic method", partial(ours, method="conic"), 30)
+
+
+def fleet_5000():
+    fleet = _fleet(5000)
+    ours, peer = partial(_value, *fleet), partial(peers.cvxpy_fleet, *fleet, 0.1)
+    warm_up = partial(peers.cvxpy_fleet, *_fleet(200), 0.1)
+    yield race("Fleet of 5,000", ours, "sparse CVXPY + Clarabel", peer, 200, warm_up)
+
+
+def fleet_100000():
+    fleet = _fleet(100_000)
+    ours, peer = partial(_value, *fleet), partial(peers.numpy_fleet, *fleet, 0.1)
+    tolerance = loosest(peer, np.logspace(-5, -11, 13), ours())
+    yield race("Fleet of 100,000", ours, "NumPy prefix sums + L-BFGS-B", partial(peer, tolerance), 8)
+
+
+def pinned_marginal():
+    rng = np.random.default_rng(0)
+    clouds = {"Gaussian": rng.normal(size=(10_200, 2)), "unit square": rng.random((10_200, 2))}
+    for name, cloud in clouds.items():
+        points, sites = cloud[:10_000], cloud[10_000:]
+
+        def ours(points=points, sites=sites):
+            x, y = mc.Source({"at": points}), mc.Choice({"at": sites, "site": np.arange(200)})
+            pinned = {"marginal": mc.E(y.site == mc.Index("k", range(200))) == 1 / 200}
+            problem = mc.Problem(x, y, cost=mc.sqdist(x.at, y.at), constraints=pinned, epsilon=0.05)
+            return problem.solve(progress=False).value
+
+        value = ours()
+        for method in ("sinkhorn", "sinkhorn_stabilized", "sinkhorn_log"):  # from its fastest to its safest
+            peer = partial(peers.pot_sinkhorn, points, sites, 0.05, method)
+            if (threshold := loosest(peer, np.logspace(-4, -10, 13), value)) is not None:
+                yield race(f"10,000 points to 200 sites, {name}", ours, f"POT `{method}`", partial(peer, threshold), 3)
+                break
+
+
+def dense_pass():
+    from mcot_cvx.dual.objective import Objective
+
+    rng = np.random.default_rng(0)
+    x, y = mc.Source({"v": rng.random(10_000)}), mc.Choice({"v": rng.random(1000)})
+    moments = {"moments": mc.E(y.v ** mc.Index("k", range(1, 5))) == 0.3}
+    problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, constraints=moments, epsilon=0.05)
+    objective = Objective(problem._program().limits({}))
+    candidate, numbers, results = objective.candidate(rng.normal(size=4) / 10), -rng.random(10**7), np.empty(10**7)
+    ours, peer = timed(lambda: objective.at(candidate, 0.05))[0], timed(lambda: np.exp(numbers, out=results))[0]
+    yield slower("One value-and-gradient pass, 1e7 dense cells", ours, "`np.exp`", peer, 1.5)
+
+
+def resolve():
+    sessions, cap, ramp = _fleet(5000)
+    problem, caps = charging_problem(sessions, mc.Parameter("cap"), ramp)[0], itertools.cycle([cap, 0.99 * cap])
+
+    def warm():
+        return problem.solve(parameters={"cap": next(caps)}, progress=False)
+
+    seconds, solution = timed(warm)
+    cold_seconds, value = timed(partial(_value, sessions, solution.parameters["cap"], ramp))
+    require_equal(solution.value, value)
+    yield faster("Fleet of 5,000 after a 1% change of the cap", seconds, "our cold solve", cold_seconds, 4)
+
+
+def million():
+    large, small = (timed(partial(_value, *_fleet(vehicles)))[0] for vehicles in (10**6, 10**5))
+    yield slower("Fleet of 1,000,000", large, "our fleet of 100,000", small, 12)
+    # The kernel's own record of this process; getrusage would also count the parent's memory at the fork.
+    code = (
+        "from validation.bench.cases import _fleet, _value; _value(*_fleet(10**6));"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    if sys.platform == "linux":
+        peak = _python(code) * 1024 / 1e9
+        yield Line("Fleet of 1,000,000: peak memory", f"{peak:.2f} GB", target="under 2 GB", is_met=peak < 2)
+
+
+def small_epsilon():
+    sharp, usual = (timed(partial(_value, *_fleet(5000), epsilon))[0] for epsilon in (1e-4, 0.1))
+    yield slower("Fleet of 5,000 at epsilon 1e-4", sharp, "our solve at 0.1", usual, 5)
+
+
+def norm_ball():
+    import cvxpy as cp
+
+    def value(sessions, method):
+        problem, load = charging_problem(sessions, np.inf)
+        nominal = load_on_arrival(sessions)
+        centre = np.full(96, nominal.mean())
+        ball = mc.Convex(load, lambda v: [cp.norm(v - centre) <= 0.8 * np.linalg.norm(nominal - centre)])
+        return problem.replace(constraints={"ball": ball}).solve(method, progress=False).value
+
+    sessions, warm_up = generate_sessions(5000), partial(value, generate_sessions(200), "conic")
+    ours, peer = (partial(value, sessions, method) for method in ("dual", "conic"))
+    yield race("A norm ball around the load of 5,000", ours, "our conic method", peer, 30, warm_up)
+
+
+def other_steps():
+    newton = partial(_value, *_fleet(5000))
+    yield race("Fleet of 5,000, default method", newton, "Algorithm 1", partial(newton, method="gradient"), None)
+
+    def quasi_newton():
+        with mock.patch("mcot_cvx.dual.solve._MOST_DENSE_MOMENTS", 0):
+            return newton()
+
+    yield race("Fleet of 5,000, Newton steps", newton, "our L-BFGS-B steps", quasi_newton, None)
+
+
+def slots():
+    for count in (96, 288, 720, 1440):
+        yield Line(
+            f"Fleet of 5,000 on {count:,} slots", duration(timed(partial(_value, *_fleet(5000, count), 0.1, count))[0])
+        )
+
+
+def moments():
+    rng = np.random.default_rng(0)
+    rows, choices = rng.normal(size=1000), np.linspace(-3, 3, 50)
+
+    def value(count):
+        x, y, k = mc.Source({"v": rows}), mc.Choice({"v": choices}), mc.Index("k", np.linspace(0.5, 10, count))
+        feature = mc.E(np.cos(k * x.v * y.v + k * k))
+        problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, constraints={"c": abs(feature) <= 0.1}, epsilon=0.1)
+        return problem.solve(progress=False).value
+
+    for count in (10, 100, 1000):
+        yield Line(f"{count:,} general moments on 50,000 cells", duration(timed(partial(value, count))[0]))
+
+
+def start_up():
+    clock = "import time; started = time.perf_counter(); {}; print(time.perf_counter() - started)".format
+    seconds = float(np.median([_python(clock("import mcot_cvx")) for _ in range(5)]))
+    yield Line("`import mcot_cvx`", duration(seconds), target="under 0.6 s", is_met=seconds < 0.6)
+    solve = (
+        "from mcot_cvx.fleet import *; s = generate_sessions(5000); charging_problem(s, *usual_limits(s))[0].solve()"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (_python(clock(solve), NUMBA_CACHE_DIR=cache) for _ in range(2))
+    yield Line("The very first solve, with compilation", duration(first), target="under 15 s", is_met=first < 15)
+    yield Line("The first solve of a later process, with imports", duration(later))
+
+
+CASES = [
+    day,
+    fleet_5000,
+    fleet_100000,
+    pinned_marginal,
+    dense_pass,
+    resolve,
+    million,
+    small_epsilon,
+    norm_ball,
+    other_steps,
+    slots,
+    moments,
+    start_up,
+]

@@ -1,0 +1,68 @@
+"""Timing two ways to the same value, side by side."""
+
+import statistics
+import time
+from dataclasses import dataclass
+
+EQUAL = 1e-6  # two values that differ by more were not computed to the same accuracy
+
+
+@dataclass(frozen=True)
+class Line:
+    work: str
+    ours: str
+    peer: str = ""
+    result: str = ""
+    target: str = ""
+    is_met: bool | None = None
+
+
+def once(function):
+    started = time.perf_counter()
+    value = function()
+    return time.perf_counter() - started, value
+
+
+def timed(function, warm_up=None, patience=2.0):
+    """The median seconds and the value, after one warm-up. Repeats 3 to 25 times, or once if that takes long."""
+    (warm_up or function)()
+    runs = [once(function)]
+    while runs[0][0] < 2 * patience and (len(runs) < 3 or (len(runs) < 25 and sum(s for s, _ in runs) < patience)):
+        runs.append(once(function))
+    return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
+
+
+def require_equal(ours, theirs):
+    if not abs(ours - theirs) <= EQUAL:
+        raise AssertionError(f"the values differ: ours is {ours!r} and the peer's {theirs!r}")
+
+
+def loosest(function, tolerances, value):
+    """The first tolerance at which a peer reaches the value, so that it does no more work than it must."""
+    for tolerance in tolerances:
+        if abs(function(tolerance) - value) <= EQUAL:
+            return tolerance
+    return None
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def faster(work, ours, peer_name, peer, target):
+    ratio = peer / ours
+    shown = f"{ratio:.0f}× faster" if ratio >= 20 else f"{ratio:.1f}× faster"
+    if target is None:
+        return Line(work, duration(ours), f"{peer_name}: {duration(peer)}", shown)
+    return Line(work, duration(ours), f"{peer_name}: {duration(peer)}", shown, f"{target}×", ratio >= target)
+
+
+def slower(work, ours, peer_name, peer, target):
+    shown, peer_text = f"{ours / peer:.2f}× the time", f"{peer_name}: {duration(peer)}"
+    return Line(work, duration(ours), peer_text, shown, f"at most {target}×", ours / peer <= target)
+
+
+def race(work, ours, peer_name, peer, target, peer_warm_up=None):
+    (our_seconds, our_value), (peer_seconds, peer_value) = timed(ours), timed(peer, peer_warm_up)
+    require_equal(our_value, peer_value)
+    return faster(work, our_seconds, peer_name, peer_seconds, target)
