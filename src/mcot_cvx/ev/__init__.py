@@ -1,5 +1,34 @@
 """Charging electric vehicles, from the files that operators export."""
 
+from mcot_cvx.ev.ahead.lowest import LimitsError
+from mcot_cvx.ev.days import Day, real_day, stacked_day
+from mcot_cvx.ev.forecast import Forecast
+from mcot_cvx.ev.online.arrivals import Vehicle
+from mcot_cvx.ev.online.scheduler import POLICIES, Decision, Scheduler
+from mcot_cvx.ev.picture import draw_schedule
+from mcot_cvx.ev.planning import day_problem, plan
 from mcot_cvx.ev.reading import Layout, Note, Sessions, read_sessions
+from mcot_cvx.ev.replaying import replay
+from mcot_cvx.ev.schedule import Schedule, Summary
 
-__all__ = ["Layout", "Note", "Sessions", "read_sessions"]
+__all__ = [
+    "POLICIES",
+    "Day",
+    "Decision",
+    "Forecast",
+    "Layout",
+    "LimitsError",
+    "Note",
+    "Schedule",
+    "Scheduler",
+    "Sessions",
+    "Summary",
+    "Vehicle",
+    "day_problem",
+    "draw_schedule",
+    "plan",
+    "read_sessions",
+    "real_day",
+    "replay",
+    "stacked_day",
+]

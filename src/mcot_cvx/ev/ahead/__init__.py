@@ -1,0 +1,1 @@
+"""Scheduling a day whose vehicles are all known: solve, round to one start each, and repair."""

@@ -1,0 +1,78 @@
+"""The day as a moment constrained transport problem, in which a vehicle may be split between starts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import mcot_cvx as mc
+from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.slots import Fleet, Site, padded, slots_up
+
+# What passing a soft limit costs, in squared hours of delay per kWh: more than any wait within a few days.
+SOFT_PRICES = {"cap": 1e4, "rise": 1e2, "fall": 1e2}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A day to plan. `base` has a value for every slot, up to one past the last departure."""
+
+    fleet: Fleet
+    base: Array
+    site: Site
+
+    @classmethod
+    def of(cls, fleet: Fleet, base: Array, site: Site) -> "Job":
+        day = int(slots_up(24, site.slot))
+        end = _useful_end(fleet, max(day, len(base), fleet.arrival.max(initial=0)))
+        fleet = replace(fleet, latest=np.minimum(fleet.latest, end - fleet.need))
+        return cls(fleet, padded(base, max(day, len(base), fleet.departure.max(initial=0)) + 1), site)
+
+    @property
+    def unit(self) -> float | None:
+        """The kW that every load is a multiple of, if that is 0.1 or more. It shortens the search for a limit."""
+        tenths = 10 * np.concatenate([self.fleet.power, self.base])
+        if np.abs(tenths - np.rint(tenths)).max() > 1e-8 or tenths.max() > 1e12:
+            return None
+        return float(np.gcd.reduce(np.rint(tenths).astype(np.int64))) / 10 or None
+
+    def limited(self, cap: float, step: float | None) -> "Job":
+        return replace(self, site=Site(cap, step, self.site.slot))
+
+    def load(self, starts: Array) -> Array:
+        return self.base + self.fleet.load(starts, len(self.base))
+
+
+def _useful_end(fleet: Fleet, settled: int) -> int:
+    """A slot by which all charging can be over at no loss, so that a car parked for a month does not add a month.
+
+    After `settled` nothing new comes. Once those still there could all charge one after another before any of
+    them leaves, a later start can only add idle slots.
+    """
+    order = np.argsort(fleet.departure)
+    departure, queue = fleet.departure[order], np.cumsum((fleet.need[order] + 1)[::-1])[::-1]
+    ends = np.maximum(np.concatenate([[0], departure[:-1]]), settled)[: len(fleet)] + queue + 1
+    return int(ends[ends <= departure].min(initial=departure.max(initial=0)))
+
+
+def declare(job: Job, epsilon: float, soft: bool = False) -> tuple[mc.Problem, mc.Moment, Array]:
+    """The problem, whose value is a sum over the vehicles; its load; and each vehicle's row in its source."""
+    site, vehicles = job.site, len(job.fleet)
+    kinds, counts, rows = job.fleet.merged(np.ones(vehicles))
+    x, y = mc.Source(vars(kinds), weights=counts), mc.Choice({"start": np.arange(kinds.latest.max() + 1)})
+    t = mc.Index("t", np.arange(len(job.base)))
+    load = mc.total(x.power * mc.window(t, y.start, y.start + x.need)) + job.base
+    limits = {"cap": load <= site.cap}
+    if site.step is not None:
+        limits |= {"rise": load.diff(t) <= site.step, "fall": load.diff(t) >= -site.step}
+    problem = mc.Problem(
+        x,
+        y,
+        cost=vehicles * site.slot**2 * (y.start - x.arrival) ** 2,
+        allowed=(y.start >= x.arrival) & (y.start <= x.latest),
+        constraints={
+            name: mc.Soft(limit, price=SOFT_PRICES[name] * site.slot) if soft else limit
+            for name, limit in limits.items()
+        },
+        epsilon=vehicles * epsilon,
+    )
+    return problem, load, rows

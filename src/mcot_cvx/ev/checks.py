@@ -1,0 +1,48 @@
+"""Checks of what users pass in."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mcot_cvx import ModelError
+
+Array = NDArray[Any]
+
+
+def positive(value: Any, name: str, unit: str = "") -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ModelError(f"{name} must be a positive, finite number{f' of {unit}' * bool(unit)}, not {value!r}.")
+    return float(value)
+
+
+def whole(value: Any, name: str, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def amounts(values: Any, name: str, unit: str) -> Array:
+    """A flat array of finite numbers that are not negative."""
+    try:
+        given = np.asarray(values)
+        # NumPy would turn timestamps and durations into counts of their own unit.
+        numbers = None if given.dtype.kind in "mMbc" else given.astype(float)
+    except (TypeError, ValueError):
+        numbers = None
+    if numbers is None or numbers.ndim != 1:
+        raise ModelError(f"{name} must be a flat list of plain numbers, in {unit}.")
+    if len(wrong := np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))):
+        raise ModelError(f"{name} must be finite and not negative, but entry {wrong[0]} is {numbers[wrong[0]]:g}.")
+    return numbers
+
+
+def require_columns(table: Any, names: Sequence[str], what: str) -> None:
+    if not isinstance(table, pd.DataFrame):
+        raise ModelError(f"{what} must be a DataFrame with columns {', '.join(names)}, not {type(table).__name__}.")
+    if missing := [name for name in names if name not in table.columns]:
+        raise ModelError(f"{what} needs the columns {', '.join(names)}, and lacks {', '.join(missing)}.")

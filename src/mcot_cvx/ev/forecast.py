@@ -1,0 +1,62 @@
+"""The arrivals that a scheduler expects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx import ModelError
+from mcot_cvx.ev.checks import Array, amounts, positive, whole
+from mcot_cvx.ev.reading import Sessions
+from mcot_cvx.ev.records import on_the_clock
+from mcot_cvx.ev.slots import Fleet
+
+
+class Forecast:
+    """Kinds of vehicle, and how many of each to expect.
+
+    Parameters
+    ----------
+    sessions
+        Columns ``arrival`` and ``departure`` in hours from midnight, ``need`` in hours and ``power`` in kW.
+    weights
+        How many vehicles each row stands for: one number, or one a row. For a day like the mean of 20 past
+        days, give their sessions and 1 / 20.
+    """
+
+    def __init__(self, sessions: pd.DataFrame, weights: Any = 1.0) -> None:
+        Fleet.from_hours(sessions, 1.0, "The forecast")
+        given = amounts([weights] * len(sessions) if np.ndim(weights) == 0 else weights, "The weights", "vehicles")
+        if len(given) != len(sessions):
+            raise ModelError(f"The forecast has {len(sessions):,} rows but {len(given):,} weights.")
+        self._sessions = sessions[["arrival", "departure", "need", "power"]].astype(float).reset_index(drop=True)
+        self._weights = given
+
+    @classmethod
+    def from_history(cls, history: Sessions | pd.DataFrame, scale: float = 1.0) -> "Forecast":
+        """The mean of the days that have arrivals, times `scale`, from `read_sessions` or rows of its table."""
+        records = on_the_clock(history)
+        return cls(records, positive(scale, "The scale") / max(records["date"].nunique(), 1))
+
+    @property
+    def sessions(self) -> pd.DataFrame:
+        return self._sessions.copy()
+
+    @property
+    def weights(self) -> Array:
+        return self._weights.copy()
+
+    @property
+    def vehicles(self) -> float:
+        """How many are expected in all."""
+        return float(self._weights.sum())
+
+    def repeated(self, days: int) -> "Forecast":
+        """The same arrivals every 24 hours, for a scheduler that runs for this many days."""
+        shift = np.repeat(24.0 * np.arange(whole(days, "The number of days", least=1)), len(self._sessions))
+        tiled = pd.concat([self._sessions] * days, ignore_index=True)
+        tiled[["arrival", "departure"]] += shift[:, None]
+        return Forecast(tiled, np.tile(self._weights, days))
+
+    def __repr__(self) -> str:
+        return f"<Forecast: {self.vehicles:,.1f} vehicles, from {len(self._sessions):,} sessions>"

@@ -1,0 +1,120 @@
+"""The default policy: the paper's prices, with a margin for unforeseen load and no luck in who starts.
+
+The prices are set against a cap that is lowered by one standard deviation of the firm load still to come. Then, in
+place of independent draws, every waiting vehicle is pencilled in at one start, each in view of the others. A start
+is charged for its delay, for the price of the room that it takes from the forecast's vehicles, and for the overload
+that it can be expected to cause. Those pencilled in for now start, and the rest is done again in the next slot.
+"""
+
+import numpy as np
+
+from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.online.outlook import Outlook, Prospect
+from mcot_cvx.ev.online.pricing import Pricing, Response, Task, look_ahead
+from mcot_cvx.ev.online.situation import Situation
+from mcot_cvx.ev.placement import UNPLACED, Placement, SlotCost
+from mcot_cvx.ev.slots import NOISE, Site, padded
+
+MARGIN = 1.0  # standard deviations
+KAPPA_SHARE = 0.025  # of the cap
+# In squared hours of delay per kWh over a limit: where that is to be expected, and where it is certain.
+RISK_PRICE = 15.0
+SURE_PRICE = 1e4
+RAMP_RISK_PRICE = 3.0
+RAMP_SURE_PRICE = 100.0
+# How fast a price climbs as load passes what was planned: by this much per kWh, for the whole cap.
+LEVEL_STIFFNESS = 13.0
+CHANGE_STIFFNESS = 200.0
+_SWEEPS = 3
+_MOST_REBUILT = 12  # vehicles
+_REBUILDS = 12
+
+
+class Guarded:
+    def __init__(self, site: Site, outlook: Outlook, epsilon: float, kappa: float | None) -> None:
+        self._site, self._outlook, self._epsilon = site, outlook, epsilon
+        self._pricing = Pricing(KAPPA_SHARE * site.cap if kappa is None else kappa)
+        self._pencilled: dict[int, int] = {}  # by ticket, the start from midnight
+
+    def choose(self, situation: Situation) -> Array:
+        waiting = situation.waiting
+        starting = np.flatnonzero((self._pencil(situation) if waiting.latest.any() else waiting.latest) == 0)
+        # Under a hard cap, serving the smallest first turns the fewest away.
+        return starting[np.lexsort(((waiting.need * waiting.power)[starting], waiting.latest[starting]))]
+
+    def _pencil(self, situation: Situation) -> Array:
+        site, waiting, now, tickets = self._site, situation.waiting, situation.now, situation.tickets.tolist()
+        prospect = self._outlook.after(now, look_ahead(site))
+        response = self._pricing.respond(Task.of(situation, prospect, site, self._epsilon, MARGIN), now)
+        level, change = _costs(situation, prospect, response)
+        placement = Placement(waiting, situation.committed, site.slot, level, change, situation.before)
+        held = np.array([self._pencilled.get(ticket, now + UNPLACED) - now for ticket in tickets])
+        held = np.where(waiting.latest == 0, 0, np.maximum(held, UNPLACED))
+        placement.reset(held)
+        planned = np.add.reduceat(response.chance * response.start, response.first)[: len(waiting)]
+        order = np.lexsort((planned, held != UNPLACED))
+        placement.settle(order[waiting.latest[order] > 0].tolist(), _SWEEPS)
+        if (waiting.arrival == 0).any():
+            _untangle(placement, situation, site)
+        self._pencilled = dict(zip(tickets, (now + placement.starts).tolist(), strict=True))
+        return placement.starts
+
+
+def _untangle(placement: Placement, situation: Situation, site: Site) -> None:
+    """Where a few vehicles overload the site, try them in other orders: there, one order can fit and the rest not."""
+    waiting, slots = situation.waiting, len(situation.committed)
+    movers = np.flatnonzero(waiting.latest > 0)
+    if not 2 <= len(movers) <= _MOST_REBUILT:
+        return
+    firm = situation.committed + waiting.from_now().firm_load(slots)
+    unavoidable, rng = site.over_cap(firm).sum(), np.random.default_rng(0)
+    keys = [waiting.latest, waiting.departure, -waiting.power, *rng.random((_REBUILDS - 3, len(waiting)))]
+    for key in keys[: 2 if len(movers) == 2 else None]:
+        if site.over_cap(placement.load).sum() <= unavoidable + NOISE:
+            break
+        placement.rebuild(movers[np.argsort(key[movers], kind="stable")], _SWEEPS)
+
+
+def _costs(situation: Situation, prospect: Prospect, response: Response) -> tuple[SlotCost, SlotCost | None]:
+    """What the load of the vehicles that are here costs in each slot, and what its change costs.
+
+    The quadratic terms are an augmented Lagrangian: their slope is the slot's price when the load is as planned.
+    """
+    task, slots = response.task, len(situation.committed)
+    site, prices = task.site, response.prices
+    to_come = prospect.firm + prospect.correction + response.load(from_row=len(situation.waiting))
+    stiffness = LEVEL_STIFFNESS * site.slot / site.cap
+    free = site.cap - padded(site.cap - task.ceiling + to_come + prices["cap"] / stiffness, slots)
+    room, blur = site.cap - padded(prospect.firm, slots), _blur(prospect.spread, slots)
+
+    def level(load: Array) -> Array:
+        n = load.shape[1]
+        risk = RISK_PRICE * _expected_excess(load - room[:n], blur[:n]) + SURE_PRICE * np.maximum(load - site.cap, 0)
+        return site.slot * risk + stiffness / 2 * np.maximum(load - free[:n], 0) ** 2
+
+    if (step := site.step) is None:
+        return level, None
+    spring = CHANGE_STIFFNESS * site.slot / site.cap
+    drift, jolt = padded(np.diff(to_come, prepend=0), slots), _blur(prospect.jolt, slots)
+    # While more vehicles are due, holding to the ramp limit at any price only stores up a steeper change.
+    is_sure = np.arange(slots) >= len(np.trim_zeros(np.abs(to_come) > NOISE, "b"))
+    fine = site.slot * np.where(is_sure, RAMP_SURE_PRICE, RAMP_RISK_PRICE)
+    top, bottom = step - padded(prices["rise"], slots) / spring, padded(prices["fall"], slots) / spring - step
+
+    def change(changes: Array) -> Array:
+        n = changes.shape[1]
+        whole = changes + drift[:n]
+        excess = _expected_excess(np.abs(whole) - step, jolt[:n])
+        priced = np.maximum(whole - top[:n], 0) ** 2 + np.maximum(bottom[:n] - whole, 0) ** 2
+        return fine[:n] * excess + spring / 2 * priced
+
+    return level, change
+
+
+def _blur(deviation: Array, slots: int) -> Array:
+    return np.maximum(padded(deviation, slots) / (np.sqrt(2 * np.pi) * np.log(2)), 1e-9)
+
+
+def _expected_excess(mean: Array, blur: Array) -> Array:
+    """Close to the mean positive part of a normal variable: a softplus, with `_blur` making them agree at zero."""
+    return blur * np.logaddexp(0, mean / blur)

@@ -1,0 +1,80 @@
+"""A day-ahead schedule."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import mcot_cvx as mc
+from mcot_cvx.ev.ahead.attempt import attempt
+from mcot_cvx.ev.ahead.lowest import explain
+from mcot_cvx.ev.ahead.relaxed import Job, declare
+from mcot_cvx.ev.checks import positive
+from mcot_cvx.ev.days import Day, unpack
+from mcot_cvx.ev.schedule import Schedule
+from mcot_cvx.ev.slots import Site, padded
+
+
+def plan(
+    day: Day,
+    *,
+    cap: float,
+    ramp: float | None = None,
+    soft: bool = False,
+    epsilon: float = 0.1,
+    progress: Callable[[str], None] | None = None,
+) -> Schedule:
+    """One start for each vehicle of a day that is known in advance, with little squared delay, and each slot's price.
+
+    Close to the lowest limits of a large day, the search may neither find a schedule that meets them nor prove
+    that there is none. The nearest is then returned, with ``summary.within_limits`` false.
+
+    Parameters
+    ----------
+    cap, ramp
+        The most load in kW, and its fastest rise or fall in kW/h.
+    soft
+        Whether to pass limits that cannot be met, by as little as can be found, rather than raise.
+    epsilon
+        The weight of the divergence in the problem that gives the prices.
+    progress
+        Called with a few words as each stage begins.
+
+    Raises
+    ------
+    LimitsError
+        No schedule meets the limits. It has the lowest that can be met.
+    """
+    sessions, fleet, base, slot = unpack(day)
+    job, epsilon = _job(day, cap, ramp), positive(epsilon, "epsilon")
+    tell = progress or (lambda stage: None)
+    tell("Planning")
+    if (found := attempt(job, epsilon, soft)) is None:
+        tell("Looking for the lowest feasible limits")
+        raise explain(job, epsilon)
+    schedule = Schedule.build(sessions, fleet, found.starts.astype(float), base, job.site)
+    # One more kW in a slot steepens the rise into it and the fall out of it.
+    tilt = found.prices.get("rise", 0.0) - found.prices.get("fall", np.zeros(len(job.base)))
+    parts = {"cap_price": found.prices["cap"], "ramp_price": -np.diff(tilt, append=0)}
+    parts = {name: padded(part / slot, len(schedule.load)).round(9) + 0.0 for name, part in parts.items()}
+    return replace(
+        schedule, prices=pd.DataFrame({"time": schedule.load["time"], "price": sum(parts.values()), **parts})
+    )
+
+
+def day_problem(
+    day: Day, *, cap: float, ramp: float | None = None, soft: bool = False, epsilon: float = 0.1
+) -> tuple[mc.Problem, mc.Moment]:
+    """The problem behind `plan`, before rounding, and its load by slot: to verify it, or to add constraints.
+
+    Its value is a sum over the vehicles, in squared hours. Its constraints are "cap", "rise" and "fall".
+    """
+    return declare(_job(day, cap, ramp), epsilon and positive(epsilon, "epsilon"), soft)[:2]
+
+
+def _job(day: Day, cap: float, ramp: float | None) -> Job:
+    _, fleet, base, _ = unpack(day)
+    if not len(fleet):
+        raise mc.ModelError("The day has no sessions to plan.")
+    return Job.of(fleet, base, Site.checked(cap, ramp, day.slot_minutes))

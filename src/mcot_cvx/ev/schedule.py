@@ -1,0 +1,133 @@
+"""A finished schedule, and the figures that judge it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.slots import Fleet, Site, padded, slots_up
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A schedule in figures. Delays are over the vehicles that were served.
+
+    `firm_over_cap_kwh` is the overload from the carry-over and from the slots in which a vehicle charges
+    whatever its start. No policy that serves everyone has less.
+    """
+
+    vehicles: int
+    served: int
+    rejected: int
+    energy_kwh: float
+    cap_kw: float
+    peak_kw: float
+    peak_on_arrival_kw: float
+    over_cap_kwh: float
+    over_cap_hours: float
+    firm_over_cap_kwh: float
+    ramp_kw_per_h: float | None
+    steepest_kw_per_h: float
+    over_ramp_slots: int
+    mean_delay_minutes: float
+    longest_delay_minutes: float
+    within_limits: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Schedule:
+    """When each vehicle starts, and the load that follows. Times are hours from midnight, and may pass 24.
+
+    Attributes
+    ----------
+    table
+        ``session``, ``arrival``, ``departure``, ``need``, ``power`` and ``start``, which is NaN for a vehicle
+        that was turned away.
+    load
+        ``time``, ``base`` (the carry-over) and ``load`` (which includes it) in kW, for each slot from midnight
+        until the day is over and all charging has ended.
+    on_arrival
+        The load if every vehicle had started on arrival, aligned with `load`.
+    prices
+        For a day-ahead plan, ``time``, ``price``, ``cap_price`` and ``ramp_price``: what one more kWh in that
+        slot would add to the fleet's total cost, in squared hours of delay, and each limit's part in that.
+    """
+
+    table: pd.DataFrame
+    load: pd.DataFrame
+    on_arrival: pd.Series
+    summary: Summary
+    slot_minutes: float
+    prices: pd.DataFrame | None = None
+
+    @classmethod
+    def build(cls, sessions: Sequence[Hashable], fleet: Fleet, starts: Array, base: Array, site: Site) -> "Schedule":
+        """From starts in slots, NaN where there is none."""
+        slot, is_served = site.slot, ~np.isnan(starts)
+        served, start = fleet[is_served], starts[is_served].astype(int)
+        ends = [len(np.trim_zeros(base, "b")), *(start + served.need), *(fleet.arrival + fleet.need)]
+        slots = max(int(slots_up(24, slot)), max(ends) + 1)
+        base = padded(base, slots)
+        load, on_arrival = (base + served.load(start, slots)).round(9), base + fleet.load(fleet.arrival, slots)
+        delay = 60 * slot * (start - served.arrival)
+        summary = Summary(
+            vehicles=len(fleet),
+            served=len(served),
+            rejected=len(fleet) - len(served),
+            energy_kwh=float(slot * served.need @ served.power),
+            cap_kw=site.cap,
+            peak_kw=float(load.max()),
+            peak_on_arrival_kw=float(on_arrival.max()),
+            over_cap_kwh=float(slot * site.over_cap(load).sum()),
+            over_cap_hours=float(slot * np.count_nonzero(site.over_cap(load))),
+            firm_over_cap_kwh=float(slot * site.over_cap(base + fleet.firm_load(slots)).sum()),
+            ramp_kw_per_h=None if site.step is None else round(site.step / slot, 9),
+            steepest_kw_per_h=float(np.abs(np.diff(load)).max(initial=0) / slot),
+            over_ramp_slots=int(np.count_nonzero(site.over_step(load))),
+            mean_delay_minutes=float(delay.mean()) if len(delay) else 0.0,
+            longest_delay_minutes=float(delay.max(initial=0)),
+            within_limits=site.admits(load),
+        )
+        hours = {name: slot * getattr(fleet, name) for name in ("arrival", "departure", "need")}
+        table = pd.DataFrame({"session": list(sessions), **hours, "power": fleet.power, "start": slot * starts})
+        loads = pd.DataFrame({"time": slot * np.arange(slots), "base": base, "load": load})
+        return cls(table, loads, pd.Series(on_arrival, name="on_arrival"), summary, 60 * slot)
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        lines = [
+            f"{summary.served:,} of {summary.vehicles:,} vehicles served, {summary.energy_kwh:,.1f} kWh"
+            + (
+                f"; {summary.rejected:,} turned away ({summary.rejected / summary.vehicles:.1%})"
+                if summary.rejected
+                else ""
+            ),
+            f"Delay {summary.mean_delay_minutes:,.1f} min on average, {summary.longest_delay_minutes:,.0f} at most",
+            f"Peak {summary.peak_kw:,.1f} kW, against {summary.peak_on_arrival_kw:,.1f} if all start on arrival",
+        ]
+        cap = f"The cap of {summary.cap_kw:,.10g} kW is"
+        if summary.over_cap_kwh:
+            lines.append(
+                f"{cap} exceeded for {summary.over_cap_hours:.4g} h, by {_amount(summary.over_cap_kwh)} kWh in all"
+                + (
+                    "; the carry-over alone is above it"
+                    if np.array_equal(*(np.maximum(self.load[name], summary.cap_kw) for name in ("load", "base")))
+                    else f"; {_amount(summary.firm_over_cap_kwh)} kWh of that is load that cannot be moved"
+                )
+            )
+        else:
+            lines.append(f"{cap} met")
+        if summary.ramp_kw_per_h is not None:
+            state = f"exceeded in {summary.over_ramp_slots:,} of {len(self.load):,} slots"
+            lines.append(
+                f"The ramp limit of {summary.ramp_kw_per_h:,.10g} kW/h is {state if summary.over_ramp_slots else 'met'}"
+                f"; the steepest change is {summary.steepest_kw_per_h:,.1f} kW/h"
+            )
+        return "\n".join(lines)
+
+
+def _amount(value: float) -> str:
+    """One decimal, unless that would show a small overload as none."""
+    return f"{value:,.1f}" if value >= 0.1 else f"{value:.2g}"

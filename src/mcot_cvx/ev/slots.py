@@ -1,0 +1,145 @@
+"""Vehicles and loads on the grid of slots. Users speak in hours; everything behind this module counts slots."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx import ModelError
+from mcot_cvx.ev.checks import Array, amounts, positive, require_columns
+
+NOISE = 1e-6  # in slots or kW: a difference this small comes from floating point
+LONGEST = 24 * 366  # hours after midnight by which every stay must end
+
+
+def slot_hours(slot_minutes: Any) -> float:
+    if not 1 <= positive(slot_minutes, "The slot length", "minutes") <= 1440:
+        raise ModelError(f"The slot length must be from 1 to 1440 minutes, not {slot_minutes:g}.")
+    return float(slot_minutes) / 60
+
+
+def slots_down(hours: Any, slot: float) -> Any:
+    return np.floor(hours / slot + NOISE).astype(int)
+
+
+def slots_up(hours: Any, slot: float) -> Any:
+    return np.ceil(np.asarray(hours) / slot - NOISE).astype(int)
+
+
+def load_of(start: Array, need: Array, power: Array, slots: int) -> Array:
+    """The load in slots 0 to `slots` - 1. Charging outside them is left out."""
+    first, beyond = np.clip(start, 0, slots), np.clip(start + need, 0, slots)
+    steps = np.bincount(first, power, slots + 1) - np.bincount(beyond, power, slots + 1)
+    # Rounding clears what the running sum leaves behind, and adding zero clears the sign of -0.
+    return np.cumsum(steps)[:slots].round(9) + 0.0
+
+
+def padded(load: Array, slots: int) -> Array:
+    """A copy with exactly this many slots."""
+    result = np.zeros(slots)
+    result[: len(load)] = load[:slots]
+    return result
+
+
+def window_sums(values: Array, need: int) -> Array:
+    """For each start that fits, the sum of `values` over the `need` slots from it."""
+    running = np.zeros(len(values) + 1)
+    np.cumsum(values, out=running[1:])
+    return running[need:] - running[:-need]
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Vehicles that each charge for `need` slots at `power` kW, from a start between `arrival` and `latest`."""
+
+    arrival: Array
+    latest: Array
+    need: Array
+    power: Array
+
+    @classmethod
+    def empty(cls) -> "Fleet":
+        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+    @classmethod
+    def from_hours(cls, table: pd.DataFrame, slot: float, what: str) -> "Fleet":
+        """Arrive in the slot that holds the arrival; round the stay and the need half up, to 1 <= need <= stay."""
+        require_columns(table, ("arrival", "departure", "need", "power"), what)
+        arrival, departure, need = (
+            amounts(table[name], f"{what}'s {name!r}", "hours (from midnight, for times)")
+            for name in ("arrival", "departure", "need")
+        )
+        power = amounts(table["power"], f"{what}'s 'power'", "kW")
+        for is_wrong, fault in (
+            (departure < arrival, "leaves before it arrives"),
+            (departure > LONGEST, "leaves over a year after midnight"),
+            (need > departure - arrival + slot + NOISE, "needs longer than it stays"),
+        ):
+            if is_wrong.any():
+                raise ModelError(f"{what}'s row {table.index[is_wrong.argmax()]} {fault}. Mend or remove it.")
+        first = slots_down(arrival, slot)
+        stay = np.maximum(slots_down(departure - arrival + slot / 2, slot), 1)
+        length = np.clip(slots_down(need + slot / 2, slot), 1, stay)
+        return cls(first, first + stay - length, length, power)
+
+    def __len__(self) -> int:
+        return len(self.arrival)
+
+    def __getitem__(self, rows: Any) -> "Fleet":
+        return Fleet(self.arrival[rows], self.latest[rows], self.need[rows], self.power[rows])
+
+    def __add__(self, other: "Fleet") -> "Fleet":
+        return Fleet(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def departure(self) -> Array:
+        return self.latest + self.need
+
+    def shifted(self, slots: int) -> "Fleet":
+        return Fleet(self.arrival + slots, self.latest + slots, self.need, self.power)
+
+    def from_now(self) -> "Fleet":
+        """Without the starts before slot 0, which have passed."""
+        return Fleet(np.maximum(self.arrival, 0), self.latest, self.need, self.power)
+
+    def load(self, start: Array, slots: int) -> Array:
+        return load_of(start, self.need, self.power, slots)
+
+    def firm_load(self, slots: int) -> Array:
+        """The load in the slots where a vehicle charges whether it starts at its earliest or its latest."""
+        return load_of(self.latest, np.maximum(self.arrival + self.need - self.latest, 0), self.power, slots)
+
+    def merged(self, weights: Array) -> tuple["Fleet", Array, Array]:
+        """The distinct kinds in order of arrival, the weight of each, and each vehicle's kind."""
+        rows = np.column_stack([self.arrival, self.need * self.power, self.need, self.latest])
+        _, first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+        return self[first], np.bincount(kind.ravel(), weights, len(first)), kind.ravel()
+
+
+@dataclass(frozen=True)
+class Site:
+    """The limits of a connection: `cap` in kW, and `step` in kW from one slot of `slot` hours to the next."""
+
+    cap: float
+    step: float | None
+    slot: float
+
+    @classmethod
+    def checked(cls, cap: Any, ramp: Any, slot_minutes: Any) -> "Site":
+        slot = slot_hours(slot_minutes)
+        step = None if ramp is None else positive(ramp, "The ramp limit", "kW/h") * slot
+        return cls(positive(cap, "The cap", "kW"), step, slot)
+
+    def over_cap(self, load: Array) -> Array:
+        return _excess(load - self.cap)
+
+    def over_step(self, load: Array) -> Array:
+        return _excess(np.abs(np.diff(load)) - (np.inf if self.step is None else self.step))
+
+    def admits(self, load: Array) -> bool:
+        return not (self.over_cap(load).any() or self.over_step(load).any())
+
+
+def _excess(difference: Array) -> Array:
+    return np.where(difference > NOISE, difference, 0.0)

@@ -1,0 +1,122 @@
+import json
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import mcot_cvx as mc
+from mcot_cvx import ev
+from mcot_cvx.cli.ev import Policy, app
+from tests.ev.examples import assert_sound
+
+HEADER = "session,arrival,departure,energy (kWh),power (kW)"
+EVENING = [f"{name},2024-03-04 22:00,2024-03-05 02:00,8,4" for name in ("=1+1", "[red]b", "c")]
+
+
+@pytest.fixture
+def export(tmp_path):
+    def write(*rows):
+        (tmp_path / "sessions.csv").write_text("\n".join([HEADER, *rows]) + "\n")
+        return tmp_path / "sessions.csv"
+
+    return write
+
+
+def run(*arguments):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def test_every_policy_is_offered():
+    assert tuple(Policy) == ev.POLICIES
+
+
+def test_plan_writes_its_files(export, tmp_path):
+    file = export(*EVENING, "early,2024-03-03 23:30,2024-03-04 02:00,4,4", "odd,2024-03-04 09:00,2024-03-04 08:00,1,4")
+    text = run("plan", file, "--cap", 8, "--ramp", 32, "--out", out := tmp_path / "out")
+    assert sorted(path.name for path in out.iterdir()) == ["load.csv", "load.png", "prices.csv", "schedule.csv"]
+    table, load, prices = (pd.read_csv(out / f"{name}.csv") for name in ("schedule", "load", "prices"))
+    assert list(table) == ["session", "arrival", "departure", "need", "power", "start"]
+    assert list(load) == ["time", "base", "load"]
+    assert_sound(table, load)
+    assert table.session.tolist() == ["'=1+1", "[red]b", "c"]
+    assert sorted(table.start) == [22, 22, 24]
+    assert load.base[:3].tolist() == [4, 4, 0]
+    assert prices.time.equals(load.time)
+    assert 22 <= prices.time[prices.price.idxmax()] < 24
+    assert (out / "load.png").read_bytes().startswith(b"\x89PNG")
+    for phrase in (
+        "The cap of 8 kW is met",
+        "32 kW/h is met",
+        "the day has 3 and the history 1",
+        "1 row skipped",
+        "no time zone",
+    ):
+        assert phrase in text
+
+
+def test_an_infeasible_plan_names_the_lowest_cap_and_writes_nothing(export, tmp_path):
+    arguments = ["plan", str(export(*EVENING)), "--cap", "5", "--json", "--out", str(tmp_path / "out")]
+    result = CliRunner().invoke(app, arguments)
+    assert "The lowest feasible cap is 8 kW." in str(result.exception)
+    assert json.loads(result.stdout)["lowest_cap_kw"] == 8
+    assert not (tmp_path / "out").exists()
+    assert json.loads(run(*arguments[:5], "--soft"))["over_cap_kwh"] == 6
+
+
+def test_replay_leaves_the_start_of_a_rejected_vehicle_empty(export, tmp_path):
+    facts = json.loads(
+        run("replay", export(*EVENING), "--cap", 5, "--reject", "--json", "--out", out := tmp_path / "o")
+    )
+    assert (facts["served"], facts["rejected"], facts["peak_kw"], facts["policy"]) == (2, 1, 4, "guarded")
+    assert "no history" in facts["warnings"][0]
+    assert sum(line.endswith(",") for line in (out / "schedule.csv").read_text().splitlines()) == 1
+    assert_sound(pd.read_csv(out / "schedule.csv"), pd.read_csv(out / "load.csv"))
+
+
+def test_the_test_day_depends_on_the_seed_alone(export):
+    file = export(*(f"{day},2024-03-{day:02} 10:00,2024-03-{day:02} 14:00,8,4" for day in range(1, 32)))
+
+    def dates(*arguments):
+        return tuple(json.loads(run(*arguments, file, "--cap", 8, "--json"))["dates"])
+
+    picked = {dates("replay", "--seed", 5, "--policy", policy) for policy in ev.POLICIES}
+    assert picked == {dates("plan", "--seed", 5)} != {dates("replay", "--seed", 6)}
+
+
+@pytest.mark.parametrize("command", ["plan", "replay"])
+@pytest.mark.parametrize("minutes", [7, 1440])
+def test_one_session_on_a_sunday_in_another_zone(export, command, minutes):
+    file = export("a,2024-03-30T23:30Z,2024-03-31T08:00Z,11,5.5")
+    options = ["--timezone", "Europe/Oslo", "--slot-minutes", minutes, "--true-powers", "--json"]
+    facts = json.loads(run(command, file, "--cap", 6, *options))
+    assert (facts["dates"], facts["served"], facts["peak_kw"]) == (["2024-03-31"], 1, 5.5)
+    assert facts["energy_overstatement"] == pytest.approx({7: 119, 1440: 1440}[minutes] / 120 - 1)
+
+
+def test_bad_options_are_refused(export, tmp_path):
+    file = export(*EVENING)
+    for arguments, message in [
+        (["plan", file, "--cap", "nan"], "The cap must be"),
+        (["plan", file, "--cap", 9, "--date", "2024-03-04", "--seed", 1], "not both"),
+        (["replay", file, "--cap", 9, "--date", "2024-03-05"], "No session arrives"),
+        (["replay", file, "--cap", 9, "--out", file], "not a folder"),
+        (["replay", tmp_path / "load.csv", "--cap", 9, "--out", tmp_path], "would replace"),
+    ]:
+        with pytest.raises(mc.ModelError, match=message):
+            run(*arguments)
+
+
+@pytest.mark.parametrize(
+    "name", ["acn_office1.json", "boulder.csv", "elaadnl_2019.csv", "laadpaaldata_2018.csv", "norway_residential.csv"]
+)
+def test_every_real_file_is_planned_and_replayed(data_folder, name):
+    sessions = ev.read_sessions(data_folder / name)
+    day = ev.real_day(sessions)
+    assert sum(day.counts.values()) == len(sessions.table)
+    peak = ev.replay(day, cap=1, policy="on-arrival").summary.peak_kw
+    for schedule in (ev.plan(day, cap=peak), ev.replay(day, cap=0.8 * peak, reject=True)):
+        assert_sound(schedule.table, schedule.load)
+        assert schedule.summary.within_limits
+        assert len(schedule.table) == day.counts["day"]
