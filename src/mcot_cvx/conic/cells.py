@@ -77,12 +77,14 @@ class CellTransport:
 
     def usual_cost(self, epsilon: float) -> float:
         cells, cost = self._cells, self._cost
-        nearest = cells.by_row(np.minimum, np.where(cost > 0, cost, np.inf))
-        nearest = nearest[(nearest < np.inf) & (self._weights > 0)]
-        if not len(nearest):
-            return epsilon or 1.0
+        least = np.abs(np.concatenate([chunk.row_cost for chunk in self._chunks]))
+        tie = 1e-9 * np.minimum(least, cells.by_row(np.maximum, cost))  # below this, only rounding tells costs apart
         share = self._cell_weights / cells.from_rows(cells.counts)
-        is_usual = (cost > 0) & (share > 0) & (cost <= 1e6 * np.median(nearest))
+        is_move = (cost > cells.from_rows(tie)) & (share > 0)
+        if not is_move.any():
+            return epsilon or 1.0
+        nearest = cells.by_row(np.minimum, np.where(is_move, cost, np.inf))
+        is_usual = is_move & (cost <= 1e6 * np.quantile(nearest[nearest < np.inf], 0.1, method="lower"))
         return epsilon + float(np.exp(np.average(np.log(cost[is_usual]), weights=share[is_usual])))
 
     def measure(self, plan: Array) -> Figures:

@@ -75,7 +75,7 @@ class Judge:
             distance = self.convex.distance(point)
             violation, penalty = max(violation, distance), penalty + self.convex.value(point, distance)
         transport = figures.cost + (self.epsilon or 0.0) * figures.kl
-        size = max(transport + abs(penalty), 1e-3 * self.usual_cost)
+        size = max(transport + abs(penalty), 1e-3 * (self.epsilon or self.usual_cost))
         gap = relative_gap(limits.program, transport + penalty, bound.value, self.epsilon or 0.0, penalty)
         answer = Answer(
             epsilon=bound.epsilon,

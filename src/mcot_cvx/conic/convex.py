@@ -123,7 +123,9 @@ class ConvexTerms:
         found = replace(self.form, quadratic=sparse.diags_array(pull), linear=linear).solve()
         point = found.x[: self.size]
         normal = direction - unit * softness * (point - centre)
-        return normal, float(normal @ point + unit * found.gap) if found.error <= 1e-8 else np.inf
+        # The margin covers the solver's error, which is all that is left of a direction that the sets do not bound.
+        margin = unit * (found.gap + 1e-9 + 10 * found.error * np.abs(point).sum())
+        return normal, float(normal @ point + margin) if found.error <= 1e-8 else np.inf
 
     def _near(self, centre: Array, radius: float) -> ConeForm:
         form, picks = self.form, sparse.eye_array(self.size, len(self.form.linear))

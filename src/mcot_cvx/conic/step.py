@@ -11,6 +11,7 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 
 _FAR = 1e4  # in units of the expected step
+_FLATTEST = 1e-10
 
 
 class ModelStep:
@@ -24,7 +25,7 @@ class ModelStep:
 
     def __init__(self, bounds: Array, floor: Array, price: Array, is_linear: Array, convex: ConvexTerms | None) -> None:
         self._bounds, self._floor, self._price, self._is_linear = bounds, floor, price, is_linear
-        self._convex = convex
+        self._convex, self._least_unit = convex, 0.0
         self.steepness = convex.steepness if convex else 0.0  # about the most that a penalty adds to a multiplier
         if convex is not None:
             form = convex.form
@@ -36,15 +37,17 @@ class ModelStep:
     def __call__(self, multipliers: Array, moments: Array, hessian: Array) -> tuple[Array, Array, float, float]:
         """The new multipliers, the moments that attain their support, that support, and the penalties there."""
         linear, convex = self._is_linear, self._convex
+        hessian = hessian - 2 * min(float(np.diag(hessian).min()), 0.0) * np.eye(len(moments))  # from rounding
         unit = self._first_unit(multipliers, moments, np.diag(hessian))
         found, move = self._solve(multipliers, moments, hessian, unit)
+        used = unit
         for _ in range(3 if convex else 0):
             reached = float(np.abs(multipliers + move).max())
             if found.error <= 1e-9 and reached <= 1e2 * unit:
                 break
             unit = reached if 10 * unit < reached < np.inf and found.error < np.inf else 1e3 * unit
             again = self._solve(multipliers, moments, hessian, unit)
-            found, move = again if again[0].error <= max(found.error, 1e-9) else (found, move)
+            found, move, used = (*again, unit) if again[0].error <= max(found.error, 1e-9) else (found, move, used)
         if not found.error <= 1e-3:
             raise NotConvergedError(f"Clarabel could not take a Newton step; its status was {found.status}.")
         following = np.clip(multipliers + move, self._floor, self._price)
@@ -52,13 +55,16 @@ class ModelStep:
         if convex is not None:
             point = self._centre(moments) - found.z[: len(convex.form.linear)]
             bounds[~linear], penalty = point[: convex.size], convex.form.objective(point)
-            support += following[~linear] @ bounds[~linear] - penalty
+            support += following[~linear] @ bounds[~linear] - penalty + found.gap * used
         return following, bounds, support, penalty
 
     def _first_unit(self, multipliers: Array, moments: Array, curvature: Array) -> float:
         """The size of the objective: that of the multipliers or, if all is linear, of the step's own gain."""
         if self._convex is not None:
-            return float(max(np.abs(multipliers).max(), 1 / curvature.max()))
+            if not (size := float(np.abs(multipliers).max())):
+                size = min(1 / curvature.max(), self.steepness or np.inf)
+            self._least_unit = self._least_unit or 1e-4 * size  # the multipliers of slack sets fall to nothing
+            return max(size, self._least_unit)
         alone = np.clip((moments - self._bounds) / curvature, self._floor - multipliers, self._price - multipliers)
         return float((curvature * alone**2).max()) or 1e-30 / curvature.max()
 
@@ -70,6 +76,8 @@ class ModelStep:
 
     def _solve(self, multipliers: Array, moments: Array, hessian: Array, unit: float) -> tuple[Found, Array]:
         linear, size = self._is_linear, len(multipliers)
+        if self._convex is not None:  # with less curvature than the solver can see, the step would wander
+            hessian = hessian + np.eye(size) * (_FLATTEST / unit)
         stride = np.sqrt(unit / np.diag(hessian))
         if self._convex is not None:
             stride = np.minimum(stride, np.where(linear, _FAR * unit, unit))
