@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, fields
+from functools import cache
 from numbers import Real
+from pathlib import Path
 
 from mcot_cvx.errors import ModelError, TooLargeError
 
@@ -60,9 +62,19 @@ settings = Settings()
 def memory_budget() -> float:
     if settings.memory_limit is not None:
         return settings.memory_limit
+    return _machine_memory() / 2
+
+
+@cache
+def _machine_memory() -> float:
+    """Physical memory, or a container's limit if that is lower."""
     import psutil
 
-    return psutil.virtual_memory().total / 2
+    limits = [psutil.virtual_memory().total]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
 
 
 def require_memory(needed: float, work: str, way_out: str = "") -> None:

@@ -35,7 +35,8 @@ def cvxpy_fleet(sessions, cap, ramp, epsilon):
         cp.diff(load) >= -ramp,
     ]
     problem = cp.Problem(cp.Minimize(linear @ kernel - epsilon * cp.sum(cp.entr(kernel))), constraints)
-    problem.solve(solver="CLARABEL", max_step_fraction=0.8, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
+    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-7)
+    problem.solve(solver="CLARABEL", max_step_fraction=0.8, min_switch_step_length=1e-3, **tolerances)
     return problem.solution.opt_val / vehicles
 
 

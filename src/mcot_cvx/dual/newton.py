@@ -27,7 +27,12 @@ class Step(Protocol):
     of a `Candidate`, and raises `Infeasible` if the sets are empty.
     """
 
+    steepness: float  # about the most that a penalty adds to a multiplier
+
     def __call__(self, multipliers: Array, moments: Array, hessian: Array) -> tuple[Array, Array, float, float]: ...
+
+    def normal(self, direction: Array, moments: Array) -> tuple[Array, float]:
+        """`direction`, bent until the sets are bounded along it, and the most that their rows can add to it."""
 
 
 class Newton:
@@ -42,6 +47,8 @@ class Newton:
     def __init__(self, run: Run, step: Step | None = None) -> None:
         self.run, self.objective, self._step = run, run.objective, step
         self._caution = _FIRST_CAUTION
+        if step is not None:
+            run.normal, run.objective.dearest = step.normal, max(run.objective.dearest, step.steepness)
 
     def start(self, candidate: Candidate, epsilon: float) -> Point:
         return self._adopt(self.objective.at(candidate, epsilon, with_covariance=True))

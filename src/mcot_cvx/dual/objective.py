@@ -1,5 +1,6 @@
 """The dual function of a program, in multipliers scaled to the units of the cost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -195,6 +196,14 @@ class Objective:
         share = shortfall / (direction @ room)
         self.bounds = self.bounds + room * np.where(self._floor == 0, min(2 * share, 1), share)
         return True
+
+    def test_with_sets(self, direction: Array, normal: Callable[[Array], tuple[Array, float]], tol: float) -> None:
+        """Raise `Infeasible` if every plan misses the hard constraints and convex sets, combined with these weights."""
+        direction, reach = normal(np.where(self._price == np.inf, np.maximum(direction, self._floor), 0.0))
+        reach += direction[self.is_linear] @ self.bounds[self.is_linear]
+        allowance = np.abs(direction) @ (0.9 * tol + self.limits.rounding[self.rows] / self.scale)
+        if self.population.sum(least_score, self.transposed @ direction) - reach > allowance:
+            raise Infeasible
 
     def scaled(self, multipliers: Array | None) -> Candidate:
         """The candidate for multipliers in the user's units. None stands for zeros."""

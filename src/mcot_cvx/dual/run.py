@@ -31,6 +31,7 @@ class Run:
         self.max_iter = default_max_iter if options.max_iter is None else options.max_iter
         self.history: list[tuple[float, float, float]] = []  # epsilon, gap and residual before each iteration
         self.covariance: Array | None = None  # of the features: the latest that the method computed
+        self.normal: Callable[[Array, Array], tuple[Array, float]] | None = None  # of the convex sets: see `Step`
         self._last_look: Array = np.zeros(len(objective.rows))
         self._next_look, self._last_residual = 4, np.inf
 
@@ -58,6 +59,8 @@ class Run:
         multipliers = objective.anchor + point.multipliers
         directions = (multipliers - self._last_look, multipliers) if residual > 0.2 * self._last_residual else ()
         self._last_look, self._last_residual = multipliers, residual
+        for direction in directions if self.normal is not None else ():
+            objective.test_with_sets(direction, partial(self.normal, moments=point.moments), self.options.tol)  # type: ignore[arg-type]
         if any(objective.test_direction(direction, self.options.tol) for direction in directions):
             objective.reset()
             raise Restart

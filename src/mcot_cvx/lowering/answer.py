@@ -37,5 +37,5 @@ def relative_gap(program: Program, primal: float, dual: float, epsilon: float, p
 
     `primal` and `dual` leave out `summary.least_cost`, so that a constant added to the cost hides nothing.
     """
-    floor = 1e-3 * (epsilon or program.summary.typical_cost or 1.0)
+    floor = 1e-3 * epsilon or program.small_cost
     return float(abs(primal - dual) / max(abs(primal - penalty) + abs(penalty), floor))

@@ -16,7 +16,7 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import fold
+from mcot_cvx.model.tree import children_first, fold
 
 # For each kind of term: its block, and whether all terms of the kind share one.
 _BLOCKS: dict[str, tuple[Callable[[list[Term]], blocks.Block], bool]] = {
@@ -69,6 +69,9 @@ class Features:
             for term in block.terms:
                 self._numbers[term.key] = self.size + block.numbering(term)
                 self.size += size_of(term.indexes)
+
+    def __reduce__(self) -> Any:
+        return children_first(self, [mean.expression for _, mean in self._owners.values()])
 
     def build(self, site: blocks.Site) -> tuple[list[Operator], Array]:
         """A chunk's operators, and its share of the constant part of the feature means."""

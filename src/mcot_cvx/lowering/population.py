@@ -101,14 +101,16 @@ def _chunk_count(recipe: Recipe, rows: Table) -> int:
             "mcot_cvx.settings.memory_limit is then recomputed on every pass, which is slow."
         )
     parts = [part for part in (declaration.cost, declaration.allowed, declaration.reference) if part is not None]
-    per_row = 8 * (sum(block.numbers_per_row() for block in blocks) + max(map(widest, parts)))
-    require_memory(choices * (per_cell + 8 * max(map(widest, parts))) + per_row, f"Even one row of {size}")
-    cells = choices
-    if declaration.allowed is not None and pairs > _WORTH_A_THREAD:
+    width = max(map(widest, parts))
+    per_row = 8 * (sum(block.numbers_per_row() for block in blocks) + width)
+    require_memory(choices * (per_cell + 8 * width) + per_row, f"Even one row of {size}")
+    cells, is_small = choices, declaration.allowed is not None and pairs < 5 * _WORTH_A_THREAD
+    if declaration.allowed is not None and not is_small:
         sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 16 + 4000 // choices)).astype(int))
         cells = max(1, recipe.support.cells(recipe.evaluator(sample)).size // len(sample))
     threads = thread_count()
     most_bytes = min(_CHUNK_BYTES, memory_budget() / (16 * threads))
     count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / most_bytes))
-    count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))
+    if not is_small:
+        count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))
     return min(len(rows), count if count < threads else -(-count // threads) * threads)

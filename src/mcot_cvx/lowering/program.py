@@ -19,6 +19,7 @@ from mcot_cvx.model.moment_values import constant_term, precision_in
 from mcot_cvx.model.partitioned import PartitionedTable
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
+_LEAST_EXPONENT = 1075  # of a float64, negated
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
 
 
@@ -58,6 +59,13 @@ def summarise(chunk: Chunk, picks: int = 1) -> Summary:
         dearest=float(chunk.cost.max()),
         log_costs=np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()]),
     )
+
+
+def _next_best_costs(chunk: Chunk) -> Array:
+    """The weight of the rows, by the binary exponent of what their next-best cell costs extra."""
+    extra = chunk.cells.by_row(np.minimum, np.where(chunk.cost > 1e-12 * chunk.cells.from_rows(np.abs(chunk.row_cost)), chunk.cost, np.inf))
+    has_one = extra < np.inf
+    return np.bincount(np.frexp(extra[has_one])[1] + _LEAST_EXPONENT, chunk.weights[has_one], 2 * _LEAST_EXPONENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +123,15 @@ class Program:
         """Per row, the usual size of what the plan can change. Zero for a row that it cannot change."""
         return self.absolute_matrix @ self.summary.magnitudes[0]
 
+    @cached_property
+    def small_cost(self) -> float:
+        """An amount that is small beside the costs that matter, even if most cells cost a forbidding 1e12."""
+        shares = np.cumsum(self.population.sum(_next_best_costs))
+        if not shares[-1]:
+            return 1e-3 * (self.summary.dearest or 1.0)
+        lower_quartile = 2.0 ** (int(np.searchsorted(shares, shares[-1] / 4)) - _LEAST_EXPONENT)
+        return min(1e-3 * self.summary.typical_cost, lower_quartile)
+
     def limits(self, parameters: Mapping[str, Any]) -> "Limits":
         terms = [_constant_terms(entry, parameters) for entry in self.declaration.requirements]
         given = np.concatenate([np.zeros(0), *terms])
@@ -140,6 +157,10 @@ class Limits:
     def scale(self) -> Array:
         """Per row, a positive size to divide it by."""
         fallback = np.where(np.isfinite(self.bounds) & (self.bounds != 0), np.abs(self.bounds), 1.0)
+        for entry in self.program.declaration.requirements:
+            span = self.program.spans[entry.name]
+            if entry.function is not None and (widest := self.program.spread[span].max()) > 0:
+                fallback[span] = widest  # a member that no plan can change still has the units of the others
         return np.where(self.program.spread > 0, self.program.spread, fallback)
 
     def is_hopeless(self) -> bool:

@@ -6,10 +6,8 @@ from typing import Any, TypeVar
 
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.population import LocalPopulation, Population
-from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import walk
 from mcot_cvx.runtime import one_thread
 
 T = TypeVar("T")
@@ -19,10 +17,12 @@ class RemotePopulation(Population):
     """Each partition is lowered once, where it is. If its worker is lost, Dask lowers it again on another."""
 
     def __init__(self, recipe: Recipe, source: PartitionedTable) -> None:
-        self._source, parcel = source, _packed(recipe)
+        from cloudpickle import dumps
+
+        self._source = source
         source.ask(len, [])  # fails clearly if the client has gone
         # A task, unlike scattered data, can be run again after a loss.
-        shared = source.client.submit(_unpacked, parcel, pure=False)
+        shared = source.client.submit(pickle.loads, dumps(recipe), pure=False)
         self._parts = source.client.map(
             _lower, source.partitions, recipe=shared, total_weight=source.total_weight, pure=False
         )
@@ -33,20 +33,6 @@ class RemotePopulation(Population):
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         first, *others = self._source.ask(_call, self._parts, "sum", function, arguments)
         return sum(others, first)
-
-
-def _packed(recipe: Recipe) -> bytes:
-    """Children go first, so that pickling a deep tree never recurses."""
-    from cloudpickle import dumps
-
-    declaration = recipe.declaration
-    sides = [side for entry in declaration.requirements for side in entry.sides]
-    parts = [declaration.cost, declaration.allowed, declaration.reference, *(m.expression for m in means_in(*sides))]
-    return dumps((walk(*(part for part in parts if part is not None), *sides), recipe))
-
-
-def _unpacked(parcel: bytes) -> Recipe:
-    return pickle.loads(parcel)[1]
 
 
 def _lower(rows: Table, recipe: Recipe, total_weight: float) -> LocalPopulation:

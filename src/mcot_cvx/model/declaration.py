@@ -18,6 +18,7 @@ from mcot_cvx.model.moments import Moment, bind
 from mcot_cvx.model.parameters import Parameter, read_value
 from mcot_cvx.model.populations import Choice, Source, table_of
 from mcot_cvx.model.table import Table
+from mcot_cvx.model.tree import children_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,11 @@ class Declaration:
     reference: Expr | None
     requirements: tuple[Requirement, ...]
     parameters: Mapping[str, Parameter]
+
+    def __reduce__(self) -> Any:
+        sides = [side for entry in self.requirements for side in entry.sides]
+        parts = [self.cost, self.allowed, self.reference, *(mean.expression for mean in means_in(*sides)), *sides]
+        return children_first(self, [part for part in parts if part is not None])
 
     def parameter_values(self, overrides: Mapping[Any, Any] | None = None) -> dict[str, Any]:
         """Each Parameter's value now, by name. The keys of `overrides` are names or Parameters."""

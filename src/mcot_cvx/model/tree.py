@@ -71,3 +71,12 @@ def fold(root: Node, rule: Callable[..., T], is_leaf: Callable[[Any], bool] | No
             if not waiting[id(child)]:
                 del results[id(child)]
     return results[id(root)]
+
+
+def children_first(owner: Any, roots: Iterable[Node]) -> tuple[Any, ...]:
+    """A `__reduce__` for what holds these trees. Their nodes are pickled bottom up, so pickling never recurses."""
+    return _blank, (type(owner), walk(*roots)), vars(owner)
+
+
+def _blank(kind: type, nodes: list[Node]) -> Any:
+    return object.__new__(kind)
