@@ -64,6 +64,7 @@ class Primal:
                     for sign in (1, -1) if is_equality else (1,):
                         excess = cp.Variable(len(chosen), nonneg=True)
                         objective, difference = objective + rows.price[chosen] @ excess, difference - sign * excess
+                difference = cp.multiply(rows.weights[chosen], difference)
                 ties.append((chosen, difference == 0 if is_equality else difference <= 0))
         if inline is not None:
             chosen = np.flatnonzero(~rows.is_linear)
@@ -82,4 +83,4 @@ class Primal:
         multipliers = np.zeros(len(self.rows))
         for chosen, tie in self.ties:
             multipliers[chosen] = tie.dual_value
-        return multipliers
+        return multipliers * self.rows.weights

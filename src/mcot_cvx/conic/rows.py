@@ -58,6 +58,11 @@ class Rows:
     def floor(self) -> Array:
         return np.where(self.is_linear & ~self.is_equality, 0.0, -self.price)
 
+    @cached_property
+    def weights(self) -> Array:
+        """Factors that keep a far bound, such as 1e15 written for none, from setting the solver's tolerances."""
+        return 1 / np.where(self.is_linear, np.maximum(np.abs(self.bounds) / 100, 1), 1)
+
     def refitted(self, magnitudes: Array) -> "Rows":
         """With a smaller scale for the linear rows whose spread comes from cells that a plan avoids."""
         bounds = np.abs(self.bounds)
