@@ -68,9 +68,9 @@ def _amount(entry: Requirement, amounts: Array) -> str:
 def _places(entry: Requirement, is_chosen: Array) -> str:
     """Members of a family, as in ' at t=28 to 57, 60 and 62'."""
     members = np.flatnonzero(is_chosen)
-    if len(members) == len(is_chosen) > 2:
+    if len(members) == len(is_chosen) and len(entry.indexes) > 1:
         return f" at every {' and '.join(index.name for index in entry.indexes)}"
-    count = f" ({len(members):,} of {len(is_chosen):,})" if len(members) > 3 else ""
+    count = f" ({len(members):,} of {len(is_chosen):,})" if 3 < len(members) < len(is_chosen) else ""
     if len(entry.indexes) > 1:
         places = [f"({member_text(entry.indexes, member).removeprefix(' at ')})" for member in members]
         return f" at {_listed(places, _MOST_PLACES // 2)}{count}"

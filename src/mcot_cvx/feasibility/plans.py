@@ -6,17 +6,24 @@ import numpy as np
 
 from mcot_cvx.dual.gibbs import Sums, Tilt, least_score, tilted_magnitudes, tilted_sums
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.population import Population
+from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 
 _NUDGE = 1e-3
+_ANCHOR_ABOVE = 2e3
 
 
 class Plans:
     """A `Tilt` stands for the plan nearest to the reference among those with its means."""
 
-    def __init__(self, population: Population) -> None:
-        self._population = population
+    def __init__(self, program: Program) -> None:
+        self._population, self._typical = program.population, np.sqrt(program.summary.magnitudes[1])
+
+    def tilt(self, settled: Array, change: Array | float = 0.0, epsilon: float = 1.0) -> Tilt:
+        """The tilt by `settled + change`. Anchoring slows a pass, so it is kept for prices that would lose digits."""
+        if np.abs(settled) @ self._typical > _ANCHOR_ABOVE:
+            return Tilt(np.zeros(len(settled)) + change, epsilon, settled)
+        return Tilt(settled + change, epsilon)
 
     def sums(self, tilt: Tilt, with_covariance: bool = False) -> Sums:
         return self._population.sum(_sums, tilt, with_covariance)
@@ -27,7 +34,7 @@ class Plans:
 
     def drift(self, prices: Array) -> Array:
         """The rate at which the means change as these prices are all scaled up."""
-        sharper, softer = (self.sums(Tilt(0 * prices, 1 / (1 + nudge), prices)).means for nudge in (_NUDGE, -_NUDGE))
+        sharper, softer = (self.sums(self.tilt(prices, 0.0, 1 / (1 + nudge))).means for nudge in (_NUDGE, -_NUDGE))
         return (sharper - softer) / (2 * _NUDGE)
 
     def least(self, prices: Array) -> float:

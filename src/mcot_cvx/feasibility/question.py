@@ -7,6 +7,8 @@ import numpy as np
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.model.data import Array
 
+TIE_BREAK = 1e-3  # prices differ by up to this, so that a tie goes to one side rather than to all
+
 
 @dataclass(frozen=True, eq=False)
 class Proof:
@@ -41,7 +43,7 @@ class Question:
 
     @classmethod
     def shared(cls, rows: Rows, group: Array, reach: Array, signed: bool = False) -> "Question":
-        prices = np.ones(group.max(initial=-1) + 1)
+        prices = 1 + TIE_BREAK * np.linspace(0, -1, group.max(initial=-1) + 1)
         return cls(rows, group, np.where(group >= 0, reach, 0.0), prices, np.full(len(rows), np.inf), signed)
 
     @property
@@ -63,6 +65,15 @@ class Question:
 
     def cost(self, excess: Array) -> float:
         return float(self.slack_prices @ self.slacks(excess)) + self.overrun_cost(excess)
+
+    def worst_rows(self, excess: Array) -> Array:
+        """Multipliers that put each slack's price on the row that needs most of it, and charge every overrun."""
+        multipliers = np.where((self.row_prices < np.inf) & (excess > 0), self.row_prices, 0.0)
+        shares = np.flatnonzero(self.group >= 0)
+        ordered = shares[np.argsort(-excess[shares] / self.reach[shares], kind="stable")]
+        worst = ordered[np.unique(self.group[ordered], return_index=True)[1]]
+        multipliers[worst] = self.slack_prices / self.reach[worst]
+        return multipliers
 
     def normalised(self, proof: Proof) -> Proof | None:
         """The largest multiple of a proof that the prices allow. Its shortfall is a lower bound on the cost."""
@@ -110,8 +121,8 @@ class Finding:
             return False
         if not question.signed and self.holds(allowance):
             return True
-        size, cost = weights @ self.sizes, question.cost(self.excess)
-        noise = max(allowance * size, min(gap * size, 1e-3 * abs(cost))) + 1e-14 * weights @ np.abs(
+        size, cost = weights @ self.sizes, question.cost(self.excess - 0.5 * allowance * self.sizes)
+        noise = max(allowance * size, min(gap * size, 1e-4 * abs(cost))) + 1e-14 * weights @ np.abs(
             question.rows.bounds
         )
         return bool(cost - self.proof.shortfall <= noise)

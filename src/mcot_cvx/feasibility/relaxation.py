@@ -7,12 +7,10 @@ import numpy as np
 
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.feasibility.conflict import Conflict, decide, nearest_plan, overspends
-from mcot_cvx.feasibility.question import Finding, Question
+from mcot_cvx.feasibility.question import TIE_BREAK, Finding, Question
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.feasibility.search import solve
 from mcot_cvx.model.data import Array
-
-_TIE_BREAK = 1e-3  # members' prices differ by up to this, so that a tie goes to few members rather than to all
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +102,7 @@ def least_uniform(rows: Rows, owners: Collection[int]) -> Finding:
 
 def _cover(finding: Finding) -> Array:
     """Per row, the loosening that the finding's plan needs: the same for all rows that share a slack."""
-    excess = np.maximum(finding.excess, 0)
+    excess = np.maximum(finding.excess, 0) * (1 + 1e-15)
     return np.where(finding.question.group >= 0, finding.question.rows.by_owner(excess), excess)
 
 
@@ -117,10 +115,18 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
     loosened = np.flatnonzero(is_loosened)
     both = rows.take(np.concatenate([np.arange(len(rows)), loosened]))
     rank = np.argsort(np.argsort(-(excess / rows.units)[loosened].round(6), kind="stable")) / len(loosened)
-    prices = np.concatenate([np.full(len(rows), np.inf), (1 + _TIE_BREAK * rank) / rows.units[loosened]])
+    prices = np.concatenate([np.full(len(rows), np.inf), (1 + TIE_BREAK * rank) / rows.units[loosened]])
     question = Question.priced(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
+    # The amounts are read off the plan, so it may overstep `most` by a trifle. The other rows must hold.
+    trifle = min(1e-9, 1e-5 * (most / uniform.sizes).max())
+    is_kept = np.concatenate([~is_loosened, np.zeros(len(loosened), dtype=bool)])
+
+    def is_enough(finding: Finding) -> bool:
+        accuracy = finding.accuracy
+        return finding.holds(accuracy, is_kept) and finding.is_optimal(max(accuracy, trifle), 1e3 * accuracy)
+
     try:
-        finding = solve(question, lambda finding: finding.is_optimal(finding.accuracy, 1e3 * finding.accuracy))
+        finding = solve(question, is_enough)
     except NotConvergedError:  # a curved set can leave a single plan, which is then the one at hand
         return _needed(rows, excess, uniform)
     excess = finding.excess[: len(rows)] + most

@@ -26,6 +26,7 @@ class Rows:
     bounds: Array
     rounding: Array
     spread: Array  # the usual size of the row's terms; positive even if no plan can change them
+    least_size: Array  # set by the declared bound; see `sizes`
     owner: Array  # the position of its constraint among the requirements
     member: Array
     sign: Array  # -1 on the second row of a member
@@ -48,14 +49,16 @@ class Rows:
         np.maximum.at(widest, owner, program.spread[row])
         fallback = np.where(widest[owner] > 0, widest[owner], limits.scale[row])
         spread = np.where(program.spread[row] > 0, program.spread[row], fallback)
-        return cls(program, matrix, flip * limits.bounds[row], limits.rounding[row], spread, owner, member, sign)
+        bounds, rounding = flip * limits.bounds[row], limits.rounding[row]
+        least = np.where(np.abs(bounds) <= 1e-14 * spread + rounding, 1e-2 * spread, np.abs(bounds))
+        return cls(program, matrix, bounds, rounding, spread, least, owner, member, sign)
 
     def __len__(self) -> int:
         return len(self.bounds)
 
     @property
     def plans(self) -> Plans:
-        return Plans(self.program.population)
+        return Plans(self.program)
 
     @property
     def requirements(self) -> Sequence[Requirement]:
@@ -96,9 +99,7 @@ class Rows:
 
         As in `Limits.violation`, a huge value on a cell that the plan avoids does not make a row vacuous.
         """
-        bound = np.abs(self.bounds)
-        least = np.where(bound <= 1e-14 * self.spread + self.rounding, 1e-2 * self.spread, bound)
-        size = np.minimum(self.spread, 10 * np.maximum(least, abs(self.matrix) @ magnitudes))
+        size = np.minimum(self.spread, 10 * np.maximum(self.least_size, abs(self.matrix) @ magnitudes))
         return np.where(self.is_constant | self.is_convex, self.spread, size)
 
     def by_owner(self, values: Array) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Tilt
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.feasibility.plans import divergence
 from mcot_cvx.feasibility.question import Finding, Proof, Question
@@ -25,9 +24,10 @@ class _Pace:
     least_damping: float
 
 
-_EXACT = _Pace(accuracy=1e-11, gap=1e-11, sharpest=3e13, most_growth=1e3, most_steps=100, least_damping=0.0)
+_EXACT = _Pace(accuracy=1e-11, gap=5e-10, sharpest=3e13, most_growth=1e3, most_steps=100, least_damping=0.0)
 _CONIC = _Pace(accuracy=1e-8, gap=2e-6, sharpest=1e7, most_growth=25.0, most_steps=25, least_damping=1e-10)
-_ACCEPTABLE = 100  # times the accuracy and the gap, once nothing more can be gained
+_MISSES = (3, 10, 100, 1e3, 1e4, 1e5)  # by which a finding can fall short of the pace, if no better one comes
+_ROUGHEST = 1.1e-6
 _GROWTH = 5.0
 _MOST_STAGES = 60
 
@@ -39,18 +39,20 @@ def solve(
 
     `start` holds multipliers to begin from, for a question in which every row must hold.
     """
-    path, acceptable = _Path(question, start), []
+    path = _Path(question, start)
     accuracy, gap = path.pace.accuracy, path.pace.gap
+    near: list[tuple[float, Finding]] = []
     for finding in path.findings():
         if finding.is_optimal(accuracy, gap) or (is_enough is not None and is_enough(finding)):
             return finding
-        if finding.is_optimal(_ACCEPTABLE * accuracy, _ACCEPTABLE * gap):
-            acceptable.append(finding)
-    if not acceptable:
+        misses = [miss for miss in _MISSES if finding.is_optimal(miss * accuracy, miss * gap)]
+        if misses and misses[0] * accuracy <= _ROUGHEST:
+            near.append((misses[0], finding))
+        if sum(miss <= 100 for miss, _ in near) >= 4:
+            break
+    if not near:
         raise NotConvergedError("Rounding errors stopped the analysis of whether the constraints can be met.")
-    return min(
-        acceptable, key=lambda found: (not found.holds(accuracy, question.must_hold), question.cost(found.excess))
-    )
+    return min(reversed(near), key=lambda pair: pair[0])[1]
 
 
 class _Path:
@@ -58,7 +60,7 @@ class _Path:
         rows = question.rows
         self.question, self.rows, self.plans = question, rows, rows.plans
         multipliers, shifts = np.zeros(len(rows)) if start is None else start, np.zeros(len(rows))
-        self.tilt = Tilt(np.zeros(rows.matrix.shape[1]), 1.0, rows.matrix.T @ multipliers)
+        self.tilt = self.plans.tilt(rows.matrix.T @ multipliers)
         self.sums = self.plans.sums(self.tilt)
         self.sets, self.pace, self.caution, self.residual = None, _EXACT, 0.01, 1.0
         if rows.is_convex.any():
@@ -77,7 +79,7 @@ class _Path:
         for _ in range(_MOST_STAGES):
             earlier, sizes = sizes, rows.sizes(self.plans.magnitudes(self.tilt))
             excess = rows.matrix @ self.sums.means - rows.bounds - self.state.shifts
-            self._improve_proof(before)
+            self._improve_proof(before, excess)
             kl, before = divergence(self.tilt, self.sums), self.state
             if sharpness or not before.multipliers.any():
                 yield Finding(
@@ -99,10 +101,9 @@ class _Path:
 
     def _units(self, sizes: Array, excess: Array) -> Array:
         """For each slack, the size of the rows that decide it."""
-        question, weights = self.question, self.state.multipliers.copy()
-        for group in np.flatnonzero(question.by_group(weights) == 0):
-            own = np.flatnonzero(question.group == group)
-            weights[own[np.argmax(excess[own] / question.reach[own])]] = 1.0
+        question, multipliers = self.question, self.state.multipliers
+        is_idle = np.append(question.by_group(multipliers) == 0, False)[question.group]
+        weights = np.where(is_idle, question.worst_rows(excess), multipliers)
         return question.by_group(weights * sizes) / question.by_group(weights * question.reach)
 
     def _worth(self, sizes: Array, units: Array) -> float:
@@ -114,13 +115,14 @@ class _Path:
         by_slack = (question.slack_prices * units)[~state.is_floored | state.is_floored.all()].max(initial=0)
         return float(max(by_row, by_slack))
 
-    def _improve_proof(self, before: State) -> None:
+    def _improve_proof(self, before: State, excess: Array) -> None:
         """The multipliers approach a proof like 1 / sharpness, and their latest growth often much faster."""
         state, rows = self.state, self.rows
-        if self.question.must_hold.all() or not state.multipliers.any():
+        if self.question.must_hold.all():
             return
-        latest = [np.maximum(state.multipliers - before.multipliers, 0)] if before.multipliers.any() else []
-        for candidate in (state.multipliers, *latest):
+        first = self.question.worst_rows(excess) * (excess > 0)
+        latest = np.maximum(state.multipliers - before.multipliers, 0) * before.multipliers.any()
+        for candidate in filter(np.any, (state.multipliers, latest) if state.multipliers.any() else (first,)):
             multipliers, most = (candidate, 0.0) if self.sets is None else self.sets.support(candidate, state.shifts)
             shortfall = self.plans.least(rows.matrix.T @ multipliers) - multipliers @ rows.bounds - most
             proof = self.question.normalised(Proof(multipliers, float(shortfall)))

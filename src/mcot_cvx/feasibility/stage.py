@@ -87,7 +87,7 @@ class Stage:
 
     def at(self, move: Move, with_covariance: bool = False) -> Point:
         prices = self._transposed @ move.step
-        tilt, pull = Tilt(prices[: self._features], 1.0, self._anchor_prices), prices[self._features :]
+        tilt, pull = self._plans.tilt(self._anchor_prices, prices[: self._features]), prices[self._features :]
         sums, slacks = self._plans.sums(tilt, with_covariance), self._centre - pull
         moments, bounds = self.matrix @ np.concatenate([sums.means, slacks]), self.bounds + move.shifts
         level = sums.log_partition + move.step @ bounds + pull @ (pull / 2 - self._centre)
@@ -118,7 +118,7 @@ class Stage:
         """The damped Newton step from `move`, where the rows have these moments and the covariance of `near`."""
         whole = linalg.block_diag(near.covariance, np.eye(len(self._units)))
         rows = RowCovariance(self.matrix, whole)
-        damping = caution * self._stiffness + 1e-14 * rows.diagonal
+        damping = max(caution, 1e-15) * self._stiffness + 1e-14 * rows.diagonal
         if set_step is not None:
             return set_step(self, move, whole, damping, moments)
         lowest, highest = self.lowest - move.step, self.highest - move.step

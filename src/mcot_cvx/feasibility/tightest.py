@@ -60,7 +60,7 @@ def _least_shift(rows: Rows, owner: int, kl_budget: float | None) -> float:
     bounds[~moves] = others.bounds
     rows = replace(rows, bounds=bounds)
     finding = solve(Question.shared(rows, moves - 1, rows.units, signed=True))
-    shift = float((finding.excess + finding.margin)[moves].max())
+    shift = float((finding.excess + 0.1 * finding.margin)[moves].max())
     if kl_budget is not None:
         room = np.where(moves, shift, np.maximum(finding.excess, 0))
         share, plan = least_share(rows.loosened(room), moves.astype(float), kl_budget)
