@@ -18,7 +18,7 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 from mcot_cvx.sampled.batches import FOLDS, Sample, TooFewChoices
-from mcot_cvx.sampled.measures import Measure, corrected_kernel, measure
+from mcot_cvx.sampled.measures import Measure, bias_per_correction, corrected_kernel, measure
 
 INNER_TOL = 1e-7  # to which a sample is solved
 LEAST_EFFECTIVE = 30  # choices a row
@@ -97,7 +97,7 @@ def estimate(
 
     plain = final = solve_sample(pool, epsilon, options, start, True)
     tilt, measures = on_folds(plain)
-    effective = 1 / _mean(measures, "crowding") if draws_choices else np.inf
+    effective = 1 / _mean(measures, "crowding")[0] if draws_choices else np.inf
     if effective < LEAST_EFFECTIVE:
         raise Collapsed(effective, plain.multipliers)
     folds = [solve_sample(fold, epsilon, options, plain.multipliers, False) for fold in sample.folds]
@@ -111,7 +111,8 @@ def estimate(
     transport_cost, changeable = program.summary.least_cost + cost, cost + epsilon * kl + penalty
     residuals = np.where(np.isfinite(pool.bounds), [found.residual for found in measures], 0.0)
     residual_noise = residuals.std(axis=0, ddof=1) / np.sqrt(FOLDS)
-    residual_bias = np.abs(_mean(measures, "residual_correction"))
+    doubt = bias_per_correction(_mean(measures, "crowding")) if draws_choices else 0.0
+    residual_bias = doubt * np.abs(_mean(measures, "residual_correction"))
     if whole is None:
         values = np.array([_value(answer, epsilon) for answer in folds])
         value_noise = float(_stderr(values - _value(plain, epsilon)))
@@ -120,7 +121,7 @@ def estimate(
     else:
         value_noise = _plan_noise(pool, final.multipliers, means, measures)
         size = max(changeable, 1e-3 * epsilon)
-    value_bias = abs(_mean(measures, "bound_correction"))
+    value_bias = doubt * abs(_mean(measures, "bound_correction"))
     value_stderr = float(np.hypot(value_noise, value_bias) + INNER_TOL * size)
 
     def reach(errors: Array | float) -> float:
@@ -141,12 +142,12 @@ def estimate(
         violation=reach(residual_stderr),
         kernel=partial(corrected_kernel if draws_choices else tilted_kernel, tilt=tilt),
         iterations=0,
-        details={"effective_sample_size": 1 / _mean(measures, "crowding")} if draws_choices else {},
+        details={"effective_sample_size": float(1 / _mean(measures, "crowding")[0])} if draws_choices else {},
     )
     noise = max(_MARGIN * value_noise / size, reach(residual_noise))
     bias = max(_MARGIN * value_bias / size, reach(residual_bias))
     return Estimate(
-        pool, answer, tilt, value_stderr, _dual_stderrs(pool, plain, final, folds), residual_stderr, noise, bias
+        pool, answer, tilt, value_stderr, _dual_stderrs(pool, plain, final, folds, doubt), residual_stderr, noise, bias
     )
 
 
@@ -177,9 +178,10 @@ def _value(answer: Answer, epsilon: float) -> float:
 
 
 def _sizes(limits: Limits) -> Array:
-    """Per row, what an excess is relative to: its spread or, if no plan can change it, the size of its terms."""
+    """Per row, what an excess is relative to when it is estimated: the size of its terms, or of its bound."""
     program = limits.program
-    return np.where(program.spread > 0, program.spread, np.maximum(program.constant_sizes, limits.scale))
+    terms = np.where(program.spread > 0, program.spread, np.maximum(program.constant_sizes, limits.scale))
+    return np.maximum(terms, np.abs(np.where(np.isfinite(limits.bounds), limits.bounds, 0)))
 
 
 def _stderr(deviations: Array) -> Array:
@@ -196,7 +198,7 @@ def _plan_noise(pool: Limits, multipliers: Array, means: Array, measures: list[M
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
-def _dual_stderrs(pool: Limits, plain: Answer, final: Answer, folds: list[Answer]) -> dict[str, Array]:
+def _dual_stderrs(pool: Limits, plain: Answer, final: Answer, folds: list[Answer], doubt: float) -> dict[str, Array]:
     program, found = pool.program, {}
     stack = np.array([answer.multipliers for answer in (plain, final, *folds)])
     for entry in program.declaration.requirements:
@@ -206,5 +208,5 @@ def _dual_stderrs(pool: Limits, plain: Answer, final: Answer, folds: list[Answer
         is_stopped = ((duals[2:] == 0) | (np.abs(duals[2:]) >= entry.price * (1 - 1e-9))).any(axis=0)
         one_side = np.sqrt(2) * np.maximum(_stderr(np.maximum(deviations, 0)), _stderr(np.minimum(deviations, 0)))
         noise = np.where(is_stopped, one_side, _stderr(deviations))
-        found[entry.name] = np.hypot(noise, duals[1] - duals[0]) + 10 * INNER_TOL * np.abs(duals[1])
+        found[entry.name] = np.hypot(noise, doubt * (duals[1] - duals[0])) + 10 * INNER_TOL * np.abs(duals[1])
     return found

@@ -3,6 +3,7 @@
 A row's kernel and log-partition are ratios of means over its `m` drawn choices, so they are off by about a
 constant over `m`. On each half of the same draws they are off by twice that. Twice the whole less the mean of
 the halves cancels the leading term (Richardson extrapolation), and the size of that correction measures it.
+Where the Gibbs weights are heavy-tailed the bias falls more slowly, as the effective sample size then shows.
 """
 
 from dataclasses import dataclass
@@ -28,14 +29,14 @@ class Measure:
     bound: float  # the dual function, with the least cost
     residual_correction: Array  # the parts of `residual` and `bound` that make up for bias
     bound_correction: float
-    crowding: float  # the mean over rows of 1 / effective sample size
+    crowding: Array  # the mean over rows of 1 / effective sample size, for the whole and for a half
 
 
 @dataclass(frozen=True, eq=False)
 class _Totals:
     plain: Sums
     correction: Sums
-    crowding: float
+    crowding: Array
 
     def __add__(self, other: "_Totals") -> "_Totals":
         return _Totals(self.plain + other.plain, self.correction + other.correction, self.crowding + other.crowding)
@@ -72,19 +73,34 @@ def crowding(chunk: Chunk, kernel: Array) -> Array:
     return np.maximum(found, chunk.cells.by_row(np.add, np.exp(2 * chunk.log_reference())))
 
 
+def bias_per_correction(crowded: Array) -> float:
+    """How many times its own size a correction counts for in a standard error: 1, or more under heavy tails.
+
+    If halving the draws multiplies the bias by `r`, as it does the crowding, the correction leaves `1 / (r - 1) - 1`
+    times itself. That counts twice, since a sample understates a tail.
+    """
+    return float(2 / np.clip(crowded[1] / crowded[0] - 1, 0.1, 1) - 1)
+
+
 def _totals(chunk: Chunk, tilt: Tilt, draws_choices: bool) -> _Totals:
     plain = tilted_sums(chunk, tilt, False)
     if not draws_choices:
-        return _Totals(plain, Sums(0.0, 0.0, 0.0, np.zeros(len(plain.means)), None), 0.0)
+        return _Totals(plain, Sums(0.0, 0.0, 0.0, np.zeros(len(plain.means)), None), np.zeros(2))
     kernel = tilted_kernel(chunk, tilt)
-    mass, logs = _correction(chunk, kernel)
+    mass, logs, is_split = _correction(chunk, kernel)
+    whole = crowding(chunk, kernel)
+    rise = 2 * chunk.cells.by_row(np.add, (kernel - mass) ** 2) / chunk.cells.by_row(np.add, kernel**2)
+    crowded = np.stack([whole, whole * np.where(is_split, rise, 1)]) @ chunk.weights
     mass *= chunk.cells.from_rows(chunk.weights)
     correction = Sums(float(chunk.weights @ logs), float(mass @ chunk.cost), 0.0, chunk.means(mass), None)
-    return _Totals(plain, correction, float(chunk.weights @ crowding(chunk, kernel)))
+    return _Totals(plain, correction, crowded)
 
 
-def _correction(chunk: Chunk, kernel: Array) -> tuple[Array, Array]:
-    """The whole less the mean of its halves: for the kernel per cell, and for the log-partition per row."""
+def _correction(chunk: Chunk, kernel: Array) -> tuple[Array, Array, Array]:
+    """The whole less the mean of its halves: for the kernel per cell, and for the log-partition per row.
+
+    Also which rows have mass in both halves.
+    """
     cells = chunk.cells
     starts = cells.starts[:-1]
     counts = np.column_stack([(cells.counts + 1) // 2, cells.counts // 2])  # the draws are in no order
@@ -101,4 +117,4 @@ def _correction(chunk: Chunk, kernel: Array) -> tuple[Array, Array]:
     logs = -np.log(kernel_share * (1 - kernel_share) / (reference_share * (1 - reference_share))) / 2
     shares = np.column_stack([kernel_share, 1 - kernel_share])
     is_split = (shares > _LEAST_SHARE * 1.001).all(axis=1, keepdims=True)
-    return kernel * np.repeat(np.where(is_split, 1 - 0.5 / shares, 0.0).ravel(), counts.ravel()), logs
+    return kernel * np.repeat(np.where(is_split, 1 - 0.5 / shares, 0.0).ravel(), counts.ravel()), logs, is_split[:, 0]

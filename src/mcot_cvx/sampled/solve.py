@@ -21,7 +21,7 @@ from mcot_cvx.sampled.estimate import LEAST_EFFECTIVE, Collapsed, Estimate, Unso
 _ROUNDS = 30
 _BATCH_ROWS = 256
 _MOST_BATCH_ROWS = 1 << 14
-_ROWS_SHARING_CHOICES = 32
+_ROWS_SHARING_CHOICES = 128
 _LEAST_FOLD = 64  # rows; a smaller fold's estimate is far from normal
 _FIRST_CHOICES = 1024
 _MOST_CHOICES = 1 << 16
@@ -146,7 +146,7 @@ class _Rounds:
         if size.choices:
             # No number of draws shows what the reference cannot reach, so this never proves infeasibility.
             larger = replace(_grown(size, 2), choices=min(2 * size.choices, _MOST_CHOICES))
-            if self._dealer.cells(size) > _PATIENCE / 2 and self._unsolved > 2:
+            if self._unsolved > (2 if self._dealer.cells(size) > _PATIENCE / 2 else 3):
                 raise GaveUp(
                     f"not every fold can meet the constraints with {size.choices:,} drawn choices a row. {edge}, or "
                     "need choices that the SampledChoice seldom draws. Loosen them, or make them Soft"
