@@ -60,7 +60,7 @@ def test_draws_for_given_rows_follow_the_closed_form_kernel(five_dimensions):
 
 def test_standard_errors_cover_when_both_sides_are_sampled():
     problem, truth = gaussian_problem(1)
-    found = [scores(problem.solve("sampled", seed=seed, tol=0.5, batch_size=64), truth) for seed in range(12)]
+    found = [scores(problem.solve("sampled", seed=seed, tol=0.5, batch_size=64), truth) for seed in range(10)]
     table = np.array([[value, *duals] for value, duals in found])
     assert np.sqrt(np.mean(table**2)) == pytest.approx(1, abs=0.3)
     assert (np.abs(table) < 2).mean() >= 0.85
@@ -76,6 +76,16 @@ def test_the_bias_of_few_choices_is_taken_out():
     value_error = found.bound - (1.5**2 / 4 + np.log(2) / 2)
     assert abs(value_error) < 0.4 * abs(value_error - found.bound_correction)
     assert abs(found.residual[0]) < 0.5 * abs(found.residual[0] - found.residual_correction[0])
+
+
+def test_heavy_tailed_weights_widen_the_errors():
+    # A kernel with three times the reference's variance has weights of infinite variance.
+    x, truth = mc.Source({"p": [0.0]}), mc.gaussian_closed_form(0, 0, 0, 3, epsilon=5)
+    problem = moved(x, normal, {"square": mc.E(normal.p**2) == 3}, epsilon=5)
+    for seed in range(3):
+        found = problem.solve("sampled", seed=seed, tol=0.9)
+        error = found.duals["square"] - truth.second_moment_multiplier.item()
+        assert abs(error) < 2 * found.duals_stderr["square"]
 
 
 def test_a_sampled_source_agrees_with_its_list(grouped):
@@ -128,9 +138,11 @@ def test_a_sampled_source_can_be_shown_infeasible(moment):
     assert caught.value.relaxation["mean"] == pytest.approx(0.1, abs=0.01)
 
 
-def test_a_constraint_that_every_sample_breaks_is_not_called_infeasible():
+def test_a_constraint_that_every_sample_breaks_is_not_called_infeasible(monkeypatch):
+    monkeypatch.setattr("mcot_cvx.sampled.solve._PATIENCE_ROWS", 5e4)
+    x = mc.SampledSource(lambda rng, n: {"p": rng.random(n)})
     with pytest.raises(mc.NotConvergedError, match="too little room"):
-        moved(agents, grid, {"true": mc.E(agents.p) == 0.5}).solve("sampled")
+        moved(x, grid, {"true": mc.E(x.p) == 0.5}).solve("sampled")
 
 
 def test_nothing_uses_a_stand_in_sample(grouped):

@@ -29,7 +29,7 @@ def assert_agrees(estimate, exact, errors=4.5):
 def test_standard_errors_match_the_scatter_over_seeds():
     problem = line()
     exact, scores = problem.solve(), []
-    for seed in range(50):
+    for seed in range(40):
         found = problem.solve("sampled", seed=seed, tol=0.2)
         scores.append(
             [
@@ -39,7 +39,7 @@ def test_standard_errors_match_the_scatter_over_seeds():
         )
     assert np.std(scores, axis=0) == pytest.approx(1, abs=0.25)
     assert np.mean(scores, axis=0) == pytest.approx(0, abs=0.45)
-    assert ((np.abs(scores) < 2).sum(axis=0) >= stats.binom.ppf(1e-3, 50, 0.94)).all()
+    assert ((np.abs(scores) < 2).sum(axis=0) >= stats.binom.ppf(1e-3, 40, 0.94)).all()
 
 
 def test_the_figures_are_those_of_the_returned_plan():

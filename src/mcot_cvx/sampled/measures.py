@@ -15,6 +15,7 @@ from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 
+_TAIL_MARGIN = 6
 _LEAST_SHARE = 1e-3  # of a row's mass in one half; with less the row rests on the other half alone
 
 
@@ -77,9 +78,10 @@ def bias_per_correction(crowded: Array) -> float:
     """How many times its own size a correction counts for in a standard error: 1, or more under heavy tails.
 
     If halving the draws multiplies the bias by `r`, as it does the crowding, the correction leaves `1 / (r - 1) - 1`
-    times itself. That counts twice, since a sample understates a tail.
+    times itself. A sample understates its tail, so that is multiplied by a margin, set on Gaussian kernels with 2
+    to 4 times the reference's variance.
     """
-    return float(2 / np.clip(crowded[1] / crowded[0] - 1, 0.1, 1) - 1)
+    return float(1 + _TAIL_MARGIN * (1 / np.clip(crowded[1] / crowded[0] - 1, 0.1, 1) - 1))
 
 
 def _totals(chunk: Chunk, tilt: Tilt, draws_choices: bool) -> _Totals:
