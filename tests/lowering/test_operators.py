@@ -5,6 +5,8 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.lowering import operators
+from mcot_cvx.lowering.cells import Cells
+from mcot_cvx.lowering.windows import WindowOperator
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.populations import table_of
 
@@ -35,14 +37,14 @@ CASES = {
     "one-hot by row": ((x.team == team) * (y.b + x.a + 10), [operators.OneHotOperator]),
     "two one-hots": ((x.team == team) & (y.s == site), [operators.OneHotOperator]),
     "one-hot family": ((x.team == team) * y.b**k, [operators.GeneralOperator]),
-    "window": (x.a * charging, [operators.WindowOperator]),
-    "uneven window": (mc.window(uneven, y.s + x.a, mc.where(x.a > 1, np.inf, y.s + 4)), [operators.WindowOperator]),
-    "window by row": (charging * (x.team == team), [operators.WindowOperator]),
-    "two windows": (x.a * (charging - mc.window(t, x.need, y.s)), [operators.WindowOperator] * 2),
+    "window": (x.a * charging, [WindowOperator]),
+    "uneven window": (mc.window(uneven, y.s + x.a, mc.where(x.a > 1, np.inf, y.s + 4)), [WindowOperator]),
+    "window by row": (charging * (x.team == team), [WindowOperator]),
+    "two windows": (x.a * (charging - mc.window(t, x.need, y.s)), [WindowOperator] * 2),
     "difference": (y.p - x.p, [operators.ChoiceOperator, operators.ProductOperator]),
     "window and one-hot": (
         charging + x.a * (y.s == t) + y.b * t,
-        [operators.ChoiceOperator, operators.OneHotOperator, operators.WindowOperator],
+        [operators.ChoiceOperator, operators.OneHotOperator, WindowOperator],
     ),
     "general": (np.sin(x.a * y.b) ** k, [operators.GeneralOperator]),
     "general sparse": (np.abs(y.s + x.a - t) < 0.5, [operators.GeneralOperator]),
@@ -81,12 +83,10 @@ def test_against_the_general_operator(name, allowed):
         thin, basis = operator.factors()
         explicit = operators.GeneralOperator(cells, operators.dense(thin @ basis))
         np.testing.assert_allclose(operator.means(mass), explicit.means(mass), **close)
-        np.testing.assert_allclose(operator.magnitudes(mass), explicit.magnitudes(mass), atol=1e-6, rtol=1e-9)
+        np.testing.assert_allclose(operator.magnitudes(mass), explicit.magnitudes(mass), **close)
 
 
 def test_the_general_covariance_is_the_mean_of_the_rows_covariances():
-    from mcot_cvx.lowering.cells import Cells
-
     random = np.random.default_rng(2)
     features, kernel, weights = random.normal(size=(4, 6, 3)), random.dirichlet(np.ones(6), 4), random.random(4)
     expected = sum(w * np.cov(f.T, aweights=p, bias=True) for w, f, p in zip(weights, features, kernel, strict=True))
@@ -98,3 +98,11 @@ def test_a_load_and_its_ramp_share_one_block():
     load, again = mc.total(x.a * charging), mc.E(x.a * mc.window(t, y.s, y.s + x.need))
     constraints = {"cap": load <= 1, "ramp": abs(load.diff(t)) <= 1, "floor": again >= -1}
     assert mc.Problem(x, y, cost=0, constraints=constraints, epsilon=1)._program().matrix.shape == (78, 20)
+
+
+def test_a_window_keeps_the_digits_of_a_slot_that_only_a_rare_agent_uses():
+    agents = mc.Source({"from": [0, 10], "power": [0.1 + 0.2, 0.7]}, weights=[1, 1e-20])
+    starts = mc.Choice({"delay": [0, 1, 2]})
+    load = mc.total(agents.power * mc.window(t, agents["from"] + starts.delay, agents["from"] + starts.delay + 3))
+    found = mc.Problem(agents, starts, cost=0, epsilon=1).solve().evaluate(load)
+    np.testing.assert_allclose(found[5:], 0.7e-20 / 3 * np.array([0] * 5 + [1, 2, 3, 2, 1] + [0] * 5), rtol=1e-14)

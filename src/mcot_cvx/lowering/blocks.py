@@ -19,6 +19,7 @@ from mcot_cvx.lowering import kernels, operators
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.terms import Term, product
 from mcot_cvx.lowering.values import Evaluator, widest
+from mcot_cvx.lowering.windows import WindowOperator
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Index
@@ -172,13 +173,11 @@ class WindowBlock(Block):
         (term,) = self.terms
         first, stop = self._edge(1, site), self._edge(2, site)
         height = _finite_on_cells(term, term.height, site)[:, 0]
-        if (is_empty := stop <= first).any():
-            stop[is_empty], height[is_empty] = first[is_empty], 0
         if term.selectors:
             code, found = _cell_code(term, site)
             shift = (code * len(self._grid)).astype(np.uint32)
             first, stop, height = first + shift, stop + shift, height * found
-        return operators.WindowOperator(site.cells, first, stop, height, self.size), np.zeros(self.size)
+        return WindowOperator.over(site.cells, first, stop, height, self.size), np.zeros(self.size)
 
     def _edge(self, which: int, site: Site) -> Array:
         edge, positions = self._window.children[which], np.empty(site.cells.size, dtype=np.uint32)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.lowering import kernels
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model.data import Array
 
@@ -106,7 +105,7 @@ class ChoiceOperator(Operator):
         return np.stack([marginal @ abs(self.matrix), marginal @ self.matrix**2])
 
     def factors(self) -> tuple[Any, Any]:
-        return _one_per_cell(np.ones(self.cells.size), self.cells.choice_numbers(), self.cells.choices), self.matrix
+        return one_per_cell(np.ones(self.cells.size), self.cells.choice_numbers(), self.cells.choices), self.matrix
 
     def row_sums(self, mass: Array) -> Any:
         return self.cells.grid(mass) @ self.matrix
@@ -157,7 +156,7 @@ class ProductOperator(Operator):
     def factors(self) -> tuple[Any, Any]:
         if self.left.shape[1] == 1 < self.size:
             heights = self.cells.from_rows(self.left[:, 0])
-            return _one_per_cell(heights, self.cells.choice_numbers(), self.cells.choices), self.right
+            return one_per_cell(heights, self.cells.choice_numbers(), self.cells.choices), self.right
         return self.cells.from_rows(self.left) * self.cells.from_choices(self.right), _identity(self.size)
 
     def row_sums(self, mass: Array) -> Any:
@@ -196,7 +195,7 @@ class OneHotOperator(Operator):
         return np.stack([self.means(mass * np.sign(self.height)), self.means(mass * self.height)])
 
     def factors(self) -> tuple[Any, Any]:
-        return _one_per_cell(self.height, self.code, self.size), _identity(self.size)
+        return one_per_cell(self.height, self.code, self.size), _identity(self.size)
 
     def row_sums(self, mass: Array) -> Any:
         sums = self.cells.summation(mass) @ self.factors()[0]
@@ -204,48 +203,6 @@ class OneHotOperator(Operator):
 
     def second_moments(self, mass: Array) -> Array:
         return np.diag(self.means(mass * self.height))
-
-
-@dataclass(frozen=True, eq=False)
-class WindowOperator(Operator):
-    """Each cell has the value `height` in features `first` to `stop - 1`: O(1) a cell, by prefix sums."""
-
-    first: Array  # uint32, like `stop`; first <= stop
-    stop: Array
-    height: Array
-    features: int
-
-    @property
-    def size(self) -> int:
-        return self.features
-
-    def scores(self, z: Array) -> Array:
-        prefix, scores = np.zeros(self.size + 1), np.empty(self.cells.size)
-        np.cumsum(z, out=prefix[1:])
-        kernels.window_scores(self.first, self.stop, self.height, prefix, scores)
-        return scores
-
-    def means(self, mass: Array) -> Array:
-        rises, falls = np.zeros((2, self.size + 1))
-        kernels.window_edges(self.first, self.stop, self.height, mass, rises, falls)
-        return np.cumsum(rises - falls)[:-1]
-
-    def magnitudes(self, mass: Array) -> Array:
-        steps = np.zeros((self.size + 1, 3))
-        kernels.window_magnitudes(self.first, self.stop, self.height, mass, steps)
-        levels = np.cumsum(steps[:-1], axis=0).T
-        # A prefix sum carries the rounding of its largest term, so no slot in use counts as much smaller.
-        return np.maximum(levels[:2], 1e-6 * levels[:2].max(axis=1, keepdims=True)) * (levels[2] > 0)
-
-    def factors(self) -> tuple[Any, Any]:
-        edges = self.size + 1
-        steps = _one_per_cell(self.height, self.first, edges) - _one_per_cell(self.height, self.stop, edges)
-        return steps, np.triu(np.ones((edges, self.size)))
-
-    def covariance(self, mass: Array, weights: Array) -> Array:
-        spans, result = np.zeros((self.size + 1, self.size + 1)), np.zeros((self.size, self.size))
-        kernels.window_covariance(self.cells.starts, self.first, self.stop, self.height, mass, weights, spans, result)
-        return result
 
 
 def joint_covariance(operators: Sequence[Operator], mass: Array, weights: Array) -> Array:
@@ -288,10 +245,10 @@ def _inverse_root(weights: Array) -> Array:
     return np.divide(1, np.sqrt(weights), out=np.zeros(len(weights)), where=weights > 0)
 
 
-def _one_per_cell(values: Array, columns: Array, width: int) -> Any:
+def one_per_cell(values: Array, columns: Array, width: int) -> Any:
     pointers = np.arange(len(values) + 1, dtype=np.int32)
     return sparse.csr_array((values, columns.astype(np.int32), pointers), shape=(len(values), width))
 
 
 def _identity(size: int) -> Any:
-    return _one_per_cell(np.ones(size), np.arange(size), size)
+    return one_per_cell(np.ones(size), np.arange(size), size)
