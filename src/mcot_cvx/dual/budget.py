@@ -93,7 +93,7 @@ class _Search:
     def run(self) -> None:
         from scipy.optimize import brentq
 
-        trial, factor = self._try(0.3 * self._summary.typical_cost or 1.0), 4.0
+        trial, factor = self._try(300 * self.limits.program.small_cost), 4.0
         is_over = trial.kl > self.budget
         while (trial.kl > self.budget) == is_over:
             following = self._larger(trial, factor) if is_over else self._smaller(trial, factor)

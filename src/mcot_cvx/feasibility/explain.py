@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.errors import InfeasibleError, NotConvergedError
+from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.feasibility.conflict import Conflict, find_conflict
 from mcot_cvx.feasibility.message import BUDGET, describe
 from mcot_cvx.feasibility.relaxation import Relaxation, least_uniform, relax, relax_within
@@ -14,7 +14,10 @@ from mcot_cvx.lowering.program import Limits
 
 def explain(limits: Limits, kl_budget: float | None) -> InfeasibleError | NotConvergedError:
     """The error for a problem that a compiler found infeasible. The claim is checked here, not taken on trust."""
-    verdict = analyse(Rows.of(limits), kl_budget)
+    try:
+        verdict = analyse(Rows.of(limits), kl_budget)
+    except (NotConvergedError, TooLargeError) as error:
+        return NotConvergedError(f"The method found that no plan meets the constraints, but not why. {error}")
     if not isinstance(verdict, Rows):
         return verdict
     return NotConvergedError(

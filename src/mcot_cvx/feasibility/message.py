@@ -7,6 +7,7 @@ import numpy as np
 
 from mcot_cvx.model.data import Array, plain
 from mcot_cvx.model.declaration import Requirement
+from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import member_text
 
 BUDGET = "kl_budget"
@@ -71,17 +72,27 @@ def _places(entry: Requirement, is_chosen: Array) -> str:
     if len(members) == len(is_chosen) and len(entry.indexes) > 1:
         return f" at every {' and '.join(index.name for index in entry.indexes)}"
     count = f" ({len(members):,} of {len(is_chosen):,})" if 3 < len(members) < len(is_chosen) else ""
-    if len(entry.indexes) > 1:
-        places = [f"({member_text(entry.indexes, member).removeprefix(' at ')})" for member in members]
-        return f" at {_listed(places, _MOST_PLACES // 2)}{count}"
-    index, places = entry.indexes[0], []
-    is_ordered = index.labels.is_monotonic_increasing and index.labels.dtype.kind in "iufMm"
-    for run in np.split(members, np.flatnonzero(np.diff(members) > 1) + 1):
+    *outer, last = entry.indexes
+    lines = is_chosen.reshape(-1, len(last.labels))
+    used = np.flatnonzero(lines.any(axis=1))
+    if not outer:
+        return f" at {_runs(last, members, _MOST_PLACES)}{count}"
+    places = [
+        f"{member_text(outer, line).removeprefix(' at ')}, {_runs(last, np.flatnonzero(lines[line]), 3)}"
+        for line in used[:3]
+    ]
+    return f" at {'; '.join(places)}{'; and more' * (len(used) > 3)}{count}"
+
+
+def _runs(index: Index, positions: Array, most: int) -> str:
+    labels, places = index.labels, []
+    is_ordered = labels.is_monotonic_increasing and labels.dtype.kind in "iufMm"
+    for run in np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1):
         if is_ordered and len(run) > 2:
-            places.append(f"{_label(index.labels[run[0]])} to {_label(index.labels[run[-1]])}")
+            places.append(f"{_label(labels[run[0]])} to {_label(labels[run[-1]])}")
         else:
-            places += [_label(index.labels[member]) for member in run]
-    return f" at {index.name}={_listed(places, _MOST_PLACES)}{count}"
+            places += [_label(labels[position]) for position in run]
+    return f"{index.name}={_listed(places, most)}"
 
 
 def _label(label: Any) -> str:

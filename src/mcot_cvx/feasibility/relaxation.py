@@ -12,6 +12,8 @@ from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.feasibility.search import solve
 from mcot_cvx.model.data import Array
 
+_TRIFLE = 1e-9  # of a row's size: well inside what the solvers forgive
+
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
@@ -118,7 +120,7 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
     prices = np.concatenate([np.full(len(rows), np.inf), (1 + TIE_BREAK * rank) / rows.units[loosened]])
     question = Question.priced(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
     # The amounts are read off the plan, so it may overstep `most` by a trifle. The other rows must hold.
-    trifle = min(1e-9, 1e-5 * (most / uniform.sizes).max())
+    trifle = min(0.5 * _TRIFLE, 1e-5 * (most / uniform.sizes).max())
     is_kept = np.concatenate([~is_loosened, np.zeros(len(loosened), dtype=bool)])
 
     def is_enough(finding: Finding) -> bool:
@@ -136,7 +138,9 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
 
 def _needed(rows: Rows, excess: Array, finding: Finding) -> Array:
     """The excesses that are more than errors, with a margin that outweighs the errors."""
-    is_needed = excess > 0.2 * finding.margin + rows.rounding
-    ignored = ((excess - rows.rounding) / finding.sizes)[~is_needed].max(initial=0) * finding.sizes * ~rows.is_constant
+    shares = np.where(rows.is_constant, 0.0, (excess - rows.rounding) / finding.sizes)
+    noise = max(2 * finding.accuracy, min(_TRIFLE, 1e-3 * shares.max(initial=0)))
+    is_needed = np.where(rows.is_constant, excess > rows.rounding, shares > noise)
+    ignored = shares[~is_needed].max(initial=0) * finding.sizes * ~rows.is_constant
     margin = np.minimum(finding.margin, 0.05 * finding.margin + 1e-3 * excess) + 2 * ignored
     return np.where(is_needed, excess + margin, 0.0)

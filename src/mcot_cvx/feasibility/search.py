@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcot_cvx.config import require_memory, thread_count
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.feasibility.plans import divergence
 from mcot_cvx.feasibility.question import Finding, Proof, Question
 from mcot_cvx.feasibility.stage import Point, Stage, State
+from mcot_cvx.feasibility.vertex import vertex_finding
 from mcot_cvx.model.data import Array
 
 
@@ -39,6 +41,8 @@ def solve(
 
     `start` holds multipliers to begin from, for a question in which every row must hold.
     """
+    if (vertex := vertex_finding(question)) is not None:
+        return vertex
     path = _Path(question, start)
     accuracy, gap = path.pace.accuracy, path.pace.gap
     near: list[tuple[float, Finding]] = []
@@ -62,6 +66,9 @@ class _Path:
         multipliers, shifts = np.zeros(len(rows)) if start is None else start, np.zeros(len(rows))
         self.tilt = self.plans.tilt(rows.matrix.T @ multipliers)
         self.sums = self.plans.sums(self.tilt)
+        features = rows.matrix.shape[1]
+        needed = 8.0 * (features**2 * (4 + 10 * thread_count()) + len(rows) ** 2)
+        require_memory(needed, f"Analysing the feasibility of constraints on {features:,} features")
         self.sets, self.pace, self.caution, self.residual = None, _EXACT, 0.01, 1.0
         if rows.is_convex.any():
             from mcot_cvx.feasibility.sets import Sets

@@ -1,0 +1,59 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import mcot_cvx as mc
+from mcot_cvx import fleet
+from tests.feasibility.common import GRID, declared, failure, mean, powers
+
+CENTRE, RADIUS = np.array([0.5, 0.1]), 0.05
+
+
+def _distance():
+    marginal, point = cp.Variable(len(GRID), nonneg=True), cp.Variable(2)
+    moments = np.stack([GRID, GRID**2]) @ marginal
+    rules = [cp.sum(marginal) == 1, cp.norm(point - CENTRE) <= RADIUS]
+    return cp.Problem(cp.Minimize(cp.norm_inf(moments - point)), rules).solve("CLARABEL")
+
+
+@pytest.mark.parametrize(("unit", "method"), [(1, "dual"), (1e9, "conic"), (1e-9, "conic")])
+def test_a_ball_that_no_plan_reaches(unit, method):
+    ball = mc.Convex(unit * powers, lambda m: [cp.norm(m - unit * CENTRE) <= unit * RADIUS])
+    error = failure(declared({"ball": ball, "idle": mean <= 0.9}), method)
+    assert error.conflict == {"ball"}
+    assert error.relaxation["ball"].max() / unit == pytest.approx(_distance(), rel=1e-4)
+    weights = error.certificate["ball"].to_numpy()
+    assert (weights @ np.stack([GRID, GRID**2])).min() > weights @ CENTRE + RADIUS * np.linalg.norm(weights)
+
+    def near_the_ball(moment):
+        miss = cp.Variable(2)
+        return [cp.norm(moment - miss - CENTRE) <= RADIUS, cp.abs(miss) <= error.relaxation["ball"].to_numpy() / unit]
+
+    assert declared({"ball": mc.Convex(powers, near_the_ball)}).solve(method).violation <= 1e-6
+
+
+@pytest.mark.parametrize("beyond", [0.4, 1e-5])
+def test_an_unbounded_set_conflicts_with_a_linear_bound(beyond):
+    constraints = {"high": mean <= 0.7 - beyond, "set": mc.Convex(powers, lambda m: [m[0] >= 0.7])}
+    error = failure(declared(constraints, penalties={"idle": mc.Penalty(mean, cp.square)}), "conic")
+    assert error.conflict == {"high", "set"}
+    assert error.relaxation["high"] + error.relaxation["set"].sum() == pytest.approx(beyond, abs=2e-7)
+
+
+def test_rules_that_contradict_themselves():
+    error = failure(declared({"idle": mean <= 0.9, "set": mc.Convex(mean, lambda m: [m >= 0.7, m <= 0.6])}))
+    assert error.conflict == {"set"}
+    assert error.relaxation == {"set": np.inf}
+    assert "contradict" in str(error)
+
+
+def test_a_set_says_what_its_linear_twin_says():
+    problem, load = fleet.charging_problem(fleet.generate_sessions(40, 1, 24), 30, slots=24)
+    twin = problem.replace(constraints={"cap": mc.Convex(load, lambda m: [cp.max(m) <= 30])})
+    wanted, found = failure(problem).relaxation["cap"], failure(twin, "conic").relaxation["cap"]
+    assert (found.max(), found.sum()) == pytest.approx((wanted.max(), wanted.sum()), rel=1e-4)
+
+
+def test_the_tightest_bound_beside_a_set():
+    problem = declared({"high": mean <= 0.9, "ball": mc.Convex(powers, lambda m: [cp.norm(m - [0.5, 0.35]) <= 0.1])})
+    assert problem.tightest_bound("high") == pytest.approx(0.4, abs=1e-6)
