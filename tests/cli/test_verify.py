@@ -88,6 +88,12 @@ class TestInProcess:
         assert (first["declared"], second["declared"]) == ("model.py:5, b = 0.2", "model.py:5, b = 0.3")
         assert first["values"]["dual"] > second["values"]["conic"]
 
+    @pytest.mark.parametrize("use", ["mc.verify(p, parameters=b)", "p.replace(epsilon=1).solve(parameters=b)"])
+    def test_a_parameter_that_never_has_a_value_of_its_own(self, run, use):
+        result = run(f"p, b = declare(mc.Parameter('b')), {{'b': 0.2}}\n{use}")
+        assert result.exit_code == 0
+        assert result.stdout.count("model.py:5, b = 0.2") == 1
+
     def test_a_function_is_read_as_it_was_at_the_solve(self, run):
         body = "for k in (1, 2):\n    mc.Problem(x, y, cost=mc.apply(lambda p: k * p, y.p), epsilon=1).solve()"
         assert run(body).exit_code == 0

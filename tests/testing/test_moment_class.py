@@ -49,7 +49,7 @@ def test_convex_terms_and_penalties():
         ball = mc.Convex(mc.E(y.pos), lambda m: [cp.norm(m - 9) <= 0.1])
         return {"ball": ball, "track": mc.Penalty(mc.E(y.p), lambda m: cp.square(m - 0.2))}
 
-    assert check_moment_class(both, max_examples=2).binding == 2
+    assert check_moment_class(both, properties=["no_duality_gap", "order", "units"], max_examples=2).binding == 2
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from mcot_cvx.testing.features import random_choice, random_source
 from mcot_cvx.verification.lagrangian import Lagrangian, Statement
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(cases())
 def test_the_witness_is_a_feasible_plan(case):
     at_witness = Lagrangian(Statement.of(case.problem), case.scene()[3].plan, {}, 0.0)

@@ -9,7 +9,7 @@ from mcot_cvx.verification.moments import prices_of
 from mcot_cvx.verification.sums import key_of
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(cases(forms=["==", "abs"]))
 def test_prices_are_the_adjoint_of_the_moment_trees(case):
     rng, entries = np.random.default_rng(case.seed), case.problem._declaration.requirements

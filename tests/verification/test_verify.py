@@ -131,6 +131,18 @@ def test_chunks_change_nothing(charging):
     assert chunked.checks[-1].detail == whole.checks[-1].detail
 
 
+def test_a_plan_that_does_not_fit_in_memory_is_read_by_rows():
+    rng = np.random.default_rng(0)
+    x, y = mc.Source({"p": rng.random(200)}, np.arange(200) >= 50), mc.Choice({"p": rng.random(50)})
+    problem = mc.Problem(x, y, cost=rng.random((200, 50)), constraints={"c": mc.E(x.p * y.p) <= 0.1}, epsilon=0.01)
+    with mc.settings.override(memory_limit=200_000):
+        report = mc.verify(problem)
+        with pytest.raises(mc.TooLargeError):
+            report.solutions["dual"].plan()
+    assert report.ok, report
+    assert report.checks[-1].verdict == "skipped"
+
+
 def test_too_large_for_the_conic_method_is_decided_before_trying(charging, monkeypatch):
     cells = charging.solve().stats.cells
     assert "conic" in mc.verify(charging, max_conic_cells=cells).solutions
@@ -171,3 +183,10 @@ def test_bad_arguments(line, charging):
     ]:
         with pytest.raises(mc.ModelError, match=message):
             call()
+
+
+def test_a_sampled_source_has_no_rows_to_check(line):
+    _, y, _ = line
+    x = mc.SampledSource(lambda rng, count: {"p": rng.random(count)})
+    with pytest.raises(mc.ModelError, match=r"verify\(\)"):
+        mc.verify(mc.Problem(x, y, cost=(x.p - y.p) ** 2, epsilon=0.1))

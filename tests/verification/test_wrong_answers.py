@@ -85,11 +85,13 @@ def test_a_small_violation_shows_in_any_disguise(line, name):
     assert "constraint 'mean'" not in failed(declare(DISGUISES[name](y, 0.2501), cost=cost), solution)
 
 
-def test_a_plan_for_another_penalty(line):
+@pytest.mark.parametrize("offset", [0, 1e8])
+def test_a_plan_for_another_penalty(line, offset):
     _, y, declare = line
 
     def tracking(weight):
-        return declare(constraints={}, penalties={"track": mc.Penalty(mc.E(y.p), lambda m: weight * cp.square(m))})
+        track = mc.Penalty(mc.E(y.p), lambda m: offset + weight * cp.square(m))
+        return declare(constraints={}, penalties={"track": track})
 
     expected = {"reported value", "reported penalty", "complementary slackness", "duality gap"}
     assert failed(tracking(1.1), tracking(1).solve()) == expected

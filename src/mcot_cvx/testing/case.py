@@ -95,8 +95,8 @@ class Case:
 
     @cached_property
     def solution(self) -> Any:
-        """By the dual method, to a tolerance that leaves room for the properties' own."""
-        return self.problem.solve(tol=1e-9)
+        """By the dual method."""
+        return self.problem.solve()
 
     def scene(
         self, rows: Array | None = None, choices: Array | None = None, shares: Array | float = 1.0

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.config import memory_budget
+from mcot_cvx.errors import TooLargeError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.evaluation import evaluate
@@ -33,10 +34,17 @@ class Grid:
         return sum(int(np.isfinite(self.cost_and_reference(rows)[0]).sum()) for rows in self._blocks())
 
     def plan_of(self, solution: Any) -> Any:
-        return sparse.csr_array(solution.plan())
+        """An array or, if that would not fit in memory, a function that gives some rows of the kernel."""
+        try:
+            return sparse.csr_array(solution.plan())
+        except TooLargeError:
+            if not solution.epsilon:
+                raise
+            return solution._plan.policy
 
     def distance(self, first: Any, second: Any) -> float:
-        return float(abs(first - second).sum()) / 2
+        parts = (np.abs(self._mass(first, rows) - self._mass(second, rows)).sum() for rows in self._blocks())
+        return float(sum(parts)) / 2
 
     def cost_and_reference(self, rows: Table) -> tuple[Array, Array]:
         """The cost, which is +inf on every forbidden cell, and the log of `q`. Both are rows × choices."""
@@ -70,7 +78,7 @@ class Grid:
                 if plan is None:
                     mass = np.exp(log_reference)
                 else:
-                    mass = plan[rows.positions].toarray() if sparse.issparse(plan) else plan[rows.positions]
+                    mass = self._mass(plan, rows)
                     faults = np.maximum(faults, _plan_faults(mass, weights, is_open))
                 for part in _alike_rows(is_open, weights > 0, _most_numbers() // width):
                     cells = _Cells(rows.take(part), self._declaration.choice, is_open[part], mass[part])
@@ -84,6 +92,12 @@ class Grid:
             key: MeanSums(*by_mean[key].reshape(-1, *shape_of(mean.indexes))) for key, mean in distinct.items()
         }
         return Sums(shaped, marginal_error=float(faults[0]), stray_mass=float(faults[1]), **totals)
+
+    def _mass(self, plan: Any, rows: Table) -> Array:
+        if callable(plan):
+            counted = rows.reweighted(np.ones(len(rows)))  # these rows may have no weight at all
+            return plan(counted).toarray() * (rows.weights / self._declaration.source.total_weight)[:, None]
+        return plan[rows.positions].toarray() if sparse.issparse(plan) else plan[rows.positions]
 
     def _blocks(self) -> Iterator[Table]:
         declaration = self._declaration

@@ -96,13 +96,20 @@ class Lagrangian:
     @cached_property
     def scale(self) -> float:
         """The part of the value that the plan can change, or a small share of the usual cost if that is nil."""
-        return self._linear_scale + float(np.nan_to_num(abs(self.curved_penalty)))
+        # A penalty counts only as far as its slope can move it, which leaves out any constant in it.
+        curved = (m for m in self.moments if m.entry.function is not None)
+        movable = sum(float((np.abs(self.multipliers[m.entry.name]) * m.widths).sum()) for m in curved)
+        return self._linear_scale + float(np.fmin(abs(self.curved_penalty), movable))
 
     @cached_property
     def rounding(self) -> float:
         """The error that float64 leaves in the duality gap."""
         priced = sum(float((np.abs(self.multipliers[m.entry.name]) * m.rounding).sum()) for m in self.moments)
-        return priced + (ROUNDING * self.epsilon if self.epsilon < np.inf else 0.0)
+        return (
+            priced
+            + ROUNDING * float(np.nan_to_num(abs(self.penalty)))
+            + (ROUNDING * self.epsilon if self.epsilon < np.inf else 0.0)
+        )
 
     @cached_property
     def curved_floor(self) -> float:

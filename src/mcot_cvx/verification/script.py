@@ -12,6 +12,8 @@ from functools import wraps
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mcot_cvx.errors import McotError
 from mcot_cvx.problem import Problem
 from mcot_cvx.verification.verifier import verify
@@ -34,7 +36,7 @@ def verify_script(script: str, arguments: list[str], **options: Any) -> dict[str
         while frames and (frames.tb_frame.f_globals is globals() or frames.tb_frame.f_globals is vars(runpy)):
             frames = frames.tb_next
         traceback.print_exception(type(crash), crash, frames)
-        error = f"The script raised {type(crash).__name__}: {crash}"
+        error = f"The script raised {type(crash).__name__}: {crash}".splitlines()[0]
     try:
         return {"error": error, "problems": watch.finish()}
     finally:
@@ -47,6 +49,7 @@ class _Watch:
     def __init__(self, options: dict[str, Any]) -> None:
         self._options, self._thread = options, threading.local()
         self._places: dict[Problem, str] = {}
+        self._last: dict[Any, Any] = {}  # by Parameter, for a problem that is only a template for others
         self._results: dict[Problem, dict[bytes, dict[str, Any]]] = {}
 
     @contextmanager
@@ -64,7 +67,10 @@ class _Watch:
         """Verify what was never solved, and give all results in the order of declaration."""
         for problem in list(self._places):
             if problem not in self._results:
-                self._verify(problem, None)
+                unset = [parameter for parameter in problem.parameters.values() if parameter.value is None]
+                self._verify(
+                    problem, {parameter: self._last[parameter] for parameter in unset if parameter in self._last}
+                )
         return [result for problem in self._places for result in self._results[problem].values()]
 
     def _declaring(self, original: Callable[..., Any]) -> Callable[..., Any]:
@@ -83,8 +89,10 @@ class _Watch:
             try:
                 return original(problem, *arguments, **options)
             finally:
-                if (place := self._caller()) is not None and not isinstance(sys.exception(), KeyboardInterrupt):
+                if (place := self._caller()) is not None:
                     self._places.setdefault(problem, place)
+                is_wanted = problem in self._places and not getattr(self._thread, "is_busy", False)
+                if is_wanted and not isinstance(sys.exception(), KeyboardInterrupt):
                     with suppress(McotError):  # bad parameters=, of which the script itself is told
                         self._verify(problem, options.get("parameters"))
 
@@ -104,7 +112,8 @@ class _Watch:
 
     def _verify(self, problem: Problem, parameters: Any) -> None:
         values = problem._declaration.parameter_values(parameters)
-        known, key = self._results.setdefault(problem, {}), pickle.dumps(values)
+        self._last |= {problem.parameters[name]: value for name, value in values.items() if value is not None}
+        known, key = self._results.setdefault(problem, {}), _fingerprint(values)
         if key in known:
             return
         place = self._places[problem] + "".join(f", {name} = {_brief(value)}" for name, value in values.items())
@@ -118,6 +127,12 @@ class _Watch:
             known[key] |= {"values": {}, "checks": [], "text": f"{title}\nFAILED: {error}"}
         finally:
             self._thread.is_busy = False
+
+
+def _fingerprint(values: dict[str, Any]) -> bytes:
+    return pickle.dumps(
+        [(np.asarray(v).tolist(), repr(list(map(list, getattr(v, "axes", []))))) for v in values.values()]
+    )
 
 
 def _brief(value: Any) -> str:

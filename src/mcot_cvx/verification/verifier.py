@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
+from mcot_cvx.model.samplers import require_rows
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.verification.certificate import Certificate
@@ -58,6 +59,7 @@ def verify(
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"verify() takes a Problem, and then a Solution of it if you have one; got {_kind(problem)}.")
+    require_rows("verify()", problem._declaration.source, problem._declaration.choice)
     if not (isinstance(tol, Real) and 1e-12 <= tol < 1):
         raise ModelError(f"tol must be a number from 1e-12 up to 1, not {tol!r}.")
     if not (max_conic_cells is None or (isinstance(max_conic_cells, Real) and max_conic_cells >= 0)):
