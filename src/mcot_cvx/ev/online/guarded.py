@@ -17,6 +17,7 @@ from mcot_cvx.ev.slots import NOISE, Site, padded
 
 MARGIN = 1.0  # standard deviations
 KAPPA_SHARE = 0.025  # of the cap
+SMOOTHING = 10.0  # times epsilon. Nothing is drawn, so smoother prices add no delay, and they halve the iterations.
 # In squared hours of delay per kWh over a limit: where that is to be expected, and where it is certain.
 RISK_PRICE = 15.0
 SURE_PRICE = 1e4
@@ -32,7 +33,7 @@ _REBUILDS = 12
 
 class Guarded:
     def __init__(self, site: Site, outlook: Outlook, epsilon: float, kappa: float | None) -> None:
-        self._site, self._outlook, self._epsilon = site, outlook, epsilon
+        self._site, self._outlook, self._epsilon = site, outlook, SMOOTHING * epsilon
         self._pricing = Pricing(KAPPA_SHARE * site.cap if kappa is None else kappa)
         self._pencilled: dict[int, int] = {}  # by ticket, the start from midnight
 

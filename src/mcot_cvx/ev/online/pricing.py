@@ -15,7 +15,6 @@ LOOK_AHEAD = 24.0  # hours
 # What passing a limit costs, in squared hours of delay per kWh. Limits are soft because firm load can break them.
 OVERLOAD_PRICE = 100.0
 RAMP_PRICE = 10.0
-TOL = 1e-2
 
 Prices = dict[str, Array]  # by limit ("cap", "rise", "fall"), squared hours of delay per kW in each slot ahead
 
@@ -124,7 +123,8 @@ class Pricing:
         if max(response.errors()) <= self.kappa:
             return response
         try:
-            self._solution = declare(task, now).solve(tol=TOL, warm_start=self._solution, progress=False)
+            tol = min(max(self.kappa / task.site.cap, 1e-8), 0.025)
+            self._solution = declare(task, now).solve(tol=tol, warm_start=self._solution, progress=False)
         except mc.NotConvergedError as error:
             # Vehicles must be told something in this slot, and any prices give starts that they can keep.
             time = now * task.site.slot

@@ -65,7 +65,7 @@ class Scheduler:
     base
         kW in each slot from midnight that cannot be moved, such as vehicles still charging from the day before.
     epsilon
-        The weight of the divergence, beside the squared delay in hours.
+        The weight of the divergence, beside the squared delay in hours. "guarded" prices at ten times this.
     kappa
         Prices are kept while they are right to within this many kW: by default 10 for "paper", and 2.5% of the
         cap for "guarded".
