@@ -61,6 +61,11 @@ def run_exact(
         answer = method.run(limits, call.options, start, state)
     except Infeasible:
         raise _explained(limits, method.kl_budget) from None
+    # A method can run out of iterations on an infeasible problem without noticing what it is.
+    is_unlimited = call.options.max_iter is None and call.options.time_limit is None
+    is_suspect = is_unlimited and not answer.violation <= call.options.tol
+    if is_suspect and isinstance(error := _explained(limits, method.kl_budget), InfeasibleError):
+        raise error
     return solution_of(call, limits.program, answer), answer
 
 

@@ -128,6 +128,17 @@ def test_one_rare_row_makes_a_problem_infeasible():
         line({"top": mc.E(y.p == 1) <= 0}, source, allowed=y.p >= source.p).solve("sampled")
 
 
+@pytest.mark.parametrize("method", ["dual", "sampled"])
+def test_infeasibility_hidden_by_a_huge_feature_is_found(method):
+    choice = mc.Choice({"s": [1, 1.5, 2, 1e12]})
+    problem = mc.Problem(
+        mc.Source({"p": [0.0]}), choice, cost=0, constraints={"c": mc.E(choice.s) <= 0.5}, epsilon=0.05
+    )
+    with pytest.raises(mc.InfeasibleError) as caught:
+        problem.solve(method)
+    assert caught.value.relaxation["c"] == pytest.approx(0.5, rel=1e-3)
+
+
 def test_options_are_honoured():
     problem, heard = line({"mean": mc.E(y.p) == mc.Parameter("m", 0.25)}), []
     exact = problem.solve(parameters={"m": 0.4})

@@ -1,4 +1,7 @@
-"""Monte Carlo: the sampled method against the closed form and the dual, and the honesty of its standard errors."""
+"""Monte Carlo.
+
+The sampled method against the closed form and the dual, and how often its standard errors cover the truth.
+"""
 
 from pathlib import Path
 

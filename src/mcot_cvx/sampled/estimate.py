@@ -107,7 +107,7 @@ def estimate(
         tilt, measures = on_folds(final)
 
     program, means = pool.program, _mean(measures, "means")
-    cost, kl, penalty = _mean(measures, "cost"), max(_mean(measures, "kl"), 0.0), pool.soft_penalty(means)
+    cost, kl, penalty = _mean(measures, "cost"), max(0.0, _mean(measures, "kl")), pool.soft_penalty(means)
     transport_cost, changeable = program.summary.least_cost + cost, cost + epsilon * kl + penalty
     residuals = np.where(np.isfinite(pool.bounds), [found.residual for found in measures], 0.0)
     residual_noise = residuals.std(axis=0, ddof=1) / np.sqrt(FOLDS)
@@ -155,7 +155,7 @@ def on_every_row(found: Estimate, whole: Limits, epsilon: float) -> Estimate:
     """The same multipliers, with the figures of their plan on the whole table. Nothing in them is estimated."""
     program, multipliers = whole.program, found.answer.multipliers
     exact = measure(whole, multipliers, found.tilt, False)
-    kl, penalty = max(exact.kl, 0.0), whole.soft_penalty(exact.means)
+    kl, penalty = max(0.0, exact.kl), whole.soft_penalty(exact.means)
     primal, dual = exact.cost + epsilon * kl + penalty, exact.bound - program.summary.least_cost
     answer = replace(
         found.answer,

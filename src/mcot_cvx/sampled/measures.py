@@ -7,6 +7,7 @@ Where the Gibbs weights are heavy-tailed the bias falls more slowly, as the effe
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -118,5 +119,5 @@ def _correction(chunk: Chunk, kernel: Array) -> tuple[Array, Array, Array]:
         reference_share = first_share(np.exp(chunk.log_reference()))
     logs = -np.log(kernel_share * (1 - kernel_share) / (reference_share * (1 - reference_share))) / 2
     shares = np.column_stack([kernel_share, 1 - kernel_share])
-    is_split = (shares > _LEAST_SHARE * 1.001).all(axis=1, keepdims=True)
+    is_split: Any = (shares > _LEAST_SHARE * 1.001).all(axis=1, keepdims=True)
     return kernel * np.repeat(np.where(is_split, 1 - 0.5 / shares, 0.0).ravel(), counts.ravel()), logs, is_split[:, 0]

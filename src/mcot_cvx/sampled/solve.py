@@ -162,7 +162,7 @@ class _Rounds:
         if not self._is_known_feasible:
             if not evidence.require_feasible(whole, self._epsilon, self._options):
                 self._check_time()
-                raise GaveUp("it could not tell whether the constraints can be met; try method='dual'")
+                raise evidence.Refuted(whole)  # only a suspicion, but the explanation checks every claim
             self._is_known_feasible = True
 
     def _with_more_rows(self, size: Size, trouble: str) -> Size:
