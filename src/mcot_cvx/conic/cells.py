@@ -15,7 +15,7 @@ from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 
-_BYTES_A_CELL, _BYTES_AN_ENTRY = 4000, 250  # CVXPY's copies and the solver's factors together
+_BYTES_A_CELL, _BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
 _OUTSIZED = 1e3  # times the usual cost, or a row's scale
 _MOST_PRODUCTS = 5e10  # in one covariance
 _WAY_OUT = "use method='dual' with a positive epsilon, which needs far less"
@@ -138,7 +138,7 @@ class CellTransport:
         return np.where(cells.from_rows(_smallest(moved, allowance)), response, plan)
 
     def kernel(self, plan: Array) -> Callable[[Chunk], Array]:
-        firsts = (int(chunk.rows.positions[0]) for chunk in self._chunks)
+        firsts = map(_first_row, self._chunks)
         return _StoredKernel(dict(zip(firsts, np.split(plan, self._edges[1:-1]), strict=True)))
 
 
@@ -147,7 +147,12 @@ class _StoredKernel:
     by_first_row: dict[int, Array]
 
     def __call__(self, chunk: Chunk) -> Array:
-        return self.by_first_row[int(chunk.rows.positions[0])].copy()
+        return self.by_first_row[_first_row(chunk)].copy()
+
+
+def _first_row(chunk: Chunk) -> int:
+    assert chunk.rows.positions is not None, "a stored kernel has only the source's own rows"
+    return int(chunk.rows.positions[0])
 
 
 def _smallest(values: Array, total: float) -> Array:

@@ -72,8 +72,7 @@ class Judge:
             violation = max(violation, (figures.kl - self.kl_budget) / self.budget_scale)
         if self.convex is not None:
             point = (rows.matrix @ figures.means)[~rows.is_linear]
-            distance = self.convex.distance(point)
-            violation, penalty = max(violation, distance), penalty + self.convex.value(point, distance)
+            violation, penalty = max(violation, self.convex.distance(point)), penalty + self.convex.value(point)
         transport = figures.cost + (self.epsilon or 0.0) * figures.kl
         size = max(transport + abs(penalty), 1e-3 * (self.epsilon or self.usual_cost))
         gap = relative_gap(limits.program, transport + penalty, bound.value, self.epsilon or 0.0, penalty)
@@ -91,6 +90,13 @@ class Judge:
             iterations=0,
         )
         return Verdict(answer, plan, size)
+
+    def unsettled(self, verdict: Verdict, bound: Bound) -> float:
+        """The error, with slack under a multiplier counted in logits: on light rows it hardly shows in the gap."""
+        rows, slack = self.rows, self.rows.bounds + self.rows.shift - self.rows.matrix @ verdict.answer.means
+        squares = rows.matrix.power(2) @ rows.limits.program.summary.magnitudes[1]
+        unearned = np.minimum(slack, bound.multipliers * squares / bound.epsilon)[rows.is_hard & ~rows.is_equality]
+        return max(verdict.error, float(unearned.max(initial=0)))
 
     def refutes(self, direction: Array, epsilon: float, plan: Array, tol: float) -> bool:
         """Whether every plan misses the hard constraints, combined with these weights, by more than `tol`.

@@ -159,11 +159,11 @@ class ConeForm:
             objective += cp.quad_form(x[used], self.quadratic[used][:, used], assume_PSD=True) / 2
         return objective, constraints
 
-    def solve(self, enough: float = 1e-10) -> Found:
+    def solve(self, enough: float = 1e-10, **first_settings: float) -> Found:
         """The best of a few runs of Clarabel, which end at the first with an error of at most `enough`."""
         quadratic, matrix = sparse.triu(self.quadratic, format="csc"), sparse.csc_array(self.matrix)
         cones, runs = [cone.for_clarabel() for cone in self.cones], []
-        for retry in _RETRIES:
+        for retry in [_RETRIES[0] | first_settings, *_RETRIES[1:]]:
             settings = clarabel_settings(_EXACT | retry)
             solver = clarabel.DefaultSolver(quadratic, self.linear, matrix, self.offsets, cones, settings)
             runs.append(self._checked(solver.solve()))

@@ -53,7 +53,7 @@ class ConvexTerms:
         return form
 
     def _in_scaled_rows(self, form: ConeForm) -> ConeForm:
-        origin, units = self._padded(self._origin, form), sparse.diags_array(self._padded(self._scale, form, 1.0))
+        origin, units = self.padded(self._origin, form), sparse.diags_array(self.padded(self._scale, form, 1.0))
         return ConeForm(
             sparse.csr_array(units @ form.quadratic @ units),
             units @ (form.linear + form.quadratic @ origin),
@@ -63,12 +63,13 @@ class ConvexTerms:
             form.cones,
         )
 
-    def _padded(self, values: Array, form: ConeForm | None = None, rest: float = 0.0) -> Array:
+    def padded(self, values: Array, form: ConeForm | None = None, rest: float = 0.0) -> Array:
+        """Values for the rows, extended over the auxiliary variables."""
         return np.concatenate([values, np.full(len((form or self.form).linear) - self.size, rest)])
 
     def _require_a_minimum(self) -> None:
         form, unit = self.form, self.steepness or 1.0
-        pull = sparse.diags_array(self._padded(np.ones(self.size)))
+        pull = sparse.diags_array(self.padded(np.ones(self.size)))
         found = replace(form, quadratic=form.quadratic / unit + pull, linear=form.linear / unit).solve(1e-6)
         if found.status == "PrimalInfeasible":
             raise Infeasible
@@ -94,13 +95,16 @@ class ConvexTerms:
         found = ConeForm(sparse.csr_array((width, width)), linear, 0.0, matrix, near.offsets, near.cones).solve()
         return max(float(np.abs(found.x[: self.size] - point).max()), 0.0 if found.error <= 1e-8 else found.error)
 
-    def value(self, point: Array, distance: float) -> float:
-        """The penalties at a point or, if they cannot be read off there, within its `distance` of it."""
+    def value(self, point: Array) -> float:
+        """The penalties at a point or, if they cannot be read off there, at the nearest point where they can."""
         if not self._stated.has_auxiliary_penalty:
             self._stated.moments.value = self._origin + self._scale * point
-            if np.isfinite(value := float(self._stated.penalty.value)):
-                return value
-        return self.form.objective(self._least(np.zeros(self.size), point, 1.01 * distance + 1e-12, self.steepness).x)
+            with np.errstate(all="ignore"):
+                if np.isfinite(value := float(self._stated.penalty.value)):
+                    return value
+        return self.form.objective(
+            self._least(np.zeros(self.size), point, 1.01 * self.distance(point) + 1e-12, self.steepness).x
+        )
 
     def conjugate(self, multipliers: Array, centre: Array) -> float:
         """The most that `multipliers · v - h(v)` can be, with each row within one of its spreads of `centre`.
@@ -119,7 +123,7 @@ class ConvexTerms:
         unit, softness = float(np.abs(direction).max()), 1e-3
         if not (unit > 0 and self.form.cones):
             return np.zeros(self.size), 0.0
-        pull, linear = self._padded(np.full(self.size, softness)), self._padded(-direction / unit - softness * centre)
+        pull, linear = self.padded(np.full(self.size, softness)), self.padded(-direction / unit - softness * centre)
         found = replace(self.form, quadratic=sparse.diags_array(pull), linear=linear).solve()
         point = found.x[: self.size]
         normal = direction - unit * softness * (point - centre)
@@ -138,5 +142,5 @@ class ConvexTerms:
 
     def _least(self, multipliers: Array, centre: Array, radius: float, unit: float) -> Found:
         form, unit = self._near(centre, radius), unit or 1.0
-        linear = (form.linear - self._padded(multipliers)) / unit
+        linear = (form.linear - self.padded(multipliers)) / unit
         return replace(form, quadratic=form.quadratic / unit, linear=linear).solve()

@@ -20,7 +20,7 @@ def with_room(judge: Judge, runner: Runner, solver: str, settings: dict[str, Any
         return judge
     terms = transport.formulate(rows.matrix, 0.0 if judge.kl_budget is None else None, np.inf)
     worst, misses = cp.Variable(nonneg=True), cp.Variable(len(rows) + 1)
-    primal = Primal.of(terms, rows, judge.kl_budget, convex and convex.inline, misses)
+    primal = Primal.of(terms, rows, judge.kl_budget, convex.inline if convex else None, misses)
     units = np.append(np.ones(len(rows)), judge.budget_scale)
     within = [misses <= worst * units, -misses <= worst * units]
     problem = cp.Problem(cp.Minimize(terms.weight * worst), primal.constraints + within)

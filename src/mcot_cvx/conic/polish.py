@@ -12,36 +12,51 @@ from mcot_cvx.conic.checks import Bound, Judge, Verdict
 from mcot_cvx.conic.solvers import Runner
 from mcot_cvx.conic.step import ModelStep
 from mcot_cvx.errors import NotConvergedError
+from mcot_cvx.model.data import Array
 
 _MOST_ROWS, _MOST_STEPS, _PATIENCE = 1500, 30, 4
 _EXACT = 1e-11
 
 
-def polished(judge: Judge, bound: Bound, runner: Runner, with_budget: bool) -> Iterator[Verdict]:
-    """A verdict after each step. `with_budget` lets epsilon move, as the multiplier of one more row."""
+def polished(
+    judge: Judge, bound: Bound, runner: Runner, with_budget: bool, plan: Array
+) -> Iterator[tuple[float, Verdict]]:
+    """`Judge.unsettled` and the verdict after each step.
+
+    `plan` is the solver's own. `with_budget` lets epsilon move, as the multiplier of one more row.
+    """
     rows, transport = judge.rows, judge.transport
     if not (bound.epsilon > 0 and 0 < len(rows) + with_budget <= _MOST_ROWS):
         return
     count = len(rows) + with_budget
-    columns = {"bounds": judge.kl_budget or 0.0, "floor": 0.0, "price": np.inf, "is_linear": True}
-    step = ModelStep(*(np.append(getattr(rows, name), last)[:count] for name, last in columns.items()), judge.convex)
-    verdict, errors = judge.verdict(bound.response, bound), [np.inf] * _PATIENCE
+    step = ModelStep(
+        np.append(rows.bounds, judge.kl_budget or 0.0)[:count],
+        np.append(rows.floor, 0.0)[:count],
+        np.append(rows.price, np.inf)[:count],
+        np.append(rows.is_linear, True)[:count],
+        judge.convex,
+    )
+    usual = transport.covariance(plan, rows.matrix, with_budget)
+    if usual is None:
+        return
+    error, errors = judge.unsettled(judge.verdict(bound.response, bound), bound), [np.inf] * _PATIENCE
     for _ in range(_MOST_STEPS):
         covariance = None if runner.limit_reached() else transport.covariance(bound.response, rows.matrix, with_budget)
         if covariance is None or not np.isfinite(covariance).all():
             return
         figures, variances = transport.measure(bound.response), np.diag(covariance)
-        damping = 1e-2 * min(verdict.error, 1.0) * np.maximum(variances, 1e-2) + 1e-12 * variances + 1e-16
+        damping = 1e-2 * min(error, 1.0) * np.maximum(variances + np.diag(usual), 1e-2) + 1e-12 * variances + 1e-16
         here = np.append(bound.multipliers, bound.epsilon)
         moments = np.append(judge.moments(figures), figures.kl)
         try:
-            here[:count] = step(here[:count], moments[:count], (covariance + np.diag(damping)) / bound.epsilon)[0]
+            hessian = (covariance + np.diag(damping)) / bound.epsilon
+            here[:count] = step(here[:count], moments[:count], hessian, bound.epsilon)[0]
         except NotConvergedError:
             return
         bound = judge.bound(here[:-1], max(here[-1], 0.1 * bound.epsilon))
         verdict = judge.verdict(bound.response, bound)
         runner.count_step(verdict.error)
-        yield verdict
-        errors.append(verdict.error)
-        if verdict.error <= _EXACT or min(errors[-_PATIENCE:]) > 0.7 * min(errors[:-_PATIENCE]):
+        yield (error := judge.unsettled(verdict, bound)), verdict
+        errors.append(error)
+        if error <= _EXACT or min(errors[-_PATIENCE:]) > 0.9 * min(errors[:-_PATIENCE]):
             return

@@ -92,7 +92,7 @@ class _Ladder:
     def _attempt(self, settings: dict[str, Any], patience: int) -> Verdict | None:
         judge, convex = self._judge, self._judge.convex
         terms = judge.transport.formulate(judge.rows.matrix, judge.epsilon, self._unit)
-        primal = Primal.of(terms, judge.rows, judge.kl_budget, convex and convex.inline)
+        primal = Primal.of(terms, judge.rows, judge.kl_budget, convex.inline if convex else None)
         factor = terms.weight / self._unit
         problem = cp.Problem(cp.Minimize(factor * primal.objective), primal.constraints)
         has_iterate, status = self._runner.run(problem, self._solver, settings, patience)
@@ -108,7 +108,7 @@ class _Ladder:
         if is_slack and (unpriced := self._offer_plans(plan, judge.bound(multipliers, 0.0, plan))).error <= self._aim:
             return unpriced
         if bound.epsilon > 0 and own.error <= _NEAR * (1 if len(self._statuses) == 1 else 10):
-            self._finish(bound, with_budget=judge.kl_budget is not None)
+            self._finish(plan, bound, with_budget=judge.kl_budget is not None)
         return own
 
     def _offer_plans(self, plan: Array, bound: Bound) -> Verdict:
@@ -118,13 +118,14 @@ class _Ladder:
             return verdict
         return min(verdict, self._offer(judge.verdict(plan, bound)), key=lambda each: each.error)
 
-    def _finish(self, bound: Bound, with_budget: bool) -> None:
+    def _finish(self, plan: Array, bound: Bound, with_budget: bool) -> None:
         """Prefer a plan that is optimal row by row at its multipliers, since it is accurate in every cell."""
         verdict = self._judge.verdict(bound.response, bound)
-        if verdict.error > 0.1 * self._aim:
-            verdicts = [verdict, *polished(self._judge, bound, self._runner, with_budget)]
-            verdict = min(verdicts, key=lambda each: each.error)
-        self._offer(verdict, 0.1 * self._aim)
+        if (error := self._judge.unsettled(verdict, bound)) > 0.1 * self._aim:
+            steps = [(error, verdict), *polished(self._judge, bound, self._runner, with_budget, plan)]
+            error, verdict = min(steps, key=lambda step: step[0])
+        if error <= self._tol or not self._meets(self._aim):
+            self._offer(verdict, 0.1 * self._aim)
 
     def _learn_units(self, verdict: Verdict | None) -> None:
         judge = self._judge
@@ -155,5 +156,5 @@ class _Ladder:
         # The divergence falls as the square of epsilon, until it is lost in rounding.
         large = 1e4 * max(verdict.size, judge.usual_cost)
         used = max(judge.transport.measure(judge.bound(zeros, large).response).kl - least, 1e-16)
-        self._finish(judge.bound(zeros, large * (3e3 if is_spent else np.sqrt(used / spare))), not is_spent)
+        self._finish(plan, judge.bound(zeros, large * (3e3 if is_spent else np.sqrt(used / spare))), not is_spent)
         return self._meets(self._tol)

@@ -78,7 +78,8 @@ class Runner:
             except cp.SolverError as error:
                 raise ModelError(
                     f"solver={solver!r} cannot take this problem's cones: a positive epsilon or a kl_budget needs "
-                    f"the exponential cone. Leave solver= out to use Clarabel. CVXPY says: {error}"
+                    f"the exponential cone, and a Convex or a Penalty may need others. "
+                    f"Leave solver= out to use Clarabel. CVXPY says: {error}"
                 ) from None
             if solver == "CLARABEL":
                 raw, status = self._clarabel(data, settings, patience)
@@ -132,4 +133,5 @@ class Runner:
             raise errors[0]
         self.iterations += found.iterations
         iterate = {"x": np.array(found.x), "z": np.array(found.z), "obj_val": 0.0, "iterations": found.iterations}
-        return SimpleNamespace(status="Solved", solve_time=found.solve_time, **iterate), str(found.status)
+        status = str(found.status).replace("CallbackTerminated", "Stopped" if self.limit_reached() else "Stalled")
+        return SimpleNamespace(status="Solved", solve_time=found.solve_time, **iterate), status

@@ -25,20 +25,28 @@ class ModelStep:
 
     def __init__(self, bounds: Array, floor: Array, price: Array, is_linear: Array, convex: ConvexTerms | None) -> None:
         self._bounds, self._floor, self._price, self._is_linear = bounds, floor, price, is_linear
-        self._convex, self._least_unit = convex, 0.0
+        self._convex = convex
         self.steepness = convex.steepness if convex else 0.0  # about the most that a penalty adds to a multiplier
         if convex is not None:
             form = convex.form
-            self._curved = np.flatnonzero(form.quadratic.diagonal())
+            curved = np.flatnonzero(form.quadratic.diagonal())
+            self._bowl = form.quadratic[curved][:, curved].tocoo()
             onto_duals = sparse.block_diag([sparse.eye_array(0), *(cone.onto_dual() for cone in form.cones)], "csr")
             self._onto_duals, self._free = onto_duals, sum(cone.size for cone in form.cones if cone.kind == "zero")
-            self._stationarity = sparse.hstack([form.quadratic[:, self._curved], form.matrix.T @ onto_duals]).tocoo()
+            self._stationarity = sparse.hstack([form.quadratic[:, curved], form.matrix.T @ onto_duals]).tocoo()
 
-    def __call__(self, multipliers: Array, moments: Array, hessian: Array) -> tuple[Array, Array, float, float]:
-        """The new multipliers, the moments that attain their support, that support, and the penalties there."""
+    def __call__(
+        self, multipliers: Array, moments: Array, hessian: Array, epsilon: float, anchor: Array | float = 0.0
+    ) -> tuple[Array, Array, float, float, float]:
+        """The new multipliers, the moments that attain their support, that support, the penalties there, and the
+        error of the last two.
+
+        Multipliers count from `anchor`, so that a tiny step keeps its digits, and the support from `anchor · bounds`.
+        """
+        counted, multipliers = multipliers, multipliers + anchor
         linear, convex = self._is_linear, self._convex
         hessian = hessian - 2 * min(float(np.diag(hessian).min()), 0.0) * np.eye(len(moments))  # from rounding
-        unit = self._first_unit(multipliers, moments, np.diag(hessian))
+        unit = self._first_unit(multipliers, moments, np.diag(hessian), epsilon)
         found, move = self._solve(multipliers, moments, hessian, unit)
         used = unit
         for _ in range(3 if convex else 0):
@@ -50,74 +58,89 @@ class ModelStep:
             found, move, used = (*again, unit) if again[0].error <= max(found.error, 1e-9) else (found, move, used)
         if not found.error <= 1e-3:
             raise NotConvergedError(f"Clarabel could not take a Newton step; its status was {found.status}.")
-        following = np.clip(multipliers + move, self._floor, self._price)
-        bounds, support, penalty = self._bounds.copy(), float(following[linear] @ self._bounds[linear]), 0.0
+        following = np.clip(counted + move, self._floor - anchor, self._price - anchor)
+        bounds, penalty, error = self._bounds.copy(), 0.0, 0.0
         if convex is not None:
             point = self._centre(moments) - found.z[: len(convex.form.linear)]
             bounds[~linear], penalty = point[: convex.size], convex.form.objective(point)
-            support += following[~linear] @ bounds[~linear] - penalty + found.gap * used
-        return following, bounds, support, penalty
+            error = used * max(found.gap, found.error)
+        support = following @ bounds + np.sum(anchor * (bounds - self._bounds)) - penalty + error
+        return following, bounds, float(support), penalty, error
 
-    def _first_unit(self, multipliers: Array, moments: Array, curvature: Array) -> float:
+    def _first_unit(self, multipliers: Array, moments: Array, curvature: Array, epsilon: float) -> float:
         """The size of the objective: that of the multipliers or, if all is linear, of the step's own gain."""
         if self._convex is not None:
-            if not (size := float(np.abs(multipliers).max())):
-                size = min(1 / curvature.max(), self.steepness or np.inf)
-            self._least_unit = self._least_unit or 1e-4 * size  # the multipliers of slack sets fall to nothing
-            return max(size, self._least_unit)
+            least = min(epsilon, self.steepness or np.inf)  # the multipliers of slack sets fall to nothing
+            return float(max(np.abs(multipliers).max(), 1e-2 * least) if multipliers.any() else least)
         alone = np.clip((moments - self._bounds) / curvature, self._floor - multipliers, self._price - multipliers)
         return float((curvature * alone**2).max()) or 1e-30 / curvature.max()
 
     def _centre(self, moments: Array) -> Array:
-        assert self._convex is not None
-        centre = np.zeros(len(self._convex.form.linear))
-        centre[: self._convex.size] = moments[~self._is_linear]
-        return centre
+        """The origin of the cone form's variables, which keeps the objective as small as the step's gain."""
+        return np.zeros(0) if self._convex is None else self._convex.padded(moments[~self._is_linear])
 
     def _solve(self, multipliers: Array, moments: Array, hessian: Array, unit: float) -> tuple[Found, Array]:
+        """The objective is in `unit`s, and each row's move in `stride`s."""
         linear, size = self._is_linear, len(multipliers)
-        if self._convex is not None:  # with less curvature than the solver can see, the step would wander
+        if self._convex is None:
+            stride = np.sqrt(unit / np.diag(hessian))
+        else:  # with less curvature than the solver can see, the step would wander
             hessian = hessian + np.eye(size) * (_FLATTEST / unit)
-        stride = np.sqrt(unit / np.diag(hessian))
-        if self._convex is not None:
-            stride = np.minimum(stride, np.where(linear, _FAR * unit, unit))
+            stride = np.minimum(np.sqrt(unit / np.diag(hessian)), np.where(linear, _FAR * unit, unit))
         slope = np.where(linear, self._bounds - moments, 0) * stride / unit
-        below, above = (multipliers - self._floor) / stride, (self._price - multipliers) / stride
+        room = np.concatenate([multipliers - self._floor, self._price - multipliers]) / np.tile(stride, 2)
         if self._convex is None:  # far bounds, and steep slopes against near ones, would only cost digits
-            below, above, slope = np.minimum(below, _FAR), np.minimum(above, _FAR), np.clip(slope, -_FAR, _FAR)
-        room = np.concatenate([below, above])
+            room, slope = np.minimum(room, _FAR), np.clip(slope, -_FAR, _FAR)
         edges = np.flatnonzero(room < np.inf)
         weights = 1 / np.maximum(room[edges], 1)
-        blocks = [(np.arange(len(edges)), edges % size, np.where(edges < size, -weights, weights))]
-        offsets, cones = room[edges] * weights, [Cone("nonneg", len(edges))]
-        quadratic = sparse.csc_array(np.triu(hessian * np.outer(stride, stride / unit)))
-        if self._convex is not None:
-            form, centre, tied = self._convex.form, self._centre(moments), np.flatnonzero(~linear)
-            width, curved, own = len(centre), len(self._curved), self._stationarity
-            # The curved variables are measured so that their part of the objective is of size 1.
-            spread = np.concatenate(
-                [np.sqrt(unit / form.quadratic.diagonal()[self._curved]), np.full(len(form.offsets), unit)]
-            )
-            coned = np.arange(len(form.offsets) - self._free)
-            blocks = [
-                (np.arange(len(tied)), tied, -stride[tied] / unit),
-                (own.row, size + own.col, own.data * spread[own.col] / unit),
-                (width + blocks[0][0], *blocks[0][1:]),
-                (width + len(edges) + coned, size + curved + self._free + coned, -np.ones(len(coned))),
-            ]
-            pull = -(form.linear + form.quadratic @ centre)
-            pull[: len(tied)] += multipliers[tied]
-            offsets = np.concatenate([pull / unit, offsets, np.zeros(len(coned))])
-            cones = [Cone("zero", width), *cones, *(cone for cone in form.cones if cone.kind != "zero")]
-            slope = np.concatenate([slope, np.zeros(curved), (form.offsets - form.matrix @ centre) @ self._onto_duals])
-            bowl = form.quadratic[self._curved][:, self._curved].multiply(
-                np.outer(spread[:curved], spread[:curved]) / unit
-            )
-            quadratic = sparse.block_diag([quadratic, bowl, sparse.csc_array((len(form.offsets),) * 2)], "csc")
-        rows, columns, entries = (np.concatenate(part) for part in zip(*blocks, strict=True))
-        matrix = sparse.csc_array((entries, (rows, columns)), shape=(len(offsets), len(slope)))
-        found = ConeForm(quadratic, slope, 0.0, matrix, offsets, cones).solve()
+        entries = np.where(edges < size, -weights, weights)
+        matrix = sparse.coo_array((entries, (np.arange(len(edges)), edges % size)), shape=(len(edges), size))
+        quadratic = sparse.coo_array(np.triu(hessian * np.outer(stride, stride / unit)))
+        form = ConeForm(quadratic, slope, 0.0, matrix, room[edges] * weights, [Cone("nonneg", len(edges))])
+        if self._convex is None:
+            found = form.solve()
+        else:
+            form = self._with_conjugate(form, self._convex.form, multipliers, self._centre(moments), stride, unit)
+            # Clarabel's regularisation acts as a give in the rows, which must stay below that of the stiffest one.
+            give = float(np.clip(1e-2 * (stride.min() / unit) ** 2, 1e-14, 1e-8))
+            found = form.solve(static_regularization_constant=give)
         return found, stride * found.x[:size]
+
+    def _with_conjugate(
+        self, model: ConeForm, terms: ConeForm, multipliers: Array, centre: Array, stride: Array, unit: float
+    ) -> ConeForm:
+        """The model with more variables: the curved part of `x`, then `z`. Its first rows are `Px + q + A'z = u`."""
+        tied, size, width = np.flatnonzero(~self._is_linear), len(stride), len(centre)
+        own, box, bowl = self._stationarity, model.matrix, self._bowl
+        curved, duals, coned = bowl.shape[0], len(terms.offsets), np.arange(len(terms.offsets) - self._free)
+        sizes = np.concatenate([np.sqrt(unit / bowl.diagonal()), np.full(duals, unit)])
+        count, below = size + curved + duals, width + box.shape[0]
+        matrix = _assembled(
+            (below + len(coned), count),
+            (np.arange(len(tied)), tied, -stride[tied] / unit),
+            (own.row, size + own.col, own.data * sizes[own.col] / unit),
+            (width + box.row, box.col, box.data),
+            (below + coned, count - len(coned) + coned, -np.ones(len(coned))),
+        )
+        quadratic = _assembled(
+            (count, count),
+            (model.quadratic.row, model.quadratic.col, model.quadratic.data),
+            (size + bowl.row, size + bowl.col, bowl.data * sizes[bowl.row] * sizes[bowl.col] / unit),
+        )
+        pull = -(terms.linear + terms.quadratic @ centre)
+        pull[: len(tied)] += multipliers[tied]
+        offsets = np.concatenate([pull / unit, model.offsets, np.zeros(len(coned))])
+        slacks = (terms.offsets - terms.matrix @ centre) @ self._onto_duals
+        cones = [Cone("zero", width), *model.cones, *(cone for cone in terms.cones if cone.kind != "zero")]
+        return ConeForm(
+            quadratic, np.concatenate([model.linear, np.zeros(curved), slacks]), 0.0, matrix, offsets, cones
+        )
+
+
+def _assembled(shape: tuple[int, int], *blocks: tuple[Array, Array, Array]) -> sparse.coo_array:
+    """From lists of rows, columns and entries. SciPy's block constructors would take as long as the solve."""
+    rows, columns, entries = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    return sparse.coo_array((entries, (rows, columns)), shape=shape)
 
 
 class ConicStep(ModelStep):
@@ -126,6 +149,14 @@ class ConicStep(ModelStep):
     def __init__(self, limits: Limits) -> None:
         rows = Rows.of(limits)
         super().__init__(rows.bounds, rows.floor, rows.price, rows.is_linear, ConvexTerms.of(limits))
+
+    def check(self, multipliers: Array, moments: Array) -> tuple[float, float]:
+        """The penalties at these very moments, and the convex rows' share of the duality gap, both found afresh."""
+        if (convex := self._convex) is None:
+            return 0.0, 0.0
+        multipliers, moments = multipliers[~self._is_linear], moments[~self._is_linear]
+        penalty = convex.value(moments)
+        return penalty, penalty + convex.conjugate(multipliers, moments) - float(multipliers @ moments)
 
     def normal(self, direction: Array, moments: Array) -> tuple[Array, float]:
         """For a test of infeasibility: `direction`, bent in the convex rows until their sets are bounded along it,

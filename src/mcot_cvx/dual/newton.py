@@ -29,7 +29,13 @@ class Step(Protocol):
 
     steepness: float  # about the most that a penalty adds to a multiplier
 
-    def __call__(self, multipliers: Array, moments: Array, hessian: Array) -> tuple[Array, Array, float, float]: ...
+    def __call__(
+        self, multipliers: Array, moments: Array, hessian: Array, epsilon: float, anchor: Array
+    ) -> tuple[Array, Array, float, float, float]:
+        """Multipliers count from `anchor`, and the support from `anchor · bounds`."""
+
+    def check(self, multipliers: Array, moments: Array) -> tuple[float, float]:
+        """The penalties at these very moments, and the convex rows' share of the duality gap, both found afresh."""
 
     def normal(self, direction: Array, moments: Array) -> tuple[Array, float]:
         """`direction`, bent until the sets are bounded along it, and the most that their rows can add to it."""
@@ -48,7 +54,8 @@ class Newton:
         self.run, self.objective, self._step = run, run.objective, step
         self._caution = _FIRST_CAUTION
         if step is not None:
-            run.normal, run.objective.dearest = step.normal, max(run.objective.dearest, step.steepness)
+            run.normal, run.objective.check = step.normal, step.check
+            run.objective.dearest = max(run.objective.dearest, step.steepness)
 
     def start(self, candidate: Candidate, epsilon: float) -> Point:
         return self._adopt(self.objective.at(candidate, epsilon, with_covariance=True))
@@ -58,7 +65,7 @@ class Newton:
 
         Returns early once the multipliers pass `sharpest`.
         """
-        objective, stalls = self.objective, 0
+        objective, stalls, least_residual = self.objective, 0, np.inf
         may_stop = objective.limits.program.summary.cells > _SMALL
         while objective.sharpness(point) <= sharpest:
             if tol is not None:
@@ -79,6 +86,8 @@ class Newton:
             self._caution = min(
                 max(self._caution * _change_of_caution(point, proposal, following, length), 1e-40), 1e12
             )
+            if self._step is not None:  # a conic step's noise makes the residual rise and fall, so only a record counts
+                residual = least_residual = min(least_residual, residual)
             is_stalled = point.level - following.level <= point.rounding and new_residual > 0.9 * residual
             stalls = stalls + 1 if is_stalled else 0
             point = self._adopt(following)
@@ -109,7 +118,7 @@ class Newton:
         curvature = Curvature(self._covariance, damping)
         if self._step is not None:
             hessian = curvature.part(np.arange(len(multipliers))) / point.epsilon
-            return Candidate(*self._step(multipliers, moments, hessian))
+            return Candidate(*self._step(multipliers, moments, hessian, point.epsilon, objective.anchor))
         lowest, highest = ((edge - multipliers) / point.epsilon for edge in (objective.lowest, objective.highest))
         step = box_minimum(curvature, objective.bounds - moments, lowest, highest)
         moved = np.where(step <= lowest, -np.inf, np.where(step >= highest, np.inf, point.epsilon * step))

@@ -26,6 +26,7 @@ class Candidate:
     bounds: Array
     support: float  # the contribution, or an upper bound on it; inf when unknown
     penalty: float = 0.0  # the penalties' value at `bounds`
+    noise: float = 0.0  # in those two, from the solver that found them
 
     def towards(self, other: "Candidate", share: float) -> "Candidate":
         multipliers = self.multipliers + share * (other.multipliers - self.multipliers)
@@ -58,7 +59,7 @@ class Point:
     def rounding(self) -> float:
         """How much of a change in `level` could be noise."""
         sizes = abs(self.level) + np.abs(self.multipliers) @ (1 + np.abs(self.candidate.bounds)) + self.epsilon
-        return 1e-14 * float(sizes)
+        return 1e-14 * float(sizes) + 2 * self.candidate.noise
 
     def change_to(self, other: "Point") -> float:
         """The change in `level`. One too small to survive subtraction is taken from the gradients instead."""
@@ -105,6 +106,8 @@ class Objective:
         self.lowest, self.highest = self._floor, self._price
         self._anchor_prices: Array | None = None
         self.passes = 0
+        self.check: Callable[[Array, Array], tuple[float, float]] | None = None  # of the convex rows: see `Step`
+        self._last_check: tuple[Point, tuple[float, float]] | None = None
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         # No cost, and no price of a soft row, is much above this.
         self.dearest = max(program.summary.dearest, self._price.max(initial=0, where=self._price < np.inf))
@@ -149,16 +152,30 @@ class Objective:
         held = np.minimum(point.gradient, (point.multipliers - self.lowest) * stiffness)
         return float(np.abs(np.maximum(held, (point.multipliers - self.highest) * stiffness)).max(initial=0))
 
-    def gap(self, point: Point) -> float:
+    def gap(self, point: Point, checked: bool = False) -> float:
+        """With `checked`, convex rows are not taken at the word of the step that proposed them."""
         candidate = point.candidate
         gradient, is_soft = point.gradient, self._price < np.inf
         # A soft row's excess is paid for at its price, which stands in for zero as the multiplier's bound.
         paid = np.where(is_soft, np.where(gradient < 0, self._price, self._floor), 0.0)
-        slackness = np.abs((self.anchor - paid + candidate.multipliers) * gradient).sum()
-        penalty = candidate.penalty - paid @ gradient
-        conjugacy = abs(candidate.support + candidate.penalty - candidate.multipliers @ candidate.bounds)
+        slackness = np.abs((self.anchor - paid + candidate.multipliers) * gradient)
+        penalty, conjugacy = candidate.penalty, 0.0
+        if self.check is not None and checked:
+            slackness, (penalty, conjugacy) = slackness[self.is_linear], self._checked(point)
+        elif self.check is not None:
+            attained = candidate.multipliers @ candidate.bounds + self.anchor @ (candidate.bounds - self.bounds)
+            conjugacy = float(candidate.support + penalty - attained)
+        penalty -= float(paid @ gradient)
         primal = point.cost + point.epsilon * point.kl + penalty
-        return relative_gap(self.limits.program, primal, primal - slackness - conjugacy, point.epsilon, penalty)
+        dual = primal - slackness.sum() - abs(conjugacy)
+        return relative_gap(self.limits.program, primal, dual, point.epsilon, penalty)
+
+    def _checked(self, point: Point) -> tuple[float, float]:
+        if self.check is None:
+            return 0.0, 0.0
+        if self._last_check is None or self._last_check[0] is not point:
+            self._last_check = point, self.check(self.anchor + point.multipliers, point.moments)
+        return self._last_check[1]
 
     def violation(self, point: Point, tol: float) -> float:
         """See `Limits.violation`. |mean| stands in for the mean of |f|, which errs high, while that meets `tol`."""
@@ -171,7 +188,8 @@ class Objective:
     def error(self, point: Point, tol: float) -> float:
         """The gap or, once that meets `tol`, the larger of it and the violation."""
         gap = self.gap(point)
-        return gap if gap > tol else max(gap, self.violation(point, tol))
+        error = gap if gap > tol else max(gap, self.violation(point, tol))
+        return error if error > tol or self.check is None else max(error, self.gap(point, checked=True))
 
     def test_direction(self, direction: Array, tol: float) -> bool:
         """Raise `Infeasible` if every plan misses the hard constraints combined with these weights.
@@ -197,10 +215,16 @@ class Objective:
         self.bounds = self.bounds + room * np.where(self._floor == 0, min(2 * share, 1), share)
         return True
 
-    def test_with_sets(self, direction: Array, normal: Callable[[Array], tuple[Array, float]], tol: float) -> None:
-        """Raise `Infeasible` if every plan misses the hard constraints and convex sets, combined with these weights."""
-        direction, reach = normal(np.where(self._price == np.inf, np.maximum(direction, self._floor), 0.0))
-        reach += direction[self.is_linear] @ self.bounds[self.is_linear]
+    def hard_part(self, direction: Array) -> Array:
+        """The weights that a proof of infeasibility may use."""
+        return np.where(self._price == np.inf, np.maximum(direction, self._floor), 0.0)
+
+    def test_with_sets(self, direction: Array, reach: float, tol: float) -> None:
+        """Raise `Infeasible` if every plan misses the hard constraints and convex sets, combined with these weights.
+
+        `reach` is the most that the convex rows can add within their sets.
+        """
+        reach += float(direction[self.is_linear] @ self.bounds[self.is_linear])
         allowance = np.abs(direction) @ (0.9 * tol + self.limits.rounding[self.rows] / self.scale)
         if self.population.sum(least_score, self.transposed @ direction) - reach > allowance:
             raise Infeasible
@@ -217,11 +241,15 @@ class Objective:
     def gap_at(self, point: Point, epsilon: float) -> float:
         """The gap when the point's plan is judged, and the dual bound taken, at another epsilon."""
         if epsilon == point.epsilon:
-            return self.gap(point)
+            return self.gap(point, checked=True)
         asked = self.at(point.candidate, epsilon)
-        dual = float(asked.sums.anchor_cost - self.anchor @ asked.candidate.bounds - asked.level)
+        dual = float(asked.sums.anchor_cost - self.anchor @ self.bounds - asked.level)
+        if self.check is not None:  # put the checked conjugate in place of the step's
+            penalty, conjugacy = self._checked(point)
+            attained = float((self.anchor + point.multipliers) @ np.where(self.is_linear, self.bounds, point.moments))
+            dual = asked.sums.anchor_cost - epsilon * asked.sums.log_partition - (attained - penalty + conjugacy)
         penalty = self.penalty(point)
         return relative_gap(self.limits.program, point.cost + epsilon * point.kl + penalty, dual, epsilon, penalty)
 
     def penalty(self, point: Point) -> float:
-        return point.candidate.penalty + self.limits.soft_penalty(point.sums.means)
+        return self._checked(point)[0] + self.limits.soft_penalty(point.sums.means)

@@ -59,8 +59,9 @@ class Run:
         multipliers = objective.anchor + point.multipliers
         directions = (multipliers - self._last_look, multipliers) if residual > 0.2 * self._last_residual else ()
         self._last_look, self._last_residual = multipliers, residual
-        for direction in directions if self.normal is not None else ():
-            objective.test_with_sets(direction, partial(self.normal, moments=point.moments), self.options.tol)  # type: ignore[arg-type]
+        if self.normal is not None:
+            for direction in directions:
+                objective.test_with_sets(*self.normal(objective.hard_part(direction), point.moments), self.options.tol)
         if any(objective.test_direction(direction, self.options.tol) for direction in directions):
             objective.reset()
             raise Restart
