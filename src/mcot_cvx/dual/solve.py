@@ -79,7 +79,7 @@ def _first_point(method: Newton | QuasiNewton, epsilon: float, start: Array | No
 
 def _start(method: Newton | QuasiNewton, candidate: Candidate, epsilon: float) -> Point:
     objective = method.objective
-    if objective.is_linear.all() and objective.reach(candidate) > _ANCHOR_ABOVE * epsilon:
+    if objective.reach(candidate) > _ANCHOR_ABOVE * epsilon:
         candidate = objective.settle(candidate.multipliers)
     return method.start(candidate, epsilon)
 

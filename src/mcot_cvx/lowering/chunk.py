@@ -20,6 +20,10 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
 
 
+class NoChoiceError(ModelError):
+    """A row has no allowed choice."""
+
+
 @dataclass(frozen=True, eq=False)
 class Chunk:
     """Some rows, lowered. Everything in it is finite, and every row has a cell.
@@ -135,7 +139,7 @@ class Recipe:
 def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -> None:
     if len(empty := np.flatnonzero(cells.counts == 0)):
         others = f" The same holds for at least {len(empty) - 1:,} more." if len(empty) > 1 else ""
-        raise ModelError(
+        raise NoChoiceError(
             f"There is no allowed choice for {rows.describe(int(empty[0]))}: {reason.format(culprit)}.{others} "
             "Remove the row or allow it a choice."
         )
