@@ -62,7 +62,7 @@ def test_units_and_near_misses(unit, beyond):
 def test_one_constraint(constraint, amount, multiplier):
     error = failure(declared({"only": constraint}))
     assert error.conflict == {"only"}
-    assert error.relaxation["only"] / amount == pytest.approx(1, rel=1e-8)
+    assert error.relaxation["only"] / amount == pytest.approx(1, rel=1e-7)
     assert error.certificate == {"only": multiplier}
 
 

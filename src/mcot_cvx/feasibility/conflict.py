@@ -105,7 +105,8 @@ def find_conflict(rows: Rows, kl_budget: float | None) -> Conflict | Rows:
         verdict = decide(rows, allowance, thorough=len(rows.owners) > 3)
         if isinstance(verdict, Conflict):
             return _irreducible(verdict, lambda part, allowance=allowance: decide(part, allowance))  # type: ignore[misc]
-    rows = widened(verdict)
+        feasible = verdict
+    rows = widened(feasible)
     if kl_budget is None:
         return rows
     nearest = nearest_plan(rows)

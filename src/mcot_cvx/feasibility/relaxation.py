@@ -137,10 +137,11 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
 
 
 def _needed(rows: Rows, excess: Array, finding: Finding) -> Array:
-    """The excesses that are more than errors, with a margin that outweighs the errors."""
+    """The excesses that are more than errors, with a margin that outweighs those and leaves an interior."""
     shares = np.where(rows.is_constant, 0.0, (excess - rows.rounding) / finding.sizes)
     noise = max(2 * finding.accuracy, min(_TRIFLE, 1e-3 * shares.max(initial=0)))
     is_needed = np.where(rows.is_constant, excess > rows.rounding, shares > noise)
-    ignored = shares[~is_needed].max(initial=0) * finding.sizes * ~rows.is_constant
-    margin = np.minimum(finding.margin, 0.05 * finding.margin + 1e-3 * excess) + 2 * ignored
+    ignored = shares[~is_needed].max(initial=0)
+    margin = np.maximum(np.minimum(5 * max(_TRIFLE, finding.accuracy), 5e-5 * shares), 2 * ignored)
+    margin = np.maximum(margin, 0.5 * finding.accuracy) * finding.sizes * ~rows.is_constant
     return np.where(is_needed, excess + margin, 0.0)
