@@ -16,6 +16,7 @@ from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution, Stats
 
 if TYPE_CHECKING:
+    from mcot_cvx.analysis import sensitivity, sweep
     from mcot_cvx.verification import Report, gaussian_closed_form, verify
 
 __version__ = "0.1.0"
@@ -47,8 +48,10 @@ __all__ = [
     "array",
     "gaussian_closed_form",
     "matrix",
+    "sensitivity",
     "settings",
     "sqdist",
+    "sweep",
     "total",
     "verify",
     "where",
@@ -57,6 +60,7 @@ __all__ = [
 
 # Imported on first use, which keeps `import mcot_cvx` quick.
 _LAZY = {"Report": "verification", "gaussian_closed_form": "verification", "verify": "verification"}
+_LAZY |= {"sensitivity": "analysis", "sweep": "analysis"}
 _SUBPACKAGES = ("classes", "ev", "plot", "testing")
 
 

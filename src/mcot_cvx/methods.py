@@ -121,6 +121,8 @@ def choose_method(
                 raise ModelError(f"{option}= needs method='sampled'; method={name!r} draws nothing at random.")
     elif isinstance(declaration.source, PartitionedTable):
         raise ModelError("method='sampled' cannot draw from a Source on Dask; use 'dual', or a SampledSource.")
+    elif declaration.choice.kind == "Chain":
+        raise ModelError("method='sampled' does not take a Chain; 'dual' sums over all of its paths exactly.")
     if name == "dual" and epsilon == 0:
         name = "conic"
     if name in ("gradient", "sampled"):

@@ -199,6 +199,7 @@ class Problem(Frozen):
                 solution, answer = run_sampled(call, limits, start)
             else:
                 solution, answer = run_exact(call, chosen, limits, start, None if start is None else memory.state)
+        solution = replace(solution, _problem=self)
         if not solution.stats.converged:
             raise not_converged(chosen.name, answer.failure, solution)
         memory.bounds = None if limits is None else limits.bounds
@@ -235,6 +236,11 @@ class Problem(Frozen):
         tables = self._declaration.source, self._declaration.choice
         rows, choices = ("sampled" if isinstance(table, Sampler) else f"{len(table):,}" for table in tables)
         return "\n".join([f"Problem: {rows} rows × {choices} choices, {strength}", *lines])
+
+    def _repr_html_(self) -> str:
+        from mcot_cvx.results.html import problem_html
+
+        return problem_html(self)
 
     def _program(self, use: str = "this use of it") -> "Program":
         require_rows(use, self._declaration.source, self._declaration.choice)

@@ -8,12 +8,13 @@ import pandas as pd
 
 from mcot_cvx.dual.gibbs import Tilt, tilted_kernel
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.chunk import NoChoiceError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.samplers import Sampler
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import _columns
-from mcot_cvx.sampled.batches import lacks_a_choice, recipe_for, rows_per_piece
+from mcot_cvx.sampled.batches import recipe_for, rows_per_piece
 from mcot_cvx.sampled.measures import crowding
 
 _LEAST_EFFECTIVE = 20  # candidates behind one row's draw
@@ -57,9 +58,7 @@ def _resampled(
         numbers = pending.pop()
         try:
             chunk = recipe.lower(rows.take(numbers), 1.0)
-        except ModelError as error:
-            if not lacks_a_choice(error):
-                raise
+        except NoChoiceError:
             pending += np.array_split(numbers, 2) if len(numbers) > 1 else []
             continue
         kernel = tilted_kernel(chunk, tilt)

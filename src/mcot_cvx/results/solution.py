@@ -18,6 +18,7 @@ from mcot_cvx.model.samplers import Sampler, require_rows
 from mcot_cvx.model.table import Table, read_new_rows
 
 if TYPE_CHECKING:
+    from mcot_cvx.problem import Problem
     from mcot_cvx.results.estimated import EstimatedPlan
     from mcot_cvx.results.plan import Plan
 
@@ -87,6 +88,7 @@ class Solution:
     _plan: "Plan"
     value_stderr: float = 0.0
     _dual_stderrs: Mapping[str, Array] = field(default_factory=dict)  # by name, flat
+    _problem: "Problem | None" = None  # for analysis and plots, which need the constraints as they were written
 
     @property
     def duals(self) -> dict[str, Any]:
@@ -153,7 +155,8 @@ class Solution:
         table, choice = self._read_rows(rows), self._declaration.choice
         if isinstance(choice, Sampler):
             return cast("EstimatedPlan", self._plan).resample(table, generator)
-        return from_kernel(self._plan.policy(table), table, choice, generator)
+        policy = self._plan.policy(table)
+        return policy.sample(generator) if choice.kind == "Chain" else from_kernel(policy, table, choice, generator)
 
     def policy(self, new_rows: Any) -> Any:
         """The optimal kernel for agents that were not in the source, at this solution's multipliers.
@@ -192,6 +195,11 @@ class Solution:
         from mcot_cvx.results.display import solution_text
 
         return solution_text(self)
+
+    def _repr_html_(self) -> str:
+        from mcot_cvx.results.html import solution_html
+
+        return solution_html(self)
 
 
 def _form(entry: Requirement) -> tuple[int, list[str]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcot_cvx.config import memory_budget, require_memory, thread_count
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.chunk import Chunk, Recipe
+from mcot_cvx.lowering.chunk import Chunk, NoChoiceError, Recipe
 from mcot_cvx.lowering.features import Features
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits, Summary, assemble, summarise
@@ -99,10 +99,6 @@ def rows_per_piece(recipe: Recipe) -> int:
     return max(1, _PIECE_NUMBERS // (len(recipe.declaration.choice) * per_cell + recipe.features.size))
 
 
-def lacks_a_choice(error: ModelError) -> bool:
-    return str(error).startswith("There is no allowed choice")
-
-
 class Dealer:
     """Draws samples of a problem. `whole` is the problem itself, lowered, when both its sides are tables."""
 
@@ -164,8 +160,8 @@ class Dealer:
         check_time()
         try:
             chunk = piece.chunk()
-        except ModelError as error:
-            if self._recipe is None and lacks_a_choice(error):
+        except NoChoiceError as error:
+            if self._recipe is None:
                 raise TooFewChoices(str(error)) from None
             raise
         if chunk.nbytes <= self._room:
