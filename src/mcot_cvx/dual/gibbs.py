@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcot_cvx.dual import kernels
+from mcot_cvx.dual import chain, kernels
+from mcot_cvx.lowering.chain.chunk import ChainChunk
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.operators import ChoiceOperator, joint_covariance
 from mcot_cvx.model.data import Array
@@ -47,7 +48,9 @@ class Sums:
         return Sums(*(None if a is None else a + b for a, b in pairs))  # type: ignore[arg-type]
 
 
-def tilted_sums(chunk: Chunk, tilt: Tilt, with_covariance: bool) -> Sums:
+def tilted_sums(chunk: Chunk | ChainChunk, tilt: Tilt, with_covariance: bool) -> Sums:
+    if isinstance(chunk, ChainChunk):
+        return Sums(*chain.sums(chunk, tilt, with_covariance))
     chunk, anchor_cost = _anchored(chunk, tilt)
     needs_plan = with_covariance or not all(isinstance(operator, ChoiceOperator) for operator in chunk.operators)
     log_partition, cost, mass, marginal = _normalise(chunk, tilt, chunk.weights, needs_plan)
@@ -59,18 +62,24 @@ def tilted_sums(chunk: Chunk, tilt: Tilt, with_covariance: bool) -> Sums:
     return Sums(log_partition - chunk.weights @ chunk.row_log_norm, cost, anchor_cost, means, covariance)
 
 
-def tilted_kernel(chunk: Chunk, tilt: Tilt) -> Array:
+def tilted_kernel(chunk: Chunk | ChainChunk, tilt: Tilt) -> Array:
     """Each row's probabilities over its cells."""
+    if isinstance(chunk, ChainChunk):
+        return chain.kernel(chunk, tilt)
     return _normalise(_anchored(chunk, tilt)[0], tilt, np.ones(chunk.cells.rows), True)[2]
 
 
-def tilted_magnitudes(chunk: Chunk, tilt: Tilt) -> Array:
+def tilted_magnitudes(chunk: Chunk | ChainChunk, tilt: Tilt) -> Array:
     """The mean of each |feature|."""
+    if isinstance(chunk, ChainChunk):
+        return chain.magnitudes(chunk, tilt)
     return chunk.magnitudes(_normalise(_anchored(chunk, tilt)[0], tilt, chunk.weights, True)[2])[0]
 
 
-def least_score(chunk: Chunk, prices: Array) -> float:
+def least_score(chunk: Chunk | ChainChunk, prices: Array) -> float:
     """The least that any plan can make of `prices · means`."""
+    if isinstance(chunk, ChainChunk):
+        return float(np.vdot(chunk.mix, chunk.least_scores(prices)))
     return float(chunk.weights @ chunk.cells.by_row(np.minimum, chunk.scores(prices)))
 
 

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.chain.chunk import ChainChunk
+from mcot_cvx.lowering.chain.features import ChainFeatures
+from mcot_cvx.lowering.chain.population import ChainPopulation
+from mcot_cvx.lowering.chain.recipe import ChainRecipe
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.features import Features
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.lowering.remote import RemotePopulation
+from mcot_cvx.model.chain import ChainTable
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
@@ -44,8 +49,10 @@ class Summary:
         return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else self.dearest
 
 
-def summarise(chunk: Chunk, picks: int = 1) -> Summary:
+def summarise(chunk: Chunk | ChainChunk, picks: int = 1) -> Summary:
     """`picks` cells of each row stand for its costs. Which ones does not depend on how the rows were chunked."""
+    if isinstance(chunk, ChainChunk):
+        return Summary(**chunk.summary())
     cells, positions = chunk.cells, chunk.rows.positions
     counts, positions = cells.counts, np.arange(cells.rows) if positions is None else positions
     places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
@@ -61,9 +68,13 @@ def summarise(chunk: Chunk, picks: int = 1) -> Summary:
     )
 
 
-def _next_best_costs(chunk: Chunk) -> Array:
+def _next_best_costs(chunk: Chunk | ChainChunk) -> Array:
     """The weight of the rows, by the binary exponent of what their next-best cell costs extra."""
-    extra = chunk.cells.by_row(np.minimum, np.where(chunk.cost > 1e-12 * chunk.cells.from_rows(np.abs(chunk.row_cost)), chunk.cost, np.inf))
+    if isinstance(chunk, ChainChunk):
+        extra = chunk.next_best
+    else:
+        is_move = chunk.cost > 1e-12 * chunk.cells.from_rows(np.abs(chunk.row_cost))
+        extra = chunk.cells.by_row(np.minimum, np.where(is_move, chunk.cost, np.inf))
     has_one = extra < np.inf
     return np.bincount(np.frexp(extra[has_one])[1] + _LEAST_EXPONENT, chunk.weights[has_one], 2 * _LEAST_EXPONENT)
 
@@ -195,9 +206,13 @@ class Limits:
 
 
 def lower(declaration: Declaration) -> Program:
-    features = Features({entry.title: entry.sides for entry in declaration.requirements})
-    recipe, source = Recipe(declaration, features), declaration.source
+    moments, source = {entry.title: entry.sides for entry in declaration.requirements}, declaration.source
     population: Population
+    if isinstance(declaration.choice, ChainTable):
+        chained = ChainRecipe(declaration, ChainFeatures(moments))
+        population = ChainPopulation(chained, source, source.total_weight)
+        return assemble(chained, population, population.sum(summarise))
+    recipe = Recipe(declaration, Features(moments))
     if isinstance(source, PartitionedTable):
         population = RemotePopulation(recipe, source)
     else:

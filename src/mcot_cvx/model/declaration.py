@@ -8,6 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.chain import ChainTable
+from mcot_cvx.model.chain_steps import factors, summands
 from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
 from mcot_cvx.model.data import suggestion
 from mcot_cvx.model.expressions import Expr, Index, as_expression, require_numbers
@@ -92,6 +94,8 @@ def declare(
     if not isinstance(x, Source) or not isinstance(y, Choice):
         raise ModelError(f"A Problem takes a Source and then a Choice, not {type(x).__name__} and {type(y).__name__}.")
     source, choice = table_of(x), table_of(y)
+    if isinstance(choice, ChainTable):
+        _check_starts(source, choice)
     requirements: dict[str, Requirement] = {}
     for argument, entries in {"constraints": constraints, "penalties": penalties}.items():
         if not isinstance(entries, Mapping | None):
@@ -160,6 +164,8 @@ def _bind(moment: Any, source: Table, choice: Table, where: str) -> Moment:
         _require_own_tables(mean.expression, source, choice, where)
         if mean.by is not None:
             _require_own_tables(mean.by, source, choice, where)
+        if choice.axes:
+            summands(mean.expression, where)
     return moment
 
 
@@ -167,14 +173,27 @@ def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
     is_matrix = not isinstance(value, Expr) and np.ndim(value) == 2
     expression = matrix(value, x, y) if is_matrix else as_expression(value)
     require_numbers(f"{argument}=", expression)
-    if expression.indexes:
+    steps = [index.name for index in table_of(y).axes]
+    if any(argument == "cost" or index.name not in steps for index in expression.indexes):
         names = ", ".join(index.name for index in expression.indexes)
         raise ModelError(
             f"{argument}= needs one value per row and choice, but `{expression}` still ranges over {names}. "
             "End it in .sum(index), or use sqdist() for vectors."
         )
     _require_own_tables(expression, table_of(x), table_of(y), f"{argument}=")
+    if steps and argument == "cost":
+        summands(expression, "cost=")
+    elif steps:
+        factors(expression, f"{argument}=", is_condition=argument == "allowed")
     return expression
+
+
+def _check_starts(source: Table, chain: ChainTable) -> None:
+    if source.specimen is not source:
+        raise ModelError("A Chain needs a Source whose rows are in memory, not a sampled one or one on Dask.")
+    if isinstance(chain.start, Expr):
+        _require_own_tables(chain.start, source, chain, "start=")
+    chain.starts(source)
 
 
 def _require_own_tables(expression: Expr, source: Table, choice: Table, where: str) -> None:

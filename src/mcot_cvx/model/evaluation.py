@@ -35,7 +35,8 @@ def leaf_values(node: Any, source: Any, choice: Any) -> Array:
     if isinstance(node, nodes.Column):
         if node.source is not None:
             return source.values(node.name).T[..., :, None]
-        return choice.values(node.name).T[..., None, :]
+        values = choice.values(node.name).T[..., None, :]
+        return np.broadcast_to(values, (*shape_of(choice.axes), *values.shape)) if choice.axes else values
     if isinstance(node, nodes.Matrix):
         values = node.values[matrix_rows(source)]
         values = values if len(choice) == values.shape[1] else values[:, choice.positions]

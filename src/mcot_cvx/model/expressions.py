@@ -220,7 +220,7 @@ class Column(Expr):
         super().__init__(
             (),
             (table.token, name),
-            indexes=(component_index(values.shape[1]),) if values.ndim == 2 else (),
+            indexes=(*table.axes, *map(component_index, values.shape[1:])),
             is_label=values.dtype == object,
             is_finite=table.is_finite(name),
             precision=precision_of(table.specimen.raw(name)),
@@ -393,10 +393,29 @@ def as_expression(value: Any, beside: Sequence[Index] = ()) -> Expr:
 
 def as_expressions(*values: Any) -> list[Expr]:
     """Wrap the operands of one operation."""
+    values = _with_paths(values)
     if all(isinstance(value, Expr) for value in values):
         return list(values)
     beside = join_indexes(value.indexes for value in values if isinstance(value, Expr))
     return [as_expression(value, beside) for value in values]
+
+
+def _with_paths(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Beside a chain's column, a source's vector as long as the horizon is a path: it runs along the steps."""
+    chained = [v for v in values if isinstance(v, Expr) and v.choice is not None and v.choice.axes]
+    names = {index.name for value in chained for index in value.indexes}
+    if not chained or COMPONENT in names or (over := chained[0].choice.axes[0]).name not in names:  # type: ignore[union-attr]
+        return values
+
+    def along_steps(value: Any) -> Any:
+        sizes = {index.name: len(index) for index in value.indexes} if isinstance(value, Expr) else {}
+        if sizes.get(COMPONENT) != len(over):
+            return value
+        if over.name in sizes:
+            raise ModelError(f"`{value}` ranges over both a path and {over.name!r}; write the path as x.name[{over}].")
+        return value[over]
+
+    return tuple(map(along_steps, values))
 
 
 def require_numbers(use: str, *operands: Expr) -> None:

@@ -105,4 +105,7 @@ def matrix(values: Any, x: Source, y: Choice, *indexes: Index) -> Expr:
     numbers, shape = as_numbers(values, "The matrix"), (len(x), len(y), *shape_of(indexes))
     if numbers.shape != shape:
         raise ModelError(f"The matrix has shape {numbers.shape}, but rows × choices is {shape}.")
+    for over in choice.axes:  # like a Chain's columns, it has a value at every step
+        if len(join_indexes([indexes, [over]])) > len(indexes):
+            numbers, indexes = np.broadcast_to(numbers[..., None], (*shape, len(over))), (*indexes, over)
     return Matrix(numbers, source, choice, indexes)

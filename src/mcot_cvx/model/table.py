@@ -37,6 +37,11 @@ class Table:
     def kind(self) -> str:
         return "Source" if self.symbol == "x" else "Choice"
 
+    @property
+    def axes(self) -> tuple[Any, ...]:
+        """The indexes that every column ranges over: the steps of a chain, and otherwise none."""
+        return ()
+
     @cached_property
     def total_weight(self) -> float:
         with np.errstate(over="ignore"):
@@ -104,9 +109,9 @@ class Table:
         return f"{noun} {plain(self.labels[row])!r}" + (f" ({', '.join(shown)})" if shown else "")
 
 
-def read_table(symbol: Literal["x", "y"], data: Any, weights: Any = None) -> Table:
+def read_table(symbol: Literal["x", "y"], data: Any, weights: Any = None, kind: str | None = None) -> Table:
     """Copy and check a DataFrame or a mapping of arrays."""
-    kind = "Source" if symbol == "x" else "Choice"
+    kind = kind or ("Source" if symbol == "x" else "Choice")
     if isinstance(data, pd.DataFrame):
         if not data.columns.is_unique:
             raise ModelError(f"The {kind} has two columns named {data.columns[data.columns.duplicated()][0]!r}.")

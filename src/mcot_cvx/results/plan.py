@@ -31,9 +31,12 @@ class Plan:
         program = self._program
         features, means = program.recipe.features, self._answer.means + program.summary.offset
         if not features.covers(moment):
-            features = Features({f"`{moment}`": [moment]})
-            means = program.population.sum(_feature_means, self._answer.kernel, program.recipe, features)
+            features, means = self._means_of(moment)
         return features.linear_map([moment], program.declaration.source) @ means
+
+    def _means_of(self, moment: Moment) -> tuple[Features, Array]:
+        program, features = self._program, Features({f"`{moment}`": [moment]})
+        return features, program.population.sum(_feature_means, self._answer.kernel, program.recipe, features)
 
     def matrix(self, weighted: bool) -> Any:
         cells = self._program.summary.cells
@@ -52,7 +55,10 @@ class Plan:
             "probability": kernel.data,
             "mass": kernel.data * source.weights[kernel.row] / source.total_weight,
         }
-        ours, theirs = _columns(source, kernel.row), _columns(choice, kernel.col)
+        return self._joined(own, _columns(source, kernel.row), _columns(choice, kernel.col))
+
+    @staticmethod
+    def _joined(own: dict[Any, Any], ours: dict[Any, Any], theirs: dict[Any, Any]) -> pd.DataFrame:
         taken = (set(ours) & set(theirs)) | set(own)
         for symbol, columns in (("x", ours), ("y", theirs)):
             own |= {f"{symbol}.{name}" if name in taken else name: column for name, column in columns.items()}
@@ -65,14 +71,23 @@ class Plan:
         return pd.DataFrame(_columns(declaration.choice, picked), index=declaration.source.labels)
 
     def policy(self, rows: Table) -> Any:
-        program, answer = self._program, self._answer
-        # At epsilon 0 the multipliers leave ties open; the limit of small epsilon shares them by the reference.
-        epsilon = answer.epsilon or 1e-9 * (program.summary.typical_cost or 1.0)
-        tilt = Tilt(program.matrix.T @ answer.multipliers, epsilon)
-        parts = LocalPopulation(program.recipe, rows, rows.total_weight).map(
+        tilt = self._tilt_for_new_rows()
+        parts = LocalPopulation(self._program.recipe, rows, rows.total_weight).map(
             _rows, lambda chunk: tilted_kernel(chunk, tilt), False
         )
         return sparse.vstack(parts, format="csr")
+
+    def _tilt_for_new_rows(self) -> Tilt:
+        program, answer = self._program, self._answer
+        # At epsilon 0 the multipliers leave ties open; the limit of small epsilon shares them by the reference.
+        epsilon = answer.epsilon or 1e-9 * (program.summary.typical_cost or 1.0)
+        return Tilt(program.matrix.T @ answer.multipliers, epsilon)
+
+
+def plan_of(program: Program, answer: Answer) -> Plan:
+    from mcot_cvx.results.chain_plan import ChainPlan  # which extends this module's class
+
+    return (ChainPlan if program.declaration.choice.axes else Plan)(program, answer)
 
 
 def _feature_means(chunk: Chunk, kernel: Kernel, recipe: Recipe, features: Features) -> Array:

@@ -1,0 +1,55 @@
+"""The optimal kernel on a Chain, which is again a Markov chain, and its sums. No path is ever listed."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mcot_cvx.dual.chain_kernels import sweep
+from mcot_cvx.lowering.chain.chunk import ChainChunk
+from mcot_cvx.model.data import Array
+
+if TYPE_CHECKING:
+    from mcot_cvx.dual.gibbs import Tilt
+
+
+class _Twisted(NamedTuple):
+    cost: float
+    least: Array
+    log_sums: Array
+    occupancy: Array
+    covariance: Array
+    probabilities: Array
+
+
+def sums(chunk: ChainChunk, tilt: "Tilt", with_covariance: bool) -> tuple[float, float, float, Array, Array | None]:
+    """The fields of `Sums`."""
+    found = _twist(chunk, tilt, with_covariance=with_covariance)
+    log_partition = float(np.vdot(chunk.mix, found.log_sums - chunk.log_norm))
+    anchor_cost = 0.0 if tilt.anchor is None else float(np.vdot(chunk.mix, found.least - chunk.least_cost))
+    means = found.occupancy.ravel() @ chunk.features
+    np.fill_diagonal(found.covariance, np.maximum(found.covariance.diagonal(), 0))
+    return log_partition, found.cost, anchor_cost, means, found.covariance if with_covariance else None
+
+
+def kernel(chunk: ChainChunk, tilt: "Tilt") -> Array:
+    """Each group's probability of each transition; zero out of the nodes that the group never visits."""
+    return _twist(chunk, tilt, policy_only=True).probabilities
+
+
+def magnitudes(chunk: ChainChunk, tilt: "Tilt") -> Array:
+    return chunk.sizes(_twist(chunk, tilt).occupancy)
+
+
+def _twist(chunk: ChainChunk, tilt: "Tilt", with_covariance: bool = False, policy_only: bool = False) -> _Twisted:
+    logits, matrix = chunk.scores(tilt.prices / -tilt.epsilon), chunk.features
+    anchor = np.empty((0, 0, 0)) if tilt.anchor is None else chunk.scores(tilt.anchor)
+    outputs = (
+        np.empty(chunk.mix.shape),
+        np.empty(chunk.mix.shape),
+        np.zeros((0, 0, 0) if policy_only else logits.shape),
+        np.zeros((len(tilt.prices) * with_covariance,) * 2),
+        np.zeros((len(chunk.kind) * policy_only, len(chunk.edges.targets))),
+    )
+    features = (matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int64, copy=False), matrix.data)
+    nodes = (chunk.kind, chunk.is_start, chunk.mix, chunk.log_weight, chunk.cost)
+    return _Twisted(sweep(tuple(chunk.edges), nodes, features, (anchor, logits, 1 / tilt.epsilon), outputs), *outputs)
