@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcot_cvx.config import settings
 from mcot_cvx.errors import InfeasibleError, McotError, ModelError, NotConvergedError, TooLargeError
+from mcot_cvx.model.chain import Chain
 from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
 from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.functions import apply, array, matrix, sqdist, where, window
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Chain",
     "Choice",
     "Constraint",
     "Convex",

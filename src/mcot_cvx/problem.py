@@ -210,6 +210,7 @@ class Problem(Frozen):
         """The primal as a `cvxpy.Problem` whose optimal value is this problem's.
 
         Its variable "kernel" holds each row's probabilities over its allowed cells, row after row.
+        With a Chain, "flow" and "mass" take its place.
         """
         from mcot_cvx.conic.primal import to_cvxpy
 
@@ -235,7 +236,8 @@ class Problem(Frozen):
         lines = [f"  {name} {part}" for name, part in parts if part is not None]
         tables = self._declaration.source, self._declaration.choice
         rows, choices = ("sampled" if isinstance(table, Sampler) else f"{len(table):,}" for table in tables)
-        return "\n".join([f"Problem: {rows} rows × {choices} choices, {strength}", *lines])
+        noun = next((f"states over {len(over):,} steps" for over in tables[1].axes), "choices")
+        return "\n".join([f"Problem: {rows} rows × {choices} {noun}, {strength}", *lines])
 
     def _repr_html_(self) -> str:
         from mcot_cvx.results.html import problem_html

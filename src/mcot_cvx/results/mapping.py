@@ -13,7 +13,7 @@ from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.options import Options
-from mcot_cvx.results.plan import Plan
+from mcot_cvx.results.plan import plan_of
 from mcot_cvx.results.solution import Solution, Stats
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def solution_of(call: Call, program: Program, answer: Answer) -> Solution:
         _declaration=call.declaration,
         _parameters=call.parameters,
         _multipliers=multipliers,
-        _plan=Plan(program, replace(answer, state=None)),
+        _plan=plan_of(program, replace(answer, state=None)),
     )
 
 

@@ -142,7 +142,7 @@ class Solution:
         """One independent draw for each row of the source: the chosen choice's columns, under the row's label.
 
         The constraints hold on average over draws, not in each one. Given `rows`, which have the source's
-        columns, it draws for those instead.
+        columns, it draws for those instead. With a Chain, a draw is a path, with one line per step.
         """
         try:
             generator = np.random.default_rng(rng)
@@ -158,13 +158,14 @@ class Solution:
         policy = self._plan.policy(table)
         return policy.sample(generator) if choice.kind == "Chain" else from_kernel(policy, table, choice, generator)
 
-    def policy(self, new_rows: Any) -> Any:
+    def policy(self, new_rows: Any = None) -> Any:
         """The optimal kernel for agents that were not in the source, at this solution's multipliers.
 
         `new_rows` has the source's columns. Returns a SciPy sparse array, new rows × choices, whose rows sum
-        to 1. At `epsilon=0`, choices that tie share their row as the reference does.
+        to 1. At `epsilon=0`, choices that tie share their row as the reference does. Without `new_rows` it is
+        `kernel()`. With a Chain it is a `ChainPolicy`, whose item `i` lists row `i`'s transition matrices.
         """
-        return self._plan.policy(self._read_rows(new_rows))
+        return self.kernel() if new_rows is None else self._plan.policy(self._read_rows(new_rows))
 
     def _read_rows(self, rows: Any) -> Table:
         if isinstance(rows, Source):
