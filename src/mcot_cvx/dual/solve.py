@@ -110,10 +110,11 @@ def _follow_path(method: Newton | QuasiNewton, point: Point, epsilon: float, tol
         is_last, iterations = point.epsilon <= (last if last == epsilon else 2 * last), len(run.history)
         # Multipliers that outgrow the first epsilon are climbing to costs far above the typical one.
         may_lift = is_first and smoothest > 2 * point.epsilon
-        sharpest = _LIFT_ABOVE + 1.5 * objective.sharpness(point) if may_lift else np.inf
+        sharpest = _LIFT_ABOVE + 1.5 * objective.sharpness(point) if may_lift else 2 * _ANCHOR_ABOVE
         point = method.descend(point, tol if is_last else None, sharpest)
         if (sharpness := objective.sharpness(point)) > sharpest:
-            point = method.start(point.candidate, min(point.epsilon * max(2.5, sharpness / 100), smoothest))
+            lifted = min(point.epsilon * max(2.5, sharpness / 100), smoothest)
+            point = _start(method, point.candidate, lifted if may_lift else point.epsilon)
             continue
         if is_last:
             return point
