@@ -75,6 +75,7 @@ class _Path:
 
             self.sets, self.pace = Sets(rows), _CONIC
             shifts = self.sets.nearest(rows.matrix @ self.sums.means - rows.bounds)
+        self.sharpness, self.growth, self.most_growth, self.failures = 0.0, _GROWTH, self.pace.most_growth, 0
         self.set_step = None if self.sets is None else self.sets.step
         slacks = question.slacks(rows.matrix @ self.sums.means - rows.bounds - shifts)
         self.state = State(multipliers, slacks, np.zeros(len(slacks), dtype=bool), shifts)
@@ -82,29 +83,41 @@ class _Path:
 
     def findings(self) -> Iterator[Finding]:
         question, pace, rows = self.question, self.pace, self.rows
-        sharpness, growth, sizes, before, failures = 0.0, _GROWTH, rows.spread, self.state, 0
+        sizes, before = rows.spread, self.state
         for _ in range(_MOST_STAGES):
             earlier, sizes = sizes, rows.sizes(self.plans.magnitudes(self.tilt))
             excess = rows.matrix @ self.sums.means - rows.bounds - self.state.shifts
             self._improve_proof(before, excess)
             kl, before = divergence(self.tilt, self.sums), self.state
-            if sharpness or not before.multipliers.any():
+            if self.sharpness or not before.multipliers.any():
                 yield Finding(
                     question, self.sums.means, excess, sizes, kl, before.multipliers, self.proof, pace.accuracy
                 )
             units = self._units(sizes, excess)
             worth = self._worth(sizes, units)
-            if sharpness * worth > pace.sharpest or failures >= 3:
+            if self.sharpness * worth > pace.sharpest or self.failures >= 3:
                 return
             # While the sizes still shrink, the plan is leaving cells with huge values: let it finish that first.
-            factor = growth if sharpness and worth and not (sizes < 0.01 * earlier).any() else 1.0
-            sharpness = sharpness * factor or 1 / (worth or 1.0)
-            stage = Stage(question, self.state.times(factor), sharpness, sizes, units)
-            point, steps, is_done = self._descend(stage, self._predict(stage, factor), sharpness * worth, worth)
-            failures = 0 if is_done or (worth and self.residual < 1e3 * pace.accuracy) else failures + 1
-            if steps <= 2 or steps > 5:
-                growth = min(growth**2, pace.most_growth) if steps <= 2 else max(growth**0.5, _GROWTH)
-            self.state, self.tilt, self.sums = stage.state(point), point.tilt, point.sums
+            is_settled = self.sharpness and worth and not self.failures and not (sizes < 0.01 * earlier).any()
+            while not self._advance(self.growth if is_settled else 1.0, sizes, units, worth):
+                self.growth = self.most_growth = _GROWTH
+
+    def _advance(self, factor: float, sizes: Array, units: Array, worth: float) -> bool:
+        """Solve the stage that is sharper by `factor`. Returns False, and stays, if that was too long a leap."""
+        sharpness, residual = self.sharpness * factor or 1 / (worth or 1.0), self.residual
+        stage = Stage(self.question, self.state.times(factor), sharpness, sizes, units)
+        point, steps, is_done = self._descend(stage, self._predict(stage, factor), sharpness * worth, worth)
+        is_done = is_done or bool(worth and self.residual < 1e3 * self.pace.accuracy)
+        if not is_done and factor > _GROWTH:
+            self.residual = residual
+            return False
+        self.sharpness, self.failures = sharpness, 0 if is_done else self.failures + 1
+        if steps <= 2:
+            self.growth = min(self.growth**2, self.most_growth)
+        elif steps > 5:
+            self.growth = max(self.growth**0.5, _GROWTH)
+        self.state, self.tilt, self.sums = stage.state(point), point.tilt, point.sums
+        return True
 
     def _units(self, sizes: Array, excess: Array) -> Array:
         """For each slack, the size of the rows that decide it."""
@@ -151,11 +164,12 @@ class _Path:
         """Newton steps, until the residual is small beside both 1 / sharpness and the gap that is left."""
         question, pace, count = self.question, self.pace, len(self.rows)
         best, least, stalls = point, np.inf, 0
+        loosest = 0.03 / max(sharpness, 0.1 * stage.anchor.max(initial=0), 1)
         for steps in range(pace.most_steps):
             self.residual = residual = stage.residual(point)
             overrun = question.overrun_cost((-point.gradient * stage.sizes)[:count])
             gap = abs(question.slack_prices @ point.slacks + overrun - self.proof.shortfall) / worth if worth else 0.0
-            if residual <= max(0.1 * pace.accuracy, min(0.03 / max(sharpness, 1), 0.1 * gap)):
+            if residual <= max(0.1 * pace.accuracy, min(loosest, 0.1 * gap)):
                 return point, steps, True
             if residual < 0.7 * least:
                 best, least, stalls = point, residual, 0
