@@ -86,6 +86,29 @@ def test_a_penalty_s_multiplier_is_its_slope(line, method):
 
 
 @methods
+def test_a_peak_on_a_large_base_load(small_fleet, method):
+    problem, load, _ = small_fleet()
+
+    def flattened(base):
+        peak = mc.Penalty(load + base, lambda m: 0.05 * cp.max(m))
+        return problem.replace(penalties={"peak": peak}).solve(method).evaluate(load).to_numpy()
+
+    assert flattened(1e6) == pytest.approx(flattened(0), abs=1e-3)
+
+
+@methods
+def test_a_geometric_mean_in_a_long_power_cone(line, method):
+    def even(approx):
+        def rule(x, y):
+            shares = mc.E(y.p == mc.Index("k", np.linspace(0, 1, 8)))
+            return {"even": mc.Convex(shares, lambda m: cp.geo_mean(m, approx=approx) >= 0.12)}
+
+        return line(8, cost=lambda x, y: (x.p - 0.7 * y.p) ** 2, constraints=rule).solve(method).value
+
+    assert even(False) == pytest.approx(even(True), rel=1e-8)
+
+
+@methods
 def test_auxiliary_variables_may_be_shared(small_fleet, method):
     problem, load, base = small_fleet()
     peak = cp.Variable()

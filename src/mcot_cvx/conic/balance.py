@@ -6,9 +6,11 @@ meaning when `p` and `q` get units of their own. So the units of all rows and au
 together, by least squares on the logs of the entries, among those that leave every cone as it is.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import lsqr, spsolve
 
 from mcot_cvx.conic.cones import Cone, ConeForm
 from mcot_cvx.model.data import Array
@@ -20,6 +22,7 @@ def balanced(form: ConeForm, known: int) -> ConeForm:
     """The same problem with entries near 1. The first `known` variables are of size 1 already, and stay."""
     if not form.cones:
         return form
+    form = _centred(form, known)
     table = sparse.hstack([form.matrix, sparse.csr_array(form.offsets[:, None])], format="csr")
     table.eliminate_zeros()
     spans = [(cone, span, _is_rotated(cone, span, table)) for cone, span in form.spans()]
@@ -38,9 +41,24 @@ def balanced(form: ConeForm, known: int) -> ConeForm:
         if cone.kind not in ("zero", "nonneg"):
             largest[span] = largest[span].max()
     table = sparse.csr_array(sparse.diags_array(1 / np.where(largest > 0, largest, 1)) @ table)
-    units = sparse.diags_array(columns.diagonal()[:-1])
-    quadratic, offsets = sparse.csr_array(units @ form.quadratic @ units), table[:, [-1]].toarray().ravel()
-    return ConeForm(quadratic, units @ form.linear, form.constant, table[:, :-1], offsets, form.cones)
+    offsets = table[:, [-1]].toarray().ravel()
+    return replace(form.in_units(columns.diagonal()[:-1]), matrix=table[:, :-1], offsets=offsets)
+
+
+def _centred(form: ConeForm, known: int) -> ConeForm:
+    """Count auxiliary variables from a large constant that they only follow, as a peak follows a base load."""
+    follows = (abs(form.matrix[:, :known]).sum(axis=1) > 0) & (abs(form.matrix[:, known:]).sum(axis=1) > 0)
+    if not follows.any():
+        return form
+    matrix, offsets = form.matrix[follows][:, known:], form.offsets[follows]
+    origin = lsqr(matrix, offsets, atol=1e-14, btol=1e-14)[0]
+    if (
+        not 30 * np.abs(offsets - matrix @ origin).max()
+        < np.abs(offsets).max()
+        > 30 * abs(form.matrix[follows][:, :known]).max()
+    ):
+        return form
+    return form.counted_from(np.concatenate([np.zeros(known), origin]))
 
 
 def _is_rotated(cone: Cone, span: slice, table: sparse.csr_array) -> bool:

@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import clarabel
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
-from mcot_cvx.conic.solvers import clarabel_settings
+from mcot_cvx.conic.solvers import clarabel_settings, outcome
 from mcot_cvx.model.data import Array
 
 _EXACT = {
@@ -28,13 +29,22 @@ _RETRIES = [
 ]
 
 
+class _SmallPowerCones(CLARABEL):
+    """Has CVXPY split power cones into three-dimensional ones. At tight tolerances Clarabel panics on longer ones."""
+
+    SUPPORTED_CONSTRAINTS = tuple(cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone is not cp.PowConeND)
+
+    def name(self) -> str:
+        return "CLARABEL_WITH_SMALL_POWER_CONES"
+
+
 @dataclass(frozen=True)
 class Cone:
     """`kind` is "zero", "nonneg", "soc", "psd" (its upper triangle by columns), "exp" or "power"."""
 
     kind: str
     size: int
-    powers: tuple[float, ...] = ()  # of all but the last entry, whose size their product bounds
+    powers: tuple[float, ...] = ()  # of a power cone's first two entries
 
     @property
     def triangle(self) -> tuple[Array, Array]:
@@ -42,8 +52,7 @@ class Cone:
 
     def for_clarabel(self) -> Any:
         if self.kind == "power":
-            is_plain = self.size == 3
-            return clarabel.PowerConeT(self.powers[0]) if is_plain else clarabel.GenPowerConeT(list(self.powers), 1)
+            return clarabel.PowerConeT(self.powers[0])
         if self.kind == "psd":
             return clarabel.PSDTriangleConeT(int(np.sqrt(2 * self.size)))
         sized = {"zero": clarabel.ZeroConeT, "nonneg": clarabel.NonnegativeConeT, "soc": clarabel.SecondOrderConeT}
@@ -76,10 +85,8 @@ class Cone:
             return [cp.SOC(members[:, 0], members[:, 1:], axis=1)]
         if self.kind == "exp":
             return [cp.ExpCone(members[:, 0], members[:, 1], members[:, 2])]
-        if self.kind == "power" and self.size == 3:
-            return [cp.PowCone3D(members[:, 0], members[:, 1], members[:, 2], self.powers[0])]
         if self.kind == "power":
-            return [cp.PowConeND(member[:-1], member[-1], np.array(self.powers)) for member in members]
+            return [cp.PowCone3D(members[:, 0], members[:, 1], members[:, 2], self.powers[0])]
         first, second = self.triangle
         order = first[-1] + 1
         places = (first * order + second, np.arange(self.size))
@@ -114,7 +121,7 @@ class ConeForm:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             problem = cp.Problem(cp.Minimize(objective + np.zeros(first.size) @ first), constraints)
-            data, _, inverse = problem.get_problem_data("CLARABEL", ignore_dpp=True, solver_opts={})
+            data, _, inverse = problem.get_problem_data(_SmallPowerCones(), ignore_dpp=True, solver_opts={})
         size, dims = len(data["c"]), data["dims"]
         order = np.roll(np.arange(size), -data[cp.settings.PARAM_PROB].var_id_to_col[first.id])
         kept = np.ones(len(data["b"]), dtype=bool)
@@ -122,7 +129,6 @@ class ConeForm:
         cones = [Cone("zero", dims.zero), Cone("nonneg", dims.nonneg - int((~kept).sum()))]
         cones += [Cone("soc", n) for n in dims.soc] + [Cone("psd", n * (n + 1) // 2) for n in dims.psd]
         cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, (power, 1 - power)) for power in dims.p3d]
-        cones += [Cone("power", len(powers) + 1, tuple(powers)) for powers in dims.pnd]
         quadratic = sparse.csr_array(data.get("P", (size, size)))[order][:, order]
         matrix = sparse.csr_array(data["A"])[kept][:, order]
         cones = [cone for cone in cones if cone.size]
@@ -148,6 +154,18 @@ class ConeForm:
     def objective(self, x: Array) -> float:
         return float(x @ (self.quadratic @ x) / 2 + self.linear @ x + self.constant)
 
+    def counted_from(self, origin: Array) -> "ConeForm":
+        linear, offsets = self.linear + self.quadratic @ origin, self.offsets - self.matrix @ origin
+        return replace(self, linear=linear, constant=self.objective(origin), offsets=offsets)
+
+    def in_units(self, units: Array) -> "ConeForm":
+        scaling = sparse.diags_array(units)
+        quadratic, matrix = (
+            sparse.csr_array(scaling @ self.quadratic @ scaling),
+            sparse.csr_array(self.matrix @ scaling),
+        )
+        return replace(self, quadratic=quadratic, linear=units * self.linear, matrix=matrix)
+
     def for_cvxpy(self, x: Any) -> tuple[Any, list[Any]]:
         """The objective, less its constant, and the constraints."""
         constraints = []
@@ -166,13 +184,15 @@ class ConeForm:
         for retry in [_RETRIES[0] | first_settings, *_RETRIES[1:]]:
             settings = clarabel_settings(_EXACT | retry)
             solver = clarabel.DefaultSolver(quadratic, self.linear, matrix, self.offsets, cones, settings)
-            runs.append(self._checked(solver.solve()))
+            runs.append(self._checked(outcome(solver)))
             if runs[-1].error <= enough:
                 break
         return min(runs, key=lambda run: run.error)
 
     def _checked(self, found: Any) -> Found:
         """Clarabel's slacks lose their digits near the boundary of a cone while `x` gains, so `x` is tested itself."""
+        if found is None:
+            return Found("Panic", np.zeros(len(self.linear)), np.zeros(len(self.offsets)), np.inf, np.inf)
         x, z, status = np.array(found.x), np.array(found.z), str(found.status)
         if "Infeasible" in status or not np.isfinite([*x, *z, found.obj_val, found.obj_val_dual, found.r_dual]).all():
             return Found(status, x, z, np.inf, np.inf)

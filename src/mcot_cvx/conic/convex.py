@@ -27,7 +27,9 @@ class ConvexTerms:
         self._entries = [entry for entry in program.declaration.requirements if entry.function is not None]
         self._scale, self._origin = limits.scale[~program.is_linear], -limits.bounds[~program.is_linear]
         self.size, self._stated = len(self._scale), state(self._entries)
-        self.form = balanced(self._in_scaled_rows(self._canonical()), self.size)
+        self.form = self._canonical()
+        scaled = self.form.counted_from(self.padded(self._origin)).in_units(self.padded(self._scale, 1.0))
+        self.form = balanced(scaled, self.size)
         self.steepness = float(max(np.abs(self.form.linear).max(), abs(self.form.quadratic).max()))
 
     @classmethod
@@ -52,20 +54,9 @@ class ConvexTerms:
             raise ModelError(f"There is an infinite number in {self._titles()}, other than a bound that always holds.")
         return form
 
-    def _in_scaled_rows(self, form: ConeForm) -> ConeForm:
-        origin, units = self.padded(self._origin, form), sparse.diags_array(self.padded(self._scale, form, 1.0))
-        return ConeForm(
-            sparse.csr_array(units @ form.quadratic @ units),
-            units @ (form.linear + form.quadratic @ origin),
-            form.objective(origin),
-            sparse.csr_array(form.matrix @ units),
-            form.offsets - form.matrix @ origin,
-            form.cones,
-        )
-
-    def padded(self, values: Array, form: ConeForm | None = None, rest: float = 0.0) -> Array:
+    def padded(self, values: Array, rest: float = 0.0) -> Array:
         """Values for the rows, extended over the auxiliary variables."""
-        return np.concatenate([values, np.full(len((form or self.form).linear) - self.size, rest)])
+        return np.concatenate([values, np.full(len(self.form.linear) - self.size, rest)])
 
     def _require_a_minimum(self) -> None:
         form, unit = self.form, self.steepness or 1.0

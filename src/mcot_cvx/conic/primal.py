@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from mcot_cvx.conic.cells import CellTransport
+from mcot_cvx.conic.chain import ChainTransport
 from mcot_cvx.conic.rows import Rows
 from mcot_cvx.conic.transport import Terms, Transport
 from mcot_cvx.lowering.program import Limits, Program
@@ -19,7 +20,7 @@ Inline = Callable[[Any], tuple[Any, list[Any]]]
 
 
 def transport_of(program: Program) -> Transport:
-    return CellTransport(program)
+    return ChainTransport(program) if program.declaration.choice.axes else CellTransport(program)
 
 
 def to_cvxpy(limits: Limits, *, epsilon: float | None, kl_budget: float | None) -> Any:

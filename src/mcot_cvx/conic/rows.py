@@ -21,6 +21,7 @@ class Rows:
     live: Array  # positions among the program's rows
     scale: Array
     shift: Array  # zero, unless the constraints can be met only to within the tolerance
+    most_price: float = np.inf  # if finite, hard linear rows are soft at this price
 
     @classmethod
     def of(cls, limits: Limits) -> "Rows":
@@ -52,7 +53,8 @@ class Rows:
 
     @cached_property
     def price(self) -> Array:
-        return self.limits.program.prices[self.live] * self.scale
+        price = self.limits.program.prices[self.live] * self.scale
+        return np.where(self.is_linear & (price == np.inf), self.most_price, price)
 
     @cached_property
     def floor(self) -> Array:

@@ -21,6 +21,8 @@ from mcot_cvx.options import Options
 
 _AIM = 1e-8  # the ground truth tries for this, whatever the tolerance
 _NEAR = 1e-2  # the largest error that a first attempt leaves to polishing
+_ELASTIC = 1e5  # the price of missing a row by its spread, in units of the objective
+_SIMPLEX_BELOW = 10_000  # cells; on more, HiGHS's interior-point method with crossover is several times faster
 
 # With its defaults Clarabel gives up its primal-dual scaling after one short step, and then stalls on a large fleet.
 _CLARABEL = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_iter": 400}
@@ -61,6 +63,8 @@ class _Ladder:
 
     def climb(self) -> Answer:
         rungs = [] if self._reference_will_do() else _LADDERS.get(self._solver, [{}, {}])
+        if self._solver == "HIGHS" and rungs and self._is_large_linear():
+            rungs = [settings | {"solver": "ipm"} for settings in rungs[:-1]] + rungs[-1:]
         for number, settings in enumerate(rungs):
             # One retry is worth the aim; more are spent only on the tolerance.
             if self._meets(self._aim if number < 2 else self._tol) or self._runner.limit_reached():
@@ -79,6 +83,10 @@ class _Ladder:
             details={"solver": self._solver, "attempts": tuple(self._statuses), "polishing_steps": self._runner.steps},
         )
 
+    def _is_large_linear(self) -> bool:
+        convex, cells = self._judge.convex, self._judge.rows.limits.program.summary.cells
+        return cells > _SIMPLEX_BELOW and (convex is None or convex.form.is_linear)
+
     def _meets(self, tol: float) -> bool:
         return self._best is not None and self._best.error <= tol
 
@@ -92,7 +100,11 @@ class _Ladder:
     def _attempt(self, settings: dict[str, Any], patience: int) -> Verdict | None:
         judge, convex = self._judge, self._judge.convex
         terms = judge.transport.formulate(judge.rows.matrix, judge.epsilon, self._unit)
-        primal = Primal.of(terms, judge.rows, judge.kl_budget, convex.inline if convex else None)
+        # HiGHS can take minutes to explain an infeasible programme, so its first one is elastic. If any of the
+        # give is used, the multipliers are the proof.
+        is_elastic = self._solver == "HIGHS" and not self._statuses
+        rows = replace(judge.rows, most_price=_ELASTIC * self._unit) if is_elastic else judge.rows
+        primal = Primal.of(terms, rows, judge.kl_budget, convex.inline if convex else None)
         factor = terms.weight / self._unit
         problem = cp.Problem(cp.Minimize(factor * primal.objective), primal.constraints)
         has_iterate, status = self._runner.run(problem, self._solver, settings, patience)

@@ -49,6 +49,16 @@ def clarabel_settings(settings: Mapping[str, Any]) -> Any:
     return chosen
 
 
+def outcome(solver: Any) -> Any:
+    """Clarabel's solution, or None if it panicked, which Python does not count as an `Exception`."""
+    try:
+        return solver.solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":
+            raise
+        return None
+
+
 class Runner:
     """Counts iterations and time over all the solver calls of one solve."""
 
@@ -81,15 +91,15 @@ class Runner:
                     f"the exponential cone, and a Convex or a Penalty may need others. "
                     f"Leave solver= out to use Clarabel. CVXPY says: {error}"
                 ) from None
-            if solver == "CLARABEL":
-                raw, status = self._clarabel(data, settings, patience)
-                solution = chain.invert(raw, inverse)
-            else:
-                try:
+            try:
+                if solver == "CLARABEL":
+                    raw, status = self._clarabel(data, settings, patience)
+                else:
                     raw = chain.solve_via_data(problem, data, solver_opts=self._settings(solver, settings))
-                    solution = chain.invert(raw, inverse)
-                except cp.SolverError as error:
-                    return False, str(error)
+                solution = chain.invert(raw, inverse)
+            except cp.SolverError as error:
+                return False, str(error)
+            if solver != "CLARABEL":
                 status = solution.status
                 self.iterations += max(0, int(solution.attr.get("num_iters") or 0))
             values = [*(solution.primal_vars or {}).values(), *(solution.dual_vars or {}).values()]
@@ -128,9 +138,12 @@ class Runner:
         cones = dims_to_solver_cones(data["dims"])
         solver = clarabel.DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, clarabel_settings(settings))
         solver.set_termination_callback(watch)
-        found = solver.solve()
+        found = outcome(solver)
         if errors:
             raise errors[0]
+        if found is None:
+            self.iterations += len(trail)
+            raise cp.SolverError("Panic")
         self.iterations += found.iterations
         iterate = {"x": np.array(found.x), "z": np.array(found.z), "obj_val": 0.0, "iterations": found.iterations}
         status = str(found.status).replace("CallbackTerminated", "Stopped" if self.limit_reached() else "Stalled")

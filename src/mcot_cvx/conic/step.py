@@ -63,7 +63,7 @@ class ModelStep:
         if convex is not None:
             point = self._centre(moments) - found.z[: len(convex.form.linear)]
             bounds[~linear], penalty = point[: convex.size], convex.form.objective(point)
-            error = used * max(found.gap, found.error)
+            error = used * max(found.gap, found.error) + 1e-15 * abs(penalty)
         support = following @ bounds + np.sum(anchor * (bounds - self._bounds)) - penalty + error
         return following, bounds, float(support), penalty, error
 
