@@ -12,6 +12,7 @@ from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.feasibility.search import solve
 from mcot_cvx.model.data import Array
 
+_ROOM = 3e-7  # of a row's size
 _TRIFLE = 1e-9  # of a row's size: well inside what the solvers forgive
 
 
@@ -133,7 +134,9 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
         return _needed(rows, excess, uniform)
     excess = finding.excess[: len(rows)] + most
     excess[loosened] = finding.excess[len(rows) :]
-    return _needed(rows, excess, uniform) * is_loosened
+    least = _needed(rows, excess, uniform) * is_loosened
+    # The least total is a vertex, which an interior-point solver hardly reaches. Below the largest there is room.
+    return np.minimum(least + np.minimum(_ROOM * uniform.sizes, 1e-3 * least) * ~rows.is_constant, rows.by_owner(least))
 
 
 def _needed(rows: Rows, excess: Array, finding: Finding) -> Array:
