@@ -1,0 +1,92 @@
+"""Means: of the population, of its powers, and within groups."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mcot_cvx as mc
+from mcot_cvx.classes._arguments import matched, numbers, require_expression
+
+
+def mean(value: mc.Expr, target: Any, *, within: Any = 0, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
+    """The mean of a number, a vector or a family is `target`, give or take `within`; in each group, with `by`."""
+    require_expression(value, "The value of mean()")
+    return matched(mc.E(value, by=by), target, within)
+
+
+def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: Any, covariance: Any) -> mc.Constraint:
+    """A number, a vector or a list of numbers has this mean and this covariance, both given by position.
+
+    The covariance alone is not linear in the plan. With the mean pinned it is a second moment about a known point.
+    The members are labelled "mean[i]" and "cov[i, j]", for `i <= j`.
+    """
+    parts = _components(value)
+    centre, spread = np.atleast_1d(numbers(mean, "mean")), np.atleast_2d(numbers(covariance, "covariance"))
+    _require_covariance(len(parts), centre, spread)
+    terms = {f"mean[{i}]": (part, centre[i]) for i, part in enumerate(parts)}
+    for i, j in zip(*np.triu_indices(len(parts)), strict=True):
+        terms[f"cov[{i}, {j}]"] = (parts[i] - centre[i]) * (parts[j] - centre[j]), spread[i, j]
+    term = mc.Index("term", list(terms))
+    features = sum((term == label) * feature for label, (feature, _) in terms.items())
+    return mc.E(features) == [target for _, target in terms.values()]
+
+
+def raw_moments(value: mc.Expr, targets: Sequence[float] | Mapping[float, float], *, within: Any = 0) -> mc.Constraint:
+    """`E(value ** k)` is `targets[k]`. A list stands for the orders 1, 2, ...; a mapping or a Series names them."""
+    require_expression(value, "The value of raw_moments()", scalar=True)
+    is_named = isinstance(targets, Mapping | pd.Series)
+    wanted = numbers(pd.Series(targets) if is_named else targets, "targets")
+    orders = pd.Series(targets).index if is_named else np.arange(1, wanted.size + 1)
+    if wanted.ndim != 1 or not numbers(orders, "The orders of targets").all():
+        raise mc.ModelError("targets is a list for the orders 1, 2, ..., or maps orders other than 0 to numbers.")
+    return matched(mc.E(value ** mc.Index("order", orders)), wanted, within)
+
+
+def parity(value: mc.Expr, by: mc.Expr | Hashable, *, within: Any = 0) -> mc.Constraint:
+    """Each group's mean is the whole population's, give or take `within`. `by` is a source column or its name.
+
+    Two groups then differ by at most twice `within`. For demographic parity, `value` is a condition.
+    """
+    require_expression(value, "The value of parity()")
+    if by is None:
+        raise mc.ModelError("parity() needs the column of the Source that holds the groups, such as x.group.")
+    return matched(mc.E(value, by=by) - mc.E(value), 0, within)
+
+
+def martingale(before: mc.Expr, after: mc.Expr, *, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
+    """`E(after | by) == E(before | by)`. By default `by` is `before`, which must then be a column of the Source.
+
+    For vectors, or to condition on a history, `by` is a column that labels each state. Each group's member is a
+    total, so that a group may have no weight. If the source's weights sum to 1, the multipliers are the hedge.
+    """
+    require_expression(before, "before")
+    require_expression(after, "after")
+    if before.choice is not None:
+        raise mc.ModelError(f"martingale() takes what is known first, then the outcome, but `{before}` is chosen.")
+    if by is None and (before.indexes or not hasattr(before, "name")):
+        raise mc.ModelError(f"`{before}` is not a plain column, so martingale() needs by=, a column of states.")
+    return mc.total(after - before, by=before if by is None else by) == 0
+
+
+def _components(value: Any) -> list[mc.Expr]:
+    if isinstance(value, mc.Expr) and len(value.indexes) == 1:
+        value = [value.sel(**{value.indexes[0].name: label}) for label in value.indexes[0].labels]
+    parts = list(value) if isinstance(value, list | tuple) and value else [value]
+    for part in parts:
+        require_expression(part, "Each component in mean_and_covariance()", scalar=True)
+    return parts
+
+
+def _require_covariance(size: int, centre: np.ndarray, spread: np.ndarray) -> None:
+    if centre.shape != (size,) or spread.shape != (size, size):
+        raise mc.ModelError(
+            f"For {size} components the mean has shape {(size,)} and the covariance {(size, size)}, "
+            f"not {centre.shape} and {spread.shape}."
+        )
+    deviations = np.sqrt(np.abs(np.diag(spread)))
+    deviations[deviations == 0] = deviations.max() or 1.0
+    correlation = spread / np.outer(deviations, deviations)
+    if np.abs(correlation - correlation.T).max() > 1e-6 or np.linalg.eigvalsh(correlation)[0] < -1e-6:
+        raise mc.ModelError("The covariance must be symmetric and have no negative eigenvalue.")
