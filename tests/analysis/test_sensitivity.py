@@ -1,0 +1,246 @@
+"""Derivatives against central differences, and refusals where the two one-sided differences disagree."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import mcot_cvx as mc
+from mcot_cvx import fleet
+
+GRID = np.linspace(0, 1, 15)
+x = mc.Source({"p": GRID[::2], "group": list("abababab")}, weights=np.arange(1, 9))
+y = mc.Choice({"p": GRID})
+k, third = mc.Index("k", [1, 2]), mc.Index("third", [0, 1, 2])
+mean, powers, shares = mc.E(y.p), mc.E(y.p**k), mc.E(np.minimum(3 * y.p // 1, 2) == third)
+watched = mc.E(np.cos(3 * y.p * k) * (1 + x.p))  # never constrained
+
+
+def problem(epsilon=0.05, **constraints):
+    return mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints=constraints, epsilon=epsilon)
+
+
+def figures(declared, moment=watched, **options):
+    solution = declared.solve(tol=1e-10, **options)
+    return np.r_[solution.value, solution.evaluate(moment)]
+
+
+def central(figures_at, step=1e-4):
+    return pytest.approx((figures_at(step) - figures_at(-step)) / (2 * step), rel=2e-4, abs=2e-5)
+
+
+def derivatives(solution, wrt, moment=watched, **options):
+    return np.r_[mc.sensitivity(solution, wrt, **options), mc.sensitivity(solution, wrt, moment, **options)]
+
+
+# With the bound of "c" raised by h; and whether that changes the value.
+CASES = {
+    "<=": (lambda h: problem(c=mean <= 0.4 + h), True),
+    ">=": (lambda h: problem(c=mean >= 0.8 + h), True),
+    "==": (lambda h: problem(c=mean == 0.4 + h, d=mc.E(y.p**2) <= 0.19), True),
+    "a moment on the right": (lambda h: problem(c=mc.E(y.p**2) >= mean - 0.1 + h), True),
+    "abs from above": (lambda h: problem(c=abs(mean - 0.3) <= 0.1 + h), True),
+    "abs from below": (lambda h: problem(c=abs(mean - 0.9) <= 0.1 + h), True),
+    "inactive": (lambda h: problem(c=mean <= 0.9 + h, d=mc.E(y.p**2) == 0.3), False),
+    "no bound": (lambda h: problem(c=mean <= np.inf), False),
+    "soft and met": (lambda h: problem(c=mc.Soft(mean <= 0.4 + h, 5)), True),
+    "soft and broken": (lambda h: problem(c=mc.Soft(mean >= 0.9 + h, 0.1), d=mc.E(y.p**2) == 0.3), True),
+    "soft equality, broken below": (lambda h: problem(c=mc.Soft(mean == 0.9 + h, 0.1)), True),
+    "beside a broken soft one": (lambda h: problem(c=mean == 0.5 + h, d=mc.Soft(mc.E(y.p**2) <= 0.2, 0.1)), True),
+    "beside dependent ones": (lambda h: problem(c=mean == 0.45 + h, d=shares == [0.3, 0.5, 0.2]), True),
+    "beside a repeated one": (lambda h: problem(c=mean <= 0.4 + h, d=powers[1] >= 0.3, e=2 * powers[1] >= 0.6), True),
+    "beside one on the edge": (lambda h: problem(c=mean <= 0.4 + h, d=mc.E(y.p > 0.8) <= 0), True),
+    "beside a constant": (lambda h: problem(c=mean <= 0.4 + h, d=mc.E(y.p > 2) <= 0), True),
+    "small epsilon": (lambda h: problem(1e-5, c=mean == 0.41 + h), True),
+    "a KL budget": (lambda h: problem(c=mean <= 0.4 + h).replace(kl_budget=0.8), True),
+    "a KL budget and a broken soft one": (
+        lambda h: problem(c=mean <= 0.4 + h, d=mc.Soft(powers[1] >= 0.5, 0.1)).replace(kl_budget=0.8),
+        True,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_derivatives_match_central_differences(name):
+    declare, binds = CASES[name]
+    expected = central(lambda h: figures(declare(h)))
+    for method in ("dual", "conic"):
+        found = derivatives(declare(0).solve(method), "c")
+        assert found == expected
+        assert (abs(found[0]) > 1e-3) == binds
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-2}, {"method": "gradient"}, {"method": "sampled"}])
+def test_a_rough_solution_gives_the_optimum_s_derivative(options):
+    declared = problem(c=mean <= 0.4, d=powers[1] <= 0.9)
+    assert derivatives(declared.solve(**options), "c") == pytest.approx(derivatives(declared.solve(), "c"))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_units_do_not_matter(unit):
+    scaled = problem(c=mc.E(unit * (y.p + 100)) <= unit * 100.4, d=powers[1] >= 0.3).solve()
+    plain = problem(c=mean <= 0.4, d=powers[1] >= 0.3).solve()
+    assert unit * derivatives(scaled, "c") == pytest.approx(derivatives(plain, "c"))
+
+
+def test_a_huge_value_that_the_plan_avoids_hides_nothing():
+    def declare(h):
+        return problem(c=mc.E(mc.where(y.p > 0.99, 1e9, y.p)) <= 0.4 + h)
+
+    assert derivatives(declare(0).solve(), "c") == central(lambda h: figures(declare(h)))
+
+
+def test_a_fleet_s_cap_and_ramp_member_by_member():
+    sessions = fleet.generate_sessions(60, seed=1, slots=24)
+    cap, ramp = fleet.usual_limits(sessions, 24)
+    caps, ramps = mc.Parameter("caps", np.full(24, cap)), mc.Parameter("ramps", np.full(23, ramp))
+    declared, load = fleet.charging_problem(sessions, caps, ramps, slots=24)
+    solution = declared.solve()
+    for name, bound in (("cap", caps), ("ramp", ramps)):
+        table, slopes = mc.sensitivity(solution, name, load), mc.sensitivity(solution, name)
+        assert table.index.equals(solution.evaluate(load).index)
+        assert table.columns.equals(solution.duals[name].index)
+        assert table.to_numpy() == pytest.approx(mc.sensitivity(solution, bound, load).to_numpy())
+        for member in (slopes.argmin(), slopes.argmax()):
+            move = np.arange(len(slopes)) == member
+            expected = central(
+                lambda h, b=bound, m=move: figures(declared, load, parameters={b: b.value + h * m}), 1e-2
+            )
+            assert np.r_[slopes.iloc[member], table.iloc[:, member]] == expected
+        assert slopes.min() < -1e-4
+
+
+def test_two_indexes_are_labelled():
+    grouped = mc.E(y.p**k, by=x.group)
+    solution = problem(c=grouped == np.array([[0.4, 0.2], [0.5, 0.3]])).solve()
+    table = mc.sensitivity(solution, "c", grouped)
+    assert table.columns.names == table.index.names == ["group", "k"]
+    assert table.to_numpy() == pytest.approx(np.eye(4), abs=1e-8)
+    assert mc.sensitivity(solution, "c", grouped, direction={("b", 1): 2}).tolist() == pytest.approx([0, 0, 2, 0])
+    assert mc.sensitivity(solution, "c", mean)["a", 1] == pytest.approx(16 / 36)
+    assert isinstance(mc.sensitivity(solution, "c", mean, direction=1), float)
+
+
+def test_a_parameter_in_formulas_in_two_constraints_and_in_the_moment():
+    m, other = mc.Parameter("m", 0.4), mc.Parameter("other", 2.0)
+    declared = problem(c=mean >= 2 * m / other, d=powers[1] == m**2 + 0.01 * other**m, e=mean <= m * np.inf)
+    moment, solution = watched - 3 * m, declared.solve(parameters={m: 0.7})
+    assert derivatives(solution, "m", moment) == central(lambda h: figures(declared, moment, parameters={m: 0.7 + h}))
+
+
+def test_a_labelled_parameter_keeps_its_own_order():
+    limit = mc.Parameter("limit", pd.Series({"b": 0.3, "spare": 0.0, "a": 0.9}))
+    solution = problem(c=mc.E(y.p, by="group") <= limit).solve()
+    slopes = mc.sensitivity(solution, limit)
+    assert slopes.to_dict() == pytest.approx({"b": -solution.duals["c"]["b"], "spare": 0, "a": 0})
+
+
+def test_with_respect_to_the_kl_budget():
+    def declare(h):
+        return problem(c=mean <= 0.4).replace(kl_budget=0.8 + h)
+
+    assert derivatives(declare(0).solve(), "kl_budget") == central(lambda h: figures(declare(h)), 1e-3)
+
+
+def test_tied_members_move_only_together():
+    def declare(h):
+        return problem(c=shares == np.array([0.3 + h, 0.5, 0.2 - h]))
+
+    solution = declare(0).solve()
+    assert derivatives(solution, "c", direction={0: 1, 2: -1}) == central(lambda h: figures(declare(h)))
+    with pytest.raises(mc.ModelError, match=r"at third=0 \(or 2 more of its 3 members\).*cannot follow"):
+        mc.sensitivity(solution, "c")
+
+
+@pytest.mark.parametrize("method", ["dual", "conic"])
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"c": mean <= 0.4, "d": 2 * mean <= 0.8},
+        {"d": mean == 0.4, "c": mean >= 0.4},
+        {"c": mc.Soft(mean <= 0.4, 5), "d": mc.Soft(mean <= 0.4, 5)},
+        {"c": abs(mean - 0.4) <= 0},
+        {"c": mc.E(y.p > 0.8) <= 0},
+        {"c": mean >= 1},
+        {"c": mc.E(y.p > 2) <= 0},
+    ],
+    ids=["repeated", "implied", "soft twice", "abs of width 0", "edge", "corner", "constant"],
+)
+def test_a_bound_that_cannot_move_both_ways_is_refused(constraints, method):
+    solution = problem(**constraints).solve(method)
+    for moment in (None, watched):
+        with pytest.raises(mc.ModelError, match=r"no derivative .* constraint 'c'.*cannot follow"):
+            mc.sensitivity(solution, "c", moment)
+
+
+def test_a_weakly_active_constraint_is_a_kink_in_moments_but_not_in_the_value():
+    free = problem(d=mean == 0.4).solve(tol=1e-12)
+    solution = problem(d=mean == 0.4, c=powers[1] <= free.evaluate(powers[1])).solve()
+    assert mc.sensitivity(solution, "c") == pytest.approx(0, abs=1e-7)
+    assert mc.sensitivity(solution, "d") == pytest.approx(-free.duals["d"])
+    assert mc.sensitivity(solution, "d", mean) == pytest.approx(1)
+    for name in "cd":
+        with pytest.raises(mc.ModelError, match="constraint 'c', weakly active"):
+            mc.sensitivity(solution, name, watched)
+
+
+def test_a_soft_constraint_at_exactly_its_price_is_a_kink():
+    price = problem(c=mean <= 0.4).solve(tol=1e-12).duals["c"]
+    solution = problem(c=mc.Soft(mean <= 0.4, price)).solve()
+    assert mc.sensitivity(solution, "c") == pytest.approx(-price)
+    with pytest.raises(mc.ModelError, match="weakly active"):
+        mc.sensitivity(solution, "c", mean)
+
+
+def test_a_kink_in_one_group_leaves_the_others_alone():
+    grouped = mc.E(y.p, by=x.group)
+    free = problem().solve().evaluate(grouped)
+    solution = problem(c=grouped <= [free["a"], 0.3]).solve()
+    assert mc.sensitivity(solution, "c", grouped, direction={"b": 1}).tolist() == pytest.approx([0, 1])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"epsilon": 0}, "epsilon=0"),
+        ({"kl_budget": 50}, "does not bind"),
+        ({"penalties": {"pull": mc.Penalty(mean, cp.square)}}, "penalty 'pull' is a Penalty"),
+        ({"constraints": {"c": mean <= 0.4, "ball": mc.Convex(powers, lambda m: [cp.norm(m) <= 1])}}, "'ball'"),
+    ],
+)
+def test_what_has_no_hessian_here_is_refused_by_name(changes, message):
+    with pytest.raises(mc.ModelError, match=message):
+        mc.sensitivity(problem(c=mean <= 0.4).replace(**changes).solve(), "c", watched)
+
+
+def test_bad_arguments():
+    declared = problem(cap=powers <= mc.Parameter("b", 0.3))
+    solution = declared.solve()
+    with pytest.raises(mc.NotConvergedError) as stopped:
+        declared.solve(max_iter=0)
+    for arguments, options, message in [
+        ((declared, "cap"), {}, "takes what"),
+        ((stopped.value.solution, "cap"), {}, "not converged"),
+        ((solution, "caps"), {}, "Did you mean 'cap'"),
+        ((solution, mean), {}, "is neither"),
+        ((solution, mc.Parameter("b", 0.3)), {}, "does not use this Parameter"),
+        ((solution, "cap", y.p), {}, "must be a moment"),
+        ((solution, "cap"), {"direction": {3: 1}}, "label 3"),
+        ((solution, "cap"), {"direction": [1, 2, 3]}, "does not fit"),
+        ((solution, "cap"), {"direction": np.nan}, "finite"),
+    ]:
+        with pytest.raises(mc.ModelError, match=message):
+            mc.sensitivity(*arguments, **options)
+
+
+@pytest.mark.parametrize("strength", [{"epsilon": 0.3}, {"kl_budget": 0.6}], ids=["epsilon", "kl_budget"])
+def test_a_chain(strength):
+    t, agents = mc.Index("t", range(4)), mc.Source({"state": [0, 1, 2], "kw": [1.0, 2.0, 3.0]})
+    steps = np.array([[0.5, 0.5, 0], [0.3, 0.4, 0.3], [0, 0.5, 0.5]])
+    path = mc.Chain({"level": [0.0, 1.0, 2.0]}, transition=steps, over=t, start="state")
+    cap, moment = mc.Parameter("cap", 2.2), mc.E(path.level**2)
+    constraints = {"c": mc.E(agents.kw * path.level) <= cap}
+    declared = mc.Problem(agents, path, cost=((path.level - 2) ** 2).sum(t), constraints=constraints, **strength)
+    found = derivatives(declared.solve(), cap, moment)
+    assert found == central(lambda h: figures(declared, moment, parameters={cap: 2.2 + h}))
+    assert found[0] < -0.1
