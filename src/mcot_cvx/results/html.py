@@ -1,0 +1,81 @@
+"""Problems and solutions in a notebook. Every piece of text is escaped in one place, `_cell`."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mcot_cvx.model.declaration import Requirement
+from mcot_cvx.model.labels import member_text
+
+if TYPE_CHECKING:
+    from mcot_cvx.problem import Problem
+    from mcot_cvx.results.solution import Solution
+
+_MOST_LINES, _MOST_CHARACTERS = 30, 400
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset what stands between two dollar signs
+
+
+def problem_html(problem: "Problem") -> str:
+    parts = {"minimise": problem.cost, "allowed": problem.allowed, "reference": problem.reference}
+    given = problem.constraints | problem.penalties
+    terms = [(entry.name, str(given[entry.name]), _members(entry)) for entry in problem._declaration.requirements]
+    return _page(
+        repr(problem).partition("\n")[0],
+        _table((), [(name, str(part)) for name, part in parts.items() if part is not None]),
+        _table(("name", "requirement", "members"), terms),
+    )
+
+
+def solution_html(solution: "Solution") -> str:
+    stats, value = solution.stats, f"{solution.value:.9g}"
+    if stats.method == "sampled":
+        value = f"{solution.value:.5g} ± {solution.value_stderr:.2g} (standard error)"
+    figures = [
+        ("value", value),
+        ("transport cost", f"{solution.transport_cost:.6g}"),
+        ("KL divergence", f"{solution.kl:.6g}"),
+        *([("penalties", f"{solution.penalty:.6g}")] if solution.penalty else []),
+        ("epsilon", f"{solution.epsilon:.6g}"),
+        ("gap", f"{solution.gap:.1e}"),
+        ("violation", f"{solution.violation:.1e}"),
+    ]
+    prices = [_prices(solution, entry) for entry in solution._declaration.requirements]
+    return _page(
+        repr(solution).partition("\n")[0],
+        _table((), figures),
+        _table(("name", "members priced", "largest multiplier"), prices),
+    )
+
+
+def _members(entry: Requirement) -> str:
+    return " × ".join(f"{index.name} ({len(index):,})" for index in entry.indexes) or "1"
+
+
+def _prices(solution: "Solution", entry: Requirement) -> tuple[str, str, str]:
+    duals = solution._multipliers[entry.name].sum(axis=0).ravel()
+    top = int(np.abs(duals).argmax())
+    priced = np.count_nonzero(np.abs(duals) > 1e-6 * abs(duals[top]))
+    error = f" ± {solution._dual_stderrs[entry.name][top]:.2g}" if entry.name in solution._dual_stderrs else ""
+    place = member_text(entry.indexes, top) if duals[top] else ""
+    return entry.name, f"{priced:,} of {len(duals):,}", f"{duals[top]:.6g}{error}{place}"
+
+
+def _page(title: str, *tables: str) -> str:
+    return f'<div class="{_NO_MATHS}">{_cell("p", title, "font-weight:bold")}{"".join(tables)}</div>'
+
+
+def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    if not rows:
+        return ""
+    if len(rows) > _MOST_LINES:
+        rows = [*rows[:_MOST_LINES], ("...", f"{len(rows) - _MOST_LINES:,} more")]
+    top = f"<thead><tr>{''.join(_cell('th', text) for text in head)}</tr></thead>" if head else ""
+    lines = (_cell("th", name) + "".join(_cell("td", t, "font-family:monospace") for t in rest) for name, *rest in rows)
+    return f"<table>{top}<tbody>{''.join(f'<tr>{line}</tr>' for line in lines)}</tbody></table>"
+
+
+def _cell(tag: str, text: str, style: str = "") -> str:
+    text = text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "..."
+    return f'<{tag} style="text-align:left;{style}">{escape(text)}</{tag}>'
