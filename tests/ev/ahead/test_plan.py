@@ -90,6 +90,12 @@ def test_loose_limits_delay_no_one_and_cost_nothing():
     assert not schedule.prices.price.any()
 
 
+def test_limits_that_are_just_met_on_arrival_delay_no_one():
+    day = random_day(300, seed=8)
+    idle = ev.replay(day, cap=1, policy="on-arrival").summary
+    assert ev.plan(day, cap=idle.peak_kw, ramp=idle.steepest_kw_per_h).summary.longest_delay_minutes == 0
+
+
 def test_soft_limits_are_passed_as_little_as_possible():
     summary = ev.plan(ev.Day(vehicles(*[(0, 4, 2, 8)] * 3), slot_minutes=60), cap=8, soft=True).summary
     assert (summary.over_cap_kwh, summary.within_limits) == (16, False)

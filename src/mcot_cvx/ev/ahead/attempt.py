@@ -39,6 +39,8 @@ def attempt(job: Job, epsilon: float, soft: bool = False) -> Attempt | None:
         solution = declare(job, epsilon, soft=True)[0].solve(tol=_TOL, progress=False)
     slots = len(job.base)
     prices = {name: duals.reindex(range(slots), fill_value=0.0).to_numpy() for name, duals in solution.duals.items()}
+    if job.site.admits(job.load(job.fleet.arrival)):
+        return Attempt(job.fleet.arrival, prices)
     starts = repair(job, balanced_starts(solution.kernel()[rows]), prices)
     if not job.site.admits(job.load(starts)):
         outcome = search(job, "delay")
