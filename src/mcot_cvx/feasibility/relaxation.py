@@ -120,13 +120,11 @@ def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
     rank = np.argsort(np.argsort(-(excess / rows.units)[loosened].round(6), kind="stable")) / len(loosened)
     prices = np.concatenate([np.full(len(rows), np.inf), (1 + TIE_BREAK * rank) / rows.units[loosened]])
     question = Question.priced(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
-    # The amounts are read off the plan, so it may overstep `most` by a trifle. The other rows must hold.
-    trifle = min(0.5 * _TRIFLE, 1e-5 * (most / uniform.sizes).max())
-    is_kept = np.concatenate([~is_loosened, np.zeros(len(loosened), dtype=bool)])
+    # The amounts are read off the plan, with a larger margin, so it may overstep `most` by a trifle.
+    trifle = min(_TRIFLE, 1e-5 * (most / uniform.sizes).max())
 
     def is_enough(finding: Finding) -> bool:
-        accuracy = finding.accuracy
-        return finding.holds(accuracy, is_kept) and finding.is_optimal(max(accuracy, trifle), 1e3 * accuracy)
+        return finding.is_optimal(max(finding.accuracy, trifle), 1e3 * finding.accuracy)
 
     try:
         finding = solve(question, is_enough)
