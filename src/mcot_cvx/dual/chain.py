@@ -42,7 +42,7 @@ def magnitudes(chunk: ChainChunk, tilt: "Tilt") -> Array:
 
 def _twist(chunk: ChainChunk, tilt: "Tilt", with_covariance: bool = False, policy_only: bool = False) -> _Twisted:
     logits, matrix = chunk.scores(tilt.prices / -tilt.epsilon), chunk.features
-    anchor = np.empty((0, 0, 0)) if tilt.anchor is None else chunk.scores(tilt.anchor)
+    anchor = np.zeros(logits.shape) if tilt.anchor is None else chunk.scores(tilt.anchor)
     outputs = (
         np.empty(chunk.mix.shape),
         np.empty(chunk.mix.shape),
@@ -51,5 +51,5 @@ def _twist(chunk: ChainChunk, tilt: "Tilt", with_covariance: bool = False, polic
         np.zeros((len(chunk.kind) * policy_only, len(chunk.edges.targets))),
     )
     features = (matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int64, copy=False), matrix.data)
-    nodes = (chunk.kind, chunk.is_start, chunk.mix, chunk.log_weight, chunk.cost)
+    nodes = (chunk.kind, chunk.weights, chunk.is_start, chunk.mix, chunk.log_weight, chunk.cost)
     return _Twisted(sweep(tuple(chunk.edges), nodes, features, (anchor, logits, 1 / tilt.epsilon), outputs), *outputs)

@@ -20,18 +20,18 @@ _inner = numba.njit(nogil=True, error_model="numpy")
 @exact_kernel
 def sweep(
     edges: tuple[Array, Array, Array],
-    nodes: tuple[Array, Array, Array, Array, Array],
+    nodes: tuple[Array, Array, Array, Array, Array, Array],
     features: tuple[Array, Array, Array],
     tilt: tuple[Array, Array, float],
     outputs: tuple[Array, Array, Array, Array, Array],
 ) -> float:
     """Twist every group's chain. Returns the expected cost above the least, and fills the outputs that are not empty.
 
-    `tilt` holds each kind's anchored scores (or nothing), its logits, and 1 / epsilon. The outputs are, from each
+    `tilt` holds each kind's anchored scores, its logits, and 1 / epsilon. The outputs are, from each
     start, the least cost and the log of the partition function; each kind's mass on the nodes; the covariance of
     the features; and every group's probabilities.
     """
-    kind, is_start, mix, log_weight, cost = nodes
+    kind, weights, is_start, mix, log_weight, cost = nodes
     anchor, logits, sharpness = tilt
     least, log_sums, occupancy, covariance, probabilities = outputs
     groups, steps, states = cost.shape
@@ -42,12 +42,11 @@ def sweep(
     for g in range(groups):
         k = kind[g]
         probability = probabilities[g] if len(probabilities) else scratch
-        anchored = cost[g] + anchor[k] if len(anchor) else cost[g]
-        values = (is_start[g], log_weight[g], anchored, logits[k])
+        values = (is_start[g], log_weight[g], cost[g], anchor[k], logits[k])
         _backward(edges, values, sharpness, probability, spent, least[g], log_sums[g])
         if not len(occupancy):
             continue
-        weight = mix[g].sum()
+        weight = weights[g]
         for s in range(states):
             mass[0, s] = mix[g, s] / weight if weight > 0 else 0.0
         total += weight * _forward(edges, probability, spent, mass, weight, occupancy[k])
@@ -67,7 +66,7 @@ def sweep(
 @_inner
 def _backward(
     edges: tuple[Array, Array, Array],
-    values: tuple[Array, Array, Array, Array],
+    values: tuple[Array, Array, Array, Array, Array],
     sharpness: float,
     probability: Array,
     spent: Array,
@@ -79,7 +78,7 @@ def _backward(
     That difference is rounded alike on every pass, so a huge `sharpness` cannot amplify rounding into noise.
     """
     pointers, targets, log_p = edges
-    is_start, log_weight, cost, logits = values
+    is_start, log_weight, cost, anchor, logits = values
     steps, states = cost.shape
     to_go, ahead = np.empty(states), np.empty(states)
     least[:], log_sum[:] = 0.0, 0.0
@@ -87,7 +86,7 @@ def _backward(
     for t in range(steps - 1, -1, -1):
         low, high = np.inf, -np.inf
         for s in range(states):
-            to_go[s] = cost[t, s] + least[s] if log_weight[t, s] > -np.inf else np.inf
+            to_go[s] = cost[t, s] + anchor[t, s] + least[s] if log_weight[t, s] > -np.inf else np.inf
             ahead[s] = log_weight[t, s] + logits[t, s] + log_sum[s]
             low, high = min(low, to_go[s]), max(high, ahead[s])
         lowered, lifted = lowered + low, lifted + high

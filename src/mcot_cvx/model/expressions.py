@@ -403,8 +403,11 @@ def as_expressions(*values: Any) -> list[Expr]:
 def _with_paths(values: tuple[Any, ...]) -> tuple[Any, ...]:
     """Beside a chain's column, a source's vector as long as the horizon is a path: it runs along the steps."""
     chained = [v for v in values if isinstance(v, Expr) and v.choice is not None and v.choice.axes]
-    names = {index.name for value in chained for index in value.indexes}
-    if not chained or COMPONENT in names or (over := chained[0].choice.axes[0]).name not in names:  # type: ignore[union-attr]
+    if not chained:
+        return values
+    over = chained[0].choice.axes[0]  # type: ignore[union-attr]
+    theirs = {index.name: len(index) for value in chained for index in value.indexes}
+    if over.name not in theirs or theirs.get(COMPONENT) == len(over):  # two vectors meet component by component
         return values
 
     def along_steps(value: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mcot_cvx.config import require_memory
+from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chain.chunk import ChainChunk
 from mcot_cvx.lowering.chain.population import ChainPopulation
@@ -24,12 +24,12 @@ class ChainPolicy:
 
     They are SciPy sparse arrays of states × states, and the first leads from the start to the first step. The row
     of a state that the agent can be in sums to 1. That of another state may be empty.
-    Matrices are computed when asked for, so a policy takes little memory.
+    Matrices are computed when asked for, and only as many are kept as the memory budget allows.
     """
 
     def __init__(self, population: ChainPopulation, kernel: Callable[..., Array], rows: Table, chain: ChainTable):
         self._population, self._kernel, self._rows, self._chain = population, kernel, rows, chain
-        self._last: tuple[int, ChainChunk, Array] | None = None
+        self._recent: dict[int, tuple[ChainChunk, Array]] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -92,10 +92,14 @@ class ChainPolicy:
         if isinstance(row, bool) or not isinstance(row, int | np.integer) or not -len(self) <= row < len(self):
             raise ModelError(f"A policy takes the number of a row, from 0 to {len(self) - 1:,}, not {row!r}.")
         number, place = self._places[:, row]
-        if (last := self._last) is None or last[0] != number:
+        if (found := self._recent.get(number)) is None:
             chunk = self._population.chunk(number)
-            self._last = last = number, chunk, self._kernel(chunk)
-        return last[1], last[2][last[1].group[place]], last[1].start[place]
+            found = chunk, self._kernel(chunk)
+            if len(self._recent) * (chunk.nbytes + found[1].nbytes) > memory_budget() / 8:
+                self._recent.clear()
+            self._recent[number] = found
+        chunk, probabilities = found
+        return chunk, probabilities[chunk.group[place]], chunk.start[place]
 
 
 def occupancy(chunk: ChainChunk, probabilities: Array, mix: Array, groups: Array | None = None) -> Array:

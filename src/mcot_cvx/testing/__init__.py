@@ -11,6 +11,8 @@ if find_spec("hypothesis") is None:
     )
 
 from mcot_cvx.testing.case import Case, Witness
+from mcot_cvx.testing.chain_case import all_paths
+from mcot_cvx.testing.chain_strategies import chain_cases
 from mcot_cvx.testing.features import FEATURES
 from mcot_cvx.testing.moment_class import Tally, check_moment_class
 from mcot_cvx.testing.properties import PROPERTIES
@@ -24,7 +26,9 @@ __all__ = [
     "Case",
     "Tally",
     "Witness",
+    "all_paths",
     "cases",
+    "chain_cases",
     "check_moment_class",
     "problems",
 ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mcot_cvx.dual.gibbs import Tilt, tilted_sums
+from mcot_cvx.lowering.chain.chunk import ChainChunk
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moment_values import means_in
@@ -46,10 +47,12 @@ class LogPartition:
         program = self._program
         matrix = program.matrix.toarray() / self._unit[:, None]
         sums = program.population.sum(tilted_sums, Tilt(self._epsilon * z @ matrix, self._epsilon), True)
-        return -matrix @ (sums.means + program.summary.offset), matrix @ sums.covariance @ matrix.T
+        return -(matrix @ sums.means + program.constants / self._unit), matrix @ sums.covariance @ matrix.T
 
 
-def _widest_row(chunk: Chunk, prices: Array) -> float:
+def _widest_row(chunk: Chunk | ChainChunk, prices: Array) -> float:
+    if isinstance(chunk, ChainChunk):
+        return float(-(chunk.least_scores(prices) + chunk.least_scores(-prices))[chunk.mix > 0].min(initial=0))
     scores = chunk.scores(prices)
     spans = chunk.cells.by_row(np.maximum, scores) - chunk.cells.by_row(np.minimum, scores)
     return float(spans[chunk.weights > 0].max(initial=0))

@@ -119,6 +119,11 @@ class Case:
         x, y, setting, witness = self.scene(rows, choices, shares)
         return problem_with(x, y, self.terms(x, y, witness), epsilon=self.epsilon, **setting)
 
+    def restored(self, solution: Any, rows: Array, choices: Array) -> Any:
+        """The plan of a solution of `declare(rows, choices)`, in the order of the case's own data."""
+        merge = np.arange(len(self.source_weights))[:, None] == rows
+        return merge @ solution.plan().toarray()[:, np.argsort(choices)]
+
     def __repr__(self) -> str:
         try:
             return f"Case (seed {self.seed}) of {self.problem!r}"

@@ -37,10 +37,7 @@ def vanishing_epsilon(case: Case) -> None:
     """`0 <= d_eps - d_0 <= eps KL(pi_0)`; `d_0` is the max-min dual; plans and multipliers approach optima of it."""
     programme = case.problem.replace(epsilon=0)
     limit = certified(programme, programme.solve("conic"))  # its certificate is the max-min dual
-    # No kernel is farther from the reference than one that puts each row on its least likely cell.
-    source = programme._declaration.source
-    cost, log_reference = limit.statement.space.cost_and_reference(source)  # type: ignore[attr-defined]
-    most_kl = source.weights @ np.where(cost < np.inf, -log_reference, 0).max(axis=1) / source.total_weight
+    most_kl = limit.statement.space.most_divergence()
     for epsilon in case.epsilon * np.array([1, 1e-2, 1e-4]):
         problem = case.problem.replace(epsilon=epsilon)
         smooth = certified(problem, problem.solve(warm_start=False))
@@ -73,8 +70,7 @@ def order(case: Case) -> None:
     rows, choices = rng.permutation(len(case.source_weights)), rng.permutation(len(case.choice_weights))
     shuffled = case.declare(rows, choices)
     backwards = {group: dict(reversed(getattr(shuffled, group).items())) for group in ("constraints", "penalties")}
-    back = np.ix_(np.argsort(rows), np.argsort(choices))
-    _require_same(case, shuffled.replace(**backwards), "another order", lambda plan: plan[back])
+    _require_same(case, shuffled.replace(**backwards), "another order", rows, choices)
 
 
 def splitting(case: Case) -> None:
@@ -83,8 +79,7 @@ def splitting(case: Case) -> None:
     row = int(np.random.default_rng(case.seed).integers(count))
     rows, shares = np.append(np.arange(count), row), np.ones(count + 1)
     shares[[row, -1]] = 0.3, 0.7
-    merge = np.arange(count)[:, None] == rows
-    _require_same(case, case.declare(rows, shares=shares), "a split row", lambda plan: merge @ plan)
+    _require_same(case, case.declare(rows, shares=shares), "a split row", rows)
 
 
 def units(case: Case) -> None:
@@ -115,13 +110,20 @@ def repetition(case: Case) -> None:
 
 
 def _require_same(
-    case: Case, twin: Problem, change: str, restore: Callable[[Array], Array] = np.asarray, cost_unit: float = 1.0
+    case: Case,
+    twin: Problem,
+    change: str,
+    rows: Array | None = None,
+    choices: Array | None = None,
+    cost_unit: float = 1.0,
 ) -> None:
+    rows = np.arange(len(case.source_weights)) if rows is None else rows
+    choices = np.arange(len(case.choice_weights)) if choices is None else choices
     optimum = Certificate(Statement.of(case.problem), case.solution, TOL)
     for method in ("dual", "conic"):
         solution: Solution = twin.solve(method)
         value = solution.value / cost_unit - optimum.sums.least_cost
-        _require_optimal(optimum, value, restore(solution.plan().toarray()), f"{change} ({method})", tol=2 * TOL)
+        _require_optimal(optimum, value, case.restored(solution, rows, choices), f"{change} ({method})", tol=2 * TOL)
 
 
 def _require_optimal(optimum: Certificate, value: float, plan: Any, change: str, tol: float) -> None:

@@ -46,6 +46,13 @@ class Grid:
         parts = (np.abs(self._mass(first, rows) - self._mass(second, rows)).sum() for rows in self._blocks())
         return float(sum(parts)) / 2
 
+    def most_divergence(self) -> float:
+        total = 0.0
+        for rows in self._blocks():
+            cost, log_reference = self.cost_and_reference(rows)
+            total += rows.weights @ np.where(cost < np.inf, -log_reference, 0).max(axis=1)
+        return total / self._declaration.source.total_weight
+
     def cost_and_reference(self, rows: Table) -> tuple[Array, Array]:
         """The cost, which is +inf on every forbidden cell, and the log of `q`. Both are rows × choices."""
         declaration, choice = self._declaration, self._declaration.choice

@@ -2,18 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.config import memory_budget
+from mcot_cvx.model.chain import ChainTable
 from mcot_cvx.model.chain_steps import entries, summands
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Column, Expr, Matrix
 from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Mean
+from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 from mcot_cvx.verification.chain_paths import Paths, steps_of
 from mcot_cvx.verification.sums import MeanSums, Prices, Sums, key_of
@@ -27,7 +29,7 @@ class Trajectories:
     """The `Space` of a problem on a Chain. A plan is a policy: `groups`, and `stacked(row)` for its matrices."""
 
     def __init__(self, declaration: Declaration) -> None:
-        self._declaration, self._chain = declaration, declaration.choice
+        self._declaration, self._chain = declaration, cast(ChainTable, declaration.choice)
         self._steps = steps_of(self._chain)
         self._ends = np.cumsum([len(step.heads) for step in self._steps])
 
@@ -50,7 +52,6 @@ class Trajectories:
         return float(apart.max()) / 2
 
     def most_divergence(self) -> float:
-        """That of the kernel which puts each row on its least likely path."""
         with np.errstate(all="ignore"):
             return -sum(
                 float(weights @ (mix * paths.reduced(0 * paths.cost, paths.log_reference)[0]).sum(axis=1))
@@ -82,19 +83,13 @@ class Trajectories:
         """Rows that nothing here tells apart but their start are taken together: their paths, weight and starts."""
         declaration, source, chain = self._declaration, self._declaration.source, self._chain
         parts = [declaration.cost, declaration.allowed, declaration.reference]
-        read: list[Expr] = walk(
-            *(e for e in (*parts, *(e for m in means for e in (m.expression, m.by))) if e is not None)
-        )
-        names = {node.name for node in read if isinstance(node, Column) and node.source is not None}
-        keys = [*(source.values(name) for name in names), *(plan.groups for plan in plans)]
-        keys += [np.arange(len(source))] if any(isinstance(node, Matrix) for node in read) else []
+        parts += [part for mean in means for part in (mean.expression, mean.by)]
+        read = walk(*(part for part in parts if part is not None))
         rows = np.flatnonzero((source.weights > 0) | (not weighed_only))
-        codes = [pd.factorize(key[rows].ravel())[0].reshape(len(rows), -1) for key in keys]
-        table = np.hstack([np.zeros((len(rows), 1), dtype=int), *codes])
-        _, heads, alike = np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)
+        heads, alike = _alike(source, rows, read, plans)
         widest = max(len(self._steps), *(size_of(node.indexes) for node in read))
         numbers = int(min(_CHUNK_BYTES, memory_budget() / 4) // _BYTES_PER_NUMBER)
-        count, starts = max(1, numbers // max(widest * len(chain), self._ends[-1])), chain.starts(source)[rows]  # type: ignore[attr-defined]
+        count, starts = max(1, numbers // max(widest * len(chain), self._ends[-1])), chain.starts(source)[rows]
         for first in range(0, len(heads), count):
             own, batch = (alike >= first) & (alike < first + count), rows[heads[first : first + count]]
             mix, is_start = np.zeros((len(batch), len(chain))), np.zeros((len(batch), len(chain)), dtype=bool)
@@ -154,6 +149,17 @@ class Trajectories:
             if price is not None and price.any():
                 for t, term in zip(steps, rest * (price.ravel()[places] * scale)[..., None], strict=True):
                     scores[t] += term
+
+
+def _alike(source: Table, rows: Array, read: list[Expr], plans: list[Any]) -> tuple[Array, Array]:
+    """The first of each set of rows that agree, and each row's set. They go in the order of the plans' groups."""
+    names = {node.name for node in read if isinstance(node, Column) and node.source is not None}
+    keys = [*(plan.groups for plan in plans), *(source.values(name) for name in names), np.zeros(len(source))]
+    if any(isinstance(node, Matrix) for node in read):
+        keys.append(np.arange(len(source)))
+    codes = [pd.factorize(key[rows].ravel(), sort=key.dtype != object)[0].reshape(len(rows), -1) for key in keys]
+    table = np.hstack(codes).astype(">i8", order="C")  # whose bytes sort as its numbers do
+    return np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)[1:]
 
 
 def _outlier(sizes: Array) -> Array:

@@ -12,6 +12,7 @@ from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_term, means_in
 from mcot_cvx.verification.cells import Grid
+from mcot_cvx.verification.chain import Trajectories
 from mcot_cvx.verification.moments import ROUNDING, measure, prices_of
 from mcot_cvx.verification.sums import Space
 
@@ -35,7 +36,7 @@ class Statement:
 
     @cached_property
     def space(self) -> Space:
-        return Grid(self.declaration)
+        return Trajectories(self.declaration) if self.declaration.choice.axes else Grid(self.declaration)
 
 
 class Lagrangian:

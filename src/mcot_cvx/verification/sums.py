@@ -57,5 +57,8 @@ class Space(Protocol):
     def sums(self, means: Sequence[Mean], plan: Any, prices: Prices, epsilon: float, *, with_cost: bool = True) -> Sums:
         """With no plan, the reference stands in for it. Without the cost, only its +inf entries count."""
 
+    def most_divergence(self) -> float:
+        """The divergence of the kernel that puts each row on its least likely choice, which no other exceeds."""
+
     def distance(self, first: Any, second: Any) -> float:
         """The total variation between two plans, or a lower bound on it."""

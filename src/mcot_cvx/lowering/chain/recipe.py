@@ -51,7 +51,7 @@ class ChainRecipe(Recipe):
         start, (group, kind) = self.chain.starts(rows), self.grouped(rows)
         nodes = _Nodes(self, rows, group, start)
         with np.errstate(all="ignore"):
-            log_weight = self._reference(nodes)
+            log_weight = self._log_weights(nodes)
             log_norm = np.where(nodes.is_start, kernels.log_norms(*self.edges, log_weight), 0.0)
             cost = self._summed("cost", nodes)
             nodes.close(cost == np.inf, f"the cost `{self.declaration.cost}` is +inf on all that are left")
@@ -71,7 +71,7 @@ class ChainRecipe(Recipe):
         parts = (log_norm, log_weight, cost, fixed.sum(axis=(1, 2)), features, offset)
         return ChainChunk(rows, self.edges, group, start, kind, nodes.is_start, mix, *parts)
 
-    def _reference(self, nodes: "_Nodes") -> Array:
+    def _log_weights(self, nodes: "_Nodes") -> Array:
         """The log of each node's weight. Whatever a node holds is harmless if no allowed path goes through it."""
         allowed, reference = self.declaration.allowed, self.declaration.reference
         is_barred = allowed is not None and self._summed("allowed", nodes, lambda values: values == 0) > 0
