@@ -90,4 +90,10 @@ def values_of(column: Any, what: str) -> np.ndarray:
 def matched(moment: mc.Moment, target: Any, within: Any) -> mc.Constraint:
     """`moment == target`, or no further from it than `within`."""
     require_between(within, "within")
-    return moment == target if isinstance(within, Real) and within == 0 else abs(moment - target) <= within
+    if _is_zero(within):
+        return moment == target
+    return abs(moment if _is_zero(target) else moment - target) <= within
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, Real) and value == 0

@@ -62,7 +62,7 @@ def mmd(column: mc.Expr, sample: Any, radius: float, *, bandwidth: float, weight
     """The distribution of a column of the Choice is within `radius` of a sample, in maximum mean discrepancy.
 
     The kernel is `exp(-|a - b|² / (2 bandwidth²))`, and the column holds numbers or vectors. The features are a
-    factor of the kernel matrix, cut short where the distance loses less than 1e-7 of itself.
+    factor of the kernel matrix, cut short where what is left out adds under 1e-7 of `radius` to the distance.
     """
     import cvxpy as cp
 

@@ -29,8 +29,8 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: Any, covarianc
     for i, j in zip(*np.triu_indices(len(parts)), strict=True):
         terms[f"cov[{i}, {j}]"] = (parts[i] - centre[i]) * (parts[j] - centre[j]), spread[i, j]
     term = mc.Index("term", list(terms))
-    features = sum((term == label) * feature for label, (feature, _) in terms.items())
-    return mc.E(features) == [target for _, target in terms.values()]
+    first, *others = ((term == label) * feature for label, (feature, _) in terms.items())
+    return mc.E(sum(others, first)) == [target for _, target in terms.values()]
 
 
 def raw_moments(value: mc.Expr, targets: Sequence[float] | Mapping[float, float], *, within: Any = 0) -> mc.Constraint:
