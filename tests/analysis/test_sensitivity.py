@@ -173,6 +173,12 @@ def test_a_bound_that_cannot_move_both_ways_is_refused(constraints, method):
             mc.sensitivity(solution, "c", moment)
 
 
+def test_a_corner_of_the_linear_programme_is_refused_at_a_tiny_epsilon():
+    one_step_down = np.average(np.maximum(GRID[::2] - GRID[1], 0), weights=np.arange(1, 9))
+    with pytest.raises(mc.ModelError, match="cannot follow"):
+        mc.sensitivity(problem(1e-5, c=mean == one_step_down).solve(), "c")
+
+
 def test_a_weakly_active_constraint_is_a_kink_in_moments_but_not_in_the_value():
     free = problem(d=mean == 0.4).solve(tol=1e-12)
     solution = problem(d=mean == 0.4, c=powers[1] <= free.evaluate(powers[1])).solve()
