@@ -8,7 +8,8 @@ from collections import deque
 
 import numpy as np
 
-from mcot_cvx.dual.objective import Objective, Point
+from mcot_cvx.dual.objective import Objective
+from mcot_cvx.dual.point import Point
 from mcot_cvx.dual.run import Run
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.program import Limits

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mcot_cvx.dual.objective import Candidate, Point
+from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.quadratic import Curvature, RowCovariance, box_minimum
 from mcot_cvx.dual.run import Run, Stopped
 from mcot_cvx.model.data import Array
@@ -16,6 +16,7 @@ _FIRST_CAUTION = 0.05  # damping per unit of residual; a step moves a logit by a
 _LEAST_CAUTION_AFTER_A_JUMP = 0.003
 _REUSE_COVARIANCE_BELOW = 1e-5  # residual
 _SETTLED = 0.05  # mean square change in the logits
+_HELD_BACK = 1e-4  # of the gradient, by the damping
 _SMALL = 20_000  # cells
 
 
@@ -49,6 +50,7 @@ class Newton:
     """
 
     _covariance: RowCovariance  # at the last point that had one
+    _damping: Array  # of the last proposal
 
     def __init__(self, run: Run, step: Step | None = None) -> None:
         self.run, self.objective, self._step = run, run.objective, step
@@ -114,8 +116,9 @@ class Newton:
     def _propose(self, point: Point, moments: Array, residual: float) -> Candidate:
         objective, multipliers = self.objective, point.multipliers
         residual = min(max(residual, 1e-16), 1.0) if np.isfinite(point.level) else max(min(residual, 1.0), 0.1)
-        damping = self._caution * residual * objective.mean_square + 1e-13 * self._covariance.diagonal
-        curvature = Curvature(self._covariance, damping)
+        rounding = 1e-15 * (10 * self._covariance.diagonal + point.moments**2)  # of the covariance
+        self._damping = self._caution * residual * objective.mean_square + rounding
+        curvature = Curvature(self._covariance, self._damping)
         if self._step is not None:
             hessian = curvature.part(np.arange(len(multipliers))) / point.epsilon
             return Candidate(*self._step(multipliers, moments, hessian, point.epsilon, objective.anchor))
@@ -129,7 +132,10 @@ class Newton:
         if not np.isfinite(point.level):
             return False
         undecided = np.mean(self._covariance.diagonal / self.objective.mean_square)
-        return bool(residual < 1e-9 or -_slope(point, proposal) <= _SETTLED * point.epsilon * undecided)
+        # Where the function is flat only the damping keeps a step short, and the way may still be long.
+        held_back = np.abs(proposal.multipliers - point.multipliers) @ self._damping / len(self._damping)
+        is_short = -_slope(point, proposal) <= _SETTLED * point.epsilon * undecided
+        return bool(residual < 1e-9 or (is_short and held_back <= _HELD_BACK * point.epsilon * undecided))
 
     def _search(self, point: Point, proposal: Candidate, with_covariance: bool) -> tuple[Point, float]:
         """Backtrack from the full step until the function falls."""

@@ -1,83 +1,17 @@
 """The dual function of a program, in multipliers scaled to the units of the cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.gibbs import Sums, Tilt, least_score, tilted_magnitudes, tilted_sums
-from mcot_cvx.lowering.answer import Infeasible, relative_gap
+from mcot_cvx.dual.gibbs import Sums, Tilt, tilted_magnitudes, tilted_sums
+from mcot_cvx.dual.point import Candidate, Point
+from mcot_cvx.lowering.answer import relative_gap
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """Multipliers, with what the constraints contribute to the dual function there.
-
-    Linear constraints contribute `multipliers · bounds`. A convex set or a penalty contributes its conjugate,
-    and `bounds` then holds the moments at which that is attained.
-    """
-
-    multipliers: Array
-    bounds: Array
-    support: float  # the contribution, or an upper bound on it; inf when unknown
-    penalty: float = 0.0  # the penalties' value at `bounds`
-    noise: float = 0.0  # in those two, from the solver that found them
-
-    def towards(self, other: "Candidate", share: float) -> "Candidate":
-        multipliers = self.multipliers + share * (other.multipliers - self.multipliers)
-        return replace(other, multipliers=multipliers, support=(1 - share) * self.support + share * other.support)
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """A candidate, evaluated. `level` is the function being minimised."""
-
-    candidate: Candidate
-    tilt: Tilt
-    sums: Sums
-    level: float
-    moments: Array
-
-    @property
-    def multipliers(self) -> Array:
-        return self.candidate.multipliers
-
-    @property
-    def epsilon(self) -> float:
-        return self.tilt.epsilon
-
-    @property
-    def gradient(self) -> Array:
-        return self.candidate.bounds - self.moments
-
-    @property
-    def rounding(self) -> float:
-        """How much of a change in `level` could be noise."""
-        sizes = abs(self.level) + np.abs(self.multipliers) @ (1 + np.abs(self.candidate.bounds)) + self.epsilon
-        return 1e-14 * float(sizes) + 2 * self.candidate.noise
-
-    def change_to(self, other: "Point") -> float:
-        """The change in `level`. One too small to survive subtraction is taken from the gradients instead."""
-        change = other.level - self.level
-        if abs(change) > 1e3 * self.rounding:
-            return change
-        return float((other.multipliers - self.multipliers) @ (self.gradient + other.gradient)) / 2
-
-    @property
-    def kl(self) -> float:
-        spent = (self.sums.cost + self.tilt.prices @ self.sums.means) / self.epsilon
-        return max(0.0, float(-spent - self.sums.log_partition))
-
-    @property
-    def cost(self) -> float:
-        """The transport cost above the least that the rows could have on their own."""
-        anchored = 0.0 if self.tilt.anchor is None else self.sums.anchor_cost - self.tilt.anchor @ self.sums.means
-        return float(self.sums.cost + anchored)
 
 
 class Objective:
@@ -98,19 +32,20 @@ class Objective:
         self.transposed = self.matrix.T
         self.bounds = limits.bounds[self.rows] / self.scale
         self.is_linear = program.is_linear[self.rows]
-        self._price = program.prices[self.rows] * self.scale
-        self._floor = np.where(self.is_linear & ~program.is_equality[self.rows], 0.0, -self._price)
+        # A multiplier lies between its floor and its price, counting from zero.
+        self.price = program.prices[self.rows] * self.scale
+        self.floor = np.where(self.is_linear & ~program.is_equality[self.rows], 0.0, -self.price)
         # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
         self.mean_square = np.maximum(self.matrix.power(2) @ program.summary.magnitudes[1], 1e-6)
         self.anchor = np.zeros(len(self.rows))
-        self.lowest, self.highest = self._floor, self._price
+        self.lowest, self.highest = self.floor, self.price
         self._anchor_prices: Array | None = None
         self.passes = 0
         self.check: Callable[[Array, Array], tuple[float, float]] | None = None  # of the convex rows: see `Step`
         self._last_check: tuple[Point, tuple[float, float]] | None = None
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         # No cost, and no price of a soft row, is much above this.
-        self.dearest = max(program.summary.dearest, self._price.max(initial=0, where=self._price < np.inf))
+        self.dearest = max(program.summary.dearest, self.price.max(initial=0, where=self.price < np.inf))
 
     def candidate(self, multipliers: Array) -> Candidate:
         multipliers = np.minimum(np.maximum(multipliers, self.lowest), self.highest)
@@ -134,7 +69,7 @@ class Objective:
     def settle(self, multipliers: Array) -> Candidate:
         """Move the anchor to these multipliers, which then count as zero."""
         self.anchor = self.anchor + multipliers
-        self.lowest, self.highest = self._floor - self.anchor, self._price - self.anchor
+        self.lowest, self.highest = self.floor - self.anchor, self.price - self.anchor
         self._anchor_prices = self.transposed @ self.anchor
         return self.candidate(np.zeros(len(self.rows)))
 
@@ -155,10 +90,11 @@ class Objective:
     def gap(self, point: Point, checked: bool = False) -> float:
         """With `checked`, convex rows are not taken at the word of the step that proposed them."""
         candidate = point.candidate
-        gradient, is_soft = point.gradient, self._price < np.inf
+        gradient, is_soft = point.gradient, self.price < np.inf
         # A soft row's excess is paid for at its price, which stands in for zero as the multiplier's bound.
-        paid = np.where(is_soft, np.where(gradient < 0, self._price, self._floor), 0.0)
-        slackness = np.abs((self.anchor - paid + candidate.multipliers) * gradient)
+        paid = np.where(is_soft, np.where(gradient < 0, self.price, self.floor), 0.0)
+        beyond_rounding = np.maximum(np.abs(gradient) - 1e-15 * np.abs(candidate.bounds), 0)
+        slackness = np.abs(self.anchor - paid + candidate.multipliers) * beyond_rounding
         penalty, conjugacy = candidate.penalty, 0.0
         if self.check is not None and checked:
             slackness, (penalty, conjugacy) = slackness[self.is_linear], self._checked(point)
@@ -190,44 +126,6 @@ class Objective:
         gap = self.gap(point)
         error = gap if gap > tol else max(gap, self.violation(point, tol))
         return error if error > tol or self.check is None else max(error, self.gap(point, checked=True))
-
-    def test_direction(self, direction: Array, tol: float) -> bool:
-        """Raise `Infeasible` if every plan misses the hard constraints combined with these weights.
-
-        A miss so small that the tolerance covers it, as when a bound on the very edge was rounded, moves the
-        bounds by just that much instead. Returns whether they moved.
-        """
-        is_hard = self.is_linear & (self._price == np.inf)
-        direction = np.where(is_hard, np.maximum(direction, self._floor), 0.0)
-        if not direction.any():
-            return False
-        direction /= np.abs(direction).sum()
-        shortfall = self.population.sum(least_score, self.transposed @ direction) - direction @ self.bounds
-        if shortfall <= 1e-14 * (1 + np.abs(direction) @ np.abs(self.bounds)):
-            return False
-        allowance = 0.9 * tol + self.limits.rounding[self.rows] / self.scale
-        moved = self.bounds - self.limits.bounds[self.rows] / self.scale
-        room = np.sign(direction) * allowance - moved * (direction != 0)
-        if shortfall > direction @ room:
-            raise Infeasible
-        # Room to spare keeps an inequality's multiplier finite; an equality has none to spare.
-        share = shortfall / (direction @ room)
-        self.bounds = self.bounds + room * np.where(self._floor == 0, min(2 * share, 1), share)
-        return True
-
-    def hard_part(self, direction: Array) -> Array:
-        """The weights that a proof of infeasibility may use."""
-        return np.where(self._price == np.inf, np.maximum(direction, self._floor), 0.0)
-
-    def test_with_sets(self, direction: Array, reach: float, tol: float) -> None:
-        """Raise `Infeasible` if every plan misses the hard constraints and convex sets, combined with these weights.
-
-        `reach` is the most that the convex rows can add within their sets.
-        """
-        reach += float(direction[self.is_linear] @ self.bounds[self.is_linear])
-        allowance = np.abs(direction) @ (0.9 * tol + self.limits.rounding[self.rows] / self.scale)
-        if self.population.sum(least_score, self.transposed @ direction) - reach > allowance:
-            raise Infeasible
 
     def scaled(self, multipliers: Array | None) -> Candidate:
         """The candidate for multipliers in the user's units. None stands for zeros."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcot_cvx.dual.objective import Candidate, Point
+from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.run import Run, Stopped
 from mcot_cvx.model.data import Array
 

@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from mcot_cvx.dual import farkas
 from mcot_cvx.dual.gibbs import tilted_kernel
-from mcot_cvx.dual.objective import Objective, Point
+from mcot_cvx.dual.objective import Objective
+from mcot_cvx.dual.point import Point
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
@@ -22,7 +24,7 @@ class Stopped(Exception):
 
 
 class Restart(Exception):
-    """The bounds have moved by a hair (see `Objective.test_direction`), so the multipliers have overshot."""
+    """The bounds have moved by a hair (see `farkas.try_linear`), so the multipliers have overshot."""
 
 
 class Run:
@@ -61,8 +63,9 @@ class Run:
         self._last_look, self._last_residual = multipliers, residual
         if self.normal is not None:
             for direction in directions:
-                objective.test_with_sets(*self.normal(objective.hard_part(direction), point.moments), self.options.tol)
-        if any(objective.test_direction(direction, self.options.tol) for direction in directions):
+                bent, reach = self.normal(farkas.hard_part(objective, direction), point.moments)
+                farkas.try_with_sets(objective, bent, reach, self.options.tol)
+        if any(farkas.try_linear(objective, direction, self.options.tol) for direction in directions):
             objective.reset()
             raise Restart
 

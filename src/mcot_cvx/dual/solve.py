@@ -6,11 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from mcot_cvx.config import memory_budget, require_memory, thread_count
 from mcot_cvx.dual.newton import Newton, Step
-from mcot_cvx.dual.objective import Candidate, Objective, Point
+from mcot_cvx.dual.objective import Objective
+from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.quasi_newton import QuasiNewton
 from mcot_cvx.dual.run import Restart, Run, Stopped
 from mcot_cvx.lowering.answer import Answer, Infeasible

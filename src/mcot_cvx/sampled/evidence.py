@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcot_cvx.dual.farkas import try_linear
 from mcot_cvx.dual.gibbs import least_score
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.solve import solve_dual
@@ -46,7 +47,7 @@ def is_surprising(exact: Estimate) -> bool:
         return True
     objective = Objective(limits)
     try:
-        objective.test_direction(objective.scaled(answer.multipliers).multipliers, INNER_TOL / 10)
+        try_linear(objective, objective.scaled(answer.multipliers).multipliers, INNER_TOL / 10)
     except Infeasible:
         raise Refuted(limits) from None
     return False
