@@ -14,7 +14,7 @@ from mcot_cvx.model.data import Array
 # doubling any of them changes the count by a few per cent.
 _FIRST_CAUTION = 0.05  # damping per unit of residual; a step moves a logit by at most about its inverse
 _LEAST_CAUTION_AFTER_A_JUMP = 0.003
-_REUSE_COVARIANCE_BELOW = 1e-5  # residual
+_KEEP_COVARIANCE_BELOW = 0.03  # residual; on a large problem it is then kept while each step gains a digit
 _SETTLED = 0.05  # mean square change in the logits
 _HELD_BACK = 1e-4  # of the gradient, by the damping
 _SMALL = 20_000  # cells
@@ -68,7 +68,8 @@ class Newton:
         Returns early once the multipliers pass `sharpest`.
         """
         objective, stalls, least_residual = self.objective, 0, np.inf
-        may_stop = objective.limits.program.summary.cells > _SMALL
+        is_large = objective.limits.program.summary.cells > _SMALL
+        may_stop, is_gaining = is_large, True
         while objective.sharpness(point) <= sharpest:
             if tol is not None:
                 # On a small problem one more step costs little, and turns "just within" into "far within".
@@ -81,9 +82,11 @@ class Newton:
             if tol is None and self._is_small(point, proposal, residual):
                 break
             self.run.begin_iteration(point, residual)
-            following, length = self._search(point, proposal, tol is None or residual > _REUSE_COVARIANCE_BELOW)
+            keeps_covariance = is_large and is_gaining and residual < _KEEP_COVARIANCE_BELOW
+            following, length = self._search(point, proposal, not keeps_covariance)
             new_residual = objective.residual(following)
-            if following.sums.covariance is None and (new_residual > 0.05 * residual or length < 1):
+            is_gaining = new_residual < 0.1 * residual
+            if following.sums.covariance is None and (new_residual > 0.5 * residual or length < 1):
                 following = objective.at(following.candidate, point.epsilon, with_covariance=True)
             self._caution = min(
                 max(self._caution * _change_of_caution(point, proposal, following, length), 1e-40), 1e12

@@ -48,7 +48,8 @@ class Evaluator:
         """Shaped (*indexes, rows or 1, choices or 1)."""
         known = self._shared if expression.source is None else self._own
         if expression.key not in known:
-            known[expression.key] = evaluate(expression, self.rows, self.choice)
+            # In C order, so that NumPy's inner loops run along choices and not along a vector's few components.
+            known[expression.key] = np.ascontiguousarray(evaluate(expression, self.rows, self.choice))
         return known[expression.key]
 
     def batches(self, expression: nodes.Expr, cells: Cells) -> Iterator[tuple[slice, Cells, Array]]:
