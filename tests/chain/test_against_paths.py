@@ -115,6 +115,13 @@ def test_parameters_start_warm():
     np.testing.assert_allclose(warm.duals["cap"], listed.solve().duals["cap"], atol=1e-7)
 
 
+def test_sensitivity_matches_differences():
+    cap, s = mc.Parameter("cap", 5.0), TWINS.chain
+    problem = s.problem(cost=tracking(s), constraints={"cap": load(s) <= cap}, epsilon=0.3)
+    low, high = (problem.solve(parameters={cap: 5 + step}).evaluate(mc.E(s.level)) for step in (-1e-3, 1e-3))
+    np.testing.assert_allclose(mc.sensitivity(problem.solve(), cap, mc.E(s.level)), (high - low) / 2e-3, atol=1e-4)
+
+
 def test_infeasibility_is_explained_alike():
     def problem(s):
         limits = {"low": mc.E(s.on.sum(s.t)) <= 1, "idle": mc.E(s.level) <= 3, "high": load(s) >= 8}

@@ -20,10 +20,10 @@ def chain():
         constraints = {} if signal is None else {"signal": load == signal}
         return free.replace(constraints=constraints).solve(method, progress=False).value
 
-    for ratings in (3, 12):
+    for ratings in (3, 24):
         free, load, _ = example["declare"](ratings=np.linspace(2, 3, ratings))
-        baseline = free.solve(progress=False)
-        solve = partial(value, ratings, example["signal_for"](baseline.evaluate(load)))
-        work = f"10,000 water heaters of {ratings} ratings ({baseline.stats.cells:,} flows)"
+        signal = example["signal_for"](free.solve(progress=False).evaluate(load))
+        flows = free.replace(constraints={"signal": load == signal}).solve(progress=False).stats.cells
+        solve, work = partial(value, ratings, signal), f"10,000 water heaters of {ratings} ratings ({flows:,} flows)"
         warm_up = partial(value, 1, None, "conic", steps=6)
         yield race(work, partial(solve, "dual"), "our conic method", partial(solve, "conic"), 50, warm_up)

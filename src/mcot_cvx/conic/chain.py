@@ -13,12 +13,14 @@ import numpy as np
 from scipy import sparse, special
 
 from mcot_cvx.config import require_memory
-from mcot_cvx.conic.cells import _BYTES_A_CELL, _BYTES_AN_ENTRY, _MOST_PRODUCTS, _OUTSIZED, _WAY_OUT, _smallest
+from mcot_cvx.conic.cells import _BYTES_AN_ENTRY, _MOST_PRODUCTS, _OUTSIZED, _WAY_OUT, _smallest
 from mcot_cvx.conic.chain_graph import Graph
 from mcot_cvx.conic.transport import Figures, Terms
 from mcot_cvx.lowering.chain.chunk import ChainChunk
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
+
+_BYTES_A_FLOW = 5000  # CVXPY's copies and the solver's factors together
 
 
 class ChainTransport:
@@ -27,9 +29,9 @@ class ChainTransport:
     def __init__(self, program: Program) -> None:
         cells = int(program.summary.cells)
         work = f"The conic form of {cells:,} transitions"
-        require_memory(_BYTES_A_CELL * cells, work, _WAY_OUT)
+        require_memory(_BYTES_A_FLOW * cells, work, _WAY_OUT)
         entries = program.population.sum(_count_entries)
-        require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
+        require_memory(_BYTES_A_FLOW * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
         self._chunks = program.population.map(lambda chunk: chunk)
         self._graph = Graph(self._chunks)
 
