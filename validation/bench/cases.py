@@ -13,6 +13,7 @@ import numpy as np
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
 from validation.bench import peers
+from validation.bench.chain import chain
 from validation.bench.timing import Line, duration, faster, loosest, race, require_equal, slower, timed
 from validation.real_data import real_day
 
@@ -186,6 +187,7 @@ CASES = [
     million,
     small_epsilon,
     norm_ball,
+    chain,
     other_steps,
     slots,
     moments,

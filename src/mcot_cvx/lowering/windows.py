@@ -78,7 +78,8 @@ class WindowOperator(Operator):
 @kernel
 def _place(first: Array, stop: Array, height: Array, levels: int, bit_length: Array) -> None:
     for cell in range(len(height)):
-        begin, last = np.int64(first[cell]), np.int64(stop[cell]) - 1
+        begin: Any = np.int64(first[cell])
+        last: Any = np.int64(stop[cell]) - 1
         if last < begin:
             begin, last, height[cell] = 0, 0, 0.0
         level = np.int64(bit_length[begin ^ last])
@@ -145,7 +146,8 @@ def _covariance(
             kept += mass[cell] > negligible
         if kept < 2:  # a row that has made up its mind has no variance
             continue
-        low, high = slots, 0
+        low: Any = slots
+        high: Any = 0
         for cell in range(begin, end):
             if mass[cell] > negligible and height[cell] != 0:
                 first, last, amount = left[cell] & slot_bits, right[cell] & slot_bits, mass[cell] * height[cell]
