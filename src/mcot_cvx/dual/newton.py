@@ -5,8 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from mcot_cvx.dual.curvature import Curvature, RowCovariance
 from mcot_cvx.dual.point import Candidate, Point
-from mcot_cvx.dual.quadratic import Curvature, RowCovariance, box_minimum
+from mcot_cvx.dual.quadratic import box_minimum
 from mcot_cvx.dual.run import Run, Stopped
 from mcot_cvx.model.data import Array
 
@@ -14,7 +15,7 @@ from mcot_cvx.model.data import Array
 # doubling any of them changes the count by a few per cent.
 _FIRST_CAUTION = 0.05  # damping per unit of residual; a step moves a logit by at most about its inverse
 _LEAST_CAUTION_AFTER_A_JUMP = 0.003
-_KEEP_COVARIANCE_BELOW = 0.03  # residual; on a large problem it is then kept while each step gains a digit
+_KEEP_COVARIANCE_BELOW = 0.01  # residual; on a large problem it is then kept while each step gains a digit
 _SETTLED = 0.05  # mean square change in the logits
 _HELD_BACK = 1e-4  # of the gradient, by the damping
 _SMALL = 20_000  # cells

@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg, sparse
 
+from mcot_cvx.dual.curvature import Curvature, RowCovariance
 from mcot_cvx.dual.gibbs import Sums, Tilt
-from mcot_cvx.dual.quadratic import Curvature, RowCovariance, box_minimum
+from mcot_cvx.dual.quadratic import box_minimum
 from mcot_cvx.feasibility.question import Question
 from mcot_cvx.model.data import Array
 
