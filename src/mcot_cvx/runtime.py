@@ -15,6 +15,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
@@ -53,6 +54,10 @@ class _CompilationNotice(event.Listener):
 
 
 event.register("numba:compile", _CompilationNotice())
+
+# glibc hands freed blocks back to the system unless it has seen a larger one freed. Every pass would then
+# fault its working arrays in afresh. This block is never touched, so it costs nothing.
+np.empty(30_000_000, dtype=np.uint8)
 
 
 @cache

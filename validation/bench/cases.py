@@ -9,13 +9,24 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
+from scipy.special import softmax
 
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
 from validation.bench import peers
 from validation.bench.chain import chain
-from validation.bench.timing import Line, duration, faster, loosest, race, require_equal, slower, timed
-from validation.real_data import real_day
+from validation.bench.timing import (
+    Line,
+    duration,
+    faster,
+    loosest,
+    race,
+    require_equal,
+    seconds_for,
+    side_by_side,
+    slower,
+)
+from validation.real_data import elaadnl_file, real_day
 
 
 def _fleet(vehicles, slots=96):
@@ -42,8 +53,9 @@ def day():
 def fleet_5000():
     fleet = _fleet(5000)
     ours, peer = partial(_value, *fleet), partial(peers.cvxpy_fleet, *fleet, 0.1)
-    warm_up = partial(peers.cvxpy_fleet, *_fleet(200), 0.1)
-    yield race("Fleet of 5,000", ours, "sparse CVXPY + Clarabel", peer, 200, warm_up)
+    tolerance = loosest(peer, [1e-6, 1e-7, 1e-8], ours())
+    warm_up = partial(peers.cvxpy_fleet, *_fleet(200), 0.1, tolerance)
+    yield race("Fleet of 5,000", ours, "sparse CVXPY + Clarabel", partial(peer, tolerance), 200, warm_up)
 
 
 def fleet_100000():
@@ -82,7 +94,7 @@ def dense_pass():
     problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, constraints=moments, epsilon=0.05)
     objective = Objective(problem._program().limits({}))
     candidate, numbers, results = objective.candidate(rng.normal(size=4) / 10), -rng.random(10**7), np.empty(10**7)
-    ours, peer = timed(lambda: objective.at(candidate, 0.05))[0], timed(lambda: np.exp(numbers, out=results))[0]
+    ours, peer = seconds_for(lambda: objective.at(candidate, 0.05), lambda: np.exp(numbers, out=results))
     yield slower("One value-and-gradient pass, 1e7 dense cells", ours, "`np.exp`", peer, 1.5)
 
 
@@ -93,14 +105,13 @@ def resolve():
     def warm():
         return problem.solve(parameters={"cap": next(caps)}, progress=False)
 
-    seconds, solution = timed(warm)
-    cold_seconds, value = timed(partial(_value, sessions, solution.parameters["cap"], ramp))
-    require_equal(solution.value, value)
+    (seconds, solution), (cold_seconds, _) = side_by_side(warm, partial(_value, sessions, 0.99 * cap, ramp))
+    require_equal(solution.value, _value(sessions, solution.parameters["cap"], ramp))
     yield faster("Fleet of 5,000 after a 1% change of the cap", seconds, "our cold solve", cold_seconds, 4)
 
 
 def million():
-    large, small = (timed(partial(_value, *_fleet(vehicles)))[0] for vehicles in (10**6, 10**5))
+    large, small = seconds_for(partial(_value, *_fleet(10**6)), partial(_value, *_fleet(10**5)))
     yield slower("Fleet of 1,000,000", large, "our fleet of 100,000", small, 12)
     # The kernel's own record of this process; getrusage would also count the parent's memory at the fork.
     code = (
@@ -113,7 +124,7 @@ def million():
 
 
 def small_epsilon():
-    sharp, usual = (timed(partial(_value, *_fleet(5000), epsilon))[0] for epsilon in (1e-4, 0.1))
+    sharp, usual = seconds_for(*(partial(_value, *_fleet(5000), epsilon) for epsilon in (1e-4, 0.1)))
     yield slower("Fleet of 5,000 at epsilon 1e-4", sharp, "our solve at 0.1", usual, 5)
 
 
@@ -146,7 +157,8 @@ def other_steps():
 def slots():
     for count in (96, 288, 720, 1440):
         yield Line(
-            f"Fleet of 5,000 on {count:,} slots", duration(timed(partial(_value, *_fleet(5000, count), 0.1, count))[0])
+            f"Fleet of 5,000 on {count:,} slots",
+            duration(*seconds_for(partial(_value, *_fleet(5000, count), 0.1, count))),
         )
 
 
@@ -154,14 +166,29 @@ def moments():
     rng = np.random.default_rng(0)
     rows, choices = rng.normal(size=1000), np.linspace(-3, 3, 50)
 
-    def value(count):
-        x, y, k = mc.Source({"v": rows}), mc.Choice({"v": choices}), mc.Index("k", np.linspace(0.5, 10, count))
-        feature = mc.E(np.cos(k * x.v * y.v + k * k))
-        problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, constraints={"c": abs(feature) <= 0.1}, epsilon=0.1)
+    kernel = softmax(-((0.7 * rows[:, None] - choices) ** 2), axis=1)  # a plan that meets the constraints
+
+    def value(rates, targets):
+        x, y, k = mc.Source({"v": rows}), mc.Choice({"v": choices}), mc.Index("k", rates)
+        near = abs(mc.E(np.cos(k * x.v * y.v + k * k)) - targets) <= 0.01
+        problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, constraints={"near": near}, epsilon=0.1)
         return problem.solve(progress=False).value
 
     for count in (10, 100, 1000):
-        yield Line(f"{count:,} general moments on 50,000 cells", duration(timed(partial(value, count))[0]))
+        rates = np.linspace(0.5, 10, count)
+        targets = [np.vdot(kernel, np.cos(k * rows[:, None] * choices + k * k)) / len(rows) for k in rates]
+        (seconds,) = seconds_for(partial(value, rates, targets))
+        yield Line(f"{count:,} general moments on 50,000 cells", duration(seconds))
+
+
+def replayed_day():
+    from mcot_cvx import ev
+
+    sessions = ev.read_sessions(elaadnl_file())
+    days = [ev.stacked_day(sessions, seed) for seed in range(5)]
+    seconds = seconds_for(*(partial(ev.replay, day, cap=650) for day in days))
+    work, mean = "A replayed day at 650 kW, `guarded`, mean of 5 seeds", float(np.mean(seconds))
+    yield Line(work, duration(mean), result=f"slowest {duration(max(seconds))}", target="under 1 s", is_met=mean < 1)
 
 
 def start_up():
@@ -191,5 +218,6 @@ CASES = [
     other_steps,
     slots,
     moments,
+    replayed_day,
     start_up,
 ]

@@ -17,26 +17,29 @@ def _cells(sessions):
     return counts, firsts, start, stop, np.repeat(power, counts), (delay / 4) ** 2
 
 
-def cvxpy_fleet(sessions, cap, ramp, epsilon):
-    """The sparse exponential-cone primal, with the scaling and step length that Clarabel needs on it."""
+def cvxpy_fleet(sessions, cap, ramp, epsilon, tolerance):
+    """The sparse exponential-cone primal, with the scaling and settings at which Clarabel was fastest on it."""
     import cvxpy as cp
 
     counts, _, start, stop, power, cost = _cells(sessions)
     vehicles, cells = len(counts), np.arange(len(cost))
     rows = sparse.csr_array((np.ones(len(cost)), (np.repeat(np.arange(vehicles), counts), cells)))
-    steps = sparse.csr_array((np.r_[power, -power], (np.r_[start, stop], np.r_[cells, cells])), (SLOTS + 1, len(cost)))
+    steps = sparse.csr_array(
+        (np.r_[power, -power] / cap, (np.r_[start, stop], np.r_[cells, cells])), (SLOTS + 1, len(cost))
+    )
     kernel, load = cp.Variable(len(cost)), cp.Variable(SLOTS)
     linear = cost + epsilon * np.repeat(np.log(counts), counts)
     constraints = [
         rows @ kernel == 1,
         steps[:SLOTS] @ kernel == cp.hstack([load[:1], cp.diff(load)]),
-        load <= cap,
-        cp.diff(load) <= ramp,
-        cp.diff(load) >= -ramp,
+        load <= 1,
+        cp.diff(load) <= ramp / cap,
+        cp.diff(load) >= -ramp / cap,
     ]
     problem = cp.Problem(cp.Minimize(linear @ kernel - epsilon * cp.sum(cp.entr(kernel))), constraints)
-    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-7)
-    problem.solve(solver="CLARABEL", max_step_fraction=0.8, min_switch_step_length=1e-3, **tolerances)
+    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tolerance)
+    steps = {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3, "iterative_refinement_enable": False}
+    problem.solve(solver="CLARABEL", **steps, **tolerances)
     return problem.solution.opt_val / vehicles
 
 

@@ -1,6 +1,6 @@
 """Timing two ways to the same value, side by side."""
 
-import statistics
+import math
 import time
 from dataclasses import dataclass
 
@@ -23,13 +23,27 @@ def once(function):
     return time.perf_counter() - started, value
 
 
-def timed(function, warm_up=None, patience=2.0):
-    """The median seconds and the value, after one warm-up. Repeats 3 to 25 times, or once if that takes long."""
-    (warm_up or function)()
-    runs = [once(function)]
-    while runs[0][0] < 2 * patience and (len(runs) < 3 or (len(runs) < 25 and sum(s for s, _ in runs) < patience)):
-        runs.append(once(function))
-    return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
+def side_by_side(*functions, warm_ups=None):
+    """Each function's best time and its value, after one warm-up.
+
+    The functions take turns, so that a slow spell of the machine falls on all of them. There are up to five
+    rounds, and no new one after 20 s.
+    """
+    for function in warm_ups or functions:
+        function()
+    best, started = [(math.inf, None)] * len(functions), time.perf_counter()
+    for _ in range(5):
+        for number, function in enumerate(functions):
+            turn = time.perf_counter()
+            while time.perf_counter() - turn < 0.4:
+                best[number] = min(best[number], once(function), key=lambda run: run[0])
+        if time.perf_counter() - started > 20:
+            break
+    return best
+
+
+def seconds_for(*functions):
+    return [seconds for seconds, _ in side_by_side(*functions)]
 
 
 def require_equal(ours, theirs):
@@ -63,6 +77,8 @@ def slower(work, ours, peer_name, peer, target):
 
 
 def race(work, ours, peer_name, peer, target, peer_warm_up=None):
-    (our_seconds, our_value), (peer_seconds, peer_value) = timed(ours), timed(peer, peer_warm_up)
+    (our_seconds, our_value), (peer_seconds, peer_value) = side_by_side(
+        ours, peer, warm_ups=[ours, peer_warm_up or peer]
+    )
     require_equal(our_value, peer_value)
     return faster(work, our_seconds, peer_name, peer_seconds, target)

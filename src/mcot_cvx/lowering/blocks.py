@@ -18,7 +18,7 @@ from mcot_cvx.config import require_memory
 from mcot_cvx.lowering import kernels, operators
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.terms import Term, product
-from mcot_cvx.lowering.values import Evaluator, widest
+from mcot_cvx.lowering.values import Evaluator, is_mixed, widest
 from mcot_cvx.lowering.windows import WindowOperator
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
@@ -180,14 +180,21 @@ class WindowBlock(Block):
         return WindowOperator.over(site.cells, first, stop, height, self.size), np.zeros(self.size)
 
     def _edge(self, which: int, site: Site) -> Array:
-        edge, positions = self._window.children[which], np.empty(site.cells.size, dtype=np.uint32)
-        for span, _, values in site.values.batches(edge, site.cells):
-            values = np.array(values, dtype=float)
-            if not (edge.is_finite and site.values.is_known):
-                _require(self.terms[0], not np.isnan(values).any())
-                margin = 1 + np.abs(self._grid).max()
-                np.clip(values, self._grid[0] - margin, self._grid[-1] + margin, out=values)
-            kernels.first_at_or_after(self._grid, values, self._window.slack, positions[span])
+        """Per cell, how many slots lie before the window's start (1) or its stop (2)."""
+        edge, cells = self._window.children[which], site.cells
+        if not is_mixed(edge) and np.isfinite(values := site.values.one_sided(edge)).all():
+            if edge.source is None:
+                return cells.from_choices(self._slots_before(np.resize(values, cells.choices)))
+            return cells.from_rows(self._slots_before(values[:, 0].copy()))
+        positions = np.empty(cells.size, dtype=np.uint32)
+        for span, _, values in site.values.batches(edge, cells):
+            _require(self.terms[0], (edge.is_finite and site.values.is_known) or not np.isnan(values).any())
+            positions[span] = self._slots_before(np.array(values, dtype=float))
+        return positions
+
+    def _slots_before(self, edges: Array) -> Array:
+        positions = np.empty(len(edges), dtype=np.uint32)
+        kernels.first_at_or_after(self._grid, np.asarray(edges, dtype=float), self._window.slack, positions)
         return positions
 
 
@@ -214,6 +221,10 @@ def _side(values: Evaluator, expression: Expr, indexes: Sequence[Index], length:
 
 
 def _finite_on_cells(term: Term, expression: Expr, site: Site) -> Array:
+    if expression.choice is None:
+        values = _side(site.values, expression, expression.indexes, site.cells.rows).astype(float)
+        _require(term, np.isfinite(values).all())
+        return site.cells.from_rows(values.ravel())[:, None] if values.shape[1] == 1 else site.cells.from_rows(values)
     values = site.values.on_cells(expression, site.cells).reshape(site.cells.size, -1)
     _require(term, np.isfinite(values).all())
     return values

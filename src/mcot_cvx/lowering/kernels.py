@@ -39,7 +39,8 @@ def first_at_or_after(grid: Array, edges: Array, slack: float, positions: Array)
     density = (size - 1) / (grid[-1] - grid[0]) if grid[-1] > grid[0] else 0.0
     for cell in range(len(edges)):
         edge = edges[cell] - slack
-        guess = int(min(max(np.ceil((edge - grid[0]) * density), 0.0), size))
+        guess = int(np.ceil((min(max(edge, grid[0]), grid[-1]) - grid[0]) * density)) + (edge > grid[-1])
+        guess = min(guess, size)
         if (guess < size and grid[guess] < edge) or (guess > 0 and grid[guess - 1] >= edge):
             guess, beyond = 0, size
             while guess < beyond:
