@@ -158,3 +158,13 @@ def test_heavy_imports_wait_until_they_are_used():
     heavy = {"cvxpy", "dask", "matplotlib", "numba", "rich", "scipy"}
     code = f"import sys, mcot_cvx; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+@pytest.mark.parametrize("method", ["dual", "conic"])
+def test_a_slack_constraint_prints_no_prices(method):
+    import cvxpy as cp
+
+    problem = uniform()
+    powers = mc.E(problem.y.v ** mc.Index("k", [1, 2]))
+    slack = {"box": powers <= 2, "ball": mc.Convex(powers, lambda m: [cp.norm(m) <= 2])}
+    assert str(problem.replace(constraints=problem.constraints | slack).solve(method)).count("0 of 2 priced") == 2

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,10 +30,11 @@ def solution():
         (powers.sel(k=[4, 1]), lambda m: m[[3, 0]], [4, 1]),
         (powers[1:], lambda m: m[1:], [2, 3, 4]),
         (powers.diff(k)[k > 2], lambda m: np.diff(m)[1:], [3, 4]),
-        (powers - mc.E(y.b), lambda m: m - m[0], [1, 2, 3, 4]),
+        (powers - 2 * mc.E(y.b), lambda m: m - 2 * m[0], [1, 2, 3, 4]),
         (np.tril(np.ones((4, 4))) @ powers, np.cumsum, [0, 1, 2, 3]),
         ((powers * mc.array([1, -2], j)).sum(k), lambda m: m.sum() * np.array([1, -2]), ["u", "v"]),
         (powers.sum(), np.sum, None),
+        (np.sum(np.diff(powers)) + np.ones(1), lambda m: m[-1] - m[0] + 1, None),
         (powers[-1], lambda m: m[-1], None),
         (powers @ [1, 0, 2, 0], lambda m: m[0] + 2 * m[2], None),
     ],
@@ -48,7 +51,7 @@ def test_groups(solution, by):
     rows = solution.plan() @ y.b.values
     totals = pd.Series({"blue": 6 * rows[1], "red": 6 * (rows[0] + rows[2])})
     pd.testing.assert_series_equal(solution.evaluate(mc.total(y.b, by=by)), totals, check_names=False)
-    shifted = solution.evaluate(mc.E(y.b, by=by) - pd.Series({"red": 1, "blue": 0}))
+    shifted = solution.evaluate(pickle.loads(pickle.dumps(mc.E(y.b, by=by) - pd.Series({"red": 1, "blue": 0}))))
     np.testing.assert_allclose(shifted, totals / [2, 4] - [0, 1])
     assert solution.evaluate(mc.E(y.b**k, by=by)).index.names == ["team", "k"]
 

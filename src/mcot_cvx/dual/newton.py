@@ -13,7 +13,7 @@ from mcot_cvx.model.data import Array
 
 # These were tuned for fewest passes over fleets, pinned marginals, Gaussians and random features. Halving or
 # doubling any of them changes the count by a few per cent.
-_FIRST_CAUTION = 0.05  # damping per unit of residual; a step moves a logit by at most about its inverse
+_FIRST_CAUTION = 0.01  # damping per unit of residual; a step moves a logit by at most about its inverse
 _LEAST_CAUTION_AFTER_A_JUMP = 0.003
 _KEEP_COVARIANCE_BELOW = 0.01  # residual; on a large problem it is then kept while each step gains a digit
 _SETTLED = 0.05  # mean square change in the logits

@@ -81,7 +81,9 @@ class GeneralOperator(Operator):
         return self.cells.summation(mass) @ self.matrix
 
     def second_moments(self, mass: Array) -> Array:
-        return _gram(self.matrix, mass)
+        # A sharp plan leaves most cells too light to change any digit.
+        kept = np.flatnonzero(mass > 1e-20 * self.cells.from_rows(self.cells.by_row(np.add, mass)))
+        return _gram(self.matrix[kept], mass[kept]) if len(kept) < 0.8 * len(mass) else _gram(self.matrix, mass)
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,11 +95,10 @@ class Expr(Node):
             raise ModelError(f"Only a plain call of {ufunc.__name__} works on expressions; use mcot_cvx.apply.")
         return elementwise(ufunc, *inputs)
 
-    def __array_function__(self, function: Callable[..., Any], *_: Any) -> NoReturn:
-        raise ModelError(
-            f"numpy.{function.__name__} does not take expressions. Use a NumPy ufunc, mcot_cvx.where, "
-            ".sum(index), or mcot_cvx.apply(function, ...) for any vectorised function."
-        )
+    def __array_function__(self, function: Callable[..., Any], _: Any, arguments: Any, options: Any) -> "Expr":
+        from mcot_cvx.model.functions import from_numpy
+
+        return from_numpy(function, arguments, options)
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -115,11 +114,13 @@ class Expr(Node):
 
         return expression_text(self)
 
-    def __getitem__(self, part: "int | Index") -> "Expr":
+    def __getitem__(self, part: Any) -> "Expr":
         """One component of a vector, `y.pos[0]`, or its components along an Index, `y.pos[i]`."""
         component = next((index for index in self.indexes if index.name == COMPONENT), None)
         if component is None:
             raise ModelError(f"`{self}` is not a vector, so it has no components; .sel() picks index labels.")
+        if isinstance(part, tuple) and len(part) == 2 and (part[0] is ... or str(part[0]) == str(slice(None))):
+            part = part[1]  # y.pos[:, 0], as on the array that the column came from
         if isinstance(part, Index) and len(part) == len(component):
             return Take(self, component, np.arange(len(part)), part)
         if isinstance(part, int | np.integer) and -len(component) <= part < len(component):
@@ -379,7 +380,10 @@ def as_expression(value: Any, beside: Sequence[Index] = ()) -> Expr:
         return value
     if getattr(value, "outranks_expressions", False):
         raise ModelError(f"`{value}` cannot stand inside an expression: moments and Parameters belong in constraints.")
-    if not (pd.api.types.is_list_like(value) or isinstance(value, np.ndarray) or pd.api.types.is_scalar(value)):
+    if isinstance(value, list | tuple) and any(isinstance(entry, Node) for entry in value):
+        raise ModelError(f"`{value}` lists expressions. For a vector, give the Source or the Choice a 2-D column.")
+    is_data = pd.api.types.is_list_like(value) or isinstance(value, np.ndarray) or pd.api.types.is_scalar(value)
+    if value is None or not is_data:
         raise ModelError(f"A {type(value).__name__} cannot stand in an expression.")
     if np.ndim(value) and not beside:
         raise ModelError(

@@ -56,7 +56,11 @@ def sqdist(a: Any, b: Any) -> Expr:
     """The squared Euclidean distance between two vectors, or the squared difference of two numbers."""
     first, second = as_expressions(a, b)
     squares = (first - second) ** 2
-    return squares.sum(COMPONENT) if any(index.name == COMPONENT for index in squares.indexes) else squares
+    return squares.sum(COMPONENT) if _is_vector(squares) else squares
+
+
+def _is_vector(expression: Expr) -> bool:
+    return any(index.name == COMPONENT for index in expression.indexes)
 
 
 def apply(function: Callable[..., Any], *expressions: Any) -> Expr:
@@ -70,7 +74,7 @@ def apply(function: Callable[..., Any], *expressions: Any) -> Expr:
         raise ModelError("apply() takes a function and then the expressions that it is applied to.")
     operands = as_expressions(*expressions)
     scalar = Apply(function, operands, None)
-    if not any(index.name == COMPONENT for operand in operands for index in operand.indexes):
+    if not any(map(_is_vector, operands)):
         return scalar
     # Whether the result is a vector shows only by trying. One more point than any width tells the axes apart.
     source, choice = (
@@ -109,3 +113,28 @@ def matrix(values: Any, x: Source, y: Choice, *indexes: Index) -> Expr:
         if len(join_indexes([indexes, [over]])) > len(indexes):
             numbers, indexes = np.broadcast_to(numbers[..., None], (*shape, len(over))), (*indexes, over)
     return Matrix(numbers, source, choice, indexes)
+
+
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    raised = value if low is None else np.maximum(value, low)
+    return raised if high is None else np.minimum(raised, high)
+
+
+# NumPy functions that are not ufuncs, by the number of their arguments
+_NUMPY: dict[tuple[Callable[..., Any], int], Callable[..., Any]] = {
+    (np.where, 3): where,
+    (np.clip, 3): _clip,
+    (np.round, 1): np.rint,
+    (np.dot, 2): np.matmul,
+    (np.sum, 1): Expr.sum,
+    (np.linalg.norm, 1): lambda vector: np.sqrt(sqdist(vector, 0)),
+}
+
+
+def from_numpy(function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Expr:
+    if options or (function, len(arguments)) not in _NUMPY:
+        raise ModelError(
+            f"numpy.{function.__name__} does not take expressions{' with options' if options else ''}. Use a NumPy "
+            "ufunc, .sum(index), or mcot_cvx.apply(function, ...) for any vectorised function."
+        )
+    return _NUMPY[function, len(arguments)](*arguments)

@@ -45,6 +45,7 @@ def align(data: Any, indexes: Sequence[Axis], what: str) -> Array:
     if isinstance(data, pd.Series) and indexes:
         return _align_series(data, indexes, what)
     values = as_values(data, what)
+    values = values.reshape(()) if values.size == 1 and not indexes else values
     if values.ndim == 0 or values.shape == shape:
         return np.broadcast_to(values, shape)
     fitting = [index for index in indexes if values.shape == shape_of([index])]

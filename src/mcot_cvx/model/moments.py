@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NoReturn
 
 import numpy as np
@@ -40,17 +40,17 @@ def _once_shaped(method: Callable[..., "Moment"]) -> Callable[..., "Moment"]:
 
     @wraps(method)
     def wrapper(*arguments: Any, **options: Any) -> "Moment":
-        places = [i for i, argument in enumerate(arguments) if isinstance(argument, Moment)]
-        if not any(isinstance(arguments[i], Pending) for i in places):
+        moments = [argument for argument in arguments if isinstance(argument, Moment)]
+        if not any(isinstance(moment, Pending) for moment in moments):
             return method(*arguments, **options)
-
-        def build(_: Table, *shaped: Moment) -> Moment:
-            known = dict(zip(places, shaped, strict=True))
-            return method(*(known.get(i, argument) for i, argument in enumerate(arguments)), **options)
-
-        return Pending(build, [arguments[i] for i in places], method.__name__.strip("_"))
+        return Pending(partial(_replay, method.__name__, arguments, options), moments, method.__name__.strip("_"))
 
     return wrapper
+
+
+def _replay(name: str, arguments: Sequence[Any], options: dict[str, Any], _: Table, *shaped: "Moment") -> "Moment":
+    known = iter(shaped)
+    return getattr(Moment, name)(*(next(known) if isinstance(a, Moment) else a for a in arguments), **options)
 
 
 class Moment(Node):
@@ -142,6 +142,11 @@ class Moment(Node):
         if inputs[0] is self:
             return getattr(operator, name)(*inputs)
         return getattr(self, f"__{_REFLECTED[name]}__")(inputs[0])
+
+    def __array_function__(self, function: Callable[..., Any], _: Any, arguments: Any, options: Any) -> "Moment":
+        if function not in (np.sum, np.diff) or len(arguments) > 1 or options:
+            raise _not_affine(f"numpy.{function.__name__} of `{self}`")
+        return self.sum() if function is np.sum else self.diff()
 
     def __bool__(self) -> NoReturn:
         raise ModelError(f"`{self}` has no truth value before the solve; use solution.evaluate(moment).")
@@ -312,13 +317,14 @@ def _mean(value: Any, by: Any, is_total: bool) -> Moment:
         return Mean(expression, by, is_total)
     if isinstance(by, Expr) or not isinstance(by, Hashable):
         raise ModelError(f"by= takes one column of the Source, or its name, not `{by}`.")
-
-    def build(source: Table) -> Moment:
-        return Mean(expression, Column(source, by), is_total)
-
+    build = partial(_grouped, expression, by, is_total)
     if expression.source is None:
         return Pending(build, (), f"{'total' if is_total else 'E'}({expression}, by={by!r})")
     return build(expression.source)
+
+
+def _grouped(expression: Expr, by: Hashable, is_total: bool, source: Table) -> Moment:
+    return Mean(expression, Column(source, by), is_total)
 
 
 def _groups(by: Column) -> Index:

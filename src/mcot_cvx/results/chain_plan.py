@@ -19,7 +19,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.chain_policy import ChainPolicy, occupancy
-from mcot_cvx.results.plan import Plan, _columns
+from mcot_cvx.results.plan import Plan, columns_at
 
 _BATCH_BYTES = 64e6
 
@@ -68,7 +68,7 @@ class ChainPlan(Plan):
         own |= {"state": state, "probability": probability}
         own["mass"] = probability * source.weights[row] / source.total_weight
         ours = {name: column[row] for name, column in source.columns.items() if column.ndim == 1}
-        return self._joined(own, ours, _columns(chain, state))
+        return self._joined(own, ours, columns_at(chain, state))
 
 
 def _visits(chunk: ChainChunk, kernel: Any) -> tuple[Array, ...]:

@@ -15,7 +15,7 @@ from mcot_cvx.lowering.chain.population import ChainPopulation
 from mcot_cvx.model.chain import ChainTable
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.table import Table
-from mcot_cvx.results.plan import _columns
+from mcot_cvx.results.plan import columns_at
 from mcot_cvx.runtime import parallel_map
 
 
@@ -77,7 +77,7 @@ class ChainPolicy:
         parallel_map(draw, range(len(self._population.members)))
         labels = pd.Index(rows.labels.to_flat_index(), name=rows.labels.name or "row")
         own = {"state": paths.ravel()}
-        own |= {f"y.{n}" if n == "state" else n: column for n, column in _columns(chain, own["state"]).items()}
+        own |= {f"y.{n}" if n == "state" else n: column for n, column in columns_at(chain, own["state"]).items()}
         return pd.DataFrame(own, index=pd.MultiIndex.from_product([labels, chain.over.labels]))
 
     @cached_property

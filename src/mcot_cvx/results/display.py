@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.labels import member_text
 from mcot_cvx.results.solution import Solution
 
@@ -29,18 +30,26 @@ def solution_text(solution: Solution) -> str:
         lines.append(("sample", _sample_text(stats.details)))
     requirements = solution._declaration.requirements
     for entry in requirements[:_MOST_LINES]:
-        duals = solution._multipliers[entry.name].sum(axis=0).ravel()
-        top = int(np.abs(duals).argmax())
-        priced = f"{np.count_nonzero(np.abs(duals) > 1e-6 * abs(duals[top]))} of {len(duals)} priced, at most "
-        error = f" ± {solution._dual_stderrs[entry.name][top]:.2g}" if is_estimate else ""
-        text = f"{duals[top]:.6g}{error}{member_text(entry.indexes, top) if duals[top] else ''}"
-        lines.append((f"duals[{entry.name!r}]", (priced if entry.indexes else "") + text))
+        priced, largest = price_summary(solution, entry)
+        lines.append((f"duals[{entry.name!r}]", f"{priced} priced, at most {largest}" if entry.indexes else largest))
     if len(requirements) > _MOST_LINES:
         lines.append(("...", f"{len(requirements) - _MOST_LINES} more"))
     width = max(len(name) for name, _ in lines)
     title = "Solution" if stats.converged else "NOT CONVERGED: the last iterate"
     head = f"{title} by the {stats.method} method ({stats.iterations} iterations, {stats.seconds:.3g} s)"
     return "\n".join([head, *(f"  {name:<{width}}  {text}" for name, text in lines)])
+
+
+def price_summary(solution: Solution, entry: Requirement) -> tuple[str, str]:
+    """How many of a constraint's members have a price, and the largest. A solver's dust counts as none."""
+    duals = solution._multipliers[entry.name].sum(axis=0).ravel()
+    worth = np.abs(duals) * solution._plan.spread_of(entry.name)[: len(duals)]
+    is_dust = (0 < worth) & (worth < 1e-9 * solution._plan.size_of_value)
+    duals = np.where(is_dust | (np.abs(duals) <= 1e-9 * np.abs(duals).max()), 0.0, duals)
+    top = int(np.abs(duals).argmax())
+    error = f" ± {solution._dual_stderrs[entry.name][top]:.2g}" if entry.name in solution._dual_stderrs else ""
+    place = member_text(entry.indexes, top) if duals[top] else ""
+    return f"{np.count_nonzero(duals):,} of {len(duals):,}", f"{duals[top]:.6g}{error}{place}"
 
 
 def _sample_text(details: Mapping[str, Any]) -> str:

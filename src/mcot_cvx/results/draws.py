@@ -13,7 +13,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.samplers import Sampler
 from mcot_cvx.model.table import Table
-from mcot_cvx.results.plan import _columns
+from mcot_cvx.results.plan import columns_at
 from mcot_cvx.sampled.batches import recipe_for, rows_per_piece
 from mcot_cvx.sampled.measures import crowding
 
@@ -24,7 +24,7 @@ _ROWS_SHARING = 32  # one draw of candidates
 
 def from_kernel(kernel: Any, rows: Table, choice: Table, rng: np.random.Generator) -> pd.DataFrame:
     """`kernel` is a CSR array of probabilities, rows × choices."""
-    return pd.DataFrame(_columns(choice, kernel.indices[_cells(kernel.data, kernel.indptr, rng)]), index=rows.labels)
+    return pd.DataFrame(columns_at(choice, kernel.indices[_cells(kernel.data, kernel.indptr, rng)]), index=rows.labels)
 
 
 def by_resampling(
@@ -64,7 +64,7 @@ def _resampled(
         kernel = tilted_kernel(chunk, tilt)
         picked = chunk.cells.choice_numbers()[_cells(kernel, chunk.cells.starts, rng)]
         if (is_sound := crowding(chunk, kernel) <= 1 / _LEAST_EFFECTIVE).any():
-            yield pd.DataFrame(_columns(candidates, picked[is_sound]), index=numbers[is_sound])
+            yield pd.DataFrame(columns_at(candidates, picked[is_sound]), index=numbers[is_sound])
 
 
 def _split(numbers: Array, most: int) -> list[Array]:

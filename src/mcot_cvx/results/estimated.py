@@ -13,7 +13,7 @@ from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.samplers import Sampler, require_rows
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.draws import by_resampling
-from mcot_cvx.results.plan import Plan, _feature_means
+from mcot_cvx.results.plan import Plan, feature_means
 from mcot_cvx.runtime import parallel_map
 from mcot_cvx.sampled.batches import Batches, Piece, require_known_groups
 from mcot_cvx.sampled.estimate import Estimate
@@ -43,7 +43,7 @@ class EstimatedPlan(Plan):
             rows = rows.reweighted(np.bincount(positions, weights, len(rows)) * (rows.total_weight / weights.sum()))
 
         def means(piece: Piece) -> Array:
-            return _feature_means(batches.chunk(piece), self._answer.kernel, piece.recipe, Features(titled))
+            return feature_means(batches.chunk(piece), self._answer.kernel, piece.recipe, Features(titled))
 
         return Features(titled).linear_map([moment], rows) @ np.sum(parallel_map(means, batches.pieces), axis=0)
 

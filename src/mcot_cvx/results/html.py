@@ -4,10 +4,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mcot_cvx.model.declaration import Requirement
-from mcot_cvx.model.labels import member_text
+from mcot_cvx.results.display import price_summary
 
 if TYPE_CHECKING:
     from mcot_cvx.problem import Problem
@@ -41,7 +39,7 @@ def solution_html(solution: "Solution") -> str:
         ("gap", f"{solution.gap:.1e}"),
         ("violation", f"{solution.violation:.1e}"),
     ]
-    prices = [_prices(solution, entry) for entry in solution._declaration.requirements]
+    prices = [(entry.name, *price_summary(solution, entry)) for entry in solution._declaration.requirements]
     return _page(
         repr(solution).partition("\n")[0],
         _table((), figures),
@@ -51,15 +49,6 @@ def solution_html(solution: "Solution") -> str:
 
 def _members(entry: Requirement) -> str:
     return " × ".join(f"{index.name} ({len(index):,})" for index in entry.indexes) or "1"
-
-
-def _prices(solution: "Solution", entry: Requirement) -> tuple[str, str, str]:
-    duals = solution._multipliers[entry.name].sum(axis=0).ravel()
-    top = int(np.abs(duals).argmax())
-    priced = np.count_nonzero(np.abs(duals) > 1e-6 * abs(duals[top]))
-    error = f" ± {solution._dual_stderrs[entry.name][top]:.2g}" if entry.name in solution._dual_stderrs else ""
-    place = member_text(entry.indexes, top) if duals[top] else ""
-    return entry.name, f"{priced:,} of {len(duals):,}", f"{duals[top]:.6g}{error}{place}"
 
 
 def _page(title: str, *tables: str) -> str:

@@ -26,6 +26,15 @@ class Plan:
     def __init__(self, program: Program, answer: Answer) -> None:
         self._program, self._answer = program, answer
 
+    def spread_of(self, name: str) -> Array:
+        """The usual size of each row of a constraint."""
+        return self._program.spread[self._program.spans[name]]
+
+    @property
+    def size_of_value(self) -> float:
+        answer = self._answer
+        return abs(answer.transport_cost - self._program.summary.least_cost) + abs(answer.penalty) + answer.epsilon
+
     def linear_part(self, moment: Moment) -> Array:
         """A moment's members, flat, without its constant term."""
         program = self._program
@@ -36,7 +45,7 @@ class Plan:
 
     def _means_of(self, moment: Moment) -> tuple[Features, Array]:
         program, features = self._program, Features({f"`{moment}`": [moment]})
-        return features, program.population.sum(_feature_means, self._answer.kernel, program.recipe, features)
+        return features, program.population.sum(feature_means, self._answer.kernel, program.recipe, features)
 
     def matrix(self, weighted: bool) -> Any:
         cells = self._program.summary.cells
@@ -55,7 +64,7 @@ class Plan:
             "probability": kernel.data,
             "mass": kernel.data * source.weights[kernel.row] / source.total_weight,
         }
-        return self._joined(own, _columns(source, kernel.row), _columns(choice, kernel.col))
+        return self._joined(own, columns_at(source, kernel.row), columns_at(choice, kernel.col))
 
     @staticmethod
     def _joined(own: dict[Any, Any], ours: dict[Any, Any], theirs: dict[Any, Any]) -> pd.DataFrame:
@@ -68,7 +77,7 @@ class Plan:
         declaration = self._program.declaration
         draws = rng.random(len(declaration.source))
         picked = np.concatenate(self._program.population.map(_draw, self._answer.kernel, draws))
-        return pd.DataFrame(_columns(declaration.choice, picked), index=declaration.source.labels)
+        return pd.DataFrame(columns_at(declaration.choice, picked), index=declaration.source.labels)
 
     def policy(self, rows: Table) -> Any:
         tilt = self._tilt_for_new_rows()
@@ -90,7 +99,7 @@ def plan_of(program: Program, answer: Answer) -> Plan:
     return (ChainPlan if program.declaration.choice.axes else Plan)(program, answer)
 
 
-def _feature_means(chunk: Chunk, kernel: Kernel, recipe: Recipe, features: Features) -> Array:
+def feature_means(chunk: Chunk, kernel: Kernel, recipe: Recipe, features: Features) -> Array:
     mass, means = kernel(chunk) * chunk.cells.from_rows(chunk.weights), np.zeros(features.size)
     per_cell = 1 + sum(block.numbers_per_cell() for block in features.blocks)
     for rows, span, cells in chunk.cells.batches(max(1, 2_000_000 // per_cell)):
@@ -117,7 +126,7 @@ def _draw(chunk: Chunk, kernel: Kernel, draws: Array) -> Array:
     return rows.indices[np.clip(np.searchsorted(running, targets, side="right") - 1, first, beyond - 1)]
 
 
-def _columns(table: Table, rows: Array) -> dict[Any, Any]:
+def columns_at(table: Table, rows: Array) -> dict[Any, Any]:
     """A table's columns at some rows, in their own types. A vector gives one column per component."""
     columns = {}
     for name, column in table.columns.items():
