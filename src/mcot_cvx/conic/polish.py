@@ -14,8 +14,8 @@ from mcot_cvx.conic.step import ModelStep
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.model.data import Array
 
-_MOST_ROWS, _MOST_STEPS, _PATIENCE = 1500, 30, 4
-_EXACT = 1e-11
+_MOST_ROWS, _MOST_STEPS, _PATIENCE = 1500, 80, 4
+_EXACT, _NOISE = 1e-11, 1e-9
 
 
 def polished(
@@ -40,12 +40,14 @@ def polished(
     if usual is None:
         return
     error, errors = judge.unsettled(judge.verdict(bound.response, bound), bound), [np.inf] * _PATIENCE
+    caution, covariance = 1e-2, None
     for _ in range(_MOST_STEPS):
-        covariance = None if runner.limit_reached() else transport.covariance(bound.response, rows.matrix, with_budget)
-        if covariance is None or not np.isfinite(covariance).all():
+        if covariance is None:
+            covariance = transport.covariance(bound.response, rows.matrix, with_budget)
+        if covariance is None or runner.limit_reached() or not np.isfinite(covariance).all():
             return
         figures, variances = transport.measure(bound.response), np.diag(covariance)
-        damping = 1e-2 * min(error, 1.0) * np.maximum(variances + np.diag(usual), 1e-2) + 1e-12 * variances + 1e-16
+        damping = caution * min(error, 1.0) * np.maximum(variances + np.diag(usual), 1e-2) + 1e-14 * variances + 1e-16
         here = np.append(bound.multipliers, bound.epsilon)
         moments = np.append(judge.moments(figures), figures.kl)
         try:
@@ -53,10 +55,17 @@ def polished(
             here[:count] = step(here[:count], moments[:count], hessian, bound.epsilon)[0]
         except NotConvergedError:
             return
-        bound = judge.bound(here[:-1], max(here[-1], 0.1 * bound.epsilon))
-        verdict = judge.verdict(bound.response, bound)
+        trial = judge.bound(here[:-1], max(here[-1], 0.1 * bound.epsilon))
+        verdict = judge.verdict(trial.response, trial)
         runner.count_step(verdict.error)
+        gain = (trial.value - bound.value) / verdict.size
+        if gain < -_NOISE:  # the model was trusted too far
+            caution *= 10
+            continue
+        bound, caution, covariance = trial, caution / 5, None
         yield (error := judge.unsettled(verdict, bound)), verdict
         errors.append(error)
-        if error <= _EXACT or min(errors[-_PATIENCE:]) > 0.9 * min(errors[:-_PATIENCE]):
+        # Near the edge of the feasible set the bound goes on rising long before the error falls.
+        is_stuck = min(errors[-_PATIENCE:]) > 0.9 * min(errors[:-_PATIENCE]) and (gain < 1e-3 * _NOISE or error < 10 * _NOISE)
+        if error <= _EXACT or is_stuck:
             return
