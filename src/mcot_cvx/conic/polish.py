@@ -66,6 +66,8 @@ def polished(
         yield (error := judge.unsettled(verdict, bound)), verdict
         errors.append(error)
         # Near the edge of the feasible set the bound goes on rising long before the error falls.
-        is_stuck = min(errors[-_PATIENCE:]) > 0.9 * min(errors[:-_PATIENCE]) and (gain < 1e-3 * _NOISE or error < 10 * _NOISE)
+        is_stuck = min(errors[-_PATIENCE:]) > 0.9 * min(errors[:-_PATIENCE]) and (
+            gain < 1e-3 * _NOISE or error < 10 * _NOISE
+        )
         if error <= _EXACT or is_stuck:
             return

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from mcot_cvx.dual.gibbs import Sums, Tilt, tilted_magnitudes, tilted_sums
 from mcot_cvx.dual.point import Candidate, Point
@@ -26,9 +25,7 @@ class Objective:
         self.limits, self.population = limits, population or program.population
         self.rows = np.flatnonzero(limits.is_live)
         self.scale = limits.scale[self.rows]
-        matrix = program.matrix if len(self.rows) == len(limits.bounds) else program.matrix[self.rows]
-        entries = matrix.data / np.repeat(self.scale, np.diff(matrix.indptr))
-        self.matrix = sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+        self.matrix = program.scaled_matrix if limits.is_live.all() else program.scaled_matrix[self.rows]
         self.transposed = self.matrix.T
         self.bounds = limits.bounds[self.rows] / self.scale
         self.is_linear = program.is_linear[self.rows]
@@ -36,7 +33,7 @@ class Objective:
         self.price = program.prices[self.rows] * self.scale
         self.floor = np.where(self.is_linear & ~program.is_equality[self.rows], 0.0, -self.price)
         # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
-        self.mean_square = np.maximum(self.matrix.power(2) @ program.summary.magnitudes[1], 1e-6)
+        self.mean_square = np.maximum(program.mean_squares[self.rows], 1e-6)
         self.anchor = np.zeros(len(self.rows))
         self.lowest, self.highest = self.floor, self.price
         self._anchor_prices: Array | None = None

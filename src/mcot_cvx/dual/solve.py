@@ -87,8 +87,10 @@ def _guess(method: Newton | QuasiNewton, epsilon: float, smooth: float) -> tuple
     """Zero multipliers or, for a large source, those that suit a sample of its rows; and the epsilon for them."""
     objective, program = method.objective, method.objective.limits.program
     zero = objective.scaled(None)
-    rows = max(_LEAST_SAMPLE, len(program.declaration.source) // 25, 20 * objective.matrix.shape[1])
-    pays = len(objective.rows) and objective.is_linear.all() and len(program.declaration.source) >= 8 * rows
+    everyone = len(program.declaration.source)
+    enough = min(_LEAST_SAMPLE, 50 * _LEAST_SAMPLE * everyone // program.summary.cells)  # fewer, if rows are long
+    rows = max(enough, everyone // 25, 5 * objective.matrix.shape[1], _LEAST_SAMPLE // 4)
+    pays = len(objective.rows) and objective.is_linear.all() and everyone >= 8 * rows
     if pays and (sample := program.population.thinned(rows)) is not None:
         rough = Objective(objective.limits, sample)
         pilot = _method(rough, replace(method.run.options, max_iter=25, report=None), None)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chain.chunk import ChainChunk
@@ -20,7 +21,7 @@ from mcot_cvx.model.chain import ChainTable
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
-from mcot_cvx.model.moment_values import constant_term, precision_in
+from mcot_cvx.model.moment_values import constant_term, parameters_in, precision_in
 from mcot_cvx.model.partitioned import PartitionedTable
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
@@ -143,8 +144,26 @@ class Program:
         lower_quartile = 2.0 ** (int(np.searchsorted(shares, shares[-1] / 4)) - _LEAST_EXPONENT)
         return min(1e-3 * self.summary.typical_cost, lower_quartile)
 
+    @cached_property
+    def _fixed_terms(self) -> dict[str, Array]:
+        entries = self.declaration.requirements
+        return {entry.name: _constant_terms(entry, {}) for entry in entries if not parameters_in(*entry.sides)}
+
+    @cached_property
+    def scaled_matrix(self) -> Any:
+        """`matrix` with each row divided by its spread."""
+        matrix = self.matrix
+        entries = matrix.data / np.repeat(self.spread, np.diff(matrix.indptr))
+        return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    @cached_property
+    def mean_squares(self) -> Array:
+        """Per scaled row, the usual size of its feature's square."""
+        return self.scaled_matrix.power(2) @ self.summary.magnitudes[1]
+
     def limits(self, parameters: Mapping[str, Any]) -> "Limits":
-        terms = [_constant_terms(entry, parameters) for entry in self.declaration.requirements]
+        fixed, entries = self._fixed_terms, self.declaration.requirements
+        terms = [fixed[entry.name] if entry.name in fixed else _constant_terms(entry, parameters) for entry in entries]
         given = np.concatenate([np.zeros(0), *terms])
         rounding = self._precisions * np.abs(np.where(given > -np.inf, given, 0)) + 1e-14 * self.constant_sizes
         return Limits(self, -(given + self.constants), rounding)
