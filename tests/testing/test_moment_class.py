@@ -84,5 +84,5 @@ def test_misuse(arguments, message):
 
 def test_without_hypothesis_the_error_names_the_extra(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(ImportError, match=r"mcot-cvx\[testing\]"):
+    with pytest.raises(ImportError, match="`testing` extra"):
         runpy.run_path(testing.__file__)

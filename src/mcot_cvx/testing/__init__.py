@@ -1,13 +1,13 @@
 """Hypothesis strategies for random declarations, and the paper's claims as properties that any of them must have.
 
-Install the extra: `pip install "mcot-cvx[testing]"`.
+It needs Hypothesis, which the `testing` extra brings.
 """
 
 from importlib.util import find_spec
 
 if find_spec("hypothesis") is None:
     raise ModuleNotFoundError(
-        'mcot_cvx.testing needs Hypothesis. Install it with: pip install "mcot-cvx[testing]"', name="hypothesis"
+        "mcot_cvx.testing needs Hypothesis. Install the `testing` extra, or: pip install hypothesis", name="hypothesis"
     )
 
 from mcot_cvx.testing.case import Case, Witness
