@@ -94,5 +94,6 @@ def _assume_power(job: Job, power: np.ndarray, least: np.ndarray) -> np.ndarray:
         f"an assumed {assumed:.3g} kW would not deliver the energy in time, so power is energy / stay",
         option,
         where=unknown & (least > assumed),
+        guess=True,
     )
     return np.where(unknown, np.maximum(assumed, least), power)

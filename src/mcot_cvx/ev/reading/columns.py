@@ -2,17 +2,34 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import fold, show
 from mcot_cvx.ev.reading.content import describe
 from mcot_cvx.ev.reading.grid import Grid
 from mcot_cvx.ev.reading.names import read_name
+from mcot_cvx.ev.reading.offsets import spell_offsets
 from mcot_cvx.ev.reading.options import ROLES, spell
+from mcot_cvx.ev.reading.parts import join_parts
 from mcot_cvx.ev.reading.result import Note
 from mcot_cvx.ev.reading.roles import RULES, Column, suitability
 
 Overrides = Mapping[str, str | int | None]
+
+
+def prepare(grid: Grid, overrides: Overrides) -> Grid:
+    """The grid with each date, time and offset in one cell that can be read by itself."""
+    places = {}
+    for role, name in overrides.items():
+        # The name may be that of a column that is yet to be put together.
+        with suppress(ModelError):
+            if name is not None:
+                places[role] = _find(grid, role, name)
+    reserved = set(places.values())
+    if overrides.get("zone", "") is not None:
+        grid = spell_offsets(grid, {place for role, place in places.items() if role.endswith("zone")}, reserved)
+    return join_parts(grid, reserved)
 
 
 def assign_columns(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], dict[str, Note]]:
@@ -31,7 +48,7 @@ def assign_columns(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], di
 def fitness(grid: Grid, overrides: Overrides) -> tuple[int, int]:
     """How much a table looks like sessions, to choose among sheets and lists. (0, n) if it would be read."""
     try:
-        roles, _ = _choose(grid, overrides)
+        roles, _ = _choose(prepare(grid, overrides), overrides)
     except ModelError:
         return -len(ROLES), 0
     return -len(_missing(roles)), len(roles)

@@ -96,7 +96,8 @@ def _unit(
     else:
         unit, doubt = _fit_energy(job, role, values, energy, choices)
         evidence = "that gives likely stays and powers"
-    job.note("units", f"{name} has no unit and is taken as {unit}, since {evidence}", option, warning=doubt)
+    message = f"{name} has no unit and is taken as {unit}, since {evidence}"
+    job.note("units", message, option, warning=doubt, guess=unit != "h" or not usable.any())
     return unit
 
 

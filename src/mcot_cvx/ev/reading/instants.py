@@ -44,7 +44,7 @@ class Timeline:
         loose = {} if any(word.upper() in SUMMER for word in words) else ALL_YEAR
         lookup = {word: loose.get(word.upper()) or find_zone(word) for word in words}
         for word in sorted(word for word in words if word.upper() in loose):
-            job.note("zone", f"{word} is taken as {lookup[word]}, with its summer time", spell("timezone"))
+            job.note("zone", f"{word} is taken as {lookup[word]}, with its summer time", spell("timezone"), guess=True)
         self._sites = {role: [lookup[word] if word else None for word in labels[role]] for role in readings}
         self._zones: dict[str, Zones] = {}
         for role, reading in readings.items():
@@ -54,6 +54,7 @@ class Timeline:
                 for own, site in zip(reading.zones, self._sites[role], strict=True)
             ]
         self.zone = self._table_zone()
+        self._follow_clock_changes()
         self._fill_gaps()
 
     def instants(self, role: str) -> Instants:
@@ -105,7 +106,7 @@ class Timeline:
         source = self._sites if any(self._sites["arrival"]) else self._zones
         counts = Counter(zone for zones in source.values() for zone in zones if zone)
         if not counts:
-            job.note("zone", "the file names no time zone, so times are its clock readings", option)
+            job.note("zone", "the file names no time zone, so times are its clock readings", option, guess=True)
             return None
         zone = counts.most_common(1)[0][0]
         if len(counts) == 1:
@@ -139,6 +140,23 @@ class Timeline:
             if known.any() and np.mean(_clock(moments[known], region) == shown[known]) >= 0.99:
                 return region
         return fixed(offsets.pop()) if len(offsets) == 1 else None
+
+    def _follow_clock_changes(self) -> None:
+        """A row's one offset is that of its arrival. If offsets follow the site's seasons, so do its later times."""
+        job, sites = self._job, self._sites["arrival"]
+        offsets = {site for site in sites if isinstance(site, timezone)}
+        if len(offsets) < 2 or self.zone is None or isinstance(self.zone, timezone):
+            return
+        clock = self._readings["arrival"].seconds
+        moments = _localise(clock, sites).early
+        agrees = np.isfinite(moments)
+        agrees[agrees] = np.abs(_clock(moments[agrees], self.zone) - clock[agrees]) < 1
+        for role, reading in self._readings.items():
+            if role == "arrival" or (role == "departure" and "departure_zone" in job.roles) or self._written_in(role):
+                continue
+            for i in np.flatnonzero(agrees).tolist():
+                if sites[i] in offsets and not reading.zones[i]:
+                    self._zones[role][i] = self.zone
 
     def _fill_gaps(self) -> None:
         """Readings that name no zone are on the table's clock."""

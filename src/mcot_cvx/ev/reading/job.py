@@ -80,8 +80,9 @@ class Job:
         *,
         where: np.ndarray | None = None,
         warning: bool = False,
+        guess: bool = False,
     ) -> None:
-        self._notes.append((Note(topic, message, option, warning=warning), where))
+        self._notes.append((Note(topic, message, option, warning=warning, guess=guess), where))
 
     def notes(self) -> list[Note]:
         """The notes, less those that concern only rows that were skipped in the end."""

@@ -90,7 +90,8 @@ def _convert(job: Job, role: str, quantity: str, values: np.ndarray, sizes: np.n
     else:
         unit = plain if middle >= _WATTS_FROM else kilo
         message = f"{name} has no unit and is taken as {unit}, since its median is {middle:g}"
-        job.note("units", message, option, warning=not 0.5 < middle * UNITS[quantity][unit] < 150)
+        unusual = not 0.5 < middle * UNITS[quantity][unit] < 150
+        job.note("units", message, option, warning=unusual, guess=unit == plain)
     return _scale(values, np.nan_to_num(sizes, nan=UNITS[quantity][unit]))
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.charging import complete
-from mcot_cvx.ev.reading.columns import assign_columns
+from mcot_cvx.ev.reading.columns import assign_columns, prepare
 from mcot_cvx.ev.reading.formats import load
 from mcot_cvx.ev.reading.identifiers import read_identifiers
 from mcot_cvx.ev.reading.instants import to_timestamps
@@ -81,7 +81,7 @@ def read_sessions(
         default_power=default_power,
         layout=Layout() if layout is None else layout,
     )
-    grid = load(Path(path), options)
+    grid = prepare(load(Path(path), options), options.columns)
     roles, choices = assign_columns(grid, options.columns)
     job = Job(grid, roles, options)
     _check_units_apply(job)

@@ -23,6 +23,8 @@ class Note:
         The kept rows that it concerns, numbered as in `Sessions.skipped`. Empty if it concerns the file.
     warning
         Whether the evidence was weak or the file contradicts itself, so that a person should look.
+    guess
+        Whether it changes figures on evidence short of proof, as Wh inferred from size does.
     """
 
     topic: str
@@ -30,6 +32,7 @@ class Note:
     option: str | None = None
     rows: tuple[int, ...] = ()
     warning: bool = False
+    guess: bool = False
 
     @property
     def summary(self) -> str:

@@ -134,7 +134,7 @@ def _add_whole_days(job: Job, timeline: Timeline, end: Readings, stay: np.ndarra
     timeline.shift_days("departure", np.where(later, days, 0))
     job.note("dates", "the date of departure follows from the stated duration", where=later)
     if end.undated.any() and "connected" not in job.roles:
-        job.note("stay", "departures have no date, so every stay is taken to be under 24 h")
+        job.note("stay", "departures have no date, so every stay is taken to be under 24 h", guess=True)
 
 
 def _choose_hours(job: Job, start: Instants, end: Instants, stated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,6 +162,7 @@ def _undo_clock_changes(job: Job, arrival: np.ndarray, departure: np.ndarray, st
         "the stated duration shows a clock change, so departure is given on the clock as it was at arrival",
         spell("timezone"),
         where=moved,
+        guess=True,
     )
     job.note(
         "stay",

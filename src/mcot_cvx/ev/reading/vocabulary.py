@@ -34,7 +34,7 @@ _IDEAS = {
     "idle": """idle inactive inactivity overstay blocking inactief blockier leerlauf inactivite inactividad
         inattivita inatividade inaktiv bezczynnosci""",
     "date": "date day datum dag tag jour fecha dia data giorno dato paiva paivamaara pvm dzien dt",
-    "time": """time timestamp ts tijd tijdstip zeit uhrzeit zeitpunkt zeitstempel heure horodatage temps hora
+    "time": """time timestamp ts tijd tijdstip zeit uhrzeit zeitpunkt zeitstempel heure horodatage temps horaire hora
         horario tiempo ora orario tempo tid tidspunkt tidpunkt klokke klokkeslett klokkeslaet klockslag kl
         aika kello klo czas godzina cas moment""",
     "duration": """duration length elapsed dur duur dauer duree duracion durata duracao varighet varighed
@@ -55,7 +55,8 @@ _IDEAS = {
         transaktion sesion transaccion sessione transazione sessao transacao okt sesjon transaksjon istunto
         tapahtuma sesja sesji transakcja transakcji relace transakce""",
     "id": """id uuid guid identifier number no nr num ref reference code key nummer kenmerk kennung numero
-        identifiant identificador identificativo codigo codice tunnus numer identyfikator cislo""",
+        identifiant identificador identificativo codigo codice tunnus numer identyfikator cislo
+        azonosito""",
     "created": """created creation erstellt aangemaakt cree creado creato criado opprettet skapad oprettet
         utworzono""",
     "value": "value wert waarde valeur valor valore verdi",
@@ -64,7 +65,7 @@ _IDEAS = {
     "need": "need",
     "object": "object objekt",
     "zone": """timezone tz zone offset tijdzone zeitzone fuseau huso zona fuso tidssone tidszone tidszon
-        aikavyohyke strefa""",
+        aikavyohyke strefa versatz verschiebung decalage""",
     "utc": "utc gmt",
     "local": "local locale lokal lokaal lokalny",
     "unit": "unit uom eenheid einheit unite unidad unita unidade enhet enhed yksikko jednostka",
@@ -126,6 +127,15 @@ _SPAN_UNITS = {
     "min": "minuto",
     "s": "sek",
 }
+# The columns that a date or a time may be spread over.
+_PARTS = {
+    "year": "year yr yyyy jaar jahr annee an ano anno ar aar vuosi rok",
+    "month": "month mon maand monat mois mes mese maned maaned manad kuukausi miesiac mesic",
+    "day": "day dd dag tag jour dia giorno paiva dzien den",
+    "hour": "hour hours hr hh uur uren stunde stunden heure heures hora horas ora ore time timme tunti godzina hodina",
+    "minute": "minute minutes min minuut minuten minuto minutos minuti minutt minut minuutti minuta",
+    "second": "second seconds sec seconde seconden secondes sekunde sekunden segundo secondo sekund sekunti sekunda",
+}
 _ENDINGS = "s n e a i o u y d t en es er et ed te ing"
 
 
@@ -137,6 +147,7 @@ IDEAS = _by_word(_IDEAS)
 EDGE_WORDS = _by_word(_EDGES)
 UNIT_WORDS = _by_word(_UNITS)
 SPAN_WORDS = UNIT_WORDS | _by_word(_SPAN_UNITS)
+PART_WORDS = _by_word(_PARTS)
 ENDINGS = frozenset(_ENDINGS.split())
 
 _MONTHS = (
