@@ -65,6 +65,29 @@ def test_an_infeasible_plan_names_the_lowest_cap_and_writes_nothing(export, tmp_
     assert json.loads(run(*arguments[:5], "--soft"))["over_cap_kwh"] == 6
 
 
+@pytest.mark.parametrize(("flags", "code"), [([], 1), (["--soft"], 0)])
+def test_a_plan_that_breaks_the_cap_fails_unless_it_is_soft(export, monkeypatch, flags, code):
+    # Only a large day is left undecided, so the nearest schedule of a small one stands in for it.
+    plan = ev.plan
+    monkeypatch.setattr(ev, "plan", lambda day, **options: plan(day, **options | {"soft": True}))
+    result = CliRunner().invoke(app, ["plan", str(export(*EVENING)), "--cap", "5", "--json", *flags])
+    assert (result.exit_code, json.loads(result.stdout)["within_limits"]) == (code, False)
+
+
+@pytest.mark.parametrize("command", [["inspect"], ["plan", "--cap", "5"], ["replay", "--cap", "5"]])
+@pytest.mark.parametrize(("flags", "message"), [([], "Cannot read"), (["--decimal", "x"], "--decimal")])
+def test_errors_are_json_too(tmp_path, command, flags, message):
+    result = CliRunner().invoke(app, [*command, str(tmp_path / "absent.csv"), "--json", *flags])
+    assert isinstance(result.exception, mc.ModelError)
+    assert message in json.loads(result.stdout)["error"]
+
+
+def test_the_summary_keeps_guesses_and_drops_what_the_file_proves(tmp_path):
+    (file := tmp_path / "a.csv").write_text("UTCStart,UTCStop,energy,power\n14/03/2024 10:00,14/03/2024 14:00,8000,4")
+    assumed = run("replay", file, "--cap", 8).split("Assumed in reading")[1].split("\n\n")[0].splitlines()[1:]
+    assert assumed == ["  'energy' has no unit and is taken as Wh, since its median is 8000"]
+
+
 def test_replay_leaves_the_start_of_a_rejected_vehicle_empty(export, tmp_path):
     facts = json.loads(
         run("replay", export(*EVENING), "--cap", 5, "--reject", "--json", "--out", out := tmp_path / "o")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +10,7 @@ import typer
 
 from mcot_cvx import ModelError
 from mcot_cvx.cli.ev_output import Report, protect, showing_progress
-from mcot_cvx.cli.reading import Reader, SessionsFile, inspect, reading_options
+from mcot_cvx.cli.reading import Reader, Refusal, SessionsFile, inspect, reading_options
 
 app = typer.Typer(no_args_is_help=True, help="Schedule the charging of electric vehicles from an operator's export.")
 app.command()(inspect)
@@ -70,19 +69,22 @@ def plan(
         try:
             schedule = ev.plan(day, cap=cap, ramp=ramp, soft=soft, epsilon=epsilon, progress=show)
         except ev.LimitsError as error:
-            if as_json:
-                lowest = {"lowest_cap_kw": error.cap, "lowest_ramp_kw_per_h": error.ramp}
-                typer.echo(json.dumps({"error": str(error)} | lowest | report.facts(), indent=2))
-            error.args = (f"{error} To pass the limits by as little as possible, give --soft.",)
-            raise
-        if not schedule.summary.within_limits and not soft:
+            lowest = {"lowest_cap_kw": error.cap, "lowest_ramp_kw_per_h": error.ramp}
+            message = f"{error} To pass the limits by as little as possible, give --soft."
+            raise Refusal(message, lowest | report.facts()) from error
+        failed = not schedule.summary.within_limits and not soft
+        if failed:
             report.warnings.append(
                 "This schedule breaks a limit. The limits could be met if vehicles could be split, but no schedule "
-                "with one start each was found; slightly higher ones are likely to have one."
+                "with one start each was found; slightly higher ones are likely to have one. "
+                "Give --soft to accept it."
             )
         show("Writing files")
         written = report.write(schedule, out)
     report.print(schedule, written, as_json)
+    if failed:
+        typer.echo("Error: the nearest schedule that was found breaks a limit.", err=True)
+        raise typer.Exit(1)
 
 
 @app.command()

@@ -95,7 +95,8 @@ class Report:
             return
         _section(self.title, [*str(schedule).splitlines(), *self._prices(schedule)], first=True)
         _section("The day", list(self.day.notes))
-        _section("Assumed in reading (ev inspect shows every guess)", self._assumptions())
+        guesses = [note.summary for note in self.sessions.report if note.guess and not note.warning]
+        _section("Assumed in reading (ev inspect shows every guess)", guesses)
         _section("Check", [*self.warnings, *self._doubts()], colour="yellow")
         _say(
             "\n" + (f"Wrote {', '.join(map(repr, map(str, written)))}" if written else "Give --out DIR for the files.")
@@ -106,12 +107,6 @@ class Report:
             return []
         dearest = schedule.prices.loc[schedule.prices["price"].idxmax()]
         return [f"The dearest slot is at {dearest['time']:.4g} h: {dearest['price']:.3g} squared hours of delay a kWh"]
-
-    def _assumptions(self) -> list[str]:
-        """The notes that change a figure; how the file was parsed is left to `inspect`."""
-        topics = ("units", "dates", "zone", "stay", "charging")
-        notes = [note for note in self.sessions.report if note.topic in topics and not note.warning]
-        return [note.summary for note in notes if not note.message.endswith("as its name says")]
 
     def _doubts(self) -> list[str]:
         doubts = [note for note in self.sessions.report if note.warning]

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mcot_cvx import ModelError
+from mcot_cvx import McotError, ModelError
 from mcot_cvx.cli.files import csv_text, write_files
 
 if TYPE_CHECKING:
@@ -30,6 +30,14 @@ SessionsFile = Annotated[
 ]
 
 _OUTPUTS = ("sessions.csv", "skipped.csv", "load.png")
+
+
+class Refusal(McotError):
+    """An error with facts for `--json` to print beside its message."""
+
+    def __init__(self, message: str, facts: dict[str, Any]) -> None:
+        super().__init__(message)
+        self.facts = facts
 
 
 def _override(flag: str, metavar: str, text: str) -> Any:
@@ -104,6 +112,8 @@ def _pairs(flag: str, values: list[str] | None) -> dict[str, str]:
 def reading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command every override of `read_sessions`, in place of its parameter ``read: Reader``.
 
+    If the command's ``as_json`` is set, an error is also printed as JSON.
+
     Examples
     --------
     ::
@@ -122,8 +132,14 @@ def reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        read = _reader(**{name: arguments.pop(name) for name in shared})
-        command(read=read, **arguments)
+        try:
+            read = _reader(**{name: arguments.pop(name) for name in shared})
+            command(read=read, **arguments)
+        except (McotError, OSError) as error:
+            if arguments.get("as_json"):
+                facts = error.facts if isinstance(error, Refusal) else {}
+                typer.echo(json.dumps({"error": str(error)} | facts, indent=2))
+            raise
 
     run.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
