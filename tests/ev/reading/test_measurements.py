@@ -147,3 +147,14 @@ def test_charge_time_alone_is_also_the_stay(read):
     sessions = read(as_csv({"Start": ARRIVALS, "Ladedauer": NEEDS, "kWh": ENERGIES}))
     assert stays(sessions) == NEEDS
     assert note(sessions, "leave when charging ends").warning
+
+
+@pytest.mark.parametrize("names", ["Energy (MJ),kW", "energy_joules,kW", "Energy [Ah],kW", "kWh,Power (A)"])
+def test_a_unit_that_is_not_read_is_refused(read, names):
+    with pytest.raises(ModelError, match="which is not read"):
+        read(f"start,end,{names}\n2024-05-14 08:00,2024-05-14 12:00,36,16")
+
+
+@pytest.mark.parametrize("name", ["Geladen", "Elektriciteit", "Électricité"])
+def test_plain_words_for_energy(read, name):
+    assert read(f"start,end,{name}\n2024-05-14 08:00,2024-05-14 12:00,9.5").table["energy"].tolist() == [9.5]

@@ -196,7 +196,9 @@ def _energy(column: Column, chosen: Chosen) -> float:
         return 0
     named = 2 if name.has("energy") else 1 if name.has("amount") else 0
     if not (named or unit):
-        return 0.8 if name.has("delivered") and not name.units else 0
+        # Unlike "Charged", these cannot be money.
+        charged = column.title.strip().lower() in ("geladen", "opgeladen", "aufgeladen")
+        return 0.8 if (charged or name.has("delivered")) and not name.units else 0
     return named + 2.5 * unit + 0.3 * name.has("total", "delivered", "charge") - name.has("meter", "grid")
 
 

@@ -41,7 +41,7 @@ _IDEAS = {
         varaktighet langd kesto trwania dlugosc doba trvani""",
     "energy": """energy consumption consumed usage energie verbruik verbrauch strommenge consommation
         consommee energia consumo consumida energi forbruk forbrug forbrukning kulutus zuzycie energii
-        spotreba""",
+        spotreba electricity elektriciteit electricite electricidad elettricita eletricidade""",
     "amount": """volume quantity hoeveelheid menge quantite cantidad quantita quantidade mengde maengde mangd
         ilosc""",
     "delivered": """aktiv actief activa ativa attiva effective effektiv delivered dispensed supplied
