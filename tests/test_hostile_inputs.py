@@ -257,7 +257,7 @@ def test_a_symbol_from_another_source(solve, x, y):
 
 def test_a_problem_too_large_is_refused_at_once(solve):
     x, y = mc.Source({"a": np.arange(300_000)}), mc.Choice({"b": np.arange(300_000)})
-    with pytest.raises(mc.ModelError, match=r"9e\+10 cells, up to [\d,]+ GB.*settings\.max_cells"):
+    with pytest.raises(mc.ModelError, match=r"(9e\+10|90,000,000,000) cells.* GB.*Raise mcot_cvx\.settings\.\w+"):
         solve(x, y)
 
 

@@ -65,7 +65,13 @@ def test_a_solution_is_frozen_readable_and_picklable(solved):
 def test_duals_are_the_slopes_that_cvxpy_reports(method):
     problem, multiplier = uniform(), UNIFORM_ANSWERS[0.01][2]
     mean = mc.E(problem.y.v)
-    for constraint, sign in [(mean <= 0.25, 1), (-mean >= -0.25, 1), (-mean == -0.25, -1), (abs(-mean) <= 0.25, 1)]:
+    for constraint, sign in [
+        (mean <= 0.25, 1),
+        (-mean >= -0.25, 1),
+        (-mean == -0.25, -1),
+        (abs(-mean) <= 0.25, 1),
+        (4 * abs(mean) / 2 <= 0.5, 0.5),
+    ]:
         found = problem.replace(constraints={"c": constraint}).solve(method).duals["c"]
         assert found == pytest.approx(sign * multiplier, rel=1e-4)
 
@@ -168,3 +174,36 @@ def test_a_slack_constraint_prints_no_prices(method):
     powers = mc.E(problem.y.v ** mc.Index("k", [1, 2]))
     slack = {"box": powers <= 2, "ball": mc.Convex(powers, lambda m: [cp.norm(m) <= 2])}
     assert str(problem.replace(constraints=problem.constraints | slack).solve(method)).count("0 of 2 priced") == 2
+
+
+@pytest.mark.parametrize("method", ["dual", "conic"])
+@pytest.mark.parametrize("strength", [{"epsilon": 0}, {"kl_budget": 50}])
+def test_the_policy_of_a_linear_programme_shares_ties_so_that_the_constraints_hold(method, strength):
+    problem = charging_problem(SESSIONS, CAP)[0].replace(**strength)
+    solution = problem.solve(method)
+    kernel, slots = solution.policy(SESSIONS).tocoo(), np.arange(96)
+    rows = SESSIONS.iloc[kernel.row]
+    is_on = (kernel.col[:, None] <= slots) & (slots < (kernel.col + rows.need.to_numpy())[:, None])
+    assert ((kernel.data * rows.power.to_numpy()) @ is_on).max() == pytest.approx(CAP, rel=1e-6)
+    assert kernel.data @ ((kernel.col - rows.arrival) / 4) ** 2 / 60 == pytest.approx(solution.value, abs=1e-5)
+
+
+def test_a_policy_refuses_an_unknown_group_and_too_many_rows():
+    x, y = mc.Source({"team": ["red", "blue"]}), mc.Choice({"v": np.arange(1000)})
+    solution = mc.Problem(x, y, cost=0, constraints={"c": mc.E(y.v, by="team") <= [1, 2]}, epsilon=1).solve()
+    with pytest.raises(mc.ModelError, match=r"team='rde'.*'blue', 'red'"):
+        solution.policy({"team": ["red", "rde"]})
+    with mc.settings.override(memory_limit=1e7), pytest.raises(mc.TooLargeError, match="fewer rows"):
+        solution.policy({"team": ["red"] * 1000})
+
+
+def test_what_is_far_too_large_is_refused_before_it_is_lowered(monkeypatch):
+    x, y = mc.Source({"v": np.arange(200_000)}), mc.Choice({"v": np.arange(5000)})
+    problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, epsilon=1)
+    wide = {"c": mc.E(np.cos(mc.Index("k", range(1000)) * x.v * y.v)) <= 0}
+    with pytest.raises(mc.TooLargeError, match=r"numbers, [\d,]+ GB.*max_cells"):
+        problem.replace(constraints=wide).solve()
+    monkeypatch.delattr("mcot_cvx.lowering.program.lower")
+    for call in (lambda: problem.solve("conic"), problem.replace(epsilon=0).solve, problem.to_cvxpy):
+        with pytest.raises(mc.TooLargeError, match=r"1,000,000,000 cells.*GB.*memory_limit"):
+            call()

@@ -13,6 +13,7 @@ from mcot_cvx.model.moments import E, Moment, total
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.samplers import SampledChoice, SampledSource
+from mcot_cvx.model.stacking import stack
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution, Stats
 
@@ -53,6 +54,7 @@ __all__ = [
     "sensitivity",
     "settings",
     "sqdist",
+    "stack",
     "sweep",
     "total",
     "verify",

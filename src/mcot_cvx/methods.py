@@ -134,5 +134,9 @@ def choose_method(
                 raise ModelError(f"method={name!r} takes linear constraints only, which {entry.title} is not.")
     if solver is not None and name != "conic":
         raise ModelError(f"solver={solver!r} picks CVXPY's solver, so it needs method='conic', not {name!r}.")
+    if name == "conic":
+        from mcot_cvx.conic.cells import require_room
+
+        require_room(declaration)
     tol = _DEFAULT_TOL_DRAWING_CHOICES if isinstance(declaration.choice, Sampler) else _DEFAULT_TOL[name]
     return Method(name, epsilon, kl_budget, solver, tol)

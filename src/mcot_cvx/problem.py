@@ -212,9 +212,12 @@ class Problem(Frozen):
         Its variable "kernel" holds each row's probabilities over its allowed cells, row after row.
         With a Chain, "flow" and "mass" take its place.
         """
+        from mcot_cvx.conic.cells import require_room
         from mcot_cvx.conic.primal import to_cvxpy
 
-        limits = self._program("to_cvxpy()").limits(self._declaration.parameter_values(parameters))
+        require_rows("to_cvxpy()", self._declaration.source, self._declaration.choice)
+        require_room(self._declaration)
+        limits = self._program().limits(self._declaration.parameter_values(parameters))
         return to_cvxpy(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
 
     def tightest_bound(self, name: str, parameters: Mapping[Any, Any] | None = None) -> Any:

@@ -33,7 +33,10 @@ def demo(
     runs: dict[str, tuple[Solution, float]] = {}
     for method in ("dual", "conic"):
         with console.status(f"Solving by the {method} method"):
-            charging_problem(sessions[:20], cap, ramp)[0].solve(method, progress=False)  # imports and compilation
+            # Imports and compilation come first. The dual needs the whole fleet to reach all of its kernels.
+            charging_problem(sessions if method == "dual" else sessions[:20], cap, ramp)[0].solve(
+                method, progress=False
+            )
             started = time.perf_counter()
             problem, load = charging_problem(sessions, cap, ramp)
             solution = problem.solve(method, progress=False)

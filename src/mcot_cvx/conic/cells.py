@@ -8,17 +8,26 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse, special
 
-from mcot_cvx.config import require_memory
+from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.conic.transport import Figures, Terms
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.program import Program
+from mcot_cvx.lowering.program import Program, estimated_cells
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
 
 _BYTES_A_CELL, _BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
 _OUTSIZED = 1e3  # times the usual cost, or a row's scale
 _MOST_PRODUCTS = 5e10  # in one covariance
 _WAY_OUT = "use method='dual' with a positive epsilon, which needs far less"
+
+
+def require_room(declaration: Declaration) -> None:
+    """Refuse before lowering, which would itself take long, what is clearly too large."""
+    if _BYTES_A_CELL * float(len(declaration.source)) * len(declaration.choice) > memory_budget():
+        cells = estimated_cells(declaration)
+        if _BYTES_A_CELL * cells > 2 * memory_budget():
+            require_memory(_BYTES_A_CELL * cells, f"The conic form of about {cells:,.0f} cells", _WAY_OUT)
 
 
 class CellTransport:

@@ -1,7 +1,9 @@
 """Running a CVXPY problem through a solver, within the caller's limits, and keeping whatever iterate it has."""
 
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from types import SimpleNamespace
 from typing import Any
 
@@ -59,6 +61,23 @@ def outcome(solver: Any) -> Any:
         return None
 
 
+def _interruptibly(call: Callable[[], Any]) -> Any:
+    """Ctrl-C cannot reach Python during one long call into a solver, so that call gets a thread of its own.
+
+    After an interrupt the abandoned call runs on until it ends or the process does.
+    """
+    result: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            result.set_result(call())
+        except BaseException as error:
+            result.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return result.result()
+
+
 class Runner:
     """Counts iterations and time over all the solver calls of one solve."""
 
@@ -95,7 +114,8 @@ class Runner:
                 if solver == "CLARABEL":
                     raw, status = self._clarabel(data, settings, patience)
                 else:
-                    raw = chain.solve_via_data(problem, data, solver_opts=self._settings(solver, settings))
+                    chosen = self._settings(solver, settings)
+                    raw = _interruptibly(lambda: chain.solve_via_data(problem, data, solver_opts=chosen))
                 solution = chain.invert(raw, inverse)
             except cp.SolverError as error:
                 return False, str(error)

@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 _WORTH_A_THREAD = 20_000  # cells
 _CHUNK_BYTES = 16e6
+_NUMBERS_A_CELL = 10
 _KEPT_SHARE = 0.6  # of the memory budget; the rest is working space
 
 
@@ -88,6 +89,15 @@ class LocalPopulation(Population):
         return LocalPopulation(self._recipe, self._rows.take(picked).reweighted(counts.astype(float)), rows)
 
 
+def cells_per_row(recipe: Recipe, rows: Table) -> int:
+    """About how many choices a row is allowed, from a sample."""
+    choices = len(recipe.declaration.choice)
+    if recipe.declaration.allowed is None:
+        return choices
+    sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 16 + 4000 // choices)).astype(int))
+    return max(1, recipe.support.cells(recipe.evaluator(sample)).size // len(sample))
+
+
 def _chunk_count(recipe: Recipe, rows: Table) -> int:
     """Enough chunks to keep each one small and every thread busy. Refuses what cannot be done at all."""
     declaration, blocks = recipe.declaration, recipe.features.blocks
@@ -105,9 +115,13 @@ def _chunk_count(recipe: Recipe, rows: Table) -> int:
     per_row = 8 * (sum(block.numbers_per_row() for block in blocks) + width)
     require_memory(choices * (per_cell + 8 * width) + per_row, f"Even one row of {size}")
     cells, is_small = choices, declaration.allowed is not None and pairs < 5 * _WORTH_A_THREAD
-    if declaration.allowed is not None and not is_small:
-        sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 16 + 4000 // choices)).astype(int))
-        cells = max(1, recipe.support.cells(recipe.evaluator(sample)).size // len(sample))
+    if not is_small:
+        cells = cells_per_row(recipe, rows)
+    if (numbers := float(len(rows)) * cells * per_cell / 8) > _NUMBERS_A_CELL * settings.max_cells:
+        raise TooLargeError(
+            f"The features of {size} are {numbers:.3g} numbers, {8 * numbers / 1e9:,.0f} GB of memory, over "
+            f"{_NUMBERS_A_CELL} times mcot_cvx.settings.max_cells. Raise that to have them recomputed on every pass."
+        )
     threads = thread_count()
     most_bytes = min(_CHUNK_BYTES, memory_budget() / (16 * threads))
     count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / most_bytes))

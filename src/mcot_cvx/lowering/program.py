@@ -224,6 +224,18 @@ class Limits:
         return float((excess[broken] / size[broken]).max())
 
 
+def estimated_cells(declaration: Declaration) -> float:
+    """About how many cells lowering would keep, from a few rows. Zero where only lowering can tell."""
+    source = declaration.source
+    if isinstance(declaration.choice, ChainTable):
+        return 0.0
+    rows = source.specimen
+    sample = rows.take(
+        np.linspace(0, len(rows) - 1, min(len(rows), 8 + 100_000 // len(declaration.choice))).astype(int)
+    )
+    return len(source) * Recipe(declaration, Features({})).lower(sample, 1.0).cells.size / len(sample)
+
+
 def lower(declaration: Declaration) -> Program:
     moments, source = {entry.title: entry.sides for entry in declaration.requirements}, declaration.source
     population: Population

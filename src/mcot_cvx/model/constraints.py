@@ -6,6 +6,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.snapshot import Snapshot
 from mcot_cvx.model.tree import Frozen
 
 if TYPE_CHECKING:
@@ -52,6 +53,14 @@ class Absolute(Frozen):
     def __le__(self, bound: Any) -> Constraint:
         return Constraint(self, "<=", bound, [self.moment - bound, -self.moment - bound])
 
+    def __mul__(self, factor: Any) -> "Absolute":
+        return Absolute(self.moment * factor) if isinstance(factor, Real) and not factor < 0 else self._refuse()
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Absolute":
+        return Absolute(self.moment / divisor) if isinstance(divisor, Real) and not divisor < 0 else self._refuse()
+
     def _refuse(self, *_: Any) -> NoReturn:
         raise ModelError(
             f"`{self}` can only be bounded from above, as in abs(moment) <= bound: a lower bound or an equality "
@@ -59,7 +68,7 @@ class Absolute(Frozen):
         )
 
     __ge__ = __gt__ = __lt__ = __eq__ = __ne__ = __bool__ = __neg__ = __pow__ = _refuse
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = _refuse
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
@@ -98,13 +107,15 @@ class _OnMoment(Frozen):
 
     def __init__(self, moment: "Moment", function: Callable[[Any], Any]) -> None:
         from mcot_cvx.model.moments import Moment
+        from mcot_cvx.model.stacking import stack
 
+        moment = stack(moment) if isinstance(moment, list | tuple | dict) else moment
         if not isinstance(moment, Moment) or not callable(function):
             raise ModelError(
                 f"{type(self).__name__} takes a moment, made with E() or total(), and then a function of its "
                 f"CVXPY expression; got {type(moment).__name__} and {type(function).__name__}."
             )
-        self._set(moment=moment, function=function)
+        self._set(moment=moment, function=Snapshot(function))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.moment}, {getattr(self.function, '__name__', 'function')})"
@@ -116,7 +127,7 @@ class Convex(_OnMoment):
     Parameters
     ----------
     moment
-        Any moment.
+        Any moment, or a list of them to `stack`.
     rules
         Maps a CVXPY expression for the moment, with one axis per index, to a list of DCP constraints.
     """
@@ -131,7 +142,7 @@ class Penalty(_OnMoment):
     Parameters
     ----------
     moment
-        Any moment.
+        Any moment, or a list of them to `stack`.
     function
         Maps a CVXPY expression for the moment, with one axis per index, to a convex scalar.
     """

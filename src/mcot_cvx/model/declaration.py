@@ -11,7 +11,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model.chain import ChainTable
 from mcot_cvx.model.chain_steps import factors, summands
 from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
-from mcot_cvx.model.data import suggestion
+from mcot_cvx.model.data import listing, suggestion
 from mcot_cvx.model.expressions import Expr, Index, as_expression, require_numbers
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import size_of
@@ -82,6 +82,17 @@ class Declaration:
                 )
             values[name] = read_value(value, f"Parameter {name!r}")
         return values
+
+    def require_known_groups(self, rows: Table) -> None:
+        """A new row in a group that the source lacks has no multiplier to answer to."""
+        for mean in means_in(*(side for entry in self.requirements for side in entry.sides)):
+            if mean.by is not None:
+                groups = mean.indexes[0].labels
+                if len(unknown := np.flatnonzero(groups.get_indexer(rows.raw(mean.by.name)) < 0)):
+                    raise ModelError(
+                        f"The new {rows.describe(int(unknown[0]))} is in a group of `{mean.by}` that the Source "
+                        f"lacks, so `{mean}` has no price for it. The groups are {listing(groups)}."
+                    )
 
     def bind(self, moment: Any, where: str) -> Moment:
         """Check that a moment is about this problem, and complete its groups."""

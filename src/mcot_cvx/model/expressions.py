@@ -132,6 +132,11 @@ class Expr(Node):
 
     def sum(self, *indexes: "Index | str") -> "Expr":
         """Sum over the given indexes; with none given, over all of them (the components of a vector too)."""
+        if not (indexes or self.indexes):
+            raise ModelError(
+                f"`{self}` has no index to sum over. For a sum over agents under the plan write total({self}); "
+                "for that of a column's data, use its .values.sum()."
+            )
         result = self
         for index in indexes or self.indexes:
             result = Sum(result, find_index(result, index))

@@ -25,6 +25,7 @@ from mcot_cvx.model.expressions import (
 )
 from mcot_cvx.model.labels import align, shape_of
 from mcot_cvx.model.populations import Choice, Source, table_of
+from mcot_cvx.model.snapshot import Snapshot
 
 
 def where(condition: Any, then: Any, otherwise: Any) -> Expr:
@@ -68,11 +69,12 @@ def apply(function: Callable[..., Any], *expressions: Any) -> Expr:
 
     The function receives one flat array per expression, each with an entry per point (a vector column
     arrives as points × width). It returns one number per point or, if it was given a vector, one number or
-    one vector per point. It may be called many times, from several threads, so it must have no memory.
+    one vector per point. It may be called many times, from several threads and on any subset of the points,
+    so each result must depend on its own point alone. The data that it reads is copied now.
     """
     if not callable(function) or not expressions:
         raise ModelError("apply() takes a function and then the expressions that it is applied to.")
-    operands = as_expressions(*expressions)
+    operands, function = as_expressions(*expressions), Snapshot(function)
     scalar = Apply(function, operands, None)
     if not any(map(_is_vector, operands)):
         return scalar
@@ -127,14 +129,15 @@ _NUMPY: dict[tuple[Callable[..., Any], int], Callable[..., Any]] = {
     (np.round, 1): np.rint,
     (np.dot, 2): np.matmul,
     (np.sum, 1): Expr.sum,
-    (np.linalg.norm, 1): lambda vector: np.sqrt(sqdist(vector, 0)),
+    (np.linalg.norm, 1): lambda vector: np.sqrt((vector**2).sum()),
 }
 
 
 def from_numpy(function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Expr:
     if options or (function, len(arguments)) not in _NUMPY:
         raise ModelError(
-            f"numpy.{function.__name__} does not take expressions{' with options' if options else ''}. Use a NumPy "
-            "ufunc, .sum(index), or mcot_cvx.apply(function, ...) for any vectorised function."
+            f"numpy.{function.__name__} does not take expressions{' with options' if options else ''}. For a figure "
+            "of the data, use a column's .values; for a mean under the plan, E(). Otherwise use a NumPy ufunc, "
+            ".sum(index), or mcot_cvx.apply(function, ...) for any function that works point by point."
         )
     return _NUMPY[function, len(arguments)](*arguments)

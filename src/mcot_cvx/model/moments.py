@@ -183,7 +183,7 @@ class Moment(Node):
 
     @_once_shaped
     def __getitem__(self, part: Any) -> "Moment":
-        """Keep part of each index by position, as NumPy does, or by a condition such as `t >= 40`."""
+        """Keep part of each index by position, as NumPy does, by a text label, or by a condition such as `t >= 40`."""
         parts, result = (part if isinstance(part, tuple) else (part,)), self
         if len(parts) > len(self.indexes):
             raise ModelError(f"`{self}` has {len(self.indexes)} indexes, so it cannot be cut {len(parts)} ways.")
@@ -194,6 +194,8 @@ class Moment(Node):
                     raise ModelError(f"`{wanted}` must be a condition on one index to select members.")
                 index = find_index(result, over[0])
                 wanted = values[over[0].select(index)[0]] != 0
+            if isinstance(wanted, str):
+                wanted = index.select(wanted)[0]
             try:
                 positions = np.asarray(np.arange(len(index))[wanted])
             except IndexError as error:

@@ -1,11 +1,13 @@
 """Source and Choice: tables whose attributes are their columns, as symbols."""
 
+import math
 from collections.abc import Hashable, Iterator
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import listing
 from mcot_cvx.model.expressions import Column
@@ -82,6 +84,8 @@ class Choice(Symbols):
         """Every combination of the given values, the last axis varying fastest."""
         if not axes or any(np.ndim(values) != 1 for values in axes.values()):
             raise ModelError("Choice.grid takes a flat list of values per name: Choice.grid(a=[0, 1], b=[2, 3]).")
+        count = math.prod(len(values) for values in axes.values())
+        require_memory(24.0 * count * (len(axes) + 1), f"A grid of {count:,} choices")
         return cls(pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False))
 
 

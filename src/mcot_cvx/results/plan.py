@@ -13,7 +13,7 @@ from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.blocks import Site
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.features import Features
-from mcot_cvx.lowering.population import LocalPopulation
+from mcot_cvx.lowering.population import LocalPopulation, cells_per_row
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
@@ -80,17 +80,21 @@ class Plan:
         return pd.DataFrame(columns_at(declaration.choice, picked), index=declaration.source.labels)
 
     def policy(self, rows: Table) -> Any:
-        tilt = self._tilt_for_new_rows()
-        parts = LocalPopulation(self._program.recipe, rows, rows.total_weight).map(
+        recipe, tilt = self._program.recipe, self._tilt_for_new_rows()
+        cells = len(rows) * cells_per_row(recipe, rows)
+        require_memory(30 * cells, f"A policy of about {cells:,} cells", "ask for fewer rows at a time")
+        parts = LocalPopulation(recipe, rows, rows.total_weight).map(
             _rows, lambda chunk: tilted_kernel(chunk, tilt), False
         )
         return sparse.vstack(parts, format="csr")
 
     def _tilt_for_new_rows(self) -> Tilt:
-        program, answer = self._program, self._answer
-        # At epsilon 0 the multipliers leave ties open; the limit of small epsilon shares them by the reference.
-        epsilon = answer.epsilon or 1e-9 * (program.summary.typical_cost or 1.0)
-        return Tilt(program.matrix.T @ answer.multipliers, epsilon)
+        return Tilt(self._program.matrix.T @ self._answer.multipliers, self._answer.epsilon)
+
+    @property
+    def tie_breaking_epsilon(self) -> float:
+        """Too small to change the value much, and large enough for multipliers to fix the kernel."""
+        return 1e-3 * self._program.small_cost
 
 
 def plan_of(program: Program, answer: Answer) -> Plan:

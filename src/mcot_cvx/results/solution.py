@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -155,23 +156,33 @@ class Solution:
         table, choice = self._read_rows(rows), self._declaration.choice
         if isinstance(choice, Sampler):
             return cast("EstimatedPlan", self._plan).resample(table, generator)
-        policy = self._plan.policy(table)
+        policy = self._responsive_plan.policy(table)
         return policy.sample(generator) if choice.kind == "Chain" else from_kernel(policy, table, choice, generator)
 
     def policy(self, new_rows: Any = None) -> Any:
         """The optimal kernel for agents that were not in the source, at this solution's multipliers.
 
         `new_rows` has the source's columns. Returns a SciPy sparse array, new rows × choices, whose rows sum
-        to 1. At `epsilon=0`, choices that tie share their row as the reference does. Without `new_rows` it is
-        `kernel()`. With a Chain it is a `ChainPolicy`, whose item `i` lists row `i`'s transition matrices.
+        to 1. Without `new_rows` it is `kernel()`. With a Chain it is a `ChainPolicy`, whose item `i` lists
+        row `i`'s transition matrices. At `epsilon=0`, or under a slack `kl_budget`, multipliers do not say how
+        ties are shared, so the policy is that of one more solve at a tiny epsilon.
         """
-        return self.kernel() if new_rows is None else self._plan.policy(self._read_rows(new_rows))
+        return self.kernel() if new_rows is None else self._responsive_plan.policy(self._read_rows(new_rows))
+
+    @cached_property
+    def _responsive_plan(self) -> "Plan":
+        problem = self._problem
+        if problem is None or problem.epsilon or self.epsilon >= (epsilon := self._plan.tie_breaking_epsilon):
+            return self._plan
+        return problem.replace(epsilon=epsilon).solve(parameters=self._parameters, warm_start=False)._plan
 
     def _read_rows(self, rows: Any) -> Table:
         if isinstance(rows, Source):
             rows = table_of(rows)
             require_rows("a policy or a draw", rows, way_out="Pass rows that you draw yourself.")
-        return read_new_rows(self._declaration.source, rows)
+        table = read_new_rows(self._declaration.source, rows)
+        self._declaration.require_known_groups(table)
+        return table
 
     def _start_for(self, declaration: Declaration) -> Array:
         """These multipliers, matched by name and label to another declaration's rows. New rows get zero."""
