@@ -103,7 +103,7 @@ def _fit(table: sparse.csr_array, known: int, spans: list[tuple[Cone, slice, boo
         if cone.kind == "soc":  # a norm is as large as its largest terms
             body = slice(span.start + 1 + is_rotated, span.stop)
             sizes[body] = sizes[body].max(initial=0)
-    freedom = sparse.csr_array(sparse.block_diag([_freedom(cone, is_rotated) for cone, _, is_rotated in spans]))
+    freedom = sparse.block_diag([sparse.coo_array(_freedom(cone, is_rotated)) for cone, _, is_rotated in spans], "csr")
     entries, sized = table[:, known:-1].tocoo(), np.flatnonzero(sizes)
     count = len(entries.data)
     own = sparse.csr_array(

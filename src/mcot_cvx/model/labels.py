@@ -30,7 +30,7 @@ def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
         return values
     order = [names.index(name) for name in wanted if name in names]
     moved = np.transpose(values, [*order, *range(len(names), values.ndim)])
-    return np.expand_dims(moved, [axis for axis, name in enumerate(wanted) if name not in names])
+    return np.expand_dims(moved, tuple(axis for axis, name in enumerate(wanted) if name not in names))
 
 
 def align(data: Any, indexes: Sequence[Axis], what: str) -> Array:

@@ -137,7 +137,7 @@ class Scheduler:
         before = float(self._load[now - 1]) if now else None
         started = self._start(Situation(now, waiting, tickets, ahead.copy(), before), ahead)
         left = np.setdiff1d(np.arange(len(waiting)), started)
-        is_lost = np.array([self._reject and self._is_lost(waiting, i, ahead) for i in left], bool)
+        is_lost = np.array([self._reject and self._is_lost(waiting, i, ahead) for i in left.tolist()], np.bool_)
 
         self._fleet, self._waiting, self._now = fleet, tickets[left[~is_lost]], now + 1
         self._load = np.concatenate([self._load[:now], ahead])

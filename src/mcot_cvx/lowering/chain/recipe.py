@@ -59,7 +59,7 @@ class ChainRecipe(Recipe):
             is_used = nodes.is_open
             fixed = np.where(is_used, cost, np.inf).min(axis=2, keepdims=True)
             cost = np.where(is_used, cost - fixed, 0.0)
-            mix = np.bincount(group * len(self.chain) + start, rows.weights / total_weight, log_norm.size)
+            mix: Array = np.bincount(group * len(self.chain) + start, rows.weights / total_weight, log_norm.size)
             mix, heads = mix.reshape(log_norm.shape), firsts(kind)
             features, offset = self.features.on_nodes(
                 nodes.heads.take(heads),
