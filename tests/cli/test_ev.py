@@ -56,6 +56,13 @@ def test_plan_writes_its_files(export, tmp_path):
         assert phrase in text
 
 
+def test_a_replay_keeps_the_prices_of_an_earlier_plan_and_says_so(export, tmp_path):
+    arguments = [export(*EVENING), "--cap", 8, "--out", tmp_path / "out"]
+    assert "was there before" not in run("replay", *arguments) + run("plan", *arguments) + run("plan", *arguments)
+    assert "was there before" in run("replay", *arguments)
+    assert (tmp_path / "out" / "prices.csv").exists()
+
+
 def test_an_infeasible_plan_names_the_lowest_cap_and_writes_nothing(export, tmp_path):
     arguments = ["plan", str(export(*EVENING)), "--cap", "5", "--json", "--out", str(tmp_path / "out")]
     result = CliRunner().invoke(app, arguments)

@@ -72,6 +72,9 @@ class Report:
         draw_schedule(schedule, self.title).savefig(picture, format="png", dpi=120)
         tables = {"schedule.csv": schedule.table, "load.csv": schedule.load, "prices.csv": schedule.prices}
         files = {name: csv_text(table) for name, table in tables.items() if table is not None}
+        for name in tables.keys() - files.keys():
+            if (out / name).exists():
+                self.warnings.append(f"The {name} in {str(out)!r} was there before, and is not of this schedule.")
         return write_files(out, {**files, "load.png": picture.getvalue()})
 
     def facts(self) -> dict[str, Any]:
