@@ -57,3 +57,20 @@ def test_a_set_says_what_its_linear_twin_says():
 def test_the_tightest_bound_beside_a_set():
     problem = declared({"high": mean <= 0.9, "ball": mc.Convex(powers, lambda m: [cp.norm(m - [0.5, 0.35]) <= 0.1])})
     assert problem.tightest_bound("high") == pytest.approx(0.4, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["dual", "conic"])
+@pytest.mark.parametrize("barrier", [lambda m: -cp.log(m), cp.inv_pos, lambda m: -cp.sqrt(m)])
+def test_a_penalty_that_is_infinite_for_every_plan(barrier, method):
+    error = failure(declared({"idle": mean >= 0.1}, penalties={"barrier": mc.Penalty(mean - 2, barrier)}), method)
+    assert error.conflict == {"barrier"}
+    assert error.relaxation["barrier"] == pytest.approx(2 - GRID.max(), abs=1e-6)
+    assert "penalty 'barrier'" in str(error)
+
+
+def test_the_domain_of_a_penalty_bounds_the_other_constraints():
+    barrier = mc.Penalty(powers, lambda m: -cp.log(m[0] - 0.6))
+    problem = declared({"high": mean <= 0.5}, penalties={"barrier": barrier})
+    assert failure(problem).conflict == {"high", "barrier"}
+    assert mc.verify(problem).status == "infeasible"
+    assert problem.tightest_bound("high") == pytest.approx(0.6, abs=1e-6)

@@ -15,7 +15,7 @@ from mcot_cvx.lowering.program import Limits
 def explain(limits: Limits, kl_budget: float | None) -> InfeasibleError | NotConvergedError:
     """The error for a problem that a compiler found infeasible. The claim is checked here, not taken on trust."""
     try:
-        verdict = analyse(Rows.of(limits), kl_budget)
+        verdict = analyse(Rows.of(limits, domains=True), kl_budget)
     except (NotConvergedError, TooLargeError) as error:
         return NotConvergedError(f"The method found that no plan meets the constraints, but not why. {error}")
     if not isinstance(verdict, Rows):
@@ -65,6 +65,9 @@ def _error(rows: Rows, conflict: Conflict, kl_budget: float | None) -> Infeasibl
     if relaxation.kl_budget > 0:
         amounts[BUDGET] = relaxation.kl_budget
     message = describe(rows.requirements, amounts, certificate, kl_budget)
+    for entry in rows.program.declaration.requirements:
+        if entry.kind == "penalty" and entry.name in amounts:
+            message += f"\nThe {entry.title} counts as a Convex here: the set of moments at which it is finite."
     return InfeasibleError(message, frozenset(certificate), amounts, certificate)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcot_cvx.feasibility.plans import Plans
 from mcot_cvx.lowering.program import Limits, Program
+from mcot_cvx.model.convex import with_domains
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.labels import labelled, size_of
@@ -22,6 +23,7 @@ class Rows:
     """
 
     program: Program
+    requirements: Sequence[Requirement]
     matrix: Any
     bounds: Array
     rounding: Array
@@ -32,10 +34,14 @@ class Rows:
     sign: Array  # -1 on the second row of a member
 
     @classmethod
-    def of(cls, limits: Limits, also: str | None = None) -> "Rows":
-        """The rows that have a bound, without penalties and soft constraints other than `also`."""
+    def of(cls, limits: Limits, also: str | None = None, *, domains: bool = False) -> "Rows":
+        """The rows that have a bound, without penalties and soft constraints other than `also`.
+
+        With `domains`, a penalty that is infinite somewhere counts as a convex constraint.
+        """
         program, parts = limits.program, [np.zeros((5, 0), dtype=int)]
-        for owner, entry in enumerate(program.declaration.requirements):
+        entries = with_domains(program.declaration.requirements) if domains else program.declaration.requirements
+        for owner, entry in enumerate(entries):
             if entry.kind != "penalty" and (entry.price == np.inf or entry.name == also):
                 members, is_mirrored = size_of(entry.indexes), entry.kind != "inequality"
                 side, member = np.divmod(np.arange(entry.size * (1 + is_mirrored)), members)
@@ -45,13 +51,13 @@ class Rows:
         row, flip, owner, member, sign = table[:, limits.bounds[table[0]] < np.inf]
         matrix = program.matrix[row]
         matrix.data *= np.repeat(flip, np.diff(matrix.indptr))
-        widest = np.zeros(len(program.declaration.requirements))
+        widest = np.zeros(len(entries))
         np.maximum.at(widest, owner, program.spread[row])
         fallback = np.where(widest[owner] > 0, widest[owner], limits.scale[row])
         spread = np.where(program.spread[row] > 0, program.spread[row], fallback)
         bounds, rounding = flip * limits.bounds[row], limits.rounding[row]
         least = np.where(np.abs(bounds) <= 1e-14 * spread + rounding, 1e-2 * spread, np.abs(bounds))
-        return cls(program, matrix, bounds, rounding, spread, least, owner, member, sign)
+        return cls(program, entries, matrix, bounds, rounding, spread, least, owner, member, sign)
 
     def __len__(self) -> int:
         return len(self.bounds)
@@ -59,10 +65,6 @@ class Rows:
     @property
     def plans(self) -> Plans:
         return Plans(self.program)
-
-    @property
-    def requirements(self) -> Sequence[Requirement]:
-        return self.program.declaration.requirements
 
     @property
     def owners(self) -> list[int]:
@@ -86,7 +88,7 @@ class Rows:
 
     def take(self, which: Array) -> "Rows":
         which = np.flatnonzero(which) if which.dtype == bool else which
-        return Rows(self.program, *(getattr(self, field.name)[which] for field in fields(self)[1:]))
+        return Rows(self.program, self.requirements, *(getattr(self, field.name)[which] for field in fields(self)[2:]))
 
     def only(self, owners: Collection[int]) -> "Rows":
         return self.take(self.belongs_to(owners))

@@ -45,7 +45,7 @@ def tightest_bound(
         rounding[span] = 1e-14 * (np.abs(np.nan_to_num(constants, neginf=0)) + program.constant_sizes[span])
         limits = replace(limits, bounds=bounds, rounding=rounding)
     with serial_blas():
-        shift = _least_shift(Rows.of(limits, also=name), declaration.requirements.index(entry), kl_budget)
+        shift = _least_shift(Rows.of(limits, also=name, domains=True), declaration.requirements.index(entry), kl_budget)
     return direction * shift + 0.0 if is_shared else labelled(right + direction * shift, entry.indexes, name)
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,21 @@ def check_convex(requirement: Requirement) -> None:
     """Raise `ModelError` unless the requirement's function gives what it should. A linear one has none."""
     if requirement.function is not None:
         state([requirement])
+
+
+def with_domains(requirements: Sequence[Requirement]) -> tuple[Requirement, ...]:
+    """The requirements, with a penalty that is infinite somewhere turned into the set on which it is finite."""
+    return tuple(_as_domain(entry) if entry.kind == "penalty" else entry for entry in requirements)
+
+
+def _as_domain(penalty: Requirement) -> Requirement:
+    import cvxpy as cp
+
+    def rules(moment: Any) -> list[Any]:
+        domain = penalty_of(penalty, cp.vec(moment, order="C")).domain
+        return [rule for rule in domain if rule.variables() and rule.is_dcp()]
+
+    return replace(penalty, kind="convex", function=rules) if rules(cp.Variable(penalty.size)) else penalty
 
 
 def rules_of(requirement: Requirement, members: Any) -> list[Any]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mcot_cvx.model.convex import with_domains
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.labels import align
@@ -17,7 +18,7 @@ def farkas_check(statement: Statement, certificate: Mapping[str, Any], method: s
     """The figure is the most slack that any plan has on the combination, over its size. It must be negative."""
     hard = tuple(
         entry
-        for entry in statement.declaration.requirements
+        for entry in with_domains(statement.declaration.requirements)
         if entry.name in certificate and entry.kind != "penalty" and entry.price == np.inf
     )
     multipliers = {entry.name: _by_side(entry, certificate[entry.name], statement.parameters) for entry in hard}
