@@ -74,3 +74,12 @@ def test_the_domain_of_a_penalty_bounds_the_other_constraints():
     assert failure(problem).conflict == {"high", "barrier"}
     assert mc.verify(problem).status == "infeasible"
     assert problem.tightest_bound("high") == pytest.approx(0.6, abs=1e-6)
+
+
+@pytest.mark.parametrize("distance", [1.5, 100])
+@pytest.mark.parametrize(
+    "rules",
+    [lambda m, far: [m[0] >= far], lambda m, far: [cp.norm(m - far) <= 0.1], lambda m, far: [cp.diag(m - far) >> 0]],
+)
+def test_the_proof_holds_for_a_set_far_beyond_every_plan(rules, distance):
+    assert mc.verify(declared({"set": mc.Convex(powers, lambda m: rules(m, distance))})).status == "infeasible"

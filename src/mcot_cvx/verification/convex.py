@@ -57,15 +57,16 @@ class Curved:
         step, rules, penalty = self._around(nearest)
         return scale * minimum(penalty / scale, [*rules, step <= 1e-9, step >= -1e-9], step)[0]
 
-    def floor(self, multipliers: Mapping[str, Array], scale: float) -> float:
+    def floor(self, multipliers: Mapping[str, Array], nearest: Array, scale: float) -> float:
         """The least of `penalty(m) - multipliers · (m - values)` over the sets.
 
-        Only moments that some plan could have are searched. The bound stays valid, and stays finite when the
-        multipliers point a hair's breadth outside the dual cone.
+        Only a box is searched, around the moments that some plan could have and the sets' `nearest` point. The
+        bound stays valid, and stays finite when the multipliers point a hair's breadth outside the dual cone.
         """
         step, rules, penalty = self._around(self.values)
         prices = np.concatenate([multipliers[entry.name].ravel() for entry, _ in self._parts]) * self.unit
         reach = np.clip(self._widths / self.unit, 1, _FARTHEST)
+        reach = np.fmax(reach, 2 * np.abs(nearest - self.values) / self.unit)
         return scale * minimum((penalty - prices @ step) / scale, [*rules, step <= reach, step >= -reach], step)[0]
 
     def _holds_at(self, point: Array) -> bool:

@@ -115,7 +115,7 @@ class Lagrangian:
     @cached_property
     def curved_floor(self) -> float:
         """The least that `penalty(m) - multipliers · (m - values)` can be within the convex sets."""
-        return 0.0 if self.curved is None else self.curved.floor(self.multipliers, self.scale)
+        return 0.0 if self.curved is None else self.curved.floor(self.multipliers, self.nearest, self.scale)
 
     @cached_property
     def bound(self) -> float:
