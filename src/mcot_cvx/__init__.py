@@ -5,20 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 from mcot_cvx.config import settings
 from mcot_cvx.errors import InfeasibleError, McotError, ModelError, NotConvergedError, TooLargeError
-from mcot_cvx.model.chain import Chain
 from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
 from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.functions import apply, array, matrix, sqdist, where, window
 from mcot_cvx.model.moments import E, Moment, total
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
-from mcot_cvx.model.samplers import SampledChoice, SampledSource
 from mcot_cvx.model.stacking import stack
-from mcot_cvx.problem import Problem
-from mcot_cvx.results.solution import Solution, Stats
+from mcot_cvx.spaces.chain.model.chain import Chain
+from mcot_cvx.spaces.sampled.model import SampledChoice, SampledSource
 
 if TYPE_CHECKING:
     from mcot_cvx.analysis import sensitivity, sweep
+    from mcot_cvx.problem import Problem
+    from mcot_cvx.results.record import Stats
+    from mcot_cvx.results.solution import Solution
     from mcot_cvx.verification import Report, gaussian_closed_form, verify
 
 __version__ = "0.1.0"
@@ -64,6 +65,7 @@ __all__ = [
 
 # Imported on first use, which keeps `import mcot_cvx` quick.
 _LAZY = {"Report": "verification", "gaussian_closed_form": "verification", "verify": "verification"}
+_LAZY |= {"Problem": "problem", "Solution": "results.solution", "Stats": "results.record"}
 _LAZY |= {"sensitivity": "analysis", "sweep": "analysis"}
 _SUBPACKAGES = ("classes", "ev", "plot", "testing")
 

@@ -4,31 +4,38 @@ import time
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 
+from mcot_cvx.conic.transport import require_room
 from mcot_cvx.errors import ModelError
-from mcot_cvx.methods import Method, choose_method, run_exact, run_sampled
+from mcot_cvx.feasibility.tightest import tightest_bound
+from mcot_cvx.lowering.program import Limits, Program, lower
+from mcot_cvx.methods import Method, choose_method
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, declare, read_strength
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.populations import Choice, Source
-from mcot_cvx.model.samplers import Sampler, require_rows
 from mcot_cvx.model.tree import Frozen
 from mcot_cvx.options import Options
 from mcot_cvx.progress import reporting
-from mcot_cvx.results.solution import Solution
+from mcot_cvx.results.html import problem_html
+from mcot_cvx.results.mapping import Call, not_converged
+from mcot_cvx.results.plan import Plan
+from mcot_cvx.results.solution import Solution, amended, matched_multipliers, record_of
+from mcot_cvx.runtime import serial_blas
 
-if TYPE_CHECKING:
-    from mcot_cvx.lowering.program import Limits, Program
+_TO_CVXPY = "mcot_cvx.conic.primal:to_cvxpy"  # imported on use, because it loads CVXPY
 
 
 @dataclass
 class _Memory:
     """What one solve leaves for the next. It changes how fast an answer comes, never the answer."""
 
-    program: "Program | None" = None
+    program: Program | None = None
     bounds: Array | None = None
     multipliers: Array | None = None
     state: Any = None
@@ -181,25 +188,19 @@ class Problem(Frozen):
         NotConvergedError
             The method stopped short of `tol`.
         """
-        from mcot_cvx.results.mapping import Call, not_converged
-        from mcot_cvx.runtime import serial_blas
-
         declaration, memory, sampling = self._declaration, self._memory, {"seed": seed, "batch_size": batch_size}
         chosen = choose_method(method, declaration, self.epsilon, self.kl_budget, solver, **sampling)
         options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit, None, seed, batch_size)
         values = declaration.parameter_values(parameters)
-        has_rows = not any(isinstance(table, Sampler) for table in (declaration.source, declaration.choice))
+        has_rows = declaration.source.has_rows and declaration.choice.has_rows
         with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
             was_lowered = memory.program is not None
-            limits = self._program().limits(values) if has_rows else None
+            limits = program_of(self).limits(values) if has_rows else None
             lowering_seconds = 0.0 if was_lowered else time.perf_counter() - options.started
             start, options = self._start(warm_start, chosen, limits), replace(options, report=report)
             call = Call(declaration, values, chosen.name, self.epsilon, options, lowering_seconds, start is not None)
-            if limits is None or chosen.name == "sampled":
-                solution, answer = run_sampled(call, limits, start)
-            else:
-                solution, answer = run_exact(call, chosen, limits, start, None if start is None else memory.state)
-        solution = replace(solution, _problem=self)
+            solution, answer = chosen.solve(call, limits, start, None if start is None else memory.state)
+        solution = amended(solution, problem=self, plan_at=None if self.epsilon else partial(_plan_at, self, values))
         if not solution.stats.converged:
             raise not_converged(chosen.name, answer.failure, solution)
         memory.bounds = None if limits is None else limits.bounds
@@ -212,13 +213,11 @@ class Problem(Frozen):
         Its variable "kernel" holds each row's probabilities over its allowed cells, row after row.
         With a Chain, "flow" and "mass" take its place.
         """
-        from mcot_cvx.conic.cells import require_room
-        from mcot_cvx.conic.primal import to_cvxpy
 
-        require_rows("to_cvxpy()", self._declaration.source, self._declaration.choice)
+        self._declaration.require_rows("to_cvxpy()")
         require_room(self._declaration)
-        limits = self._program().limits(self._declaration.parameter_values(parameters))
-        return to_cvxpy(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
+        limits = program_of(self).limits(self._declaration.parameter_values(parameters))
+        return resolve_name(_TO_CVXPY)(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
 
     def tightest_bound(self, name: str, parameters: Mapping[Any, Any] | None = None) -> Any:
         """The tightest bound that the named inequality can have while all other constraints hold.
@@ -226,10 +225,8 @@ class Problem(Frozen):
         All of its members move by the same amount. The result is a float if they share one bound, as in
         `load <= 450`, and a labelled Series otherwise.
         """
-        from mcot_cvx.feasibility.tightest import tightest_bound
-
         values = self._declaration.parameter_values(parameters)
-        limits = self._program("tightest_bound()").limits(values)
+        limits = program_of(self, "tightest_bound()").limits(values)
         return tightest_bound(limits, name, self.constraints, values, self.kl_budget)
 
     def __repr__(self) -> str:
@@ -237,27 +234,13 @@ class Problem(Frozen):
         parts = [("minimise", self.cost), ("allowed", self.allowed), ("reference", self.reference)]
         parts += [(f"{name}:", entry) for group in self._given.values() for name, entry in group.items()]
         lines = [f"  {name} {part}" for name, part in parts if part is not None]
-        tables = self._declaration.source, self._declaration.choice
-        rows, choices = ("sampled" if isinstance(table, Sampler) else f"{len(table):,}" for table in tables)
-        noun = next((f"states over {len(over):,} steps" for over in tables[1].axes), "choices")
-        return "\n".join([f"Problem: {rows} rows × {choices} {noun}, {strength}", *lines])
+        size = f"{self._declaration.source.size_text} × {self._declaration.choice.size_text}"
+        return "\n".join([f"Problem: {size}, {strength}", *lines])
 
     def _repr_html_(self) -> str:
-        from mcot_cvx.results.html import problem_html
+        return problem_html(repr(self).partition("\n")[0], self._declaration, self.constraints | self.penalties)
 
-        return problem_html(self)
-
-    def _program(self, use: str = "this use of it") -> "Program":
-        require_rows(use, self._declaration.source, self._declaration.choice)
-        if self._memory.program is None:
-            from mcot_cvx.lowering.program import lower
-            from mcot_cvx.runtime import serial_blas
-
-            with serial_blas():
-                self._memory.program = lower(self._declaration)
-        return self._memory.program
-
-    def _start(self, warm_start: Solution | bool | None, method: Method, limits: "Limits | None") -> Array | None:
+    def _start(self, warm_start: Solution | bool | None, method: Method, limits: Limits | None) -> Array | None:
         if not isinstance(warm_start, Solution | bool | None):
             raise ModelError(f"warm_start must be a Solution, True or False, not {type(warm_start).__name__}.")
         if method.name == "conic":
@@ -265,7 +248,30 @@ class Problem(Frozen):
                 raise ModelError("The conic method and the linear programme cannot use warm_start; leave it out.")
             return None
         if isinstance(warm_start, Solution):
-            return warm_start._start_for(self._declaration)
+            return matched_multipliers(record_of(warm_start), self._declaration)
         if warm_start is None and limits is not None and method.name != "sampled":  # whose seed alone decides
             warm_start = not np.array_equal(self._memory.bounds, limits.bounds)  # type: ignore[arg-type]
         return self._memory.multipliers if warm_start else None
+
+
+def declaration_of(problem: Problem) -> Declaration:
+    return problem._declaration
+
+
+def program_of(problem: Problem, use: str = "this use of it") -> Program:
+    """The problem, lowered on first use."""
+    problem._declaration.require_rows(use)
+    if problem._memory.program is None:
+        with serial_blas():
+            problem._memory.program = lower(problem._declaration)
+    return problem._memory.program
+
+
+def problem_of(solution: Solution) -> Problem | None:
+    """For analysis and plots, which need the constraints as they were written."""
+    problem = record_of(solution).problem
+    return problem if isinstance(problem, Problem) else None
+
+
+def _plan_at(problem: Problem, parameters: Mapping[str, Any], epsilon: float) -> Plan:
+    return record_of(problem.replace(epsilon=epsilon).solve(parameters=parameters, warm_start=False)).plan

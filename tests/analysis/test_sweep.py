@@ -16,7 +16,7 @@ def uniform(target=0.25):
 
 def test_the_epsilon_path_has_the_known_values_and_lowers_once(monkeypatch):
     calls, lower = [], program.lower
-    monkeypatch.setattr(program, "lower", lambda declaration: calls.append(1) or lower(declaration))
+    monkeypatch.setattr("mcot_cvx.problem.lower", lambda declaration: calls.append(1) or lower(declaration))
     table = mc.sweep(uniform(), "epsilon", [1, 0.01, 0, 0.001], moments={"m": powers, "mean": mc.E(y.p)})
     assert len(calls) == 1
     assert table.index.name == "epsilon"

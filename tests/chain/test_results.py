@@ -1,14 +1,14 @@
 """Policies, draws and tables; long horizons and many distinct rows; and the certificate's eye for a wrong policy."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 import mcot_cvx as mc
-from mcot_cvx.results.chain_policy import ChainPolicy
+from mcot_cvx.results.solution import amended, record_of
+from mcot_cvx.spaces.chain.results.policy import ChainPolicy
 from tests.chain.listed import HORIZON, ROWS, STATES, Twins
 
 TWINS = Twins()
@@ -65,7 +65,7 @@ def test_draws_follow_the_policy(solution):
 def test_results_do_not_depend_on_chunks_threads_or_pickling(solution):
     with mc.settings.override(memory_limit=2e4, threads=2):
         cramped = PROBLEM.replace(cost=PROBLEM.cost).solve()
-    assert len(cramped._plan._program.population.members) > 2
+    assert len(record_of(cramped).plan.program.population.members) > 2
     for other in (cramped, pickle.loads(pickle.dumps(solution))):
         assert other.value == pytest.approx(solution.value, rel=1e-9)
         assert other.sample(3).equals(solution.sample(3))
@@ -90,7 +90,9 @@ def test_the_certificate_rejects_a_wrong_policy(solution, monkeypatch, change, c
 
 
 def test_the_certificate_rejects_wrong_multipliers(solution):
-    assert not mc.verify(PROBLEM, replace(solution, _multipliers={"cap": 1.1 * solution._multipliers["cap"]})).ok
+    assert not mc.verify(
+        PROBLEM, amended(solution, multipliers={"cap": 1.1 * record_of(solution).multipliers["cap"]})
+    ).ok
 
 
 def test_a_long_horizon_neither_underflows_nor_drifts():
@@ -111,7 +113,7 @@ def test_thousands_of_distinct_paths_within_a_small_budget():
     problem = mc.Problem(x, y, cost=((y.v - x.path) ** 2).sum(t), constraints={"c": mc.E(y.v) <= 0.4}, epsilon=0.1)
     with mc.settings.override(memory_limit=3e6, threads=1):
         solution = problem.solve()
-        assert solution._plan._program.population.__sizeof__() <= 3e6
+        assert record_of(solution).plan.program.population.__sizeof__() <= 3e6
     z = mc.Choice({"v": np.linspace(0, 1, 5)})  # the steps are independent
     steps = [
         mc.Problem(x, z, cost=(z.v - x.path[i]) ** 2, constraints={"c": mc.E(z.v) <= 0.4}, epsilon=0.1)

@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.conic.step import ConicStep
+from mcot_cvx.dual.proximal import ConicStep
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.methods import choose_method
 from mcot_cvx.options import Options
+from mcot_cvx.problem import declaration_of, program_of
 
 methods = pytest.mark.parametrize("method", ["conic", "dual"])
 
@@ -176,8 +177,8 @@ def test_infeasible_sets_are_found_quickly(small_fleet, method, kind):
     ball = mc.Convex(load, lambda m: [cp.norm(m - centre) <= radius * np.linalg.norm(base - base.mean())])
     problem = problem.replace(constraints={"ball": ball, "cap": load <= 0.8 * base.max()})
     with pytest.raises(Infeasible):  # the compilers' own finding, before any explanation
-        choose_method(method, problem._declaration, 0.1, None, None).run(
-            problem._program().limits({}), Options(1e-8, max_iter=60), None, None
+        choose_method(method, declaration_of(problem), 0.1, None, None).run(
+            program_of(problem).limits({}), Options(1e-8, max_iter=60), None, None
         )
 
 
@@ -189,7 +190,7 @@ def test_an_unbounded_penalty_is_named(line, method):
 
 
 def step_for(problem):
-    limits = problem._program().limits({})
+    limits = program_of(problem).limits({})
     return ConicStep(limits), limits.scale[0], limits.bounds[0] / limits.scale[0]
 
 

@@ -5,6 +5,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx import fleet
 from mcot_cvx.conic import solve
+from mcot_cvx.problem import program_of
 from validation.real_data import KNOWN_VALUES, LOWEST_CAP, real_day
 
 UNIFORM = [
@@ -57,7 +58,7 @@ def test_chunks_are_put_back_in_order():
     whole = problem.solve("conic")
     with mc.settings.override(memory_limit=1e7, threads=16):
         split = problem.replace(cost=problem.cost)
-        assert len(split._program().population.map(id)) > 1
+        assert len(program_of(split).population.map(id)) > 1
         assert abs(split.solve("conic").kernel() - whole.kernel()).max() < 1e-7
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.dual import kernels, solve
+from mcot_cvx.dual import solve
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
+from mcot_cvx.spaces.table.dual import kernels
 from tests.problems import GRID, UNIFORM_ANSWERS, UNIFORM_LINEAR_VALUE, uniform
 from validation.real_data import KNOWN_VALUES, LOWEST_CAP, real_day
 

@@ -9,6 +9,7 @@ from scipy.special import logsumexp, rel_entr, softmax
 import mcot_cvx as mc
 from mcot_cvx import fleet
 from mcot_cvx.feasibility.explain import explain
+from mcot_cvx.problem import program_of
 from tests.feasibility.common import GRID, declared, failure, k, mean, powers, x, y
 from validation.real_data import LOWEST_CAP, real_day
 
@@ -16,7 +17,7 @@ METHODS = ["dual", "conic"]
 
 
 def explained(constraints):
-    return explain(declared(constraints)._program().limits({}), None)
+    return explain(program_of(declared(constraints)).limits({}), None)
 
 
 def least_kl(target):

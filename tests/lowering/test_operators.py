@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.lowering import operators
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.lowering.windows import WindowOperator
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.populations import table_of
+from mcot_cvx.problem import program_of
+from mcot_cvx.spaces.table.lowering import operators
+from mcot_cvx.spaces.table.lowering.windows import WindowOperator
 
 rng = np.random.default_rng(0)
 ROWS, CHOICES = 70, 24
@@ -59,7 +60,7 @@ CASES = {
 def test_against_the_general_operator(name, allowed):
     feature, kinds = CASES[name]
     problem = mc.Problem(x, y, cost=0, allowed=allowed, constraints={"c": mc.E(feature) == 0}, epsilon=1)
-    program = problem._program()
+    program = program_of(problem)
     (chunk,) = program.population.map(lambda chunk: chunk)
     assert [type(operator) for operator in chunk.operators] == kinds
 
@@ -97,7 +98,7 @@ def test_the_general_covariance_is_the_mean_of_the_rows_covariances():
 def test_a_load_and_its_ramp_share_one_block():
     load, again = mc.total(x.a * charging), mc.E(x.a * mc.window(t, y.s, y.s + x.need))
     constraints = {"cap": load <= 1, "ramp": abs(load.diff(t)) <= 1, "floor": again >= -1}
-    assert mc.Problem(x, y, cost=0, constraints=constraints, epsilon=1)._program().matrix.shape == (78, 20)
+    assert program_of(mc.Problem(x, y, cost=0, constraints=constraints, epsilon=1)).matrix.shape == (78, 20)
 
 
 def test_a_window_keeps_the_digits_of_a_slot_that_only_a_rare_agent_uses():

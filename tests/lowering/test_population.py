@@ -5,6 +5,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
+from mcot_cvx.problem import program_of
 from mcot_cvx.runtime import parallel_map
 
 SESSIONS = generate_sessions(6000, seed=1)
@@ -14,7 +15,7 @@ def solve_fleet(**settings):
     with mc.settings.override(**settings):
         problem, load = charging_problem(SESSIONS, *usual_limits(SESSIONS))
         solution = problem.solve()
-        return solution, solution.evaluate(load), problem._program().population
+        return solution, solution.evaluate(load), program_of(problem).population
 
 
 @pytest.mark.parametrize("threads", [2, 3])

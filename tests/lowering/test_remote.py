@@ -5,6 +5,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
+from mcot_cvx.problem import program_of
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
@@ -48,9 +49,9 @@ def test_partitions_give_the_same_solution_and_stay_on_the_workers(client, sessi
     np.testing.assert_allclose(*by_site, rtol=1e-7)
     assert "_whole" not in vars(remote.x._table)
 
-    parts = remote._program().population._parts
+    parts = program_of(remote).population._parts
     remote.replace(epsilon=0.05).solve()
-    assert remote._program().population._parts is parts
+    assert program_of(remote).population._parts is parts
     assert abs(solution.plan() - expected.plan()).max() < 1e-9
     assert solution.sample(0).equals(expected.sample(0))
     assert mc.verify(remote, max_conic_cells=0).ok
@@ -90,7 +91,7 @@ def test_the_solve_survives_the_loss_of_a_worker(client, sessions):
 
     def kill_one(iteration, error):
         if iteration == 2:
-            holder = next(iter(client.who_has(problem._program().population._parts).values()))[0]
+            holder = next(iter(client.who_has(program_of(problem).population._parts).values()))[0]
             worker = next(w for w in client.cluster.workers.values() if w.worker_address == holder)
             killed.append(worker.pid)
             worker.process.process._process.kill()

@@ -8,11 +8,13 @@ from hypothesis import Phase, given, settings
 
 import mcot_cvx as mc
 from mcot_cvx import fleet
-from mcot_cvx.dual import gibbs
-from mcot_cvx.lowering import features, kernels
-from mcot_cvx.lowering.chunk import Recipe
+from mcot_cvx.lowering import features
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.methods import Method
+from mcot_cvx.spaces.table.dual import gibbs
+from mcot_cvx.spaces.table.lowering import features as table_features
+from mcot_cvx.spaces.table.lowering import kernels
+from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
 from mcot_cvx.testing import PROPERTIES, cases
 
 
@@ -49,16 +51,16 @@ IN_LOWERING = {
     "a flipped sign in a difference": (flip_differences, "duality gap"),
     "a window off by one": (close_windows_on_the_right, "reported moments"),
     "an unnormalised reference": (
-        lambda m: spoil(m, Recipe, "lower", lambda chunk: replace(chunk, row_log_norm=0 * chunk.row_log_norm)),
+        lambda m: spoil(m, TableRecipe, "lower", lambda chunk: replace(chunk, row_log_norm=0 * chunk.row_log_norm)),
         "reported value",
     ),
     "a dropped constraint": (lambda m: spoil(m, Program, "limits", without_the_first_constraint), "constraint 'cap'"),
     "a total that is 0.1% short": (
-        lambda m: spoil(m, features, "_scale", lambda scale: 0.999 * scale),
+        lambda m: spoil(m, table_features, "scale_of", lambda scale: 0.999 * scale),
         "constraint 'cap'",
     ),
     "a cost that is 1% high": (
-        lambda m: spoil(m, Recipe, "lower", lambda chunk: replace(chunk, cost=1.01 * chunk.cost)),
+        lambda m: spoil(m, TableRecipe, "lower", lambda chunk: replace(chunk, cost=1.01 * chunk.cost)),
         "reported cost",
     ),
 }

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_term, means_in, moment_value
+from mcot_cvx.problem import declaration_of
 from mcot_cvx.testing import cases
 from mcot_cvx.verification.moments import prices_of
 from mcot_cvx.verification.sums import key_of
@@ -12,7 +13,7 @@ from mcot_cvx.verification.sums import key_of
 @settings(max_examples=40)
 @given(cases(forms=["==", "abs"]))
 def test_prices_are_the_adjoint_of_the_moment_trees(case):
-    rng, entries = np.random.default_rng(case.seed), case.problem._declaration.requirements
+    rng, entries = np.random.default_rng(case.seed), declaration_of(case.problem).requirements
     means = means_in(*(side for entry in entries for side in entry.sides))
     leaves = {key_of(mean): rng.normal(size=shape_of(mean.indexes)) for mean in means}
     multipliers = {entry.name: rng.normal(size=(len(entry.sides), *shape_of(entry.indexes))) for entry in entries}

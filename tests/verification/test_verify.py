@@ -33,8 +33,12 @@ def test_the_linear_programme_is_held_against_a_small_epsilon(charging):
 
 
 def test_the_checker_imports_neither_lowering_nor_a_compiler():
-    imported = set()
-    for file in Path(verification.__file__).parent.glob("*.py"):
+    imported, package = set(), Path(verification.__file__).parents[1]
+    for file in [
+        *package.glob("verification/*.py"),
+        *package.glob("spaces/*/certificate.py"),
+        *package.glob("spaces/*/certificate/*.py"),
+    ]:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported |= {f"{getattr(node, 'module', '')}.{alias.name}" for alias in node.names}

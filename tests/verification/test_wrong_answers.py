@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
+from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.verification.farkas import farkas_check
 from mcot_cvx.verification.lagrangian import Statement
 
@@ -44,9 +45,9 @@ def test_the_lightest_row_is_held_to_its_own_weight():
 @pytest.mark.parametrize("strength", [{"epsilon": 0.1}, {"epsilon": 0}, {"kl_budget": 0.9}], ids=str)
 def test_wrong_multipliers(line, strength):
     solution = (problem := line[2](**strength)).solve()
-    right = solution._multipliers["mean"]
-    assert failed(problem, replace(solution, _multipliers={"mean": 1.5 * right})) == {"duality gap"}
-    assert failed(problem, replace(solution, _multipliers={"mean": -right})) == {"multiplier signs", "duality gap"}
+    right = record_of(solution).multipliers["mean"]
+    assert failed(problem, amended(solution, multipliers={"mean": 1.5 * right})) == {"duality gap"}
+    assert failed(problem, amended(solution, multipliers={"mean": -right})) == {"multiplier signs", "duality gap"}
 
 
 def test_a_price_on_a_slack_constraint(line):
@@ -80,7 +81,7 @@ def test_a_small_violation_shows_in_any_disguise(line, name):
     # The cost alone keeps the plan off the outlier.
     cost = (x.p - y.p) ** 2 + (1e3 * (y.p == 1) if "outlier" in name else 0)
     bound = (lambda b: mc.E(y.p) <= b) if name != "a rare event" else (lambda b: DISGUISES[name](y, b))
-    solution = replace(declare(bound(0.2501), cost=cost).solve(tol=1e-10), _multipliers={})
+    solution = amended(declare(bound(0.2501), cost=cost).solve(tol=1e-10), multipliers={})
     assert "constraint 'mean'" in failed(declare(DISGUISES[name](y, 0.25), cost=cost), solution)
     assert "constraint 'mean'" not in failed(declare(DISGUISES[name](y, 0.2501), cost=cost), solution)
 

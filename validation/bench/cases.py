@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
+from mcot_cvx.problem import program_of
 from validation.bench import peers
 from validation.bench.chain import chain
 from validation.bench.timing import (
@@ -92,7 +93,7 @@ def dense_pass():
     x, y = mc.Source({"v": rng.random(10_000)}), mc.Choice({"v": rng.random(1000)})
     moments = {"moments": mc.E(y.v ** mc.Index("k", range(1, 5))) == 0.3}
     problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, constraints=moments, epsilon=0.05)
-    objective = Objective(problem._program().limits({}))
+    objective = Objective(program_of(problem).limits({}))
     candidate, numbers, results = objective.candidate(rng.normal(size=4) / 10), -rng.random(10**7), np.empty(10**7)
     ours, peer = seconds_for(lambda: objective.at(candidate, 0.05), lambda: np.exp(numbers, out=results))
     yield slower("One value-and-gradient pass, 1e7 dense cells", ours, "`np.exp`", peer, 1.5)

@@ -14,7 +14,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import labelled, labels_of, member_text, size_of
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Parameter
-from mcot_cvx.problem import Problem
+from mcot_cvx.problem import Problem, declaration_of, problem_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.runtime import serial_blas
 
@@ -55,7 +55,7 @@ def sensitivity(
     """
     problem = _problem_of(solution)
     if moment is not None:
-        moment = problem._declaration.bind(moment, "The moment of sensitivity()")
+        moment = declaration_of(problem).bind(moment, "The moment of sensitivity()")
     shifts = shifts_of(problem, solution.parameters, wrt, moment, direction)
     with serial_blas():
         try:
@@ -72,14 +72,14 @@ def sensitivity(
 def _problem_of(solution: Any) -> Problem:
     if not isinstance(solution, Solution):
         raise ModelError(f"sensitivity() takes what Problem.solve() returns, not a {type(solution).__name__}.")
-    if not solution.stats.converged or (problem := solution._problem) is None:
+    if not solution.stats.converged or (problem := problem_of(solution)) is None:
         raise ModelError("sensitivity() needs a solution, but this is an iterate that has not converged.")
     if problem.epsilon == 0 or problem.kl_budget == 0:
         raise ModelError(
             f"At {'epsilon' if problem.epsilon == 0 else 'kl_budget'}=0 the problem is not smooth and has no Hessian: "
             "solution.duals holds one of the value's slopes. Make it positive, or use sweep()."
         )
-    for entry in problem._declaration.requirements:
+    for entry in declaration_of(problem).requirements:
         if entry.function is not None:
             raise ModelError(
                 f"sensitivity() takes linear and Soft constraints only, and {entry.title} is a "
@@ -154,7 +154,7 @@ def _held(local: Local) -> Array:
 
 def _names(problem: Problem, local: Local, weights: Array) -> str:
     """The rows that weigh most, as the user knows them."""
-    names = [(entry, row) for entry in problem._declaration.requirements for row in range(entry.size)]
+    names = [(entry, row) for entry in declaration_of(problem).requirements for row in range(entry.size)]
     chosen = np.flatnonzero(np.abs(weights) > 1e-3 * np.abs(weights).max())
     found: dict[str, None] = {}
     for place in chosen[np.argsort(-np.abs(weights[chosen]).round(6), kind="stable")]:

@@ -15,8 +15,8 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.moments import E, Moment
 from mcot_cvx.options import Options
-from mcot_cvx.problem import Problem
-from mcot_cvx.results.solution import Solution
+from mcot_cvx.problem import Problem, declaration_of, program_of
+from mcot_cvx.results.solution import Solution, record_of
 
 _TOL, _MOST_ITERATIONS = 1e-11, 200
 _LEAST_ACCURACY = 1e-6
@@ -42,7 +42,7 @@ class Local:
 
 
 def local_model(problem: Problem, solution: Solution, moment: Moment | None) -> Local:
-    limits = problem._program("sensitivity()").limits(solution.parameters)
+    limits = program_of(problem, "sensitivity()").limits(solution.parameters)
     answer, own = _sharpened(problem, solution, limits), limits.program
     extra = [*(() if moment is None else (moment,)), *(() if problem.kl_budget is None else (E(problem.cost),))]
     program, further = _with_moments(own, extra)
@@ -82,8 +82,8 @@ def local_model(problem: Problem, solution: Solution, moment: Moment | None) -> 
 
 def _sharpened(problem: Problem, solution: Solution, limits: Limits) -> Answer:
     """The solution after a few more Newton steps, which tell the constraints that bind from those that nearly do."""
-    answer = solution._plan._answer
-    method = choose_method("dual", problem._declaration, problem.epsilon, problem.kl_budget, None)
+    answer = record_of(solution).plan.answer
+    method = choose_method("dual", declaration_of(problem), problem.epsilon, problem.kl_budget, None)
     errors = [np.inf if solution.stats.method == "sampled" else max(answer.gap, answer.violation)]
     try:
         finer = method.run(limits, Options(_TOL, _MOST_ITERATIONS, None), answer.multipliers, None)

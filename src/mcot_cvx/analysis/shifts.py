@@ -16,7 +16,7 @@ from mcot_cvx.model.moment_values import constant_term
 from mcot_cvx.model.moments import Known, Moment
 from mcot_cvx.model.parameters import Parameter, Quantity, quantity_value
 from mcot_cvx.model.tree import fold
-from mcot_cvx.problem import Problem
+from mcot_cvx.problem import Problem, declaration_of
 
 # The tangent of `a sign b`, from both values and both tangents. An exponent may hold a Parameter too.
 _RULES: dict[str, Callable[[Any, Any, Any, Any], Any]] = {
@@ -46,7 +46,7 @@ class Shifts:
 
 
 def shifts_of(problem: Problem, values: Mapping[str, Any], wrt: Any, moment: Moment | None, direction: Any) -> Shifts:
-    requirements = problem._declaration.requirements
+    requirements = declaration_of(problem).requirements
     rows, members = sum(entry.size for entry in requirements), 0 if moment is None else size_of(moment.indexes)
     if isinstance(wrt, str) and wrt == "kl_budget" and problem.kl_budget is not None:
         speed = _moves(direction, (), "kl_budget").item()
@@ -67,7 +67,7 @@ def shifts_of(problem: Problem, values: Mapping[str, Any], wrt: Any, moment: Mom
             f"A derivative is with respect to a constraint's name or a Parameter, here one of {known}; "
             f"`{wrt}` is neither.{suggestion(name, known)}"
         )
-    problem._declaration.parameter_values({wrt: values[name]})  # refuses another Parameter of the same name
+    declaration_of(problem).parameter_values({wrt: values[name]})  # refuses another Parameter of the same name
     return _parameter_shifts(problem, values, name, moment, direction)
 
 
@@ -77,7 +77,7 @@ def _parameter_shifts(
     value, title = values[name], f"Parameter {name!r}"
     given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in np.shape(value)]
     axes = [_Axis(str(labels.name or f"{name}[{i}]"), labels) for i, labels in enumerate(given)]
-    sides = [side for entry in problem._declaration.requirements for side in entry.sides]
+    sides = [side for entry in declaration_of(problem).requirements for side in entry.sides]
     is_bounded = np.isfinite(np.concatenate([constant_term(side, values).ravel() for side in sides]))
     columns = []
     for move in _moves(direction, axes, title).T:

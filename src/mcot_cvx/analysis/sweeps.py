@@ -11,7 +11,7 @@ from mcot_cvx.model.data import plain, suggestion
 from mcot_cvx.model.labels import labels_of
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Parameter
-from mcot_cvx.problem import Problem
+from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 
 _STRENGTHS = ("epsilon", "kl_budget")
@@ -97,7 +97,7 @@ def _cases(problem: Problem, over: Any, values: Any, parameters: Any) -> tuple[p
     settings = list(values.values() if isinstance(values, Mapping) else values)
     if not settings:
         raise ModelError(f"sweep() needs at least one value for {name}.")
-    fixed = problem._declaration.parameter_values(parameters)
+    fixed = declaration_of(problem).parameter_values(parameters)
     fixed = {key: value for key, value in fixed.items() if value is not None}
     if isinstance(over, str) and over in _STRENGTHS:
         if any(value is None for value in settings):
@@ -106,7 +106,7 @@ def _cases(problem: Problem, over: Any, values: Any, parameters: Any) -> tuple[p
     else:
         if any(getattr(key, "name", key) == name for key in parameters or {}):
             raise ModelError(f"Parameter {name!r} is swept, so parameters= cannot also fix it.")
-        read = problem._declaration.parameter_values
+        read = declaration_of(problem).parameter_values
         cases = [(problem, fixed | {name: read({over: value})[name]}) for value in settings]
     if isinstance(values, Mapping):
         return pd.Index(list(values), name=name, tupleize_cols=False), cases
@@ -116,7 +116,9 @@ def _cases(problem: Problem, over: Any, values: Any, parameters: Any) -> tuple[p
 def _read_moments(problem: Problem, moments: Any) -> dict[str, Moment]:
     if not isinstance(moments, Mapping | None):
         raise ModelError("moments= maps column names to moments, as in {'load': load}.")
-    return {name: problem._declaration.bind(moment, f"moments[{name!r}]") for name, moment in (moments or {}).items()}
+    return {
+        name: declaration_of(problem).bind(moment, f"moments[{name!r}]") for name, moment in (moments or {}).items()
+    }
 
 
 def _columns(name: str, moment: Moment) -> list[str]:

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from mcot_cvx.conic.convex import ConvexTerms
 from mcot_cvx.conic.rows import Rows
 from mcot_cvx.conic.transport import Figures, Transport
 from mcot_cvx.lowering.answer import Answer, relative_gap
+from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.model.data import Array
 
 _SMALL_BUDGET = 1e-3  # overspending is measured against the budget, or against this if that is more

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcot_cvx.conic.checks import Bound, Judge, Verdict
 from mcot_cvx.conic.solvers import Runner
-from mcot_cvx.conic.step import ModelStep
+from mcot_cvx.dual.proximal import ModelStep
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.model.data import Array
 

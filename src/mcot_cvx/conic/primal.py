@@ -7,20 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mcot_cvx.conic.cells import CellTransport
-from mcot_cvx.conic.chain import ChainTransport
 from mcot_cvx.conic.rows import Rows
-from mcot_cvx.conic.transport import Terms, Transport
-from mcot_cvx.lowering.program import Limits, Program
+from mcot_cvx.conic.transport import Terms, transport_of
+from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.convex import state
 from mcot_cvx.model.data import Array
 
 # Maps the scaled rows of convex sets and penalties to their objective and constraints.
 Inline = Callable[[Any], tuple[Any, list[Any]]]
-
-
-def transport_of(program: Program) -> Transport:
-    return ChainTransport(program) if program.declaration.choice.axes else CellTransport(program)
 
 
 def to_cvxpy(limits: Limits, *, epsilon: float | None, kl_budget: float | None) -> Any:

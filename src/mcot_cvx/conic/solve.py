@@ -7,14 +7,15 @@ import cvxpy as cp
 import numpy as np
 
 from mcot_cvx.conic.checks import Bound, Judge, Verdict
-from mcot_cvx.conic.convex import ConvexTerms
 from mcot_cvx.conic.phase_one import with_room
 from mcot_cvx.conic.polish import polished
-from mcot_cvx.conic.primal import Primal, transport_of
+from mcot_cvx.conic.primal import Primal
 from mcot_cvx.conic.rows import Rows
 from mcot_cvx.conic.solvers import Runner, read_solver
+from mcot_cvx.conic.transport import transport_of
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.lowering.answer import Answer, Infeasible
+from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options

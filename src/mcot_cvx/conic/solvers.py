@@ -13,6 +13,7 @@ import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
+from mcot_cvx.backends.clarabel import clarabel_settings, outcome
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import suggestion
 from mcot_cvx.options import Options
@@ -42,23 +43,6 @@ def read_solver(solver: Any, options: Options) -> str:
         if getattr(options, option) is not None and not names:
             raise ModelError(f"{option} cannot be passed on to solver={solver!r}. Leave out one of the two.")
     return str(name)
-
-
-def clarabel_settings(settings: Mapping[str, Any]) -> Any:
-    chosen = clarabel.DefaultSettings()
-    for name, value in {"verbose": False, "max_threads": 1, **settings}.items():
-        setattr(chosen, name, value)
-    return chosen
-
-
-def outcome(solver: Any) -> Any:
-    """Clarabel's solution, or None if it panicked, which Python does not count as an `Exception`."""
-    try:
-        return solver.solve()
-    except BaseException as error:
-        if type(error).__name__ != "PanicException":
-            raise
-        return None
 
 
 def _interruptibly(call: Callable[[], Any]) -> Any:

@@ -4,8 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
+from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.program import Program, recipe_for
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.space import part
+
+BYTES_A_CELL, BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
+OUTSIZED = 1e3  # times the usual cost, or a row's scale
+MOST_PRODUCTS = 5e10  # in one covariance
+WAY_OUT = "use method='dual' with a positive epsilon, which needs far less"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +77,22 @@ class Transport(Protocol):
 
     def kernel(self, plan: Array) -> Callable[[Chunk], Array]:
         """The plan as `Answer.kernel`."""
+
+
+def transport_of(program: Program) -> Transport:
+    return part(program.declaration.choice.space, "conic")(program)
+
+
+def require_room(declaration: Declaration) -> None:
+    """Refuse before lowering, which would itself take long, what is clearly too large."""
+    if BYTES_A_CELL * float(len(declaration.source)) * len(declaration.choice) > memory_budget():
+        cells = recipe_for(declaration).estimated_cells()
+        if BYTES_A_CELL * cells > 2 * memory_budget():
+            require_memory(BYTES_A_CELL * cells, f"The conic form of about {cells:,.0f} cells", WAY_OUT)
+
+
+def smallest(values: Array, total: float) -> Array:
+    """Marks the smallest values, as many as sum to at most `total`."""
+    order, marks = np.argsort(values), np.zeros(len(values), dtype=bool)
+    marks[order] = np.cumsum(values[order]) <= total
+    return marks

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from mcot_cvx.conic.balance import balanced
-from mcot_cvx.conic.cones import Cone, ConeForm, Found
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.feasibility.stage import Move, Stage
+from mcot_cvx.lowering.convex.balance import balanced
+from mcot_cvx.lowering.convex.cones import Cone, ConeForm, Found
 from mcot_cvx.model.convex import state
 from mcot_cvx.model.data import Array
 

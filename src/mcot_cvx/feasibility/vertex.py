@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.feasibility.question import Finding, Proof, Question
-from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 
 _FEWEST_FEATURES = 700
 _CELLS_A_FEATURE = 300
@@ -83,7 +83,7 @@ def _table(program: Program) -> tuple[Any, Any, Array] | None:
 
 
 def _chunk_table(chunk: Any, entries_a_cell: float) -> tuple[Any, Any, Array] | None:
-    if not isinstance(chunk, Chunk):
+    if not isinstance(chunk, TableChunk):
         return None
     cells, blocks, room = chunk.cells, [], entries_a_cell * chunk.cells.size
     for operator in chunk.operators:

@@ -1,83 +1,35 @@
 """The numeric problem that both compilers read."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.chain.chunk import ChainChunk
-from mcot_cvx.lowering.chain.features import ChainFeatures
-from mcot_cvx.lowering.chain.population import ChainPopulation
-from mcot_cvx.lowering.chain.recipe import ChainRecipe
-from mcot_cvx.lowering.chunk import Chunk, Recipe
-from mcot_cvx.lowering.features import Features
+from mcot_cvx.lowering.chunk import Chunk, Recipe, Summary
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.lowering.remote import RemotePopulation
-from mcot_cvx.model.chain import ChainTable
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
 from mcot_cvx.model.moment_values import constant_term, parameters_in, precision_in
 from mcot_cvx.model.partitioned import PartitionedTable
+from mcot_cvx.model.space import part
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
+_COST_PICKS = 2000  # cells, at least, from which the typical cost is taken
 _LEAST_EXPONENT = 1075  # of a float64, negated
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
 
 
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """Sums over all rows, under the plan that spreads each row evenly over its allowed cells."""
-
-    cells: int
-    offset: Array  # the constant part of each feature's mean, which the operators leave out
-    magnitudes: Array  # the means of |f| and of f², stacked
-    least_cost: float  # with every row on its cheapest cell
-    dearest: float  # the largest extra cost of any cell
-    log_costs: Array  # the weighted sum of the log of each row's typical extra cost, and its weight
-
-    def __add__(self, other: "Summary") -> "Summary":
-        total = Summary(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
-        return replace(total, dearest=max(self.dearest, other.dearest))
-
-    @property
-    def typical_cost(self) -> float:
-        """What a move away from the cheapest cell usually costs; a few huge costs hardly change it."""
-        return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else self.dearest
-
-
-def summarise(chunk: Chunk | ChainChunk, picks: int = 1) -> Summary:
-    """`picks` cells of each row stand for its costs. Which ones does not depend on how the rows were chunked."""
-    if isinstance(chunk, ChainChunk):
-        return Summary(**chunk.summary())
-    cells, positions = chunk.cells, chunk.rows.positions
-    counts, positions = cells.counts, np.arange(cells.rows) if positions is None else positions
-    places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
-    cost = chunk.cost[cells.starts[:-1] + (places * counts).astype(np.int64)]
-    share = chunk.weights * (cost > 0)
-    return Summary(
-        cells=cells.size,
-        offset=chunk.offset,
-        magnitudes=chunk.magnitudes(cells.from_rows(chunk.weights / counts)),
-        least_cost=float(chunk.weights @ chunk.row_cost),
-        dearest=float(chunk.cost.max()),
-        log_costs=np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()]),
-    )
-
-
-def _next_best_costs(chunk: Chunk | ChainChunk) -> Array:
+def _next_best_costs(chunk: Chunk) -> Array:
     """The weight of the rows, by the binary exponent of what their next-best cell costs extra."""
-    if isinstance(chunk, ChainChunk):
-        extra = chunk.next_best
-    else:
-        is_move = chunk.cost > 1e-12 * chunk.cells.from_rows(np.abs(chunk.row_cost))
-        extra = chunk.cells.by_row(np.minimum, np.where(is_move, chunk.cost, np.inf))
+    extra, weights = chunk.next_best()
     has_one = extra < np.inf
-    return np.bincount(np.frexp(extra[has_one])[1] + _LEAST_EXPONENT, chunk.weights[has_one], 2 * _LEAST_EXPONENT)
+    return np.bincount(np.frexp(extra[has_one])[1] + _LEAST_EXPONENT, weights[has_one], 2 * _LEAST_EXPONENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,31 +176,18 @@ class Limits:
         return float((excess[broken] / size[broken]).max())
 
 
-def estimated_cells(declaration: Declaration) -> float:
-    """About how many cells lowering would keep, from a few rows. Zero where only lowering can tell."""
-    source = declaration.source
-    if isinstance(declaration.choice, ChainTable):
-        return 0.0
-    rows = source.specimen
-    sample = rows.take(
-        np.linspace(0, len(rows) - 1, min(len(rows), 8 + 100_000 // len(declaration.choice))).astype(int)
-    )
-    return len(source) * Recipe(declaration, Features({})).lower(sample, 1.0).cells.size / len(sample)
+def recipe_for(declaration: Declaration) -> Recipe:
+    return part(declaration.choice.space, "lowering").of(declaration)
 
 
 def lower(declaration: Declaration) -> Program:
-    moments, source = {entry.title: entry.sides for entry in declaration.requirements}, declaration.source
+    recipe, source = recipe_for(declaration), declaration.source
     population: Population
-    if isinstance(declaration.choice, ChainTable):
-        chained = ChainRecipe(declaration, ChainFeatures(moments))
-        population = ChainPopulation(chained, source, source.total_weight)
-        return assemble(chained, population, population.sum(summarise))
-    recipe = Recipe(declaration, Features(moments))
     if isinstance(source, PartitionedTable):
         population = RemotePopulation(recipe, source)
     else:
         population = LocalPopulation(recipe, source, source.total_weight)
-    return assemble(recipe, population, population.sum(summarise, 1 + 2000 // len(source)))
+    return assemble(recipe, population, population.sum(methodcaller("summary", 1 + _COST_PICKS // len(source))))
 
 
 def assemble(recipe: Recipe, population: Population, summary: Summary) -> Program:

@@ -8,8 +8,6 @@ from typing import Any, Literal
 import numpy as np
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.chain import ChainTable
-from mcot_cvx.model.chain_steps import factors, summands
 from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
 from mcot_cvx.model.data import listing, suggestion
 from mcot_cvx.model.expressions import Expr, Index, as_expression, require_numbers
@@ -18,7 +16,7 @@ from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.moment_values import means_in, parameters_in
 from mcot_cvx.model.moments import Moment, bind
 from mcot_cvx.model.parameters import Parameter, read_value
-from mcot_cvx.model.populations import Choice, Source, table_of
+from mcot_cvx.model.populations import Choice, Source, StepsTable, table_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import children_first
 
@@ -83,6 +81,11 @@ class Declaration:
             values[name] = read_value(value, f"Parameter {name!r}")
         return values
 
+    def require_rows(self, use: str, way_out: str = "") -> None:
+        """Refuse `use` if the source or the choice can only be sampled."""
+        self.source.require_rows(use, way_out)
+        self.choice.require_rows(use, way_out)
+
     def require_known_groups(self, rows: Table) -> None:
         """A new row in a group that the source lacks has no multiplier to answer to."""
         for mean in means_in(*(side for entry in self.requirements for side in entry.sides)):
@@ -105,8 +108,8 @@ def declare(
     if not isinstance(x, Source) or not isinstance(y, Choice):
         raise ModelError(f"A Problem takes a Source and then a Choice, not {type(x).__name__} and {type(y).__name__}.")
     source, choice = table_of(x), table_of(y)
-    if isinstance(choice, ChainTable):
-        _check_starts(source, choice)
+    if isinstance(choice, StepsTable):
+        choice.require_source(source)
     requirements: dict[str, Requirement] = {}
     for argument, entries in {"constraints": constraints, "penalties": penalties}.items():
         if not isinstance(entries, Mapping | None):
@@ -172,11 +175,11 @@ def _bind(moment: Any, source: Table, choice: Table, where: str) -> Moment:
         raise ModelError(f"{where} must be a moment, made with E() or total(), not `{moment}`.")
     moment = bind(moment, source)
     for mean in means_in(moment):
-        _require_own_tables(mean.expression, source, choice, where)
+        require_own_tables(mean.expression, source, choice, where)
         if mean.by is not None:
-            _require_own_tables(mean.by, source, choice, where)
-        if choice.axes:
-            summands(mean.expression, where)
+            require_own_tables(mean.by, source, choice, where)
+        if isinstance(choice, StepsTable):
+            choice.require_sum(mean.expression, where)
     return moment
 
 
@@ -191,23 +194,16 @@ def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
             f"{argument}= needs one value per row and choice, but `{expression}` still ranges over {names}. "
             "End it in .sum(index), or use sqdist() for vectors."
         )
-    _require_own_tables(expression, table_of(x), table_of(y), f"{argument}=")
-    if steps and argument == "cost":
-        summands(expression, "cost=")
-    elif steps:
-        factors(expression, f"{argument}=", is_condition=argument == "allowed")
+    require_own_tables(expression, table_of(x), table_of(y), f"{argument}=")
+    if isinstance(choice := table_of(y), StepsTable):
+        if argument == "cost":
+            choice.require_sum(expression, "cost=")
+        else:
+            choice.require_product(expression, f"{argument}=", is_condition=argument == "allowed")
     return expression
 
 
-def _check_starts(source: Table, chain: ChainTable) -> None:
-    if source.specimen is not source:
-        raise ModelError("A Chain needs a Source whose rows are in memory, not a sampled one or one on Dask.")
-    if isinstance(chain.start, Expr):
-        _require_own_tables(chain.start, source, chain, "start=")
-    chain.starts(source)
-
-
-def _require_own_tables(expression: Expr, source: Table, choice: Table, where: str) -> None:
+def require_own_tables(expression: Expr, source: Table, choice: Table, where: str) -> None:
     for used, own in ((expression.source, source), (expression.choice, choice)):
         if used is not None and used.token != own.token:
             raise ModelError(

@@ -79,6 +79,10 @@ class PartitionedTable(Table):
             raise ModelError("The Dask client that holds this Source is closed. Declare the Source again.")
         return self.client.gather([self.client.submit(function, part, *arguments, pure=False) for part in futures])
 
+    def require_method(self, method: str) -> None:
+        if method == "sampled":
+            raise ModelError("method='sampled' cannot draw from a Source on Dask; use 'dual', or a SampledSource.")
+
     @property
     def specimen(self) -> Table:
         return self._specimen

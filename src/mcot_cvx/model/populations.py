@@ -10,7 +10,7 @@ import pandas as pd
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import listing
-from mcot_cvx.model.expressions import Column
+from mcot_cvx.model.expressions import Column, Expr
 from mcot_cvx.model.partitioned import PartitionedTable, is_dask_frame
 from mcot_cvx.model.table import Table, read_table
 from mcot_cvx.model.tree import Frozen
@@ -87,6 +87,19 @@ class Choice(Symbols):
         count = math.prod(len(values) for values in axes.values())
         require_memory(24.0 * count * (len(axes) + 1), f"A grid of {count:,} choices")
         return cls(pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False))
+
+
+class StepsTable(Table):
+    """The table of a choice that unfolds over steps. It limits what a problem may ask of it."""
+
+    def require_source(self, source: Table) -> None:
+        """Refuse rows that cannot start out."""
+
+    def require_sum(self, expression: Expr, where: str) -> None:
+        """Refuse a cost or a feature that is not a sum over the steps."""
+
+    def require_product(self, expression: Expr, where: str, is_condition: bool) -> None:
+        """Refuse an `allowed` or a `reference` that does not apply step by step."""
 
 
 def table_of(symbols: Symbols) -> Table:

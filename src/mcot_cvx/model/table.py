@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 from uuid import uuid4
 
 import numpy as np
@@ -19,7 +19,13 @@ class ColumnError(ModelError, AttributeError):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Columns, row labels and raw weights. A subset of the rows is again a Table with the same `token`."""
+    """Columns, row labels and raw weights. A subset of the rows is again a Table with the same `token`.
+
+    Another kind of source or choice is a subclass, which says what it cannot do by overriding a `require_` method.
+    """
+
+    space: ClassVar[str] = "table"  # see `model.space`
+    has_rows: ClassVar[bool] = True
 
     symbol: Literal["x", "y"]
     columns: Mapping[Hashable, Any]  # as given: NumPy or pandas arrays
@@ -41,6 +47,16 @@ class Table:
     def axes(self) -> tuple[Any, ...]:
         """The indexes that every column ranges over: the steps of a chain, and otherwise none."""
         return ()
+
+    @property
+    def size_text(self) -> str:
+        return f"{len(self):,} {'rows' if self.symbol == 'x' else 'choices'}"
+
+    def require_rows(self, use: str, way_out: str = "") -> None:
+        """Refuse a use that needs the list of rows, if there is none."""
+
+    def require_method(self, method: str) -> None:
+        """Refuse a method of `Problem.solve` that cannot take this table."""
 
     @cached_property
     def total_weight(self) -> float:

@@ -22,7 +22,8 @@ from mcot_cvx.plot._canvas import (
     text,
     whole_ticks,
 )
-from mcot_cvx.results.solution import Solution
+from mcot_cvx.problem import problem_of
+from mcot_cvx.results.solution import Solution, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,13 +73,13 @@ def moments(solution: Solution, what: str | Moment | None = None, *, ax: "Axes |
 
 def _family(solution: Solution, what: Any) -> _Family:
     def measured(moment: Moment, title: str) -> _Family:
-        moment = solution._declaration.bind(moment, "What plot.moments() draws")
+        moment = record_of(solution).declaration.bind(moment, "What plot.moments() draws")
         values = np.reshape(np.asarray(solution.evaluate(moment)), shape_of(moment.indexes))
         return _Family(title, str(moment), moment.indexes, values)
 
     if isinstance(what, Moment):
         return measured(what, "")
-    entries = {entry.name: entry for entry in solution._declaration.requirements}
+    entries = {entry.name: entry for entry in record_of(solution).declaration.requirements}
     name = next(iter(entries)) if what is None and len(entries) == 1 else what
     if not isinstance(name, str) or name not in entries:
         raise ModelError(
@@ -86,7 +87,7 @@ def _family(solution: Solution, what: Any) -> _Family:
             f"{suggestion(what, list(entries))}"
         )
     side = measured(entries[name].sides[0], name)
-    written = None if solution._problem is None else solution._problem.constraints.get(name)
+    written = None if (problem := problem_of(solution)) is None else problem.constraints.get(name)
     written = written.constraint if isinstance(written, Soft) else written
     if not isinstance(written, Constraint):
         return side

@@ -14,7 +14,7 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Column, Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.plot._canvas import axes_or_new, name_ticks, require_solution, set_title, text, whole_ticks
-from mcot_cvx.results.solution import Solution
+from mcot_cvx.results.solution import Solution, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def plan(
     from matplotlib.colors import PowerNorm
 
     require_solution(solution, "plan")
-    mass, declaration = solution.plan(), solution._declaration
+    mass, declaration = solution.plan(), record_of(solution).declaration
     across, up = _bins(declaration.source, x), _bins(declaration.choice, y)
     image = (across.summation() @ mass @ up.summation().T).toarray().T
     ax = axes_or_new(ax)

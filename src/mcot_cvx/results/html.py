@@ -1,35 +1,31 @@
 """Problems and solutions in a notebook. Every piece of text is escaped in one place, `_cell`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
-from mcot_cvx.model.declaration import Requirement
+from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.results.display import price_summary
-
-if TYPE_CHECKING:
-    from mcot_cvx.problem import Problem
-    from mcot_cvx.results.solution import Solution
+from mcot_cvx.results.record import Figures, Record
 
 _MOST_LINES, _MOST_CHARACTERS = 30, 400
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset what stands between two dollar signs
 
 
-def problem_html(problem: "Problem") -> str:
-    parts = {"minimise": problem.cost, "allowed": problem.allowed, "reference": problem.reference}
-    given = problem.constraints | problem.penalties
-    terms = [(entry.name, str(given[entry.name]), _members(entry)) for entry in problem._declaration.requirements]
+def problem_html(title: str, declaration: Declaration, given: Mapping[str, object]) -> str:
+    """`given` holds the constraints and penalties as they were written."""
+    parts = {"minimise": declaration.cost, "allowed": declaration.allowed, "reference": declaration.reference}
+    terms = [(entry.name, str(given[entry.name]), _members(entry)) for entry in declaration.requirements]
     return _page(
-        repr(problem).partition("\n")[0],
+        title,
         _table((), [(name, str(part)) for name, part in parts.items() if part is not None]),
         _table(("name", "requirement", "members"), terms),
     )
 
 
-def solution_html(solution: "Solution") -> str:
+def solution_html(text: str, solution: Figures, record: Record, value_stderr: float) -> str:
     stats, value = solution.stats, f"{solution.value:.9g}"
     if stats.method == "sampled":
-        value = f"{solution.value:.5g} ± {solution.value_stderr:.2g} (standard error)"
+        value = f"{solution.value:.5g} ± {value_stderr:.2g} (standard error)"
     figures = [
         ("value", value),
         ("transport cost", f"{solution.transport_cost:.6g}"),
@@ -39,9 +35,9 @@ def solution_html(solution: "Solution") -> str:
         ("gap", f"{solution.gap:.1e}"),
         ("violation", f"{solution.violation:.1e}"),
     ]
-    prices = [(entry.name, *price_summary(solution, entry)) for entry in solution._declaration.requirements]
+    prices = [(entry.name, *price_summary(record, entry)) for entry in record.declaration.requirements]
     return _page(
-        repr(solution).partition("\n")[0],
+        text.partition("\n")[0],
         _table((), figures),
         _table(("name", "members priced", "largest multiplier"), prices),
     )

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +12,11 @@ from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.space import part
 from mcot_cvx.options import Options
-from mcot_cvx.results.plan import plan_of
-from mcot_cvx.results.solution import Solution, Stats
-
-if TYPE_CHECKING:
-    from mcot_cvx.sampled.estimate import Estimate
+from mcot_cvx.results.plan import Plan
+from mcot_cvx.results.record import Record, Stats
+from mcot_cvx.results.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,12 @@ class Call:
     warm_started: bool
 
 
-def solution_of(call: Call, program: Program, answer: Answer) -> Solution:
-    options = call.options
+def plan_of(program: Program, answer: Answer) -> Plan:
+    return part(program.declaration.choice.space, "results")(program, replace(answer, state=None))
+
+
+def solution_of(call: Call, plan: Plan) -> Solution:
+    options, program, answer = call.options, plan.program, plan.answer
     value = float(answer.transport_cost + (call.epsilon or 0.0) * answer.kl + answer.penalty)
     is_finite = np.isfinite(value) and np.isfinite(answer.multipliers).all()
     stats = Stats(
@@ -63,23 +66,7 @@ def solution_of(call: Call, program: Program, answer: Answer) -> Solution:
         violation=float(answer.violation),
         epsilon=float(answer.epsilon if call.epsilon is None else call.epsilon),
         stats=stats,
-        _declaration=call.declaration,
-        _parameters=call.parameters,
-        _multipliers=multipliers,
-        _plan=plan_of(program, replace(answer, state=None)),
-    )
-
-
-def solution_of_estimate(call: Call, estimate: "Estimate") -> Solution:
-    from mcot_cvx.results.estimated import EstimatedPlan
-
-    solution = solution_of(call, estimate.limits.program, estimate.answer)
-    is_whole = estimate.limits.program.declaration is call.declaration
-    return replace(
-        solution,
-        value_stderr=estimate.value_stderr,
-        _dual_stderrs=estimate.dual_stderrs,
-        _plan=solution._plan if is_whole else EstimatedPlan(call.declaration, estimate),
+        _record=Record(call.declaration, call.parameters, multipliers, plan),
     )
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from mcot_cvx.dual.gibbs import Tilt, tilted_sums
-from mcot_cvx.lowering.chain.chunk import ChainChunk
-from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.problem import program_of
+from mcot_cvx.spaces.chain.lowering.chunk import ChainChunk
+from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.testing.case import Case
 from mcot_cvx.testing.judging import TOL, require
 from mcot_cvx.verification.certificate import Certificate
@@ -21,7 +22,7 @@ class LogPartition:
     """
 
     def __init__(self, case: Case) -> None:
-        self._epsilon, self._program = case.epsilon, case.problem._program()
+        self._epsilon, self._program = case.epsilon, program_of(case.problem)
         self._optimum = Certificate(Statement.of(case.problem), case.solution, TOL)
         widths = np.concatenate([np.zeros(0), *(moments.widths.ravel() for moments in self._optimum.moments)])
         self._unit = np.where(widths > 0, widths, np.inf)
@@ -50,7 +51,7 @@ class LogPartition:
         return -(matrix @ sums.means + program.constants / self._unit), matrix @ sums.covariance @ matrix.T
 
 
-def _widest_row(chunk: Chunk | ChainChunk, prices: Array) -> float:
+def _widest_row(chunk: TableChunk | ChainChunk, prices: Array) -> float:
     if isinstance(chunk, ChainChunk):
         return float(-(chunk.least_scores(prices) + chunk.least_scores(-prices))[chunk.mix > 0].min(initial=0))
     scores = chunk.scores(prices)

@@ -17,7 +17,7 @@ from mcot_cvx.model.moment_values import means_in, moment_value
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.problem import Problem
-from mcot_cvx.verification.cells import Grid
+from mcot_cvx.spaces.table.certificate import Grid
 from mcot_cvx.verification.moments import magnitudes
 from mcot_cvx.verification.sums import Sums, key_of
 

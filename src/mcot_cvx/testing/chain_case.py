@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mcot_cvx.model.chain import Chain
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, declare
 from mcot_cvx.model.evaluation import combine, leaf_values
@@ -18,11 +17,12 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moments import Mean, Moment
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.tree import fold
-from mcot_cvx.problem import Problem
+from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.spaces.chain.certificate.sums import Trajectories
+from mcot_cvx.spaces.chain.model.chain import Chain
 from mcot_cvx.testing.case import Case, Ready, Witness, problem_with
 from mcot_cvx.testing.judging import TOL, certified, require
 from mcot_cvx.testing.rewriting import restated
-from mcot_cvx.verification.chain import Trajectories
 
 
 class _ChainWitness(Witness):
@@ -95,7 +95,7 @@ def all_paths(case: Case) -> None:
 
 def with_paths_listed(problem: Problem) -> Problem:
     """The declared trees are evaluated on whole paths, so nothing here relies on their being sums over steps."""
-    declaration, x = problem._declaration, problem.x
+    declaration, x = declaration_of(problem), problem.x
     source, chain = declaration.source, declaration.choice
     horizon, states = len(chain.axes[0]), len(chain)
     paths = np.array(list(itertools.product(range(states), repeat=horizon)))

@@ -14,6 +14,7 @@ from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.table import read_table
+from mcot_cvx.problem import declaration_of
 from mcot_cvx.testing.case import Case, Witness, problem_with
 from mcot_cvx.testing.features import random_choice, random_source
 from mcot_cvx.testing.judging import picked
@@ -138,13 +139,13 @@ def _fitted(case: Case, tighten: bool) -> Case:
     flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
     moves = {
         entry.name: [labelled(move, entry.indexes) for move in flat[entry.name].reshape(len(entry.sides), -1)]
-        for entry in case.problem._declaration.requirements
+        for entry in declaration_of(case.problem).requirements
         if entry.price == np.inf and flat[entry.name].any()
     }
 
     def terms(x: Any, y: Any, witness: Witness) -> dict[str, Any]:
         given = case.terms(x, y, witness)
-        for entry in problem_with(x, y, given, cost=0, epsilon=0)._declaration.requirements:
+        for entry in declaration_of(problem_with(x, y, given, cost=0, epsilon=0)).requirements:
             if entry.name in moves:
                 sides = [side - move for side, move in zip(entry.sides, moves[entry.name], strict=True)]
                 given = {**given, entry.name: restated(entry, sides)}

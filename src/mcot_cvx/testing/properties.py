@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcot_cvx.model.data import Array
-from mcot_cvx.problem import Problem
+from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.testing.calculus import derivatives, newton_convergence
 from mcot_cvx.testing.case import Case, problem_with
@@ -86,7 +86,7 @@ def units(case: Case) -> None:
     """The units of the cost and of each feature do not matter."""
     problem, rng = case.problem, np.random.default_rng(case.seed)
     cost_unit, terms = 10.0 ** rng.integers(-6, 7), {}
-    for entry in problem._declaration.requirements:
+    for entry in declaration_of(problem).requirements:
         unit = 10.0 ** rng.integers(-9, 10)
         terms[entry.name] = restated(entry, [in_other_units(side, unit) for side in entry.sides], unit, cost_unit)
     scaled = problem_with(
@@ -104,7 +104,7 @@ def units(case: Case) -> None:
 def repetition(case: Case) -> None:
     """A hard constraint may be stated twice."""
     constraints = case.problem.constraints
-    hard = [e.name for e in case.problem._declaration.requirements if e.kind != "penalty" and e.price == np.inf]
+    hard = [e.name for e in declaration_of(case.problem).requirements if e.kind != "penalty" and e.price == np.inf]
     twice = case.problem.replace(constraints=constraints | {f"{name} (again)": constraints[name] for name in hard})
     _require_same(case, twice, "repeated constraints")
 

@@ -8,6 +8,7 @@ import numpy as np
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.labels import member_text, size_of
+from mcot_cvx.results.solution import record_of
 from mcot_cvx.verification.lagrangian import Lagrangian, Statement, shaped
 from mcot_cvx.verification.moments import ROUNDING
 from mcot_cvx.verification.report import Check
@@ -21,7 +22,7 @@ class Certificate(Lagrangian):
 
     def __init__(self, statement: Statement, solution: Any, tol: float) -> None:
         epsilon = max(solution.epsilon, 0.0) if statement.epsilon is None else statement.epsilon
-        super().__init__(statement, statement.space.plan_of(solution), solution._multipliers, epsilon)
+        super().__init__(statement, statement.space.plan_of(solution), record_of(solution).multipliers, epsilon)
         self.solution, self.tol = solution, tol
 
     @property
@@ -85,7 +86,7 @@ class Certificate(Lagrangian):
         for moments in self.moments:
             entry = moments.entry
             used = self.multipliers[entry.name]
-            given = shaped(entry, self.solution._multipliers.get(entry.name))
+            given = shaped(entry, record_of(self.solution).multipliers.get(entry.name))
             signs.append(_named(entry, np.abs(given - used) * moments.sizes / self.unit))
             if entry.function is None:
                 paid = entry.price * moments.excess if entry.price < np.inf else 0.0

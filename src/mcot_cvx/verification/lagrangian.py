@@ -11,8 +11,8 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_term, means_in
-from mcot_cvx.verification.cells import Grid
-from mcot_cvx.verification.chain import Trajectories
+from mcot_cvx.model.space import part
+from mcot_cvx.problem import declaration_of
 from mcot_cvx.verification.moments import ROUNDING, measure, prices_of
 from mcot_cvx.verification.sums import Space
 
@@ -28,7 +28,7 @@ class Statement:
 
     @classmethod
     def of(cls, problem: Any, parameters: Mapping[Any, Any] | None = None) -> "Statement":
-        declaration = problem._declaration
+        declaration = declaration_of(problem)
         return cls(declaration, declaration.parameter_values(parameters), problem.epsilon, problem.kl_budget)
 
     def restricted_to(self, requirements: tuple[Requirement, ...]) -> "Statement":
@@ -36,7 +36,7 @@ class Statement:
 
     @cached_property
     def space(self) -> Space:
-        return Trajectories(self.declaration) if self.declaration.choice.axes else Grid(self.declaration)
+        return part(self.declaration.choice.space, "certificate")(self.declaration)
 
 
 class Lagrangian:
@@ -61,7 +61,7 @@ class Lagrangian:
     @cached_property
     def curved(self) -> Any:
         """The convex sets and penalties, if there are any. A linear problem is certified without CVXPY."""
-        if not (moments := [part for part in self.moments if part.entry.function is not None]):
+        if not (moments := [found for found in self.moments if found.entry.function is not None]):
             return None
         from mcot_cvx.verification.convex import Curved
 
@@ -121,9 +121,9 @@ class Lagrangian:
     def bound(self) -> float:
         """The dual function: no feasible plan has a lower value."""
         bound = self.sums.soft_minimum + self.curved_floor
-        for part in self.moments:
-            rest = part.bases if part.entry.function is None else part.bases - part.values
-            bound += _dot(self.multipliers[part.entry.name], rest)
+        for found in self.moments:
+            rest = found.bases if found.entry.function is None else found.bases - found.values
+            bound += _dot(self.multipliers[found.entry.name], rest)
         return bound - (self.epsilon * budget if (budget := self.statement.kl_budget) else 0.0)
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mcot_cvx.errors import McotError
-from mcot_cvx.problem import Problem
+from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.verification.verifier import verify
 
 _HERE = Path(__file__).parent
@@ -111,7 +111,7 @@ class _Watch:
         return None
 
     def _verify(self, problem: Problem, parameters: Any) -> None:
-        values = problem._declaration.parameter_values(parameters)
+        values = declaration_of(problem).parameter_values(parameters)
         self._last |= {problem.parameters[name]: value for name, value in values.items() if value is not None}
         known, key = self._results.setdefault(problem, {}), _fingerprint(values)
         if key in known:

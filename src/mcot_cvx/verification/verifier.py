@@ -6,9 +6,8 @@ from numbers import Real
 from typing import Any
 
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
-from mcot_cvx.model.samplers import require_rows
-from mcot_cvx.problem import Problem
-from mcot_cvx.results.solution import Solution
+from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.farkas import farkas_check
 from mcot_cvx.verification.lagrangian import Statement
@@ -59,7 +58,7 @@ def verify(
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"verify() takes a Problem, and then a Solution of it if you have one; got {_kind(problem)}.")
-    require_rows("verify()", problem._declaration.source, problem._declaration.choice)
+    declaration_of(problem).require_rows("verify()")
     if not (isinstance(tol, Real) and 1e-12 <= tol < 1):
         raise ModelError(f"tol must be a number from 1e-12 up to 1, not {tol!r}.")
     if not (max_conic_cells is None or (isinstance(max_conic_cells, Real) and max_conic_cells >= 0)):
@@ -78,7 +77,7 @@ def verify(
 def _statement_for(problem: Problem, solution: Solution, parameters: Mapping[Any, Any] | None) -> Statement:
     if not isinstance(solution, Solution):
         raise ModelError(f"The second argument of verify() is a Solution, not {_kind(solution)}.")
-    ours, theirs = problem._declaration, solution._declaration
+    ours, theirs = declaration_of(problem), record_of(solution).declaration
     if (ours.source.token, ours.choice.token) != (theirs.source.token, theirs.choice.token):
         raise ModelError("This solution is for another Source or Choice than the problem's.")
     ours.parameter_values(parameters)

@@ -1,0 +1,1 @@
+"""Calling third-party solvers safely in the user's process."""

@@ -1,0 +1,1 @@
+"""The functions of `Convex` and `Penalty` in cone form. This imports CVXPY."""

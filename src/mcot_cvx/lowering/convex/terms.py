@@ -1,0 +1,137 @@
+"""All of a program's convex sets and penalties, as one convex function `h` of their rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.answer import Infeasible
+from mcot_cvx.lowering.convex.balance import balanced
+from mcot_cvx.lowering.convex.cones import Cone, ConeForm, Found
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.convex import state
+from mcot_cvx.model.data import Array
+
+
+class ConvexTerms:
+    """`h(v)` is the penalties' value, or infinity outside the sets, at `v = matrix @ means / scale`.
+
+    The functions are canonicalised once. `form` has `v` first among its variables.
+    """
+
+    def __init__(self, limits: Limits) -> None:
+        program = limits.program
+        self._entries = [entry for entry in program.declaration.requirements if entry.function is not None]
+        self._scale, self._origin = limits.scale[~program.is_linear], -limits.bounds[~program.is_linear]
+        self.size, self._stated = len(self._scale), state(self._entries)
+        self.form = self._canonical()
+        scaled = self.form.counted_from(self.padded(self._origin)).in_units(self.padded(self._scale, 1.0))
+        self.form = balanced(scaled, self.size)
+        self.steepness = float(max(np.abs(self.form.linear).max(), abs(self.form.quadratic).max()))
+
+    @classmethod
+    def of(cls, limits: Limits) -> "ConvexTerms | None":
+        """None if all is linear. Raises `Infeasible` if the sets are empty."""
+        if limits.program.is_linear.all():
+            return None
+        terms = cls(limits)
+        terms._require_a_minimum()
+        return terms
+
+    def _titles(self, kinds: tuple[str, ...] = ("convex", "penalty")) -> str:
+        return " and ".join(entry.title for entry in self._entries if entry.kind in kinds)
+
+    def _canonical(self) -> ConeForm:
+        try:
+            form = ConeForm.of(self._stated.penalty, self._stated.rules, self._stated.moments)
+        except (cp.SolverError, ValueError, NotImplementedError) as error:
+            raise ModelError(f"CVXPY cannot put {self._titles()} in conic form: {error}") from error
+        numbers = (form.quadratic.data, form.linear, form.constant, form.matrix.data, form.offsets)
+        if not all(np.isfinite(part).all() for part in numbers):
+            raise ModelError(f"There is an infinite number in {self._titles()}, other than a bound that always holds.")
+        return form
+
+    def padded(self, values: Array, rest: float = 0.0) -> Array:
+        """Values for the rows, extended over the auxiliary variables."""
+        return np.concatenate([values, np.full(len(self.form.linear) - self.size, rest)])
+
+    def _require_a_minimum(self) -> None:
+        form, unit = self.form, self.steepness or 1.0
+        pull = sparse.diags_array(self.padded(np.ones(self.size)))
+        found = replace(form, quadratic=form.quadratic / unit + pull, linear=form.linear / unit).solve(1e-6)
+        if found.status == "PrimalInfeasible":
+            raise Infeasible
+        if found.status == "DualInfeasible":
+            raise ModelError(
+                f"The problem is unbounded: an auxiliary variable lets {self._titles(('penalty',))} fall without "
+                "limit. Bound that variable."
+            )
+
+    def inline(self, rows: Any) -> tuple[Any, list[Any]]:
+        """The penalty, up to a constant, and the constraints, on a CVXPY expression for `v`."""
+        others = len(self.form.linear) - self.size
+        return self.form.for_cvxpy(cp.hstack([rows, cp.Variable(others)]) if others else rows)
+
+    def distance(self, point: Array) -> float:
+        """How far a point is from the sets, in its worst row."""
+        if not self.form.cones:
+            return 0.0
+        form, width = self.form, len(self.form.linear) + 1
+        radius = np.concatenate([np.zeros(len(form.offsets)), -np.ones(2 * self.size)])
+        near = self._near(point, 0.0)
+        matrix, linear = sparse.hstack([near.matrix, sparse.csr_array(radius[:, None])]), np.eye(1, width, width - 1)[0]
+        found = ConeForm(sparse.csr_array((width, width)), linear, 0.0, matrix, near.offsets, near.cones).solve()
+        return max(float(np.abs(found.x[: self.size] - point).max()), 0.0 if found.error <= 1e-8 else found.error)
+
+    def value(self, point: Array) -> float:
+        """The penalties at a point or, if they cannot be read off there, at the nearest point where they can."""
+        if not self._stated.has_auxiliary_penalty:
+            self._stated.moments.value = self._origin + self._scale * point
+            with np.errstate(all="ignore"):
+                if np.isfinite(value := float(self._stated.penalty.value)):
+                    return value
+        return self.form.objective(
+            self._least(np.zeros(self.size), point, 1.01 * self.distance(point) + 1e-12, self.steepness).x
+        )
+
+    def conjugate(self, multipliers: Array, centre: Array) -> float:
+        """The most that `multipliers · v - h(v)` can be, with each row within one of its spreads of `centre`.
+
+        Without that box the least rounding in the multipliers of an unbounded set would make it infinite. With
+        it the dual bound holds for all plans that near, and by convexity a plan that is best among those is best.
+        """
+        unit = float(np.abs(multipliers).max()) + 1e-6 * self.steepness or 1.0
+        found = self._least(multipliers, centre, 1.0, unit)
+        if not found.error <= 1e-6:
+            return np.inf
+        return float(multipliers @ found.x[: self.size] - self.form.objective(found.x) + unit * found.gap)
+
+    def normal(self, direction: Array, centre: Array) -> tuple[Array, float]:
+        """A direction near the given one in which the sets are bounded, and the most of `direction · v` in them."""
+        unit, softness = float(np.abs(direction).max()), 1e-3
+        if not (unit > 0 and self.form.cones):
+            return np.zeros(self.size), 0.0
+        pull, linear = self.padded(np.full(self.size, softness)), self.padded(-direction / unit - softness * centre)
+        found = replace(self.form, quadratic=sparse.diags_array(pull), linear=linear).solve()
+        point = found.x[: self.size]
+        normal = direction - unit * softness * (point - centre)
+        # The margin covers the solver's error, which is all that is left of a direction that the sets do not bound.
+        margin = unit * (found.gap + 1e-9 + 10 * found.error * np.abs(point).sum())
+        return normal, float(normal @ point + margin) if found.error <= 1e-8 else np.inf
+
+    def _near(self, centre: Array, radius: float) -> ConeForm:
+        form, picks = self.form, sparse.eye_array(self.size, len(self.form.linear))
+        return replace(
+            form,
+            matrix=sparse.vstack([form.matrix, picks, -picks]),
+            offsets=np.concatenate([form.offsets, radius + centre, radius - centre]),
+            cones=[*form.cones, Cone("nonneg", 2 * self.size)],
+        )
+
+    def _least(self, multipliers: Array, centre: Array, radius: float, unit: float) -> Found:
+        form, unit = self._near(centre, radius), unit or 1.0
+        linear = (form.linear - self.padded(multipliers)) / unit
+        return replace(form, quadratic=form.quadratic / unit, linear=linear).solve()

@@ -1,0 +1,61 @@
+"""The data of a result: the figures that a user reads, and the record that the package keeps behind them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.results.plan import Plan
+
+
+@dataclass(frozen=True)
+class Stats:
+    """How a solve went.
+
+    Attributes
+    ----------
+    seconds
+        The whole call, including `lowering_seconds`, which is 0 when the lowered problem was reused.
+    cells, features, constraint_rows
+        The size of the lowered problem.
+    details
+        Figures particular to the method.
+    """
+
+    method: str
+    converged: bool
+    tol: float
+    iterations: int
+    seconds: float
+    lowering_seconds: float
+    warm_started: bool
+    cells: int
+    features: int
+    constraint_rows: int
+    details: Mapping[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Figures:
+    """The numbers of a `Solution`, which documents them."""
+
+    value: float
+    transport_cost: float
+    kl: float
+    penalty: float
+    gap: float
+    violation: float
+    epsilon: float
+    stats: Stats
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    declaration: Declaration
+    parameters: Mapping[str, Any]
+    multipliers: Mapping[str, Array]  # by name, shaped (sides, *indexes)
+    plan: Plan
+    dual_stderrs: Mapping[str, Array] = field(default_factory=dict)  # by name, flat
+    problem: object = None  # see `problem.problem_of`
+    plan_at: Callable[[float], Plan] | None = None  # solves at another epsilon, if the problem declares none

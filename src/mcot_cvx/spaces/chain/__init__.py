@@ -1,0 +1,1 @@
+"""Choices that are the paths of a Markov chain."""

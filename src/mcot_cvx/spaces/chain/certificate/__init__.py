@@ -1,0 +1,5 @@
+"""Sums over paths, from the declaration alone."""
+
+from mcot_cvx.spaces.chain.certificate.sums import Trajectories
+
+PART = Trajectories

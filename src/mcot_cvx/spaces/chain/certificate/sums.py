@@ -1,0 +1,203 @@
+"""Sums over a plan on a Chain, from the declared expressions and the solution's transition matrices alone."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.config import memory_budget
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.expressions import Column, Expr, Matrix
+from mcot_cvx.model.labels import shape_of, size_of
+from mcot_cvx.model.moments import Mean
+from mcot_cvx.model.table import Table
+from mcot_cvx.model.tree import walk
+from mcot_cvx.spaces.chain.certificate.paths import Paths, steps_of
+from mcot_cvx.spaces.chain.model.chain import ChainTable
+from mcot_cvx.spaces.chain.model.steps import entries, summands
+from mcot_cvx.verification.sums import MeanSums, Prices, Sums, key_of
+
+_CHUNK_BYTES = 128e6
+_BYTES_PER_NUMBER = 80
+_OUTLIER = 100  # times the lower quartile
+
+
+class Trajectories:
+    """The `Space` of a problem on a Chain. A plan is a policy: `groups`, and `stacked(row)` for its matrices."""
+
+    def __init__(self, declaration: Declaration) -> None:
+        self._declaration, self._chain = declaration, cast(ChainTable, declaration.choice)
+        self._steps = steps_of(self._chain)
+        self._ends = np.cumsum([len(step.heads) for step in self._steps])
+
+    def size(self) -> int:
+        means = [node for entry in self._declaration.requirements for node in walk(*entry.sides)]
+        with np.errstate(all="ignore"):
+            batches = self._batches([node for node in means if isinstance(node, Mean)], [], weighed_only=False)
+            return sum(int((logs > -np.inf).sum()) for paths, _, _ in batches for logs in paths.log_reference)
+
+    def plan_of(self, solution: Any) -> Any:
+        return solution.kernel()
+
+    def distance(self, first: Any, second: Any) -> float:
+        """The largest over steps of the total variation between the flows."""
+        apart = np.zeros(len(self._steps))
+        with np.errstate(all="ignore"):
+            for paths, weights, mix in self._batches([], [first, second]):
+                flows = (paths.flows(mix, self._kernel(paths, plan)[0])[1] for plan in (first, second))
+                apart += [weights @ np.abs(a - b).sum(axis=1) for a, b in zip(*flows, strict=True)]
+        return float(apart.max()) / 2
+
+    def most_divergence(self) -> float:
+        with np.errstate(all="ignore"):
+            return -sum(
+                float(weights @ (mix * paths.reduced(0 * paths.cost, paths.log_reference)[0]).sum(axis=1))
+                for paths, weights, mix in self._batches([], [])
+            )
+
+    def sums(self, means: Sequence[Mean], plan: Any, prices: Prices, epsilon: float, *, with_cost: bool = True) -> Sums:
+        distinct = {key_of(mean): mean for mean in means}
+        by_mean = {key: np.zeros((len(MeanSums._fields), size_of(mean.indexes))) for key, mean in distinct.items()}
+        totals: dict[str, float] = defaultdict(float)
+        faults = np.zeros(2)
+        with np.errstate(all="ignore"):
+            for paths, weights, mix in self._batches(list(distinct.values()), [] if plan is None else [plan]):
+                kernel, found = self._kernel(paths, plan)
+                faults, (mass, flows) = np.maximum(faults, found), paths.flows(mix, kernel)
+                scores = np.zeros(mass.shape)
+                for key, mean in distinct.items():
+                    self._add_mean(by_mean[key], scores, mean, paths, weights, mass, prices.get(key))
+                for name, values in _row_figures(paths, mix, kernel, flows, scores, epsilon, with_cost).items():
+                    totals[name] += float(weights @ values)
+        shaped: dict[Hashable, MeanSums] = {
+            key: MeanSums(*by_mean[key].reshape(-1, *shape_of(mean.indexes))) for key, mean in distinct.items()
+        }
+        return Sums(shaped, marginal_error=float(faults[0]), stray_mass=float(faults[1]), **totals)
+
+    def _batches(
+        self, means: list[Mean], plans: list[Any], weighed_only: bool = True
+    ) -> Iterator[tuple[Paths, Array, Array]]:
+        """Rows that nothing here tells apart but their start are taken together: their paths, weight and starts."""
+        declaration, source, chain = self._declaration, self._declaration.source, self._chain
+        parts = [declaration.cost, declaration.allowed, declaration.reference]
+        parts += [part for mean in means for part in (mean.expression, mean.by)]
+        read = walk(*(part for part in parts if part is not None))
+        rows = np.flatnonzero((source.weights > 0) | (not weighed_only))
+        heads, alike = _alike(source, rows, read, plans)
+        widest = max(len(self._steps), *(size_of(node.indexes) for node in read))
+        numbers = int(min(_CHUNK_BYTES, memory_budget() / 4) // _BYTES_PER_NUMBER)
+        count, starts = max(1, numbers // max(widest * len(chain), self._ends[-1])), chain.starts(source)[rows]
+        for first in range(0, len(heads), count):
+            own, batch = (alike >= first) & (alike < first + count), rows[heads[first : first + count]]
+            mix, is_start = np.zeros((len(batch), len(chain))), np.zeros((len(batch), len(chain)), dtype=bool)
+            np.add.at(mix, (alike[own] - first, starts[own]), source.weights[rows[own]])
+            is_start[alike[own] - first, starts[own]] = True
+            weights, paths = mix.sum(axis=1), Paths(declaration, self._steps, source.take(batch), is_start)
+            yield paths, weights / source.total_weight, mix / weights[:, None]
+
+    def _kernel(self, paths: Paths, plan: Any) -> tuple[list[Array], Array]:
+        """The plan's probabilities on the open edges, its largest error in a state's mass and its stray mass."""
+        if plan is None:
+            return [np.exp(logs) for logs in paths.normalised(paths.log_reference)[1]], np.zeros(2)
+        states, kernel, faults = len(self._chain), [], np.zeros(2)
+        tails = np.concatenate([t * states + step.tails for t, step in enumerate(self._steps)])
+        heads = np.concatenate([step.heads for step in self._steps])
+        declared, undeclared = [], []
+        for row in paths.rows.positions:  # type: ignore[union-attr]
+            matrix = plan.stacked(int(row))
+            declared.append(matrix[tails, heads])
+            undeclared.append(np.diff(matrix.indptr) > np.bincount(tails, declared[-1] != 0, matrix.shape[0]))
+        is_off_chain = np.reshape(undeclared, (len(undeclared), -1, states))
+        for t, (step, given) in enumerate(
+            zip(self._steps, np.split(np.array(declared), self._ends[:-1], 1), strict=True)
+        ):
+            is_there = paths.is_open[t - 1] if t else paths.is_start
+            kept = np.where((paths.log_reference[t] > -np.inf) & (given >= 0), given, 0.0)
+            total, stray = step.leaving(np.add, kept), step.leaving(np.add, np.abs(given - kept))
+            stray += is_off_chain[:, t] * np.maximum(np.abs(1 - total), 1e-300)
+            faults = np.maximum(
+                faults, [np.abs(step.leaving(np.add, given) - 1)[is_there].max(), stray[is_there].max()]
+            )
+            kernel.append(np.nan_to_num(kept / total[:, step.tails]))
+        return kernel, faults
+
+    def _add_mean(
+        self, into: Array, scores: Array, mean: Mean, paths: Paths, weights: Array, mass: Array, price: Array | None
+    ) -> None:
+        """Add these rows to a mean's sums, and what its price adds to the cost of each node to `scores`."""
+        source, indexes = self._declaration.source, mean.expression.indexes
+        group, scale = np.zeros(len(weights), dtype=int), np.ones(1)
+        if mean.by is not None:
+            labels = mean.indexes[0].labels
+            group = labels.get_indexer(paths.rows.raw(mean.by.name))
+            scale = source.total_weight / np.bincount(labels.get_indexer(source.raw(mean.by.name)), source.weights)
+        scale = np.full(len(group), source.total_weight) if mean.is_total else scale[group]
+        for members, steps, values in entries(summands(mean.expression, "A moment"), indexes, paths.rows, self._chain):
+            is_open, places = paths.is_open[steps], group * size_of(indexes) + members[:, None]
+            lowest = np.where(is_open, values, np.inf).min(axis=2)
+            highest = np.where(is_open, values, -np.inf).max(axis=2)
+            base = np.clip(0, lowest, highest)
+            rest = np.where(is_open, values - base[..., None], 0.0)
+            sizes, here = np.abs(rest), mass[steps]
+            usual = np.minimum(sizes, _outlier(sizes)).sum(axis=2) / is_open.sum(axis=2)
+            found = MeanSums(base, (rest * here).sum(2), np.abs(base), (sizes * here).sum(2), usual, highest - lowest)
+            for total, by_row in zip(into, found, strict=True):
+                total += np.bincount(places.ravel(), (by_row * (weights * scale)).ravel(), len(total))
+            if price is not None and price.any():
+                for t, term in zip(steps, rest * (price.ravel()[places] * scale)[..., None], strict=True):
+                    scores[t] += term
+
+
+def _alike(source: Table, rows: Array, read: list[Expr], plans: list[Any]) -> tuple[Array, Array]:
+    """The first of each set of rows that agree, and each row's set. They go in the order of the plans' groups."""
+    names = {node.name for node in read if isinstance(node, Column) and node.source is not None}
+    keys = [*(plan.groups for plan in plans), *(source.values(name) for name in names), np.zeros(len(source))]
+    if any(isinstance(node, Matrix) for node in read):
+        keys.append(np.arange(len(source)))
+    codes = [pd.factorize(key[rows].ravel(), sort=key.dtype != object)[0].reshape(len(rows), -1) for key in keys]
+    table = np.hstack(codes).astype(">i8", order="C")  # whose bytes sort as its numbers do
+    return np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)[1:]
+
+
+def _outlier(sizes: Array) -> Array:
+    """For each term, the size beyond which a value counts as far above most of the others."""
+    flat = sizes.reshape(len(sizes), -1)
+    sample = flat[:, :: 1 + 2 * (flat.shape[1] // 1024)]
+    ordered = np.sort(np.where(sample > 0, sample, np.inf), axis=1)
+    return _OUTLIER * np.take_along_axis(ordered, (sample > 0).sum(axis=1, keepdims=True) // 4, axis=1)[..., None]
+
+
+def _row_figures(
+    paths: Paths, mix: Array, kernel: list[Array], flows: list[Array], scores: Array, epsilon: float, with_cost: bool
+) -> dict[str, Array]:
+    def from_starts(values: Array) -> Array:
+        return np.where(paths.is_start, mix * values, 0.0).sum(axis=1)
+
+    def along(flows: list[Array], values: list[Array]) -> Array:
+        return np.sum([np.where(f > 0, f * v, 0.0).sum(axis=1) for f, v in zip(flows, values, strict=True)], axis=0)
+
+    least, extra = paths.reduced(paths.cost * with_cost)
+    fixed, log_reference = paths.fixed * with_cost, paths.log_reference
+    soft_minimum, charged = paths.reduced(scores, extra)
+    soft_minimum = from_starts(soft_minimum)
+    if epsilon == np.inf:
+        soft_minimum += along(
+            paths.flows(mix, [np.exp(logs) for logs in paths.normalised(log_reference)[1]])[1], charged
+        )
+    elif epsilon > 0:
+        logits = [logs - values / epsilon for logs, values in zip(log_reference, charged, strict=True)]
+        soft_minimum -= epsilon * from_starts(paths.normalised(logits)[0])
+    moves = np.hstack(extra)
+    edges = sum((logs > -np.inf).sum(axis=1) for logs in log_reference)
+    is_move = moves > 1e-11 * np.abs(least).max(axis=1, keepdims=True)
+    return {
+        "least_cost": from_starts(least) + fixed.sum(axis=0),
+        "least_cost_size": from_starts(least) + np.abs(fixed).sum(axis=0),
+        "extra_cost": along(flows, extra),
+        "usual_cost": np.minimum(moves, _outlier((moves * is_move)[None])[0]).sum(axis=1) / edges,
+        "kl": along(flows, [np.log(p) - logs for p, logs in zip(kernel, log_reference, strict=True)]),
+        "soft_minimum": soft_minimum,
+    }

@@ -1,0 +1,5 @@
+"""The twisted chain."""
+
+from mcot_cvx.spaces.chain.dual.gibbs import ChainGibbs
+
+PART = ChainGibbs

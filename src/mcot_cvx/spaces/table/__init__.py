@@ -1,0 +1,1 @@
+"""Choices that are the rows of a table."""

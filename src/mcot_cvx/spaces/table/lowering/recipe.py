@@ -1,0 +1,155 @@
+"""Lowering rows on a table, in chunks that suit the cache and the memory budget."""
+
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from mcot_cvx.config import memory_budget, require_memory, settings, thread_count
+from mcot_cvx.errors import ModelError, TooLargeError
+from mcot_cvx.lowering.cells import Cells
+from mcot_cvx.lowering.chunk import CHUNK_BYTES, Recipe
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.table import Table
+from mcot_cvx.spaces.table.lowering import kernels
+from mcot_cvx.spaces.table.lowering.blocks import Site
+from mcot_cvx.spaces.table.lowering.chunk import TableChunk
+from mcot_cvx.spaces.table.lowering.features import TableFeatures
+from mcot_cvx.spaces.table.lowering.support import Support
+from mcot_cvx.spaces.table.lowering.values import Evaluator, widest
+
+_WORTH_A_THREAD = 20_000  # cells
+_NUMBERS_A_CELL = 10
+
+
+class NoChoiceError(ModelError):
+    """A row has no allowed choice."""
+
+
+class TableRecipe(Recipe):
+    features: TableFeatures
+
+    def __init__(self, declaration: Declaration, features: TableFeatures) -> None:
+        self.declaration, self.features = declaration, features
+        self.support = Support(declaration.allowed, declaration.choice)
+        self._choice_values: dict[bytes, Array] = {}
+        weights = declaration.choice.weights
+        self._is_offered = weights > 0
+        self._choice_weight = weights / weights.max()
+
+    @classmethod
+    def of(cls, declaration: Declaration) -> Self:
+        return cls(declaration, TableFeatures({entry.title: entry.sides for entry in declaration.requirements}))
+
+    def partition(self, rows: Table) -> list[slice]:
+        edges = np.linspace(0, len(rows), _chunk_count(self, rows) + 1).astype(int)
+        return [slice(*pair) for pair in pairwise(edges)]
+
+    def estimated_cells(self) -> float:
+        source, rows = self.declaration.source, self.declaration.source.specimen
+        count = min(len(rows), 8 + 100_000 // len(self.declaration.choice))
+        sample = rows.take(np.linspace(0, len(rows) - 1, count).astype(int))
+        return len(source) * TableRecipe(self.declaration, TableFeatures({})).lower(sample, 1.0).cells.size / count
+
+    def evaluator(self, rows: Table) -> Evaluator:
+        return Evaluator(rows, self.declaration.choice, self._choice_values)
+
+    def lower(self, rows: Table, total_weight: float) -> TableChunk:
+        values = self.evaluator(rows)
+        cells = self.support.cells(values)
+        _require_a_choice(rows, cells, "allowed=`{}` holds for no choice of positive weight", self.declaration.allowed)
+        cells, cell_log_weight, row_log_norm = self._reference(values, cells)
+        cost = values.on_cells(self.declaration.cost, cells)
+        if not np.isfinite(cost).all():
+            if (bad := np.isnan(cost) | (cost == -np.inf)).any():
+                advice = "Mend the data, or forbid the cell with allowed= or a cost of +inf."
+                values.refuse("The cost", self.declaration.cost, cells, cost, bad, advice)
+            kept = cost < np.inf
+            cells, cost = cells.keep(kept), cost[kept]
+            cell_log_weight = None if cell_log_weight is None else cell_log_weight[kept]
+            _require_a_choice(rows, cells, "the cost `{}` is +inf on all that are left", self.declaration.cost)
+        row_cost = np.empty(cells.rows)
+        kernels.subtract_row_minimum(cells.starts, cost, row_cost)
+        weights = rows.weights / total_weight
+        operators, offset = self.features.build(Site(values, cells, weights))
+        choice_log_weight = np.log(np.where(self._is_offered, self._choice_weight, 1))
+        return TableChunk(
+            rows,
+            cost,
+            offset,
+            cells,
+            weights,
+            row_cost,
+            cell_log_weight,
+            choice_log_weight,
+            row_log_norm,
+            operators,
+        )
+
+    def _reference(self, values: Evaluator, cells: Cells) -> tuple[Cells, Array | None, Array]:
+        reference = self.declaration.reference
+        if reference is None:
+            if self._choice_weight[self._is_offered].min() == 1:
+                return cells, None, np.log(cells.counts)
+            return cells, None, np.log(cells.grid(np.ones(cells.size)) @ self._choice_weight)
+        weight: Any = values.on_cells(reference, cells)
+        if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
+            values.refuse("reference=", reference, cells, weight, bad, "It must be finite and not negative.")
+        if not weight.all():
+            cells, weight = cells.keep(weight > 0), weight[weight > 0]
+            _require_a_choice(values.rows, cells, "reference=`{}` is zero on all that are left", reference)
+        log_weight = np.log(weight)
+        logs = log_weight + np.log(cells.from_choices(self._choice_weight))
+        top = cells.by_row(np.maximum, logs)
+        return cells, log_weight, top + np.log(cells.by_row(np.add, np.exp(logs - cells.from_rows(top))))
+
+
+def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -> None:
+    if len(empty := np.flatnonzero(cells.counts == 0)):
+        others = f" The same holds for at least {len(empty) - 1:,} more." if len(empty) > 1 else ""
+        raise NoChoiceError(
+            f"There is no allowed choice for {rows.describe(int(empty[0]))}: {reason.format(culprit)}.{others} "
+            "Remove the row or allow it a choice."
+        )
+
+
+def cells_per_row(recipe: TableRecipe, rows: Table) -> int:
+    """About how many choices a row is allowed, from a sample."""
+    choices = len(recipe.declaration.choice)
+    if recipe.declaration.allowed is None:
+        return choices
+    sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 16 + 4000 // choices)).astype(int))
+    return max(1, recipe.support.cells(recipe.evaluator(sample)).size // len(sample))
+
+
+def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
+    """Enough chunks to keep each one small and every thread busy. Refuses what cannot be done at all."""
+    declaration, blocks = recipe.declaration, recipe.features.blocks
+    choices = len(declaration.choice)
+    size = f"{len(rows):,} rows × {choices:,} choices"
+    per_cell = 8 * (2 + (declaration.reference is not None) + sum(block.numbers_per_cell() for block in blocks))
+    if (pairs := float(len(rows)) * choices) > settings.max_cells:
+        raise TooLargeError(
+            f"{size} is {pairs:.3g} cells, up to {pairs * per_cell / 1e9:,.0f} GB of memory, over the limit of "
+            f"{settings.max_cells:.3g} cells. Raise mcot_cvx.settings.max_cells to go on: what does not fit in "
+            "mcot_cvx.settings.memory_limit is then recomputed on every pass, which is slow."
+        )
+    parts = [part for part in (declaration.cost, declaration.allowed, declaration.reference) if part is not None]
+    width = max(map(widest, parts))
+    per_row = 8 * (sum(block.numbers_per_row() for block in blocks) + width)
+    require_memory(choices * (per_cell + 8 * width) + per_row, f"Even one row of {size}")
+    cells, is_small = choices, declaration.allowed is not None and pairs < 5 * _WORTH_A_THREAD
+    if not is_small:
+        cells = cells_per_row(recipe, rows)
+    if (numbers := float(len(rows)) * cells * per_cell / 8) > _NUMBERS_A_CELL * settings.max_cells:
+        raise TooLargeError(
+            f"The features of {size} are {numbers:.3g} numbers, {8 * numbers / 1e9:,.0f} GB of memory, over "
+            f"{_NUMBERS_A_CELL} times mcot_cvx.settings.max_cells. Raise that to have them recomputed on every pass."
+        )
+    threads = thread_count()
+    most_bytes = min(CHUNK_BYTES, memory_budget() / (16 * threads))
+    count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / most_bytes))
+    if not is_small:
+        count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))
+    return min(len(rows), count if count < threads else -(-count // threads) * threads)
