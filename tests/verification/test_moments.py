@@ -6,7 +6,7 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_term, means_in, moment_value
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.testing import cases
-from mcot_cvx.verification.moments import prices_of
+from mcot_cvx.verification.moments import coefficients_of
 from mcot_cvx.verification.sums import key_of
 
 
@@ -22,5 +22,5 @@ def test_prices_are_the_adjoint_of_the_moment_trees(case):
         for entry in entries
         for side, weight in zip(entry.sides, multipliers[entry.name], strict=True)
     )
-    backwards = sum(np.sum(price * leaves[key]) for key, price in prices_of(entries, multipliers).items())
+    backwards = sum(np.sum(price * leaves[key]) for key, price in coefficients_of(entries, multipliers).items())
     assert backwards == pytest.approx(forwards, abs=1e-9)

@@ -65,9 +65,9 @@ def local_model(problem: Problem, solution: Solution, moment: Moment | None) -> 
     side = np.where(np.minimum(up, down) > near, 0.0, np.where(multipliers - floor <= own.prices - multipliers, 1, -1))
     active, size, slack, side = matrix[rows], size[rows], slack[rows], side[rows]
     if problem.kl_budget is not None:
-        score, further = further[[-1]] + sparse.csr_array(tilt.prices[None]), further[:-1]
+        score, further = further[[-1]] + sparse.csr_array(tilt.coefficients[None]), further[:-1]
         deviation = np.sqrt(_variances(score, covariance))
-        if not deviation[0] > 1e-5 * (abs(score) @ sizes + abs(tilt.prices) @ sizes)[0]:
+        if not deviation[0] > 1e-5 * (abs(score) @ sizes + abs(tilt.coefficients) @ sizes)[0]:
             raise ModelError("Under this kl_budget the plan is too close to the linear programme's to have a Hessian.")
         active, size = sparse.vstack([active, score], format="csr"), np.append(size, deviation)
         slack, side = np.append(slack, 0.0), np.append(side, 0.0)

@@ -147,7 +147,7 @@ class _Ladder:
         elif len(self._statuses) == 2:  # there are plans, but perhaps only at a prohibitive price
             prices = judge.rows.price[judge.rows.price < np.inf]
             steepness = judge.convex.steepness if judge.convex else 0.0
-            self._unit = max(self._unit, judge.rows.limits.program.summary.dearest, steepness, *prices)
+            self._unit = max(self._unit, judge.rows.limits.program.summary.largest_cost, steepness, *prices)
         if verdict is not None:
             self._judge = replace(judge, rows=judge.rows.refitted(judge.transport.magnitudes(verdict.plan)))
 

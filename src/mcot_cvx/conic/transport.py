@@ -41,7 +41,7 @@ class Figures:
 
 
 class Transport(Protocol):
-    """A plan is an array that only its transport reads. `prices` are per feature."""
+    """A plan is an array that only its transport reads. `coefficients` are per feature."""
 
     def formulate(self, matrix: Any, epsilon: float | None, unit: float | None = None) -> Terms:
         """Variables, with `matrix @ means` as `rows`. An `epsilon` of None asks for `kl` apart from the cost.
@@ -57,11 +57,11 @@ class Transport(Protocol):
     def magnitudes(self, plan: Array) -> Array:
         """The mean of each |feature|."""
 
-    def respond(self, prices: Array, epsilon: float) -> tuple[float, Array]:
-        """The least `cost + prices · means + epsilon * kl`, and the plan that has it."""
+    def respond(self, coefficients: Array, epsilon: float) -> tuple[float, Array]:
+        """The least `cost + coefficients · means + epsilon * kl`, and the plan that has it."""
 
-    def least_score(self, prices: Array, epsilon: float) -> float:
-        """The least `prices · means + epsilon * kl`."""
+    def least_score(self, coefficients: Array, epsilon: float) -> float:
+        """The least `coefficients · means + epsilon * kl`."""
 
     def covariance(self, plan: Array, matrix: Any, with_kl: bool) -> Array | None:
         """The mean of the agents' own covariances of the rows, and of the log of plan over reference if asked.

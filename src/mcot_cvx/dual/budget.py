@@ -110,13 +110,13 @@ class _Search:
 
     def _larger(self, trial: _Trial, factor: float) -> float | None:
         """The next epsilon while the budget is overspent. Raises `Infeasible` once it is clear that none will do."""
-        answer, dearest = trial.answer, self._summary.dearest
+        answer, largest_cost = trial.answer, self._summary.largest_cost
         overspent = answer.kl - self.budget - self._allowance
-        # A plan that saves divergence costs at most `dearest` more, and this one is optimal.
-        if not self._is_priced.any() and not answer.failure and overspent > 2 * dearest / trial.epsilon:
+        # A plan that saves divergence costs at most `largest_cost` more, and this one is optimal.
+        if not self._is_priced.any() and not answer.failure and overspent > 2 * largest_cost / trial.epsilon:
             raise Infeasible
         pull = float(np.abs(answer.multipliers * self.limits.scale)[self._is_priced].sum())
-        cost = max(answer.transport_cost - self._summary.least_cost, self._summary.typical_cost, 1e-4 * dearest)
+        cost = max(answer.transport_cost - self._summary.least_cost, self._summary.typical_cost, 1e-4 * largest_cost)
         if trial.epsilon < _FLAT_ABOVE * (cost + pull):
             return trial.epsilon * factor
         if overspent > 0 and not answer.failure:
@@ -190,7 +190,7 @@ class _Search:
         if is_ample and relative(epsilon) <= self.options.tol:
             # So large a budget is best left out of the bound, which is then that of the linear programme.
             prices = program.matrix.T @ answer.multipliers
-            least = program.population.sum(tilted_sums, Tilt(0 * prices, epsilon, prices), False).anchor_cost
+            least = program.population.sum(tilted_sums, Tilt(0 * prices, epsilon, prices), False).absorbed_cost
             gap, epsilon = slackness + cost + float(prices @ answer.means) - least, 0.0
         violation = max(answer.violation, (answer.kl - self.budget) / max(self.budget, _SMALL_BUDGET))
         judged = replace(answer, epsilon=epsilon, gap=relative(gap), violation=violation)

@@ -1,4 +1,4 @@
-"""The optimal kernel for given prices on the features, and its sums, one chunk at a time."""
+"""The optimal kernel for given coefficients on the features, and its sums, one chunk at a time."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,31 +12,35 @@ from mcot_cvx.model.space import part
 
 @dataclass(frozen=True, eq=False)
 class Tilt:
-    """The kernel `T ∝ q exp(-(cost + (anchor + prices) · f) / epsilon)`.
+    """The kernel `T ∝ q exp(-(cost + (absorbed + coefficients) · f) / epsilon)`.
 
-    When epsilon is tiny, rounding in `prices · f` would shake the kernel from one iterate to the next.
-    The `anchor` holds the large, settled part of the prices. It is folded into the cost in exactly the same
-    way on every pass, so what is left is smooth in `prices`.
+    When epsilon is tiny, rounding in `coefficients · f` would shake the kernel from one iterate to the next.
+    `absorbed` holds the large, converged part of the coefficients. It is folded into the cost in exactly the same
+    way on every pass, so what is left is smooth in `coefficients`.
     """
 
-    prices: Array
+    coefficients: Array
     epsilon: float
-    anchor: Array | None = None
+    absorbed: Array | None = None
 
     def matches(self, other: "Tilt") -> bool:
         """Whether both give the same kernel but for rounding."""
-        noise = 1e-13 * np.abs(self.prices)
-        is_plain = self.anchor is None and other.anchor is None
-        return is_plain and self.epsilon == other.epsilon and bool((np.abs(self.prices - other.prices) <= noise).all())
+        noise = 1e-13 * np.abs(self.coefficients)
+        is_plain = self.absorbed is None and other.absorbed is None
+        return (
+            is_plain
+            and self.epsilon == other.epsilon
+            and bool((np.abs(self.coefficients - other.coefficients) <= noise).all())
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Weighted sums over rows. With an anchor, cost means the anchored cost less its least value in the row."""
+    """Weighted sums over rows. The cost includes any absorbed coefficients, less its least value in each row."""
 
     log_partition: float
     cost: float
-    anchor_cost: float  # those least values
+    absorbed_cost: float  # those least values
     means: Array
     covariance: Array | None
 
@@ -79,5 +83,5 @@ def tilted_magnitudes(chunk: Chunk, tilt: Tilt) -> Array:
     return _gibbs(chunk, tilt).magnitudes()
 
 
-def least_score(chunk: Chunk, prices: Array) -> float:
-    return chunk.least_score(prices)
+def least_score(chunk: Chunk, coefficients: Array) -> float:
+    return chunk.least_score(coefficients)

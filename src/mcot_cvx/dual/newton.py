@@ -58,7 +58,7 @@ class Newton:
         self._caution = _FIRST_CAUTION
         if step is not None:
             run.normal, run.objective.check = step.normal, step.check
-            run.objective.dearest = max(run.objective.dearest, step.steepness)
+            run.objective.largest_cost = max(run.objective.largest_cost, step.steepness)
 
     def start(self, candidate: Candidate, epsilon: float) -> Point:
         return self._adopt(self.objective.at(candidate, epsilon, with_covariance=True))

@@ -36,20 +36,20 @@ class Objective:
         self.mean_square = np.maximum(program.mean_squares[self.rows], 1e-6)
         self.anchor = np.zeros(len(self.rows))
         self.lowest, self.highest = self.floor, self.price
-        self._anchor_prices: Array | None = None
+        self._absorbed_coefficients: Array | None = None
         self.passes = 0
         self.check: Callable[[Array, Array], tuple[float, float]] | None = None  # of the convex rows: see `Step`
         self._last_check: tuple[Point, tuple[float, float]] | None = None
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         # No cost, and no price of a soft row, is much above this.
-        self.dearest = max(program.summary.dearest, self.price.max(initial=0, where=self.price < np.inf))
+        self.largest_cost = max(program.summary.largest_cost, self.price.max(initial=0, where=self.price < np.inf))
 
     def candidate(self, multipliers: Array) -> Candidate:
         multipliers = np.minimum(np.maximum(multipliers, self.lowest), self.highest)
         return Candidate(multipliers, self.bounds, multipliers @ self.bounds if self.is_linear.all() else np.inf)
 
     def at(self, candidate: Candidate, epsilon: float, with_covariance: bool = False) -> Point:
-        tilt = Tilt(self.transposed @ candidate.multipliers, epsilon, self._anchor_prices)
+        tilt = Tilt(self.transposed @ candidate.multipliers, epsilon, self._absorbed_coefficients)
         if self.known is not None and self.known[0].matches(tilt):
             tilt, sums = self.known
         else:
@@ -61,13 +61,13 @@ class Objective:
     def reset(self) -> None:
         """Move the anchor back to zero."""
         self.settle(-self.anchor)
-        self._anchor_prices = None
+        self._absorbed_coefficients = None
 
     def settle(self, multipliers: Array) -> Candidate:
         """Move the anchor to these multipliers, which then count as zero."""
         self.anchor = self.anchor + multipliers
         self.lowest, self.highest = self.floor - self.anchor, self.price - self.anchor
-        self._anchor_prices = self.transposed @ self.anchor
+        self._absorbed_coefficients = self.transposed @ self.anchor
         return self.candidate(np.zeros(len(self.rows)))
 
     def reach(self, candidate: Candidate) -> float:
@@ -138,11 +138,11 @@ class Objective:
         if epsilon == point.epsilon:
             return self.gap(point, checked=True)
         asked = self.at(point.candidate, epsilon)
-        dual = float(asked.sums.anchor_cost - self.anchor @ self.bounds - asked.level)
+        dual = float(asked.sums.absorbed_cost - self.anchor @ self.bounds - asked.level)
         if self.check is not None:  # put the checked conjugate in place of the step's
             penalty, conjugacy = self._checked(point)
             attained = float((self.anchor + point.multipliers) @ np.where(self.is_linear, self.bounds, point.moments))
-            dual = asked.sums.anchor_cost - epsilon * asked.sums.log_partition - (attained - penalty + conjugacy)
+            dual = asked.sums.absorbed_cost - epsilon * asked.sums.log_partition - (attained - penalty + conjugacy)
         penalty = self.penalty(point)
         return relative_gap(self.limits.program, point.cost + epsilon * point.kl + penalty, dual, epsilon, penalty)
 

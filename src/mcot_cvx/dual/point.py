@@ -64,11 +64,11 @@ class Point:
 
     @property
     def kl(self) -> float:
-        spent = (self.sums.cost + self.tilt.prices @ self.sums.means) / self.epsilon
+        spent = (self.sums.cost + self.tilt.coefficients @ self.sums.means) / self.epsilon
         return max(0.0, float(-spent - self.sums.log_partition))
 
     @property
     def cost(self) -> float:
         """The transport cost above the least that the rows could have on their own."""
-        anchored = 0.0 if self.tilt.anchor is None else self.sums.anchor_cost - self.tilt.anchor @ self.sums.means
+        anchored = 0.0 if self.tilt.absorbed is None else self.sums.absorbed_cost - self.tilt.absorbed @ self.sums.means
         return float(self.sums.cost + anchored)

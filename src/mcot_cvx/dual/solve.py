@@ -104,7 +104,7 @@ def _guess(method: Newton | QuasiNewton, epsilon: float, smooth: float) -> tuple
 
 def _follow_path(method: Newton | QuasiNewton, point: Point, epsilon: float, tol: float | None) -> Point:
     objective, run = method.objective, method.run
-    is_first, shrink, smoothest = True, _SHRINK, 0.1 * objective.dearest
+    is_first, shrink, smoothest = True, _SHRINK, 0.1 * objective.largest_cost
     while True:
         # Below this, epsilon changes the value by much less than the tolerance.
         last = max(epsilon, 1e-3 * run.options.tol * point.cost)

@@ -20,7 +20,7 @@ class Plans:
         self._population, self._typical = program.population, np.sqrt(program.summary.magnitudes[1])
 
     def tilt(self, settled: Array, change: Array | float = 0.0, epsilon: float = 1.0) -> Tilt:
-        """The tilt by `settled + change`. Anchoring slows a pass, so it is kept for prices that would lose digits."""
+        """The tilt by `settled + change`. Absorbing slows a pass, so it waits until digits would be lost."""
         if np.abs(settled) @ self._typical > _ANCHOR_ABOVE:
             return Tilt(np.zeros(len(settled)) + change, epsilon, settled)
         return Tilt(settled + change, epsilon)
@@ -32,18 +32,20 @@ class Plans:
         """The mean of each |feature|."""
         return self._population.sum(_magnitudes, tilt)
 
-    def drift(self, prices: Array) -> Array:
-        """The rate at which the means change as these prices are all scaled up."""
-        sharper, softer = (self.sums(self.tilt(prices, 0.0, 1 / (1 + nudge))).means for nudge in (_NUDGE, -_NUDGE))
+    def drift(self, coefficients: Array) -> Array:
+        """The rate at which the means change as these coefficients are all scaled up."""
+        sharper, softer = (
+            self.sums(self.tilt(coefficients, 0.0, 1 / (1 + nudge))).means for nudge in (_NUDGE, -_NUDGE)
+        )
         return (sharper - softer) / (2 * _NUDGE)
 
-    def least(self, prices: Array) -> float:
-        """The least that any plan can make of `prices · means`."""
-        return self._population.sum(least_score, prices)
+    def least(self, coefficients: Array) -> float:
+        """The least that any plan can make of `coefficients · means`."""
+        return self._population.sum(least_score, coefficients)
 
 
 def divergence(tilt: Tilt, sums: Sums) -> float:
-    return max(0.0, float(-(sums.cost + tilt.prices @ sums.means) / tilt.epsilon - sums.log_partition))
+    return max(0.0, float(-(sums.cost + tilt.coefficients @ sums.means) / tilt.epsilon - sums.log_partition))
 
 
 def _free(chunk: Chunk) -> Chunk:

@@ -79,7 +79,7 @@ class Stage:
         self.anchor = np.concatenate([state.multipliers, held[:floors]]) * self.sizes
         ceiling = np.concatenate([sharpness * question.row_prices, np.full(floors, np.inf)]) * self.sizes
         self.lowest, self.highest = -self.anchor, np.maximum(ceiling - self.anchor, 0)
-        self._anchor_prices = rows.matrix.T @ state.multipliers
+        self._absorbed_coefficients = rows.matrix.T @ state.multipliers
         self._centre = state.slacks / units - units * (unpaid - held)
         mean_square = rows.matrix.power(2) @ rows.program.summary.magnitudes[1] / rows.spread**2
         self._stiffness = np.concatenate([np.clip(mean_square, 1e-2, 1e8), np.ones(floors)])
@@ -88,7 +88,7 @@ class Stage:
 
     def at(self, move: Move, with_covariance: bool = False) -> Point:
         prices = self._transposed @ move.step
-        tilt, pull = self._plans.tilt(self._anchor_prices, prices[: self._features]), prices[self._features :]
+        tilt, pull = self._plans.tilt(self._absorbed_coefficients, prices[: self._features]), prices[self._features :]
         sums, slacks = self._plans.sums(tilt, with_covariance), self._centre - pull
         moments, bounds = self.matrix @ np.concatenate([sums.means, slacks]), self.bounds + move.shifts
         level = sums.log_partition + move.step @ bounds + pull @ (pull / 2 - self._centre)

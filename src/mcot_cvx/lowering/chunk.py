@@ -23,17 +23,17 @@ class Summary:
     offset: Array  # the constant part of each feature's mean, which the operators leave out
     magnitudes: Array  # the means of |f| and of f², stacked
     least_cost: float  # with every row on its cheapest cell
-    dearest: float  # the largest extra cost of any cell
+    largest_cost: float  # the largest extra cost of any cell
     log_costs: Array  # the weighted sum of the log of each row's typical extra cost, and its weight
 
     def __add__(self, other: "Summary") -> "Summary":
         total = Summary(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
-        return replace(total, dearest=max(self.dearest, other.dearest))
+        return replace(total, largest_cost=max(self.largest_cost, other.largest_cost))
 
     @property
     def typical_cost(self) -> float:
         """What a move away from the cheapest cell usually costs; a few huge costs hardly change it."""
-        return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else self.dearest
+        return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else self.largest_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +55,8 @@ class Chunk(ABC):
         """What the second-cheapest move costs extra, or infinity, and the weight of the rows that it is for."""
 
     @abstractmethod
-    def least_score(self, prices: Array) -> float:
-        """The least that any plan can make of `prices · means`."""
+    def least_score(self, coefficients: Array) -> float:
+        """The least that any plan can make of `coefficients · means`."""
 
     @property
     @abstractmethod

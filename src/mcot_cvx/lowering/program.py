@@ -92,7 +92,7 @@ class Program:
         """An amount that is small beside the costs that matter, even if most cells cost a forbidding 1e12."""
         shares = np.cumsum(self.population.sum(_next_best_costs))
         if not shares[-1]:
-            return 1e-3 * (self.summary.dearest or 1.0)
+            return 1e-3 * (self.summary.largest_cost or 1.0)
         lower_quartile = 2.0 ** (int(np.searchsorted(shares, shares[-1] / 4)) - _LEAST_EXPONENT)
         return min(1e-3 * self.summary.typical_cost, lower_quartile)
 

@@ -18,7 +18,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any, Literal
 
-Layer = Literal["lowering", "dual", "conic", "results", "certificate"]
+Layer = Literal["lowering", "dual", "conic", "network", "results", "certificate"]
 
 
 @cache

@@ -12,7 +12,7 @@ from mcot_cvx.testing.case import Case
 from mcot_cvx.testing.judging import TOL, require
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.lagrangian import Statement
-from mcot_cvx.verification.moments import prices_of
+from mcot_cvx.verification.moments import coefficients_of
 
 
 class LogPartition:
@@ -34,9 +34,12 @@ class LogPartition:
         statement, flat, spans = self._optimum.statement, self._epsilon * z / self._unit, self._program.spans
         entries = statement.declaration.requirements
         multipliers = {name: flat[spans[name]].reshape(m.shape) for name, m in self._optimum.multipliers.items()}
-        means, prices = means_in(*(side for entry in entries for side in entry.sides)), prices_of(entries, multipliers)
-        sums = statement.space.sums(means, None, prices, self._epsilon)
-        bases = sum(float((price * sums.means[key].base).sum()) for key, price in prices.items())
+        means, coefficients = (
+            means_in(*(side for entry in entries for side in entry.sides)),
+            coefficients_of(entries, multipliers),
+        )
+        sums = statement.space.sums(means, None, coefficients, self._epsilon)
+        bases = sum(float((price * sums.means[key].base).sum()) for key, price in coefficients.items())
         return -(sums.soft_minimum + bases) / self._epsilon
 
     def reach(self, step: Array) -> float:
@@ -51,10 +54,12 @@ class LogPartition:
         return -(matrix @ sums.means + program.constants / self._unit), matrix @ sums.covariance @ matrix.T
 
 
-def _widest_row(chunk: TableChunk | ChainChunk, prices: Array) -> float:
+def _widest_row(chunk: TableChunk | ChainChunk, coefficients: Array) -> float:
     if isinstance(chunk, ChainChunk):
-        return float(-(chunk.least_scores(prices) + chunk.least_scores(-prices))[chunk.mix > 0].min(initial=0))
-    scores = chunk.scores(prices)
+        return float(
+            -(chunk.least_scores(coefficients) + chunk.least_scores(-coefficients))[chunk.mix > 0].min(initial=0)
+        )
+    scores = chunk.scores(coefficients)
     spans = chunk.cells.by_row(np.maximum, scores) - chunk.cells.by_row(np.minimum, scores)
     return float(spans[chunk.weights > 0].max(initial=0))
 

@@ -13,7 +13,7 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_term, means_in
 from mcot_cvx.model.space import part
 from mcot_cvx.problem import declaration_of
-from mcot_cvx.verification.moments import ROUNDING, measure, prices_of
+from mcot_cvx.verification.moments import ROUNDING, coefficients_of, measure
 from mcot_cvx.verification.sums import Space
 
 
@@ -54,8 +54,8 @@ class Lagrangian:
             entry.name: _admissible(entry, multipliers.get(entry.name), parameters) for entry in entries
         }
         means = means_in(*(side for entry in entries for side in entry.sides))
-        prices = prices_of(entries, self.multipliers)
-        self.sums = statement.space.sums(means, plan, prices, epsilon, with_cost=with_cost)
+        coefficients = coefficients_of(entries, self.multipliers)
+        self.sums = statement.space.sums(means, plan, coefficients, epsilon, with_cost=with_cost)
         self.moments = [measure(entry, self.sums, parameters) for entry in entries]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Moments from the sums at their leaves: values, sizes, and the adjoint that turns multipliers into prices."""
+"""Moments from the sums at their leaves: values, sizes, and the adjoint that turns multipliers into coefficients."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import arrange, shape_of
 from mcot_cvx.model.moment_values import constant_term, moment_value, precision_in
 from mcot_cvx.model.tree import fold, walk
-from mcot_cvx.verification.sums import MeanSums, Prices, Sums, key_of
+from mcot_cvx.verification.sums import Coefficients, MeanSums, Sums, key_of
 
 ROUNDING = 2e-14  # of a float64 sum, relative to the size of its terms
 
@@ -89,10 +89,10 @@ def magnitudes(moment: nodes.Moment, sums: Sums) -> Array:
     return fold(moment, rule)
 
 
-def prices_of(requirements: Iterable[Requirement], multipliers: Mapping[str, Array]) -> Prices:
+def coefficients_of(requirements: Iterable[Requirement], multipliers: Mapping[str, Array]) -> Coefficients:
     """The derivative of `sum(multipliers * sides)` with respect to each mean at the leaves."""
     weights: dict[int, Array] = {}
-    prices: dict[Hashable, Array] = {}
+    coefficients: dict[Hashable, Array] = {}
     roots = []
     for entry in requirements:
         for side, weight in zip(entry.sides, multipliers[entry.name], strict=True):
@@ -101,10 +101,10 @@ def prices_of(requirements: Iterable[Requirement], multipliers: Mapping[str, Arr
     for node in reversed(walk(*roots)):  # parents first
         weight = np.asarray(weights.pop(id(node)))
         if isinstance(node, nodes.Mean):
-            prices[key_of(node)] = np.asarray(prices.get(key_of(node), 0) + weight)
+            coefficients[key_of(node)] = np.asarray(coefficients.get(key_of(node), 0) + weight)
         for child in node.children:
             weights[id(child)] = weights.get(id(child), 0) + _pulled_back(node, child, weight)
-    return prices
+    return coefficients
 
 
 def _pulled_back(node: Any, child: nodes.Moment, weight: Array) -> Array:

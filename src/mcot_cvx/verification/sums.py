@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Mean
 
-Prices = Mapping[Hashable, Array]  # by `key_of`, one price per member of a mean
+Coefficients = Mapping[Hashable, Array]  # by `key_of`, one price per member of a mean
 
 
 def key_of(mean: Mean) -> Hashable:
@@ -40,7 +40,7 @@ class Sums:
     extra_cost: float  # under the plan
     usual_cost: float  # over all open choices, with outliers cut down
     kl: float
-    soft_minimum: float  # the least, over all plans, of extra cost + prices · rest + epsilon * KL
+    soft_minimum: float  # the least, over all plans, of extra cost + coefficients · rest + epsilon * KL
     marginal_error: float  # the largest relative error in a row's mass
     stray_mass: float  # the largest share of a row's mass that is negative or on a forbidden choice
 
@@ -54,7 +54,9 @@ class Space(Protocol):
     def plan_of(self, solution: Any) -> Any:
         """A solution's plan, in the form that `sums` and `distance` take."""
 
-    def sums(self, means: Sequence[Mean], plan: Any, prices: Prices, epsilon: float, *, with_cost: bool = True) -> Sums:
+    def sums(
+        self, means: Sequence[Mean], plan: Any, coefficients: Coefficients, epsilon: float, *, with_cost: bool = True
+    ) -> Sums:
         """With no plan, the reference stands in for it. Without the cost, only its +inf entries count."""
 
     def most_divergence(self) -> float:

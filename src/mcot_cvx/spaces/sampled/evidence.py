@@ -17,7 +17,7 @@ from mcot_cvx.spaces.sampled.estimate import INNER_TOL, Estimate
 
 _CONVINCING = 8  # standard errors; by chance about once in ten million, at 19 degrees of freedom
 _SURPRISING = 6
-_STEEP = 1e4  # times the dearest cost
+_STEEP = 1e4  # times the largest cost
 
 
 class Refuted(Exception):
@@ -62,7 +62,7 @@ def suspect_direction(pool: Limits, epsilon: float, options: Options) -> Array:
         return np.where(is_broken, -np.sign(pool.bounds) / np.maximum(program.constant_sizes, pool.scale), 0.0)
     cost = max(epsilon, program.summary.typical_cost)
     softened = replace(program)
-    vars(softened)["prices"] = np.where(is_hard, _STEEP * max(cost, program.summary.dearest / FOLDS) / pool.scale, 0.0)
+    vars(softened)["prices"] = np.where(is_hard, _STEEP * max(cost, program.summary.largest_cost / FOLDS) / pool.scale, 0.0)
     limits = replace(pool, program=softened, bounds=np.where(is_hard, pool.bounds, np.inf))
     return solve_dual(limits, cost, replace(options, tol=1e-3, max_iter=100, report=None)).multipliers
 

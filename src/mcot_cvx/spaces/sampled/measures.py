@@ -51,7 +51,7 @@ def measure(limits: Limits, multipliers: Array, tilt: Tilt, draws_choices: bool)
     bound = program.summary.least_cost - epsilon * sums.log_partition - multipliers[priced] @ limits.bounds[priced]
     return Measure(
         cost=float(sums.cost),
-        kl=float(-(sums.cost + tilt.prices @ sums.means) / epsilon - sums.log_partition),
+        kl=float(-(sums.cost + tilt.coefficients @ sums.means) / epsilon - sums.log_partition),
         means=sums.means,
         residual=program.matrix @ sums.means - limits.bounds,
         bound=float(bound),

@@ -18,7 +18,7 @@ from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 from mcot_cvx.results.solution import record_of
-from mcot_cvx.verification.sums import MeanSums, Prices, Sums, key_of
+from mcot_cvx.verification.sums import Coefficients, MeanSums, Sums, key_of
 
 _CHUNK_BYTES = 64e6
 _BYTES_PER_NUMBER = 80  # with the copies that evaluation and the sums make
@@ -71,7 +71,9 @@ class Grid:
             logs = logs - logs.max(axis=1, keepdims=True)
             return cost, logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
-    def sums(self, means: Sequence[Mean], plan: Any, prices: Prices, epsilon: float, *, with_cost: bool = True) -> Sums:
+    def sums(
+        self, means: Sequence[Mean], plan: Any, coefficients: Coefficients, epsilon: float, *, with_cost: bool = True
+    ) -> Sums:
         source = self._declaration.source
         distinct = {key_of(mean): mean for mean in means}
         shares = {key: _shares(mean, source) for key, mean in distinct.items()}
@@ -92,7 +94,9 @@ class Grid:
                     cells = _Cells(rows.take(part), self._declaration.choice, is_open[part], mass[part])
                     scores = np.zeros(len(cells.row))
                     for key, mean in distinct.items():
-                        scores += _add_mean(by_mean[key], mean, cells, shares[key], prices.get(key), weights[part])
+                        scores += _add_mean(
+                            by_mean[key], mean, cells, shares[key], coefficients.get(key), weights[part]
+                        )
                     on_cells = (grid[part][is_open[part]] for grid in (cost, log_reference))
                     for name, values in _row_figures(cells, *on_cells, scores, epsilon, with_cost).items():  # type: ignore[call-arg]
                         totals[name] += float(weights[part] @ values)
@@ -167,8 +171,8 @@ def _add_mean(
     into.reshape(len(into), -1, len(values))[:, present] += membership @ np.swapaxes(by_row, 1, 2)
     if price is None or not price.any():
         return 0.0
-    row_prices = price.reshape(-1, len(values))[group].T * (share / weights)
-    return np.einsum("mc,mc->c", cells.spread(row_prices), rest)
+    row_coefficients = price.reshape(-1, len(values))[group].T * (share / weights)
+    return np.einsum("mc,mc->c", cells.spread(row_coefficients), rest)
 
 
 def _row_figures(

@@ -100,11 +100,11 @@ class CellTransport:
         masses = np.split(plan * self._cell_weights, self._edges[1:-1])
         return np.sum([chunk.magnitudes(mass)[0] for chunk, mass in zip(self._chunks, masses, strict=True)], axis=0)
 
-    def respond(self, prices: Array, epsilon: float) -> tuple[float, Array]:
-        return self._soft_minimum(self._cost + self._thin @ (self._basis @ prices), epsilon)
+    def respond(self, coefficients: Array, epsilon: float) -> tuple[float, Array]:
+        return self._soft_minimum(self._cost + self._thin @ (self._basis @ coefficients), epsilon)
 
-    def least_score(self, prices: Array, epsilon: float) -> float:
-        return self._soft_minimum(self._thin @ (self._basis @ prices), epsilon)[0]
+    def least_score(self, coefficients: Array, epsilon: float) -> float:
+        return self._soft_minimum(self._thin @ (self._basis @ coefficients), epsilon)[0]
 
     def _soft_minimum(self, scores: Array, epsilon: float) -> tuple[float, Array]:
         cells = self._cells

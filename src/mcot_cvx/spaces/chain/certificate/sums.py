@@ -18,7 +18,7 @@ from mcot_cvx.model.tree import walk
 from mcot_cvx.spaces.chain.certificate.paths import Paths, steps_of
 from mcot_cvx.spaces.chain.model.chain import ChainTable
 from mcot_cvx.spaces.chain.model.steps import entries, summands
-from mcot_cvx.verification.sums import MeanSums, Prices, Sums, key_of
+from mcot_cvx.verification.sums import Coefficients, MeanSums, Sums, key_of
 
 _CHUNK_BYTES = 128e6
 _BYTES_PER_NUMBER = 80
@@ -58,7 +58,9 @@ class Trajectories:
                 for paths, weights, mix in self._batches([], [])
             )
 
-    def sums(self, means: Sequence[Mean], plan: Any, prices: Prices, epsilon: float, *, with_cost: bool = True) -> Sums:
+    def sums(
+        self, means: Sequence[Mean], plan: Any, coefficients: Coefficients, epsilon: float, *, with_cost: bool = True
+    ) -> Sums:
         distinct = {key_of(mean): mean for mean in means}
         by_mean = {key: np.zeros((len(MeanSums._fields), size_of(mean.indexes))) for key, mean in distinct.items()}
         totals: dict[str, float] = defaultdict(float)
@@ -69,7 +71,7 @@ class Trajectories:
                 faults, (mass, flows) = np.maximum(faults, found), paths.flows(mix, kernel)
                 scores = np.zeros(mass.shape)
                 for key, mean in distinct.items():
-                    self._add_mean(by_mean[key], scores, mean, paths, weights, mass, prices.get(key))
+                    self._add_mean(by_mean[key], scores, mean, paths, weights, mass, coefficients.get(key))
                 for name, values in _row_figures(paths, mix, kernel, flows, scores, epsilon, with_cost).items():
                     totals[name] += float(weights @ values)
         shaped: dict[Hashable, MeanSums] = {

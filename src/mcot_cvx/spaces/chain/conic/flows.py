@@ -87,12 +87,12 @@ class ChainTransport:
     def magnitudes(self, plan: Array) -> Array:
         return self._graph.masses(plan) @ abs(self._graph.features)
 
-    def respond(self, prices: Array, epsilon: float) -> tuple[float, Array]:
+    def respond(self, coefficients: Array, epsilon: float) -> tuple[float, Array]:
         graph = self._graph
-        return self._soft_minimum(graph.cost + (graph.features @ prices)[graph.head], epsilon)
+        return self._soft_minimum(graph.cost + (graph.features @ coefficients)[graph.head], epsilon)
 
-    def least_score(self, prices: Array, epsilon: float) -> float:
-        return self._soft_minimum((self._graph.features @ prices)[self._graph.head], epsilon)[0]
+    def least_score(self, coefficients: Array, epsilon: float) -> float:
+        return self._soft_minimum((self._graph.features @ coefficients)[self._graph.head], epsilon)[0]
 
     def _soft_minimum(self, scores: Array, epsilon: float) -> tuple[float, Array]:
         graph = self._graph

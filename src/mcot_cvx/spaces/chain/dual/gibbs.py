@@ -25,10 +25,10 @@ class ChainGibbs(Gibbs):
     def sums(self, with_covariance: bool) -> Sums:
         chunk, found = self.chunk, _twist(self.chunk, self.tilt, with_covariance=with_covariance)
         log_partition = float(np.vdot(chunk.mix, found.log_sums - chunk.log_norm))
-        anchor_cost = 0.0 if self.tilt.anchor is None else float(np.vdot(chunk.mix, found.least - chunk.least_cost))
+        absorbed_cost = 0.0 if self.tilt.absorbed is None else float(np.vdot(chunk.mix, found.least - chunk.least_cost))
         means = found.occupancy.ravel() @ chunk.features
         np.fill_diagonal(found.covariance, np.maximum(found.covariance.diagonal(), 0))
-        return Sums(log_partition, found.cost, anchor_cost, means, found.covariance if with_covariance else None)
+        return Sums(log_partition, found.cost, absorbed_cost, means, found.covariance if with_covariance else None)
 
     def kernel(self) -> Array:
         """Each group's probability of each transition; zero out of the nodes that the group never visits."""
@@ -39,13 +39,13 @@ class ChainGibbs(Gibbs):
 
 
 def _twist(chunk: ChainChunk, tilt: Tilt, with_covariance: bool = False, policy_only: bool = False) -> _Twisted:
-    logits, matrix = chunk.scores(tilt.prices / -tilt.epsilon), chunk.features
-    anchor = np.zeros(logits.shape) if tilt.anchor is None else chunk.scores(tilt.anchor)
+    logits, matrix = chunk.scores(tilt.coefficients / -tilt.epsilon), chunk.features
+    anchor = np.zeros(logits.shape) if tilt.absorbed is None else chunk.scores(tilt.absorbed)
     outputs = (
         np.empty(chunk.mix.shape),
         np.empty(chunk.mix.shape),
         np.zeros((0, 0, 0) if policy_only else logits.shape),
-        np.zeros((len(tilt.prices) * with_covariance,) * 2),
+        np.zeros((len(tilt.coefficients) * with_covariance,) * 2),
         np.zeros((len(chunk.kind) * policy_only, len(chunk.edges.targets))),
     )
     features = (matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int64, copy=False), matrix.data)

@@ -64,13 +64,13 @@ class ChainChunk(Chunk):
         moves = np.empty((0, 4)) if moves is None else moves
         return kernels.least_sums(*self.edges[:2], self.is_start, self.log_weight, values, which, moves)
 
-    def scores(self, prices: Array) -> Array:
-        """The features weighted by `prices`, shaped (kinds, steps, states)."""
-        return (self.features @ prices).reshape(-1, *self.cost.shape[1:])
+    def scores(self, coefficients: Array) -> Array:
+        """The features weighted by `coefficients`, shaped (kinds, steps, states)."""
+        return (self.features @ coefficients).reshape(-1, *self.cost.shape[1:])
 
-    def least_scores(self, prices: Array) -> Array:
-        """The least that a path from each start can make of `prices · features`."""
-        return self._least(self.scores(prices), self.kind)
+    def least_scores(self, coefficients: Array) -> Array:
+        """The least that a path from each start can make of `coefficients · features`."""
+        return self._least(self.scores(coefficients), self.kind)
 
     def by_kind(self, values: Array) -> Array:
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.kind, prepend=-1)), axis=0)
@@ -79,8 +79,8 @@ class ChainChunk(Chunk):
         """For a mass on (kinds, steps, states), the mean over paths of the sum of |each term| of each feature."""
         return mass.ravel() @ abs(self.features)
 
-    def least_score(self, prices: Array) -> float:
-        return float(np.vdot(self.mix, self.least_scores(prices)))
+    def least_score(self, coefficients: Array) -> float:
+        return float(np.vdot(self.mix, self.least_scores(coefficients)))
 
     def next_best(self) -> tuple[Array, Array]:
         return self._bellman[1][:, 3], self.weights
@@ -90,7 +90,7 @@ class ChainChunk(Chunk):
         count, moves, logs, _ = self._bellman[1].T
         is_used = self.log_weight > -np.inf
         mass = self.by_kind(is_used * (self.weights[:, None] / is_used.sum(axis=2))[..., None])
-        dearest = -self._least(-self.cost, np.arange(len(self.kind))) - self.least_cost
+        largest_cost = -self._least(-self.cost, np.arange(len(self.kind))) - self.least_cost
         with np.errstate(over="ignore"):
             sizes, share = self.sizes(mass), max(self.weights.sum(), 1e-300)
             squares = np.maximum(mass.ravel() @ self.features.power(2), sizes**2 / share)
@@ -99,7 +99,7 @@ class ChainChunk(Chunk):
             offset=self.offset,
             magnitudes=np.array([sizes, squares]),
             least_cost=float(np.vdot(self.mix, self.least_cost) + self.weights @ self.fixed_cost),
-            dearest=float(dearest.max()) if moves.any() else 0.0,
+            largest_cost=float(largest_cost.max()) if moves.any() else 0.0,
             log_costs=np.array([logs, moves]) @ (self.weights / count),
         )
 

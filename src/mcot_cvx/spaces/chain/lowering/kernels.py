@@ -1,4 +1,4 @@
-"""Sweeps over the steps of a chain that need no prices, compiled.
+"""Sweeps over the steps of a chain that need no coefficients, compiled.
 
 The transitions of all steps are one CSR matrix: those from state `s` into step `t` are the entries from
 `pointers[t * states + s]`. Arrays over nodes are shaped (groups, steps, states). Infinities mark the nodes that no

@@ -17,17 +17,17 @@ class TableGibbs(Gibbs):
     chunk: TableChunk
 
     def sums(self, with_covariance: bool) -> Sums:
-        (chunk, anchor_cost), tilt = _anchored(self.chunk, self.tilt), self.tilt
+        (chunk, absorbed_cost), tilt = _absorbed(self.chunk, self.tilt), self.tilt
         needs_plan = with_covariance or not all(isinstance(operator, ChoiceOperator) for operator in chunk.operators)
         log_partition, cost, mass, marginal = _normalise(chunk, tilt, chunk.weights, needs_plan)
-        means = np.empty(len(tilt.prices))
+        means = np.empty(len(tilt.coefficients))
         for operator, span in chunk.blocks():
             if marginal is not None and isinstance(operator, ChoiceOperator):
                 means[span] = marginal @ operator.matrix
             else:
                 means[span] = operator.means(mass)
         covariance = joint_covariance(chunk.operators, mass, chunk.weights) if with_covariance else None
-        return Sums(log_partition - chunk.weights @ chunk.row_log_norm, cost, anchor_cost, means, covariance)
+        return Sums(log_partition - chunk.weights @ chunk.row_log_norm, cost, absorbed_cost, means, covariance)
 
     def kernel(self) -> Array:
         """Each row's probabilities over its cells."""
@@ -37,13 +37,13 @@ class TableGibbs(Gibbs):
         return self.chunk.magnitudes(self._mass(self.chunk.weights))[0]
 
     def _mass(self, weights: Array) -> Array:
-        return _normalise(_anchored(self.chunk, self.tilt)[0], self.tilt, weights, True)[2]
+        return _normalise(_absorbed(self.chunk, self.tilt)[0], self.tilt, weights, True)[2]
 
 
-def _anchored(chunk: TableChunk, tilt: Tilt) -> tuple[TableChunk, float]:
-    if tilt.anchor is None:
+def _absorbed(chunk: TableChunk, tilt: Tilt) -> tuple[TableChunk, float]:
+    if tilt.absorbed is None:
         return chunk, 0.0
-    cost = chunk.cost + chunk.scores(tilt.anchor)
+    cost = chunk.cost + chunk.scores(tilt.absorbed)
     least = chunk.cells.by_row(np.minimum, cost)
     return replace(chunk, cost=cost - chunk.cells.from_rows(least)), float(chunk.weights @ least)
 
@@ -52,7 +52,7 @@ def _normalise(
     chunk: TableChunk, tilt: Tilt, weights: Array, needs_plan: bool
 ) -> tuple[float, float, Array, Array | None]:
     cells, sharpness = chunk.cells, 1 / tilt.epsilon
-    z = tilt.prices * -sharpness
+    z = tilt.coefficients * -sharpness
     by_choice, by_cell = chunk.choice_log_weight, None
     for operator, span in chunk.blocks():
         if isinstance(operator, ChoiceOperator):

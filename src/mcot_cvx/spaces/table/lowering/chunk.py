@@ -41,9 +41,9 @@ class TableChunk(Chunk):
         logs = self.cells.from_choices(self.choice_log_weight) - self.cells.from_rows(self.row_log_norm)
         return logs if self.cell_log_weight is None else logs + self.cell_log_weight
 
-    def scores(self, prices: Array) -> Array:
-        """Per cell, the features weighted by `prices`."""
-        return sum((operator.scores(prices[span]) for operator, span in self.blocks()), np.zeros(self.cells.size))
+    def scores(self, coefficients: Array) -> Array:
+        """Per cell, the features weighted by `coefficients`."""
+        return sum((operator.scores(coefficients[span]) for operator, span in self.blocks()), np.zeros(self.cells.size))
 
     def means(self, mass: Array) -> Array:
         return np.concatenate([np.zeros(0), *(operator.means(mass) for operator in self.operators)])
@@ -64,7 +64,7 @@ class TableChunk(Chunk):
             offset=self.offset,
             magnitudes=self.magnitudes(cells.from_rows(self.weights / counts)),
             least_cost=float(self.weights @ self.row_cost),
-            dearest=float(self.cost.max()),
+            largest_cost=float(self.cost.max()),
             log_costs=np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()]),
         )
 
@@ -72,8 +72,8 @@ class TableChunk(Chunk):
         is_move = self.cost > 1e-12 * self.cells.from_rows(np.abs(self.row_cost))
         return self.cells.by_row(np.minimum, np.where(is_move, self.cost, np.inf)), self.weights
 
-    def least_score(self, prices: Array) -> float:
-        return float(self.weights @ self.cells.by_row(np.minimum, self.scores(prices)))
+    def least_score(self, coefficients: Array) -> float:
+        return float(self.weights @ self.cells.by_row(np.minimum, self.scores(coefficients)))
 
     @property
     def nbytes(self) -> int:
