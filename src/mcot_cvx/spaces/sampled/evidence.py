@@ -62,7 +62,9 @@ def suspect_direction(pool: Limits, epsilon: float, options: Options) -> Array:
         return np.where(is_broken, -np.sign(pool.bounds) / np.maximum(program.constant_sizes, pool.scale), 0.0)
     cost = max(epsilon, program.summary.typical_cost)
     softened = replace(program)
-    vars(softened)["prices"] = np.where(is_hard, _STEEP * max(cost, program.summary.largest_cost / FOLDS) / pool.scale, 0.0)
+    vars(softened)["prices"] = np.where(
+        is_hard, _STEEP * max(cost, program.summary.largest_cost / FOLDS) / pool.scale, 0.0
+    )
     limits = replace(pool, program=softened, bounds=np.where(is_hard, pool.bounds, np.inf))
     return solve_dual(limits, cost, replace(options, tol=1e-3, max_iter=100, report=None)).multipliers
 
