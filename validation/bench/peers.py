@@ -81,3 +81,95 @@ def pot_sinkhorn(points, sites, epsilon, method, threshold):
     plan = ot.sinkhorn(rows, columns, cost, epsilon, method=method, stopThr=threshold, numItermax=20_000, warn=False)
     kl = np.vdot(plan, np.log(np.maximum(plan, 1e-300))) + np.log(plan.size)
     return np.vdot(plan, cost) + epsilon * kl
+
+
+def pot_transport_cost(points, sites, epsilon, threshold):
+    import ot
+
+    rows, columns = ot.unif(len(points)), ot.unif(len(sites))
+    return ot.sinkhorn2(rows, columns, ot.dist(points, sites), epsilon, stopThr=threshold, numItermax=10**5, warn=False)
+
+
+def _least(dual, size, ftol, bounds=None):
+    from scipy.optimize import minimize
+
+    options = {"ftol": ftol, "gtol": 0, "maxiter": 20_000}
+    return minimize(dual, np.zeros(size), jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
+
+
+def _normalise(logits):
+    """Turn each row of logits into probabilities in place, and return the mean log of their mean exponential."""
+    top = logits.max(axis=1, keepdims=True)
+    logits -= top
+    np.exp(logits, out=logits)
+    sums = logits.sum(axis=1, keepdims=True)
+    logits /= sums
+    return (top + np.log(sums / logits.shape[1])).mean()
+
+
+def numpy_sites(sessions, caps, feeder, epsilon, ftol):
+    """The dual with prefix sums for each site, under L-BFGS-B."""
+    from scipy.optimize import Bounds
+
+    counts, firsts, start, stop, power, cost = _cells(sessions)
+    vehicles, sites, base, log_norm = len(counts), len(caps), -cost / epsilon, np.log(counts).mean()
+    line, size = np.repeat(sessions.site.to_numpy() * (SLOTS + 1), counts), sites * (SLOTS + 1)
+    start, stop = start + line, stop + line
+    bounds = np.repeat(np.r_[caps, feeder], SLOTS) / vehicles
+    # Without this scaling a site's multipliers, which move few vehicles, would take many times the iterations.
+    scale = np.repeat(np.sqrt(feeder / np.r_[caps, feeder]), SLOTS)
+
+    def dual(scaled):
+        z, prefix = (scale * scaled).reshape(sites + 1, SLOTS), np.zeros((sites, SLOTS + 1))
+        np.cumsum(z[:-1] + z[-1], axis=1, out=prefix[:, 1:])
+        logits = prefix.take(start) - prefix.take(stop)
+        logits *= power
+        logits += base
+        top = np.maximum.reduceat(logits, firsts)
+        logits -= np.repeat(top, counts)
+        np.exp(logits, out=logits)
+        sums = np.add.reduceat(logits, firsts)
+        logits *= np.repeat(power[firsts] / (sums * vehicles), counts)
+        steps = np.bincount(start, logits, size) - np.bincount(stop, logits, size)
+        load = np.cumsum(steps.reshape(sites, -1), axis=1)[:, :SLOTS]
+        gradient = bounds - np.r_[load.ravel(), load.sum(axis=0)]
+        return (top + np.log(sums)).mean() - log_norm + z.ravel() @ bounds, scale * gradient
+
+    return -epsilon * _least(dual, len(bounds), ftol, Bounds(0))
+
+
+def numpy_unbalanced(points, sites, epsilon, weight, ftol):
+    """The dual in the log domain, with the penalty's conjugate, under L-BFGS-B."""
+    from scipy.spatial.distance import cdist
+
+    base, share = cdist(points, sites, "sqeuclidean") / -epsilon, 1 / len(sites)
+
+    def dual(z):
+        kernel, growth = base - z, np.expm1(z * (epsilon / weight))
+        value = _normalise(kernel) + weight / epsilon * share * growth.sum()
+        return value, share * (growth + 1) - kernel.mean(axis=0)
+
+    return -epsilon * _least(dual, len(sites), ftol)
+
+
+def numpy_martingale(today, tomorrow, epsilon, ftol):
+    """The dual, with a multiplier for each row and each choice, under L-BFGS-B."""
+    moves, (rows, choices) = tomorrow - today[:, None], (len(today), len(tomorrow))
+    base = np.abs(moves) / -epsilon
+
+    def dual(z):
+        kernel = base - z[:rows, None] * moves - z[rows:]
+        value = _normalise(kernel) + z[rows:].mean()
+        return value, np.r_[np.einsum("ij,ij->i", kernel, moves) / -rows, 1 / choices - kernel.mean(axis=0)]
+
+    return -epsilon * _least(dual, rows + choices, ftol)
+
+
+def numpy_reweighting(features, targets, ftol):
+    """The dual under L-BFGS-B: two matrix-vector products an iteration, and no copy of the data."""
+
+    def dual(z):
+        weights = (features @ -z)[None]
+        return _normalise(weights) + z @ targets, targets - weights[0] @ features
+
+    return -_least(dual, len(targets), ftol)

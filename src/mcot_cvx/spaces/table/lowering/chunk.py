@@ -48,6 +48,13 @@ class TableChunk(Chunk):
     def means(self, mass: Array) -> Array:
         return np.concatenate([np.zeros(0), *(operator.means(mass) for operator in self.operators)])
 
+    def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """A thin matrix over the cells and a small one, whose product is cells × features."""
+        pairs = [operator.factors() for operator in self.operators]
+        thin = [sparse.csr_array((self.cells.size, 0)), *(sparse.csr_array(pair[0]) for pair in pairs)]
+        bases = [sparse.csr_array((0, 0)), *(sparse.csr_array(pair[1]) for pair in pairs)]
+        return sparse.hstack(thin, format="csr"), sparse.csr_array(sparse.block_diag(bases))
+
     def magnitudes(self, mass: Array) -> Array:
         """The means of |f| and of f², stacked."""
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,4 +1,4 @@
-"""The measurements. Each function yields lines of the table; times run from declaring to the value."""
+"""Up to a few hundred moments, and starting up. Times run from declaring to the value."""
 
 import itertools
 import os
@@ -12,20 +12,24 @@ import numpy as np
 from scipy.special import softmax
 
 import mcot_cvx as mc
+from mcot_cvx.config import thread_count
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
 from mcot_cvx.problem import program_of
 from validation.bench import peers
-from validation.bench.chain import chain
 from validation.bench.timing import (
     Line,
+    blas_threads,
     duration,
     faster,
+    in_new_process,
     loosest,
+    memory,
     race,
     require_equal,
     seconds_for,
     side_by_side,
     slower,
+    within,
 )
 from validation.real_data import elaadnl_file, real_day
 
@@ -64,6 +68,8 @@ def fleet_100000():
     ours, peer = partial(_value, *fleet), partial(peers.numpy_fleet, *fleet, 0.1)
     tolerance = loosest(peer, np.logspace(-5, -11, 13), ours())
     yield race("Fleet of 100,000", ours, "NumPy prefix sums + L-BFGS-B", partial(peer, tolerance), 8)
+    with mc.settings.override(threads=1):
+        yield race("The same, thread for thread", ours, "NumPy prefix sums + L-BFGS-B", partial(peer, tolerance), None)
 
 
 def pinned_marginal():
@@ -82,8 +88,11 @@ def pinned_marginal():
         for method in ("sinkhorn", "sinkhorn_stabilized", "sinkhorn_log"):  # from its fastest to its safest
             peer = partial(peers.pot_sinkhorn, points, sites, 0.05, method)
             if (threshold := loosest(peer, np.logspace(-4, -10, 13), value)) is not None:
-                yield race(f"10,000 points to 200 sites, {name}", ours, f"POT `{method}`", partial(peer, threshold), 3)
+                work = f"10,000 points to 200 sites, {name}"
+                yield race(work, ours, f"POT `{method}`", partial(peer, threshold), 3, peer_threads=blas_threads())
                 break
+        else:
+            raise AssertionError(f"no method of POT reaches our value on the {name} points")
 
 
 def dense_pass():
@@ -108,25 +117,26 @@ def resolve():
 
     (seconds, solution), (cold_seconds, _) = side_by_side(warm, partial(_value, sessions, 0.99 * cap, ramp))
     require_equal(solution.value, _value(sessions, solution.parameters["cap"], ramp))
-    yield faster("Fleet of 5,000 after a 1% change of the cap", seconds, "our cold solve", cold_seconds, 4)
+    yield faster(
+        "Fleet of 5,000 after a 1% change of the cap", seconds, "our cold solve", cold_seconds, 4, thread_count()
+    )
 
 
 def million():
     large, small = seconds_for(partial(_value, *_fleet(10**6)), partial(_value, *_fleet(10**5)))
-    yield slower("Fleet of 1,000,000", large, "our fleet of 100,000", small, 12)
-    # The kernel's own record of this process; getrusage would also count the parent's memory at the fork.
-    code = (
-        "from validation.bench.cases import _fleet, _value; _value(*_fleet(10**6));"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    )
-    if sys.platform == "linux":
-        peak = _python(code) * 1024 / 1e9
-        yield Line("Fleet of 1,000,000: peak memory", f"{peak:.2f} GB", target="under 2 GB", is_met=peak < 2)
+    yield slower("Fleet of 1,000,000", large, "our fleet of 100,000", small, 12, thread_count())
+    peak = in_new_process(_peak_of_a_fleet, 10**6)
+    yield Line("Fleet of 1,000,000: peak memory", f"{peak:.2f} GB", target="under 2 GB", is_met=peak < 2)
+
+
+def _peak_of_a_fleet(vehicles):
+    _value(*_fleet(vehicles))
+    return memory()
 
 
 def small_epsilon():
     sharp, usual = seconds_for(*(partial(_value, *_fleet(5000), epsilon) for epsilon in (1e-4, 0.1)))
-    yield slower("Fleet of 5,000 at epsilon 1e-4", sharp, "our solve at 0.1", usual, 5)
+    yield slower("Fleet of 5,000 at epsilon 1e-4", sharp, "our solve at 0.1", usual, 5, thread_count())
 
 
 def norm_ball():
@@ -146,13 +156,16 @@ def norm_ball():
 
 def other_steps():
     newton = partial(_value, *_fleet(5000))
-    yield race("Fleet of 5,000, default method", newton, "Algorithm 1", partial(newton, method="gradient"), None)
+    gradient = partial(newton, method="gradient")
+    yield race("Fleet of 5,000, default method", newton, "Algorithm 1", gradient, None, peer_threads=thread_count())
 
     def quasi_newton():
         with mock.patch("mcot_cvx.dual.solve._MOST_DENSE_MOMENTS", 0):
             return newton()
 
-    yield race("Fleet of 5,000, Newton steps", newton, "our L-BFGS-B steps", quasi_newton, None)
+    yield race(
+        "Fleet of 5,000, Newton steps", newton, "our L-BFGS-B steps", quasi_newton, None, peer_threads=thread_count()
+    )
 
 
 def slots():
@@ -189,19 +202,19 @@ def replayed_day():
     days = [ev.stacked_day(sessions, seed) for seed in range(5)]
     seconds = seconds_for(*(partial(ev.replay, day, cap=650) for day in days))
     work, mean = "A replayed day at 650 kW, `guarded`, mean of 5 seeds", float(np.mean(seconds))
-    yield Line(work, duration(mean), result=f"slowest {duration(max(seconds))}", target="under 1 s", is_met=mean < 1)
+    yield within(work, mean, 1, f"slowest {duration(max(seconds))}")
 
 
 def start_up():
     clock = "import time; started = time.perf_counter(); {}; print(time.perf_counter() - started)".format
     seconds = float(np.median([_python(clock("import mcot_cvx")) for _ in range(5)]))
-    yield Line("`import mcot_cvx`", duration(seconds), target="under 0.6 s", is_met=seconds < 0.6)
+    yield within("`import mcot_cvx`", seconds, 0.6)
     solve = (
         "from mcot_cvx.fleet import *; s = generate_sessions(5000); charging_problem(s, *usual_limits(s))[0].solve()"
     )
     with tempfile.TemporaryDirectory() as cache:
         first, later = (_python(clock(solve), NUMBA_CACHE_DIR=cache) for _ in range(2))
-    yield Line("The very first solve, with compilation", duration(first), target="under 15 s", is_met=first < 15)
+    yield within("The very first solve, with compilation", first, 15)
     yield Line("The first solve of a later process, with imports", duration(later))
 
 
@@ -215,7 +228,6 @@ CASES = [
     million,
     small_epsilon,
     norm_ball,
-    chain,
     other_steps,
     slots,
     moments,
