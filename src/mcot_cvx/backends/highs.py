@@ -1,0 +1,222 @@
+"""Linear and integer programmes by HiGHS, which the package reaches through this module alone.
+
+Each run has a thread of its own. HiGHS keeps its pool of workers per calling thread, so no pool outlives a run for a
+forked child to wait on; and the caller stays in Python, where Ctrl-C can reach it.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+Vector = NDArray[np.float64]
+Matrix: TypeAlias = sparse.sparray | Vector
+Setting = bool | int | float | str
+Status = Literal["optimal", "infeasible", "unbounded", "infeasible_or_unbounded", "limit", "failed"]
+
+_STATUSES: dict[str, Status] = {
+    "kOptimal": "optimal",
+    "kModelEmpty": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "infeasible_or_unbounded",
+    **dict.fromkeys(["kTimeLimit", "kIterationLimit", "kSolutionLimit", "kInterrupt"], "limit"),
+    **dict.fromkeys(["kObjectiveBound", "kObjectiveTarget"], "limit"),
+}
+_INTERRUPTS = ("kCallbackSimplexInterrupt", "kCallbackIpmInterrupt", "kCallbackMipInterrupt")
+_MOST_ITERATIONS = 2**31 - 1  # HiGHS counts in 32 bits
+_WAKE_SECONDS = 0.1  # a signal does not end a wait on every platform, so the waiting thread wakes this often
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What one run found.
+
+    Attributes
+    ----------
+    status
+        "limit" stands for any limit on time, iterations, nodes or the objective.
+    x
+        The last point of a linear programme, which only "optimal" makes feasible, or the best feasible point of an
+        integer one. None if there is none.
+    multipliers
+        Per row, such that `cost + matrix.T @ multipliers` is the reduced cost: positive where the upper bound binds,
+        as in CVXPY. None if there are none, as for an integer programme.
+    value
+        The cost of `x`, or infinity.
+    lower_bound
+        No feasible point costs less.
+    """
+
+    status: Status
+    x: Vector | None
+    multipliers: Vector | None
+    value: float
+    lower_bound: float
+    iterations: int
+
+
+class LinearProgram:
+    """Minimise `cost @ x` with `row_lower <= matrix @ x <= row_upper` and `lower <= x <= upper`.
+
+    It may be changed and solved again, and then starts from its last basis. Use each instance in one thread at a time.
+
+    Parameters
+    ----------
+    cost, matrix, row_lower, row_upper, lower, upper
+        Bounds may be scalars or infinite. The matrix is sparse or dense.
+    integer
+        Marks the columns that must be whole numbers.
+    **settings
+        HiGHS's own options, by its names.
+    """
+
+    def __init__(
+        self,
+        cost: ArrayLike,
+        matrix: Matrix,
+        row_lower: ArrayLike,
+        row_upper: ArrayLike,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        integer: ArrayLike = False,
+        **settings: Setting,
+    ) -> None:
+        self._highs, self._is_integer = highspy.Highs(), False
+        self._highs.setCallback(_interrupt, None)
+        self.configure(**{"output_flag": False, "threads": 1, **settings})
+        self.add_rows(sparse.csr_array((matrix.shape[0], 0)), row_lower, row_upper)
+        self.add_columns(cost, matrix, lower, upper, integer)
+
+    def configure(self, **settings: Setting) -> None:
+        """Set HiGHS's own options, for all later runs."""
+        for name, value in settings.items():
+            _require(self._highs.setOptionValue(name, value), f"the option {name}={value!r}")
+
+    def add_columns(
+        self,
+        cost: ArrayLike,
+        matrix: Matrix,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        integer: ArrayLike = False,
+    ) -> None:
+        """Append variables, with their entries in all the rows so far."""
+        count, first = matrix.shape[1], self._highs.getNumCol()
+        entries = _entries(sparse.csc_array(matrix))
+        _require(self._highs.addCols(count, *_vectors(count, cost, lower, upper), *entries), "these columns")
+        if len(whole := first + np.flatnonzero(np.broadcast_to(integer, count))):
+            self._highs.changeColsIntegrality(len(whole), whole.astype(np.int32), np.ones(len(whole), np.uint8))
+            self._is_integer = True
+
+    def add_rows(self, matrix: Matrix, lower: ArrayLike, upper: ArrayLike) -> None:
+        """Append constraints, with their entries in all the columns so far."""
+        count, entries = matrix.shape[0], _entries(sparse.csr_array(matrix))
+        _require(self._highs.addRows(count, *_vectors(count, lower, upper), *entries), "these rows")
+
+    def set_costs(self, columns: ArrayLike, cost: ArrayLike) -> None:
+        """Change the cost of the columns with these numbers."""
+        _change(self._highs.changeColsCost, columns, cost)
+
+    def set_bounds(self, columns: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        """Change the bounds of the columns with these numbers."""
+        _change(self._highs.changeColsBounds, columns, lower, upper)
+
+    def set_row_bounds(self, rows: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        """Change the bounds of the rows with these numbers."""
+        for row, *bounds in np.broadcast(rows, lower, upper):
+            _require(self._highs.changeRowBounds(row, *bounds), "these bounds")
+
+    def start_from(self, values: ArrayLike) -> None:
+        """Offer a point to start from. An integer programme may be given only its first columns, and completes it."""
+        _change(self._highs.setSolution, np.arange(np.size(values)), values)
+
+    def solve(self, seconds: float = np.inf, max_iter: int | None = None) -> Result:
+        """Run for at most this time, and this many simplex or interior-point iterations."""
+        iterations = _MOST_ITERATIONS if max_iter is None else int(np.clip(max_iter, 0, _MOST_ITERATIONS))
+        # For a linear programme HiGHS's clock runs on from one run to the next.
+        spent = 0.0 if self._is_integer else self._highs.getRunTime()
+        limits = dict.fromkeys(["simplex_iteration_limit", "ipm_iteration_limit"], iterations)
+        self.configure(time_limit=spent + max(float(seconds), 0.0), **limits)
+        self._run()
+        return self._result()
+
+    def _run(self) -> None:
+        highs, finished, errors = self._highs, threading.Event(), []
+        callbacks = [getattr(highspy.cb.HighsCallbackType, name) for name in _INTERRUPTS]
+
+        def work() -> None:
+            try:
+                highs.run()
+                highs.resetGlobalScheduler(True)
+            except Exception as error:
+                errors.append(error)
+            finally:
+                finished.set()
+
+        for callback in callbacks:
+            highs.stopCallback(callback)
+        # Not a daemon: after a second Ctrl-C the interpreter must still wait, or it is torn down under HiGHS.
+        worker = threading.Thread(target=work, name="HiGHS", daemon=False)
+        try:
+            worker.start()
+            while not finished.wait(_WAKE_SECONDS):
+                pass
+        except BaseException:
+            # Only now, since a callback at every iteration would queue for the interpreter's lock each time.
+            for callback in callbacks:
+                highs.startCallback(callback)
+            raise
+        finally:
+            if worker.is_alive():
+                finished.wait()
+                worker.join()
+        if errors:
+            raise errors[0]
+
+    def _result(self) -> Result:
+        info, solution = self._highs.getInfo(), self._highs.getSolution()
+        status = _STATUSES.get(self._highs.getModelStatus().name, "failed")
+        is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        x = np.array(solution.col_value) if (is_feasible if self._is_integer else solution.value_valid) else None
+        multipliers = -np.array(solution.row_dual) if solution.dual_valid and not self._is_integer else None
+        value = np.inf if x is None else info.objective_function_value
+        bound = info.mip_dual_bound if self._is_integer else value if status == "optimal" else -np.inf
+        counts = (info.simplex_iteration_count, info.ipm_iteration_count, info.crossover_iteration_count)
+        iterations = sum(max(count, 0) for count in counts)
+        return Result(status, x, multipliers, value, np.inf if status == "infeasible" else bound, iterations)
+
+
+def _interrupt(_kind: int, _message: str, _progress: object, reply: "highspy.cb.HighsCallbackInput", _: object) -> None:
+    reply.user_interrupt = True
+
+
+def _require(status: "highspy.HighsStatus", what: str) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise ValueError(f"HiGHS refused {what}.")
+
+
+def _vectors(count: int, *values: ArrayLike) -> list[Vector]:
+    vectors = [np.array(np.broadcast_to(each, count), dtype=float) for each in values]
+    if any(np.isnan(vector).any() for vector in vectors):
+        raise ValueError("A cost or a bound of a linear programme is NaN.")
+    return vectors
+
+
+def _entries(matrix: sparse.csr_array | sparse.csc_array) -> tuple[int, NDArray[np.int32], NDArray[np.int32], Vector]:
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("The matrix of a linear programme is not finite.")
+    return matrix.nnz, matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(float)
+
+
+def _change(setter: Callable[..., "highspy.HighsStatus"], columns: ArrayLike, *values: ArrayLike) -> None:
+    numbers = np.atleast_1d(np.asarray(columns, dtype=np.int32))
+    _require(setter(len(numbers), numbers, *_vectors(len(numbers), *values)), "these values")
