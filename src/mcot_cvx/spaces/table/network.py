@@ -1,0 +1,44 @@
+"""A table as a network of one layer: a node for each row, and an arc for each of its allowed cells."""
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.lowering.network import ChunkNetwork
+from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.table.lowering.chunk import TableChunk
+
+
+class TableNetwork(ChunkNetwork):
+    """Copies nothing, and leaves products with the features to the chunk's own operators."""
+
+    def __init__(self, chunk: TableChunk) -> None:
+        self._chunk, self.fans, self.supply, self.cost = chunk, chunk.cells, chunk.weights, chunk.cost
+        self.layer_starts = np.array([0, chunk.cells.rows])
+        self.group = self.row_nodes = np.arange(chunk.cells.rows)
+
+    def arrivals(self) -> sparse.csr_array:
+        return sparse.csr_array((self.fans.size, self.fans.rows))
+
+    def log_reference(self) -> Array:
+        return self._chunk.log_reference()
+
+    def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        pairs = [(sparse.csr_array((self.fans.size, 0)), sparse.csr_array((0, 0)))]
+        pairs += [operator.factors() for operator in self._chunk.operators]
+        thins, bases = ([sparse.csr_array(factor, dtype=float) for factor in side] for side in zip(*pairs, strict=True))
+        return sparse.csr_array(sparse.hstack(thins, format="csr")), sparse.csr_array(sparse.block_diag(bases))
+
+    def scores(self, coefficients: Array) -> Array:
+        return self._chunk.scores(coefficients)
+
+    def means(self, flow: Array) -> Array:
+        return self._chunk.means(flow)
+
+    def magnitudes(self, flow: Array) -> Array:
+        return self._chunk.magnitudes(flow)[0]
+
+    def kernel(self, policy: Array) -> Array:
+        return policy
+
+
+PART = TableNetwork
