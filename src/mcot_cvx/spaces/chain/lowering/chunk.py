@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from mcot_cvx.lowering.chunk import Chunk, Summary
+from mcot_cvx.lowering.chunk import Summary
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.chain.lowering import kernels
+from mcot_cvx.spaces.stepwise.lowering.recipe import StepwiseChunk
 
 
 class Edges(NamedTuple):
@@ -24,10 +26,9 @@ class Edges(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ChainChunk(Chunk):
-    """Rows that agree on every column that the problem reads, the start apart, form a *group* and share their work.
+class ChainChunk(StepwiseChunk):
+    """Arrays over each group's steps and states.
 
-    Groups that agree on the columns that the features read are of one *kind*, and are numbered together.
     A path's declared cost is the sum of `cost` over its nodes, plus `fixed_cost`. The log of its reference is the
     sum of `edges.log_p` and of `log_weight`, less `log_norm` at its start.
     """
@@ -35,15 +36,13 @@ class ChainChunk(Chunk):
     space = "chain"
 
     edges: Edges
-    group: Array  # per row
-    start: Array  # per row
     kind: Array  # per group
     is_start: Array  # (groups, states)
     mix: Array  # (groups, states): the share of the whole source's weight that starts there
     log_norm: Array  # (groups, states); 0 where no row starts
     log_weight: Array  # (groups, steps, states); -inf, and `cost` is 0, on the nodes that no path uses
     fixed_cost: Array  # per group
-    features: Any  # (kinds × steps × states) × features, CSR
+    features: sparse.csr_array  # (kinds × steps × states) × features
 
     @cached_property
     def weights(self) -> Array:

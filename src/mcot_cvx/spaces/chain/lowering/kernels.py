@@ -9,8 +9,7 @@ import numpy as np
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel
-
-_TIE = 1e-11  # costs to go that are this close, relatively, differ by rounding alone
+from mcot_cvx.spaces.stepwise.lowering.recipe import TIE
 
 
 @exact_kernel
@@ -88,7 +87,7 @@ def least_sums(
                     extra = ahead[targets[edge]] - best
                     if extra < np.inf:
                         moves[g, 0] += 1
-                        if extra > _TIE * abs(best):
+                        if extra > TIE * abs(best):
                             moves[g, 1] += 1
                             moves[g, 2] += np.log(extra)
                             moves[g, 3] = min(moves[g, 3], extra)

@@ -46,3 +46,9 @@ def _codes(column: Array) -> Array:
         return pd.factorize(column.view(np.int64))[0]
     seen: dict[bytes, int] = {}
     return np.array([seen.setdefault(row.tobytes(), len(seen)) for row in column])
+
+
+def members_of(numbers: Array) -> list[Array]:
+    """The rows that have each of the numbers in use, in order."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)

@@ -1,0 +1,1 @@
+"""Rows that are alike, their chunks, and the numbering of features."""

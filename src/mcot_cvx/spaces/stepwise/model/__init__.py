@@ -1,0 +1,1 @@
+"""States, transition matrices, and expressions as sums over steps."""

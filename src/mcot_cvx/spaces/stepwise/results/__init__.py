@@ -1,0 +1,1 @@
+"""Policies by row, drawn trajectories and tables of occupancy."""
