@@ -1,10 +1,13 @@
-"""One start a vehicle as an integer programme, for what local moves cannot settle. HiGHS solves it."""
+"""One start a vehicle as an integer programme, for what local moves cannot decide. HiGHS solves it."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
+from mcot_cvx.backends.highs import LinearProgram
 from mcot_cvx.ev.ahead.relaxed import Job
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.slots import Fleet
@@ -32,8 +35,6 @@ def search(job: Job, goal: Goal, known: Array | None = None) -> Outcome:
     sizes = kinds.latest - kinds.arrival + 1
     if sizes.sum() > _MOST_STARTS:
         return Outcome(known, 0.0)
-    import highspy
-
     first, row = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(kinds)), sizes)
     start = np.arange(len(row)) + (kinds.arrival - first)[row]
     cells, slots, unit = len(row), len(job.base), job.unit
@@ -49,41 +50,31 @@ def search(job: Job, goal: Goal, known: Array | None = None) -> Outcome:
     highest = np.concatenate([counts[row], np.full(slots, cap), [np.inf]])
     is_whole = np.concatenate([np.ones(cells), np.zeros(slots), [unit is not None]])
 
-    highs = highspy.Highs()
-    options = {"output_flag": False, "time_limit": _SECONDS, "mip_rel_gap": _GAPS[goal]}
-    for name, value in (options | {"mip_feasibility_tolerance": 1e-8}).items():
-        highs.setOptionValue(name, value)
-    none = np.zeros(0, np.int32)
-    highs.addCols(len(costs), costs, np.zeros(len(costs)), highest, 0, none, none, np.zeros(0))
-    highs.addRows(len(lower), lower, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-    highs.changeColsIntegrality(len(costs), np.arange(len(costs), dtype=np.int32), is_whole.astype(np.uint8))
+    settings = {"mip_rel_gap": _GAPS[goal], "mip_feasibility_tolerance": 1e-8}
+    program = LinearProgram(costs, matrix, lower, upper, 0.0, highest, is_whole, **settings)
     if known is not None:
-        taken = np.bincount(first[kind_of] + known - job.fleet.arrival, minlength=cells).astype(float)
-        highs.setSolution(cells, np.arange(cells, dtype=np.int32), taken)
-    highs.run()
-
-    if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+        program.start_from(np.bincount(first[kind_of] + known - job.fleet.arrival, minlength=cells))
+    result, starts = program.solve(_SECONDS), known
+    if result.status == "infeasible":
         return Outcome(None, np.inf)
-    info, starts = highs.getInfo(), known
-    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
+    if result.x is not None:
         starts = np.empty(len(job.fleet), int)
-        taken = np.rint(highs.getSolution().col_value[:cells]).astype(int)
-        starts[np.argsort(kind_of, kind="stable")] = np.repeat(start, taken)
-    return Outcome(starts, max(info.mip_dual_bound, 0.0) * (1.0 if goal == "delay" else unit or 1.0))
+        starts[np.argsort(kind_of, kind="stable")] = np.repeat(start, np.rint(result.x[:cells]).astype(int))
+    return Outcome(starts, max(result.lower_bound, 0.0) * (1.0 if goal == "delay" else unit or 1.0))
 
 
-def _rows(job: Job, goal: Goal, unit: float, row: Array, start: Array, kinds: Fleet, counts: Array) -> tuple[Any, ...]:
+def _rows(
+    job: Job, goal: Goal, unit: float, row: Array, start: Array, kinds: Fleet, counts: Array
+) -> tuple[sparse.csr_array, Array, Array]:
     """The constraints' matrix and bounds. A start enters only the two changes of load that it makes."""
-    from scipy import sparse
-
     cells, slots = np.arange(len(row)), len(job.base)
     power, shape = kinds.power[row], (slots, len(row))
     switches = sparse.coo_array((power, (start, cells)), shape)
     switches -= sparse.coo_array((power, (start + kinds.need[row], cells)), shape)
-    level = sparse.eye_array(slots, format="csr")
-    change, limit = level - sparse.eye_array(slots, k=-1), sparse.csr_array(np.full((slots, 1), -unit))
+    load = sparse.eye_array(slots, format="csr")
+    change, limit = load - sparse.eye_array(slots, k=-1), sparse.csr_array(np.full((slots, 1), -unit))
     base_change = np.diff(job.base, prepend=0)
-    blocks: list[tuple[Any, ...]] = [
+    blocks: list[tuple[list[sparse.sparray | None], ArrayLike, ArrayLike]] = [
         (
             [sparse.coo_array((np.ones(len(row)), (row, cells))), None, sparse.csr_array((len(counts), 1))],
             counts,
@@ -92,18 +83,16 @@ def _rows(job: Job, goal: Goal, unit: float, row: Array, start: Array, kinds: Fl
         ([-switches, change, None], base_change, base_change),
     ]
     if goal == "cap":
-        blocks.append(([None, level, limit], -np.inf, 0.0))
+        blocks.append(([None, load, limit], -np.inf, 0.0))
     if goal == "ramp":
         blocks += [([None, sign * change[1:], limit[1:]], -np.inf, 0.0) for sign in (1, -1)]
     elif job.site.step is not None:
         step = _down(job.site.step, job.unit)
         blocks.append(([None, change[1:], None], -step, step))
     heights = [next(part for part in parts if part is not None).shape[0] for parts, _, _ in blocks]
-    lower, upper = (
-        np.concatenate([np.broadcast_to(block[side], height) for block, height in zip(blocks, heights, strict=True)])
-        for side in (1, 2)
-    )
-    return sparse.block_array([parts for parts, _, _ in blocks], format="csr"), lower, upper
+    parts, *sides = zip(*blocks, strict=True)
+    lower, upper = (np.concatenate(list(map(np.broadcast_to, side, heights))) for side in sides)
+    return sparse.block_array(parts, format="csr"), lower, upper
 
 
 def _down(limit: float, unit: float | None) -> float:
