@@ -1,6 +1,5 @@
 """A small problem in cone form: as matrices for Clarabel, or as CVXPY constraints."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -13,6 +12,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
 from mcot_cvx.backends.clarabel import clarabel_settings, outcome
+from mcot_cvx.backends.quiet import quiet
 from mcot_cvx.model.data import Array
 
 _EXACT = {
@@ -118,8 +118,7 @@ class ConeForm:
     @classmethod
     def of(cls, objective: Any, constraints: list[Any], first: Any) -> "ConeForm":
         """CVXPY's canonical form, with the entries of the variable `first` at the start of `x`."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quiet():
             problem = cp.Problem(cp.Minimize(objective + np.zeros(first.size) @ first), constraints)
             data, _, inverse = problem.get_problem_data(_SmallPowerCones(), ignore_dpp=True, solver_opts={})
         size, dims = len(data["c"]), data["dims"]

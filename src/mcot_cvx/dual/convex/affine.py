@@ -1,0 +1,129 @@
+"""Reading a CVXPY expression as a sparse affine map of its variable and of its non-linear atoms."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from scipy import sparse
+
+from mcot_cvx.model.data import Array
+
+# Atoms that only move entries about, so that applying one to the entries' numbers shows where each goes. They go by
+# name because CVXPY's versions differ in which of them exist.
+_REARRANGING = frozenset(
+    {"index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "conj"}
+    | {"Hstack", "Vstack", "Concatenate"}
+)
+
+
+class Unrecognised(Exception):
+    """The expression has no form that is known here, so it is left to the conic step."""
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """`offset + sum(matrix @ parts' vectors)`, with the entries in C order. A part is named by its key."""
+
+    offset: Array
+    parts: dict[Hashable, sparse.csr_array]
+
+    @classmethod
+    def of_part(cls, key: Hashable, size: int) -> "Affine":
+        return cls(np.zeros(size), {key: sparse.eye_array(size, format="csr")})
+
+    def __add__(self, other: "Affine") -> "Affine":
+        shared = {key: self.parts[key] + other.parts[key] for key in self.parts.keys() & other.parts.keys()}
+        return Affine(self.offset + other.offset, self.parts | other.parts | shared)
+
+    def __sub__(self, other: "Affine") -> "Affine":
+        return self + other.times(-1.0)
+
+    def plus(self, constant: Array | float) -> "Affine":
+        return Affine(self.offset + constant, self.parts)
+
+    def times(self, factors: Array | float) -> "Affine":
+        each, parts = np.broadcast_to(factors, self.offset.shape), {}
+        for key, matrix in self.parts.items():
+            entries = matrix.data * np.repeat(each, np.diff(matrix.indptr))
+            parts[key] = sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
+        return Affine(self.offset * each, parts)
+
+    def take(self, places: Array) -> "Affine":
+        if np.array_equal(places, np.arange(len(self.offset))):
+            return self
+        return Affine(self.offset[places], {key: matrix[places] for key, matrix in self.parts.items()})
+
+    def mapped(self, operator: sparse.sparray) -> "Affine":
+        parts = {key: sparse.csr_array(operator @ matrix) for key, matrix in self.parts.items()}
+        return Affine(operator @ self.offset, parts)
+
+    def summed(self, shape: tuple[int, ...], axis: int | tuple[int, ...] | None = None) -> "Affine":
+        """The sums along `axis`, of the entries laid out in `shape`."""
+        kept = np.zeros(shape).sum(axis, keepdims=True)
+        size, owners = len(self.offset), np.broadcast_to(np.arange(kept.size).reshape(kept.shape), shape).ravel()
+        return self.mapped(sparse.csr_array((np.ones(size), (owners, np.arange(size))), shape=(kept.size, size)))
+
+
+def constant_of(expression: cp.Expression, shape: tuple[int, ...] | None = None) -> Array:
+    """The value of a real constant, broadcast to `shape` and flat."""
+    if not expression.is_constant() or expression.is_complex():
+        raise Unrecognised
+    value = expression.value
+    dense = np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float).reshape(expression.shape)
+    return np.broadcast_to(dense, expression.shape if shape is None else shape).ravel()
+
+
+def affine_of(expression: cp.Expression, leaf: Callable[[cp.Expression], Affine]) -> Affine:
+    """The expression as an affine map. `leaf` reads each variable and each atom that is not affine."""
+    if expression.is_constant():
+        return Affine(constant_of(expression), {})
+    arguments, shape = expression.args, expression.shape
+
+    def spread(argument: cp.Expression) -> Affine:
+        places = np.broadcast_to(np.arange(argument.size).reshape(argument.shape), shape)
+        return affine_of(argument, leaf).take(places.ravel())
+
+    if isinstance(expression, AddExpression):
+        return sum(map(spread, arguments[1:]), spread(arguments[0]))
+    if isinstance(expression, NegExpression):
+        return spread(arguments[0]).times(-1.0)
+    if isinstance(expression, DivExpression):
+        return spread(arguments[0]).times(1 / constant_of(arguments[1], shape))
+    if isinstance(expression, cp.multiply):
+        factor, other = arguments if arguments[0].is_constant() else arguments[::-1]
+        return spread(other).times(constant_of(factor, shape))
+    if type(expression) is MulExpression:
+        return _product(arguments[0], arguments[1], leaf)
+    if isinstance(expression, cp.Sum):
+        return affine_of(arguments[0], leaf).summed(arguments[0].shape, expression.axis)
+    if type(expression).__name__ in _REARRANGING:
+        return _rearranged(expression, leaf)
+    return leaf(expression)
+
+
+def _product(left: cp.Expression, right: cp.Expression, leaf: Callable[[cp.Expression], Affine]) -> Affine:
+    factor, other = (left, right) if left.is_constant() else (right, left)
+    if not factor.is_constant() or factor.is_complex() or not {left.ndim, right.ndim} <= {1, 2}:
+        raise Unrecognised
+    matrix = factor.value if factor is left else factor.value.T
+    operator = sparse.csr_array(matrix.reshape(-1, right.shape[0]), dtype=float)
+    if other.ndim == 2:
+        same = sparse.eye_array(other.size // right.shape[0])
+        operator = sparse.kron(*((operator, same) if factor is left else (same, operator)), format="csr")
+    return affine_of(other, leaf).mapped(operator)
+
+
+def _rearranged(expression: cp.Expression, leaf: Callable[[cp.Expression], Affine]) -> Affine:
+    arguments = expression.args
+    firsts = np.cumsum([0, *(argument.size for argument in arguments)])
+    numbers = [first + np.arange(a.size, dtype=float).reshape(a.shape) for first, a in zip(firsts, arguments)]  # noqa: B905
+    places = np.ravel(expression.numeric(numbers)).astype(int)
+    if len(arguments) == 1:
+        return affine_of(arguments[0], leaf).take(places)
+    picks = sparse.eye_array(firsts[-1], format="csr")[places]
+    pieces = [affine_of(a, leaf).mapped(picks[:, first : first + a.size]) for first, a in zip(firsts, arguments)]  # noqa: B905
+    return sum(pieces[1:], pieces[0])
