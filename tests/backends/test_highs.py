@@ -42,6 +42,19 @@ def test_a_programme_is_changed_and_solved_again():
     assert (program.solve().status, program.solve().lower_bound) == ("infeasible", np.inf)
 
 
+def test_a_basis_is_carried_to_another_programme():
+    first, second = covering(100), covering(100)
+    value = first.solve().value
+    second.set_basis(*first.basis())
+    assert (second.solve().iterations, second.solve().value) == (0, pytest.approx(value))
+
+
+def test_a_quadratic_cost():
+    program = LinearProgram([0, 0], np.ones((1, 2)), 1, 1)
+    program.set_quadratic(np.array([[2.0, 1], [1, 4]]))
+    assert program.solve().x == pytest.approx([0.75, 0.25], abs=1e-6)
+
+
 def test_whole_numbers():
     result = LinearProgram([-3, -2], np.array([[2.0, 2]]), -np.inf, 5, integer=[True, False]).solve()
     assert (result.x.tolist(), result.lower_bound, result.multipliers) == ([2, 0.5], -7, None)

@@ -136,6 +136,26 @@ class LinearProgram:
         """Offer a point to start from. An integer programme may be given only its first columns, and completes it."""
         _change(self._highs.setSolution, np.arange(np.size(values)), values)
 
+    def set_quadratic(self, hessian: Matrix) -> None:
+        """Add `x @ hessian @ x / 2` to the cost. The matrix is symmetric and positive semidefinite."""
+        count, *entries = _entries(sparse.csc_array(sparse.tril(hessian)))
+        form = int(highspy.HessianFormat.kTriangular)
+        _require(self._highs.passHessian(hessian.shape[0], count, form, *entries), "this Hessian")
+
+    def basis(self) -> tuple[NDArray[np.int8], NDArray[np.int8]]:
+        """The last basis. Each column, and each row, is 0 at its lower bound, 1 if basic, 2 at its upper bound."""
+        basis = self._highs.getBasis()
+        return np.fromiter(map(int, basis.col_status), np.int8), np.fromiter(map(int, basis.row_status), np.int8)
+
+    def set_basis(self, columns: ArrayLike, rows: ArrayLike) -> None:
+        """Start from a basis, given as by `basis`. HiGHS repairs one that is singular or has the wrong count."""
+        basis, statuses = highspy.HighsBasis(), sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
+        basis.col_status, basis.row_status = (
+            [statuses[n] for n in np.ravel(side).tolist()] for side in (columns, rows)
+        )
+        basis.alien = basis.valid = True
+        _require(self._highs.setBasis(basis), "this basis")
+
     def solve(self, seconds: float = np.inf, max_iter: int | None = None) -> Result:
         """Run for at most this time, and this many simplex or interior-point iterations."""
         iterations = _MOST_ITERATIONS if max_iter is None else int(np.clip(max_iter, 0, _MOST_ITERATIONS))

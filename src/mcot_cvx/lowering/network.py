@@ -36,6 +36,8 @@ class Network(ABC):
 
     Attributes
     ----------
+    has_states
+        False where each row makes one choice, so that its node's mass is known.
     fans
         The arcs of each node.
     layer_starts
@@ -48,6 +50,7 @@ class Network(ABC):
         Per arc, what it costs above the best way on from its node, so `flow @ cost` leaves out `Summary.least_cost`.
     """
 
+    has_states: bool = True
     fans: Cells
     layer_starts: Array
     group: Array
@@ -65,6 +68,11 @@ class Network(ABC):
     @abstractmethod
     def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """`thin` and `basis`, whose product is arcs × centred features. Not kept, so keep it if you need it again."""
+
+    def features(self, arcs: Array) -> sparse.csr_array:
+        """The centred features of some arcs, a row for each."""
+        thin, basis = self._factors
+        return thin[arcs] @ basis
 
     def scores(self, coefficients: Array) -> Array:
         """Per arc, its features weighted by `coefficients`."""
@@ -111,7 +119,14 @@ class Network(ABC):
 
     def reduced(self, values: Array) -> tuple[Array, Array]:
         """The least expected sum of the arcs' values from each node, and what each arc adds to that."""
-        least, to_go = self.backward(values, lambda layer, to_go: layer.fans.by_row(np.minimum, to_go))
+
+        def minimum(layer: Layer, to_go: Array) -> Array:
+            if layer.arrivals is not None:  # two bans in a row may overflow
+                np.minimum(to_go, np.finfo(float).max, out=to_go)
+            return layer.fans.by_row(np.minimum, to_go)
+
+        with np.errstate(over="ignore"):
+            least, to_go = self.backward(values, minimum)
         return least, np.subtract(to_go, self.fans.from_rows(least), out=to_go)
 
     def normalised(self, logits: Array) -> tuple[Array, Array]:
@@ -178,7 +193,7 @@ class JoinedNetwork(Network):
 
     def __init__(self, chunks: Sequence[Chunk]) -> None:
         self._parts, self._keys = [network_of(chunk) for chunk in chunks], [_first_row(chunk) for chunk in chunks]
-        parts = self._parts
+        parts, self.has_states = self._parts, self._parts[0].has_states
         self._node_order, self.nodes = _interleave([each.layer_starts for each in parts])
         self._arc_order, self.arcs = _interleave([each.fans.starts[each.layer_starts] for each in parts])
         counts = np.concatenate([each.fans.counts for each in parts])[self._node_order]

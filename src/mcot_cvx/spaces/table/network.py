@@ -11,6 +11,8 @@ from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 class TableNetwork(ChunkNetwork):
     """Copies nothing, and leaves products with the features to the chunk's own operators."""
 
+    has_states = False
+
     def __init__(self, chunk: TableChunk) -> None:
         self._chunk, self.fans, self.supply, self.cost = chunk, chunk.cells, chunk.weights, chunk.cost
         self.layer_starts = np.array([0, chunk.cells.rows])
@@ -23,10 +25,7 @@ class TableNetwork(ChunkNetwork):
         return self._chunk.log_reference()
 
     def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        pairs = [(sparse.csr_array((self.fans.size, 0)), sparse.csr_array((0, 0)))]
-        pairs += [operator.factors() for operator in self._chunk.operators]
-        thins, bases = ([sparse.csr_array(factor, dtype=float) for factor in side] for side in zip(*pairs, strict=True))
-        return sparse.csr_array(sparse.hstack(thins, format="csr")), sparse.csr_array(sparse.block_diag(bases))
+        return self._chunk.factors()
 
     def scores(self, coefficients: Array) -> Array:
         return self._chunk.scores(coefficients)
