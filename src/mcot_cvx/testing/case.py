@@ -38,7 +38,7 @@ class Witness:
 
     def __init__(self, declaration: Declaration, tilt: Array, ready: Ready) -> None:
         self._declaration, self._grid, source = declaration, Grid(declaration), declaration.source
-        kernel = tilt * (self._grid.cost_and_reference(source)[0] < np.inf)
+        kernel = tilt * self._grid.open_cells()
         shares = source.weights / source.total_weight / np.maximum(kernel.sum(axis=1), 1e-300)
         self.plan, self.matrix = kernel * shares[:, None], ready
 

@@ -1,13 +1,28 @@
 """All that the checks need to know of a plan and of the space of choices: a few weighted sums."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
+from mcot_cvx.config import memory_budget
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Mean
+from mcot_cvx.results.solution import Solution
 
-Coefficients = Mapping[Hashable, Array]  # by `key_of`, one price per member of a mean
+Coefficients = Mapping[Hashable, Array]  # by `key_of`, one for each member of a mean
+
+TIE = 1e-11  # costs that differ by less than this share of their size differ by rounding alone
+LARGEST_COST = 1e290  # a larger ban counts as this, so that sums of bans stay finite; a lower cost keeps a bound valid
+
+_BYTES_PER_NUMBER = 80  # with the copies that evaluation and the sums make
+_SAMPLE = 512  # values, at least, from which a quartile is taken
+_ORDINARY = 100  # sizes within this factor of each other are of one kind
+_APART = 1e-6  # the largest sizes are outliers if all others are below this share of them
+_NOISE = 1e-14  # and yet not below this share, where they may be zeros with a rounding error
 
 
 def key_of(mean: Mean) -> Hashable:
@@ -16,7 +31,7 @@ def key_of(mean: Mean) -> Hashable:
 
 
 class MeanSums(NamedTuple):
-    """One E() or total(), member by member.
+    """One E() or total(), member by member. Only `rest` and `rest_size` depend on the plan.
 
     Each row's feature is split into a *base*, the point of its range over the row's choices that is nearest
     to zero, and a *rest*. No plan changes the base, so a large offset goes there and costs no digits.
@@ -26,7 +41,8 @@ class MeanSums(NamedTuple):
     rest: Array  # under the plan
     base_size: Array  # of |base|
     rest_size: Array  # of |rest|, under the plan
-    usual: Array  # of |rest| over all open choices, with outliers cut down
+    usual: Array  # of |rest| over all open choices, cut down to the first of `outlier_cuts`
+    ceiling: Array  # the same with the second, which cuts less
     width: Array  # the most by which two plans can differ
 
 
@@ -38,7 +54,8 @@ class Sums:
     least_cost: float
     least_cost_size: float  # the mean of its absolute value
     extra_cost: float  # under the plan
-    usual_cost: float  # over all open choices, with outliers cut down
+    usual_cost: float  # over all open choices, cut down to the first of `outlier_cuts`
+    next_best: Array  # for each row or set of like rows, the least extra cost that is no `TIE`; infinite if none
     kl: float
     soft_minimum: float  # the least, over all plans, of extra cost + coefficients · rest + epsilon * KL
     marginal_error: float  # the largest relative error in a row's mass
@@ -46,21 +63,109 @@ class Sums:
 
 
 class Space(Protocol):
-    """The choices open to each row. It alone knows how a plan is stored and how to sum over choices."""
+    """The choices open to each row, made from a `Declaration`. It alone knows how a plan is stored."""
 
     def size(self) -> int:
         """How many variables the primal has."""
 
-    def plan_of(self, solution: Any) -> Any:
+    def plan_of(self, solution: Solution) -> object:
         """A solution's plan, in the form that `sums` and `distance` take."""
 
     def sums(
-        self, means: Sequence[Mean], plan: Any, coefficients: Coefficients, epsilon: float, *, with_cost: bool = True
+        self, means: Sequence[Mean], plan: object, coefficients: Coefficients, epsilon: float, *, with_cost: bool = True
     ) -> Sums:
-        """With no plan, the reference stands in for it. Without the cost, only its +inf entries count."""
+        """With no plan, the reference stands in for it. Without the cost, only its +inf entries count.
+
+        `epsilon` may be 0 or infinite, where the soft minimum is its limit.
+        """
 
     def most_divergence(self) -> float:
         """The divergence of the kernel that puts each row on its least likely choice, which no other exceeds."""
 
-    def distance(self, first: Any, second: Any) -> float:
+    def distance(self, first: object, second: object) -> float:
         """The total variation between two plans, or a lower bound on it."""
+
+
+@runtime_checkable
+class Assignable(Protocol):
+    """A `Space` in which a row can be given one choice outright."""
+
+    def is_open(self, choices: Array) -> Array:
+        """For each row, whether it may make its choice."""
+
+    def values(self, mean: Mean, choices: Array) -> Array:
+        """The members of a mean, flat, if each row makes its choice."""
+
+
+class Totals:
+    """`Sums` in the making: a `Space` adds its rows a batch at a time.
+
+    Attributes
+    ----------
+    means
+        The distinct means, by `key_of`.
+    by_mean
+        For each, the fields of `MeanSums` × its members.
+    """
+
+    def __init__(self, means: Iterable[Mean]) -> None:
+        self.means = {key_of(mean): mean for mean in means}
+        self.by_mean = {key: np.zeros((len(MeanSums._fields), size_of(m.indexes))) for key, m in self.means.items()}
+        self._figures: dict[str, float] = defaultdict(float)
+        self._next_best, self._faults = [np.zeros(0)], np.zeros(2)
+
+    def add_rows(self, weights: Array, next_best: Array, **figures: Array) -> None:
+        """`figures` are the other costs of `Sums`, its `kl` and its `soft_minimum`, each for every row."""
+        self._next_best.append(next_best)
+        for name, values in figures.items():
+            self._figures[name] += float(weights @ values)
+
+    def add_faults(self, marginal_error: float, stray_mass: float) -> None:
+        self._faults = np.maximum(self._faults, [marginal_error, stray_mass])
+
+    def add_terms(
+        self, key: Hashable, members: Array, shares: Array, values: Array, is_open: Array, mass: Array
+    ) -> Array:
+        """Add terms to a mean, and return their rest.
+
+        `values`, `is_open` and the plan's `mass`, which sums to 1 over the last axis, are shaped (terms, rows,
+        alternatives). `members` (terms, rows) are their places in the flat mean; `shares` is how much each row counts.
+        """
+        lowest = np.where(is_open, values, np.inf).min(axis=2)
+        highest = np.where(is_open, values, -np.inf).max(axis=2)
+        base = np.clip(0, lowest, highest)
+        rest = np.where(is_open, values - base[..., None], 0.0)
+        sizes = np.abs(rest)
+        cuts = outlier_cuts(sizes.reshape(len(sizes), -1))
+        usual, ceiling = (np.minimum(sizes, cut[..., None]).sum(axis=2) / is_open.sum(axis=2) for cut in cuts)
+        under_plan, size = (rest * mass).sum(axis=2), (sizes * mass).sum(axis=2)
+        found = MeanSums(base, under_plan, np.abs(base), size, usual, ceiling, highest - lowest)
+        for total, by_row in zip(self.by_mean[key], found, strict=True):
+            total += np.bincount(members.ravel(), (by_row * shares).ravel(), len(total))
+        return rest
+
+    def result(self) -> Sums:
+        means = {key: MeanSums(*self.by_mean[key].reshape(-1, *shape_of(m.indexes))) for key, m in self.means.items()}
+        marginal_error, stray_mass = self._faults.tolist()
+        next_best = np.concatenate(self._next_best)
+        return Sums(means, next_best=next_best, marginal_error=marginal_error, stray_mass=stray_mass, **self._figures)
+
+
+def outlier_cuts(sizes: Array) -> tuple[Array, Array]:
+    """Two sizes beyond which a value is an outlier, along the last axis, which is kept.
+
+    The first cuts whatever is far above the lower quartile. The second cuts only values that stand wholly apart.
+    """
+    top = sizes.max(axis=-1, keepdims=True)
+    below = (sizes * (sizes < top / _ORDINARY)).max(axis=-1, keepdims=True)
+    if not below.any():
+        return top, top
+    sample = sizes[..., :: 1 + 2 * (sizes.shape[-1] // (2 * _SAMPLE))]
+    ordered = np.sort(np.where(sample > 0, sample, np.inf), axis=-1)
+    quartile = np.take_along_axis(ordered, (sample > 0).sum(axis=-1, keepdims=True) // 4, axis=-1)
+    return _ORDINARY * quartile, np.where((_NOISE * top < below) & (below < _APART * top), below, top)
+
+
+def most_numbers(chunk_bytes: float) -> int:
+    """How many numbers to evaluate at once, for a working set of this size if the memory budget has room for it."""
+    return max(1, int(min(chunk_bytes, memory_budget() / 4) // _BYTES_PER_NUMBER))

@@ -3,15 +3,18 @@
 Arrays over nodes are shaped (steps, rows, states), and a list over edges has one (rows, transitions) array a step.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.table import Table
+from mcot_cvx.spaces.chain.model.chain import ChainTable
 from mcot_cvx.spaces.chain.model.steps import Piece, entries, factors, summands
+from mcot_cvx.verification.sums import LARGEST_COST
 
 
 class Step(NamedTuple):
@@ -31,10 +34,14 @@ class Step(NamedTuple):
         return np.bincount(places.ravel(), values.ravel(), rows * states).reshape(rows, states)
 
 
-def steps_of(chain: Any) -> list[Step]:
+def steps_of(chain: ChainTable) -> list[Step]:
     tails = [np.repeat(np.arange(len(chain)), np.diff(matrix.indptr)) for matrix in chain.transitions]
     steps = [Step(t, m.indices, m.indptr[:-1], np.log(m.data)) for t, m in zip(tails, chain.transitions, strict=True)]
     return steps * (len(chain.over) // len(steps))
+
+
+def _with_bans_cut(cost: Array) -> Array:
+    return np.where(cost == np.inf, np.inf, np.minimum(cost, LARGEST_COST))
 
 
 class Paths:
@@ -60,7 +67,7 @@ class Paths:
                 log_weight = self._on_nodes(pieces, part.indexes, np.log) if name == "reference" else log_weight
         is_open = self._on_a_path(is_open)
         self.log_reference = self.normalised([s.log_p for s in steps], np.where(is_open, log_weight, -np.inf))[1]
-        cost = self._on_nodes(summands(declaration.cost, "cost"), ())
+        cost = self._on_nodes(summands(declaration.cost, "cost"), (), _with_bans_cut)
         self.is_open = self._on_a_path(is_open & (cost != np.inf))
         for t, step in enumerate(steps):
             is_edge = (self.is_open[t - 1] if t else is_start)[:, step.tails] & self.is_open[t][:, step.heads]
@@ -68,7 +75,9 @@ class Paths:
         least = np.where(self.is_open, cost, np.inf).min(axis=2, keepdims=True)
         self.cost, self.fixed = np.where(self.is_open, cost - least, 0.0), least[..., 0]
 
-    def _on_nodes(self, pieces: list[Piece], indexes: Any, change: Callable[[Array], Array] = np.asarray) -> Array:
+    def _on_nodes(
+        self, pieces: list[Piece], indexes: Sequence[Index], change: Callable[[Array], Array] = np.asarray
+    ) -> Array:
         total = np.zeros((len(self.steps), *self.is_start.shape))
         for _, steps, values in entries(pieces, indexes, self.rows, self._chain):
             for t, term in zip(steps, change(values), strict=True):

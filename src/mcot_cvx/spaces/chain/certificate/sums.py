@@ -1,32 +1,42 @@
 """Sums over a plan on a Chain, from the declared expressions and the solution's transition matrices alone."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Iterator, Sequence
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from mcot_cvx.config import memory_budget
+from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Column, Expr, Matrix
-from mcot_cvx.model.labels import shape_of, size_of
+from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
+from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.chain.certificate.paths import Paths, steps_of
 from mcot_cvx.spaces.chain.model.chain import ChainTable
-from mcot_cvx.spaces.chain.model.steps import entries, summands
-from mcot_cvx.verification.sums import Coefficients, MeanSums, Sums, key_of
+from mcot_cvx.spaces.chain.model.steps import Piece, entries, factors, summands
+from mcot_cvx.verification.sums import TIE, Coefficients, Sums, Totals, key_of, most_numbers, outlier_cuts
 
-_CHUNK_BYTES = 128e6
-_BYTES_PER_NUMBER = 80
-_OUTLIER = 100  # times the lower quartile
+_CHUNK_BYTES = 128e6  # a recursion takes a NumPy call a step, so batches of rows must be large
+
+
+class Policy(Protocol):
+    """A plan on a Chain."""
+
+    @property
+    def groups(self) -> Array:
+        """A number for each row, equal for rows with the same matrices."""
+
+    def stacked(self, row: int) -> sparse.csr_array:
+        """A row's transition matrices, one below the other."""
 
 
 class Trajectories:
-    """The `Space` of a problem on a Chain. A plan is a policy: `groups`, and `stacked(row)` for its matrices."""
+    """The `Space` of a problem on a Chain. It is `Assignable`: a choice is a row's state at each step."""
 
     def __init__(self, declaration: Declaration) -> None:
         self._declaration, self._chain = declaration, cast(ChainTable, declaration.choice)
@@ -39,10 +49,10 @@ class Trajectories:
             batches = self._batches([node for node in means if isinstance(node, Mean)], [], weighed_only=False)
             return sum(int((logs > -np.inf).sum()) for paths, _, _ in batches for logs in paths.log_reference)
 
-    def plan_of(self, solution: Any) -> Any:
+    def plan_of(self, solution: Solution) -> Policy:
         return solution.kernel()
 
-    def distance(self, first: Any, second: Any) -> float:
+    def distance(self, first: Policy, second: Policy) -> float:
         """The largest over steps of the total variation between the flows."""
         apart = np.zeros(len(self._steps))
         with np.errstate(all="ignore"):
@@ -59,28 +69,69 @@ class Trajectories:
             )
 
     def sums(
-        self, means: Sequence[Mean], plan: Any, coefficients: Coefficients, epsilon: float, *, with_cost: bool = True
+        self,
+        means: Sequence[Mean],
+        plan: Policy | None,
+        coefficients: Coefficients,
+        epsilon: float,
+        *,
+        with_cost: bool = True,
     ) -> Sums:
-        distinct = {key_of(mean): mean for mean in means}
-        by_mean = {key: np.zeros((len(MeanSums._fields), size_of(mean.indexes))) for key, mean in distinct.items()}
-        totals: dict[str, float] = defaultdict(float)
-        faults = np.zeros(2)
+        totals = Totals(means)
         with np.errstate(all="ignore"):
-            for paths, weights, mix in self._batches(list(distinct.values()), [] if plan is None else [plan]):
-                kernel, found = self._kernel(paths, plan)
-                faults, (mass, flows) = np.maximum(faults, found), paths.flows(mix, kernel)
+            for paths, weights, mix in self._batches(list(totals.means.values()), [] if plan is None else [plan]):
+                kernel, faults = self._kernel(paths, plan)
+                mass, flows = paths.flows(mix, kernel)
                 scores = np.zeros(mass.shape)
-                for key, mean in distinct.items():
-                    self._add_mean(by_mean[key], scores, mean, paths, weights, mass, coefficients.get(key))
-                for name, values in _row_figures(paths, mix, kernel, flows, scores, epsilon, with_cost).items():
-                    totals[name] += float(weights @ values)
-        shaped: dict[Hashable, MeanSums] = {
-            key: MeanSums(*by_mean[key].reshape(-1, *shape_of(mean.indexes))) for key, mean in distinct.items()
-        }
-        return Sums(shaped, marginal_error=float(faults[0]), stray_mass=float(faults[1]), **totals)
+                for key, mean in totals.means.items():
+                    self._add_mean(totals, scores, mean, paths, weights, mass, coefficients.get(key))
+                totals.add_faults(*faults)
+                totals.add_rows(weights, **_row_figures(paths, mix, kernel, flows, scores, epsilon, with_cost))
+        return totals.result()
+
+    def is_open(self, choices: Array) -> Array:
+        declaration, source, chain = self._declaration, self._declaration.source, self._chain
+        if choices.shape != (len(source), len(self._steps)):
+            raise ModelError(f"An assignment needs a state for each row and step of the Chain, not {choices.shape}.")
+        tails = np.column_stack([chain.starts(source), choices[:, :-1]]) + len(chain) * np.arange(len(self._steps))
+        is_open = (chain.stacked[tails.ravel(), choices.ravel()].reshape(choices.shape) > 0).all(axis=1)
+        everyone = np.arange(len(source))
+        for name, part in (("allowed", declaration.allowed), ("reference", declaration.reference)):
+            if part is not None:
+                pieces = factors(part, name, is_condition=name == "allowed")
+                for rows, _, values in self._along(pieces, part, everyone, choices):
+                    is_open[rows] &= (values != 0).all(axis=0)
+        for rows, _, values in self._along(summands(declaration.cost, "cost"), declaration.cost, everyone, choices):
+            is_open[rows] &= (values != np.inf).all(axis=0)
+        return is_open
+
+    def values(self, mean: Mean, choices: Array) -> Array:
+        source, total = self._declaration.source, np.zeros(size_of(mean.indexes))
+        firsts, scale = self._groups(mean, source)
+        shares, pieces = scale * source.weights / source.total_weight, summands(mean.expression, "A moment")
+        for rows, members, values in self._along(pieces, mean.expression, np.flatnonzero(source.weights), choices):
+            total += np.bincount((firsts[rows] + members[:, None]).ravel(), (values * shares[rows]).ravel(), len(total))
+        return total
+
+    def _along(
+        self, pieces: list[Piece], whole: Expr, rows: Array, paths: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Batches of rows, with the members of an expression's terms and their values, terms × rows, on those paths."""
+        source, read = self._declaration.source, walk(whole)
+        heads, alike = _alike(source, rows, read, [])
+        count = max(1, most_numbers(_CHUNK_BYTES) // (max(size_of(node.indexes) for node in read) * len(self._chain)))
+        for first in range(0, len(heads), count):
+            own, batch = (alike >= first) & (alike < first + count), source.take(rows[heads[first : first + count]])
+            for members, steps, values in entries(pieces, whole.indexes, batch, self._chain):
+                places = (
+                    np.arange(len(steps))[:, None],
+                    (alike[own] - first) % values.shape[1],
+                    paths[rows[own]].T[steps],
+                )
+                yield rows[own], members, values[places]
 
     def _batches(
-        self, means: list[Mean], plans: list[Any], weighed_only: bool = True
+        self, means: list[Mean], plans: list[Policy], weighed_only: bool = True
     ) -> Iterator[tuple[Paths, Array, Array]]:
         """Rows that nothing here tells apart but their start are taken together: their paths, weight and starts."""
         declaration, source, chain = self._declaration, self._declaration.source, self._chain
@@ -90,7 +141,7 @@ class Trajectories:
         rows = np.flatnonzero((source.weights > 0) | (not weighed_only))
         heads, alike = _alike(source, rows, read, plans)
         widest = max(len(self._steps), *(size_of(node.indexes) for node in read))
-        numbers = int(min(_CHUNK_BYTES, memory_budget() / 4) // _BYTES_PER_NUMBER)
+        numbers = most_numbers(_CHUNK_BYTES)
         count, starts = max(1, numbers // max(widest * len(chain), self._ends[-1])), chain.starts(source)[rows]
         for first in range(0, len(heads), count):
             own, batch = (alike >= first) & (alike < first + count), rows[heads[first : first + count]]
@@ -100,7 +151,7 @@ class Trajectories:
             weights, paths = mix.sum(axis=1), Paths(declaration, self._steps, source.take(batch), is_start)
             yield paths, weights / source.total_weight, mix / weights[:, None]
 
-    def _kernel(self, paths: Paths, plan: Any) -> tuple[list[Array], Array]:
+    def _kernel(self, paths: Paths, plan: Policy | None) -> tuple[list[Array], Array]:
         """The plan's probabilities on the open edges, its largest error in a state's mass and its stray mass."""
         if plan is None:
             return [np.exp(logs) for logs in paths.normalised(paths.log_reference)[1]], np.zeros(2)
@@ -126,34 +177,38 @@ class Trajectories:
             kernel.append(np.nan_to_num(kept / total[:, step.tails]))
         return kernel, faults
 
-    def _add_mean(
-        self, into: Array, scores: Array, mean: Mean, paths: Paths, weights: Array, mass: Array, price: Array | None
-    ) -> None:
-        """Add these rows to a mean's sums, and what its price adds to the cost of each node to `scores`."""
-        source, indexes = self._declaration.source, mean.expression.indexes
-        group, scale = np.zeros(len(weights), dtype=int), np.ones(1)
+    def _groups(self, mean: Mean, rows: Table) -> tuple[Array, Array]:
+        """For each row, the first member of its group in the flat mean, and what scales its share of the weight."""
+        source = self._declaration.source
+        group, scale = np.zeros(len(rows), dtype=int), np.ones(1)
         if mean.by is not None:
             labels = mean.indexes[0].labels
-            group = labels.get_indexer(paths.rows.raw(mean.by.name))
+            group = labels.get_indexer(rows.raw(mean.by.name))
             scale = source.total_weight / np.bincount(labels.get_indexer(source.raw(mean.by.name)), source.weights)
         scale = np.full(len(group), source.total_weight) if mean.is_total else scale[group]
-        for members, steps, values in entries(summands(mean.expression, "A moment"), indexes, paths.rows, self._chain):
-            is_open, places = paths.is_open[steps], group * size_of(indexes) + members[:, None]
-            lowest = np.where(is_open, values, np.inf).min(axis=2)
-            highest = np.where(is_open, values, -np.inf).max(axis=2)
-            base = np.clip(0, lowest, highest)
-            rest = np.where(is_open, values - base[..., None], 0.0)
-            sizes, here = np.abs(rest), mass[steps]
-            usual = np.minimum(sizes, _outlier(sizes)).sum(axis=2) / is_open.sum(axis=2)
-            found = MeanSums(base, (rest * here).sum(2), np.abs(base), (sizes * here).sum(2), usual, highest - lowest)
-            for total, by_row in zip(into, found, strict=True):
-                total += np.bincount(places.ravel(), (by_row * (weights * scale)).ravel(), len(total))
-            if price is not None and price.any():
-                for t, term in zip(steps, rest * (price.ravel()[places] * scale)[..., None], strict=True):
+        return group * size_of(mean.expression.indexes), scale
+
+    def _add_mean(
+        self,
+        totals: Totals,
+        scores: Array,
+        mean: Mean,
+        paths: Paths,
+        weights: Array,
+        mass: Array,
+        coefficient: Array | None,
+    ) -> None:
+        """Add these rows to a mean's sums, and what its coefficient adds to the cost of each node to `scores`."""
+        (firsts, scale), pieces = self._groups(mean, paths.rows), summands(mean.expression, "A moment")
+        for members, steps, values in entries(pieces, mean.expression.indexes, paths.rows, self._chain):
+            places = firsts + members[:, None]
+            rest = totals.add_terms(key_of(mean), places, weights * scale, values, paths.is_open[steps], mass[steps])
+            if coefficient is not None and coefficient.any():
+                for t, term in zip(steps, rest * (coefficient.ravel()[places] * scale)[..., None], strict=True):
                     scores[t] += term
 
 
-def _alike(source: Table, rows: Array, read: list[Expr], plans: list[Any]) -> tuple[Array, Array]:
+def _alike(source: Table, rows: Array, read: list[Expr], plans: list[Policy]) -> tuple[Array, Array]:
     """The first of each set of rows that agree, and each row's set. They go in the order of the plans' groups."""
     names = {node.name for node in read if isinstance(node, Column) and node.source is not None}
     keys = [*(plan.groups for plan in plans), *(source.values(name) for name in names), np.zeros(len(source))]
@@ -162,14 +217,6 @@ def _alike(source: Table, rows: Array, read: list[Expr], plans: list[Any]) -> tu
     codes = [pd.factorize(key[rows].ravel(), sort=key.dtype != object)[0].reshape(len(rows), -1) for key in keys]
     table = np.hstack(codes).astype(">i8", order="C")  # whose bytes sort as its numbers do
     return np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)[1:]
-
-
-def _outlier(sizes: Array) -> Array:
-    """For each term, the size beyond which a value counts as far above most of the others."""
-    flat = sizes.reshape(len(sizes), -1)
-    sample = flat[:, :: 1 + 2 * (flat.shape[1] // 1024)]
-    ordered = np.sort(np.where(sample > 0, sample, np.inf), axis=1)
-    return _OUTLIER * np.take_along_axis(ordered, (sample > 0).sum(axis=1, keepdims=True) // 4, axis=1)[..., None]
 
 
 def _row_figures(
@@ -194,12 +241,13 @@ def _row_figures(
         soft_minimum -= epsilon * from_starts(paths.normalised(logits)[0])
     moves = np.hstack(extra)
     edges = sum((logs > -np.inf).sum(axis=1) for logs in log_reference)
-    is_move = moves > 1e-11 * np.abs(least).max(axis=1, keepdims=True)
+    is_move = moves > TIE * np.where(paths.is_start, np.abs(least), np.inf).min(axis=1, keepdims=True)
     return {
         "least_cost": from_starts(least) + fixed.sum(axis=0),
         "least_cost_size": from_starts(least) + np.abs(fixed).sum(axis=0),
         "extra_cost": along(flows, extra),
-        "usual_cost": np.minimum(moves, _outlier((moves * is_move)[None])[0]).sum(axis=1) / edges,
+        "usual_cost": np.minimum(moves, outlier_cuts((moves * is_move).ravel())[0]).sum(axis=1) / edges,
+        "next_best": np.where(is_move, moves, np.inf).min(axis=1),
         "kl": along(flows, [np.log(p) - logs for p, logs in zip(kernel, log_reference, strict=True)]),
         "soft_minimum": soft_minimum,
     }
