@@ -9,6 +9,7 @@ from mcot_cvx.lowering.convex.cones import Cone, ConeForm, Found
 from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
+from mcot_cvx.options import Options
 
 _FAR = 1e4  # in units of the expected step
 _FLATTEST = 1e-10
@@ -31,7 +32,7 @@ class ModelStep:
             form = convex.form
             curved = np.flatnonzero(form.quadratic.diagonal())
             self._bowl = form.quadratic[curved][:, curved].tocoo()
-            onto_duals = sparse.block_diag([sparse.eye_array(0), *(cone.onto_dual() for cone in form.cones)], "csr")
+            onto_duals = form.onto_duals()
             self._onto_duals, self._free = onto_duals, sum(cone.size for cone in form.cones if cone.kind == "zero")
             self._stationarity = sparse.hstack([form.quadratic[:, curved], form.matrix.T @ onto_duals]).tocoo()
 
@@ -146,9 +147,9 @@ def _assembled(shape: tuple[int, int], *blocks: tuple[Array, Array, Array]) -> s
 class ConicStep(ModelStep):
     """The dual solver's `Step`, over a program's live rows. Raises `Infeasible` if the convex sets are empty."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Limits, options: Options | None = None) -> None:
         rows = Objective(limits)
-        super().__init__(rows.bounds, rows.floor, rows.price, rows.is_linear, ConvexTerms.of(limits))
+        super().__init__(rows.bounds, rows.floor, rows.price, rows.is_linear, ConvexTerms.of(limits, options))
 
     def check(self, multipliers: Array, moments: Array) -> tuple[float, float]:
         """The penalties at these very moments, and the convex rows' share of the duality gap, both found afresh."""

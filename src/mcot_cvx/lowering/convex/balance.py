@@ -7,6 +7,7 @@ together, by least squares on the logs of the entries, among those that leave ev
 """
 
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,9 @@ from scipy.sparse.linalg import lsqr, spsolve
 from mcot_cvx.lowering.convex.cones import Cone, ConeForm
 from mcot_cvx.model.data import Array
 
-_WEAK = 1e-3  # the weight of a preference that only settles what the entries leave open
+_WEAK = 1e-3  # the weight of a preference that only decides what the entries leave open
+_BARE_LIMIT = 0.3  # the weight of a limit on an auxiliary variable alone, which may be far from what it limits
+_DOMINANT = 30  # a constant this many times all else in its rows would cost the solver digits
 
 
 def balanced(form: ConeForm, known: int) -> ConeForm:
@@ -52,11 +55,8 @@ def _centred(form: ConeForm, known: int) -> ConeForm:
         return form
     matrix, offsets = form.matrix[follows][:, known:], form.offsets[follows]
     origin = lsqr(matrix, offsets, atol=1e-14, btol=1e-14)[0]
-    if (
-        not 30 * np.abs(offsets - matrix @ origin).max()
-        < np.abs(offsets).max()
-        > 30 * abs(form.matrix[follows][:, :known]).max()
-    ):
+    rest = max(np.abs(offsets - matrix @ origin).max(), abs(form.matrix[follows][:, :known]).max())
+    if np.abs(offsets).max() <= _DOMINANT * rest:
         return form
     return form.counted_from(np.concatenate([np.zeros(known), origin]))
 
@@ -66,7 +66,7 @@ def _is_rotated(cone: Cone, span: slice, table: sparse.csr_array) -> bool:
     if cone.kind != "soc" or cone.size < 3:
         return False
     first, second = (table.indices[table.indptr[row] : table.indptr[row + 1]] for row in (span.start, span.start + 1))
-    return bool((np.intersect1d(first, second) < table.shape[1] - 1).any())
+    return bool(set(first.tolist()).intersection(second.tolist()) - {table.shape[1] - 1})
 
 
 def _turning(firsts: list[int], size: int) -> sparse.csr_array:
@@ -96,14 +96,16 @@ def _fit(table: sparse.csr_array, known: int, spans: list[tuple[Cone, slice, boo
     sizes = abs(table[:, :known]).max(axis=1).toarray().ravel()
     weights = np.ones(len(sizes))
     for cone, span, _ in spans:
-        if cone.kind == "nonneg":  # a bare limit may be far from what it limits
-            weights[span] = np.where(sizes[span] > 0, 1, 0.3)
+        if cone.kind == "nonneg":
+            weights[span] = np.where(sizes[span] > 0, 1, _BARE_LIMIT)
     sizes = np.maximum(sizes, np.abs(table[:, [-1]].toarray().ravel()))
     for cone, span, is_rotated in spans:
         if cone.kind == "soc":  # a norm is as large as its largest terms
             body = slice(span.start + 1 + is_rotated, span.stop)
             sizes[body] = sizes[body].max(initial=0)
-    freedom = sparse.block_diag([sparse.coo_array(_freedom(cone, is_rotated)) for cone, _, is_rotated in spans], "csr")
+    runs = groupby((cone, is_rotated) for cone, _, is_rotated in spans)
+    blocks = [sparse.kron(sparse.eye_array(len(list(run))), _freedom(*kind), format="coo") for kind, run in runs]
+    freedom = sparse.block_diag(blocks, format="csr")
     entries, sized = table[:, known:-1].tocoo(), np.flatnonzero(sizes)
     count = len(entries.data)
     own = sparse.csr_array(

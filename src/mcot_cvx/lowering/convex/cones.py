@@ -1,9 +1,10 @@
 """A small problem in cone form: as matrices for Clarabel, or as CVXPY constraints."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
-from typing import Any
 
 import clarabel
 import cvxpy as cp
@@ -15,6 +16,8 @@ from mcot_cvx.backends.clarabel import clarabel_settings, outcome
 from mcot_cvx.backends.quiet import quiet
 from mcot_cvx.model.data import Array
 
+_SOLVED = 1e-10  # an error at which another run could gain little
+# Clarabel is run until it can do no better, and `ConeForm._checked` then says how good that is.
 _EXACT = {
     **dict.fromkeys(["tol_gap_abs", "tol_gap_rel"], 1e-13),
     "tol_feas": 1e-13,
@@ -50,7 +53,7 @@ class Cone:
     def triangle(self) -> tuple[Array, Array]:
         return np.tril_indices(int(np.sqrt(2 * self.size)))
 
-    def for_clarabel(self) -> Any:
+    def for_clarabel(self) -> object:
         if self.kind == "power":
             return clarabel.PowerConeT(self.powers[0])
         if self.kind == "psd":
@@ -58,7 +61,7 @@ class Cone:
         sized = {"zero": clarabel.ZeroConeT, "nonneg": clarabel.NonnegativeConeT, "soc": clarabel.SecondOrderConeT}
         return clarabel.ExponentialConeT() if self.kind == "exp" else sized[self.kind](self.size)
 
-    def onto_dual(self) -> Any:
+    def onto_dual(self) -> sparse.sparray:
         """The matrix that maps this cone onto its dual. The zero cone's dual is all of space."""
         if self.kind == "exp":
             return sparse.coo_array([[0.0, -1.0, 0.0], [-1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
@@ -77,7 +80,7 @@ class Cone:
         lower[:, first, second] = members / np.where(first == second, 1, np.sqrt(2))
         return float(-np.linalg.eigvalsh(lower).min())
 
-    def for_cvxpy(self, members: Any) -> list[Any]:
+    def for_cvxpy(self, members: cp.Expression) -> list[cp.Constraint]:
         """Constraints that put each row of `members` in this cone."""
         if self.kind in ("zero", "nonneg"):
             return [members == 0 if self.kind == "zero" else members >= 0]
@@ -108,15 +111,15 @@ class Found:
 class ConeForm:
     """Minimise `x' quadratic x / 2 + linear · x + constant` with `offsets - matrix @ x` in `cones`."""
 
-    quadratic: Any
+    quadratic: sparse.sparray
     linear: Array
     constant: float
-    matrix: Any
+    matrix: sparse.sparray
     offsets: Array
     cones: list[Cone]
 
     @classmethod
-    def of(cls, objective: Any, constraints: list[Any], first: Any) -> "ConeForm":
+    def of(cls, objective: cp.Expression, constraints: list[cp.Constraint], first: cp.Variable) -> "ConeForm":
         """CVXPY's canonical form, with the entries of the variable `first` at the start of `x`."""
         with quiet():
             problem = cp.Problem(cp.Minimize(objective + np.zeros(first.size) @ first), constraints)
@@ -143,12 +146,19 @@ class ConeForm:
             yield cone, slice(first, first + cone.size)
             first += cone.size
 
-    def _runs(self) -> Iterator[tuple[Cone, slice]]:
+    @cached_property
+    def _runs(self) -> list[tuple[Cone, slice]]:
         """Each run of equal cones, and all of its rows."""
-        for cone, run in groupby(self.spans(), key=lambda pair: pair[0]):
-            spans = [span for _, span in run]
-            if cone.size:
-                yield cone, slice(spans[0].start, spans[-1].stop)
+        runs = [(cone, [span for _, span in run]) for cone, run in groupby(self.spans(), key=lambda pair: pair[0])]
+        return [(cone, slice(spans[0].start, spans[-1].stop)) for cone, spans in runs if cone.size]
+
+    def onto_duals(self) -> sparse.csr_array:
+        """The matrix that maps the cones onto their duals."""
+        blocks = [
+            sparse.kron(sparse.eye_array((span.stop - span.start) // cone.size), cone.onto_dual(), format="coo")
+            for cone, span in self._runs
+        ]
+        return sparse.block_diag([sparse.eye_array(0), *blocks], format="csr")
 
     def objective(self, x: Array) -> float:
         return float(x @ (self.quadratic @ x) / 2 + self.linear @ x + self.constant)
@@ -165,10 +175,10 @@ class ConeForm:
         )
         return replace(self, quadratic=quadratic, linear=units * self.linear, matrix=matrix)
 
-    def for_cvxpy(self, x: Any) -> tuple[Any, list[Any]]:
+    def for_cvxpy(self, x: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """The objective, less its constant, and the constraints."""
         constraints = []
-        for cone, span in self._runs():
+        for cone, span in self._runs:
             members = self.offsets[span] - self.matrix[span] @ x
             constraints += cone.for_cvxpy(cp.reshape(members, (-1, cone.size), order="C"))
         objective = self.linear @ x
@@ -176,28 +186,30 @@ class ConeForm:
             objective += cp.quad_form(x[used], self.quadratic[used][:, used], assume_PSD=True) / 2
         return objective, constraints
 
-    def solve(self, enough: float = 1e-10, **first_settings: float) -> Found:
+    def solve(self, enough: float = _SOLVED, seconds: float = np.inf, **first_settings: float) -> Found:
         """The best of a few runs of Clarabel, which end at the first with an error of at most `enough`."""
+        deadline = time.perf_counter() + seconds
         quadratic, matrix = sparse.triu(self.quadratic, format="csc"), sparse.csc_array(self.matrix)
         cones, runs = [cone.for_clarabel() for cone in self.cones], []
         for retry in [_RETRIES[0] | first_settings, *_RETRIES[1:]]:
-            settings = clarabel_settings(_EXACT | retry)
+            settings = clarabel_settings(_EXACT | retry | {"time_limit": max(deadline - time.perf_counter(), 0.0)})
             solver = clarabel.DefaultSolver(quadratic, self.linear, matrix, self.offsets, cones, settings)
             runs.append(self._checked(outcome(solver)))
-            if runs[-1].error <= enough:
+            if runs[-1].error <= enough or time.perf_counter() >= deadline:
                 break
         return min(runs, key=lambda run: run.error)
 
-    def _checked(self, found: Any) -> Found:
+    def _checked(self, found: clarabel.DefaultSolution | None) -> Found:
         """Clarabel's slacks lose their digits near the boundary of a cone while `x` gains, so `x` is tested itself."""
         if found is None:
             return Found("Panic", np.zeros(len(self.linear)), np.zeros(len(self.offsets)), np.inf, np.inf)
         x, z, status = np.array(found.x), np.array(found.z), str(found.status)
-        if "Infeasible" in status or not np.isfinite([*x, *z, found.obj_val, found.obj_val_dual, found.r_dual]).all():
+        figures = np.concatenate([x, z, [found.obj_val, found.obj_val_dual, found.r_dual]])
+        if "Infeasible" in status or not np.isfinite(figures).all():
             return Found(status, x, z, np.inf, np.inf)
         slack, outside = self.offsets - self.matrix @ x, 0.0
         drift = np.abs(slack - found.s)
-        for cone, span in self._runs():
+        for cone, span in self._runs:
             outside = max(outside, min(cone.excess(slack[span].reshape(-1, cone.size)), drift[span].max()))
         gap = abs(found.obj_val - found.obj_val_dual)
         errors = (gap / max(1.0, abs(found.obj_val)), outside / max(1.0, np.abs(x).max()), found.r_dual)

@@ -1,7 +1,6 @@
 """All of a program's convex sets and penalties, as one convex function `h` of their rows."""
 
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +13,13 @@ from mcot_cvx.lowering.convex.cones import Cone, ConeForm, Found
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.convex import state
 from mcot_cvx.model.data import Array
+from mcot_cvx.options import Options
+
+# Errors of a cone solve, in the units of the balanced form.
+_ROUGH = 1e-6  # enough to tell whether there is a minimum, or to bound it with its gap added
+_ACCURATE = 1e-8  # enough to rest a distance or a proof of infeasibility on
+_SOFTNESS = 1e-3  # a pull to the centre that is weak beside a unit direction, and keeps a point of an open set finite
+_GRACE = 0.5  # seconds that a solve may still take at the time limit, so that the last iterate can be described
 
 
 class ConvexTerms:
@@ -22,8 +28,8 @@ class ConvexTerms:
     The functions are canonicalised once. `form` has `v` first among its variables.
     """
 
-    def __init__(self, limits: Limits) -> None:
-        program = limits.program
+    def __init__(self, limits: Limits, options: Options | None = None) -> None:
+        program, self._options = limits.program, options
         self._entries = [entry for entry in program.declaration.requirements if entry.function is not None]
         self._scale, self._origin = limits.scale[~program.is_linear], -limits.bounds[~program.is_linear]
         self.size, self._stated = len(self._scale), state(self._entries)
@@ -33,11 +39,11 @@ class ConvexTerms:
         self.steepness = float(max(np.abs(self.form.linear).max(), abs(self.form.quadratic).max()))
 
     @classmethod
-    def of(cls, limits: Limits) -> "ConvexTerms | None":
+    def of(cls, limits: Limits, options: Options | None = None) -> "ConvexTerms | None":
         """None if all is linear. Raises `Infeasible` if the sets are empty."""
         if limits.program.is_linear.all():
             return None
-        terms = cls(limits)
+        terms = cls(limits, options)
         terms._require_a_minimum()
         return terms
 
@@ -58,10 +64,17 @@ class ConvexTerms:
         """Values for the rows, extended over the auxiliary variables."""
         return np.concatenate([values, np.full(len(self.form.linear) - self.size, rest)])
 
+    def solve(self, form: ConeForm, **settings: float) -> Found:
+        """`form.solve`, within the time limit."""
+        seconds = np.inf if self._options is None else max(self._options.seconds_left(), _GRACE)
+        return form.solve(seconds=seconds, **settings)
+
     def _require_a_minimum(self) -> None:
         form, unit = self.form, self.steepness or 1.0
         pull = sparse.diags_array(self.padded(np.ones(self.size)))
-        found = replace(form, quadratic=form.quadratic / unit + pull, linear=form.linear / unit).solve(1e-6)
+        found = self.solve(
+            replace(form, quadratic=form.quadratic / unit + pull, linear=form.linear / unit), enough=_ROUGH
+        )
         if found.status == "PrimalInfeasible":
             raise Infeasible
         if found.status == "DualInfeasible":
@@ -70,7 +83,7 @@ class ConvexTerms:
                 "limit. Bound that variable."
             )
 
-    def inline(self, rows: Any) -> tuple[Any, list[Any]]:
+    def inline(self, rows: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """The penalty, up to a constant, and the constraints, on a CVXPY expression for `v`."""
         others = len(self.form.linear) - self.size
         return self.form.for_cvxpy(cp.hstack([rows, cp.Variable(others)]) if others else rows)
@@ -83,8 +96,8 @@ class ConvexTerms:
         radius = np.concatenate([np.zeros(len(form.offsets)), -np.ones(2 * self.size)])
         near = self._near(point, 0.0)
         matrix, linear = sparse.hstack([near.matrix, sparse.csr_array(radius[:, None])]), np.eye(1, width, width - 1)[0]
-        found = ConeForm(sparse.csr_array((width, width)), linear, 0.0, matrix, near.offsets, near.cones).solve()
-        return max(float(np.abs(found.x[: self.size] - point).max()), 0.0 if found.error <= 1e-8 else found.error)
+        found = self.solve(ConeForm(sparse.csr_array((width, width)), linear, 0.0, matrix, near.offsets, near.cones))
+        return max(float(np.abs(found.x[: self.size] - point).max()), 0.0 if found.error <= _ACCURATE else found.error)
 
     def value(self, point: Array) -> float:
         """The penalties at a point or, if they cannot be read off there, at the nearest point where they can."""
@@ -105,22 +118,22 @@ class ConvexTerms:
         """
         unit = float(np.abs(multipliers).max()) + 1e-6 * self.steepness or 1.0
         found = self._least(multipliers, centre, 1.0, unit)
-        if not found.error <= 1e-6:
+        if not found.error <= _ROUGH:
             return np.inf
         return float(multipliers @ found.x[: self.size] - self.form.objective(found.x) + unit * found.gap)
 
     def normal(self, direction: Array, centre: Array) -> tuple[Array, float]:
         """A direction near the given one in which the sets are bounded, and the most of `direction · v` in them."""
-        unit, softness = float(np.abs(direction).max()), 1e-3
+        unit = float(np.abs(direction).max())
         if not (unit > 0 and self.form.cones):
             return np.zeros(self.size), 0.0
-        pull, linear = self.padded(np.full(self.size, softness)), self.padded(-direction / unit - softness * centre)
-        found = replace(self.form, quadratic=sparse.diags_array(pull), linear=linear).solve()
+        pull, linear = self.padded(np.full(self.size, _SOFTNESS)), self.padded(-direction / unit - _SOFTNESS * centre)
+        found = self.solve(replace(self.form, quadratic=sparse.diags_array(pull), linear=linear))
         point = found.x[: self.size]
-        normal = direction - unit * softness * (point - centre)
+        normal = direction - unit * _SOFTNESS * (point - centre)
         # The margin covers the solver's error, which is all that is left of a direction that the sets do not bound.
         margin = unit * (found.gap + 1e-9 + 10 * found.error * np.abs(point).sum())
-        return normal, float(normal @ point + margin) if found.error <= 1e-8 else np.inf
+        return normal, float(normal @ point + margin) if found.error <= _ACCURATE else np.inf
 
     def _near(self, centre: Array, radius: float) -> ConeForm:
         form, picks = self.form, sparse.eye_array(self.size, len(self.form.linear))
@@ -134,4 +147,4 @@ class ConvexTerms:
     def _least(self, multipliers: Array, centre: Array, radius: float, unit: float) -> Found:
         form, unit = self._near(centre, radius), unit or 1.0
         linear = (form.linear - self.padded(multipliers)) / unit
-        return replace(form, quadratic=form.quadratic / unit, linear=linear).solve()
+        return self.solve(replace(form, quadratic=form.quadratic / unit, linear=linear))
