@@ -6,9 +6,7 @@ from typing import Any
 
 from mcot_cvx.conic.transport import require_room
 from mcot_cvx.dual.budget import solve_budget
-from mcot_cvx.dual.gradient import solve_gradient
-from mcot_cvx.dual.newton import Step
-from mcot_cvx.dual.solve import solve_dual
+from mcot_cvx.dual.solve import solve_dual, solve_gradient
 from mcot_cvx.errors import InfeasibleError, ModelError
 from mcot_cvx.feasibility.explain import explain
 from mcot_cvx.lowering.answer import Answer, Infeasible
@@ -21,7 +19,6 @@ from mcot_cvx.results.solution import Solution
 
 # These load CVXPY or sit above this layer, so they are named here and imported on use.
 _SOLVE_CONIC = "mcot_cvx.conic.solve:solve_conic"
-_PROXIMAL_STEP = "mcot_cvx.dual.proximal:ConicStep"
 _RUN_SAMPLED = "mcot_cvx.spaces.sampled.method:run_sampled"
 
 _DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7, "sampled": 0.02}
@@ -60,14 +57,10 @@ class Method:
             solve_conic = resolve_name(_SOLVE_CONIC)
             return solve_conic(limits, options, epsilon=self.epsilon, kl_budget=self.kl_budget, solver=self.solver)
         if self.epsilon is None:
-            return solve_budget(limits, self.kl_budget or 0.0, options, start, _proximal_step)
+            return solve_budget(limits, self.kl_budget or 0.0, options, start)
         if self.name == "gradient":
             return solve_gradient(limits, self.epsilon, options, start)
-        return solve_dual(limits, self.epsilon, options, start, _proximal_step, state)
-
-
-def _proximal_step(limits: Limits) -> Step:
-    return resolve_name(_PROXIMAL_STEP)(limits)
+        return solve_dual(limits, self.epsilon, options, start, state)
 
 
 def choose_method(

@@ -149,6 +149,7 @@ def test_the_dual_does_not_take_the_step_at_its_word(line, monkeypatch):
     def wrong(self, multipliers, moments, *_):
         return np.ones(1), moments, float(moments[0]), 0.0, 0.0  # a price on a slack set, claimed to be its normal
 
+    monkeypatch.setattr("mcot_cvx.dual.convex.separable.conjugates_of", lambda limits: None)
     monkeypatch.setattr(ConicStep, "__call__", wrong)
     with pytest.raises(mc.NotConvergedError):
         problem.solve(max_iter=30)

@@ -1,15 +1,12 @@
 """A bound on the divergence, met by searching for its multiplier: the epsilon with the same optimal plan."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
 from mcot_cvx.dual.gibbs import Tilt, tilted_sums
-from mcot_cvx.dual.newton import Step
-from mcot_cvx.dual.solve import solve_dual
+from mcot_cvx.dual.solve import objective_maker, solve_objective
 from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
@@ -38,15 +35,9 @@ class _Over(Exception):
     """The search has met its tolerance or, if it gives a reason, cannot go on."""
 
 
-def solve_budget(
-    limits: Limits,
-    kl_budget: float,
-    options: Options,
-    start: Array | None = None,
-    make_step: Callable[[Limits], Step] | None = None,
-) -> Answer:
+def solve_budget(limits: Limits, kl_budget: float, options: Options, start: Array | None = None) -> Answer:
     """Minimise the cost and penalties with the divergence at most `kl_budget`."""
-    search, reason = _Search(limits, kl_budget, options, start, cache(make_step) if make_step else None), ""
+    search, reason = _Search(limits, kl_budget, options, start), ""
     try:
         search.run()
     except _Over as over:
@@ -71,18 +62,11 @@ def solve_budget(
 class _Search:
     """The divergence of the optimum falls as epsilon grows, so the search brackets the budget and closes in."""
 
-    def __init__(
-        self,
-        limits: Limits,
-        budget: float,
-        options: Options,
-        start: Array | None,
-        make_step: Callable[[Limits], Step] | None,
-    ) -> None:
+    def __init__(self, limits: Limits, budget: float, options: Options, start: Array | None) -> None:
         self.limits, self.budget, self.options = limits, budget, options
         self.trials: list[_Trial] = []
         self.iterations = 0
-        self._start, self._make_step = start, make_step
+        self._start, self._objective = start, objective_maker(limits)
         self._summary = limits.program.summary
         self._is_hard = limits.program.is_linear & (limits.program.prices == np.inf)
         self._is_priced = limits.program.prices < np.inf
@@ -139,9 +123,9 @@ class _Search:
             max_iter=None if options.max_iter is None else options.max_iter - done,
             report=None if options.report is None else lambda count, error: self._report(done + count, error),
         )
-        answer = solve_dual(self.limits, epsilon, inner, self._guess(epsilon), self._make_step)
+        answer = solve_objective(self._objective(), epsilon, inner, self._guess(epsilon))
         self.iterations = done + answer.iterations
-        self.trials.append(trial := self._judge(epsilon, answer))
+        self.trials.append(trial := self._trial(epsilon, answer))
         self._report(self.iterations, trial.error)
         if trial.error <= 0.3 * options.tol:
             raise _Over
@@ -168,7 +152,7 @@ class _Search:
         share = (epsilon - first.epsilon) / (second.epsilon - first.epsilon)
         return first.answer.multipliers + share * (second.answer.multipliers - first.answer.multipliers)
 
-    def _judge(self, asked: float, answer: Answer) -> _Trial:
+    def _trial(self, asked: float, answer: Answer) -> _Trial:
         """The dual bound for the budget is the one for this epsilon, less `epsilon * budget`."""
         program, epsilon, penalty = self.limits.program, answer.epsilon, answer.penalty
         cost = answer.transport_cost - self._summary.least_cost
@@ -189,9 +173,11 @@ class _Search:
         is_ample = self.budget > 10 * (1 + answer.kl) and self._summary.typical_cost > 0
         if is_ample and relative(epsilon) <= self.options.tol:
             # So large a budget is best left out of the bound, which is then that of the linear programme.
-            prices = program.matrix.T @ answer.multipliers
-            least = program.population.sum(tilted_sums, Tilt(0 * prices, epsilon, prices), False).absorbed_cost
-            gap, epsilon = slackness + cost + float(prices @ answer.means) - least, 0.0
+            coefficients = program.matrix.T @ answer.multipliers
+            least = program.population.sum(
+                tilted_sums, Tilt(0 * coefficients, epsilon, coefficients), False
+            ).absorbed_cost
+            gap, epsilon = slackness + cost + float(coefficients @ answer.means) - least, 0.0
         violation = max(answer.violation, (answer.kl - self.budget) / max(self.budget, _SMALL_BUDGET))
         judged = replace(answer, epsilon=epsilon, gap=relative(gap), violation=violation)
         return _Trial(asked, judged, kl, relative(max(gap, 0.0)))

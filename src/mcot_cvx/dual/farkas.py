@@ -4,13 +4,52 @@ import numpy as np
 
 from mcot_cvx.dual.gibbs import least_score
 from mcot_cvx.dual.objective import Objective
+from mcot_cvx.dual.point import Point
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
 
+_FIRST_LOOK, _LOOK_EVERY = 4, 3  # iterations; later, every eighth of those done
+_CONVERGING = 0.2  # of the residual at the last look
+_SHORTFALL_ROUNDING = 1e-14
+_FORGIVEN = 0.9  # of the tolerance; the rest is left to the iterations
 
-def hard_part(objective: Objective, direction: Array) -> Array:
-    """The weights that a proof may use."""
-    return np.where(objective.price == np.inf, np.maximum(direction, objective.floor), 0.0)
+
+class BoundsMoved(Exception):
+    """The bounds have moved by a hair (see `try_linear`), so the multipliers have overshot."""
+
+
+class Watch:
+    """On an infeasible problem the residual stays while the multipliers run off along a Farkas certificate."""
+
+    def __init__(self, objective: Objective, tol: float) -> None:
+        self._objective, self._tol = objective, tol
+        self._multipliers, self._residual, self._next = np.zeros(objective.size), np.inf, _FIRST_LOOK
+
+    def look(self, point: Point, iteration: int) -> None:
+        """Now and then, raises `Infeasible` or `BoundsMoved` if the multipliers hold a proof."""
+        if iteration < self._next:
+            return
+        self._next = iteration + max(_LOOK_EVERY, iteration // 8)
+        if point.residual > _CONVERGING * self._residual and self._try(point):
+            raise BoundsMoved
+        self._multipliers, self._residual = self._objective.absorbed + point.multipliers, point.residual
+
+    def look_last(self, point: Point) -> None:
+        """Raises `Infeasible` if the last point holds a proof, so that no limit hides one."""
+        bounds = self._objective.bounds
+        self._try(point)
+        self._objective.bounds = bounds
+
+    def _try(self, point: Point) -> bool:
+        objective, terms = self._objective, self._objective.terms
+        multipliers = objective.absorbed + point.multipliers
+        directions = (multipliers - self._multipliers, multipliers) if self._multipliers.any() else (multipliers,)
+        for direction in directions if objective.convex else ():
+            bent, most = objective.convex.normal(_hard_part(objective, direction), point.moments)  # type: ignore[union-attr]
+            most += float(bent[terms.is_linear] @ objective.bounds[terms.is_linear])
+            if _least(objective, bent) - most > np.abs(bent) @ _allowance(objective, self._tol):
+                raise Infeasible(terms.by_row(bent))
+        return any(try_linear(objective, direction, self._tol) for direction in directions)
 
 
 def try_linear(objective: Objective, direction: Array, tol: float) -> bool:
@@ -19,28 +58,27 @@ def try_linear(objective: Objective, direction: Array, tol: float) -> bool:
     A miss so small that the tolerance covers it, as when a bound on the very edge was rounded, moves the
     objective's bounds by just that much instead. Returns whether they moved.
     """
-    direction = hard_part(objective, direction) * objective.is_linear
+    terms = objective.terms
+    direction = _hard_part(objective, direction) * terms.is_linear
     if not direction.any():
         return False
     direction /= np.abs(direction).sum()
     shortfall = _least(objective, direction) - direction @ objective.bounds
-    if shortfall <= 1e-14 * (1 + np.abs(direction) @ np.abs(objective.bounds)):
+    if shortfall <= _SHORTFALL_ROUNDING * (1 + np.abs(direction) @ np.abs(objective.bounds)):
         return False
-    moved = objective.bounds - objective.limits.bounds[objective.rows] / objective.scale
-    room = np.sign(direction) * _allowance(objective, tol) - moved * (direction != 0)
+    room = np.sign(direction) * _allowance(objective, tol) - (objective.bounds - terms.bounds) * (direction != 0)
     if shortfall > direction @ room:
-        raise Infeasible
+        raise Infeasible(terms.by_row(direction))
     # Room to spare keeps an inequality's multiplier finite; an equality has none to spare.
     share = shortfall / (direction @ room)
-    objective.bounds = objective.bounds + room * np.where(objective.floor == 0, min(2 * share, 1), share)
+    objective.bounds = objective.bounds + room * np.where(terms.lower == 0, min(2 * share, 1), share)
     return True
 
 
-def try_with_sets(objective: Objective, direction: Array, reach: float, tol: float) -> None:
-    """The same with convex sets among the rows. `reach` is the most that those can add within their sets."""
-    reach += float(direction[objective.is_linear] @ objective.bounds[objective.is_linear])
-    if _least(objective, direction) - reach > np.abs(direction) @ _allowance(objective, tol):
-        raise Infeasible
+def _hard_part(objective: Objective, direction: Array) -> Array:
+    """The weights that a proof may use: those along which a multiplier can grow for ever."""
+    terms = objective.terms
+    return np.where(np.where(direction > 0, terms.upper, -terms.lower) == np.inf, direction, 0.0)
 
 
 def _least(objective: Objective, direction: Array) -> float:
@@ -48,4 +86,4 @@ def _least(objective: Objective, direction: Array) -> float:
 
 
 def _allowance(objective: Objective, tol: float) -> Array:
-    return 0.9 * tol + objective.limits.rounding[objective.rows] / objective.scale
+    return _FORGIVEN * tol + objective.limits.rounding[objective.terms.rows] / objective.terms.scale

@@ -1,41 +1,37 @@
 """Multipliers, and the dual function evaluated at them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mcot_cvx.dual.gibbs import Sums, Tilt
 from mcot_cvx.model.data import Array
 
+_VALUE_ROUNDING = 1e-14  # of the numbers that make up the value
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """Multipliers, with what the constraints contribute to the dual function there.
-
-    Linear constraints contribute `multipliers · bounds`. A convex set or a penalty contributes its conjugate,
-    and `bounds` then holds the moments at which that is attained.
-    """
+    """Multipliers, with what the constraints add to the dual function there: see `terms`."""
 
     multipliers: Array
-    bounds: Array
-    support: float  # the contribution, or an upper bound on it; inf when unknown
-    penalty: float = 0.0  # the penalties' value at `bounds`
-    noise: float = 0.0  # in those two, from the solver that found them
-
-    def towards(self, other: "Candidate", share: float) -> "Candidate":
-        multipliers = self.multipliers + share * (other.multipliers - self.multipliers)
-        return replace(other, multipliers=multipliers, support=(1 - share) * self.support + share * other.support)
+    slopes: Array  # of the conjugate: the bounds of linear rows, and the moments that attain it for the others
+    conjugate: float  # or an upper bound on it; inf when unknown
+    penalty: float = 0.0  # the penalties' value at `slopes`, from a proximal step
+    noise: float = 0.0  # in those two
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A candidate, evaluated. `level` is the function being minimised."""
+    """A candidate, evaluated."""
 
     candidate: Candidate
     tilt: Tilt
     sums: Sums
-    level: float
+    value: float  # of the function being minimised
     moments: Array
+    residual: float  # the largest entry of the gradient, less what the box on the multipliers holds back
 
     @property
     def multipliers(self) -> Array:
@@ -45,22 +41,15 @@ class Point:
     def epsilon(self) -> float:
         return self.tilt.epsilon
 
-    @property
+    @cached_property
     def gradient(self) -> Array:
-        return self.candidate.bounds - self.moments
+        return self.candidate.slopes - self.moments
 
-    @property
+    @cached_property
     def rounding(self) -> float:
-        """How much of a change in `level` could be noise."""
-        sizes = abs(self.level) + np.abs(self.multipliers) @ (1 + np.abs(self.candidate.bounds)) + self.epsilon
-        return 1e-14 * float(sizes) + 2 * self.candidate.noise
-
-    def change_to(self, other: "Point") -> float:
-        """The change in `level`. One too small to survive subtraction is taken from the gradients instead."""
-        change = other.level - self.level
-        if abs(change) > 1e3 * self.rounding:
-            return change
-        return float((other.multipliers - self.multipliers) @ (self.gradient + other.gradient)) / 2
+        """How much of a change in `value` could be noise."""
+        sizes = abs(self.value) + np.abs(self.multipliers) @ (1 + np.abs(self.candidate.slopes)) + self.epsilon
+        return _VALUE_ROUNDING * float(sizes) + 2 * self.candidate.noise
 
     @property
     def kl(self) -> float:
@@ -70,5 +59,5 @@ class Point:
     @property
     def cost(self) -> float:
         """The transport cost above the least that the rows could have on their own."""
-        anchored = 0.0 if self.tilt.absorbed is None else self.sums.absorbed_cost - self.tilt.absorbed @ self.sums.means
-        return float(self.sums.cost + anchored)
+        absorbed = 0.0 if self.tilt.absorbed is None else self.sums.absorbed_cost - self.tilt.absorbed @ self.sums.means
+        return float(self.sums.cost + absorbed)

@@ -1,57 +1,49 @@
 """Minimising a convex quadratic over a box."""
 
 import numpy as np
-from scipy.linalg import lapack
 
-from mcot_cvx.dual.curvature import Curvature
+from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.model.data import Array
 
-_MOST_SWAPS = 12
-_BOOSTS = (0.0, *(10.0**power for power in range(-15, 30, 2)))
+_MOST_SWAPS = 12  # more than this, and they are going round in circles
+_SLOPE_ROUNDING = 1e-15
+_MOST_INTERIOR_STEPS = 50
+_INTERIOR_GAP = 1e-6  # of the gain: a Newton step needs no more
+_TO_THE_EDGE = 0.995  # the usual share of the way that an interior step goes
+_ON_THE_EDGE = 1e-3  # room, against its multiplier, below which a bound is taken to hold
 
 
-def _factor(matrix: Array) -> Array:
-    """Cholesky. Where rounding has left the matrix indefinite, its diagonal is raised until it is not."""
-    for boost in _BOOSTS:
-        raised = matrix + boost * np.diag(np.abs(matrix).max(axis=1)) if boost else matrix
-        factor, fault = lapack.dpotrf(raised.T, lower=1, clean=0)
-        if not fault:
-            return factor
-    raise FloatingPointError("The covariance of the features is not finite.")
-
-
-def _solve(factor: Array, right: Array) -> Array:
-    return lapack.dpotrs(factor, right, lower=1)[0]
-
-
-def box_minimum(curvature: Curvature, gradient: Array, lowest: Array, highest: Array) -> Array:
+def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> Array:
     """The step `d` in a box around 0 that minimises `gradient · d + d' H d / 2`. The box may be unbounded."""
     # Guess which bounds hold, solve, and swap every wrong guess. Near the optimum the first guess is right.
-    at_lowest, at_highest = (lowest >= 0) & (gradient >= 0), (highest <= 0) & (gradient <= 0)
+    at_lower, at_upper = (lower >= 0) & (gradient >= 0), (upper <= 0) & (gradient <= 0)
     ever_free = np.zeros(len(gradient), dtype=bool)
     for _ in range(_MOST_SWAPS):
-        step = np.where(at_lowest, lowest, np.where(at_highest, highest, 0.0))
-        if len(rows := (~(at_lowest | at_highest)).nonzero()[0]):
+        step = np.where(at_lower, lower, np.where(at_upper, upper, 0.0))
+        if len(rows := (~(at_lower | at_upper)).nonzero()[0]):
             ever_free[rows] = True
-            step[rows] = -_solve(_factor(curvature.part(rows)), (gradient + curvature.times(step))[rows])
-        slope = gradient + curvature.times(step)
-        now_lowest = (step < lowest) | (at_lowest & (slope >= -1e-15))
-        now_highest = (step > highest) | (at_highest & (slope <= 1e-15))
-        if not ((now_lowest ^ at_lowest) | (now_highest ^ at_highest)).any():
+            step[rows] = -hessian.solver(rows)((gradient + hessian.times(step) if step.any() else gradient)[rows])
+        slope = gradient + hessian.times(step) if len(rows) < len(step) else gradient
+        now_lower = (step < lower) | (at_lower & (slope >= -_SLOPE_ROUNDING))
+        now_upper = (step > upper) | (at_upper & (slope <= _SLOPE_ROUNDING))
+        if not ((now_lower ^ at_lower) | (now_upper ^ at_upper)).any():
             return step
-        at_lowest, at_highest = now_lowest, now_highest
+        at_lower, at_upper = now_lower, now_upper
     rows, step = ever_free.nonzero()[0], np.zeros(len(gradient))
-    step[rows] = _interior_minimum(curvature.part(rows), gradient[rows], lowest[rows], highest[rows])
+    step[rows] = _interior_minimum(hessian, rows, gradient[rows], lower[rows], upper[rows])
     return step
 
 
-def _interior_minimum(matrix: Array, gradient: Array, lowest: Array, highest: Array) -> Array:
-    """Mehrotra's predictor-corrector method, for when swapping goes round in circles."""
-    size, unit = len(gradient), np.sqrt(np.diag(matrix))
-    reach = np.sqrt(np.mean(np.clip(-gradient / unit, lowest * unit, highest * unit) ** 2)) + 1e-150
+def _interior_minimum(hessian: Hessian, rows: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """Mehrotra's predictor-corrector method on some rows, for when swapping goes round in circles."""
+    size, unit = len(rows), np.sqrt(hessian.diagonal[rows])
+    length = np.sqrt(np.mean(np.clip(-gradient / unit, lower * unit, upper * unit) ** 2)) + 1e-150
+
+    def everywhere(values: Array) -> Array:
+        return np.bincount(rows, values, len(hessian.damping))
+
     # In these variables the matrix has a unit diagonal and the step is of order 1.
-    matrix, gradient = matrix / np.outer(unit, unit), gradient / (unit * reach)
-    low, high = lowest * unit / reach, highest * unit / reach
+    gradient, low, high = gradient / (unit * length), lower * unit / length, upper * unit / length
     below, above = np.flatnonzero(low > -np.inf), np.flatnonzero(high < np.inf)
     where, sign = np.concatenate([below, above]), np.repeat([1.0, -1.0], [len(below), len(above)])
     edge = np.concatenate([low[below], high[above]])
@@ -59,25 +51,23 @@ def _interior_minimum(matrix: Array, gradient: Array, lowest: Array, highest: Ar
     step = np.clip(0, low + margin, high - margin)
     room = sign * (step[where] - edge)
     push = np.maximum(sign * gradient[where], 1 / room)
-    for _ in range(50):
-        slope, duality = gradient + matrix @ step, room @ push
+    for _ in range(_MOST_INTERIOR_STEPS):
+        slope, duality = gradient + hessian.times(everywhere(step / unit))[rows] / unit, room @ push
         unbalanced = slope - np.bincount(where, sign * push, size)
-        if duality + np.abs(unbalanced * step).sum() <= -1e-6 * (step @ (gradient + slope)):
+        if duality + np.abs(unbalanced * step).sum() <= -_INTERIOR_GAP * (step @ (gradient + slope)):
             break
-        factor, wanted = (
-            _factor(matrix + np.diag(np.bincount(where, push / room, size))),
-            np.zeros(len(where)),
-        )
+        solve = hessian.shifted(everywhere(np.bincount(where, push / room, size) * unit**2)).solver(rows)
+        wanted = np.zeros(len(where))
         for is_corrector in (False, True):
-            move = _solve(factor, np.bincount(where, sign * wanted / room, size) - slope)
+            move = unit * solve(unit * (np.bincount(where, sign * wanted / room, size) - slope))
             widening = sign * move[where]
             change = (wanted - push * widening) / room - push
-            length = 0.995 / max(0.995, (-widening / room).max(), (-change / push).max())
+            share = _TO_THE_EDGE / max(_TO_THE_EDGE, (-widening / room).max(), (-change / push).max())
             if not is_corrector:
-                reached = (room + length * widening) @ (push + length * change)
+                reached = (room + share * widening) @ (push + share * change)
                 wanted = (reached / duality) ** 3 * duality / len(where) - widening * change
-        step, room, push = step + length * move, room + length * widening, push + length * change
-    step *= reach / unit
-    is_held = room < 1e-3 * np.minimum(push, margin[where])
-    step[where[is_held]] = np.concatenate([lowest[below], highest[above]])[is_held]
-    return np.clip(step, lowest, highest)
+        step, room, push = step + share * move, room + share * widening, push + share * change
+    step *= length / unit
+    is_held = room < _ON_THE_EDGE * np.minimum(push, margin[where])
+    step[where[is_held]] = np.concatenate([lower[below], upper[above]])[is_held]
+    return np.clip(step, lower, upper)

@@ -25,11 +25,18 @@ class Answer:
     iterations: int
     failure: str | None = None  # why it stopped short of the tolerance
     details: Mapping[str, Any] = field(default_factory=dict)  # figures particular to the method
-    state: Any = None  # what lets the same compiler resume on the same program without repeating work
+    state: object = None  # what lets the same compiler resume on the same program without repeating work
 
 
 class Infeasible(Exception):
-    """A compiler found that no plan meets the constraints. The caller explains why."""
+    """A compiler found that no plan meets the constraints. The caller explains why.
+
+    `direction`, if it has a proof, weighs the constraint rows, in their own units, so that every plan misses their sum.
+    """
+
+    def __init__(self, direction: Array | None = None) -> None:
+        super().__init__(direction)
+        self.direction = direction
 
 
 def relative_gap(program: Program, primal: float, dual: float, epsilon: float, penalty: float = 0.0) -> float:

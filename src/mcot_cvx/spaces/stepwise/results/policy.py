@@ -104,7 +104,9 @@ class StepwisePolicy(ABC, Generic[C, Item]):
 
 def columns_of(states: StepwiseTable, met: dict[str, Array]) -> Columns:
     """The user's columns that describe the states, and any actions, with these numbers."""
-    return {name: column for part, table in states.parts.items() for name, column in columns_at(table, met[part]).items()}
+    return {
+        name: column for part, table in states.parts.items() for name, column in columns_at(table, met[part]).items()
+    }
 
 
 def pick(probabilities: Array, first: Array, beyond: Array, draws: Array) -> Array:

@@ -1,0 +1,168 @@
+"""What the constraint rows add to the dual function: a convex conjugate each, on a box of multipliers.
+
+A linear row adds `multiplier × bound`. A penalty or a set that separates over its moments adds a `Conjugate`. Any
+other is left to a `ProximalStep`.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from mcot_cvx.dual.hessian import Hessian
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.data import Array
+
+MOMENT_ROUNDING = 1e-15  # relative: what summing over the cells leaves in a moment
+
+
+class Conjugate(Protocol):
+    """Convex functions `phi` of one moment `g` each, and their conjugates at multipliers `u`, in the user's units.
+
+    The conjugate is smooth between `lower` and `upper`. One with a kink is two terms on the same row, whose
+    multipliers add up. `phi` is finite between `least` and `most`.
+    """
+
+    @property
+    def rows(self) -> Array: ...
+    @property
+    def lower(self) -> Array: ...
+    @property
+    def upper(self) -> Array: ...
+    @property
+    def least(self) -> Array: ...
+    @property
+    def most(self) -> Array: ...
+    @property
+    def start(self) -> Array:
+        """Multipliers inside the box, for a cold start."""
+
+    def value(self, u: Array, /) -> Array: ...
+    def slope(self, u: Array, /) -> Array: ...
+    def curvature(self, u: Array, /) -> Array: ...
+    def penalty(self, g: Array, /) -> Array: ...
+
+    def secant(self, u: Array, g: Array, diagonal: Array, /) -> Array:
+        """The mean curvature between `u` and the minimum along each term, where the transport's is `diagonal`."""
+
+    def gap(self, u: Array, g: Array, /) -> Array:
+        """`penalty(g) + value(u) - u g`, without cancellation."""
+
+
+class ConvexPart(Protocol):
+    """The convex sets and penalties together. Its vectors run over all `Terms`, each divided by its scale."""
+
+    @property
+    def steepness(self) -> float:
+        """About the most that a penalty adds to a multiplier."""
+
+    def check(self, multipliers: Array, moments: Array) -> tuple[float, float]:
+        """The penalties at these very moments, and the convex rows' share of the duality gap, both found afresh."""
+
+    def normal(self, direction: Array, moments: Array) -> tuple[Array, float]:
+        """`direction`, bent until the sets are bounded along it, and the most that their rows can add to it."""
+
+
+class ProximalStep(ConvexPart, Protocol):
+    """Newton's step when the conjugate has no closed form. Raises `Infeasible` if the sets are empty."""
+
+    def propose(
+        self, multipliers: Array, moments: Array, hessian: Hessian, epsilon: float, absorbed: Array
+    ) -> tuple[Array, Array, float, float, float]:
+        """The fields of the `Candidate` that minimises `conjugate(u) - moments · d + d' hessian d / (2 epsilon)`.
+
+        Here `d = u - multipliers`. Multipliers count from `absorbed`, and the conjugate from `absorbed · bounds`.
+        """
+
+
+class Terms:
+    """The rows that need a multiplier, each divided by its scale, so that a multiplier is a cost."""
+
+    def __init__(self, limits: Limits, conjugates: Sequence[Conjugate] | None = None) -> None:
+        program = limits.program
+        plain = np.flatnonzero(limits.is_live if conjugates is None else limits.is_live & program.is_linear)
+        upper = program.prices[plain]
+        lower = np.where(program.is_linear[plain] & ~program.is_equality[plain], 0.0, -upper)
+        others = conjugates or ()
+        self.rows = np.concatenate([plain, *(each.rows for each in others)])
+        self.scale = limits.scale[self.rows]
+        self.lower = np.concatenate([lower, *(each.lower for each in others)]) * self.scale
+        self.upper = np.concatenate([upper, *(each.upper for each in others)]) * self.scale
+        self.bounds = limits.bounds[self.rows] / self.scale
+        self.is_linear = program.is_linear[self.rows]
+        self.is_soft = self.is_linear & (self.upper < np.inf)
+        self._program_rows = len(limits.bounds)
+
+    def by_row(self, multipliers: Array) -> Array:
+        """For each row of the program, in the user's units."""
+        return np.bincount(self.rows, multipliers / self.scale, self._program_rows).astype(float)
+
+
+class Separable:
+    """The `ConvexPart` made of conjugates in closed form, which are the last of the terms."""
+
+    def __init__(self, terms: Terms, conjugates: Sequence[Conjugate]) -> None:
+        ends = int(terms.is_linear.sum()) + np.cumsum([0, *(len(each.rows) for each in conjugates)])
+        self._parts = [(each, slice(*ends[i : i + 2])) for i, each in enumerate(conjugates)]
+        self._scale, self._bounds = terms.scale, terms.bounds
+        self._rows, self._start, curvature = terms.rows, np.zeros(len(terms.rows)), np.zeros(len(terms.rows))
+        for conjugate, span in self._parts:
+            self._start[span] = conjugate.start * terms.scale[span]
+            curvature[span] = conjugate.curvature(conjugate.start) / terms.scale[span] ** 2
+        with np.errstate(divide="ignore", over="ignore"):
+            sizes = np.minimum(np.maximum(terms.upper, -terms.lower), 1 / curvature)
+        self.steepness = float(sizes.max(initial=0, where=~terms.is_linear & (sizes < np.inf)))
+
+    def evaluate(self, multipliers: Array) -> tuple[Array, Array]:
+        """Per term, the conjugate and its slope, both without the linear part."""
+        values, slopes = np.zeros((2, len(multipliers)))
+        with np.errstate(all="ignore"):
+            for conjugate, span in self._parts:
+                u = multipliers[span] / self._scale[span]
+                values[span], slopes[span] = conjugate.value(u), conjugate.slope(u) / self._scale[span]
+        return values, slopes
+
+    def shared_out(self, totals: Array | None) -> Array:
+        """Multipliers for these terms that add up, on each row, to `totals` in the user's units, or else cold ones."""
+        result = self._start.copy()
+        if totals is None:
+            return result
+        left = totals - np.bincount(self._rows, result / self._scale, len(totals))
+        for conjugate, span in self._parts:
+            u = np.clip(conjugate.start + left[conjugate.rows], conjugate.lower, conjugate.upper)
+            with np.errstate(all="ignore"):
+                u = np.where(np.isfinite(conjugate.value(u) + conjugate.slope(u)), u, conjugate.start)
+            left -= np.bincount(conjugate.rows, u - conjugate.start, len(totals))
+            result[span] = u * self._scale[span]
+        return result
+
+    def curvature(self, multipliers: Array, moments: Array, diagonal: Array) -> Array:
+        """Secants, with which Newton's method does not crawl down an exponential. They tend to the curvatures."""
+        result = np.zeros(len(multipliers))
+        for conjugate, span in self._parts:
+            scale = self._scale[span]
+            u, g = multipliers[span] / scale, (moments[span] - self._bounds[span]) * scale
+            result[span] = conjugate.secant(u, g, diagonal[span] * scale**2) / scale**2
+        return result
+
+    def check(self, multipliers: Array, moments: Array) -> tuple[float, float]:
+        penalty = gap = 0.0
+        for conjugate, span in self._parts:
+            scale = self._scale[span]
+            u, g = multipliers[span] / scale, (moments[span] - self._bounds[span]) * scale
+            # A steep penalty would charge for rounding alone.
+            rounding = MOMENT_ROUNDING * (np.abs(moments[span]) + np.abs(self._bounds[span])) * scale
+            slope = conjugate.slope(u)
+            g = np.clip(slope, g - rounding, g + rounding)
+            inside = np.clip(g, conjugate.least, conjugate.most)
+            penalty += float(conjugate.penalty(inside).sum())
+            gap += float(conjugate.gap(u, inside).sum() + np.abs(u) @ np.abs(g - inside))
+        return penalty, gap
+
+    def normal(self, direction: Array, moments: Array) -> tuple[Array, float]:
+        direction, most = direction.copy(), 0.0
+        for conjugate, span in self._parts:
+            edge = np.where(direction[span] > 0, conjugate.most, conjugate.least) / self._scale[span]
+            direction[span] *= np.isfinite(edge)
+            most += float(direction[span] @ (np.where(np.isfinite(edge), edge, 0) + self._bounds[span]))
+        return direction, most
