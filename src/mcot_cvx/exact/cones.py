@@ -11,7 +11,7 @@ from mcot_cvx.model.data import Array
 _ROUGHEST = 1e-4  # error of an answer that is still of use, since the next round corrects it
 
 
-def solve_with_cones(form: Form, master: Master, position: Position) -> tuple[Array, Array, Array]:
+def solve_with_cones(form: Form, master: Master, position: Position, seconds: float) -> tuple[Array, Array, Array]:
     """The form's variables and the multipliers of its rows, and the new argument of the convex terms."""
     assert master.convex is not None
     convex, (rows, columns), size = master.convex, form.matrix.shape, master.convex.size
@@ -30,7 +30,7 @@ def solve_with_cones(form: Form, master: Master, position: Position) -> tuple[Ar
         sparse.block_array([[form.matrix, -tie], [bounds, None], [None, terms.matrix]], format="csc"),
         np.concatenate([form.sides, -form.lower[has_lower], form.upper[has_upper], terms.offsets]),
         [Cone("zero", rows), Cone("nonneg", bounds.shape[0]), *terms.cones],
-    ).solve()
+    ).solve(seconds=seconds)
     if not found.error <= _ROUGHEST:
         raise Unsolved(f"Clarabel ended with the status {found.status}")
     return found.x[:columns], found.z[:rows], position.point + found.x[columns : columns + size]

@@ -105,7 +105,7 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
             return iterate
         if failure := rounds.limit_reached():
             return replace(iterate, failure=failure)
-        if improving > added:
+        if number and improving > added:
             start = replace(start, quota=2 * start.quota)
         elif number and not is_met and _is_on_edge(iterate, centre, start.radius):
             factor = min(_FIRST_WIDENING ** (widenings + 1), _LARGEST_WIDENING)
@@ -139,7 +139,7 @@ def _priced(master: Master, start: Start, position: Position, before: Iterate | 
     accuracy = LINEAR_ACCURACY if master.convex is None else CONIC_ACCURACY
     sizes = np.minimum(master.least_size, 1) if before is None else before.sizes
     pricing = replace(
-        pricing_at(master, position.multipliers, start.quota),
+        pricing_at(master, position.multipliers, 0.0 if before is None and start.cores else start.quota),
         noise=0.1 * accuracy * _scale(master, position, sizes),
         margin=start.margin,
         needs_magnitudes=bool((master.least_size < 1e-3).any()),
@@ -177,6 +177,8 @@ def _scale(master: Master, position: Position, sizes: Array) -> float:
 
 def _is_optimal(iterate: Iterate, parts: list[Priced], solves: int) -> bool:
     master = iterate.master
+    if not solves and any((part.core.policy % 1).any() for part in parts):
+        return False  # the plan that it started from need not be a vertex
     if master.convex is None:
         return all(part.is_optimal for part in parts) and not slack_errors(master, iterate.position).any()
     # An interior-point method leaves a little mass on every arc, so only the sum of reduced costs can be small.

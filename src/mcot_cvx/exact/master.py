@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.data import Array
+from mcot_cvx.options import Options
 
 if TYPE_CHECKING:
     from mcot_cvx.lowering.convex.terms import ConvexTerms
@@ -18,9 +19,9 @@ _CONVEX_TERMS = "mcot_cvx.lowering.convex.terms:ConvexTerms"  # imported on use,
 _FLOAT_ERROR = 1e-14  # of a sum in float64, relative to its terms
 
 
-def convex_terms(limits: Limits) -> "ConvexTerms | None":
+def convex_terms(limits: Limits, options: Options) -> "ConvexTerms | None":
     """The sets and penalties, if there are any. Raises `Infeasible` if the sets are empty."""
-    return None if limits.program.is_linear.all() else resolve_name(_CONVEX_TERMS).of(limits)
+    return None if limits.program.is_linear.all() else resolve_name(_CONVEX_TERMS).of(limits, options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Master:
     has_cost: bool
 
     @classmethod
-    def of(cls, limits: Limits) -> Self:
+    def of(cls, limits: Limits, options: Options) -> Self:
         """The problem as it was declared, over the live rows. Raises `Infeasible` if its convex sets are empty."""
         program, live = limits.program, np.flatnonzero(limits.is_live)
         scale, is_linear = limits.scale[live], program.is_linear[live]
@@ -75,7 +76,7 @@ class Master:
             np.where(is_linear & ~program.is_equality[live], 0.0, -price),
             price,
             Slacks(sparse.csr_array((len(live), 0)), np.zeros(0)),
-            convex_terms(limits),
+            convex_terms(limits, options),
             sparse.csr_array(sparse.eye_array(len(live), format="csc")[:, ~is_linear]),
             has_cost=True,
         )

@@ -115,7 +115,7 @@ def solve_restricted(
     if master.convex is None:
         (x, duals), point = _solve_linear(form, seconds), position.point
     else:
-        x, duals, point = resolve_name(_SOLVE_WITH_CONES)(form, master, position)
+        x, duals, point = resolve_name(_SOLVE_WITH_CONES)(form, master, position, seconds)
     flows, misses, moves = np.split(x, [len(values), len(values) + 2 * rows])
 
     multipliers = np.clip(multipliers + duals[:rows] * unit / row_units, low, high)

@@ -1,11 +1,11 @@
 """The default method at epsilon 0."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.dual.solve import solve_dual
 from mcot_cvx.exact.core import Cores, Pricing, final_policy, key_of
 from mcot_cvx.exact.generation import Iterate, Rounds, Start, generate
 from mcot_cvx.exact.master import Master
@@ -17,19 +17,16 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
-# `dual.solve.solve_dual`, as a function of the limits, epsilon, the options and the multipliers to start from.
-SolveDual = Callable[[Limits, float, Options, Array | None], Answer]
-
 _PATIENCE = 2  # widenings of the box before phase one asks whether the rows can be met at all
 _FORGIVEN = 0.9  # of the tolerance: rows that can be met only this nearly are moved, not refused
 
 
-def solve_exact(limits: Limits, options: Options, start: Array | None, solve_dual: SolveDual) -> Answer:
+def solve_exact(limits: Limits, options: Options, start: Array | None = None) -> Answer:
     """The linear programme's optimum, as a vertex. Raises `Infeasible` on a proof.
 
     `start` holds multipliers to begin from, in the user's units.
     """
-    program, master, rounds = limits.program, Master.of(limits), Rounds(options)
+    program, master, rounds = limits.program, Master.of(limits, options), Rounds(options)
     to_user = sparse.diags_array(1 / limits.scale, format="csc")[:, limits.is_live]
 
     def smoothed(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
