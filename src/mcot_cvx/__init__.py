@@ -1,14 +1,15 @@
 """Moment constrained optimal transport for control: declare a problem once, solve it two ways, verify it."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from mcot_cvx.config import settings
 from mcot_cvx.errors import InfeasibleError, McotError, ModelError, NotConvergedError, TooLargeError
-from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
-from mcot_cvx.model.expressions import Expr, Index
-from mcot_cvx.model.functions import apply, array, matrix, sqdist, where, window
-from mcot_cvx.model.moments import E, Moment, total
+from mcot_cvx.model.constraints import Convex, Penalty, Soft
+from mcot_cvx.model.expressions import Expr, Index, where
+from mcot_cvx.model.functions import apply, array, matrix, sqdist, window
+from mcot_cvx.model.moments import Constraint, E, Moment, total
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.stacking import stack
@@ -70,7 +71,8 @@ _LAZY |= {"sensitivity": "analysis", "sweep": "analysis"}
 _SUBPACKAGES = ("classes", "ev", "plot", "testing")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
+    """To a type checker, which sees the imports above, only the subpackages are left."""
     if name in _LAZY:
         return getattr(import_module(f"mcot_cvx.{_LAZY[name]}"), name)
     if name in _SUBPACKAGES:

@@ -45,7 +45,13 @@ class Settings:
 
     @contextmanager
     def override(self, **changes: float | None) -> Iterator[None]:
-        """Change settings for the length of a `with` block."""
+        """Change settings for the length of a `with` block.
+
+        Parameters
+        ----------
+        **changes
+            New values, by the name of the setting.
+        """
         before = {field.name: getattr(self, field.name) for field in fields(self)}
         try:
             for name, value in changes.items():

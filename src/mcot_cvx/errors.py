@@ -19,8 +19,10 @@ class TooLargeError(ModelError):
 class InfeasibleError(McotError):
     """No plan meets all the constraints.
 
-    Attributes
+    Parameters
     ----------
+    message
+        The explanation. The others are kept as attributes.
     conflict
         Names of constraints that cannot hold together, though they can without any one of them.
     relaxation
@@ -34,17 +36,25 @@ class InfeasibleError(McotError):
         self,
         message: str,
         conflict: frozenset[str] = frozenset(),
-        relaxation: Mapping[str, Any] | None = None,
-        certificate: Mapping[str, Any] | None = None,
+        relaxation: Mapping[str, object] | None = None,
+        certificate: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__(message)
         self.conflict = conflict
-        self.relaxation = dict(relaxation or {})
-        self.certificate = dict(certificate or {})
+        self.relaxation: dict[str, Any] = dict(relaxation or {})
+        self.certificate: dict[str, Any] = dict(certificate or {})
 
 
 class NotConvergedError(McotError):
-    """The method stopped short of its tolerance. `solution` is its last iterate, or None if it has none."""
+    """The method stopped short of its tolerance.
+
+    Parameters
+    ----------
+    message
+        Why it stopped.
+    solution
+        Its last iterate, or None if it has none. It is kept as an attribute.
+    """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)

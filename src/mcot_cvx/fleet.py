@@ -1,13 +1,16 @@
 """A generated fleet of electric vehicles and its charging problem, for the demo, examples and benchmarks."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
 
 __all__ = ["charging_problem", "generate_sessions", "load_on_arrival", "usual_limits"]
+
+Bound: TypeAlias = ArrayLike | pd.Series | mc.Parameter
 
 
 def generate_sessions(vehicles: int, seed: int = 0, slots: int = 96) -> pd.DataFrame:
@@ -15,6 +18,15 @@ def generate_sessions(vehicles: int, seed: int = 0, slots: int = 96) -> pd.DataF
 
     Vehicles need 1 to 4 hours and can wait up to 6, which is about 12 starts each at 96 slots a day.
     No two have the same power.
+
+    Parameters
+    ----------
+    vehicles
+        How many rows.
+    seed
+        Of the random numbers.
+    slots
+        In a day.
     """
     rng, per_hour = np.random.default_rng(seed), slots / 24
     hour = np.where(rng.random(vehicles) < 0.5, rng.normal(8.5, 1.5, vehicles), rng.normal(18, 2, vehicles))
@@ -26,7 +38,13 @@ def generate_sessions(vehicles: int, seed: int = 0, slots: int = 96) -> pd.DataF
 
 
 def load_on_arrival(sessions: pd.DataFrame, slots: int = 96) -> np.ndarray:
-    """The load in each slot if every vehicle starts charging as it arrives."""
+    """The load in each slot if every vehicle starts charging as it arrives.
+
+    Parameters
+    ----------
+    sessions, slots
+        As `generate_sessions` gives and takes them.
+    """
     start = sessions.arrival.to_numpy(dtype=int)
     stop = np.minimum(start + sessions.need.to_numpy(dtype=int), slots)
     steps = np.bincount(start, sessions.power, slots + 1) - np.bincount(stop, sessions.power, slots + 1)
@@ -34,15 +52,31 @@ def load_on_arrival(sessions: pd.DataFrame, slots: int = 96) -> np.ndarray:
 
 
 def usual_limits(sessions: pd.DataFrame, slots: int = 96) -> tuple[float, float]:
-    """A cap at 75% of the plug-on-arrival peak, and a ramp limit at 50% of its steepest step."""
+    """A cap at 75% of the plug-on-arrival peak, and a ramp limit at 50% of its steepest step.
+
+    Parameters
+    ----------
+    sessions, slots
+        As `generate_sessions` gives and takes them.
+    """
     load = load_on_arrival(sessions, slots)
     return 0.75 * float(load.max()), 0.5 * float(np.abs(np.diff(load)).max())
 
 
 def charging_problem(
-    sessions: Any, cap: Any, ramp: Any = None, epsilon: float = 0.1, slots: int = 96
+    sessions: pd.DataFrame, cap: Bound, ramp: Bound | None = None, epsilon: float = 0.1, slots: int = 96
 ) -> tuple[mc.Problem, mc.Moment]:
-    """Delay each start as little as a cap and a ramp limit allow. Returns the problem and its load."""
+    """Delay each start as little as a cap and a ramp limit allow. Returns the problem and its load.
+
+    Parameters
+    ----------
+    sessions, slots
+        As `generate_sessions` gives and takes them.
+    cap, ramp
+        The most that the load may be, and by which it may change from slot to slot, in kW.
+    epsilon
+        As for `Problem`.
+    """
     x, y, t = mc.Source(sessions), mc.Choice({"start": np.arange(slots)}), mc.Index("t", np.arange(slots))
     load = mc.total(x.power * mc.window(t, y.start, y.start + x.need))
     constraints = {"cap": load <= cap} | ({} if ramp is None else {"ramp": abs(load.diff(t)) <= ramp})

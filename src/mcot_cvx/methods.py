@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import Any
 
 from mcot_cvx.conic.transport import require_room
 from mcot_cvx.dual.budget import solve_budget
@@ -35,7 +34,7 @@ class Method:
     solver: str | None
     default_tol: float
 
-    def solve(self, call: Call, limits: Limits | None, start: Array | None, state: Any) -> tuple[Solution, Answer]:
+    def solve(self, call: Call, limits: Limits | None, start: Array | None, state: object) -> tuple[Solution, Answer]:
         """The solution, converged or not, and the answer behind it. A problem with a sampler has no `limits`."""
         if limits is None or self.name == "sampled":
             return resolve_name(_RUN_SAMPLED)(call, limits, start)
@@ -52,7 +51,7 @@ class Method:
             raise error
         return solution_of(call, plan_of(limits.program, answer)), answer
 
-    def run(self, limits: Limits, options: Options, start: Array | None, state: Any) -> Answer:
+    def run(self, limits: Limits, options: Options, start: Array | None, state: object) -> Answer:
         if self.name == "conic":
             solve_conic = resolve_name(_SOLVE_CONIC)
             return solve_conic(limits, options, epsilon=self.epsilon, kl_budget=self.kl_budget, solver=self.solver)
@@ -69,7 +68,7 @@ def choose_method(
     epsilon: float | None,
     kl_budget: float | None,
     solver: str | None,
-    **sampling: Any,
+    **sampling: object,
 ) -> Method:
     """`sampling` holds the options that only the sampled method takes."""
     if not isinstance(name, str) or name not in _DEFAULT_TOL:

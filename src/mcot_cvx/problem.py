@@ -6,18 +6,22 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from pkgutil import resolve_name
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from mcot_cvx.conic.transport import require_room
 from mcot_cvx.errors import ModelError
 from mcot_cvx.feasibility.tightest import tightest_bound
+from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.program import Limits, Program, lower
 from mcot_cvx.methods import Method, choose_method
+from mcot_cvx.model.constraints import Convex, Penalty, Soft
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.declaration import Declaration, declare, read_strength
-from mcot_cvx.model.expressions import Expr
+from mcot_cvx.model.declaration import Declaration, Overrides, declare, read_strength
+from mcot_cvx.model.expressions import Expr, Operand
+from mcot_cvx.model.moments import Constraint
+from mcot_cvx.model.parameters import Parameter, Values, is_equal
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.tree import Frozen
 from mcot_cvx.options import Options
@@ -28,17 +32,33 @@ from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, amended, matched_multipliers, record_of
 from mcot_cvx.runtime import serial_blas
 
+if TYPE_CHECKING:
+    import cvxpy as cp
+
 _TO_CVXPY = "mcot_cvx.conic.primal:to_cvxpy"  # imported on use, because it loads CVXPY
+
+
+Constraints: TypeAlias = Mapping[str, Constraint | Soft | Convex]
+
+
+@dataclass(frozen=True, eq=False)
+class _Lowered:
+    values: Values  # of the Parameters that are lowered with it
+    program: Program
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    limits: Limits | None
+    answer: Answer
 
 
 @dataclass
 class _Memory:
     """What one solve leaves for the next. It changes how fast an answer comes, never the answer."""
 
-    program: Program | None = None
-    bounds: Array | None = None
-    multipliers: Array | None = None
-    state: Any = None
+    lowered: _Lowered | None = None
+    solved: _Solved | None = None
 
 
 class Problem(Frozen):
@@ -69,6 +89,15 @@ class Problem(Frozen):
         Weights, up to scale in each row, for the choices that the divergence favours.
     penalties
         Names mapped to `Penalty` terms.
+
+    Examples
+    --------
+    >>> grid = np.linspace(0, 1, 100)
+    >>> x, y = mc.Source({"p": grid}), mc.Choice({"p": grid})
+    >>> problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"mean": mc.E(y.p) == 0.25}, epsilon=0.01)
+    >>> solution = problem.solve()
+    >>> round(solution.value, 6), round(solution.duals["mean"], 4)
+    (0.091894, 0.6192)
     """
 
     x: Source
@@ -78,7 +107,8 @@ class Problem(Frozen):
     reference: Expr | None
     epsilon: float | None
     kl_budget: float | None
-    _given: dict[str, dict[str, Any]]
+    _constraints: Constraints
+    _penalties: Mapping[str, Penalty]
     _declaration: Declaration
     _memory: _Memory
 
@@ -87,19 +117,19 @@ class Problem(Frozen):
         x: Source,
         y: Choice,
         *,
-        cost: Any,
-        constraints: Mapping[str, Any] | None = None,
+        cost: Operand,
+        constraints: Constraints | None = None,
         epsilon: float | None = None,
         kl_budget: float | None = None,
-        allowed: Any = None,
-        reference: Any = None,
-        penalties: Mapping[str, Any] | None = None,
+        allowed: Operand | None = None,
+        reference: Operand | None = None,
+        penalties: Mapping[str, Penalty] | None = None,
     ) -> None:
         self._set_strength(epsilon, kl_budget)
         declaration = declare(x, y, cost, allowed, reference, constraints, penalties)
-        given = {"constraints": dict(constraints or {}), "penalties": dict(penalties or {})}
+        self._set(_constraints=dict(constraints or {}), _penalties=dict(penalties or {}))
         self._set(x=x, y=y, cost=declaration.cost, allowed=declaration.allowed, reference=declaration.reference)
-        self._set(_given=given, _declaration=declaration, _memory=_Memory())
+        self._set(_declaration=declaration, _memory=_Memory())
 
     def _set_strength(self, epsilon: float | None, kl_budget: float | None) -> None:
         if (epsilon is None) == (kl_budget is None):
@@ -108,20 +138,28 @@ class Problem(Frozen):
             self._set(**{name: None if value is None else read_strength(value, name)})
 
     @property
-    def constraints(self) -> dict[str, Any]:
-        return dict(self._given["constraints"])
+    def constraints(self) -> dict[str, Constraint | Soft | Convex]:
+        """The constraints as they were written, by name."""
+        return dict(self._constraints)
 
     @property
-    def penalties(self) -> dict[str, Any]:
-        return dict(self._given["penalties"])
+    def penalties(self) -> dict[str, Penalty]:
+        """The penalties as they were written, by name."""
+        return dict(self._penalties)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Parameter]:
         """The Parameters that the problem uses, by name."""
         return dict(self._declaration.parameters)
 
     def replace(self, **changes: Any) -> "Problem":
-        """The same problem with other keyword arguments. A new `epsilon` or `kl_budget` alone is not lowered again."""
+        """The same problem with other arguments.
+
+        Parameters
+        ----------
+        **changes
+            Keyword arguments of `Problem`. A new `epsilon` or `kl_budget` alone is not lowered again.
+        """
         strength = {name: changes.pop(name, None) for name in ("epsilon", "kl_budget")}
         if strength["epsilon"] is None and strength["kl_budget"] is None:
             strength = {"epsilon": self.epsilon, "kl_budget": self.kl_budget}
@@ -133,7 +171,8 @@ class Problem(Frozen):
             "cost": self.cost,
             "allowed": self.allowed,
             "reference": self.reference,
-            **self._given,
+            "constraints": self._constraints,
+            "penalties": self._penalties,
         }
         if unknown := set(changes) - set(kept):
             raise ModelError(f"replace() takes {[*kept, *strength]}, not {sorted(unknown)}.")
@@ -147,7 +186,7 @@ class Problem(Frozen):
         max_iter: int | None = None,
         time_limit: float | None = None,
         warm_start: Solution | bool | None = None,
-        parameters: Mapping[Any, Any] | None = None,
+        parameters: Overrides | None = None,
         progress: bool | Callable[[int, float], None] | None = None,
         solver: str | None = None,
         seed: int | np.random.Generator | None = None,
@@ -194,45 +233,63 @@ class Problem(Frozen):
         values = declaration.parameter_values(parameters)
         has_rows = declaration.source.has_rows and declaration.choice.has_rows
         with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
-            was_lowered = memory.program is not None
-            limits = program_of(self).limits(values) if has_rows else None
-            lowering_seconds = 0.0 if was_lowered else time.perf_counter() - options.started
-            start, options = self._start(warm_start, chosen, limits), replace(options, report=report)
-            call = Call(declaration, values, chosen.name, self.epsilon, options, lowering_seconds, start is not None)
-            solution, answer = chosen.solve(call, limits, start, None if start is None else memory.state)
+            lowered, limits = memory.lowered, None
+            if has_rows:
+                limits = program_of(self, values=values).limits(values)
+            seconds = 0.0 if memory.lowered is lowered else time.perf_counter() - options.started
+            declaration = declaration.with_values(values) if limits is None else limits.program.declaration
+            (start, state), options = self._start(warm_start, chosen, limits), replace(options, report=report)
+            call = Call(declaration, values, chosen.name, self.epsilon, options, seconds, start is not None)
+            solution, answer = chosen.solve(call, limits, start, state)
         solution = amended(solution, problem=self, plan_at=None if self.epsilon else partial(_plan_at, self, values))
         if not solution.stats.converged:
             raise not_converged(chosen.name, answer.failure, solution)
-        memory.bounds = None if limits is None else limits.bounds
-        memory.multipliers, memory.state = answer.multipliers, answer.state
+        memory.solved = _Solved(limits, answer)
         return solution
 
-    def to_cvxpy(self, parameters: Mapping[Any, Any] | None = None) -> Any:
+    def to_cvxpy(self, parameters: Overrides | None = None) -> "cp.Problem":
         """The primal as a `cvxpy.Problem` whose optimal value is this problem's.
 
         Its variable "kernel" holds each row's probabilities over its allowed cells, row after row.
         With a Chain, "flow" and "mass" take its place.
+
+        Parameters
+        ----------
+        parameters
+            As for `solve`.
         """
 
         self._declaration.require_rows("to_cvxpy()")
         require_room(self._declaration)
-        limits = program_of(self).limits(self._declaration.parameter_values(parameters))
+        values = self._declaration.parameter_values(parameters)
+        limits = program_of(self, values=values).limits(values)
         return resolve_name(_TO_CVXPY)(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
 
-    def tightest_bound(self, name: str, parameters: Mapping[Any, Any] | None = None) -> Any:
+    def tightest_bound(self, name: str, parameters: Overrides | None = None) -> Any:
         """The tightest bound that the named inequality can have while all other constraints hold.
 
         All of its members move by the same amount. The result is a float if they share one bound, as in
         `load <= 450`, and a labelled Series otherwise.
+
+        Parameters
+        ----------
+        name
+            Of an inequality in `constraints`.
+        parameters
+            As for `solve`.
         """
         values = self._declaration.parameter_values(parameters)
-        limits = program_of(self, "tightest_bound()").limits(values)
+        limits = program_of(self, "tightest_bound()", values).limits(values)
         return tightest_bound(limits, name, self.constraints, values, self.kl_budget)
 
     def __repr__(self) -> str:
         strength = f"epsilon = {self.epsilon:g}" if self.kl_budget is None else f"KL at most {self.kl_budget:g}"
-        parts = [("minimise", self.cost), ("allowed", self.allowed), ("reference", self.reference)]
-        parts += [(f"{name}:", entry) for group in self._given.values() for name, entry in group.items()]
+        parts: list[tuple[str, object]] = [
+            ("minimise", self.cost),
+            ("allowed", self.allowed),
+            ("reference", self.reference),
+        ]
+        parts += [(f"{name}:", entry) for name, entry in (self.constraints | self.penalties).items()]
         lines = [f"  {name} {part}" for name, part in parts if part is not None]
         size = f"{self._declaration.source.size_text} × {self._declaration.choice.size_text}"
         return "\n".join([f"Problem: {size}, {strength}", *lines])
@@ -240,31 +297,41 @@ class Problem(Frozen):
     def _repr_html_(self) -> str:
         return problem_html(repr(self).partition("\n")[0], self._declaration, self.constraints | self.penalties)
 
-    def _start(self, warm_start: Solution | bool | None, method: Method, limits: Limits | None) -> Array | None:
+    def _start(
+        self, warm_start: Solution | bool | None, method: Method, limits: Limits | None
+    ) -> tuple[Array | None, object]:
+        """The multipliers to start from, and the state that the last solve left if it is for the same program."""
         if not isinstance(warm_start, Solution | bool | None):
             raise ModelError(f"warm_start must be a Solution, True or False, not {type(warm_start).__name__}.")
         if method.name == "conic":
             if warm_start:
-                raise ModelError("The conic method and the linear programme cannot use warm_start; leave it out.")
-            return None
+                raise ModelError("The conic method cannot use warm_start; leave it out.")
+            return None, None
+        last, state, has_changed = self._memory.solved, None, False
+        if last is not None and last.limits is not None and limits is not None:
+            is_same_program = last.limits.program is limits.program
+            state = last.answer.state if is_same_program else None
+            has_changed = not (is_same_program and np.array_equal(last.limits.bounds, limits.bounds))
         if isinstance(warm_start, Solution):
-            return matched_multipliers(record_of(warm_start), self._declaration)
-        if warm_start is None and limits is not None and method.name != "sampled":  # whose seed alone decides
-            warm_start = not np.array_equal(self._memory.bounds, limits.bounds)  # type: ignore[arg-type]
-        return self._memory.multipliers if warm_start else None
+            return matched_multipliers(record_of(warm_start), self._declaration), state
+        if warm_start is None:
+            warm_start = has_changed and method.name != "sampled"  # whose seed alone decides
+        return (last.answer.multipliers, state) if warm_start and last is not None else (None, None)
 
 
 def declaration_of(problem: Problem) -> Declaration:
     return problem._declaration
 
 
-def program_of(problem: Problem, use: str = "this use of it") -> Program:
-    """The problem, lowered on first use."""
-    problem._declaration.require_rows(use)
-    if problem._memory.program is None:
+def program_of(problem: Problem, use: str = "this use of it", values: Values | None = None) -> Program:
+    """The problem, lowered on first use and whenever a Parameter has changed that is not only in a bound."""
+    declaration, lowered = problem._declaration, problem._memory.lowered
+    declaration.require_rows(use)
+    values = declaration.parameter_values() if values is None else values
+    if lowered is None or not all(is_equal(values[name], lowered.values[name]) for name in declaration.lowered_with):
         with serial_blas():
-            problem._memory.program = lower(problem._declaration)
-    return problem._memory.program
+            problem._memory.lowered = lowered = _Lowered(values, lower(declaration.with_values(values)))
+    return lowered.program
 
 
 def problem_of(solution: Solution) -> Problem | None:
@@ -273,5 +340,5 @@ def problem_of(solution: Solution) -> Problem | None:
     return problem if isinstance(problem, Problem) else None
 
 
-def _plan_at(problem: Problem, parameters: Mapping[str, Any], epsilon: float) -> Plan:
+def _plan_at(problem: Problem, parameters: Values, epsilon: float) -> Plan:
     return record_of(problem.replace(epsilon=epsilon).solve(parameters=parameters, warm_start=False)).plan

@@ -5,9 +5,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mcot_cvx.errors import ModelError
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _PATIENCE = 1.0  # seconds before a bar appears unasked
 
@@ -18,7 +21,7 @@ class _Bar:
     def __init__(self, title: str, tol: float) -> None:
         self._title, self._digits = title, -math.log10(tol)
         self._lock = threading.Lock()
-        self._display: Any = None
+        self._display: Progress | None = None
         self._is_closed = False
 
     def show(self) -> None:
@@ -52,7 +55,7 @@ class _Bar:
 
 
 @contextmanager
-def reporting(progress: Any, title: str, tol: float) -> Iterator[Callable[[int, float], None] | None]:
+def reporting(progress: object, title: str, tol: float) -> Iterator[Callable[[int, float], None] | None]:
     """The function that hears of each iteration, for the `progress` argument of `Problem.solve`."""
     if callable(progress):
         yield progress

@@ -96,7 +96,6 @@ def test_a_real_offset_does_move_a_window_edge():
         (lambda: mc.Index("k", [1, 1]), "repeated"),
         (lambda: mc.window(x.a, 0, 1), "must be an Index"),
         (lambda: mc.matrix(np.ones((2, 3)), x, y), r"\(2, 3\).*\(3, 2\)"),
-        (lambda: x.a * mc.Parameter("rate", 1), "not a cost or a feature"),
         (lambda: values(mc.apply(np.sum, x.a)), "one value per point"),
         (lambda: mc.Source({"a": [1, 2], "b": [1]}), "'b' of the Source has 1 entries"),
         (lambda: mc.Source({"a": []}), "no rows"),

@@ -42,7 +42,7 @@ class Local:
 
 
 def local_model(problem: Problem, solution: Solution, moment: Moment | None) -> Local:
-    limits = program_of(problem, "sensitivity()").limits(solution.parameters)
+    limits = program_of(problem, "sensitivity()", solution.parameters).limits(solution.parameters)
     answer, own = _sharpened(problem, solution, limits), limits.program
     extra = [*(() if moment is None else (moment,)), *(() if problem.kl_budget is None else (E(problem.cost),))]
     program, further = _with_moments(own, extra)

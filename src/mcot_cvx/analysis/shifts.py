@@ -54,7 +54,11 @@ def shifts_of(problem: Problem, values: Mapping[str, Any], wrt: Any, moment: Mom
     if isinstance(wrt, str) and wrt in problem.constraints:
         place = [entry.name for entry in requirements].index(wrt)
         entry, written, first = requirements[place], problem.constraints[wrt], sum(e.size for e in requirements[:place])
-        sign = -1.0 if (written.constraint if isinstance(written, Soft) else written).relation == ">=" else 1.0
+        sign = (
+            -1.0
+            if getattr(written.constraint if isinstance(written, Soft) else written, "relation", "") == ">="
+            else 1.0
+        )
         moves = _moves(direction, entry.indexes, entry.title)
         bounds = np.zeros((rows, moves.shape[1]))
         bounds[first : first + entry.size] = sign * np.tile(moves, (len(entry.sides), 1))

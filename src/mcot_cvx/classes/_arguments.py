@@ -1,29 +1,35 @@
 """Checks of the catalogue's arguments, kept apart so that each entry reads as a model."""
 
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
+from collections.abc import Mapping
+from numpy.typing import ArrayLike
 
 import numpy as np
 import pandas as pd
 
 import mcot_cvx as mc
 
+Numbers: TypeAlias = ArrayLike | pd.Series | Mapping[str, float] | Mapping[float, float]
+Bound: TypeAlias = Numbers | mc.Parameter
+
+_SUM_ROUNDING = 1e-6  # lets shares through that were normalised in float32
 _DATA = (Real, str, list, tuple, dict, np.ndarray, pd.Series, pd.DataFrame, type(None))  # as opposed to Parameters
 
 
-def require_expression(value: Any, what: str, scalar: bool = False) -> None:
+def require_expression(value: object, what: str, scalar: bool = False) -> None:
     if not isinstance(value, mc.Expr):
         raise mc.ModelError(f"{what} must be an expression of the columns, such as y.p, not a {type(value).__name__}.")
     if scalar and value.indexes:
         raise mc.ModelError(f"{what} must be one number per agent, but `{value}` ranges over {value.indexes[0].name}.")
 
 
-def require_moment(moment: Any, what: str) -> None:
+def require_moment(moment: object, what: str) -> None:
     if not isinstance(moment, mc.Moment):
         raise mc.ModelError(f"{what} takes a moment, made with E() or total(), not a {type(moment).__name__}.")
 
 
-def numbers(data: Any, what: str, infinite: bool = False) -> np.ndarray:
+def numbers(data: object, what: str, infinite: bool = False) -> np.ndarray:
     try:
         values = np.asarray(pd.Series(data) if isinstance(data, dict) else data)
         values = values.astype(float, casting="unsafe" if values.dtype == object else "same_kind")
@@ -34,14 +40,14 @@ def numbers(data: Any, what: str, infinite: bool = False) -> np.ndarray:
     return values
 
 
-def number(data: Any, what: str, positive: bool = False) -> float:
+def number(data: object, what: str, positive: bool = False) -> float:
     value = numbers(data, what)
     if value.ndim or (positive and value <= 0):
         raise mc.ModelError(f"{what} must be a single{' positive' * positive} number, not {data!r:.60}.")
     return float(value)
 
 
-def require_between(bound: Any, what: str, most: float = np.inf) -> None:
+def require_between(bound: object, what: str, most: float = np.inf) -> None:
     """A bound lies in [0, most]. One with a Parameter is left to the solve."""
     if isinstance(bound, _DATA):
         values = numbers(bound, what, infinite=True)
@@ -50,29 +56,29 @@ def require_between(bound: Any, what: str, most: float = np.inf) -> None:
             raise mc.ModelError(f"{what} must {rule}, but is {values[bad].flat[0]:g}.")
 
 
-def read_level(level: Any) -> float:
+def read_level(level: object) -> float:
     if not 0 < (value := number(level, "level")) < 1:
         raise mc.ModelError(f"level is a probability strictly between 0 and 1, such as 0.95, not {value:g}.")
     return value
 
 
-def require_one_side(at_most: Any, at_least: Any, what: str) -> None:
+def require_one_side(at_most: object, at_least: object, what: str) -> None:
     if (at_most is None) == (at_least is None):
         raise mc.ModelError(f"{what} takes exactly one of at_most= and at_least=. For both, name two constraints.")
 
 
-def read_shares(shares: Any, count: int, what: str) -> np.ndarray:
+def read_shares(shares: object, count: int, what: str) -> np.ndarray:
     """Shares of the population. A sum within rounding of 1 is made exactly that."""
     values = numbers(shares, "shares")
     if values.shape != (count,):
         raise mc.ModelError(f"There are {count:,} {what}, but shares has shape {values.shape}.")
     require_between(values, "Each share")
-    if (total := values.sum()) > 1 + 1e-6:
+    if (total := values.sum()) > 1 + _SUM_ROUNDING:
         raise mc.ModelError(f"The shares sum to {total:.7g}, more than 1. Divide them by their sum.")
-    return values / total if total > 1 - 1e-6 else values
+    return values / total if total > 1 - _SUM_ROUNDING else values
 
 
-def read_weights(weights: Any, count: int) -> np.ndarray:
+def read_weights(weights: object, count: int) -> np.ndarray:
     """The weights of a sample, scaled to sum to 1."""
     values = np.ones(count) if weights is None else numbers(weights, "weights")
     if values.shape != (count,) or (values < 0).any() or not values.any():
@@ -80,14 +86,14 @@ def read_weights(weights: Any, count: int) -> np.ndarray:
     return values / values.sum()
 
 
-def values_of(column: Any, what: str) -> np.ndarray:
+def values_of(column: object, what: str) -> np.ndarray:
     """The data of a column."""
     if not isinstance(column, mc.Expr) or column.choice is None or not hasattr(column, "name"):
         raise mc.ModelError(f"{what} needs a column of the Choice, such as y.p, not `{column!r:.60}`.")
     return column.values  # type: ignore[attr-defined]
 
 
-def matched(moment: mc.Moment, target: Any, within: Any) -> mc.Constraint:
+def matched(moment: mc.Moment, target: Bound, within: Bound) -> mc.Constraint:
     """`moment == target`, or no further from it than `within`."""
     require_between(within, "within")
     if _is_zero(within):
@@ -95,5 +101,5 @@ def matched(moment: mc.Moment, target: Any, within: Any) -> mc.Constraint:
     return abs(moment if _is_zero(target) else moment - target) <= within
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: object) -> bool:
     return isinstance(value, Real) and value == 0

@@ -1,5 +1,7 @@
 """The whole distribution of what is chosen: in bins, exactly, or within a kernel distance."""
 
+from numpy.typing import ArrayLike
+from mcot_cvx.classes._arguments import Bound, Numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,11 +23,22 @@ from mcot_cvx.classes._arguments import (
 _MOST_FEATURES = 1000
 
 
-def histogram(value: mc.Expr, edges: Any, shares: Any, *, within: Any = 0) -> mc.Constraint:
+def histogram(value: mc.Expr, edges: ArrayLike, shares: Numbers, *, within: Bound = 0) -> mc.Constraint:
     """Each bin holds its share of the population, give or take `within`. Members are labelled by left edge.
 
     Bins are NumPy's: each includes its left edge, and the last its right edge too. Outer edges may be infinite.
     Shares that sum to less than 1 leave the rest outside the bins.
+
+    Parameters
+    ----------
+    value
+        An expression of the columns.
+    edges
+        Two or more numbers that rise.
+    shares
+        Shares of the population, which sum to at most 1.
+    within
+        How far from its target each member may be: a number, an array, a Series or a Parameter.
     """
     require_expression(value, "The value of histogram()", scalar=True)
     cuts = numbers(edges, "edges", infinite=True)
@@ -36,11 +49,20 @@ def histogram(value: mc.Expr, edges: Any, shares: Any, *, within: Any = 0) -> mc
     return matched(mc.E((value >= left) & (value < right)), read_shares(shares, len(left), "bins"), within)
 
 
-def marginal(column: mc.Expr, shares: Any, *, within: Any = 0) -> mc.Constraint:
+def marginal(column: mc.Expr, shares: Numbers, *, within: Bound = 0) -> mc.Constraint:
     """Each value of a column of the Choice has its share of the population, give or take `within`.
 
     `shares` is a Series or a mapping by value, or an array with an entry per choice. With every choice pinned, this
     is classical optimal transport.
+
+    Parameters
+    ----------
+    column
+        A column of the Choice.
+    shares
+        Shares of the population, which sum to at most 1.
+    within
+        How far from its target each member may be: a number, an array, a Series or a Parameter.
     """
     require_expression(column, "The column of marginal()", scalar=True)
     values = values_of(column, "marginal()")
@@ -58,11 +80,24 @@ def marginal(column: mc.Expr, shares: Any, *, within: Any = 0) -> mc.Constraint:
     return matched(mc.E(column == label), wanted.to_numpy(), within)
 
 
-def mmd(column: mc.Expr, sample: Any, radius: float, *, bandwidth: float, weights: Any = None) -> mc.Convex:
+def mmd(column: mc.Expr, sample: ArrayLike, radius: float, *, bandwidth: float, weights: ArrayLike | None = None) -> mc.Convex:
     """The distribution of a column of the Choice is within `radius` of a sample, in maximum mean discrepancy.
 
     The kernel is `exp(-|a - b|² / (2 bandwidth²))`, and the column holds numbers or vectors. The features are a
     factor of the kernel matrix, cut short where what is left out adds under 1e-7 of `radius` to the distance.
+
+    Parameters
+    ----------
+    column
+        A column of the Choice.
+    sample
+        Points like the column's.
+    radius
+        The largest distance allowed.
+    bandwidth
+        Of the Gaussian kernel, in the column's units.
+    weights
+        Of the sample's points. The default is equal weights.
     """
     import cvxpy as cp
 
@@ -78,7 +113,7 @@ def mmd(column: mc.Expr, sample: Any, radius: float, *, bandwidth: float, weight
     def kernel_feature(value: np.ndarray, k: np.ndarray) -> np.ndarray:
         return features[tree.query(value.reshape(len(k), -1))[1], k.astype(int)]
 
-    def ball(difference: Any) -> list[Any]:
+    def ball(difference: cp.Expression) -> list[cp.Constraint]:
         return [cp.norm(difference) <= radius]
 
     return mc.Convex(mc.E(mc.apply(kernel_feature, column, k)) - target, ball)

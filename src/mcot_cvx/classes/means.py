@@ -1,5 +1,7 @@
 """Means: of the population, of its powers, and within groups."""
 
+from numpy.typing import ArrayLike
+from mcot_cvx.classes._arguments import Bound, Numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -9,18 +11,41 @@ import pandas as pd
 import mcot_cvx as mc
 from mcot_cvx.classes._arguments import matched, numbers, require_expression
 
+_ROUNDING = 1e-6  # of a correlation that was computed in float32
 
-def mean(value: mc.Expr, target: Any, *, within: Any = 0, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
-    """The mean of a number, a vector or a family is `target`, give or take `within`; in each group, with `by`."""
+
+def mean(value: mc.Expr, target: Bound, *, within: Bound = 0, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
+    """The mean of a number, a vector or a family is `target`, give or take `within`; in each group, with `by`.
+
+    Parameters
+    ----------
+    value
+        An expression of the columns.
+    target
+        A number, an array, a Series or a Parameter.
+    within
+        How far from its target each member may be: a number, an array, a Series or a Parameter.
+    by
+        A column of the Source, or its name, to state it within each group.
+    """
     require_expression(value, "The value of mean()")
     return matched(mc.E(value, by=by), target, within)
 
 
-def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: Any, covariance: Any) -> mc.Constraint:
+def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: ArrayLike, covariance: ArrayLike) -> mc.Constraint:
     """A number, a vector or a list of numbers has this mean and this covariance, both given by position.
 
     The covariance alone is not linear in the plan. With the mean pinned it is a second moment about a known point.
     The members are labelled "mean[i]" and "cov[i, j]", for `i <= j`.
+
+    Parameters
+    ----------
+    value
+        An expression of the columns.
+    mean
+        A number for each component.
+    covariance
+        A symmetric matrix with no negative eigenvalue.
     """
     parts = _components(value)
     centre, spread = np.atleast_1d(numbers(mean, "mean")), np.atleast_2d(numbers(covariance, "covariance"))
@@ -33,8 +58,18 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: Any, covarianc
     return mc.E(sum(others, first)) == [target for _, target in terms.values()]
 
 
-def raw_moments(value: mc.Expr, targets: Sequence[float] | Mapping[float, float], *, within: Any = 0) -> mc.Constraint:
-    """`E(value ** k)` is `targets[k]`. A list stands for the orders 1, 2, ...; a mapping or a Series names them."""
+def raw_moments(value: mc.Expr, targets: Sequence[float] | Mapping[float, float], *, within: Bound = 0) -> mc.Constraint:
+    """`E(value ** k)` is `targets[k]`. A list stands for the orders 1, 2, ...; a mapping or a Series names them.
+
+    Parameters
+    ----------
+    value
+        An expression of the columns.
+    targets
+        A list, or a mapping by order.
+    within
+        How far from its target each member may be: a number, an array, a Series or a Parameter.
+    """
     require_expression(value, "The value of raw_moments()", scalar=True)
     is_named = isinstance(targets, Mapping | pd.Series)
     wanted = numbers(pd.Series(targets) if is_named else targets, "targets")
@@ -44,10 +79,19 @@ def raw_moments(value: mc.Expr, targets: Sequence[float] | Mapping[float, float]
     return matched(mc.E(value ** mc.Index("order", orders)), wanted, within)
 
 
-def parity(value: mc.Expr, by: mc.Expr | Hashable, *, within: Any = 0) -> mc.Constraint:
-    """Each group's mean is the whole population's, give or take `within`. `by` is a source column or its name.
+def parity(value: mc.Expr, by: mc.Expr | Hashable, *, within: Bound = 0) -> mc.Constraint:
+    """Each group's mean is the whole population's, give or take `within`.
 
     Two groups then differ by at most twice `within`. For demographic parity, `value` is a condition.
+
+    Parameters
+    ----------
+    value
+        An expression of the columns.
+    by
+        The column of the Source, or its name, that holds the groups.
+    within
+        How far from its target each member may be: a number, an array, a Series or a Parameter.
     """
     require_expression(value, "The value of parity()")
     if by is None:
@@ -60,6 +104,15 @@ def martingale(before: mc.Expr, after: mc.Expr, *, by: mc.Expr | Hashable | None
 
     For vectors, or to condition on a history, `by` is a column that labels each state. Each group's member is a
     total, so that a group may have no weight. If the source's weights sum to 1, the multipliers are the hedge.
+
+    Parameters
+    ----------
+    before
+        What is known: an expression of the Source.
+    after
+        The outcome.
+    by
+        The column of the Source, or its name, to condition on.
     """
     require_expression(before, "before")
     require_expression(after, "after")
@@ -70,7 +123,7 @@ def martingale(before: mc.Expr, after: mc.Expr, *, by: mc.Expr | Hashable | None
     return mc.total(after - before, by=before if by is None else by) == 0
 
 
-def _components(value: Any) -> list[mc.Expr]:
+def _components(value: object) -> list[mc.Expr]:
     if isinstance(value, mc.Expr) and len(value.indexes) == 1:
         value = [value.sel(**{value.indexes[0].name: label}) for label in value.indexes[0].labels]
     parts = list(value) if isinstance(value, list | tuple) and value else [value]
@@ -88,5 +141,5 @@ def _require_covariance(size: int, centre: np.ndarray, spread: np.ndarray) -> No
     deviations = np.sqrt(np.abs(np.diag(spread)))
     deviations[deviations == 0] = deviations.max() or 1.0
     correlation = spread / np.outer(deviations, deviations)
-    if np.abs(correlation - correlation.T).max() > 1e-6 or np.linalg.eigvalsh(correlation)[0] < -1e-6:
+    if np.abs(correlation - correlation.T).max() > _ROUNDING or np.linalg.eigvalsh(correlation)[0] < -_ROUNDING:
         raise mc.ModelError("The covariance must be symmetric and have no negative eigenvalue.")

@@ -1,78 +1,29 @@
-"""Constraints and penalties on moments."""
+"""Soft constraints, convex sets and penalties, and the one form in which every kind is handed on."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.expressions import Index
+from mcot_cvx.model.labels import shape_of, size_of
+from mcot_cvx.model.moments import Absolute as Absolute
+from mcot_cvx.model.moments import Constraint, Moment, Pending
 from mcot_cvx.model.snapshot import Snapshot
+from mcot_cvx.model.stacking import stack
+from mcot_cvx.model.templates import Template
 from mcot_cvx.model.tree import Frozen
 
 if TYPE_CHECKING:
-    from mcot_cvx.model.moments import Moment
+    import cvxpy as cp
 
-
-class Constraint(Frozen):
-    """A linear constraint, made by comparing a moment with <=, >= or ==.
-
-    It says that each of `sides` is at most zero, or equal to zero. `abs(m) <= b` has two sides:
-    `m - b` and `-m - b`.
-    """
-
-    left: Any
-    relation: Literal["<=", ">=", "=="]
-    right: Any
-    sides: tuple["Moment", ...]
-
-    def __init__(self, left: Any, relation: Literal["<=", ">=", "=="], right: Any, sides: Sequence["Moment"]) -> None:
-        self._set(left=left, relation=relation, right=right, sides=tuple(sides))
-
-    def __bool__(self) -> NoReturn:
-        raise ModelError(
-            f"`{self}` is a constraint, not a truth value. Write a chained comparison such as a <= m <= b as "
-            "two named constraints."
-        )
-
-    def __repr__(self) -> str:
-        from mcot_cvx.model.printing import operand_text
-
-        return f"{self.left} {self.relation} {operand_text(self.right)}"
-
-
-class Absolute(Frozen):
-    """`abs(moment)`, which can only be bounded from above."""
-
-    outranks_expressions = outranks_quantities = True
-    __array_ufunc__ = None
-    moment: "Moment"
-
-    def __init__(self, moment: "Moment") -> None:
-        self._set(moment=moment)
-
-    def __le__(self, bound: Any) -> Constraint:
-        return Constraint(self, "<=", bound, [self.moment - bound, -self.moment - bound])
-
-    def __mul__(self, factor: Any) -> "Absolute":
-        return Absolute(self.moment * factor) if isinstance(factor, Real) and not factor < 0 else self._refuse()
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: Any) -> "Absolute":
-        return Absolute(self.moment / divisor) if isinstance(divisor, Real) and not divisor < 0 else self._refuse()
-
-    def _refuse(self, *_: Any) -> NoReturn:
-        raise ModelError(
-            f"`{self}` can only be bounded from above, as in abs(moment) <= bound: a lower bound or an equality "
-            "is not convex. For other convex functions of moments use Convex or Penalty."
-        )
-
-    __ge__ = __gt__ = __lt__ = __eq__ = __ne__ = __bool__ = __neg__ = __pow__ = _refuse
-    __add__ = __radd__ = __sub__ = __rsub__ = _refuse
-    __hash__ = object.__hash__
-
-    def __repr__(self) -> str:
-        return f"abs({self.moment})"
+Function: TypeAlias = Callable[["cp.Expression"], object]
+Moments: TypeAlias = Moment | Sequence[Moment] | Mapping[str, Moment]
 
 
 class Soft(Frozen):
@@ -102,20 +53,20 @@ class Soft(Frozen):
 
 
 class _OnMoment(Frozen):
-    moment: "Moment"
-    function: Callable[[Any], Any]
+    moment: Moment
+    function: Function
 
-    def __init__(self, moment: "Moment", function: Callable[[Any], Any]) -> None:
-        from mcot_cvx.model.moments import Moment
-        from mcot_cvx.model.stacking import stack
-
-        moment = stack(moment) if isinstance(moment, list | tuple | dict) else moment
+    def __init__(self, moment: Moments, function: Function) -> None:
+        moment = stack(moment) if isinstance(moment, list | tuple | dict | pd.Series) else moment
         if not isinstance(moment, Moment) or not callable(function):
             raise ModelError(
                 f"{type(self).__name__} takes a moment, made with E() or total(), and then a function of its "
                 f"CVXPY expression; got {type(moment).__name__} and {type(function).__name__}."
             )
-        self._set(moment=moment, function=Snapshot(function))
+        is_shaped = not isinstance(moment, Pending)  # if not, the call must wait for the Problem
+        self._set(
+            moment=moment, function=Template(function, shape_of(moment.indexes)) if is_shaped else Snapshot(function)
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.moment}, {getattr(self.function, '__name__', 'function')})"
@@ -129,10 +80,18 @@ class Convex(_OnMoment):
     moment
         Any moment, or a list of them to `stack`.
     rules
-        Maps a CVXPY expression for the moment, with one axis per index, to a list of DCP constraints.
+        Maps a CVXPY expression for the moment, with one axis per index, to a list of DCP constraints. It is
+        called once, now.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> y = mc.Choice({"at": [[0, 0], [1, 0], [0, 1]]})
+    >>> mc.Convex(mc.E(y.at), lambda m: [cp.norm(m) <= 0.5])
+    Convex(E(y.at), <lambda>)
     """
 
-    def __init__(self, moment: "Moment", rules: Callable[[Any], Any]) -> None:
+    def __init__(self, moment: Moments, rules: Function) -> None:
         super().__init__(moment, rules)
 
 
@@ -144,5 +103,33 @@ class Penalty(_OnMoment):
     moment
         Any moment, or a list of them to `stack`.
     function
-        Maps a CVXPY expression for the moment, with one axis per index, to a convex scalar.
+        Maps a CVXPY expression for the moment, with one axis per index, to a convex scalar. It is called once, now.
     """
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """A named constraint or penalty, in the one form that everything downstream reads.
+
+    Each of `sides` is at most zero ("inequality"), is zero ("equality"), satisfies the CVXPY rules in
+    `function` ("convex"), or is priced by `function` ("penalty"). Only `abs(m) <= b` has two sides.
+    A linear one with a finite `price` is soft: it adds `price` × its excess to the value instead.
+    """
+
+    name: str
+    kind: Literal["inequality", "equality", "convex", "penalty"]
+    sides: tuple[Moment, ...]
+    function: Function | None = None
+    price: float = np.inf
+
+    @property
+    def indexes(self) -> tuple[Index, ...]:
+        return self.sides[0].indexes
+
+    @property
+    def size(self) -> int:
+        return len(self.sides) * size_of(self.indexes)
+
+    @property
+    def title(self) -> str:
+        return f"{'penalty' if self.kind == 'penalty' else 'constraint'} {self.name!r}"

@@ -1,15 +1,17 @@
 """Calling the user's CVXPY functions, and refusing by name what is not convex. CVXPY is imported on use."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.declaration import Requirement
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.labels import shape_of
+
+if TYPE_CHECKING:
+    import cvxpy as cp
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +21,9 @@ class Stated:
     They may share auxiliary variables, so they are only ever solved for together.
     """
 
-    moments: Any  # one flat variable: the members of each requirement's moment in turn, in the user's units
-    penalty: Any
-    rules: list[Any]
+    moments: "cp.Variable"  # one flat variable: the members of each requirement's moment in turn, in the user's units
+    penalty: "cp.Expression"
+    rules: list["cp.Constraint"]
 
     @property
     def has_auxiliary_penalty(self) -> bool:
@@ -57,14 +59,14 @@ def with_domains(requirements: Sequence[Requirement]) -> tuple[Requirement, ...]
 def _as_domain(penalty: Requirement) -> Requirement:
     import cvxpy as cp
 
-    def rules(moment: Any) -> list[Any]:
+    def rules(moment: "cp.Expression") -> list["cp.Constraint"]:
         domain = penalty_of(penalty, cp.vec(moment, order="C")).domain
         return [rule for rule in domain if rule.variables() and rule.is_dcp()]
 
     return replace(penalty, kind="convex", function=rules) if rules(cp.Variable(penalty.size)) else penalty
 
 
-def rules_of(requirement: Requirement, members: Any) -> list[Any]:
+def rules_of(requirement: Requirement, members: "cp.Expression") -> list["cp.Constraint"]:
     """The constraints of a `Convex`, on a flat CVXPY expression for its moment."""
     import cvxpy as cp
 
@@ -81,7 +83,7 @@ def rules_of(requirement: Requirement, members: Any) -> list[Any]:
     return rules
 
 
-def penalty_of(requirement: Requirement, members: Any) -> Any:
+def penalty_of(requirement: Requirement, members: "cp.Expression") -> "cp.Expression":
     """The value of a `Penalty`, on a flat CVXPY expression for its moment."""
     import cvxpy as cp
 
@@ -101,17 +103,14 @@ def penalty_of(requirement: Requirement, members: Any) -> Any:
     return cp.reshape(result, (), order="C") if result.shape else result
 
 
-def _call(requirement: Requirement, members: Any) -> Any:
+def _call(requirement: Requirement, members: "cp.Expression") -> object:
     import cvxpy as cp
 
     shape = shape_of(requirement.indexes)
     moment = members if len(shape) == 1 else cp.reshape(members, shape, order="C")
+    assert requirement.function is not None
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*(approximated|too many subexpressions)")
-            result = requirement.function(moment)  # type: ignore[misc]
-            is_many = isinstance(result, Iterable) and not isinstance(result, cp.Expression | str | np.ndarray)
-            return list(result) if is_many else result
+        return requirement.function(moment)
     except Exception as error:
         raise ModelError(
             f"The function of {requirement.title} raised {type(error).__name__} on a CVXPY expression of shape "
@@ -119,7 +118,7 @@ def _call(requirement: Requirement, members: Any) -> Any:
         ) from error
 
 
-def _require_convex(requirement: Requirement, part: Any, is_dcp: bool) -> None:
+def _require_convex(requirement: Requirement, part: "cp.Expression | cp.Constraint", is_dcp: bool) -> None:
     import cvxpy as cp
 
     start = f"The {requirement.title}"
@@ -138,6 +137,6 @@ def _require_convex(requirement: Requirement, part: Any, is_dcp: bool) -> None:
             raise ModelError(f"{start} has NaN among its numbers: {_text(part)}. Mend the data.")
 
 
-def _text(part: Any) -> str:
+def _text(part: object) -> str:
     text = " ".join(str(part).split())
     return f"`{text if len(text) <= 120 else text[:117] + '...'}` ({type(part).__name__})"

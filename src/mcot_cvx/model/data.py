@@ -1,21 +1,25 @@
 """Turning whatever the user passes into float64 numbers or labels, and matching pandas labels."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from mcot_cvx.errors import ModelError
 
-Array: TypeAlias = NDArray[Any]
+Array: TypeAlias = np.ndarray
+Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[Any, object] | pd.Series | pd.DataFrame  # labelled or not
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_LABEL_NOISE = 1e-12  # of the largest label: what arithmetic on a decimal grid leaves
+_LABEL_SPACING = 1e-6  # of the closest two labels, so that noise never joins them
+_SHORT_BITS = 16  # a number that was typed, such as 450 or 0.375, needs no more
 
 
-def as_values(data: Any, what: str) -> Array:
+def as_values(data: object, what: str) -> Array:
     """A read-only copy: float64 with NaN for missing numbers, or objects with None for missing labels."""
     if hasattr(data, "toarray"):
         data = data.toarray()
@@ -24,7 +28,7 @@ def as_values(data: Any, what: str) -> Array:
     if isinstance(data, pd.MultiIndex):
         data = data.to_flat_index()
     dtype = getattr(data, "dtype", None)
-    if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype.kind in "biuf":
+    if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype.kind in "biuf" and hasattr(data, "to_numpy"):
         data = data.to_numpy(dtype=np.float64, na_value=np.nan)
     try:
         values = np.asarray(data)
@@ -50,7 +54,7 @@ def _from_objects(values: Array, what: str) -> Array:
     return (flat.astype(np.float64) if numeric else flat).reshape(values.shape)
 
 
-def as_numbers(data: Any, what: str) -> Array:
+def as_numbers(data: object, what: str) -> Array:
     values = as_values(data, what)
     if values.dtype == object:
         example = next((value for value in values.flat if isinstance(value, str)), values.flat[0])
@@ -63,11 +67,21 @@ def is_complete(values: Array) -> bool:
     return bool(np.all(~pd.isna(values) if values.dtype == object else np.isfinite(values)))
 
 
-def precision_of(data: Any) -> float:
+def precision_of(data: object) -> float:
     """The relative rounding error that the data's own type carries."""
     dtype = getattr(data, "dtype", None)
     dtype = getattr(dtype, "numpy_dtype", dtype)
     return float(np.finfo(dtype if isinstance(dtype, np.dtype) and dtype.kind == "f" else np.float64).eps)
+
+
+def rounding_in(values: ArrayLike) -> float:
+    """The relative rounding error of some bounds: float32's if they passed through it, whatever their type is now."""
+    numbers = np.asarray(values, dtype=np.float64)
+    numbers = numbers[np.isfinite(numbers)]
+    with np.errstate(over="ignore", under="ignore"):
+        fits = (numbers.astype(np.float32) == numbers).all()
+    is_long = (np.frexp(numbers)[0] * 2**_SHORT_BITS % 1 != 0) & (numbers % 0.5 != 0)
+    return float(np.finfo(np.float32 if fits and is_long.any() else np.float64).eps)
 
 
 def positions_of(wanted: pd.Index, given: pd.Index, what: str, owner: str) -> Array:
@@ -93,24 +107,24 @@ def locate(wanted: pd.Index, given: pd.Index) -> Array:
     if (positions < 0).any() and "f" in kinds and kinds <= set("iuf") and len(given):
         order = np.argsort(given.to_numpy())
         grid = given.to_numpy(dtype=float)[order]
-        noise = min(1e-12 * np.abs(grid).max(), 1e-6 * np.diff(grid).min(initial=np.inf))
+        noise = min(_LABEL_NOISE * np.abs(grid).max(), _LABEL_SPACING * np.diff(grid).min(initial=np.inf))
         near = pd.Index(grid).get_indexer(wanted.astype(float), method="nearest", tolerance=noise)
         positions = np.where(positions >= 0, positions, np.where(near >= 0, order[near], -1))
     return positions
 
 
-def plain(label: Any) -> Any:
+def plain(label: object) -> object:
     """A label as Python writes it, without NumPy's type name."""
     if isinstance(label, tuple):
         return tuple(plain(part) for part in label)
     return label.item() if isinstance(label, np.generic) else label
 
 
-def listing(labels: Any, most: int = 8) -> str:
+def listing(labels: Sequence[object] | pd.Index, most: int = 8) -> str:
     shown = ", ".join(repr(plain(label)) for label in list(labels[:most]))
     return shown + (f", ... ({len(labels):,} in all)" if len(labels) > most else "")
 
 
-def suggestion(name: object, known: Sequence[Any]) -> str:
+def suggestion(name: object, known: Sequence[Hashable]) -> str:
     close = get_close_matches(str(name), [str(other) for other in known], n=1)
     return f" Did you mean {close[0]!r}?" if close else ""

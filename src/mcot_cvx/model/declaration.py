@@ -1,52 +1,31 @@
 """A whole problem as the user stated it, checked for everything that shows without computing."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
-from mcot_cvx.model.data import listing, suggestion
-from mcot_cvx.model.expressions import Expr, Index, as_expression, require_numbers
+from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
+from mcot_cvx.model.convex import check_convex
+from mcot_cvx.model.data import Data, listing, suggestion
+from mcot_cvx.model.expressions import Expr, as_expression, require_numbers
+from mcot_cvx.model.filling import filled, filled_moment, parameters_inside
 from mcot_cvx.model.functions import matrix
-from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import means_in, parameters_in
-from mcot_cvx.model.moments import Moment, bind
-from mcot_cvx.model.parameters import Parameter, read_value
+from mcot_cvx.model.moments import Constraint, Moment, bind
+from mcot_cvx.model.parameters import Parameter, Quantity, Values, read_value
 from mcot_cvx.model.populations import Choice, Source, StepsTable, table_of
+from mcot_cvx.model.stacking import stack
 from mcot_cvx.model.table import Table
+from mcot_cvx.model.templates import Template
 from mcot_cvx.model.tree import children_first
 
-
-@dataclass(frozen=True, eq=False)
-class Requirement:
-    """A named constraint or penalty, in the one form that everything downstream reads.
-
-    Each of `sides` is at most zero ("inequality"), is zero ("equality"), satisfies the CVXPY rules in
-    `function` ("convex"), or is priced by `function` ("penalty"). Only `abs(m) <= b` has two sides.
-    A linear one with a finite `price` is soft: it adds `price` × its excess to the value instead.
-    """
-
-    name: str
-    kind: Literal["inequality", "equality", "convex", "penalty"]
-    sides: tuple[Moment, ...]
-    function: Callable[[Any], Any] | None = None
-    price: float = np.inf
-
-    @property
-    def indexes(self) -> tuple[Index, ...]:
-        return self.sides[0].indexes
-
-    @property
-    def size(self) -> int:
-        return len(self.sides) * size_of(self.indexes)
-
-    @property
-    def title(self) -> str:
-        return f"{'penalty' if self.kind == 'penalty' else 'constraint'} {self.name!r}"
+Overrides: TypeAlias = Mapping[str, Data] | Mapping[Parameter, Data] | Mapping[str | Parameter, Data] | Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +39,15 @@ class Declaration:
     reference: Expr | None
     requirements: tuple[Requirement, ...]
     parameters: Mapping[str, Parameter]
+    lowered_with: tuple[str, ...] = ()  # the Parameters that stand elsewhere than in a bound
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         sides = [side for entry in self.requirements for side in entry.sides]
         parts = [self.cost, self.allowed, self.reference, *(mean.expression for mean in means_in(*sides)), *sides]
         return children_first(self, [part for part in parts if part is not None])
 
-    def parameter_values(self, overrides: Mapping[Any, Any] | None = None) -> dict[str, Any]:
-        """Each Parameter's value now, by name. The keys of `overrides` are names or Parameters."""
+    def parameter_values(self, overrides: Overrides | None = None) -> dict[str, Any]:
+        """A copy of each Parameter's value now, by name. The keys of `overrides` are names or Parameters."""
         values = {name: parameter.value for name, parameter in self.parameters.items()}
         if not isinstance(overrides, Mapping | None):
             raise ModelError("parameters= maps names, or Parameters, to values: parameters={'cap': 450}.")
@@ -78,8 +58,30 @@ class Declaration:
                     f"The problem does not use this Parameter {name!r}.{suggestion(name, list(values))} "
                     f"Its Parameters are {list(values) or 'none'}."
                 )
-            values[name] = read_value(value, f"Parameter {name!r}")
-        return values
+            values[name] = value
+        return {
+            name: None if value is None else read_value(value, f"Parameter {name!r}") for name, value in values.items()
+        }
+
+    def with_values(self, values: Values) -> "Declaration":
+        """The same with numbers in place of the Parameters that stand elsewhere than in a bound."""
+        if not self.lowered_with:
+            return self
+
+        def fill(entry: Requirement) -> Requirement:
+            function = entry.function.with_values(values) if isinstance(entry.function, Template) else entry.function
+            return replace(entry, sides=tuple(filled_moment(side, values) for side in entry.sides), function=function)
+
+        allowed, reference = (None if part is None else filled(part, values) for part in (self.allowed, self.reference))
+        requirements = tuple(map(fill, self.requirements))
+        return replace(
+            self,
+            cost=filled(self.cost, values),
+            allowed=allowed,
+            reference=reference,
+            requirements=requirements,
+            lowered_with=(),
+        )
 
     def require_rows(self, use: str, way_out: str = "") -> None:
         """Refuse `use` if the source or the choice can only be sampled."""
@@ -97,13 +99,13 @@ class Declaration:
                         f"lacks, so `{mean}` has no price for it. The groups are {listing(groups)}."
                     )
 
-    def bind(self, moment: Any, where: str) -> Moment:
+    def bind(self, moment: object, where: str) -> Moment:
         """Check that a moment is about this problem, and complete its groups."""
         return _bind(moment, self.source, self.choice, where)
 
 
 def declare(
-    x: Source, y: Choice, cost: Any, allowed: Any, reference: Any, constraints: Any, penalties: Any
+    x: Source, y: Choice, cost: object, allowed: object, reference: object, constraints: object, penalties: object
 ) -> Declaration:
     if not isinstance(x, Source) or not isinstance(y, Choice):
         raise ModelError(f"A Problem takes a Source and then a Choice, not {type(x).__name__} and {type(y).__name__}.")
@@ -122,22 +124,30 @@ def declare(
             if name == "kl_budget":
                 raise ModelError("The name 'kl_budget' is kept for the budget itself; rename that entry.")
             requirements[name] = _requirement(name, entry, argument == "penalties", source, choice)
+    given = {"allowed": allowed, "reference": reference}
+    parts = {name: _per_cell(part, name, x, y) for name, part in given.items() if part is not None}
+    parts["cost"] = _per_cell(cost, "cost", x, y)
+    sides = [side for entry in requirements.values() for side in entry.sides]
+    inner = parameters_inside(*parts.values(), *(mean.expression for mean in means_in(*sides)))
+    templates = [entry.function for entry in requirements.values() if isinstance(entry.function, Template)]
+    inner += {each.name: each for template in templates for each in template.parameters}.values()
     parameters: dict[str, Parameter] = {}
-    for parameter in parameters_in(*(side for entry in requirements.values() for side in entry.sides)):
+    for parameter in (*parameters_in(*sides), *inner):
         if parameters.setdefault(parameter.name, parameter) is not parameter:
             raise ModelError(f"Two different Parameters are named {parameter.name!r}; rename one.")
     return Declaration(
         source,
         choice,
-        _per_cell(cost, "cost", x, y),
-        None if allowed is None else _per_cell(allowed, "allowed", x, y),
-        None if reference is None else _per_cell(reference, "reference", x, y),
+        parts["cost"],
+        parts.get("allowed"),
+        parts.get("reference"),
         tuple(requirements.values()),
         parameters,
+        tuple(parameter.name for parameter in inner),
     )
 
 
-def read_strength(value: Any, name: str) -> float:
+def read_strength(value: object, name: str) -> float:
     """Check `epsilon` or `kl_budget`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise ModelError(f"{name} must be a finite number that is not negative, not {value!r}.")
@@ -146,13 +156,14 @@ def read_strength(value: Any, name: str) -> float:
     return float(value)
 
 
-def _requirement(name: str, entry: Any, is_penalty: bool, source: Table, choice: Table) -> Requirement:
+def _requirement(name: str, entry: object, is_penalty: bool, source: Table, choice: Table) -> Requirement:
     where = f"{'Penalty' if is_penalty else 'Constraint'} {name!r}"
-    if isinstance(entry, Penalty if is_penalty else Convex):
-        from mcot_cvx.model.convex import check_convex  # which imports this module
-
+    if isinstance(entry, Penalty | Convex) and isinstance(entry, Penalty) == is_penalty:
         side = _bind(entry.moment, source, choice, where)
-        requirement = Requirement(name, "penalty" if is_penalty else "convex", (side,), entry.function)
+        function = (
+            entry.function if isinstance(entry.function, Template) else Template(entry.function, shape_of(side.indexes))
+        )
+        requirement = Requirement(name, "penalty" if is_penalty else "convex", (side,), function)
         check_convex(requirement)
         return requirement
     if is_penalty:
@@ -170,7 +181,8 @@ def _requirement(name: str, entry: Any, is_penalty: bool, source: Table, choice:
     return Requirement(name, "equality" if entry.relation == "==" else "inequality", sides, price=price)
 
 
-def _bind(moment: Any, source: Table, choice: Table, where: str) -> Moment:
+def _bind(moment: object, source: Table, choice: Table, where: str) -> Moment:
+    moment = stack(moment) if isinstance(moment, pd.Series) else moment  # as `frame @ moment` gives
     if not isinstance(moment, Moment):
         raise ModelError(f"{where} must be a moment, made with E() or total(), not `{moment}`.")
     moment = bind(moment, source)
@@ -184,7 +196,16 @@ def _bind(moment: Any, source: Table, choice: Table, where: str) -> Moment:
 
 
 def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
-    is_matrix = not isinstance(value, Expr) and np.ndim(value) == 2
+    if isinstance(value, Moment | Constraint):
+        advice = "Write the expression itself, without E() or total(); its mean is taken for you. A function of the "
+        advice += (
+            "population's moments goes in penalties=."
+            if argument == "cost"
+            else "whole population is bounded in constraints=."
+        )
+        raise ModelError(f"{argument}= takes one agent's own value, but `{value}` is about the population. {advice}")
+    known = value.value if isinstance(value, Parameter) else value
+    is_matrix = not isinstance(known, Expr | Quantity) and np.ndim(known) == 2
     expression = matrix(value, x, y) if is_matrix else as_expression(value)
     require_numbers(f"{argument}=", expression)
     steps = [index.name for index in table_of(y).axes]

@@ -7,8 +7,8 @@ A missing value (NaN) spreads through everything that depends on it, comparisons
 where it cannot matter: `False & NaN`, `True | NaN` and the branch that `where` does not take.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,24 +24,33 @@ from mcot_cvx.model.tree import fold
 def evaluate(expression: nodes.Expr, source: Table | None = None, choice: Table | None = None) -> Array:
     """Values shaped (*indexes, rows, choices); an axis of length 1 stands for a table that is not read."""
 
-    def rule(node: Any, *operands: Array) -> Array:
+    def rule(node: nodes.Expr, *operands: Array) -> Array:
         return combine(node, operands) if operands else leaf_values(node, source, choice)
 
     with np.errstate(all="ignore"):
         return fold(expression, rule)
 
 
-def leaf_values(node: Any, source: Any, choice: Any) -> Array:
+def leaf_values(node: nodes.Expr, source: Table | None, choice: Table | None) -> Array:
+    if isinstance(node, nodes.Index | nodes.Constant):
+        return node.values[..., None, None]
     if isinstance(node, nodes.Column):
-        if node.source is not None:
-            return source.values(node.name).T[..., :, None]
-        values = choice.values(node.name).T[..., None, :]
-        return np.broadcast_to(values, (*shape_of(choice.axes), *values.shape)) if choice.axes else values
+        table = source if node.source is not None else choice
+        assert table is not None
+        if table is source:
+            return table.values(node.name).T[..., :, None]
+        values = table.values(node.name).T[..., None, :]
+        return np.broadcast_to(values, (*shape_of(table.axes), *values.shape)) if table.axes else values
     if isinstance(node, nodes.Matrix):
+        assert source is not None
+        assert choice is not None
         values = node.values[matrix_rows(source)]
         values = values if len(choice) == values.shape[1] else values[:, choice.positions]
         return np.moveaxis(values, (0, 1), (-2, -1))
-    return node.values[..., None, None]
+    raise ModelError(
+        f"`{node}` stands inside an expression, so it has no value before a solve. In a bound, use a Parameter "
+        "with plain arithmetic; elsewhere put the expression in a cost, or inside E() or total()."
+    )
 
 
 def matrix_rows(source: Table) -> Array:
@@ -50,7 +59,7 @@ def matrix_rows(source: Table) -> Array:
     return source.positions
 
 
-def combine(node: Any, operands: Sequence[Array]) -> Array:
+def combine(node: nodes.Expr, operands: Sequence[Array]) -> Array:
     """The value of an inner node from those of its children."""
     if isinstance(node, nodes.Sum):
         return operands[0].sum(axis=node.axis)
@@ -66,6 +75,7 @@ def combine(node: Any, operands: Sequence[Array]) -> Array:
         t, start, stop = aligned
         inside = (start - node.slack <= t) & (t < stop - node.slack)
         return np.where(np.isnan(start) | np.isnan(stop), np.nan, inside)
+    assert isinstance(node, nodes.Ufunc)
     return _ufunc(node.function, aligned)
 
 
@@ -84,16 +94,25 @@ def _ufunc(function: np.ufunc, operands: Sequence[Array]) -> Array:
     return np.where(missing, np.nan, result)
 
 
-def call_user_function(node: nodes.Apply, operands: Sequence[Array], any_width: bool = False) -> Array:
-    """Flatten the operands to points, call the function and restore the axes."""
-    shape = (*shape_of(node.outer), *np.broadcast_shapes(*(values.shape[-2:] for values in operands)))
-    points = int(np.prod(shape))
-    arguments = []
+def _shape_of_points(node: nodes.Apply, operands: Sequence[Array]) -> tuple[int, ...]:
+    return (*shape_of(node.outer), *np.broadcast_shapes(*(values.shape[-2:] for values in operands)))
+
+
+def points_of(node: nodes.Apply, operands: Sequence[Array]) -> list[Array]:
+    """The operands as the user's function takes them: flat, with a vector's components along a last axis."""
+    shape, arguments = _shape_of_points(node, operands), []
     for values, child in zip(operands, node.children, strict=True):
         vector = [index for index in child.indexes if index.name == nodes.COMPONENT]
         values = arrange(values, child.indexes, (*vector, *node.outer))
-        flat = np.broadcast_to(values, (*shape_of(vector), *shape)).reshape(*shape_of(vector), points)
+        flat = np.broadcast_to(values, (*shape_of(vector), *shape)).reshape(*shape_of(vector), math.prod(shape))
         arguments.append(np.array(flat.T, order="C"))
+    return arguments
+
+
+def call_user_function(node: nodes.Apply, operands: Sequence[Array], any_width: bool = False) -> Array:
+    """Flatten the operands to points, call the function and restore the axes."""
+    shape, arguments = _shape_of_points(node, operands), points_of(node, operands)
+    points = math.prod(shape)
     name = f"The function {getattr(node.function, '__name__', node.function)} in apply()"
     try:
         with np.errstate(all="ignore"):

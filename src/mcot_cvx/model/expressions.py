@@ -1,16 +1,19 @@
 """Expressions: functions of a source row, a choice and any indexes, as immutable trees."""
 
+from mcot_cvx.model.interop import opaque
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from hashlib import blake2b
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol, Self, TypeAlias
 from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, as_values, is_complete, listing, locate, plain, precision_of
+from mcot_cvx.model.data import Array, Data, as_values, is_complete, listing, locate, plain, precision_of
 from mcot_cvx.model.labels import align
+from mcot_cvx.model.printing import Symbol, Text, call_text, data_text, selection_text, ufunc_text
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import Node
 
@@ -27,16 +30,29 @@ _KEEP_FINITE |= COMPARISONS | LOGICAL | {np.square, np.floor, np.ceil, np.rint}
 COMPONENT = "component"  # the name of the index that runs along a vector column
 
 
-def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: "Expr", *other: Any) -> Any:
-        if other and getattr(other[0], "outranks_expressions", False):
-            return NotImplemented
-        return elementwise(ufunc, *other, self) if reflected else elementwise(ufunc, self, *other)
+class Deferred(Symbol):
+    """Numbers that are read at each solve: a Parameter, or arithmetic on some."""
+
+    indexes: tuple["Index", ...] = ()  # of the expressions that took part in it
+
+
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[["Expr", object], "Expr"]:
+    def method(self: "Expr", other: object) -> "Expr":
+        if _yields_to(self, other):
+            return NotImplemented  # type: ignore[return-value]
+        return elementwise(ufunc, other, self) if reflected else elementwise(ufunc, self, other)
 
     return method
 
 
-class Expr(Node):
+def _yields_to(expression: "Expr", other: object) -> bool:
+    """Whether the other operand decides what the result is. With a Parameter it may still serve as a bound."""
+    if isinstance(other, Deferred):
+        return expression.is_known
+    return getattr(other, "outranks_expressions", False)
+
+
+class Expr(Symbol):
     """A function of a source row, a choice and any indexes. Build one from columns with arithmetic.
 
     Attributes
@@ -45,30 +61,49 @@ class Expr(Node):
         The indexes that the expression ranges over; it has one value per combination of their labels.
     """
 
+    children: tuple["Expr", ...]
     indexes: tuple["Index", ...]
     source: Table | None
     choice: Table | None
     key: bytes  # equal for structurally equal trees
     is_label: bool  # holds categories, not numbers
     is_finite: bool  # known to hold no NaN and no infinity
+    has_parameter: bool
     precision: float  # the coarsest relative rounding among the inputs
+    keeps_finite = True  # whether it is finite if its operands are
+    _identity: bytes
 
-    def __init__(self, children: Sequence["Expr"], identity: object, **overrides: Any) -> None:
+    def __init__(self, children: Sequence["Expr"], identity: object, **overrides: object) -> None:
         super().__init__(children)
-        digest = blake2b(f"{type(self).__name__}{identity!r}".encode(), digest_size=16)
-        for child in children:
-            digest.update(child.key)
         if "indexes" not in overrides:
             self._set(indexes=join_indexes(child.indexes for child in children))
         self._set(
             source=_one_table(child.source for child in children),
             choice=_one_table(child.choice for child in children),
-            key=digest.digest(),
             is_label=False,
-            is_finite=all(child.is_finite for child in children),
             precision=max((child.precision for child in children), default=0.0),
+            _identity=blake2b(f"{type(self).__name__}{identity!r}".encode(), digest_size=16).digest(),
         )
+        self._inherit()
         self._set(**overrides)
+
+    def _inherit(self) -> None:
+        children = self.children
+        self._set(
+            key=blake2b(b"".join([self._identity, *(child.key for child in children)]), digest_size=16).digest(),
+            is_finite=self.keeps_finite and all(child.is_finite for child in children),
+            has_parameter=any(child.has_parameter for child in children),
+        )
+
+    def with_children(self, children: Iterable[Node]) -> Self:
+        twin = super().with_children(children)
+        twin._inherit()
+        return twin
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it reads no column and no Parameter."""
+        return self.source is None and self.choice is None and not self.has_parameter
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
@@ -83,22 +118,41 @@ class Expr(Node):
     __xor__, __rxor__ = _operator(np.logical_xor), _operator(np.logical_xor, True)
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
-    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
-    __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
-    __abs__, __invert__ = _operator(np.absolute), _operator(np.logical_not)
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
     __hash__ = object.__hash__
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(getattr(operand, "outranks_expressions", False) for operand in inputs):
+    def __neg__(self) -> "Expr":
+        return elementwise(np.negative, self)
+
+    def __pos__(self) -> "Expr":
+        return elementwise(np.positive, self)
+
+    def __abs__(self) -> "Expr":
+        return elementwise(np.absolute, self)
+
+    def __invert__(self) -> "Expr":
+        return elementwise(np.logical_not, self)
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Array:
+        return opaque(self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
+        if any(_yields_to(self, operand) for operand in inputs):
             return NotImplemented
         if method != "__call__" or options or ufunc.nout != 1:
             raise ModelError(f"Only a plain call of {ufunc.__name__} works on expressions; use mcot_cvx.apply.")
         return elementwise(ufunc, *inputs)
 
-    def __array_function__(self, function: Callable[..., Any], _: Any, arguments: Any, options: Any) -> "Expr":
-        from mcot_cvx.model.functions import from_numpy
-
-        return from_numpy(function, arguments, options)
+    def __array_function__(
+        self, function: Callable[..., object], _: object, arguments: tuple[object, ...], options: dict[str, object]
+    ) -> "Expr":
+        if options or (function, len(arguments)) not in _NUMPY:
+            raise ModelError(
+                f"numpy.{function.__name__} does not take expressions{' with options' if options else ''}. For a "
+                "figure of the data, use a column's .values; for a mean under the plan, E(). Otherwise use a NumPy "
+                "ufunc, .sum(index), or mcot_cvx.apply(function, ...) for any function that works point by point."
+            )
+        return _NUMPY[function, len(arguments)](*arguments)
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -109,12 +163,7 @@ class Expr(Node):
     def __iter__(self) -> NoReturn:
         raise ModelError(f"`{self}` is symbolic and cannot be iterated; use an Index, or .values for data.")
 
-    def __repr__(self) -> str:
-        from mcot_cvx.model.printing import expression_text
-
-        return expression_text(self)
-
-    def __getitem__(self, part: Any) -> "Expr":
+    def __getitem__(self, part: object) -> "Expr":
         """One component of a vector, `y.pos[0]`, or its components along an Index, `y.pos[i]`."""
         component = next((index for index in self.indexes if index.name == COMPONENT), None)
         if component is None:
@@ -131,7 +180,13 @@ class Expr(Node):
         )
 
     def sum(self, *indexes: "Index | str") -> "Expr":
-        """Sum over the given indexes; with none given, over all of them (the components of a vector too)."""
+        """Sum over indexes.
+
+        Parameters
+        ----------
+        *indexes
+            Indexes or their names. The default is all of them, the components of a vector too.
+        """
         if not (indexes or self.indexes):
             raise ModelError(
                 f"`{self}` has no index to sum over. For a sum over agents under the plan write total({self}); "
@@ -142,20 +197,35 @@ class Expr(Node):
             result = Sum(result, find_index(result, index))
         return result
 
-    def sel(self, **labels: Any) -> "Expr":
-        """Keep part of an index, by label: one label, a list, or an inclusive slice."""
+    def sel(self, **labels: object) -> "Expr":
+        """Keep part of some indexes.
+
+        Parameters
+        ----------
+        **labels
+            By the name of an index: one label, a list of them, or a slice that includes its end.
+        """
         result = self
         for name, wanted in labels.items():
             index = find_index(result, name)
             result = Take(result, index, *index.select(wanted))
         return result
 
-    def isin(self, values: Iterable[Any]) -> "Expr":
-        """1 where the expression equals one of the values."""
+    def isin(self, values: Iterable[Hashable]) -> "Expr":
+        """1 where the expression equals one of some values, else 0.
+
+        Parameters
+        ----------
+        values
+            Numbers or labels.
+        """
         found = self != self
         for value in values:
             found = found | (self == value)
         return found
+
+
+Operand: TypeAlias = Expr | Deferred | Data
 
 
 class Index(Expr):
@@ -173,7 +243,7 @@ class Index(Expr):
     labels: pd.Index
     values: Array
 
-    def __init__(self, name: str, values: Iterable[Any]) -> None:
+    def __init__(self, name: str, values: Iterable[Hashable]) -> None:
         if not isinstance(name, str) or isinstance(values, str) or not isinstance(values, Iterable):
             raise ModelError("An Index takes a name and a list of labels, as in Index('t', range(96)).")
         try:
@@ -192,12 +262,15 @@ class Index(Expr):
     def __len__(self) -> int:
         return len(self.labels)
 
+    def text(self, *parts: Text) -> Text:
+        return Text(self.name)
+
     def part(self, positions: Array) -> "Index":
         if not len(positions):
             raise ModelError(f"The selection leaves nothing of index {self.name!r} ({listing(self.labels)}).")
         return Index(self.name, self.labels[positions])
 
-    def select(self, wanted: Any) -> tuple[Array, "Index | None"]:
+    def select(self, wanted: object) -> tuple[Array, "Index | None"]:
         """The positions of some labels, and the index that is left (none after a single label)."""
         if isinstance(wanted, slice):
             try:
@@ -207,7 +280,7 @@ class Index(Expr):
             return positions, self.part(positions)
         wanted = wanted.labels if isinstance(wanted, Index) else wanted
         single = not pd.api.types.is_list_like(wanted)
-        asked = pd.Index([wanted] if single else list(wanted))
+        asked = pd.Index(list(wanted) if isinstance(wanted, Iterable) and not single else [wanted])
         positions = locate(asked, self.labels)
         if (positions < 0).any():
             missing = plain(asked[positions < 0][0])
@@ -238,6 +311,9 @@ class Column(Expr):
         """The column's data, read-only: float64 numbers, or labels."""
         return self.table.values(self.name)
 
+    def text(self, *parts: Text) -> Text:
+        return Text(self.table.column_text(self.name))
+
 
 class Constant(Expr):
     """A number, a label, or an array with one axis per index."""
@@ -248,6 +324,24 @@ class Constant(Expr):
         content = values.tolist() if values.dtype == object or not values.ndim else values.tobytes()
         identity = (content, [index.key for index in indexes])
         super().__init__((), identity, indexes=tuple(indexes), **_describe(values, values))
+
+    def text(self, *parts: Text) -> Text:
+        return Text(f"array[{', '.join(i.name for i in self.indexes)}]") if self.indexes else data_text(self.values)
+
+
+class Placeholder(Expr):
+    """Where a Parameter stands in an expression. With tables, it stands for a matrix. See `model.filling`."""
+
+    quantity: Deferred
+
+    def __init__(
+        self, quantity: Deferred, indexes: Sequence[Index], source: Table | None = None, choice: Table | None = None
+    ) -> None:
+        super().__init__((), uuid4(), indexes=tuple(indexes), source=source, choice=choice, quantity=quantity)
+        self._set(is_finite=False, has_parameter=True)
+
+    def text(self, *parts: Text) -> Text:
+        return Text(repr(self.quantity))
 
 
 class Matrix(Expr):
@@ -260,18 +354,27 @@ class Matrix(Expr):
             (), uuid4(), indexes=tuple(indexes), source=source, choice=choice, values=values, is_finite=False
         )
 
+    def text(self, *parts: Text) -> Text:
+        return Text("matrix[x, y]")
+
 
 class Ufunc(Expr):
     function: np.ufunc
 
     def __init__(self, function: np.ufunc, operands: Sequence[Expr]) -> None:
-        super().__init__(operands, (function.__name__, id(function)), function=function)
-        self._set(is_finite=self.is_finite and function in _KEEP_FINITE)
+        self._set(function=function, keeps_finite=function in _KEEP_FINITE)
+        super().__init__(operands, (function.__name__, id(function)))
+
+    def text(self, *parts: Text) -> Text:
+        return ufunc_text(self.function.__name__, *parts)
 
 
 class Where(Expr):
     def __init__(self, condition: Expr, then: Expr, otherwise: Expr) -> None:
         super().__init__((condition, then, otherwise), None)
+
+    def text(self, *parts: Text) -> Text:
+        return call_text("where", *parts)
 
 
 class Window(Expr):
@@ -282,19 +385,26 @@ class Window(Expr):
     def __init__(self, t: Expr, start: Expr, stop: Expr, slack: float) -> None:
         super().__init__((t, start, stop), slack, slack=slack)
 
+    def text(self, *parts: Text) -> Text:
+        return call_text("window", *parts)
+
 
 class Apply(Expr):
     """A user's vectorised function. `width` is the length of the vector it returns, if it returns one."""
 
-    function: Callable[..., Any]
+    keeps_finite = False
+    function: Callable[..., object]
     width: int | None
     outer: tuple[Index, ...]  # the indexes other than a vector's components
 
-    def __init__(self, function: Callable[..., Any], operands: Sequence[Expr], width: int | None) -> None:
+    def __init__(self, function: Callable[..., object], operands: Sequence[Expr], width: int | None) -> None:
         outer = join_indexes([i for i in operand.indexes if i.name != COMPONENT] for operand in operands)
         indexes = outer if width is None else (*outer, component_index(width))
-        super().__init__(operands, id(function), indexes=indexes, is_finite=False)
+        super().__init__(operands, id(function), indexes=indexes)
         self._set(function=function, width=width, outer=outer)
+
+    def text(self, *parts: Text) -> Text:
+        return call_text(getattr(self.function, "__name__", "function"), *parts)
 
 
 class Sum(Expr):
@@ -304,6 +414,9 @@ class Sum(Expr):
         require_numbers("a sum", operand)
         axis = axis_of(operand.indexes, index)
         super().__init__((operand,), axis, indexes=replace_index(operand.indexes, axis, None), axis=axis)
+
+    def text(self, *parts: Text) -> Text:
+        return parts[0].followed_by(f".sum({self.children[0].indexes[self.axis].name})")
 
 
 class Take(Expr):
@@ -320,12 +433,18 @@ class Take(Expr):
         super().__init__((operand,), identity, indexes=indexes, is_label=operand.is_label)
         self._set(axis=axis, positions=positions, into=into)
 
+    def text(self, *parts: Text) -> Text:
+        index = self.children[0].indexes[self.axis]
+        if index.name != COMPONENT:
+            return selection_text(parts[0], index, self.positions)
+        return parts[0].followed_by(f"[{self.positions if self.into is None else self.into.name}]")
+
 
 def component_index(width: int) -> Index:
     return Index(COMPONENT, range(width))
 
 
-def _describe(values: Array, given: Any) -> dict[str, Any]:
+def _describe(values: Array, given: object) -> dict[str, object]:
     facts = {"is_label": values.dtype == object, "is_finite": is_complete(values), "precision": precision_of(given)}
     return {"values": values, **facts}
 
@@ -368,7 +487,12 @@ def replace_index(indexes: Sequence[Index], axis: int, into: Index | None) -> tu
     return kept
 
 
-def find_index(family: Any, wanted: Index | str | None) -> Index:
+class Family(Protocol):
+    @property
+    def indexes(self) -> tuple[Index, ...]: ...
+
+
+def find_index(family: Family, wanted: Index | str | None) -> Index:
     """The index of an expression or a moment that has this name; its only one if none is named."""
     names = [index.name for index in family.indexes]
     name = wanted.name if isinstance(wanted, Index) else wanted
@@ -379,37 +503,44 @@ def find_index(family: Any, wanted: Index | str | None) -> Index:
     return family.indexes[names.index(name)]
 
 
-def as_expression(value: Any, beside: Sequence[Index] = ()) -> Expr:
+def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
     """Wrap a scalar, or an array that fits the indexes of what it is combined with."""
     if isinstance(value, Expr):
         return value
+    if isinstance(value, Deferred):
+        return Placeholder(value, join_indexes([beside, value.indexes]))
     if getattr(value, "outranks_expressions", False):
-        raise ModelError(f"`{value}` cannot stand inside an expression: moments and Parameters belong in constraints.")
+        raise ModelError(f"`{value}` cannot stand inside an expression: moments belong in constraints and penalties.")
     if isinstance(value, list | tuple) and any(isinstance(entry, Node) for entry in value):
         raise ModelError(f"`{value}` lists expressions. For a vector, give the Source or the Choice a 2-D column.")
     is_data = pd.api.types.is_list_like(value) or isinstance(value, np.ndarray) or pd.api.types.is_scalar(value)
     if value is None or not is_data:
         raise ModelError(f"A {type(value).__name__} cannot stand in an expression.")
-    if np.ndim(value) and not beside:
+    if _rank(value) and not beside:
         raise ModelError(
-            f"An array of shape {np.shape(value)} could run along rows, choices or an index. Make it a column "
+            f"An array of shape {np.asarray(value).shape} could run along rows, choices or an index. Make it a column "
             "of the Source or the Choice, or write mcot_cvx.array(values, index) or mcot_cvx.matrix(values, x, y)."
         )
-    if not np.ndim(value):
+    if not _rank(value):
         return Constant(as_values(value, "A constant"))
     return Constant(align(value, beside, "The array"), beside)
 
 
-def as_expressions(*values: Any) -> list[Expr]:
+def _rank(data: Any) -> int:
+    return np.ndim(data)
+
+
+def as_expressions(*values: object) -> list[Expr]:
     """Wrap the operands of one operation."""
     values = _with_paths(values)
-    if all(isinstance(value, Expr) for value in values):
-        return list(values)
-    beside = join_indexes(value.indexes for value in values if isinstance(value, Expr))
+    expressions = [value for value in values if isinstance(value, Expr)]
+    if len(expressions) == len(values):
+        return expressions
+    beside = join_indexes(value.indexes for value in expressions)
     return [as_expression(value, beside) for value in values]
 
 
-def _with_paths(values: tuple[Any, ...]) -> tuple[Any, ...]:
+def _with_paths(values: tuple[object, ...]) -> tuple[object, ...]:
     """Beside a chain's column, a source's vector as long as the horizon is a path: it runs along the steps."""
     chained = [v for v in values if isinstance(v, Expr) and v.choice is not None and v.choice.axes]
     if not chained:
@@ -419,9 +550,9 @@ def _with_paths(values: tuple[Any, ...]) -> tuple[Any, ...]:
     if over.name not in theirs or theirs.get(COMPONENT) == len(over):  # two vectors meet component by component
         return values
 
-    def along_steps(value: Any) -> Any:
+    def along_steps(value: object) -> object:
         sizes = {index.name: len(index) for index in value.indexes} if isinstance(value, Expr) else {}
-        if sizes.get(COMPONENT) != len(over):
+        if not isinstance(value, Expr) or sizes.get(COMPONENT) != len(over):
             return value
         if over.name in sizes:
             raise ModelError(f"`{value}` ranges over both a path and {over.name!r}; write the path as x.name[{over}].")
@@ -439,10 +570,13 @@ def require_numbers(use: str, *operands: Expr) -> None:
             )
 
 
-def elementwise(ufunc: np.ufunc, *values: Any) -> Expr:
+def elementwise(ufunc: np.ufunc, *values: object) -> Expr:
     ufunc = _SYNONYMS.get(ufunc, ufunc)
     if ufunc is np.matmul:
-        if any(len(v.indexes) != 1 if isinstance(v, Expr) else np.ndim(v) != 1 for v in values):
+        if any(
+            len(v.indexes) != 1 if isinstance(v, Expr) else not isinstance(v, Deferred) and _rank(v) != 1
+            for v in values
+        ):
             raise ModelError("@ multiplies two vectors. For anything else write (a * b).sum(index).")
         return elementwise(np.multiply, *values).sum()
     operands = as_expressions(*values)
@@ -451,3 +585,40 @@ def elementwise(ufunc: np.ufunc, *values: Any) -> Expr:
     elif operands[0].is_label != operands[1].is_label:
         raise ModelError(f"`{operands[0]}` and `{operands[1]}` can never be equal: only one holds numbers.")
     return Ufunc(ufunc, operands)
+
+
+def where(condition: Operand, then: Operand, otherwise: Operand) -> Expr:
+    """Choose between two expressions, point by point.
+
+    Parameters
+    ----------
+    condition
+        Holds where it is not zero.
+    then, otherwise
+        The values where it holds and where it does not. A NaN in the branch not taken is harmless.
+
+    Examples
+    --------
+    >>> y = mc.Choice({"p": [0.0, 1.0]})
+    >>> mc.where(y.p > 0, 1 / y.p, 0)
+    where(y.p > 0, 1 / y.p, 0)
+    """
+    operands = as_expressions(condition, then, otherwise)
+    require_numbers("where()", *operands)
+    return Where(*operands)
+
+
+def _clip(value: Expr, low: object, high: object) -> Expr:
+    raised = value if low is None else elementwise(np.maximum, value, low)
+    return raised if high is None else elementwise(np.minimum, raised, high)
+
+
+# NumPy functions that are not ufuncs, by the number of their arguments
+_NUMPY: dict[tuple[object, int], Callable[..., Expr]] = {
+    (np.where, 3): where,
+    (np.clip, 3): _clip,
+    (np.round, 1): partial(elementwise, np.rint),
+    (np.dot, 2): partial(elementwise, np.matmul),
+    (np.sum, 1): Expr.sum,
+    (np.linalg.norm, 1): lambda vector: np.sqrt((vector**2).sum()),
+}

@@ -33,15 +33,16 @@ def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
     return np.expand_dims(moved, tuple(axis for axis, name in enumerate(wanted) if name not in names))
 
 
-def align(data: Any, indexes: Sequence[Axis], what: str) -> Array:
+def align(data: object, indexes: Sequence[Axis], what: str) -> Array:
     """Data with one axis per index: pandas objects are matched by label, arrays by position."""
     shape = shape_of(indexes)
     if isinstance(data, dict):
         data = pd.Series(data)
     if isinstance(data, pd.DataFrame) and len(indexes) == 2:
-        data = data.T if [data.columns.name, data.index.name] == [index.name for index in indexes] else data
-        rows, columns = (_match(index, given, what) for index, given in zip(indexes, data.axes, strict=True))
-        return as_values(data.iloc[rows, columns], what)
+        frame: pd.DataFrame = data
+        frame = frame.T if [frame.columns.name, frame.index.name] == [index.name for index in indexes] else frame
+        rows, columns = (_match(index, given, what) for index, given in zip(indexes, frame.axes, strict=True))
+        return as_values(frame.iloc[rows, columns], what)
     if isinstance(data, pd.Series) and indexes:
         return _align_series(data, indexes, what)
     values = as_values(data, what)

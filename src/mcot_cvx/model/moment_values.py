@@ -1,21 +1,20 @@
 """What a moment means: its value once the means at its leaves are known."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from mcot_cvx.model import moments as nodes
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, rounding_in
 from mcot_cvx.model.labels import align, arrange, shape_of
-from mcot_cvx.model.parameters import Parameter, Quantity, quantity_value
+from mcot_cvx.model.parameters import Parameter, Quantity, Values, parameters_of, quantity_value
 from mcot_cvx.model.tree import fold, walk
 
 
-def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], parameters: Mapping[str, Any]) -> Array:
+def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], parameters: Values) -> Array:
     """An array with one axis per index. `mean` gives the value of each E() or total()."""
 
-    def rule(node: Any, *operands: Array) -> Array:
+    def rule(node: nodes.Moment, *operands: Array) -> Array:
         if isinstance(node, nodes.Mean):
             return mean(node)
         if isinstance(node, nodes.Known):
@@ -37,14 +36,16 @@ def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], para
         return fold(moment, rule)
 
 
-def constant_term(moment: nodes.Moment, parameters: Mapping[str, Any]) -> Array:
+def constant_term(moment: nodes.Moment, parameters: Values) -> Array:
     """The part of a moment that does not depend on the plan."""
     return moment_value(moment, lambda mean: np.zeros(shape_of(mean.indexes)), parameters)
 
 
-def precision_in(*moments: nodes.Moment) -> float:
+def precision_in(*moments: nodes.Moment, parameters: Values | None = None) -> float:
     """The coarsest relative rounding among the constants, such as that of a float32 bound."""
-    return max((node.precision for node in walk(*moments) if isinstance(node, nodes.Known)), default=0.0)
+    fixed = [node.precision for node in walk(*moments) if isinstance(node, nodes.Known)]
+    values = [(parameters or {}).get(each.name, each.value) for each in parameters_in(*moments)]
+    return max([*fixed, *(rounding_in(value) for value in values if value is not None)], default=0.0)
 
 
 def means_in(*moments: nodes.Moment) -> list[nodes.Mean]:
@@ -52,6 +53,6 @@ def means_in(*moments: nodes.Moment) -> list[nodes.Mean]:
 
 
 def parameters_in(*moments: nodes.Moment) -> list[Parameter]:
+    """Those of the constant terms."""
     known = [node.value for node in walk(*moments) if isinstance(node, nodes.Known)]
-    quantities = [value for value in known if isinstance(value, Quantity)]
-    return [node for node in walk(*quantities) if isinstance(node, Parameter)]
+    return parameters_of(*(value for value in known if isinstance(value, Quantity)))

@@ -2,20 +2,23 @@
 
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial, wraps
-from typing import Any, NoReturn
+from copy import deepcopy
+from functools import partial, reduce, wraps
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Absolute, Constraint
-from mcot_cvx.model.data import Array, as_numbers, precision_of
+from mcot_cvx.model.affine import AFFINE, KEEP_LABELS, call_of, leaves_of, linearised, with_leaves
+from mcot_cvx.model.data import Array, Data, as_numbers, positions_of, precision_of, rounding_in
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import (
     Column,
     Expr,
     Index,
+    Operand,
     as_expression,
     axis_of,
     find_index,
@@ -23,72 +26,97 @@ from mcot_cvx.model.expressions import (
     replace_index,
     require_numbers,
 )
-from mcot_cvx.model.labels import align
+from mcot_cvx.model.interop import labels_of_pandas_product, opaque
+from mcot_cvx.model.labels import align, shape_of, size_of
 from mcot_cvx.model.parameters import Quantity
+from mcot_cvx.model.printing import (
+    Symbol,
+    Text,
+    call_text,
+    data_text,
+    negation_text,
+    selection_text,
+    sum_text,
+    ufunc_text,
+)
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import Node, fold
+from mcot_cvx.model.tree import Frozen, Node, fold
 
 _REFLECTED = {"add": "radd", "sub": "rsub", "mul": "rmul", "truediv": "rtruediv", "matmul": "rmatmul"}
 _REFLECTED |= {"le": "ge", "ge": "le", "eq": "eq", "lt": "gt", "gt": "lt", "ne": "ne"}
 _UFUNCS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "matmul": "matmul"}
 _UFUNCS |= {"less_equal": "le", "greater_equal": "ge", "equal": "eq", "less": "lt", "greater": "gt"}
-_UFUNCS |= {"negative": "neg", "absolute": "abs", "not_equal": "ne"}
+_UFUNCS |= {"negative": "neg", "positive": "pos", "absolute": "abs", "not_equal": "ne"}
+
+Term: TypeAlias = "Moment | Absolute | Expr | Quantity | Data"  # what a moment can be combined with
+Method = TypeVar("Method", bound=Callable[..., "Moment"])
 
 
-def _once_shaped(method: Callable[..., "Moment"]) -> Callable[..., "Moment"]:
+def _once_shaped(method: Method) -> Method:
     """Put an operation off while one of its moments waits for the Source to tell its groups."""
 
     @wraps(method)
-    def wrapper(*arguments: Any, **options: Any) -> "Moment":
+    def wrapper(*arguments: object, **options: object) -> "Moment":
         moments = [argument for argument in arguments if isinstance(argument, Moment)]
         if not any(isinstance(moment, Pending) for moment in moments):
             return method(*arguments, **options)
         return Pending(partial(_replay, method.__name__, arguments, options), moments, method.__name__.strip("_"))
 
-    return wrapper
+    return cast(Method, wrapper)
 
 
-def _replay(name: str, arguments: Sequence[Any], options: dict[str, Any], _: Table, *shaped: "Moment") -> "Moment":
+def _replay(
+    name: str, arguments: Sequence[object], options: dict[str, object], _: Table, *shaped: "Moment"
+) -> "Moment":
     known = iter(shaped)
     return getattr(Moment, name)(*(next(known) if isinstance(a, Moment) else a for a in arguments), **options)
 
 
-class Moment(Node):
-    """A number, or a labelled family of numbers, that is affine in the plan. See `E` and `total`."""
+class Moment(Symbol):
+    """A number, or a labelled family of numbers, that is affine in the plan. Make one with `E` or `total`.
+
+    Arithmetic with data, `@`, and NumPy's affine functions give moments. `<=`, `>=` and `==` give constraints.
+
+    Attributes
+    ----------
+    indexes
+        The indexes that the family ranges over.
+    """
 
     outranks_expressions = outranks_quantities = True
+    children: tuple["Moment", ...]
     indexes: tuple[Index, ...]
 
-    def __init__(self, children: Sequence["Moment"], indexes: Sequence[Index], **attributes: Any) -> None:
+    def __init__(self, children: Sequence["Moment"], indexes: Sequence[Index], **attributes: object) -> None:
         super().__init__(children)
         self._set(indexes=tuple(indexes), **attributes)
 
     @_once_shaped
-    def __add__(self, other: Any) -> "Moment":
+    def __add__(self, other: Term) -> "Moment":
         return Plus(self, _as_moment(other, self.indexes))
 
     @_once_shaped
-    def __sub__(self, other: Any) -> "Moment":
+    def __sub__(self, other: Term) -> "Moment":
         return Plus(self, -_as_moment(other, self.indexes))
 
     @_once_shaped
-    def __mul__(self, other: Any) -> "Moment":
+    def __mul__(self, other: Term) -> "Moment":
         return Scaled(self, *_factor(self, other))
 
     @_once_shaped
-    def __truediv__(self, other: Any) -> "Moment":
+    def __truediv__(self, other: Term) -> "Moment":
         values, indexes = _factor(self, other)
         if (values == 0).any():
             raise ModelError(f"`{self}` is divided by zero.")
         return Scaled(self, 1 / values, indexes)
 
-    def __radd__(self, other: Any) -> "Moment":
+    def __radd__(self, other: Term) -> "Moment":
         return self + other
 
-    def __rsub__(self, other: Any) -> "Moment":
+    def __rsub__(self, other: Term) -> "Moment":
         return -self + other
 
-    def __rmul__(self, other: Any) -> "Moment":
+    def __rmul__(self, other: Term) -> "Moment":
         return self * other
 
     def __neg__(self) -> "Moment":
@@ -97,45 +125,52 @@ class Moment(Node):
     def __pos__(self) -> "Moment":
         return self
 
-    def __rtruediv__(self, other: Any) -> NoReturn:
+    def __rtruediv__(self, other: Term) -> NoReturn:
         raise _not_affine(f"Dividing by `{self}`")
 
-    def __pow__(self, other: Any) -> NoReturn:
+    def __pow__(self, other: Term) -> NoReturn:
         raise _not_affine(f"A power of `{self}`")
 
     @_once_shaped
     def __rmatmul__(self, other: Any) -> "Moment":
+        if len(self.indexes) > 1:
+            return self._affine(np.matmul, other, self)
         index = find_index(self, None)
         if isinstance(other, Node) or np.ndim(other) != 2:
             return (self * other).sum(index)
-        labels = other.index if isinstance(other, pd.DataFrame) else range(len(other))
+        labels = other.index if isinstance(other, pd.DataFrame) else range(np.shape(other)[0])
         indexes = (Index(f"{index.name}_row", labels), index)
         return Scaled(self, as_numbers(align(other, indexes, "The matrix"), "The matrix"), indexes).sum(index)
 
+    @_once_shaped
     def __matmul__(self, other: Any) -> "Moment":
+        if len(self.indexes) > 1:
+            return self._affine(np.matmul, self, other)
         return self.__rmatmul__(other if isinstance(other, Node) or np.ndim(other) < 2 else np.transpose(other))
 
-    def __abs__(self) -> Absolute:
+    def __abs__(self) -> "Absolute":
         return Absolute(self)
 
-    def __le__(self, other: Any) -> Constraint:
+    def __le__(self, other: Term) -> "Constraint":
         return NotImplemented if isinstance(other, Absolute) else Constraint(self, "<=", other, [self - other])
 
-    def __ge__(self, other: Any) -> Constraint:
+    def __ge__(self, other: Term) -> "Constraint":
         if isinstance(other, Absolute):
             return other <= self
         return Constraint(self, ">=", other, [-(self - other)])
 
-    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+    def __eq__(self, other: Term) -> "Constraint":  # type: ignore[override]
         return NotImplemented if isinstance(other, Absolute) else Constraint(self, "==", other, [self - other])
 
-    def _refuse_comparison(self, other: Any) -> NoReturn:
+    def _refuse_comparison(self, other: Term) -> NoReturn:
         raise ModelError(f"Constrain `{self}` with <=, >= or ==. The strict <, > and != have no optimum.")
 
     __lt__ = __gt__ = __ne__ = _refuse_comparison
     __hash__ = object.__hash__
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
+        if ufunc is np.add and method in ("reduce", "accumulate"):
+            return self._affine(np.sum if method == "reduce" else np.cumsum, *inputs, **{"axis": 0, **options})
         name = _UFUNCS.get(ufunc.__name__)
         if name is None or method != "__call__" or options:
             raise _not_affine(f"{ufunc.__name__} of `{self}`")
@@ -143,10 +178,36 @@ class Moment(Node):
             return getattr(operator, name)(*inputs)
         return getattr(self, f"__{_REFLECTED[name]}__")(inputs[0])
 
-    def __array_function__(self, function: Callable[..., Any], _: Any, arguments: Any, options: Any) -> "Moment":
-        if function not in (np.sum, np.diff) or len(arguments) > 1 or options:
+    def __array_function__(
+        self, function: Callable[..., Array], _: object, arguments: Sequence[object], options: dict[str, object]
+    ) -> "Moment":
+        if function not in AFFINE:
             raise _not_affine(f"numpy.{function.__name__} of `{self}`")
-        return self.sum() if function is np.sum else self.diff()
+        return self._affine(function, *arguments, **options)
+
+    @_once_shaped
+    def _affine(self, function: Callable[..., Array], *arguments: object, **options: object) -> "Moment":
+        """One of NumPy's functions. Those that have a method here keep their labels, and stay sparse."""
+        given = call_of(function, arguments, options)
+        axis, whole = given.pop("axis", -1 if function is np.diff else None), list(given.values())
+        is_along = isinstance(axis, int) and -len(self.indexes) <= axis < len(self.indexes)
+        if len(whole) == 1 and whole[0] is self and (is_along or axis is None):
+            along = [self.indexes[axis]] if isinstance(axis, int) else []
+            if function in (np.sum, np.mean) or (function in (np.diff, np.cumsum) and len(along or self.indexes) == 1):
+                return getattr(self, function.__name__)(*along)
+        if function is np.dot and len(whole) == 2 and len(self.indexes) == 1 and not any(map(np.isscalar, whole)):
+            return self.__matmul__(whole[1]) if whole[0] is self else self.__rmatmul__(whole[0])
+        return _probed(function, arguments, options)
+
+    if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
+
+        def __array__(self, dtype: object = None, copy: object = None) -> Array:
+            if (labels := labels_of_pandas_product()) is None:
+                return opaque(self)
+            index, members = find_index(self, None), np.zeros(len(labels), dtype=object)
+            for member, place in enumerate(positions_of(index.labels, labels, "The left side of @", f"`{self}`")):
+                members[place] = self[member]
+            return members
 
     def __bool__(self) -> NoReturn:
         raise ModelError(f"`{self}` has no truth value before the solve; use solution.evaluate(moment).")
@@ -154,27 +215,74 @@ class Moment(Node):
     def __iter__(self) -> NoReturn:
         raise ModelError(f"`{self}` cannot be iterated; use .sum(index), .sel() or [] for its members.")
 
-    def __repr__(self) -> str:
-        from mcot_cvx.model.printing import moment_text
-
-        return moment_text(self)
-
     @_once_shaped
     def sum(self, *indexes: Index | str) -> "Moment":
-        """Sum over the given indexes; with none given, over all of them."""
+        """Sum over indexes.
+
+        Parameters
+        ----------
+        *indexes
+            Indexes or their names. The default is all of them.
+        """
         result = self
         for index in indexes or self.indexes:
             result = Summed(result, find_index(result, index))
         return result
 
     @_once_shaped
+    def mean(self, *indexes: Index | str) -> "Moment":
+        """The plain average of the members over indexes.
+
+        Parameters
+        ----------
+        *indexes
+            As for `sum`.
+        """
+        total = self.sum(*indexes)
+        return total * (size_of(total.indexes) / size_of(self.indexes))
+
+    @_once_shaped
+    def cumsum(self, index: Index | str | None = None) -> "Moment":
+        """The running sum.
+
+        Parameters
+        ----------
+        index
+            As for `diff`.
+        """
+        along = find_index(self, index)
+        return _mapped(self, np.tri(len(along)), [along], [along])
+
+    def dot(self, other: Term) -> "Moment":
+        """`self @ other`.
+
+        Parameters
+        ----------
+        other
+            A vector or a matrix. pandas objects are matched by label.
+        """
+        return self @ other
+
+    @_once_shaped
     def diff(self, index: Index | str | None = None) -> "Moment":
-        """Each member minus the one before it along an index. It carries the later member's label."""
+        """Each member minus the one before it. A difference carries the later member's label.
+
+        Parameters
+        ----------
+        index
+            An index or its name, which may be left out if there is only one.
+        """
         return Difference(self, find_index(self, index))
 
     @_once_shaped
-    def sel(self, **labels: Any) -> "Moment":
-        """Keep part of an index, by label: one label, a list, or an inclusive slice, as in `t=slice(40, 47)`."""
+    def sel(self, **labels: object) -> "Moment":
+        """Keep part of some indexes.
+
+        Parameters
+        ----------
+        **labels
+            By the name of an index: one label, a list, or a slice that includes its end, as in `t=slice(40, 47)`.
+        """
         result = self
         for name, wanted in labels.items():
             index = find_index(result, name)
@@ -206,6 +314,82 @@ class Moment(Node):
         return result
 
 
+class Constraint(Frozen):
+    """A linear constraint, made by comparing a moment with <=, >= or ==.
+
+    It says that each of `sides` is at most zero, or equal to zero. `abs(m) <= b` has two sides:
+    `m - b` and `-m - b`.
+
+    Parameters
+    ----------
+    left, relation, right
+        The comparison, as it was written.
+    sides
+        The moments that say the same.
+    """
+
+    left: Any  # a Moment, or an Absolute
+    relation: Literal["<=", ">=", "=="]
+    right: Term
+    sides: tuple[Moment, ...]
+
+    def __init__(
+        self, left: object, relation: Literal["<=", ">=", "=="], right: object, sides: Sequence[Moment]
+    ) -> None:
+        right = right if isinstance(right, Frozen) else deepcopy(right)  # so that no later edit reaches it
+        self._set(left=left, relation=relation, right=right, sides=tuple(sides))
+
+    @property
+    def bounded(self) -> Moment:
+        """The moment on the left, without any `abs`."""
+        return self.left.moment if isinstance(self.left, Absolute) else self.left
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(
+            f"`{self}` is a constraint, not a truth value. Write a chained comparison such as a <= m <= b as "
+            "two named constraints. To compare a matrix product, write np.dot(frame, m), not frame @ m."
+        )
+
+    def __repr__(self) -> str:
+        right = self.right if isinstance(self.right, Node) else data_text(np.asarray(self.right)).text
+        return f"{self.left} {self.relation} {right}"
+
+
+class Absolute(Frozen):
+    """`abs(moment)`, which can only be bounded from above."""
+
+    outranks_expressions = outranks_quantities = True
+    __array_ufunc__ = None
+    moment: Moment
+
+    def __init__(self, moment: Moment) -> None:
+        self._set(moment=moment)
+
+    def __le__(self, bound: Term) -> Constraint:
+        return Constraint(self, "<=", bound, [self.moment - bound, -self.moment - bound])
+
+    def __mul__(self, factor: float) -> "Absolute":
+        return Absolute(self.moment * factor) if isinstance(factor, Real) and not factor < 0 else self._refuse()
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Absolute":
+        return Absolute(self.moment / divisor) if isinstance(divisor, Real) and not divisor < 0 else self._refuse()
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise ModelError(
+            f"`{self}` can only be bounded from above, as in abs(moment) <= bound: a lower bound or an equality "
+            "is not convex. For other convex functions of moments use Convex or Penalty."
+        )
+
+    __ge__ = __gt__ = __lt__ = __eq__ = __ne__ = __bool__ = __neg__ = __pow__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = _refuse
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        return f"abs({self.moment})"
+
+
 class Mean(Moment):
     """The mean or the total of an expression. With `by`, its first index runs over the groups."""
 
@@ -223,6 +407,10 @@ class Mean(Moment):
         key = (expression.key, None if by is None else by.key)
         super().__init__((), indexes, expression=expression, by=by, is_total=is_total, key=key)
 
+    def text(self, *parts: Text) -> Text:
+        by = "" if self.by is None else f", by={self.by}"
+        return Text(f"{'total' if self.is_total else 'E'}({self.expression}{by})")
+
 
 class Known(Moment):
     """A term that does not depend on the plan: an array, or a quantity that is read at each solve."""
@@ -233,10 +421,16 @@ class Known(Moment):
     def __init__(self, value: Array | Quantity, indexes: Sequence[Index], precision: float = 0.0) -> None:
         super().__init__((), indexes, value=value, precision=precision)
 
+    def text(self, *parts: Text) -> Text:
+        return Text(repr(self.value)) if isinstance(self.value, Quantity) else data_text(self.value)
+
 
 class Plus(Moment):
     def __init__(self, left: Moment, right: Moment) -> None:
         super().__init__((left, right), join_indexes([left.indexes, right.indexes]))
+
+    def text(self, *parts: Text) -> Text:
+        return sum_text(*parts)
 
 
 class Scaled(Moment):
@@ -249,6 +443,11 @@ class Scaled(Moment):
         joined = join_indexes([moment.indexes, indexes])
         super().__init__((moment,), joined, factor=factor, factor_indexes=tuple(indexes))
 
+    def text(self, *parts: Text) -> Text:
+        if not self.factor.ndim and self.factor == -1:
+            return negation_text(parts[0])
+        return ufunc_text("multiply", data_text(self.factor), parts[0])
+
 
 class Summed(Moment):
     axis: int
@@ -257,6 +456,9 @@ class Summed(Moment):
         axis = axis_of(moment.indexes, index)
         super().__init__((moment,), replace_index(moment.indexes, axis, None), axis=axis)
 
+    def text(self, *parts: Text) -> Text:
+        return parts[0].followed_by(f".sum({self.children[0].indexes[self.axis].name})")
+
 
 class Difference(Moment):
     axis: int
@@ -264,6 +466,9 @@ class Difference(Moment):
     def __init__(self, moment: Moment, index: Index) -> None:
         axis, later = axis_of(moment.indexes, index), index.part(np.arange(1, len(index)))
         super().__init__((moment,), replace_index(moment.indexes, axis, later), axis=axis)
+
+    def text(self, *parts: Text) -> Text:
+        return parts[0].followed_by(f".diff({self.children[0].indexes[self.axis].name})")
 
 
 class Selected(Moment):
@@ -274,6 +479,9 @@ class Selected(Moment):
         axis = axis_of(moment.indexes, index)
         super().__init__((moment,), replace_index(moment.indexes, axis, into), axis=axis, positions=positions)
 
+    def text(self, *parts: Text) -> Text:
+        return selection_text(parts[0], self.children[0].indexes[self.axis], self.positions)
+
 
 class Pending(Moment):
     """A moment grouped by the name of a column whose Source is not known yet. `bind` completes it."""
@@ -283,6 +491,9 @@ class Pending(Moment):
 
     def __init__(self, build: Callable[..., Moment], operands: Sequence[Moment], operation: str) -> None:
         super().__init__(operands, (), build=build, operation=operation)
+
+    def text(self, *parts: Text) -> Text:
+        return call_text(self.operation, *parts) if parts else Text(self.operation)
 
 
 def bind(moment: Moment, source: Table) -> Moment:
@@ -296,23 +507,38 @@ def bind(moment: Moment, source: Table) -> Moment:
     )
 
 
-def E(expression: Any, by: Column | Hashable | None = None) -> Moment:
+def E(expression: Operand, by: Column | Hashable | None = None) -> Moment:
     """The mean of an expression under the plan.
 
-    With `by`, a column of the Source or its name, the mean within each group of rows.
+    Parameters
+    ----------
+    expression
+        A function of the source row and the choice. Its indexes become the moment's.
+    by
+        A column of the Source, or its name. The result is then the mean within each group of rows, on a first
+        index that is named after the column.
+
+    Examples
+    --------
+    >>> y, k = mc.Choice({"p": [0.0, 0.5, 1.0]}), mc.Index("k", [1, 2])
+    >>> mc.E(y.p**k) <= 0.3
+    E(y.p ** k) <= 0.3
     """
     return _mean(expression, by, is_total=False)
 
 
-def total(expression: Any, by: Column | Hashable | None = None) -> Moment:
+def total(expression: Operand, by: Column | Hashable | None = None) -> Moment:
     """The sum of an expression over all agents: its mean times the sum of the raw source weights.
 
-    With `by`, a column of the Source or its name, the sum within each group of rows.
+    Parameters
+    ----------
+    expression, by
+        As for `E`. With `by`, the sum is within each group of rows.
     """
     return _mean(expression, by, is_total=True)
 
 
-def _mean(value: Any, by: Any, is_total: bool) -> Moment:
+def _mean(value: object, by: object, is_total: bool) -> Moment:
     expression = as_expression(value)
     require_numbers("a moment", expression)
     if by is None or (isinstance(by, Column) and by.source is not None):
@@ -335,7 +561,7 @@ def _groups(by: Column) -> Index:
     return Index(str(by.name), by.table.groups(by.name))
 
 
-def _constant(value: Any, beside: Sequence[Index]) -> tuple[Array, Sequence[Index]]:
+def _constant(value: object, beside: Sequence[Index]) -> tuple[Array, Sequence[Index]]:
     """Numbers that the plan cannot change, and the indexes along their axes."""
     if isinstance(value, Expr):
         if value.source is not None or value.choice is not None:
@@ -352,20 +578,69 @@ def _constant(value: Any, beside: Sequence[Index]) -> tuple[Array, Sequence[Inde
     return values, indexes
 
 
-def _as_moment(value: Any, beside: Sequence[Index]) -> Moment:
+def _as_moment(value: object, beside: Sequence[Index]) -> Moment:
     if isinstance(value, Moment):
         return value
     if isinstance(value, Quantity):
         return Known(value, beside)
-    return Known(*_constant(value, beside), precision_of(value))
+    values, indexes = _constant(value, beside)
+    return Known(values, indexes, max(precision_of(value), rounding_in(values)))
 
 
-def _factor(moment: Moment, value: Any) -> tuple[Array, Sequence[Index]]:
+def _factor(moment: Moment, value: object) -> tuple[Array, Sequence[Index]]:
     if isinstance(value, Moment):
         raise _not_affine(f"The product or ratio of `{moment}` and `{value}`")
     if isinstance(value, Quantity):
-        raise ModelError(f"`{value}` may be added to a moment or bound it, but not scale it; scale the bound.")
+        raise ModelError(f"`{value}` may be added to a moment or bound it, but not scale it; move it inside E().")
     return _constant(value, moment.indexes)
+
+
+def _mapped(moment: Moment, tensor: Array, outputs: Sequence[Index], inputs: Sequence[Index]) -> Moment:
+    """The linear map whose `tensor` has an axis for each of `outputs` and then for each of `inputs`."""
+    kept = [index for index in moment.indexes if index.name not in [other.name for other in inputs]]
+    drafts = [Index(f"{index.name}'", index.labels) for index in outputs]
+    result: Moment = Scaled(moment, tensor, [*drafts, *inputs])
+    result = result.sum(*inputs) if inputs else result
+    for draft, index in zip(drafts, outputs, strict=True):
+        result = Selected(result, draft, np.arange(len(index)), index)
+    if kept:  # a zero in front restores the order of the indexes
+        result = Plus(Known(np.zeros(shape_of(moment.indexes)), moment.indexes), result)
+    return result
+
+
+def _probed(function: Callable[..., Array], arguments: Sequence[object], options: dict[str, object]) -> Moment:
+    """The function's value on moments, from its values on unit arrays in their place."""
+    moments = [leaf for leaf in leaves_of((arguments, options)) if isinstance(leaf, Moment)]
+    what = f"numpy.{function.__name__} of `{moments[0]}`"
+    if any(isinstance(moment, Pending) for moment in moments):
+        raise ModelError(f"{what} needs to know its groups. Write by= with a column, as in by=x.site.")
+
+    def call(arrays: Sequence[Array]) -> Array:
+        given = iter(arrays)
+
+        def replace(leaf: object) -> object:
+            if isinstance(leaf, Moment):
+                return next(given)
+            is_labelled = isinstance(leaf, pd.Series | dict) and len(moments[0].indexes) == 1
+            return align(leaf, moments[0].indexes, f"The data in {what}") if is_labelled else leaf
+
+        filled = [with_leaves(argument, replace) for argument in arguments]
+        return function(*filled, **{name: with_leaves(value, replace) for name, value in options.items()})
+
+    if (found := linearised(call, [shape_of(moment.indexes) for moment in moments], what)) is None:
+        raise _not_affine(what)
+    constant, tensors = found
+    outputs = _indexes_for(constant.shape, moments[0].indexes, function in KEEP_LABELS)
+    terms = [_mapped(moment, tensor, outputs, moment.indexes) for moment, tensor in zip(moments, tensors, strict=True)]
+    result = reduce(operator.add, terms)
+    return Plus(result, Known(constant, outputs)) if constant.any() else result
+
+
+def _indexes_for(shape: tuple[int, ...], given: Sequence[Index], keeps_labels: bool) -> Sequence[Index]:
+    """NumPy goes by position, so a result that is not like its operand is numbered from 0."""
+    if keeps_labels and shape == shape_of(given):
+        return given
+    return [Index("member" if len(shape) == 1 else f"member {axis}", range(n)) for axis, n in enumerate(shape)]
 
 
 def _not_affine(what: str) -> ModelError:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 from uuid import uuid4
 
 import numpy as np
@@ -14,8 +14,14 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.table import Table, read_table, read_weights, require_weight
 
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
+    from distributed import Client, Future
 
-def is_dask_frame(data: Any) -> bool:
+T = TypeVar("T")
+
+
+def is_dask_frame(data: object) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "to_delayed") and hasattr(data, "columns")
 
 
@@ -33,10 +39,14 @@ class PartitionedTable(Table):
     Whatever needs every row in one place, such as `verify` or `to_frame`, fetches them on first use.
     """
 
-    client: Any
-    partitions: list[Any]  # futures of Tables
+    client: "Client"
+    partitions: list["Future"]  # of Tables
+    _rows: int
+    _nbytes: int
+    _specimen: Table
+    _incomplete: set[Hashable]
 
-    def __init__(self, frame: Any, weights: Any) -> None:
+    def __init__(self, frame: "DataFrame", weights: object) -> None:
         if not isinstance(weights, str | None):
             raise ModelError("The weights of a Source on Dask must be the name of one of its columns.")
         client, token = _current_client(), uuid4().bytes
@@ -61,19 +71,19 @@ class PartitionedTable(Table):
             _incomplete=set().union(*(facts.incomplete for _, facts in filled)),
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Expressions carry their table to the workers, which need none of its rows."""
         return {name: value for name, value in vars(self).items() if name not in ("client", "partitions", "_whole")}
 
     def __len__(self) -> int:
         return self._rows
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name not in ("columns", "labels", "weights", "positions", "_converted"):
             raise AttributeError(name)
         return getattr(self._whole, name)
 
-    def ask(self, function: Callable[..., Any], futures: list[Any], *arguments: Any) -> list[Any]:
+    def ask(self, function: Callable[..., T], futures: list["Future"], *arguments: object) -> list[T]:
         """`function(part, *arguments)` for each future, run where its data is."""
         if "client" not in vars(self) or self.client.status != "running":
             raise ModelError("The Dask client that holds this Source is closed. Declare the Source again.")
@@ -108,7 +118,7 @@ class PartitionedTable(Table):
         return replace(read_table("x", frame, np.concatenate([part.weights for part in parts])), token=self.token)
 
 
-def _current_client() -> Any:
+def _current_client() -> "Client":
     try:
         from distributed import get_client
 

@@ -1,19 +1,21 @@
 """Source and Choice: tables whose attributes are their columns, as symbols."""
 
 import math
-from collections.abc import Hashable, Iterator
-from typing import Any, Literal
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import listing
+from mcot_cvx.model.data import Array, Data, listing
 from mcot_cvx.model.expressions import Column, Expr
 from mcot_cvx.model.partitioned import PartitionedTable, is_dask_frame
 from mcot_cvx.model.table import Table, read_table
 from mcot_cvx.model.tree import Frozen
+
+Columns: TypeAlias = pd.DataFrame | Mapping[str, Data]
 
 
 class Symbols(Frozen):
@@ -21,7 +23,7 @@ class Symbols(Frozen):
 
     _table: Table
 
-    def __init__(self, symbol: Literal["x", "y"], data: Any, weights: Any) -> None:
+    def __init__(self, symbol: Literal["x", "y"], data: object, weights: object) -> None:
         is_remote = symbol == "x" and is_dask_frame(data)
         self._set(_table=PartitionedTable(data, weights) if is_remote else read_table(symbol, data, weights))
 
@@ -57,9 +59,15 @@ class Source(Symbols):
         the current `distributed.Client`.
     weights
         How many agents each row stands for: an array or a column name. The default is 1 each.
+
+    Examples
+    --------
+    >>> x = mc.Source({"arrival": [8, 9, 17], "count": [5, 1, 2]}, weights="count")
+    >>> x.arrival + 1
+    x.arrival + 1
     """
 
-    def __init__(self, data: Any, weights: Any = None) -> None:
+    def __init__(self, data: Columns, weights: Data | None = None) -> None:
         super().__init__("x", data, weights)
 
 
@@ -74,15 +82,26 @@ class Choice(Symbols):
         The reference distribution over choices, up to scale. A choice of weight 0 is never made.
     """
 
-    def __init__(self, data: Any, weights: Any = None) -> None:
+    def __init__(self, data: Columns, weights: Data | None = None) -> None:
         super().__init__("y", data, weights)
         if "grid" in self._table.columns:
             self._set(grid=self["grid"])
 
     @classmethod
-    def grid(cls, **axes: Any) -> "Choice":
-        """Every combination of the given values, the last axis varying fastest."""
-        if not axes or any(np.ndim(values) != 1 for values in axes.values()):
+    def grid(cls, **axes: Sequence[object] | Array | pd.Index | pd.Series) -> "Choice":
+        """Every combination of some values, the last axis varying fastest.
+
+        Parameters
+        ----------
+        **axes
+            By the name of each column, a flat list of its values.
+
+        Examples
+        --------
+        >>> mc.Choice.grid(start=range(4), power=[3.7, 11])
+        Choice(8 rows: 'start', 'power')
+        """
+        if not axes or any(np.ndim(np.asarray(values)) != 1 for values in axes.values()):
             raise ModelError("Choice.grid takes a flat list of values per name: Choice.grid(a=[0, 1], b=[2, 3]).")
         count = math.prod(len(values) for values in axes.values())
         require_memory(24.0 * count * (len(axes) + 1), f"A grid of {count:,} choices")

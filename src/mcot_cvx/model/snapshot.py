@@ -1,106 +1,151 @@
-"""A user's function, with the data that it reads fixed at the moment it was handed over.
+"""A user's function, made to keep the meaning that it had when it was handed over.
 
-Python looks up a function's outside names when it runs, and we run it at each solve. Without this, every
-`lambda m: [m <= bound]` made in a loop would see the loop's last bound.
+Python looks up a function's outside names when it runs. Without this, every `lambda p: p > bound` made in a loop
+would see the loop's last bound.
 """
 
-import dis
+import io
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import partial
-from types import CellType, CodeType, FunctionType
-from typing import Any
+from types import FunctionType, ModuleType
+from typing import TypeVar
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
-_CHANGING_METHODS = {"add", "append", "extend", "insert", "pop", "setdefault", "update"}
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import Array, as_numbers
+from mcot_cvx.model.tree import Frozen
+
+T = TypeVar("T")
+
+_PROBES = 64  # recorded points on which the copy must still agree, each time that it is called
+_NOISE = 1e-6  # relative; float32 arithmetic may round differently in a batch of another size
 
 
 class Snapshot:
-    """Calls the copy. Objects other than arrays, tables and containers of data are shared with the original."""
+    """Calls a deep copy of a function and of all that it refers to, apart from modules, classes and symbols."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self.__name__ = getattr(function, "__name__", "function")
-        self._function: Callable[..., Any] = (
-            function._function if isinstance(function, Snapshot) else _Copier(function).of(function)
-        )
+        self.function = _deep_copy(function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._function(*arguments)
+    def __call__(self, *arguments: object) -> object:
+        return self.function(*arguments)
 
-    def __reduce__(self) -> Any:
-        import cloudpickle  # which, unlike pickle, takes a lambda
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # which, unlike pickle, takes a lambda
 
-        return _restored, (cloudpickle.dumps(self._function),)
-
-
-def _restored(parcel: bytes) -> Snapshot:
-    return Snapshot(pickle.loads(parcel))
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
 
-class _Copier:
-    def __init__(self, root: Callable[..., Any]) -> None:
-        self._module = getattr(root.func if isinstance(root, partial) else root, "__module__", None)
-        self._done: dict[int, FunctionType] = {}
+class Recorded:
+    """A vectorised function with its values at some points, taken when it was handed over.
 
-    def of(self, value: Any, with_data: bool = True) -> Any:
-        if isinstance(value, FunctionType) and value.__module__ == self._module:
-            return self._done.get(id(value)) or self._function(value)
-        if type(value) is partial:
-            keywords = {name: self.of(entry) for name, entry in value.keywords.items()}
-            return partial(self.of(value.func), *map(self.of, value.args), **keywords)
-        return _copied(value) if with_data else value
+    At those points the record answers. At others the copy does, provided that it still agrees with the record:
+    what cannot be copied, such as a module's attribute, may have changed.
+    """
 
-    def _function(self, function: FunctionType) -> FunctionType:
-        steps = list(_instructions(function.__code__))
-        # What a function writes to, such as a count of its calls, must stay the caller's own.
-        written = {step.argval for step in steps if step.opname == "STORE_DEREF"}
-        changed = _changed_in_place(steps)
-        shares_globals = any(step.opname == "STORE_GLOBAL" for step in steps)
-        names = function.__globals__ if shares_globals else dict(function.__globals__)
-        outer = list(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-        cells = tuple(cell if name in written else CellType() for name, cell in outer)
-        copy = self._done[id(function)] = FunctionType(function.__code__, names, function.__name__, None, cells)
-        for (name, old), new in zip(outer, cells, strict=True):
-            with suppress(ValueError):  # the name has no value yet
-                new.cell_contents = (
-                    old.cell_contents if name in written else self.of(old.cell_contents, name not in changed)
-                )
-        if not shares_globals:
-            read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} & set(names)
-            names.update({name: self.of(names[name], name not in changed) for name in read})
-        copy.__defaults__ = tuple(self.of(value) for value in function.__defaults__ or ())
-        copy.__kwdefaults__ = {name: self.of(v) for name, v in (function.__kwdefaults__ or {}).items()}
-        copy.__dict__.update(function.__dict__)
+    def __init__(self, copy: Snapshot, points: Sequence[Array], values: Array) -> None:
+        keys, first = np.unique(_keys(points), return_index=True)
+        probes = first[:: 1 + len(first) // _PROBES]
+        self.__name__, self._copy = copy.__name__, copy
+        self._keys, self._values = keys, values[first]
+        self._probes, self._expected = [part[probes] for part in points], values[probes]
+
+    def __call__(self, *points: Array) -> object:
+        if all(self._places([part[end] for part in points]) is not None for end in (slice(1), slice(-1, None))):
+            places = self._places(points)
+            if places is not None:
+                return self._values[places]
+        found = np.asarray(self._copy(*(part.copy() for part in self._probes)), dtype=float)
+        size = np.abs(self._expected[np.isfinite(self._expected)]).max(initial=0)
+        if not np.allclose(found, self._expected, rtol=_NOISE, atol=_NOISE**2 * size, equal_nan=True):
+            raise ModelError(
+                f"The function {self.__name__} in apply() no longer gives the values that it gave when it was "
+                "declared. It must depend on each point alone: not on the other points, on chance, or on an "
+                "attribute of a module or a class that has changed since."
+            )
+        return self._copy(*points)
+
+    def _places(self, points: Sequence[Array]) -> Array | None:
+        keys = _keys(points)
+        places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return places if (self._keys[places] == keys).all() else None
+
+
+def recorded(function: Callable[..., object], points: Sequence[Array]) -> Callable[..., object]:
+    """Call the function now. If that fails, perhaps only at points that are forbidden, a later call reports it."""
+    copy = Snapshot(function)
+    try:
+        with np.errstate(all="ignore"):
+            values = as_numbers(function(*(part.copy() for part in points)), "The result")
+    except Exception:
         return copy
+    return Recorded(copy, points, values) if values.shape[:1] == (len(points[0]),) else copy
 
 
-def _changed_in_place(steps: list[dis.Instruction]) -> set[str]:
-    """The outside names that the code uses as in `name.append(...)` or `name[key] += ...`."""
-    changed = set()
-    for number, step in enumerate(steps):
-        if step.opname in ("LOAD_DEREF", "LOAD_GLOBAL"):
-            after = [later.opname for later in steps[number + 1 : number + 4]]
-            is_called = after[0] in ("LOAD_ATTR", "LOAD_METHOD") and steps[number + 1].argval in _CHANGING_METHODS
-            if is_called or after[1:2] == ["STORE_SUBSCR"] or after[1:] == ["COPY", "COPY"]:
-                changed.add(step.argval)
-    return changed
+def _keys(points: Sequence[Array]) -> Array:
+    """A 64-bit hash of each point."""
+    keys = np.zeros(len(points[0]), dtype=np.uint64)
+    for part in points:
+        for column in part.T if part.ndim > 1 else [part]:
+            keys = pd.util.hash_array(keys + pd.util.hash_array(np.ascontiguousarray(column)))
+    return keys
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
+def _deep_copy(function: Callable[..., object]) -> Callable[..., object]:
+    """What cannot be pickled, such as a lock, is shared with the original."""
+    unpicklable: dict[int, object] = {}
+    while True:
+        parcel = io.BytesIO()
+        pickler = _Pickler(parcel, function, unpicklable)
+        try:
+            pickler.dump(function)
+            unpickler = _Unpickler(io.BytesIO(parcel.getvalue()))
+            unpickler.shared = pickler.shared
+            return unpickler.load()
+        except Exception:
+            if id(pickler.latest) in unpicklable:
+                return function
+            unpicklable[id(pickler.latest)] = pickler.latest
 
 
-def _copied(value: Any, depth: int = 4) -> Any:
-    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
-        return value.copy()
-    if depth and type(value) is dict:
-        return {key: _copied(entry, depth - 1) for key, entry in value.items()}
-    if depth and type(value) in (list, tuple):
-        return type(value)(_copied(entry, depth - 1) for entry in value)
+class _Pickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, root: Callable[..., object], shared: dict[int, object]) -> None:
+        super().__init__(file)
+        self.shared = dict(shared)
+        self.latest: object = root  # the one at fault, if pickling fails
+        self._module = getattr(root.func if isinstance(root, partial) else root, "__module__", None)
+        self._clones: dict[int, FunctionType] = {}
+
+    def persistent_id(self, value: object) -> int | None:
+        is_symbol = isinstance(value, Frozen) or type(value).__module__.startswith("cvxpy.")
+        if is_symbol or isinstance(value, type | ModuleType):
+            self.shared[id(value)] = value
+        return id(value) if id(value) in self.shared else None
+
+    def reducer_override(self, value: object) -> object:
+        self.latest = value
+        # A function that can be imported would be pickled by name, and go on reading its module's globals.
+        if isinstance(value, FunctionType) and value.__module__ == self._module and value not in self._clones.values():
+            if id(value) not in self._clones:
+                clone = FunctionType(value.__code__, value.__globals__, None, value.__defaults__, value.__closure__)
+                clone.__kwdefaults__, clone.__dict__ = value.__kwdefaults__, value.__dict__
+                self._clones[id(value)] = clone
+            return _itself, (self._clones[id(value)],)
+        return super().reducer_override(value)
+
+
+class _Unpickler(pickle.Unpickler):
+    shared: dict[int, object]
+
+    def persistent_load(self, key: int) -> object:
+        return self.shared[key]
+
+
+def _itself(value: T) -> T:
     return value

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeAlias
 from uuid import uuid4
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, as_numbers, as_values, is_complete, listing, plain, positions_of, suggestion
+
+RawColumn: TypeAlias = Array | pd.api.extensions.ExtensionArray  # in the type that it came in
 
 
 class ColumnError(ModelError, AttributeError):
@@ -28,7 +30,7 @@ class Table:
     has_rows: ClassVar[bool] = True
 
     symbol: Literal["x", "y"]
-    columns: Mapping[Hashable, Any]  # as given: NumPy or pandas arrays
+    columns: Mapping[Hashable, RawColumn]
     labels: pd.Index
     weights: Array
     positions: Array | None  # of these rows in the declared table; None for rows that were never in it
@@ -63,7 +65,7 @@ class Table:
         with np.errstate(over="ignore"):
             return float(self.weights.sum())
 
-    def raw(self, name: Hashable) -> Any:
+    def raw(self, name: Hashable) -> RawColumn:
         """A column in the type it came in."""
         if name not in self.columns:
             known = list(self.columns)
@@ -118,6 +120,22 @@ class Table:
     def reweighted(self, weights: Array) -> "Table":
         return replace(self, weights=weights)
 
+    def column_text(self, name: Hashable) -> str:
+        return self.symbol + (f".{name}" if isinstance(name, str) and name.isidentifier() else f"[{name!r}]")
+
+    def differing_column(self, rows: "Table") -> Hashable | None:
+        """A column in use here that holds another kind of value in those rows."""
+        for name in self.columns_in_use:
+            known, given = self.values(name), rows.values(name) if name in rows.columns else None
+            if given is not None and (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
+                return name
+        return None
+
+    @property
+    def columns_in_use(self) -> list[Hashable]:
+        """Those that an expression has read."""
+        return list(self._converted)
+
     def describe(self, row: int) -> str:
         """One row, as an error message names it."""
         shown = [f"{name}={plain(column[row])!r}" for name, column in self.columns.items() if column.ndim == 1][:6]
@@ -125,7 +143,7 @@ class Table:
         return f"{noun} {plain(self.labels[row])!r}" + (f" ({', '.join(shown)})" if shown else "")
 
 
-def read_table(symbol: Literal["x", "y"], data: Any, weights: Any = None, kind: str | None = None) -> Table:
+def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, kind: str | None = None) -> Table:
     """Copy and check a DataFrame or a mapping of arrays."""
     kind = kind or ("Source" if symbol == "x" else "Choice")
     if isinstance(data, pd.DataFrame):
@@ -152,20 +170,21 @@ def read_table(symbol: Literal["x", "y"], data: Any, weights: Any = None, kind: 
     return table
 
 
-def read_new_rows(source: Table, data: Any) -> Table:
+def read_new_rows(source: Table, data: object) -> Table:
     """Further rows that expressions of `source` can be evaluated on."""
     rows = data if isinstance(data, Table) else read_table("x", data)
-    for name, known in list(source.specimen._converted.items()):
-        if name in rows.columns:
-            given = rows.values(name)
-            if (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
-                raise ModelError(f"Column {name!r} of the new rows holds another kind of value than the Source's.")
+    if (name := source.specimen.differing_column(rows)) is not None:
+        raise ModelError(f"Column {name!r} of the new rows holds another kind of value than the Source's.")
     return replace(rows, positions=None, token=source.token)
 
 
-def _copy_column(column: Any, labels: pd.Index | None, what: str) -> Any:
-    is_labelled = isinstance(column, pd.Series | pd.DataFrame)
-    if is_labelled and labels is not None and len(column) == len(labels) and not column.index.equals(labels):
+def _copy_column(column: object, labels: pd.Index | None, what: str) -> RawColumn:
+    if (
+        isinstance(column, pd.Series | pd.DataFrame)
+        and labels is not None
+        and len(column) == len(labels)
+        and not column.index.equals(labels)
+    ):
         column = column.iloc[positions_of(labels, column.index, what, "the rows")]
     if isinstance(getattr(column, "dtype", None), pd.api.extensions.ExtensionDtype):
         copied = pd.array(column, copy=True)
@@ -185,7 +204,7 @@ def _copy_column(column: Any, labels: pd.Index | None, what: str) -> Any:
     return copied
 
 
-def read_weights(table: Table, weights: Any) -> Array:
+def read_weights(table: Table, weights: object) -> Array:
     what = f"The weights of the {table.kind}"
     if isinstance(weights, str):
         what, weights = f"{what} (column {weights!r})", table.raw(weights)

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from copy import copy
+from typing import Any, Self, TypeVar
 
 from mcot_cvx.config import settings
 from mcot_cvx.errors import TooLargeError
 
 T = TypeVar("T")
+N = TypeVar("N", bound="Node")
 
 
 class Frozen:
@@ -16,7 +18,7 @@ class Frozen:
     # pandas hands `series <= node` to the node only if it outranks a DataFrame.
     __pandas_priority__ = 5000
 
-    def _set(self, **attributes: Any) -> None:
+    def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -40,10 +42,16 @@ class Node(Frozen):
             )
         self._set(children=children, depth=depth)
 
+    def with_children(self, children: Iterable["Node"]) -> Self:
+        """The same operation on other operands, which must range over the same indexes."""
+        twin = copy(self)
+        Node.__init__(twin, children)
+        return twin
 
-def walk(*roots: Node, is_leaf: Callable[[Any], bool] | None = None) -> list[Any]:
+
+def walk(*roots: N, is_leaf: Callable[[N], bool] | None = None) -> list[Any]:
     """Every node once, children before their parents."""
-    order: list[Node] = []
+    order: list[N] = []
     seen: set[int] = set()
     stack = [(root, False) for root in reversed(roots)]
     while stack:
@@ -58,7 +66,7 @@ def walk(*roots: Node, is_leaf: Callable[[Any], bool] | None = None) -> list[Any
     return order
 
 
-def fold(root: Node, rule: Callable[..., T], is_leaf: Callable[[Any], bool] | None = None) -> T:
+def fold(root: N, rule: Callable[..., T], is_leaf: Callable[[N], bool] | None = None) -> T:
     """The root's `rule(node, *results of its children)`. A result is dropped once its last parent has it."""
     order = walk(root, is_leaf=is_leaf)
     below = [() if is_leaf is not None and is_leaf(node) else node.children for node in order]
@@ -73,10 +81,22 @@ def fold(root: Node, rule: Callable[..., T], is_leaf: Callable[[Any], bool] | No
     return results[id(root)]
 
 
-def children_first(owner: Any, roots: Iterable[Node]) -> tuple[Any, ...]:
+def rewritten(root: N, rule: Callable[[N], N]) -> N:
+    """The tree with each leaf replaced by what `rule` makes of it. What does not change is shared."""
+
+    def rebuild(node: N, *children: N) -> N:
+        if not children:
+            return rule(node)
+        is_same = all(new is old for new, old in zip(children, node.children, strict=True))
+        return node if is_same else node.with_children(children)
+
+    return fold(root, rebuild)
+
+
+def children_first(owner: object, roots: Iterable[Node]) -> tuple[object, ...]:
     """A `__reduce__` for what holds these trees. Their nodes are pickled bottom up, so pickling never recurses."""
     return _blank, (type(owner), walk(*roots)), vars(owner)
 
 
-def _blank(kind: type, nodes: list[Node]) -> Any:
+def _blank(kind: type, nodes: list[Node]) -> object:
     return object.__new__(kind)

@@ -1,7 +1,8 @@
 """Moments beside their bounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -48,9 +49,13 @@ def moments(solution: Solution, what: str | Moment | None = None, *, ax: "Axes |
 
     Parameters
     ----------
+    solution
+        What `Problem.solve` returned.
     what
         The name of a constraint or a penalty, which may be left out if there is only one; or any moment. A moment,
         a `Convex` and a `Penalty` have no bound to draw.
+    ax
+        The Matplotlib Axes to draw on. The default is a new figure.
     """
     require_solution(solution, "moments")
     family, ax = _family(solution, what), axes_or_new(ax)
@@ -71,7 +76,7 @@ def moments(solution: Solution, what: str | Moment | None = None, *, ax: "Axes |
     return ax
 
 
-def _family(solution: Solution, what: Any) -> _Family:
+def _family(solution: Solution, what: object) -> _Family:
     def measured(moment: Moment, title: str) -> _Family:
         moment = record_of(solution).declaration.bind(moment, "What plot.moments() draws")
         values = np.reshape(np.asarray(solution.evaluate(moment)), shape_of(moment.indexes))
@@ -92,7 +97,7 @@ def _family(solution: Solution, what: Any) -> _Family:
     if not isinstance(written, Constraint):
         return side
     is_absolute = isinstance(written.left, Absolute)
-    left = measured(written.left.moment if is_absolute else written.left, name)
+    left = measured(written.bounded, name)
     values = np.broadcast_to(arrange(left.values, left.indexes, side.indexes), side.values.shape)
     with np.errstate(invalid="ignore"):
         bound = values + side.values if written.relation == ">=" else values - side.values
@@ -119,7 +124,7 @@ def _draw_lines(ax: "Axes", family: _Family, along: int) -> None:
 
     names = ", ".join(other.name for other in others)
     labels = [f"{text(names)} = {text(label, 24)}" for label in labels_of(others)] if others else ["plan"]
-    colours: Any = _COLOURS if others else (BLUE,)
+    colours: Sequence[str] | Array = _COLOURS if others else (BLUE,)
     if len(labels) > len(_COLOURS):  # shades in their order, of which the legend names five
         colours = colormaps["viridis"](np.linspace(0, 0.9, len(labels)))
         named = np.linspace(0, len(labels) - 1, 5).round()

@@ -31,7 +31,14 @@ _MOST_MARKED, _MOST_NAMED = 60, 10
 def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
     """The gap, the dual's residual and the working epsilon before each iteration, and the gap at the end.
 
-    It also takes the `.solution` of a `NotConvergedError`. Under a `kl_budget` it shows the last solve of the search.
+    Under a `kl_budget` it shows the last solve of the search.
+
+    Parameters
+    ----------
+    solution
+        What `Problem.solve` returned, or the `.solution` of a `NotConvergedError`.
+    ax
+        The Matplotlib Axes to draw on. The default is a new figure.
     """
     require_solution(solution, "convergence")
     stats = solution.stats
@@ -65,8 +72,12 @@ def sweep(
 
     Parameters
     ----------
+    table
+        What `mcot_cvx.sweep` returned.
     columns
         The name of a family, such as "load", stands for all its members.
+    ax
+        The Matplotlib Axes to draw on. The default is a new figure.
     """
     if not isinstance(table, pd.DataFrame) or "status" not in table or table.empty:
         raise ModelError("plot.sweep() takes the table that mcot_cvx.sweep() returns.")

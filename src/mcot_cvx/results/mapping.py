@@ -1,9 +1,7 @@
 """From a method's answer to a Solution in the user's names, or to the error that stands in for one."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.space import part
 from mcot_cvx.options import Options
 from mcot_cvx.results.plan import Plan
@@ -24,7 +23,7 @@ class Call:
     """One call of `Problem.solve`: what a Solution records besides the answer."""
 
     declaration: Declaration
-    parameters: Mapping[str, Any]
+    parameters: Values
     method: str
     epsilon: float | None
     options: Options

@@ -6,6 +6,7 @@ from typing import Any
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.results.plan import Plan
 
 
@@ -53,7 +54,7 @@ class Figures:
 @dataclass(frozen=True, eq=False)
 class Record:
     declaration: Declaration
-    parameters: Mapping[str, Any]
+    parameters: Values
     multipliers: Mapping[str, Array]  # by name, shaped (sides, *indexes)
     plan: Plan
     dual_stderrs: Mapping[str, Array] = field(default_factory=dict)  # by name, flat

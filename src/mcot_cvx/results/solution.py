@@ -1,19 +1,22 @@
 """The result of a solve, the same for every method."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
+from mcot_cvx.model.filling import filled_moment
 from mcot_cvx.model.labels import labelled, shape_of
 from mcot_cvx.model.moment_values import constant_term
 from mcot_cvx.model.moments import Moment
-from mcot_cvx.model.populations import Source, table_of
+from mcot_cvx.model.populations import Columns, Source, table_of
 from mcot_cvx.model.table import Table, read_new_rows
 from mcot_cvx.results.display import solution_text
 from mcot_cvx.results.html import solution_html
@@ -75,15 +78,22 @@ class Solution(Figures):
     @property
     def parameters(self) -> dict[str, Any]:
         """The values that the Parameters had in this solve."""
-        return dict(self._record.parameters)
+        return deepcopy(dict(self._record.parameters))
 
     def evaluate(self, moment: Moment) -> Any:
-        """Any moment under the plan, constrained or not: a float, or a labelled Series."""
+        """The value of a moment under the plan: a float, or a labelled Series.
+
+        Parameters
+        ----------
+        moment
+            Any moment of this problem's tables, constrained or not. Parameters have the values of this solve.
+        """
         moment = self._record.declaration.bind(moment, "The argument of evaluate()")
+        moment = filled_moment(moment, self._record.parameters)
         linear = self._record.plan.linear_part(moment).reshape(shape_of(moment.indexes))
         return labelled(linear + constant_term(moment, self._record.parameters), moment.indexes)
 
-    def plan(self) -> Any:
+    def plan(self) -> sparse.csr_array:
         """The joint distribution, as a SciPy sparse array of rows × choices with total mass 1."""
         return self._record.plan.joint()
 
@@ -98,11 +108,20 @@ class Solution(Figures):
         """
         return self._record.plan.frame()
 
-    def sample(self, rng: np.random.Generator | int | None = None, rows: Any = None) -> pd.DataFrame:
+    def sample(
+        self, rng: np.random.Generator | int | None = None, rows: Columns | Source | None = None
+    ) -> pd.DataFrame:
         """One independent draw for each row of the source: the chosen choice's columns, under the row's label.
 
-        The constraints hold on average over draws, not in each one. Given `rows`, which have the source's
-        columns, it draws for those instead. With a Chain, a draw is a path, with one line per step.
+        The constraints hold on average over draws, not in each one. With a Chain or a Process, a draw is a path,
+        with one line per step.
+
+        Parameters
+        ----------
+        rng
+            A NumPy Generator or a seed.
+        rows
+            Rows with the source's columns, to draw for in place of the source's own.
         """
         try:
             generator = np.random.default_rng(rng)
@@ -112,13 +131,22 @@ class Solution(Figures):
             return self._record.plan.sample(generator)
         return self._responsive_plan.sample(generator, self._read_rows(rows))
 
-    def policy(self, new_rows: Any = None) -> Any:
+    def policy(self, new_rows: Columns | Source | None = None) -> Any:
         """The optimal kernel for agents that were not in the source, at this solution's multipliers.
 
-        `new_rows` has the source's columns. Returns a SciPy sparse array, new rows × choices, whose rows sum
-        to 1. Without `new_rows` it is `kernel()`. With a Chain it is a `ChainPolicy`, whose item `i` lists
-        row `i`'s transition matrices. At `epsilon=0`, or under a slack `kl_budget`, multipliers do not say how
-        ties are shared, so the policy is that of one more solve at a tiny epsilon.
+        At `epsilon=0`, or under a slack `kl_budget`, multipliers do not say how ties are shared, so the policy is
+        that of one more solve at a tiny epsilon.
+
+        Parameters
+        ----------
+        new_rows
+            Rows with the source's columns. Without them the result is `kernel()`.
+
+        Returns
+        -------
+        scipy.sparse.csr_array or a policy
+            New rows × choices, with rows that sum to 1. With a Chain, item `i` lists row `i`'s transition matrices.
+            With a Process it is an array of steps × states × actions.
         """
         return self.kernel() if new_rows is None else self._responsive_plan.policy(self._read_rows(new_rows))
 
@@ -129,11 +157,10 @@ class Solution(Figures):
             return plan
         return plan_at(epsilon)
 
-    def _read_rows(self, rows: Any) -> Table:
+    def _read_rows(self, rows: Columns | Source) -> Table:
         if isinstance(rows, Source):
-            rows = table_of(rows)
-            rows.require_rows("a policy or a draw", "Pass rows that you draw yourself.")
-        table = read_new_rows(self._record.declaration.source, rows)
+            table_of(rows).require_rows("a policy or a draw", "Pass rows that you draw yourself.")
+        table = read_new_rows(self._record.declaration.source, table_of(rows) if isinstance(rows, Source) else rows)
         self._record.declaration.require_known_groups(table)
         return table
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal, NoReturn
+from typing import Literal, NoReturn
 from uuid import uuid4
 
 import numpy as np
@@ -11,10 +11,10 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, listing
-from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.model.populations import Choice, Columns, Source
 from mcot_cvx.model.table import Table, read_table
 
-Draw = Callable[[np.random.Generator, int], Any]
+Draw = Callable[[np.random.Generator, int], Columns]
 
 _SPECIMEN_ROWS = 4096
 
@@ -67,7 +67,7 @@ class Sampler(Table):
     def __len__(self) -> int:
         self.require_rows()
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         if name in ("columns", "labels", "weights", "positions", "_converted"):
             self.require_rows()
         raise AttributeError(name)
@@ -91,10 +91,9 @@ class Sampler(Table):
     def draw(self, rng: np.random.Generator, count: int) -> Table:
         """Fresh rows of weight 1, which keep the promises that expressions took from the specimen."""
         rows = self._read(rng, count)
-        for name, known in list(self._specimen._converted.items()):
-            given = rows.values(name)
-            if (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
-                raise ModelError(f"Column {name!r} of the {self.title} changed its kind of value between draws.")
+        if (name := self._specimen.differing_column(rows)) is not None:
+            raise ModelError(f"Column {name!r} of the {self.title} changed its kind of value between draws.")
+        for name in self._specimen.columns_in_use:
             if self.is_finite(name) and not rows.is_finite(name):
                 raise ModelError(f"The {self.title} drew a missing or infinite value in column {name!r}.")
         return rows

@@ -1,0 +1,69 @@
+"""Putting the values of Parameters into the expressions that hold them, which lowering then reads as data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import as_numbers, positions_of
+from mcot_cvx.model.expressions import Constant, Expr, Index, Matrix, Placeholder, join_indexes
+from mcot_cvx.model.labels import align, shape_of
+from mcot_cvx.model.moments import Mean, Moment
+from mcot_cvx.model.parameters import Parameter, Values, parameters_of, quantity_value
+from mcot_cvx.model.table import Table
+from mcot_cvx.model.tree import rewritten, walk
+
+
+def parameters_inside(*expressions: Expr) -> list[Parameter]:
+    nodes = walk(*expressions, is_leaf=lambda node: not node.has_parameter)
+    return parameters_of(*(node.quantity for node in nodes if isinstance(node, Placeholder)))
+
+
+def filled(expression: Expr, values: Values, default: float | None = None) -> Expr:
+    """See `quantity_value` for the arguments."""
+
+    def fill(node: Expr) -> Expr:
+        if not isinstance(node, Placeholder):
+            return node
+        value, what = quantity_value(node.quantity, values, default), f"`{node}`"
+        if node.source is not None and node.choice is not None:
+            if not np.ndim(value):
+                value = np.full((len(node.source), len(node.choice), *shape_of(node.indexes)), value)
+            return read_matrix(value, node.source, node.choice, node.indexes[: np.ndim(value) - 2], what)
+        if np.size(value) > 1 and not node.indexes:
+            raise ModelError(
+                f"{what} has shape {np.shape(value)}, but stands beside nothing that ranges over an index. Write "
+                f"mcot_cvx.array({node}, index) or mcot_cvx.matrix({node}, x, y)."
+            )
+        return Constant(align(value, node.indexes, what), node.indexes)
+
+    return rewritten(expression, fill) if expression.has_parameter else expression
+
+
+def filled_moment(moment: Moment, values: Values) -> Moment:
+    """The moment with values in its features. Parameters in its constant term stay."""
+
+    def fill(node: Moment) -> Moment:
+        if isinstance(node, Mean) and node.expression.has_parameter:
+            return Mean(filled(node.expression, values), node.by, node.is_total)
+        return node
+
+    return rewritten(moment, fill)
+
+
+def read_matrix(
+    values: object, source: Table, choice: Table, indexes: Sequence[Index], what: str = "The matrix"
+) -> Expr:
+    if isinstance(values, pd.DataFrame):
+        values = values.iloc[
+            positions_of(source.labels, values.index, what, "the Source's rows"),
+            positions_of(choice.labels, values.columns, what, "the Choice's rows"),
+        ]
+    numbers, shape = as_numbers(values, what), (len(source), len(choice), *shape_of(indexes))
+    if numbers.shape != shape:
+        raise ModelError(f"{what} has shape {numbers.shape}, but rows × choices is {shape}.")
+    for over in choice.axes:  # like a Chain's columns, it has a value at every step
+        if len(join_indexes([indexes, [over]])) > len(indexes):
+            numbers, indexes = np.broadcast_to(numbers[..., None], (*shape, len(over))), (*indexes, over)
+    return Matrix(numbers, source, choice, indexes)
