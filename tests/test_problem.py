@@ -203,7 +203,7 @@ def test_what_is_far_too_large_is_refused_before_it_is_lowered(monkeypatch):
     wide = {"c": mc.E(np.cos(mc.Index("k", range(1000)) * x.v * y.v)) <= 0}
     with pytest.raises(mc.TooLargeError, match=r"numbers, [\d,]+ GB.*max_cells"):
         problem.replace(constraints=wide).solve()
-    monkeypatch.delattr("mcot_cvx.lowering.program.lower")
-    for call in (lambda: problem.solve("conic"), problem.replace(epsilon=0).solve, problem.to_cvxpy):
+    monkeypatch.delattr("mcot_cvx.problem.lower")
+    for call in (lambda: problem.solve("conic"), lambda: problem.replace(epsilon=0).solve("conic"), problem.to_cvxpy):
         with pytest.raises(mc.TooLargeError, match=r"1,000,000,000 cells.*GB.*memory_limit"):
             call()

@@ -7,6 +7,7 @@ from mcot_cvx.conic.transport import require_room
 from mcot_cvx.dual.budget import solve_budget
 from mcot_cvx.dual.solve import solve_dual, solve_gradient
 from mcot_cvx.errors import InfeasibleError, ModelError
+from mcot_cvx.exact.solve import solve_exact
 from mcot_cvx.feasibility.explain import explain
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.program import Limits
@@ -57,6 +58,8 @@ class Method:
             return solve_conic(limits, options, epsilon=self.epsilon, kl_budget=self.kl_budget, solver=self.solver)
         if self.epsilon is None:
             return solve_budget(limits, self.kl_budget or 0.0, options, start)
+        if self.epsilon == 0:
+            return solve_exact(limits, options, start, solve_dual)
         if self.name == "gradient":
             return solve_gradient(limits, self.epsilon, options, start)
         return solve_dual(limits, self.epsilon, options, start, state)
@@ -79,7 +82,7 @@ def choose_method(
     for option, value in sampling.items():
         if value is not None and name != "sampled":
             raise ModelError(f"{option}= needs method='sampled'; method={name!r} draws nothing at random.")
-    if name == "dual" and epsilon == 0:
+    if name == "dual" and epsilon == 0 and solver is not None:
         name = "conic"
     if name in ("gradient", "sampled"):
         if not epsilon:
@@ -92,5 +95,6 @@ def choose_method(
         raise ModelError(f"solver={solver!r} picks CVXPY's solver, so it needs method='conic', not {name!r}.")
     if name == "conic":
         require_room(declaration)
-    tol = _DEFAULT_TOL[name] if declaration.choice.has_rows else _DEFAULT_TOL_DRAWING_CHOICES
+    tol = _DEFAULT_TOL["conic" if epsilon == 0 else name]
+    tol = tol if declaration.choice.has_rows else _DEFAULT_TOL_DRAWING_CHOICES
     return Method(name, epsilon, kl_budget, solver, tol)

@@ -198,7 +198,8 @@ class Problem(Frozen):
         ----------
         method
             "dual" is the fast semi-Sinkhorn solver, "conic" the CVXPY primal, "gradient" the paper's Algorithm 1
-            and "sampled" Monte Carlo. At `epsilon=0` the first two both solve the linear programme.
+            and "sampled" Monte Carlo. At `epsilon=0` "dual" finishes on a small core of cells, and
+            "conic" is the linear programme over all of them.
         tol
             The most that `Solution.gap` and `Solution.violation` may be: by default 1e-8 for "dual", 1e-7 for
             "gradient", 1e-6 for "conic" and the linear programme, and 0.02 for "sampled" (0.05 with
@@ -227,17 +228,17 @@ class Problem(Frozen):
         NotConvergedError
             The method stopped short of `tol`.
         """
-        declaration, memory, sampling = self._declaration, self._memory, {"seed": seed, "batch_size": batch_size}
+        values, memory = self._declaration.parameter_values(parameters), self._memory
+        declaration, sampling = self._declaration.with_values(values), {"seed": seed, "batch_size": batch_size}
         chosen = choose_method(method, declaration, self.epsilon, self.kl_budget, solver, **sampling)
         options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit, None, seed, batch_size)
-        values = declaration.parameter_values(parameters)
         has_rows = declaration.source.has_rows and declaration.choice.has_rows
         with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
             lowered, limits = memory.lowered, None
             if has_rows:
                 limits = program_of(self, values=values).limits(values)
             seconds = 0.0 if memory.lowered is lowered else time.perf_counter() - options.started
-            declaration = declaration.with_values(values) if limits is None else limits.program.declaration
+            declaration = declaration if limits is None else limits.program.declaration
             (start, state), options = self._start(warm_start, chosen, limits), replace(options, report=report)
             call = Call(declaration, values, chosen.name, self.epsilon, options, seconds, start is not None)
             solution, answer = chosen.solve(call, limits, start, state)
@@ -260,8 +261,8 @@ class Problem(Frozen):
         """
 
         self._declaration.require_rows("to_cvxpy()")
-        require_room(self._declaration)
         values = self._declaration.parameter_values(parameters)
+        require_room(self._declaration.with_values(values))
         limits = program_of(self, values=values).limits(values)
         return resolve_name(_TO_CVXPY)(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
 

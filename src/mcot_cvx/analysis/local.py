@@ -15,7 +15,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.moments import E, Moment
 from mcot_cvx.options import Options
-from mcot_cvx.problem import Problem, declaration_of, program_of
+from mcot_cvx.problem import Problem, program_of
 from mcot_cvx.results.solution import Solution, record_of
 
 _TOL, _MOST_ITERATIONS = 1e-11, 200
@@ -83,7 +83,7 @@ def local_model(problem: Problem, solution: Solution, moment: Moment | None) -> 
 def _sharpened(problem: Problem, solution: Solution, limits: Limits) -> Answer:
     """The solution after a few more Newton steps, which tell the constraints that bind from those that nearly do."""
     answer = record_of(solution).plan.answer
-    method = choose_method("dual", declaration_of(problem), problem.epsilon, problem.kl_budget, None)
+    method = choose_method("dual", limits.program.declaration, problem.epsilon, problem.kl_budget, None)
     errors = [np.inf if solution.stats.method == "sampled" else max(answer.gap, answer.violation)]
     try:
         finer = method.run(limits, Options(_TOL, _MOST_ITERATIONS, None), answer.multipliers, None)

@@ -1,12 +1,12 @@
 """Checks of the catalogue's arguments, kept apart so that each entry reads as a model."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import TypeAlias
-from collections.abc import Mapping
-from numpy.typing import ArrayLike
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
 

@@ -1,16 +1,16 @@
 """The whole distribution of what is chosen: in bins, exactly, or within a kernel distance."""
 
-from numpy.typing import ArrayLike
-from mcot_cvx.classes._arguments import Bound, Numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 import mcot_cvx as mc
 from mcot_cvx.classes._arguments import (
+    Bound,
+    Numbers,
     matched,
     number,
     numbers,
@@ -80,7 +80,9 @@ def marginal(column: mc.Expr, shares: Numbers, *, within: Bound = 0) -> mc.Const
     return matched(mc.E(column == label), wanted.to_numpy(), within)
 
 
-def mmd(column: mc.Expr, sample: ArrayLike, radius: float, *, bandwidth: float, weights: ArrayLike | None = None) -> mc.Convex:
+def mmd(
+    column: mc.Expr, sample: ArrayLike, radius: float, *, bandwidth: float, weights: ArrayLike | None = None
+) -> mc.Convex:
     """The distribution of a column of the Choice is within `radius` of a sample, in maximum mean discrepancy.
 
     The kernel is `exp(-|a - b|² / (2 bandwidth²))`, and the column holds numbers or vectors. The features are a

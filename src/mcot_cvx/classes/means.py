@@ -1,15 +1,14 @@
 """Means: of the population, of its powers, and within groups."""
 
-from numpy.typing import ArrayLike
-from mcot_cvx.classes._arguments import Bound, Numbers
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
-from mcot_cvx.classes._arguments import matched, numbers, require_expression
+from mcot_cvx.classes._arguments import Bound, matched, numbers, require_expression
 
 _ROUNDING = 1e-6  # of a correlation that was computed in float32
 
@@ -58,7 +57,9 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: ArrayLike, cov
     return mc.E(sum(others, first)) == [target for _, target in terms.values()]
 
 
-def raw_moments(value: mc.Expr, targets: Sequence[float] | Mapping[float, float], *, within: Bound = 0) -> mc.Constraint:
+def raw_moments(
+    value: mc.Expr, targets: Sequence[float] | Mapping[float, float], *, within: Bound = 0
+) -> mc.Constraint:
     """`E(value ** k)` is `targets[k]`. A list stands for the orders 1, 2, ...; a mapping or a Series names them.
 
     Parameters
@@ -126,10 +127,10 @@ def martingale(before: mc.Expr, after: mc.Expr, *, by: mc.Expr | Hashable | None
 def _components(value: object) -> list[mc.Expr]:
     if isinstance(value, mc.Expr) and len(value.indexes) == 1:
         value = [value.sel(**{value.indexes[0].name: label}) for label in value.indexes[0].labels]
-    parts = list(value) if isinstance(value, list | tuple) and value else [value]
+    parts: list[object] = list(value) if isinstance(value, list | tuple) and value else [value]
     for part in parts:
         require_expression(part, "Each component in mean_and_covariance()", scalar=True)
-    return parts
+    return cast(list[mc.Expr], parts)
 
 
 def _require_covariance(size: int, centre: np.ndarray, spread: np.ndarray) -> None:

@@ -1,13 +1,9 @@
 """Limits on a family of moments, such as a load over time."""
 
-from numpy.typing import ArrayLike
-from mcot_cvx.classes._arguments import Bound, Numbers
-from typing import Any
-
 import numpy as np
 
 import mcot_cvx as mc
-from mcot_cvx.classes._arguments import matched, number, require_between, require_moment
+from mcot_cvx.classes._arguments import Bound, matched, number, require_between, require_moment
 
 
 def cap(moment: mc.Moment, limit: Bound) -> mc.Constraint:

@@ -1,14 +1,13 @@
 """Tails: probabilities, quantiles, conditional value at risk and stochastic dominance."""
 
-from numpy.typing import ArrayLike
-from mcot_cvx.classes._arguments import Bound, Numbers
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
 from mcot_cvx.classes._arguments import (
+    Bound,
     number,
     numbers,
     read_level,
@@ -123,7 +122,9 @@ def cvar_at_least(value: mc.Expr, level: float, bound: Bound, *, support: ArrayL
     return mc.E(np.maximum(value - t, 0)) / (1 - read_level(level)) + t >= bound
 
 
-def dominance(value: mc.Expr, benchmark: ArrayLike, *, weights: ArrayLike | None = None, order: int = 1) -> mc.Constraint:
+def dominance(
+    value: mc.Expr, benchmark: ArrayLike, *, weights: ArrayLike | None = None, order: int = 1
+) -> mc.Constraint:
     """`value` stochastically dominates a sample, `benchmark`. More is better: for a loss, negate both.
 
     Order 1 says `P(value < t) <= P(benchmark < t)`, and order 2 says the same of the mean shortfall below `t`.

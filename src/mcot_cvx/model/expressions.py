@@ -1,6 +1,5 @@
 """Expressions: functions of a source row, a choice and any indexes, as immutable trees."""
 
-from mcot_cvx.model.interop import opaque
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from hashlib import blake2b
@@ -12,6 +11,7 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, Data, as_values, is_complete, listing, locate, plain, precision_of
+from mcot_cvx.model.interop import opaque
 from mcot_cvx.model.labels import align
 from mcot_cvx.model.printing import Symbol, Text, call_text, data_text, selection_text, ufunc_text
 from mcot_cvx.model.table import Table

@@ -1,11 +1,10 @@
 """Expressions and moments as readable mathematics."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mcot_cvx.model.data import Array, listing, plain
-from mcot_cvx.model.interop import opaque
 from mcot_cvx.model.labels import Axis
 from mcot_cvx.model.tree import Node, fold
 

@@ -7,6 +7,7 @@ would see the loop's last bound.
 import io
 import pickle
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from types import FunctionType, ModuleType
 from typing import TypeVar
@@ -51,7 +52,7 @@ class Recorded:
 
     def __init__(self, copy: Snapshot, points: Sequence[Array], values: Array) -> None:
         keys, first = np.unique(_keys(points), return_index=True)
-        probes = first[:: 1 + len(first) // _PROBES]
+        probes = first[:: 2 + len(first) // _PROBES]
         self.__name__, self._copy = copy.__name__, copy
         self._keys, self._values = keys, values[first]
         self._probes, self._expected = [part[probes] for part in points], values[probes]
@@ -61,15 +62,17 @@ class Recorded:
             places = self._places(points)
             if places is not None:
                 return self._values[places]
-        found = np.asarray(self._copy(*(part.copy() for part in self._probes)), dtype=float)
-        size = np.abs(self._expected[np.isfinite(self._expected)]).max(initial=0)
-        if not np.allclose(found, self._expected, rtol=_NOISE, atol=_NOISE**2 * size, equal_nan=True):
+        if not self.copy_agrees():
             raise ModelError(
                 f"The function {self.__name__} in apply() no longer gives the values that it gave when it was "
-                "declared. It must depend on each point alone: not on the other points, on chance, or on an "
-                "attribute of a module or a class that has changed since."
+                "declared. An attribute of a module or a class that it reads may have changed since."
             )
         return self._copy(*points)
+
+    def copy_agrees(self) -> bool:
+        found = np.asarray(self._copy(*(part.copy() for part in self._probes)), dtype=float)
+        size = np.abs(self._expected[np.isfinite(self._expected)]).max(initial=0)
+        return np.allclose(found, self._expected, rtol=_NOISE, atol=_NOISE**2 * size, equal_nan=True)
 
     def _places(self, points: Sequence[Array]) -> Array | None:
         keys = _keys(points)
@@ -78,14 +81,13 @@ class Recorded:
 
 
 def recorded(function: Callable[..., object], points: Sequence[Array]) -> Callable[..., object]:
-    """Call the function now. If that fails, perhaps only at points that are forbidden, a later call reports it."""
+    """Call the function now. One that fails, perhaps only at forbidden points, or is not pointwise has no record."""
     copy = Snapshot(function)
-    try:
-        with np.errstate(all="ignore"):
-            values = as_numbers(function(*(part.copy() for part in points)), "The result")
-    except Exception:
-        return copy
-    return Recorded(copy, points, values) if values.shape[:1] == (len(points[0]),) else copy
+    with suppress(Exception), np.errstate(all="ignore"):
+        record = Recorded(copy, points, as_numbers(function(*(part.copy() for part in points)), "The result"))
+        if record.copy_agrees():
+            return record
+    return copy
 
 
 def _keys(points: Sequence[Array]) -> Array:

@@ -1,7 +1,7 @@
 """What the pictures share. Matplotlib is imported on use."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -50,7 +50,7 @@ def name_ticks(axis: "Axis", labels: Sequence[object] | pd.Index) -> None:
     places = range(0, len(labels), 1 if len(labels) <= _MOST_TICKS else -(-2 * len(labels) // _MOST_TICKS))
     names = [text(labels[place], 24) for place in places]
     is_crowded = axis is axis.axes.xaxis and len(names) * max(map(len, names)) > 36
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     axis.set_ticks(places, names, **slant)
 
 
