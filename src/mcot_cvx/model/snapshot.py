@@ -52,7 +52,7 @@ class Recorded:
 
     def __init__(self, copy: Snapshot, points: Sequence[Array], values: Array) -> None:
         keys, first = np.unique(_keys(points), return_index=True)
-        probes = first[:: 2 + len(first) // _PROBES]
+        probes = first[:: 1 + len(first) // _PROBES]
         self.__name__, self._copy = copy.__name__, copy
         self._keys, self._values = keys, values[first]
         self._probes, self._expected = [part[probes] for part in points], values[probes]
@@ -70,7 +70,9 @@ class Recorded:
         return self._copy(*points)
 
     def copy_agrees(self) -> bool:
-        found = np.asarray(self._copy(*(part.copy() for part in self._probes)), dtype=float)
+        """It is asked in two halves, which also shows up a function that is not pointwise."""
+        halves = [half for half in np.array_split(np.arange(len(self._expected)), 2) if len(half)]
+        found = np.concatenate([np.asarray(self._copy(*(part[h] for part in self._probes)), float) for h in halves])
         size = np.abs(self._expected[np.isfinite(self._expected)]).max(initial=0)
         return np.allclose(found, self._expected, rtol=_NOISE, atol=_NOISE**2 * size, equal_nan=True)
 
