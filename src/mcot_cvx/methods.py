@@ -59,7 +59,7 @@ class Method:
         if self.epsilon is None:
             return solve_budget(limits, self.kl_budget or 0.0, options, start)
         if self.epsilon == 0:
-            return solve_exact(limits, options, start, solve_dual)
+            return solve_exact(limits, options, start)
         if self.name == "gradient":
             return solve_gradient(limits, self.epsilon, options, start)
         return solve_dual(limits, self.epsilon, options, start, state)
