@@ -6,11 +6,11 @@ import functools
 import io
 import json
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from inspect import signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -35,12 +35,12 @@ _OUTPUTS = ("sessions.csv", "skipped.csv", "load.png")
 class Refusal(McotError):
     """An error with facts for `--json` to print beside its message."""
 
-    def __init__(self, message: str, facts: dict[str, Any]) -> None:
+    def __init__(self, message: str, facts: Mapping[str, object]) -> None:
         super().__init__(message)
         self.facts = facts
 
 
-def _override(flag: str, metavar: str, text: str) -> Any:
+def _override(flag: str, metavar: str, text: str) -> object:
     return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading the file")
 
 
@@ -53,7 +53,7 @@ def _reader(
         list[str] | None, _override("--unit", "ROLE=UNIT", "A unit, as in energy=Wh or need=min. Repeatable.")
     ] = None,
     date_order: Annotated[
-        str | None, _override("--date-order", "ORDER", "dmy, mdy or ymd, for dates such as 01/02/24.")
+        str | None, _override("--date-order", "ORDER", "dmy, mdy or ymd, for dates such as 01/02/24; or swapped.")
     ] = None,
     timezone: Annotated[
         str | None, _override("--timezone", "ZONE", "The site's time zone, such as Europe/Amsterdam.")
@@ -64,6 +64,7 @@ def _reader(
     default_power: Annotated[
         float | None, _override("--default-power", "KW", "For sessions with no power and no charge time.")
     ] = None,
+    site: Annotated[str | None, _override("--site", "NAME", "Read only this site from a file of several.")] = None,
     encoding: Annotated[str | None, _override("--encoding", "NAME", "Such as cp1250.")] = None,
     separator: Annotated[str | None, _override("--separator", "CHAR", "Between cells; or 'tab'.")] = None,
     decimal: Annotated[str | None, _override("--decimal", "MARK", "The decimal mark, '.' or ','.")] = None,
@@ -86,6 +87,7 @@ def _reader(
         timezone=timezone,
         file_timezone=file_timezone,
         default_power=default_power,
+        site=site,
         layout=Layout(
             encoding=encoding,
             separator=separator,
@@ -122,7 +124,8 @@ def reading_options(command: Callable[..., None]) -> Callable[..., None]:
         def count(file: SessionsFile, read: Reader) -> None:
             print(len(read(file).table))
     """
-    shared = signature(_reader, eval_str=True).parameters
+    reader: Callable[..., Reader] = _reader
+    shared = signature(reader, eval_str=True).parameters
     own = signature(command, eval_str=True)
     parameters = [
         parameter.replace(kind=parameter.KEYWORD_ONLY)
@@ -131,14 +134,14 @@ def reading_options(command: Callable[..., None]) -> Callable[..., None]:
     ]
 
     @functools.wraps(command)
-    def run(**arguments: Any) -> None:
+    def run(**arguments: object) -> None:
         try:
-            read = _reader(**{name: arguments.pop(name) for name in shared})
+            read = reader(**{name: arguments.pop(name) for name in shared})
             command(read=read, **arguments)
         except (McotError, OSError) as error:
             if arguments.get("as_json"):
                 facts = error.facts if isinstance(error, Refusal) else {}
-                typer.echo(json.dumps({"error": str(error)} | facts, indent=2))
+                typer.echo(json.dumps({"error": str(error), **facts}, indent=2))
             raise
 
     run.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
@@ -173,7 +176,7 @@ def inspect(
         _print(sessions, written)
 
 
-def _facts(sessions: Sessions) -> dict[str, Any]:
+def _facts(sessions: Sessions) -> dict[str, object]:
     table = sessions.table
     return {
         "sessions": len(table),

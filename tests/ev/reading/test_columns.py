@@ -77,8 +77,9 @@ def test_lookalike_columns_are_passed_over(read):
     names = ["ID", "Start", "End", "Energy", "Power", "Charge time"]
     sessions = read(as_csv(decoys | dict(zip(names, FIELDS.values(), strict=True))))
     assert_sample(sessions)
-    assert set(sessions.columns.values()) == set(names)
-    assert not any(note.warning for note in sessions.report)
+    assert set(sessions.columns.values()) == {*names, "Charge Point ID", "cdr_location.id"}
+    assert (sessions.columns["charger"], sessions.columns["site"]) == ("Charge Point ID", "cdr_location.id")
+    assert [note.topic for note in sessions.report if note.warning] == ["site"]
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,9 @@ def test_two_stray_quotes_swallow_no_row(read):
         ("cp1250", "Początek;Data zakończenia;Zużycie", "Łódź"),
         ("iso8859-2", "Początek;Data zakończenia;Zużycie", "Śląsk"),
         ("cp1251", "Start;End;kWh", "Москва"),
+        ("cp1253", "Start;End;kWh", "Σταθμός Αθήνας"),
+        ("cp932", "開始時刻;終了時刻;電力量 kWh", "東京"),
+        ("gbk", "开始时间;结束时间;电量 kWh", "上海"),
     ],
 )
 def test_encodings(read, encoding, header, name):

@@ -6,12 +6,14 @@ from datetime import datetime
 import numpy as np
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import show
-from mcot_cvx.ev.reading.date_order import settle_order
+from mcot_cvx.ev.reading.cells import Coded, show
+from mcot_cvx.ev.reading.date_order import find_order, unswap
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.names import read_name
+from mcot_cvx.ev.reading.numbers import plain_number
 from mcot_cvx.ev.reading.options import spell
-from mcot_cvx.ev.reading.stamps import DAY, Stamp, midnight, parse_stamp, plain_number
+from mcot_cvx.ev.reading.stamps import DAY, Stamps, read_stamps
+from mcot_cvx.ev.reading.zones import abbreviations, site_zone
 
 MOMENTS = ("arrival", "departure", "charge_start", "charge_end")
 
@@ -21,129 +23,130 @@ class Readings:
     # Seconds from 1970 on the clock that was read, in whichever zone that is.
     seconds: np.ndarray
     # The zone that each cell names for itself.
-    zones: list[str | None]
+    zones: Coded[str | None]
     # Where there was only a time of day, so that the date is a guess.
     undated: np.ndarray
 
 
-def read_clocks(job: Job) -> dict[str, Readings]:
-    """The readings of each moment that the file gives."""
+def read_clocks(job: Job, *, need_times: bool = True) -> dict[str, Readings]:
+    """The readings of each moment that the file gives. Unless it must have times, a date stands for its midnight."""
     if "departure_time" in job.roles and "departure" not in job.roles:
         job.roles["departure"] = job.roles.pop("departure_time")
-    stamps = {role: [parse_stamp(cell) for cell in job.cells(role)] for role in MOMENTS if role in job.roles}
+    stamps = {role: _stamps(job, role) for role in MOMENTS if role in job.roles}
     _skip_totals(job, stamps["arrival"])
-    order = settle_order(job, stamps)
+    order = find_order(job, stamps)
+    days = unswap(job, {role: column.days(order) for role, column in stamps.items()})
     readings: dict[str, Readings] = {}
     for role, column in stamps.items():
-        if not any(stamp and stamp.date for stamp in column) and role != "arrival":
-            column = _times_of_day(job, role)
+        if not any(form.date for form in column.forms.distinct) and role != "arrival":
+            column = times_of_day(job, role)
         elif f"{role}_time" not in job.roles and _only_dates(job, role, column):
-            if role == "departure" and not job.roles.keys().isdisjoint({"connected", "need"}):
+            if not need_times:
+                column.clock = np.nan_to_num(column.clock)
+            elif role == "departure" and not job.roles.keys().isdisjoint({"connected", "need"}):
                 job.note("stay", f"{show(job.name(role))} has no times of day, so it is not used")
                 del job.roles[role]
                 continue
-            raise ModelError(
-                f"Column {show(job.name(role))} has dates but no times of day. Name the column of times with "
-                f"{spell('columns', key=f'{role}_time' if role in MOMENTS[:2] else role)}."
-            )
-        readings[role] = _combine(job, role, column, order, readings.get("arrival"))
+            else:
+                raise ModelError(
+                    f"Column {show(job.name(role))} has dates but no times of day. Name the column of times with "
+                    f"{job.option(f'{role}_time' if role in MOMENTS[:2] else role)}."
+                )
+        readings[role] = _combine(job, role, column, days[role], readings.get("arrival"))
     arrival = readings["arrival"].seconds
-    job.skip(np.isnan(arrival), "arrival is missing")
-    if np.isfinite(arrival).sum() > 2 and not np.nansum(arrival % DAY):
+    job.skip(np.isnan(arrival), f"{job.label('arrival')} is missing")
+    if need_times and np.isfinite(arrival).sum() > 2 and not np.nansum(arrival % DAY):
         job.note("dates", "every arrival is at midnight", spell("columns", key="arrival_time"), warning=True)
-    _flag_half_converted(job, stamps["arrival"])
     return readings
 
 
-def _flag_half_converted(job: Job, stamps: list[Stamp | None]) -> None:
-    """A spreadsheet set to the other order swaps day and month where it can, and leaves the rest as text."""
-    typed = [cell if isinstance(cell, datetime) else None for cell in job.cells("arrival")]
-    texts = [stamp.date for stamp in stamps if stamp and stamp.date and stamp.mark]
-    if texts and all(max(date[:2]) > 12 for date in texts) and all(cell.day <= 12 for cell in typed if cell):
-        message = "only dates up to the 12th are stored as dates, so a spreadsheet may have swapped day and month"
-        job.note("dates", message, where=np.array([cell is not None for cell in typed]), warning=True)
-
-
-def _only_dates(job: Job, role: str, stamps: list[Stamp | None]) -> bool:
-    # A spreadsheet stores a date as its midnight, whereas text that says "00:00" means it.
-    dated = [(stamp, cell) for stamp, cell in zip(stamps, job.cells(role), strict=True) if stamp]
-    return bool(dated) and all(
-        stamp.clock is None or (stamp.clock == 0 and len(dated) > 1 and (stamp.counted or isinstance(cell, datetime)))
-        for stamp, cell in dated
+def _stamps(job: Job, role: str) -> Stamps:
+    """Parse a column, and skip the rows with a word that is not understood."""
+    cells = job.cells(role)
+    stamps = read_stamps(cells)
+    # The zone that the user names tells what an abbreviation with several meanings, such as IST, stands for.
+    given = site_zone(str(job.options.file_timezone or job.options.timezone))
+    own = abbreviations(given) if given else {}
+    forms = stamps.forms = stamps.forms.apply(
+        lambda form: form._replace(zone=form.unknown, unknown=None) if form.unknown in own and not form.zone else form
     )
+    job.skip(
+        forms.map(lambda form: form.unknown is not None, bool),
+        lambda i: f"{job.label(role)} has a word that is not understood: {show(forms[i].unknown)} in {show(cells[i])}",
+    )
+    return stamps
 
 
-def _combine(job: Job, role: str, stamps: list[Stamp | None], order: str, arrival: Readings | None) -> Readings:
-    days = np.array([midnight(s.date, order if s.mark else "ymd") if s and s.date else np.nan for s in stamps])
-    undated = np.array([bool(stamp and not stamp.date) for stamp in stamps]) & (arrival is not None)
+def _only_dates(job: Job, role: str, stamps: Stamps) -> bool:
+    dated = stamps.forms.map(lambda form: bool(form.date), bool)
+    if not dated.any() or (stamps.clock > 0).any():
+        return False
+    # A spreadsheet stores a date as its midnight, whereas text that says "00:00" means it.
+    stored = stamps.forms.map(lambda form: bool(form.counted), bool)
+    stored |= job.cells(role).map(lambda cell: isinstance(cell, datetime), bool)
+    return bool((np.isnan(stamps.clock) | (stored & (dated.sum() > 1))).all())
+
+
+def _combine(job: Job, role: str, stamps: Stamps, days: np.ndarray, arrival: Readings | None) -> Readings:
+    undated = stamps.forms.map(lambda form: not form.date, bool) & np.isfinite(stamps.clock) & (arrival is not None)
+    days = np.where(np.isinf(stamps.clock), np.nan, days)
     job.skip_unreadable(role, np.where(undated, 0, days), "a valid date and time")
-    for counted in sorted({stamp.counted for stamp in stamps if stamp and stamp.counted}):
-        job.note("dates", f"{show(job.name(role))} holds {counted}", spell("columns", key=role))
-    zones = [stamp.zone if stamp else None for stamp in stamps]
-    apart = f"{role}_time" in job.roles
-    if apart:
-        stamps = _times_of_day(job, f"{role}_time")
-        zones = [stamp.zone if stamp else None for stamp in stamps]
-    clocks = np.array([stamp.clock if stamp else None for stamp in stamps], dtype=float)
-    if apart:
-        job.skip_unreadable(f"{role}_time", clocks, "a time of day")
-        undated = ~job.filled(role) & np.isfinite(clocks) & (arrival is not None)
+    for counted in sorted({form.counted for form in stamps.forms.distinct if form.counted}):
+        job.note("dates", f"{show(job.name(role))} holds {counted}", job.option(role))
+    if f"{role}_time" in job.roles:
+        stamps = times_of_day(job, f"{role}_time")
+        job.skip_unreadable(f"{role}_time", stamps.clock, "a time of day")
+        undated = ~job.cells(role).filled() & np.isfinite(stamps.clock) & (arrival is not None)
     else:
-        bare = np.isfinite(days) & np.isnan(clocks)
-        job.note("dates", f"{role} has a date but no time, and is taken as midnight", where=bare, warning=True)
-        clocks[bare] = 0
-    seconds = days + clocks
+        bare = np.isfinite(days) & np.isnan(stamps.clock)
+        message = f"{job.label(role)} has a date but no time, and is taken as midnight"
+        job.note("dates", message, where=bare, warning=True)
+        stamps.clock[bare] = 0
+    clocks = np.where(np.isinf(stamps.clock), np.nan, stamps.clock)
+    seconds, zones = days + clocks, stamps.forms.apply(lambda form: form.zone)
     if arrival is not None and undated.any():
         start = arrival.seconds
         seconds = np.where(undated, start + (clocks - start) % DAY, seconds)
-        zones = [z or (arrival.zones[i] if undated[i] else None) for i, z in enumerate(zones)]
-        job.note(
-            "dates",
-            f"{role.replace('_', ' ')} is a time of day before the arrival's, and is put on a later day",
-            where=undated & (clocks < start % DAY),
-        )
+        codes = np.where(undated & ~zones.filled(), len(zones.distinct) + arrival.zones.codes, zones.codes)
+        zones = Coded(zones.distinct + arrival.zones.distinct, codes)
+        message = f"{job.label(role)} is a time of day before the {job.label('arrival')}'s, and is put on a later day"
+        job.note("dates", message, where=undated & (clocks < start % DAY))
     return Readings(seconds, zones, undated)
 
 
-def _times_of_day(job: Job, role: str) -> list[Stamp | None]:
+def times_of_day(job: Job, role: str) -> Stamps:
     """A column of times, which may be bare numbers: 0.354, 8.30, 830 or 83000."""
-    cells = job.cells(role)
-    numbers = [plain_number(cell) for cell in cells]
-    known = [number for number in numbers if number is not None]
-    if not known:
-        return [parse_stamp(cell) for cell in cells]
-    top = max(known)
-    written = [cell for cell, number in zip(cells, numbers, strict=True) if number is not None]
+    cells, stamps = job.cells(role), _stamps(job, role)
+    written = [cell for cell in cells.distinct if plain_number(cell) is not None]
+    if not written:
+        return stamps
+    numbers = cells.map(plain_number)
+    top = np.nanmax(numbers)
     if all(isinstance(cell, str) and cell[-3:-2] == "." and cell[-2] < "6" for cell in written):
-        form, clocks = "h.mm", [_digits(round(n * 100) * 100) for n in known]
+        form, clocks = "h.mm", _digits(np.round(numbers * 100) * 100)
     elif top <= 1:
-        form, clocks = "fractions of a day", [float(round(n * DAY)) for n in known]
+        form, clocks = "fractions of a day", np.round(numbers * DAY)
     elif top <= 24:
-        form, clocks = "decimal hours", [float(round(n * 3600)) for n in known]
+        form, clocks = "decimal hours", np.round(numbers * 3600)
     else:
-        form, clocks = (
-            "hhmm" if top <= 2400 else "hhmmss",
-            [_digits(n * (100 if top <= 2400 else 1)) for n in known],
-        )
+        form, clocks = ("hhmm", _digits(100 * numbers)) if top <= 2400 else ("hhmmss", _digits(numbers))
     job.note("dates", f"{show(job.name(role))} holds times of day as {form}", warning=form == "decimal hours")
-    clock_of = dict(zip(known, clocks, strict=True))
-    return [
-        parse_stamp(cell) if number is None else Stamp(None, clock) if 0 <= (clock := clock_of[number]) <= DAY else None
-        for cell, number in zip(cells, numbers, strict=True)
-    ]
+    clocks = np.where((clocks >= 0) & (clocks <= DAY), clocks, np.nan)
+    return Stamps(stamps.forms, np.where(np.isnan(numbers), stamps.clock, clocks))
 
 
-def _digits(hhmmss: float) -> float:
+def _digits(hhmmss: np.ndarray) -> np.ndarray:
     hours, minutes, seconds = hhmmss // 10000, hhmmss // 100 % 100, hhmmss % 100
-    return hours * 3600 + minutes * 60 + seconds if max(minutes, seconds) < 60 else np.nan
+    return np.where(np.maximum(minutes, seconds) < 60, hours * 3600 + minutes * 60 + seconds, np.nan)
 
 
-def _skip_totals(job: Job, arrivals: list[Stamp | None]) -> None:
+def _skip_totals(job: Job, arrivals: Stamps) -> None:
     def is_total(cell: object) -> bool:
         return isinstance(cell, str) and read_name(cell).has("total")
 
-    totals = np.array([not stamp and any(map(is_total, job.grid.records[i])) for i, stamp in enumerate(arrivals)])
+    totals = arrivals.forms.map(lambda form: not form.date, bool) & np.isnan(arrivals.clock)
+    totals[totals] = [any(map(is_total, record)) for record in job.grid.frame[totals].to_numpy(object)]
     # A closing row may also give the first and last time of the period.
-    if "session" in job.roles and is_total(last := job.cells("session")[-1]):
+    if "session" in job.roles and is_total(last := str(job.grid.frame[job.roles["session"]].iloc[-1])):
         totals[-1] |= not any(map(str.isdigit, last)) and not read_name(last).unknown
     job.skip(totals, "a row of totals")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import fold, show
+from mcot_cvx.ev.reading.cells import fold, listed, show
 from mcot_cvx.ev.reading.content import describe
 from mcot_cvx.ev.reading.grid import Grid
 from mcot_cvx.ev.reading.names import read_name
@@ -25,20 +25,21 @@ def prepare(grid: Grid, overrides: Overrides) -> Grid:
         # The name may be that of a column that is yet to be put together.
         with suppress(ModelError):
             if name is not None:
-                places[role] = _find(grid, role, name)
+                places[role] = find_column(grid, role, name)
     reserved = set(places.values())
     if overrides.get("zone", "") is not None:
-        grid = spell_offsets(grid, {place for role, place in places.items() if role.endswith("zone")}, reserved)
-    return join_parts(grid, reserved)
+        spell_offsets(grid, {place for role, place in places.items() if role.endswith("zone")}, reserved)
+    join_parts(grid, reserved)
+    return grid
 
 
 def assign_columns(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], dict[str, Note]]:
     """The position of each role's column, and a note for each choice."""
-    roles, notes = _choose(grid, overrides)
+    roles, notes = choose(grid, overrides)
     if missing := _missing(roles):
         role, what = missing[0]
         raise ModelError(
-            f"No column was recognised as {what}. The columns are {_listed(grid)}. Name it with "
+            f"No column was recognised as {what}. The columns are {listed(grid.names)}. Name it with "
             f"{spell('columns', key=role)}, or, if those are not the names, give {spell('header_row')} "
             f"or {spell('separator')}."
         )
@@ -48,22 +49,24 @@ def assign_columns(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], di
 def fitness(grid: Grid, overrides: Overrides) -> tuple[int, int]:
     """How much a table looks like sessions, to choose among sheets and lists. (0, n) if it would be read."""
     try:
-        roles, _ = _choose(prepare(grid, overrides), overrides)
+        roles, _ = choose(prepare(grid, overrides), overrides)
     except ModelError:
         return -len(ROLES), 0
     return -len(_missing(roles)), len(roles)
 
 
-def _choose(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], dict[str, Note]]:
+def choose(grid: Grid, overrides: Overrides) -> tuple[dict[str, int], dict[str, Note]]:
+    """As `assign_columns`, whether or not the roles make a session."""
     columns = [
         Column(place, title, read_name(title), describe(grid.sample(place))) for place, title in enumerate(grid.names)
     ]
-    chosen = {role: columns[_find(grid, role, name)] for role, name in overrides.items() if name is not None}
+    chosen = {role: columns[find_column(grid, role, name)] for role, name in overrides.items() if name is not None}
     notes = {}
     for role in RULES:
         if role in overrides:
             continue
-        taken = {column.place for column in chosen.values()}
+        # A charger may be named as its own site.
+        taken = {column.place for other, column in chosen.items() if other != "site"}
         free = [column for column in columns if column.place not in taken and column.content.distinct]
         scores = [suitability(role, column, chosen) for column in free]
         if not any(scores):
@@ -89,7 +92,9 @@ def _note(role: str, rivals: list[Column], *, by_content: bool) -> Note:
         message += ", judged by its content alone"
     elif len(rivals) > 1:
         message += f", though {' and '.join(show(rival.title) for rival in rivals[1:4])} would fit as well"
-    return Note("columns", message, spell("columns", key=role), warning=by_content or len(rivals) > 1)
+    return Note(
+        "columns", message, spell("columns", key=role), warning=by_content or (len(rivals) > 1 and role != "charger")
+    )
 
 
 def _missing(roles: Mapping[str, int]) -> list[tuple[str, str]]:
@@ -103,7 +108,7 @@ def _missing(roles: Mapping[str, int]) -> list[tuple[str, str]]:
     return missing
 
 
-def _find(grid: Grid, role: str, wanted: str | int) -> int:
+def find_column(grid: Grid, role: str, wanted: str | int) -> int:
     """A column by its name, by its name give or take case and punctuation, or by its position from 1."""
     text = str(wanted)
     if isinstance(wanted, str):
@@ -118,8 +123,4 @@ def _find(grid: Grid, role: str, wanted: str | int) -> int:
                 )
     if text.isdecimal() and 1 <= int(text) <= len(grid.names):
         return int(text) - 1
-    raise ModelError(f"There is no column {show(text)} for {spell('columns', key=role)}, only {_listed(grid)}.")
-
-
-def _listed(grid: Grid) -> str:
-    return ", ".join(map(show, grid.names[:40])) + ", ..." * (len(grid.names) > 40)
+    raise ModelError(f"There is no column {show(text)} for {spell('columns', key=role)}, only {listed(grid.names)}.")

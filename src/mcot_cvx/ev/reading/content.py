@@ -3,11 +3,13 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from mcot_cvx.ev.reading.cells import Cell, fold
+import numpy as np
+
+from mcot_cvx.ev.reading.cells import Cell, Coded, fold
 from mcot_cvx.ev.reading.numbers import parse_number
 from mcot_cvx.ev.reading.options import TIME_UNITS
 from mcot_cvx.ev.reading.spans import parse_pair, parse_span
-from mcot_cvx.ev.reading.stamps import midnight, parse_stamp
+from mcot_cvx.ev.reading.stamps import parse_stamp, read_stamps
 from mcot_cvx.ev.reading.vocabulary import SPAN_WORDS, UNIT_WORDS
 from mcot_cvx.ev.reading.zones import find_zone
 
@@ -29,18 +31,14 @@ class Content:
 def describe(cells: list[Cell]) -> Content:
     counts = Counter(kind for cell in cells for kind in kinds_of(cell))
     kinds = frozenset(kind for kind, count in counts.items() if 3 * count >= len(cells))
-    stamps = [stamp for stamp in map(parse_stamp, cells) if stamp and stamp.date] if "date" in kinds else []
-    moments = sorted(
-        day + (stamp.clock or 0)
-        for stamp in stamps
-        if stamp.date and (day := midnight(stamp.date, "dmy" if stamp.mark else "ymd")) > 0
-    )
-    return Content(
-        kinds,
-        timed=any(stamp.clock for stamp in stamps),
-        distinct=len(set(map(str, cells))) / max(len(cells), 1),
-        middle=moments[len(moments) // 2] if moments else 0.0,
-    )
+    distinct = len(set(map(str, cells))) / max(len(cells), 1)
+    if "date" not in kinds:
+        return Content(kinds, False, distinct, 0.0)
+    stamps = read_stamps(Coded.of(cells))
+    moments = stamps.days("dmy") + np.nan_to_num(stamps.clock)
+    moments = np.sort(moments[np.isfinite(moments)])
+    timed = bool((stamps.clock[stamps.forms.map(lambda form: bool(form.date), bool)] > 0).any())
+    return Content(kinds, timed, distinct, moments[len(moments) // 2] if len(moments) else 0.0)
 
 
 def kinds_of(cell: Cell) -> set[str]:

@@ -1,28 +1,40 @@
 """Whether the day, the month or the year comes first."""
 
 import math
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import show
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.options import DATE_ORDERS, spell
-from mcot_cvx.ev.reading.stamps import DAY, Stamp, midnight
+from mcot_cvx.ev.reading.stamps import DAY, Stamps, midnight
 
 Numbers = tuple[int, int, int]
 
+# Swapping day and month moves consecutive days a month apart. Neighbouring rows or dates are seldom this many apart.
+_LEAP_DAYS = 20
+# A file in the order of its departures steps back by a day or two.
+_STEP_BACK_DAYS = 2
+# One reading beats the other if the other has this many oddities, and this many times as many.
+_CLEARLY = 3
 
-def settle_order(job: Job, stamps: dict[str, list[Stamp | None]]) -> str:
+
+def find_order(job: Job, stamps: dict[str, Stamps]) -> str:
     """One order for all the dates of the file that do not start with a full year or name their month."""
-    if job.options.date_order is not None:
+    if job.options.date_order in DATE_ORDERS:
         return job.options.date_order
     # Each such date, with where it first occurs.
     dates: dict[Numbers, tuple[str, int]] = {}
     marks = set()
     for role, column in stamps.items():
-        for position, stamp in enumerate(column):
-            if stamp and stamp.mark and stamp.date:
-                dates.setdefault(stamp.date, (role, position))
-                marks.add(stamp.mark)
+        codes, firsts = np.unique(column.forms.codes, return_index=True)
+        for position, code in sorted(zip(firsts.tolist(), codes.tolist(), strict=True)):
+            if (form := column.forms.distinct[code]).mark and form.date:
+                dates.setdefault(form.date, (role, position))
+                marks.add(form.mark)
     valid = {order: [date for date in dates if midnight(date, order) > 0] for order in DATE_ORDERS}
     if not any(valid.values()):
         return "dmy"
@@ -69,14 +81,62 @@ def _year_first(valid: dict[str, list[Numbers]]) -> bool:
     return 3 * spreads["ymd"] < min(spreads["dmy"], spreads["mdy"])
 
 
-def _by_overnight_stays(stamps: dict[str, list[Stamp | None]]) -> str | None:
+def _by_overnight_stays(stamps: dict[str, Stamps]) -> str | None:
     """The order in which every stay ends within a week, if at least three would not in the other."""
-    pairs = [
-        (start.date, end.date)
-        for start, end in zip(stamps["arrival"], stamps.get("departure", []), strict=False)
-        if start and end and start.mark and end.mark and start.date and end.date and start.date != end.date
-    ]
+    if "departure" not in stamps:
+        return None
+    start, end = stamps["arrival"], stamps["departure"]
     for order in ("dmy", "mdy"):
-        if len(pairs) >= 3 and all(0 < midnight(b, order) - midnight(a, order) <= 7 * DAY for a, b in pairs):
+        nights = (end.days(order) - start.days(order)) / DAY
+        nights = nights[np.isfinite(nights) & (nights != 0)]
+        if len(nights) >= _CLEARLY and ((nights > 0) & (nights <= 7)).all():
             return order
     return None
+
+
+def unswap(job: Job, days: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Undo what a spreadsheet set to the other order does: it swaps day and month up to the 12th."""
+    swapped = {role: _swap(values) for role, values in days.items()}
+    moved = np.any([np.abs(swapped[role] - days[role]) > 0 for role in days], axis=0)
+    if job.options.date_order == "swapped":
+        job.note("dates", "day and month are swapped back up to the 12th, as asked", where=moved)
+        return swapped
+    (*written, written_back), (*mended, mended_back) = _oddities(days), _oddities(swapped)
+    looks = any(one >= _CLEARLY * max(other, 1) for one, other in zip(written, mended, strict=True))
+    if looks and written_back >= max(_CLEARLY * mended_back, 1) and job.options.date_order is None:
+        message = "day and month were swapped up to the 12th, as the order of the rows proves, and are swapped back"
+        job.note("dates", message, spell("date_order", "ymd"), where=moved, warning=True, guess=True)
+        return swapped
+    # In a workbook, the dates that the spreadsheet could not swap are left as text.
+    typed = job.cells("arrival").map(lambda cell: isinstance(cell, datetime), bool) & np.isfinite(days["arrival"])
+    texts = np.isfinite(days["arrival"]) & ~typed
+    if looks or (
+        typed.any() and texts.any() and not (moved & texts).any() and _day(days["arrival"][typed]).max() <= 12
+    ):
+        message = "day and month look swapped, and are read as written: a spreadsheet may have swapped day and month"
+        job.note("dates", message, spell("date_order", "swapped"), where=moved, warning=True)
+    return days
+
+
+def _day(seconds: np.ndarray) -> np.ndarray:
+    return pd.to_datetime(seconds, unit="s").day.to_numpy()
+
+
+def _swap(days: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(days)
+    swapped = [
+        midnight((date.year, date.month, date.day), "ydm" if date.day <= 12 else "ymd")
+        for date in pd.to_datetime(distinct, unit="s")
+    ]
+    return np.append(swapped, np.nan)[codes]
+
+
+def _oddities(days: dict[str, np.ndarray]) -> tuple[int, int, int, int]:
+    """How many leaps there are between rows, between dates and within stays, and how many rows are out of order."""
+    arrivals = days["arrival"][np.isfinite(days["arrival"])] / DAY
+    steps = np.diff(arrivals)
+    stays = (days.get("departure", days["arrival"]) - days["arrival"]) / DAY
+    rows, dates, ends = (
+        int((np.abs(gaps) > _LEAP_DAYS).sum()) for gaps in (steps, np.diff(np.unique(arrivals)), stays)
+    )
+    return rows, dates, ends, int(min((steps < -_STEP_BACK_DAYS).sum(), (steps > _STEP_BACK_DAYS).sum()))

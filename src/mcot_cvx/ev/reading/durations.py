@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import Cell, fold, show
+from mcot_cvx.ev.reading.cells import Cell, Coded, fold, show
 from mcot_cvx.ev.reading.decimals import to_values
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.names import read_name
-from mcot_cvx.ev.reading.numbers import parse_number
+from mcot_cvx.ev.reading.numbers import parse_number, plain_number
 from mcot_cvx.ev.reading.options import TIME_UNITS, spell
 from mcot_cvx.ev.reading.spans import parse_pair, parse_span
-from mcot_cvx.ev.reading.stamps import plain_number
 from mcot_cvx.ev.reading.vocabulary import SPAN_WORDS
 
 # Ranges of a file's median stay (hours) and median energy over stay (kW): the possible, then the usual.
 _LIKELY = (((1 / 12, 48), (0.2, 400)), ((0.25, 16), (0.6, 150)))
+
+
+# A duration that is usually less of the stay than this may be in a unit that is not known, such as .NET's ticks.
+_SMALLEST_SHARE = 0.02
 
 
 class Durations(NamedTuple):
@@ -32,24 +35,19 @@ def read_durations(job: Job, role: str, stay: np.ndarray, energy: np.ndarray) ->
         return Durations(job.unknown(), 0.0)
     cells = job.cells(role)
     name = read_name(job.name(role))
-    stated = job.options.units.get(role) or name.unit("h", "min", "s", "ms", "d")
+    stated = job.options.units.get(role) or name.unit("h", "min", "s", "ms", "us", "ns", "d")
     if re.search(r"(?i)(?<![a-z])h+[.,]mm(?![a-z.])", job.name(role)):
-        cells = [_as_pair(cell) for cell in cells]
+        cells = cells.apply(_as_pair)
     if re.search(r"(?i)(?<![a-z])d+[:_]h+[:_]m+(?![:_]s|[a-z])", job.name(role)):
-        cells = [f"{cell}:00" if isinstance(cell, str) and cell.count(":") == 2 else cell for cell in cells]
-    numerals = [parse_number(cell) for cell in cells]
-    large = {"min": None, "s": True, "ms": True}.get(stated or "h", False)
+        cells = cells.apply(lambda cell: f"{cell}:00" if isinstance(cell, str) and cell.count(":") == 2 else cell)
+    numerals = cells.apply(parse_number)
+    large = {"d": False, "h": False, "min": None}.get(stated or "h", True)
     values = to_values(job, role, numerals, large=large)
-    hours, bare, pairs = job.unknown(), job.unknown(), job.unknown()
-    for i, (cell, numeral) in enumerate(zip(cells, numerals, strict=True)):
-        if numeral and numeral.unit:
-            hours[i] = values[i] * TIME_UNITS.get(SPAN_WORDS.get(fold(numeral.unit), ""), np.nan)
-        elif numeral:
-            bare[i] = values[i] if np.isfinite(values[i]) else np.nan
-        elif (pair := parse_pair(cell)) is not None:
-            pairs[i] = pair
-        elif (span := parse_span(cell)) is not None:
-            hours[i] = span
+    sizes = numerals.map(lambda n: TIME_UNITS.get(SPAN_WORDS.get(fold(n.unit), "")) if n and n.unit else None)
+    bare = np.where(numerals.map(lambda n: n and not n.unit, bool) & np.isfinite(values), values, np.nan)
+    texts = Coded([None if n else cell for cell, n in zip(cells.distinct, numerals.distinct, strict=True)], cells.codes)
+    pairs = texts.map(parse_pair)
+    hours = np.where(numerals.filled(), values * sizes, texts.map(parse_span))
     if np.isfinite(bare).any():
         # Under "hh:mm:ss" a plain number has lost its format, and is most likely a fraction of a day.
         plain = stated if len(name.units & TIME_UNITS.keys()) == 1 else job.options.units.get(role)
@@ -86,11 +84,9 @@ def _unit(
         return stated
     usable = (values > 0) & (stay > 0)
     if usable.any():
-        unit, evidence, doubt = (
-            _fit_stay(values[usable] / stay[usable], choices),
-            "that fits the stays",
-            False,
-        )
+        ratios = values[usable] / stay[usable]
+        unit, evidence = _fit_stay(ratios, choices), "that fits the stays"
+        doubt = bool(np.median(ratios) * TIME_UNITS[unit] < _SMALLEST_SHARE)
     elif not (values > 0).any():
         return "h"
     else:

@@ -1,6 +1,5 @@
 """From clock readings to instants, and the zone in which the table shows them."""
 
-from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, timezone, tzinfo
 
@@ -8,15 +7,25 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import show
+from mcot_cvx.ev.reading.cells import Coded, show
 from mcot_cvx.ev.reading.clocks import Readings
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.options import spell
 from mcot_cvx.ev.reading.stamps import DAY
-from mcot_cvx.ev.reading.zones import ALL_YEAR, REGIONS, SUMMER, find_zone, fixed, mentioned_zone, site_zone
+from mcot_cvx.ev.reading.zones import (
+    ALL_YEAR,
+    REGIONS,
+    SUMMER,
+    abbreviations,
+    find_zone,
+    fixed,
+    mentioned_zone,
+    site_zone,
+)
 
-Zones = list[tzinfo | None]
+# A region must show this share of the arrivals as the file does. The rest are a charger's clock set late.
+_AGREEMENT = 0.99
 
 
 @dataclass
@@ -33,36 +42,38 @@ def to_timestamps(seconds: np.ndarray, zone: tzinfo | None = None) -> pd.Datetim
 
 
 class Timeline:
-    """The zone of every reading, and the zone of the table (None if nothing names one)."""
+    """The zone of every reading, and the zone of the table (None if nothing names one).
+
+    A row's zone is held as its place in a list of the file's zones, where 0 is none.
+    """
 
     def __init__(self, job: Job, readings: dict[str, Readings]) -> None:
         self._job = job
         self._readings = readings
+        self._known: list[tzinfo | None] = [None]
         labels = {role: self._labels(role) for role in readings}
-        words = {word for role in readings for word in {*labels[role], *readings[role].zones} if word}
-        # Where summer time is named, its winter twin means winter time; otherwise it means the region.
-        loose = {} if any(word.upper() in SUMMER for word in words) else ALL_YEAR
-        lookup = {word: loose.get(word.upper()) or find_zone(word) for word in words}
-        for word in sorted(word for word in words if word.upper() in loose):
-            job.note("zone", f"{word} is taken as {lookup[word]}, with its summer time", spell("timezone"), guess=True)
-        self._sites = {role: [lookup[word] if word else None for word in labels[role]] for role in readings}
-        self._zones: dict[str, Zones] = {}
+        columns = (*labels.values(), *(reading.zones for reading in readings.values()))
+        lookup = self._look_up({word for column in columns for word in column.distinct if word})
+        # The zones of the zone column, and those that the readings are in.
+        self._sites = {role: labels[role].map(lambda word: lookup.get(word or "", 0), int) for role in readings}
+        self._zones = {}
         for role, reading in readings.items():
-            written = self._written_in(role)
-            self._zones[role] = [
-                lookup[own] if own else written or site
-                for own, site in zip(reading.zones, self._sites[role], strict=True)
-            ]
+            own = reading.zones.map(lambda word: lookup.get(word or "", 0), int)
+            self._zones[role] = np.where(own, own, self._place(self._written_in(role)) or self._sites[role])
         self.zone = self._table_zone()
         self._follow_clock_changes()
         self._fill_gaps()
 
+    def locate(self, role: str) -> Instants:
+        """The instants of a moment, NaN in the hour that clocks skip."""
+        return self._localise(self._readings[role].seconds, self._zones[role])
+
     def instants(self, role: str) -> Instants:
-        seconds = self._readings[role].seconds
-        found = _localise(seconds, self._zones[role])
-        self._job.skip(
-            np.isfinite(seconds) & np.isnan(found.early),
-            lambda i: f"{role.replace('_', ' ')} is in the hour that clocks skip: {show(self._job.cells(role)[i])}",
+        """As `locate`, and skip the rows in that hour."""
+        job, found = self._job, self.locate(role)
+        job.skip(
+            np.isfinite(self._readings[role].seconds) & np.isnan(found.early),
+            lambda i: f"{job.label(role)} is in the hour that clocks skip: {show(job.cells(role)[i])}",
         )
         return found
 
@@ -72,17 +83,33 @@ class Timeline:
     def rename(self, role: str, other: str) -> None:
         self._readings[other], self._zones[other] = self._readings.pop(role), self._zones.pop(role)
 
-    def _labels(self, role: str) -> list[str | None]:
-        """The cells of the zone column that goes with a moment."""
+    def _place(self, zone: tzinfo | None) -> int:
+        if zone not in self._known:
+            self._known.append(zone)
+        return self._known.index(zone)
+
+    def _look_up(self, words: set[str]) -> dict[str, int]:
+        options = self._job.options
+        given = site_zone(str(options.file_timezone or options.timezone))
+        # In Shanghai, CST is not Chicago's.
+        own = {word: zone for word, zone in (abbreviations(given) if given else {}).items() if zone != find_zone(word)}
+        # Where summer time is named, its winter twin means winter time; otherwise it means the region.
+        loose = {} if any(word.upper() in SUMMER for word in words) else ALL_YEAR
+        for word in sorted(word for word in words - own.keys() if word.upper() in loose):
+            message = f"{word} is taken as {loose[word.upper()]}, with its summer time"
+            self._job.note("zone", message, spell("timezone"), guess=True)
+        return {
+            word: self._place(own.get(word) or loose.get(word.upper()) or find_zone(word)) for word in sorted(words)
+        }
+
+    def _labels(self, role: str) -> Coded[str | None]:
+        """The known zones in the column that goes with a moment."""
         job = self._job
-        column = "departure_zone" if role == "departure" and "departure_zone" in job.roles else "zone"
-        if column not in job.roles:
-            return [None] * job.size
-        labels = [None if cell is None else str(cell) for cell in job.cells(column)]
-        unknown = [bool(label and find_zone(label) is None) for label in labels]
-        bare = np.array([zone is None for zone in self._readings[role].zones])
-        job.skip(np.array(unknown) & bare, lambda i: f"time zone is not known: {show(labels[i])}")
-        return [None if bad else label for label, bad in zip(labels, unknown, strict=True)]
+        cells = job.cells("departure_zone" if role == "departure" and "departure_zone" in job.roles else "zone")
+        labels = cells.apply(lambda cell: str(cell) if find_zone(str(cell)) else None)
+        unknown = cells.filled() & ~labels.filled() & ~self._readings[role].zones.filled()
+        job.skip(unknown, lambda i: f"time zone is not known: {show(cells[i])}")
+        return labels
 
     def _written_in(self, role: str) -> tzinfo | None:
         """The zone of a column's readings, from the option or from the name of the column or the arrival."""
@@ -103,98 +130,85 @@ class Timeline:
         job, option = self._job, spell("timezone")
         if job.options.timezone is not None:
             return site_zone(str(job.options.timezone))
-        source = self._sites if any(self._sites["arrival"]) else self._zones
-        counts = Counter(zone for zones in source.values() for zone in zones if zone)
-        if not counts:
+        source = self._sites if self._sites["arrival"].any() else self._zones
+        counts = pd.Series(np.concatenate([places[job.wanted] for places in source.values()])).value_counts()
+        zones = [zone for place in counts.index if (zone := self._known[place])]
+        if not zones:
             job.note("zone", "the file names no time zone, so times are its clock readings", option, guess=True)
             return None
-        zone = counts.most_common(1)[0][0]
-        if len(counts) == 1:
-            zone = self._typed_zone() or zone
-            job.note("zone", f"times are shown in {zone}, the file's zone", option)
-        elif region := self._typed_zone() or self._region(source["arrival"], counts):
-            zone = region
-            job.note("zone", f"times are shown in {zone}, whose clock agrees with the file's offsets", option)
-        else:
-            zone = UTC
-            job.note("zone", "the file has several time zones, so times are shown in UTC", option, warning=True)
-        return zone
+        typed = find_zone(job.grid.zone) if job.grid.zone and "zone" not in job.roles else None
+        if len(zones) == 1:
+            job.note("zone", f"times are shown in {typed or zones[0]}, the file's zone", option)
+            return typed or zones[0]
+        if region := typed or self._region(source["arrival"], zones):
+            job.note("zone", f"times are shown in {region}, whose clock agrees with the file's offsets", option)
+            return region
+        job.note("zone", "the file has several time zones, so times are shown in UTC", option, warning=True)
+        return UTC
 
-    def _typed_zone(self) -> tzinfo | None:
-        """The region that a Parquet column of timestamps carries."""
-        first = next(filter(None, self._job.cells("arrival")), None)
-        name = str(getattr(first, "tzinfo", None))
-        return find_zone(name) if "/" in name and "zone" not in self._job.roles else None
-
-    def _region(self, zones: Zones, counts: Counter[tzinfo]) -> tzinfo | None:
+    def _region(self, places: np.ndarray, zones: list[tzinfo]) -> tzinfo | None:
         """A region whose clock shows each arrival as the file does."""
-        moments = _localise(self._readings["arrival"].seconds, self._zones["arrival"]).early
-        known = np.isfinite(moments) & np.array([zone is not None for zone in zones])
-        shown = np.full(len(zones), np.nan)
-        for zone in counts:
-            where = known & np.array([each == zone for each in zones])
+        moments = self.locate("arrival").early
+        known = np.isfinite(moments) & (places > 0) & self._job.wanted
+        moments, places = moments[known], places[known]
+        shown = moments.copy()
+        for zone in zones:
+            where = places == self._place(zone)
             shown[where] = _clock(moments[where], zone)
-        named = [zone for zone, _ in counts.most_common() if not isinstance(zone, timezone)]
-        offsets = set(np.round(shown[known] - moments[known]).tolist())
-        for region in (*named, *REGIONS):
-            if known.any() and np.mean(_clock(moments[known], region) == shown[known]) >= 0.99:
+        for region in (*(zone for zone in zones if not isinstance(zone, timezone)), *REGIONS):
+            if known.any() and np.mean(_clock(moments, region) == shown) >= _AGREEMENT:
                 return region
-        return fixed(offsets.pop()) if len(offsets) == 1 else None
+        offsets = np.unique(np.round(shown - moments))
+        return fixed(offsets[0]) if len(offsets) == 1 else None
 
     def _follow_clock_changes(self) -> None:
         """A row's one offset is that of its arrival. If offsets follow the site's seasons, so do its later times."""
         job, sites = self._job, self._sites["arrival"]
-        offsets = {site for site in sites if isinstance(site, timezone)}
+        offsets = [place for place in np.unique(sites) if isinstance(self._known[place], timezone)]
         if len(offsets) < 2 or self.zone is None or isinstance(self.zone, timezone):
             return
         clock = self._readings["arrival"].seconds
-        moments = _localise(clock, sites).early
-        agrees = np.isfinite(moments)
+        moments = self._localise(clock, sites).early
+        agrees = np.isfinite(moments) & np.isin(sites, offsets)
         agrees[agrees] = np.abs(_clock(moments[agrees], self.zone) - clock[agrees]) < 1
         for role, reading in self._readings.items():
             if role == "arrival" or (role == "departure" and "departure_zone" in job.roles) or self._written_in(role):
                 continue
-            for i in np.flatnonzero(agrees).tolist():
-                if sites[i] in offsets and not reading.zones[i]:
-                    self._zones[role][i] = self.zone
+            self._zones[role][agrees & ~reading.zones.filled()] = self._place(self.zone)
 
     def _fill_gaps(self) -> None:
         """Readings that name no zone are on the table's clock."""
         job = self._job
         if self.zone is None:
             return
-        for role, zones in self._zones.items():
-            bare = np.array([zone is None for zone in zones]) & np.isfinite(self._readings[role].seconds)
+        for role, places in self._zones.items():
+            bare = (places == 0) & np.isfinite(self._readings[role].seconds)
             if bare.any() and job.options.timezone is None:
                 if self.zone is UTC and read_name(job.name(role)).has("local"):
                     raise ModelError(
                         f"Column {show(job.name(role))} is in local time, but other times are in UTC. "
                         f"Give the local zone with {spell('timezone')}."
                     )
-                message = f"{role.replace('_', ' ')} names no zone, and is taken as {self.zone}"
+                message = f"{job.label(role)} names no zone, and is taken as {self.zone}"
                 job.note("zone", message, spell("file_timezone"), where=bare, warning=True)
-            self._zones[role] = [zone or self.zone for zone in zones]
+            places[places == 0] = self._place(self.zone)
+
+    def _localise(self, seconds: np.ndarray, places: np.ndarray) -> Instants:
+        found = Instants(seconds.copy(), seconds.copy())
+        for place, zone in enumerate(self._known[1:], start=1):
+            where = (places == place) & np.isfinite(seconds)
+            readings = to_timestamps(seconds[where])
+            first, second = (
+                to_seconds(readings.tz_localize(zone, ambiguous=np.full(len(readings), summer), nonexistent="NaT"))
+                for summer in (True, False)
+            )
+            found.early[where], found.late[where] = np.minimum(first, second), np.maximum(first, second)
+        return found
 
 
-def _localise(seconds: np.ndarray, zones: Zones) -> Instants:
-    found = Instants(seconds.copy(), seconds.copy())
-    groups: dict[tzinfo, list[int]] = {}
-    for position in np.flatnonzero(np.isfinite(seconds)).tolist():
-        if (zone := zones[position]) is not None:
-            groups.setdefault(zone, []).append(position)
-    for zone, positions in groups.items():
-        readings = to_timestamps(seconds[positions])
-        both = [
-            _seconds(readings.tz_localize(zone, ambiguous=np.full(len(readings), summer), nonexistent="NaT"))
-            for summer in (True, False)
-        ]
-        found.early[positions], found.late[positions] = np.minimum(*both), np.maximum(*both)
-    return found
-
-
-def _seconds(stamps: pd.DatetimeIndex) -> np.ndarray:
+def to_seconds(stamps: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray((stamps - pd.Timestamp(0, tz=stamps.tz)).total_seconds(), dtype=float)
 
 
 def _clock(seconds: np.ndarray, zone: tzinfo) -> np.ndarray:
-    return _seconds(to_timestamps(seconds, zone).tz_localize(None))
+    return to_seconds(to_timestamps(seconds, zone).tz_localize(None))

@@ -58,6 +58,8 @@ def read_name(text: str) -> Name:
         elif len(word) > 1 and not word.isdigit():
             unknown += 1
             ideas.update(_inside(word))
+    if ideas & {"charger", "site", "user"}:
+        ideas.add("thing")
     return Name(frozenset(ideas), frozenset(units), unknown)
 
 

@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Iterable
-from functools import lru_cache
 from typing import NamedTuple
 
-from mcot_cvx.ev.reading.cells import Cell, is_number
+from mcot_cvx.ev.reading.cells import LONGEST_VALUE, Cell, is_number
 
 _NUMBER = re.compile(r"([+-]?)([.,]?\d[\d.,]*)([eE][+-]?\d{1,3})? ?([^\W\d_]+(?:[ ·/]h)?\.?)?")
+# Most measurements: with other than three decimals, the mark cannot be one of thousands.
+_DECIMAL = re.compile(r"\d+([.,])(?:\d\d?|\d{4,})")
+_PLAIN = re.compile(r"\d{1,19}(?:[.,]\d+)?(?:[eE]\+?\d\d?)?")
 _SPACED = re.compile("(?<=\\d)[ '\u2019](?=\\d{3}(?!\\d))")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
 OTHER_MARK = {".": ",", ",": "."}
@@ -22,41 +22,35 @@ class Numeral(NamedTuple):
     comma: float
     unit: str | None = None
 
-    def value(self, mark: str) -> float:
-        return self.point if mark == "." else self.comma
-
     @property
     def mark(self) -> str | None:
         """The decimal mark that this number proves."""
         return "," if math.isnan(self.point) else "." if math.isnan(self.comma) else None
 
-    @property
-    def ambiguous(self) -> bool:
-        return self.mark is None and self.point != self.comma
+
+def plain_number(cell: Cell) -> float | None:
+    """A number with no sign, unit or thousands mark."""
+    if isinstance(cell, str):
+        return float(cell.replace(",", ".")) if _PLAIN.fullmatch(cell) else None
+    return float(cell) if is_number(cell) and abs(cell) < 1e300 else None
 
 
 def parse_number(cell: Cell) -> Numeral | None:
-    if is_number(cell):
-        return Numeral(float(cell), float(cell)) if abs(cell) < 1e300 else None
-    return _from_text(cell) if isinstance(cell, str) and len(cell) < 100 else None
-
-
-# Measurements repeat, so a long file has few distinct ones.
-@lru_cache(maxsize=1 << 16)
-def _from_text(text: str) -> Numeral | None:
-    if not (match := _NUMBER.fullmatch(_SPACED.sub("", text.lstrip("'")))):
+    if not isinstance(cell, str):
+        return None if (number := plain_number(cell)) is None else Numeral(number, number)
+    if len(cell) >= LONGEST_VALUE:
+        return None
+    if match := _DECIMAL.fullmatch(cell):
+        return Numeral(float(cell), math.nan) if match[1] == "." else Numeral(math.nan, float(cell.replace(",", ".")))
+    if cell.isdecimal():
+        return Numeral(float(cell), float(cell))
+    if not (match := _NUMBER.fullmatch(_SPACED.sub("", cell.lstrip("'")))):
         return None
     sign, digits, exponent, unit = match.groups("")
     point, comma = (_value(sign, digits, exponent, mark) for mark in ".,")
     if math.isnan(point) and math.isnan(comma):
         return None
-    return Numeral(point, comma, re.sub(r"\W", "", unit).lower() or None)
-
-
-def decimal_marks(cells: Iterable[Cell]) -> Counter[str]:
-    """How many cells prove each decimal mark."""
-    numerals = filter(None, map(parse_number, cells))
-    return Counter(numeral.mark for numeral in numerals if numeral.mark)
+    return Numeral(point, comma, re.sub(r"\W", "", unit).lower() if unit else None)
 
 
 def _value(sign: str, digits: str, exponent: str, mark: str) -> float:

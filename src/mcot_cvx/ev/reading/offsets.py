@@ -1,27 +1,27 @@
 """Columns that give the offset from UTC as a plain number."""
 
 import re
-from dataclasses import replace
 
-from mcot_cvx.ev.reading.cells import Cell, clean, fold, show
+from mcot_cvx.ev.reading.cells import Cell, Coded, fold, show
 from mcot_cvx.ev.reading.grid import Grid
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.numbers import parse_number
 from mcot_cvx.ev.reading.options import spell
 from mcot_cvx.ev.reading.result import Note
+from mcot_cvx.ev.reading.zones import WIDEST_OFFSET
 
 # The seconds in each unit, in the order in which they are tried.
 _SECONDS = {"h": 3600, "min": 60, "s": 1, "ms": 1e-3}
 _IDEAS = {"zone", "utc", "local", "time", "start", "arrive", "end", "leave", "session", "thing", "filler"}
 
 
-def spell_offsets(grid: Grid, zones: set[int], reserved: set[int]) -> Grid:
+def spell_offsets(grid: Grid, zones: set[int], reserved: set[int]) -> None:
     """Rewrite 1, 60 or 3600 as +01:00 in the columns `zones`, and in those not `reserved` that are so named."""
     for place, title in enumerate(grid.names):
         if place not in zones and (place in reserved or not _names_offset(title)):
             continue
-        cells = [clean(record[place]) for record in grid.records]
-        numbers = {cell: number for cell in set(cells) if (number := _number(cell)) is not None}
+        cells = grid.column(place)
+        numbers = {cell: number for cell in cells.distinct if (number := _number(cell)) is not None}
         if not numbers:
             continue
         stated = read_name(title).unit(*_SECONDS)
@@ -34,12 +34,8 @@ def spell_offsets(grid: Grid, zones: set[int], reserved: set[int]) -> Grid:
             message = f"{show(title)} is taken as how far the clock is ahead of UTC, in {unit}"
             note = Note("zone", message, spell("columns", key="zone"), warning=unit == "min", guess=not stated)
             texts = {cell: _text(_seconds(number, unit)) for cell, number in numbers.items()}
-        records = [
-            [*record[:place], texts.get(cell, cell), *record[place + 1 :]]
-            for record, cell in zip(grid.records, cells, strict=True)
-        ]
-        grid = replace(grid, records=list(records), notes=[*grid.notes, note])
-    return grid
+        grid.put(place, Coded([texts.get(cell, cell) for cell in cells.distinct], cells.codes))
+        grid.notes.append(note)
 
 
 def _names_offset(title: str) -> bool:
@@ -53,7 +49,7 @@ def _number(cell: Cell) -> float | None:
     if isinstance(cell, str) and re.fullmatch(r"[+-](0\d|1[0-4])(00|30|45)", cell):
         return None
     numeral = parse_number(cell)
-    return None if numeral is None or numeral.unit else numeral.value(numeral.mark or ".")
+    return None if numeral is None or numeral.unit else numeral.comma if numeral.mark == "," else numeral.point
 
 
 def _seconds(number: float, unit: str) -> float:
@@ -65,7 +61,7 @@ def _seconds(number: float, unit: str) -> float:
 
 def _fits(numbers: dict[Cell, float], unit: str) -> bool:
     offsets = (_seconds(number, unit) for number in numbers.values())
-    return all(abs(offset) <= 14 * 3600 and offset % 900 == 0 for offset in offsets)
+    return all(abs(offset) <= WIDEST_OFFSET and offset % 900 == 0 for offset in offsets)
 
 
 def _text(seconds: float) -> str:

@@ -26,12 +26,14 @@ ROLES = (
     "power",
     "zone",
     "departure_zone",
+    "charger",
+    "site",
 )
 
 # The size of each unit in kWh, kW and hours.
 ENERGY_UNITS = {"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3}
 POWER_UNITS = {"kW": 1.0, "W": 1e-3, "MW": 1e3}
-TIME_UNITS = {"d": 24.0, "h": 1.0, "min": 1 / 60, "s": 1 / 3600, "ms": 1 / 3.6e6}
+TIME_UNITS = {"d": 24.0, "h": 1.0, "min": 1 / 60, "s": 1 / 3600, "ms": 1 / 3.6e6, "us": 1 / 3.6e9, "ns": 1 / 3.6e12}
 UNITS = {
     "energy": ENERGY_UNITS,
     "power": POWER_UNITS,
@@ -97,18 +99,20 @@ class Layout:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of `read_sessions`, checked."""
+    """The arguments of a reader, checked."""
 
     columns: Mapping[str, str | int | None]
     units: Mapping[str, str]
     date_order: str | None
     timezone: str | None
     file_timezone: str | None
-    default_power: float | None
     layout: Layout
+    default_power: float | None = None
+    # The keys that `columns` may have.
+    roles: tuple[str, ...] = ROLES
 
     def __post_init__(self) -> None:
-        for name, known in (("columns", ROLES), ("units", tuple(UNITS))):
+        for name, known in (("columns", self.roles), ("units", tuple(UNITS))):
             given = getattr(self, name)
             if not isinstance(given, Mapping):
                 raise _invalid(name, given, "a mapping")
@@ -116,8 +120,8 @@ class Options:
                 if key not in known:
                     raise _invalid(name, key, f"keyed by one of {', '.join(known)}")
         object.__setattr__(self, "units", {key: _unit(key, unit) for key, unit in self.units.items()})
-        if self.date_order not in (None, *DATE_ORDERS):
-            raise _invalid("date_order", self.date_order, "'dmy', 'mdy' or 'ymd'")
+        if self.date_order not in (None, *DATE_ORDERS, "swapped"):
+            raise _invalid("date_order", self.date_order, "'dmy', 'mdy', 'ymd' or 'swapped'")
         for name in ("timezone", "file_timezone"):
             zone = getattr(self, name)
             if zone is not None and find_zone(str(zone)) is None:

@@ -2,41 +2,43 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
-from mcot_cvx.ev.reading.cells import Cell, clean, fold, show
+from mcot_cvx.ev.reading.calendar_words import letters, month_of
+from mcot_cvx.ev.reading.cells import Cell, Coded, fold, listed, show
 from mcot_cvx.ev.reading.content import describe
 from mcot_cvx.ev.reading.grid import Grid
 from mcot_cvx.ev.reading.names import read_name
+from mcot_cvx.ev.reading.numbers import plain_number
 from mcot_cvx.ev.reading.options import spell
 from mcot_cvx.ev.reading.result import Note
-from mcot_cvx.ev.reading.stamps import plain_number
-from mcot_cvx.ev.reading.vocabulary import MONTHS, PART_WORDS
+from mcot_cvx.ev.reading.vocabulary import PART_WORDS
 
 _MOMENT = {"start", "arrive", "from", "end", "leave", "done", "to"}
 _QUALIFIERS = _MOMENT | {"connect", "charge", "session", "total", "duration", "date", "time", "utc", "local", "filler"}
 _HIGHEST = {"year": 2099, "month": 12, "day": 31, "hour": 999, "minute": 59, "second": 59}
 _LONGEST_FIRST = sorted(PART_WORDS, key=len, reverse=True)
 
-Spelling = Callable[[list[Cell]], str]
+Spelling = Callable[[Sequence[Cell]], str | None]
 
 
-def join_parts(grid: Grid, reserved: set[int]) -> Grid:
+def join_parts(grid: Grid, reserved: set[int]) -> None:
     """Add a column for each set of parts, and empty the parts. The columns in `reserved` are left alone."""
-    joins = list(_joins(grid, reserved))
-    if not joins:
-        return grid
-    records, notes = [list(record) for record in grid.records], list(grid.notes)
-    for title, places, spelling in joins:
-        for record in records:
-            cells = [clean(record[place]) for place in places]
-            record.append(None if all(cell is None for cell in cells) else spelling(cells))
-            for place in places:
-                record[place] = None
-        sources = ", ".join(show(grid.names[place]) for place in places)
-        notes.append(Note("columns", f"{show(title)} is put together from {sources}", spell("columns")))
-    return replace(grid, names=[*grid.names, *(title for title, *_ in joins)], records=list(records), notes=notes)
+    for title, places, spelling in list(_joins(grid, reserved)):
+        parts = Coded.of(zip(*(grid.column(place).map(lambda cell: cell, object) for place in places), strict=True))
+        grid.put(len(grid.names), parts.apply(partial(_join, spelling)))
+        grid.names.append(title)
+        for place in places:
+            grid.put(place, None)
+        sources = listed([grid.names[place] for place in places])
+        grid.notes.append(Note("columns", f"{show(title)} is put together from {sources}", spell("columns")))
+
+
+def _join(spelling: Spelling, cells: Sequence[Cell]) -> Cell:
+    if all(cell is None for cell in cells):
+        return None
+    return spelling(cells) or " | ".join("?" if cell is None else str(cell) for cell in cells)
 
 
 def _joins(grid: Grid, reserved: set[int]) -> Iterator[tuple[str, list[int], Spelling]]:
@@ -108,20 +110,16 @@ def _whole(cell: Cell) -> int | None:
 
 
 def _month(cell: Cell) -> int | None:
-    return MONTHS.get(fold(str(cell)).rstrip(".")) or _whole(cell)
+    return _whole(cell) or month_of(letters(str(cell)))
 
 
-def _date(cells: list[Cell]) -> str:
+def _date(cells: Sequence[Cell]) -> str | None:
     year, month, day = _whole(cells[0]), _month(cells[1]), _whole(cells[2])
     if year is None or month is None or day is None:
-        return _unreadable(cells)
+        return None
     return f"{year + 2000 * (year < 70)}-{month:02}-{day:02}"
 
 
-def _clock(cells: list[Cell]) -> str:
+def _clock(cells: Sequence[Cell]) -> str | None:
     numbers = [_whole(cell) for cell in cells]
-    return _unreadable(cells) if None in numbers else ":".join(f"{number:02}" for number in [*numbers, 0][:3])
-
-
-def _unreadable(cells: list[Cell]) -> str:
-    return " | ".join("?" if cell is None else str(cell) for cell in cells)
+    return None if None in numbers else ":".join(f"{number:02}" for number in [*numbers, 0][:3])

@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import show
+from mcot_cvx.ev.reading.cells import Coded, show
 from mcot_cvx.ev.reading.decimals import to_values
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.names import read_name
-from mcot_cvx.ev.reading.numbers import Numeral, parse_number
+from mcot_cvx.ev.reading.numbers import parse_number
 from mcot_cvx.ev.reading.options import MAX_ENERGY, MAX_POWER, UNITS, spell
 from mcot_cvx.ev.reading.vocabulary import UNIT_WORDS
 
@@ -46,29 +46,28 @@ def _stated_unit(job: Job, role: str, quantity: str) -> str | None:
 
 def _measure(job: Job, role: str, quantity: str) -> tuple[np.ndarray, np.ndarray]:
     """The numbers as written, and the size of the unit that each row gives for itself (NaN for none)."""
-    numerals = [parse_number(cell) for cell in job.cells(role)]
-    words = [numeral.unit if numeral else None for numeral in numerals]
-    if quantity == "energy" and "energy_unit" in job.roles:
-        beside = job.cells("energy_unit")
-        words = [word or (cell and str(cell).lower()) for word, cell in zip(words, beside, strict=True)]
-    units = {word: UNIT_WORDS.get(word, "") for word in set(words) if word}
-    size_of = {word: UNITS[quantity].get(_SLIPS[quantity].get(unit, unit)) for word, unit in units.items()}
-    sizes = np.array([size_of[word] if word else None for word in words], dtype=float)
-    stated = _stated_unit(job, role, quantity)
-    known = {size for size in size_of.values() if size} or ({UNITS[quantity][stated]} if stated else set())
-    large = _is_large(numerals, known) if role == quantity else None
-    values = to_values(job, role, numerals, large=large)
-    values[np.array([bool(word) for word in words]) & np.isnan(sizes)] = np.nan
+    numerals = job.cells(role).apply(parse_number)
+    words = Coded.of(numeral and numeral.unit for numeral in numerals.distinct)
+    words = Coded(words.distinct, words.codes[numerals.codes])
+    beside = job.cells("energy_unit" if quantity == "energy" else "")
+
+    def size_of(word: object) -> float | None:
+        unit = UNIT_WORDS.get(str(word).lower(), "")
+        return UNITS[quantity].get(_SLIPS[quantity].get(unit, unit))
+
+    sizes = np.where(words.filled(), words.map(size_of), beside.map(size_of))
+    if np.isfinite(sizes).any():
+        large = bool(np.nanmax(sizes) < 1)
+    elif stated := _stated_unit(job, role, quantity):
+        large = UNITS[quantity][stated] < 1
+    else:
+        # With no unit, 9.860 kWh and 9,860 Wh come to the same. Only the whole numbers among them tell.
+        whole = numerals.map(lambda numeral: numeral.point if numeral and numeral.point == numeral.comma else 0)
+        large = bool(whole.any() and np.median(whole[whole != 0]) > 100)
+    values = to_values(job, role, numerals, large=large if role == quantity else None)
+    values[(words.filled() | beside.filled()) & np.isnan(sizes)] = np.nan
     job.skip_unreadable(role, values, f"a number of {' or '.join(list(UNITS[quantity])[:2])}")
     return np.where(np.isfinite(values), values, np.nan), sizes
-
-
-def _is_large(numerals: list[Numeral | None], sizes: set[float]) -> bool:
-    if sizes:
-        return max(sizes) < 1
-    # With no unit, 9.860 kWh and 9,860 Wh come to the same. Only the whole numbers among them tell.
-    whole = [numeral.point for numeral in numerals if numeral and numeral.point == numeral.comma != 0]
-    return bool(whole) and float(np.median(whole)) > 100
 
 
 def _convert(job: Job, role: str, quantity: str, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ import pandas as pd
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.charging import complete
-from mcot_cvx.ev.reading.columns import assign_columns, prepare
+from mcot_cvx.ev.reading.columns import assign_columns, fitness, prepare
 from mcot_cvx.ev.reading.formats import load
-from mcot_cvx.ev.reading.identifiers import read_identifiers
+from mcot_cvx.ev.reading.identifiers import doubt_sites, pick_site, read_identifiers, read_names
 from mcot_cvx.ev.reading.instants import to_timestamps
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.options import Layout, Options, spell
@@ -32,6 +32,7 @@ def read_sessions(
     file_timezone: str | None = None,
     default_power: float | None = None,
     layout: Layout | None = None,
+    site: str | None = None,
 ) -> Sessions:
     """Read an operator's export of charging sessions: CSV, xlsx, JSON, JSON lines or Parquet.
 
@@ -45,12 +46,13 @@ def read_sessions(
         By role, a column's name or its position from 1, or None to leave the role empty. The roles are
         ``session``, ``arrival``, ``arrival_time``, ``departure``, ``departure_time``, ``connected``,
         ``need``, ``idle``, ``charge_start``, ``charge_end``, ``energy``, ``energy_unit``, ``meter_start``,
-        ``meter_end``, ``power``, ``zone`` and ``departure_zone``.
+        ``meter_end``, ``power``, ``zone``, ``departure_zone``, ``charger`` and ``site``.
     units
         For ``energy``: Wh, kWh or MWh. For ``power``: W, kW or MW. For ``connected``, ``need`` and
-        ``idle``: d, h, min, s or ms.
+        ``idle``: d, h, min, s, ms, us or ns.
     date_order
-        ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 01/02/24.
+        ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 01/02/24. With any of them, dates are read as written.
+        ``"swapped"`` swaps day and month up to the 12th, undoing what a spreadsheet did.
     timezone
         The site's zone, such as ``"Europe/Amsterdam"``. The table is shown in it, and times are read in it
         unless the file gives them a zone.
@@ -61,6 +63,8 @@ def read_sessions(
         used, or 7.4 if there are none.
     layout
         The encoding, separator, decimal mark, header row, sheet, JSON path and size limit.
+    site
+        Read only the rows of this site.
 
     Returns
     -------
@@ -71,6 +75,16 @@ def read_sessions(
     ------
     ModelError
         If the file cannot be read, is ambiguous or has no usable row. The message names the option to give.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "export.csv")
+    ...     _ = path.write_text("Charger;Start;End;Wh;kW\\nA;14.05.2024 08:30;14.05.2024 12:30;9.250;3,7")
+    ...     sessions = read_sessions(path)
+    >>> sessions.table["need"].tolist(), sessions.charger.tolist()
+    ([2.5], ['A'])
     """
     options = Options(
         columns={} if columns is None else columns,
@@ -81,16 +95,11 @@ def read_sessions(
         default_power=default_power,
         layout=Layout() if layout is None else layout,
     )
-    grid = prepare(load(Path(path), options), options.columns)
+    grid = prepare(load(Path(path), options.layout, lambda grid: fitness(grid, options.columns)), options.columns)
     roles, choices = assign_columns(grid, options.columns)
     job = Job(grid, roles, options)
     _check_units_apply(job)
-    job.note(
-        "file",
-        "the row has more or fewer cells than the others, and is read from the left",
-        where=np.isin(np.arange(job.size), grid.ragged),
-        warning=True,
-    )
+    sites = pick_site(job, None if site is None else str(site).strip())
     # Absurd cells overflow on their way to being skipped.
     with np.errstate(over="ignore", invalid="ignore"):
         energy = read_energy(job)
@@ -103,7 +112,7 @@ def read_sessions(
         raise _nothing_usable(job, skipped)
     table = pd.DataFrame(
         {
-            "session": [name for name, keep in zip(names, kept, strict=True) if keep],
+            "session": pd.Series(names[kept], dtype=str),
             "arrival": to_timestamps(stays.arrival[kept], stays.zone),
             "departure": to_timestamps(stays.departure[kept], stays.zone),
             "energy": energy[kept],
@@ -113,6 +122,8 @@ def read_sessions(
     )
     if len(skipped) > len(table):
         job.note("file", "most rows were skipped, so a column or a unit may be misread", warning=True)
+    doubt_sites(job, sites)
+    chargers = read_names(job, "charger")
     used = [choice for role, choice in choices.items() if role in job.roles]
     return Sessions(
         table=table,
@@ -120,7 +131,9 @@ def read_sessions(
         report=(*grid.notes, *used, *job.notes()),
         columns=MappingProxyType({role: job.name(role) for role in job.roles}),
         connected=pd.Series(stays.connected[kept], name="connected"),
-        rows=pd.Series(np.array(grid.rows)[kept], name="row"),
+        rows=pd.Series(grid.rows[kept], name="row"),
+        charger=pd.Series(chargers[kept], name="charger", dtype=object),
+        site=pd.Series(sites[kept], name="site", dtype=object),
     )
 
 
@@ -136,7 +149,7 @@ def _check_units_apply(job: Job) -> None:
 def _skipped(job: Job) -> pd.DataFrame:
     positions, sheets = sorted(job.reasons), job.grid.sheets
     reasons = [job.reasons[i] + (f" (sheet {sheets[i]!r})" if sheets else "") for i in positions]
-    rows = [job.grid.rows[i] for i in positions]
+    rows = job.grid.rows[positions]
     return pd.DataFrame({"row": pd.Series(rows, dtype="int64"), "reason": pd.Series(reasons, dtype=str)})
 
 

@@ -1,7 +1,7 @@
 """What `read_sessions` returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ class Note:
     ----------
     topic
         ``"file"``, ``"columns"``, ``"numbers"``, ``"units"``, ``"dates"``, ``"zone"``, ``"stay"``,
-        ``"charging"`` or ``"session"``.
+        ``"charging"``, ``"session"``, ``"charger"``, ``"site"`` or ``"series"``.
     message
         What was decided, and on what evidence.
     option
@@ -70,6 +70,8 @@ class Sessions:
         its times to within their rounding, otherwise ``departure - arrival``.
     rows
         The row of the file that each session came from, aligned with `table`.
+    charger, site
+        The names of each session's charger and site, aligned with `table`. None where the file gives none.
     """
 
     table: pd.DataFrame
@@ -78,6 +80,8 @@ class Sessions:
     columns: Mapping[str, str]
     connected: pd.Series
     rows: pd.Series
+    charger: pd.Series = field(default_factory=pd.Series)
+    site: pd.Series = field(default_factory=pd.Series)
 
     @property
     def timezone(self) -> str | None:

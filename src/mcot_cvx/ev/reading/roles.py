@@ -230,6 +230,8 @@ def _session(column: Column, chosen: Chosen) -> float:
     name, content = column.name, column.content
     if name.units or name.has("date", "time", "duration", "energy", "power", "meter", "total", "start", "end"):
         return 0
+    if name.has("name", "address"):
+        return 0
     if name.has("thing") and not (name.has("session") and name.has("id") and content.distinct > 0.9):
         return 0
     if name.has("session"):
@@ -258,6 +260,21 @@ def _energy_unit(column: Column, chosen: Chosen) -> float:
     return float(column.content.has("unit") and column.name.has("unit"))
 
 
+def _names_a_place(column: Column, *ideas: str) -> bool:
+    extra = column.name.ideas - {*ideas, "thing", "id", "name", "charge", "session", "park", "filler"}
+    return column.name.has(*ideas) and not (extra or column.name.units or column.name.unknown)
+
+
+def _charger(column: Column, chosen: Chosen) -> float:
+    return 2 + 0.3 * column.name.has("id") if _names_a_place(column, "charger") else 0
+
+
+def _site(column: Column, chosen: Chosen) -> float:
+    if _names_a_place(column, "site"):
+        return 2.0 - 0.3 * column.name.has("id")
+    return float(column.name.has("address") and _names_a_place(column, "address", "site", "charger"))
+
+
 # In order of choosing: a rule may look at the roles above it.
 RULES: dict[str, Callable[[Column, Chosen], float]] = {
     "arrival": _arrival,
@@ -277,6 +294,8 @@ RULES: dict[str, Callable[[Column, Chosen], float]] = {
     "connected": _connected,
     "idle": _idle,
     "session": _session,
+    "charger": _charger,
+    "site": _site,
 }
 
 

@@ -26,6 +26,8 @@ def parse_pair(cell: Cell) -> float | None:
 
 def parse_span(cell: Cell) -> float | None:
     """The hours of a duration whose units are beyond doubt."""
+    if cell is None:
+        return None
     if isinstance(cell, timedelta):
         return cell.total_seconds() / 3600
     if isinstance(cell, time):

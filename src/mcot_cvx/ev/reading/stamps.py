@@ -1,12 +1,18 @@
 """Dates and times of day in one cell, before the order of day and month is known."""
 
 import re
+from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
-from mcot_cvx.ev.reading.cells import Cell, fold, is_number
-from mcot_cvx.ev.reading.vocabulary import MONTHS
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mcot_cvx.ev.reading.calendar_words import FILLERS, WORD, is_redundant, letters, month_of, period_of
+from mcot_cvx.ev.reading.cells import LONGEST_VALUE, Cell, Coded, fold, is_number
+from mcot_cvx.ev.reading.numbers import plain_number
 from mcot_cvx.ev.reading.zones import find_zone
 
 DAY = 86400.0
@@ -18,14 +24,22 @@ _DATE = re.compile(r"(?<![\d:])(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})(?!\d)\.?
 _SPACED = re.compile(r"(\d{1,4})( )(\d{1,2}) (\d{1,4})(?= |$)")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T _-]?(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)?(.*))?")
 _CLOCK = re.compile(
-    r"(?<![\d.:])(\d{1,2})(?:(?:[:.]| ?[hu] ?)(\d\d)(?:[:.m](\d\d(?:[.,]\d+)?))?(?!\d)|(?= ?[ap]\.? ?m\b))"
-    r"(?: ?([ap])\.? ?m\b\.?)?",
+    r"(?<![\d.:])(\d{1,2})(?:(?:[:.]| ?[hu] ?)(\d\d)(?:[:.m](\d\d(?:[.,]\d+)?)s?)?(?!\d)|(?= ?[ap]\.? ?m\b))",
     re.IGNORECASE,
 )
-_OFFSET = re.compile(r" ?(?:UTC|GMT)? ?([+-]\d{1,2}(?::?\d\d)?)(?![\d/.-])", re.IGNORECASE)
-_ZONE_WORD = re.compile(r"[A-Za-z]+(?:/[A-Za-z_]+)+|(?<![A-Za-z])(?:[A-Z]{3,4}|[Zz]|utc|gmt|ces?t)(?![A-Za-z])")
+# Chinese, Japanese and Korean put a sign after each number.
+_SIGNED_DATE = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
+_SIGNED_CLOCK = re.compile(r"(\d\d?) ?[時时点시](?: ?(\d\d?) ?[分분])?(?: ?(\d\d?) ?[秒초])?")
+# A cell around the digits of its time of day, in the syntax of Arrow's expressions.
+_AROUND_CLOCK = (
+    r"^(?P<before>[^:]*[ T])(?P<hour>[0-9][0-9]?):(?P<minute>[0-5][0-9])"
+    r"(?::(?P<second>[0-5][0-9](?:\.[0-9]+)?))?(?P<after>|[ Z+-].*)$"
+)
+_OFFSET = re.compile(r"(?i) ?(?:UTC|GMT)? ?([+-]\d{1,2}(?::?\d\d)?)(?![\d/.-])(?: ?[(\[]([^\d()]+)[)\]]$)?")
+_ZONE_WORD = re.compile(
+    r"[A-Za-z]+(?:/[A-Za-z_-]+)+|(?:[A-Z][A-Za-z.]+ )+Time\b|(?<![A-Za-z])(?:[A-Z]{3,4}|[Zz]|utc|gmt|ces?t)(?![A-Za-z])"
+)
 _DOT_NET = re.compile(r"/Date\((\d+)(?:[+-]\d{4})?\)/")
-_PLAIN = re.compile(r"\d{1,19}(?:[.,]\d+)?(?:[eE]\+?\d\d?)?")
 
 
 class Stamp(NamedTuple):
@@ -33,37 +47,82 @@ class Stamp(NamedTuple):
 
     # The three numbers of the date: year, month and day, unless `mark` is set.
     date: tuple[int, int, int] | None
-    # Seconds after midnight.
+    # Seconds after midnight, before `period` is applied.
     clock: float | None
     zone: str | None = None
     # What separates the numbers of a date whose order is open.
     mark: str | None = None
     # How a date that is a single number was understood.
     counted: str | None = None
+    # The first of the twelve hours that a word such as "PM" picks.
+    period: float | None = None
+    # A word that was not understood.
+    unknown: str | None = None
+
+
+NOTHING = Stamp(None, None)
+
+
+@dataclass
+class Stamps:
+    """A column of stamps. Their forms, which are all but the time of day, are few."""
+
+    forms: Coded[Stamp]
+    # Seconds after midnight. NaN for none, and infinite for one that cannot be.
+    clock: np.ndarray
+
+    def days(self, order: str) -> np.ndarray:
+        """Seconds from 1970 to each midnight."""
+        return self.forms.map(lambda form: form.date and midnight(form.date, order if form.mark else "ymd"))
+
+
+def read_stamps(cells: Coded[Cell]) -> Stamps:
+    """Parse a column. Arrow takes the usual times of day out, and what is left is parsed once for all that share it."""
+    texts = [cell if isinstance(cell, str) and len(cell) < LONGEST_VALUE else "" for cell in cells.distinct]
+    try:
+        parts = pc.extract_regex(pa.array(texts, pa.string()), _AROUND_CLOCK)
+    except UnicodeError:  # JSON can spell half of a surrogate pair
+        parts = pc.extract_regex(pa.array([""] * len(texts), pa.string()), _AROUND_CLOCK)
+    usual = parts.is_valid().to_numpy(zero_copy_only=False)
+    before, hour, minute, second, after = parts.drop_null().flatten()
+    shared = pc.binary_join_element_wise(before, after, "00:00").dictionary_encode()
+    others = [cells.distinct[place] for place in np.flatnonzero(~usual).tolist()]
+    stamps = [parse_stamp(cell) or NOTHING for cell in (*shared.dictionary.to_pylist(), *others)]
+    places = np.cumsum(~usual) - 1 + len(shared.dictionary)
+    places[usual] = shared.indices.to_numpy()
+
+    clock = np.array([stamp.clock for stamp in stamps], dtype=float)[places]
+    for digits, seconds in ((hour, 3600), (minute, 60), (pc.utf8_lpad(second, 1, "0"), 1)):
+        clock[usual] += seconds * digits.cast(pa.float64()).to_numpy()
+    forms = Coded.of(stamp._replace(clock=None) for stamp in stamps)
+    forms = Coded(forms.distinct, forms.codes[places])
+    clock = _in_period(clock, forms.map(lambda form: form.period))
+    return Stamps(Coded(forms.distinct, forms.codes[cells.codes]), clock[cells.codes])
+
+
+def _in_period(clock: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """The time of day that lies in its period. From 13:00 on, it must do so as it stands."""
+    clock = np.where(clock > DAY, np.inf, clock)
+    named = np.isfinite(period + clock)
+    hours = clock[named] / 3600
+    shifts = np.select([(hours - period[named]) % 24 < 12, hours < 12, hours < 13], [0, 12, -12], np.inf)
+    clock[named] += 3600 * shifts
+    return clock
 
 
 def parse_stamp(cell: Cell) -> Stamp | None:
     if isinstance(cell, str):
-        return _from_text(cell) if len(cell) < 100 else None
+        return _from_text(cell) if len(cell) < LONGEST_VALUE else None
     if isinstance(cell, datetime | time):
         clock = cell.hour * 3600 + cell.minute * 60 + cell.second + cell.microsecond / 1e6
         if isinstance(cell, time) or cell.year <= 1900:
             return Stamp(None, clock)
-        if cell.tzinfo is None:
-            return Stamp((cell.year, cell.month, cell.day), clock)
-        # The offset settles the hour that occurs twice, which the zone's name alone would not.
-        return Stamp((cell.year, cell.month, cell.day), clock, cell.strftime("%z"))
+        return Stamp((cell.year, cell.month, cell.day), clock)
     if isinstance(cell, date):
         return Stamp((cell.year, cell.month, cell.day), None)
     if isinstance(cell, timedelta):
         return Stamp(None, cell.total_seconds()) if 0 <= cell.total_seconds() <= DAY else None
     return _from_number(cell) if is_number(cell) else None
-
-
-def plain_number(cell: Cell) -> float | None:
-    if isinstance(cell, str):
-        return float(cell.replace(",", ".")) if _PLAIN.fullmatch(cell) else None
-    return float(cell) if is_number(cell) and abs(cell) < 1e300 else None
 
 
 @lru_cache(maxsize=16384)
@@ -79,6 +138,9 @@ def midnight(numbers: tuple[int, int, int], order: str) -> float:
 
 def _from_text(text: str) -> Stamp | None:
     text = text.lstrip("'")
+    if not text.isascii():
+        text = _SIGNED_DATE.sub(r"\1-\2-\3 ", text)
+        text = _SIGNED_CLOCK.sub(lambda match: ":".join(part.zfill(2) for part in match.groups("0")), text)
     if match := _DOT_NET.fullmatch(text):
         return _from_number(int(match[1]))
     if (match := _COMPACT.fullmatch(text)) and not (text.isdigit() and len(text) not in (8, 12, 14)):
@@ -97,59 +159,77 @@ def _from_text(text: str) -> Stamp | None:
 
 
 def _with_clock(numbers: tuple[int, int, int], text: str, mark: str | None = None) -> Stamp | None:
-    found = _take_clock(text)
-    if found is None or any(map(str.isdigit, found[2])):
+    stamp, rest = _take_clock(text)
+    if stamp is None or any(map(str.isdigit, rest)):
         return None
-    return Stamp(numbers, found[0], found[1], mark)
+    return _with_words(stamp._replace(date=numbers, mark=mark), WORD.findall(rest))
 
 
 def _from_words(text: str) -> Stamp | None:
     """A date with a named month, or a time of day alone."""
-    found = _take_clock(re.sub(r"(?<=\d{4}):", " ", text))
-    if found is None:
+    stamp, rest = _take_clock(re.sub(r"(?<=\d{4}):", " ", text))
+    numbers, words = re.findall(r"\d+", rest), WORD.findall(rest)
+    if stamp is not None and not numbers and stamp.clock is not None:
+        # Without a date, a weekday would say something.
+        return stamp._replace(unknown=next((word for word in words if fold(word) not in FILLERS), None))
+    if stamp is None or len(numbers) != 2:
         return None
-    clock, zone, rest = found
-    numbers = re.findall(r"\d+", rest)
-    months = [MONTHS[word] for word in re.findall("[a-z]+", fold(rest)) if word in MONTHS]
-    if not numbers and not months:
-        return None if clock is None else Stamp(None, clock, zone)
-    if len(numbers) != 2 or not months:
-        return None
-    day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
     # A weekday comes first and may look like a month: "mar. 5 nov. 2024" is a Tuesday.
-    return Stamp((int(year), months[-1], int(day)), clock, zone)
+    for word in reversed(words):
+        if fold(word) not in FILLERS and (month := month_of(fold(word))):
+            day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
+            words.remove(word)
+            return _with_words(stamp._replace(date=(int(year), month, int(day))), words)
+    return None
 
 
-def _take_clock(text: str) -> tuple[float | None, str | None, str] | None:
-    """The time of day, the zone and the remaining text. None if the time is impossible."""
+def _with_words(stamp: Stamp, words: list[str]) -> Stamp:
+    return stamp._replace(unknown=next((word for word in words if not is_redundant(fold(word))), None))
+
+
+def _take_clock(text: str) -> tuple[Stamp | None, str]:
+    """The time of day with its period and zone, or None if it is impossible, and the remaining text."""
     match = _CLOCK.search(text)
     if match is None:
-        return None, None, text
+        return NOTHING, text
     hour, minute, second = int(match[1]), int(match[2] or 0), float((match[3] or "0").replace(",", "."))
-    if match[4]:
-        if hour > 12 and match[4] in "aA":
-            return None
-        hour = hour % 12 + 12 * (match[4] in "pP")
-    clock = hour * 3600 + minute * 60 + second
-    if minute > 59 or second >= 61 or clock > DAY:
-        return None
-    after, zone = text[match.end() :], None
+    if minute > 59 or second >= 61 or hour > 24:
+        return None, text
+    period, before, after = _take_period(text[: match.start()], text[match.end() :])
+    zone = None
     if offset := _OFFSET.match(after):
+        # A name in brackets after an offset only repeats it.
         zone, after = offset[1], after[offset.end() :]
         if find_zone(zone) is None:
-            return None
-    elif after:
-        zone = next((word for word in _ZONE_WORD.findall(after) if find_zone(word)), None)
-    return clock, zone, f"{text[: match.start()]} {after}"
+            return None, text
+    rest = f"{before} {after}"
+    for word in _ZONE_WORD.findall(rest):
+        if find_zone(word):
+            zone, rest = zone or word, rest.replace(word, " ")
+    return Stamp(None, hour * 3600 + minute * 60 + second, zone, period=period), rest
+
+
+def _take_period(before: str, after: str) -> tuple[float | None, str, str]:
+    """The part of the day that the words next to a time name, and the text on either side without them."""
+    ends = [word.end() for word in WORD.finditer(re.split(r"\d", after)[0])]
+    starts = [word.start() for word in WORD.finditer(before) if not re.search(r"\d", before[word.end() :])]
+    # The longest phrase comes first: "in the evening", "Uhr abends".
+    sides = [(after[:end], before, after[end:]) for end in reversed(ends)]
+    sides += [(before[start:], before[:start], after) for start in starts]
+    for phrase, left, right in sides:
+        word = letters(re.sub("(?i)^ *(uhr|uur|o'clock|h) ", "", phrase))
+        if not (phrase.strip().isupper() and find_zone(phrase)) and (period := period_of(word)) is not None:
+            return period, left, right
+    return None, before, after
 
 
 def _from_number(number: float) -> Stamp | None:
+    # The days from 1899 and the seconds from 1970 that fall in `_YEARS` cannot be mistaken for each other.
     if 32874 <= number < 73051:
         # A serial number is often cut to a few decimals, so fractions of a second are noise.
         days, clock = divmod(round(number * DAY), DAY)
         day = date(1899, 12, 30) + timedelta(days=days)
-        counted = "spreadsheet serial dates"
-        return Stamp((day.year, day.month, day.day), clock, counted=counted)
+        return Stamp((day.year, day.month, day.day), clock, counted="spreadsheet serial dates")
     digits = str(int(number)) if 1.9e7 < number < 2.1e13 and number == int(number) else ""
     if len(digits) in (8, 12, 14) and _COMPACT.fullmatch(digits):
         return _from_text(digits)

@@ -17,6 +17,9 @@ from mcot_cvx.ev.reading.options import spell
 # Times are often cut to the minute, and a charger's clocks differ by as much. The excess absorbs float noise.
 _MINUTE = 1 / 60 + 1e-6
 _LONGEST_STAY = 366 * 24
+# Real vehicles are often full before they leave. In a column that is the stay, only a few bad rows differ from it.
+_NEARLY_ALL = 0.95
+_FEWEST_ROWS = 3
 
 
 @dataclass
@@ -58,12 +61,12 @@ def read_stays(job: Job, energy: np.ndarray) -> Stays:
     if timeline.zone is None:
         departure = _undo_clock_changes(job, arrival, departure, connected)
 
-    charged = need.hours
+    charged, sources = need.hours, {}
     if "charge_end" in readings:
         begun = timeline.instants("charge_start").early if "charge_start" in readings else arrival
         timed = (timeline.instants("charge_end").early - np.where(np.isnan(begun), arrival, begun)) / 3600
         derived = np.isnan(charged) & np.isfinite(timed)
-        job.note("charging", f"need is the time until {show(job.name('charge_end'))}", where=derived)
+        sources[f"need is the time until {show(job.name('charge_end'))}"] = derived
         charged = np.where(derived, timed, charged)
     departure = _fill_departures(job, arrival, departure, connected.hours, charged)
     stay = (departure - arrival) / 3600
@@ -83,10 +86,32 @@ def read_stays(job: Job, energy: np.ndarray) -> Stays:
         idle = read_durations(job, "idle", stay, energy).hours
         job.skip(idle < 0, lambda i: f"idle time is negative: {idle[i]:g} h")
         derived = np.isnan(charged) & np.isfinite(idle)
-        job.note("charging", f"need is the stay less {show(job.name('idle'))}", where=derived)
+        sources[f"need is the stay less {show(job.name('idle'))}"] = derived
         charged = np.where(derived, stay - idle, charged)
+    charged = _unless_whole_stay(job, charged, stay, _MINUTE + need.rounding)
+    for message, derived in sources.items():
+        job.note("charging", message, where=derived & np.isfinite(charged))
     stated = np.where(agrees & (connected.hours > 0), connected.hours, stay)
     return Stays(arrival, departure, timeline.zone, stated, charged, _MINUTE + need.rounding)
+
+
+def _unless_whole_stay(job: Job, charged: np.ndarray, stay: np.ndarray, margin: float) -> np.ndarray:
+    """Some exports call the stay a charging time. Taken at their word, no vehicle could ever wait."""
+    known = np.isfinite(charged) & job.kept()
+    if known.sum() < _FEWEST_ROWS or job.roles.keys().isdisjoint({"departure", "connected"}):
+        return charged
+    if np.mean(np.abs(charged - stay)[known] <= margin) < _NEARLY_ALL:
+        return charged
+    role = next(role for role in ("need", "charge_end", "idle") if role in job.roles)
+    # Without a metered energy, power × this time is all that there is.
+    asked = role in job.options.columns or job.roles.keys().isdisjoint({"energy", "meter_start"})
+    message = f"{show(job.name(role))} only repeats the stay and is not a charging time, "
+    message += "so no vehicle can wait" if asked else "so it is not used"
+    job.note("charging", message, job.option(role), warning=True)
+    if asked:
+        return charged
+    del job.roles[role]
+    return job.unknown()
 
 
 def _is_charge_time(job: Job, stated: Durations, stay: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""The words that operators use in headers and dates, in lower case and without accents.
+"""The words that operators use in headers, in lower case and without accents.
 
 English, Dutch, German, French, Spanish, Italian, Portuguese, Danish, Norwegian, Swedish, Finnish, Polish
 and Czech share each list. Compounds and regular endings need no entry: `names` takes them apart.
@@ -75,14 +75,17 @@ _IDEAS = {
         topp maksymalna szczytowa""",
     "mean": """average avg mean gemiddeld gem durchschnitt durchschnittlich mittlere moyenne media medio
         promedio snitt gjennomsnitt gennemsnit medel keski srednia""",
-    # Something that has an identifier, and perhaps a rating, of its own.
-    "thing": """station point chargepoint charger connector port socket outlet evse box site location space
-        garage cluster user customer driver card token rfid auth account contract vehicle car ev operator
-        rated nominal paal punt locatie pas klant gebruiker voertuig saule saeule punkt standort karte kunde
-        nutzer benutzer fahrzeug borne prise client utilisateur carte badge vehicule punto cargador conector
-        estacion usuario cliente tarjeta vehiculo colonnina stazione presa utente tessera veicolo posto
-        carregador utilizador cartao veiculo stasjon lader laddare bruker bruger anvandare kort stacja stacji
-        karta klient""",
+    "charger": """station point chargepoint loadpoint charger evse box wallbox cp paal punt saule saeule punkt borne
+        punto cargador estacion colonnina stazione posto carregador stasjon lader laddare stacja stacji""",
+    "site": """site location garage facility depot carpark locatie standort emplacement lieu ubicacion emplazamiento
+        sito luogo lokasjon anlegg plats sijainti lokalizacja lokalita""",
+    "address": "address adres adresse direccion indirizzo endereco adress osoite adresa",
+    "name": "name naam nom nombre nome navn namn nimi nazwa nazev",
+    # Something that has an identifier, and perhaps a rating, of its own. So have chargers and sites.
+    "thing": """connector port socket outlet space cluster prise conector presa rated nominal""",
+    "user": """user customer driver card token rfid auth account contract vehicle car ev operator pas klant gebruiker
+        voertuig karte kunde nutzer benutzer fahrzeug client utilisateur carte badge vehicule usuario cliente tarjeta
+        vehiculo utente tessera veicolo utilizador cartao veiculo bruker bruger anvandare kort karta klient""",
     # Not a measurement of what happened in the session.
     "other": """kvar kvarh reactiva reativa reattiva blind bierna preq req contratada souscrite cost price fee
         tariff tax vat revenue payment paid invoice currency eur euro usd gbp chf nok sek dkk pln kr per pct
@@ -117,6 +120,8 @@ _UNITS = {
     "s": """s ss sec secs second seconds seconden sekunden secondes seg segundos secondi sekunder sekund
         sekundy""",
     "ms": "ms millis milliseconds",
+    "us": "μs micros microseconds",
+    "ns": "ns nanos nanoseconds",
     "d": "d j days dagen tage jours dias giorni dager dage dagar dni",
 }
 
@@ -149,31 +154,3 @@ UNIT_WORDS = _by_word(_UNITS)
 SPAN_WORDS = UNIT_WORDS | _by_word(_SPAN_UNITS)
 PART_WORDS = _by_word(_PARTS)
 ENDINGS = frozenset(_ENDINGS.split())
-
-_MONTHS = (
-    "january januari januar janner janvier enero gennaio janeiro tammikuuta styczen stycznia leden ledna",
-    "february februari februar fevrier febrero febbraio fevereiro helmikuuta luty lutego unor unora",
-    "march maart mrt marz maerz mrz mars marzo marco marts maaliskuuta marzec marca brezen brezna",
-    "april avril abril aprile huhtikuuta kwiecien kwietnia duben dubna",
-    "may mei mai mayo maggio maio maj toukokuuta maja kveten kvetna",
-    "june juni juin junio giugno junho kesakuuta czerwiec czerwca cervna",
-    "july juli juillet julio luglio julho heinakuuta lipiec lipca cervence",
-    "august augustus augusti aout agosto elokuuta sierpien sierpnia srpen srpna",
-    "september septembre septiembre settembre setembro syyskuuta wrzesien wrzesnia zari",
-    "october oktober octobre octubre ottobre outubro lokakuuta pazdziernik pazdziernika rijen rijna",
-    "november novembre noviembre novembro marraskuuta listopad listopada listopadu",
-    "december dezember decembre diciembre dicembre dezembro desember joulukuuta grudzien grudnia prosince",
-)
-
-
-def _abbreviations() -> dict[str, int]:
-    meanings: dict[str, set[int]] = {}
-    for month, names in enumerate(_MONTHS, start=1):
-        for name in names.split():
-            for length in range(3, len(name) + 1):
-                meanings.setdefault(name[:length], set()).add(month)
-    # Finnish November also begins with "mar", but is never cut that short.
-    return {word: months.pop() for word, months in meanings.items() if len(months) == 1} | {"mar": 3}
-
-
-MONTHS = _abbreviations()

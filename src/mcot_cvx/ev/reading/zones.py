@@ -1,50 +1,20 @@
-"""Names, abbreviations and offsets of time zones."""
+"""Names, abbreviations and offsets of time zones, from the IANA database and Unicode's CLDR."""
 
 import re
-from datetime import UTC, timedelta, timezone, tzinfo
+from collections import defaultdict
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache, lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
-# Region, winter offset in hours, and the abbreviations for winter and summer.
-_REGIONS = (
-    ("Europe/Brussels", 1, "CET", "CEST"),
-    ("Europe/Berlin", 1, "MEZ", "MESZ"),
-    ("Europe/London", 0, "GMT", "BST"),
-    ("Europe/Lisbon", 0, "WET", "WEST"),
-    ("Europe/Helsinki", 2, "EET", "EEST"),
-    ("America/New_York", -5, "EST", "EDT"),
-    ("America/Chicago", -6, "CST", "CDT"),
-    ("America/Denver", -7, "MST", "MDT"),
-    ("America/Los_Angeles", -8, "PST", "PDT"),
-    ("America/Halifax", -4, "AST", "ADT"),
-    ("America/Anchorage", -9, "AKST", "AKDT"),
-    ("Australia/Sydney", 10, "AEST", "AEDT"),
-    ("Pacific/Auckland", 12, "NZST", "NZDT"),
-)
-REGIONS = tuple(ZoneInfo(region) for region, *_ in _REGIONS)
-SUMMER = frozenset(summer for *_, summer in _REGIONS)
-# People write "CET" all year round. Not so GMT, nor the two that some places really keep all year.
-ALL_YEAR = {
-    winter: ZoneInfo(region) for region, _, winter, _ in _REGIONS if winter not in ("GMT", "MST", "AST", "AEST")
-}
-_HOURS = (
-    {"UTC": 0, "Z": 0, "HST": -10}
-    | {winter: hours for _, hours, winter, _ in _REGIONS}
-    | {summer: hours + 1 for _, hours, _, summer in _REGIONS}
-)
-# How Windows and some American networks name zones.
-_PHRASES = {
-    "w. europe": "Europe/Berlin",
-    "romance": "Europe/Paris",
-    "central europe": "Europe/Warsaw",
-    "central european": "Europe/Warsaw",
-    "fle": "Europe/Helsinki",
-    "gmt": "Europe/London",
-    "eastern": "America/New_York",
-    "central": "America/Chicago",
-    "mountain": "America/Denver",
-    "pacific": "America/Los_Angeles",
-}
+from babel import Locale
+from babel.core import get_global
+
+# The region that is meant where several share an abbreviation or an offset. No database chooses.
+_REGIONS = """Europe/Brussels Europe/London Europe/Lisbon Europe/Helsinki America/New_York America/Chicago
+    America/Denver America/Los_Angeles America/Halifax America/Anchorage Australia/Sydney Pacific/Auckland"""
+REGIONS = tuple(map(ZoneInfo, _REGIONS.split()))
+# No clock is further from UTC, in seconds.
+WIDEST_OFFSET = 14 * 3600
 _OFFSET = re.compile(r"(?i)(?:UTC|GMT)? ?([+-])(\d{1,2})(?::?([0-5]\d))?")
 _MENTION = re.compile(
     r"(?i:(?:UTC|GMT) ?[+-]\d{1,2}(?::?\d\d)?|(?:eastern|central|mountain|pacific) time)"
@@ -52,18 +22,45 @@ _MENTION = re.compile(
 )
 
 
+def abbreviations(zone: tzinfo) -> dict[str, tzinfo]:
+    """What a zone calls its winter and summer time, in that order, and their offsets."""
+    seasons = sorted((datetime(2024, month, 15, tzinfo=zone) for month in (1, 7)), key=_offset)
+    return {name: fixed(_offset(moment)) for moment in seasons if (name := moment.tzname() or "").isalpha()}
+
+
+def _offset(moment: datetime) -> float:
+    return (moment.utcoffset() or timedelta()).total_seconds()
+
+
+def fixed(seconds: float) -> tzinfo:
+    return timezone(timedelta(seconds=seconds)) if seconds else UTC
+
+
+_USUAL = {"UTC": UTC, "Z": UTC, "MEZ": fixed(3600), "MESZ": fixed(7200)} | {
+    name: zone for region in REGIONS for name, zone in abbreviations(region).items()
+}
+_SEASONS = {region: tuple(abbreviations(region)) for region in REGIONS} | {ZoneInfo("Europe/Berlin"): ("MEZ", "MESZ")}
+SUMMER = frozenset(summer for _, summer in _SEASONS.values())
+# People write "CET" all year round. Not so GMT, nor those that some places really keep all year.
+ALL_YEAR = {winter: region for region, (winter, _) in _SEASONS.items() if winter not in ("GMT", "MST", "AST", "AEST")}
+
+
 @lru_cache(maxsize=1024)
 def find_zone(text: str) -> tzinfo | None:
-    """The zone of an IANA or Windows name, an abbreviation or an offset. None if `text` is none of these."""
+    """The zone of an IANA, Windows or English name, an abbreviation or an offset. None if `text` is none of these."""
     text = text.strip()
-    if text.upper() in _HOURS:
-        return fixed(_HOURS[text.upper()] * 3600)
+    if text.upper() in _USUAL:
+        return _USUAL[text.upper()]
     if match := _OFFSET.fullmatch(text):
         seconds = int(match[2]) * 3600 + int(match[3] or 0) * 60
-        return fixed(-seconds if match[1] == "-" else seconds) if seconds <= 14 * 3600 else None
-    phrase = re.sub(r"( standard)? time$", "", text.lower())
-    name = _PHRASES.get(phrase) or (_iana().get(text.lower()) if "/" in text else None)
-    return None if name is None else ZoneInfo(name)
+        return fixed(-seconds if match[1] == "-" else seconds) if seconds <= WIDEST_OFFSET else None
+    if re.fullmatch("[A-Z]{2,3}T|MSK|WIB|WITA|[hH]st", text):
+        return _rare_abbreviations().get(text.upper())
+    if re.fullmatch(r"[A-Za-z]+(/[\w+-]+)+", text):
+        return ZoneInfo(name) if (name := _iana().get(text.lower())) else None
+    if re.fullmatch("(?i).* time|eastern|central|mountain|pacific|romance|fle|(w\\.|central) europe(an)?", text):
+        return _phrases().get(re.sub(r"( standard)? time$", "", text.lower()))
+    return None
 
 
 def site_zone(text: str) -> tzinfo | None:
@@ -74,13 +71,36 @@ def site_zone(text: str) -> tzinfo | None:
 def mentioned_zone(name: str) -> tzinfo | None:
     """The zone that a column's name mentions, as in "UTCTransactionStart" or "Start (Europe/Oslo)"."""
     name = re.sub("(?i)outc", " ", name)  # "CheckoutClock" mentions none
-    return next(filter(None, map(site_zone, _MENTION.findall(name))), None)
-
-
-def fixed(seconds: float) -> tzinfo:
-    return timezone(timedelta(seconds=seconds)) if seconds else UTC
+    words = [part for word in _MENTION.findall(name) for part in (word, word.partition("/")[0])]
+    # In capitals, "EAT" or "CAT" is a zone only between brackets.
+    words = [word for word in words if not word.isalpha() or word.upper() in _USUAL or re.search(rf"[(\[]{word}", name)]
+    return next(filter(None, map(site_zone, words)), None)
 
 
 @cache
 def _iana() -> dict[str, str]:
     return {name.lower(): name for name in available_timezones()}
+
+
+@cache
+def _rare_abbreviations() -> dict[str, tzinfo]:
+    """Those with one meaning in the world: JST, but not IST."""
+    meanings = defaultdict(set)
+    for name in _iana().values():
+        for word, zone in abbreviations(ZoneInfo(name)).items():
+            meanings[word].add(zone)
+    return {word: zones.pop() for word, zones in meanings.items() if len(zones) == 1}
+
+
+@cache
+def _phrases() -> dict[str, tzinfo]:
+    """Windows' names, and the English ones of the usual regions, less "standard time"."""
+    english, phrases = Locale("en").meta_zones, dict[str, tzinfo]()
+    for region in REGIONS:
+        names = english[get_global("meta_zones")[region.key]]["long"]
+        if "daylight" in names:
+            phrases |= {names["generic"]: region, names["daylight"]: [*abbreviations(region).values()][1]}
+    windows = get_global("windows_zone_mapping").items()
+    phrases |= {phrase: ZoneInfo(name) for phrase, name in windows if name.lower() in _iana()}
+    phrases |= {"Coordinated Universal Time": UTC, "Greenwich Mean Time": UTC}
+    return {re.sub(r"( standard)? time$", "", phrase.lower()): zone for phrase, zone in phrases.items()}

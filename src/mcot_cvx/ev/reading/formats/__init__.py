@@ -9,48 +9,50 @@ from mcot_cvx.ev.reading.formats.encoding import decode
 from mcot_cvx.ev.reading.formats.nested import load_json
 from mcot_cvx.ev.reading.formats.parquet import load_parquet
 from mcot_cvx.ev.reading.formats.workbook import load_workbook
-from mcot_cvx.ev.reading.grid import Grid
-from mcot_cvx.ev.reading.options import Layout, Options, spell
+from mcot_cvx.ev.reading.grid import Fitness, Grid
+from mcot_cvx.ev.reading.options import Layout, spell
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"%PDF": "a PDF document. Export the sessions as CSV, xlsx, JSON or Parquet",
 }
+# JSON shows itself within this many characters, comments included.
+_OPENING = 100_000
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|null))')
 _COMMENT = re.compile(r"^[ \t]*(//|#)[^\r\n]*", re.MULTILINE)
 _FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")
 
 
-def load(path: Path, options: Options) -> Grid:
-    layout = options.layout
+def load(path: Path, layout: Layout, fitness: Fitness) -> Grid:
+    """The table in a file. Of several, `fitness` picks one."""
     data = _read(path, layout)
     for signature, advice in _UNSUPPORTED.items():
         if data.startswith(signature):
             raise ModelError(f"{path.name!r} is {advice}.")
     if data.startswith(b"PK\x03\x04"):
         _refuse(layout, "a workbook", "encoding", "separator", "records")
-        grid = load_workbook(data, options)
+        grid = load_workbook(data, layout, fitness)
     elif data.startswith(b"PAR1"):
         _refuse(layout, "Parquet", "encoding", "separator", "header_row", "sheet", "records")
         grid = load_parquet(data, layout)
     else:
         text, notes = decode(data, layout.encoding)
         text = _FENCE.sub("", text) if "```" in text else text
-        if not text.strip():
+        if not text or text.isspace():
             raise ModelError(f"{path.name!r} is empty.")
         if re.match(r"(?i)\s*<(\?xml|!doctype|html|table)", text):
             raise ModelError(f"{path.name!r} is XML or a web page. Export it as CSV, xlsx, JSON or Parquet.")
-        if _JSON.match(uncommented := _COMMENT.sub("", text)):
+        if _JSON.match(_COMMENT.sub("", text[:_OPENING])):
             _refuse(layout, "JSON", "separator", "header_row", "sheet")
-            grid = load_json(uncommented, options)
+            grid = load_json(_COMMENT.sub("", text), layout, fitness)
         else:
             _refuse(layout, "CSV", "sheet", "records")
             grid = load_delimited(text, layout)
         grid.notes[:0] = notes
-    if not grid.records:
+    if not len(grid.frame):
         raise ModelError(f"{path.name!r} has no rows of data.")
-    if len(grid.faults) == len(grid.records):
+    if len(grid.faults) == len(grid.frame):
         raise ModelError(
             f"No row of {path.name!r} can be used. Row {grid.rows[0]}: {grid.faults[0]}. "
             f"Check {spell('separator')} and {spell('header_row')}."

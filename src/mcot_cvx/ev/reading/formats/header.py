@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice, repeat
+
+import pandas as pd
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import Cell, clean, trim
 from mcot_cvx.ev.reading.content import kinds_of
-from mcot_cvx.ev.reading.grid import Grid
+from mcot_cvx.ev.reading.grid import Grid, check_length, to_frame
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.options import spell
 from mcot_cvx.ev.reading.result import Note
@@ -31,7 +33,8 @@ def find_header(head: list[Row]) -> tuple[int, float] | None:
         names = [read_name(text) for text in texts]
         score = sum(name.understood for name in names) + len(texts) / 4
         # A summary above the table has names too, but no dates under them.
-        if any("date" in kinds_of(clean(cell)) for _, row in head[place + 1 : place + 4] for cell in row[:100]):
+        below = (kinds_of(clean(cell)) for _, row in head[place + 1 : place + 4] for cell in row[:100])
+        if any("date" in kinds for kinds in below):
             score *= 2
         if values[place]:
             score /= 2
@@ -40,36 +43,63 @@ def find_header(head: list[Row]) -> tuple[int, float] | None:
     return best
 
 
-def to_grid(rows: Iterable[Row], header_row: int | None, *, aligned: bool = False) -> Grid:
-    """Line rows up under their header. If they are `aligned`, as in a sheet, no cell can have shifted."""
-    rows = iter(rows)
-    head = list(islice(rows, HEAD + (header_row or 0)))
-    if header_row == 0:
-        width = max((len(cells) for _, cells in head), default=0)
-        return _fill(
-            Grid([str(place + 1) for place in range(width)]),
-            chain(head, rows),
-            [],
-            None if aligned else width,
-        )
-    place = _place(head, header_row)
-    number, header = head[place]
-    names = [_title(cell) for cell in header]
-    notes = [] if header_row else [Note("file", f"the header is row {number}", spell("header_row"))]
-    filled = [name.lower() for name in names if name]
-    if place and head[place - 1][0] == number - 1 and len(set(filled)) < len(filled):
-        names = _with_groups(names, head[place - 1][1])
-        notes.append(Note("file", f"row {number - 1} groups the columns, and is read as part of their names"))
-    body = head[place + 1 :]
-    if body and _is_units(body[0][1]):
-        units = chain(map(_title, body[0][1]), [""] * len(names))
-        names = [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)]
-        notes.append(Note("file", f"row {body[0][0]} gives units, and is read as part of the header"))
-        body = body[1:]
-    if place:
-        notes.append(Note("file", f"the rows above row {number} are not read as sessions", spell("header_row")))
-    usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0] if body else len(names)
-    return _fill(Grid(names, notes=notes), chain(body, rows), header, None if aligned else usual)
+class Header:
+    """The names of the columns, from the first rows of a sheet or text."""
+
+    def __init__(self, rows: Iterable[Row], header_row: int | None) -> None:
+        body = list(islice(rows, HEAD + (header_row or 0)))
+        self.notes: list[Note] = []
+        # The names as they are written, in lower case, and the number of the last row that is not data.
+        self.titles: list[str] = []
+        self.end = 0
+        if header_row == 0:
+            self.usual = max((len(cells) for _, cells in body), default=0)
+            self.names = [str(place + 1) for place in range(self.usual)]
+            return
+        place = _place(body, header_row)
+        above, (number, cells), body = body[:place], body[place], body[place + 1 :]
+        self.names, self.end = [_title(cell) for cell in cells], number
+        self.titles = [name.lower() for name in self.names if name]
+        if not header_row:
+            self._note(f"the header is row {number}", spell("header_row"))
+        if above and above[-1][0] == number - 1 and len(set(self.titles)) < len(self.titles):
+            self.names = _with_groups(self.names, above[-1][1])
+            self._note(f"row {number - 1} groups the columns, and is read as part of their names")
+        if body and _is_units(body[0][1]):
+            self.end, cells = body.pop(0)
+            units = zip(self.names, chain(map(_title, cells), repeat("")), strict=False)
+            self.names = [f"{name} ({unit})" if unit else name for name, unit in units]
+            self._note(f"row {self.end} gives units, and is read as part of the header")
+        if above:
+            self._note(f"the rows above row {number} are not read as sessions", spell("header_row"))
+        self.usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0] if body else len(self.names)
+
+    def _note(self, message: str, option: str | None = None) -> None:
+        self.notes.append(Note("file", message, option))
+
+    def fill(self, rows: Iterable[Row], regular: pd.DataFrame | None = None, *, aligned: bool = False) -> Grid:
+        """Line `rows` up among the `regular` ones. If they are `aligned`, as in a sheet, no cell can have shifted."""
+        width, titles = len(self.names), self.titles
+        # A separator at the end of the header makes no column, unless the rows have something there.
+        named = max((place + 1 for place, name in enumerate(self.names) if name), default=0)
+        records, faults, ragged = {}, {}, []
+        for number, cells in dropwhile(lambda row: row[0] <= self.end, rows):
+            beyond = cells[width if len(cells) <= self.usual else named :]
+            if any(_title(cell).lower() in titles for cell in cells[:2]) and _is_header(number, cells, titles):
+                faults[number] = "repeats the header"
+            elif not aligned and any(trim(cell) is not None for cell in beyond):
+                faults[number] = f"more cells than the header has names: {len(cells)} for {named}"
+            elif not aligned and len(cells) not in (self.usual, named):
+                ragged.append(number)
+            records[number] = () if number in faults else cells
+            check_length(len(records))
+        frame = to_frame(records, width)
+        if regular is not None:
+            text = regular[0].dtype
+            regular = regular.reindex(columns=range(width)).astype(text)
+            frame = pd.concat([regular, frame.astype(text)]).sort_index() if records else regular
+        positions = frame.index.get_indexer(pd.Index(list(faults))).tolist()
+        return Grid(self.names, frame, dict(zip(positions, faults.values(), strict=True)), ragged, notes=self.notes)
 
 
 def _place(head: list[Row], header_row: int | None) -> int:
@@ -85,26 +115,6 @@ def _place(head: list[Row], header_row: int | None) -> int:
         f"between cells with {spell('separator')}. If there is no header, give 0 as its row and the "
         f"positions of the columns with {spell('columns')}."
     )
-
-
-def _fill(grid: Grid, rows: Iterable[Row], header: Sequence[Cell], usual: int | None) -> Grid:
-    """Add the rows, checking their lengths against the `usual` one if there is any."""
-    width = len(grid.names)
-    # A separator at the end of the header makes no column, unless the rows have something there.
-    named = max((place + 1 for place, name in enumerate(grid.names) if name), default=0)
-    titles = [title.lower() for title in map(_title, header) if title]
-    for number, cells in rows:
-        fault = None
-        if any(_title(cell).lower() in titles for cell in cells[:2]) and _is_header(number, cells, titles):
-            fault = "repeats the header"
-        elif usual is None:
-            pass
-        elif any(trim(cell) is not None for cell in cells[width if len(cells) <= usual else named :]):
-            fault = f"more cells than the header has names: {len(cells)} for {named}"
-        elif len(cells) != usual and len(cells) != named:
-            grid.ragged.append(len(grid.rows))
-        grid.add(number, cells if len(cells) == width else [*cells, *[None] * width][:width], fault)
-    return grid
 
 
 def _is_header(number: int, cells: Sequence[Cell], titles: list[str]) -> bool:

@@ -2,33 +2,34 @@
 
 import json
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import show
-from mcot_cvx.ev.reading.columns import fitness
 from mcot_cvx.ev.reading.formats.records import Unreadable, to_grid
-from mcot_cvx.ev.reading.grid import Grid
+from mcot_cvx.ev.reading.grid import Fitness, Grid
 from mcot_cvx.ev.reading.names import read_name
-from mcot_cvx.ev.reading.options import Options, spell
+from mcot_cvx.ev.reading.options import Layout, spell
 from mcot_cvx.ev.reading.result import Note
 from mcot_cvx.ev.reading.zones import find_zone
 
+# Exports wrap their records in a few levels, and the search for them must end.
 _DEEPEST = 8
+# The path to a list, and its records.
+Found = Iterator[tuple[tuple[str, ...], list[object]]]
 
 
-def load_json(text: str, options: Options) -> Grid:
+def load_json(text: str, layout: Layout, fitness: Fitness) -> Grid:
     document, lines = _parse(text)
-    lists: dict[str, list[Any]] = {}
+    lists: dict[str, list[object]] = {}
     for path, records in _lists(document, (), {}):
         lists.setdefault(".".join(path), []).extend(records)
-    wanted, notes = options.layout.records, []
+    wanted, notes = layout.records, []
     paths = ", ".join(map(show, list(lists)[:20]))
     if not lists:
         raise ModelError("The JSON has no list of records.")
     if wanted is None:
-        ranks = {path: fitness(to_grid(records[:100]), options.columns) for path, records in lists.items()}
+        ranks = {path: fitness(to_grid(records[:100])) for path, records in lists.items()}
         wanted = max(lists, key=lambda path: (ranks[path][0], len(lists[path]) > 1, ranks[path][1], len(lists[path])))
         if wanted == "" and isinstance(document, dict) and len(lists[""]) == 1 and ranks[""][0] < 0:
             raise ModelError(f"The JSON has no list of sessions. Give its path with {spell('records')}.")
@@ -43,7 +44,7 @@ def load_json(text: str, options: Options) -> Grid:
     elif wanted not in lists:
         raise ModelError(f"There is no list {show(wanted)} for {spell('records')}, only {paths}.")
     records = lists[wanted]
-    if lines and wanted:
+    if lines and wanted and isinstance(document, list):
         # Each line is a page of records, and a broken one must not vanish with the search for lists.
         records = records + [line for line in document if isinstance(line, Unreadable)]
     grid = to_grid(records, lines if lines and not wanted else None)
@@ -51,13 +52,13 @@ def load_json(text: str, options: Options) -> Grid:
     return grid
 
 
-def _are_twins(lists: dict[str, list[Any]], one: str, other: str) -> bool:
+def _are_twins(lists: dict[str, list[object]], one: str, other: str) -> bool:
     """Whether two lists stand side by side and have the same fields, as one for each site would."""
     siblings = bool(one and other) and one.rpartition(".")[0] == other.rpartition(".")[0]
     return siblings and to_grid(lists[one][:100]).names == to_grid(lists[other][:100]).names
 
 
-def _parse(text: str) -> tuple[Any, list[int]]:
+def _parse(text: str) -> tuple[object, list[int]]:
     """The document and, for JSON lines, the line of each record."""
     try:
         return json.loads(text, strict=False), []
@@ -77,7 +78,7 @@ def _parse(text: str) -> tuple[Any, list[int]]:
     return records, list(lines)
 
 
-def _lists(node: Any, path: tuple[str, ...], zones: dict[str, str]) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
+def _lists(node: object, path: tuple[str, ...], zones: dict[str, str]) -> Found:
     """Everything that could be a table, as records, with the time zone that an enclosing object names."""
     if len(path) > _DEEPEST:
         return
@@ -97,9 +98,7 @@ def _lists(node: Any, path: tuple[str, ...], zones: dict[str, str]) -> Iterator[
         yield from _children(node, path, zones, lists_only=False)
 
 
-def _children(
-    node: dict[str, Any], path: tuple[str, ...], zones: dict[str, str], *, lists_only: bool
-) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
+def _children(node: dict[str, object], path: tuple[str, ...], zones: dict[str, str], *, lists_only: bool) -> Found:
     inner = {key: value for key, value in node.items() if isinstance(value, list | dict)}
     if not inner:
         return
@@ -118,28 +117,28 @@ def _children(
             yield from _lists(value, step, zones)
 
 
-def _as_table(node: dict[str, Any]) -> list[Any]:
+def _as_table(node: dict[str, object]) -> list[object]:
     """The records of an object that is a table: by column, by identifier, or names beside rows."""
     names = next((node[key] for key in ("columns", "fields", "header", "headers") if key in node), None)
     rows = next((node[key] for key in ("data", "rows", "values", "records") if key in node), None)
     if isinstance(names, list) and isinstance(rows, list) and any(isinstance(row, list) for row in rows):
         return _zipped([name.get("name", name.get("id")) if isinstance(name, dict) else name for name in names], rows)
-    values = list(node.values())
-    if len(values) < 2:
+    lists = [value for value in node.values() if isinstance(value, list)]
+    objects = [value for value in node.values() if isinstance(value, dict)]
+    if len(lists) == len(node) > 1 and len(set(map(len, lists))) == 1:
+        flat = not any(isinstance(cell, dict) for value in lists for cell in value[:1])
+        return _zipped(list(node), [list(row) for row in zip(*lists, strict=True)]) if flat else []
+    if not len(objects) == len(node) > 1:
         return []
-    if all(isinstance(value, list) and len(value) == len(values[0]) for value in values):
-        flat = not any(isinstance(cell, dict) for value in values for cell in value[:1])
-        return _zipped(list(node), [list(row) for row in zip(*values, strict=True)]) if flat else []
-    if not all(isinstance(value, dict) for value in values):
-        return []
-    if all(value.keys() == values[0].keys() for value in values) and all(re.search(r"\d", key) for key in values[0]):
-        return [{name: column[key] for name, column in node.items()} for key in values[0]]
-    if all(value.keys() & values[0].keys() for value in values):
-        return [{"id": key} | value for key, value in node.items()]
+    keys = objects[0].keys()
+    if all(value.keys() == keys for value in objects) and all(re.search(r"\d", key) for key in keys):
+        return [dict(zip(node, (column[key] for column in objects), strict=True)) for key in keys]
+    if all(value.keys() & keys for value in objects):
+        return [{"id": key} | value for key, value in zip(node, objects, strict=True)]
     return []
 
 
-def _zipped(names: list[Any], rows: list[Any]) -> list[Any]:
+def _zipped(names: Sequence[object], rows: Sequence[object]) -> list[object]:
     return [
         dict(zip(map(str, names), row, strict=True))
         if isinstance(row, list) and len(row) == len(names)

@@ -1,25 +1,21 @@
 """Parquet."""
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.formats.records import to_grid
-from mcot_cvx.ev.reading.grid import Grid, check_length
-from mcot_cvx.ev.reading.options import Layout, spell
+from mcot_cvx.ev.reading.grid import Grid, check_length, check_unpacked
+from mcot_cvx.ev.reading.options import Layout
 from mcot_cvx.ev.reading.result import Note
 
 
 def load_parquet(data: bytes, layout: Layout) -> Grid:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         check_length(file.metadata.num_rows)
         groups = (file.metadata.row_group(group) for group in range(file.num_row_groups))
-        if sum(group.total_byte_size for group in groups) > 1e7 * layout.max_megabytes:
-            raise ModelError(
-                f"The file unpacks to over {10 * layout.max_megabytes:g} MB. "
-                f"Split it, or raise {spell('max_megabytes')}."
-            )
+        check_unpacked(sum(group.total_byte_size for group in groups), layout)
         table = file.read(use_threads=False)
         for place, field in enumerate(table.schema):
             if field.type == pa.float32():
@@ -31,5 +27,7 @@ def load_parquet(data: bytes, layout: Layout) -> Grid:
     except (pa.ArrowException, OSError, OverflowError, ValueError) as error:
         raise ModelError(f"The Parquet file is damaged ({' '.join(str(error).split())}).") from error
     grid = to_grid(records)
+    zones = (str(getattr(field.type, "tz", "")) for field in table.schema)
+    grid.zone = next((zone for zone in zones if "/" in zone), None)
     grid.notes.append(Note("file", "the format is Parquet"))
     return grid

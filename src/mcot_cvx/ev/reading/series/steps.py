@@ -1,0 +1,154 @@
+"""What `read_series` returns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx import ModelError
+from mcot_cvx.ev.reading.instants import to_seconds, to_timestamps
+from mcot_cvx.ev.reading.options import spell
+from mcot_cvx.ev.reading.result import Note
+from mcot_cvx.ev.reading.stamps import DAY
+
+Times: TypeAlias = pd.DatetimeIndex | pd.Series | np.ndarray | Sequence[datetime]
+
+# Clocks change only on these marks, in seconds of UTC.
+_QUARTER_HOUR = 900
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimeSeries:
+    """A quantity that is constant over each of its steps.
+
+    Its methods take intervals, each from an entry of `starts` up to that of `ends`. They raise `ModelError` if the
+    series has no value for some part of one.
+
+    Attributes
+    ----------
+    table
+        In order of time: ``start``, ``end`` and ``value``. The times are timestamps or, if the series repeats daily,
+        the time that the clock shows, as a `pandas.Timedelta`.
+    unit
+        ``"kW"`` or ``"per kWh"``.
+    timezone
+        The zone of its clock. With None, a daily series follows the clock of the intervals that it is given.
+    source
+        The name of the file, for messages.
+    report
+        Every guess and assumption.
+    """
+
+    table: pd.DataFrame
+    unit: str
+    timezone: tzinfo | None
+    source: str
+    report: tuple[Note, ...] = ()
+
+    @property
+    def daily(self) -> bool:
+        """Whether it repeats every day."""
+        return self.table["start"].dtype.kind == "m"
+
+    def mean(self, starts: Times, ends: Times) -> np.ndarray:
+        """The average over time in each interval.
+
+        Parameters
+        ----------
+        starts, ends
+            Timestamps, as many of one as of the other.
+        """
+        return np.array([values @ (lengths / lengths.sum()) for values, lengths in self._pieces(starts, ends)])
+
+    def minimum(self, starts: Times, ends: Times) -> np.ndarray:
+        """The least value in each interval, such as the cap that holds throughout.
+
+        Parameters
+        ----------
+        starts, ends
+            Timestamps, as many of one as of the other.
+        """
+        return np.array([values.min() for values, _ in self._pieces(starts, ends)])
+
+    def maximum(self, starts: Times, ends: Times) -> np.ndarray:
+        """The greatest value in each interval, such as the load to leave room for.
+
+        Parameters
+        ----------
+        starts, ends
+            Timestamps, as many of one as of the other.
+        """
+        return np.array([values.max() for values, _ in self._pieces(starts, ends)])
+
+    def changes(self, start: datetime, end: datetime) -> pd.DatetimeIndex:
+        """The instants strictly between two at which the value changes.
+
+        Parameters
+        ----------
+        start, end
+            Timestamps. The result is in their zone.
+        """
+        ((values, lengths),) = self._pieces([start], [end])
+        first = pd.DatetimeIndex([start])
+        edges = to_seconds(first)[0] + np.cumsum(lengths)[:-1]
+        return to_timestamps(edges[np.diff(values) != 0], first.tz)
+
+    def __repr__(self) -> str:
+        return f"<TimeSeries: {len(self.table):,} steps{' a day' * self.daily}, {self.unit}, from {self.source!r}>"
+
+    def _pieces(self, starts: Times, ends: Times) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each interval, the values that it meets and for how many seconds."""
+        first, last = pd.DatetimeIndex(starts), pd.DatetimeIndex(ends)
+        if len(first) != len(last) or (first.tz is None) != (last.tz is None) or not (first < last).all():
+            raise ModelError("Each start needs a later end, and both have a time zone or neither has.")
+        if not len(first):
+            return
+        if (first.tz is None) != (self.timezone is None) and not (self.daily and self.timezone is None):
+            raise ModelError(
+                f"Of the times in {self.source!r} and those asked of it, only one kind has a time zone. "
+                f"Read both the sessions and the series with the site's {spell('timezone')}."
+            )
+        begin, finish = to_seconds(first), to_seconds(last)
+        edges, values = self._steps(begin.min(), finish.max(), self.timezone or first.tz)
+        lows, highs = np.searchsorted(edges, begin, side="right") - 1, np.searchsorted(edges, finish)
+        for start, end, low, high in zip(begin, finish, lows, highs, strict=True):
+            cuts = np.clip(edges[low : high + 1], start, end)
+            if (missing := np.isnan(values[low:high])).any():
+                place = low + missing.argmax()
+                raise self._uncovered(edges[place : place + 2], cuts[place - low : place - low + 2], first.tz)
+            yield values[low:high], np.diff(cuts)
+
+    def _steps(self, begin: float, finish: float, zone: tzinfo | None) -> tuple[np.ndarray, np.ndarray]:
+        """Edges in seconds from 1970 that enclose a span, and the value between each two. NaN where there is none."""
+        start, end = (
+            self.table[side].dt.total_seconds().to_numpy()
+            if self.daily
+            else to_seconds(pd.DatetimeIndex(self.table[side]))
+            for side in ("start", "end")
+        )
+        edges = np.unique([-np.inf, *start, *end, np.inf])
+        readings = edges[:-1]
+        if self.daily:
+            # Every offset is a whole number of quarters, so the clock's steps fall at these places in each of them.
+            quarters = np.arange(begin // _QUARTER_HOUR, finish // _QUARTER_HOUR + 2) * _QUARTER_HOUR
+            edges = np.add.outer(quarters, np.unique(np.r_[0, start, end] % _QUARTER_HOUR)).ravel()
+            readings = to_seconds(to_timestamps(edges[:-1], zone).tz_localize(None)) % DAY
+        step = np.searchsorted(start, readings, side="right") - 1
+        return edges, np.where((step >= 0) & (readings < end[step]), self.table["value"].to_numpy()[step], np.nan)
+
+    def _uncovered(self, gap: np.ndarray, asked: np.ndarray, zone: tzinfo | None) -> ModelError:
+        start, end = to_timestamps(gap if np.isfinite(gap).all() else asked, zone)
+        if self.daily:
+            return ModelError(f"{self.source!r} has a gap at {start:%H:%M} of each day. Add a row for it.")
+        if np.isfinite(gap).all():
+            return ModelError(
+                f"{self.source!r} has a gap from {start} to {end}. Add the missing values or, if each value is meant "
+                "to hold until the next, a column of ends."
+            )
+        return ModelError(
+            f"{self.source!r} runs from {self.table['start'].iloc[0]} to {self.table['end'].iloc[-1]}, so it does not "
+            f"cover {start} to {end}. Extend it, or give times of day that repeat daily."
+        )
