@@ -14,6 +14,7 @@ from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.stacking import stack
 from mcot_cvx.spaces.chain.model.chain import Chain
+from mcot_cvx.spaces.process.model.process import Process, after
 from mcot_cvx.spaces.sampled.model import SampledChoice, SampledSource
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ __all__ = [
     "Parameter",
     "Penalty",
     "Problem",
+    "Process",
     "Report",
     "SampledChoice",
     "SampledSource",
@@ -49,6 +51,7 @@ __all__ = [
     "Source",
     "Stats",
     "TooLargeError",
+    "after",
     "apply",
     "array",
     "gaussian_closed_form",

@@ -36,6 +36,9 @@ class ChainPlan(StepwisePlan[ChainChunk, list[sparse.csr_array]]):
         row, step, state = np.nonzero(mass)
         return {"row": matrix_rows(chunk.rows)[row], "step": step, "state": state, "probability": mass[mass != 0]}
 
+    def _mass_by_step(self, chunk: ChainChunk) -> Array:
+        return occupancy(chunk, self.answer.kernel(chunk), chunk.mix, np.arange(len(chunk.mix))).sum(axis=0)
+
     def _feature_means(self, chunk: ChainChunk, features: StepwiseFeatures) -> Array:
         chain, total_weight = self._recipe.states, self.program.declaration.source.total_weight
         probabilities, states = self.answer.kernel(chunk), len(chain)

@@ -88,7 +88,7 @@ class StepwiseRecipe(Recipe):
         require_memory(a_group + a_kind, f"Even one of {size}")
         ends = np.cumsum(a_group + a_kind * (np.diff(kind, prepend=-1) > 0))
         # A chunk holds at least one kind, so splitting a kind finer than its own size would only repeat it.
-        count = int(np.ceil(ends[-1] / max(min(2 * CHUNK_BYTES, memory_budget() / (16 * threads)), a_kind)))
+        count = int(np.ceil(ends[-1] / max(chunk_bytes(), a_kind)))
         count = max(count, min(threads, int(total) // _WORTH_A_THREAD))
         count = count if count < threads else -(-count // threads) * threads
         middles = ends - np.diff(ends, prepend=0) / 2
@@ -98,6 +98,10 @@ class StepwiseRecipe(Recipe):
         """The error for a value that an argument must not have where an agent can be."""
         fault, advice = _FAULTS[name]
         return ModelError(f"{name}=`{self.arguments[name]}` {fault} for {place}. {advice}")
+
+
+def chunk_bytes() -> float:
+    return min(2 * CHUNK_BYTES, memory_budget() / (16 * thread_count()))
 
 
 def others_text(stuck: Array) -> str:

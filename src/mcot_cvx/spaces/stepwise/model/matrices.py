@@ -59,7 +59,7 @@ def read_matrices(given: Sequence[object], states: Table, name: Callable[[int], 
         is_turned = np.abs(parts[number].sum(axis=0) - 1).max() <= _ROW_SUM_TOL
         raise ModelError(
             f"Row {state} of {name(number)} sums to {sums[bad][0]:.9g}, not 1. A row holds the probabilities of "
-            f"leaving {states.describe(state)} for each next one"
+            f"leaving state{states.describe(state).removeprefix('choice')} for each next one"
             f"{'; the columns sum to 1, so transpose it' if is_turned else ''}."
         )
     matrix.data /= sums[origins]

@@ -2,11 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Generic, NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.dual.gibbs import tilted_kernel
@@ -15,7 +17,7 @@ from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
-from mcot_cvx.model.table import Table
+from mcot_cvx.model.table import Table, read_table
 from mcot_cvx.results.plan import Columns, Plan, joined_frame
 from mcot_cvx.spaces.stepwise.lowering.features import StepwiseFeatures
 from mcot_cvx.spaces.stepwise.lowering.recipe import StepwiseChunk, StepwiseRecipe
@@ -38,6 +40,19 @@ class StepwisePlan(Plan, Generic[C, Item]):
     @abstractmethod
     def _visits(self, chunk: C) -> dict[str, Array]:
         """Where each `row` of a chunk can be at each `step`, by number, and the `probability` of that."""
+
+    @abstractmethod
+    def _most_visits(self, chunk: C) -> int:
+        """At most how many lines `_visits` gives."""
+
+    @abstractmethod
+    def _mass_by_step(self, chunk: C) -> Array:
+        """The chunk's mass on steps × the rows of `_cases`."""
+
+    @property
+    def _cases(self) -> Table:
+        """All that can happen at a step."""
+        return self._recipe.states
 
     @property
     def _recipe(self) -> StepwiseRecipe:
@@ -79,6 +94,8 @@ class StepwisePlan(Plan, Generic[C, Item]):
         ours: Columns = {name: column[row] for name, column in source.columns.items() if column.ndim == 1}
         return joined_frame(own, ours, columns_of(states, met))
 
-    @abstractmethod
-    def _most_visits(self, chunk: C) -> int:
-        """At most how many lines `_visits` gives."""
+    def heat_map(self) -> tuple[sparse.csr_array, Table, Table]:
+        over, cases = self._recipe.states.over, self._cases
+        mass = sparse.csr_array(self.program.population.sum(self._mass_by_step))
+        labels = cases.labels.to_flat_index().rename(cases.labels.name or "state")
+        return mass, read_table("x", {over.name: over.labels}), replace(cases, labels=labels)

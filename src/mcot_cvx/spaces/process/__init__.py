@@ -1,0 +1,1 @@
+"""Choices that are policies: agents pick actions, and nature answers."""
