@@ -40,7 +40,10 @@ def test_forms_of_transitions(transition):
         ({"transition": P[:2]}, "each of the 3 actions, but has 2"),
         ({"transition": [P] * 5}, "matrices for 5 steps, but index 't' has 12"),
         ({"transition": P[:, :4]}, r"action 0 \(order=0\) has shape \(4, 5\)"),
-        ({"transition": spoiled(0.9)}, r"Row 1 of transition= at t=7 for action 2 \(order=2\) sums to 1.6.*state 1 \(level=1"),
+        (
+            {"transition": spoiled(0.9)},
+            r"Row 1 of transition= at t=7 for action 2 \(order=2\) sums to 1.6.*state 1 \(level=1",
+        ),
         ({"transition": spoiled(-0.3)}, r"at t=7 for action 2 \(order=2\) is -0.3 from state 1 to state 3"),
         ({"transition": spoiled(np.nan)}, "is nan from state 1 to state 3"),
         ({"transition": {1: P}}, "With by="),

@@ -86,7 +86,7 @@ class Process(Stepwise):
         if shared := [name for name in moves.columns if name in rows.columns]:
             raise ModelError(f"The states and the actions both have a column {shared[0]!r}; rename one.")
         keys, transitions, blocks = _read_transitions(transition, by is not None, rows, moves, over)
-        own = ("y", {**rows.columns, **moves.columns}, rows.labels, rows.weights, rows.positions)
+        own = (rows.symbol, {**rows.columns, **moves.columns}, rows.labels, rows.weights, rows.positions)
         super().__init__(
             ProcessTable(
                 *own,
@@ -158,9 +158,9 @@ def _read_transitions(
 
     for line, (key, value) in enumerate(by_key.items()):
         title = f"transition[{plain(key)!r}]" if is_keyed else "transition="
-        for step, listed in _by_step(value, title, over):
-            if dimensions(listed) != 3 or len(listed := items(listed)) != len(actions):
-                found = f"has {len(items(listed))}" if dimensions(listed) == 3 else "is not such a list"
+        for step, entry in _by_step(value, title, over):
+            if len(listed := items(entry) if dimensions(entry) == 3 else []) != len(actions):
+                found = f"has {len(listed)}" if listed else "is not such a list"
                 raise ModelError(
                     f"{where(title, step)} needs one states × states matrix for each of the {len(actions)} actions, "
                     f"but {found}."

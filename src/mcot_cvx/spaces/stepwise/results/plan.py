@@ -90,7 +90,7 @@ class StepwisePlan(Plan, Generic[C, Item]):
         row, step = met.pop("row"), met.pop("step")
         own: Columns = {"row": source.labels.to_flat_index()[row]}
         own["step" if over.name in ("row", "mass", *met) else over.name] = over.labels[step]
-        own |= {**met, "mass": met["probability"] * source.weights[row] / source.total_weight}
+        own.update(met.items(), mass=met["probability"] * source.weights[row] / source.total_weight)
         ours: Columns = {name: column[row] for name, column in source.columns.items() if column.ndim == 1}
         return joined_frame(own, ours, columns_of(states, met))
 

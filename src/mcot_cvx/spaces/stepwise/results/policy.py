@@ -70,9 +70,9 @@ class StepwisePolicy(ABC, Generic[C, Item]):
             return self._walk(chunk, self._kernel(chunk), draws[members[number]])
 
         parts = parallel_map(walk, range(len(members)))
-        order = np.argsort(np.concatenate(members))
+        order = np.argsort(np.lexsort(self._places[::-1]))
         met = {name: np.concatenate([part[name] for part in parts])[order].ravel() for name in parts[0]}
-        own: Columns = {**met}
+        own: Columns = dict(met.items())
         own |= {f"y.{name}" if name in met else name: column for name, column in columns_of(states, met).items()}
         labels = pd.Index(rows.labels.to_flat_index(), name=rows.labels.name or "row")
         return pd.DataFrame(own, index=pd.MultiIndex.from_product([labels, states.over.labels]))
