@@ -1,189 +1,174 @@
-"""The soft Bellman recursion, the forward pass and their derivative, compiled. See `lowering.graph` for the layout."""
+"""The soft Bellman recursion and the forward pass for one group, compiled. See `lowering.graph` for the layout.
+
+Each stage of a step is one flat loop over the layer, so that exponentials and logarithms run in vector registers.
+"""
+
+import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from mcot_cvx.model.data import Array
-from mcot_cvx.runtime import exact_kernel, kernel
+from mcot_cvx.runtime import kernel
 from mcot_cvx.spaces.process.lowering.features import Entries
 from mcot_cvx.spaces.process.lowering.graph import Graph, Nature
+from mcot_cvx.spaces.table.dual.kernels import exp_of_negative
 
-_CUTOFF = -300.0  # below this logit a probability is zero
 _LEAST_MASS = 1e-150  # of a group, so that no product with a probability becomes subnormal
-_SLIGHT = 1e-30  # an arc with less of its group's mass is left out of the covariance
-_BLOCK_NUMBERS = 2_000_000  # advantages held at once, which should stay in the cache
+_LARGEST_LOGIT = 1e280  # at which a cost is capped, so that all stays finite
+_ODD_INVERSES = tuple(2 / k for k in range(21, 0, -2))  # of the series of 2 artanh
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_LOG_2 = math.log(2)
 
 
-@exact_kernel
-def sweep(
-    graph: Graph,
-    nature: Nature,
-    features: Entries,
-    mix: Array,
-    logits: tuple[Array, Array, float, Array],
-    outputs: tuple[Array, Array, Array],
-) -> tuple[float, float]:
-    """Returns the weighted log of the partition function and the expected cost. Fills means, policy and masses.
+class Logits(NamedTuple):
+    """An arc's own logit is `log_reference - inverse * cost + coefficients · features`."""
 
-    `logits` holds each arc's log reference and cost, 1 / epsilon, and what a unit of each feature adds to a logit.
-    """
-    blocks, layers, fans, states, pairs = graph
-    pointers, targets, probabilities, count, _ = nature
-    starts, arcs, columns, values = features
-    log_reference, cost, inverse, coefficients = logits
-    means, policy, masses = outputs
-    groups, steps = blocks.shape
-    here, ahead, flow = np.zeros(count), np.zeros(count), np.zeros(count * nature.actions)
-    log_partition, spent = 0.0, 0.0
-    for g in range(groups):
-        ahead[:] = 0.0
-        lifted, weight = 0.0, mix[g].sum()  # `lifted` was taken off the logs to keep them small
-        for t in range(steps - 1, -1, -1):
-            layer, block, highest = g * steps + t, blocks[g, t], -np.inf
-            first, beyond = layers[layer], layers[layer + 1]
-            for arc in range(fans[first], fans[beyond]):
-                row, total = block + pairs[arc], log_reference[arc] - inverse * cost[arc]
-                for entry in range(pointers[row], pointers[row + np.uint64(1)]):
-                    total += probabilities[entry] * ahead[targets[entry]]
-                policy[arc] = total
-            for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
-                policy[arcs[entry]] += coefficients[columns[entry]] * values[entry]
-            for node in range(first, beyond):
-                here[states[node]] = _soft_maximum(policy, fans[node], fans[node + np.uint64(1)])
-                highest = max(highest, here[states[node]])
-            for node in range(first, beyond):
-                ahead[states[node]] = here[states[node]] - highest
-            lifted += highest
-        here[:] = 0.0
-        for node in range(layers[g * steps], layers[g * steps + 1]):
-            if mix[g, states[node]] > 0:
-                log_partition += mix[g, states[node]] * (ahead[states[node]] + lifted)
-                here[states[node]] = mix[g, states[node]] / weight
-        ahead[:] = 0.0
-        for t in range(steps):
-            layer, block, paid = g * steps + t, blocks[g, t], 0.0
-            origin = np.uint64(fans[layers[layer]])
-            for node in range(layers[layer], layers[layer + 1]):
-                mass = masses[node] = here[states[node]] if here[states[node]] > _LEAST_MASS else 0.0
-                here[states[node]] = 0.0
-                for arc in range(fans[node], fans[node + np.uint64(1)]):
-                    share = flow[arc - origin] = mass * policy[arc]
-                    row, paid = block + pairs[arc], paid + share * cost[arc]
-                    for entry in range(pointers[row], pointers[row + np.uint64(1)]):
-                        ahead[targets[entry]] += share * probabilities[entry]
-            for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
-                means[columns[entry]] += weight * flow[arcs[entry] - origin] * values[entry]
-            spent += weight * paid
-            here, ahead = ahead, here
-    return log_partition, spent
-
-
-@numba.njit(inline="always", error_model="numpy")
-def _soft_maximum(logits: Array, first: int, beyond: int) -> float:
-    """The log of the sum of the exponentials of some logits, which become probabilities."""
-    top, total = logits[first], 0.0
-    for arc in range(first, beyond):
-        top = max(top, logits[arc])
-    for arc in range(first, beyond):
-        logit = logits[arc] - top
-        logits[arc] = 1.0 if logit == 0 else np.exp(logit) if logit > _CUTOFF else 0.0
-        total += logits[arc]
-    if total == 1:
-        return top
-    for arc in range(first, beyond):
-        logits[arc] /= total
-    return top + np.log(total)
+    log_reference: Array
+    cost: Array
+    inverse: float
+    coefficients: Array
 
 
 @kernel
-def add_covariance(
-    graph: Graph, nature: Nature, features: Entries, weights: Array, policy: Array, masses: Array, total: Array
-) -> None:
-    """Add the derivative of the means in the logits' coefficients.
+def sweep(
+    graph: Graph, nature: Nature, features: Entries, mix: Array, logits: Logits, means: Array, kept: Array
+) -> tuple[float, float]:
+    """Returns the weighted log of the partition function and the expected cost.
 
-    A backward pass finds each arc's advantage in the features that are still to come. A forward pass carries the
-    change of mass that follows, and meets each term of a feature once. Each group numbers its own features from the
-    one that ends last, so only the first `active[t]` matter at step t, and the passes give the lower triangle.
+    Each group adds its share of the means to its own row of `means`, or to the only row. Unless `kept` is empty it
+    gets the policy.
     """
-    blocks, layers, fans, states, pairs = graph
-    pointers, targets, probabilities, count, _ = nature
+    ends = graph.fans[graph.layers[:: graph.blocks.shape[1]]]
+    scratch = np.empty(0 if len(kept) else np.max(ends[1:] - ends[:-1]))
+    by_state, by_arc = np.zeros((4, nature.states)), np.zeros(nature.states * nature.actions)
+    log_partition, spent = 0.0, 0.0
+    for g in range(len(mix)):
+        policy = kept[ends[g] : ends[g + 1]] if len(kept) else scratch
+        log_partition += backward(graph, nature, features, g, mix[g], logits, policy, by_state)
+        weight = mix[g].sum()
+        if weight > 0:
+            own = means[min(g, len(means) - 1)]
+            spent += _forward(graph, nature, features, g, mix[g], weight, logits.cost, policy, own, by_state, by_arc)
+    return log_partition, spent
+
+
+@numba.njit(nogil=True, fastmath=True, error_model="numpy")
+def backward(
+    graph: Graph, nature: Nature, features: Entries, g: int, mix: Array, logits: Logits, policy: Array, work: Array
+) -> float:
+    """Fill one group's policy, which counts from its first arc. Returns its weighted log of the partition function."""
+    blocks, layers, fans, states, pairs, tails = graph
+    pointers, targets, probabilities, _, _ = nature
     starts, arcs, columns, values = features
-    steps, slots = blocks.shape[1], np.full(len(total), -1)
-    order, active, advantages = np.empty(len(total), np.int64), np.zeros(steps + 1, np.int64), np.empty(0)
-    for g in range(len(blocks)):
-        size = 0
-        for t in range(steps - 1, -1, -1):
-            for entry in range(starts[g * steps + t], starts[g * steps + t + 1]):
-                if slots[columns[entry]] < 0:
-                    slots[columns[entry]], order[size] = size, columns[entry]
-                    size += 1
-            active[t] = size
-        origin = int(fans[layers[g * steps]])
-        own = int(fans[layers[(g + 1) * steps]]) - origin
-        wide = max(1, min(size, max(8, _BLOCK_NUMBERS // own)))
-        if len(advantages) < own * wide:
-            advantages = np.empty(own * wide)
-        for low in range(0, size, wide):
-            here, ahead, half = np.zeros(count * wide), np.zeros(count * wide), np.zeros((size - low) * wide)
-            for t in range(steps - 1, -1, -1):
-                layer, width, later = g * steps + t, min(active[t] - low, wide), min(active[t + 1] - low, wide)
-                if width <= 0:
-                    continue
-                for node in range(layers[layer], layers[layer + 1]):
-                    for arc in range(fans[node], fans[node + 1]):
-                        place, row = (arc - origin) * wide, blocks[g, t] + pairs[arc]
-                        if masses[node] * policy[arc] > _SLIGHT:
-                            _clear(advantages, place, width)
-                            for entry in range(pointers[row], pointers[row + np.uint64(1)]):
-                                _add(advantages, place, probabilities[entry], ahead, targets[entry] * wide, later)
-                for entry in range(starts[layer], starts[layer + 1]):
-                    slot = slots[columns[entry]] - low
-                    if slot >= 0 and slot < wide:
-                        advantages[(arcs[entry] - origin) * wide + slot] += values[entry]
-                for node in range(layers[layer], layers[layer + 1]):
-                    _clear(here, states[node] * wide, width)
-                    for arc in range(fans[node], fans[node + 1]):
-                        if masses[node] * policy[arc] > _SLIGHT:
-                            _add(here, states[node] * wide, policy[arc], advantages, (arc - origin) * wide, width)
-                    for arc in range(fans[node], fans[node + 1]):
-                        if masses[node] * policy[arc] > _SLIGHT:
-                            _add(advantages, (arc - origin) * wide, -1.0, here, states[node] * wide, width)
-                here, ahead = ahead, here
-            here[:], ahead[:] = 0.0, 0.0
-            for t in range(steps):  # now `here` is the change in each state's mass, and `advantages` in each arc's
-                layer, width, later = g * steps + t, min(active[t] - low, wide), min(active[t + 1] - low, wide)
-                if width <= 0:
-                    break
-                for node in range(layers[layer], layers[layer + 1]):
-                    for arc in range(fans[node], fans[node + 1]):
-                        place, row, flow = (arc - origin) * wide, blocks[g, t] + pairs[arc], masses[node] * policy[arc]
-                        if flow <= _SLIGHT:
-                            _clear(advantages, place, width)
-                            continue
-                        mine, state = np.uint64(place), np.uint64(states[node] * wide)
-                        for i in range(np.uint64(width)):
-                            advantages[mine + i] = flow * advantages[mine + i] + policy[arc] * here[state + i]
-                        for entry in range(pointers[row], pointers[row + np.uint64(1)]):
-                            _add(ahead, targets[entry] * wide, probabilities[entry], advantages, place, later)
-                    _clear(here, states[node] * wide, width)
-                for entry in range(starts[layer], starts[layer + 1]):
-                    slot, place = slots[columns[entry]] - low, (arcs[entry] - origin) * wide
-                    _add(half, slot * wide, values[entry], advantages, place, min(slot + 1, width))
-                here, ahead = ahead, here
-            for a in range(size - low):
-                for b in range(min(a + 1, wide)):
-                    total[order[low + a], order[low + b]] += weights[g] * half[a * wide + b]
-                    total[order[low + b], order[low + a]] += weights[g] * half[a * wide + b] * (a != b)
-        slots[order[:size]] = -1
+    log_reference, cost, inverse, coefficients = logits
+    steps, most = blocks.shape[1], _LARGEST_LOGIT / inverse
+    ahead, tops, totals, origin = work[0], work[1], work[2], np.uint64(fans[layers[g * steps]])
+    ahead[:] = 0.0
+    lifted = 0.0  # what was taken off the logs to keep them small
+    for t in range(steps - 1, -1, -1):
+        layer, block = g * steps + t, blocks[g, t]
+        node, count = np.uint64(layers[layer]), np.uint64(layers[layer + 1] - layers[layer])
+        first, beyond = np.uint64(fans[node]), np.uint64(fans[node + count])
+        for arc in range(first, beyond):
+            row = block + pairs[arc]
+            entry, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
+            total = log_reference[arc] - inverse * min(cost[arc], most)
+            policy[arc - origin] = total + expectation(ahead, targets, probabilities, entry, end)
+        for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
+            policy[arcs[entry] - origin] += coefficients[columns[entry]] * values[entry]
+        if beyond - first == 1:  # as for an agent that has yet to come, or has left
+            lifted, policy[first - origin], ahead[states[node]] = lifted + policy[first - origin], 1.0, 0.0
+            continue
+        for i in range(count):
+            tops[i], totals[i] = -2 * _LARGEST_LOGIT, 0.0
+        for arc in range(first, beyond):
+            tops[tails[arc]] = max(tops[tails[arc]], policy[arc - origin])
+        for arc in range(first, beyond):
+            policy[arc - origin] -= tops[tails[arc]]
+        for arc in range(first - origin, beyond - origin):
+            policy[arc] = exp_of_negative(policy[arc])
+        for arc in range(first, beyond):
+            totals[tails[arc]] += policy[arc - origin]
+        for i in range(count):
+            tops[i], totals[i] = tops[i] + _log(totals[i]), 1 / totals[i]
+        for arc in range(first, beyond):
+            policy[arc - origin] *= totals[tails[arc]]
+        highest = tops[0]
+        for i in range(count):
+            highest = max(highest, tops[i])
+        for i in range(count):
+            ahead[states[node + i]] = tops[i] - highest
+        lifted += highest
+    total = 0.0
+    for node in range(layers[g * steps], layers[g * steps + 1]):
+        total += mix[states[node]] * (ahead[states[node]] + lifted)
+    return total
 
 
-@numba.njit(inline="always")
-def _add(total: Array, first: int, factor: float, more: Array, other: int, count: int) -> None:
-    for i in range(np.uint64(max(count, 0))):
-        total[np.uint64(first) + i] += factor * more[np.uint64(other) + i]
+@numba.njit(nogil=True, fastmath=True, error_model="numpy")
+def _forward(
+    graph: Graph,
+    nature: Nature,
+    features: Entries,
+    g: int,
+    mix: Array,
+    weight: float,
+    cost: Array,
+    policy: Array,
+    means: Array,
+    work: Array,
+    flow: Array,
+) -> float:
+    blocks, layers, fans, states, pairs, tails = graph
+    pointers, targets, probabilities, _, _ = nature
+    starts, arcs, columns, values = features
+    steps, spent = blocks.shape[1], 0.0
+    by_state, by_node, origin = work[0], work[1], np.uint64(fans[layers[g * steps]])
+    for state in range(len(mix)):
+        by_state[state] = mix[state] / weight
+    for t in range(steps):
+        layer, block = g * steps + t, blocks[g, t]
+        node, count = np.uint64(layers[layer]), np.uint64(layers[layer + 1] - layers[layer])
+        first, beyond = np.uint64(fans[node]), np.uint64(fans[node + count])
+        for i in range(count):
+            mass, by_state[states[node + i]] = by_state[states[node + i]], 0.0
+            by_node[i] = mass if mass > _LEAST_MASS else 0.0
+        for arc in range(first, beyond):
+            row, share = block + pairs[arc], by_node[tails[arc]] * policy[arc - origin]
+            flow[arc - first], spent = share, spent + share * cost[arc]
+            entry, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
+            while entry < end:
+                by_state[targets[entry]] += share * probabilities[entry]
+                entry += np.uint64(1)
+        column, total = np.uint32(0), 0.0
+        for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
+            if columns[entry] != column:
+                means[column] += weight * total
+                column, total = columns[entry], 0.0
+            total += flow[arcs[entry] - first] * values[entry]
+        if total:
+            means[column] += weight * total
+    return weight * spent
 
 
-@numba.njit(inline="always")
-def _clear(values: Array, first: int, count: int) -> None:
-    for i in range(np.uint64(count)):
-        values[np.uint64(first) + i] = 0.0
+@numba.njit(inline="always", error_model="numpy")
+def expectation(values: Array, targets: Array, probabilities: Array, entry: int, end: int) -> float:
+    total = 0.0
+    while entry < end:
+        total += probabilities[entry] * values[targets[entry]]
+        entry += np.uint64(1)
+    return total
+
+
+@numba.njit(inline="always", fastmath=True, error_model="numpy")
+def _log(x: float) -> float:
+    """log(x) for a positive x. Unlike the library's, this series vectorises."""
+    bits = np.float64(x).view(np.int64)
+    power = (bits - _ROOT_HALF_BITS) >> 52
+    rest = np.int64(bits - (power << 52)).view(np.float64)  # between the roots of 1/2 and of 2
+    z = (rest - 1) / (rest + 1)
+    s, c = z * z, _ODD_INVERSES
+    high = ((((c[0] * s + c[1]) * s + c[2]) * s + c[3]) * s + c[4]) * s + c[5]
+    return z * (((((high * s + c[6]) * s + c[7]) * s + c[8]) * s + c[9]) * s + c[10]) + np.int32(power) * _LOG_2

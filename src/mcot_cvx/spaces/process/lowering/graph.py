@@ -38,6 +38,7 @@ class Graph(NamedTuple):
     fans: Array  # the first arc of each node, and then the number of arcs
     states: Array  # per node
     pairs: Array  # per arc
+    tails: Array  # per arc: the node that it leaves, counted from the first of its layer
 
     def arc_layers(self) -> Array:
         return np.repeat(np.arange(self.blocks.size), np.diff(self.fans[self.layers]))
@@ -101,7 +102,7 @@ def reduce(graph: Graph, nature: Nature, values: Array) -> Array:
     Each value becomes the arc's advantage: what it adds to the least from its node. Numbers of one sign count from
     the one nearest to zero in their layer, so that a constant costs no digits, and sums stop at the largest float.
     """
-    blocks, layers, fans, states, pairs = graph
+    blocks, layers, fans, states, pairs, _ = graph
     pointers, targets, probabilities, count, _ = nature
     groups, steps = blocks.shape
     least, here, ahead = np.zeros((groups, count)), np.zeros(count), np.zeros(count)
@@ -138,7 +139,7 @@ def reduce(graph: Graph, nature: Nature, values: Array) -> Array:
 @exact_kernel
 def flows(graph: Graph, nature: Nature, mix: Array, policy: Array) -> Array:
     """The mass on each arc, from `mix` on (groups, states) at the first step."""
-    blocks, layers, fans, states, pairs = graph
+    blocks, layers, fans, states, pairs, _ = graph
     pointers, targets, probabilities, count, _ = nature
     groups, steps = blocks.shape
     result, here, ahead = np.empty(len(pairs)), np.zeros(count), np.zeros(count)

@@ -45,6 +45,7 @@ def explore(
     # The memory beyond what is used is never touched.
     layers, fans = np.zeros(groups * steps + 1, np.uint32), np.empty(groups * steps * count + 1, np.uint32)
     states, pairs = np.empty(len(fans), np.uint32), np.empty(len(fans) * actions, np.uint32)
+    tails = np.empty(len(pairs), np.uint32)
     found, ends = np.empty(steps * count * actions, np.uint32), np.zeros(steps + 1, np.int64)
     origins, is_open = np.empty(len(found), np.uint32), np.empty(len(found), np.bool_)
     is_reached, is_viable = np.empty((steps + 1, count), np.bool_), np.empty((steps + 1, count), np.bool_)
@@ -86,18 +87,19 @@ def explore(
                         states[nodes], fans[nodes] = last, arcs
                         nodes += 1
                     pairs[arcs], row = found[arc], blocks[g, t] + found[arc]
+                    tails[arcs] = nodes - 1 - layers[g * steps + t]
                     arcs += 1
                     for entry in range(pointers[row], pointers[row] if is_whole else pointers[row + 1]):
                         is_reached[t + 1, targets[entry]] = True
             layers[g * steps + t + 1] = nodes
     fans[nodes] = arcs
-    return layers, fans[: nodes + 1].copy(), states[:nodes].copy(), pairs[:arcs].copy()
+    return layers, fans[: nodes + 1].copy(), states[:nodes].copy(), pairs[:arcs].copy(), tails[:arcs].copy()
 
 
 @exact_kernel
 def summed(graph: Graph, nature: Nature, terms: Terms) -> Array:
     """On each arc, the expected sum of the terms of its step."""
-    blocks, layers, fans, _, pairs = graph
+    blocks, layers, fans, _, pairs, _ = graph
     total, steps = np.zeros(len(pairs)), blocks.shape[1]
     for g in range(len(blocks)):
         for t in range(steps):
@@ -118,7 +120,7 @@ def centred(
     counts from its value nearest to zero. `sums` gets, per feature, the weighted sums of those values, and of |rest|
     and rest² when each layer is spread evenly over its arcs.
     """
-    blocks, layers, fans, _, pairs = graph
+    blocks, layers, fans, _, pairs, _ = graph
     family, by_group = shifts
     steps, values, size = blocks.shape[1], np.zeros(nature.states * nature.actions), 0
     pointers, arcs = np.zeros(blocks.size + 1, np.int64), np.empty(room, np.uint32)

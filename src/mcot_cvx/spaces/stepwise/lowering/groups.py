@@ -43,7 +43,7 @@ def _codes(column: Array) -> Array:
         codes = (pd.factorize(column.ravel())[0] + 1).reshape(column.shape)
         return codes if codes.ndim == 1 else _codes(codes)
     if column.ndim == 1:
-        return pd.factorize(column.view(np.int64))[0]
+        return pd.factorize(column.view(np.int64), sort=True)[0]  # so that a chunk holds neighbouring values
     seen: dict[bytes, int] = {}
     return np.array([seen.setdefault(row.tobytes(), len(seen)) for row in column])
 

@@ -1,0 +1,176 @@
+"""The derivative of the means in the coefficients of the logits, compiled.
+
+It is the sum over nodes of their mass × the covariance of their actions' advantages in the features. Nature's
+randomness adds to the variance of the features, but not to this. A backward pass finds the advantages, and a
+forward pass carries the change of mass that follows from them, so the work on each feature is linear in the horizon.
+"""
+
+import numba
+import numpy as np
+
+from mcot_cvx.model.data import Array
+from mcot_cvx.runtime import kernel
+from mcot_cvx.spaces.process.dual.kernels import Logits, backward
+from mcot_cvx.spaces.process.dual.lanes import LANES, blend
+from mcot_cvx.spaces.process.lowering.features import Entries
+from mcot_cvx.spaces.process.lowering.graph import Graph, Nature
+
+_SLIGHT = 1e-40  # an arc with less of its group's mass is left out
+
+_inner = numba.njit(nogil=True, fastmath=True, error_model="numpy")
+
+
+@kernel
+def covariance(graph: Graph, nature: Nature, features: Entries, mix: Array, logits: Logits, weights: Array) -> Array:
+    """The sum of each group's covariance times its entry of `weights`.
+
+    A group numbers its own features from the one that ends last, and takes `LANES` of them at a time. The passes
+    then need only go up to the step at which the first of those ends, and they give the lower triangle.
+    """
+    steps, count = graph.blocks.shape[1], len(logits.coefficients)
+    ends, total = graph.fans[graph.layers[::steps]], np.zeros((count, count))
+    widest, slots = np.max(ends[1:] - ends[:-1]), np.full(count, -1)
+    policy, flows, advantages = np.empty(widest), np.empty(widest), _aligned(widest)
+    order, last_steps, half = np.empty(count, np.int64), np.empty(count, np.int64), _aligned(count)
+    work, by_state, by_node = np.zeros((4, nature.states)), _aligned(nature.states), _aligned(nature.states)
+    for g in np.flatnonzero(weights):
+        size = _number_by_last_step(features, g * steps, steps, slots, order, last_steps)
+        backward(graph, nature, features, g, mix[g], logits, policy, work)
+        first = _flows(graph, nature, g, mix[g], policy, flows, work)
+        for low in range(0, size, LANES):
+            if last_steps[low] < first:
+                break
+            span, state = (g, first, last_steps[low] + 1), (policy, flows, advantages, by_state, by_node)
+            half[low:size] = 0.0
+            _advantages(graph, nature, features, span, slots, low, state)
+            _changes(graph, nature, features, span, slots, state, half)
+            for a in range(low, size):
+                for b in range(low, min(a + 1, low + LANES)):
+                    total[order[a], order[b]] += weights[g] * half[a, b - low] * (0.5 if a == b else 1.0)
+        for slot in range(size):
+            slots[order[slot]] = -1
+    return total + total.T
+
+
+@_inner
+def _aligned(rows: int) -> Array:
+    """Zeros, of which no row straddles more cache lines than it must."""
+    flat = np.zeros((rows + 1) * LANES)
+    skipped = -np.int64(flat.ctypes.data // 8) % 8
+    return flat[skipped : skipped + rows * LANES].reshape((np.int64(rows), LANES))
+
+
+@_inner
+def _number_by_last_step(features: Entries, layer: int, steps: int, slots: Array, order: Array, last: Array) -> int:
+    size = 0
+    for t in range(steps - 1, -1, -1):
+        for entry in range(np.uint64(features.layers[layer + t]), np.uint64(features.layers[layer + t + 1])):
+            if slots[features.columns[entry]] < 0:
+                slots[features.columns[entry]], order[size], last[size] = size, features.columns[entry], t
+                size += 1
+    return size
+
+
+@_inner
+def _flows(graph: Graph, nature: Nature, g: int, mix: Array, policy: Array, flows: Array, work: Array) -> int:
+    """Fill each arc's share of the group's mass, or zero if that is slight. Returns the first step with a choice."""
+    blocks, layers, fans, states, pairs, tails = graph
+    pointers, targets, probabilities, _, _ = nature
+    steps, by_state, by_node = blocks.shape[1], work[0], work[1]
+    origin, first, weight = np.uint64(fans[layers[g * steps]]), steps, mix.sum()
+    for state in range(len(mix)):
+        by_state[state] = mix[state] / weight
+    for t in range(steps):
+        low, high = layers[g * steps + t], layers[g * steps + t + 1]
+        first = min(first, t if fans[high] - fans[low] > high - low else steps)
+        for node in range(low, high):
+            by_node[node - low], by_state[states[node]] = by_state[states[node]], 0.0
+        for arc in range(np.uint64(fans[low]), np.uint64(fans[high])):
+            row, flow = blocks[g, t] + pairs[arc], by_node[tails[arc]] * policy[arc - origin]
+            flow = flows[arc - origin] = flow if flow > _SLIGHT else 0.0
+            for entry in range(pointers[row], pointers[row + np.uint64(1)]):
+                by_state[targets[entry]] += flow * probabilities[entry]
+    return first
+
+
+@_inner
+def _advantages(
+    graph: Graph,
+    nature: Nature,
+    features: Entries,
+    span: tuple[int, int, int],
+    slots: Array,
+    low: int,
+    state: tuple[Array, Array, Array, Array, Array],
+) -> None:
+    """For each arc, how much more of the features it expects from here on than its node does."""
+    blocks, layers, fans, states, pairs, tails = graph
+    pointers, targets, probabilities, _, _ = nature
+    starts, arcs, columns, values = features
+    (g, first_step, beyond_step), (policy, flows, advantages, by_state, by_node) = span, state
+    steps = blocks.shape[1]
+    origin = np.uint64(fans[layers[g * steps]])
+    by_state[:] = 0.0
+    for t in range(beyond_step - 1, first_step - 1, -1):
+        layer, block = g * steps + t, blocks[g, t]
+        node, count = np.uint64(layers[layer]), np.uint64(layers[layer + 1] - layers[layer])
+        first, beyond = np.uint64(fans[node]), np.uint64(fans[node + count])
+        for arc in range(first, beyond):
+            own = arc - origin
+            if flows[own]:
+                row = block + pairs[arc]
+                entry, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
+                blend(advantages, own, probabilities[entry], by_state, targets[entry], 0.0, by_state, 0)
+                for later in range(entry + np.uint64(1), end):
+                    blend(advantages, own, probabilities[later], by_state, targets[later], 1.0, advantages, own)
+        for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
+            lane = np.uint64(slots[columns[entry]] - low)
+            if lane < LANES:
+                advantages[arcs[entry] - origin, lane] += values[entry]
+        for i in range(count):
+            blend(by_node, i, 0.0, by_state, 0, 0.0, by_state, 0)
+        for arc in range(first, beyond):
+            own = arc - origin
+            if flows[own]:
+                blend(by_node, tails[arc], policy[own], advantages, own, 1.0, by_node, tails[arc])
+        for arc in range(first, beyond):
+            blend(advantages, arc - origin, 1.0, advantages, arc - origin, -1.0, by_node, tails[arc])
+        for i in range(count):
+            blend(by_state, states[node + i], 1.0, by_node, i, 0.0, by_node, i)
+
+
+@_inner
+def _changes(
+    graph: Graph,
+    nature: Nature,
+    features: Entries,
+    span: tuple[int, int, int],
+    slots: Array,
+    state: tuple[Array, Array, Array, Array, Array],
+    half: Array,
+) -> None:
+    """Turn the advantages into the change of each arc's mass, and add up the change of each feature in `half`."""
+    blocks, layers, fans, states, pairs, tails = graph
+    pointers, targets, probabilities, _, _ = nature
+    starts, arcs, columns, values = features
+    (g, first_step, beyond_step), (policy, flows, changes, by_state, by_node) = span, state
+    steps = blocks.shape[1]
+    origin = np.uint64(fans[layers[g * steps]])
+    by_state[:] = 0.0
+    for t in range(first_step, beyond_step):
+        layer, block = g * steps + t, blocks[g, t]
+        node, count = np.uint64(layers[layer]), np.uint64(layers[layer + 1] - layers[layer])
+        for i in range(count):
+            blend(by_node, i, 1.0, by_state, states[node + i], 0.0, by_node, i)
+            blend(by_state, states[node + i], 0.0, by_node, i, 0.0, by_node, i)
+        for arc in range(np.uint64(fans[node]), np.uint64(fans[node + count])):
+            own = arc - origin
+            if flows[own]:
+                row = block + pairs[arc]
+                blend(changes, own, flows[own], changes, own, policy[own], by_node, tails[arc])
+                for entry in range(pointers[row], pointers[row + np.uint64(1)]):
+                    blend(by_state, targets[entry], probabilities[entry], changes, own, 1.0, by_state, targets[entry])
+        for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
+            own = arcs[entry] - origin
+            if flows[own]:
+                blend(half, slots[columns[entry]], values[entry], changes, own, 1.0, half, slots[columns[entry]])
