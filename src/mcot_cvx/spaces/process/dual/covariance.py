@@ -119,9 +119,9 @@ def _advantages(
             own = arc - origin
             if flows[own]:
                 row = block + pairs[arc]
-                entry, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
-                blend(advantages, own, probabilities[entry], by_state, targets[entry], 0.0, by_state, 0)
-                for later in range(entry + np.uint64(1), end):
+                some, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
+                blend(advantages, own, probabilities[some], by_state, targets[some], 0.0, by_state, 0)
+                for later in range(some + np.uint64(1), end):
                     blend(advantages, own, probabilities[later], by_state, targets[later], 1.0, advantages, own)
         for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
             lane = np.uint64(slots[columns[entry]] - low)

@@ -73,9 +73,10 @@ def backward(
         first, beyond = np.uint64(fans[node]), np.uint64(fans[node + count])
         for arc in range(first, beyond):
             row = block + pairs[arc]
-            entry, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
             total = log_reference[arc] - inverse * min(cost[arc], most)
-            policy[arc - origin] = total + expectation(ahead, targets, probabilities, entry, end)
+            for entry in range(pointers[row], pointers[row + np.uint64(1)]):
+                total += probabilities[entry] * ahead[targets[entry]]
+            policy[arc - origin] = total
         for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
             policy[arcs[entry] - origin] += coefficients[columns[entry]] * values[entry]
         if beyond - first == 1:  # as for an agent that has yet to come, or has left
@@ -102,8 +103,8 @@ def backward(
             ahead[states[node + i]] = tops[i] - highest
         lifted += highest
     total = 0.0
-    for node in range(layers[g * steps], layers[g * steps + 1]):
-        total += mix[states[node]] * (ahead[states[node]] + lifted)
+    for state in states[layers[g * steps] : layers[g * steps + 1]]:
+        total += mix[state] * (ahead[state] + lifted)
     return total
 
 
@@ -138,10 +139,8 @@ def _forward(
         for arc in range(first, beyond):
             row, share = block + pairs[arc], by_node[tails[arc]] * policy[arc - origin]
             flow[arc - first], spent = share, spent + share * cost[arc]
-            entry, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
-            while entry < end:
+            for entry in range(pointers[row], pointers[row + np.uint64(1)]):
                 by_state[targets[entry]] += share * probabilities[entry]
-                entry += np.uint64(1)
         column, total = np.uint32(0), 0.0
         for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
             if columns[entry] != column:
@@ -151,15 +150,6 @@ def _forward(
         if total:
             means[column] += weight * total
     return weight * spent
-
-
-@numba.njit(inline="always", error_model="numpy")
-def expectation(values: Array, targets: Array, probabilities: Array, entry: int, end: int) -> float:
-    total = 0.0
-    while entry < end:
-        total += probabilities[entry] * values[targets[entry]]
-        entry += np.uint64(1)
-    return total
 
 
 @numba.njit(inline="always", fastmath=True, error_model="numpy")
