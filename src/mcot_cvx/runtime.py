@@ -8,23 +8,35 @@ lowering run in parallel too.
 import os
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import ClassVar, Protocol, Self, TypeVar
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import ThreadpoolController
 
 from mcot_cvx.config import thread_cap, thread_count
 
+
+class Addable(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+
 T = TypeVar("T")
+Item = TypeVar("Item")
+Total = TypeVar("Total", bound=Addable)
+
+_HELD_RESULTS = 8  # a thread, before they are added up: enough to keep it busy, few enough for large covariances
 
 
-def kernel(function: Callable[..., Any], fastmath: bool = True) -> Callable[..., Any]:
+def kernel(function: Callable[..., T], fastmath: bool = True) -> Callable[..., T]:
     """Compile on first use and cache on disk. It may reorder arithmetic, and assumes finite numbers."""
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
@@ -33,7 +45,7 @@ def kernel(function: Callable[..., Any], fastmath: bool = True) -> Callable[...,
         return numba.njit(**options)(function)
 
 
-def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def exact_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """A kernel that rounds exactly as NumPy does, for comparisons on which a cell's fate depends."""
     return kernel(function, fastmath=False)
 
@@ -41,7 +53,7 @@ def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 class _CompilationNotice(event.Listener):
     given = False
 
-    def on_start(self, happening: Any) -> None:
+    def on_start(self, happening: event.Event) -> None:
         if not self.given and happening.data["dispatcher"].py_func.__module__.startswith("mcot_cvx."):
             self.given = True
             print(
@@ -49,7 +61,7 @@ class _CompilationNotice(event.Listener):
                 file=sys.stderr,
             )
 
-    def on_end(self, happening: Any) -> None:
+    def on_end(self, happening: event.Event) -> None:
         pass
 
 
@@ -61,17 +73,16 @@ np.empty(30_000_000, dtype=np.uint8)
 
 
 @cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    # Keyed by process, because a pool's threads do not survive a fork.
+def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="mcot_cvx")
 
 
-def parallel_map(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """Results in order. After an error or Ctrl-C no further item starts, and the earliest error is raised."""
     threads = thread_count()
     if threads == 1 or len(items) < 2:
         return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
+    results: dict[int, T] = {}
     errors: dict[int, BaseException] = {}
     turns = iter(range(len(items)))
 
@@ -82,7 +93,8 @@ def parallel_map(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
             except BaseException as error:
                 errors[turn] = error
 
-    helpers = [_pool(os.getpid(), threads - 1).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    # In the caller's context, which holds NumPy's error state.
+    helpers = [_pool(threads - 1).submit(copy_context().run, work) for _ in range(min(threads, len(items)) - 1)]
     try:
         work()
         for helper in helpers:
@@ -92,35 +104,70 @@ def parallel_map(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         errors[-1] = error
     if errors:
         raise errors[min(errors)]
-    return results
+    return [results[turn] for turn in range(len(items))]
+
+
+def parallel_sum(function: Callable[[Item], Total], items: Sequence[Item]) -> Total:
+    """The sum of the results, in order, of which only a few are held at once. There must be an item."""
+    total, step = None, _HELD_RESULTS * thread_count()
+    for first in range(0, len(items), step):
+        for result in parallel_map(function, items[first : first + step]):
+            total = result if total is None else total + result
+    assert total is not None
+    return total
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, seen only once it is loaded)
+
+    return ThreadpoolController()
 
 
 class _Blas:
-    """BLAS threads spin while they wait, so they would take the cores from our own."""
-
-    lock = threading.Lock()
-    users = 0
-    controller: Any = None
-    limit: Any = None
+    lock = threading.RLock()
+    depths: ClassVar[Counter[int]] = Counter()  # of `serial_blas` blocks, by thread
+    limit = ExitStack()
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
+    """BLAS threads spin while they wait, so they would take the cores from our own."""
+    thread = threading.get_ident()
     with _Blas.lock:
-        if _Blas.controller is None:
-            import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, seen only once it is loaded)
-
-            _Blas.controller = ThreadpoolController()
-        if not _Blas.users:
-            _Blas.limit = _Blas.controller.limit(limits=1, user_api="blas")
-        _Blas.users += 1
+        if not _Blas.depths:
+            _Blas.limit.enter_context(_blas_libraries().limit(limits=1, user_api="blas"))
+        _Blas.depths[thread] += 1
     try:
         yield
     finally:
         with _Blas.lock:
-            _Blas.users -= 1
-            if not _Blas.users:
-                _Blas.limit.restore_original_limits()
+            _Blas.depths -= Counter([thread])
+            if not _Blas.depths:
+                _Blas.limit.close()
+
+
+def _hold_locks() -> None:
+    global_compiler_lock.acquire()
+    _Blas.lock.acquire()
+
+
+def _release_locks() -> None:
+    _Blas.lock.release()
+    global_compiler_lock.release()
+
+
+def _forget_other_threads() -> None:
+    _pool.cache_clear()
+    _Blas.depths = Counter({thread: n for thread, n in _Blas.depths.items() if thread == threading.get_ident()})
+    _release_locks()
+    if not _Blas.depths:
+        _Blas.limit.close()
+
+
+# Only the forking thread lives on in the child, so no other may hold a lock, or a task, at that moment.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_hold_locks, after_in_parent=_release_locks, after_in_child=_forget_other_threads)
 
 
 @contextmanager

@@ -9,13 +9,14 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.populations import table_of
 from mcot_cvx.problem import program_of
 from mcot_cvx.spaces.table.lowering import operators
-from mcot_cvx.spaces.table.lowering.windows import WindowOperator
+from mcot_cvx.spaces.table.lowering.operators import WindowOperator
 
 rng = np.random.default_rng(0)
 ROWS, CHOICES = 70, 24
 x = mc.Source(
     {
         "a": rng.normal(size=ROWS),
+        "i": np.arange(ROWS),
         "need": rng.integers(0, 9, ROWS),
         "p": rng.normal(size=(ROWS, 3)),
         "team": rng.choice(["red", "blue", "green"], ROWS),
@@ -25,27 +26,40 @@ x = mc.Source(
 y = mc.Choice({"s": np.arange(CHOICES), "b": 5 + rng.random(CHOICES), "p": rng.normal(size=(CHOICES, 3))})
 k, site, t = mc.Index("k", [1, 2, 3]), mc.Index("site", np.arange(CHOICES)), mc.Index("t", np.arange(20))
 uneven, team = mc.Index("u", [7.5, 0, 30, 2, 2.5, 11]), mc.Index("team", ["red", "green"])
+label, cut = mc.Index("label", np.arange(40)[::-1] - 3), mc.Index("cut", rng.permutation(np.arange(-6, 34)) * 0.75)
+agent = mc.Index("agent", np.arange(ROWS))
 charging = mc.window(t, y.s, y.s + x.need)
 
 CASES = {
-    "choice": (y.b**k, [operators.ChoiceOperator]),
-    "choice one-hot": (y.s == site, [operators.ChoiceOperator]),
-    "choice window": (mc.window(t, y.s, y.s + 3) / (t + 1), [operators.ChoiceOperator]),
+    "choice": (y.b**k, [operators.MatrixOperator]),
+    "choice one-hot": (y.s == site, [operators.MatrixOperator]),
+    "choice window": (mc.window(t, y.s, y.s + 3) / (t + 1), [operators.MatrixOperator]),
+    "marginal": (y.s // 2 == label, [operators.MarginalOperator]),
+    "large family": (np.cos(cut * y.b), [operators.MatrixOperator]),
+    "hinge above": (np.maximum(y.s + 0.1 * y.b - cut, 0), [operators.ThresholdOperator]),
+    "hinge below": (np.maximum(0, cut - y.s), [operators.ThresholdOperator]),
+    "step below": (y.s < cut, [operators.ThresholdOperator]),
+    "step at or below": (cut >= y.s, [operators.ThresholdOperator]),
+    "step above": (y.s > cut, [operators.ThresholdOperator]),
+    "small groups": ((x.i // 2 == agent) * (y.b - x.a), [operators.OneHotOperator]),
+    "sparse code by row": ((x.team == team) * (y.s == mc.Index("s", range(300))), [operators.OneHotOperator]),
+    "window by choice": ((x.team == team) * (y.s % 3 == k) * charging, [WindowOperator]),
     "row factor": (x.a * y.b**k / 2, [operators.ProductOperator]),
     "choice factor": (x.p / y.b, [operators.ProductOperator]),
     "product": (-x.p[k] * y.p, [operators.ProductOperator]),
     "one-hot": ((y.s - x.need == t) * x.a, [operators.OneHotOperator]),
     "one-hot by row": ((x.team == team) * (y.b + x.a + 10), [operators.OneHotOperator]),
     "two one-hots": ((x.team == team) & (y.s == site), [operators.OneHotOperator]),
-    "one-hot family": ((x.team == team) * y.b**k, [operators.GeneralOperator]),
+    "one-hot family": ((x.team == team) * y.b**k, [operators.OneHotOperator]),
+    "coded family": ((x.team == team) * (y.s == t) * y.b**k, [operators.OneHotOperator]),
     "window": (x.a * charging, [WindowOperator]),
     "uneven window": (mc.window(uneven, y.s + x.a, mc.where(x.a > 1, np.inf, y.s + 4)), [WindowOperator]),
     "window by row": (charging * (x.team == team), [WindowOperator]),
     "two windows": (x.a * (charging - mc.window(t, x.need, y.s)), [WindowOperator] * 2),
-    "difference": (y.p - x.p, [operators.ChoiceOperator, operators.ProductOperator]),
+    "difference": (y.p - x.p, [operators.MatrixOperator, operators.ProductOperator]),
     "window and one-hot": (
         charging + x.a * (y.s == t) + y.b * t,
-        [operators.ChoiceOperator, operators.OneHotOperator, WindowOperator],
+        [operators.MatrixOperator, operators.OneHotOperator, WindowOperator],
     ),
     "general": (np.sin(x.a * y.b) ** k, [operators.GeneralOperator]),
     "general sparse": (np.abs(y.s + x.a - t) < 0.5, [operators.GeneralOperator]),
@@ -53,9 +67,63 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
+SUPPORTS = pytest.mark.parametrize(
     "allowed", [None, (y.s >= x.need) & (np.sin(y.b * x.a) < 0.7) | (y.s == 9)], ids=["dense", "sparse"]
 )
+
+
+def assert_consistent(chunk, members, mass):
+    """Every product that a chunk offers, against its explicit features."""
+    cells, random, close = chunk.cells, np.random.default_rng(3), {"atol": 1e-9, "rtol": 1e-9}
+    thin, basis = chunk.factors()
+    features = (thin @ basis).toarray()
+    general = operators.GeneralOperator(cells, features)
+    covariance, vector = general.covariance(mass, chunk.weights), random.normal(size=general.size)
+    np.testing.assert_allclose(chunk.covariance(mass), covariance, **close)
+    np.testing.assert_allclose(chunk.covariance_times(mass, vector).dense(), covariance @ vector, **close)
+    if any(isinstance(operator, operators.ThresholdOperator) for operator in chunk.operators):
+        assert (chunk.variances(mass).dense() >= np.diag(covariance) - 1e-9).all()
+    else:
+        np.testing.assert_allclose(chunk.variances(mass).dense(), np.diag(covariance), **close)
+
+    parts, rebuilt = chunk.block_covariance(mass), np.zeros_like(covariance)
+    shared = len(parts.shared)
+    rebuilt[:shared, :shared] = parts.shared
+    for own, block, cross in zip(members, parts.blocks, parts.cross, strict=True):
+        rebuilt[np.ix_(own, own)], rebuilt[own, :shared], rebuilt[:shared, own] = block, cross, cross.T
+    np.testing.assert_allclose(rebuilt, covariance, **close)
+
+    picked = random.integers(cells.size, size=30)
+    np.testing.assert_allclose(chunk.features_at(picked).toarray(), features[picked], **close)
+    kept = np.union1d(picked, cells.starts[:-1])
+    np.testing.assert_allclose(chunk.restricted(kept).scores(vector), features[kept] @ vector, **close)
+    np.testing.assert_allclose(chunk.restricted(kept).means(mass[kept]), mass[kept] @ features[kept], **close)
+
+
+def some_mass(chunk):
+    mass = np.random.default_rng(1).random(chunk.cells.size) ** 4
+    return mass * chunk.cells.from_rows(chunk.weights / chunk.cells.by_row(np.add, mass))
+
+
+MIXTURES = {
+    "martingale": [mc.total(y.b - x.a, by=x.i), mc.E(y.s == label)],
+    "sites": [mc.total(x.a * charging, by=x.team), mc.total(x.a * charging), mc.E(y.b), mc.E(np.sin(x.a * y.b))],
+    "several by one column": [mc.E(f, by=x.team) for f in (charging, y.b**k, y.s == site, x.a * charging)],
+    "two groupings": [mc.E(charging, by=x.team), mc.E(y.b, by=x.need), mc.E(y.b * charging), mc.E(x.a * y.p)],
+    "large families": [mc.E(y.s == label), mc.E(np.cos(cut * y.b)), mc.E(y.s < cut), mc.E(y.b)],
+}
+
+
+@SUPPORTS
+@pytest.mark.parametrize("name", MIXTURES)
+def test_several_blocks_together(name, allowed):
+    constraints = {str(number): moment <= 0 for number, moment in enumerate(MIXTURES[name])}
+    program = program_of(mc.Problem(x, y, cost=0, allowed=allowed, constraints=constraints, epsilon=1))
+    (chunk,) = program.population.map(lambda chunk: chunk)
+    assert_consistent(chunk, program.recipe.features.members, some_mass(chunk))
+
+
+@SUPPORTS
 @pytest.mark.parametrize("name", CASES)
 def test_against_the_general_operator(name, allowed):
     feature, kinds = CASES[name]
@@ -68,9 +136,7 @@ def test_against_the_general_operator(name, allowed):
     plain = evaluate(feature, table_of(x), table_of(y))
     plain = np.broadcast_to(plain, (*plain.shape[:-2], ROWS, CHOICES)).reshape(-1, ROWS, CHOICES)
     general = operators.GeneralOperator(cells, plain[:, cells.row_numbers(), cells.choice_numbers()].T)
-    random = np.random.default_rng(1)
-    mass, z = random.random(cells.size) ** 4, random.normal(size=general.size)
-    mass *= cells.from_rows(chunk.weights / cells.by_row(np.add, mass))
+    mass, z = some_mass(chunk), np.random.default_rng(2).normal(size=general.size)
 
     def within_rows(scores):  # centring may add a constant to a row
         return scores - cells.from_rows(scores[cells.starts[:-1]])
@@ -78,8 +144,9 @@ def test_against_the_general_operator(name, allowed):
     close = {"atol": 1e-9, "rtol": 1e-9}
     np.testing.assert_allclose(within_rows(chunk.scores(z @ matrix)), within_rows(general.scores(z)), **close)
     np.testing.assert_allclose(matrix @ chunk.means(mass) + program.constants, general.means(mass), **close)
-    covariance = operators.joint_covariance(chunk.operators, mass, chunk.weights)
+    covariance = chunk.covariance(mass)
     np.testing.assert_allclose(matrix @ covariance @ matrix.T, general.covariance(mass, chunk.weights), **close)
+    assert_consistent(chunk, program.recipe.features.members, mass)
     for operator in chunk.operators:
         thin, basis = operator.factors()
         explicit = operators.GeneralOperator(cells, operators.dense(thin @ basis))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -54,6 +53,8 @@ class Cells:
         return np.repeat(values, self.counts, axis=axis)
 
     def from_choices(self, values: Array, axis: int = 0) -> Array:
+        if self.columns is None and values.ndim == 1:
+            return np.tile(values, self.rows)
         return np.take(values, self.choice_numbers(), axis=axis, mode="clip")  # clipping is the fastest mode
 
     def from_grid(self, grid: Array) -> Array:
@@ -65,21 +66,24 @@ class Cells:
 
     def by_choice(self, values: Array) -> Array:
         if self.columns is None:
-            return values.reshape(self.rows, self.choices).sum(axis=0)
+            return np.ones(self.rows) @ values.reshape(self.rows, self.choices)
         return np.bincount(self.columns, values, self.choices)
 
-    def grid(self, values: Array) -> Any:
+    def grid(self, values: Array) -> Array | sparse.csr_array:
         """Cell values as a rows × choices array, dense or sparse, without a copy."""
         if self.columns is None:
             return values.reshape(self.rows, self.choices)
         return sparse.csr_array((values, self.columns, self.starts.astype(np.int32)), shape=(self.rows, self.choices))
 
-    def summation(self, values: Array) -> Any:
+    def summation(self, values: Array) -> sparse.csr_array:
         """The rows × cells matrix that adds up each row's cells, weighted by `values`."""
         return sparse.csr_array((values, np.arange(self.size), self.starts), shape=(self.rows, self.size))
 
     def keep(self, kept: Array) -> "Cells":
-        numbers = np.flatnonzero(kept)
+        return self.subset(np.flatnonzero(kept))
+
+    def subset(self, numbers: Array) -> "Cells":
+        """The cells with these numbers, which rise."""
         counts = np.diff(np.searchsorted(numbers, self.starts))
         if self.columns is not None:
             return Cells.from_counts(counts, self.columns[numbers], self.choices)

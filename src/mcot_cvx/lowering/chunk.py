@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mcot_cvx.lowering.features import Features
+from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
@@ -33,7 +34,25 @@ class Summary:
     @property
     def typical_cost(self) -> float:
         """What a move away from the cheapest cell usually costs; a few huge costs hardly change it."""
-        return float(np.exp(self.log_costs[0] / self.log_costs[1])) if self.log_costs[1] > 0 else self.largest_cost
+        if not self.log_costs[1] > 0:
+            return self.largest_cost
+        with np.errstate(over="ignore"):
+            return min(float(np.exp(self.log_costs[0] / self.log_costs[1])), self.largest_cost)
+
+
+@dataclass(frozen=True, eq=False)
+class SummaryPart:
+    """A summary of some chunks that holds figures only for the features that they have."""
+
+    totals: Summary  # of no features
+    by_feature: Scattered  # features × (the offset, the mean of |f|, the mean of f²)
+
+    def __add__(self, other: "SummaryPart") -> "SummaryPart":
+        return SummaryPart(self.totals + other.totals, self.by_feature + other.by_feature)
+
+    def whole(self) -> Summary:
+        figures = np.ascontiguousarray(self.by_feature.dense().T)
+        return replace(self.totals, offset=figures[0], magnitudes=figures[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +68,13 @@ class Chunk(ABC):
     @abstractmethod
     def summary(self, picks: int = 1) -> Summary:
         """`picks` cells of each row may stand for its costs. Which ones does not depend on the chunking."""
+
+    def summary_part(self, picks: int = 1) -> SummaryPart:
+        """The summary, in the form that is cheap to add up."""
+        summary = self.summary(picks)
+        figures = np.vstack([summary.offset, summary.magnitudes]).T
+        totals = replace(summary, offset=np.zeros(0), magnitudes=np.zeros((2, 0)))
+        return SummaryPart(totals, Scattered(figures.shape, [(slice(None), figures)]))
 
     @abstractmethod
     def next_best(self) -> tuple[Array, Array]:

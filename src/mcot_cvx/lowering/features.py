@@ -1,8 +1,8 @@
 """The distinct features behind some moments, and each moment as a linear map of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,7 @@ class Form(NamedTuple):
     columns: Array
     weights: Array
 
-    def map(self, function: Any) -> "Form":
+    def map(self, function: Callable[[Array], Array]) -> "Form":
         return Form(function(self.columns), function(self.weights))
 
 
@@ -29,6 +29,8 @@ class Features(ABC):
     """Numbers the distinct features of some moments, which are given by the words that name them in an error."""
 
     size: int
+    # Groups of rows × the features that only that group's rows have. Any others have the lowest numbers.
+    members: Array = np.zeros((0, 0), dtype=int)
 
     @abstractmethod
     def covers(self, moment: nodes.Moment) -> bool:
@@ -37,11 +39,11 @@ class Features(ABC):
     @abstractmethod
     def form_of(self, mean: nodes.Mean, source: Table) -> Form: ...
 
-    def linear_map(self, moments: Sequence[nodes.Moment], source: Table) -> Any:
+    def linear_map(self, moments: Sequence[nodes.Moment], source: Table) -> sparse.csr_array:
         """The sparse matrix from feature means to the moments' members, stacked, less their constant terms."""
         means: dict[int, Form] = {}
 
-        def rule(node: Any, *operands: Form) -> Form:
+        def rule(node: nodes.Moment, *operands: Form) -> Form:
             if isinstance(node, nodes.Mean):
                 if id(node) not in means:
                     means[id(node)] = self.form_of(node, source)
@@ -50,7 +52,7 @@ class Features(ABC):
 
         return self._matrix([fold(moment, rule) for moment in moments])
 
-    def _matrix(self, forms: Sequence[Form]) -> Any:
+    def _matrix(self, forms: Sequence[Form]) -> sparse.csr_array:
         counts = [np.full(np.prod(form.columns.shape[:-1], dtype=int), form.columns.shape[-1]) for form in forms]
         pointers = np.cumsum(np.concatenate([[0], *counts]))
         weights = np.concatenate([np.zeros(0), *(form.weights.ravel() for form in forms)])
@@ -67,7 +69,7 @@ class Features(ABC):
         return Form(np.broadcast_to(np.arange(self.size), weights.shape), weights)
 
 
-def scale_of(mean: nodes.Mean, source: Table) -> Any:
+def scale_of(mean: nodes.Mean, source: Table) -> float | Array:
     """What turns a mean over the whole population into this moment."""
     if mean.is_total:
         return source.total_weight
@@ -81,7 +83,7 @@ def scale_of(mean: nodes.Mean, source: Table) -> Any:
     return arrange(source.total_weight / weights, mean.indexes[:1], mean.indexes)
 
 
-def _combine(node: Any, operands: Sequence[Form]) -> Form:
+def _combine(node: nodes.Moment, operands: Sequence[Form]) -> Form:
     shape = shape_of(node.indexes)
     if isinstance(node, nodes.Known):
         return Form(np.zeros((*shape, 0), dtype=int), np.zeros((*shape, 0)))
@@ -92,14 +94,10 @@ def _combine(node: Any, operands: Sequence[Form]) -> Form:
             lambda part: np.moveaxis(part, node.axis, -1).reshape(*shape, part.shape[-1] * part.shape[node.axis])
         )
     if isinstance(node, nodes.Difference):
-        later, earlier = (operands[0].map(lambda part, end=end: np.delete(part, end, node.axis)) for end in (0, -1))
+        later, earlier = (Form(*(np.delete(part, end, node.axis) for part in operands[0])) for end in (0, -1))
         return _joined(later, Form(earlier.columns, -earlier.weights))
     forms = [
-        form.map(
-            lambda part, have=child.indexes: np.broadcast_to(
-                arrange(part, have, node.indexes), (*shape, part.shape[-1])
-            )
-        )
+        Form(*(np.broadcast_to(arrange(part, child.indexes, node.indexes), (*shape, part.shape[-1])) for part in form))
         for form, child in zip(operands, node.children, strict=True)
     ]
     if isinstance(node, nodes.Scaled):

@@ -1,16 +1,15 @@
 """The source as lowered chunks of rows. Everything a solver needs is a sum over them."""
 
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from mcot_cvx.config import memory_budget, thread_count
+from mcot_cvx.config import memory_budget
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.model.table import Table
-from mcot_cvx.runtime import parallel_map
+from mcot_cvx.runtime import Total, parallel_map, parallel_sum
 
 T = TypeVar("T")
 
@@ -19,10 +18,12 @@ _KEPT_SHARE = 0.6  # of the memory budget; the rest is working space
 
 class Population(ABC):
     @abstractmethod
-    def map(self, function: Callable[..., T], *arguments: Any) -> list[T]:
-        """`function(chunk, *arguments)` for each chunk, in the order of the rows."""
+    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
+        """`function(chunk, *arguments)` for each chunk, always in the same order. `chunk.rows.positions`
+        tells which rows a chunk has.
+        """
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
         """The sum of the results of `map`, which are arrays or support `+`."""
         first, *others = self.map(function, *arguments)
         return sum(others, first)
@@ -40,14 +41,8 @@ class LocalPopulation(Population):
         self.members = recipe.partition(rows)  # each chunk's rows
         self._parts = [rows] if len(self.members) == 1 else [rows.take(members) for members in self.members]
         self._kept: dict[int, Chunk] = {}
+        self._claims: dict[int, int] = {}  # the bytes of each chunk lowered so far; none for one that is not kept
         self._room = _KEPT_SHARE * memory_budget()
-        self._lock = threading.Lock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_lock"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock())
 
     def __sizeof__(self) -> int:
         return sum(chunk.nbytes for chunk in self._kept.values())
@@ -56,23 +51,20 @@ class LocalPopulation(Population):
         if number in self._kept:
             return self._kept[number]
         chunk = self._recipe.lower(self._parts[number], self._total_weight)
-        with self._lock:
-            if chunk.nbytes <= self._room:
-                self._room -= chunk.nbytes
+        if number not in self._claims:
+            # Claiming first and checking after needs no lock, which a fork could leave held.
+            self._claims[number] = chunk.nbytes
+            if sum(self._claims.copy().values()) <= self._room:
                 self._kept[number] = chunk
+            else:
+                self._claims[number] = 0
         return chunk
 
-    def map(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
         return parallel_map(lambda number: function(self.chunk(number), *arguments), range(len(self._parts)))
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        # In batches, so that only a few covariances are held at once.
-        total, batch = None, 8 * thread_count()
-        for first in range(0, len(self._parts), batch):
-            numbers = range(first, min(first + batch, len(self._parts)))
-            for result in parallel_map(lambda number: function(self.chunk(number), *arguments), numbers):
-                total = result if total is None else total + result
-        return total
+    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
+        return parallel_sum(lambda number: function(self.chunk(number), *arguments), range(len(self._parts)))
 
     def thinned(self, rows: int) -> Population | None:
         if self._recipe.shares_work:

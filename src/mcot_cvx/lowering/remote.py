@@ -1,14 +1,14 @@
-"""Chunks that live on the workers of a Dask cluster. A pass sends prices out and gets sums back."""
+"""Chunks that live on the workers of a Dask cluster. A pass sends coefficients out and gets sums back."""
 
 import pickle
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.table import Table
-from mcot_cvx.runtime import one_thread
+from mcot_cvx.runtime import Total, one_thread
 
 T = TypeVar("T")
 
@@ -27,11 +27,11 @@ class RemotePopulation(Population):
             _lower, source.partitions, recipe=shared, total_weight=source.total_weight, pure=False
         )
 
-    def map(self, function: Callable[..., T], *arguments: Any) -> list[T]:
-        return [result for part in self._source.ask(_call, self._parts, "map", function, arguments) for result in part]
+    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
+        return [result for part in self._source.ask(_map, self._parts, function, arguments) for result in part]
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        first, *others = self._source.ask(_call, self._parts, "sum", function, arguments)
+    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
+        first, *others = self._source.ask(_sum, self._parts, function, arguments)
         return sum(others, first)
 
 
@@ -46,6 +46,11 @@ def _nothing(chunk: Chunk) -> None:
     pass
 
 
-def _call(population: LocalPopulation, method: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _map(population: LocalPopulation, function: Callable[..., T], arguments: tuple[object, ...]) -> list[T]:
     with one_thread():
-        return getattr(population, method)(function, *arguments)
+        return population.map(function, *arguments)
+
+
+def _sum(population: LocalPopulation, function: Callable[..., Total], arguments: tuple[object, ...]) -> Total:
+    with one_thread():
+        return population.sum(function, *arguments)

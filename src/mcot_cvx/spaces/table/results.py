@@ -1,7 +1,7 @@
 """Reading a plan on a table off the lowered chunks, only when it is asked for."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,14 @@ from scipy import sparse
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.dual.gibbs import tilted_kernel
+from mcot_cvx.lowering.chunk import CHUNK_BYTES
 from mcot_cvx.lowering.population import LocalPopulation
+from mcot_cvx.lowering.scattered import Scattered, positions_in
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import Columns, Plan, columns_at, joined_frame
-from mcot_cvx.spaces.table.lowering.blocks import Site
+from mcot_cvx.spaces.table.lowering.blocks.base import Site
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe, cells_per_row
@@ -25,7 +27,8 @@ Kernel = Callable[[TableChunk], Array]
 class TablePlan(Plan):
     def _means_of(self, moment: Moment) -> tuple[TableFeatures, Array]:
         program, features = self.program, TableFeatures({f"`{moment}`": [moment]})
-        return features, program.population.sum(feature_means, self.answer.kernel, program.recipe, features)
+        features.prepare(program.declaration.choice)
+        return features, program.population.sum(_local_means, self.answer.kernel, program.recipe, features).dense()
 
     def joint(self) -> sparse.csr_array:
         return self._matrix(weighted=True)
@@ -33,7 +36,7 @@ class TablePlan(Plan):
     def _matrix(self, weighted: bool) -> sparse.csr_array:
         cells = self.program.summary.cells
         require_memory(30 * cells, f"The plan of {cells:,} cells", "use evaluate() or sample(), which do not build it")
-        return sparse.vstack(self.program.population.map(_rows, self.answer.kernel, weighted), format="csr")
+        return _in_order(self.program.population.map(_placed_rows, self.answer.kernel, weighted))
 
     def frame(self) -> pd.DataFrame:
         program = self.program
@@ -56,7 +59,9 @@ class TablePlan(Plan):
             picked = kernel.indices[draw_cells(kernel.data, kernel.indptr, rng)]
             return pd.DataFrame(columns_at(declaration.choice, picked), index=rows.labels)
         draws = rng.random(len(declaration.source))
-        picked = np.concatenate(self.program.population.map(_draw, self.answer.kernel, draws))
+        picked = np.empty(len(draws), dtype=int)
+        for positions, choices in self.program.population.map(_draw, self.answer.kernel, draws):
+            picked[positions] = choices
         return pd.DataFrame(columns_at(declaration.choice, picked), index=declaration.source.labels)
 
     def policy(self, rows: Table | None = None) -> sparse.csr_array:
@@ -65,22 +70,44 @@ class TablePlan(Plan):
         recipe, tilt = cast(TableRecipe, self.program.recipe), self.tilt
         cells = len(rows) * cells_per_row(recipe, rows)
         require_memory(30 * cells, f"A policy of about {cells:,} cells", "ask for fewer rows at a time")
-        parts = LocalPopulation(recipe, rows, rows.total_weight).map(
-            _rows, lambda chunk: tilted_kernel(chunk, tilt), False
-        )
-        return sparse.vstack(parts, format="csr")
+        population = LocalPopulation(recipe, rows, rows.total_weight)
+        parts = population.map(_rows, lambda chunk: tilted_kernel(chunk, tilt), False)
+        positions = np.arange(len(rows))
+        return _in_order([(positions[members], part) for members, part in zip(population.members, parts, strict=True)])
 
 
 def feature_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, features: TableFeatures) -> Array:
-    mass, means = kernel(chunk) * chunk.cells.from_rows(chunk.weights), np.zeros(features.size)
-    per_cell = 1 + sum(block.numbers_per_cell() for block in features.blocks)
-    for rows, span, cells in chunk.cells.batches(max(1, 2_000_000 // per_cell)):
-        operators, offset = features.build(Site(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows]))
-        means += offset + np.concatenate([operator.means(mass[span]) for operator in operators])
+    return _local_means(chunk, kernel, recipe, features).dense()
+
+
+def _local_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, features: TableFeatures) -> Scattered:
+    mass, means = kernel(chunk) * chunk.cells.from_rows(chunk.weights), Scattered((features.size,), [])
+    per_cell = 8 * (1 + sum(block.numbers_per_cell() for block in features.blocks))
+    for rows, span, cells in chunk.cells.batches(max(1, int(CHUNK_BYTES // per_cell))):
+        site = Site(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows])
+        operators, spans, offset = features.build(site)
+        local = offset + np.concatenate([operator.means(mass[span]) for operator in operators])
+        means += Scattered(means.shape, [(positions_in(spans), local)])
     return means
 
 
-def _rows(chunk: TableChunk, kernel: Kernel, weighted: bool) -> Any:
+def _in_order(parts: list[tuple[Array, sparse.csr_array]]) -> sparse.csr_array:
+    """The chunks' lines stacked in the user's order, given each one's positions in it."""
+    positions = np.concatenate([where for where, _ in parts])
+    matrix = sparse.vstack([lines for _, lines in parts], format="csr")
+    return matrix if (np.diff(positions) > 0).all() else matrix[np.argsort(positions)]
+
+
+def _positions(chunk: TableChunk) -> Array:
+    assert chunk.rows.positions is not None, "only the source's own rows have positions"
+    return chunk.rows.positions
+
+
+def _placed_rows(chunk: TableChunk, kernel: Kernel, weighted: bool) -> tuple[Array, sparse.csr_array]:
+    return _positions(chunk), _rows(chunk, kernel, weighted)
+
+
+def _rows(chunk: TableChunk, kernel: Kernel, weighted: bool) -> sparse.csr_array:
     cells = chunk.cells
     values = kernel(chunk) * (cells.from_rows(chunk.weights) if weighted else 1.0)
     entries = (values, cells.choice_numbers().copy(), cells.starts.astype(np.int32))
@@ -89,13 +116,14 @@ def _rows(chunk: TableChunk, kernel: Kernel, weighted: bool) -> Any:
     return matrix
 
 
-def _draw(chunk: TableChunk, kernel: Kernel, draws: Array) -> Array:
+def _draw(chunk: TableChunk, kernel: Kernel, draws: Array) -> tuple[Array, Array]:
     """One choice a row, by inverting each row's distribution at that row's uniform draw."""
     rows = _rows(chunk, kernel, weighted=False)
     running = np.concatenate([[0], np.cumsum(rows.data)])
     first, beyond = rows.indptr[:-1], rows.indptr[1:]
     targets = running[first] + draws[chunk.rows.positions] * (running[beyond] - running[first])
-    return rows.indices[np.clip(np.searchsorted(running, targets, side="right") - 1, first, beyond - 1)]
+    picked = np.clip(np.searchsorted(running, targets, side="right") - 1, first, beyond - 1)
+    return _positions(chunk), rows.indices[picked]
 
 
 def draw_cells(probabilities: Array, starts: Array, rng: np.random.Generator) -> Array:

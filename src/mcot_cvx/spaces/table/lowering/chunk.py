@@ -1,23 +1,50 @@
 """Some rows on a table, lowered: their allowed cells, reference, cost and feature operators."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.lowering.chunk import Chunk, Summary
+from mcot_cvx.lowering.chunk import Chunk, Summary, SummaryPart
+from mcot_cvx.lowering.scattered import BlockCovariance, Scattered, Span, positions_in, span_of
 from mcot_cvx.model.data import Array
-from mcot_cvx.spaces.table.lowering.operators import Operator
+from mcot_cvx.spaces.table.lowering import kernels
+from mcot_cvx.spaces.table.lowering.operators import (
+    ChoiceOperator,
+    GroupedOperator,
+    Operator,
+    cross_covariance,
+    joint_covariance,
+    paired_blocks,
+)
+from mcot_cvx.spaces.table.lowering.operators.matrices import bytes_of
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
+_TIE = 1e-12  # of a row's least cost: an excess this small is the rounding of an equal cost
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a problem's features are numbered: first those that all rows share, then the members of groups."""
+
+    size: int
+    shared: int
+    groups: int
+    width: int  # members of each group
+    grouped: int  # the last so many operators hold the members
 
 
 @dataclass(frozen=True, eq=False)
 class TableChunk(Chunk):
     """On a cell, the declared cost is `cost + row_cost` and the log of the reference `q` is
     `cell_log_weight + choice_log_weight - row_log_norm`.
+
+    Its operators, and its `offset`, cover only the features that its rows can have. Its methods number the
+    features as the whole problem does.
     """
 
     space = "table"
@@ -25,17 +52,17 @@ class TableChunk(Chunk):
     cells: Cells
     weights: Array  # shares of the whole source's weight
     row_cost: Array
+    largest_cost: float
     cell_log_weight: Array | None
     choice_log_weight: Array
     row_log_norm: Array
     operators: list[Operator]
+    spans: list[Span]
+    layout: Layout
 
-    def blocks(self) -> Iterator[tuple[Operator, slice]]:
+    def blocks(self) -> Iterator[tuple[Operator, Span]]:
         """Each operator, and the features that it covers."""
-        first = 0
-        for operator in self.operators:
-            yield operator, slice(first, first + operator.size)
-            first += operator.size
+        return zip(self.operators, self.spans, strict=True)
 
     def log_reference(self) -> Array:
         logs = self.cells.from_choices(self.choice_log_weight) - self.cells.from_rows(self.row_log_norm)
@@ -43,40 +70,129 @@ class TableChunk(Chunk):
 
     def scores(self, coefficients: Array) -> Array:
         """Per cell, the features weighted by `coefficients`."""
-        return sum((operator.scores(coefficients[span]) for operator, span in self.blocks()), np.zeros(self.cells.size))
+        scores = np.zeros(self.cells.size)
+        for operator, span in self.blocks():
+            operator.add_scores(coefficients[span], scores)
+        return scores
+
+    def _by_feature(self, function: Callable[[Operator], Array], *shape: int) -> Scattered:
+        return Scattered((self.layout.size, *shape), [(span, function(operator)) for operator, span in self.blocks()])
+
+    def local_means(self, mass: Array) -> Scattered:
+        return self._by_feature(lambda operator: operator.means(mass))
 
     def means(self, mass: Array) -> Array:
-        return np.concatenate([np.zeros(0), *(operator.means(mass) for operator in self.operators)])
-
-    def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """A thin matrix over the cells and a small one, whose product is cells × features."""
-        pairs = [operator.factors() for operator in self.operators]
-        thin = [sparse.csr_array((self.cells.size, 0)), *(sparse.csr_array(pair[0]) for pair in pairs)]
-        bases = [sparse.csr_array((0, 0)), *(sparse.csr_array(pair[1]) for pair in pairs)]
-        return sparse.hstack(thin, format="csr"), sparse.csr_array(sparse.block_diag(bases))
+        return self.local_means(mass).dense()
 
     def magnitudes(self, mass: Array) -> Array:
         """The means of |f| and of f², stacked."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.hstack([np.zeros((2, 0)), *(operator.magnitudes(mass) for operator in self.operators)])
+            return self._by_feature(lambda operator: operator.magnitudes(mass).T, 2).dense().T
+
+    def variances(self, mass: Array) -> Scattered:
+        """The diagonal of the covariance, or an upper bound on it where that would cost many passes."""
+        return self._by_feature(lambda operator: operator.variances(mass, self.weights))
+
+    def covariance_times(self, mass: Array, vector: Array) -> Scattered:
+        moved = self.scores(vector)
+        kernels.weigh_deviations(self.cells.starts, mass, moved)
+        return self.local_means(moved)
+
+    def covariance(self, mass: Array) -> Array:
+        """The weighted sum of the rows' own covariances: features × features."""
+        return self._placed(joint_covariance(self.operators, mass, self.weights), self.spans, self.layout.size)
+
+    def block_covariance(self, mass: Array) -> BlockCovariance:
+        """The same, without the zeros between groups."""
+        layout, count = self.layout, len(self.operators) - self.layout.grouped
+        shared, spans = self.operators[:count], self.spans[:count]
+        among_shared = self._placed(joint_covariance(shared, mass, self.weights), spans, layout.shared)
+        shapes = (layout.groups, layout.width, layout.width), (layout.groups, layout.width, layout.shared)
+        if not (own := [operator for operator in self.operators[count:] if isinstance(operator, GroupedOperator)]):
+            return BlockCovariance(Scattered(shapes[0], []), Scattered(shapes[1], []), among_shared)
+        pairs = {(a, b): paired_blocks(own[a], own[b], mass) for a in range(len(own)) for b in range(a)}
+        pairs |= {(b, a): blocks.transpose(0, 2, 1) for (a, b), blocks in pairs.items()}
+        pairs |= {(a, a): operator.covariance_blocks(mass, self.weights) for a, operator in enumerate(own)}
+        within = (
+            pairs[0, 0]
+            if len(own) == 1
+            else np.block([[pairs[a, b] for b in range(len(own))] for a in range(len(own))])
+        )
+        groups, across = own[0].groups, np.zeros((len(own[0].groups), layout.width, layout.shared))
+        for first, stop in zip(own, accumulate(operator.width for operator in own), strict=True):
+            for second, span in zip(shared, spans, strict=True):
+                cross = cross_covariance(first, second, mass, self.weights)
+                across[:, stop - first.width : stop, span] = cross.reshape(len(groups), first.width, -1)
+        place = span_of(groups.numbers)
+        return BlockCovariance(
+            Scattered(shapes[0], [(place, within)]), Scattered(shapes[1], [(place, across)]), among_shared
+        )
+
+    @staticmethod
+    def _placed(square: Array, spans: list[Span], size: int) -> Array:
+        if len(square) == size:
+            return square
+        whole, numbers = np.zeros((size, size)), positions_in(spans)
+        whole[np.ix_(numbers, numbers)] = square
+        return whole
+
+    def _renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        entries = matrix.data, positions_in(self.spans)[matrix.indices], matrix.indptr
+        return sparse.csr_array(entries, shape=(matrix.shape[0], self.layout.size))
+
+    def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """A thin matrix over the cells and a small one, whose product is cells × features."""
+        pairs = [(sparse.csr_array((self.cells.size, 0)), sparse.csr_array((0, 0)))]
+        pairs += [operator.factors() for operator in self.operators]
+        thins, bases = ([sparse.csr_array(factor, dtype=float) for factor in side] for side in zip(*pairs, strict=True))
+        return sparse.hstack(thins, format="csr"), self._renumbered(sparse.csr_array(sparse.block_diag(bases)))
+
+    def features_at(self, numbers: Array) -> sparse.csr_array:
+        """The features of some cells, in any order: those cells × features."""
+        kept, places = np.unique(numbers, return_inverse=True)
+        cells = self.cells.subset(kept)
+        parts = [operator.restricted(kept, cells).explicit() for operator in self.operators if len(kept)]
+        return self._renumbered(sparse.hstack([sparse.csr_array((len(kept), 0)), *parts], format="csr"))[places]
+
+    def restricted(self, kept: Array) -> Self:
+        """The same rows, with the same reference, on the cells numbered `kept`. They rise, and leave no row empty."""
+        cells = self.cells.subset(kept)
+        return replace(
+            self,
+            cells=cells,
+            cost=self.cost[kept],
+            cell_log_weight=None if self.cell_log_weight is None else self.cell_log_weight[kept],
+            operators=[operator.restricted(kept, cells) for operator in self.operators],
+        )
 
     def summary(self, picks: int = 1) -> Summary:
+        return self.summary_part(picks).whole()
+
+    def summary_part(self, picks: int = 1) -> SummaryPart:
         cells, positions = self.cells, self.rows.positions
         counts, positions = cells.counts, np.arange(cells.rows) if positions is None else positions
         places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
         cost = self.cost[cells.starts[:-1] + (places * counts).astype(np.int64)]
         share = self.weights * (cost > 0)
-        return Summary(
-            cells=cells.size,
-            offset=self.offset,
-            magnitudes=self.magnitudes(cells.from_rows(self.weights / counts)),
-            least_cost=float(self.weights @ self.row_cost),
-            largest_cost=float(self.cost.max()),
-            log_costs=np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()]),
-        )
+        log_costs = np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()])
+        with np.errstate(over="ignore", invalid="ignore"):
+            figures = np.vstack([self.offset, np.hstack([np.zeros((2, 0)), *self._even_magnitudes()])])
+            least_cost = float(self.weights @ self.row_cost)
+        totals = Summary(cells.size, np.zeros(0), np.zeros((2, 0)), least_cost, self.largest_cost, log_costs)
+        return SummaryPart(totals, Scattered((self.layout.size, 3), [(span_of(positions_in(self.spans)), figures.T)]))
+
+    def _even_magnitudes(self) -> Iterator[Array]:
+        """Each operator's, under the plan that spreads each row evenly over its cells."""
+        cells, shares, mass = self.cells, self.weights / self.cells.counts, None
+        for operator in self.operators:
+            if cells.columns is None and isinstance(operator, ChoiceOperator):
+                yield operator.choice_magnitudes(np.full(cells.choices, shares.sum()))
+            else:
+                mass = cells.from_rows(shares) if mass is None else mass
+                yield operator.magnitudes(mass)
 
     def next_best(self) -> tuple[Array, Array]:
-        is_move = self.cost > 1e-12 * self.cells.from_rows(np.abs(self.row_cost))
+        is_move = self.cost > self.cells.from_rows(_TIE * np.abs(self.row_cost))
         return self.cells.by_row(np.minimum, np.where(is_move, self.cost, np.inf)), self.weights
 
     def least_score(self, coefficients: Array) -> float:
@@ -84,5 +200,5 @@ class TableChunk(Chunk):
 
     @property
     def nbytes(self) -> int:
-        parts = [part for owner in (self, self.cells, *self.operators) for part in vars(owner).values()]
-        return sum(12 * part.nnz if sparse.issparse(part) else getattr(part, "nbytes", 0) for part in parts)
+        own = [part for part in vars(self).values() if part is not self.choice_log_weight]
+        return bytes_of(*own, *self.spans, *vars(self.cells).values()) + sum(op.nbytes for op in self.operators)

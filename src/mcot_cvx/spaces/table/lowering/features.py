@@ -1,68 +1,116 @@
 """The features of moments on a table, gathered into blocks by their structure."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.features import Features, Form, scale_of
+from mcot_cvx.lowering.scattered import Span, span_of
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import children_first
-from mcot_cvx.spaces.table.lowering import blocks
-from mcot_cvx.spaces.table.lowering.operators import Operator
-from mcot_cvx.spaces.table.lowering.terms import Term, terms_of
+from mcot_cvx.model.tree import children_first, walk
+from mcot_cvx.spaces.table.lowering.blocks import base, cellwise, choice
+from mcot_cvx.spaces.table.lowering.blocks.base import Block, NotFinite, Site
+from mcot_cvx.spaces.table.lowering.chunk import Layout
+from mcot_cvx.spaces.table.lowering.operators import GroupedOperator, Operator
+from mcot_cvx.spaces.table.lowering.terms import Key, Term, as_threshold, terms_of
+
+_OWN_BLOCK = 32  # members from which a family of the choice repays an operator of its own
 
 # For each kind of term: its block, and whether all terms of the kind share one.
-_BLOCKS: dict[str, tuple[Callable[[list[Term]], blocks.Block], bool]] = {
-    "choice": (blocks.ChoiceBlock, True),
-    "product": (blocks.ProductBlock, True),
-    "general": (blocks.GeneralBlock, True),
-    "one-hot": (blocks.OneHotBlock, False),
-    "window": (blocks.WindowBlock, False),
+_BLOCKS: dict[str, tuple[Callable[[list[Term]], Block], bool]] = {
+    "choice": (choice.MatrixBlock, True),
+    "large choice": (choice.MatrixBlock, False),
+    "marginal": (choice.MarginalBlock, False),
+    "threshold": (choice.ThresholdBlock, False),
+    "product": (choice.ProductBlock, True),
+    "general": (cellwise.GeneralBlock, True),
+    "one-hot": (cellwise.OneHotBlock, False),
+    "window": (cellwise.WindowBlock, False),
 }
 
 
 class TableFeatures(Features):
-    """Equal terms share their features, wherever they appear."""
+    """Equal terms share their features, wherever they appear. A term that is also taken `by=` a column has no
+    features of its own: it is the sum of its groups'.
+    """
 
     def __init__(self, moments: Mapping[str, Sequence[nodes.Moment]]) -> None:
-        self._terms: dict[Any, list[Term]] = {}
-        self._owners: dict[Any, tuple[str, nodes.Mean]] = {}
-        by_kind: dict[str, list[Term]] = {kind: [] for kind in _BLOCKS}
+        self._terms: dict[object, list[Term]] = {}
+        self._owners: dict[Key, tuple[str, nodes.Mean]] = {}
+        distinct: dict[Key, Term] = {}
         for title, sides in moments.items():
             for mean in means_in(*sides):
                 if mean.key not in self._terms:
                     self._terms[mean.key] = terms_of(mean)
                 for term in self._terms[mean.key]:
-                    if term.key not in self._owners:
-                        self._owners[term.key] = title, mean
-                        by_kind[term.kind].append(term)
-        self.blocks: list[blocks.Block] = []
-        for kind, (make, is_merged) in _BLOCKS.items():
-            groups = [by_kind[kind]] if is_merged else [[term] for term in by_kind[kind]]
-            self.blocks += [make(terms) for terms in groups if terms]
+                    self._owners.setdefault(term.key, (title, mean))
+                    distinct.setdefault(term.key, term)
+        sizes = Counter[bytes]()
+        for term in distinct.values():
+            sizes[term.grouping] += size_of(term.indexes) if term.row_selectors else 0
+        grouping = max(sizes, key=lambda key: sizes[key], default=b"")
+        self._sums = self._find_sums([side for sides in moments.values() for side in sides], grouping)
+        blocks = _blocks_of([term for key, term in distinct.items() if key not in self._sums])
+        self._grouped = [block for block in blocks if grouping and block.terms[0].grouping == grouping]
+        self.blocks = [block for block in blocks if block not in self._grouped] + self._grouped
         self.size = 0
-        self._numbers: dict[Any, Array] = {}
+        self._numbers: dict[Key, Array] = {}
         for block in self.blocks:
             for term in block.terms:
                 self._numbers[term.key] = self.size + block.numbering(term)
                 self.size += size_of(term.indexes)
+        if self._grouped:
+            terms = [block.terms[0] for block in self._grouped]
+            self.members = np.hstack([np.sort(self._numbers[term.key].reshape(term.groups, -1)) for term in terms])
+        groups, width = self.members.shape
+        self.layout = Layout(self.size, self.size - groups * width, groups, width, len(self._grouped))
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return children_first(self, [mean.expression for _, mean in self._owners.values()])
 
-    def build(self, site: blocks.Site) -> tuple[list[Operator], Array]:
-        """A chunk's operators, and its share of the constant part of the feature means."""
+    def _find_sums(self, sides: Sequence[nodes.Moment], grouping: bytes) -> dict[Key, Term]:
+        """For each term that is to be a sum over groups, the term whose groups those are."""
+        grouped = [term for mean in means_in(*sides) if mean.by is not None for term in self._terms[mean.key]]
+        sums = {t.ungrouped_key: t for t in grouped if t.grouping == grouping and len(t.row_selectors) == 1}
+        for key in self._repeated(sides) if sums else ():
+            sums.pop(key, None)
+        return sums
+
+    def _repeated(self, sides: Sequence[nodes.Moment]) -> set[Key]:
+        """Terms that these moments may repeat along a further index, as in `E(f, by=g) <= E(f)`. A sum over groups
+        would there be written out for each group.
+        """
+        repeated = set()
+        for side in sides:
+            widest = max(size_of(node.indexes) for node in walk(side))
+            for mean in means_in(side):
+                repeated |= {term.key for term in self._terms[mean.key] if size_of(term.indexes) < widest}
+        return repeated
+
+    def prepare(self, table: Table) -> None:
+        """Do the work on the choices before the chunks, each of which would otherwise begin it."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            for block in self.blocks:
+                block.prepare(table)
+
+    def group_numbers(self, rows: Table) -> Array:
+        """Each row's line of `members`, or -1."""
+        selectors = self._grouped[0].terms[0].row_selectors
+        return base.member_numbers(selectors, [evaluate(selector.value, rows)[:, 0] for selector in selectors])
+
+    def build(self, site: Site) -> tuple[list[Operator], list[Span], Array]:
+        """A chunk's operators, the features that each covers, and its share of the constant part of their means."""
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 built = [block.build(site) for block in self.blocks]
-        except blocks.NotFinite as fault:
+        except NotFinite as fault:
             title, mean = self._owners[fault.term.key]
             values = site.values.on_cells(mean.expression, site.cells)
             advice = "A feature must be finite on every allowed cell: mend the data, or forbid the cell with allowed=."
@@ -72,16 +120,48 @@ class TableFeatures(Features):
             raise ModelError(
                 f"In {title}, {culprit} of `{mean.expression}` is missing or overflows. {advice}"
             ) from None
-        return [operator for operator, _ in built], np.concatenate([np.zeros(0), *(offset for _, offset in built)])
+        operators, spans, first = [operator for operator, _ in built], [], 0
+        for block, operator in zip(self.blocks, operators, strict=True):
+            if isinstance(operator, GroupedOperator):
+                firsts = first + operator.width * operator.groups.numbers.astype(np.int64)
+                spans.append(span_of((firsts[:, None] + np.arange(operator.width)).reshape(-1)))
+            else:
+                spans.append(slice(first, first + block.size))
+            first += block.size
+        return operators, spans, np.concatenate([np.zeros(0), *(offset for _, offset in built)])
 
     def covers(self, moment: nodes.Moment) -> bool:
-        return all(mean.key in self._terms for mean in means_in(moment))
+        is_known = all(mean.key in self._terms for mean in means_in(moment))
+        return is_known and not (self._sums and self._repeated([moment]) & self._sums.keys())
 
     def form_of(self, mean: nodes.Mean, source: Table) -> Form:
         shape, scale = shape_of(mean.indexes), scale_of(mean, source)
         columns, weights = [], []
         for term in self._terms[mean.key]:
+            if term.key in self._sums:
+                numbers = np.moveaxis(self._numbers[self._sums[term.key].key], 0, -1)
+            else:
+                numbers = self._numbers[term.key][..., None]
             coefficient = arrange(evaluate(term.coefficient)[..., 0, 0], term.coefficient.indexes, mean.indexes)
-            columns.append(np.broadcast_to(arrange(self._numbers[term.key], term.indexes, mean.indexes), shape))
-            weights.append(np.broadcast_to(coefficient * scale, shape))
-        return Form(np.stack(columns, axis=-1), np.stack(weights, axis=-1))
+            entries = (*shape, numbers.shape[-1])
+            columns.append(np.broadcast_to(arrange(numbers, term.indexes, mean.indexes), entries))
+            weights.append(np.broadcast_to(np.asarray(coefficient * scale)[..., None], entries))
+        return Form(np.concatenate(columns, axis=-1), np.concatenate(weights, axis=-1))
+
+
+def _blocks_of(terms: Sequence[Term]) -> list[Block]:
+    by_kind: dict[str, list[Term]] = {kind: [] for kind in _BLOCKS}
+    for term in terms:
+        by_kind[_kind_of(term)].append(term)
+    blocks: list[Block] = []
+    for kind, (make, is_merged) in _BLOCKS.items():
+        blocks += [make(some) for some in ([by_kind[kind]] if is_merged else [[t] for t in by_kind[kind]]) if some]
+    return blocks
+
+
+def _kind_of(term: Term) -> str:
+    if term.kind != "choice" or size_of(term.indexes) < _OWN_BLOCK:
+        return term.kind
+    if term.selectors and not term.factors:
+        return "marginal"
+    return "large choice" if as_threshold(term) is None else "threshold"

@@ -5,6 +5,9 @@ import numpy as np
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel, kernel
 
+_MAGNITUDE = 2**63 - 1  # every bit of a float but its sign
+_LARGEST = float(np.finfo(float).max)
+
 
 @exact_kernel
 def count_below(rising: Array, shift: Array, limit: Array, is_strict: bool, counts: Array) -> None:
@@ -20,16 +23,43 @@ def count_below(rising: Array, shift: Array, limit: Array, is_strict: bool, coun
         counts[row] = found
 
 
-@kernel
-def subtract_row_minimum(starts: Array, values: Array, minima: Array) -> None:
+@exact_kernel
+def above_row_minimum(starts: Array, values: Array, excess: Array, minima: Array) -> float:
+    """Split values into each row's least and the excess over it, which stops at the largest float.
+
+    Returns the largest excess or, at once if any value is not finite, infinity.
+    """
+    bits, largest = values.view(np.int64), 0.0
     for row in range(len(minima)):
         begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        least = values[begin]
+        # Floats order as their bits do once negative ones are flipped, and integer extremes vectorise.
+        low, high = np.int64(_MAGNITUDE), np.int64(~_MAGNITUDE)
         for cell in range(begin, end):
-            least = min(least, values[cell])
+            key = bits[cell] ^ ((bits[cell] >> 63) & _MAGNITUDE)
+            low, high = min(low, key), max(high, key)
+        least = np.int64(low ^ ((low >> 63) & _MAGNITUDE)).view(np.float64)
+        most = np.int64(high ^ ((high >> 63) & _MAGNITUDE)).view(np.float64)
+        if not (least >= -_LARGEST and most <= _LARGEST):
+            return np.inf
         for cell in range(begin, end):
-            values[cell] -= least
-        minima[row] = least
+            difference = values[cell] - least
+            excess[cell] = difference if difference < _LARGEST else _LARGEST
+        minima[row], largest = least, max(largest, min(float(most - least), _LARGEST))
+    return largest
+
+
+@kernel
+def weigh_deviations(starts: Array, mass: Array, scores: Array) -> None:
+    """Replace each score by its cell's mass times its distance from the mean score of its row."""
+    for row in range(len(starts) - 1):
+        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        weight, total = 0.0, 0.0
+        for cell in range(begin, end):
+            weight += mass[cell]
+            total += mass[cell] * scores[cell]
+        mean = total / weight if weight > 0 else 0.0
+        for cell in range(begin, end):
+            scores[cell] = mass[cell] * (scores[cell] - mean)
 
 
 @exact_kernel

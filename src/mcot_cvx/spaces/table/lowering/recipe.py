@@ -1,7 +1,8 @@
 """Lowering rows on a table, in chunks that suit the cache and the memory budget."""
 
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,14 +14,15 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
-from mcot_cvx.spaces.table.lowering.blocks import Site
+from mcot_cvx.spaces.table.lowering.blocks.base import MANY_MEMBERS, Site
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
 from mcot_cvx.spaces.table.lowering.support import Support
-from mcot_cvx.spaces.table.lowering.values import Evaluator, widest
+from mcot_cvx.spaces.table.lowering.values import Evaluator, Shared, widest
 
 _WORTH_A_THREAD = 20_000  # cells
-_NUMBERS_A_CELL = 10
+_NUMBERS_A_CELL = 10  # of features, for each cell that `settings.max_cells` allows
+_WORKING_COPIES = 16  # of a chunk's size, that each thread may need while it lowers one or forms its covariance
 
 
 class NoChoiceError(ModelError):
@@ -33,18 +35,29 @@ class TableRecipe(Recipe):
     def __init__(self, declaration: Declaration, features: TableFeatures) -> None:
         self.declaration, self.features = declaration, features
         self.support = Support(declaration.allowed, declaration.choice)
-        self._choice_values: dict[bytes, Array] = {}
+        self._shared = Shared()
         weights = declaration.choice.weights
         self._is_offered = weights > 0
         self._choice_weight = weights / weights.max()
+        self._choice_log_weight = np.log(np.where(self._is_offered, self._choice_weight, 1))
 
     @classmethod
     def of(cls, declaration: Declaration) -> Self:
         return cls(declaration, TableFeatures({entry.title: entry.sides for entry in declaration.requirements}))
 
-    def partition(self, rows: Table) -> list[slice]:
+    def partition(self, rows: Table) -> list[slice | Array]:
+        """Runs of rows or, where groups have many features, of the rows sorted by group."""
         edges = np.linspace(0, len(rows), _chunk_count(self, rows) + 1).astype(int)
-        return [slice(*pair) for pair in pairwise(edges)]
+        runs = [slice(*pair) for pair in pairwise(edges)]
+        self.features.prepare(self.declaration.choice)
+        if len(runs) == 1 or self.features.members.size < MANY_MEMBERS:
+            return list(runs)
+        numbers = self.features.group_numbers(rows)
+        if (numbers[1:] >= numbers[:-1]).all():
+            return list(runs)
+        # NumPy sorts short integers in linear time.
+        order = np.argsort((numbers + 1).astype(np.min_scalar_type(len(self.features.members))), kind="stable")
+        return [order[run] for run in runs]
 
     def estimated_cells(self) -> float:
         source, rows = self.declaration.source, self.declaration.source.specimen
@@ -53,56 +66,71 @@ class TableRecipe(Recipe):
         return len(source) * TableRecipe(self.declaration, TableFeatures({})).lower(sample, 1.0).cells.size / count
 
     def evaluator(self, rows: Table) -> Evaluator:
-        return Evaluator(rows, self.declaration.choice, self._choice_values)
+        return Evaluator(rows, self.declaration.choice, self._shared)
 
     def lower(self, rows: Table, total_weight: float) -> TableChunk:
         values = self.evaluator(rows)
         cells = self.support.cells(values)
         _require_a_choice(rows, cells, "allowed=`{}` holds for no choice of positive weight", self.declaration.allowed)
         cells, cell_log_weight, row_log_norm = self._reference(values, cells)
-        cost = values.on_cells(self.declaration.cost, cells)
-        if not np.isfinite(cost).all():
-            if (bad := np.isnan(cost) | (cost == -np.inf)).any():
+        cost, row_cost, largest = _split_rows(values.batches(self.declaration.cost, cells), cells)
+        if largest == np.inf:
+            cost = values.on_cells(self.declaration.cost, cells)
+            if (bad := ~(cost > -np.inf)).any():
                 advice = "Mend the data, or forbid the cell with allowed= or a cost of +inf."
                 values.refuse("The cost", self.declaration.cost, cells, cost, bad, advice)
-            kept = cost < np.inf
-            cells, cost = cells.keep(kept), cost[kept]
-            cell_log_weight = None if cell_log_weight is None else cell_log_weight[kept]
+            kept = np.flatnonzero(cost < np.inf)
+            cells, cell_log_weight = cells.subset(kept), None if cell_log_weight is None else cell_log_weight[kept]
             _require_a_choice(rows, cells, "the cost `{}` is +inf on all that are left", self.declaration.cost)
-        row_cost = np.empty(cells.rows)
-        kernels.subtract_row_minimum(cells.starts, cost, row_cost)
+            cost, row_cost, largest = _split_rows([(slice(None), slice(None), cells, cost[kept])], cells)
         weights = rows.weights / total_weight
-        operators, offset = self.features.build(Site(values, cells, weights))
-        choice_log_weight = np.log(np.where(self._is_offered, self._choice_weight, 1))
+        operators, spans, offset = self.features.build(Site(values, cells, weights))
         return TableChunk(
-            rows,
-            cost,
-            offset,
-            cells,
-            weights,
-            row_cost,
-            cell_log_weight,
-            choice_log_weight,
-            row_log_norm,
-            operators,
+            rows=rows,
+            cost=cost,
+            offset=offset,
+            cells=cells,
+            weights=weights,
+            row_cost=row_cost,
+            largest_cost=largest,
+            cell_log_weight=cell_log_weight,
+            choice_log_weight=self._choice_log_weight,
+            row_log_norm=row_log_norm,
+            operators=operators,
+            spans=spans,
+            layout=self.features.layout,
         )
 
     def _reference(self, values: Evaluator, cells: Cells) -> tuple[Cells, Array | None, Array]:
         reference = self.declaration.reference
         if reference is None:
-            if self._choice_weight[self._is_offered].min() == 1:
+            if not self._choice_log_weight.any():
                 return cells, None, np.log(cells.counts)
+            if cells.columns is None:
+                return cells, None, np.full(cells.rows, np.log(self._choice_weight.sum()))
             return cells, None, np.log(cells.grid(np.ones(cells.size)) @ self._choice_weight)
-        weight: Any = values.on_cells(reference, cells)
+        weight = values.on_cells(reference, cells)
         if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
             values.refuse("reference=", reference, cells, weight, bad, "It must be finite and not negative.")
         if not weight.all():
             cells, weight = cells.keep(weight > 0), weight[weight > 0]
             _require_a_choice(values.rows, cells, "reference=`{}` is zero on all that are left", reference)
         log_weight = np.log(weight)
-        logs = log_weight + np.log(cells.from_choices(self._choice_weight))
+        logs = log_weight + cells.from_choices(self._choice_log_weight)
         top = cells.by_row(np.maximum, logs)
         return cells, log_weight, top + np.log(cells.by_row(np.add, np.exp(logs - cells.from_rows(top))))
+
+
+def _split_rows(batches: Iterable[tuple[slice, slice, Cells, Array]], cells: Cells) -> tuple[Array, Array, float]:
+    """Costs above each row's least, those least costs, and the largest excess: infinity if a cost is not finite."""
+    excess, minima, largest = np.empty(cells.size), np.empty(cells.rows), 0.0
+    for rows, span, part, values in batches:
+        values = np.ascontiguousarray(values, dtype=float).view()
+        values.flags.writeable = False  # so that the kernel is compiled for one type of array only
+        largest = max(largest, kernels.above_row_minimum(part.starts, values, excess[span], minima[rows]))
+        if largest == np.inf:
+            break
+    return excess, minima, largest
 
 
 def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -> None:
@@ -148,7 +176,7 @@ def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
             f"{_NUMBERS_A_CELL} times mcot_cvx.settings.max_cells. Raise that to have them recomputed on every pass."
         )
     threads = thread_count()
-    most_bytes = min(CHUNK_BYTES, memory_budget() / (16 * threads))
+    most_bytes = min(CHUNK_BYTES, memory_budget() / (_WORKING_COPIES * threads))
     count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / most_bytes))
     if not is_small:
         count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))

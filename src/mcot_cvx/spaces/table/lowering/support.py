@@ -15,15 +15,8 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Ufunc, as_expression
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
+from mcot_cvx.spaces.table.lowering.terms import ORDERS
 from mcot_cvx.spaces.table.lowering.values import Evaluator
-
-# For each comparison: whether the left side is the smaller one, and whether it is strict.
-_ORDERS = {
-    np.less: (True, True),
-    np.less_equal: (True, False),
-    np.greater: (False, True),
-    np.greater_equal: (False, False),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +51,7 @@ class Support:
         if condition is None or not cells.size:
             return cells
         kept = np.empty(cells.size, dtype=bool)
-        for span, _, found in values.batches(condition, cells):
+        for _, span, _, found in values.batches(condition, cells):
             if found.dtype != bool and ((found != 0) & (found != 1)).any():
                 everywhere = values.on_cells(condition, cells)
                 advice = "It must be true or false: mend missing data, and put weights in reference=."
@@ -95,9 +88,9 @@ def _conjuncts(condition: Expr, most: int = 16) -> list[Expr]:
 
 
 def _as_run(condition: Expr, choice: Table) -> _Run | None:
-    if not (isinstance(condition, Ufunc) and condition.function in _ORDERS and condition.is_finite):
+    if not (isinstance(condition, Ufunc) and condition.function in ORDERS and condition.is_finite):
         return None
-    is_below, is_strict = _ORDERS[condition.function]
+    is_below, is_strict = ORDERS[condition.function]
     moving, limit = condition.children
     if limit.choice is not None:
         moving, limit, is_below = limit, moving, not is_below

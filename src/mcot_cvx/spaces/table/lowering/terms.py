@@ -1,19 +1,33 @@
 """Finding structure: an expression as a sum of products, and what kind of operator each product needs."""
 
 from dataclasses import dataclass
-from functools import reduce
-from typing import Literal
+from functools import cached_property, reduce
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mcot_cvx.model import expressions as nodes
+from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Index, as_expression, join_indexes
+from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.spaces.table.lowering.values import is_mixed
 
+# An expression that multiplies out to more than this is left whole: the operators would cost more than they save.
 _MOST_TERMS = 8
 _MOST_FACTORS = 32
+
+# For each comparison: whether the left side is the smaller one, and whether it is strict.
+ORDERS: dict[np.ufunc, tuple[bool, bool]] = {
+    np.less: (True, True),
+    np.less_equal: (True, False),
+    np.greater: (False, True),
+    np.greater_equal: (False, False),
+}
+
+Key: TypeAlias = tuple[bytes, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,32 +37,113 @@ class Selector:
     value: Expr
     index: Index
 
+    @property
+    def is_by_row(self) -> bool:
+        return self.value.source is not None and self.value.choice is None
+
+    def positions(self, values: Array) -> Array:
+        """Where each value stands in the index, or -1. After the first call, the index's length hardly matters."""
+        if self.index.is_label:
+            codes, distinct = pd.factorize(values)
+            return np.array([*(self._by_label.get(label, -1) for label in distinct), -1], dtype=np.int32)[codes]
+        rising, order, is_counting = self._sorted
+        if is_counting:
+            places = np.fmin(np.fmax(values - rising[0], 0), len(rising) - 1).astype(np.intp)
+        else:
+            places = np.minimum(np.searchsorted(rising, values), len(rising) - 1)
+        return np.where(rising[places] == values, order[places], np.int32(-1))
+
+    @cached_property
+    def _by_label(self) -> dict[object, int]:
+        return {label: position for position, label in enumerate(self.index.values)}
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array, bool]:
+        order = np.argsort(self.index.values).astype(np.int32)
+        rising = self.index.values[order]
+        is_counting = np.isfinite(rising).all() and np.array_equal(rising - np.rint(rising[0]), np.arange(len(rising)))
+        return rising, order, bool(is_counting)
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """coefficient × selectors × window × the other factors. Its features run over `indexes`, in that order."""
 
     coefficient: Expr  # reads no column, so it joins the linear map
-    selectors: tuple[Selector, ...]
+    selectors: tuple[Selector, ...]  # those that read only the source come first
     window: nodes.Window | None
     factors: tuple[Expr, ...]
     kind: Literal["choice", "product", "one-hot", "window", "general"]
 
-    @property
+    @cached_property
     def height(self) -> Expr:
         return product(self.factors)
 
-    @property
+    @cached_property
     def indexes(self) -> tuple[Index, ...]:
         along = () if self.window is None else self.window.indexes
         return join_indexes([[s.index for s in self.selectors], along, *(f.indexes for f in self.factors)])
 
     @property
-    def key(self) -> tuple[bytes, ...]:
+    def row_selectors(self) -> tuple[Selector, ...]:
+        return tuple(selector for selector in self.selectors if selector.is_by_row)
+
+    @property
+    def groups(self) -> int:
+        """How many groups of rows have their own features."""
+        return size_of([selector.index for selector in self.row_selectors])
+
+    @property
+    def grouping(self) -> bytes:
+        """Equal for terms with the same groups, and empty for a term with none."""
+        return b"".join(selector.value.key + selector.index.key for selector in self.row_selectors)
+
+    @cached_property
+    def key(self) -> Key:
         """Equal for terms with the same features."""
-        parts = [part for selector in self.selectors for part in (selector.value, selector.index)]
+        return self._key(self.selectors)
+
+    @property
+    def ungrouped_key(self) -> Key:
+        return self._key(self.selectors[len(self.row_selectors) :])
+
+    def _key(self, selectors: tuple[Selector, ...]) -> Key:
+        parts = [part for selector in selectors for part in (selector.value, selector.index)]
         window = () if self.window is None else (self.window,)
         return (bytes([len(parts)]), *(part.key for part in (*parts, *window, *self.factors)))
+
+
+class Threshold(NamedTuple):
+    """With `d = sign * (value - grid)`: the hinge `max(d, 0)`, or the step `d > 0` or, unless strict, `d >= 0`."""
+
+    value: Expr
+    grid: Expr
+    sign: float
+    is_hinge: bool
+    is_strict: bool
+
+
+def as_threshold(term: Term) -> Threshold | None:
+    """The term as one number of the choice set against each of a list of thresholds, if it is that."""
+    if term.selectors or len(term.factors) != 1 or not isinstance(node := term.factors[0], nodes.Ufunc):
+        return None
+    if node.function in ORDERS:
+        (is_below, is_strict), is_hinge = ORDERS[node.function], False
+        sides = node.children[::-1] if is_below else node.children
+    elif node.function is np.maximum and len(others := [c for c in node.children if not _is_zero(c)]) == 1:
+        if not (isinstance(others[0], nodes.Ufunc) and others[0].function is np.subtract):
+            return None
+        sides, is_strict, is_hinge = others[0].children, True, True
+    else:
+        return None
+    for (value, grid), sign in ((sides, 1.0), (sides[::-1], -1.0)):
+        if not value.indexes and grid.choice is None and len(grid.indexes) == 1 and np.isfinite(evaluate(grid)).all():
+            return Threshold(value, grid, sign, is_hinge, is_strict)
+    return None
+
+
+def _is_zero(node: Expr) -> bool:
+    return isinstance(node, nodes.Constant) and not node.indexes and bool(node.values == 0)
 
 
 def product(factors: tuple[Expr, ...] | list[Expr]) -> Expr:
@@ -113,7 +208,7 @@ def _classify(factors: list[Expr]) -> Term:
             windows.append(factor)
         else:
             rest.append(factor)
-    head = (product(constants), tuple(selectors))
+    head = (product(constants), tuple(sorted(selectors, key=lambda selector: not selector.is_by_row)))
     if reads_source and len(windows) == 1 and not any(f.indexes for f in rest):
         return Term(*head, windows[0], tuple(rest), "window")
     others = (*windows, *rest)

@@ -5,7 +5,8 @@ per chunk. The rest is evaluated on the allowed cells alone, in batches that sta
 """
 
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from dataclasses import dataclass, field
+from typing import NoReturn
 
 import numpy as np
 
@@ -17,28 +18,37 @@ from mcot_cvx.model.evaluation import combine, evaluate, matrix_rows
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, walk
+from mcot_cvx.spaces.table.lowering.distances import Targets, is_square, vectors_in
 
-_BATCH = 1 << 16
-_TWO = nodes.as_expression(2)
+_BATCH = 1 << 16  # numbers in an intermediate array, so that a few stay in the second-level cache
+_PRODUCT_ROWS = 64  # with fewer, a matrix product waits for memory
 
 
 def is_mixed(node: nodes.Expr) -> bool:
     return node.source is not None and node.choice is not None
 
 
-def _is_one_sided(node: nodes.Expr) -> bool:
-    return not is_mixed(node)
+def _is_leaf(node: nodes.Expr) -> bool:
+    return not is_mixed(node) or vectors_in(node) is not None
 
 
 def widest(expression: nodes.Expr) -> int:
     """The most numbers per cell that evaluating the expression holds at once."""
-    return max(size_of(node.indexes) for node in walk(expression, is_leaf=_is_one_sided))
+    return max(size_of(node.indexes) for node in walk(expression, is_leaf=_is_leaf))
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What depends on the choices alone, kept from one chunk to the next by the key of its expression."""
+
+    values: dict[bytes, Array] = field(default_factory=dict)
+    targets: dict[bytes, Targets] = field(default_factory=dict)
 
 
 class Evaluator:
-    """Values of expressions on some rows. `shared` keeps choice-only values from one chunk to the next."""
+    """Values of expressions on some rows."""
 
-    def __init__(self, rows: Table, choice: Table, shared: dict[bytes, Array]) -> None:
+    def __init__(self, rows: Table, choice: Table, shared: Shared) -> None:
         self.rows, self.choice = rows, choice
         self.is_known = rows.positions is not None  # `Expr.is_finite` says nothing about new rows
         self._shared = shared
@@ -46,27 +56,32 @@ class Evaluator:
 
     def one_sided(self, expression: nodes.Expr) -> Array:
         """Shaped (*indexes, rows or 1, choices or 1)."""
-        known = self._shared if expression.source is None else self._own
+        known = self._shared.values if expression.source is None else self._own
         if expression.key not in known:
             # In C order, so that NumPy's inner loops run along choices and not along a vector's few components.
             known[expression.key] = np.ascontiguousarray(evaluate(expression, self.rows, self.choice))
         return known[expression.key]
 
-    def batches(self, expression: nodes.Expr, cells: Cells) -> Iterator[tuple[slice, Cells, Array]]:
-        """For each batch: its span of cells, its layout, and values shaped (*indexes, cells)."""
-        shape = shape_of(expression.indexes)
-        for rows, span, part in cells.batches(max(1, _BATCH // widest(expression))):
+    def batches(self, expression: nodes.Expr, cells: Cells) -> Iterator[tuple[slice, slice, Cells, Array]]:
+        """For each batch: its rows, its span of cells, its layout, and read-only values shaped (*indexes, cells)."""
+        shape, most = shape_of(expression.indexes), max(1, _BATCH // widest(expression))
+        for pair in map(vectors_in, walk(expression, is_leaf=_is_leaf)):
+            if pair is not None and not shape:
+                most = max(
+                    most, min(size_of(pair[0].indexes), _PRODUCT_ROWS) * cells.choices // 2 * (cells.columns is None)
+                )
+        for rows, span, part in cells.batches(most):
             values = self._batch(expression, rows, part)
             if part.columns is None:
                 values = np.broadcast_to(values, (*shape, part.rows, part.choices)).reshape(*shape, -1)
             else:
                 values = np.broadcast_to(_spread(expression, values, part), (*shape, part.size, 1))[..., 0]
-            yield span, part, values
+            yield rows, span, part, values
 
     def on_cells(self, expression: nodes.Expr, cells: Cells) -> Array:
         """A new array shaped (cells, *indexes)."""
         result = np.empty((cells.size, *shape_of(expression.indexes)), object if expression.is_label else float)
-        for span, _, values in self.batches(expression, cells):
+        for _, span, _, values in self.batches(expression, cells):
             result[span] = np.moveaxis(values, -1, 0) if expression.indexes else values
         return result
 
@@ -81,22 +96,32 @@ class Evaluator:
             f"{self.rows.describe(row)} and {self.choice.describe(choice)}. {advice}"
         )
 
+    def _targets(self, vectors: nodes.Expr) -> Targets:
+        if vectors.key not in self._shared.targets:
+            self._shared.targets[vectors.key] = Targets(evaluate(vectors, None, self.choice)[:, 0])
+        return self._shared.targets[vectors.key]
+
     def _batch(self, expression: nodes.Expr, rows: slice, cells: Cells) -> Array:
-        def rule(node: Any, *operands: Array) -> Array:
+        def rule(node: nodes.Expr, *operands: Array) -> Array:
             if not is_mixed(node):
                 values = self.one_sided(node)
                 return values if node.source is None else values[..., rows, :]
             if isinstance(node, nodes.Matrix):
                 positions = matrix_rows(self.rows)[rows]
                 if cells.columns is None:
-                    return np.moveaxis(node.values[positions], (0, 1), (-2, -1))
+                    is_run = (np.diff(positions) == 1).all()  # whose values need no copy
+                    lines = node.values[positions[0] : positions[-1] + 1] if is_run else node.values[positions]
+                    return np.moveaxis(lines, (0, 1), (-2, -1))
                 return np.moveaxis(node.values[cells.from_rows(positions), cells.columns], 0, -1)[..., None]
+            if (pair := vectors_in(node)) is not None:
+                distances = self._targets(pair[1]).distances(self.one_sided(pair[0])[:, rows, 0].T, cells)
+                return cells.grid(distances) if cells.columns is None else distances[:, None]
             if cells.columns is not None:
                 operands = tuple(_spread(*pair, cells) for pair in zip(node.children, operands, strict=True))
             return _combine(node, operands, self.is_known)
 
         with np.errstate(all="ignore"):
-            return fold(expression, rule, is_leaf=_is_one_sided)
+            return fold(expression, rule, is_leaf=_is_leaf)
 
 
 def _spread(node: nodes.Expr, values: Array, cells: Cells) -> Array:
@@ -108,14 +133,14 @@ def _spread(node: nodes.Expr, values: Array, cells: Cells) -> Array:
     return cells.from_choices(values[..., 0, :], axis=-1)[..., None]
 
 
-def _combine(node: Any, operands: tuple[Array, ...], is_known: bool) -> Array:
+def _combine(node: nodes.Expr, operands: tuple[Array, ...], is_known: bool) -> Array:
     """As the definition does, but truth values stay Boolean while nothing is missing."""
     if isinstance(node, nodes.Ufunc):
         pairs = list(zip(operands, node.children, strict=True))
         is_truth = node.function in nodes.COMPARISONS or node.function in nodes.LOGICAL
         if is_truth and all((is_known and child.is_finite) or _is_complete(values) for values, child in pairs):
             return node.function(*(arrange(values, child.indexes, node.indexes) for values, child in pairs))
-        if node.function is np.power and node.children[1].key == _TWO.key:
+        if is_square(node):
             return np.square(operands[0], dtype=float)
     return combine(node, [values.astype(float) if values.dtype == bool else values for values in operands])
 

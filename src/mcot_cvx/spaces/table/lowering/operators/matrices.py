@@ -1,0 +1,54 @@
+"""Small steps that work on dense and sparse matrices alike."""
+
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.model.data import Array
+
+Matrix: TypeAlias = Array | sparse.csr_array
+
+DENSE_ABOVE = 1 / 8  # the share of entries filled from which dense products beat sparse ones
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    matrix = matrix.tocsr()
+    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def gram(matrix: Matrix, weights: Array) -> Array:
+    """`matrix.T @ diag(weights) @ matrix`, for weights that are not negative."""
+    scaled = scale_rows(matrix, np.sqrt(weights))
+    return dense(scaled.T @ scaled)
+
+
+def reciprocal(weights: Array) -> Array:
+    """One over each weight, or zero for one too small to invert, whose row counts for nothing."""
+    return np.divide(1, weights, out=np.zeros(len(weights)), where=weights >= np.finfo(float).tiny)
+
+
+def one_per_cell(values: Array, columns: Array, width: int) -> sparse.csr_array:
+    """Each line holds its value, or its vector of `k` values, from column `k * columns[line]` on."""
+    length = values.size // max(len(values), 1) or 1
+    kind = np.int32 if max(width, values.size) < 2**31 else np.int64
+    columns = columns.astype(kind) if length == 1 else (columns[:, None] * length + np.arange(length)).astype(kind)
+    pointers = np.arange(0, values.size + 1, length, dtype=kind)
+    return sparse.csr_array((values.reshape(-1), columns.reshape(-1), pointers), shape=(len(values), width))
+
+
+def identity(size: int) -> sparse.csr_array:
+    return one_per_cell(np.ones(size), np.arange(size), size)
+
+
+def bytes_of(*parts: object) -> int:
+    """The memory of those parts that are matrices."""
+    arrays = (a for p in parts for a in ((p.data, p.indices) if isinstance(p, sparse.csr_array) else (p,)))
+    return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
