@@ -3,7 +3,7 @@
 Arrays over nodes are shaped (steps, rows, states), and a list over edges has one (rows, transitions) array a step.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.chain.model.chain import ChainTable
-from mcot_cvx.spaces.chain.model.steps import Piece, entries, factors, summands
+from mcot_cvx.spaces.stepwise.model.steps import Piece, entries, factors, summands
 from mcot_cvx.verification.sums import LARGEST_COST
 
 
@@ -75,11 +75,14 @@ class Paths:
         least = np.where(self.is_open, cost, np.inf).min(axis=2, keepdims=True)
         self.cost, self.fixed = np.where(self.is_open, cost - least, 0.0), least[..., 0]
 
+    def terms(self, pieces: list[Piece], indexes: Sequence[Index]) -> Iterator[tuple[Array, Array, Array]]:
+        return entries(pieces, indexes, self.rows, self._chain)
+
     def _on_nodes(
         self, pieces: list[Piece], indexes: Sequence[Index], change: Callable[[Array], Array] = np.asarray
     ) -> Array:
         total = np.zeros((len(self.steps), *self.is_start.shape))
-        for _, steps, values in entries(pieces, indexes, self.rows, self._chain):
+        for _, steps, values in self.terms(pieces, indexes):
             for t, term in zip(steps, change(values), strict=True):
                 total[t] += term
         return total

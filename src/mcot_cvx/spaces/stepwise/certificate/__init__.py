@@ -1,0 +1,1 @@
+"""The sums of the certificate, given the recursions of a Chain or a Process."""
