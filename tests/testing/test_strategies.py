@@ -7,7 +7,8 @@ from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.spaces.table.lowering.terms import terms_of
 from mcot_cvx.testing import FEATURES, cases, problems
 from mcot_cvx.testing.features import random_choice, random_source
-from mcot_cvx.verification.lagrangian import Lagrangian, Statement
+from mcot_cvx.verification.lagrangian import Lagrangian
+from mcot_cvx.verification.statement import Statement
 
 
 @settings(max_examples=30)
@@ -17,7 +18,7 @@ def test_the_witness_is_a_feasible_plan(case):
     assert at_witness.sums.marginal_error < 1e-14
     assert at_witness.sums.stray_mass == 0
     for moments in at_witness.moments:
-        assert moments.entry.price < np.inf or moments.relative(moments.excess, 1e-9).max() <= 1e-9
+        assert moments.entry.price < np.inf or moments.error(np.maximum(moments.distance, 0), 1e-9).most <= 1e-9
 
 
 def test_the_features_reach_every_operator_of_lowering():

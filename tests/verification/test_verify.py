@@ -26,10 +26,13 @@ def test_both_compilers_are_certified_and_compared(charging):
     assert [solution.stats.method for solution in report.solutions.values()] == ["dual", "conic"]
 
 
-def test_the_linear_programme_is_held_against_a_small_epsilon(charging):
-    report = mc.verify(charging.replace(epsilon=0), max_conic_cells=0)
+def test_the_linear_programme_is_solved_both_ways_too(charging):
+    report = mc.verify(charging.replace(epsilon=0))
     assert report.ok, report
-    assert names(report, "both") == ["same value in the limit"]
+    assert (list(report.solutions), names(report, "both")) == (["dual", "conic"], ["same value"])
+    alone = mc.verify(charging.replace(epsilon=0), max_conic_cells=0)
+    assert (alone.outcome, list(alone.solutions)) == ("proved", ["dual"])
+    assert "the certificate alone" in str(alone)
 
 
 def test_the_checker_imports_neither_lowering_nor_a_compiler():

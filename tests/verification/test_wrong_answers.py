@@ -9,7 +9,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.verification.farkas import farkas_check
-from mcot_cvx.verification.lagrangian import Statement
+from mcot_cvx.verification.statement import Statement
 
 
 def failed(problem, solution):

@@ -11,8 +11,8 @@ from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.testing.case import Case
 from mcot_cvx.testing.judging import TOL, require
 from mcot_cvx.verification.certificate import Certificate
-from mcot_cvx.verification.lagrangian import Statement
 from mcot_cvx.verification.moments import coefficients_of
+from mcot_cvx.verification.statement import Statement
 
 
 class LogPartition:

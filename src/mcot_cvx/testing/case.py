@@ -56,7 +56,7 @@ class Witness:
     def width(self, moment: Moment) -> Any:
         """How far plans can move each member of a moment, at most."""
         moment, sums = self._sums(moment)
-        return labelled(magnitudes(moment, sums)[..., -1], moment.indexes)
+        return labelled(magnitudes(moment, sums)[..., -2], moment.indexes)
 
     def _sums(self, moment: Moment) -> tuple[Moment, Sums]:
         moment = self._declaration.bind(moment, "What the witness evaluates")

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -119,9 +118,7 @@ def with_paths_listed(problem: Problem) -> Problem:
     def again(node: Any, *children: Moment) -> Moment:
         if isinstance(node, Mean):
             return Mean(matrix(table(node.expression), x, y, *node.expression.indexes), node.by, node.is_total)
-        twin = copy(node)
-        twin._set(children=children)
-        return twin
+        return node.with_children(children)
 
     matrices = chain.stacked.toarray().reshape(horizon, states, states)  # type: ignore[attr-defined]
     law = matrices[0][chain.starts(source)][:, paths[:, 0]]  # type: ignore[attr-defined]

@@ -9,8 +9,9 @@ from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.verification.certificate import Certificate
-from mcot_cvx.verification.lagrangian import Lagrangian, Statement
+from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.report import Report
+from mcot_cvx.verification.statement import Statement
 
 TOL = 1e-6
 

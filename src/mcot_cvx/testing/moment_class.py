@@ -21,8 +21,10 @@ from mcot_cvx.testing.judging import picked
 from mcot_cvx.testing.properties import PROPERTIES
 from mcot_cvx.testing.rewriting import restated
 from mcot_cvx.testing.strategies import epsilons, seeds, settings_for
-from mcot_cvx.verification.lagrangian import Lagrangian, Statement
+from mcot_cvx.verification.curved import Curved
+from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.moments import Measured
+from mcot_cvx.verification.statement import Statement
 
 _ROOM = 0.02  # of a moment's width, left between the witness and a bound that was moved
 
@@ -135,7 +137,7 @@ def _fitted(case: Case, tighten: bool) -> Case:
     """
     plan = case.scene()[3].plan
     at_witness = Lagrangian(Statement.of(case.problem), plan, {}, 0.0)
-    flat = {} if at_witness.curved is None else at_witness.curved.by_name(_move_inside(at_witness))
+    flat = {name: move for part in at_witness.curved for name, move in part.by_name(_move_inside(part)).items()}
     flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
     moves = {
         entry.name: [labelled(move, entry.indexes) for move in flat[entry.name].reshape(len(entry.sides), -1)]
@@ -161,12 +163,11 @@ def _linear_moves(moments: Measured, tighten: bool) -> Array:
     return moves if tighten else np.maximum(moves, 0)
 
 
-def _move_inside(at_witness: Lagrangian) -> Array:
-    curved, edge = at_witness.curved, at_witness.nearest
-    if np.isnan(edge).any():
+def _move_inside(curved: Curved) -> Array:
+    if (edge := curved.block.distance(curved.values, curved.unit).point) is None:
         raise ModelError("No moments at all satisfy the class's convex rules.")
     if (distance := np.linalg.norm((edge - curved.values) / curved.unit)) < 1e-8:
         return np.zeros_like(edge)
     # On the very edge of a curved set there may be no multiplier, so go on a little way inside.
-    moves = curved.values - curved.nearest(edge + (edge - curved.values) * _ROOM / distance)
+    moves = curved.values - curved.block.distance(edge + (edge - curved.values) * _ROOM / distance, curved.unit).point
     return np.where(np.abs(moves) > 1e-12 * curved.unit, moves, 0.0)

@@ -14,7 +14,8 @@ from mcot_cvx.testing.judging import TOL, certified, lagrangian, random_multipli
 from mcot_cvx.testing.rewriting import in_other_units, restated
 from mcot_cvx.verification import verify
 from mcot_cvx.verification.certificate import Certificate
-from mcot_cvx.verification.lagrangian import Lagrangian, Statement
+from mcot_cvx.verification.lagrangian import Lagrangian
+from mcot_cvx.verification.statement import Statement
 
 
 def no_duality_gap(case: Case) -> None:

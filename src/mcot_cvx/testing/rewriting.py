@@ -1,13 +1,11 @@
 """The same constraints, stated otherwise: moved by a constant, or in other units."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
 
-from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
-from mcot_cvx.model.declaration import Requirement
+from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Requirement, Soft
 from mcot_cvx.model.moments import Mean, Moment
 from mcot_cvx.model.tree import fold
 
@@ -31,8 +29,6 @@ def in_other_units(moment: Moment, unit: float) -> Moment:
         if isinstance(node, Mean):
             # np.positive keeps lowering from taking the unit back out as a coefficient.
             return Mean(+(node.expression * unit), node.by, node.is_total) / unit
-        twin = copy(node)
-        twin._set(children=children)
-        return twin
+        return node.with_children(children)
 
     return fold(moment, rule) * unit

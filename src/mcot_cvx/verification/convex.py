@@ -1,92 +1,148 @@
-"""Convex sets and penalties: distances, values and conjugates, each from a small CVXPY problem of its own."""
+"""The user's convex sets and penalties as functions of their moments: values, distances and conjugates."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import penalty_of, rules_of
 from mcot_cvx.model.data import Array
-from mcot_cvx.verification.moments import Measured
-from mcot_cvx.verification.small_cones import minimum
+from mcot_cvx.verification.minimum import ACCURACY, Minimum
+from mcot_cvx.verification.separable import Separable
+from mcot_cvx.verification.small_cones import ConeForm
 
-_FARTHEST = 1e3  # sizes. A convex problem that is optimal this far around the plan is optimal everywhere.
+_NUDGE = 1e-7  # sizes: a point that a cone solve returns must be this near to meeting each rule as it was written
 
 
-class Curved:
-    """All of a problem's sets and penalties at once, since they may share auxiliary variables.
+class ConvexBlock:
+    """Some sets and penalties that share auxiliary variables, or one that shares none.
 
-    A point is flat: the members of each moment in turn. The variable is always a step from a point in units
-    of the members' sizes, so it is well scaled whatever the user's units.
+    A point is flat: the members of each of their moments in turn.
     """
 
-    def __init__(self, moments: Sequence[Measured]) -> None:
-        ends = np.cumsum([0, *(part.values.size for part in moments)])
-        self._parts = [(part.entry, slice(*ends[i : i + 2].tolist())) for i, part in enumerate(moments)]
-        self.values, sizes, rounding, self._widths = (
-            np.concatenate([getattr(part, name).ravel() for part in moments])
-            for name in ("values", "sizes", "rounding", "widths")
-        )
-        self.unit = sizes + 1e6 * rounding
-
-    def by_name(self, point: Array) -> dict[str, Array]:
-        return {entry.name: point[span] for entry, span in self._parts}
-
-    def nearest(self, start: Array) -> Array:
-        """The nearest point that is in every set and in every penalty's domain. NaN if there is none."""
-        step, rules, _ = self._around(start)
-        if not rules:
-            return start
-        if np.isfinite(start).all() and self._holds_at(start):
-            return start
-        return start + self.unit * minimum(cp.norm(step, 2), rules, step)[1]
-
-    def penalty(self, nearest: Array, scale: float) -> float:
-        """All penalties at the plan's moments; `scale` is the size of the answer."""
-        variable = cp.Variable(len(self.values))
-        _, penalty = self._stated(variable)
-        if not np.isfinite(nearest).all():
-            return np.nan if penalty.variables() else 0.0
-        if all(other is variable for other in penalty.variables()):
-            variable.value = self.values
-            with np.errstate(all="ignore"):
-                if np.isfinite(value := float(penalty.value)):
-                    return value
-        # The user's own variables must be chosen, or rounding has left the moments just outside the domain.
-        step, rules, penalty = self._around(nearest)
-        return scale * minimum(penalty / scale, [*rules, step <= 1e-9, step >= -1e-9], step)[0]
-
-    def floor(self, multipliers: Mapping[str, Array], nearest: Array, scale: float) -> float:
-        """The least of `penalty(m) - multipliers · (m - values)` over the sets.
-
-        Only a box is searched, around the moments that some plan could have and the sets' `nearest` point. The
-        bound stays valid, and stays finite when the multipliers point a hair's breadth outside the dual cone.
-        """
-        step, rules, penalty = self._around(self.values)
-        prices = np.concatenate([multipliers[entry.name].ravel() for entry, _ in self._parts]) * self.unit
-        reach = np.clip(self._widths / self.unit, 1, _FARTHEST)
-        reach = np.fmax(reach, 2 * np.abs(nearest - self.values) / self.unit)
-        return scale * minimum((penalty - prices @ step) / scale, [*rules, step <= reach, step >= -reach], step)[0]
-
-    def _holds_at(self, point: Array) -> bool:
-        variable = cp.Variable(len(point), value=point)
-        rules, _ = self._stated(variable)
-        if any(other is not variable for rule in rules for other in rule.variables()):
-            return False
-        with np.errstate(all="ignore"):
-            return all(type(rule) is cp.constraints.Inequality and np.all(rule.expr.value <= 0) for rule in rules)
-
-    def _around(self, start: Array) -> tuple[Any, list[Any], Any]:
-        step = cp.Variable(len(start))
-        return step, *self._stated(np.nan_to_num(start) + cp.multiply(self.unit, step))
-
-    def _stated(self, point: Any) -> tuple[list[Any], Any]:
-        """The rules, with the penalties' domains, and the sum of the penalties."""
-        rules, penalty = [], cp.Constant(0.0)
-        for entry, span in self._parts:
+    def __init__(self, entries: Sequence[Requirement]) -> None:
+        ends = np.cumsum([0, *(entry.size for entry in entries)]).tolist()
+        self.entries, self._moments = entries, cp.Variable(ends[-1])
+        self._rules: list[cp.Constraint] = []
+        self._penalty: cp.Expression = cp.Constant(0.0)
+        for entry, first, stop in zip(entries, ends, ends[1:], strict=False):
+            members = self._moments if len(entries) == 1 else self._moments[first:stop]
             if entry.kind == "penalty":
-                penalty = penalty + penalty_of(entry, point[span])
+                self._penalty = self._penalty + penalty_of(entry, members)
             else:
-                rules += rules_of(entry, point[span])
-        return rules + [rule for rule in penalty.domain if rule.is_dcp()], penalty
+                self._rules += rules_of(entry, members)
+        self.has_penalty = any(entry.kind == "penalty" for entry in entries)
+        self.auxiliaries = {v.id for part in (self._penalty, *self._rules) for v in part.variables()} - {
+            self._moments.id
+        }
+
+    def distance(self, point: Array, unit: Array) -> Minimum:
+        """How many units the point is from being in every set and in every penalty's domain."""
+        if self._separable is not None and (inside := self._separable.inside(point)) is not None:
+            if (most := float(np.max(np.abs(inside - point) / unit))) <= ACCURACY:
+                return Minimum(0.0, most, inside)
+        elif len(self._inequalities) == len(self._limits) and all((e <= 0).all() for e in self._excesses(point)):
+            return Minimum(0.0, 0.0, point)
+        return self._confirmed(self._sets.distance(point, unit), unit)
+
+    def penalty(self, point: Array, unit: Array, rounding: Array, scale: float) -> tuple[Minimum, float]:
+        """The penalty at a point that is known only to `rounding`, and how much more it is nearby, at most."""
+        if not self.has_penalty:
+            return Minimum(0.0, 0.0), 0.0
+        if (
+            self._separable is not None
+            and (found := self._separable.minimum(point, rounding, 0 * point, scale)).upper < np.inf
+        ):
+            beside = self._separable.terms(np.array([point - rounding, point + rounding, found.point]))
+            return found, float(np.where(beside < np.inf, beside - beside[-1], 0).max(axis=0).sum())
+        if np.isfinite(value := self._penalty_at(point)):
+            nearby = np.array([self._penalty_at(point + step) for step in _nudges(rounding)])
+            return Minimum(value, value), float(np.abs(nearby - value)[np.isfinite(nearby)].max(initial=0))
+        # The user's own variables must be chosen, or the point lies just outside the domain.
+        if (nearest := self.distance(point, unit).point) is None:
+            return Minimum(), 0.0
+        return self._whole.minimum(nearest, unit, ACCURACY * unit + rounding, 0 * point, scale), 0.0
+
+    def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
+        """The least of `penalty(m) - multipliers · (m - start)` in the sets, with `m` at most `reach` from `start`.
+
+        It is +inf if there is no such point. `unit` and `scale` are the sizes of the members and of the value.
+        """
+        if (
+            self._separable is not None
+            and (found := self._separable.minimum(start, reach, multipliers, scale)).upper < np.inf
+        ):
+            return found
+        found = self._confirmed(self._whole.minimum(start, unit, reach, multipliers, scale), unit)
+        if found.point is not None and np.isfinite(penalty := self._penalty_at(found.point)):
+            attained = penalty - float(multipliers @ (found.point - start))
+            return Minimum(min(found.lower, attained), max(found.upper, attained), found.point)
+        return found
+
+    @cached_property
+    def _limits(self) -> list[cp.Constraint]:
+        return self._rules + [rule for rule in self._penalty.domain if rule.variables() and rule.is_dcp()]
+
+    @cached_property
+    def _inequalities(self) -> list[cp.Constraint]:
+        """Those of the limits that can be evaluated outright."""
+        return [rule for rule in self._limits if type(rule) is cp.constraints.Inequality and self._is_plain(rule.expr)]
+
+    @cached_property
+    def _separable(self) -> Separable | None:
+        return None if self._rules or self.auxiliaries else Separable.of(self._penalty, self._moments)
+
+    @cached_property
+    def _sets(self) -> ConeForm:
+        return ConeForm(cp.Constant(0.0), self._limits, self._moments)
+
+    @cached_property
+    def _whole(self) -> ConeForm:
+        return ConeForm(self._penalty, self._limits, self._moments) if self.has_penalty else self._sets
+
+    def _is_plain(self, expression: cp.Expression) -> bool:
+        return all(variable is self._moments for variable in expression.variables())
+
+    def _at(self, expression: cp.Expression, point: Array) -> Array:
+        """NaN outside the expression's domain, where an atom such as `inv_pos` still has a formula."""
+        self._moments.value = point
+        with np.errstate(all="ignore"):
+            is_inside = all(np.all(rule.residual <= 0) for rule in expression.domain if rule.variables())
+            return np.asarray(expression.value if is_inside else np.full(expression.shape, np.nan), dtype=float)
+
+    def _penalty_at(self, point: Array) -> float:
+        return float(self._at(self._penalty, point)) if self._is_plain(self._penalty) else np.nan
+
+    def _excesses(self, point: Array) -> list[Array]:
+        return [self._at(rule.expr, point) for rule in self._inequalities]
+
+    def _confirmed(self, found: Minimum, unit: Array) -> Minimum:
+        """Only the lower bound, unless the point meets the rules as written. Their cones can be far less exact."""
+        if found.point is None or not any((here > 0).any() for here in self._excesses(found.point)):
+            return found
+        around = [self._excesses(found.point + step) for step in (0 * unit, *_nudges(_NUDGE * unit))]
+        for here, *nearby in zip(*around, strict=True):
+            if (here > np.abs(np.array(nearby) - here).max(axis=0)).any():
+                return Minimum(found.lower)
+        return found
+
+
+def blocks_of(requirements: Sequence[Requirement]) -> list[ConvexBlock]:
+    """The sets and penalties among the requirements, apart wherever they share no variable."""
+    alone = [ConvexBlock([entry]) for entry in requirements if entry.function is not None]
+    if not any(block.auxiliaries for block in alone):
+        return alone
+    is_tied = sparse.csr_array([[bool(one.auxiliaries & other.auxiliaries) for other in alone] for one in alone])
+    count, labels = connected_components(is_tied)
+    parts = [[block for block, label in zip(alone, labels, strict=True) if label == part] for part in range(count)]
+    return [part[0] if len(part) == 1 else ConvexBlock([block.entries[0] for block in part]) for part in parts]
+
+
+def _nudges(sizes: Array) -> list[Array]:
+    """A few steps of these sizes, in directions that no rule is likely to be blind to all at once."""
+    signs = np.vstack([np.ones(len(sizes)), np.random.default_rng(0).uniform(-1, 1, len(sizes))])
+    return [*(signs * sizes), *(-signs * sizes)]

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mcot_cvx.model import moments as nodes
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.expressions import Index
-from mcot_cvx.model.labels import arrange, shape_of
+from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.moment_values import constant_term, moment_value, precision_in
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.tree import fold, walk
+from mcot_cvx.verification.report import Error
 from mcot_cvx.verification.sums import Coefficients, MeanSums, Sums, key_of
 
 ROUNDING = 2e-14  # of a float64 sum, relative to the size of its terms
+_RARE = 10  # a member whose bound and terms are all this many times smaller than its size is held to those
+_MAGNITUDES = ("base_size", "rest_size", "usual", "ceiling", "width")  # fields of `MeanSums`
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,26 +28,40 @@ class Measured:
     entry: Requirement
     values: Array  # -inf where there is no bound
     bases: Array  # the values with every feature at its base
-    sizes: Array  # what an error in a value is measured against; positive
-    rounding: Array  # the error that float64, or a coarser bound, leaves in a value
+    sizes: Array  # what an error must be small against. Positive, and capped by the declaration.
+    largest_sizes: Array  # the same without that cap: the yardstick for refuting, never for proving
+    rounding: Array  # the error that float64, or a coarser bound, leaves in the declared numbers
     running: Array  # the error that a running sum along the family, such as a window's, leaves in a value
+    terms: Array  # the size of all that is added up for a value, under the plan
     widths: Array  # the most by which two plans can differ
 
     @property
-    def excess(self) -> Array:
-        """How far a linear constraint is broken."""
-        return np.abs(self.values) if self.entry.kind == "equality" else np.maximum(self.values, 0)
+    def distance(self) -> Array:
+        """How far a linear constraint is broken; negative where an inequality has room."""
+        return np.abs(self.values) if self.entry.kind == "equality" else self.values
 
-    def relative(self, errors: Array, tol: float) -> Array:
-        """Errors in units in which `tol` is just acceptable."""
-        return errors / (self.sizes + self.rounding / tol)
+    @property
+    def payment(self) -> Array:
+        """What a soft constraint adds to the value. Rounding is no excess, or a price of 1e9 would magnify it."""
+        is_paid = (self.entry.price < np.inf) & ~(self.distance <= self.rounding)
+        return np.where(is_paid, self.entry.price, 0.0) * np.where(is_paid, self.distance, 0.0)
+
+    def error(self, amounts: Array, tol: float, running: Array | float = 0.0, subject: str = "") -> Error:
+        """The worst of some errors in the values, in units in which `tol` is just acceptable."""
+        excused = (self.rounding + running) / tol
+        arithmetic = np.maximum(ROUNDING * self.terms - self.rounding, 0)  # of terms beyond the declared sizes
+        most, least = (amounts + arithmetic) / (self.sizes + excused), amounts / (self.largest_sizes + excused)
+        member, indexes = int(np.argmax(most)), self.entry.indexes  # a NaN counts as the largest
+        detail = f"{subject}off by {amounts.flat[member]:.3g}{member_text(indexes, member % size_of(indexes))}"
+        why = "the plan's terms are far larger than the declaration suggests, and cancel"
+        return Error(np.max(amounts / (self.sizes + excused)), np.max(most), np.max(least), detail, why)
 
 
-def measure(entry: Requirement, sums: Sums, parameters: Mapping[str, Any]) -> Measured:
-    """A member's size is how much of it the plan can change, so that neither units nor offsets matter.
+def measure(entry: Requirement, sums: Sums, parameters: Values) -> Measured:
+    """A member's size is how much of it a plan can change, so that neither units nor offsets matter.
 
-    Where its bound and its terms under the plan are all much smaller, as with a limit on a rare event, it is
-    held to those instead.
+    The plan can only lower it: where the bound and the plan's terms are all much smaller, as with a limit on a
+    rare event, or where the plan avoids the feature's largest values.
     """
 
     def value(leaf: Callable[[MeanSums], Array]) -> Array:
@@ -52,29 +69,46 @@ def measure(entry: Requirement, sums: Sums, parameters: Mapping[str, Any]) -> Me
             [moment_value(side, lambda mean: leaf(sums.means[key_of(mean)]), parameters) for side in entry.sides]
         )
 
+    values, bases = value(lambda s: s.base + s.rest), value(lambda s: s.base)
     constants = np.array([constant_term(side, parameters) for side in entry.sides])
     bounds = np.abs(np.where(np.isfinite(constants), constants, 0))
-    base_size, rest_size, usual, family, widths = np.moveaxis(
-        np.array([magnitudes(s, sums) for s in entry.sides]), -1, 0
+    by_side = np.array([magnitudes(side, sums) for side in entry.sides])
+    base_size, rest_size, usual, ceiling, widths, family = np.moveaxis(by_side, -1, 0)
+    movable, given = np.maximum(rest_size, usual), base_size + bounds
+    rare = np.where(bounds > ROUNDING * movable, _RARE * np.maximum(base_size + rest_size, bounds), np.inf)
+    largest = np.minimum(movable, rare)
+    declared = np.maximum(np.maximum(usual, ceiling), np.where(np.abs(bases) <= widths, np.abs(bases), 0))
+    sizes, fixed = np.minimum(largest, declared), np.where(given > 0, ROUNDING * given, 1.0)
+    is_hard = entry.price == np.inf and entry.kind != "penalty"  # what is priced is priced as it was typed
+    precision = max(ROUNDING, precision_in(*entry.sides, parameters=parameters) if is_hard else 0.0)
+    rounding = ROUNDING * (base_size + sizes) + precision * bounds
+    sizes, largest = np.where(sizes > 0, sizes, fixed), np.where(sizes > 0, largest, fixed)
+    return Measured(
+        entry,
+        values,
+        bases,
+        sizes,
+        largest,
+        rounding,
+        ROUNDING * family,
+        given + np.where(widths > 0, np.maximum(largest, rest_size), 0),
+        widths,
     )
-    terms, movable = base_size + rest_size, np.maximum(rest_size, usual)
-    sizes = np.where(bounds > ROUNDING * movable, np.minimum(movable, 10 * np.maximum(terms, bounds)), movable)
-    sizes = np.where(sizes > 0, sizes, np.where(terms + bounds > 0, ROUNDING * (terms + bounds), 1.0))
-    rounding = ROUNDING * terms + max(ROUNDING, precision_in(*entry.sides)) * bounds
-    values, bases = value(lambda s: s.base + s.rest), value(lambda s: s.base)
-    return Measured(entry, values, bases, sizes, rounding, ROUNDING * family, widths)
 
 
 def magnitudes(moment: nodes.Moment, sums: Sums) -> Array:
-    """The leaves' sizes, along a last axis, carried up the tree with no term cancelling another."""
+    """The leaves' `_MAGNITUDES` and the largest size in each one's family, along a last axis.
 
-    def rule(node: Any, *operands: Array) -> Array:
+    They are carried up the tree with no term cancelling another.
+    """
+
+    def rule(node: nodes.Moment, *operands: Array) -> Array:
         if isinstance(node, nodes.Mean):
             leaf = sums.means[key_of(node)]
-            family = np.full(np.shape(leaf.base), np.max(leaf.base_size + leaf.rest_size))
-            return np.stack([leaf.base_size, leaf.rest_size, leaf.usual, family, leaf.width], axis=-1)
+            family = np.full(np.shape(leaf.base), np.max(leaf.base_size + np.maximum(leaf.usual, leaf.ceiling)))
+            return np.stack([*(getattr(leaf, name) for name in _MAGNITUDES), family], axis=-1)
         if isinstance(node, nodes.Known):
-            return np.zeros((*shape_of(node.indexes), 5))
+            return np.zeros((*shape_of(node.indexes), len(_MAGNITUDES) + 1))
         if isinstance(node, nodes.Summed):
             return operands[0].sum(axis=node.axis)
         if isinstance(node, nodes.Difference):
@@ -107,16 +141,15 @@ def coefficients_of(requirements: Iterable[Requirement], multipliers: Mapping[st
     return coefficients
 
 
-def _pulled_back(node: Any, child: nodes.Moment, weight: Array) -> Array:
+def _pulled_back(node: nodes.Moment, child: nodes.Moment, weight: Array) -> Array:
     shape = shape_of(child.indexes)
     if isinstance(node, nodes.Summed):
         return np.broadcast_to(np.expand_dims(weight, node.axis), shape)
     if isinstance(node, nodes.Difference):
         return -np.diff(weight, axis=node.axis, prepend=0, append=0)
     if isinstance(node, nodes.Selected):
-        result = np.zeros(shape)
-        places: Any = (*[slice(None)] * node.axis, node.positions)
-        np.add.at(result, places, weight)
+        result, weight = np.zeros(shape), np.moveaxis(weight, node.axis, 0) if node.positions.ndim else weight
+        np.add.at(np.moveaxis(result, node.axis, 0), node.positions, weight)
         return result
     if isinstance(node, nodes.Scaled):
         weight = weight * arrange(node.factor, node.factor_indexes, node.indexes)

@@ -2,27 +2,40 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-_COLUMNS = ["method", "check", "figure", "tolerance", "verdict", "detail"]
+from mcot_cvx.errors import InfeasibleError
+from mcot_cvx.results.solution import Solution
+
+Outcome: TypeAlias = Literal["proved", "refuted", "could not tell"]
+
+_COLUMNS = ["method", "check", "figure", "tolerance", "verdict", "detail"]  # of the text; data adds "outcome"
 _MOST_SHOWN = 60  # rows; beyond this, the constraints that hold are summed up in one line
 
 
 @dataclass(frozen=True)
 class Check:
-    """One row of a report. It passes if `figure <= tolerance`, which NaN never is.
+    """One row of a report. It passes if it is decided and `figure <= tolerance`, which NaN never is.
 
     Attributes
     ----------
     method
         Whose answer was checked: "dual", "conic", or "both" where they are held against each other.
-    figure
-        An error, relative to the size of the quantity. None for a check that was not run; `detail` says why.
+    name
+        What was checked.
+    figure, tolerance
+        An error, relative to the size of the quantity, and the most that is accepted. None for a check that was
+        not run.
+    detail
+        Where the error is, or why the check was skipped or could not tell.
+    is_decided
+        False if the figure is too uncertain to prove or to refute anything.
     """
 
     method: str
@@ -30,12 +43,50 @@ class Check:
     figure: float | None
     tolerance: float
     detail: str = ""
+    is_decided: bool = True
+
+    @property
+    def outcome(self) -> Outcome:
+        """Whether the check is "proved" or "refuted". A skipped one "could not tell", as does an undecided one."""
+        if self.figure is None or not self.is_decided:
+            return "could not tell"
+        return "proved" if self.figure <= self.tolerance else "refuted"
 
     @property
     def verdict(self) -> Literal["ok", "FAILED", "skipped"]:
-        if self.figure is None:
-            return "skipped"
-        return "ok" if self.figure <= self.tolerance else "FAILED"
+        """A check that was run and did not prove its claim has "FAILED", whichever its `outcome`."""
+        return "skipped" if self.figure is None else "ok" if self.outcome == "proved" else "FAILED"
+
+
+class Error(NamedTuple):
+    """A relative error as it was measured, and the most and the least that it can really be."""
+
+    figure: float
+    most: float
+    least: float
+    detail: str = ""
+    why: str = ""  # what keeps `most` and `least` apart
+    is_always_shown: bool = False  # the detail is of interest even if the check passes
+
+    @classmethod
+    def exact(cls, figure: float, detail: str = "", is_always_shown: bool = False) -> "Error":
+        return cls(figure, figure, figure, detail, "", is_always_shown)
+
+    @classmethod
+    def worst(cls, errors: Sequence["Error"]) -> "Error":
+        """A NaN counts as the worst."""
+        if not errors:
+            return cls.exact(0.0)
+        worst = errors[int(np.argmax([error.most for error in errors]))]
+        return worst._replace(least=float(np.max([error.least for error in errors])))
+
+    def check(self, method: str, name: str, tol: float) -> Check:
+        if self.most <= tol:
+            return Check(method, name, float(self.figure), tol, self.detail if self.is_always_shown else "")
+        if self.least <= tol:
+            detail = f"{self.detail}: {self.why}" if self.detail else self.why
+            return Check(method, name, float(self.figure), tol, detail, is_decided=False)
+        return Check(method, name, float(np.maximum(self.figure, self.least)), tol, self.detail)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +97,8 @@ class Report:
     ----------
     title
         The problem's size and regularisation.
+    checks
+        One for each row of the report.
     solutions
         By method, the solutions that were checked.
     infeasibility
@@ -54,16 +107,17 @@ class Report:
 
     title: str
     checks: tuple[Check, ...]
-    solutions: Mapping[str, Any] = field(default_factory=dict)
-    infeasibility: Any = None
+    solutions: Mapping[str, Solution] = field(default_factory=dict)
+    infeasibility: InfeasibleError | None = None
 
     @property
     def ok(self) -> bool:
-        """Whether an optimum was certified and no check failed."""
+        """Whether an optimum is proved: every check that was run has passed."""
         return not self.failures and any(check.verdict == "ok" for check in self.checks)
 
     @property
     def failures(self) -> tuple[Check, ...]:
+        """The checks that were run and are refuted or could not tell."""
         return tuple(check for check in self.checks if check.verdict == "FAILED")
 
     @property
@@ -74,6 +128,27 @@ class Report:
         only_infeasible = all(check.name == "feasible" for check in self.failures)
         return "infeasible" if self.infeasibility is not None and only_infeasible and not self.solutions else "failed"
 
+    @property
+    def outcome(self) -> Outcome:
+        """It is "proved" for a verified optimum or for infeasibility, and "refuted" if any answer is shown wrong."""
+        if self.status != "failed":
+            return "proved"
+        return "refuted" if self._refuted else "could not tell"
+
+    @property
+    def reason(self) -> str:
+        """The first check behind an outcome other than "proved", in words. Otherwise it is empty."""
+        if self.status != "failed":
+            return ""
+        blamed = self._refuted or [check for check in self.failures if not check.is_decided]
+        first = next(iter(blamed), None)
+        return "nothing was checked" if first is None else f"{first.method}, {first.name}: {first.detail}".strip(": ")
+
+    @property
+    def _refuted(self) -> list[Check]:
+        """A proof of infeasibility refutes "feasible", which is no fault unless a plan was returned as well."""
+        return [c for c in self.checks if c.outcome == "refuted" and (c.name != "feasible" or self.solutions)]
+
     def __bool__(self) -> bool:
         return self.ok
 
@@ -81,8 +156,10 @@ class Report:
         return iter(self.checks)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per check: method, check, figure, tolerance, verdict and detail."""
-        return pd.DataFrame([_fields(check) for check in self.checks], columns=_COLUMNS).astype({"figure": float})
+        """One row per check: method, check, figure, tolerance, verdict, detail and outcome."""
+        return pd.DataFrame([_fields(check) for check in self.checks], columns=[*_COLUMNS, "outcome"]).astype(
+            {"figure": float}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. A figure that is missing or not finite is None."""
@@ -90,14 +167,20 @@ class Report:
             "problem": self.title,
             "ok": self.ok,
             "status": self.status,
+            "outcome": self.outcome,
+            "reason": self.reason,
             "values": {method: _finite(solution.value) for method, solution in self.solutions.items()},
-            "checks": [
-                dict(zip(_COLUMNS, _fields(check), strict=True)) | {"figure": _finite(check.figure)}
-                for check in self.checks
-            ],
+            "checks": [_fields(check) | {"figure": _finite(check.figure)} for check in self.checks],
         }
 
     def to_json(self, indent: int | None = 2) -> str:
+        """`to_dict()` as JSON text.
+
+        Parameters
+        ----------
+        indent
+            As for `json.dumps`.
+        """
         return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
 
     def __repr__(self) -> str:
@@ -108,7 +191,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         def line(cells: list[str], tag: str) -> str:
-            style = "text-align:left" + (";color:#c62828;font-weight:bold" if cells[4] == "FAILED" else "")
+            style = "text-align:left" + (";color:#c62828;font-weight:bold" if cells[4].isupper() else "")
             return "<tr>" + "".join(f'<{tag} style="{style}">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
 
         body = "".join(line(cells, "td") for cells in self._shown())
@@ -123,7 +206,7 @@ class Report:
                 worst, hidden = max(check.figure or 0.0 for check in held), {id(check) for check in held}
                 checks[checks.index(held[0])] = Check(method, f"{len(held):,} constraints", worst, held[0].tolerance)
                 checks = [check for check in checks if id(check) not in hidden]
-        return [[c.method, c.name, *_numbers(c), c.verdict, " ".join(c.detail.split())] for c in checks]
+        return [[c.method, c.name, *_numbers(c), _shown_verdict(c), " ".join(c.detail.split())] for c in checks]
 
     def _summary(self) -> str:
         run = sum(check.verdict != "skipped" for check in self.checks)
@@ -132,11 +215,18 @@ class Report:
             return f"INFEASIBLE: no plan meets the constraints, and the proof of that holds{skipped}."
         if self.ok:
             return f"Verified: all {run} checks passed{skipped}."
+        if self.outcome == "could not tell":
+            return f"COULD NOT TELL ({' '.join(self.reason.split())})"
         return f"FAILED: {len(self.failures)} of {run} checks{skipped}."
 
 
-def _fields(check: Check) -> tuple[Any, ...]:
-    return check.method, check.name, check.figure, check.tolerance, check.verdict, check.detail
+def _fields(check: Check) -> dict[str, str | float | None]:
+    fields = check.method, check.name, check.figure, check.tolerance, check.verdict, check.detail
+    return {**dict(zip(_COLUMNS, fields, strict=True)), "outcome": check.outcome}
+
+
+def _shown_verdict(check: Check) -> str:
+    return "COULD NOT TELL" if check.verdict == "FAILED" and not check.is_decided else check.verdict
 
 
 def _numbers(check: Check) -> tuple[str, str]:

@@ -1,56 +1,150 @@
-"""Solving a small cone programme to ten digits, whatever units its rules were written in."""
+"""Small cone programmes over some moments, solved whatever units their rules were written in.
 
-import warnings
-from typing import Any
+Clarabel's word is not taken: the bounds come from its primal and dual points and their recomputed residuals.
+"""
 
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import clarabel
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from mcot_cvx.backends.clarabel import clarabel_settings, outcome
+from mcot_cvx.backends.quiet import quiet
 from mcot_cvx.model.data import Array
+from mcot_cvx.verification.minimum import ACCURACY, Minimum
 
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+_ASKED, _ACCEPTED = 1e-11, 1e-6  # of Clarabel; the residuals of what it returns then widen the bounds
+_STEP_FRACTIONS = (0.99, 0.8)  # shorter steps get through exponential cones on which the default stalls
+_LARGEST_AUXILIARY = 1e4  # balanced variables are near 1, so a proof of emptiness must hold well beyond that
 
 
-def minimum(objective: Any, rules: list[Any], step: Any) -> tuple[float, Array]:
-    """The least value and the `step` that has it. Both are NaN if Clarabel cannot settle it, which fails a check."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # CVXPY's advice on speed, to whoever wrote the rules
-        problem = cp.Problem(cp.Minimize(objective + np.zeros(step.size) @ step), rules)
-        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-        balanced = _balanced(data, data["param_prob"].var_id_to_col[step.id], step.size)
-        for least_accuracy, fraction in ((1e-9, 0.99), (1e-9, 0.8), (1e-7, 0.9)):
-            options = dict.fromkeys(_TOLERANCES, 1e-10) | {f"reduced_{n}": least_accuracy for n in _TOLERANCES}
-            for form in (balanced, data):
-                raw = chain.solve_via_data(problem, form, solver_opts=options | {"max_step_fraction": fraction})
-                if str(raw.status) in ("Solved", "AlmostSolved"):
-                    solution = chain.invert(raw, inverse)
-                    return float(solution.opt_val), np.ravel(solution.primal_vars[step.id])
-                if str(raw.status) == "PrimalInfeasible" and form is balanced:
-                    break  # a solver's absolute tolerance could hide this in the user's units
-    return np.nan, np.full(step.size, np.nan)
+class _Programme(NamedTuple):
+    """Minimise `x P x / 2 + c x + offset` with `b - A x` in the cones. The first variables are the step."""
+
+    P: sparse.csc_array
+    c: Array
+    offset: float
+    A: sparse.csc_array
+    b: Array
 
 
-def _balanced(data: dict[str, Any], first: int, count: int) -> dict[str, Any]:
-    """Scale each cone, and each variable but the step, so that the coefficients are as near 1 as they can be.
+class ConeForm:
+    """An objective and rules on the flat variable `moments`, compiled once. Each solve is for a step from a point."""
+
+    def __init__(self, objective: cp.Expression, rules: Sequence[cp.Constraint], moments: cp.Variable) -> None:
+        with quiet(), np.errstate(all="ignore"):  # CVXPY's advice on speed is for whoever wrote the rules
+            problem = cp.Problem(cp.Minimize(objective + np.zeros(moments.size) @ moments), list(rules))
+            data, _, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        dims, count, first = data["dims"], len(data["c"]), data["param_prob"].var_id_to_col[moments.id]
+        order = np.roll(np.arange(count), -first)
+        squares = sparse.csc_array(data.get("P", (count, count)))[order][:, order]
+        offset = float(inverse[-1][cp.settings.OFFSET])
+        self._given = _Programme(squares, data["c"][order], offset, sparse.csc_array(data["A"])[:, order], data["b"])
+        lengths = [1] * (dims.zero + dims.nonneg) + list(dims.soc) + [n * (n + 1) // 2 for n in dims.psd]
+        lengths += [3] * (dims.exp + len(dims.p3d)) + [len(powers) + 1 for powers in getattr(dims, "pnd", [])]
+        self._cone_of_row, self._cones = np.repeat(np.arange(len(lengths)), lengths), dims_to_solver_cones(dims)
+
+    def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
+        """The least of `objective(m) - multipliers · (m - start)` with `m` at most `reach` from `start`.
+
+        `unit` is the size of each member and `scale` that of the value. They only condition the programme.
+        """
+        best, count, reach = Minimum(), len(start), reach / unit
+        for form in self._forms(start, unit):
+            steps, sides = sparse.eye_array(count, len(form.c)), np.tile(np.maximum(reach, 1), 2)
+            box = sparse.diags_array(1 / sides) @ sparse.vstack([steps, -steps])
+            form = form._replace(c=form.c - (multipliers * unit) @ steps)
+            steepest = max(scale, np.abs(form.c).max(), np.abs(form.P.data).max(initial=0))
+            for divisor in dict.fromkeys([scale, np.sqrt(scale * steepest), steepest]):
+                scaled = form._replace(P=form.P / divisor, c=form.c / divisor)
+                for found in self._solves(scaled, box, np.tile(reach, 2) / sides, reach):
+                    best = _better(best, found, divisor, form.offset, start, unit)
+                    if best.lower == np.inf or best.upper - best.lower <= ACCURACY * scale:
+                        return best
+        return best
+
+    def distance(self, start: Array, unit: Array) -> Minimum:
+        """The least, over the points that meet the rules, of the largest `|m - start| / unit`."""
+        best, count = Minimum(0.0), len(start)
+        for form in self._forms(start, unit):
+            size = len(form.c) + 1
+            steps = sparse.eye_array(count, size - 1)
+            within = sparse.hstack([sparse.vstack([steps, -steps]), -np.ones((2 * count, 1))])
+            matrix = sparse.hstack([form.A, sparse.csc_array((len(form.b), 1))])
+            form = _Programme(sparse.csc_array((size, size)), np.eye(1, size, size - 1)[0], 0.0, matrix, form.b)
+            for found in self._solves(form, within, np.zeros(2 * count), np.ones(count)):
+                best = _better(best, found, 1.0, 0.0, start, unit)
+                if best.lower == np.inf or best.upper - best.lower <= ACCURACY * max(1.0, best.lower):
+                    return best
+        return best
+
+    def _forms(self, start: Array, unit: Array) -> Iterator[_Programme]:
+        """The programme in a step from `start`: balanced, and then with the other variables in their own units."""
+        given, cone = self._given, self._cone_of_row
+        origin, units = np.zeros(len(given.c)), np.ones(len(given.c))
+        origin[: len(start)], units[: len(start)] = start, unit
+        slope, room = given.c + given.P @ origin, given.b - given.A @ origin
+        offset = given.offset + float((given.c + slope) @ origin) / 2
+        matrix = sparse.coo_array(given.A @ sparse.diags_array(units))
+        matrix.eliminate_zeros()
+        for is_free in (matrix.col >= len(start), np.zeros(matrix.nnz, dtype=bool)):
+            by_cone, by_column = _balance(matrix, cone, is_free)
+            largest = np.ones(len(by_cone))  # a bound of 1e15 would swamp the others in Clarabel's norms
+            np.maximum.at(largest, cone, np.abs(np.where(np.isinf(room), 0, room)) * by_cone[cone])
+            rows = np.where(room == np.inf, 0.0, (by_cone / largest)[cone])
+            columns = sparse.diags_array(units * by_column)
+            scaled, b = sparse.diags_array(rows) @ given.A @ columns, np.where(room == np.inf, 1.0, rows * room)
+            yield _Programme(columns @ given.P @ columns, columns @ slope, offset, scaled, b)
+
+    def _solves(self, form: _Programme, rows: sparse.sparray, bounds: Array, reach: Array) -> Iterator[Minimum]:
+        """Bounds on the least value, less the offset, with `rows @ x <= bounds` too. Their point is the step."""
+        matrix, b = sparse.csc_array(sparse.vstack([form.A, rows])), np.concatenate([form.b, bounds])
+        cones, count = [*self._cones, clarabel.NonnegativeConeT(len(bounds))], len(reach)
+        if not all(np.isfinite(numbers).all() for numbers in (form.P.data, form.c, matrix.data, b)):
+            return
+        settings = dict.fromkeys(_TOLERANCES, _ASKED) | {f"reduced_{name}": _ACCEPTED for name in _TOLERANCES}
+        squares = sparse.triu(form.P, format="csc")
+        for fraction in _STEP_FRACTIONS:
+            chosen = clarabel_settings(settings | {"max_step_fraction": fraction})
+            if (raw := outcome(clarabel.DefaultSolver(squares, form.c, matrix, b, cones, chosen))) is None:
+                continue
+            x, z, status = np.array(raw.x), np.array(raw.z), str(raw.status).removeprefix("Almost")
+            if status == "PrimalInfeasible":
+                extent = np.concatenate([reach, np.full(len(x) - count, _LARGEST_AUXILIARY)])
+                if -b @ z > np.abs(z @ matrix) @ extent:
+                    yield Minimum(np.inf, np.inf)
+            elif status == "Solved":
+                curve, extent = form.P @ x, np.abs(x)
+                extent[:count] = np.maximum(extent[:count], reach)
+                lower = -b @ z - curve @ x / 2 - np.abs(curve + form.c + z @ matrix) @ extent
+                upper = curve @ x / 2 + form.c @ x + np.abs(z) @ np.abs(b - matrix @ x - raw.s)
+                yield Minimum(min(lower, upper), upper, x[:count])
+
+
+def _better(best: Minimum, found: Minimum, factor: float, offset: float, start: Array, unit: Array) -> Minimum:
+    """The tighter of each bound, where those of `found` are still in the units of its programme."""
+    lower, upper = max(best.lower, factor * found.lower + offset), factor * found.upper + offset
+    if found.point is None or not upper < best.upper:
+        return best._replace(lower=min(lower, best.upper))
+    return Minimum(min(lower, upper), upper, start + unit * found.point)
+
+
+def _balance(matrix: sparse.coo_array, cone_of_row: Array, is_free: Array) -> tuple[Array, Array]:
+    """A factor for each cone, and for the columns of the entries marked free, that brings all entries near 1.
 
     This is least squares on their logarithms (Curtis and Reid, 1972). A solver's tolerances are absolute, so
     a rule about quantities of 1e-12 would otherwise hold for anything.
     """
-    matrix, dims = sparse.coo_array(data["A"]), data["dims"]
-    matrix.eliminate_zeros()
-    if not matrix.nnz:
-        return data
-    lengths = [1] * (dims.zero + dims.nonneg) + list(dims.soc) + [n * (n + 1) // 2 for n in dims.psd] + [3] * dims.exp
-    cone = np.repeat(np.arange(len(lengths) + 1), [*lengths, matrix.shape[0] - sum(lengths)])
-    is_free = (matrix.col < first) | (matrix.col >= first + count)
-    entries, cones = np.arange(matrix.nnz), len(lengths) + 1
-    places = np.r_[entries, entries[is_free]], np.r_[cone[matrix.row], cones + matrix.col[is_free]]
-    incidence = sparse.csr_array((np.ones(len(places[0])), places), shape=(matrix.nnz, cones + matrix.shape[1]))
-    factors = 2.0 ** np.round(lsqr(incidence, -np.log2(np.abs(matrix.data)))[0])
-    rows, columns = sparse.diags_array(factors[cone]), sparse.diags_array(factors[cones:])
-    scaled = {"A": sparse.csc_array(rows @ matrix @ columns), "b": rows @ data["b"], "c": columns @ data["c"]}
-    if "P" in data:
-        scaled["P"] = sparse.csc_array(columns @ data["P"] @ columns)
-    return {**data, **scaled}
+    entries, cones = np.arange(matrix.nnz), cone_of_row.max(initial=-1) + 1
+    factors = np.ones(cones + matrix.shape[1])
+    if matrix.nnz:
+        places = np.r_[entries, entries[is_free]], np.r_[cone_of_row[matrix.row], cones + matrix.col[is_free]]
+        incidence = sparse.csr_array((np.ones(len(places[0])), places), shape=(matrix.nnz, len(factors)))
+        factors = 2.0 ** np.round(lsqr(incidence, -np.log2(np.abs(matrix.data)))[0])
+    return factors[:cones], factors[cones:]

@@ -1,19 +1,20 @@
 """`verify`: solve a problem both ways, certify each answer, and hold the two against each other."""
 
 import math
-from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
+from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.farkas import farkas_check
-from mcot_cvx.verification.lagrangian import Statement
-from mcot_cvx.verification.report import Check, Report
+from mcot_cvx.verification.report import Check, Error, Report
+from mcot_cvx.verification.statement import Statement
 
-MAX_CONIC_CELLS = 100_000
+MAX_CONIC_CELLS = 100_000  # the conic method takes about ten seconds there
+_LEAST_TOL = 1e-12  # float64 leaves no room under it for the checks' own sums
+_DUAL_TOL = 1e-8  # the dual gains digits almost for free, so it is asked for these, and for two more than are checked
 
 
 def verify(
@@ -21,7 +22,7 @@ def verify(
     solution: Solution | None = None,
     *,
     tol: float = 1e-6,
-    parameters: Mapping[Any, Any] | None = None,
+    parameters: Overrides | None = None,
     max_conic_cells: float | None = None,
     time_limit: float | None = None,
 ) -> Report:
@@ -33,6 +34,8 @@ def verify(
 
     Parameters
     ----------
+    problem
+        What to verify. Its source and its choice must have rows.
     solution
         Certify this solution, and solve nothing.
     tol
@@ -41,25 +44,35 @@ def verify(
         As for `Problem.solve`. With `solution`, the default is the values that it was solved for.
     max_conic_cells
         With more allowed cells than this, 100,000 by default, the conic method is skipped and the report says
-        so. The dual's answer is still certified.
+        so. The certificate alone then proves the dual's answer.
     time_limit
         Seconds for each solve.
 
     Returns
     -------
     Report
-        A method that does not converge gives a failed row. An infeasible problem is not `ok`; its `status` is
-        "infeasible" if the Farkas certificate holds.
+        Its `outcome` is "proved", "refuted" or "could not tell", as when a method does not converge. An
+        infeasible problem is not `ok`; its `status` is "infeasible" if the Farkas certificate holds.
 
     Raises
     ------
     ModelError
         The declaration, its data or an argument is at fault.
+
+    Examples
+    --------
+    >>> import mcot_cvx as mc
+    >>> x, y = mc.Source({"p": [0.0, 1.0]}), mc.Choice({"p": [0.0, 0.5, 1.0]})
+    >>> problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"mean": mc.E(y.p) <= 0.25}, epsilon=0.1)
+    >>> mc.verify(problem).outcome
+    'proved'
+    >>> mc.verify(problem, problem.replace(epsilon=0.2).solve()).outcome
+    'refuted'
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"verify() takes a Problem, and then a Solution of it if you have one; got {_kind(problem)}.")
     declaration_of(problem).require_rows("verify()")
-    if not (isinstance(tol, Real) and 1e-12 <= tol < 1):
+    if not (isinstance(tol, Real) and _LEAST_TOL <= tol < 1):
         raise ModelError(f"tol must be a number from 1e-12 up to 1, not {tol!r}.")
     if not (max_conic_cells is None or (isinstance(max_conic_cells, Real) and max_conic_cells >= 0)):
         raise ModelError(f"max_conic_cells must be a number that is not negative, not {max_conic_cells!r}.")
@@ -74,7 +87,7 @@ def verify(
     return Report(repr(problem).partition("\n")[0], tuple(run.checks), run.solutions, run.infeasibility)
 
 
-def _statement_for(problem: Problem, solution: Solution, parameters: Mapping[Any, Any] | None) -> Statement:
+def _statement_for(problem: Problem, solution: Solution, parameters: Overrides | None) -> Statement:
     if not isinstance(solution, Solution):
         raise ModelError(f"The second argument of verify() is a Solution, not {_kind(solution)}.")
     ours, theirs = declaration_of(problem), record_of(solution).declaration
@@ -82,10 +95,10 @@ def _statement_for(problem: Problem, solution: Solution, parameters: Mapping[Any
         raise ModelError("This solution is for another Source or Choice than the problem's.")
     ours.parameter_values(parameters)
     solved_for = {name: value for name, value in solution.parameters.items() if name in ours.parameters}
-    return Statement.of(problem, {**solved_for, **(parameters or {})})
+    return Statement.of(problem, dict([*solved_for.items(), *(parameters or {}).items()]))
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     return f"a {type(value).__name__}"
 
 
@@ -97,42 +110,40 @@ class _Run:
         self.infeasibility: InfeasibleError | None = None
 
     def both_ways(self, max_conic_cells: float) -> None:
-        if self.statement.epsilon == 0:
-            if (linear := self.solve("conic")) is not None:
-                self.approach(linear)
-            return
         dual, conic = self.solve("dual"), None
         if (cells := self.statement.space.size()) > max_conic_cells:
-            self.skip("conic", f"too large: {cells:,} cells, over max_conic_cells={max_conic_cells:,.0f}")
+            self.skip(f"{cells:,} cells, over max_conic_cells={max_conic_cells:,.0f}")
         else:
             try:
                 conic = self.solve("conic")
             except TooLargeError as error:
-                self.skip("conic", f"too large: {error}")
+                self.skip(str(error).rstrip("."))
         if dual is not None and conic is not None:
             self.compare(dual, conic)
 
-    def skip(self, method: str, reason: str) -> None:
-        self.checks.append(Check(method, "solve", None, self.tol, reason))
+    def skip(self, reason: str) -> None:
+        detail = f"too large: {reason}. There is no ground truth, so the proof rests on the certificate alone."
+        self.checks.append(Check("conic", "solve", None, self.tol, detail))
 
     def solve(self, method: str) -> Certificate | None:
-        solution = self._attempt(self.problem, method)
-        return None if solution is None else self.certify(method, solution)
-
-    def _attempt(self, problem: Problem, method: str) -> Solution | None:
         given = {name: value for name, value in self.statement.parameters.items() if value is not None}
-        tol = self.tol if method == "conic" else min(max(self.tol / 100, 1e-12), 1e-8)
+        tol = self.tol if method == "conic" else min(max(self.tol / 100, _LEAST_TOL), _DUAL_TOL)
         try:
-            return problem.solve(method, tol=tol, time_limit=self.time_limit, parameters=given, warm_start=False)
+            solution = self.problem.solve(
+                method, tol=tol, time_limit=self.time_limit, parameters=given, warm_start=False
+            )
         except NotConvergedError as error:
             last = error.solution
             figure = math.inf if last is None else max(last.gap, last.violation)
-            self.checks.append(Check(method, "converged", figure if figure > tol else math.inf, tol, str(error)))
+            detail = f"{'The ground truth is missing. ' if method == 'conic' else ''}{error}"
+            self.checks.append(Check(method, "converged", figure if figure > tol else math.inf, tol, detail, False))
         except InfeasibleError as error:
             self.infeasibility = self.infeasibility or error
-            conflict = ", ".join(map(repr, sorted(error.conflict)))
-            self.checks.append(Check(method, "feasible", math.inf, 0.0, f"no plan meets {conflict}"))
-            self.checks.append(farkas_check(self.statement, error.certificate, method))
+            proof = farkas_check(self.statement, error.certificate, method)
+            detail = f"no plan meets {', '.join(map(repr, sorted(error.conflict)))}"
+            self.checks += [Check(method, "feasible", math.inf, 0.0, detail, proof.outcome == "proved"), proof]
+        else:
+            return self.certify(method, solution)
         return None
 
     def certify(self, method: str, solution: Solution) -> Certificate:
@@ -143,24 +154,17 @@ class _Run:
 
     def compare(self, dual: Certificate, conic: Certificate) -> None:
         first, second = dual.solution.value, conic.solution.value
-        figure = abs(first - second) / max(dual.value_unit, conic.value_unit)
-        self.checks.append(Check("both", "same value", figure, 2 * self.tol, f"{first:.9g} and {second:.9g}"))
+        apart, unit = abs(first - second), max(dual.value_unit, conic.value_unit)
+        largest = max(found.value_unit - found.unit + found.largest_unit for found in (dual, conic))
+        least = (apart - dual.penalty_noise - conic.penalty_noise) / largest
+        why = "no dual bound gives the difference a scale, or heavy penalties magnify rounding"
+        error = Error(apart / unit, apart / unit, least, f"{first:.9g} and {second:.9g}", why, is_always_shown=True)
+        self.checks.append(error.check("both", "same value", 2 * self.tol))
         # By Pinsker's inequality, a plan within g of optimal is within sqrt(g / (2 epsilon)) of the optimum.
         epsilon = min(dual.epsilon, conic.epsilon)
-        if 0 < epsilon < math.inf and (room := 2 * math.sqrt(self.tol * max(dual.unit, conic.unit) / epsilon)) < 1:
+        if (
+            0 < epsilon < math.inf
+            and (room := 2 * math.sqrt(self.tol * max(dual.largest_unit, conic.largest_unit) / epsilon)) < 1
+        ):
             distance = self.statement.space.distance(dual.plan, conic.plan)
             self.checks.append(Check("both", "same plan", distance, max(room, self.tol), "total variation"))
-
-    def approach(self, linear: Certificate) -> None:
-        """Both methods solve a linear programme by the conic compiler, so the dual gets a small epsilon instead."""
-        kl = linear.sums.kl
-        if not 0 < (epsilon := 1e-4 * linear.scale / max(kl, 1.0)) < math.inf:
-            return
-        if (nearby := self._attempt(self.problem.replace(epsilon=min(max(epsilon, 1e-100), 1e100)), "dual")) is None:
-            return
-        rise = nearby.value - linear.solution.value
-        figure = max(-rise, rise - nearby.epsilon * kl, 0.0) / linear.value_unit
-        detail = (
-            f"the dual at epsilon = {nearby.epsilon:.1e} is {rise:.2e} higher, of at most {nearby.epsilon * kl:.2e}"
-        )
-        self.checks.append(Check("both", "same value in the limit", figure, 2 * self.tol, detail))

@@ -6,7 +6,6 @@ from typing import Protocol, cast
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
@@ -39,8 +38,6 @@ class Trajectories(StepwiseSpace[Paths, Policy]):
 
     def is_open(self, choices: Array) -> Array:
         declaration, source, chain = self._declaration, self._declaration.source, self._chain
-        if choices.shape != (len(source), len(self._steps)):
-            raise ModelError(f"An assignment needs a state for each row and step of the Chain, not {choices.shape}.")
         tails = np.column_stack([chain.starts(source), choices[:, :-1]]) + len(chain) * np.arange(len(self._steps))
         is_open = (chain.stacked[tails.ravel(), choices.ravel()].reshape(choices.shape) > 0).all(axis=1)
         everyone = np.arange(len(source))

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import combine, evaluate
-from mcot_cvx.model.expressions import Expr, Matrix
+from mcot_cvx.model.expressions import Apply, Expr, Matrix
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, walk
@@ -51,6 +51,11 @@ class Cells:
         choices = self.choice.take(self.columns) if is_few and expression.choice is not None else self.choice
 
         def rule(node: Expr, *operands: Array) -> Array:
+            if isinstance(node, Apply) and operands and len(self.columns) > 1:
+                # In two calls, so that a function which is not pointwise shows as a disagreement with the solver.
+                whole = (np.broadcast_to(values, (*values.shape[:-1], len(self.columns))) for values in operands)
+                halves = zip(*(np.array_split(values, 2, axis=-1) for values in whole), strict=True)
+                return np.concatenate([combine(node, half) for half in halves], axis=-1)
             if operands:
                 return combine(node, operands)
             if isinstance(node, Matrix):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.config import memory_budget
-from mcot_cvx.errors import ModelError, TooLargeError
+from mcot_cvx.errors import TooLargeError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
@@ -98,10 +98,6 @@ class Grid:
         return totals.result()
 
     def is_open(self, choices: Array) -> Array:
-        if choices.shape != (len(self._source),):
-            raise ModelError(
-                f"An assignment needs one choice for each of {self._source.size_text}, not {choices.shape}."
-            )
         with np.errstate(all="ignore"):
             blocks = self._blocks()
             return np.concatenate([block.is_open[np.arange(len(block.rows)), choices[block.span]] for block in blocks])

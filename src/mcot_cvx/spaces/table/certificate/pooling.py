@@ -70,7 +70,7 @@ def _factored(term: Term) -> Term:
             factor = factor / node.children[1]
             pending.append(node.children[0])
         elif function in (np.positive, np.negative):
-            factor = function(factor)
+            factor = factor if function is np.positive else -factor
             pending.append(node.children[0])
         else:
             kept.append(node)
