@@ -32,3 +32,17 @@ def small_fleet():
         return problem.replace(constraints={}), load, fleet.load_on_arrival(sessions, 24)
 
     return build
+
+
+@pytest.fixture
+def assert_same_plan():
+    """By Pinsker's inequality, a plan within g of the optimal value is within sqrt(g / (2 epsilon)) of the optimum.
+
+    That, in total variation, is all that a solver's accuracy in the value says of its plan. Each of the two plans
+    may be off by 1e-8 of `value`, the accuracy that the conic method aims for.
+    """
+
+    def check(plan, other, value, epsilon):
+        assert abs(plan - other).sum() / 2 <= 2 * np.sqrt(1e-8 * value / (2 * epsilon))
+
+    return check

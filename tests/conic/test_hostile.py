@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 import mcot_cvx as mc
 
@@ -44,10 +44,10 @@ def test_units_of_cost(line, epsilon, factor):
     assert value(scaled) / factor == pytest.approx(value(line(epsilon=epsilon)), rel=1e-8)
 
 
-def test_an_offset_of_the_cost_leaves_the_plan(line):
+def test_an_offset_of_the_cost_leaves_the_plan(line, assert_same_plan):
     cost = np.round(COST * 1024) / 1024  # exact beside 1e12
     plain, offset = line(cost=cost).solve("conic"), line(cost=cost + 1e12).solve("conic")
-    assert abs(plain.kernel() - offset.kernel()).max() < 1e-8
+    assert_same_plan(plain.plan(), offset.plan(), plain.value, 0.01)
 
 
 @both
@@ -60,21 +60,20 @@ def test_costs_that_tie_but_for_rounding(epsilon):
 
 
 @pytest.mark.parametrize("weights", [np.logspace(0, -12, 12), np.arange(12) % 3])
-def test_rows_of_no_weight_get_their_optimal_kernel(line, weights):
-    solution = line(weights=weights).solve("conic")
-    optimal = softmax(-(COST + solution.duals["mean"] * GRID) / 0.01, axis=1)
-    assert solution.kernel().toarray() == pytest.approx(optimal, abs=1e-7)
-    assert weights @ optimal @ GRID / weights.sum() == pytest.approx(0.25, abs=1e-8)
+def test_light_and_weightless_rows(line, weights, assert_same_plan):
+    solution, dual = line(weights=weights).solve("conic"), line(weights=weights).solve("dual")
+    assert solution.value == pytest.approx(dual.value, rel=1e-8)
+    assert solution.kernel().sum(axis=1) == pytest.approx(np.ones(12))
+    assert_same_plan(solution.plan(), dual.plan(), dual.value, 0.01)
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1e-12])
-def test_a_light_group_with_its_own_constraint(weight):
-    def kernel(weight):
-        x, y = mc.Source({"half": GRID > 0.5}, weights=np.where(GRID > 0.5, weight, 1)), mc.Choice({"p": GRID})
-        problem = mc.Problem(x, y, cost=COST, constraints={"mean": mc.E(y.p, by="half") <= 0.4}, epsilon=0.01)
-        return problem.solve("conic").kernel()
-
-    assert abs(kernel(weight) - kernel(1.0)).max() < 1e-6
+def test_a_light_group_with_its_own_constraint(weight, assert_same_plan):
+    x, y = mc.Source({"half": GRID > 0.5}, weights=np.where(GRID > 0.5, weight, 1)), mc.Choice({"p": GRID})
+    problem = mc.Problem(x, y, cost=COST, constraints={"mean": mc.E(y.p, by="half") <= 0.4}, epsilon=0.01)
+    solution, dual = problem.solve("conic"), problem.solve("dual")
+    assert solution.evaluate(mc.E(y.p, by="half")).max() <= 0.4 + 1e-8
+    assert_same_plan(solution.plan(), dual.plan(), dual.value, 0.01)
 
 
 def test_gaussian_tails_in_the_reference(line):

@@ -4,7 +4,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import fleet
-from mcot_cvx.conic import solve
+from mcot_cvx.conic import solvers
 from mcot_cvx.problem import program_of
 from validation.real_data import KNOWN_VALUES, LOWEST_CAP, real_day
 
@@ -20,16 +20,11 @@ UNIFORM = [
 @pytest.mark.parametrize(("epsilon", "value", "cost", "multiplier"), UNIFORM)
 def test_uniform_example(line, epsilon, value, cost, multiplier):
     solution = line(100, epsilon=epsilon).solve("conic")
-    assert (solution.value, solution.transport_cost) == pytest.approx((value, cost), rel=0, abs=2e-8)
-    assert multiplier is None or solution.duals["mean"] == pytest.approx(multiplier, rel=2e-8)
+    assert solution.value == pytest.approx(value, rel=1e-8)
+    # The value is flat at the optimum, so the rest is known to the square root of its accuracy.
+    assert solution.transport_cost == pytest.approx(cost, rel=1e-4 if epsilon else 1e-8)
+    assert multiplier is None or solution.duals["mean"] == pytest.approx(multiplier, rel=1e-4)
     assert solution.stats.details["solver"] == ("CLARABEL" if epsilon else "HIGHS")
-
-
-def test_the_cone_programme_is_right_without_polishing(line, monkeypatch):
-    monkeypatch.setattr(solve, "polished", lambda *_: [])
-    solution = line(100, epsilon=1).solve("conic")
-    assert solution.value == pytest.approx(0.5876566059, rel=1e-8)
-    assert solution.duals["mean"] == pytest.approx(3.79978718, rel=1e-4)  # the square root of the value's accuracy
 
 
 @pytest.mark.parametrize(("case", "value"), KNOWN_VALUES.items())
@@ -44,12 +39,12 @@ def test_real_day_a_hair_beyond_its_lowest_cap(data_folder):
     assert solution.value == pytest.approx(4.95308, abs=2e-5)
 
 
-def test_a_fleet_that_stalls_clarabel_at_its_defaults():
+def test_a_fleet_that_stalls_clarabel_at_its_defaults(assert_same_plan):
     sessions = fleet.generate_sessions(1000, seed=2)
     problem = fleet.charging_problem(sessions, *fleet.usual_limits(sessions), epsilon=10)[0]
     conic, dual = problem.solve("conic"), problem.solve("dual")
     assert conic.value == pytest.approx(dual.value, rel=1e-8)
-    assert abs(conic.kernel() - dual.kernel()).max() < 1e-6
+    assert_same_plan(conic.plan(), dual.plan(), dual.value, 10)
 
 
 def test_chunks_are_put_back_in_order():
@@ -63,12 +58,12 @@ def test_chunks_are_put_back_in_order():
 
 
 @pytest.mark.parametrize("epsilon", [1e-3, 0.1, 30])
-def test_a_budget_gives_the_plan_of_its_epsilon(line, epsilon):
+def test_a_budget_gives_the_plan_of_its_epsilon(line, epsilon, assert_same_plan):
     priced = line(epsilon=epsilon).solve("conic")
     budgeted = line(kl_budget=priced.kl).solve("conic")
     assert budgeted.value == pytest.approx(priced.transport_cost, rel=1e-8)
     assert budgeted.epsilon == pytest.approx(epsilon, rel=1e-4)
-    assert abs(budgeted.kernel() - priced.kernel()).max() < 1e-6
+    assert_same_plan(budgeted.plan(), priced.plan(), priced.value, epsilon)
 
 
 def test_a_slack_budget_is_the_linear_programme(line):
@@ -164,7 +159,7 @@ def test_progress_hears_of_each_iteration_and_may_interrupt(line):
 
 def test_a_failed_attempt_is_retried(line, monkeypatch):
     expected = line().solve("conic").value
-    monkeypatch.setitem(solve._LADDERS, "CLARABEL", [{"max_iter": 2}, *solve._LADDERS["CLARABEL"]])
+    monkeypatch.setitem(solvers._ATTEMPTS, "CLARABEL", [{"max_iter": 2}, *solvers._ATTEMPTS["CLARABEL"]])
     solution = line().solve("conic")
     assert solution.stats.details["attempts"][0] == "MaxIterations"
     assert solution.value == pytest.approx(expected, rel=1e-9)

@@ -1,38 +1,46 @@
 """Can the constraints be met at all? Asked without the cost, this is a linear programme if they are linear."""
 
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from mcot_cvx.conic.checks import Judge
+from mcot_cvx.conic.accuracy import Instance
+from mcot_cvx.conic.flows import Flows, Scaling
 from mcot_cvx.conic.primal import Primal
-from mcot_cvx.conic.solvers import Runner
+from mcot_cvx.conic.solvers import Runner, Settings
 from mcot_cvx.lowering.answer import Infeasible
+from mcot_cvx.model.data import Array
+
+_NO_MISS = 1e-11  # a solver does not notice a smaller one
+_SPARE = 1.5  # times its least miss is what an inequality is given, which keeps its multiplier finite
+_MOST_MISS, _PROVED_MISS = 0.95, 0.9  # shares of the tolerance. They overlap, so each miss is granted or proved.
 
 
-def with_room(judge: Judge, runner: Runner, solver: str, settings: dict[str, Any]) -> Judge:
-    """Raise `Infeasible`, or return the problem with its rows shifted by what little they must be missed by."""
-    rows, transport, convex, tol = judge.rows, judge.transport, judge.convex, runner.options.tol
+def with_room(instance: Instance, runner: Runner, settings: Settings, cutoff: float, sizes: Array) -> Instance | None:
+    """The problem with its rows shifted by what little they must be missed by, each relative to its size.
+
+    Returns None if the arcs that cost at most `cutoff` cannot meet them, and raises `Infeasible` if no arcs can.
+    """
+    rows, convex, budget, tol = instance.rows, instance.convex, instance.kl_budget, runner.options.tol
     is_hard = rows.price == np.inf
-    if not (is_hard.any() or judge.kl_budget is not None):
-        return judge
-    terms = transport.formulate(rows.matrix, 0.0 if judge.kl_budget is None else None, np.inf)
-    worst, misses = cp.Variable(nonneg=True), cp.Variable(len(rows) + 1)
-    primal = Primal.of(terms, rows, judge.kl_budget, convex.inline if convex else None, misses)
-    units = np.append(np.ones(len(rows)), judge.budget_scale)
-    within = [misses <= worst * units, -misses <= worst * units]
-    problem = cp.Problem(cp.Minimize(terms.weight * worst), primal.constraints + within)
-    if not runner.run(problem, solver, settings)[0]:
-        return judge
-    plan = terms.plan()
-    if judge.refutes(primal.multipliers(), primal.budget_multiplier(), plan, 0.9 * tol):
+    if not (is_hard.any() or budget is not None):
+        return instance
+    flows = Flows(instance.transport, rows.matrix, Scaling(np.inf, cutoff), has_cones=budget is not None)
+    worst, misses, units = cp.Variable(nonneg=True), cp.Variable(max(len(rows), 1)), sizes + rows.rounding / tol
+    primal = Primal(flows, rows, convex.inline if convex else None, misses)
+    if len(rows):
+        flows.constraints += [misses <= worst * units, -misses <= worst * units]
+    if budget is not None:
+        primal.limit_divergence(flows.divergence() - budget - worst * instance.budget_scale, flows.weight)
+    if not runner.run(primal.minimising(flows.weight * worst), settings)[0]:
+        return None
+    if instance.proves_infeasible(primal.multipliers(), primal.budget_multiplier(), flows.policy(), _PROVED_MISS * tol):
         raise Infeasible
-    least = float(worst.value)
-    if not 1e-11 < least <= tol:
-        return judge
-    # An inequality gets a little to spare, which keeps its multiplier finite.
-    is_one_sided = rows.is_linear & ~rows.is_equality
-    shift = np.where(is_one_sided, min(1.5 * least, max(least, 0.95 * tol)), misses.value[:-1])
-    return replace(judge, rows=replace(rows, shift=np.where(is_hard, shift, 0.0)))
+    if (least := float(worst.value)) > tol:
+        return None
+    if least <= _NO_MISS:
+        return instance
+    room = units * min(_SPARE * least, max(least, _MOST_MISS * tol))
+    shift = np.where(rows.is_linear & ~rows.is_equality, room, misses.value[: len(rows)])
+    return replace(instance, rows=replace(rows, shift=np.where(is_hard, shift, 0.0)))

@@ -1,81 +1,96 @@
-"""The primal in CVXPY: a transport's variables, tied to the constraint rows."""
+"""The primal in CVXPY: the transport's flows, tied to the constraint rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from mcot_cvx.conic.flows import Flows, Scaling
 from mcot_cvx.conic.rows import Rows
-from mcot_cvx.conic.transport import Terms, transport_of
+from mcot_cvx.conic.transport import Transport
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.convex import state
 from mcot_cvx.model.data import Array
 
 # Maps the scaled rows of convex sets and penalties to their objective and constraints.
-Inline = Callable[[Any], tuple[Any, list[Any]]]
+Inline = Callable[[cp.Expression], tuple[cp.Expression, list[cp.Constraint]]]
 
 
-def to_cvxpy(limits: Limits, *, epsilon: float | None, kl_budget: float | None) -> Any:
+def to_cvxpy(limits: Limits, *, epsilon: float | None, kl_budget: float | None) -> cp.Problem:
     """The primal in the user's units, so that its optimal value is the problem's."""
     rows, program = Rows.of(limits), limits.program
-    terms = transport_of(program).formulate(rows.matrix, epsilon)
+    flows = Flows(Transport(program), rows.matrix, Scaling(), has_cones=epsilon != 0)
 
-    def inline(scaled: Any) -> tuple[Any, list[Any]]:
+    def inline(scaled: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         stated = state([entry for entry in program.declaration.requirements if entry.function is not None])
         scale, bounds = rows.scale[~rows.is_linear], rows.bounds[~rows.is_linear]
         return stated.penalty, [*stated.rules, stated.moments / scale == scaled - bounds]
 
-    primal = Primal.of(terms, rows, kl_budget, None if rows.is_linear.all() else inline)
-    constraints = [*primal.constraints, *([cp.Constant(1) <= 0] if limits.is_hopeless() else [])]
-    return cp.Problem(cp.Minimize(primal.objective + program.summary.least_cost), constraints)
+    primal = Primal(flows, rows, None if rows.is_linear.all() else inline)
+    objective = flows.cost + primal.penalty + program.summary.least_cost
+    if kl_budget is not None:
+        primal.limit_divergence(flows.divergence() - kl_budget, flows.weight)
+    elif epsilon:
+        objective += epsilon * flows.divergence()
+    if limits.is_hopeless():
+        flows.constraints.append(cp.Constant(1) <= 0)
+    return primal.minimising(objective)
 
 
-@dataclass(frozen=True, eq=False)
 class Primal:
-    """An objective and its constraints, with the handles that give the multipliers after a solve."""
+    """The constraints on some flows, with the handles that give the multipliers after a solve.
 
-    objective: Any
-    constraints: list[Any]
-    ties: list[tuple[Array, Any]]  # which rows each constraint prices
-    budget: Any
-    weight: float  # on the budget
-    rows: Rows
+    Parameters
+    ----------
+    misses
+        What the rows may be off by.
 
-    @classmethod
-    def of(cls, terms: Terms, rows: Rows, kl_budget: float | None, inline: Inline | None, misses: Any = 0) -> "Primal":
-        """`misses` is an expression that the rows, and then the budget if there is one, may be off by."""
-        objective, constraints, ties = terms.objective, list(terms.constraints), []
-        misses = misses + np.zeros(len(rows) + 1)
-        is_soft = rows.price < np.inf
+    Attributes
+    ----------
+    penalty
+        Of the soft rows and the convex functions.
+    """
+
+    def __init__(self, flows: Flows, rows: Rows, inline: Inline | None, misses: cp.Expression | float = 0) -> None:
+        self._flows, self._rows, self._rules, self.penalty = flows, rows, [], cp.Constant(0)
+        self._ties: list[tuple[Array, cp.Constraint]] = []  # each constraint, after the rows that it stands for
+        self._budget: tuple[cp.Constraint, float] | None = None
+        if not len(rows):
+            return
+        sides, is_soft = flows.rows - misses - rows.shift, rows.price < np.inf
         for kind in (rows.is_equality, rows.is_linear & ~rows.is_equality):
             for chosen in (np.flatnonzero(kind & ~is_soft), np.flatnonzero(kind & is_soft)):
-                if not len(chosen):
-                    continue
-                difference = terms.rows[chosen] - misses[chosen] - (rows.bounds + rows.shift)[chosen]
-                is_equality = rows.is_equality[chosen[0]]
-                if is_soft[chosen[0]]:
-                    for sign in (1, -1) if is_equality else (1,):
-                        excess = cp.Variable(len(chosen), nonneg=True)
-                        objective, difference = objective + rows.price[chosen] @ excess, difference - sign * excess
-                difference = cp.multiply(rows.weights[chosen], difference)
-                ties.append((chosen, difference == 0 if is_equality else difference <= 0))
+                if len(chosen):
+                    self._tie_linear(chosen, sides[chosen] - rows.bounds[chosen])
         if inline is not None:
             chosen = np.flatnonzero(~rows.is_linear)
             moments = cp.Variable(len(chosen), name="scaled moments")
-            penalty, rules = inline(moments)
-            objective, constraints = objective + penalty, constraints + rules
-            ties.append((chosen, terms.rows[chosen] - misses[chosen] - rows.shift[chosen] - moments == 0))
-        budget = None if kl_budget is None else terms.weight * (terms.kl - misses[-1] - kl_budget) <= 0
-        constraints += [tie for _, tie in ties] + ([] if budget is None else [budget])
-        return cls(objective, constraints, ties, budget, terms.weight, rows)
+            penalty, self._rules = inline(moments)
+            self.penalty += penalty
+            self._ties.append((chosen, sides[chosen] - moments == 0))
+
+    def _tie_linear(self, chosen: Array, difference: cp.Expression) -> None:
+        rows, is_equality = self._rows, self._rows.is_equality[chosen[0]]
+        if rows.price[chosen[0]] < np.inf:
+            for sign in (1, -1) if is_equality else (1,):
+                excess = cp.Variable(len(chosen), nonneg=True)
+                self.penalty, difference = self.penalty + rows.price[chosen] @ excess, difference - sign * excess
+        difference = cp.multiply(rows.weights[chosen], difference)
+        self._ties.append((chosen, difference == 0 if is_equality else difference <= 0))
+
+    def limit_divergence(self, excess: cp.Expression, weight: float, size: float = 1.0) -> None:
+        """Require `weight * excess <= 0`, where `size * excess` is the divergence less its budget."""
+        self._budget = weight * excess <= 0, weight / size
+
+    def minimising(self, objective: cp.Expression) -> cp.Problem:
+        ties = [tie for _, tie in self._ties] + ([] if self._budget is None else [self._budget[0]])
+        return cp.Problem(cp.Minimize(objective), [*self._flows.constraints, *self._rules, *ties])
 
     def budget_multiplier(self) -> float:
-        return 0.0 if self.budget is None else self.weight * max(float(self.budget.dual_value), 0.0)
+        return 0.0 if self._budget is None else self._budget[1] * max(float(np.sum(self._budget[0].dual_value)), 0.0)
 
     def multipliers(self) -> Array:
-        multipliers = np.zeros(len(self.rows))
-        for chosen, tie in self.ties:
+        multipliers = np.zeros(len(self._rows))
+        for chosen, tie in self._ties:
             multipliers[chosen] = tie.dual_value
-        return multipliers * self.rows.weights
+        return multipliers * self._rows.weights

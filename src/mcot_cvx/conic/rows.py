@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
+
+_FAR = 100  # spreads; no plan comes near a bound that is further away
+_ZERO = 1e-14  # a smaller bound is zero but for rounding, and says nothing of its row's size
+_ZERO_SIZE = 1e-2  # the size of such a row, in spreads
+_SMALL = 1e-3  # a row that is a smaller share of its spread is scaled anew
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class Rows:
         return self.limits.bounds[self.live] / self.scale
 
     @cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> sparse.csr_array:
         return sparse.csr_array(self.limits.program.matrix[self.live].multiply(1 / self.scale[:, None]))
 
     @cached_property
@@ -63,13 +67,22 @@ class Rows:
     @cached_property
     def weights(self) -> Array:
         """Factors that keep a far bound, such as 1e15 written for none, from setting the solver's tolerances."""
-        return 1 / np.where(self.is_linear, np.maximum(np.abs(self.bounds) / 100, 1), 1)
+        return 1 / np.where(self.is_linear, np.maximum(np.abs(self.bounds) / _FAR, 1), 1)
+
+    @property
+    def rounding(self) -> Array:
+        return self.limits.rounding[self.live] / self.scale
+
+    def sizes(self, magnitudes: Array) -> Array:
+        """The size of each row's bound and terms, at most 1, under a plan with these means of each |feature|."""
+        bounds = np.abs(self.bounds)
+        sizes = np.maximum(abs(self.matrix) @ magnitudes, np.where(bounds > _ZERO, bounds, _ZERO_SIZE))
+        return np.where(self.is_linear, np.minimum(sizes, 1.0), 1.0)
 
     def refitted(self, magnitudes: Array) -> "Rows":
         """With a smaller scale for the linear rows whose spread comes from cells that a plan avoids."""
-        bounds = np.abs(self.bounds)
-        sizes = np.maximum(abs(self.matrix) @ magnitudes, np.where(bounds > 1e-14, bounds, 1e-2))
-        change = np.where(self.is_linear & (sizes < 1e-3), sizes, 1.0)
+        sizes = self.sizes(magnitudes)
+        change = np.where(sizes < _SMALL, sizes, 1.0)
         return replace(self, scale=self.scale * change, shift=self.shift / change)
 
     def in_user_units(self, multipliers: Array) -> Array:

@@ -1,43 +1,29 @@
-"""The conic method: solve the primal, judge the answer, and retry until it passes."""
+"""The conic method: solve the primal, measure the solver's own point, and rescale or retry until that is accurate."""
 
 from dataclasses import replace
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from mcot_cvx.conic.checks import Bound, Judge, Verdict
+from mcot_cvx.conic.accuracy import Candidate, Instance
+from mcot_cvx.conic.flows import Flows, Scaling
 from mcot_cvx.conic.phase_one import with_room
-from mcot_cvx.conic.polish import polished
 from mcot_cvx.conic.primal import Primal
 from mcot_cvx.conic.rows import Rows
-from mcot_cvx.conic.solvers import Runner, read_solver
-from mcot_cvx.conic.transport import transport_of
+from mcot_cvx.conic.solvers import Runner, Settings, attempts_for, read_solver
+from mcot_cvx.conic.transport import Transport
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.lowering.program import Limits
-from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
-_AIM = 1e-8  # the ground truth tries for this, whatever the tolerance
-_NEAR = 1e-2  # the largest error that a first attempt leaves to polishing
-_ELASTIC = 1e5  # the price of missing a row by its spread, in units of the objective
-_SIMPLEX_BELOW = 10_000  # cells; on more, HiGHS's interior-point method with crossover is several times faster
-
-# With its defaults Clarabel gives up its primal-dual scaling after one short step, and then stalls on a large fleet.
-_CLARABEL = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_iter": 400}
-_CAREFUL = _CLARABEL | {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3}
-_LADDERS: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [
-        _CAREFUL,
-        _CAREFUL | {"max_step_fraction": 0.7, "equilibrate_enable": False},
-        _CLARABEL | {"max_step_fraction": 0.9},
-        _CAREFUL | {"max_step_fraction": 0.5, "min_switch_step_length": 1e-5, "min_terminate_step_length": 1e-6},
-        _CAREFUL | {"static_regularization_constant": 1e-10},
-    ],
-    "HIGHS": [{}, {}, {"presolve": "off"}],
-}
+_AIM = 1e-8  # the ground truth spends one retry on reaching this, whatever the tolerance
+_FEASIBLE = 1e-10  # a plan with less violation shows that there is no need to ask whether any plan exists
+_NEAR = 1e-2  # a plan with less violation shows the size of the optimal value
+_ELASTIC = 1e5  # the price of missing a row by its spread, in units of the value
+_BAN = 1e6  # an arc that costs this many times the value carries next to nothing, unless a constraint needs it
+_TINY_BUDGET = 1e-7  # below this, exponential cones do not resolve the divergence that may be spent
+_LEAST_BUDGET = 1e-15  # the rounding of a divergence; with none at all to spend, its multiplier would be infinite
 
 
 def solve_conic(
@@ -45,129 +31,122 @@ def solve_conic(
 ) -> Answer:
     """Exactly one of `epsilon` and `kl_budget` is None. Raises `Infeasible` on a proof."""
     name = None if solver is None else read_solver(solver, options)
-    with np.errstate(all="ignore"):  # a failed run leaves any numbers at all, and the judge rejects them
-        transport, convex = transport_of(limits.program), ConvexTerms.of(limits)
+    with np.errstate(all="ignore"):  # a failed run leaves any numbers at all, and measuring rejects them
+        transport, convex = Transport(limits.program), ConvexTerms.of(limits)
+        instance = Instance(transport, Rows.of(limits), convex, epsilon, kl_budget, transport.usual_cost(epsilon or 0))
         is_linear = epsilon == 0 and (convex is None or convex.form.is_linear)
-        judge = Judge(transport, Rows.of(limits), convex, epsilon, kl_budget, transport.usual_cost(epsilon or 0.0))
-        return _Ladder(judge, Runner(options), name or ("HIGHS" if is_linear else "CLARABEL")).climb()
+        runner = Runner(name or ("HIGHS" if is_linear else "CLARABEL"), options)
+        return _Search(instance, runner).run(attempts_for(runner.solver, limits.program.summary.cells * is_linear))
 
 
-class _Ladder:
-    """Each rung has other solver settings, and units learnt from the rungs before it."""
+class _Search:
+    """Each attempt has other solver settings, and units learnt from the attempts before it."""
 
-    def __init__(self, judge: Judge, runner: Runner, solver: str) -> None:
-        self._judge, self._runner, self._solver = judge, runner, solver
-        self._tol, self._aim = runner.options.tol, min(runner.options.tol, _AIM)
-        self._unit = judge.usual_cost
-        self._best: Verdict | None = None
+    def __init__(self, instance: Instance, runner: Runner) -> None:
+        self._instance, self._runner, self._tol = instance, runner, runner.options.tol
+        self._unit = instance.usual_cost
+        self._needed_cost = 0.0  # arcs up to this cost are never left out
+        self._spare = self._spare_budget()
+        self._best: Candidate | None = None
         self._statuses: list[str] = []
 
-    def climb(self) -> Answer:
-        rungs = [] if self._reference_will_do() else _LADDERS.get(self._solver, [{}, {}])
-        if self._solver == "HIGHS" and rungs and self._is_large_linear():
-            rungs = [settings | {"solver": "ipm"} for settings in rungs[:-1]] + rungs[-1:]
-        for number, settings in enumerate(rungs):
-            # One retry is worth the aim; more are spent only on the tolerance.
-            if self._meets(self._aim if number < 2 else self._tol) or self._runner.limit_reached():
+    def run(self, attempts: list[Settings]) -> Answer:
+        runner, has_room = self._runner, False
+        for number, settings in enumerate(attempts):
+            if self._meets(min(self._tol, _AIM) if number < 2 else self._tol) or runner.limit_reached():
                 break
-            if number == 1 and not (self._best and self._best.answer.violation <= 1e-10):
-                self._judge = with_room(self._judge, self._runner, self._solver, rungs[0])
-            self._learn_units(self._attempt(settings, patience=60 if number else 15))
+            if number and not has_room and not (self._best and self._best.answer.violation <= _FEASIBLE):
+                has_room = self._make_room(attempts[0])
+            self._rescale(self._attempt(settings))
         statuses = ", ".join(self._statuses)
-        failure = self._runner.limit_reached() or f"{self._solver} could do no better (it ended with {statuses})"
+        failure = runner.limit_reached() or f"{runner.solver} could do no better (it ended with {statuses})"
         if self._best is None:
             raise NotConvergedError(f"The conic method has no plan to show, because {failure}.")
         return replace(
             self._best.answer,
-            iterations=self._runner.iterations,
+            iterations=runner.iterations,
             failure=None if self._meets(self._tol) else failure,
-            details={"solver": self._solver, "attempts": tuple(self._statuses), "polishing_steps": self._runner.steps},
+            details={"solver": runner.solver, "attempts": tuple(self._statuses)},
         )
-
-    def _is_large_linear(self) -> bool:
-        convex, cells = self._judge.convex, self._judge.rows.limits.program.summary.cells
-        return cells > _SIMPLEX_BELOW and (convex is None or convex.form.is_linear)
 
     def _meets(self, tol: float) -> bool:
         return self._best is not None and self._best.error <= tol
 
-    def _offer(self, verdict: Verdict, margin: float = 0.0) -> Verdict:
-        """Keep the better answer. One within `margin` wins outright."""
-        is_finite = np.isfinite([verdict.error, verdict.size, *verdict.answer.multipliers]).all()
-        if is_finite and (self._best is None or verdict.error < max(self._best.error, margin)):
-            self._best = verdict
-        return verdict
+    @property
+    def _cutoff(self) -> float:
+        return np.inf if self._spare <= _TINY_BUDGET else max(_BAN * self._unit, self._needed_cost)
 
-    def _attempt(self, settings: dict[str, Any], patience: int) -> Verdict | None:
-        judge, convex = self._judge, self._judge.convex
-        terms = judge.transport.formulate(judge.rows.matrix, judge.epsilon, self._unit)
+    def _spare_budget(self) -> float:
+        """What the budget allows beyond the least divergence of any plan. Raises `Infeasible` if that shows it."""
+        instance = self._instance
+        if instance.kl_budget is None:
+            return np.inf
+        reference = instance.transport.measure(instance.transport.reference)
+        spare = instance.kl_budget - reference.kl
+        if spare <= _LEAST_BUDGET and instance.violation(reference) > self._tol:
+            raise Infeasible
+        return max(spare, _LEAST_BUDGET)
+
+    def _attempt(self, settings: Settings) -> Candidate | None:
+        instance, convex, unit = self._instance, self._instance.convex, self._unit
         # HiGHS can take minutes to explain an infeasible programme, so its first one is elastic. If any of the
         # give is used, the multipliers are the proof.
-        is_elastic = self._solver == "HIGHS" and not self._statuses
-        rows = replace(judge.rows, most_price=_ELASTIC * self._unit) if is_elastic else judge.rows
-        primal = Primal.of(terms, rows, judge.kl_budget, convex.inline if convex else None)
-        factor = terms.weight / self._unit
-        problem = cp.Problem(cp.Minimize(factor * primal.objective), primal.constraints)
-        has_iterate, status = self._runner.run(problem, self._solver, settings, patience)
+        is_elastic = self._runner.solver == "HIGHS" and not self._statuses
+        rows = replace(instance.rows, most_price=_ELASTIC * unit) if is_elastic else instance.rows
+        flows = Flows(instance.transport, rows.matrix, Scaling(unit, self._cutoff), has_cones=instance.epsilon != 0)
+        primal = Primal(flows, rows, convex.inline if convex else None)
+        objective = flows.cost + primal.penalty / unit
+        if instance.epsilon:
+            objective += instance.epsilon / unit * flows.divergence()
+        elif self._spare <= _TINY_BUDGET and len(self._statuses) % 2 == 0:
+            primal.limit_divergence(flows.small_divergence(self._spare) - 1, 1.0, self._spare)
+        elif instance.kl_budget is not None:
+            primal.limit_divergence(flows.divergence() - instance.kl_budget, flows.weight)
+        has_iterate, status = self._runner.run(primal.minimising(flows.weight * objective), settings)
         self._statuses.append(status)
         if not has_iterate:
             return None
-        plan, multipliers, strength = terms.plan(), primal.multipliers() / factor, primal.budget_multiplier() / factor
-        if judge.refutes(multipliers, strength, plan, self._tol):
+        policy, multipliers, epsilon = flows.policy(), primal.multipliers(), primal.budget_multiplier()
+        if instance.proves_infeasible(multipliers, epsilon, policy, self._tol):
             raise Infeasible
-        bound = judge.bound(multipliers, judge.epsilon or strength, plan)
-        own = self._offer_plans(plan, bound)
-        is_slack = judge.kl_budget is not None and own.answer.kl < judge.kl_budget - self._tol * judge.budget_scale
-        if is_slack and (unpriced := self._offer_plans(plan, judge.bound(multipliers, 0.0, plan))).error <= self._aim:
-            return unpriced
-        if bound.epsilon > 0 and own.error <= _NEAR * (1 if len(self._statuses) == 1 else 10):
-            self._finish(plan, bound, with_budget=judge.kl_budget is not None)
-        return own
+        multipliers, epsilon = multipliers * (unit / flows.weight), instance.epsilon or epsilon * (unit / flows.weight)
+        found = instance.candidate(policy, multipliers, epsilon)
+        if found.answer.kl < (instance.kl_budget or 0.0) - self._tol * instance.budget_scale:
+            slack = instance.candidate(policy, multipliers, 0.0)  # a budget that is not spent has no multiplier
+            found = slack if slack.error <= max(found.error, min(self._tol, _AIM)) else found
+        if found.error < (np.inf if self._best is None else self._best.error):
+            self._best = found
+        return found
 
-    def _offer_plans(self, plan: Array, bound: Bound) -> Verdict:
-        judge = self._judge
-        mended = judge.transport.mend(plan, bound.response, 1e-3 * self._aim)
-        if (verdict := self._offer(judge.verdict(mended, bound), self._aim)).error <= self._aim:
-            return verdict
-        return min(verdict, self._offer(judge.verdict(plan, bound)), key=lambda each: each.error)
+    def _make_room(self, settings: Settings) -> bool:
+        """Shift the rows within the tolerance if they need it, and take in the cheapest bans until they can be met."""
+        network, rows = self._instance.transport.network, self._instance.rows
+        sizes = np.minimum(10 * rows.sizes(network.magnitudes(self._best.figures.flow)), 1) if self._best else np.ones(len(rows))
+        while not self._runner.limit_reached():
+            if (instance := with_room(self._instance, self._runner, settings, self._cutoff, sizes)) is not None:
+                self._instance = instance
+                break
+            if not self._admit_bans():
+                break
+        return True
 
-    def _finish(self, plan: Array, bound: Bound, with_budget: bool) -> None:
-        """Prefer a plan that is optimal row by row at its multipliers, since it is accurate in every cell."""
-        verdict = self._judge.verdict(bound.response, bound)
-        if (error := self._judge.unsettled(verdict, bound)) > 0.1 * self._aim:
-            steps = [(error, verdict), *polished(self._judge, bound, self._runner, with_budget, plan)]
-            error, verdict = min(steps, key=lambda step: step[0])
-        if error <= self._tol or not self._meets(self._aim):
-            self._offer(verdict, 0.1 * self._aim)
+    def _admit_bans(self) -> bool:
+        cost = self._instance.transport.network.cost
+        if not len(banned := cost[cost > self._cutoff]):
+            return False
+        self._unit = float(banned.min())
+        self._needed_cost = _BAN * self._unit
+        return True
 
-    def _learn_units(self, verdict: Verdict | None) -> None:
-        judge = self._judge
-        if verdict is not None and verdict.answer.violation <= _NEAR:
-            self._unit = verdict.size
+    def _rescale(self, found: Candidate | None) -> None:
+        instance, rows = self._instance, self._instance.rows
+        if found is not None and found.answer.violation <= _NEAR and found.size < np.inf:
+            self._unit = found.size
         elif len(self._statuses) == 2:  # there are plans, but perhaps only at a prohibitive price
-            prices = judge.rows.price[judge.rows.price < np.inf]
-            steepness = judge.convex.steepness if judge.convex else 0.0
-            self._unit = max(self._unit, judge.rows.limits.program.summary.largest_cost, steepness, *prices)
-        if verdict is not None:
-            self._judge = replace(judge, rows=judge.rows.refitted(judge.transport.magnitudes(verdict.plan)))
-
-    def _reference_will_do(self) -> bool:
-        """A budget with next to nothing to spend leaves a set too thin for a solver, and all of it is near one plan."""
-        judge = self._judge
-        if judge.kl_budget is None:
-            return False
-        plan = judge.transport.reference()
-        least = judge.transport.measure(plan).kl
-        if (spare := judge.kl_budget - least) < -self._tol * judge.budget_scale:
-            raise Infeasible
-        if spare > 1e-8:
-            return False
-        zeros, is_spent = np.zeros(len(judge.rows)), spare <= 1e-15
-        verdict = judge.verdict(plan, judge.bound(zeros, 1.0, plan))
-        if is_spent and verdict.answer.violation > self._tol:
-            raise Infeasible
-        # The divergence falls as the square of epsilon, until it is lost in rounding.
-        large = 1e4 * max(verdict.size, judge.usual_cost)
-        used = max(judge.transport.measure(judge.bound(zeros, large).response).kl - least, 1e-16)
-        self._finish(plan, judge.bound(zeros, large * (3e3 if is_spent else np.sqrt(used / spare))), not is_spent)
-        return self._meets(self._tol)
+            steepness = instance.convex.steepness if instance.convex else 0.0
+            self._unit = max(self._unit, steepness, *rows.price[rows.price < np.inf])
+        if len(self._statuses) == 3:
+            self._needed_cost = max(self._needed_cost, _BAN * self._cutoff)
+        if found is not None and found.error < np.inf:
+            magnitudes = instance.transport.network.magnitudes(found.figures.flow)
+            self._instance = replace(instance, rows=rows.refitted(magnitudes))

@@ -1,22 +1,23 @@
 """Running a CVXPY problem through a solver, within the caller's limits, and keeping whatever iterate it has."""
 
-import threading
-import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import Future
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
-from typing import Any
 
 import clarabel
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 from scipy import sparse
 
 from mcot_cvx.backends.clarabel import clarabel_settings, outcome
+from mcot_cvx.backends.highs import LinearProgram, Setting
+from mcot_cvx.backends.quiet import quiet
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import suggestion
+from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.options import Options
+
+Settings = Mapping[str, Setting]
 
 # What each solver calls its limits on iterations and on seconds.
 _LIMITS = {
@@ -26,15 +27,42 @@ _LIMITS = {
     "OSQP": (["max_iter"], ["time_limit"]),
     "ECOS": (["max_iters"], []),
 }
-_ACCURACY: dict[str, dict[str, Any]] = {
-    "HIGHS": {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12},
-    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
-    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000},
-    "ECOS": {"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 500},
+_CLARABEL: dict[str, Setting] = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_iter": 400}
+# With its defaults Clarabel gives up its primal-dual scaling after one short step, and then crawls on a large fleet.
+_CAREFUL = _CLARABEL | {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3}
+_HIGHS: dict[str, Setting] = {
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
 }
+# The settings of each attempt in turn. Equal ones are not in vain, since each attempt is scaled by the one before.
+_ATTEMPTS: dict[str, list[Settings]] = {
+    "CLARABEL": [
+        _CAREFUL,
+        _CAREFUL | {"max_step_fraction": 0.7, "equilibrate_enable": False},
+        _CLARABEL | {"max_step_fraction": 0.9},
+        _CAREFUL | {"max_step_fraction": 0.5, "min_switch_step_length": 1e-5, "min_terminate_step_length": 1e-6},
+        _CAREFUL | {"static_regularization_constant": 1e-10},
+    ],
+    "HIGHS": [_HIGHS, _HIGHS, _HIGHS, _HIGHS | {"presolve": "off", "solver": "choose"}],
+    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}] * 2,
+    "OSQP": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000}] * 2,
+    "ECOS": [{"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 500}] * 2,
+}
+_SIMPLEX_BELOW = 10_000  # cells; on more, HiGHS's interior-point method with crossover is several times faster
 
 
-def read_solver(solver: Any, options: Options) -> str:
+class _ForHighs(CLARABEL):
+    """Has CVXPY lay a problem out as for Clarabel, with linear constraints only and with bounds on the variables."""
+
+    BOUNDED_VARIABLES = True
+    SUPPORTED_CONSTRAINTS = (cp.Zero, cp.NonNeg)
+
+    def name(self) -> str:
+        return "MATRICES_FOR_HIGHS"
+
+
+def read_solver(solver: object, options: Options) -> str:
     """CVXPY's name for the solver, which must be installed and able to keep to the limits."""
     name = solver.upper() if isinstance(solver, str) else None
     if name not in ("CLARABEL", "HIGHS") and name not in (known := cp.installed_solvers()):
@@ -45,110 +73,107 @@ def read_solver(solver: Any, options: Options) -> str:
     return str(name)
 
 
-def _interruptibly(call: Callable[[], Any]) -> Any:
-    """Ctrl-C cannot reach Python during one long call into a solver, so that call gets a thread of its own.
-
-    After an interrupt the abandoned call runs on until it ends or the process does.
-    """
-    result: Future[Any] = Future()
-
-    def work() -> None:
-        try:
-            result.set_result(call())
-        except BaseException as error:
-            result.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    return result.result()
+def attempts_for(solver: str, linear_cells: int) -> list[Settings]:
+    """The settings to try in turn. `linear_cells` is the size of a linear programme, and 0 for any other."""
+    shared: Settings = {"solver": "ipm"} if solver == "HIGHS" and linear_cells > _SIMPLEX_BELOW else {}
+    return [{**shared, **settings} for settings in _ATTEMPTS.get(solver, [{}, {}])]
 
 
 class Runner:
     """Counts iterations and time over all the solver calls of one solve."""
 
-    def __init__(self, options: Options) -> None:
-        self.options, self.iterations, self.steps = options, 0, 0
-
-    def count_step(self, error: float) -> None:
-        """Count an iteration that was taken outside a solver."""
-        self.iterations, self.steps = self.iterations + 1, self.steps + 1
-        if self.options.report is not None:
-            self.options.report(self.iterations, error)
+    def __init__(self, solver: str, options: Options) -> None:
+        self.solver, self.options, self.iterations = solver, options, 0
 
     def limit_reached(self, running: int = 0) -> str | None:
         if self.options.max_iter is not None and self.iterations + running >= self.options.max_iter:
             return f"it reached max_iter={self.options.max_iter}"
         return f"it reached time_limit={self.options.time_limit:g} s" if self.options.seconds_left() <= 0 else None
 
-    def run(self, problem: Any, solver: str, settings: Mapping[str, Any], patience: int = 15) -> tuple[bool, str]:
-        """Whether the problem's variables and constraints now hold an iterate, and the solver's own status.
+    @property
+    def _iterations_left(self) -> int | None:
+        return None if self.options.max_iter is None else int(self.options.max_iter) - self.iterations
 
-        Near the optimum Clarabel is stopped once `patience` iterations gain less than half a digit.
-        """
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # CVXPY warns of inaccuracy, which the caller measures for itself
+    @quiet()  # CVXPY warns of inaccuracy, which the caller measures for itself
+    def run(self, problem: cp.Problem, settings: Settings) -> tuple[bool, str]:
+        """Whether the problem's variables and constraints now hold an iterate, and the solver's own status."""
+        try:
+            target = _ForHighs() if self.solver == "HIGHS" else self.solver
+            data, chain, inverse = problem.get_problem_data(target, ignore_dpp=True, solver_opts={})
+        except cp.SolverError as error:
+            raise ModelError(
+                f"solver={self.solver!r} cannot take this problem's cones: a positive epsilon or a kl_budget needs "
+                f"the exponential cone, and a Convex or a Penalty may need others. "
+                f"Leave solver= out to use Clarabel. CVXPY says: {error}"
+            ) from None
+        except ValueError:  # CVXPY's word for an infinite entry, which a poor choice of units can make
+            return False, "Overflow"
+        if self.solver in ("CLARABEL", "HIGHS"):
+            # Called directly, for Ctrl-C and progress, and because CVXPY discards the iterate of a failed solve.
+            x, z, status = (self._highs if self.solver == "HIGHS" else self._clarabel)(SimpleNamespace(**data), settings)
+            if x is None or z is None:
+                return False, status
+            iterate = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, iterations=0, solve_time=0.0)
+            solution = chain.invert(iterate, inverse)
+        else:
             try:
-                data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts={})
-            except cp.SolverError as error:
-                raise ModelError(
-                    f"solver={solver!r} cannot take this problem's cones: a positive epsilon or a kl_budget needs "
-                    f"the exponential cone, and a Convex or a Penalty may need others. "
-                    f"Leave solver= out to use Clarabel. CVXPY says: {error}"
-                ) from None
-            try:
-                if solver == "CLARABEL":
-                    raw, status = self._clarabel(data, settings, patience)
-                else:
-                    chosen = self._settings(solver, settings)
-                    raw = _interruptibly(lambda: chain.solve_via_data(problem, data, solver_opts=chosen))
-                solution = chain.invert(raw, inverse)
+                # SciPy's copy of HiGHS leaves a pool of workers with the calling thread, so that is not the user's.
+                with ThreadPoolExecutor(1) as pool:
+                    call = pool.submit(quiet()(chain.solve_via_data), problem, data, solver_opts=self._limited(settings))
+                solution = chain.invert(call.result(), inverse)
             except cp.SolverError as error:
                 return False, str(error)
-            if solver != "CLARABEL":
-                status = solution.status
-                self.iterations += max(0, int(solution.attr.get("num_iters") or 0))
-            values = [*(solution.primal_vars or {}).values(), *(solution.dual_vars or {}).values()]
-            if not (solution.primal_vars and solution.dual_vars and all(np.isfinite(v).all() for v in values)):
-                return False, status
-            problem.unpack(solution)
+            status = solution.status
+            self.iterations += max(0, int(solution.attr.get("num_iters") or 0))
+        values = [*(solution.primal_vars or {}).values(), *(solution.dual_vars or {}).values()]
+        if not (solution.primal_vars and solution.dual_vars and all(np.isfinite(v).all() for v in values)):
+            return False, status
+        problem.unpack(solution)
         return True, status
 
-    def _settings(self, solver: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-        chosen, options = {**_ACCURACY.get(solver, {}), **settings}, self.options
-        iterations, seconds = _LIMITS.get(solver, ([], []))
-        if options.max_iter is not None:
-            chosen |= dict.fromkeys(iterations, min(int(options.max_iter) - self.iterations, 2**31 - 1))
-        if options.seconds_left() < np.inf:
-            chosen |= dict.fromkeys(seconds, max(options.seconds_left(), 1e-6))
+    def _limited(self, settings: Settings) -> Settings:
+        chosen, (iterations, seconds) = dict(settings), _LIMITS.get(self.solver, ([], []))
+        if self._iterations_left is not None:
+            chosen |= dict.fromkeys(iterations, min(self._iterations_left, np.iinfo(np.int32).max))
+        if self.options.seconds_left() < np.inf:  # SCS takes zero for no limit
+            chosen |= dict.fromkeys(seconds, max(self.options.seconds_left(), np.finfo(float).eps))
         return chosen
 
-    def _clarabel(self, data: Mapping[str, Any], settings: Mapping[str, Any], patience: int) -> tuple[Any, str]:
-        """Called directly, for its callback and because CVXPY discards the iterate of a solve that stalls."""
-        errors: list[BaseException] = []
-        trail: list[float] = []
+    def _highs(self, data: SimpleNamespace, settings: Settings) -> tuple[Array | None, Array | None, str]:
+        row_lower = np.where(np.arange(len(data.b)) < data.dims.zero, data.b, -np.inf)
+        lower = -np.inf if data.lower_bounds is None else data.lower_bounds
+        upper = np.inf if data.upper_bounds is None else data.upper_bounds
+        try:
+            program = LinearProgram(data.c, data.A, row_lower, data.b, lower, upper, False, **settings)
+        except ValueError:  # an entry is beyond HiGHS's range in these units
+            return None, None, "Overflow"
+        if hasattr(data, "P"):
+            program.set_quadratic(data.P)
+        result = program.solve(self.options.seconds_left(), self._iterations_left)
+        self.iterations += result.iterations
+        return result.x, result.multipliers, result.status
 
-        def watch(info: Any) -> bool:
+    def _clarabel(self, data: SimpleNamespace, settings: Settings) -> tuple[Array | None, Array | None, str]:
+        errors: list[BaseException] = []
+
+        def watch(info: "clarabel.DefaultInfo") -> bool:
             try:
-                trail.append(max(info.gap_rel, info.res_primal, info.res_dual))
                 if self.options.report is not None and info.iterations:
-                    self.options.report(self.iterations + info.iterations, trail[-1])
-                is_crawling = len(trail) > patience and 1e-5 > trail[-1] > trail[-patience] / 3
-                return is_crawling or self.limit_reached(info.iterations) is not None
+                    error = max(info.gap_rel, info.res_primal, info.res_dual)
+                    self.options.report(self.iterations + info.iterations, error)
+                return self.limit_reached(info.iterations) is not None
             except BaseException as error:  # Clarabel would print it and go on
                 errors.append(error)
                 return True
 
-        size = len(data["c"])
-        quadratic = sparse.triu(data.get("P", sparse.csc_array((size, size))), format="csc")
-        cones = dims_to_solver_cones(data["dims"])
-        solver = clarabel.DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, clarabel_settings(settings))
+        quadratic = sparse.triu(getattr(data, "P", sparse.csc_array((len(data.c),) * 2)), format="csc")
+        cones = dims_to_solver_cones(data.dims)
+        solver = clarabel.DefaultSolver(quadratic, data.c, data.A, data.b, cones, clarabel_settings(settings))
         solver.set_termination_callback(watch)
         found = outcome(solver)
         if errors:
             raise errors[0]
         if found is None:
-            self.iterations += len(trail)
-            raise cp.SolverError("Panic")
+            return None, None, "Panic"
         self.iterations += found.iterations
-        iterate = {"x": np.array(found.x), "z": np.array(found.z), "obj_val": 0.0, "iterations": found.iterations}
-        status = str(found.status).replace("CallbackTerminated", "Stopped" if self.limit_reached() else "Stalled")
-        return SimpleNamespace(status="Solved", solve_time=found.solve_time, **iterate), status
+        return np.array(found.x), np.array(found.z), str(found.status).replace("CallbackTerminated", "Stopped")

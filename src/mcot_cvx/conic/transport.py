@@ -1,98 +1,95 @@
-"""What the conic compiler asks of the transport part of a problem, whatever form its plans take."""
+"""The transport part of a problem in numbers: one network for all rows, and the part of it that a solver is shown."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.network import JoinedNetwork, network_of
 from mcot_cvx.lowering.program import Program, recipe_for
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.space import part
 
-BYTES_A_CELL, BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
-OUTSIZED = 1e3  # times the usual cost, or a row's scale
-MOST_PRODUCTS = 5e10  # in one covariance
-WAY_OUT = "use method='dual' with a positive epsilon, which needs far less"
+_BYTES_A_CELL, _BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
+_WAY_OUT = "use method='dual', which needs far less"
+_CHEAP_SHARE = 0.1  # this quantile of the rows' second-best costs is an ordinary cost, even if most cells are banned
+_ORDINARY_RANGE = 1e6  # a cost this many times as large is taken for a ban
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """The transport's CVXPY variables. Costs leave out `Summary.least_cost`."""
-
-    objective: Any  # cost + epsilon * kl
-    kl: Any
-    weight: float  # a factor that brings a typical coefficient in those two to about 1
-    rows: Any  # the constraint rows that were asked for
-    constraints: list[Any]
-    plan: Callable[[], Array]  # after a solve: the plan, clipped and renormalised
+def require_room(declaration: Declaration) -> None:
+    """Refuse before lowering, which would itself take long, what is clearly too large."""
+    if _BYTES_A_CELL * float(len(declaration.source)) * len(declaration.choice) > memory_budget():
+        cells = recipe_for(declaration).estimated_cells()
+        if _BYTES_A_CELL * cells > 2 * memory_budget():
+            require_memory(_BYTES_A_CELL * cells, f"The conic form of about {cells:,.0f} cells", _WAY_OUT)
 
 
 @dataclass(frozen=True, eq=False)
 class Figures:
-    """A plan, measured."""
+    """A policy, measured. The cost leaves out `Summary.least_cost`."""
 
+    flow: Array
     cost: float
     kl: float
     means: Array
 
 
-class Transport(Protocol):
-    """A plan is an array that only its transport reads. `coefficients` are per feature."""
+class Transport:
+    """The network of all rows, with what the compiler reads of it again and again."""
 
-    def formulate(self, matrix: Any, epsilon: float | None, unit: float | None = None) -> Terms:
-        """Variables, with `matrix @ means` as `rows`. An `epsilon` of None asks for `kl` apart from the cost.
-
-        Given the `unit` of the objective, variables whose cost or features dwarf the rest may be rescaled.
-        """
+    def __init__(self, program: Program) -> None:
+        cells, (rows, features) = int(program.summary.cells), program.matrix.shape
+        work = f"The conic form of {cells:,} cells"
+        require_memory(_BYTES_A_CELL * cells, work, _WAY_OUT)
+        entries = program.population.sum(_count_entries) + min(rows, cells) * features
+        require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
+        self._chunks = program.population.map(lambda chunk: chunk)
+        self.network = network = JoinedNetwork(self._chunks)
+        self.log_reference, self.arrivals, self.tails = network.log_reference(), network.arrivals(), network.fans.row_numbers()
+        self.thin, self.basis = network.factors()
+        self.weights = np.bincount(network.group, network.supply)[network.group]  # per node, of its whole group
 
     def usual_cost(self, epsilon: float) -> float:
-        """A positive first guess at the size of the optimal value, which prohibitive costs do not sway."""
+        """A positive first guess at the size of the optimal value, which bans do not sway."""
+        cost, share = self.network.cost, (self.weights / self.network.fans.counts)[self.tails]
+        nearest = np.concatenate([chunk.next_best()[0] for chunk in self._chunks])
+        nearest = nearest[nearest < np.inf] if (nearest < np.inf).any() else cost[cost > 0]
+        if not len(nearest):
+            return epsilon or 1.0
+        ordinary = np.quantile(nearest, _CHEAP_SHARE, method="lower")
+        if not (is_usual := (cost >= nearest.min()) & (cost / _ORDINARY_RANGE <= ordinary) & (share > 0)).any():
+            return epsilon or float(ordinary)
+        guess = epsilon + np.exp(np.average(np.log(cost[is_usual]), weights=share[is_usual]))
+        return float(min(guess, np.finfo(float).max))
 
-    def measure(self, plan: Array) -> Figures: ...
+    def reachable(self, is_open: Array) -> Array:
+        """Marks the nodes that can be reached along the marked arcs."""
+        layers = self.network.layers
+        is_reached = np.arange(self.network.fans.rows) < layers[0].nodes.stop
+        for layer in layers[:-1]:
+            arcs = layer.arcs
+            is_reached |= (is_open[arcs] & is_reached[self.tails[arcs]]) @ self.arrivals[arcs] > 0
+        return is_reached
 
-    def magnitudes(self, plan: Array) -> Array:
-        """The mean of each |feature|."""
+    def normalised(self, flow: Array, is_open: Array) -> Array:
+        """The policy of a solver's flow, clipped at zero. A node that has no flow splits evenly among its open arcs."""
+        fans, flow = self.network.fans, np.maximum(flow, 0)
+        flow = np.where(fans.from_rows(fans.by_row(np.add, flow)) > 0, flow, is_open)
+        return flow / fans.from_rows(fans.by_row(np.add, flow))
 
-    def respond(self, coefficients: Array, epsilon: float) -> tuple[float, Array]:
-        """The least `cost + coefficients · means + epsilon * kl`, and the plan that has it."""
+    def measure(self, policy: Array) -> Figures:
+        flow = self.network.flow(policy)
+        kl = special.xlogy(flow, np.where(flow > 0, policy, 1)).sum() - flow @ self.log_reference
+        return Figures(flow, float(flow @ self.network.cost), max(float(kl), 0.0), self.network.means(flow))
 
-    def least_score(self, coefficients: Array, epsilon: float) -> float:
-        """The least `coefficients · means + epsilon * kl`."""
-
-    def covariance(self, plan: Array, matrix: Any, with_kl: bool) -> Array | None:
-        """The mean of the agents' own covariances of the rows, and of the log of plan over reference if asked.
-
-        None if that would take too long; the solver's answer then goes unpolished.
-        """
-
+    @cached_property
     def reference(self) -> Array:
-        """The plan of least divergence."""
-
-    def mend(self, plan: Array, response: Array, allowance: float) -> Array:
-        """`plan`, with `response` in the parts too light for a solver to see. About `allowance` of mass moves."""
-
-    def kernel(self, plan: Array) -> Callable[[Chunk], Array]:
-        """The plan as `Answer.kernel`."""
+        """The policy of least divergence, which is not zero if a cost of +inf took some of the reference away."""
+        return np.exp(self.network.normalised(self.log_reference)[1])
 
 
-def transport_of(program: Program) -> Transport:
-    return part(program.declaration.choice.space, "conic")(program)
-
-
-def require_room(declaration: Declaration) -> None:
-    """Refuse before lowering, which would itself take long, what is clearly too large."""
-    if BYTES_A_CELL * float(len(declaration.source)) * len(declaration.choice) > memory_budget():
-        cells = recipe_for(declaration).estimated_cells()
-        if BYTES_A_CELL * cells > 2 * memory_budget():
-            require_memory(BYTES_A_CELL * cells, f"The conic form of about {cells:,.0f} cells", WAY_OUT)
-
-
-def smallest(values: Array, total: float) -> Array:
-    """Marks the smallest values, as many as sum to at most `total`."""
-    order, marks = np.argsort(values), np.zeros(len(values), dtype=bool)
-    marks[order] = np.cumsum(values[order]) <= total
-    return marks
+def _count_entries(chunk: Chunk) -> int:
+    return network_of(chunk).factors()[0].nnz
