@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import mcot_cvx as mc
 
@@ -65,6 +65,12 @@ def test_light_and_weightless_rows(line, weights, assert_same_plan):
     assert solution.value == pytest.approx(dual.value, rel=1e-8)
     assert solution.kernel().sum(axis=1) == pytest.approx(np.ones(12))
     assert_same_plan(solution.plan(), dual.plan(), dual.value, 0.01)
+
+
+def test_rows_of_no_weight_get_their_optimal_kernel(line):
+    solution = line(weights=np.arange(12) % 3).solve("conic")
+    optimal = softmax(-(COST + solution.duals["mean"] * GRID) / 0.01, axis=1)
+    assert solution.kernel().toarray() == pytest.approx(optimal, abs=1e-4)  # the square root of the value's accuracy
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1e-12])

@@ -13,13 +13,14 @@ from scipy import sparse
 from mcot_cvx.conic.transport import Transport
 from mcot_cvx.model.data import Array
 
+BAN = 1e6  # an arc that costs this many times the value carries next to nothing, unless a constraint needs it
 _OUTSIZED = 1e3  # an arc whose cost or entry in a row is more times the usual gets a smaller unit of flow
 _FEW_ENTRIES = 20_000  # a solver does not notice this many more in its matrix
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """How a programme is put to a solver. The default is the user's own units, and every arc.
+    """How a programme is put to a solver. The default is the user's own units, and every row and arc.
 
     Attributes
     ----------
@@ -36,6 +37,11 @@ class Scaling:
 class Flows:
     """The variables, each in a unit that makes its usual value about 1, and what is made of them.
 
+    Parameters
+    ----------
+    supply, cost
+        In place of the network's own.
+
     Attributes
     ----------
     cost
@@ -46,18 +52,27 @@ class Flows:
         A factor that brings a usual coefficient in `cost` and in the divergence to about 1.
     """
 
-    def __init__(self, transport: Transport, matrix: sparse.csr_array, scaling: Scaling, has_cones: bool) -> None:
+    def __init__(
+        self,
+        transport: Transport,
+        matrix: sparse.csr_array,
+        scaling: Scaling,
+        has_cones: bool,
+        supply: Array | None = None,
+        cost: Array | None = None,
+    ) -> None:
         network, self._transport = transport.network, transport
-        self._is_open = network.cost <= scaling.cutoff
-        is_reached = transport.reachable(self._is_open)
+        supply, cost = network.supply if supply is None else supply, network.cost if cost is None else cost
+        self._is_open = cost <= scaling.cutoff
+        is_reached = transport.reachable(transport.is_start if scaling.unit is None else supply > 0, self._is_open)
         self._arcs = arcs = np.flatnonzero(self._is_open & is_reached[transport.tails])
         nodes, self._tails = np.flatnonzero(is_reached), (np.cumsum(is_reached) - 1)[transport.tails[arcs]]
         # A node's mass counts in even shares of its group's layer, and a flow in that of the node that it leaves.
         layer = np.searchsorted(network.layer_starts, nodes, side="right") - 1
         place = network.group[nodes] * len(network.layer_starts) + layer
-        share, weights = 1 / np.bincount(place)[place], transport.weights[nodes]
+        share, weights = 1 / np.bincount(place)[place], transport.group_weights(supply)[nodes]
         thin, outer = transport.thin[arcs], sparse.csr_array(matrix @ transport.basis.T)
-        cost, self._shrink = network.cost[arcs] / (scaling.unit or 1.0), np.ones(len(arcs))
+        cost, self._shrink = cost[arcs] / (scaling.unit or 1.0), np.ones(len(arcs))
         if scaling.unit is not None:
             entries = abs(thin) @ abs(outer).max(axis=0).toarray().ravel() if min(outer.shape) else 0.0
             self._shrink /= np.maximum(np.maximum(cost, weights[self._tails] * entries) / _OUTSIZED, 1)
@@ -68,7 +83,7 @@ class Flows:
         leaving = sparse.csr_array((self._shrink, (self._tails, np.arange(len(arcs)))))
         self.constraints = [leaving @ self._flow == self._mass]
         if network.has_states:
-            supply = np.divide(network.supply[nodes], self._node_units, out=1.0 * (layer == 0), where=weights > 0)
+            supply = np.divide(supply[nodes], self._node_units, out=1.0 * (layer == 0), where=weights > 0)
             arriving = _scaled(transport.arrivals[arcs][:, nodes].T, 1 / share, share[self._tails] * self._shrink)
             self.constraints.append(arriving @ self._flow + supply == self._mass)
         self.cost, self.weight = (self._units * cost) @ self._flow, 1 / float(np.average(self._node_units, weights=self._node_units))

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mcot_cvx.conic.accuracy import Candidate, Instance
-from mcot_cvx.conic.flows import Flows, Scaling
+from mcot_cvx.conic.flows import BAN, Flows, Scaling
 from mcot_cvx.conic.phase_one import with_room
 from mcot_cvx.conic.primal import Primal
 from mcot_cvx.conic.rows import Rows
 from mcot_cvx.conic.solvers import Runner, Settings, attempts_for, read_solver
 from mcot_cvx.conic.transport import Transport
+from mcot_cvx.conic.weightless import with_weightless_rows
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.convex.terms import ConvexTerms
@@ -21,7 +22,6 @@ _AIM = 1e-8  # the ground truth spends one retry on reaching this, whatever the 
 _FEASIBLE = 1e-10  # a plan with less violation shows that there is no need to ask whether any plan exists
 _NEAR = 1e-2  # a plan with less violation shows the size of the optimal value
 _ELASTIC = 1e5  # the price of missing a row by its spread, in units of the value
-_BAN = 1e6  # an arc that costs this many times the value carries next to nothing, unless a constraint needs it
 _TINY_BUDGET = 1e-7  # below this, exponential cones do not resolve the divergence that may be spent
 _LEAST_BUDGET = 1e-15  # the rounding of a divergence; with none at all to spend, its multiplier would be infinite
 
@@ -32,7 +32,7 @@ def solve_conic(
     """Exactly one of `epsilon` and `kl_budget` is None. Raises `Infeasible` on a proof."""
     name = None if solver is None else read_solver(solver, options)
     with np.errstate(all="ignore"):  # a failed run leaves any numbers at all, and measuring rejects them
-        transport, convex = Transport(limits.program), ConvexTerms.of(limits)
+        transport, convex = Transport(limits.program), ConvexTerms.of(limits, options)
         instance = Instance(transport, Rows.of(limits), convex, epsilon, kl_budget, transport.usual_cost(epsilon or 0))
         is_linear = epsilon == 0 and (convex is None or convex.form.is_linear)
         runner = Runner(name or ("HIGHS" if is_linear else "CLARABEL"), options)
@@ -62,8 +62,10 @@ class _Search:
         failure = runner.limit_reached() or f"{runner.solver} could do no better (it ended with {statuses})"
         if self._best is None:
             raise NotConvergedError(f"The conic method has no plan to show, because {failure}.")
+        policy = with_weightless_rows(self._instance, self._best, runner, attempts[0])
         return replace(
             self._best.answer,
+            kernel=self._instance.transport.network.kernel(policy),
             iterations=runner.iterations,
             failure=None if self._meets(self._tol) else failure,
             details={"solver": runner.solver, "attempts": tuple(self._statuses)},
@@ -74,7 +76,7 @@ class _Search:
 
     @property
     def _cutoff(self) -> float:
-        return np.inf if self._spare <= _TINY_BUDGET else max(_BAN * self._unit, self._needed_cost)
+        return np.inf if self._spare <= _TINY_BUDGET else max(BAN * self._unit, self._needed_cost)
 
     def _spare_budget(self) -> float:
         """What the budget allows beyond the least divergence of any plan. Raises `Infeasible` if that shows it."""
@@ -135,7 +137,7 @@ class _Search:
         if not len(banned := cost[cost > self._cutoff]):
             return False
         self._unit = float(banned.min())
-        self._needed_cost = _BAN * self._unit
+        self._needed_cost = BAN * self._unit
         return True
 
     def _rescale(self, found: Candidate | None) -> None:
@@ -146,7 +148,7 @@ class _Search:
             steepness = instance.convex.steepness if instance.convex else 0.0
             self._unit = max(self._unit, steepness, *rows.price[rows.price < np.inf])
         if len(self._statuses) == 3:
-            self._needed_cost = max(self._needed_cost, _BAN * self._cutoff)
+            self._needed_cost = max(self._needed_cost, BAN * self._cutoff)
         if found is not None and found.error < np.inf:
             magnitudes = instance.transport.network.magnitudes(found.figures.flow)
             self._instance = replace(instance, rows=rows.refitted(magnitudes))

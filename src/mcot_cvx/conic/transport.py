@@ -31,6 +31,7 @@ def require_room(declaration: Declaration) -> None:
 class Figures:
     """A policy, measured. The cost leaves out `Summary.least_cost`."""
 
+    policy: Array
     flow: Array
     cost: float
     kl: float
@@ -50,11 +51,16 @@ class Transport:
         self.network = network = JoinedNetwork(self._chunks)
         self.log_reference, self.arrivals, self.tails = network.log_reference(), network.arrivals(), network.fans.row_numbers()
         self.thin, self.basis = network.factors()
-        self.weights = np.bincount(network.group, network.supply)[network.group]  # per node, of its whole group
+        self.is_start = np.arange(network.fans.rows) < network.layer_starts[1]
+
+    def group_weights(self, supply: Array) -> Array:
+        """Per node, the supply of its whole group."""
+        return np.bincount(self.network.group, supply)[self.network.group]
 
     def usual_cost(self, epsilon: float) -> float:
         """A positive first guess at the size of the optimal value, which bans do not sway."""
-        cost, share = self.network.cost, (self.weights / self.network.fans.counts)[self.tails]
+        network = self.network
+        cost, share = network.cost, (self.group_weights(network.supply) / network.fans.counts)[self.tails]
         nearest = np.concatenate([chunk.next_best()[0] for chunk in self._chunks])
         nearest = nearest[nearest < np.inf] if (nearest < np.inf).any() else cost[cost > 0]
         if not len(nearest):
@@ -65,11 +71,10 @@ class Transport:
         guess = epsilon + np.exp(np.average(np.log(cost[is_usual]), weights=share[is_usual]))
         return float(min(guess, np.finfo(float).max))
 
-    def reachable(self, is_open: Array) -> Array:
-        """Marks the nodes that can be reached along the marked arcs."""
-        layers = self.network.layers
-        is_reached = np.arange(self.network.fans.rows) < layers[0].nodes.stop
-        for layer in layers[:-1]:
+    def reachable(self, is_start: Array, is_open: Array) -> Array:
+        """Marks the nodes that can be reached from the marked ones, along the marked arcs."""
+        is_reached = is_start.copy()
+        for layer in self.network.layers[:-1]:
             arcs = layer.arcs
             is_reached |= (is_open[arcs] & is_reached[self.tails[arcs]]) @ self.arrivals[arcs] > 0
         return is_reached
@@ -83,7 +88,7 @@ class Transport:
     def measure(self, policy: Array) -> Figures:
         flow = self.network.flow(policy)
         kl = special.xlogy(flow, np.where(flow > 0, policy, 1)).sum() - flow @ self.log_reference
-        return Figures(flow, float(flow @ self.network.cost), max(float(kl), 0.0), self.network.means(flow))
+        return Figures(policy, flow, float(flow @ self.network.cost), max(float(kl), 0.0), self.network.means(flow))
 
     @cached_property
     def reference(self) -> Array:
