@@ -144,6 +144,8 @@ class _Search:
         instance, rows = self._instance, self._instance.rows
         if found is not None and found.answer.violation <= _NEAR and found.size < np.inf:
             self._unit = found.size
+            if found.answer.violation > _AIM:  # a solver's regularisation breaks each row in step with its multiplier
+                self._unit = np.abs(found.answer.multipliers[rows.live] * rows.scale).max(initial=found.size)
         elif len(self._statuses) == 2:  # there are plans, but perhaps only at a prohibitive price
             steepness = instance.convex.steepness if instance.convex else 0.0
             self._unit = max(self._unit, steepness, *rows.price[rows.price < np.inf])
