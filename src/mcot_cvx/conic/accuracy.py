@@ -99,7 +99,9 @@ class Instance:
     def _least(self, cost: Array | float, multipliers: Array, epsilon: float) -> float:
         """The least of `cost + multipliers · rows + epsilon * kl`, over all policies on all arcs."""
         network = self.transport.network
-        return float(network.supply @ network.soft_minimum(cost + network.scores(multipliers @ self.rows.matrix), epsilon))
+        return float(
+            network.supply @ network.soft_minimum(cost + network.scores(multipliers @ self.rows.matrix), epsilon)
+        )
 
     def _convex_rows(self, figures: Figures) -> Array:
         return (self.rows.matrix @ figures.means)[~self.rows.is_linear]

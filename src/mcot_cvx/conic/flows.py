@@ -15,6 +15,7 @@ from mcot_cvx.model.data import Array
 
 BAN = 1e6  # an arc that costs this many times the value carries next to nothing, unless a constraint needs it
 _OUTSIZED = 1e3  # an arc whose cost or entry in a row is more times the usual gets a smaller unit of flow
+_BATCH = 10_000_000  # entries of a product that are held at once
 _FEW_ENTRIES = 20_000  # a solver does not notice this many more in its matrix
 
 
@@ -74,10 +75,13 @@ class Flows:
         thin, outer = transport.thin[arcs], sparse.csr_array(matrix @ transport.basis.T)
         cost, self._shrink = cost[arcs] / (scaling.unit or 1.0), np.ones(len(arcs))
         if scaling.unit is not None:
-            entries = abs(thin) @ abs(outer).max(axis=0).toarray().ravel() if min(outer.shape) else 0.0
-            self._shrink /= np.maximum(np.maximum(cost, weights[self._tails] * entries) / _OUTSIZED, 1)
+            entries = _largest_entries(_scaled(thin, weights[self._tails], 1.0), outer)
+            self._shrink /= np.maximum(cost / _OUTSIZED, np.where(entries > _OUTSIZED, entries, 1))
         self._node_units = weights * share
-        self._units, self._even = self._node_units[self._tails] * self._shrink, 1 / np.bincount(self._tails)[self._tails]
+        self._units, self._even = (
+            self._node_units[self._tails] * self._shrink,
+            1 / np.bincount(self._tails)[self._tails],
+        )
         self._flow = cp.Variable(len(arcs), name="flow" if network.has_states else "kernel", nonneg=not has_cones)
         self._mass = cp.Variable(len(nodes), name="mass") if network.has_states else np.ones(len(nodes))
         leaving = sparse.csr_array((self._shrink, (self._tails, np.arange(len(arcs)))))
@@ -86,7 +90,10 @@ class Flows:
             supply = np.divide(supply[nodes], self._node_units, out=1.0 * (layer == 0), where=weights > 0)
             arriving = _scaled(transport.arrivals[arcs][:, nodes].T, 1 / share, share[self._tails] * self._shrink)
             self.constraints.append(arriving @ self._flow + supply == self._mass)
-        self.cost, self.weight = (self._units * cost) @ self._flow, 1 / float(np.average(self._node_units, weights=self._node_units))
+        self.cost, self.weight = (
+            (self._units * cost) @ self._flow,
+            1 / float(np.average(self._node_units, weights=self._node_units)),
+        )
         self.rows = self._product(outer, _scaled(thin.T, 1.0, self._units)) if matrix.shape[0] else cp.Constant(0)
 
     def _product(self, outer: sparse.csr_array, thin: sparse.csr_array) -> cp.Expression:
@@ -131,5 +138,18 @@ class Flows:
 
 
 def _scaled(matrix: sparse.sparray, rows: Array | float, columns: Array | float) -> sparse.csr_array:
-    left, right = (sparse.diags_array(np.broadcast_to(*pair)) for pair in zip((rows, columns), matrix.shape, strict=True))
+    left, right = (
+        sparse.diags_array(np.broadcast_to(*pair)) for pair in zip((rows, columns), matrix.shape, strict=True)
+    )
     return sparse.csr_array(left @ matrix @ right)
+
+
+def _largest_entries(thin: sparse.csr_array, outer: sparse.csr_array) -> Array:
+    """Per arc, a bound on its largest entry in any row. It is exact where it is outsized, since terms may cancel."""
+    if not min(outer.shape):
+        return np.zeros(thin.shape[0])
+    entries = abs(thin) @ abs(outer).max(axis=0).toarray().ravel()
+    if len(arcs := np.flatnonzero(entries > _OUTSIZED)):
+        for batch in np.array_split(arcs, min(len(arcs), 1 + len(arcs) * outer.shape[0] // _BATCH)):
+            entries[batch] = abs(thin[batch] @ outer.T).max(axis=1).toarray().ravel()
+    return entries

@@ -52,7 +52,8 @@ class Primal:
     """
 
     def __init__(self, flows: Flows, rows: Rows, inline: Inline | None, misses: cp.Expression | float = 0) -> None:
-        self._flows, self._rows, self._rules, self.penalty = flows, rows, [], cp.Constant(0)
+        self._flows, self._rows, self.penalty = flows, rows, cp.Constant(0)
+        self._rules: list[cp.Constraint] = []
         self._ties: list[tuple[Array, cp.Constraint]] = []  # each constraint, after the rows that it stands for
         self._budget: tuple[cp.Constraint, float] | None = None
         if not len(rows):
@@ -71,11 +72,11 @@ class Primal:
 
     def _tie_linear(self, chosen: Array, difference: cp.Expression) -> None:
         rows, is_equality = self._rows, self._rows.is_equality[chosen[0]]
+        difference, price = cp.multiply(rows.weights[chosen], difference), (rows.price / rows.weights)[chosen]
         if rows.price[chosen[0]] < np.inf:
             for sign in (1, -1) if is_equality else (1,):
                 excess = cp.Variable(len(chosen), nonneg=True)
-                self.penalty, difference = self.penalty + rows.price[chosen] @ excess, difference - sign * excess
-        difference = cp.multiply(rows.weights[chosen], difference)
+                self.penalty, difference = self.penalty + price @ excess, difference - sign * excess
         self._ties.append((chosen, difference == 0 if is_equality else difference <= 0))
 
     def limit_divergence(self, excess: cp.Expression, weight: float, size: float = 1.0) -> None:

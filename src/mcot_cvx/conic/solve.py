@@ -18,7 +18,8 @@ from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.options import Options
 
-_AIM = 1e-8  # the ground truth spends one retry on reaching this, whatever the tolerance
+_AIM = 1e-8  # the ground truth retries to reach this, whatever the tolerance,
+_PROGRESS = 0.1  # for as long as each attempt cuts the error to this share
 _FEASIBLE = 1e-10  # a plan with less violation shows that there is no need to ask whether any plan exists
 _NEAR = 1e-2  # a plan with less violation shows the size of the optimal value
 _ELASTIC = 1e5  # the price of missing a row by its spread, in units of the value
@@ -51,13 +52,15 @@ class _Search:
         self._statuses: list[str] = []
 
     def run(self, attempts: list[Settings]) -> Answer:
-        runner, has_room = self._runner, False
+        runner, has_room, is_improving = self._runner, False, True
         for number, settings in enumerate(attempts):
-            if self._meets(min(self._tol, _AIM) if number < 2 else self._tol) or runner.limit_reached():
+            if self._meets(min(self._tol, _AIM) if is_improving else self._tol) or runner.limit_reached():
                 break
             if number and not has_room and not (self._best and self._best.answer.violation <= _FEASIBLE):
                 has_room = self._make_room(attempts[0])
+            before = self._best.error if self._best else np.inf
             self._rescale(self._attempt(settings))
+            is_improving = self._meets(_PROGRESS * before)
         statuses = ", ".join(self._statuses)
         failure = runner.limit_reached() or f"{runner.solver} could do no better (it ended with {statuses})"
         if self._best is None:
@@ -123,7 +126,11 @@ class _Search:
     def _make_room(self, settings: Settings) -> bool:
         """Shift the rows within the tolerance if they need it, and take in the cheapest bans until they can be met."""
         network, rows = self._instance.transport.network, self._instance.rows
-        sizes = np.minimum(10 * rows.sizes(network.magnitudes(self._best.figures.flow)), 1) if self._best else np.ones(len(rows))
+        sizes = (
+            np.minimum(10 * rows.sizes(network.magnitudes(self._best.figures.flow)), 1)
+            if self._best
+            else np.ones(len(rows))
+        )
         while not self._runner.limit_reached():
             if (instance := with_room(self._instance, self._runner, settings, self._cutoff, sizes)) is not None:
                 self._instance = instance
@@ -142,6 +149,9 @@ class _Search:
 
     def _rescale(self, found: Candidate | None) -> None:
         instance, rows = self._instance, self._instance.rows
+        if found is not None and found.error < np.inf:
+            rows = rows.refitted(instance.transport.network.magnitudes(found.figures.flow))
+            self._instance = replace(instance, rows=rows)
         if found is not None and found.answer.violation <= _NEAR and found.size < np.inf:
             self._unit = found.size
             if found.answer.violation > _AIM:  # a solver's regularisation breaks each row in step with its multiplier
@@ -151,6 +161,3 @@ class _Search:
             self._unit = max(self._unit, steepness, *rows.price[rows.price < np.inf])
         if len(self._statuses) == 3:
             self._needed_cost = max(self._needed_cost, BAN * self._cutoff)
-        if found is not None and found.error < np.inf:
-            magnitudes = instance.transport.network.magnitudes(found.figures.flow)
-            self._instance = replace(instance, rows=rows.refitted(magnitudes))

@@ -110,7 +110,9 @@ class Runner:
             return False, "Overflow"
         if self.solver in ("CLARABEL", "HIGHS"):
             # Called directly, for Ctrl-C and progress, and because CVXPY discards the iterate of a failed solve.
-            x, z, status = (self._highs if self.solver == "HIGHS" else self._clarabel)(SimpleNamespace(**data), settings)
+            x, z, status = (self._highs if self.solver == "HIGHS" else self._clarabel)(
+                SimpleNamespace(**data), settings
+            )
             if x is None or z is None:
                 return False, status
             iterate = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, iterations=0, solve_time=0.0)
@@ -119,7 +121,9 @@ class Runner:
             try:
                 # SciPy's copy of HiGHS leaves a pool of workers with the calling thread, so that is not the user's.
                 with ThreadPoolExecutor(1) as pool:
-                    call = pool.submit(quiet()(chain.solve_via_data), problem, data, solver_opts=self._limited(settings))
+                    call = pool.submit(
+                        quiet()(chain.solve_via_data), problem, data, solver_opts=self._limited(settings)
+                    )
                 solution = chain.invert(call.result(), inverse)
             except cp.SolverError as error:
                 return False, str(error)

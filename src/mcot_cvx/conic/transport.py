@@ -49,7 +49,11 @@ class Transport:
         require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
         self._chunks = program.population.map(lambda chunk: chunk)
         self.network = network = JoinedNetwork(self._chunks)
-        self.log_reference, self.arrivals, self.tails = network.log_reference(), network.arrivals(), network.fans.row_numbers()
+        self.log_reference, self.arrivals, self.tails = (
+            network.log_reference(),
+            network.arrivals(),
+            network.fans.row_numbers(),
+        )
         self.thin, self.basis = network.factors()
         self.is_start = np.arange(network.fans.rows) < network.layer_starts[1]
 
