@@ -1,4 +1,4 @@
-"""Run the studies and write one report: `python -m validation [STUDY ...] [--out DIR]`."""
+"""Run the studies and write one report: `python -m validation [STUDY ...] [--out DIR] [--allow-skips]`."""
 
 import argparse
 import importlib
@@ -17,12 +17,13 @@ def _line(*cells: str) -> str:
     return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 
 
-def main() -> int:
+def main(argv: list[str] | None = None) -> int:
     names = [module.name for module in pkgutil.iter_modules(studies.__path__)]
     parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"default: all of {', '.join(names)}")
     parser.add_argument("--out", type=Path, default=Path("build/validation"))
-    arguments = parser.parse_args()
+    parser.add_argument("--allow-skips", action="store_true", help="exit 0 even if a study lacks its data or its peer")
+    arguments = parser.parse_args(argv)
     if unknown := set(arguments.studies) - set(names):
         parser.error(f"no study named {', '.join(sorted(unknown))}")
     matplotlib.use("Agg")
@@ -39,6 +40,7 @@ def main() -> int:
             findings = Findings(notes=[f"Skipped: {reason}"])
             table.append(_line(title, str(reason), "", "", "skipped"))
             print(f"{name}: skipped: {reason}")
+            failures += not arguments.allow_skips
         table += [_line(title, c.claim, c.paper, c.ours, c.verdict) for c in findings.claims]
         failed = [claim for claim in findings.claims if claim.verdict == "FAILED"]
         failures += len(failed)

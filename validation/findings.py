@@ -12,7 +12,7 @@ class Claim:
     """One line of the report's table.
 
     "confirmed": ours agrees with the paper or with an independent computation. "corrected": the paper cannot
-    be right, and ours agrees with the correction. "differs": an honest reproduction came out otherwise.
+    be right, and ours agrees with the correction. "differs": only the weaker claim that the line states holds.
     "measured": there is nothing to agree with. "FAILED": our own check did not hold, which fails the run.
     """
 
@@ -22,8 +22,8 @@ class Claim:
     verdict: Verdict
 
 
-def held(condition: bool, otherwise: Verdict = "FAILED", verdict: Verdict = "confirmed") -> Verdict:
-    return verdict if condition else otherwise
+def held(condition: bool, verdict: Verdict = "confirmed") -> Verdict:
+    return verdict if condition else "FAILED"
 
 
 @dataclass

@@ -101,7 +101,7 @@ def run(folder: Path) -> Findings:
             "Unplugging changes the tracking plan little",
             "a slight difference before 10:00",
             f"the loads differ by up to {difference:.2f} ({early:.2f} before 10:00); the peak is {plain.max():.2f}",
-            held(difference < 0.1 * plain.max(), "differs"),
+            held(difference < 0.1 * plain.max()),
         ),
         Claim(
             "The ramp limit removes the jump at 12:00",

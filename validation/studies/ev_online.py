@@ -116,7 +116,7 @@ def run(folder: Path) -> Findings:
             f"A forecast skewed by 30% adds a little delay ({SEEDS} seeds)",
             "from 11 to 12 min",
             f"from {spread(before)} to {spread(after)} min",
-            held(1 < after.mean() / before.mean() < 1.25, "differs"),
+            held(1 < after.mean() / before.mean() < 1.25),
         ),
         Claim(
             "The overload with a forecast skewed by 30%",
@@ -128,7 +128,7 @@ def run(folder: Path) -> Findings:
             f"MCOT turns fewer away than IOCS ({SEEDS} seeds)",
             "3.4% against 4.9%",
             "{}% against {}%; `guarded` {}%".format(*(spread(runs.rejected) for runs in strict.values())),
-            held(strict["paper"].rejected.mean() < strict["iocs"].rejected.mean(), "differs"),
+            held(strict["paper"].rejected.mean() < strict["iocs"].rejected.mean()),
         ),
         Claim(
             "With rejection the cap is hard",
