@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint validate bench
+.PHONY: demo test lint docs validate bench
 
 demo: $(VENV)/.package
 	$(BIN)/mcot-cvx demo --out build
@@ -18,8 +18,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --conf-dir docs . build/docs
+
 validate: $(VENV)/.peers
-	$(BIN)/python -m validation
+	$(BIN)/python -m validation $(if $(ALLOW_SKIPS),--allow-skips)
 
 bench: $(VENV)/.peers
 	$(BIN)/python -m validation.bench

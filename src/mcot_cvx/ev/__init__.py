@@ -7,7 +7,7 @@ from mcot_cvx.ev.online.arrivals import Vehicle
 from mcot_cvx.ev.online.scheduler import POLICIES, Decision, Scheduler
 from mcot_cvx.ev.picture import draw_schedule
 from mcot_cvx.ev.planning import day_problem, plan
-from mcot_cvx.ev.reading import Layout, Note, Sessions, read_sessions
+from mcot_cvx.ev.reading import Layout, Note, Sessions, TimeSeries, read_series, read_sessions
 from mcot_cvx.ev.replaying import replay
 from mcot_cvx.ev.schedule import Schedule, Summary
 
@@ -23,10 +23,12 @@ __all__ = [
     "Scheduler",
     "Sessions",
     "Summary",
+    "TimeSeries",
     "Vehicle",
     "day_problem",
     "draw_schedule",
     "plan",
+    "read_series",
     "read_sessions",
     "real_day",
     "replay",
