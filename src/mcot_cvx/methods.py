@@ -43,8 +43,8 @@ class Method:
             if limits.is_hopeless():
                 raise Infeasible
             answer = self.run(limits, call.options, start, state)
-        except Infeasible:
-            raise explain(limits, self.kl_budget) from None
+        except Infeasible as proof:
+            raise explain(limits, self.kl_budget, call.options, proof) from None
         # A method can run out of iterations on an infeasible problem without noticing what it is.
         is_unlimited = call.options.max_iter is None and call.options.time_limit is None
         is_suspect = is_unlimited and not answer.violation <= call.options.tol

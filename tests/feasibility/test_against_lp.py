@@ -2,25 +2,13 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.feasibility import vertex
 from tests.feasibility.arrays import Case
 
 
-@pytest.fixture(params=["sums", "cells"])
+@pytest.fixture(params=["from the dual", "on all cells"])
 def route(request, monkeypatch):
-    if request.param == "cells":
-        monkeypatch.setattr(vertex, "_FEWEST_FEATURES", 0)
-        monkeypatch.setattr("mcot_cvx.feasibility.search._Path", _only_if_strict())
-
-
-def _only_if_strict():
-    from mcot_cvx.feasibility.search import _Path
-
-    def checked(question, start):
-        assert question.must_hold.all(), "the linear programme's answer was declined"
-        return _Path(question, start)
-
-    return checked
+    if request.param == "from the dual":
+        monkeypatch.setattr("mcot_cvx.feasibility.problems.WHOLE_BELOW", 0)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -87,6 +87,11 @@ class Iterate:
             room = (self.slackness > self.pricing.noise) + master.misses(self.excess)
         return float((np.abs(self.excess) / self.sizes).max(initial=0, where=room > 0))
 
+    @property
+    def error(self) -> float:
+        """The larger of the residual and the reduced cost, which is measured against its terms."""
+        return max(self.residual, self.reduced_cost / _scale(self.master, self.position, self.sizes))
+
 
 def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.inf) -> Iterate:
     """The master's optimum, unless the iterate says otherwise. It is blocked after `patience` widenings of the box."""
@@ -99,7 +104,7 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
         improving, added = sum(part.improving for part in parts), sum(part.added for part in parts)
         if number:
             rounds.count += 1
-            rounds.report(0, max(iterate.residual, iterate.reduced_cost / _scale(master, position, iterate.sizes)))
+            rounds.report(0, iterate.error)
         is_met = iterate.residual <= iterate.accuracy
         if is_met and _is_optimal(iterate, parts, number):
             return iterate

@@ -1,19 +1,21 @@
-"""Deciding whether rows can hold together and, if not, which constraints are to blame."""
+"""Detecting that rows cannot hold together, and finding the constraints that are to blame."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Tilt
-from mcot_cvx.feasibility.question import Finding, Proof, Question
+from mcot_cvx.exact.master import convex_terms
+from mcot_cvx.feasibility.costless import costless
+from mcot_cvx.feasibility.problems import Optimum, least_slack, least_sum, nearest_plan
 from mcot_cvx.feasibility.rows import Rows
-from mcot_cvx.feasibility.search import solve
+from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
 
-# A conflict that the solvers' default tolerance would forgive is named only if there is no clearer one.
-_ALLOWANCES = (1e-8, 0.0)
-_SMALL_BUDGET = 1e-3
+_CLEAR = 1e-8  # of a row's size: the solvers' default tolerance. A conflict beyond it is never traded for one within
+_NOISES = (1e-4, 1e-7, 0.0)  # of the largest multiplier. Smaller ones are dropped if the proof holds without them
+_SMALL_BUDGET = 1e-3  # overspending is measured against the budget, or against this if that is more
+_KL_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,110 +25,99 @@ class Conflict:
     rows: Rows
     multipliers: Array
     kl_budget: float | None = None
-
-    @property
-    def owners(self) -> list[int]:
-        return self.rows.owners
-
-    def without_idle_constraints(self) -> "Conflict":
-        kept = self.rows.belongs_to(self.rows.owner[self.multipliers > 0])
-        return replace(self, rows=self.rows.take(kept), multipliers=self.multipliers[kept])
-
-    def is_proved(self) -> bool:
-        """Whether every plan has a positive weighted sum of excesses. The rows must be linear."""
-        rows, multipliers = self.rows, self.multipliers
-        prices, allowed = rows.matrix.T @ multipliers, multipliers @ (rows.bounds + rows.rounding)
-        if self.kl_budget is None:
-            return bool(rows.plans.least(prices) > allowed)
-        return bool(-rows.plans.sums(Tilt(prices, 1.0)).log_partition > allowed + self.kl_budget)
-
-    def tidied(self) -> "Conflict | None":
-        """The same proof, checked, with what is only noise in its multipliers set to zero. None if it fails."""
-        if self.rows.is_convex.any():  # the search has checked it against the sets' support function
-            return self
-        weights = self.multipliers * self.rows.spread
-        for noise in (1e-4, 1e-7, 0.0):
-            kept = np.where(weights > noise * weights.max(initial=0), self.multipliers, 0.0)
-            if (conflict := replace(self, multipliers=kept)).is_proved():
-                return conflict
-        return None
+    is_clear: bool = False
 
 
-def decide(rows: Rows, allowance: float, thorough: bool = False) -> Conflict | Finding:
-    """A conflict, or else a plan that meets the rows to this share of their sizes.
+def proved(rows: Rows, multipliers: Array, optimum: Optimum | None, kl_budget: float | None = None) -> Conflict | None:
+    """The conflict, if every plan has a positive sum of excesses with these weights. Idle constraints are left out.
 
-    A `thorough` search goes on to the best proof, which usually involves the fewest rows.
+    `optimum` is the problem's that gave the weights, if one did.
     """
-    is_broken = rows.is_constant & (-rows.bounds > rows.rounding)
-    if is_broken.any():
-        is_broken &= rows.owner == rows.owner[is_broken.argmax()]
-        return Conflict(rows, is_broken.astype(float)).without_idle_constraints()
-
-    def is_refuted(finding: Finding) -> bool:
-        return finding.refutes(0.5 * max(allowance, finding.accuracy))
-
-    def is_enough(finding: Finding) -> bool:
-        return finding.holds(allowance) or (is_refuted(finding) and (not thorough or finding.is_optimal(1e-7)))
-
-    finding = solve(Question.shared(rows, np.zeros(len(rows), dtype=int), rows.spread), is_enough)
-    if not is_refuted(finding):
-        return finding
-    conflict = Conflict(rows, finding.proof.multipliers)
-    tidied = conflict.tidied() or conflict
-    is_as_clear = tidied is conflict or finding.refutes(0.5 * allowance, _proof(rows, tidied.multipliers))
-    return (tidied if is_as_clear else conflict).without_idle_constraints()
+    weights, sizes = multipliers * rows.spread, rows.spread if optimum is None else optimum.sizes
+    best: Conflict | None = None
+    for noise in _NOISES:
+        is_noise = (weights > 0) & (weights <= noise * weights.max(initial=0))
+        kept, most = _bounded_by_sets(rows, np.where(is_noise, 0.0, multipliers), optimum)
+        least = least_sum(rows, kept, float(kl_budget is not None)) - (kl_budget or 0.0)
+        shortfall = least - kept @ (rows.bounds + rows.rounding) - most
+        if shortfall > (0.0 if optimum is None or kl_budget is not None else 0.5 * kept @ optimum.margin):
+            is_used, is_clear = rows.belongs_to(rows.owner[kept > 0]), bool(shortfall > 0.5 * _CLEAR * kept @ sizes)
+            if best is None or is_clear:
+                best = Conflict(rows.take(is_used), kept[is_used], kl_budget, is_clear)
+        if not is_noise.any() or (best is not None and best.is_clear):
+            break
+    return best
 
 
-def _proof(rows: Rows, multipliers: Array) -> Proof:
-    return Proof(multipliers, rows.plans.least(rows.matrix.T @ multipliers) - float(multipliers @ rows.bounds))
+def _bounded_by_sets(rows: Rows, multipliers: Array, optimum: Optimum | None) -> tuple[Array, float]:
+    """Nearby multipliers along which the sets are bounded, and the most that the sets add to the weighted bounds."""
+    if not multipliers[rows.is_convex].any():
+        return multipliers, 0.0
+    sets = rows.take(rows.is_convex)
+    limits, to_rows = costless(sets.loosened(-sets.bounds))
+    terms, bent = convex_terms(limits, rows.options), multipliers.copy()
+    assert terms is not None
+    points = np.zeros(len(rows)) if optimum is None else rows.matrix @ optimum.means - rows.bounds - optimum.excess
+    centre = (points[rows.is_convex] @ to_rows) / to_rows.power(2).sum(axis=0) / limits.scale
+    normal, most = terms.normal((multipliers[rows.is_convex] @ to_rows) * limits.scale, centre)
+    bent[rows.is_convex] = np.maximum(to_rows @ (normal / limits.scale), 0)
+    return bent, most
 
 
-def nearest_plan(rows: Rows, start: Array | None = None) -> Finding:
-    """The plan of least divergence that meets rows which can be met."""
-    return solve(Question.strict(rows), start=None if rows.is_convex.any() else start)
+def empty_sets(rows: Rows) -> list[int]:
+    """Convex constraints that no moment at all satisfies: one, unless some share a variable. Usually none."""
+
+    def are_empty(owners: list[int]) -> bool:
+        try:
+            convex_terms(costless(rows.take(rows.belongs_to(owners)))[0], rows.options)
+        except Infeasible:
+            return True
+        return False
+
+    owners = rows.take(rows.is_convex).owners
+    if not (owners and are_empty(owners)):
+        return []
+    for owner in owners.copy():
+        if are_empty(rest := [other for other in owners if other != owner]):
+            owners = rest
+    return owners
 
 
-def overspends(finding: Finding, kl_budget: float, allowance: float = 0.0) -> bool:
-    noise = finding.multipliers @ finding.question.rows.rounding + 0.1 * finding.accuracy * finding.kl + 1e-14
-    return bool(finding.least_kl - kl_budget > allowance * max(kl_budget, _SMALL_BUDGET) + noise)
-
-
-def widened(finding: Finding) -> Rows:
-    """The rows of a finding, loosened by the errors of its plan so that they can truly be met."""
-    return finding.question.rows.loosened(np.maximum(finding.excess, 0))
-
-
-def find_conflict(rows: Rows, kl_budget: float | None) -> Conflict | Rows:
-    """An irreducible conflict or, if there is none, the rows made exactly feasible.
+def detect(rows: Rows, kl_budget: float | None = None) -> Conflict | Rows:
+    """A conflict or, if there is none, the rows made exactly feasible.
 
     The budget is blamed only if the constraints can be met without it.
     """
-    for allowance in _ALLOWANCES:
-        verdict = decide(rows, allowance, thorough=len(rows.owners) > 3)
-        if isinstance(verdict, Conflict):
-            return _irreducible(verdict, lambda part, allowance=allowance: decide(part, allowance))  # type: ignore[misc]
-        feasible = verdict
-    rows = widened(feasible)
-    if kl_budget is None:
-        return rows
+    is_broken = rows.is_constant & (-rows.bounds > rows.rounding)
+    if is_broken.any():
+        own = rows.owner == rows.owner[is_broken.argmax()]
+        return Conflict(rows.take(own), is_broken[own].astype(float), is_clear=True)
+    if len(rows):
+        optimum = least_slack(rows, np.zeros(len(rows), dtype=int), rows.spread + rows.rounding / _CLEAR)
+        if (optimum.excess > optimum.margin).any() and (conflict := proved(rows, optimum.multipliers, optimum)):
+            return conflict
+        rows = optimum.widened()
+    return rows if kl_budget is None else _overspent(rows, kl_budget) or rows
+
+
+def _overspent(rows: Rows, kl_budget: float) -> Conflict | None:
     nearest = nearest_plan(rows)
-    for allowance in _ALLOWANCES:
-
-        def judge(finding: Finding, allowance: float = allowance) -> Conflict | Finding:
-            if not overspends(finding, kl_budget, allowance):
-                return finding
-            return Conflict(finding.question.rows, finding.multipliers, kl_budget).without_idle_constraints()
-
-        if isinstance(verdict := judge(nearest), Conflict):
-            return _irreducible(verdict, lambda part: judge(nearest_plan(part)))
-    return rows
+    if overspends(nearest, kl_budget) and (conflict := proved(rows, nearest.multipliers, nearest, kl_budget)):
+        is_clear = nearest.kl - kl_budget > _CLEAR * max(kl_budget, _SMALL_BUDGET)
+        return Conflict(conflict.rows, conflict.multipliers, kl_budget, is_clear)
+    return None
 
 
-def _irreducible(conflict: Conflict, judge: Callable[[Rows], Conflict | Finding]) -> Conflict:
-    """Leave out each constraint in turn, for good if the rest still conflict."""
-    for owner in reversed(conflict.owners):
-        rest = conflict.rows.owner != owner
-        if not rest.all() and (rest.any() or conflict.kl_budget is not None):
-            verdict = judge(conflict.rows.take(rest))
-            conflict = verdict if isinstance(verdict, Conflict) else conflict
-    return conflict
+def overspends(nearest: Optimum, kl_budget: float) -> bool:
+    noise = nearest.multipliers @ nearest.rows.rounding + 0.1 * nearest.accuracy * nearest.kl + _KL_ROUNDING
+    return bool(nearest.kl - kl_budget > noise)
+
+
+def narrowed(conflict: Conflict) -> Iterator[Conflict]:
+    """Ever smaller conflicts, down to an irreducible one: each constraint is left out, for good if the rest conflict."""
+    for owner in reversed(conflict.rows.owners):
+        rows, budget = conflict.rows.take(conflict.rows.owner != owner), conflict.kl_budget
+        if len(rows) < len(conflict.rows):
+            smaller = detect(rows) if budget is None else _overspent(rows, budget)
+            if isinstance(smaller, Conflict) and smaller.is_clear >= conflict.is_clear:
+                yield (conflict := smaller)

@@ -5,36 +5,116 @@ from dataclasses import replace
 import numpy as np
 
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
-from mcot_cvx.feasibility.conflict import Conflict, find_conflict
-from mcot_cvx.feasibility.message import BUDGET, describe
-from mcot_cvx.feasibility.relaxation import Relaxation, least_uniform, relax, relax_within
+from mcot_cvx.feasibility.conflict import Conflict, detect, empty_sets, narrowed, proved
+from mcot_cvx.feasibility.message import BUDGET, Figures, advice, diagnosis
+from mcot_cvx.feasibility.relaxation import Relaxation, least_uniform, relax
 from mcot_cvx.feasibility.rows import Rows
+from mcot_cvx.feasibility.totals import wrong_total
+from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.program import Limits
+from mcot_cvx.options import Options
+
+_STOPS = (NotConvergedError, TooLargeError)
+_GRACE = 1.0  # seconds past the limit for checking a proof that is already at hand
 
 
-def explain(limits: Limits, kl_budget: float | None) -> InfeasibleError | NotConvergedError:
-    """The error for a problem that a compiler found infeasible. The claim is checked here, not taken on trust."""
+def explain(
+    limits: Limits, kl_budget: float | None, options: Options | None = None, proof: Infeasible | None = None
+) -> InfeasibleError | NotConvergedError:
+    """The error for a problem that a method found infeasible, or could not solve. The claim is checked, not trusted.
+
+    If the analysis is cut short, a `proof` that the method raised still stands.
+    """
+    rows = Rows.of(limits, analysis_options(options))
     try:
-        verdict = analyse(Rows.of(limits, domains=True), kl_budget)
-    except (NotConvergedError, TooLargeError) as error:
-        return NotConvergedError(f"The method found that no plan meets the constraints, but not why. {error}")
-    if not isinstance(verdict, Rows):
-        return verdict
+        found = analyse(rows, kl_budget)
+    except _STOPS as stop:
+        return _unanalysed(rows, kl_budget, proof, stop)
+    if isinstance(found, InfeasibleError):
+        return found
     return NotConvergedError(
         "The method found no plan, but a separate analysis shows that the constraints can be met. They may leave "
         "almost no room: loosen them slightly, raise tol, or try the other method."
     )
 
 
-def analyse(rows: Rows, kl_budget: float | None) -> InfeasibleError | NotConvergedError | Rows:
-    """Why the rows cannot be met or, if they can, the same rows made exactly feasible."""
-    if rows.is_convex.any():
-        from mcot_cvx.feasibility.sets import empty_sets
+def analysis_options(options: Options | None = None) -> Options:
+    """The analysis keeps a solve's clock, and has its own tolerances and no limit on iterations."""
+    return replace(options or Options(tol=1e-8), max_iter=None, report=None)
 
-        if owners := empty_sets(rows):
-            return _empty_error(rows, owners)
-    conflict = find_conflict(rows, kl_budget)
-    return _error(rows, conflict, kl_budget) if isinstance(conflict, Conflict) else conflict
+
+def analyse(rows: Rows, kl_budget: float | None) -> InfeasibleError | Rows:
+    """Why the rows cannot be met or, if they can, the same rows made exactly feasible."""
+    if owners := empty_sets(rows):
+        return _empty_error(rows, owners)
+    conflict = detect(rows, kl_budget)
+    if isinstance(conflict, Rows):
+        return conflict
+    is_minimal = False
+    try:
+        for smaller in narrowed(conflict):
+            conflict = smaller
+        is_minimal = True
+        relaxation = relax(rows, conflict, kl_budget)
+        conflict = _clearest(conflict, relaxation)
+    except _STOPS as stop:
+        return _unfinished(conflict, kl_budget, is_minimal, stop)
+    loosened = sorted({*conflict.rows.owners, *rows.owner[relaxation.amounts > 0].tolist()})
+    amounts = {rows.requirements[owner].name: rows.labelled(owner, relaxation.amounts, np.maximum) for owner in loosened}
+    if relaxation.kl_budget > 0:
+        amounts[BUDGET] = relaxation.kl_budget
+    certificate = _certificate(conflict)
+    lines = [*diagnosis(rows.requirements, certificate, kl_budget), *wrong_total(conflict)]
+    lines += advice(rows.requirements, amounts, certificate, kl_budget)
+    for entry in rows.limits.program.declaration.requirements:
+        if entry.kind == "penalty" and entry.name in amounts:
+            lines.append(f"The {entry.title} counts as a Convex here: the set of moments at which it is finite.")
+    return InfeasibleError("\n".join(lines), frozenset(certificate), amounts, certificate)
+
+
+def _clearest(conflict: Conflict, relaxation: Relaxation) -> Conflict:
+    """The proof whose weights lie on the members that decide the uniform loosening, rather than the first found."""
+    if (uniform := relaxation.uniform) is None:
+        return conflict
+    owners = conflict.rows.owners
+    if len(uniform.rows) > len(conflict.rows):
+        uniform = least_uniform(conflict.rows, owners)
+    clearer = proved(conflict.rows, uniform.multipliers, uniform)
+    return clearer if clearer is not None and clearer.rows.owners == owners else conflict
+
+
+def _certificate(conflict: Conflict) -> Figures:
+    rows, signed = conflict.rows, conflict.multipliers * conflict.rows.sign
+    if conflict.kl_budget is None:
+        signed = signed / np.bincount(rows.owner, conflict.multipliers).max()
+    certificate = {rows.requirements[owner].name: rows.labelled(owner, signed, np.add) for owner in rows.owners}
+    return certificate if conflict.kl_budget is None else certificate | {BUDGET: 1.0}
+
+
+def _unfinished(conflict: Conflict, kl_budget: float | None, is_minimal: bool, stop: Exception) -> InfeasibleError:
+    certificate = _certificate(conflict)
+    lines = [*diagnosis(conflict.rows.requirements, certificate, kl_budget), *wrong_total(conflict), str(stop)]
+    doubt = "" if is_minimal or len(certificate) == 1 else "the conflict may not be minimal, and "
+    lines.append(f"So {doubt}no relaxation was computed. The proof is in this error's .certificate.")
+    return InfeasibleError("\n".join(lines), frozenset(certificate), {}, certificate)
+
+
+def _unanalysed(
+    rows: Rows, kl_budget: float | None, proof: Infeasible | None, stop: Exception
+) -> InfeasibleError | NotConvergedError:
+    """What the method itself proved, when the analysis has found nothing yet."""
+    if proof is None:
+        return NotConvergedError(f"The method found no plan that meets the constraints. {stop}")
+    if proof.direction is not None:
+        rows = replace(rows, options=Options(rows.options.tol, time_limit=_GRACE))
+        if conflict := proved(rows, np.maximum(rows.flip * proof.direction[rows.row], 0), None):
+            return _unfinished(conflict, kl_budget, False, stop)
+    names = [rows.requirements[owner].name for owner in rows.owners] + [BUDGET] * (kl_budget is not None)
+    return InfeasibleError(
+        f"No plan meets the constraints: the method proved that {', '.join(map(repr, names))} cannot all hold.\n{stop}\n"
+        "So the conflict may not be minimal, and neither a relaxation nor a certificate was computed.",
+        frozenset(names),
+    )
 
 
 def _empty_error(rows: Rows, owners: list[int]) -> InfeasibleError:
@@ -46,39 +126,3 @@ def _empty_error(rows: Rows, owners: list[int]) -> InfeasibleError:
         {name: rows.labelled(owner, np.full(len(rows), np.inf), np.add) for name, owner in names.items()},
         {name: rows.labelled(owner, np.zeros(len(rows)), np.add) for name, owner in names.items()},
     )
-
-
-def _error(rows: Rows, conflict: Conflict, kl_budget: float | None) -> InfeasibleError | NotConvergedError:
-    relaxation = relax(rows, conflict) if kl_budget is None else relax_within(rows, conflict, kl_budget)
-    proved = _clearest(rows, conflict, relaxation)
-    if proved is None:
-        return NotConvergedError("The constraints seem to conflict, but by too little for a proof in float64.")
-    names = {owner: rows.requirements[owner].name for owner in rows.owners}
-    loosened = sorted({*proved.owners, *rows.owner[relaxation.amounts > 0].tolist()})
-    amounts = {names[owner]: rows.labelled(owner, relaxation.amounts, np.maximum) for owner in loosened}
-    signed = proved.multipliers * proved.rows.sign
-    if proved.kl_budget is None:
-        signed /= np.bincount(proved.rows.owner, proved.multipliers).max()
-    certificate = {names[owner]: proved.rows.labelled(owner, signed, np.add) for owner in proved.owners}
-    if proved.kl_budget is not None:
-        certificate[BUDGET] = 1.0
-    if relaxation.kl_budget > 0:
-        amounts[BUDGET] = relaxation.kl_budget
-    message = describe(rows.requirements, amounts, certificate, kl_budget)
-    for entry in rows.program.declaration.requirements:
-        if entry.kind == "penalty" and entry.name in amounts:
-            message += f"\nThe {entry.title} counts as a Convex here: the set of moments at which it is finite."
-    return InfeasibleError(message, frozenset(certificate), amounts, certificate)
-
-
-def _clearest(rows: Rows, conflict: Conflict, relaxation: Relaxation) -> Conflict | None:
-    """The proof whose weights lie on the members that decide the uniform loosening, rather than the first found."""
-    if relaxation.multipliers is not None:
-        is_blamed = rows.belongs_to(conflict.owners)
-        if is_blamed.all() or not (relaxation.multipliers[~is_blamed] > 0).any():
-            multipliers = relaxation.multipliers[is_blamed]
-        else:
-            multipliers = least_uniform(conflict.rows, conflict.owners).proof.multipliers
-        if multipliers.any() and (clearer := replace(conflict, multipliers=multipliers).tidied()) is not None:
-            return clearer
-    return conflict.tidied()

@@ -1,14 +1,16 @@
 """The words of an InfeasibleError."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array, plain
-from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import member_text
+
+Figures = dict[str, float | pd.Series]  # by the name of a constraint, or `BUDGET`
 
 BUDGET = "kl_budget"
 _MOST_PLACES = 6
@@ -16,16 +18,12 @@ _MOST_LINES = 12
 _NOISE = 1e-6  # of a constraint's largest multiplier
 
 
-def describe(
-    requirements: Sequence[Requirement],
-    relaxation: Mapping[str, Any],
-    certificate: Mapping[str, Any],
-    kl_budget: float | None,
-) -> str:
+def diagnosis(requirements: Sequence[Requirement], certificate: Figures, kl_budget: float | None) -> list[str]:
+    """Which constraints conflict, and where they bind."""
     entries = {entry.name: entry for entry in requirements}
     titles = [f"kl_budget={kl_budget:g}" if name == BUDGET else repr(name) for name in certificate]
-    verdict = "cannot hold, even on its own" if len(titles) == 1 else "cannot hold together"
-    lines = [f"No plan meets the constraints: {_listed(titles, _MOST_LINES)} {verdict}."]
+    claim = "cannot hold, even on its own" if len(titles) == 1 else "cannot hold together"
+    lines = [f"No plan meets the constraints: {listed(titles)} {claim}."]
     if list(certificate) == [BUDGET]:
         lines.append("The reference puts weight on cells that a cost of +inf forbids.")
     binding = []
@@ -33,6 +31,14 @@ def describe(
         weights = np.abs(np.ravel(multipliers))
         if name != BUDGET and entries[name].indexes and weights.any():
             binding.append(f"  {name!r} binds{_places(entries[name], weights > _NOISE * weights.max())}")
+    return [*lines, *_shortened(binding)]
+
+
+def advice(
+    requirements: Sequence[Requirement], relaxation: Figures, certificate: Figures, kl_budget: float | None
+) -> list[str]:
+    """What to loosen, and how."""
+    entries = {entry.name: entry for entry in requirements}
     changes = [
         f"  kl_budget by {amount:.6g}, to {(kl_budget or 0) + amount:.6g}"
         if name == BUDGET
@@ -42,12 +48,10 @@ def describe(
     ]
     is_separate = [name not in certificate for name, amount in relaxation.items() if np.any(amount)]
     changes = [line + ", for a separate conflict" * flag for line, flag in zip(changes, is_separate, strict=True)]
-    lines += [*_shortened(binding), "The least change that restores feasibility is to loosen", *_shortened(changes)]
+    lines = ["The least change that restores feasibility is to loosen", *_shortened(changes)]
     loosened = [entries[name] for name, amount in relaxation.items() if name != BUDGET and np.any(amount)]
     rules = dict.fromkeys(map(_rule, loosened))
-    return "\n".join(
-        [*lines, *rules, "The figures are in this error's .relaxation, and the proof in its .certificate."]
-    )
+    return [*lines, *rules, "The figures are in this error's .relaxation, and the proof in its .certificate."]
 
 
 def _rule(entry: Requirement) -> str:
@@ -92,15 +96,15 @@ def _runs(index: Index, positions: Array, most: int) -> str:
             places.append(f"{_label(labels[run[0]])} to {_label(labels[run[-1]])}")
         else:
             places += [_label(labels[position]) for position in run]
-    return f"{index.name}={_listed(places, most)}"
+    return f"{index.name}={listed(places, most)}"
 
 
-def _label(label: Any) -> str:
+def _label(label: object) -> str:
     label = plain(label)
     return repr(label) if isinstance(label, str) else f"{label:.10g}" if isinstance(label, float) else str(label)
 
 
-def _listed(words: Sequence[str], most: int) -> str:
+def listed(words: Sequence[str], most: int = _MOST_LINES) -> str:
     *first, last = [*words[:most], "more"] if len(words) > most else words
     return f"{', '.join(first)} and {last}" if first else last
 

@@ -6,61 +6,55 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcot_cvx.errors import NotConvergedError
-from mcot_cvx.feasibility.conflict import Conflict, decide, nearest_plan, overspends
-from mcot_cvx.feasibility.question import TIE_BREAK, Finding, Question
+from mcot_cvx.feasibility.conflict import Conflict, overspends
+from mcot_cvx.feasibility.problems import TIE_BREAK, Optimum, least_overrun, least_slack, nearest_plan
 from mcot_cvx.feasibility.rows import Rows
-from mcot_cvx.feasibility.search import solve
 from mcot_cvx.model.data import Array
 
-_ROOM = 3e-7  # of a row's size
-_TRIFLE = 1e-9  # of a row's size: well inside what the solvers forgive
+# Each is relative to a row's size.
+_FORGIVEN = 1e-9  # well inside the solvers' tolerance: an excess this small beside the others needs no amount
+_MARGIN = 5e-9  # added to an amount, so that the loosened problem has an interior
+_ROOM = 3e-7  # added below a family's largest amount: the least total is a vertex, which a cone solver hardly reaches
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
     amounts: Array  # per row
     kl_budget: float = 0.0
-    multipliers: Array | None = None  # per row, of the uniform loosening
+    uniform: Optimum | None = None  # of the loosening by one amount for each constraint in the conflict
 
 
-def relax(rows: Rows, conflict: Conflict) -> Relaxation:
-    """Loosen the other constraints only as far as they need among themselves, then those in the conflict."""
-    amounts, is_blamed = np.zeros(len(rows)), rows.belongs_to(conflict.owners)
-    others = rows.take(~is_blamed)
-    verdict = decide(others, 0.0)
-    if isinstance(verdict, Conflict):
-        amounts[~is_blamed] = _cover(least_uniform(others, others.owners))
-    else:
-        amounts[~is_blamed] = np.maximum(verdict.excess, 0)
-    finding = least_uniform(rows.loosened(amounts), conflict.owners)
-    amounts += _cover(finding)
-    least = _fewest(rows, amounts, finding)
-    return Relaxation(least, 0.0, finding.proof.multipliers)
+def relax(rows: Rows, conflict: Conflict, kl_budget: float | None) -> Relaxation:
+    """Loosen the other constraints only as far as they need among themselves, then those in the conflict.
 
-
-def relax_within(rows: Rows, conflict: Conflict, kl_budget: float) -> Relaxation:
-    """As `relax`, under a budget. That is raised if it is in the conflict, or too small even without the conflict."""
+    A budget is raised if it is in the conflict, or too small even without the conflict.
+    """
+    amounts, is_blamed = np.zeros(len(rows)), rows.belongs_to(conflict.rows.owners)
     if conflict.kl_budget is not None:
-        return Relaxation(np.zeros(len(rows)), _raise(_feasible_plan(rows), kl_budget))
-    relaxation, is_blamed = relax(rows, conflict), rows.belongs_to(conflict.owners)
-    amounts = relaxation.amounts
-    nearest = _feasible_plan(rows.loosened(amounts))
-    if not overspends(nearest, kl_budget):
-        return relaxation
-    if overspends(_feasible_plan(rows.loosened(amounts).take(~is_blamed)), kl_budget):
-        return Relaxation(amounts, _raise(nearest, kl_budget), relaxation.multipliers)
+        return Relaxation(amounts, _raised(_nearest(rows), conflict.kl_budget))
+    if len(others := rows.take(~is_blamed)):
+        amounts[~is_blamed] = _cover(least_uniform(others, others.owners), np.ones(len(others), dtype=bool))
+    uniform = least_uniform(rows.loosened(amounts), conflict.rows.owners)
+    least = _fewest(rows, amounts + _cover(uniform, is_blamed), uniform)
+    if kl_budget is None or not overspends(nearest := _nearest(rows.loosened(least)), kl_budget):
+        return Relaxation(least, 0.0, uniform)
+    if overspends(_nearest(rows.loosened(least).take(~is_blamed)), kl_budget):
+        return Relaxation(least, _raised(nearest, kl_budget), uniform)
     # The budget needs more room than the least: first for more members, and if that is not enough for all of them.
-    uniform = np.where(is_blamed, rows.by_owner(amounts), amounts)
-    if overspends(_feasible_plan(rows.loosened(uniform)), kl_budget):
-        amounts, direction = uniform, is_blamed * rows.units
-    else:
-        direction = uniform - amounts
-    _, plan = least_share(nearest.question.rows.loosened(amounts - relaxation.amounts), direction, kl_budget)
-    excess = plan.excess + (plan.question.rows.bounds - rows.bounds)
-    return Relaxation(np.where(is_blamed, _needed(rows, excess, plan), amounts), 0.0, relaxation.multipliers)
+    even = np.where(is_blamed, rows.by_owner(least), least)
+    is_too_little = overspends(_nearest(rows.loosened(even)), kl_budget)
+    base, direction = (even, is_blamed * rows.units) if is_too_little else (least, even - least)
+    plan = least_share(nearest.rows.loosened(base - least), direction, kl_budget)[1]
+    return Relaxation(np.where(is_blamed, _needed(rows, plan), base), 0.0, uniform)
 
 
-def least_share(rows: Rows, direction: Array, kl_budget: float) -> tuple[float, Finding]:
+def least_uniform(rows: Rows, owners: Collection[int]) -> Optimum:
+    """One slack for each of these constraints. Their sum is least when each counts in its constraint's usual size."""
+    group = np.where(rows.belongs_to(owners), np.searchsorted(sorted(owners), rows.owner), -1)
+    return least_slack(rows, group, rows.units)
+
+
+def least_share(rows: Rows, direction: Array, kl_budget: float) -> tuple[float, Optimum]:
     """The least multiple of `direction` that, added to the bounds, brings a plan within the budget, and that plan.
 
     The rows must be feasible, and within the budget without those that move.
@@ -73,9 +67,10 @@ def least_share(rows: Rows, direction: Array, kl_budget: float) -> tuple[float, 
 
     def overspent(share: float) -> float:
         if share not in plans:
-            start = plans[max((known for known in plans if known), default=0.0, key=lambda known: -abs(known - share))]
-            plans[share] = nearest_plan(rows.loosened(share * direction), start.multipliers if len(plans) > 1 else None)
-        return plans[share].least_kl - kl_budget
+            closest = min((known for known in plans if known), default=None, key=lambda known: abs(known - share))
+            start = None if closest is None else plans[closest].multipliers
+            plans[share] = nearest_plan(rows.loosened(share * direction), start)
+        return plans[share].kl - kl_budget
 
     # The best plan for the rows that stay shows how much room is ample for those that move.
     excess = plans[0.0].excess + rows.matrix @ (nearest_plan(rows.take(~moves)).means - plans[0.0].means)
@@ -86,63 +81,51 @@ def least_share(rows: Rows, direction: Array, kl_budget: float) -> tuple[float, 
     return share, plans[share]
 
 
-def _feasible_plan(rows: Rows) -> Finding:
+def _nearest(rows: Rows) -> Optimum:
     """`nearest_plan` for rows that may be feasible only up to rounding."""
-    verdict = decide(rows, 0.0)
-    return nearest_plan(rows.loosened(np.maximum(verdict.excess, 0)) if isinstance(verdict, Finding) else rows)
+    return nearest_plan(least_uniform(rows, rows.owners).widened() if len(rows) else rows)
 
 
-def _raise(nearest: Finding, kl_budget: float) -> float:
-    missing = nearest.least_kl - kl_budget
-    return missing + min(1e3 * nearest.accuracy * nearest.least_kl, 1e-4 * missing)
+def _raised(nearest: Optimum, kl_budget: float) -> float:
+    """What the budget lacks, with a margin that outweighs the error of the divergence and is small beside the lack."""
+    missing = nearest.kl - kl_budget
+    return missing + min(1e3 * nearest.accuracy * nearest.kl, 1e-4 * missing)
 
 
-def least_uniform(rows: Rows, owners: Collection[int]) -> Finding:
-    """One slack for each of these constraints. Their sum is least when each counts in its constraint's usual size."""
-    group = np.where(rows.belongs_to(owners), np.searchsorted(sorted(owners), rows.owner), -1)
-    return solve(Question.shared(rows, group, rows.units))
+def _cover(optimum: Optimum, is_shared: Array) -> Array:
+    """Per row, the loosening that the plan needs: where `is_shared`, the most of any row of the constraint."""
+    excess = np.nextafter(np.maximum(optimum.excess, 0), np.inf) * (optimum.excess > 0)
+    return np.where(is_shared, optimum.rows.by_owner(excess), excess)
 
 
-def _cover(finding: Finding) -> Array:
-    """Per row, the loosening that the finding's plan needs: the same for all rows that share a slack."""
-    excess = np.maximum(finding.excess, 0) * (1 + 1e-15)
-    return np.where(finding.question.group >= 0, finding.question.rows.by_owner(excess), excess)
-
-
-def _fewest(rows: Rows, most: Array, uniform: Finding) -> Array:
-    """The least total over the members, with no row loosened by more than `most`."""
-    excess = uniform.excess + (uniform.question.rows.bounds - rows.bounds)
-    is_loosened = rows.by_owner(_needed(rows, excess, uniform)) > 0
+def _fewest(rows: Rows, most: Array, uniform: Optimum) -> Array:
+    """The least total over the members, with no row loosened by more than `most`. A tie goes to few members."""
+    amounts = _needed(rows, uniform)
+    is_loosened = rows.by_owner(amounts) > 0
     if not (is_loosened & (rows.by_owner(rows.member) > 0)).any():
-        return _needed(rows, excess, uniform)
+        return amounts
     loosened = np.flatnonzero(is_loosened)
     both = rows.take(np.concatenate([np.arange(len(rows)), loosened]))
-    rank = np.argsort(np.argsort(-(excess / rows.units)[loosened].round(6), kind="stable")) / len(loosened)
+    rank = np.argsort(np.argsort(-(amounts / rows.units)[loosened].round(6), kind="stable")) / len(loosened)
     prices = np.concatenate([np.full(len(rows), np.inf), (1 + TIE_BREAK * rank) / rows.units[loosened]])
-    question = Question.priced(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
-    # The amounts are read off the plan, with a larger margin, so it may overstep `most` by a trifle.
-    trifle = min(_TRIFLE, 1e-5 * (most / uniform.sizes).max())
-
-    def is_enough(finding: Finding) -> bool:
-        return finding.is_optimal(max(finding.accuracy, trifle), 1e3 * finding.accuracy)
-
     try:
-        finding = solve(question, is_enough)
-    except NotConvergedError:  # a curved set can leave a single plan, which is then the one at hand
-        return _needed(rows, excess, uniform)
-    excess = finding.excess[: len(rows)] + most
-    excess[loosened] = finding.excess[len(rows) :]
-    least = _needed(rows, excess, uniform) * is_loosened
-    # The least total is a vertex, which an interior-point solver hardly reaches. Below the largest there is room.
+        optimum = least_overrun(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
+    except NotConvergedError:
+        if rows.options.seconds_left() <= 0:
+            raise
+        return amounts  # a curved set can leave a single plan, which is then the one at hand
+    least = _needed(rows, optimum) * is_loosened
     return np.minimum(least + np.minimum(_ROOM * uniform.sizes, 1e-3 * least) * ~rows.is_constant, rows.by_owner(least))
 
 
-def _needed(rows: Rows, excess: Array, finding: Finding) -> Array:
-    """The excesses that are more than errors, with a margin that outweighs those and leaves an interior."""
-    shares = np.where(rows.is_constant, 0.0, (excess - rows.rounding) / finding.sizes)
-    noise = max(2 * finding.accuracy, min(_TRIFLE, 1e-3 * shares.max(initial=0)))
-    is_needed = np.where(rows.is_constant, excess > rows.rounding, shares > noise)
+def _needed(rows: Rows, optimum: Optimum) -> Array:
+    """The excesses over these rows, which are the optimum's first, that are more than errors; with a margin."""
+    count, is_constant, accuracy = len(rows), rows.is_constant, optimum.accuracy
+    excess, sizes = optimum.excess[:count] + (optimum.rows.bounds[:count] - rows.bounds), optimum.sizes[:count]
+    shares = np.where(is_constant, 0.0, (excess - rows.rounding) / sizes)
+    noise = max(2 * accuracy, min(_FORGIVEN, 1e-3 * shares.max(initial=0)))
+    is_needed = np.where(is_constant, excess > rows.rounding, shares > noise)
     ignored = shares[~is_needed].max(initial=0)
-    margin = np.maximum(np.minimum(5 * max(_TRIFLE, finding.accuracy), 5e-5 * shares), 2 * ignored)
-    margin = np.maximum(margin, 0.5 * finding.accuracy) * finding.sizes * ~rows.is_constant
+    margin = np.minimum(max(_MARGIN, 5 * accuracy), 5e-5 * shares)  # a tiny amount keeps four digits
+    margin = np.maximum(margin, max(2 * ignored, 0.5 * accuracy)) * sizes * ~is_constant
     return np.where(is_needed, excess + margin, 0.0)

@@ -2,41 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.feasibility.explain import analyse
-from mcot_cvx.feasibility.question import Question
+from mcot_cvx.feasibility.explain import analyse, analysis_options
+from mcot_cvx.feasibility.problems import least_slack
 from mcot_cvx.feasibility.relaxation import least_share
 from mcot_cvx.feasibility.rows import Rows
-from mcot_cvx.feasibility.search import solve
 from mcot_cvx.lowering.program import Limits
-from mcot_cvx.model.constraints import Absolute, Constraint, Soft
+from mcot_cvx.model.constraints import Requirement, Soft
 from mcot_cvx.model.data import Array, suggestion
-from mcot_cvx.model.declaration import Declaration, Requirement
+from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import arrange, labelled, shape_of
 from mcot_cvx.model.moment_values import constant_term
-from mcot_cvx.model.moments import Moment
+from mcot_cvx.model.moments import Constraint, Moment
 from mcot_cvx.runtime import serial_blas
 
 
 def tightest_bound(
     limits: Limits,
     name: str,
-    constraints: Mapping[str, Any],
-    parameter_values: Mapping[str, Any],
+    constraints: Mapping[str, object],
+    parameter_values: Mapping[str, object],
     kl_budget: float | None,
-) -> Any:
+) -> float | pd.Series:
     """See `Problem.tightest_bound`. The bound is the constant part of the inequality's right side."""
     program, declaration = limits.program, limits.program.declaration
     entry, constraint = _inequality(declaration, name, constraints)
     direction, span = -1.0 if constraint.relation == ">=" else 1.0, program.spans[name]
-    left = constraint.left.moment if isinstance(constraint.left, Absolute) else constraint.left
-    left = _constant(declaration, left, entry, parameter_values)
+    left = _constant(declaration, constraint.bounded, entry, parameter_values)
     # `left * 0 + right` spreads a plain bound over the family in the way that the comparison did.
-    right = _constant(declaration, _zero(constraint) + constraint.right, entry, parameter_values)
+    right = _constant(declaration, constraint.bounded * 0 + constraint.right, entry, parameter_values)
     is_shared = bool((right == right[0]).all())
     if is_shared:  # start from zero, so that the present bound, even an infinite one, has no bearing on the answer
         right, bounds, rounding = np.zeros(len(right)), limits.bounds.copy(), limits.rounding.copy()
@@ -45,7 +43,7 @@ def tightest_bound(
         rounding[span] = 1e-14 * (np.abs(np.nan_to_num(constants, neginf=0)) + program.constant_sizes[span])
         limits = replace(limits, bounds=bounds, rounding=rounding)
     with serial_blas():
-        shift = _least_shift(Rows.of(limits, also=name, domains=True), declaration.requirements.index(entry), kl_budget)
+        shift = _least_shift(Rows.of(limits, analysis_options(), also=name), declaration.requirements.index(entry), kl_budget)
     return direction * shift + 0.0 if is_shared else labelled(right + direction * shift, entry.indexes, name)
 
 
@@ -59,16 +57,16 @@ def _least_shift(rows: Rows, owner: int, kl_budget: float | None) -> float:
     bounds = rows.bounds.copy()
     bounds[~moves] = others.bounds
     rows = replace(rows, bounds=bounds)
-    finding = solve(Question.shared(rows, moves - 1, rows.units, signed=True))
-    shift = float((finding.excess + 0.1 * finding.margin)[moves].max())
+    optimum = least_slack(rows, moves - 1, rows.units, lowest=-np.inf)
+    shift = float((optimum.excess + optimum.margin)[moves].max())
     if kl_budget is not None:
-        room = np.where(moves, shift, np.maximum(finding.excess, 0))
+        room = np.where(moves, shift, np.maximum(optimum.excess, 0))
         share, plan = least_share(rows.loosened(room), moves.astype(float), kl_budget)
-        shift += share + float(plan.margin[moves].max() if share else 0.0)
+        shift += share + float(10 * plan.margin[moves].max() if share else 0.0)
     return shift
 
 
-def _inequality(declaration: Declaration, name: str, constraints: Mapping[str, Any]) -> tuple[Requirement, Constraint]:
+def _inequality(declaration: Declaration, name: str, constraints: Mapping[str, object]) -> tuple[Requirement, Constraint]:
     entries = {entry.name: entry for entry in declaration.requirements}
     if not isinstance(name, str) or name not in entries:
         known = [entry.name for entry in entries.values() if entry.kind == "inequality"]
@@ -86,12 +84,7 @@ def _inequality(declaration: Declaration, name: str, constraints: Mapping[str, A
     return entry, given.constraint if isinstance(given, Soft) else given
 
 
-def _zero(constraint: Constraint) -> Moment:
-    left = constraint.left
-    return (left.moment if isinstance(left, Absolute) else left) * 0
-
-
-def _constant(declaration: Declaration, moment: Moment, entry: Requirement, values: Mapping[str, Any]) -> Array:
+def _constant(declaration: Declaration, moment: Moment, entry: Requirement, values: Mapping[str, object]) -> Array:
     """The constant part of one side, for each member of the constraint."""
     moment = declaration.bind(moment, entry.title)
     constant = arrange(constant_term(moment, values), moment.indexes, entry.indexes)
