@@ -105,6 +105,8 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
         if number:
             rounds.count += 1
             rounds.report(0, iterate.error)
+        if _needs_no_slack(iterate):
+            return replace(iterate, position=replace(position, multipliers=np.zeros(len(master))), reduced_cost=0.0)
         is_met = iterate.residual <= iterate.accuracy
         if is_met and _is_optimal(iterate, parts, number):
             return iterate
@@ -178,6 +180,15 @@ def _scale(master: Master, position: Position, sizes: Array) -> float:
     """The usual size of the terms of a reduced cost."""
     own = master.program.small_cost if master.has_cost else np.finfo(float).tiny
     return float(np.abs(position.multipliers) @ sizes) + own
+
+
+def _needs_no_slack(iterate: Iterate) -> bool:
+    """Without a cost, a plan that meets every row unaided is optimal, and the multipliers are only noise."""
+    master = iterate.master
+    if master.has_cost or master.slacks.lowest < 0:
+        return False
+    unaided = iterate.excess + master.slacks.columns @ iterate.position.slacks
+    return bool((unaided <= iterate.accuracy * iterate.sizes).all())
 
 
 def _is_optimal(iterate: Iterate, parts: list[Priced], solves: int) -> bool:

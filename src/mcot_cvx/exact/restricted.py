@@ -118,7 +118,8 @@ def solve_restricted(
         x, duals, point = resolve_name(_SOLVE_WITH_CONES)(form, master, position, seconds)
     flows, misses, moves = np.split(x, [len(values), len(values) + 2 * rows])
 
-    multipliers = np.clip(multipliers + duals[:rows] * unit / row_units, low, high)
+    moved = multipliers + duals[:rows] * unit / row_units
+    multipliers = np.clip(np.where(np.abs(moved) > _DUST * np.abs(multipliers), moved, 0.0), low, high)
     if master.convex is None:  # a vertex that misses a row has that multiplier on the edge, not a rounding away
         is_over, is_under = np.split((misses > _DUST) & is_exact, 2)
         multipliers = np.where(is_over, high, np.where(is_under, low, multipliers))
