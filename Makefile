@@ -1,10 +1,12 @@
 # Each target sets up what it needs, in a virtual environment inside this folder.
 PYTHON ?= python3
 VENV ?= .venv
+EXAMPLES ?= 1000
+FIRST ?= 0
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint docs validate bench
+.PHONY: demo test lint docs soak validate bench
 
 demo: $(VENV)/.package
 	$(BIN)/mcot-cvx demo --out build
@@ -20,6 +22,9 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --conf-dir docs . build/docs
+
+soak: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.soak --examples $(EXAMPLES) --first $(FIRST)
 
 validate: $(VENV)/.peers
 	$(BIN)/python -m validation $(if $(ALLOW_SKIPS),--allow-skips)

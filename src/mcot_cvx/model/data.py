@@ -64,7 +64,10 @@ def as_numbers(data: object, what: str) -> Array:
 
 def is_complete(values: Array) -> bool:
     """Whether nothing is missing or infinite."""
-    return bool(np.all(~pd.isna(values) if values.dtype == object else np.isfinite(values)))
+    if values.dtype == object:
+        return not pd.isna(values).any()
+    # A finite sum of squares settles it in one sweep, with no array of truth values.
+    return bool((values.flags.c_contiguous and np.isfinite(np.vdot(values, values))) or np.isfinite(values).all())
 
 
 def precision_of(data: object) -> float:

@@ -1,5 +1,6 @@
 """Moving between arrays with one axis per index and the user's labelled data."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -20,7 +21,7 @@ def shape_of(indexes: Sequence[Axis]) -> tuple[int, ...]:
 
 
 def size_of(indexes: Sequence[Axis]) -> int:
-    return int(np.prod(shape_of(indexes), dtype=np.int64))
+    return math.prod(shape_of(indexes))
 
 
 def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:

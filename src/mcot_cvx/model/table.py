@@ -77,7 +77,10 @@ class Table:
     def values(self, name: Hashable) -> Array:
         """A column as float64 (rows, or rows × width) or as labels."""
         if name not in self._converted:
-            self._converted[name] = as_values(self.raw(name), f"Column {name!r}")
+            raw = self.raw(name)
+            values = raw.view() if _is_float64(raw) else as_values(raw, f"Column {name!r}")  # `raw` is our own copy
+            values.flags.writeable = False
+            self._converted[name] = values
         return self._converted[name]
 
     @property
@@ -114,7 +117,8 @@ class Table:
             weights=self.weights[rows],
             positions=None if self.positions is None else self.positions[rows],
         )
-        part._converted.update({name: values[rows] for name, values in list(self._converted.items())})
+        for name in self.columns_in_use:
+            part._converted[name] = part.values(name) if _is_float64(self.raw(name)) else self.values(name)[rows]
         return part
 
     def reweighted(self, weights: Array) -> "Table":
@@ -141,6 +145,10 @@ class Table:
         shown = [f"{name}={plain(column[row])!r}" for name, column in self.columns.items() if column.ndim == 1][:6]
         noun = "row" if self.symbol == "x" else "choice"
         return f"{noun} {plain(self.labels[row])!r}" + (f" ({', '.join(shown)})" if shown else "")
+
+
+def _is_float64(column: RawColumn) -> bool:
+    return type(column) is np.ndarray and column.dtype == np.float64
 
 
 def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, kind: str | None = None) -> Table:
@@ -192,7 +200,7 @@ def _copy_column(column: object, labels: pd.Index | None, what: str) -> RawColum
         copied = as_values(column, what)
     else:
         try:
-            copied = np.array(column)
+            copied = np.array(column, order="C")
         except ValueError as error:
             raise ModelError(f"{what} is ragged: its entries differ in length.") from error
         if copied.dtype.kind in "US":  # NumPy would turn a NaN or a number among strings into text

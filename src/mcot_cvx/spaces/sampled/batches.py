@@ -1,21 +1,23 @@
 """Mini-batches, dealt into independent folds. Each fold, and all of them pooled, is a problem for the dual."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
+import pandas as pd
 
-from mcot_cvx.config import memory_budget, require_memory, thread_count
+from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Summary
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits, assemble
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.table import Table
-from mcot_cvx.runtime import parallel_map
+from mcot_cvx.runtime import Total, parallel_map, parallel_sum
 from mcot_cvx.spaces.sampled.model import Sampler, stacked
 from mcot_cvx.spaces.sampled.rows import Strata, group_columns
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
@@ -71,15 +73,11 @@ class Batches(Population):
         chunk = piece.chunk()
         return replace(chunk, weights=chunk.weights * self._share, offset=chunk.offset * self._share)
 
-    def map(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
         return parallel_map(lambda piece: function(self.chunk(piece), *arguments), self.pieces)
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        total, step = None, 8 * thread_count()  # so that only a few covariances are held at once
-        for first in range(0, len(self.pieces), step):
-            for result in Batches(self.pieces[first : first + step], self._share).map(function, *arguments):
-                total = result if total is None else total + result
-        return total
+    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
+        return parallel_sum(lambda piece: function(self.chunk(piece), *arguments), self.pieces)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +100,7 @@ def rows_per_piece(recipe: TableRecipe) -> int:
 class Dealer:
     """Draws samples of a problem. `whole` is the problem itself, lowered, when both its sides are tables."""
 
-    def __init__(self, declaration: Declaration, parameters: Mapping[str, Any], whole: Limits | None) -> None:
+    def __init__(self, declaration: Declaration, parameters: Values, whole: Limits | None) -> None:
         self.declaration, self.whole, self._parameters = declaration, whole, parameters
         source, choice = declaration.source, declaration.choice
         self._rows = source if isinstance(source, Sampler) else Strata(declaration)
@@ -196,7 +194,7 @@ class Dealer:
         require_memory(needed, f"A sample of {size.draws:,} rows", "raise tol")
 
 
-def require_known_groups(name: Any, known: Any, drawn: Any) -> None:
+def require_known_groups(name: Hashable, known: pd.Index, drawn: pd.Index) -> None:
     if len(new := drawn.difference(known)):
         raise ModelError(
             f"The SampledSource drew {name}={new.tolist()[0]!r}, a group that its first draw did not have, so by= has "

@@ -1,9 +1,7 @@
 """Rounds of ever larger samples, until the estimate meets the tolerance."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from mcot_cvx.errors import TooLargeError
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.options import Options
 from mcot_cvx.spaces.sampled import evidence
 from mcot_cvx.spaces.sampled.batches import FOLDS, Dealer, Sample, Size, TooFewChoices, TooFewRows
@@ -41,7 +40,7 @@ class GaveUp(Exception):
 
 def solve_sampled(
     declaration: Declaration,
-    parameters: Mapping[str, Any],
+    parameters: Values,
     whole: Limits | None,
     epsilon: float,
     options: Options,
