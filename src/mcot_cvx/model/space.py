@@ -3,22 +3,23 @@
 A kind of choice is a folder of `mcot_cvx.spaces`, which its `Table` names in `space`. For each layer the folder has
 a module whose `PART` implements that layer's interface:
 
-=============  =============================
+=============  ===============================
 `lowering`     `lowering.chunk.Recipe`
 `dual`         `dual.gibbs.Gibbs`
-`conic`        `conic.transport.Transport`
+`network`      `lowering.network.ChunkNetwork`
 `results`      `results.plan.Plan`
 `certificate`  `verification.sums.Space`
-=============  =============================
+=============  ===============================
 
-A part is imported when its layer first asks for it, so the dual never loads CVXPY.
+A part is imported when its layer first asks for it. The conic compiler and the exact linear programme
+both read the network.
 """
 
 from functools import cache
 from importlib import import_module
 from typing import Any, Literal
 
-Layer = Literal["lowering", "dual", "conic", "network", "results", "certificate"]
+Layer = Literal["lowering", "dual", "network", "results", "certificate"]
 
 
 @cache
