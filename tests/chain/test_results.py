@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import sparse
 
 import mcot_cvx as mc
@@ -122,3 +123,10 @@ def test_thousands_of_distinct_paths_within_a_small_budget():
     assert solution.value == pytest.approx(sum(step.solve().value for step in steps), rel=1e-7)
     with mc.settings.override(max_cells=1e5), pytest.raises(mc.TooLargeError, match="3,000 distinct rows"):
         problem.replace(cost=problem.cost).solve()
+
+
+def test_the_plot_is_the_occupancy():
+    y = mc.Chain({"on": [0, 1]}, transition=[[0.9, 0.1], [0, 1]], over=mc.Index("t", range(3)), start="first")
+    solution = mc.Problem(mc.Source({"first": [0]}), y, cost=0, epsilon=1).solve()
+    image = mc.plot.plan(solution, ax=Figure().subplots()).collections[0].get_array().data
+    np.testing.assert_allclose(image, [[0.9, 0.81, 0.729], [0.1, 0.19, 0.271]])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.spaces.process.lowering import recipe
+from mcot_cvx.spaces.process.lowering import groups
 from mcot_cvx.spaces.process.results.policy import ProcessPolicy
 from tests.process.stock import matrices, problem, shops
 
@@ -27,24 +27,24 @@ def test_a_right_answer_is_proved():
 
 
 def test_a_solver_that_twists_nature_is_refuted(monkeypatch):
-    build = recipe.Nature
+    build = groups.Nature
 
     def twisted(pointers, targets, probabilities, *sizes):
         tilted = probabilities * np.exp(1e-3 * targets)
         totals = np.add.reduceat(tilted, pointers[:-1].astype(int))
         return build(pointers, targets, tilted / np.repeat(totals, np.diff(pointers)), *sizes)
 
-    monkeypatch.setattr(recipe, "Nature", twisted)
+    monkeypatch.setattr(groups, "Nature", twisted)
     assert not is_proved()
 
 
 def test_a_reference_that_is_not_scaled_over_the_viable_actions_is_refuted(monkeypatch):
-    monkeypatch.setattr(recipe, "normalise", lambda fans, logs: np.subtract(logs, np.log(4), out=logs))
+    monkeypatch.setattr(groups, "normalise", lambda fans, logs: np.subtract(logs, np.log(4), out=logs))
     assert not is_proved()
 
 
 def test_a_solver_that_ignores_what_follows_an_action_is_refuted(monkeypatch):
-    monkeypatch.setattr(recipe.Groups, "_bars", lambda self: {})
+    monkeypatch.setattr(groups.Groups, "_bars", lambda self: {})
     assert not is_proved()
 
 

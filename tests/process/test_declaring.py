@@ -121,3 +121,11 @@ def test_a_solution_can_be_pickled():
     x, y, t = shops()
     solution = problem(x, y, t, allowed=mc.after(y.level) > 0, constraints={"c": mc.E(y.order) <= 1}).solve()
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).policy()[0], solution.policy()[0])
+
+
+def test_groups_on_one_graph_answer_only_for_what_they_can_reach():
+    x, y, t = shops({"first": [4] * 9 + [0], "size": range(10)}, 1)
+    hole = mc.where((y.level == 0) & (x["size"] == 3), np.nan, x["size"] * y.order)
+    assert problem(x, y, t, cost=hole.sum(t), constraints={"c": mc.E(hole) <= 1}).solve().violation < 1e-8
+    with pytest.raises(mc.ModelError, match=r"row 9 \(first=0, size=9\) in state 0"):
+        problem(x, y, t, constraints={"c": mc.E(x["size"] / y.level) <= 1}).solve()

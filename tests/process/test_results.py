@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import mcot_cvx as mc
 from tests.process.stock import STEPS, matrices, problem, shops
@@ -79,3 +80,14 @@ def test_small_chunks_change_nothing(solved, monkeypatch):
     np.testing.assert_allclose(again.evaluate(moment), solution.evaluate(moment), atol=1e-7)
     np.testing.assert_allclose(again.to_frame()["mass"], solution.to_frame()["mass"], atol=1e-8)
     assert again.sample(1).equals(solution.sample(1))
+
+
+def test_the_plot_is_the_occupancy(solved):
+    solution, _, y = solved
+    frame = solution.to_frame()
+    for by, column in ((None, "level"), ("order", "order"), (2 * y.level, "level")):
+        image = mc.plot.plan(solution, y=by, ax=Figure().subplots()).collections[0].get_array().data
+        expected = frame.pivot_table("mass", column, "t", "sum", fill_value=0)
+        np.testing.assert_allclose(image[expected.index], expected, atol=1e-12)
+    with pytest.raises(mc.ModelError, match="same at every step"):
+        mc.plot.plan(solution, y=y.level + y.level.indexes[0])

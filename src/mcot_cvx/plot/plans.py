@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ class _Bins:
     labels: pd.Index | None = None  # at 0, 1, ..., unless the axis is numeric
     is_whole: bool = False
 
-    def summation(self) -> Any:
+    def summation(self) -> sparse.csr_array:
         rows = len(self.places)
         return sparse.csr_array((np.ones(rows), (self.places, np.arange(rows))), shape=(len(self.edges) - 1, rows))
 
@@ -40,18 +40,24 @@ def plan(
 ) -> "Axes":
     """The mass that the plan puts on each pair, with the source across and the choices up.
 
+    For a Chain or a Process it is the occupancy: the steps go across, and the states up.
+
     Parameters
     ----------
+    solution
+        What `Problem.solve` returned.
     x, y
         What to arrange each side by: a column's name or an expression, such as `x.pos[0]`. By default the table's
         column if it has just one, and otherwise its row labels. Mass at equal values is added up, and more than
-        200 values are binned.
+        200 values are binned. For a Process, `y` may also read the actions.
+    ax
+        The Matplotlib Axes to draw on, by default new ones.
     """
     from matplotlib.colors import PowerNorm
 
     require_solution(solution, "plan")
-    mass, declaration = solution.plan(), record_of(solution).declaration
-    across, up = _bins(declaration.source, x), _bins(declaration.choice, y)
+    mass, rows, columns = record_of(solution).plan.heat_map()
+    across, up = _bins(rows, x), _bins(columns, y)
     image = (across.summation() @ mass @ up.summation().T).toarray().T
     ax = axes_or_new(ax)
     mesh = ax.pcolormesh(across.edges, up.edges, image, cmap="Blues", norm=PowerNorm(0.5, vmin=0), rasterized=True)
@@ -66,7 +72,7 @@ def plan(
     return ax
 
 
-def _bins(table: Table, by: Any) -> _Bins:
+def _bins(table: Table, by: object) -> _Bins:
     title, values = _values(table, by)
     if values.dtype.kind not in "iuf":
         codes, labels = pd.factorize(values, use_na_sentinel=False)
@@ -91,7 +97,7 @@ def _bins(table: Table, by: Any) -> _Bins:
     return _Bins(title, places, edges, is_whole=bool((points % 1 == 0).all()))
 
 
-def _values(table: Table, by: Any) -> tuple[str, Array]:
+def _values(table: Table, by: object) -> tuple[str, Array]:
     if by is None:
         columns = list(table.specimen.columns)
         if len(columns) != 1 or (only := table.values(columns[0])).ndim != 1 or not is_complete(only):
@@ -103,10 +109,14 @@ def _values(table: Table, by: Any) -> tuple[str, Array]:
             raise ModelError(f"{table.symbol}= takes a column's name or an expression, not a {type(by).__name__}.")
         by = Column(table, by)
     own, other = (by.source, by.choice) if table.symbol == "x" else (by.choice, by.source)
-    if own is None or own.token != table.token or other is not None or by.indexes:
+    if own is None or own.token != table.token or other is not None or len(by.indexes) > len(table.axes):
         raise ModelError(
             f"{table.symbol}= needs one value for each row of this problem's {table.kind}, and `{by}` is not that. "
             "Of a vector, pick a component."
         )
-    values = by.values if isinstance(by, Column) else evaluate(by, *((table, None) if by.source else (None, table)))
-    return str(by), np.ravel(values)
+    if isinstance(by, Column):
+        return str(by), table.values(by.name)
+    values = evaluate(by, *((table, None) if by.source else (None, table))).reshape(-1, len(table))
+    if not np.array_equal(values, np.broadcast_to(values[0], values.shape), equal_nan=values.dtype != object):
+        raise ModelError(f"{table.symbol}= needs values that are the same at every step, and `{by}` is not that.")
+    return str(by), values[0]

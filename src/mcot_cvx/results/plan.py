@@ -54,6 +54,10 @@ class Plan(ABC):
     def sample(self, rng: np.random.Generator, rows: Table | None = None) -> pd.DataFrame:
         """One draw for each of the source's own rows, or of new ones."""
 
+    def heat_map(self) -> tuple[sparse.csr_array, Table, Table]:
+        """The mass that `plot.plan` draws, with the tables that describe its rows and its columns."""
+        return self.joint(), self.program.declaration.source, self.program.declaration.choice
+
     @property
     def tilt(self) -> Tilt:
         """What gives the kernel of new rows."""

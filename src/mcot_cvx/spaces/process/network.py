@@ -11,8 +11,8 @@ from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 
 class ProcessNetwork(ChunkNetwork):
     def __init__(self, chunk: ProcessChunk) -> None:
-        self._chunk, graph = chunk, chunk.graph
-        steps = graph.blocks.shape[1]
+        self._chunk = chunk = chunk.expanded()
+        graph, steps = chunk.graph, chunk.graph.blocks.shape[1]
         group, step = np.divmod(np.repeat(np.arange(graph.blocks.size), np.diff(graph.layers)), steps)
         # The chunk's own numbers of the nodes and the arcs, in their order here, and the reverse.
         nodes, self._arcs = np.argsort(step, kind="stable"), np.argsort(graph.arc_layers() % steps, kind="stable")

@@ -1,13 +1,13 @@
 """The optimal policy on a Process for given coefficients, and its sums."""
 
-from functools import cached_property
-
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Gibbs, Sums
+from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.process.dual.bundles import sweep_bundle
 from mcot_cvx.spaces.process.dual.covariance import covariance
 from mcot_cvx.spaces.process.dual.kernels import Logits, sweep
+from mcot_cvx.spaces.process.lowering.bundle import Bundle
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import flows, reduce
 
@@ -19,46 +19,52 @@ _NONE = np.empty(0)
 class ProcessGibbs(Gibbs):
     chunk: ProcessChunk
 
+    def __init__(self, chunk: ProcessChunk, tilt: Tilt) -> None:
+        super().__init__(chunk if tilt.absorbed is None else chunk.expanded(), tilt)
+        chunk, cost, self._absorbed_cost = self.chunk, self.chunk.cost, 0.0
+        if tilt.absorbed is not None:
+            cost = cost + chunk.scores(tilt.absorbed)
+            self._absorbed_cost = chunk.from_starts(reduce(chunk.graph, chunk.nature, cost))
+        self._logits = Logits(chunk.log_reference, cost, 1 / tilt.epsilon, tilt.coefficients / -tilt.epsilon)
+
     def sums(self, with_covariance: bool) -> Sums:
-        figures, means = self._sweep(1)
-        return Sums(*figures, means[0], self._covariance(self.chunk.weights) if with_covariance else None)
+        figures, means = self._sweep(by_group=False)
+        return Sums(*figures, means.sum(axis=0), self._covariance(self.chunk.weights) if with_covariance else None)
 
     def rough_sums(self) -> Sums:
         """One group's covariance stands for that of the groups with about the same means."""
         weights = self.chunk.weights
-        if len(weights) < _LEAST_ALIKE or len(weights) * len(self.tilt.coefficients) > len(self.chunk.cost):
+        if len(weights) < _LEAST_ALIKE or len(weights) * len(self.tilt.coefficients) > self.chunk.cells:
             return self.sums(True)
-        figures, means = self._sweep(len(weights))
+        figures, means = self._sweep(by_group=True)
         return Sums(*figures, means.sum(axis=0), self._covariance(_pooled(weights, means)))
 
     def kernel(self) -> Array:
-        """Each arc's probability, given its node."""
-        self._sweep(1, policy := np.empty(len(self.chunk.cost)))
+        """The probability of each arc of the expanded chunk, given its node."""
+        if isinstance(self.chunk, Bundle):
+            return ProcessGibbs(self.chunk.expanded(), self.tilt).kernel()
+        self._sweep(False, policy := np.empty(self.chunk.cells))
         return policy
 
     def magnitudes(self) -> Array:
-        chunk = self.chunk
+        chunk = self.chunk.expanded()
         mass = flows(chunk.graph, chunk.nature, chunk.mix, self.kernel())
         return chunk.features.means(mass, len(self.tilt.coefficients), np.abs)
 
-    @cached_property
-    def _logits(self) -> tuple[Logits, float]:
-        """With the least that the absorbed coefficients add to the cost."""
-        chunk, tilt, cost, absorbed_cost = self.chunk, self.tilt, self.chunk.cost, 0.0
-        if tilt.absorbed is not None:
-            cost = cost + chunk.scores(tilt.absorbed)
-            absorbed_cost = chunk.from_starts(reduce(chunk.graph, chunk.nature, cost))
-        return Logits(chunk.log_reference, cost, 1 / tilt.epsilon, tilt.coefficients / -tilt.epsilon), absorbed_cost
-
-    def _sweep(self, rows: int, policy: Array = _NONE) -> tuple[tuple[float, float, float], Array]:
-        chunk, (logits, absorbed_cost) = self.chunk, self._logits
-        means = np.zeros((rows, len(logits.coefficients)))
-        log_partition, cost = sweep(chunk.graph, chunk.nature, chunk.features, chunk.mix, logits, means, policy)
-        return (log_partition, cost, absorbed_cost), means
+    def _sweep(self, by_group: bool, policy: Array = _NONE) -> tuple[tuple[float, float, float], Array]:
+        chunk, is_bundle = self.chunk, isinstance(self.chunk, Bundle)
+        means = np.zeros((len(chunk.mix) if by_group or is_bundle else 1, len(self.tilt.coefficients)))
+        arguments = (chunk.graph, chunk.nature, chunk.features, chunk.mix, self._logits, means)
+        log_partition, cost = sweep_bundle(*arguments) if is_bundle else sweep(*arguments, policy)
+        return (log_partition, cost, self._absorbed_cost), means
 
     def _covariance(self, weights: Array) -> Array:
-        chunk = self.chunk
-        total = covariance(chunk.graph, chunk.nature, chunk.features, chunk.mix, self._logits[0], weights)
+        chunk, size = self.chunk, len(self.tilt.coefficients)
+        if not weights.any():
+            return np.zeros((size, size))
+        if isinstance(chunk, Bundle):
+            return ProcessGibbs(chunk.take(np.flatnonzero(weights)), self.tilt)._covariance(weights[weights > 0])
+        total = covariance(chunk.graph, chunk.nature, chunk.features, chunk.mix, self._logits, weights)
         np.fill_diagonal(total, np.maximum(total.diagonal(), 0))
         return total
 

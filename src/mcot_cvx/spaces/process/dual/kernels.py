@@ -15,8 +15,8 @@ from mcot_cvx.spaces.process.lowering.features import Entries
 from mcot_cvx.spaces.process.lowering.graph import Graph, Nature
 from mcot_cvx.spaces.table.dual.kernels import exp_of_negative
 
-_LEAST_MASS = 1e-150  # of a group, so that no product with a probability becomes subnormal
-_LARGEST_LOGIT = 1e280  # at which a cost is capped, so that all stays finite
+LEAST_MASS = 1e-150  # of a group, so that no product with a probability becomes subnormal
+LARGEST_LOGIT = 1e280  # at which a cost is capped, so that all stays finite
 _ODD_INVERSES = tuple(2 / k for k in range(21, 0, -2))  # of the series of 2 artanh
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2 = math.log(2)
@@ -63,7 +63,7 @@ def backward(
     pointers, targets, probabilities, _, _ = nature
     starts, arcs, columns, values = features
     log_reference, cost, inverse, coefficients = logits
-    steps, most = blocks.shape[1], _LARGEST_LOGIT / inverse
+    steps, most = blocks.shape[1], LARGEST_LOGIT / inverse
     ahead, tops, totals, origin = work[0], work[1], work[2], np.uint64(fans[layers[g * steps]])
     ahead[:] = 0.0
     lifted = 0.0  # what was taken off the logs to keep them small
@@ -83,7 +83,7 @@ def backward(
             lifted, policy[first - origin], ahead[states[node]] = lifted + policy[first - origin], 1.0, 0.0
             continue
         for i in range(count):
-            tops[i], totals[i] = -2 * _LARGEST_LOGIT, 0.0
+            tops[i], totals[i] = -2 * LARGEST_LOGIT, 0.0
         for arc in range(first, beyond):
             tops[tails[arc]] = max(tops[tails[arc]], policy[arc - origin])
         for arc in range(first, beyond):
@@ -93,7 +93,7 @@ def backward(
         for arc in range(first, beyond):
             totals[tails[arc]] += policy[arc - origin]
         for i in range(count):
-            tops[i], totals[i] = tops[i] + _log(totals[i]), 1 / totals[i]
+            tops[i], totals[i] = tops[i] + log_of_positive(totals[i]), 1 / totals[i]
         for arc in range(first, beyond):
             policy[arc - origin] *= totals[tails[arc]]
         highest = tops[0]
@@ -135,7 +135,7 @@ def _forward(
         first, beyond = np.uint64(fans[node]), np.uint64(fans[node + count])
         for i in range(count):
             mass, by_state[states[node + i]] = by_state[states[node + i]], 0.0
-            by_node[i] = mass if mass > _LEAST_MASS else 0.0
+            by_node[i] = mass if mass > LEAST_MASS else 0.0
         for arc in range(first, beyond):
             row, share = block + pairs[arc], by_node[tails[arc]] * policy[arc - origin]
             flow[arc - first], spent = share, spent + share * cost[arc]
@@ -153,7 +153,7 @@ def _forward(
 
 
 @numba.njit(inline="always", fastmath=True, error_model="numpy")
-def _log(x: float) -> float:
+def log_of_positive(x: float) -> float:
     """log(x) for a positive x. Unlike the library's, this series vectorises."""
     bits = np.float64(x).view(np.int64)
     power = (bits - _ROOT_HALF_BITS) >> 52

@@ -36,13 +36,22 @@ class ProcessChunk(StepwiseChunk):
         """Per group."""
         return self.mix.sum(axis=1)
 
+    @property
+    def cells(self) -> int:
+        return len(self.cost)
+
+    def expanded(self) -> "ProcessChunk":
+        """With a graph for each group, which a `Bundle` lacks. Whatever reads arcs asks for this first."""
+        return self
+
     def scores(self, coefficients: Array) -> Array:
         """Per arc, the features weighted by `coefficients`."""
         return self.features.scores(coefficients, len(self.cost))
 
     def least_scores(self, coefficients: Array) -> Array:
         """The least that a policy from each start can make of the expectation of `coefficients · features`."""
-        return reduce(self.graph, self.nature, self.scores(coefficients))
+        chunk = self.expanded()
+        return reduce(chunk.graph, chunk.nature, chunk.scores(coefficients))
 
     def least_score(self, coefficients: Array) -> float:
         return self.from_starts(self.least_scores(coefficients))
@@ -55,17 +64,20 @@ class ProcessChunk(StepwiseChunk):
         extra = np.where(self.cost > 0, self.cost, np.inf)
         return np.minimum.reduceat(extra, self.graph.group_arcs()[:-1]), self.weights
 
-    def summary(self, picks: int = 1) -> Summary:
+    def costs_at(self, spots: Array) -> Array:
+        """For each group, the cost at these shares of the way through its arcs."""
         ends = self.graph.group_arcs()
+        return self.cost[ends[:-1, None] + (np.diff(ends)[:, None] * spots).astype(np.int64)]
+
+    def summary(self, picks: int = 1) -> Summary:
         # Multiples of the golden ratio spread evenly over a group, and fall in step with no pattern of actions.
-        spots = np.arange(max(picks, _COST_SAMPLE)) * (5**0.5 - 1) / 2 % 1
-        sample = self.cost[ends[:-1, None] + (np.diff(ends)[:, None] * spots).astype(np.int64)]
+        sample = self.costs_at(np.arange(max(picks, _COST_SAMPLE)) * (5**0.5 - 1) / 2 % 1)
         logs = np.log(np.where(sample > 0, sample, 1.0))
         sizes, share = self.magnitudes[0], max(self.weights.sum(), 1e-300)
         with np.errstate(over="ignore"):
             squares = np.maximum(self.magnitudes[1], sizes**2 / share)
         return Summary(
-            cells=len(self.cost),
+            cells=self.cells,
             offset=self.offset,
             magnitudes=np.array([sizes, squares]),
             least_cost=self.from_starts(self.least_cost),

@@ -51,7 +51,7 @@ def on_arcs(
     terms, firsts = evaluator.terms(parts, heads), np.array([family.first for family in families], dtype=np.int64)
     by_group = np.array([family.firsts(heads) - family.first for family in families], dtype=np.int64)
     shifts = np.searchsorted(firsts, terms.members, "right") - 1, by_group.reshape(-1, len(heads))
-    room = _ENTRIES_AN_ARC * len(graph.pairs)
+    room = _ENTRIES_AN_ARC * len(graph.pairs) * len(heads) // len(graph.blocks)
     while True:
         sums = np.zeros((3, features.size))
         entries = Entries(*kernels.centred(graph, nature, terms, shifts, weights, sums, room))

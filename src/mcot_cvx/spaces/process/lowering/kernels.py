@@ -115,22 +115,23 @@ def centred(
 ) -> tuple[Array, Array, Array, Array]:
     """The entries of `Entries`, if there are at most `room`; otherwise only their pointers are right.
 
-    `shifts` holds each term's family, and how far on each group's own features of each family are. In each layer, a
-    feature that keeps one sign
-    counts from its value nearest to zero. `sums` gets, per feature, the weighted sums of those values, and of |rest|
-    and rest² when each layer is spread evenly over its arcs.
+    The graph has a group for each weight, or one for all. `shifts` holds each term's family, and how far on each
+    group's own features of each family are. In each layer, a feature that keeps one sign counts from its value
+    nearest to zero. `sums` gets, per feature, the weighted sums of those values, and of |rest| and rest² when each
+    layer is spread evenly over its arcs.
     """
     blocks, layers, fans, _, pairs, _ = graph
     family, by_group = shifts
     steps, values, size = blocks.shape[1], np.zeros(nature.states * nature.actions), 0
-    pointers, arcs = np.zeros(blocks.size + 1, np.int64), np.empty(room, np.uint32)
+    pointers, arcs = np.zeros(len(weights) * steps + 1, np.int64), np.empty(room, np.uint32)
     columns, rests = np.empty(room, np.uint32), np.empty(room)
-    for g in range(len(blocks)):
+    for g in range(len(weights)):
+        own = g % len(blocks)
         for t in range(steps):
-            span = fans[layers[g * steps + t]], fans[layers[g * steps + t + 1]]
+            span = fans[layers[own * steps + t]], fans[layers[own * steps + t + 1]]
             count = np.int64(span[1]) - np.int64(span[0])
             for k in range(terms.steps[t], terms.steps[t + 1]):
-                _add_term(terms, k, g, nature, blocks[g, t], pairs, span, values)
+                _add_term(terms, k, g, nature, blocks[own, t], pairs, span, values)
                 member = terms.members[k]
                 if k + 1 < terms.steps[t + 1] and terms.members[k + 1] == member:
                     continue

@@ -63,8 +63,10 @@ class Process(Stepwise):
     >>> y = mc.Process({"broken": [0, 1]}, {"repair": [0, 1]}, transition=[wait, repair], over=t, start="first")
     >>> crews = {"crews": mc.E(y.repair) <= 0.1}
     >>> solution = mc.Problem(x, y, cost=mc.after(y.broken).sum(t), constraints=crews, epsilon=0.01).solve()
-    >>> solution.policy()[0][1].round(2).tolist()  # on the second day: states × actions
-    [[1.0, 0.0], [0.5, 0.5]]
+    >>> solution.evaluate(mc.E(y.broken)).round(2).tolist()
+    [0.0, 0.2, 0.26, 0.31, 0.35]
+    >>> solution.policy()[0].shape  # steps × states × actions
+    (5, 2, 2)
     """
 
     def __init__(

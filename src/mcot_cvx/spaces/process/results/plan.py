@@ -15,7 +15,8 @@ from mcot_cvx.model.evaluation import matrix_rows
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import Graph, flows
-from mcot_cvx.spaces.process.lowering.recipe import Groups, ProcessRecipe
+from mcot_cvx.spaces.process.lowering.groups import Groups
+from mcot_cvx.spaces.process.lowering.recipe import ProcessRecipe
 from mcot_cvx.spaces.process.results.policy import ProcessPolicy
 from mcot_cvx.spaces.stepwise.lowering.features import StepwiseFeatures
 from mcot_cvx.spaces.stepwise.lowering.groups import firsts, members_of
@@ -34,7 +35,7 @@ class ProcessPlan(StepwisePlan[ProcessChunk, Array]):
         return ProcessPolicy(population, kernel, rows, self._recipe, tilt)
 
     def _most_visits(self, chunk: ProcessChunk) -> int:
-        return int(np.diff(chunk.graph.group_arcs())[chunk.group].sum())
+        return int(np.resize(np.diff(chunk.graph.group_arcs()), len(chunk.mix))[chunk.group].sum())
 
     def _visits(self, chunk: ProcessChunk) -> dict[str, Array]:
         parts = []
@@ -61,7 +62,8 @@ class ProcessPlan(StepwisePlan[ProcessChunk, Array]):
         self, chunk: ProcessChunk, numbers: Array, features: StepwiseFeatures
     ) -> Iterator[tuple[Groups, Graph, Array]]:
         """The chunk's groups, split so that their rows agree on `numbers`: in batches, each with its policy."""
-        recipe, policy = self._recipe, self.answer.kernel(chunk)
+        recipe, chunk = self._recipe, chunk.expanded()
+        policy = self.answer.kernel(chunk)
         finer = pd.factorize(chunk.group * (numbers.max() + 1) + numbers, sort=True)[0]
         for rows in members_of(finer // ProcessRecipe(recipe.declaration, features).groups_at_once()):
             if len(rows) == len(finer) and finer.max() == chunk.group.max():
@@ -72,6 +74,7 @@ class ProcessPlan(StepwisePlan[ProcessChunk, Array]):
             yield groups, graph, policy[chunk.graph.find(graph, parents, recipe.process.pairs)]
 
     def _mass_by_step(self, chunk: ProcessChunk) -> Array:
+        chunk = chunk.expanded()
         graph, matrix, (cases, outcome) = chunk.graph, chunk.nature.matrix(), self._recipe.process.outcomes
         steps, mass = graph.blocks.shape[1], flows(graph, chunk.nature, chunk.mix, self.answer.kernel(chunk))
         by_row = sparse.csr_array((mass, (graph.arc_layers() % steps, graph.arc_rows())), (steps, matrix.shape[0]))

@@ -15,7 +15,8 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import Graph, flows
-from mcot_cvx.spaces.process.lowering.recipe import Groups, ProcessRecipe
+from mcot_cvx.spaces.process.lowering.groups import Groups
+from mcot_cvx.spaces.process.lowering.recipe import ProcessRecipe
 from mcot_cvx.spaces.stepwise.results.policy import StepwisePolicy, pick
 
 
@@ -70,6 +71,9 @@ class ProcessPolicy(StepwisePolicy[ProcessChunk, Array]):
         mix[chunk.group[place], chunk.start[place]] = 1
         _spread(mass, chunk.graph, chunk.group[place], flows(chunk.graph, chunk.nature, mix, probabilities))
         return pd.DataFrame(mass.sum(axis=2), index=process.over.labels, columns=process.labels)
+
+    def _chunk(self, number: int) -> ProcessChunk:
+        return super()._chunk(number).expanded()
 
     def _walk(self, chunk: ProcessChunk, probabilities: Array, draws: Array) -> dict[str, Array]:
         graph, nature = chunk.graph, chunk.nature

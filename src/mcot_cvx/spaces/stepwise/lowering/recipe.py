@@ -60,7 +60,7 @@ class StepwiseRecipe(Recipe):
             name: summands(expression, "cost=") if name == "cost" else factors(expression, name, name == "allowed")
             for name, expression in self.arguments.items()
         }
-        self._reading = Reading([*given.values(), *also_read])
+        self.reading = Reading([*given.values(), *also_read])
 
     @classmethod
     def of(cls, declaration: Declaration) -> Self:
@@ -72,7 +72,7 @@ class StepwiseRecipe(Recipe):
     def grouped(self, rows: Table) -> tuple[Array, Array]:
         """Each row's group, and each group's kind."""
         kinds = self.features.reading.numbers(rows)
-        group = self._reading.numbers(rows, within=kinds)
+        group = self.reading.numbers(rows, within=kinds)
         return group, kinds[firsts(group)]
 
     def partition(self, rows: Table) -> list[Array]:
