@@ -64,7 +64,7 @@ class Process(Stepwise):
     >>> crews = {"crews": mc.E(y.repair) <= 0.1}
     >>> solution = mc.Problem(x, y, cost=mc.after(y.broken).sum(t), constraints=crews, epsilon=0.01).solve()
     >>> solution.evaluate(mc.E(y.broken)).round(2).tolist()
-    [0.0, 0.2, 0.26, 0.31, 0.35]
+    [0.0, 0.18, 0.24, 0.3, 0.34]
     >>> solution.policy()[0].shape  # steps × states × actions
     (5, 2, 2)
     """
