@@ -96,6 +96,7 @@ def test_another_command_shares_the_overrides(tmp_path):
     [
         ("--column Start", "ROLE=VALUE"),
         ("--unit energy=Wh --unit energy=kWh", "twice"),
+        ("--site North", "recognised as the site"),
         ("--sheet A", "--sheet"),
         ("--records a.b", "--records"),
     ],

@@ -29,6 +29,8 @@ def hours(first, count, zone=None):
         "to,from,EUR/MWh\n23:00,07:00,300\n07:00,23:00,100",
         "from,to,p/kWh\n00:00,06:59,10\n07:00,22:59,30\n23:00,23:59,10",
         "start,end,cents per kWh\n0,7,10\n7,23,30\n23,24,10",
+        "from,to,price\n,,ct\n07:00,23:00,30\n23:00,07:00,10\nTotal,,40",
+        "Time,Price area,Tarif C (EUR/kWh)\n07:00,DK1,0.3\n23:00,DK1,0.1",
         "Period,Rate\n07:00-23:00,€0.30\n23:00 - 07:00,10 ct/kWh",
         "Time,Price,Unit\n7 AM,300,$/MWh\n11 PM,0.1,$/kWh",
         "hour,price_eur_per_mwh\n" + "".join(f"{hour},{300 if 7 <= hour < 23 else 100}\n" for hour in range(24)),
@@ -58,6 +60,7 @@ def test_a_daily_series_follows_the_local_clock(series):
         "timestamp,load_kw\n2024-05-14 08:00,12.5\n2024-05-14 09:00,-4",
         "Building\n\nZeit;Leistung [W]\n14.05.2024 09:00;-4.000\n14.05.2024 08:00;12.500",
         "Date,Time,Demand (MW),Temperature\n14/05/2024,08:00,0.0125,15\n14/05/2024,09:00,-0.004,16",
+        ",P (kW)\n2024-05-14 08:00,12.5\n2024-05-14 09:00,-4",
         "Date,Hour,kW\n2024-05-14,8,12.5\n2024-05-14,9,-4",
         "start,end,kWh\n2024-05-14 08:00,2024-05-14 08:30,6.25\n2024-05-14 08:30,2024-05-14 09:00,6.25\n"
         "2024-05-14 09:00,2024-05-14 11:00,-8",
@@ -125,6 +128,11 @@ HOURLY = "time,price\n" + "".join(f"2024-05-14 {hour:02}:00,0.{hour + 1}\n" for 
 def test_errors_name_the_file_and_the_cause(series, text, words):
     with pytest.raises(ModelError, match=f"'series.txt'.*{words}"):
         series(text).mean(*hours("2024-05-14", 6))
+
+
+def test_a_second_column_that_fits_is_mentioned(series):
+    load = series("time,load kW,solar kW\n00:00,4,2", "power")
+    assert [note.message for note in load.report if note.warning] == ["only 'load kW' is read, not 'solar kW'"]
 
 
 def test_overrides_and_doubts(series):

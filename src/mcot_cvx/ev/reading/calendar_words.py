@@ -13,9 +13,12 @@ from mcot_cvx.ev.reading.cells import fold
 # The first to know a word decides. Croatian is left out, since its "listopad" is not the Polish and Czech month.
 _LANGUAGES = "en nl de de_AT fr es it pt da nb sv fi pl cs zh zh_Hant ja ko ru uk el tr hu ro sk bg id vi ar he th"
 # What stands between the numbers and says nothing: "at", "5th", "o'clock", "year".
-_FILLER_WORDS = """t at on of the st nd rd th o clock h hr hrs u uur om op uhr um den der a le er de del la las el alle
-    ore il as kl klo r godz v \u0433 \u0432"""
+_FILLER_WORDS = """t at on of the st nd rd th o clock local h hr hrs hs hours horas heures u uur om op uhr um den der
+    a le er de del la las el alle ore il as kl klo r godz v \u0433 \u0432"""
 FILLERS = frozenset(_FILLER_WORDS.split())
+# What people and Windows write, though CLDR does not.
+_MORE_MONTHS = {"de": {"maerz": 3, "mrz": 3}}
+_MORE_PERIODS = {"en": {"a": 0.0, "p": 12.0}}
 WORD = re.compile(r"[^\W\d_]+")
 
 
@@ -44,10 +47,6 @@ def month_of(word: str) -> int | None:
 @lru_cache(maxsize=4096)
 def period_of(word: str) -> float | None:
     """The first of the twelve hours that a part of the day, such as "PM" or "at night", picks."""
-    english = _language("en")
-    # The commonest other words are spared the search of every language.
-    if word in FILLERS or word in english.months or word in english.weekdays:
-        return None
     return next((language.periods[word] for language in _languages() if word in language.periods), None)
 
 
@@ -73,11 +72,15 @@ def _language(code: str) -> _Words:
         # "3月" is a number, not a name.
         months = locale.months[context][width].items()
         words.months.update({letters(name): month for month, name in months if not re.search(r"\d", name)})
-        words.weekdays.update(WORD.findall(fold(" ".join(locale.days[context][width].values()))))
+        days = WORD.findall(fold(" ".join(locale.days[context][width].values())))
+        # "Thurs" and "Th" are weekdays too.
+        words.weekdays.update(days, (day[:length] for day in days if code in ("en", "de") for length in range(2, 6)))
         names = locale.day_periods[context][width]
         # The halves of the day come first, and keep a name that a part of one shares.
         for period in filter(names.__contains__, hours):
             words.periods.setdefault(letters(names[period]), hours[period])
     if code in ("zh", "ja", "ko"):
         words.weekdays.update(map(letters, locale.days["format"]["narrow"].values()))
+    words.months.update(_MORE_MONTHS.get(code, {}))
+    words.periods.update(_MORE_PERIODS.get(code, {}))
     return words

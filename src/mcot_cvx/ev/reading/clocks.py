@@ -13,7 +13,6 @@ from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.numbers import plain_number
 from mcot_cvx.ev.reading.options import spell
 from mcot_cvx.ev.reading.stamps import DAY, Stamps, read_stamps
-from mcot_cvx.ev.reading.zones import abbreviations, site_zone
 
 MOMENTS = ("arrival", "departure", "charge_start", "charge_end")
 
@@ -33,7 +32,7 @@ def read_clocks(job: Job, *, need_times: bool = True) -> dict[str, Readings]:
     if "departure_time" in job.roles and "departure" not in job.roles:
         job.roles["departure"] = job.roles.pop("departure_time")
     stamps = {role: _stamps(job, role) for role in MOMENTS if role in job.roles}
-    _skip_totals(job, stamps["arrival"])
+    skip_totals(job, stamps["arrival"])
     order = find_order(job, stamps)
     days = unswap(job, {role: column.days(order) for role, column in stamps.items()})
     readings: dict[str, Readings] = {}
@@ -64,9 +63,7 @@ def _stamps(job: Job, role: str) -> Stamps:
     """Parse a column, and skip the rows with a word that is not understood."""
     cells = job.cells(role)
     stamps = read_stamps(cells)
-    # The zone that the user names tells what an abbreviation with several meanings, such as IST, stands for.
-    given = site_zone(str(job.options.file_timezone or job.options.timezone))
-    own = abbreviations(given) if given else {}
+    own = job.options.abbreviations
     forms = stamps.forms = stamps.forms.apply(
         lambda form: form._replace(zone=form.unknown, unknown=None) if form.unknown in own and not form.zone else form
     )
@@ -140,7 +137,7 @@ def _digits(hhmmss: np.ndarray) -> np.ndarray:
     return np.where(np.maximum(minutes, seconds) < 60, hours * 3600 + minutes * 60 + seconds, np.nan)
 
 
-def _skip_totals(job: Job, arrivals: Stamps) -> None:
+def skip_totals(job: Job, arrivals: Stamps) -> None:
     def is_total(cell: object) -> bool:
         return isinstance(cell, str) and read_name(cell).has("total")
 

@@ -6,14 +6,14 @@ from contextlib import suppress
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import fold, listed, show
-from mcot_cvx.ev.reading.content import describe
+from mcot_cvx.ev.reading.content import Column, describe
 from mcot_cvx.ev.reading.grid import Grid
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.offsets import spell_offsets
 from mcot_cvx.ev.reading.options import ROLES, spell
 from mcot_cvx.ev.reading.parts import join_parts
 from mcot_cvx.ev.reading.result import Note
-from mcot_cvx.ev.reading.roles import RULES, Column, suitability
+from mcot_cvx.ev.reading.roles.rules import RULES, suitability
 
 Overrides = Mapping[str, str | int | None]
 

@@ -1,11 +1,13 @@
 """What a column holds, judged from a sample of its cells."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcot_cvx.ev.reading.cells import Cell, Coded, fold
+from mcot_cvx.ev.reading.names import Name
 from mcot_cvx.ev.reading.numbers import parse_number
 from mcot_cvx.ev.reading.options import TIME_UNITS
 from mcot_cvx.ev.reading.spans import parse_pair, parse_span
@@ -26,6 +28,17 @@ class Content:
 
     def has(self, *kinds: str) -> bool:
         return not self.kinds.isdisjoint(kinds)
+
+
+@dataclass(frozen=True)
+class Column:
+    place: int
+    title: str
+    name: Name
+    content: Content
+
+
+Chosen = Mapping[str, Column]
 
 
 def describe(cells: list[Cell]) -> Content:

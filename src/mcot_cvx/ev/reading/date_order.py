@@ -110,16 +110,11 @@ def unswap(job: Job, days: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     # In a workbook, the dates that the spreadsheet could not swap are left as text.
     typed = job.cells("arrival").map(lambda cell: isinstance(cell, datetime), bool) & np.isfinite(days["arrival"])
     texts = np.isfinite(days["arrival"]) & ~typed
-    if looks or (
-        typed.any() and texts.any() and not (moved & texts).any() and _day(days["arrival"][typed]).max() <= 12
-    ):
+    early = pd.to_datetime(days["arrival"][typed], unit="s").day <= 12
+    if looks or (typed.any() and early.all() and texts.any() and not (moved & texts).any()):
         message = "day and month look swapped, and are read as written: a spreadsheet may have swapped day and month"
         job.note("dates", message, spell("date_order", "swapped"), where=moved, warning=True)
     return days
-
-
-def _day(seconds: np.ndarray) -> np.ndarray:
-    return pd.to_datetime(seconds, unit="s").day.to_numpy()
 
 
 def _swap(days: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import Cell, fold, listed, show
+from mcot_cvx.ev.reading.cells import Cell, Coded, fold, listed, show
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.options import spell
 
@@ -62,7 +62,7 @@ def read_names(job: Job, role: str) -> np.ndarray:
 
 def pick_site(job: Job, site: str | None) -> np.ndarray:
     """The site of each record. If one is asked for, the job wants only its records."""
-    sites = read_names(job, "site")
+    sites = Coded.of(read_names(job, "site")).map(lambda name: name and " ".join(name.split()), object)
     if site is None:
         return sites
     if "site" not in job.roles:

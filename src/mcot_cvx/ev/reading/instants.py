@@ -17,7 +17,6 @@ from mcot_cvx.ev.reading.zones import (
     ALL_YEAR,
     REGIONS,
     SUMMER,
-    abbreviations,
     find_zone,
     fixed,
     mentioned_zone,
@@ -89,10 +88,8 @@ class Timeline:
         return self._known.index(zone)
 
     def _look_up(self, words: set[str]) -> dict[str, int]:
-        options = self._job.options
-        given = site_zone(str(options.file_timezone or options.timezone))
         # In Shanghai, CST is not Chicago's.
-        own = {word: zone for word, zone in (abbreviations(given) if given else {}).items() if zone != find_zone(word)}
+        own = {word: zone for word, zone in self._job.options.abbreviations.items() if zone != find_zone(word)}
         # Where summer time is named, its winter twin means winter time; otherwise it means the region.
         loose = {} if any(word.upper() in SUMMER for word in words) else ALL_YEAR
         for word in sorted(word for word in words - own.keys() if word.upper() in loose):

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from datetime import tzinfo
 from numbers import Real
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.zones import find_zone
+from mcot_cvx.ev.reading.zones import abbreviations, find_zone, site_zone
 
 ROLES = (
     "session",
@@ -130,6 +131,12 @@ class Options:
             raise _invalid("default_power", self.default_power, f"in kW, above 0 and up to {MAX_POWER:g}")
         if not isinstance(self.layout, Layout):
             raise _invalid("layout", self.layout, "a mcot_cvx.ev.Layout")
+
+    @property
+    def abbreviations(self) -> dict[str, tzinfo]:
+        """Those of the zone that the user names, which tells what IST or CST stands for."""
+        zone = site_zone(str(self.file_timezone or self.timezone))
+        return abbreviations(zone) if zone else {}
 
 
 def spell(option: str, value: str | None = None, *, key: str | None = None) -> str:

@@ -37,8 +37,11 @@ _AROUND_CLOCK = (
 )
 _OFFSET = re.compile(r"(?i) ?(?:UTC|GMT)? ?([+-]\d{1,2}(?::?\d\d)?)(?![\d/.-])(?: ?[(\[]([^\d()]+)[)\]]$)?")
 _ZONE_WORD = re.compile(
-    r"[A-Za-z]+(?:/[A-Za-z_-]+)+|(?:[A-Z][A-Za-z.]+ )+Time\b|(?<![A-Za-z])(?:[A-Z]{3,4}|[Zz]|utc|gmt|ces?t)(?![A-Za-z])"
+    r"[A-Za-z]+(?:/[A-Za-z_-]+)+|(?:[A-Z][A-Za-z.]+ )+Time\b"
+    r"|(?<![A-Za-z])(?:[A-Z]{3,4}|[ECMP]T|[Zz]|utc|gmt|ces?t)(?![A-Za-z])"
 )
+# Before "16.05." or "16. Mai", this word is not the morning.
+_GERMAN_ON = re.compile(r"\bam (?=\d\d?\. ?(?:\d\d?\.\d{4}|[A-Z][a-zä]))")
 _DOT_NET = re.compile(r"/Date\((\d+)(?:[+-]\d{4})?\)/")
 
 
@@ -137,7 +140,7 @@ def midnight(numbers: tuple[int, int, int], order: str) -> float:
 
 
 def _from_text(text: str) -> Stamp | None:
-    text = text.lstrip("'")
+    text = _GERMAN_ON.sub("", text.lstrip("'"))
     if not text.isascii():
         text = _SIGNED_DATE.sub(r"\1-\2-\3 ", text)
         text = _SIGNED_CLOCK.sub(lambda match: ":".join(part.zfill(2) for part in match.groups("0")), text)
@@ -197,9 +200,9 @@ def _take_clock(text: str) -> tuple[Stamp | None, str]:
         return None, text
     period, before, after = _take_period(text[: match.start()], text[match.end() :])
     zone = None
-    if offset := _OFFSET.match(after):
+    if offset := _OFFSET.match(re.sub(r"^ ?[(\[]((?:UTC|GMT)?[+-][\d:]+)[)\]]$", r"\1", after)):
         # A name in brackets after an offset only repeats it.
-        zone, after = offset[1], after[offset.end() :]
+        zone, after = offset[1], offset.string[offset.end() :]
         if find_zone(zone) is None:
             return None, text
     rest = f"{before} {after}"
@@ -218,7 +221,10 @@ def _take_period(before: str, after: str) -> tuple[float | None, str, str]:
     sides += [(before[start:], before[:start], after) for start in starts]
     for phrase, left, right in sides:
         word = letters(re.sub("(?i)^ *(uhr|uur|o'clock|h) ", "", phrase))
-        if not (phrase.strip().isupper() and find_zone(phrase)) and (period := period_of(word)) is not None:
+        if (phrase.strip().isupper() and find_zone(phrase)) or (period := period_of(word)) is None:
+            continue
+        # "Sa" is a German Saturday and "de" a Spanish filler, unless written as the Vietnamese or Hungarian "AM".
+        if not is_redundant(word) or (phrase == after and not phrase.istitle()) or phrase.strip() in ("de.", "A"):
             return period, left, right
     return None, before, after
 

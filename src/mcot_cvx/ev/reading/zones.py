@@ -54,6 +54,8 @@ def find_zone(text: str) -> tzinfo | None:
     if match := _OFFSET.fullmatch(text):
         seconds = int(match[2]) * 3600 + int(match[3] or 0) * 60
         return fixed(-seconds if match[1] == "-" else seconds) if seconds <= WIDEST_OFFSET else None
+    if re.fullmatch("[ECMP]T", text):
+        return next(region for region, (winter, _) in _SEASONS.items() if winter == f"{text[0]}ST")
     if re.fullmatch("[A-Z]{2,3}T|MSK|WIB|WITA|[hH]st", text):
         return _rare_abbreviations().get(text.upper())
     if re.fullmatch(r"[A-Za-z]+(/[\w+-]+)+", text):

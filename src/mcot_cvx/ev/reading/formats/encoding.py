@@ -62,8 +62,9 @@ def _code_page(data: bytes) -> str:
     words = list(dict.fromkeys(word for line in lines for word in _WORD.findall(line) if not word.isascii()))[:200]
     page = max(_LATIN, key=lambda page: sum(_sense(word, page) for word in words))
     letters = b"".join(word for word in words if len(word) > 1)
+    senses = [_sense(word, page) for word in words]
     # Latin words are mostly ASCII, accents and all.
-    if 2 * sum(byte > 127 for byte in letters) > len(letters) and all(_sense(word, page) <= 0 for word in words):
+    if max(senses) <= 0 and (2 * sum(byte > 127 for byte in letters) > len(letters) or 2 * sum(senses) < -len(words)):
         matches = from_bytes(b"\n".join(lines), cp_isolation=_OTHER_SCRIPTS)
         # A few Cyrillic letters also make faultless Chinese, so the order of the list breaks a tie.
         ranks = [(match.chaos, -match.coherence, _OTHER_SCRIPTS.index(match.encoding)) for match in matches]

@@ -28,7 +28,9 @@ def find_header(head: list[Row]) -> tuple[int, float] | None:
     values = [sum(map(_is_value, cells[:100])) for _, cells in head]
     for place, (_, cells) in enumerate(head):
         texts = [cell for cell in map(clean, cells) if isinstance(cell, str)]
-        if len(texts) < 2 or 4 * values[place] > len(texts) or (best and _is_units(cells)):
+        # A series that pandas saved leaves its first column unnamed.
+        fewest = 1 if len(cells) == 2 and clean(cells[0]) is None else 2
+        if len(texts) < fewest or 4 * values[place] > len(texts) or (best and _is_units(cells)):
             continue
         names = [read_name(text) for text in texts]
         score = sum(name.understood for name in names) + len(texts) / 4
@@ -135,7 +137,8 @@ def _is_units(cells: Sequence[Cell]) -> bool:
         return False
     names = [read_name(text) for text in texts]
     bare = [name for name in names if name.ideas <= {"filler", "utc", "local", "other", "from"}]
-    return any(name.units for name in bare) and 3 * len(bare) >= 2 * len(names)
+    has_unit = any(name.units for name in bare) or not {"€", "$", "£", "EUR", "ct"}.isdisjoint(texts)
+    return has_unit and 3 * len(bare) >= 2 * len(names)
 
 
 def _with_groups(names: list[str], above: Sequence[Cell]) -> list[str]:

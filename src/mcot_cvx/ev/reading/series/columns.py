@@ -3,13 +3,14 @@
 import re
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import LONGEST_VALUE, Cell, fold, listed
+from mcot_cvx.ev.reading.cells import LONGEST_VALUE, Cell, fold, listed, show
 from mcot_cvx.ev.reading.columns import Overrides, choose, find_column, prepare
 from mcot_cvx.ev.reading.content import Content, describe
 from mcot_cvx.ev.reading.grid import Grid
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.options import ROLES, spell
-from mcot_cvx.ev.reading.series.values import fit_of_name, parse_value
+from mcot_cvx.ev.reading.result import Note
+from mcot_cvx.ev.reading.series.values import CLEAR_FIT, fit_of_name, parse_value
 from mcot_cvx.ev.reading.vocabulary import PART_WORDS
 
 # A step starts and ends as a stay does, so it borrows those roles under names of its own.
@@ -82,6 +83,9 @@ def _value_column(grid: Grid, quantity: str, free: list[int]) -> int:
     if len(best) != 1:
         found = f"{listed([grid.names[place] for place in best])} could each be" if best else "No column of numbers is"
         raise ModelError(f"{found} the {quantity}. Keep one, or name it with {spell('columns', key='value')}.")
+    if others := [grid.names[place] for place, fit in fits.items() if fit >= CLEAR_FIT and place != best[0]]:
+        message = f"only {show(grid.names[best[0]])} is read, not {listed(others)}"
+        grid.notes.append(Note("columns", message, spell("columns", key="value"), warning=True))
     return best[0]
 
 

@@ -1,6 +1,7 @@
 """The entry point for series."""
 
 import os
+import re
 from collections.abc import Mapping
 from datetime import tzinfo
 from functools import partial
@@ -11,7 +12,7 @@ import pandas as pd
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import show
-from mcot_cvx.ev.reading.clocks import read_clocks, times_of_day
+from mcot_cvx.ev.reading.clocks import read_clocks, skip_totals, times_of_day
 from mcot_cvx.ev.reading.formats import load
 from mcot_cvx.ev.reading.instants import Timeline, to_timestamps
 from mcot_cvx.ev.reading.job import Job
@@ -24,10 +25,10 @@ from mcot_cvx.ev.reading.stamps import DAY
 from mcot_cvx.ev.reading.zones import mentioned_zone, site_zone
 
 _UNITS = {"price": "per kWh", "power": "kW"}
-# A series is regular if this share of its steps, and this many, are equally long. Fewer can be chance.
-_REGULAR_SHARE, _REGULAR_STEPS = 2 / 3, 3
-# A step this many times the usual has a row missing. Days and months differ in length by less.
-_GAP = 1.5
+# A series is regular if this share of its steps, or of its day, is in steps of one length.
+_REGULAR_SHARE = 2 / 3
+# A wait this near to several steps, in steps, has rows missing. Days and months differ in length by less.
+_NEAR = 0.15
 # An end such as 06:59 or 06:59:59 is the last minute or second before the next step.
 _INCLUSIVE = (60, 1)
 
@@ -105,9 +106,9 @@ def read_series(
         values, energies = read_values(job, quantity, unit)
         table = _steps(job, pd.DataFrame({"start": start, "end": end, "value": values, "energy": energies}), daily)
     except ModelError as error:
-        if source in str(error):
-            raise
-        raise ModelError(f"In {source!r}: {error}") from error
+        # The command line's flags for columns and layout are those of the sessions' file.
+        message = re.sub(r" \(--(?!timezone|date-order)[^)]*\)", "", str(error))
+        raise ModelError(message if repr(source) in message else f"In {source!r}: {message}") from error
     for side in ("start", "end"):
         seconds = table[side].to_numpy()
         table[side] = pd.to_timedelta(seconds, unit="s") if daily else to_timestamps(seconds, zone)
@@ -134,8 +135,9 @@ def _dated_times(job: Job) -> tuple[np.ndarray, np.ndarray, tzinfo | None]:
 
 def _daily_times(job: Job) -> tuple[np.ndarray, np.ndarray, tzinfo | None]:
     clocks, names = {"departure": job.unknown()}, set()
-    for role in job.roles.keys() & {"arrival", "departure"}:
+    for role in filter(job.roles.__contains__, ("arrival", "departure")):
         stamps = times_of_day(job, role)
+        skip_totals(job, stamps)
         job.skip_unreadable(role, stamps.clock, "a time of day")
         clocks[role] = stamps.clock
         names |= {form.zone for form in stamps.forms.distinct if form.zone}
@@ -206,10 +208,11 @@ def _implied_ends(job: Job, starts: np.ndarray, daily: bool) -> np.ndarray:
         return np.full(1, np.nan)
     distinct, counts = np.unique(np.round(lengths), return_counts=True)
     usual = distinct[counts.argmax()]
-    # A daily tariff may change hourly for a while and then stay. Only most of a day shows that it lists every step.
-    share = counts.max() * usual / DAY if daily else counts.max() / len(lengths)
-    if regular := share >= _REGULAR_SHARE and counts.max() >= _REGULAR_STEPS:
-        lengths = np.where(lengths >= _GAP * usual, usual, lengths)
+    # A daily tariff may change at even times and then stay. Only most of a day, hour by hour, lists every step.
+    share = (usual <= 3600) * counts.max() * usual / DAY if daily else counts.max() / len(lengths)
+    if regular := bool(share >= _REGULAR_SHARE):
+        steps = np.round(lengths / usual)
+        lengths = np.where((steps > 1) & (np.abs(lengths / usual - steps) < _NEAR), usual, lengths)
     if not daily:
         lengths = np.append(lengths, usual if regular else lengths[-1])
         if "departure" not in job.roles:

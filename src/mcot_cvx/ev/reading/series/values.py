@@ -12,11 +12,17 @@ from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.numbers import Numeral, parse_number
 from mcot_cvx.ev.reading.options import ENERGY_UNITS, POWER_UNITS
 
-_CENTS = re.compile(r"(?<![a-z])(?:(?:euro?)?c(?:ts?|ents?|entimes?)?|p|pence|gbp?x|ore|rp|rappen|gr|snt)(?![a-z])|¢")
+_CENTS = re.compile(
+    r"(?<![a-z])(?:(?:euro?)?c(?:ts?|ents?|entimes?)|pence|gbx|ore|rp|rappen|gr|snt)(?![a-z])|¢"
+    # A lone letter may be the name of a tariff, or the symbol of power.
+    r"|(?<![a-z])[cp](?=[ _]?(?:[/€$]|per|[km]wh))|^[cp]$|[(\[][cp][)\]]"
+)
 _MONEY = re.compile(r"[€$£¥]|(?<![a-z])(?:eur|euros?|usd|gbp|chf|nok|sek|dkk|pln|czk|aud|cad|kr|zl|kc)(?![a-z])")
 _PRICE = re.compile("pri[cjsx]|prei|prec|prez|preco|tarif|rate|cost|kost|cena|hinta|lmp")
 _LOAD = re.compile("load|demand|cap|limit|last|base")
 _AROUND_NUMBER = re.compile(r"([+-]?)([^\d.,+-]*)([+-]?[\d.,](?:[\d.,' ]*\d)?(?:[eE][+-]?\d+)?)(\D*)")
+# From this `fit_of_name` on, a name leaves no doubt about its quantity.
+CLEAR_FIT = 2
 # Without a unit, a median above these may well be in cents or per MWh, or in W.
 _LIKELY = {"price": 2.0, "power": 2000.0}
 
@@ -36,7 +42,10 @@ def fit_of_name(title: str, quantity: str) -> int:
 def parse_value(cell: Cell) -> tuple[Numeral | None, str]:
     """A cell's number, and the unit around it: "€0.25", "25 ct/kWh"."""
     if isinstance(cell, str) and len(cell) < LONGEST_VALUE and (match := _AROUND_NUMBER.fullmatch(cell.lstrip("'"))):
-        return parse_number(match[1] + match[3]), f"{match[2]} {match[4]}".strip()
+        # Only money is written before its number: "DK1" is a name.
+        if not match[2].strip() or _MONEY.search(fold(match[2])):
+            return parse_number(match[1] + match[3]), f"{match[2]} {match[4]}".strip()
+        return None, ""
     return parse_number(cell), ""
 
 
@@ -47,7 +56,7 @@ def read_values(job: Job, quantity: str, unit: str | None) -> tuple[np.ndarray, 
         example = "'ct/kWh' or 'EUR/MWh'" if quantity == "price" else "'W', 'kW', 'MW' or, for each step, 'kWh'"
         raise ModelError(f"The unit of a {quantity} must be such as {example}, not {unit!r}.")
     other = "power" if quantity == "price" else "price"
-    if unit is None and fit_of_name(title, other) > 1 and fit_of_name(title, quantity) < 2:
+    if unit is None and fit_of_name(title, other) >= CLEAR_FIT > fit_of_name(title, quantity):
         raise ModelError(f"Column {show(title)} holds a {other}, where a {quantity} is wanted.")
     beside = next((place for place, name in enumerate(job.grid.names) if read_name(name).ideas == {"unit"}), None)
     own = cells.map(lambda cell: cell[1], object)
