@@ -250,3 +250,49 @@ def test_a_chain(strength):
     found = derivatives(declared.solve(), cap, moment)
     assert found == central(lambda h: figures(declared, moment, parameters={cap: 2.2 + h}))
     assert found[0] < -0.1
+
+
+theta, pair = mc.Parameter("theta", 0.33), mc.Parameter("pair", [0.2, -0.1])
+INSIDE = {
+    "a cost": lambda: problem(c=mean <= 0.4).replace(cost=(x.p - y.p) ** 2 + np.exp(theta) * y.p**3),
+    "a cost, with no constraint": lambda: problem().replace(cost=(x.p - y.p - theta) ** 2),
+    "a feature and its bound": lambda: problem(c=mc.E(np.maximum(y.p - theta, 0)) <= theta / 3, d=mean >= 0.42),
+    "a broken soft constraint": lambda: problem(c=mc.Soft(mc.E(y.p**theta) <= 0.3, 0.1), d=powers[1] == 0.3),
+    "dependent shares": lambda: problem(c=shares == [0.3, 0.5, 0.2]).replace(cost=abs(x.p - y.p) ** (1 + theta)),
+    "a budget": lambda: problem(c=mean <= 0.4).replace(cost=(x.p - y.p) ** 2 + theta * y.p**2, kl_budget=0.8),
+}
+
+
+@pytest.mark.parametrize("name", INSIDE)
+def test_a_parameter_inside_a_cost_or_a_feature(name):
+    declared, moment = INSIDE[name](), watched + mc.E(theta * y.p)
+    found = derivatives(declared.solve(), theta, moment)
+    assert found == central(lambda h: figures(declared, moment, parameters={theta: 0.33 + h}))
+    assert abs(found[0]) > 1e-3
+
+
+def test_prices_member_by_member():
+    declared = problem(c=mean <= 0.4).replace(cost=(x.p - y.p) ** 2 + (pair * y.p**k).sum(k))
+    solution = declared.solve()
+    assert mc.sensitivity(solution, pair).tolist() == pytest.approx(solution.evaluate(powers).tolist())
+    expected = central(lambda h: figures(declared, parameters={pair: [0.2, h - 0.1]})[1:])
+    assert mc.sensitivity(solution, pair, watched).iloc[:, 1].to_numpy() == expected
+
+
+def test_a_kink_or_a_support_that_moves_is_refused():
+    edge = mc.Parameter("edge", GRID[7])
+    for changes, words in [
+        ({"cost": abs(y.p - edge)}, "has a kink or a jump"),
+        ({"cost": 0.1 * (y.p > edge)}, "has a kink or a jump"),
+        ({"allowed": y.p <= edge}, "stands in allowed="),
+    ]:
+        with pytest.raises(mc.ModelError, match=words):
+            mc.sensitivity(problem().replace(**changes).solve(), edge)
+
+
+@pytest.mark.parametrize("method", ["dual", "conic"])
+def test_the_linear_programme_s_value_from_its_multipliers(method):
+    declared = problem(0, c=mean <= 0.08 + theta).replace(cost=theta * (x.p - y.p) ** 2)
+    solution = declared.solve(method)
+    assert mc.sensitivity(solution, "c") == -solution.duals["c"] < 0
+    assert mc.sensitivity(solution, theta) == central(lambda h: declared.solve(parameters={theta: 0.33 + h}).value)

@@ -1,41 +1,47 @@
-"""Derivatives with respect to a bound, by the implicit function theorem, and the tests of whether they exist."""
+"""Derivatives by the implicit function theorem, and the tests of whether they exist."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linprog
 
-from mcot_cvx.analysis.local import Local, local_model
+from mcot_cvx.analysis.local import Local, local_model, sharpened
 from mcot_cvx.analysis.shifts import Shifts, shifts_of
+from mcot_cvx.backends.highs import LinearProgram
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Infeasible
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, Data
+from mcot_cvx.model.filling import filled_moment
 from mcot_cvx.model.labels import labelled, labels_of, member_text, size_of
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Parameter
-from mcot_cvx.problem import Problem, declaration_of, problem_of
-from mcot_cvx.results.solution import Solution
+from mcot_cvx.problem import Problem, declaration_of, problem_of, program_of
+from mcot_cvx.results.mapping import plan_of
+from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
 
 _NO_VARIANCE = 1e-11  # of rows of size 1: any less is lost in rounding
-_UNSETTLED = 1e-3  # logits that Newton's method would still move
+_UNCONVERGED = 1e-3  # logits that Newton's method would still move
 _LEAK = 1e-6  # a share of a vector that counts as none
+_MOST_CHANGE = 1e4  # of a multiplier in the search below: enough for any push above the leak to show
 
 
 def sensitivity(
-    solution: Solution, wrt: str | Parameter, moment: Moment | None = None, *, direction: Any = None
+    solution: Solution, wrt: str | Parameter, moment: Moment | None = None, *, direction: Data | None = None
 ) -> Any:
-    """The derivative of the optimal value, or of a moment of the optimal plan, with respect to a bound.
+    """The derivative of the optimal value, or of a moment of the optimal plan, with respect to a bound or a Parameter.
 
     With `A` the rows on their bounds, `G` the moment and `C` the mean conditional covariance of the features,
     raising the bounds by `db` moves the value by `-multipliers · db` and the moment by `G C A' (A C A')^+ db`.
+    At `epsilon=0` only the value has a derivative; at a corner it is a slope between those on the two sides.
 
     Parameters
     ----------
+    solution
+        What `Problem.solve` returned.
     wrt
-        A constraint's name, for the right side of each of its members; a Parameter, or its name unless a
-        constraint has it; or "kl_budget".
+        A constraint's name, for the right side of each of its members; a Parameter in a bound, a cost or a feature,
+        or its name unless a constraint has it; or "kl_budget".
     moment
         Any moment, constrained or not. By default the derivative is that of `solution.value`.
     direction
@@ -51,36 +57,56 @@ def sensitivity(
     Raises
     ------
     ModelError
-        The derivative does not exist, or the problem has `epsilon=0`, a `Convex`, a `Penalty` or a sampler.
+        The derivative does not exist, or the problem has a sampler or, unless `epsilon=0`, a `Convex` or a `Penalty`.
+
+    Examples
+    --------
+    >>> x, y = mc.Source({"p": [1.0]}), mc.Choice({"p": [0.0, 1.0]})
+    >>> problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"cap": mc.E(y.p) <= 0.5}, epsilon=0.1)
+    >>> round(mc.sensitivity(problem.solve(), "cap"), 6)
+    -1.0
     """
-    problem = _problem_of(solution)
+    problem, values = _problem_of(solution, moment), solution.parameters
     if moment is not None:
         moment = declaration_of(problem).bind(moment, "The moment of sensitivity()")
-    shifts = shifts_of(problem, solution.parameters, wrt, moment, direction)
+    limits = program_of(problem, "sensitivity()", values).limits(values)
     with serial_blas():
         try:
-            local = local_model(problem, solution, moment)
+            answer = record_of(solution).plan.answer if problem.epsilon == 0 else sharpened(problem, solution, limits)
         except Infeasible:
             raise ModelError("There is no derivative: the bounds can be met only within the tolerance.") from None
-        rates = _rates(problem, local, shifts, moment is not None) + 0.0  # no negative zeros
-    indexes = () if moment is None else moment.indexes
+        plan = record_of(solution).plan if problem.epsilon == 0 else plan_of(limits.program, answer)
+        shifts = shifts_of(problem, plan, values, wrt, moment, direction)
+        rates = shifts.cost - answer.multipliers @ shifts.bounds - answer.epsilon * shifts.budget
+        if problem.epsilon != 0:
+            asked = () if moment is None else shifts.lagrangians
+            local = local_model(
+                problem, limits, answer, None if moment is None else filled_moment(moment, values), asked
+            )
+            moves = _moves(problem, local, shifts, answer.epsilon)
+            rates = _rates(problem, local, shifts, moves, rates if moment is None else None)
+    rates, indexes = rates + 0.0, () if moment is None else moment.indexes  # no negative zeros
     if indexes and shifts.axes:
         return pd.DataFrame(rates, labels_of(indexes), labels_of(shifts.axes))
     return labelled(rates, indexes or shifts.axes)
 
 
-def _problem_of(solution: Any) -> Problem:
+def _problem_of(solution: object, moment: Moment | None) -> Problem:
     if not isinstance(solution, Solution):
         raise ModelError(f"sensitivity() takes what Problem.solve() returns, not a {type(solution).__name__}.")
     if not solution.stats.converged or (problem := problem_of(solution)) is None:
         raise ModelError("sensitivity() needs a solution, but this is an iterate that has not converged.")
-    if problem.epsilon == 0 or problem.kl_budget == 0:
+    if problem.kl_budget == 0:
         raise ModelError(
-            f"At {'epsilon' if problem.epsilon == 0 else 'kl_budget'}=0 the problem is not smooth and has no Hessian: "
-            "solution.duals holds one of the value's slopes. Make it positive, or use sweep()."
+            "At kl_budget=0 the problem is not smooth and has no Hessian. Make it positive, or use sweep()."
+        )
+    if problem.epsilon == 0 and moment is not None:
+        raise ModelError(
+            "At epsilon=0 the optimal plan need not be unique, so only the value has a derivative. Make epsilon "
+            "positive, or use sweep()."
         )
     for entry in declaration_of(problem).requirements:
-        if entry.function is not None:
+        if entry.function is not None and problem.epsilon != 0:
             raise ModelError(
                 f"sensitivity() takes linear and Soft constraints only, and {entry.title} is a "
                 f"{entry.kind.title()}. Take differences along a sweep() instead."
@@ -88,11 +114,16 @@ def _problem_of(solution: Any) -> Problem:
     return problem
 
 
-def _rates(problem: Problem, local: Local, shifts: Shifts, of_moment: bool) -> Array:
-    moves = shifts.bounds[local.rows]
+def _moves(problem: Problem, local: Local, shifts: Shifts, epsilon: float) -> Array:
+    """How fast the bounds of the active rows rise, each in its own size."""
+    moves = shifts.bounds[local.rows].toarray()
     if problem.kl_budget is not None:
-        moves = np.vstack([moves, np.full(moves.shape[1], -local.epsilon * shifts.budget)])
-    moves = moves / local.size[:, None]
+        moves = np.vstack([moves, np.full(moves.shape[1], -epsilon * shifts.budget)])
+    return moves / local.size[:, None]
+
+
+def _rates(problem: Problem, local: Local, shifts: Shifts, moves: Array, of_value: Array | None) -> Array:
+    """The moment's derivatives or, once it is clear that they exist, the value's."""
     is_held = _held(local)
     variances, axes, is_flat = _spectrum(local, is_held)
     reach, along = np.abs(moves).max(axis=0, initial=0), axes.T @ moves[is_held]
@@ -104,10 +135,11 @@ def _rates(problem: Problem, local: Local, shifts: Shifts, of_moment: bool) -> A
             "Dependent constraints are tied there, or a bound is on the edge of the feasible set"
         )
         raise _none(shifts, stuck, reason, "Move tied bounds together, with direction= or a shared Parameter.")
-    if not of_moment:
-        return -local.multipliers @ shifts.bounds - local.epsilon * shifts.budget
+    if of_value is not None:
+        return of_value
 
-    whitening = axes[:, ~is_flat] / np.sqrt(variances[~is_flat])
+    moves = moves + local.row_drift
+    reach, whitening = np.abs(moves).max(axis=0, initial=0), axes[:, ~is_flat] / np.sqrt(variances[~is_flat])
     steps, members = whitening.T @ moves[is_held], local.cross[:, is_held] @ whitening
     # A weakly active row that is moved off its bound binds on one side only. That is a kink in whatever it tilts.
     weak = local.covariance[np.ix_(~is_held, is_held)] @ whitening
@@ -119,7 +151,7 @@ def _rates(problem: Problem, local: Local, shifts: Shifts, of_moment: bool) -> A
         culprits[~is_held] = is_moved[:, kinked.argmax()]
         reason = f"the plan has a kink at {_names(problem, local, culprits)}, weakly active: on the point of binding"
         raise _none(shifts, kinked, reason, "Move that bound a little to the side that you mean, and solve again.")
-    return members @ steps + shifts.constants
+    return members @ steps + shifts.constants - local.member_drift
 
 
 def _spectrum(local: Local, rows: Array) -> tuple[Array, Array, Array]:
@@ -129,7 +161,7 @@ def _spectrum(local: Local, rows: Array) -> tuple[Array, Array, Array]:
     """
     variances, axes = np.linalg.eigh(local.covariance[np.ix_(rows, rows)])
     noise = _NO_VARIANCE + 1e-14 * variances.max(initial=0)
-    return variances, axes, variances <= np.maximum(noise, np.abs(local.slack[rows] @ axes) / _UNSETTLED)
+    return variances, axes, variances <= np.maximum(noise, np.abs(local.slack[rows] @ axes) / _UNCONVERGED)
 
 
 def _held(local: Local) -> Array:
@@ -142,12 +174,10 @@ def _held(local: Local) -> Array:
     if (np.abs(pushes) > _LEAK).any():
         # Among changes of the multipliers that leave the plan alone, find one that frees as many as possible.
         weak, free = pushes.shape
-        found = linprog(
-            np.r_[np.zeros(free), -np.ones(weak)],
-            A_ub=np.hstack([-pushes, np.eye(weak)]),
-            b_ub=np.full(weak, 1e-2),
-            bounds=[(-1e4, 1e4)] * free + [(0, 1)] * weak,
-        )
+        cost, matrix = np.r_[np.zeros(free), -np.ones(weak)], np.hstack([-pushes, np.eye(weak)])
+        lower, upper = np.repeat([-_MOST_CHANGE, 0], [free, weak]), np.repeat([_MOST_CHANGE, 1], [free, weak])
+        found = LinearProgram(cost, matrix, -np.inf, _MOST_CHANGE * _LEAK, lower, upper).solve()
+        assert found.x is not None  # no change at all is feasible
         is_held[~is_held] = found.x[free:] > 0.5
     return is_held
 

@@ -1,5 +1,6 @@
 """The optimality conditions near a solution, to first order: slacks, multipliers and the Hessian."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.moments import E, Moment
 from mcot_cvx.options import Options
-from mcot_cvx.problem import Problem, program_of
+from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution, record_of
 
 _TOL, _MOST_ITERATIONS = 1e-11, 200
@@ -30,27 +31,32 @@ class Local:
     A KL budget is one more row, the last: to first order, the divergence is `-(cost + multipliers · f) / epsilon`.
     """
 
-    multipliers: Array  # of all constraint rows, in the user's units
-    epsilon: float
-    rows: Array  # which of them are on their bounds
+    rows: Array  # which of the program's are on their bounds
     size: Array
     slack: Array  # what the solver left
     side: Array  # +1 or -1 where the multiplier is at an end of its range and can only rise or fall; else 0
     covariance: Array  # of those rows
     cross: Array  # members of the moment, in their own units × rows
     deviation: Array  # of each member
+    row_drift: (
+        Array  # rows × columns: how fast a Parameter inside the cost or a feature lowers them, at fixed multipliers
+    )
+    member_drift: Array  # the same for the members
 
 
-def local_model(problem: Problem, solution: Solution, moment: Moment | None) -> Local:
-    limits = program_of(problem, "sensitivity()", solution.parameters).limits(solution.parameters)
-    answer, own = _sharpened(problem, solution, limits), limits.program
-    extra = [*(() if moment is None else (moment,)), *(() if problem.kl_budget is None else (E(problem.cost),))]
+def local_model(
+    problem: Problem, limits: Limits, answer: Answer, moment: Moment | None, lagrangians: Sequence[Moment]
+) -> Local:
+    own = limits.program
+    extra = [*(() if moment is None else (moment,)), *lagrangians]
+    extra += [] if problem.kl_budget is None else [E(own.declaration.cost)]
     program, further = _with_moments(own, extra)
     count, features = len(limits.bounds), program.matrix.shape[1]
     require_memory(8.0 * features**2 * (4 + 10 * thread_count()), f"The Hessian of {features:,} features")
     matrix, multipliers = program.matrix[:count], answer.multipliers
     tilt = Tilt(matrix.T @ multipliers, answer.epsilon)
     sums = program.population.sum(tilted_sums, tilt, True)
+    assert sums.covariance is not None
     covariance, sizes = sums.covariance, _feature_sizes(program, tilt, sums.covariance)
 
     size = abs(matrix) @ sizes
@@ -74,13 +80,16 @@ def local_model(problem: Problem, solution: Solution, moment: Moment | None) -> 
     require_memory(48.0 * len(size) * (len(size) + further.shape[0]), f"The Hessian of {len(size):,} constraint rows")
     active = sparse.diags_array(1 / size) @ active if len(size) else active
     right = (active @ covariance).T
-    deviations = np.sqrt(_variances(further, covariance))
+    members, scores = further[: further.shape[0] - len(lagrangians)], further[further.shape[0] - len(lagrangians) :]
+    deviations, pulls = np.sqrt(_variances(members, covariance)), (scores @ covariance).T / answer.epsilon
+    if not lagrangians:
+        pulls = np.zeros((features, 1))
     return Local(
-        multipliers, answer.epsilon, rows, size, slack / size, side, active @ right, further @ right, deviations
+        rows, size, slack / size, side, active @ right, members @ right, deviations, active @ pulls, members @ pulls
     )
 
 
-def _sharpened(problem: Problem, solution: Solution, limits: Limits) -> Answer:
+def sharpened(problem: Problem, solution: Solution, limits: Limits) -> Answer:
     """The solution after a few more Newton steps, which tell the constraints that bind from those that nearly do."""
     answer = record_of(solution).plan.answer
     method = choose_method("dual", limits.program.declaration, problem.epsilon, problem.kl_budget, None)

@@ -1,31 +1,36 @@
 """What a derivative is taken with respect to, as changes in the right sides of the constraint rows."""
 
-from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from mcot_cvx.errors import ModelError
+from mcot_cvx.analysis.variations import STEP, holds, variation
+from mcot_cvx.errors import ModelError, TooLargeError
 from mcot_cvx.model.constraints import Soft
-from mcot_cvx.model.data import Array, as_numbers, listing, locate, plain, suggestion
-from mcot_cvx.model.labels import align, labels_of, shape_of, size_of
+from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain, suggestion
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.labels import Axis, align, labels_of, size_of
 from mcot_cvx.model.moment_values import constant_term
 from mcot_cvx.model.moments import Known, Moment
-from mcot_cvx.model.parameters import Parameter, Quantity, quantity_value
-from mcot_cvx.model.tree import fold
+from mcot_cvx.model.parameters import Formula, Parameter, Quantity, Value, Values, quantity_value
+from mcot_cvx.model.tree import fold, rewritten
 from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.results.plan import Plan
 
 # The tangent of `a sign b`, from both values and both tangents. An exponent may hold a Parameter too.
-_RULES: dict[str, Callable[[Any, Any, Any, Any], Any]] = {
+_RULES: dict[str, Callable[..., Value]] = {
     "+": lambda a, b, da, db: da + db,
     "-": lambda a, b, da, db: da - db,
     "*": lambda a, b, da, db: da * b + a * db,
     "/": lambda a, b, da, db: (da - a / b * db) / b,
     "**": lambda a, b, da, db: b * a ** (b - (da != 0)) * da + a**b * np.log(abs(a) + (db == 0) + (a == 0)) * db,
 }
+
+_MOST_VARIED = 2000  # members of a Parameter inside a cost or a feature; each takes five passes over the plan
 
 
 @dataclass(eq=False)
@@ -39,18 +44,22 @@ class Shifts:
     """One column for each member of a bound, or a single one for a direction."""
 
     title: str
-    axes: Sequence[Any]
-    bounds: Array  # constraint rows × columns: how fast each right side rises
-    constants: Array  # members of the moment × columns: how fast its own constant term does
-    budget: float = 0.0  # how fast the KL budget does
+    axes: Sequence[Axis]
+    bounds: sparse.csr_array  # constraint rows × columns: how fast each right side rises against its left
+    constants: Array  # members of the moment × columns: how fast they rise while the plan stays
+    budget: float = 0.0  # how fast the KL budget rises
+    cost: Array | float = 0.0  # per column, how fast the cost rises while the plan stays
+    lagrangians: Sequence[Moment] = ()  # per column, if a cost or a feature moves: see `Variation`
 
 
-def shifts_of(problem: Problem, values: Mapping[str, Any], wrt: Any, moment: Moment | None, direction: Any) -> Shifts:
+def shifts_of(
+    problem: Problem, plan: Plan, values: Values, wrt: str | Parameter, moment: Moment | None, direction: Data | None
+) -> Shifts:
     requirements = declaration_of(problem).requirements
     rows, members = sum(entry.size for entry in requirements), 0 if moment is None else size_of(moment.indexes)
     if isinstance(wrt, str) and wrt == "kl_budget" and problem.kl_budget is not None:
-        speed = _moves(direction, (), "kl_budget").item()
-        return Shifts("kl_budget", (), np.zeros((rows, 1)), np.zeros((members, 1)), speed)
+        speed = _moves(direction, (), "kl_budget").sum()
+        return Shifts("kl_budget", (), sparse.csr_array((rows, 1)), np.zeros((members, 1)), speed)
     if isinstance(wrt, str) and wrt in problem.constraints:
         place = [entry.name for entry in requirements].index(wrt)
         entry, written, first = requirements[place], problem.constraints[wrt], sum(e.size for e in requirements[:place])
@@ -60,10 +69,10 @@ def shifts_of(problem: Problem, values: Mapping[str, Any], wrt: Any, moment: Mom
             else 1.0
         )
         moves = _moves(direction, entry.indexes, entry.title)
-        bounds = np.zeros((rows, moves.shape[1]))
-        bounds[first : first + entry.size] = sign * np.tile(moves, (len(entry.sides), 1))
+        place_in_rows = sparse.eye_array(rows, entry.size, k=-first, format="csr")
+        bounds = sign * place_in_rows @ sparse.vstack([moves] * len(entry.sides), format="csr")
         axes = entry.indexes if direction is None else ()
-        return Shifts(f"the bound of {entry.title}", axes, bounds, np.zeros((members, moves.shape[1])))
+        return Shifts(f"the bound of {entry.title}", axes, bounds, np.broadcast_to(0.0, (members, moves.shape[1])))
     name = wrt.name if isinstance(wrt, Parameter) else wrt
     if not isinstance(name, str) or name not in values:
         known = [*problem.constraints, *values, *(() if problem.kl_budget is None else ("kl_budget",))]
@@ -71,34 +80,55 @@ def shifts_of(problem: Problem, values: Mapping[str, Any], wrt: Any, moment: Mom
             f"A derivative is with respect to a constraint's name or a Parameter, here one of {known}; "
             f"`{wrt}` is neither.{suggestion(name, known)}"
         )
-    declaration_of(problem).parameter_values({wrt: values[name]})  # refuses another Parameter of the same name
-    return _parameter_shifts(problem, values, name, moment, direction)
+    declaration_of(problem).parameter_values({wrt: 0.0})  # refuses another Parameter of the same name
+    return _parameter_shifts(declaration_of(problem), plan, values, name, moment, direction)
 
 
 def _parameter_shifts(
-    problem: Problem, values: Mapping[str, Any], name: str, moment: Moment | None, direction: Any
+    declaration: Declaration, plan: Plan, values: Values, name: str, moment: Moment | None, direction: Data | None
 ) -> Shifts:
     value, title = values[name], f"Parameter {name!r}"
-    given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in np.shape(value)]
+    numbers = np.asarray(value)
+    given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in numbers.shape]
     axes = [_Axis(str(labels.name or f"{name}[{i}]"), labels) for i, labels in enumerate(given)]
-    sides = [side for entry in declaration_of(problem).requirements for side in entry.sides]
-    is_bounded = np.isfinite(np.concatenate([constant_term(side, values).ravel() for side in sides]))
-    columns = []
-    for move in _moves(direction, axes, title).T:
-        tangent = _like(value, move.reshape(shape_of(axes)))
-        rates = [_rate(part, values, name, tangent) for part in (*sides, *(() if moment is None else (moment,)))]
-        columns.append(np.concatenate(rates))
-    table = np.stack(columns, axis=1)
-    bounds, constants = np.where(is_bounded[:, None], -table[: len(is_bounded)], 0.0), table[len(is_bounded) :]
-    if not (np.isfinite(bounds).all() and np.isfinite(constants).all()):
-        raise ModelError(f"A formula in {title} has no finite derivative at its value.")
-    return Shifts(title, axes if direction is None else (), bounds, constants)
+    sides, asked = (
+        [side for entry in declaration.requirements for side in entry.sides],
+        [] if moment is None else [moment],
+    )
+    is_bounded = np.isfinite(np.concatenate([np.zeros(0), *(constant_term(side, values).ravel() for side in sides)]))
+    is_inside, moves = name in declaration.lowered_with or holds(name, asked), _moves(direction, axes, title).tocsc()
+    if is_inside and moves.shape[1] > _MOST_VARIED:
+        raise TooLargeError(f"{title} has over {_MOST_VARIED:,} members inside an expression. Give a direction=.")
+    bounds, constants, costs, lagrangians = [], [], [], []
+    for column in range(moves.shape[1]):
+        move = moves[:, [column]].toarray().reshape(numbers.shape)
+        rates = np.concatenate(
+            [np.zeros(0), *(_rate(part, values, name, _like(value, move)) for part in sides + asked)]
+        )
+        if is_inside:
+            size = np.abs(numbers[move != 0]).max(initial=0) or np.abs(numbers).max() or 1.0
+            step = STEP * size / (np.abs(move).max() or 1.0)
+            found = variation(declaration, plan, moment, name, partial(_moved, values, name, step * move))
+            rates += np.concatenate([found.rows, found.members]) / step
+            costs.append(found.cost / step)
+            lagrangians.append(found.lagrangian / step)
+        rises, own = np.where(is_bounded, -rates[: len(is_bounded)], 0.0), rates[len(is_bounded) :]
+        if not (np.isfinite(rises).all() and np.isfinite(own).all()):
+            raise ModelError(f"A formula in {title} has no finite derivative at its value.")
+        bounds.append(sparse.csc_array(rises[:, None]))
+        constants.append(own)
+    columns = sparse.hstack(bounds, format="csr"), np.stack(constants, axis=1)
+    return Shifts(title, axes if direction is None else (), *columns, 0.0, np.array(costs or 0.0), lagrangians)
 
 
-def _moves(direction: Any, axes: Sequence[Any], title: str) -> Array:
+def _moved(values: Values, name: str, move: Array, times: float) -> Values:
+    return {**values, name: _like(values[name], np.asarray(values[name]) + times * move)}
+
+
+def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_array:
     """Members × columns. Labels that a direction leaves out stay where they are."""
     if direction is None:
-        return np.eye(size_of(axes))
+        return sparse.eye_array(size_of(axes), format="csr")
     direction = pd.Series(direction) if isinstance(direction, dict) else direction
     if axes and isinstance(direction, pd.Series) and direction.index.nlevels == labels_of(axes).nlevels:
         labels = labels_of(axes)
@@ -113,31 +143,29 @@ def _moves(direction: Any, axes: Sequence[Any], title: str) -> Array:
         move = as_numbers(align(direction, axes, "direction="), "direction=")
     if not np.isfinite(move).all():
         raise ModelError("direction= must be finite.")
-    return move.reshape(-1, 1)
+    return sparse.csr_array(move.reshape(-1, 1))
 
 
-def _like(value: Any, numbers: Array) -> Any:
+def _like(value: object, numbers: Array) -> Value:
     return type(value)(numbers, *value.axes) if isinstance(value, pd.Series | pd.DataFrame) else numbers
 
 
-def _rate(moment: Moment, values: Mapping[str, Any], name: str, tangent: Any) -> Array:
+def _rate(moment: Moment, values: Values, name: str, tangent: Value) -> Array:
     """How fast a moment's constant term changes. It is linear in the known terms, so they give way to their rates."""
 
-    def formula(node: Any, *operands: tuple[Any, Any]) -> tuple[Any, Any]:
-        if operands:
+    def formula(node: Quantity, *operands: tuple[Value, Value]) -> tuple[Value, Value]:
+        if isinstance(node, Formula):
             (a, da), (b, db) = operands
             return node.function(a, b), _RULES[node.sign](a, b, da, db)
         value = quantity_value(node, values)
         is_moved = isinstance(node, Parameter) and node.name == name
         return value, tangent if is_moved else _like(value, np.zeros(np.shape(value)))
 
-    def rule(node: Any, *children: Moment) -> Moment:
-        if isinstance(node, Known):
-            rate = fold(node.value, formula)[1] if isinstance(node.value, Quantity) else 0.0
-            return Known(align(rate, node.indexes, f"Parameter {name!r}"), node.indexes)
-        twin = copy(node)
-        twin._set(children=children)
-        return twin
+    def rule(node: Moment) -> Moment:
+        if not isinstance(node, Known):
+            return node
+        rate = fold(node.value, formula)[1] if isinstance(node.value, Quantity) else 0.0
+        return Known(align(rate, node.indexes, f"Parameter {name!r}"), node.indexes)
 
     with np.errstate(all="ignore"):
-        return constant_term(fold(moment, rule), {}).ravel()
+        return constant_term(rewritten(moment, rule), {}).ravel()

@@ -1,6 +1,6 @@
 """One problem solved for many values of epsilon, of the KL budget or of a Parameter."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,9 +8,10 @@ import pandas as pd
 
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError
 from mcot_cvx.model.data import plain, suggestion
+from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.model.labels import labels_of
 from mcot_cvx.model.moments import Moment
-from mcot_cvx.model.parameters import Parameter
+from mcot_cvx.model.parameters import Parameter, Values
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 
@@ -22,18 +23,20 @@ _OPTIONS = ("tol", "max_iter", "time_limit", "progress", "solver", "seed", "batc
 def sweep(
     problem: Problem,
     over: str | Parameter,
-    values: Iterable[Any] | Mapping[Any, Any],
+    values: Iterable[object],
     *,
     moments: Mapping[str, Moment] | None = None,
     errors: Literal["mark", "raise"] = "mark",
     method: str = "dual",
-    parameters: Mapping[Any, Any] | None = None,
+    parameters: Overrides | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Solve for each value in turn, from the last solution. The problem is lowered once, and is not changed.
+    """Solve for each value in turn, from the last solution. The problem is not changed.
 
     Parameters
     ----------
+    problem
+        Any Problem.
     over
         "epsilon", "kl_budget", a Parameter or its name.
     values
@@ -51,6 +54,16 @@ def sweep(
         A line per value: `status`, `value`, `transport_cost`, `kl`, `penalty`, `gap`, `iterations`, the moments,
         and `value_stderr` if sampled. Unless `status` is "solved", it is "infeasible" or "not converged" and
         every figure of the line is missing.
+
+    Examples
+    --------
+    >>> x, y, cap = mc.Source({"p": [1.0]}), mc.Choice({"p": [0.0, 1.0]}), mc.Parameter("cap")
+    >>> problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"cap": mc.E(y.p) <= cap}, epsilon=0)
+    >>> mc.sweep(problem, cap, [0.75, -1])[["status", "value"]].round(6)
+               status  value
+    cap
+     0.75      solved   0.25
+    -1.00  infeasible    NaN
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"sweep() takes a Problem, not {type(problem).__name__}.")
@@ -64,10 +77,10 @@ def sweep(
     if not columns.is_unique:
         raise ModelError(f"Two columns would be named {columns[columns.duplicated()][0]!r}; rename that moment.")
     labels, cases = _cases(problem, over, values, parameters)
-    lines: list[list[Any]] = []
+    lines: list[list[object]] = []
     last: Solution | None = None
     for label, (case, given) in zip(labels, cases, strict=True):
-        start = last if last is not None and method != "conic" and case.epsilon != 0 else False
+        start = last if last is not None and method != "conic" and options.get("solver") is None else False
         try:
             last = case.solve(method, warm_start=start, parameters=given, **options)
         except (InfeasibleError, NotConvergedError) as error:
@@ -82,12 +95,14 @@ def sweep(
     return pd.DataFrame(lines, labels, columns).astype({"iterations": "Int64"})
 
 
-def _cases(problem: Problem, over: Any, values: Any, parameters: Any) -> tuple[pd.Index, list[tuple[Problem, Any]]]:
+def _cases(
+    problem: Problem, over: str | Parameter, values: Iterable[object], parameters: Overrides | None
+) -> tuple[pd.Index, Sequence[tuple[Problem, Values]]]:
     """Each value's label, problem and Parameter values, all checked before the first solve."""
     known = [*_STRENGTHS, *problem.parameters]
     if not isinstance(over, Parameter) and not (isinstance(over, str) and over in known):
         raise ModelError(
-            f"sweep() varies one of {known}, not {over!r}.{suggestion(over, known)} To vary a bound, make it a "
+            f"sweep() varies one of {known}, not {over!r}.{suggestion(over, known)} To vary other data, make it a "
             "Parameter."
         )
     name = over.name if isinstance(over, Parameter) else over
@@ -113,7 +128,7 @@ def _cases(problem: Problem, over: Any, values: Any, parameters: Any) -> tuple[p
     return pd.Index(settings if all(map(np.isscalar, settings)) else range(len(settings)), name=name), cases
 
 
-def _read_moments(problem: Problem, moments: Any) -> dict[str, Moment]:
+def _read_moments(problem: Problem, moments: Mapping[str, Moment] | None) -> dict[str, Moment]:
     if not isinstance(moments, Mapping | None):
         raise ModelError("moments= maps column names to moments, as in {'load': load}.")
     return {

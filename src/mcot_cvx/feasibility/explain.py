@@ -60,7 +60,9 @@ def analyse(rows: Rows, kl_budget: float | None) -> InfeasibleError | Rows:
     except _STOPS as stop:
         return _unfinished(conflict, kl_budget, is_minimal, stop)
     loosened = sorted({*conflict.rows.owners, *rows.owner[relaxation.amounts > 0].tolist()})
-    amounts = {rows.requirements[owner].name: rows.labelled(owner, relaxation.amounts, np.maximum) for owner in loosened}
+    amounts = {
+        rows.requirements[owner].name: rows.labelled(owner, relaxation.amounts, np.maximum) for owner in loosened
+    }
     if relaxation.kl_budget > 0:
         amounts[BUDGET] = relaxation.kl_budget
     certificate = _certificate(conflict)

@@ -59,7 +59,9 @@ class Rows:
         fallback = np.where(widest[owner] > 0, widest[owner], limits.scale[row])
         spread = np.where(program.spread[row] > 0, program.spread[row], fallback)
         bounds = np.where(program.is_linear[row], flip * limits.bounds[row], 0.0)
-        return cls(limits, entries, options, row, flip, matrix, bounds, limits.rounding[row], spread, owner, member, sign)
+        return cls(
+            limits, entries, options, row, flip, matrix, bounds, limits.rounding[row], spread, owner, member, sign
+        )
 
     def __len__(self) -> int:
         return len(self.bounds)

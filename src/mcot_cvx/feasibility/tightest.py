@@ -43,7 +43,9 @@ def tightest_bound(
         rounding[span] = 1e-14 * (np.abs(np.nan_to_num(constants, neginf=0)) + program.constant_sizes[span])
         limits = replace(limits, bounds=bounds, rounding=rounding)
     with serial_blas():
-        shift = _least_shift(Rows.of(limits, analysis_options(), also=name), declaration.requirements.index(entry), kl_budget)
+        shift = _least_shift(
+            Rows.of(limits, analysis_options(), also=name), declaration.requirements.index(entry), kl_budget
+        )
     return direction * shift + 0.0 if is_shared else labelled(right + direction * shift, entry.indexes, name)
 
 
@@ -66,7 +68,9 @@ def _least_shift(rows: Rows, owner: int, kl_budget: float | None) -> float:
     return shift
 
 
-def _inequality(declaration: Declaration, name: str, constraints: Mapping[str, object]) -> tuple[Requirement, Constraint]:
+def _inequality(
+    declaration: Declaration, name: str, constraints: Mapping[str, object]
+) -> tuple[Requirement, Constraint]:
     entries = {entry.name: entry for entry in declaration.requirements}
     if not isinstance(name, str) or name not in entries:
         known = [entry.name for entry in entries.values() if entry.kind == "inequality"]
