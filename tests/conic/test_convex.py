@@ -1,9 +1,12 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import mcot_cvx as mc
-from mcot_cvx.dual.proximal import ConicStep
+from mcot_cvx.dual.convex.proximal import ConicStep
+from mcot_cvx.dual.hessian import Hessian
+from mcot_cvx.dual.hessians.dense import DenseCovariance
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.methods import choose_method
 from mcot_cvx.options import Options
@@ -75,7 +78,8 @@ def test_a_matrix_moment_has_its_indexes_as_axes(line, method):
 
     solution, linear = line(constraints=corner).solve(method), line().solve(method)
     assert solution.value == pytest.approx(linear.value, rel=1e-8)
-    assert solution.duals["mean"].to_numpy() == pytest.approx([0, linear.duals["mean"], 0, 0, 0, 0], abs=1e-7)
+    accuracy = 1e-7 if method == "dual" else 1e-4  # a cone programme's multipliers have the square root of its gap
+    assert solution.duals["mean"].to_numpy() == pytest.approx([0, linear.duals["mean"], 0, 0, 0, 0], abs=accuracy)
 
 
 @methods
@@ -123,9 +127,9 @@ def test_auxiliary_variables_may_be_shared(small_fleet, method):
 @pytest.mark.parametrize(("name", "solver"), [("peak", "HIGHS"), ("ball", "CLARABEL"), ("quadratic", "CLARABEL")])
 def test_without_entropy(small_fleet, name, solver):
     problem = on_load(name, *small_fleet(0))
-    solution = problem.solve()
+    solution, expected = problem.solve("conic"), problem.to_cvxpy().solve(solver="CLARABEL")
     assert solution.stats.details["solver"] == solver
-    assert solution.value == pytest.approx(problem.to_cvxpy().solve(solver="CLARABEL"), rel=1e-6)
+    assert (solution.value, problem.solve().value) == pytest.approx((expected, expected), rel=1e-6)
 
 
 @methods
@@ -150,7 +154,7 @@ def test_the_dual_does_not_take_the_step_at_its_word(line, monkeypatch):
         return np.ones(1), moments, float(moments[0]), 0.0, 0.0  # a price on a slack set, claimed to be its normal
 
     monkeypatch.setattr("mcot_cvx.dual.convex.separable.conjugates_of", lambda limits: None)
-    monkeypatch.setattr(ConicStep, "__call__", wrong)
+    monkeypatch.setattr(ConicStep, "propose", wrong)
     with pytest.raises(mc.NotConvergedError):
         problem.solve(max_iter=30)
 
@@ -197,7 +201,8 @@ def step_for(problem):
 
 def test_the_step_on_a_quadratic_penalty(line):
     step, scale, origin = step_for(line(constraints={}, penalties=lambda x, y: {"p": mc.Penalty(mc.E(y.p), cp.square)}))
-    multipliers, bounds, support, penalty, _ = step(np.array([0.1]), np.array([0.7]), np.array([[3.0]]), 0.01)
+    hessian = Hessian(DenseCovariance(sparse.eye_array(1, format="csr"), np.array([[0.03]])), np.zeros(1))
+    multipliers, bounds, support, penalty, _ = step.propose(np.array([0.1]), np.array([0.7]), hessian, 0.01, np.zeros(1))
     # The moment 0.7 - 3 (u - 0.1) must be where the penalty's slope is u.
     u = 2 * scale**2 * (1 - origin) / (1 + 6 * scale**2)
     assert (multipliers[0], bounds[0]) == pytest.approx((u, 1 - 3 * u), rel=1e-9)

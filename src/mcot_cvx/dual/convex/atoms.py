@@ -1,6 +1,6 @@
 """CVXPY's elementwise atoms, each as terms with closed-form conjugates and an affine remainder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import cvxpy as cp
@@ -12,9 +12,14 @@ from scipy import sparse
 
 from mcot_cvx.dual.convex.affine import Affine, Unrecognised, affine_of, constant_of
 from mcot_cvx.dual.convex.conjugates import Divergence, Exponential, Huber, Logarithm, ReverseDivergence, Separable
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 
 MOMENT = "moment"  # the key of the moment's part in an `Affine`
+_PROBES = 3  # points at which a recognised form is compared with CVXPY's own value
+_INSIDE = 1e-3  # of a member's size: how far a probe keeps from the edge of a domain
+_AGREEMENT = 1e-9  # of the sum of the terms' sizes: far above rounding, and below any tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,13 @@ class Reader:
     sizes: Array  # about how large each member is
     terms: list[Separable] = field(default_factory=list)
     constant: float = 0.0  # of the penalty, beside the terms
+
+    @classmethod
+    def of(cls, limits: Limits, entry: Requirement) -> "Reader":
+        rows = np.arange(len(limits.bounds))[limits.program.spans[entry.name]]
+        return cls(
+            cp.Variable(entry.size), rows, -limits.bounds[rows], np.abs(limits.bounds[rows]) + limits.scale[rows]
+        )
 
     def affine(self, expression: cp.Expression) -> Affine:
         """An expression that is affine in the moment."""
@@ -84,6 +96,22 @@ class Reader:
     def size_of(self, argument: Affine) -> Array:
         """A positive number of the argument's own size."""
         return np.maximum(abs(argument.parts[MOMENT]) @ self.sizes + np.abs(argument.offset), np.finfo(float).tiny)
+
+    def probes(self) -> Iterator[Array]:
+        """Points in the terms' domains, each given to the moment's variable in turn."""
+        least, most = np.full(len(self.rows), -np.inf), np.full(len(self.rows), np.inf)
+        for term in self.terms:
+            np.maximum.at(least, term.rows - self.rows[0], term.least)
+            np.minimum.at(most, term.rows - self.rows[0], term.most)
+        margin = np.clip((most - least) / 4, 0, _INSIDE * (self.sizes + np.abs(np.clip(0, least, most))))
+        for draws in np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(self.rows))):
+            self.moment.value = point = np.clip(self.usual + self.sizes * draws, least + margin, most - margin)
+            yield point
+
+
+def require_agreement(found: Array | float, expected: Array | float, sizes: Array | float) -> None:
+    if not np.all(np.abs(found - expected) <= _AGREEMENT * sizes):
+        raise Unrecognised
 
 
 def _atom(argument: Affine, add: Callable[[Array], None]) -> Affine:

@@ -1,21 +1,15 @@
 """Recognising the penalties and sets that are sums of terms in one member each."""
 
-from collections.abc import Iterator
-
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.dual.convex.affine import Affine, Unrecognised
-from mcot_cvx.dual.convex.atoms import MOMENT, Atom, Reader
+from mcot_cvx.dual.convex.atoms import MOMENT, Atom, Reader, require_agreement
 from mcot_cvx.dual.convex.conjugates import Huber, Separable
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.convex import penalty_of, rules_of
-from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
-
-_PROBES = 3  # points at which a recognised form is compared with CVXPY's own value
-_AGREEMENT = 1e-9  # of the sum of the terms' sizes: far above rounding, and below any tolerance
 
 
 def conjugates_of(limits: Limits) -> list[Separable] | None:
@@ -23,11 +17,9 @@ def conjugates_of(limits: Limits) -> list[Separable] | None:
     program, terms = limits.program, []
     for entry in program.declaration.requirements:
         if entry.function is not None:
-            rows = np.arange(len(limits.bounds))[program.spans[entry.name]]
-            usual, sizes = -limits.bounds[rows], np.abs(limits.bounds[rows]) + limits.scale[rows]
             try:
                 with np.errstate(all="ignore"):
-                    terms += _terms_of(entry, Reader(cp.Variable(entry.size), rows, usual, sizes))
+                    terms += _terms_of(entry, Reader.of(limits, entry))
             except Unrecognised:
                 return None
     return terms
@@ -55,9 +47,9 @@ def _read_penalty(reader: Reader, penalty: cp.Expression) -> None:
     constants = np.zeros(size)
     constants[np.abs(slopes).argmax()] = form.offset[0] + reader.constant
     reader.add(Huber, Affine.of_part(MOMENT, size), (slopes != 0) | (constants != 0), 0.0, slopes, slopes, constants)
-    for point in _probes(reader):
+    for point in reader.probes():
         values = np.concatenate([[0.0], *(term.penalty(point[term.rows - reader.rows[0]]) for term in reader.terms)])
-        _require_agreement(values.sum(), penalty.value, np.abs(values).sum())
+        require_agreement(values.sum(), penalty.value, np.abs(values).sum())
 
 
 def _read_rule(reader: Reader, rule: cp.Constraint) -> None:
@@ -72,9 +64,9 @@ def _read_rule(reader: Reader, rule: cp.Constraint) -> None:
         is_finite = (form.offset != -np.inf) | (least == 0)  # `add_bound` refuses any other infinity
         reader.add_bound(form, is_finite, least, 0.0)
         matrix = form.parts.get(MOMENT, sparse.csr_array((piece.size, reader.moment.size)))
-        for point in _probes(reader):
+        for point in reader.probes():
             found, sizes = matrix @ point + form.offset, abs(matrix) @ np.abs(point) + np.abs(form.offset)
-            _require_agreement(found[is_finite], np.ravel(piece.value)[is_finite], sizes[is_finite])
+            require_agreement(found[is_finite], np.ravel(piece.value)[is_finite], sizes[is_finite])
 
 
 def _pieces(low: cp.Expression, high: cp.Expression) -> list[cp.Expression]:
@@ -86,20 +78,3 @@ def _pieces(low: cp.Expression, high: cp.Expression) -> list[cp.Expression]:
     if isinstance(low, cp.abs):
         return _pieces(low.args[0], high) + _pieces(-low.args[0], high)
     return [low - high]
-
-
-def _probes(reader: Reader) -> Iterator[Array]:
-    """Points in the terms' domains, each given to the moment's variable in turn."""
-    least, most = np.full(reader.moment.size, -np.inf), np.full(reader.moment.size, np.inf)
-    for term in reader.terms:
-        np.maximum.at(least, term.rows - reader.rows[0], term.least)
-        np.minimum.at(most, term.rows - reader.rows[0], term.most)
-    margin = np.clip((most - least) / 4, 0, 1e-3 * (reader.sizes + np.abs(np.clip(0, least, most))))
-    for draws in np.random.default_rng(0).uniform(-1, 1, (_PROBES, reader.moment.size)):
-        reader.moment.value = point = np.clip(reader.usual + reader.sizes * draws, least + margin, most - margin)
-        yield point
-
-
-def _require_agreement(found: Array, expected: Array, sizes: Array) -> None:
-    if not (np.abs(found - expected) <= _AGREEMENT * sizes).all():
-        raise Unrecognised

@@ -36,7 +36,11 @@ class ConvexTerms:
         self.form = self._canonical()
         scaled = self.form.counted_from(self.padded(self._origin)).in_units(self.padded(self._scale, 1.0))
         self.form = balanced(scaled, self.size)
-        self.steepness = float(max(np.abs(self.form.linear).max(), abs(self.form.quadratic).max()))
+
+    @property
+    def steepness(self) -> float:
+        """About the most that a penalty adds to a multiplier."""
+        return float(max(np.abs(self.form.linear).max(), np.abs(self.form.quadratic.data).max(initial=0)))
 
     @classmethod
     def of(cls, limits: Limits, options: Options | None = None) -> "ConvexTerms | None":
@@ -116,7 +120,9 @@ class ConvexTerms:
         Without that box the least rounding in the multipliers of an unbounded set would make it infinite. With
         it the dual bound holds for all plans that near, and by convexity a plan that is best among those is best.
         """
-        unit = float(np.abs(multipliers).max()) + 1e-6 * self.steepness or 1.0
+        unit = float(np.abs(multipliers).max()) + 1e-6 * self.steepness
+        if not unit:
+            return -self.form.constant
         found = self._least(multipliers, centre, 1.0, unit)
         if not found.error <= _ROUGH:
             return np.inf
