@@ -129,16 +129,16 @@ def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_ar
     """Members × columns. Labels that a direction leaves out stay where they are."""
     if direction is None:
         return sparse.eye_array(size_of(axes), format="csr")
-    direction = pd.Series(direction) if isinstance(direction, dict) else direction
-    if axes and isinstance(direction, pd.Series) and direction.index.nlevels == labels_of(axes).nlevels:
+    series: pd.Series = pd.Series(direction) if isinstance(direction, dict) else direction
+    if axes and isinstance(series, pd.Series) and series.index.nlevels == labels_of(axes).nlevels:
         labels = labels_of(axes)
-        if labels.nlevels > 1 and set(direction.index.names) == set(labels.names) and None not in labels.names:
-            direction = direction.reorder_levels(labels.names)
-        places = locate(direction.index, labels)
+        if labels.nlevels > 1 and set(series.index.names) == set(labels.names) and None not in labels.names:
+            series = series.reorder_levels(labels.names)
+        places = locate(series.index, labels)
         if (places < 0).any():
-            missing = plain(direction.index[places < 0][0])
+            missing = plain(series.index[places < 0][0])
             raise ModelError(f"direction= has the label {missing!r}, but {title} has only {listing(labels)}.")
-        move = np.bincount(places, as_numbers(direction, "direction="), len(labels))
+        move = np.bincount(places, as_numbers(series, "direction="), len(labels))
     else:
         move = as_numbers(align(direction, axes, "direction="), "direction=")
     if not np.isfinite(move).all():
