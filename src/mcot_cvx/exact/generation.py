@@ -114,7 +114,7 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
             return replace(iterate, failure=failure)
         if number and improving > added:
             start = replace(start, quota=2 * start.quota)
-        elif number and not is_met and _is_on_edge(iterate, centre, start.radius):
+        elif number and not (is_met or improving) and _is_on_edge(iterate, centre, start.radius):
             factor = min(_FIRST_WIDENING ** (widenings + 1), _LARGEST_WIDENING)
             if widenings >= patience or start.radius > np.finfo(float).max / _LARGEST_WIDENING**3:
                 return replace(iterate, failure="no multipliers in float64 meet the constraints", is_blocked=True)

@@ -21,7 +21,7 @@ from mcot_cvx.model.data import Array
 
 _SOLVE_WITH_CONES = "mcot_cvx.exact.cones:solve_with_cones"  # imported on use, because it loads CVXPY
 _HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
-_RETRIES: list[dict[str, str]] = [{}, {"presolve": "off"}, {"presolve": "on", "solver": "ipm"}]
+_RETRIES: list[dict[str, str]] = [{}, {"solver": "ipm"}]
 _DUST = 1e-11  # of a column's unit: HiGHS cannot tell this from zero
 _BOX_ABOVE_ARCS = 1e3  # the price at the box's edge is usually this far above the costs that decide a round
 _DEAREST_MISS = 1e6  # in units of the objective. Larger costs would take the digits of the small ones
@@ -95,7 +95,8 @@ def solve_restricted(
     far = np.where(
         is_free & (excess > 0), np.inf, np.where(is_free, _DEAREST_ARC, 1) + 2 * abs(terms) @ (1 / arc_units)
     )
-    eye = sparse.eye_array(rows)
+    # No column can pass its own unit, but saying so lets the dual simplex method flip it rather than pivot.
+    most, eye = np.where((arc_units == 1) & (master.convex is None), 1.0, np.inf), sparse.eye_array(rows)
     with np.errstate(over="ignore"):
         arc_costs, is_exact = arc_costs / unit, miss_costs / unit <= _DEAREST_MISS
         costs = [np.minimum(arc_costs, _DEAREST_ARC), np.minimum(miss_costs / unit, _DEAREST_MISS), slack_costs / unit]
@@ -107,7 +108,7 @@ def solve_restricted(
         np.concatenate([terms @ values - np.clip(excess / row_units, -far, far), balance @ values]),
         np.concatenate([np.zeros(len(values) + 2 * rows), (slacks.lowest - position.slacks) / slack_units]),
         np.concatenate(
-            [np.where(arc_costs < _DEAREST_ARC, np.inf, values), np.full(2 * rows + len(slack_units), np.inf)]
+            [np.where(arc_costs < _DEAREST_ARC, most, values), np.full(2 * rows + len(slack_units), np.inf)]
         ),
         unit,
         row_units,
@@ -139,6 +140,8 @@ def slack_errors(master: Master, position: Position, both_ways: bool = False) ->
 
 def _solve_linear(form: Form, seconds: float) -> tuple[Array, Array]:
     program = LinearProgram(form.costs, form.matrix, form.sides, form.sides, form.lower, form.upper, False, **_HIGHS)
+    # The columns of zero reduced cost are the last optimum's basis, with the arcs that improve on it swapped in.
+    program.set_basis((form.costs == 0).astype(np.int8), np.zeros(len(form.sides), dtype=np.int8))
     for settings in _RETRIES:
         program.configure(**settings)
         result = program.solve(seconds)

@@ -114,7 +114,7 @@ def overspends(nearest: Optimum, kl_budget: float) -> bool:
 
 
 def narrowed(conflict: Conflict) -> Iterator[Conflict]:
-    """Ever smaller conflicts, down to an irreducible one: each constraint is left out, for good if the rest conflict."""
+    """Smaller conflicts, down to an irreducible one: each constraint is left out, for good if the rest conflict."""
     for owner in reversed(conflict.rows.owners):
         rows, budget = conflict.rows.take(conflict.rows.owner != owner), conflict.kl_budget
         if len(rows) < len(conflict.rows):

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.feasibility.conflict import Conflict, detect, empty_sets, narrowed, proved
-from mcot_cvx.feasibility.message import BUDGET, Figures, advice, diagnosis
+from mcot_cvx.feasibility.message import BUDGET, Figures, advice, diagnosis, listed
 from mcot_cvx.feasibility.relaxation import Relaxation, least_uniform, relax
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.feasibility.totals import wrong_total
@@ -79,9 +79,9 @@ def _clearest(conflict: Conflict, relaxation: Relaxation) -> Conflict:
     if (uniform := relaxation.uniform) is None:
         return conflict
     owners = conflict.rows.owners
-    if len(uniform.rows) > len(conflict.rows):
+    if uniform.multipliers[~uniform.rows.belongs_to(owners)].any():
         uniform = least_uniform(conflict.rows, owners)
-    clearer = proved(conflict.rows, uniform.multipliers, uniform)
+    clearer = proved(uniform.rows, uniform.multipliers, uniform)
     return clearer if clearer is not None and clearer.rows.owners == owners else conflict
 
 
@@ -113,8 +113,8 @@ def _unanalysed(
             return _unfinished(conflict, kl_budget, False, stop)
     names = [rows.requirements[owner].name for owner in rows.owners] + [BUDGET] * (kl_budget is not None)
     return InfeasibleError(
-        f"No plan meets the constraints: the method proved that {', '.join(map(repr, names))} cannot all hold.\n{stop}\n"
-        "So the conflict may not be minimal, and neither a relaxation nor a certificate was computed.",
+        f"No plan meets the constraints: the method proved that {listed(list(map(repr, names)))} cannot all hold.\n"
+        f"{stop}\nSo the conflict may not be minimal, and neither a relaxation nor a certificate was computed.",
         frozenset(names),
     )
 

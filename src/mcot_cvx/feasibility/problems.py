@@ -26,9 +26,9 @@ from mcot_cvx.options import Options
 TIE_BREAK = 1e-3  # costs differ by up to this, so that a tie goes to one side rather than to all
 _ROUGHEST = 1e-6  # error at which an answer that rounding has stopped short is still used
 _HARD = 30.0  # times the dearest slack: the price that stands in for infinity while the dual only looks for a start
-_AMPLE = 1e3  # times the slacks' costs: a first box that holds the multipliers of nearly every problem
+_FINER = 0.03  # times the exact method's tolerance for the dual: without a cost, a rough start misleads the core
 _MOST_CUTS = 12  # at one epsilon. One slack needs two or three
-_PATIENCE = 4  # widenings of the box, after which rows that must hold are missed by rounding, not for want of a price
+_PATIENCE = 5  # widenings of the box, after which rows that must hold are missed by rounding, not for want of a price
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +137,9 @@ def _start(rows: Rows, master: Master, rounds: Rounds) -> Start:
     prices[entries.row] = slacks.costs[entries.col] / entries.data
     is_priced = prices < np.inf
     tilts = (prices * master.heights)[is_priced] if is_priced.any() else np.ones(1)  # what each adds to a cell's cost
-    unit, radius = float(np.median(tilts)), _AMPLE * float(tilts.max())
+    unit = float(np.median(tilts))
     if master.program.summary.cells < WHOLE_BELOW or rows.is_constant.all():
-        return replace(whole(master, unit), radius=radius)
+        return whole(master, float(tilts.max()))
     prices = np.where(is_priced, prices, _HARD * unit / master.heights)
     linear, cuts, sides = np.flatnonzero(~rows.is_convex), [], []
 
@@ -156,6 +156,7 @@ def _start(rows: Rows, master: Master, rounds: Rounds) -> Start:
 
     def smoothed(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
         nonlocal room
+        options = replace(options, tol=_FINER * options.tol)
         found = np.zeros(len(rows)) if multipliers is None else multipliers.copy()
         for _ in range(_MOST_CUTS):
             limits, _ = costless(rows.loosened(room * rows.spread).take(linear), (prices / rows.spread)[linear], unit)
@@ -167,8 +168,10 @@ def _start(rows: Rows, master: Master, rounds: Rounds) -> Start:
         return answer, found
 
     start = follow_dual(master, smoothed, unit, rounds)
-    overpaid = (start.multipliers @ slacks.columns / slacks.costs).max(initial=1)
-    return replace(start, multipliers=start.multipliers / overpaid, radius=radius)
+    # Soft rows charge a multiple of the optimal multipliers, for which a slack in use pays exactly its cost.
+    paid = (start.multipliers @ slacks.columns / slacks.costs).max(initial=0)
+    factor = 1 / paid if paid > 1 or (paid > 0 and room.any()) else 1.0
+    return Start(start.cores, factor * start.multipliers, factor * start.radius, start.quota, factor * start.margin)
 
 
 def _stopped(reason: str | None) -> NotConvergedError:

@@ -85,6 +85,7 @@ def _inequality(
     if (entry := entries[name]).kind in reasons:
         raise ModelError(f"tightest_bound() needs an inequality, but {entry.title} {reasons[entry.kind]}.")
     given = constraints[name]
+    assert isinstance(given, Soft | Constraint)
     return entry, given.constraint if isinstance(given, Soft) else given
 
 

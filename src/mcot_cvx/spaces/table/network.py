@@ -27,6 +27,9 @@ class TableNetwork(ChunkNetwork):
     def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         return self._chunk.factors()
 
+    def features(self, arcs: Array) -> sparse.csr_array:
+        return self._chunk.features_at(arcs)
+
     def scores(self, coefficients: Array) -> Array:
         return self._chunk.scores(coefficients)
 
