@@ -22,6 +22,7 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --conf-dir docs . build/docs
+	@echo Open build/docs/docs/index.html
 
 soak: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.soak --examples $(EXAMPLES) --first $(FIRST)
