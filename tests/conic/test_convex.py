@@ -202,7 +202,9 @@ def step_for(problem):
 def test_the_step_on_a_quadratic_penalty(line):
     step, scale, origin = step_for(line(constraints={}, penalties=lambda x, y: {"p": mc.Penalty(mc.E(y.p), cp.square)}))
     hessian = Hessian(DenseCovariance(sparse.eye_array(1, format="csr"), np.array([[0.03]])), np.zeros(1))
-    multipliers, bounds, support, penalty, _ = step.propose(np.array([0.1]), np.array([0.7]), hessian, 0.01, np.zeros(1))
+    multipliers, bounds, support, penalty, _ = step.propose(
+        np.array([0.1]), np.array([0.7]), hessian, 0.01, np.zeros(1)
+    )
     # The moment 0.7 - 3 (u - 0.1) must be where the penalty's slope is u.
     u = 2 * scale**2 * (1 - origin) / (1 + 6 * scale**2)
     assert (multipliers[0], bounds[0]) == pytest.approx((u, 1 - 3 * u), rel=1e-9)

@@ -3,6 +3,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.dual import solve
+from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
 from mcot_cvx.spaces.table.dual import kernels
 from tests.problems import GRID, UNIFORM_ANSWERS, UNIFORM_LINEAR_VALUE, uniform
@@ -87,7 +88,7 @@ def test_a_soft_constraint_above_its_multiplier_is_the_hard_one():
 @pytest.mark.parametrize("epsilon", [0.1, 0.01])
 def test_quasi_newton_takes_over_when_the_hessian_is_too_large(monkeypatch, epsilon):
     newton = charging_problem(SESSIONS, CAP, RAMP, epsilon)[0].solve()
-    monkeypatch.setattr(solve, "_MOST_DENSE_MOMENTS", 50)
+    monkeypatch.setattr(Strategy, "first", lambda _: None)
     other = charging_problem(SESSIONS, CAP, RAMP, epsilon)[0].solve()
     assert other.stats.iterations > 2 * newton.stats.iterations
     assert other.value == pytest.approx(newton.value, rel=1e-7)

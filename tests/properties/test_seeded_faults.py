@@ -11,9 +11,9 @@ from mcot_cvx import fleet
 from mcot_cvx.lowering import features
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.methods import Method
-from mcot_cvx.spaces.table.dual import gibbs
 from mcot_cvx.spaces.table.lowering import features as table_features
 from mcot_cvx.spaces.table.lowering import kernels
+from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
 from mcot_cvx.testing import PROPERTIES, cases
 
@@ -122,7 +122,7 @@ def test_random_declarations_find_a_window_off_by_one(monkeypatch):
 
 @pytest.mark.parametrize(("name", "message"), [("derivatives", "The Hessian"), ("newton_convergence", "Newton step")])
 def test_a_wrong_hessian_leaves_the_answer_right_but_is_caught(name, message, monkeypatch):
-    spoil(monkeypatch, gibbs, "joint_covariance", lambda covariance: 1.01 * covariance)
+    spoil(monkeypatch, TableChunk, "covariance", lambda covariance: 1.01 * covariance)
     assert not failures()
     with pytest.raises(AssertionError, match=message):
         random_search(name)

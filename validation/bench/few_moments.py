@@ -160,7 +160,7 @@ def other_steps():
     yield race("Fleet of 5,000, default method", newton, "Algorithm 1", gradient, None, peer_threads=thread_count())
 
     def quasi_newton():
-        with mock.patch("mcot_cvx.dual.solve._MOST_DENSE_MOMENTS", 0):
+        with mock.patch("mcot_cvx.dual.strategy.Strategy.first", return_value=None):
             return newton()
 
     yield race(

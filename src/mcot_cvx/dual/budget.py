@@ -66,7 +66,7 @@ class _Search:
         self.limits, self.budget, self.options = limits, budget, options
         self.trials: list[_Trial] = []
         self.iterations = 0
-        self._start, self._objective = start, objective_maker(limits)
+        self._start, self._objective = start, objective_maker(limits, options)
         self._summary = limits.program.summary
         self._is_hard = limits.program.is_linear & (limits.program.prices == np.inf)
         self._is_priced = limits.program.prices < np.inf

@@ -1,13 +1,21 @@
 """The optimal kernel for given coefficients on the features, and its sums, one chunk at a time."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.space import part
+
+_Own = TypeVar("_Own", bound=Chunk, contravariant=True)
+
+_SAME = 1e-13  # relative: what a trip to the user's units and back does to a coefficient
+_DIFFERENCE = 1e-4  # logits: in a central difference, rounding and curvature then both cost about 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +33,7 @@ class Tilt:
 
     def matches(self, other: "Tilt") -> bool:
         """Whether both give the same kernel but for rounding."""
-        noise = 1e-13 * np.abs(self.coefficients)
+        noise = _SAME * np.abs(self.coefficients)
         is_plain = self.absorbed is None and other.absorbed is None
         return (
             is_plain
@@ -43,14 +51,39 @@ class Sums:
     absorbed_cost: float  # those least values
     means: Array
     covariance: Array | None
+    structured: object = None  # the covariance in another form, which can be added up too
+    scattered: Scattered | None = None  # the means, in place of `means`, from a chunk that has few of the features
 
     def __add__(self, other: "Sums") -> "Sums":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Sums(*(None if a is None else a + b for a, b in pairs))  # type: ignore[arg-type]
 
+    def whole(self) -> "Sums":
+        return self if self.scattered is None else replace(self, means=self.scattered.dense(), scattered=None)
+
+
+@dataclass(frozen=True)
+class Work:
+    """Estimates of what a chunk's operations take, in nanoseconds of one thread. Infinite for what it cannot do."""
+
+    one_pass: float
+    dense: float  # on top of a pass, as are the next two
+    blocks: float = np.inf
+    root: float = np.inf
+    product: float = np.inf  # with the covariance, on a kept plan
+    other_features: int = 1  # blocks of features that are not the one marginal
+    entries: float = 0.0  # of the cells × features matrix, written out
+    chunks: int = 1
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
 
 class Gibbs(ABC):
-    """The Gibbs kernel of one chunk. Each kind of choice has its own."""
+    """The Gibbs kernel of one chunk. Each kind of choice has its own, which needs only the three abstract methods.
+
+    The others offer the covariance in cheaper forms. They are called only where `work` says that they exist.
+    """
 
     def __init__(self, chunk: Chunk, tilt: Tilt) -> None:
         self.chunk, self.tilt = chunk, tilt
@@ -66,21 +99,83 @@ class Gibbs(ABC):
     def magnitudes(self) -> Array:
         """The mean of each |feature|."""
 
+    def work(self) -> Work:
+        """By default, a covariance is taken to cost a tenth of a pass for each feature."""
+        one_pass = 5.0 * self.chunk.cost.size
+        return Work(one_pass, 0.1 * one_pass * len(self.tilt.coefficients))
 
-def _gibbs(chunk: Chunk, tilt: Tilt) -> Gibbs:
+    def local_sums(self) -> Sums:
+        """With no covariance, and perhaps with scattered means."""
+        return self.sums(False)
+
+    def rough_sums(self) -> Sums:
+        """Exact sums, with a covariance that may be a few per cent off where that is much cheaper."""
+        return self.sums(True)
+
+    def block_sums(self) -> Sums:
+        """With a `BlockCovariance`."""
+        raise NotImplementedError
+
+    def root_sums(self) -> Sums:
+        """With a tuple of matrices `R` whose `R'R` add up to the covariance, found without squaring the features."""
+        raise NotImplementedError
+
+    def keep(self, spare: "KeptPlan | None") -> tuple[Sums, "KeptPlan"]:
+        """Sums with a `Profile`, and the plan behind them. The memory of a `spare` plan may be used again."""
+        raise NotImplementedError
+
+    def covariance_times(self, vector: Array, sizes: Array) -> Array:
+        """From a central difference of the means. `sizes` are the features' usual ones."""
+        tilt, length = self.tilt, _DIFFERENCE / max(np.abs(vector * sizes).max(), 1e-300)
+        lower, higher = (
+            type(self)(self.chunk, replace(tilt, coefficients=tilt.coefficients + step * vector)).sums(False).means
+            for step in (length * tilt.epsilon, -length * tilt.epsilon)
+        )
+        return (higher - lower) / (2 * length)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """What is known of a kept plan without another pass."""
+
+    variances: Scattered  # of the features, or upper bounds on them
+    counts: Array  # about how many cells have a probability of 2 ** -k, for each k
+
+    def __add__(self, other: "Profile") -> "Profile":
+        return Profile(self.variances + other.variances, self.counts + other.counts)
+
+
+class KeptPlan(Protocol[_Own]):
+    """A chunk's plan at one tilt, kept so that more can be asked of it with no exponential. It holds no chunk."""
+
+    def covariance_times(self, chunk: _Own, vector: Array) -> Scattered: ...
+
+    def scaled_means(self, chunk: _Own, logits: Array) -> Array:
+        """The means of a marginal once each of its members' cells is scaled by `exp(logits)`."""
+
+    def sparse_factors(self, chunk: _Own, least: float, means: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`Q` and `S`, with `Q - S'S` the covariance without the cells that have less than this probability."""
+
+
+def gibbs_of(chunk: Chunk, tilt: Tilt) -> Gibbs:
     return part(chunk.space, "dual")(chunk, tilt)
 
 
+def ask(method: str, chunk: Chunk, tilt: Tilt) -> Sums:
+    """The sums from the method of that name. Unlike a closure, a partial of this can be sent to a worker."""
+    return getattr(gibbs_of(chunk, tilt), method)()
+
+
 def tilted_sums(chunk: Chunk, tilt: Tilt, with_covariance: bool) -> Sums:
-    return _gibbs(chunk, tilt).sums(with_covariance)
+    return gibbs_of(chunk, tilt).sums(with_covariance)
 
 
 def tilted_kernel(chunk: Chunk, tilt: Tilt) -> Array:
-    return _gibbs(chunk, tilt).kernel()
+    return gibbs_of(chunk, tilt).kernel()
 
 
 def tilted_magnitudes(chunk: Chunk, tilt: Tilt) -> Array:
-    return _gibbs(chunk, tilt).magnitudes()
+    return gibbs_of(chunk, tilt).magnitudes()
 
 
 def least_score(chunk: Chunk, coefficients: Array) -> float:

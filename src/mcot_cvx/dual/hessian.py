@@ -6,7 +6,6 @@ Each way to hold the covariance, and to solve with it, is a module of `hessians`
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -22,14 +21,10 @@ _BOOSTS = (0.0, *(10.0**power for power in range(-15, 30, 2)))  # of a matrix's 
 class Covariance(ABC):
     """`A C A'`: the covariance of the constraint rows `A`, from that of the features, `C`."""
 
-    name: ClassVar[str]  # of Newton's method with it, for `stats.details`
+    name: str  # of Newton's method with it, for `stats.details`
 
-    diagonal: Array
-
-    @property
-    def is_direct(self) -> bool:
-        """Whether `solver` factorises. If not, it iterates, and a rough solve is much cheaper."""
-        return True
+    diagonal: Array  # or an estimate of it, for rows that combine features
+    rounding = 1e-15  # of a row's squared mean: the error of its variance
 
     @abstractmethod
     def times(self, vector: Array) -> Array: ...
@@ -76,7 +71,7 @@ class Hessian:
         return found and ((found[0] + sparse.diags_array(self.damping)).tocsr(), found[1])
 
 
-def add_to_diagonal(matrix: Array, diagonal: Array) -> Array:
+def add_to_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     """In place."""
     np.einsum("ii->i", matrix)[:] += diagonal
     return matrix

@@ -1,16 +1,20 @@
 """The one iteration loop. It is handed an objective, a direction and a step rule."""
 
+from typing import NoReturn
+
 import numpy as np
 
-from mcot_cvx.dual.direction import Direction
+from mcot_cvx.dual.direction import SMALL, Direction
 from mcot_cvx.dual.farkas import Watch
 from mcot_cvx.dual.line_search import Backtracking
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import Candidate, Point
-from mcot_cvx.dual.structure import SMALL
+from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.options import Options
 
 _FAR_WITHIN = 0.1  # of the tolerance
+_AIM = 0.3  # of the tolerance
+_NOISY = 2  # iterations without progress
 _PROGRESS = 0.9  # of the least residual so far
 
 
@@ -31,6 +35,7 @@ class Loop:
         self.history: list[tuple[float, float, float]] = []  # epsilon, gap and residual before each iteration
         self.steps: dict[str, int] = {}  # iterations, by the name of their direction
         self._watch = Watch(objective, options.tol)
+        direction.is_late = lambda: options.seconds_left() <= 0
 
     def start(self, candidate: Candidate, epsilon: float) -> Point:
         self.step_rule.restart()
@@ -54,7 +59,14 @@ class Loop:
                 if tol is None:
                     break
                 self._stop("rounding errors stopped its progress", point)
-            proposal = direction.propose(point)
+            if stalls >= _NOISY and tol is not None and objective.largest_logit(point) > 1:
+                # Large multipliers and steep penalties need the last digits of the moments, which large logits blur.
+                point = self.start(objective.absorb(point.multipliers), point.epsilon)
+            goal = None if tol is None else _AIM * tol * min(1, point.residual / max(error, tol))
+            try:
+                proposal = direction.propose(point, goal)
+            except NotConvergedError as fault:  # from the cone solver of a proximal step
+                self._stop(self._limit_reached() or str(fault).rstrip("."), point)
             if tol is None and direction.is_near(point, proposal):
                 break
             self._count(point)
@@ -70,7 +82,7 @@ class Loop:
             return f"it reached max_iter={self.max_iter}"
         return f"it reached time_limit={self.options.time_limit:g} s" if self.options.seconds_left() <= 0 else None
 
-    def _stop(self, reason: str, point: Point) -> None:
+    def _stop(self, reason: str, point: Point) -> NoReturn:
         self._watch.look_last(point)
         raise Stopped(reason, point)
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Sums, Tilt, tilted_magnitudes, tilted_sums
+from mcot_cvx.dual.gibbs import Sums, Tilt, ask, tilted_magnitudes
 from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.terms import MOMENT_ROUNDING, Conjugate, ConvexPart, ProximalStep, Separable, Terms
 from mcot_cvx.lowering.answer import relative_gap
@@ -18,7 +18,7 @@ from mcot_cvx.model.data import Array
 Pass = Callable[[Chunk, Tilt], Sums]
 
 _LEAST_MEAN_SQUARE = 1e-6  # stands in for that of a row that no plan can change
-_VALUE_AND_GRADIENT: Pass = partial(tilted_sums, with_covariance=False)
+_VALUE_AND_GRADIENT: Pass = partial(ask, "local_sums")
 
 
 class Objective:
@@ -50,11 +50,10 @@ class Objective:
         # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
         self.mean_square = np.maximum(program.mean_squares[terms.rows], _LEAST_MEAN_SQUARE)
         self.size = len(terms.rows)
-        self.passes = 0
+        self.passes = self.products = 0  # a product is a pass over a kept plan, with no exponential
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         self._last_check: tuple[Point, tuple[float, float]] | None = None
         self.release()
-        self.floor, self.price, self.is_linear = terms.lower, terms.upper, terms.is_linear
 
     def candidate(self, multipliers: Array) -> Candidate:
         """The nearest multipliers in the box."""
@@ -80,7 +79,7 @@ class Objective:
             tilt, sums = self.known
         else:
             self.passes += 1
-            sums = self.population.sum(evaluate or _VALUE_AND_GRADIENT, tilt)
+            sums = self.population.sum(evaluate or _VALUE_AND_GRADIENT, tilt).whole()
         self.known = None
         value, moments = epsilon * sums.log_partition + candidate.conjugate, self.matrix @ sums.means
         residuals = self.residuals(candidate.multipliers, candidate.slopes - moments, epsilon)

@@ -1,24 +1,25 @@
 """The dual methods: a loop is put together, given a first point and run, and its last point becomes the answer."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from pkgutil import resolve_name
 
-from mcot_cvx.config import memory_budget, require_memory, thread_count
 from mcot_cvx.dual.continuation import FIRST_EPSILON, RAISE_ABOVE, follow_path, start_at
 from mcot_cvx.dual.direction import Direction
 from mcot_cvx.dual.directions.gradient import MEMORY, Gradient
 from mcot_cvx.dual.directions.newton import Newton
 from mcot_cvx.dual.directions.quasi_newton import QuasiNewton
+from mcot_cvx.dual.directions.sinkhorn import Sinkhorn
 from mcot_cvx.dual.farkas import BoundsMoved
 from mcot_cvx.dual.gibbs import tilted_kernel
 from mcot_cvx.dual.line_search import Backtracking
 from mcot_cvx.dual.loop import Loop, Stopped
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import Candidate, Point
-from mcot_cvx.dual.structure import Dense
+from mcot_cvx.dual.strategy import Strategy
+from mcot_cvx.dual.structures import Dense, Products
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
@@ -26,9 +27,8 @@ from mcot_cvx.options import Options
 
 # These load CVXPY, so they are named here and imported on use.
 _CONJUGATES = "mcot_cvx.dual.convex.separable:conjugates_of"
-_PROXIMAL_STEP = "mcot_cvx.dual.proximal:ConicStep"
+_PROXIMAL_STEP = "mcot_cvx.dual.convex.steps:proximal_step"
 
-_MOST_DENSE_MOMENTS = 4000
 _LEAST_SAMPLE = 4000  # rows
 
 MakeObjective = Callable[[], Objective]
@@ -45,7 +45,7 @@ def solve_dual(
 
     `state` is that of an earlier answer to this program.
     """
-    objective = objective_maker(limits)()
+    objective = objective_maker(limits, options)()
     objective.known = state if isinstance(state, tuple) else None
     return solve_objective(objective, epsilon, options, start)
 
@@ -59,13 +59,13 @@ def solve_gradient(limits: Limits, epsilon: float, options: Options, start: Arra
     )
 
 
-def objective_maker(limits: Limits) -> MakeObjective:
+def objective_maker(limits: Limits, options: Options) -> MakeObjective:
     """Makes fresh objectives, which share the work of reading the convex sets and penalties."""
     if limits.program.is_linear.all():
         return partial(Objective, limits)
     if (conjugates := resolve_name(_CONJUGATES)(limits)) is not None:
         return partial(Objective, limits, conjugates=conjugates)
-    return partial(Objective, limits, proximal=resolve_name(_PROXIMAL_STEP)(limits))
+    return partial(Objective, limits, proximal=resolve_name(_PROXIMAL_STEP)(limits, options))
 
 
 def solve_objective(objective: Objective, epsilon: float, options: Options, start: Array | None) -> Answer:
@@ -75,7 +75,8 @@ def solve_objective(objective: Objective, epsilon: float, options: Options, star
         point = _first_point(loop, epsilon, start)
         return follow_path(loop, point, epsilon, options.tol, _largest_cost(objective)) if objective.size else point
 
-    answer = _answer(loop, attempt, start, epsilon)
+    with closing(loop.direction):
+        answer = _answer(loop, attempt, start, epsilon)
     if not answer.failure and max(answer.gap, answer.violation) > options.tol:
         return replace(answer, failure="epsilon is too small beside the costs for float64; try epsilon=0")
     return answer
@@ -89,13 +90,16 @@ def _largest_cost(objective: Objective) -> float:
 
 
 def _loop(objective: Objective, options: Options) -> Loop:
-    rows, features = objective.matrix.shape
-    needed = 8.0 * (features**2 * (4 + 10 * thread_count()) + 3 * rows * features + 2 * rows**2)
-    direction: Direction = Newton(objective, Dense(objective))
-    if objective.proximal is not None:
-        require_memory(needed, f"The Hessian of {features:,} features and {rows:,} constraint rows")
-    elif features > _MOST_DENSE_MOMENTS or rows > 3 * _MOST_DENSE_MOMENTS or needed > max(memory_budget(), 1e8):
+    strategy = Strategy(objective)
+    direction: Direction
+    if (structure := strategy.first()) is None:
         direction = QuasiNewton(objective)
+    elif isinstance(structure, Products) and strategy.is_marginal and Sinkhorn.suits(objective):
+        direction = Sinkhorn(objective, strategy, structure)
+    else:
+        direction = Newton(objective, strategy, structure)
+    if not (isinstance(structure, Dense) and objective.known):
+        objective.known = None
     return Loop(objective, direction, Backtracking(objective), options)
 
 
@@ -122,11 +126,15 @@ def _guess(loop: Loop, epsilon: float, smooth: float) -> tuple[Candidate, float]
     enough = min(_LEAST_SAMPLE, 50 * _LEAST_SAMPLE * everyone // program.summary.cells)  # fewer, if rows are long
     rows = max(enough, everyone // 25, 5 * objective.matrix.shape[1], _LEAST_SAMPLE // 4)
     pays = objective.size and objective.convex is None and everyone >= 8 * rows
+    pays = pays and not isinstance(loop.direction, Sinkhorn)
     if pays and (sample := program.population.thinned(rows)) is not None:
         rough = Objective(objective.limits, sample)
         pilot = _loop(rough, replace(loop.options, max_iter=25, report=None))
         finest = max(epsilon, 0.05 * smooth)  # any finer, and the sample's noise would show
-        with suppress(Stopped, BoundsMoved, Infeasible):  # a sample can be infeasible where the whole is not
+        with (
+            closing(pilot.direction),
+            suppress(Stopped, BoundsMoved, Infeasible),
+        ):  # a sample can be infeasible where the whole is not
             point = follow_path(pilot, pilot.start(zero, smooth), finest, None, _largest_cost(objective))
             if rough.largest_logit(point) < 20 * RAISE_ABOVE:
                 guess = pilot.direction.predict(point, finest)
@@ -158,6 +166,12 @@ def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array |
         kernel=partial(tilted_kernel, tilt=point.tilt),
         iterations=len(loop.history),
         failure=failure,
-        details={"steps": dict(loop.steps), "passes": objective.passes, "history": tuple(loop.history)},
+        details={
+            "steps": dict(loop.steps),
+            "passes": objective.passes + objective.products,
+            "products": objective.products,
+            "history": tuple(loop.history),
+            **(objective.convex.details if objective.convex else {}),
+        },
         state=None if dense is None else (point.tilt, replace(point.sums, covariance=dense)),
     )

@@ -4,7 +4,7 @@ A linear row adds `multiplier × bound`. A penalty or a set that separates over 
 other is left to a `ProximalStep`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -56,6 +56,10 @@ class ConvexPart(Protocol):
     def steepness(self) -> float:
         """About the most that a penalty adds to a multiplier."""
 
+    @property
+    def details(self) -> Mapping[str, object]:
+        """For `stats.details`."""
+
     def check(self, multipliers: Array, moments: Array) -> tuple[float, float]:
         """The penalties at these very moments, and the convex rows' share of the duality gap, both found afresh."""
 
@@ -104,13 +108,13 @@ class Separable:
     def __init__(self, terms: Terms, conjugates: Sequence[Conjugate]) -> None:
         ends = int(terms.is_linear.sum()) + np.cumsum([0, *(len(each.rows) for each in conjugates)])
         self._parts = [(each, slice(*ends[i : i + 2])) for i, each in enumerate(conjugates)]
+        self.details = {"convex step": "conjugates"}
         self._scale, self._bounds = terms.scale, terms.bounds
-        self._rows, self._start, curvature = terms.rows, np.zeros(len(terms.rows)), np.zeros(len(terms.rows))
+        self._rows, self._start = terms.rows, np.zeros(len(terms.rows))
         for conjugate, span in self._parts:
             self._start[span] = conjugate.start * terms.scale[span]
-            curvature[span] = conjugate.curvature(conjugate.start) / terms.scale[span] ** 2
         with np.errstate(divide="ignore", over="ignore"):
-            sizes = np.minimum(np.maximum(terms.upper, -terms.lower), 1 / curvature)
+            sizes = np.minimum(np.maximum(terms.upper, -terms.lower), 1 / self.second_derivative(self._start))
         self.steepness = float(sizes.max(initial=0, where=~terms.is_linear & (sizes < np.inf)))
 
     def evaluate(self, multipliers: Array) -> tuple[Array, Array]:
@@ -136,8 +140,14 @@ class Separable:
             result[span] = u * self._scale[span]
         return result
 
-    def curvature(self, multipliers: Array, moments: Array, diagonal: Array) -> Array:
-        """Secants, with which Newton's method does not crawl down an exponential. They tend to the curvatures."""
+    def second_derivative(self, multipliers: Array) -> Array:
+        result = np.zeros(len(multipliers))
+        for conjugate, span in self._parts:
+            result[span] = conjugate.curvature(multipliers[span] / self._scale[span]) / self._scale[span] ** 2
+        return result
+
+    def secants(self, multipliers: Array, moments: Array, diagonal: Array) -> Array:
+        """With these in place of the second derivatives, Newton's method does not crawl down an exponential."""
         result = np.zeros(len(multipliers))
         for conjugate, span in self._parts:
             scale = self._scale[span]

@@ -1,10 +1,9 @@
 """The numeric problem that both compilers read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import methodcaller
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,11 +16,13 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
 from mcot_cvx.model.moment_values import constant_term, parameters_in, precision_in
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.space import part
 
 _COST_PICKS = 2000  # cells, at least, from which the typical cost is taken
 _LEAST_EXPONENT = 1075  # of a float64, negated
+_ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
 
 
@@ -43,7 +44,7 @@ class Program:
     recipe: Recipe
     population: Population
     summary: Summary
-    matrix: Any  # constraint rows × features, CSR
+    matrix: sparse.csr_array  # constraint rows × features, CSR
     constants: Array  # per row, what centring took off
     constant_sizes: Array  # per row, the size of the numbers that make up `constants`
 
@@ -57,7 +58,7 @@ class Program:
         ends = np.cumsum([0, *(entry.size for entry in self.declaration.requirements)]).tolist()
         return {entry.name: slice(*ends[i : i + 2]) for i, entry in enumerate(self.declaration.requirements)}
 
-    def _by_row(self, attribute: Callable[[Requirement], Any], kind: type) -> Array:
+    def _by_row(self, attribute: Callable[[Requirement], object], kind: type) -> Array:
         requirements = self.declaration.requirements
         return np.repeat(np.array([attribute(e) for e in requirements], dtype=kind), [e.size for e in requirements])
 
@@ -75,11 +76,7 @@ class Program:
         return self._by_row(lambda entry: entry.price, float)
 
     @cached_property
-    def _precisions(self) -> Array:
-        return self._by_row(lambda entry: max(1e-14, precision_in(*entry.sides)), float)
-
-    @cached_property
-    def absolute_matrix(self) -> Any:
+    def absolute_matrix(self) -> sparse.csr_array:
         return abs(self.matrix)
 
     @cached_property
@@ -102,7 +99,7 @@ class Program:
         return {entry.name: _constant_terms(entry, {}) for entry in entries if not parameters_in(*entry.sides)}
 
     @cached_property
-    def scaled_matrix(self) -> Any:
+    def scaled_matrix(self) -> sparse.csr_array:
         """`matrix` with each row divided by its spread."""
         matrix = self.matrix
         entries = matrix.data / np.repeat(self.spread, np.diff(matrix.indptr))
@@ -113,11 +110,11 @@ class Program:
         """Per scaled row, the usual size of its feature's square."""
         return self.scaled_matrix.power(2) @ self.summary.magnitudes[1]
 
-    def limits(self, parameters: Mapping[str, Any]) -> "Limits":
+    def limits(self, parameters: Values) -> "Limits":
         fixed, entries = self._fixed_terms, self.declaration.requirements
         terms = [fixed[entry.name] if entry.name in fixed else _constant_terms(entry, parameters) for entry in entries]
-        given = np.concatenate([np.zeros(0), *terms])
-        rounding = self._precisions * np.abs(np.where(given > -np.inf, given, 0)) + 1e-14 * self.constant_sizes
+        given, precision = np.hstack([np.zeros((2, 0)), *terms])
+        rounding = precision * np.abs(np.where(given > -np.inf, given, 0)) + _ROUNDING * self.constant_sizes
         return Limits(self, -(given + self.constants), rounding)
 
 
@@ -171,7 +168,7 @@ class Limits:
             return 0.0
         bound = np.abs(self.bounds)
         if magnitudes is not None and (bound < 0.1 * size)[broken].any():
-            least = np.where(bound <= 1e-14 * size + self.rounding, 1e-2 * size, bound)
+            least = np.where(bound <= _ROUNDING * size + self.rounding, 1e-2 * size, bound)
             size = np.minimum(size, 10 * np.maximum(least, self.program.absolute_matrix @ magnitudes()))
         return float((excess[broken] / size[broken]).max())
 
@@ -187,7 +184,8 @@ def lower(declaration: Declaration) -> Program:
         population = RemotePopulation(recipe, source)
     else:
         population = LocalPopulation(recipe, source, source.total_weight)
-    return assemble(recipe, population, population.sum(methodcaller("summary", 1 + _COST_PICKS // len(source))))
+    summary = population.sum(methodcaller("summary_part", 1 + _COST_PICKS // len(source))).whole()
+    return assemble(recipe, population, summary)
 
 
 def assemble(recipe: Recipe, population: Population, summary: Summary) -> Program:
@@ -207,7 +205,8 @@ def assemble(recipe: Recipe, population: Population, summary: Summary) -> Progra
     return program
 
 
-def _constant_terms(entry: Requirement, parameters: Mapping[str, Any]) -> Array:
+def _constant_terms(entry: Requirement, parameters: Values) -> Array:
+    """Per row, the constant term and its relative rounding, stacked."""
     terms = np.concatenate([constant_term(side, parameters).ravel() for side in entry.sides])
     bad = ~np.isfinite(terms) & ~((terms == -np.inf) & (entry.kind == "inequality"))
     if bad.any():
@@ -216,4 +215,4 @@ def _constant_terms(entry: Requirement, parameters: Mapping[str, Any]) -> Array:
         raise ModelError(
             f"The bound of {entry.title}{member_text(entry.indexes, member % size_of(entry.indexes))} {cause}."
         )
-    return terms
+    return np.stack([terms, np.full(len(terms), max(_ROUNDING, precision_in(*entry.sides, parameters=parameters)))])

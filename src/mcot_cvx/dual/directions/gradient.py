@@ -21,7 +21,7 @@ class Gradient(Direction):
         self._unit, self._length = epsilon / self.objective.mean_square, 1.0
         return super().start(candidate, epsilon)
 
-    def propose(self, point: Point) -> Candidate:
+    def propose(self, point: Point, goal: float | None) -> Candidate:
         return self.objective.candidate(point.multipliers - self._length * self._unit * point.gradient)
 
     def update(self, point: Point, proposal: Candidate, reached: Point, length: float) -> Point:

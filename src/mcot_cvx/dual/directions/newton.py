@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from mcot_cvx.dual.direction import Direction
+from mcot_cvx.dual.direction import SMALL, Direction
 from mcot_cvx.dual.hessian import Covariance, Hessian
+from mcot_cvx.dual.hessians.products import ProductCovariance
 from mcot_cvx.dual.objective import Objective, Pass
 from mcot_cvx.dual.point import Candidate, Point
+from mcot_cvx.dual.projected import projected_minimum
 from mcot_cvx.dual.quadratic import box_minimum
-from mcot_cvx.dual.structure import Structure
-from mcot_cvx.dual.terms import MOMENT_ROUNDING
+from mcot_cvx.dual.strategy import Strategy
+from mcot_cvx.dual.structures import Products, Structure
 from mcot_cvx.model.data import Array
 
 # These were tuned for fewest passes over fleets, pinned marginals, Gaussians and random features. Halving or
@@ -20,6 +22,9 @@ _SHORT = 0.05  # mean square change in the logits
 _HELD_BACK = 1e-4  # of the gradient, by the damping
 _GOOD_GAIN, _POOR_GAIN = 0.3, 0.15  # of what the slope promises; a quadratic function falls by half
 
+_ROUGHEST = 0.1  # relative residual of conjugate gradients
+_FINEST = 1e-3
+_SLOW = 0.25  # of the residual, left by a step near the optimum
 _DAMPING_RANGE = 1e-40, 1e12  # only so that it stays a float
 _SOLVED = 1e-9  # a residual at which any step is short
 _NUDGE = 1e-3  # of epsilon, for the derivative of the moments
@@ -38,30 +43,42 @@ class Newton(Direction):
     _covariance: Covariance  # at the last point that had one
     _damping: Array  # of the last proposal
 
-    def __init__(self, objective: Objective, structure: Structure) -> None:
+    def __init__(self, objective: Objective, strategy: Strategy, structure: Structure) -> None:
         super().__init__(objective)
-        self.structure, self._factor, self._is_gaining = structure, _FIRST_DAMPING, True
+        self.strategy, self.structure = strategy, structure
+        self._factor, self._is_gaining, self._is_rounded = _FIRST_DAMPING, True, False
+        self._is_large = objective.limits.program.summary.cells > SMALL
+        self._is_fresh, self._cuts = True, 0  # whether the covariance is the present point's; steps cut short
 
     def start(self, candidate: Candidate, epsilon: float) -> Point:
         self._is_gaining = True
-        return self._adopt(self.objective.at(candidate, epsilon, self.structure.evaluate))
+        return self.adopt(self.objective.at(candidate, epsilon, self.structure.evaluate))
 
-    def propose(self, point: Point) -> Candidate:
-        return self._step(point, point.moments)
+    def propose(self, point: Point, goal: float | None) -> Candidate:
+        accuracy = _ROUGHEST
+        if goal is not None and point.residual > 0:
+            accuracy = min(max(np.sqrt(point.residual), goal / point.residual, _FINEST), _ROUGHEST)
+        return self._step(point, point.moments, accuracy)
 
     def evaluation(self, point: Point) -> Pass | None:
-        keeps = self.structure.is_dear and self._is_gaining and point.residual < _KEEP_COVARIANCE_BELOW
-        return None if keeps else self.structure.evaluate
+        keeps = self._is_large and self._is_gaining and point.residual < _KEEP_COVARIANCE_BELOW
+        return None if keeps and not isinstance(self.structure, Products) else self.structure.evaluate
 
     def update(self, point: Point, proposal: Candidate, reached: Point, length: float) -> Point:
-        is_fresh = length == 1 and self.evaluation(point) is not None
-        self._is_gaining = reached.residual < 0.1 * point.residual
+        is_gathered, before = length == 1 and self.evaluation(point) is not None, self.structure
+        self._is_gaining, self._cuts = reached.residual < 0.1 * point.residual, self._cuts + (length < 1)
         self._factor = float(np.clip(self._factor * self._change(point, proposal, reached, length), *_DAMPING_RANGE))
-        if is_fresh:
-            return self._adopt(reached)
-        if length < 1 or reached.residual > 0.5 * point.residual:
-            return self._adopt(self.objective.at(reached.candidate, point.epsilon, self.structure.evaluate))
+        is_slow = self._is_fresh and _KEEP_COVARIANCE_BELOW > point.residual < reached.residual / _SLOW
+        self.structure = self.strategy.instead(before, is_slow or self._cuts > 1, is_slow and self._is_rounded)
+        if is_gathered and self.structure is before:
+            return self.adopt(reached)
+        if length < 1 or reached.residual > 0.5 * point.residual or self.structure is not before:
+            return self.adopt(self.objective.at(reached.candidate, point.epsilon, self.structure.evaluate))
+        self._is_fresh = False
         return reached
+
+    def close(self) -> None:
+        self.structure.close()
 
     def is_near(self, point: Point, proposal: Candidate) -> bool:
         """Whether the step moves the logits of the rows that are still undecided by much less than 1."""
@@ -80,18 +97,22 @@ class Newton(Direction):
             nearby = self.objective.at(point.candidate, point.epsilon * (1 - _NUDGE))
             drift = (nearby.moments - point.moments) * ((1 - epsilon / point.epsilon) / _NUDGE)
         self._factor = max(self._factor, _LEAST_DAMPING_AFTER_A_JUMP)
-        return self._step(point, point.moments + drift)
+        return self._step(point, point.moments + drift, _ROUGHEST)
 
-    def _adopt(self, point: Point) -> Point:
-        self._covariance = self.structure.covariance(point)
+    def adopt(self, point: Point) -> Point:
+        """Take the covariance from a point that the structure has evaluated."""
+        self._covariance, self._is_fresh = self.structure.covariance(point), True
         self.name = f"{'proximal ' if self.objective.proximal else ''}{self._covariance.name}"
+        if isinstance(self._covariance, ProductCovariance):
+            self._covariance.is_late = self.is_late
         return point
 
-    def _step(self, point: Point, moments: Array) -> Candidate:
-        residual = min(max(point.residual, 1e-16 if np.isfinite(point.value) else 0.1), 1.0)
-        rounding = MOMENT_ROUNDING * (10 * self._covariance.diagonal + point.moments**2)  # of the covariance
-        self._damping = self._factor * residual * self.objective.mean_square + rounding
-        return model_minimum(self.objective, point, moments, Hessian(self._covariance, self._damping))
+    def _step(self, point: Point, moments: Array, accuracy: float) -> Candidate:
+        covariance, residual = self._covariance, min(max(point.residual, 1e-16 if np.isfinite(point.value) else 0.1), 1)
+        rounding = covariance.rounding * (10 * covariance.diagonal + point.moments**2)
+        damping = self._factor * residual * self.objective.mean_square
+        self._damping, self._is_rounded = damping + rounding, bool((damping < _CLEAR * rounding).any())
+        return model_minimum(self.objective, point, moments, Hessian(covariance, self._damping), accuracy)
 
     def _change(self, point: Point, proposal: Candidate, reached: Point, length: float) -> float:
         """What to multiply the damping by."""
@@ -102,18 +123,23 @@ class Newton(Direction):
         return 0.1 if gain > _GOOD_GAIN else 1.0 if gain > _POOR_GAIN else 3.0
 
 
-def model_minimum(objective: Objective, point: Point, moments: Array, hessian: Hessian) -> Candidate:
-    """The minimum when the transport's part of the function is quadratic, with these moments at the point."""
+def model_minimum(
+    objective: Objective, point: Point, moments: Array, hessian: Hessian, accuracy: float = 0.0
+) -> Candidate:
+    """The minimum when the transport's part of the function is quadratic, with these moments at the point.
+
+    A Hessian that is known by its products alone is solved with only to the relative `accuracy`.
+    """
     multipliers, epsilon = point.multipliers, point.epsilon
     if objective.proximal is not None:
-        if not hasattr(objective.proximal, "propose"):
-            dense = hessian.dense() / epsilon
-            return Candidate(*objective.proximal(multipliers, moments, dense, epsilon, objective.absorbed))  # type: ignore[operator]
         return Candidate(*objective.proximal.propose(multipliers, moments, hessian, epsilon, objective.absorbed))
     if objective.separable is not None:
-        curvature = objective.separable.curvature(objective.absorbed + multipliers, moments, hessian.diagonal / epsilon)
+        curvature = objective.separable.secants(objective.absorbed + multipliers, moments, hessian.diagonal / epsilon)
         hessian = hessian.shifted(epsilon * curvature)
     lower, upper = ((edge - multipliers) / epsilon for edge in (objective.lower, objective.upper))
-    step = box_minimum(hessian, point.candidate.slopes - moments, lower, upper)
+    if isinstance(hessian.covariance, ProductCovariance):
+        step = projected_minimum(hessian, point.candidate.slopes - moments, lower, upper, accuracy)
+    else:
+        step = box_minimum(hessian, point.candidate.slopes - moments, lower, upper)
     move = np.where(step <= lower, -np.inf, np.where(step >= upper, np.inf, epsilon * step))  # onto the very edge
     return objective.candidate(multipliers + move)

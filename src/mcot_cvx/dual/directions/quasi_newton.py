@@ -28,7 +28,7 @@ class QuasiNewton(Direction):
         self._pairs.clear()
         return super().start(candidate, epsilon)
 
-    def propose(self, point: Point) -> Candidate:
+    def propose(self, point: Point, goal: float | None) -> Candidate:
         objective = self.objective
         while True:
             diagonal = self._scale * objective.mean_square

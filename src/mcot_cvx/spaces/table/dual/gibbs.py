@@ -4,72 +4,111 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt
+from mcot_cvx.dual.gibbs import Gibbs, KeptPlan, Profile, Sums, Work
+from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
-from mcot_cvx.spaces.table.dual import kernels
+from mcot_cvx.spaces.table.dual import kernels, sweeps
+from mcot_cvx.spaces.table.dual.kept import ChoicePlan, TablePlan, counts_by_probability
+from mcot_cvx.spaces.table.dual.work import work_on
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
-from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, joint_covariance
+from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator
 
-_NOTHING = np.empty(0)
+_NOTHING, _NOT_KEPT = np.empty(0), np.empty(0, np.float32)
 
 
 class TableGibbs(Gibbs):
     chunk: TableChunk
 
     def sums(self, with_covariance: bool) -> Sums:
-        (chunk, absorbed_cost), tilt = _absorbed(self.chunk, self.tilt), self.tilt
-        needs_plan = with_covariance or not all(isinstance(operator, ChoiceOperator) for operator in chunk.operators)
-        log_partition, cost, mass, marginal = _normalise(chunk, tilt, chunk.weights, needs_plan)
-        means = np.empty(len(tilt.coefficients))
-        for operator, span in chunk.blocks():
-            if marginal is not None and isinstance(operator, ChoiceOperator):
-                means[span] = marginal @ operator.matrix
-            else:
-                means[span] = operator.means(mass)
-        covariance = joint_covariance(chunk.operators, mass, chunk.weights) if with_covariance else None
-        return Sums(log_partition - chunk.weights @ chunk.row_log_norm, cost, absorbed_cost, means, covariance)
+        sums, mass, _ = self._normalise(self.chunk.weights, with_covariance)
+        return replace(sums.whole(), covariance=self.chunk.covariance(mass)) if with_covariance else sums.whole()
 
     def kernel(self) -> Array:
         """Each row's probabilities over its cells."""
-        return self._mass(np.ones(self.chunk.cells.rows))
+        return self._normalise(np.ones(self.chunk.cells.rows), True, with_means=False)[1]
 
     def magnitudes(self) -> Array:
-        return self.chunk.magnitudes(self._mass(self.chunk.weights))[0]
+        return self.chunk.magnitudes(self._normalise(self.chunk.weights, True, with_means=False)[1])[0]
 
-    def _mass(self, weights: Array) -> Array:
-        return _normalise(_absorbed(self.chunk, self.tilt)[0], self.tilt, weights, True)[2]
+    def work(self) -> Work:
+        return work_on(self.chunk)
 
+    def local_sums(self) -> Sums:
+        return self._normalise(self.chunk.weights, False)[0] if self.chunk.layout.groups else self.sums(False)
 
-def _absorbed(chunk: TableChunk, tilt: Tilt) -> tuple[TableChunk, float]:
-    if tilt.absorbed is None:
-        return chunk, 0.0
-    cost = chunk.cost + chunk.scores(tilt.absorbed)
-    least = chunk.cells.by_row(np.minimum, cost)
-    return replace(chunk, cost=cost - chunk.cells.from_rows(least)), float(chunk.weights @ least)
+    def block_sums(self) -> Sums:
+        sums, mass, _ = self._normalise(self.chunk.weights, True)
+        return replace(sums, structured=self.chunk.block_covariance(mass))
 
+    def root_sums(self) -> Sums:
+        chunk, cells = self.chunk, self.chunk.cells
+        sums, mass, _ = self._normalise(chunk.weights, True)
+        features = chunk.features_at(np.arange(cells.size)).toarray()
+        features -= cells.from_rows(cells.summation(self.kernel()) @ features)
+        return replace(sums, structured=(np.linalg.qr(features * np.sqrt(mass)[:, None], mode="r"),))
 
-def _normalise(
-    chunk: TableChunk, tilt: Tilt, weights: Array, needs_plan: bool
-) -> tuple[float, float, Array, Array | None]:
-    cells, sharpness = chunk.cells, 1 / tilt.epsilon
-    z = tilt.coefficients * -sharpness
-    by_choice, by_cell = chunk.choice_log_weight, None
-    for operator, span in chunk.blocks():
-        if isinstance(operator, ChoiceOperator):
-            by_choice = by_choice + operator.matrix @ z[span]
+    def keep(self, spare: KeptPlan | None) -> tuple[Sums, KeptPlan]:
+        chunk, cells = self.chunk, self.chunk.cells
+        kept = spare.probabilities if isinstance(spare, TablePlan) else np.empty(cells.size, np.float32)
+        plan: TablePlan
+        if self._reads_only_choice() and cells.columns is None:
+            sums, _, marginal = self._normalise(chunk.weights, False, kept=kept)
+            plan = ChoicePlan(chunk, kept, marginal)
+            variances = plan.variances(chunk)
         else:
-            by_cell = _added(by_cell, operator.scores(z[span]))
-    if chunk.cell_log_weight is not None:
-        by_cell = _added(by_cell, chunk.cell_log_weight.copy())
-    if cells.columns is None:
-        mass = by_cell if by_cell is not None else np.empty(cells.size if needs_plan else 0)
-        marginal, given = np.zeros(cells.choices), _NOTHING if by_cell is None else by_cell
-        log_sums, cost = kernels.normalise_dense(chunk.cost, sharpness, by_choice, given, weights, mass, marginal)
-        return log_sums, cost, mass, marginal
-    mass = _added(by_cell, cells.from_choices(by_choice)) if by_cell is None or by_choice.any() else by_cell
-    log_sums, cost = kernels.normalise_sparse(cells.starts, chunk.cost, sharpness, weights, mass)
-    return log_sums, cost, mass, None
+            sums, mass, marginal = self._normalise(chunk.weights, True)
+            sweeps.keep_probabilities(cells.starts, mass, chunk.weights, kept)
+            if self._reads_only_choice():
+                plan = ChoicePlan(chunk, kept, cells.by_choice(mass))
+                variances = plan.variances(chunk)
+            else:
+                plan, variances = TablePlan(kept), chunk.variances(mass)
+        return replace(sums, structured=Profile(variances, counts_by_probability(kept))), plan
 
+    def _reads_only_choice(self) -> bool:
+        return all(isinstance(operator, ChoiceOperator) for operator in self.chunk.operators)
 
-def _added(total: Array | None, more: Array) -> Array:
-    return more if total is None else np.add(total, more, out=total)
+    def _normalise(
+        self, weights: Array, needs_mass: bool, with_means: bool = True, kept: Array = _NOT_KEPT
+    ) -> tuple[Sums, Array, Array]:
+        """Sums with scattered means, the mass on the cells if it is needed, and the marginal if all are allowed."""
+        chunk, cells, tilt, cost = self.chunk, self.chunk.cells, self.tilt, self.chunk.cost
+        absorbed, absorbed_cost = _NOTHING, 0.0
+        if tilt.absorbed is not None and cells.columns is None and self._reads_only_choice():
+            absorbed = self._scores(tilt.absorbed, np.zeros(cells.choices), None)[0]
+        elif tilt.absorbed is not None:
+            cost = cost + chunk.scores(tilt.absorbed)
+            least = cells.by_row(np.minimum, cost)
+            cost, absorbed_cost = cost - cells.from_rows(least), float(weights @ least)
+        logits = tilt.coefficients / -tilt.epsilon
+        by_choice, by_cell = self._scores(logits, chunk.choice_log_weight, chunk.cell_log_weight)
+        if cells.columns is None:
+            mass = by_cell if by_cell is not None else np.empty(cells.size if needs_mass else 0)
+            marginal, given = np.zeros(cells.choices), _NOTHING if by_cell is None else by_cell
+            log_sums, spent, least_sum = kernels.normalise_dense(
+                cost, absorbed, 1 / tilt.epsilon, by_choice, given, weights, mass, kept, marginal
+            )
+            absorbed_cost += least_sum
+        else:
+            mass, marginal = cells.from_choices(by_choice) if by_cell is None else by_cell, _NOTHING
+            if by_cell is not None and by_choice.any():
+                mass += cells.from_choices(by_choice)
+            log_sums, spent = kernels.normalise_sparse(cells.starts, cost, 1 / tilt.epsilon, weights, mass)
+        parts = [
+            (span, op.choice_means(marginal) if len(marginal) and isinstance(op, ChoiceOperator) else op.means(mass))
+            for op, span in (chunk.blocks() if with_means else ())
+        ]
+        log_partition, means = log_sums - weights @ chunk.row_log_norm, Scattered((len(logits),), parts)
+        return Sums(log_partition, spent, absorbed_cost, _NOTHING, None, scattered=means), mass, marginal
+
+    def _scores(self, coefficients: Array, by_choice: Array, by_cell: Array | None) -> tuple[Array, Array | None]:
+        """These two with the weighted features added, each to the one that it fits. Neither is changed."""
+        by_cell = None if by_cell is None else by_cell.copy()
+        for operator, span in self.chunk.blocks():
+            if isinstance(operator, ChoiceOperator):
+                by_choice = by_choice + operator.choice_scores(coefficients[span])
+            elif by_cell is None:
+                by_cell = operator.scores(coefficients[span])
+            else:
+                operator.add_scores(coefficients[span], by_cell)
+        return by_choice, by_cell

@@ -1,7 +1,7 @@
 """The Sinkhorn half: normalising each row of the Gibbs kernel, compiled.
 
-A cell's logit is `by_choice[column] + by_cell[cell] - sharpness * cost[cell]`. An empty `by_cell` stands for
-zeros. Both kernels return the weighted sums of the rows' log-sum-exp and of their expected cost.
+A cell's logit is `by_choice[column] + by_cell[cell] - cost[cell] / epsilon`. An empty array stands for zeros.
+Both kernels return the weighted sums of the rows' log-sum-exp and of their expected cost.
 """
 
 import math
@@ -15,6 +15,8 @@ from mcot_cvx.runtime import kernel
 _LOG2_E = math.log2(math.e)
 _CUTOFF = -300.0  # below this a probability is zero, and no product of two becomes subnormal
 _TAYLOR = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
+LEAST_KEPT = 1e-30  # a probability kept in float32, which must not be subnormal
+_HUGE = 1e300  # logits: a ban is cut to this, so that nothing is infinite
 _BLOCK = 2048  # cells worked on at once, to stay in the first-level cache
 
 
@@ -34,21 +36,34 @@ def exp_of_negative(x: float) -> float:
 @kernel
 def normalise_dense(
     cost: Array,
-    sharpness: float,
+    absorbed: Array,
+    inverse_epsilon: float,
     by_choice: Array,
     by_cell: Array,
     weights: Array,
     mass: Array,
+    kept: Array,
     marginal: Array,
-) -> tuple[float, float]:
-    """Adds the plan's column sums to `marginal`, and writes the plan to `mass` unless that is empty."""
-    choices = np.uint64(len(by_choice))
-    work = np.empty(len(by_choice))
-    log_sums, expected_cost = 0.0, 0.0
+) -> tuple[float, float, float]:
+    """Adds the plan's column sums to `marginal`. Writes the plan to `mass` and the kernel to `kept`, unless empty.
+
+    `absorbed` is added to each row's costs, and their least is taken off. Its weighted sum is returned last.
+    """
+    choices, ban = np.uint64(len(by_choice)), _ban(inverse_epsilon)
+    work, shifted = np.empty(len(by_choice)), np.empty(len(absorbed))
+    log_sums, expected_cost, least_sum = 0.0, 0.0, 0.0
     for row in range(len(weights)):
         first = np.uint64(row) * choices
+        line = cost[first : first + choices]
+        if len(absorbed):
+            for j in range(choices):
+                shifted[j] = -(line[j] + absorbed[j])
+            least = -_largest(shifted)
+            for j in range(choices):
+                shifted[j] = -shifted[j] - least
+            line, least_sum = shifted, least_sum + weights[row] * least
         for j in range(choices):
-            work[j] = by_choice[j] - sharpness * cost[first + j]
+            work[j] = by_choice[j] - inverse_epsilon * min(line[j], ban)
         if len(by_cell):
             for j in range(choices):
                 work[j] += by_cell[first + j]
@@ -58,16 +73,26 @@ def normalise_dense(
             value = exp_of_negative(work[j] - top)
             work[j] = value
             total += value
-            spent += value * cost[first + j]
-        share = weights[row] / total
+            spent += value * line[j]
+        inverse = 1 / total
+        share = weights[row] * inverse
         for j in range(choices):
             marginal[j] += share * work[j]
         if len(mass):
             for j in range(choices):
                 mass[first + j] = share * work[j]
+        if len(kept):
+            for j in range(choices):
+                probability = inverse * work[j]
+                kept[first + j] = probability if probability > LEAST_KEPT else 0.0
         log_sums += weights[row] * (top + np.log(total))
         expected_cost += share * spent
-    return log_sums, expected_cost
+    return log_sums, expected_cost, least_sum
+
+
+@numba.njit(inline="always")
+def _ban(inverse_epsilon: float) -> float:
+    return _HUGE / max(inverse_epsilon, 1e-8)
 
 
 @numba.njit(inline="always")
@@ -81,10 +106,12 @@ def _largest(values: Array) -> float:
 
 
 @kernel
-def normalise_sparse(starts: Array, cost: Array, sharpness: float, weights: Array, mass: Array) -> tuple[float, float]:
+def normalise_sparse(
+    starts: Array, cost: Array, inverse_epsilon: float, weights: Array, mass: Array
+) -> tuple[float, float]:
     """`mass` holds the rest of each logit on entry, and the plan on return."""
     log_sums, expected_cost = 0.0, 0.0
-    row = 0
+    row, ban = 0, _ban(inverse_epsilon)
     while row < len(weights):
         # Rows are short, so the exponentials run over a block of rows in one vector loop.
         last = row + 1
@@ -92,7 +119,7 @@ def normalise_sparse(starts: Array, cost: Array, sharpness: float, weights: Arra
             last += 1
         block_begin, block_end = np.uint64(starts[row]), np.uint64(starts[last])
         for cell in range(block_begin, block_end):
-            mass[cell] -= sharpness * cost[cell]
+            mass[cell] -= inverse_epsilon * min(cost[cell], ban)
         for i in range(row, last):
             begin, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
             top = mass[begin]
