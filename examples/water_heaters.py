@@ -1,79 +1,87 @@
-"""10,000 water heaters follow a grid operator's signal for a day, and every tank stays comfortable.
+"""10,000 water heaters follow a grid operator's signal for a day, while people draw hot water at random.
 
-A state is a tank's temperature and whether it is heating. Temperature moves deterministically and only the switch
-is random, so the twisted chain is a control law that a thermostat can follow.
+A state is a tank's temperature and an action is its switch. The policy decides only the switch, so a fleet that is
+simulated here, with its own random draws, follows the signal up to sampling noise.
 """
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 import mcot_cvx as mc
 
-LEVELS = 50
-TEMPERATURE, IS_ON = np.tile(42 + 0.5 * np.arange(LEVELS), 2), np.repeat([0, 1], LEVELS)
-COLDEST, HOTTEST = 46, 64  # °C
+TEMPERATURE = 42 + 0.25 * np.arange(100)  # °C
+HEATING, DRAWS = 8, np.array([1, 4, 16])  # in ten minutes, in states: standing loss, a tap, a shower
+MUST_HEAT, MAY_HEAT = 46, 64  # °C
+HOURS = np.arange(144) / 6
 
 
-def thermostat(hour):
-    """Ten minutes of a tank. Hot water is drawn faster in the morning and in the evening."""
-    loss = 2 if 6 <= hour < 9 or 18 <= hour < 21 else 1
-    level = np.clip(np.arange(2 * LEVELS) % LEVELS + 5 * IS_ON - loss, 0, LEVELS - 1)
-    heats = special.expit((np.where(IS_ON, 59, 50) - TEMPERATURE[level]) / 1.5)
-    origins, targets = np.tile(np.arange(2 * LEVELS), 2), np.concatenate([level, level + LEVELS])
-    return sparse.csr_array((np.concatenate([1 - heats, heats]), (origins, targets)), shape=(2 * LEVELS,) * 2)
+def chances(hour):
+    """Hot water is drawn more often in the morning and in the evening."""
+    return [0.7, 0.22, 0.08] if 6 <= hour < 9 or 18 <= hour < 21 else [0.9, 0.08, 0.02]
 
 
-def declare(heaters=10_000, steps=144, ratings=(2.0, 2.5, 3.0)):
-    """The problem with no signal to follow, the fleet's load in MW, and the heaters' chain."""
-    rng, t = np.random.default_rng(0), mc.Index("hour", np.arange(steps) / 6)
-    state = rng.integers(14, 36, heaters) + LEVELS * (rng.random(heaters) < 0.2)
-    x = mc.Source({"state": state, "kw": rng.choice(ratings, heaters)})
-    transition = [thermostat(hour % 24) for hour in t.values]
-    y = mc.Chain({"temperature": TEMPERATURE, "on": IS_ON}, transition=transition, over=t, start="state")
-    problem = mc.Problem(
-        x,
-        y,
-        cost=(((y.temperature - 55) / 10) ** 2).sum(t) / 6,
-        allowed=(y.temperature >= COLDEST) & (y.temperature <= HOTTEST),
-        epsilon=0.1,
-    )
-    return problem, mc.total(x.kw * y.on) / 1000, y
+def moved(state, on, draw):
+    return np.clip(state + HEATING * on - draw, 0, len(TEMPERATURE) - 1)
 
 
-def signal_for(baseline):
-    """The operator asks for a smoothed load, with swings of up to a third around it."""
-    hours = baseline.index.to_numpy()
-    swing = 0.2 * np.sin(2 * np.pi * hours / 4) + 0.13 * np.sin(2 * np.pi * hours / 1.5)
-    return baseline.rolling(19, center=True, min_periods=1).mean() * (1 + swing)
+def matrices(hour):
+    """Ten minutes of a tank, with the heater off and with it on."""
+    state, draw = np.meshgrid(np.arange(len(TEMPERATURE)), DRAWS, indexing="ij")
+    entries = np.resize(chances(hour), state.size)
+    return [sparse.coo_array((entries, (state.ravel(), moved(state, on, draw).ravel())), (100, 100)) for on in (0, 1)]
+
+
+def simulate(policy, state, kw, rng):
+    """Each heater follows its own policy, and nature answers. Returns the load in MW, and the temperatures."""
+    _, leaders, group = np.unique(policy.groups, return_index=True, return_inverse=True)
+    heats = np.array([policy[row][..., 1] for row in leaders])  # ratings × steps × states
+    load, temperatures = [], []
+    for step, hour in enumerate(HOURS):
+        on = rng.random(len(state)) < heats[group, step, state]
+        load.append(kw @ on / 1000)
+        temperatures.append(TEMPERATURE[state])
+        state = moved(state, on, rng.choice(DRAWS, len(state), p=chances(hour)))
+    return np.array(load), np.array(temperatures)
 
 
 def main():
     import matplotlib.pyplot as plt
 
-    free, load, y = declare()
+    rng, t = np.random.default_rng(0), mc.Index("hour", HOURS)
+    state, kw = rng.integers(40, 65, 10_000), rng.choice([2.0, 2.5, 3.0], 10_000)
+    x = mc.Source({"state": state, "kw": kw})
+    transition = [matrices(hour) for hour in HOURS]
+    y = mc.Process({"temperature": TEMPERATURE}, {"on": [0, 1]}, transition=transition, over=t, start="state")
+    free = mc.Problem(
+        x,
+        y,
+        cost=(((mc.after(y.temperature) - 55) / 10) ** 2).sum(t) / 6,
+        allowed=mc.where(y.on, y.temperature <= MAY_HEAT, y.temperature > MUST_HEAT),
+        epsilon=0.01,
+    )
+    load = mc.total(x.kw * y.on) / 1000
     baseline = free.solve().evaluate(load)
-    signal = signal_for(baseline)
+    # The operator asks for the same energy, with swings of up to a third.
+    signal = baseline.mean() * (1 + 0.2 * np.sin(2 * np.pi * HOURS / 4) + 0.13 * np.sin(2 * np.pi * HOURS / 1.5))
     problem = free.replace(constraints={"signal": load == signal})
     solution = problem.solve()
     print(solution)
     print("Certified:", mc.verify(problem, solution).ok)
 
-    paths = solution.sample(rng=1)  # one line per heater and step
-    drawn = free.x.kw.values @ paths["on"].unstack().to_numpy() / 1000
-    temperatures, hours = paths["temperature"].unstack(), signal.index
+    drawn, temperatures = simulate(solution.policy(), state, kw, rng)
+    print(f"The simulated fleet misses the signal by {np.abs(drawn / signal - 1).mean():.1%} on average.")
 
     figure, (top, bottom) = plt.subplots(2, 1, figsize=(8, 5.5), sharex=True, layout="constrained")
-    top.plot(hours, baseline, color="0.6", label="without the signal")
-    top.plot(hours, signal, color="black", label="signal")
-    top.plot(hours, drawn, ".", color="tab:red", markersize=4, label="10,000 sampled heaters")
-    top.set(ylabel="load (MW)", ylim=(0, None), title="Water heaters follow a signal")
+    top.plot(HOURS, baseline, color="0.6", label="without the signal")
+    top.plot(HOURS, signal, color="black", label="signal")
+    top.plot(HOURS, drawn, ".", color="tab:red", markersize=4, label="10,000 simulated heaters")
+    top.set(ylabel="load (MW)", ylim=(0, None), title="Water heaters follow a signal under random draws")
     top.legend(ncols=3, loc="lower center", frameon=False)
-    bottom.fill_between(hours, temperatures.min(), temperatures.max(), color="tab:blue", alpha=0.15, label="all tanks")
-    bottom.plot(hours, temperatures.iloc[0], color="tab:blue", linewidth=1, label="one tank")
-    bottom.plot(hours, solution.evaluate(mc.E(y.temperature)), color="black", label="mean")
-    bottom.hlines([COLDEST, HOTTEST], 0, 24, color="tab:red", linestyle="--", linewidth=1, label="comfort limits")
-    bottom.set(xlabel="hour", ylabel="temperature (°C)", xlim=(0, 24), ylim=(41, 66), xticks=range(0, 25, 3))
-    bottom.legend(ncols=4, loc="lower center", frameon=False)
+    bottom.fill_between(HOURS, *np.quantile(temperatures, [0.05, 0.95], axis=1), alpha=0.15, label="nine tanks in ten")
+    bottom.plot(HOURS, temperatures[:, 0], color="tab:blue", linewidth=1, label="one tank")
+    bottom.plot(HOURS, solution.evaluate(mc.E(y.temperature)), color="black", label="planned mean")
+    bottom.set(xlabel="hour", ylabel="temperature (°C)", xlim=(0, 24), ylim=(46, 63), xticks=range(0, 25, 3))
+    bottom.legend(ncols=3, loc="lower center", frameon=False)
     figure.savefig("water_heaters.png", dpi=110)
     plt.close(figure)
 
