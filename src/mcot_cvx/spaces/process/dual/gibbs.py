@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt
+from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt, Work
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.process.dual.bundles import sweep_bundle
 from mcot_cvx.spaces.process.dual.covariance import covariance
 from mcot_cvx.spaces.process.dual.kernels import Logits, sweep
+from mcot_cvx.spaces.process.dual.lanes import LANES
 from mcot_cvx.spaces.process.lowering.bundle import Bundle
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import flows, reduce
 
 _ALIKE = 0.2  # groups whose means are this close, relatively, have about the same covariance
 _LEAST_ALIKE = 4  # groups, for one to stand for them
+_PASS, _BUNDLED_PASS, _BLOCK = 15.0, 4.0, 12.0  # nanoseconds an arc; the last for each block of the covariance
 _NONE = np.empty(0)
 
 
@@ -38,6 +40,13 @@ class ProcessGibbs(Gibbs):
             return self.sums(True)
         figures, means = self._sweep(by_group=True)
         return Sums(*figures, means.sum(axis=0), self._covariance(_pooled(weights, means)))
+
+    def work(self) -> Work:
+        """The first group's features stand for those of any. A bundle's covariance is mostly that of a few groups."""
+        chunk = self.chunk
+        own = len(np.unique(chunk.features.columns[: chunk.features.layers[chunk.graph.blocks.shape[1]]]))
+        one_pass = chunk.cells * (_BUNDLED_PASS if isinstance(chunk, Bundle) else _PASS)
+        return Work(one_pass, len(chunk.cost) * (_PASS + _BLOCK * own / LANES))
 
     def kernel(self) -> Array:
         """The probability of each arc of the expanded chunk, given its node."""
