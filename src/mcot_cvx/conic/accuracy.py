@@ -51,18 +51,20 @@ class Instance:
         violation = self.rows.limits.violation(figures.means, lambda: self.transport.network.magnitudes(figures.flow))
         if self.kl_budget is not None:
             violation = max(violation, (figures.kl - self.kl_budget) / self.budget_scale)
-        return violation if self.convex is None else max(violation, self.convex.distance(self._convex_rows(figures)))
+        return violation if self.convex is None else max(violation, self.convex.distance(self.convex_rows(figures)))
 
-    def candidate(self, policy: Array, multipliers: Array, epsilon: float) -> Candidate:
-        """`epsilon` is the problem's, or the multiplier of its budget."""
+    def candidate(self, policy: Array, multipliers: Array, epsilon: float, conjugate: float | None = None) -> Candidate:
+        """`epsilon` is the problem's, or the multiplier of its budget. `conjugate` is the penalties', if known."""
         rows, limits, figures = self.rows, self.rows.limits, self.transport.measure(policy)
         multipliers, penalty = np.clip(multipliers, rows.floor, rows.price), limits.soft_penalty(figures.means)
         bound = self._least(self.transport.network.cost, multipliers, epsilon) - epsilon * (self.kl_budget or 0.0)
         bound -= multipliers @ (np.where(rows.is_linear, rows.bounds, 0) + rows.shift)
         if self.convex is not None:
-            point, is_convex = self._convex_rows(figures), ~rows.is_linear
+            point, is_convex = self.convex_rows(figures), ~rows.is_linear
             penalty += self.convex.value(point)
-            bound -= self.convex.conjugate(multipliers[is_convex], point - rows.shift[is_convex])
+            if conjugate is None:
+                conjugate = self.convex.conjugate(multipliers[is_convex], point - rows.shift[is_convex])
+            bound -= conjugate
         transport = figures.cost + (self.epsilon or 0.0) * figures.kl
         size = max(transport + abs(penalty), _SMALL_VALUE * (self.epsilon or self.usual_cost))
         gap = relative_gap(limits.program, transport + penalty, bound, self.epsilon or 0.0, penalty)
@@ -90,7 +92,7 @@ class Instance:
         direction = np.where(rows.price == np.inf, np.maximum(direction, rows.floor), 0.0)
         support = direction[rows.is_hard] @ rows.bounds[rows.is_hard] + epsilon * (self.kl_budget or 0.0)
         if self.convex is not None:
-            centre = self._convex_rows(self.transport.measure(policy))
+            centre = self.convex_rows(self.transport.measure(policy))
             direction[is_convex], more = self.convex.normal(direction[is_convex], centre)
             support += more
         allowance = np.abs(direction) @ (tol + rows.rounding) + epsilon * tol * self.budget_scale
@@ -103,5 +105,5 @@ class Instance:
             network.supply @ network.soft_minimum(cost + network.scores(multipliers @ self.rows.matrix), epsilon)
         )
 
-    def _convex_rows(self, figures: Figures) -> Array:
+    def convex_rows(self, figures: Figures) -> Array:
         return (self.rows.matrix @ figures.means)[~self.rows.is_linear]

@@ -6,10 +6,11 @@ import numpy as np
 
 from mcot_cvx.conic.accuracy import Candidate, Instance
 from mcot_cvx.conic.flows import BAN, Flows, Scaling
+from mcot_cvx.conic.heavy import model_at
 from mcot_cvx.conic.phase_one import with_room
 from mcot_cvx.conic.primal import Primal
 from mcot_cvx.conic.rows import Rows
-from mcot_cvx.conic.solvers import Runner, Settings, attempts_for, read_solver
+from mcot_cvx.conic.solvers import TO_ROUNDING, Runner, Settings, attempts_for, read_solver
 from mcot_cvx.conic.transport import Transport
 from mcot_cvx.conic.weightless import with_weightless_rows
 from mcot_cvx.errors import NotConvergedError
@@ -22,6 +23,7 @@ _AIM = 1e-8  # the ground truth retries to reach this, whatever the tolerance,
 _PROGRESS = 0.1  # for as long as each attempt cuts the error to this share
 _FEASIBLE = 1e-10  # a plan with less violation shows that there is no need to ask whether any plan exists
 _NEAR = 1e-2  # a plan with less violation shows the size of the optimal value
+_HEAVY = 1e3  # a penalty that is steeper, in units of the value, acts much as a constraint does
 _ELASTIC = 1e5  # the price of missing a row by its spread, in units of the value
 _TINY_BUDGET = 1e-7  # below this, exponential cones do not resolve the divergence that may be spent
 _LEAST_BUDGET = 1e-15  # the rounding of a divergence; with none at all to spend, its multiplier would be infinite
@@ -57,20 +59,25 @@ class _Search:
             if self._meets(min(self._tol, _AIM) if is_improving else self._tol) or runner.limit_reached():
                 break
             if number and not has_room and not (self._best and self._best.answer.violation <= _FEASIBLE):
-                has_room = self._make_room(attempts[0])
+                self._make_room(attempts[0])
+                has_room = True
             before = self._best.error if self._best else np.inf
-            self._rescale(self._attempt(settings))
+            self._rescale(self._attempt(settings, self._unit), number)
+            if number == 0:
+                self._attempt_lightened()
             is_improving = self._meets(_PROGRESS * before)
         statuses = ", ".join(self._statuses)
         failure = runner.limit_reached() or f"{runner.solver} could do no better (it ended with {statuses})"
         if self._best is None:
             raise NotConvergedError(f"The conic method has no plan to show, because {failure}.")
         policy = with_weightless_rows(self._instance, self._best, runner, attempts[0])
+        if policy is None:
+            failure = f"{runner.limit_reached() or runner.solver + ' failed'} on the rows of no weight"
         return replace(
             self._best.answer,
-            kernel=self._instance.transport.network.kernel(policy),
+            kernel=self._instance.transport.network.kernel(self._best.figures.policy if policy is None else policy),
             iterations=runner.iterations,
-            failure=None if self._meets(self._tol) else failure,
+            failure=None if self._meets(self._tol) and policy is not None else failure,
             details={"solver": runner.solver, "attempts": tuple(self._statuses)},
         )
 
@@ -80,6 +87,12 @@ class _Search:
     @property
     def _cutoff(self) -> float:
         return np.inf if self._spare <= _TINY_BUDGET else max(BAN * self._unit, self._needed_cost)
+
+    @property
+    def _steepness(self) -> float:
+        """The most that a penalty or a soft row charges for a spread."""
+        convex, prices = self._instance.convex, self._instance.rows.price
+        return float(prices[prices < np.inf].max(initial=convex.steepness if convex else 0.0))
 
     def _spare_budget(self) -> float:
         """What the budget allows beyond the least divergence of any plan. Raises `Infeasible` if that shows it."""
@@ -92,18 +105,21 @@ class _Search:
             raise Infeasible
         return max(spare, _LEAST_BUDGET)
 
-    def _attempt(self, settings: Settings) -> Candidate | None:
-        instance, convex, unit = self._instance, self._instance.convex, self._unit
+    def _attempt(self, settings: Settings, unit: float, lightening: float = 1.0) -> Candidate | None:
+        """Solve once and measure the point. `lightening` multiplies the penalties that the solver sees."""
+        instance, convex, model = self._instance, self._instance.convex, None
         # HiGHS can take minutes to explain an infeasible programme, so its first one is elastic. If any of the
         # give is used, the multipliers are the proof.
         is_elastic = self._runner.solver == "HIGHS" and not self._statuses
         rows = replace(instance.rows, most_price=_ELASTIC * unit) if is_elastic else instance.rows
+        if convex and self._best and lightening == 1 and convex.steepness > _HEAVY * unit:
+            model = model_at(instance.convex_rows(self._best.figures), rows, convex)
         flows = Flows(instance.transport, rows.matrix, Scaling(unit, self._cutoff), has_cones=instance.epsilon != 0)
-        primal = Primal(flows, rows, convex.inline if convex else None)
-        objective = flows.cost + primal.penalty / unit
+        primal = Primal(flows, rows, model.inline if model else convex.inline if convex else None)
+        objective = flows.cost + primal.penalty * (lightening / unit)
         if instance.epsilon:
             objective += instance.epsilon / unit * flows.divergence()
-        elif self._spare <= _TINY_BUDGET and len(self._statuses) % 2 == 0:
+        elif self._spare <= _TINY_BUDGET and len(self._statuses) % 2 == 0:  # near the threshold either form may win
             primal.limit_divergence(flows.small_divergence(self._spare) - 1, 1.0, self._spare)
         elif instance.kl_budget is not None:
             primal.limit_divergence(flows.divergence() - instance.kl_budget, flows.weight)
@@ -115,49 +131,51 @@ class _Search:
         if instance.proves_infeasible(multipliers, epsilon, policy, self._tol):
             raise Infeasible
         multipliers, epsilon = multipliers * (unit / flows.weight), instance.epsilon or epsilon * (unit / flows.weight)
-        found = instance.candidate(policy, multipliers, epsilon)
+        conjugate = None
+        if model is not None:
+            multipliers[~rows.is_linear], conjugate = model.conjugate()
+        found = instance.candidate(policy, multipliers, epsilon, conjugate)
         if found.answer.kl < (instance.kl_budget or 0.0) - self._tol * instance.budget_scale:
-            slack = instance.candidate(policy, multipliers, 0.0)  # a budget that is not spent has no multiplier
+            slack = instance.candidate(policy, multipliers, 0.0, conjugate)  # a budget left unspent has no multiplier
             found = slack if slack.error <= max(found.error, min(self._tol, _AIM)) else found
         if found.error < (np.inf if self._best is None else self._best.error):
             self._best = found
         return found
 
-    def _make_room(self, settings: Settings) -> bool:
+    def _attempt_lightened(self) -> None:
+        """A penalty with a kink has the same optimum at any weight that holds it there. The point must then be
+        exact to rounding, since it is measured at the true weight.
+        """
+        runner, unit = self._runner, self._instance.usual_cost
+        is_heavy = runner.solver == "CLARABEL" and self._steepness > _HEAVY * unit
+        if is_heavy and not (self._meets(self._tol) or runner.limit_reached()):
+            found = self._attempt(TO_ROUNDING, unit, _HEAVY * unit / self._steepness)
+            if found is not None and found is self._best:
+                self._unit = min(self._unit, found.size)
+
+    def _make_room(self, settings: Settings) -> None:
         """Shift the rows within the tolerance if they need it, and take in the cheapest bans until they can be met."""
         network, rows = self._instance.transport.network, self._instance.rows
-        sizes = (
-            np.minimum(10 * rows.sizes(network.magnitudes(self._best.figures.flow)), 1)
-            if self._best
-            else np.ones(len(rows))
-        )
+        sizes = rows.sizes(network.magnitudes(self._best.figures.flow)) if self._best else np.ones(len(rows))
         while not self._runner.limit_reached():
             if (instance := with_room(self._instance, self._runner, settings, self._cutoff, sizes)) is not None:
                 self._instance = instance
-                break
-            if not self._admit_bans():
-                break
-        return True
+                return
+            if not len(bans := network.cost[network.cost > self._cutoff]):
+                return
+            self._unit = float(bans.min())
+            self._needed_cost = BAN * self._unit
 
-    def _admit_bans(self) -> bool:
-        cost = self._instance.transport.network.cost
-        if not len(banned := cost[cost > self._cutoff]):
-            return False
-        self._unit = float(banned.min())
-        self._needed_cost = BAN * self._unit
-        return True
-
-    def _rescale(self, found: Candidate | None) -> None:
+    def _rescale(self, found: Candidate | None, number: int) -> None:
         instance, rows = self._instance, self._instance.rows
         if found is not None and found.error < np.inf:
             rows = rows.refitted(instance.transport.network.magnitudes(found.figures.flow))
             self._instance = replace(instance, rows=rows)
-        if found is not None and found.answer.violation <= _NEAR and found.size < np.inf:
+        if found is not None and found.answer.violation <= _NEAR and found.error < np.inf:
             self._unit = found.size
             if found.answer.violation > _AIM:  # a solver's regularisation breaks each row in step with its multiplier
-                self._unit = np.abs(found.answer.multipliers[rows.live] * rows.scale).max(initial=found.size)
-        elif len(self._statuses) == 2:  # there are plans, but perhaps only at a prohibitive price
-            steepness = instance.convex.steepness if instance.convex else 0.0
-            self._unit = max(self._unit, steepness, *rows.price[rows.price < np.inf])
-        if len(self._statuses) == 3:
-            self._needed_cost = max(self._needed_cost, BAN * self._cutoff)
+                self._unit = float(np.abs(found.answer.multipliers[rows.live] * rows.scale).max(initial=found.size))
+        elif number == 1:  # there are plans, but perhaps only at a prohibitive price
+            self._unit = max(self._unit, self._steepness)
+        if number == 2:  # perhaps the multipliers are large enough to outweigh a ban
+            self._needed_cost = BAN * self._cutoff

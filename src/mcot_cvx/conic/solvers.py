@@ -30,6 +30,13 @@ _LIMITS = {
 _CLARABEL: dict[str, Setting] = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_iter": 400}
 # With its defaults Clarabel gives up its primal-dual scaling after one short step, and then crawls on a large fleet.
 _CAREFUL = _CLARABEL | {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3}
+# For a point that is as exact as float64 allows. These tolerances are never met, so Clarabel runs until it fails.
+TO_ROUNDING: Settings = {
+    **_CAREFUL,
+    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel"], 1e-15),
+    **dict.fromkeys(["tol_feas", "iterative_refinement_reltol", "iterative_refinement_abstol"], 1e-16),
+    "max_iter": 200,
+}
 _HIGHS: dict[str, Setting] = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,

@@ -9,19 +9,20 @@ from mcot_cvx.conic.solvers import Runner, Settings
 from mcot_cvx.model.data import Array
 
 
-def with_weightless_rows(instance: Instance, found: Candidate, runner: Runner, settings: Settings) -> Array:
+def with_weightless_rows(instance: Instance, found: Candidate, runner: Runner, settings: Settings) -> Array | None:
     """The policy, with a programme of their own for the nodes that only such rows reach. No mass moves.
 
-    A row that grows light takes the multipliers as given, so there they are added to the cost.
+    A row that grows light takes the multipliers as given, so there they are added to the cost. Returns None if
+    the solver fails or meets a limit.
     """
     transport, network, policy = instance.transport, instance.transport.network, found.figures.policy
-    if not (is_weightless := transport.is_start & (network.supply == 0)).any() or runner.limit_reached():
+    if not (is_weightless := transport.is_start & (network.supply == 0)).any():
         return policy
     program, epsilon = instance.rows.limits.program, found.answer.epsilon
     cost = network.reduced(network.cost + network.scores(found.answer.multipliers @ program.matrix))[1]
     unit = epsilon or found.size
     flows = Flows(transport, program.matrix[:0], Scaling(unit, BAN * unit), epsilon > 0, 1.0 * is_weightless, cost)
     objective = flows.cost + flows.divergence() if epsilon else flows.cost
-    if not runner.run(cp.Problem(cp.Minimize(objective), flows.constraints), settings)[0]:
-        return policy
+    if not runner.run(cp.Problem(cp.Minimize(objective), flows.constraints), settings)[0] or runner.limit_reached():
+        return None
     return np.where(network.masses(policy)[transport.tails] > 0, policy, flows.policy())
