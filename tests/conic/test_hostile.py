@@ -1,5 +1,6 @@
 """Inputs that break interior-point methods. Each is held against a tame problem with the same answer."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
@@ -178,3 +179,84 @@ def test_random_problems_against_the_dual(seed):
         epsilon=10 ** rng.uniform(-6, 3),
     )
     assert value(problem) == pytest.approx(problem.solve("dual").value, rel=1e-6)
+
+
+def pinned(cost, **parts):
+    x, y = mc.Source({"i": np.arange(len(cost))}), mc.Choice({"j": np.arange(cost.shape[1])})
+    shares = mc.E(y.j == mc.Index("j", np.arange(cost.shape[1])))
+    return mc.Problem(x, y, cost=cost, **{key: part(shares) if callable(part) else part for key, part in parts.items()})
+
+
+@both
+@pytest.mark.parametrize("ban", [1e12, 3.4e38, np.finfo(float).max])
+@pytest.mark.parametrize("open_cells", [1, 3])
+def test_bans_of_any_size_on_most_cells(epsilon, ban, open_cells):
+    is_open = (np.arange(12)[:, None] - np.arange(12)) % 12 < open_cells
+
+    def barred(price):
+        cost = np.where(is_open, np.random.default_rng(0).random((12, 12)), price)
+        return pinned(cost, constraints=lambda shares: {"even": shares == 1 / 12}, epsilon=epsilon)
+
+    assert value(barred(ban)) == pytest.approx(value(barred(np.inf)), rel=1e-8)
+
+
+@both
+@pytest.mark.parametrize("needed", [1e12, 1e300])
+def test_only_the_cheapest_bans_that_are_needed_are_paid(epsilon, needed):
+    cost = COST + np.r_[needed, np.finfo(float).max, np.zeros(10)]
+    problem = pinned(cost, constraints=lambda m: {"some": m.sel(j=0) + m.sel(j=1) >= 0.1}, epsilon=epsilon)
+    assert value(problem) == pytest.approx(0.1 * needed, rel=1e-8)
+
+
+@both
+def test_bans_that_overflow_along_a_chain(epsilon):
+    def barred(price):
+        t, x = mc.Index("t", np.arange(4)), mc.Source({"start": [0]})
+        moves = np.array([[0.5, 0.3, 0.2], [0.5, 0.5, 0], [0, 0, 1]])
+        y = mc.Chain({"heat": [0, 1, 2]}, transition=moves, over=t, start=x.start)
+        cost = mc.where(y.heat == 2, price, y.heat).sum(t)
+        return mc.Problem(x, y, cost=cost, constraints={"warm": mc.E(y.heat) >= 0.3}, epsilon=epsilon)
+
+    assert value(barred(np.finfo(float).max)) == pytest.approx(value(barred(np.inf)), rel=1e-8)
+
+
+@both
+@pytest.mark.parametrize(("seed", "size"), [(0, 20), (3, 20), (4, 40)])
+def test_a_histogram_normalised_in_float32(epsilon, seed, size):
+    rng = np.random.default_rng(seed)
+    cost, target = rng.random((size, size)), rng.random(size).astype(np.float32)
+    target /= target.sum()
+
+    def matched(shares):
+        return pinned(cost, constraints=lambda m: {"shares": m == shares}, epsilon=epsilon)
+
+    assert value(matched(target)) == pytest.approx(value(matched(target / target.sum(dtype=float))), rel=1e-6)
+
+
+@pytest.mark.parametrize(("name", "weight"), [("kl", 1e7), ("kl", 1e9), ("squares", 1e9), ("norm", 1e7), ("soft", 1e7)])
+def test_a_heavy_penalty_acts_as_a_constraint(name, weight):
+    rng = np.random.default_rng(0)
+    cost, target = rng.random((20, 10)), rng.dirichlet(np.full(10, 5))
+    functions = {
+        "kl": lambda m: weight * cp.sum(cp.kl_div(m, target)),
+        "squares": lambda m: weight * cp.sum_squares(m - target),
+        "norm": lambda m: weight * cp.norm(m - target),
+    }
+    if name == "soft":
+        problem = pinned(cost, constraints=lambda m: {"near": mc.Soft(m == target, weight)}, epsilon=0.05)
+    else:
+        problem = pinned(cost, penalties=lambda m: {"near": mc.Penalty(m, functions[name])}, epsilon=0.05)
+    hard = pinned(cost, constraints=lambda m: {"equal": m == target}, epsilon=0.05)
+    assert value(problem) == pytest.approx(value(hard), rel=1e-6)
+
+
+@pytest.mark.parametrize("bound", [1e9, 1e15])
+def test_a_power_cone_beside_far_bounds(bound):
+    x, y = mc.Source({"a": np.linspace(0, 1, 6)}), mc.Choice({"b": np.linspace(0, 2, 9)})
+    bumps = mc.E(np.exp(-((y.b - mc.Index("k", np.arange(3))) ** 2)))
+
+    def within(rules):
+        return mc.Problem(x, y, cost=(x.a - y.b) ** 2, constraints={"c": mc.Convex(bumps, rules)}, epsilon=0.1)
+
+    far = within(lambda m: [cp.geo_mean(m, approx=False) >= 0.46, m <= bound])
+    assert value(far) == pytest.approx(value(within(lambda m: [cp.sum(cp.log(m)) >= 3 * np.log(0.46)])), rel=1e-7)

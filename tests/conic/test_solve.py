@@ -168,3 +168,8 @@ def test_a_failed_attempt_is_retried(line, monkeypatch):
 def test_memory_is_estimated_first(line):
     with mc.settings.override(memory_limit=2e7), pytest.raises(mc.TooLargeError, match=r"10,000 cells.*memory_limit"):
         line(100).solve("conic")
+
+
+def test_highs_takes_a_quadratic_penalty(line):
+    problem = line(epsilon=0, constraints={}, penalties=lambda x, y: {"p": mc.Penalty(mc.E(y.p) - 0.25, cp.square)})
+    assert problem.solve("conic", solver="HIGHS").value == pytest.approx(problem.solve("conic").value, rel=1e-6)

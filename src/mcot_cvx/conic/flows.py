@@ -66,7 +66,8 @@ class Flows:
         supply, cost = network.supply if supply is None else supply, network.cost if cost is None else cost
         self._is_open = cost <= scaling.cutoff
         is_reached = transport.reachable(transport.is_start if scaling.unit is None else supply > 0, self._is_open)
-        self._arcs = arcs = np.flatnonzero(self._is_open & is_reached[transport.tails])
+        arcs = np.flatnonzero(self._is_open & is_reached[transport.tails])
+        self._arcs = arcs = arcs if network.has_states else transport.in_source_order(arcs)
         nodes, self._tails = np.flatnonzero(is_reached), (np.cumsum(is_reached) - 1)[transport.tails[arcs]]
         # A node's mass counts in even shares of its group's layer, and a flow in that of the node that it leaves.
         layer = np.searchsorted(network.layer_starts, nodes, side="right") - 1

@@ -51,6 +51,7 @@ class _Search:
         self._needed_cost = 0.0  # arcs up to this cost are never left out
         self._spare = self._spare_budget()
         self._best: Candidate | None = None
+        self._lowest: Candidate | None = None  # of least value, among the nearly feasible
         self._statuses: list[str] = []
 
     def run(self, attempts: list[Settings]) -> Answer:
@@ -112,8 +113,8 @@ class _Search:
         # give is used, the multipliers are the proof.
         is_elastic = self._runner.solver == "HIGHS" and not self._statuses
         rows = replace(instance.rows, most_price=_ELASTIC * unit) if is_elastic else instance.rows
-        if convex and self._best and lightening == 1 and convex.steepness > _HEAVY * unit:
-            model = model_at(instance.convex_rows(self._best.figures), rows, convex)
+        if convex and self._lowest and lightening == 1 and convex.steepness > _HEAVY * unit:
+            model = model_at(instance.convex_rows(self._lowest.figures), rows, convex)
         flows = Flows(instance.transport, rows.matrix, Scaling(unit, self._cutoff), has_cones=instance.epsilon != 0)
         primal = Primal(flows, rows, model.inline if model else convex.inline if convex else None)
         objective = flows.cost + primal.penalty * (lightening / unit)
@@ -140,6 +141,8 @@ class _Search:
             found = slack if slack.error <= max(found.error, min(self._tol, _AIM)) else found
         if found.error < (np.inf if self._best is None else self._best.error):
             self._best = found
+        if found.answer.violation <= _NEAR and found.size < (self._lowest.size if self._lowest else np.inf):
+            self._lowest = found
         return found
 
     def _attempt_lightened(self) -> None:
@@ -150,7 +153,7 @@ class _Search:
         is_heavy = runner.solver == "CLARABEL" and self._steepness > _HEAVY * unit
         if is_heavy and not (self._meets(self._tol) or runner.limit_reached()):
             found = self._attempt(TO_ROUNDING, unit, _HEAVY * unit / self._steepness)
-            if found is not None and found is self._best:
+            if found is not None and found is self._lowest:
                 self._unit = min(self._unit, found.size)
 
     def _make_room(self, settings: Settings) -> None:

@@ -75,6 +75,11 @@ class Transport:
         guess = epsilon + np.exp(np.average(np.log(cost[is_usual]), weights=share[is_usual]))
         return float(min(guess, np.finfo(float).max))
 
+    def in_source_order(self, arcs: Array) -> Array:
+        """Some cells of a table, row after row as the user gave them. Chunks may hold the rows in another order."""
+        positions = np.concatenate([np.asarray(chunk.rows.positions) for chunk in self._chunks])
+        return arcs[np.argsort(positions[self.tails[arcs]], kind="stable")]
+
     def reachable(self, is_start: Array, is_open: Array) -> Array:
         """Marks the nodes that can be reached from the marked ones, along the marked arcs."""
         is_reached = is_start.copy()
