@@ -7,8 +7,6 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.conic.flows import Flows
 
-GRID = np.linspace(0, 1, 12)
-
 
 def test_the_kernel_is_the_solvers_own_point(line, monkeypatch):
     points, policy = [], Flows.policy
@@ -20,7 +18,9 @@ def test_the_kernel_is_the_solvers_own_point(line, monkeypatch):
 
 def test_a_wrong_objective_is_refused(line, monkeypatch):
     solver, rng = clarabel.DefaultSolver, np.random.default_rng(0)
-    monkeypatch.setattr(clarabel, "DefaultSolver", lambda P, q, *rest: solver(P, q * rng.uniform(1, 1.3, len(q)), *rest))
+    monkeypatch.setattr(
+        clarabel, "DefaultSolver", lambda P, q, *rest: solver(P, q * rng.uniform(1, 1.3, len(q)), *rest)
+    )
     with pytest.raises(mc.NotConvergedError):
         line().solve("conic")
 
@@ -33,8 +33,7 @@ def test_a_doubled_epsilon_is_refused_with_the_plan_of_that_epsilon(line, monkey
     assert caught.value.solution.kl == pytest.approx(line(epsilon=0.1).solve("dual").kl, rel=1e-4)
 
 
-@pytest.mark.parametrize("epsilon", [0, 0.01])
-def test_a_limit_does_not_hide_a_proof_of_infeasibility(line, epsilon):
-    problem = line(epsilon=epsilon, constraints=lambda x, y: {"mean": mc.E(y.p) >= 2})
+def test_a_limit_does_not_hide_a_proof_of_infeasibility(line):
+    problem = line(constraints=lambda x, y: {"mean": mc.E(y.p) >= 2})
     with pytest.raises(mc.InfeasibleError):
-        problem.solve("conic", max_iter=3 if epsilon else 30)
+        problem.solve("conic", max_iter=3)

@@ -59,7 +59,8 @@ class _Search:
         for number, settings in enumerate(attempts):
             if self._meets(min(self._tol, _AIM) if is_improving else self._tol) or runner.limit_reached():
                 break
-            if number and not has_room and not (self._best and self._best.answer.violation <= _FEASIBLE):
+            is_feasible = self._best and self._meets(self._tol) and self._best.answer.violation <= _FEASIBLE
+            if number and not (has_room or is_feasible):
                 self._make_room(attempts[0])
                 has_room = True
             before = self._best.error if self._best else np.inf
@@ -176,7 +177,8 @@ class _Search:
             self._instance = replace(instance, rows=rows)
         if found is not None and found.answer.violation <= _NEAR and found.error < np.inf:
             self._unit = found.size
-            if found.answer.violation > _AIM:  # a solver's regularisation breaks each row in step with its multiplier
+            # Clarabel's regularisation breaks each row in step with its multiplier.
+            if found.answer.violation > _AIM and self._runner.solver == "CLARABEL":
                 self._unit = float(np.abs(found.answer.multipliers[rows.live] * rows.scale).max(initial=found.size))
         elif number == 1:  # there are plans, but perhaps only at a prohibitive price
             self._unit = max(self._unit, self._steepness)
