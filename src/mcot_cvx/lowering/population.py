@@ -39,7 +39,8 @@ class LocalPopulation(Population):
     def __init__(self, recipe: Recipe, rows: Table, total_weight: float) -> None:
         self._recipe, self._rows, self._total_weight = recipe, rows, total_weight
         self.members = recipe.partition(rows)  # each chunk's rows
-        self._parts = [rows] if len(self.members) == 1 else [rows.take(members) for members in self.members]
+        is_whole = len(self.members) == 1 and isinstance(self.members[0], slice)
+        self._parts = [rows] if is_whole else parallel_map(rows.take, self.members)
         self._kept: dict[int, Chunk] = {}
         self._claims: dict[int, int] = {}  # the bytes of each chunk lowered so far; none for one that is not kept
         self._room = _KEPT_SHARE * memory_budget()

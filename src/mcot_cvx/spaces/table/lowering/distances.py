@@ -1,11 +1,15 @@
 """Squared distances between the rows' and the choices' vectors, with no array of differences."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model import expressions as nodes
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel
+
+Vectors: TypeAlias = tuple[nodes.Expr, nodes.Expr]
 
 _TWO = nodes.as_expression(2)
 _MANY_COMPONENTS = 12  # from here on a matrix product is faster than differences
@@ -18,7 +22,7 @@ def is_square(node: nodes.Expr) -> bool:
     return node.function is np.square or (node.function is np.power and node.children[1].key == _TWO.key)
 
 
-def vectors_in(node: nodes.Expr) -> tuple[nodes.Expr, nodes.Expr] | None:
+def vectors_in(node: nodes.Expr) -> Vectors | None:
     """The source's and the choice's vector, if the node is the squared distance between the two."""
     if not (isinstance(node, nodes.Sum) and not node.indexes and is_square(node.children[0])):
         return None
@@ -28,6 +32,10 @@ def vectors_in(node: nodes.Expr) -> tuple[nodes.Expr, nodes.Expr] | None:
             if ours.choice is None and theirs.source is None and ours.source is not None and theirs.choice is not None:
                 return (ours, theirs) if ours.indexes and theirs.indexes else None
     return None
+
+
+def is_by_product(vectors: nodes.Expr) -> bool:
+    return len(vectors.indexes[0]) >= _MANY_COMPONENTS
 
 
 class Targets:

@@ -22,6 +22,7 @@ from mcot_cvx.spaces.table.lowering.values import Evaluator, Shared, widest
 
 _WORTH_A_THREAD = 20_000  # cells
 _NUMBERS_A_CELL = 10  # of features, for each cell that `settings.max_cells` allows
+_CACHED_ROWS = 2000  # the cells of fewer stay in the cache, in whatever order they are visited
 _WORKING_COPIES = 16  # of a chunk's size, that each thread may need while it lowers one or forms its covariance
 
 
@@ -50,7 +51,7 @@ class TableRecipe(Recipe):
         edges = np.linspace(0, len(rows), _chunk_count(self, rows) + 1).astype(int)
         runs = [slice(*pair) for pair in pairwise(edges)]
         self.features.prepare(self.declaration.choice)
-        if len(runs) == 1 or self.features.members.size < MANY_MEMBERS:
+        if (len(runs) == 1 and len(rows) < _CACHED_ROWS) or self.features.members.size < MANY_MEMBERS:
             return list(runs)
         numbers = self.features.group_numbers(rows)
         if (numbers[1:] >= numbers[:-1]).all():

@@ -18,7 +18,7 @@ from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, dense
 from mcot_cvx.spaces.table.lowering.terms import Selector, Term
 from mcot_cvx.spaces.table.lowering.values import Evaluator, widest
 
-MANY_MEMBERS = np.inf  # of groups; with fewer features than this, every chunk can afford to hold them all
+MANY_MEMBERS = 256  # of groups; with fewer features than this, every chunk can afford to hold them all
 _SAMPLE = 512  # lines of a matrix, from which its fill and its spread are estimated
 _SPARSE_BELOW = 0.1  # the share of entries filled under which a matrix is stored sparse
 
