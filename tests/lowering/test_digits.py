@@ -18,12 +18,14 @@ def only_chunk(x, y, cost=0, **options):
 
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.parametrize("components", [1, 3, 40])
-def test_distances_within_far_clusters(components, is_sparse):
+def test_distances_and_products_within_far_clusters(components, is_sparse):
     rng = np.random.default_rng(0)
     points, sites = (rng.random((n, components)) + 1e9 * rng.integers(1, 3, (n, 1)) for n in (20, 30))
     x, y = mc.Source({"at": points}), mc.Choice({"at": sites, "j": np.arange(30)})
     chunk = only_chunk(x, y, np.sqrt(mc.sqdist(y.at, x.at)), allowed=y.j % 3 > 0 if is_sparse else None)
     cells, expected = chunk.cells, np.linalg.norm(points[:, None] - sites, axis=2)
+    np.testing.assert_allclose(chunk.cost + cells.from_rows(chunk.row_cost), cells.from_grid(expected), rtol=1e-13)
+    chunk, expected = only_chunk(x, y, x.at @ y.at, allowed=y.j % 3 > 0 if is_sparse else None), points @ sites.T
     np.testing.assert_allclose(chunk.cost + cells.from_rows(chunk.row_cost), cells.from_grid(expected), rtol=1e-13)
 
 

@@ -51,6 +51,7 @@ CASES = {
     "one-hot by row": ((x.team == team) * (y.b + x.a + 10), [operators.OneHotOperator]),
     "two one-hots": ((x.team == team) & (y.s == site), [operators.OneHotOperator]),
     "one-hot family": ((x.team == team) * y.b**k, [operators.OneHotOperator]),
+    "long family by row": ((x.team == team) * np.cos(t * y.b), [operators.OneHotOperator]),
     "coded family": ((x.team == team) * (y.s == t) * y.b**k, [operators.OneHotOperator]),
     "window": (x.a * charging, [WindowOperator]),
     "uneven window": (mc.window(uneven, y.s + x.a, mc.where(x.a > 1, np.inf, y.s + 4)), [WindowOperator]),
@@ -106,7 +107,7 @@ def some_mass(chunk):
 
 
 MIXTURES = {
-    "martingale": [mc.total(y.b - x.a, by=x.i), mc.E(y.s == label)],
+    "martingale": [mc.total(y.p - x.p, by=x.i), mc.E(y.s == label)],
     "sites": [mc.total(x.a * charging, by=x.team), mc.total(x.a * charging), mc.E(y.b), mc.E(np.sin(x.a * y.b))],
     "several by one column": [mc.E(f, by=x.team) for f in (charging, y.b**k, y.s == site, x.a * charging)],
     "two groupings": [mc.E(charging, by=x.team), mc.E(y.b, by=x.need), mc.E(y.b * charging), mc.E(x.a * y.p)],

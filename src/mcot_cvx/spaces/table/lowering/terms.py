@@ -154,7 +154,9 @@ def terms_of(mean: Mean) -> list[Term]:
     """Terms whose sum is the mean's expression, times the indicator of its group if it has groups."""
     grouping = [] if mean.by is None else [mean.by == mean.indexes[0]]
     terms = [_classify(grouping + factors) for factors in _expand(mean.expression)]
-    if len(terms) > 1 and any(term.kind == "general" and term.indexes for term in terms):
+    is_dense = all(term.kind == "one-hot" and len(term.selectors) == len(grouping) for term in terms)
+    is_dense = is_dense and any(size_of(term.indexes) == size_of(mean.indexes) for term in terms)
+    if len(terms) > 1 and (is_dense or any(term.kind == "general" and term.indexes for term in terms)):
         return [_classify([*grouping, mean.expression])]  # splitting would gain nothing
     return terms
 

@@ -18,7 +18,7 @@ from mcot_cvx.model.evaluation import combine, evaluate, matrix_rows
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, walk
-from mcot_cvx.spaces.table.lowering.distances import Targets, Vectors, is_by_product, is_square, vectors_in
+from mcot_cvx.spaces.table.lowering.vectors import Targets, Vectors, is_square, vectors_in
 
 _BATCH = 1 << 16  # numbers in an intermediate array, so that a few stay in the second-level cache
 _LONE_BATCH = 1 << 17  # where there are none, as for a ready matrix, so that Python takes less of the time
@@ -66,12 +66,12 @@ class Evaluator:
     def batches(self, expression: nodes.Expr, cells: Cells) -> Iterator[tuple[slice, slice, Cells, Array]]:
         """For each batch: its rows, its span of cells, its layout, and read-only values shaped (*indexes, cells)."""
         shape, inner = shape_of(expression.indexes), walk(expression, is_leaf=_is_leaf)
-        distances = {id(node): pair for node in inner if (pair := vectors_in(node)) is not None}
+        pairs = {id(node): pair for node in inner if (pair := vectors_in(node)) is not None}
         most = (_BATCH if len(inner) > 1 else _LONE_BATCH) // widest(expression)
-        if cells.columns is None and not shape and any(is_by_product(pair[0]) for pair in distances.values()):
+        if cells.columns is None and not shape and any(pair.is_long for pair in pairs.values()):
             most = max(most, _PRODUCT_ROWS * cells.choices)
         for rows, span, part in cells.batches(max(most, 1)):
-            values = self._batch(expression, distances, rows, part)
+            values = self._batch(expression, pairs, rows, part)
             if part.columns is None:
                 values = np.broadcast_to(values, (*shape, part.rows, part.choices)).reshape(*shape, -1)
             else:
@@ -101,7 +101,7 @@ class Evaluator:
             self._shared.targets[vectors.key] = Targets(evaluate(vectors, None, self.choice)[:, 0])
         return self._shared.targets[vectors.key]
 
-    def _batch(self, expression: nodes.Expr, distances: dict[int, Vectors], rows: slice, cells: Cells) -> Array:
+    def _batch(self, expression: nodes.Expr, pairs: dict[int, Vectors], rows: slice, cells: Cells) -> Array:
         def rule(node: nodes.Expr, *operands: Array) -> Array:
             if not is_mixed(node):
                 values = self.one_sided(node)
@@ -113,15 +113,16 @@ class Evaluator:
                     lines = node.values[positions[0] : positions[-1] + 1] if is_run else node.values[positions]
                     return np.moveaxis(lines, (0, 1), (-2, -1))
                 return np.moveaxis(node.values[cells.from_rows(positions), cells.columns], 0, -1)[..., None]
-            if (pair := distances.get(id(node))) is not None:
-                found = self._targets(pair[1]).distances(self.one_sided(pair[0])[:, rows, 0].T, cells)
+            if (pair := pairs.get(id(node))) is not None:
+                points = self.one_sided(pair.of_source)[:, rows, 0].T
+                found = self._targets(pair.of_choice).paired_with(points, cells, pair.is_distance)
                 return cells.grid(found) if cells.columns is None else found[:, None]
             if cells.columns is not None:
                 operands = tuple(_spread(*pair, cells) for pair in zip(node.children, operands, strict=True))
             return _combine(node, operands, self.is_known)
 
         with np.errstate(all="ignore"):
-            return fold(expression, rule, is_leaf=lambda node: id(node) in distances or not is_mixed(node))
+            return fold(expression, rule, is_leaf=lambda node: id(node) in pairs or not is_mixed(node))
 
 
 def _spread(node: nodes.Expr, values: Array, cells: Cells) -> Array:

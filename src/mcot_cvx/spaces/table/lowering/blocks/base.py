@@ -19,6 +19,7 @@ from mcot_cvx.spaces.table.lowering.terms import Selector, Term
 from mcot_cvx.spaces.table.lowering.values import Evaluator, widest
 
 MANY_MEMBERS = 256  # of groups; with fewer features than this, every chunk can afford to hold them all
+_BAND = 2048  # lines of a matrix that stay in the cache while it is filled column by column
 _SAMPLE = 512  # lines of a matrix, from which its fill and its spread are estimated
 _SPARSE_BELOW = 0.1  # the share of entries filled under which a matrix is stored sparse
 
@@ -133,7 +134,13 @@ def side_by_side(parts: Sequence[Matrix]) -> Matrix:
     """One matrix, sparse if that pays. A single dense part is not copied."""
     if is_sparse_enough(parts):
         return sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
-    return dense(parts[0]) if len(parts) == 1 else np.concatenate([dense(part) for part in parts], axis=1)
+    arrays = [dense(part) for part in parts]
+    if len(arrays) == 1:
+        return arrays[0]
+    whole = np.empty((len(arrays[0]), sum(array.shape[1] for array in arrays)))
+    for first in range(0, len(whole), _BAND):
+        np.concatenate([array[first : first + _BAND] for array in arrays], axis=1, out=whole[first : first + _BAND])
+    return whole
 
 
 def sorted_with_ranks(grid: Array) -> tuple[Array, Array]:

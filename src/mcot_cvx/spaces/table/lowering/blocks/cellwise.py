@@ -11,6 +11,7 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.spaces.table.lowering import kernels, operators
 from mcot_cvx.spaces.table.lowering.blocks import base
 from mcot_cvx.spaces.table.lowering.blocks.base import Block, Site, require
+from mcot_cvx.spaces.table.lowering.operators.grouped import SHORT_VECTOR
 from mcot_cvx.spaces.table.lowering.terms import Term
 from mcot_cvx.spaces.table.lowering.values import is_mixed
 
@@ -119,8 +120,11 @@ def _selected(term: Term, site: Site) -> tuple[operators.Groups, Array, Array]:
 
 def _centre_rows(values: Array, cells: Cells) -> Array:
     """Centre cells × features in place, row by row. Returns rows × features."""
-    flat = values[:, 0] if values.shape[1] == 1 else values  # which NumPy reduces many times faster
-    centre = np.clip(0, cells.by_row(np.minimum, flat), cells.by_row(np.maximum, flat))
-    if centre.any():
-        flat -= cells.from_rows(centre)
-    return centre.reshape(cells.rows, -1)
+    centre = np.empty((cells.rows, values.shape[1]))
+    in_turn: Sequence[int | slice] = range(values.shape[1]) if values.shape[1] <= SHORT_VECTOR else [slice(None)]
+    for columns in in_turn:
+        part = values[:, columns]
+        centre[:, columns] = np.clip(0, cells.by_row(np.minimum, part), cells.by_row(np.maximum, part))
+        if centre[:, columns].any():
+            part -= cells.from_rows(centre[:, columns])
+    return centre

@@ -23,6 +23,7 @@ from mcot_cvx.spaces.table.lowering.operators.matrices import (
     scale_rows,
 )
 
+SHORT_VECTOR = 6  # up to this length, a loop over the cells for each component beats one over the components
 _WORTH_A_CALL = 5000  # multiplications in a group's own matrix product, to outweigh Python's time
 
 
@@ -179,6 +180,11 @@ def _add_scores(starts: Array, line_of_row: Array, code: Array, height: Array, z
         elif length == 1:
             for cell in range(begin, end):
                 out[cell] += z[line, code[cell]] * flat[cell]
+        elif length <= SHORT_VECTOR and not len(code):
+            for k in range(length):
+                coefficient = z[line, k]
+                for cell in range(begin, end):
+                    out[cell] += coefficient * height[cell, k]
         else:
             for cell in range(begin, end):
                 first, total = np.uint64(code[cell] if len(code) else 0) * length, 0.0
@@ -201,6 +207,12 @@ def _add_sums(starts: Array, line_of_row: Array, code: Array, height: Array, mas
         elif length == 1:
             for cell in range(begin, end):
                 sums[line, code[cell]] += mass[cell] * flat[cell]
+        elif length <= SHORT_VECTOR and not len(code):
+            for k in range(length):
+                total = 0.0
+                for cell in range(begin, end):
+                    total += mass[cell] * height[cell, k]
+                sums[line, k] += total
         else:
             for cell in range(begin, end):
                 first = np.uint64(code[cell] if len(code) else 0) * length

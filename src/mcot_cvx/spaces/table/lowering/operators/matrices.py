@@ -9,7 +9,7 @@ from mcot_cvx.model.data import Array
 
 Matrix: TypeAlias = Array | sparse.csr_array
 
-DENSE_ABOVE = 1 / 8  # the share of entries filled from which dense products beat sparse ones
+DENSE_ABOVE = 1 / 16  # the share of entries filled from which dense products beat sparse ones
 
 
 def dense(matrix: Matrix) -> Array:
@@ -27,6 +27,8 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 def gram(matrix: Matrix, weights: Array) -> Array:
     """`matrix.T @ diag(weights) @ matrix`, for weights that are not negative."""
     scaled = scale_rows(matrix, np.sqrt(weights))
+    if not isinstance(scaled, np.ndarray) and scaled.nnz > DENSE_ABOVE * scaled.shape[0] * scaled.shape[1]:
+        scaled = scaled.toarray()
     return dense(scaled.T @ scaled)
 
 

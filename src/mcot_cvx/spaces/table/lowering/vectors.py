@@ -1,6 +1,6 @@
-"""Squared distances between the rows' and the choices' vectors, with no array of differences."""
+"""Squared distances and inner products of the rows' and the choices' vectors, with no array over the components."""
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +8,6 @@ from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model import expressions as nodes
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel
-
-Vectors: TypeAlias = tuple[nodes.Expr, nodes.Expr]
 
 _TWO = nodes.as_expression(2)
 _MANY_COMPONENTS = 12  # from here on a matrix product is faster than differences
@@ -22,20 +20,27 @@ def is_square(node: nodes.Expr) -> bool:
     return node.function is np.square or (node.function is np.power and node.children[1].key == _TWO.key)
 
 
+class Vectors(NamedTuple):
+    of_source: nodes.Expr
+    of_choice: nodes.Expr
+    is_distance: bool  # and otherwise an inner product
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.of_source.indexes[0]) >= _MANY_COMPONENTS
+
+
 def vectors_in(node: nodes.Expr) -> Vectors | None:
-    """The source's and the choice's vector, if the node is the squared distance between the two."""
-    if not (isinstance(node, nodes.Sum) and not node.indexes and is_square(node.children[0])):
+    """The two vectors, if the node is the squared distance or the inner product of a source's and a choice's."""
+    if not isinstance(node, nodes.Sum) or node.indexes:
         return None
-    difference = node.children[0].children[0]
-    if isinstance(difference, nodes.Ufunc) and difference.function is np.subtract:
-        for ours, theirs in (difference.children, difference.children[::-1]):
+    is_distance = is_square(node.children[0])
+    pair = node.children[0].children[0] if is_distance else node.children[0]
+    if isinstance(pair, nodes.Ufunc) and pair.function is (np.subtract if is_distance else np.multiply):
+        for ours, theirs in (pair.children, pair.children[::-1]):
             if ours.choice is None and theirs.source is None and ours.source is not None and theirs.choice is not None:
-                return (ours, theirs) if ours.indexes and theirs.indexes else None
+                return Vectors(ours, theirs, is_distance) if ours.indexes and theirs.indexes else None
     return None
-
-
-def is_by_product(vectors: nodes.Expr) -> bool:
-    return len(vectors.indexes[0]) >= _MANY_COMPONENTS
 
 
 class Targets:
@@ -47,11 +52,13 @@ class Targets:
         self._centred = self._lines - self._middle
         self._norms = np.einsum("jk,jk->j", self._centred, self._centred)
 
-    def distances(self, points: Array, cells: Cells) -> Array:
+    def paired_with(self, points: Array, cells: Cells, is_distance: bool) -> Array:
         """On each cell, from rows × components."""
         points, result = np.array(points, dtype=float, order="C"), np.empty(cells.size)
         if cells.columns is not None:
-            _on_cells(points, self._lines, cells.starts, cells.columns, result)
+            _on_cells(points, self._lines, cells.starts, cells.columns, is_distance, result)
+        elif not is_distance:
+            np.matmul(points, self._vectors, out=cells.grid(result))
         elif points.shape[1] < _MANY_COMPONENTS:
             _on_grid(points, self._vectors, cells.grid(result))
         else:
@@ -75,12 +82,13 @@ def _on_grid(points: Array, vectors: Array, result: Array) -> None:
 
 
 @exact_kernel
-def _on_cells(points: Array, lines: Array, starts: Array, columns: Array, result: Array) -> None:
+def _on_cells(points: Array, lines: Array, starts: Array, columns: Array, is_distance: bool, result: Array) -> None:
     for row in range(len(points)):
         for cell in range(starts[row], starts[row + 1]):
             total = 0.0
             for k in range(points.shape[1]):
-                total += (points[row, k] - lines[columns[cell], k]) ** 2
+                ours, theirs = points[row, k], lines[columns[cell], k]
+                total += (ours - theirs) ** 2 if is_distance else ours * theirs
             result[cell] = total
 
 
