@@ -34,17 +34,17 @@ print(solution)
 assert mc.verify(problem, solution).ok
 
 hours, loads = t.values / 4, solution.evaluate(site_load).unstack()
-figure, axes = plt.subplot_mosaic([["feeder", "sites"], ["office 1", "sites"]], figsize=(10, 5), layout="constrained")
+figure, axes = plt.subplot_mosaic([["feeder", "sites"], ["street 1", "sites"]], figsize=(10, 5), layout="constrained")
 for name, before, after, cap in [
     ("feeder", on_arrival.sum(), solution.evaluate(load), feeder),
-    ("office 1", on_arrival["office 1"], loads.loc["office 1"], caps["office 1"]),
+    ("street 1", on_arrival["street 1"], loads.loc["street 1"], caps["street 1"]),
 ]:
     axes[name].plot(hours, before, color="0.6", label="on arrival")
     axes[name].plot(hours, after, color="C0", label="planned")
     axes[name].axhline(cap, color="C3", linestyle="--", linewidth=1, label="cap")
     axes[name].set(title=name.capitalize(), ylabel="load (kW)", xlim=(0, 24), xticks=range(0, 25, 6))
-axes["office 1"].set(xlabel="hour")
-axes["office 1"].legend(frameon=False)
+axes["street 1"].set(xlabel="hour")
+axes["street 1"].legend(frameon=False)
 shares = axes["sites"].pcolormesh(hours, loads.index, loads.div(caps, axis=0), cmap="Blues", vmin=0, vmax=1)
 axes["sites"].set(title="Every site", xlabel="hour", xticks=range(0, 24, 6))
 axes["sites"].invert_yaxis()
