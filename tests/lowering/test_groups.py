@@ -65,6 +65,8 @@ def test_each_group_against_the_whole_has_a_sparse_linear_map():
     assert summed.size == 600
     assert summed.covers(everyone)
     assert not summed.covers(each - everyone)
+    with mc.settings.override(memory_limit=1e7), pytest.raises(mc.TooLargeError, match="a moment of its own"):
+        fair.replace(constraints={"fair": each <= each.sum() / 600 + 0.2}).solve()
 
 
 @pytest.mark.parametrize("labels", [[3, 4, 5], [5, -1, 3.5], [0.1, 1.1, 2.1], [1e300, 0, np.inf], ["b", "c", "a"]])

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from mcot_cvx.config import memory_budget, thread_count
 from mcot_cvx.lowering.features import Features
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
@@ -14,6 +15,12 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
 
 CHUNK_BYTES = 16e6  # about what a core's share of the last-level cache holds
+_WORKING_COPIES = 16  # of a chunk's size, that each thread may need while it lowers one or forms its covariance
+
+
+def chunk_bytes() -> float:
+    """The size to aim for in a chunk."""
+    return min(CHUNK_BYTES, memory_budget() / (_WORKING_COPIES * thread_count()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.labels import arrange, member_text, shape_of
+from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold
+
+_ENTRY_BYTES = 64  # a column and a weight, in the few copies made on the way to the sparse matrix
+_FEW_ENTRIES = 100_000  # which any memory limit leaves room for
 
 
 class Form(NamedTuple):
@@ -29,7 +33,7 @@ class Features(ABC):
     """Numbers the distinct features of some moments, which are given by the words that name them in an error."""
 
     size: int
-    # Groups of rows × the features that only that group's rows have. Any others have the lowest numbers.
+    # Groups of rows × the features that only that group's rows have. The others have the lowest numbers.
     members: Array = np.zeros((0, 0), dtype=int)
 
     @abstractmethod
@@ -96,6 +100,9 @@ def _combine(node: nodes.Moment, operands: Sequence[Form]) -> Form:
     if isinstance(node, nodes.Difference):
         later, earlier = (Form(*(np.delete(part, end, node.axis) for part in operands[0])) for end in (0, -1))
         return _joined(later, Form(earlier.columns, -earlier.weights))
+    if (entries := size_of(node.indexes) * sum(form.columns.shape[-1] for form in operands)) > _FEW_ENTRIES:
+        way_out = "declare a sum that many members repeat as a moment of its own: total(f), not total(f, by=g).sum()"
+        require_memory(_ENTRY_BYTES * entries, f"Writing out the {entries:,} terms of `{node}`", way_out)
     forms = [
         Form(*(np.broadcast_to(arrange(part, child.indexes, node.indexes), (*shape, part.shape[-1])) for part in form))
         for form, child in zip(operands, node.children, strict=True)

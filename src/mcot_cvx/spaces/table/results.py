@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.dual.gibbs import tilted_kernel
-from mcot_cvx.lowering.chunk import CHUNK_BYTES
+from mcot_cvx.lowering.chunk import chunk_bytes
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.scattered import Scattered, positions_in
 from mcot_cvx.model.data import Array
@@ -83,7 +83,7 @@ def feature_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, featur
 def _local_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, features: TableFeatures) -> Scattered:
     mass, means = kernel(chunk) * chunk.cells.from_rows(chunk.weights), Scattered((features.size,), [])
     per_cell = 8 * (1 + sum(block.numbers_per_cell() for block in features.blocks))
-    for rows, span, cells in chunk.cells.batches(max(1, int(CHUNK_BYTES // per_cell))):
+    for rows, span, cells in chunk.cells.batches(max(1, int(chunk_bytes() // per_cell))):
         site = Site(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows])
         operators, spans, offset = features.build(site)
         local = offset + np.concatenate([operator.means(mass[span]) for operator in operators])

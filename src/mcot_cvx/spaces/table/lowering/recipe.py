@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from mcot_cvx.config import memory_budget, require_memory, settings, thread_count
+from mcot_cvx.config import require_memory, settings, thread_count
 from mcot_cvx.errors import ModelError, TooLargeError
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.lowering.chunk import CHUNK_BYTES, Recipe
+from mcot_cvx.lowering.chunk import Recipe, chunk_bytes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
@@ -23,7 +23,6 @@ from mcot_cvx.spaces.table.lowering.values import Evaluator, Shared, widest
 _WORTH_A_THREAD = 20_000  # cells
 _NUMBERS_A_CELL = 10  # of features, for each cell that `settings.max_cells` allows
 _CACHED_ROWS = 2000  # the cells of fewer stay in the cache, in whatever order they are visited
-_WORKING_COPIES = 16  # of a chunk's size, that each thread may need while it lowers one or forms its covariance
 
 
 class NoChoiceError(ModelError):
@@ -177,8 +176,7 @@ def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
             f"{_NUMBERS_A_CELL} times mcot_cvx.settings.max_cells. Raise that to have them recomputed on every pass."
         )
     threads = thread_count()
-    most_bytes = min(CHUNK_BYTES, memory_budget() / (_WORKING_COPIES * threads))
-    count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / most_bytes))
+    count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / chunk_bytes()))
     if not is_small:
         count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))
     return min(len(rows), count if count < threads else -(-count // threads) * threads)
