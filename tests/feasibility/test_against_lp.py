@@ -9,6 +9,7 @@ from tests.feasibility.arrays import Case
 def route(request, monkeypatch):
     if request.param == "from the dual":
         monkeypatch.setattr("mcot_cvx.feasibility.problems.WHOLE_BELOW", 0)
+        monkeypatch.setattr("mcot_cvx.feasibility.conflict.WHOLE_BELOW", 0)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -14,8 +14,6 @@ from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import Network, network_of
 from mcot_cvx.model.data import Array
 
-_UNSEEN = 25.0  # an arc whose log probability is below minus this is never drawn
-_UNDECIDED = 2.0  # logits below a node's likeliest arc, within which another is still in the running
 _NEAR_PER_IMPROVING = 2  # arcs that nearly improve join too, since the next multipliers may well need them
 _RELATIVE_ERROR = 1e-12  # of a reduced cost, beside its terms
 
@@ -94,37 +92,6 @@ def reduced_costs(network: Network, coefficients: Array, has_cost: bool = True) 
         return network.reduced(values + network.cost if has_cost else values)
 
 
-def drawn_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Core, int]:
-    """A core around one draw from the Gibbs kernel, with its key and the number of arcs still in the running.
-
-    Gumbel noise on the logits ranks a node's arcs as draws without replacement would. Where arcs tie, the defaults
-    thus keep the kernel's proportions, and meet the constraints up to sampling error.
-    """
-    network, key = network_of(chunk), key_of(chunk)
-    fans, extra = network.fans, reduced_costs(network, pricing.coefficients, pricing.has_cost)[1]
-    with np.errstate(over="ignore", invalid="ignore"):
-        logs = network.normalised(network.log_reference() - extra / epsilon)[1]
-    seen = np.flatnonzero(logs > -_UNSEEN)
-    firsts = np.searchsorted(seen, fans.starts[:-1])
-    node, logs = np.repeat(np.arange(fans.rows), np.diff(firsts, append=len(seen))), logs[seen]
-    draws = logs + np.random.default_rng(key).gumbel(size=len(seen))
-    behind = np.maximum.reduceat(draws, firsts)[node] - draws
-    winners = np.flatnonzero(behind == 0)
-    default = seen[winners[np.searchsorted(winners, firsts)]]
-    rarity = np.zeros(fans.rows)
-    if len(network.layers) > 1:  # a node that the kernel seldom visits comes last
-        policy = np.zeros(fans.size)
-        policy[seen] = np.exp(logs)
-        visits = network.masses(policy) / np.maximum(_group_supply(network), np.finfo(float).tiny)
-        rarity = -np.log(np.maximum(visits, np.exp(-2 * _UNSEEN)))
-    is_running = (logs > np.maximum.reduceat(logs, firsts)[node] - _UNDECIDED) & (rarity[node] < _UNSEEN / 2)
-    others = np.flatnonzero((behind > 0) & (rarity[node] < _UNSEEN))
-    chosen = others[_least((behind + rarity[node])[others], _count(pricing.quota, fans.size))]
-    arcs = np.union1d(seen[chosen], default[node[chosen]])
-    core = Core(default, arcs, np.isin(arcs, default).astype(float))
-    return key, core, int(is_running.sum() - (rarity < _UNSEEN / 2).sum())
-
-
 def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
     """Measure the plan on a chunk's core, and add the arcs that would improve it.
 
@@ -151,8 +118,8 @@ def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
     candidates = np.random.default_rng(key).permutation(np.flatnonzero(is_candidate))  # so that ties fall at random
     tails = _nodes_of(network, candidates)
     losses = extra[candidates] - regret[tails]
-    improving, quota = int((losses < -noise[tails]).sum()), _count(pricing.quota, fans.size)
-    chosen = _least(losses, quota if key not in cores else min(quota, (1 + _NEAR_PER_IMPROVING) * improving))
+    improving, quota = int((losses < -noise[tails]).sum()), share_of(pricing.quota, fans.size)
+    chosen = smallest(losses, quota if key not in cores else min(quota, (1 + _NEAR_PER_IMPROVING) * improving))
     arcs = np.unique(np.concatenate([core.arcs, candidates[chosen], core.default[tails[chosen]]]))
     kept = np.isin(arcs, core.default[tails[chosen]]).astype(float)
     kept[np.searchsorted(arcs, core.arcs)] = core.policy
@@ -201,7 +168,7 @@ def _reach(network: Network, core: Core) -> Array:
         return network.supply
     everywhere = Core(core.default, core.arcs, np.ones(len(core.arcs))).full_policy(network.fans.size)
     with np.errstate(over="ignore", invalid="ignore"):  # this counts paths, and there may be more than any float
-        return np.fmin(network.masses(everywhere), _group_supply(network))
+        return np.fmin(network.masses(everywhere), group_supply(network))
 
 
 def _columns(network: Network, core: Core, mass: Array, extra: Array, noise: Array) -> Columns:
@@ -240,13 +207,13 @@ def _nodes_of(network: Network, arcs: Array) -> Array:
     return np.searchsorted(network.fans.starts, arcs, side="right") - 1
 
 
-def _group_supply(network: Network) -> Array:
+def group_supply(network: Network) -> Array:
     return np.bincount(network.group, network.supply)[network.group]
 
 
-def _count(share: float, size: int) -> int:
+def share_of(share: float, size: int) -> int:
     return int(np.ceil(min(share, 1.0) * size))
 
 
-def _least(values: Array, count: int) -> Array:
+def smallest(values: Array, count: int) -> Array:
     return np.arange(len(values)) if count >= len(values) else np.argpartition(values, count)[:count]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.exact.core import drawn_core
+from mcot_cvx.exact.draw import drawn_core
 from mcot_cvx.exact.generation import Rounds, Start, pricing_at
 from mcot_cvx.exact.master import Master
 from mcot_cvx.lowering.answer import Answer
@@ -33,9 +33,9 @@ def usual_cost(program: Program) -> float:
     return 1e3 * program.small_cost
 
 
-def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds, warm: Array | None = None) -> Start:
+def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds) -> Start:
     """A core at an epsilon that leaves HiGHS a modest task. `unit` is the usual difference in cost between cells."""
-    cells, multipliers, before = master.program.summary.cells, warm, None
+    program, cells, multipliers, before = master.program, master.program.summary.cells, None, None
     epsilon = unit * min(_core_size(master, len(master) // 2) / cells, 1 / _RADIUS)
     for _ in range(_MOST_EPSILONS):
         # The dual must miss the rows by much less than the core can mend.
@@ -46,7 +46,8 @@ def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds,
         rounds.count += answer.iterations
         size = _core_size(master, int(np.count_nonzero(multipliers)))
         pricing, epsilon = pricing_at(master, multipliers, size / cells), max(epsilon, answer.epsilon)
-        keys, cores, counts = zip(*master.program.population.map(drawn_core, pricing, epsilon), strict=True)
+        drawn = program.population.map(drawn_core, pricing, epsilon, program.summary.magnitudes[1])
+        keys, cores, counts = zip(*drawn, strict=True)
         start = Start(dict(zip(keys, cores, strict=True)), multipliers, _RADIUS * epsilon, size / cells, epsilon)
         running = count = sum(counts)
         if before is not None:  # the number of arcs that do not tie falls in proportion to epsilon

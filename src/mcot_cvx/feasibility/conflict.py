@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.exact.master import convex_terms
+from mcot_cvx.exact.start import WHOLE_BELOW
 from mcot_cvx.feasibility.costless import costless
-from mcot_cvx.feasibility.problems import Optimum, least_slack, least_sum, nearest_plan
+from mcot_cvx.feasibility.problems import Optimum, least_slack, least_sum, nearest_plan, nearest_plan_if_any
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
@@ -16,6 +18,8 @@ _CLEAR = 1e-8  # of a row's size: the solvers' default tolerance. A conflict bey
 _NOISES = (1e-4, 1e-7, 0.0)  # of the largest multiplier. Smaller ones are dropped if the proof holds without them
 _SMALL_BUDGET = 1e-3  # overspending is measured against the budget, or against this if that is more
 _KL_ROUNDING = 1e-14
+_FEW = 3  # constraints
+_CLEAR_CASE = 50  # iterations of the dual, which needs more only at the very edge of what can be met
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +96,25 @@ def detect(rows: Rows, kl_budget: float | None = None) -> Conflict | Rows:
     if is_broken.any():
         own = rows.owner == rows.owner[is_broken.argmax()]
         return Conflict(rows.take(own), is_broken[own].astype(float), is_clear=True)
-    if len(rows):
+    found = _by_the_dual(rows) if len(rows) else rows
+    if found is None:
         optimum = least_slack(rows, np.zeros(len(rows), dtype=int), rows.spread + rows.rounding / _CLEAR)
-        if (optimum.excess > optimum.margin).any() and (conflict := proved(rows, optimum.multipliers, optimum)):
-            return conflict
-        rows = optimum.widened()
-    return rows if kl_budget is None else _overspent(rows, kl_budget) or rows
+        is_missed = (optimum.excess > optimum.margin).any()
+        found = (proved(rows, optimum.multipliers, optimum) if is_missed else None) or optimum.widened()
+    return found if isinstance(found, Conflict) or kl_budget is None else _overspent(found, kl_budget) or found
+
+
+def _by_the_dual(rows: Rows) -> Conflict | Rows | None:
+    """On many cells the dual decides a clear case far sooner. Its proofs are diffuse, and so suit few constraints."""
+    if rows.limits.program.summary.cells < WHOLE_BELOW or len(rows.owners) > _FEW:
+        return None
+    try:
+        return nearest_plan_if_any(rows, max_iter=_CLEAR_CASE).widened()
+    except Infeasible as proof:
+        conflict = None if proof.direction is None else proved(rows, proof.direction, None)
+        return conflict if conflict is not None and conflict.is_clear else None
+    except NotConvergedError:
+        return None
 
 
 def _overspent(rows: Rows, kl_budget: float) -> Conflict | None:

@@ -74,13 +74,21 @@ def least_overrun(rows: Rows, prices: Array) -> Optimum:
 
 def nearest_plan(rows: Rows, start: Array | None = None) -> Optimum:
     """The plan of least divergence that meets rows which can be met. `start` holds multipliers to begin from."""
-    limits, to_rows = costless(rows)
-    options = replace(rows.options, tol=CONIC_ACCURACY if rows.is_convex.any() else LINEAR_ACCURACY)
     try:
-        answer = solve_dual(limits, 1.0, options, None if start is None else start @ to_rows)
+        return nearest_plan_if_any(rows, start)
     except Infeasible:
         raise _stopped("the constraints leave no room for the plan nearest to the reference") from None
-    if not max(answer.gap, answer.violation) <= _ROUGHEST:
+
+
+def nearest_plan_if_any(rows: Rows, start: Array | None = None, max_iter: int | None = None) -> Optimum:
+    """`nearest_plan`, but raises `Infeasible`, with weights on these rows, if the dual proves that there is none."""
+    limits, to_rows = costless(rows)
+    options = replace(rows.options, tol=CONIC_ACCURACY if rows.is_convex.any() else LINEAR_ACCURACY, max_iter=max_iter)
+    try:
+        answer = solve_dual(limits, 1.0, options, None if start is None else start @ to_rows)
+    except Infeasible as proof:
+        raise Infeasible(None if proof.direction is None else np.maximum(to_rows @ proof.direction, 0)) from None
+    if answer.failure and (max_iter is not None or not max(answer.gap, answer.violation) <= _ROUGHEST):
         raise _stopped(answer.failure)
     multipliers = np.maximum(to_rows @ answer.multipliers, 0)
     excess = np.where(rows.is_convex, 0.0, rows.matrix @ answer.means - rows.bounds)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcot_cvx.errors import NotConvergedError
-from mcot_cvx.feasibility.conflict import Conflict, overspends
+from mcot_cvx.feasibility.conflict import Conflict, detect, overspends
 from mcot_cvx.feasibility.problems import TIE_BREAK, Optimum, least_overrun, least_slack, nearest_plan
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.model.data import Array
@@ -32,7 +32,10 @@ def relax(rows: Rows, conflict: Conflict, kl_budget: float | None) -> Relaxation
     amounts, is_blamed = np.zeros(len(rows)), rows.belongs_to(conflict.rows.owners)
     if conflict.kl_budget is not None:
         return Relaxation(amounts, _raised(_nearest(rows), conflict.kl_budget))
-    if len(others := rows.take(~is_blamed)):
+    others = rows.take(~is_blamed)
+    if isinstance(feasible := detect(others), Rows):
+        amounts[~is_blamed] = feasible.bounds - others.bounds
+    else:
         amounts[~is_blamed] = _cover(least_uniform(others, others.owners), np.ones(len(others), dtype=bool))
     uniform = least_uniform(rows.loosened(amounts), conflict.rows.owners)
     least = _fewest(rows, amounts + _cover(uniform, is_blamed), uniform)
@@ -83,7 +86,7 @@ def least_share(rows: Rows, direction: Array, kl_budget: float) -> tuple[float, 
 
 def _nearest(rows: Rows) -> Optimum:
     """`nearest_plan` for rows that may be feasible only up to rounding."""
-    return nearest_plan(least_uniform(rows, rows.owners).widened() if len(rows) else rows)
+    return nearest_plan(feasible if isinstance(feasible := detect(rows), Rows) else rows)
 
 
 def _raised(nearest: Optimum, kl_budget: float) -> float:
