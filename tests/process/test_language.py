@@ -54,7 +54,10 @@ def test_what_only_luck_could_meet_is_explained(epsilon):
 def test_sensitivities_and_sweeps_in_a_bound_and_a_price():
     (x, y, t), cap, price = two_towns(), mc.Parameter("cap", 1.3), mc.Parameter("price", 0.5)
     cost = ((y.level - 3) ** 2 + price * y.order).sum(t)
-    subject, stock = problem(x, y, t, cost=cost, constraints={"c": mc.E(y.order) <= cap}), mc.E((y.level * y.order).sum(t))
+    subject, stock = (
+        problem(x, y, t, cost=cost, constraints={"c": mc.E(y.order) <= cap}),
+        mc.E((y.level * y.order).sum(t)),
+    )
     solution = subject.solve()
     for parameter in (cap, price):
         down, up = (subject.solve(parameters={parameter: parameter.value + step}, tol=1e-11) for step in (-1e-4, 1e-4))

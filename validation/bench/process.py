@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 import mcot_cvx as mc
 from validation.bench.timing import loosest, race
 
-HEATERS, STEPS, EPSILON = 10_000, 144, 0.1
+HEATERS, STEPS, EPSILON = 10_000, 144, 0.01
 TEMPERATURE = 42 + 0.25 * np.arange(100)
 DISCOMFORT = ((TEMPERATURE - 55) / 10) ** 2 / 6
 MUST_HEAT, MAY_HEAT = 46, 64  # °C

@@ -1,0 +1,63 @@
+"""An earlier solution's multipliers, as the start for a problem whose labels may have changed."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mcot_cvx.dual.objective import Objective
+from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration, Requirement
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.results.record import Record
+
+
+def warm_multipliers(record: Record, declaration: Declaration, limits: Limits | None, epsilon: float | None) -> Array:
+    """A record's multipliers, matched by name and label to another declaration's rows.
+
+    Where a horizon has moved on there are two ways to do that, and the dual function says which is the better.
+    """
+    by_label, by_end = (_matched(record, declaration, rule) for rule in (_by_label, _by_end))
+    if limits is None or not epsilon or not limits.program.is_linear.all() or np.array_equal(by_label, by_end):
+        return by_label
+    objective = Objective(limits)
+    return min((by_label, by_end), key=lambda start: objective.at(objective.scaled(start), epsilon).value)
+
+
+def _by_label(old: Array, places: Array) -> Array:
+    """`places` are those of the new labels among the old ones, or -1. Such a label gets zero."""
+    return np.concatenate([old, np.zeros_like(old[:1])])[places]
+
+
+def _by_end(old: Array, places: Array) -> Array:
+    """The last multipliers of a horizon depend on how near its end they are, and the others on their gap to those.
+
+    So labels that are added at the end take over the old last multipliers, and the rest shift to join them.
+    """
+    added = int((places >= 0)[::-1].argmax())
+    if not 0 < added < len(old) or places[0] <= 0 or places[-added - 1] != len(old) - 1:
+        return _by_label(old, places)
+    return np.concatenate([_by_label(old, places[:-added]) + (old[-added - 1] - old[-1]), old[-added:]])
+
+
+def _matched(record: Record, declaration: Declaration, rule: Callable[[Array, Array], Array]) -> Array:
+    known = {entry.name: entry for entry in record.declaration.requirements}
+    parts, is_related = [np.zeros(0)], not declaration.requirements
+    for entry in declaration.requirements:
+        start, old = np.zeros((len(entry.sides), *shape_of(entry.indexes))), known.get(entry.name)
+        if old is not None and _form(old) == _form(entry):
+            start, is_related = record.multipliers[entry.name], True
+            for axis, (was, now) in enumerate(zip(old.indexes, entry.indexes, strict=True), start=1):
+                if was.key != now.key:
+                    start = rule(start.swapaxes(0, axis), was.labels.get_indexer(now.labels)).swapaxes(0, axis)
+        parts.append(start.ravel())
+    if not is_related:
+        raise ModelError(
+            f"warm_start has multipliers for {list(known)}, and none of them fits a constraint of this problem."
+        )
+    return np.concatenate(parts)
+
+
+def _form(entry: Requirement) -> tuple[int, list[str]]:
+    return len(entry.sides), [index.name for index in entry.indexes]
