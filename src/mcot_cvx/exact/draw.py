@@ -20,7 +20,7 @@ _SWEEPS = 4  # over those nodes. Later ones change little
 
 
 def drawn_core(chunk: Chunk, pricing: Pricing, epsilon: float, squares: Array) -> tuple[int, Core, int]:
-    """A chunk's key, its core, and the number of arcs still in the running. `squares` has each feature's mean square."""
+    """A chunk's key, its core, and how many arcs are still in the running. `squares` are the features' means of f²."""
     network, key = network_of(chunk), key_of(chunk)
     fans, extra = network.fans, reduced_costs(network, pricing.coefficients, pricing.has_cost)[1]
     with np.errstate(over="ignore", invalid="ignore"):

@@ -105,7 +105,7 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
         if number:
             rounds.count += 1
             rounds.report(0, iterate.error)
-        if _needs_no_slack(iterate):
+        if (number or master.convex is None) and _needs_no_slack(iterate):  # the first point need not be in the sets
             return replace(iterate, position=replace(position, multipliers=np.zeros(len(master))), reduced_cost=0.0)
         is_met = iterate.residual <= iterate.accuracy
         if is_met and _is_optimal(iterate, parts, number):
