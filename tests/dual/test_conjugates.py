@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.special import logsumexp, softmax
 
 import mcot_cvx as mc
 from mcot_cvx.dual.convex import atoms
@@ -112,3 +113,28 @@ def test_what_does_not_separate_is_left_alone(kind, function):
 def test_a_misread_atom_is_caught_by_the_comparison_with_cvxpy(monkeypatch):
     monkeypatch.setitem(atoms._READERS, cp.huber, lambda reader, atom: atoms._squared(reader, atom.args[0], 0.0501))
     assert terms_of(mc.Penalty, PENALTIES["huber"]) is None
+
+
+@pytest.mark.parametrize("name", [*PENALTIES, *SETS])
+def test_the_value_is_plain_cvxpy_s(name):
+    problem = problem_with(mc.Convex, SETS[name]) if name in SETS else problem_with(mc.Penalty, PENALTIES[name])
+    solution = problem.solve()
+    if name == "slack":  # which CVXPY cannot solve as it stands
+        problem = problem_with(mc.Convex, lambda m: [m[0] <= 0.1])
+    primal = problem.to_cvxpy()
+    primal.solve(solver="CLARABEL", canon_backend="SCIPY", max_step_fraction=0.9)
+    assert solution.value == pytest.approx(primal.solution.opt_val, abs=5e-7)
+
+
+@pytest.mark.parametrize("weight", [1e-5, 1.0, 1e5, 1e9])
+def test_a_divergence_of_any_weight(weight):
+    costs = np.random.default_rng(0).random((9, 6))
+    solution = problem_with(mc.Penalty, lambda m: weight * cp.sum(cp.kl_div(m, B))).solve()
+    prices = np.zeros(6)
+    for _ in range(3000):  # the generalised Sinkhorn iteration, with the best constant added to the prices
+        shares = softmax(-(costs + prices) / 0.05, axis=1).mean(axis=0)
+        prices = (prices + 0.05 * np.log(shares / B)) * weight / (weight + 0.05)
+        prices -= weight * np.log1p(B @ np.expm1(prices / weight))
+    value = -0.05 * (logsumexp(-(costs + prices) / 0.05, axis=1).mean() - np.log(6))
+    assert solution.value == pytest.approx(value, rel=1e-8)
+    assert solution.penalty == pytest.approx(B @ (np.exp(prices / weight) * prices), rel=1e-5, abs=1e-9)

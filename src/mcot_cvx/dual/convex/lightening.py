@@ -10,11 +10,14 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.model.data import Array
 
 _ALIKE = 1e-3  # weights down to this share of the heaviest are lightened with it
+_TIGHT = 1e-10
 _AT_KINK = 1e-9  # in the balanced form's units, well above the solver's error
 
 
@@ -42,6 +45,13 @@ class Lightening:
         linear = np.where(self._costs != 0, weight * self._costs, form.linear)
         lighter.form = replace(form, linear=linear, constant=form.constant + (self.weight - weight) * self._kink)
         return lighter
+
+    def onto_kink(self, point: Array) -> Array:
+        """The nearest point at which the rows that an interior-point method left all but tight are tight."""
+        form = self._convex.form
+        slack = form.offsets - form.matrix @ point
+        tight = np.abs(slack) <= _TIGHT
+        return point + lsqr(sparse.csr_array(form.matrix)[tight], slack[tight], atol=_AT_KINK, btol=_AT_KINK)[0]
 
     def is_exact(self, point: Array) -> bool:
         return self._kink is not None and self._costs @ point - self._kink <= _AT_KINK

@@ -7,7 +7,7 @@ of the engine's own quadratic steps, whatever the structure of the Hessian.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,19 @@ from mcot_cvx.dual.quadratic import box_minimum
 from mcot_cvx.model.data import Array
 
 _MOST_TRIALS = 30
+_WIDEN = 100  # a parameter, until its root is bracketed
 _INEXACT = 1e-2  # of the step: an error in a radius that still leaves each Newton step two digits to gain
 _RADIUS_ROUNDING = 2e-15
 _SUM_ROUNDING = 1e-13
 _RIGID = 1e6  # times the largest curvature: holds a sum all but fixed, and leaves ten digits
-_LEAST_DAMPING = 1e-10  # of the diagonal: the rank-one formula loses as many digits as the Hessian is singular
+_LEAST_DAMPING = 1e-10  # likewise: the rank-one formula loses as many digits as the Hessian is singular
 
-T = TypeVar("T")
+
+class Trial(NamedTuple):
+    parameter: float
+    miss: float  # the radius over the length that was found, less 1
+    allowed: float
+    move: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +107,14 @@ class Ball(NormLike):
         if _norm(slack := model.after(move)[1]) <= self.radius:
             return move, slack
 
-        def trial(weight: float) -> tuple[float, float, Array]:
+        def trial(weight: float) -> Trial:
             move = model.minimum(y / weight, 1 / weight)
             a = (y + move[model.rows] / model.scale) / weight
-            return _norm(a), _norm(a - now), move
+            allowed = np.clip(_INEXACT * _norm(a - now) / self.radius, _RADIUS_ROUNDING, _INEXACT)
+            return Trial(weight, self.radius / (_norm(a) or 1.0) - 1, allowed, move)
 
         guess = self._weight or model.epsilon / np.max(model.hessian.diagonal[model.rows] * model.scale**2)
-        self._weight, move = _shrunk_to(self.radius, trial, _norm(slack), guess)
+        self._weight, _, _, move = _root(trial, self.radius / _norm(slack) - 1, guess)
         y = y + move[model.rows] / model.scale
         return move, y * (self.radius / (_norm(y) or 1.0))
 
@@ -127,22 +134,27 @@ class Norm(NormLike):
         return 0.0 if _norm(y) <= self.weight * (1 + _SUM_ROUNDING) else np.inf
 
     def step(self, model: Quadratic) -> tuple[Array, Array]:
-        y = model.multipliers
+        y, now = model.after(0 * model.gradient)
+        # A multiplier 1e12 times epsilon has no digits to spare, so its distance from the edge is kept by changes.
+        excess = (_norm(y) / self.weight) ** 2 - 1
+        excess = excess if abs(excess) > _SUM_ROUNDING else 0.0
+        stiffness = _norm(model.after(model.spread(y * model.scale))[1] - now)
 
-        def trial(compliance: float) -> tuple[float, float, Array]:
+        def trial(compliance: float) -> Trial:
             move = model.minimum(compliance * y, compliance)
             change = move[model.rows] / model.scale
-            return _norm(y + change), _norm(change), move
+            with np.errstate(divide="ignore"):
+                miss = np.expm1(-np.log1p(max(excess + change @ (2 * y + change) / self.weight**2, -1)) / 2)
+            # Stretching the multipliers onto the edge must change neither them nor the moments by much of the step.
+            step = min(_norm(change) / self.weight, _norm(compliance * (y + change) - now) / (stiffness or np.inf) or 1)
+            return Trial(compliance, miss, np.clip(_INEXACT * step, _RADIUS_ROUNDING, _INEXACT), move)
 
-        size, _, move = trial(0.0)
-        if size <= self.weight:
-            return move, 0 * y
-        guess = self._compliance or _norm(model.after(0 * move)[1]) / self.weight or 1 / size
-        self._compliance, move = _shrunk_to(self.weight, trial, size, guess)
+        if (inside := trial(0.0)).miss >= 0:
+            return inside.move, 0 * y
+        self._compliance, miss, _, move = _root(trial, inside.miss, self._compliance or (_norm(now) or 1) / self.weight)
         y = y + move[model.rows] / model.scale
-        if abs(stretch := self.weight / _norm(y) - 1) > _RADIUS_ROUNDING:
-            move = move + model.spread(stretch * y * model.scale)
-        return move, self._compliance * y
+        stretch = miss if abs(miss) > _SUM_ROUNDING / 10 else 0.0
+        return move + model.spread(stretch * y * model.scale), self._compliance * y
 
 
 class Largest(NormLike):
@@ -165,9 +177,10 @@ class Largest(NormLike):
         first = self._repair(model.multipliers)
         model, hessian = model.moved(first), model.hessian
         y, now = model.after(0 * model.gradient)
-        rigidity = _RIGID * float(np.max(hessian.diagonal[model.rows] * model.scale**2))
-        covariance = _WithLine(hessian.covariance, model.spread(1 / model.scale), rigidity)
-        held = replace(model, hessian=Hessian(covariance, hessian.damping + _LEAST_DAMPING * hessian.diagonal))
+        largest = float(np.max(hessian.diagonal[model.rows] * model.scale**2))
+        covariance = _WithLine(hessian.covariance, model.spread(1 / model.scale), _RIGID * largest)
+        damping = hessian.damping + model.spread(_LEAST_DAMPING * largest / model.scale**2)
+        held = replace(model, hessian=Hessian(covariance, damping))
         highest = self.weight if self._count > 1 else np.inf  # else the sum sees to it
         box = np.minimum(-y, 0), np.maximum(highest - y, 0)
         move = held.minimum(np.full(len(y), self._height(y, now)), box=box)
@@ -223,25 +236,18 @@ def _norm(vector: Array) -> float:
     return float(np.linalg.norm(vector))
 
 
-def _shrunk_to(
-    radius: float, trial: Callable[[float], tuple[float, float, T]], size: float, guess: float
-) -> tuple[float, T]:
-    """The parameter at which a vector's length, `size` at 0, has fallen to `radius`; and the trial's result there.
-
-    `trial` gives that length and the length of the step. As in a trust region, one over the length is nearly linear
-    in the parameter, which suits the secant method.
-    """
-    low, high, before, miss_before = 0.0, np.inf, 0.0, radius / size - 1
-    tried = []
+def _root(trial: Callable[[float], Trial], first_miss: float, guess: float) -> Trial:
+    """Where a miss that is negative at 0 has risen to zero. As in a trust region, it is nearly a straight line."""
+    low, high, before, miss_before, tried = 0.0, np.inf, 0.0, first_miss, []
     for _ in range(_MOST_TRIALS):
-        size, step, result = trial(guess)
-        miss = radius / size - 1 if size else np.inf
-        tried.append((abs(miss), guess, result))
-        if abs(miss) <= np.clip(_INEXACT * step / radius, _RADIUS_ROUNDING, _INEXACT):
+        tried.append(last := trial(guess))
+        if abs(miss := last.miss) <= last.allowed:
             break
         low, high = (guess, high) if miss < 0 else (low, guess)
-        following = guess - miss * (guess - before) / (miss - miss_before) if miss != miss_before else np.nan
+        following = guess - miss * (guess - before) / (miss - miss_before) if miss_before != miss < np.inf else np.nan
+        if high <= low * (1 + _RADIUS_ROUNDING) or following == guess:
+            break
         if not low < following < high:
-            following = 100 * low if high == np.inf else np.sqrt(low * high) or high / 100
+            following = _WIDEN * low if high == np.inf else np.sqrt(low * high) or high / _WIDEN
         before, miss_before, guess = guess, miss, following
-    return min(tried, key=lambda each: each[0])[1:]
+    return min(tried, key=lambda each: abs(each.miss))

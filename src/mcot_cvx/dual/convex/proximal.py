@@ -1,6 +1,7 @@
 """The proximal Newton step: the transport's quadratic model in moment space, against the exact sets and penalties."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,6 +46,8 @@ class ConicStep:
         metric = metric_of(hessian, self._recent)
         self.details["convex step"] = f"cones, {metric.name}"
         self._last = step = self._step(Model(absorbed + multipliers, moments, metric, epsilon))
+        if step.convex is not convex:
+            self._last = step = self._refined(step, absorbed + multipliers, moments, hessian, epsilon)
         slopes = terms.bounds.copy()
         slopes[self._own], penalty = step.point[: convex.size], step.convex.form.objective(step.point)
         if step.move.any():
@@ -76,6 +79,17 @@ class ConicStep:
             if step.found.error <= _USABLE and self._lightening.is_exact(step.point):
                 return step
         return self._subproblem.solve(model, self._convex, unit)
+
+    def _refined(self, step: Step, multipliers: Array, moments: Array, hessian: Hessian, epsilon: float) -> Step:
+        """A step that lands on the kink to the last digit, since the true weight charges for any less."""
+        terms, point, slopes = self._terms, self._lightening.onto_kink(step.point), self._terms.bounds.copy()
+        slopes[self._own], move = point[: self._convex.size], step.move.copy()
+        room = np.minimum(multipliers + move - terms.lower, terms.upper - multipliers - move)
+        rows = np.flatnonzero(room > _ACCURATE * step.unit)
+        miss = (moments - hessian.times(move) / epsilon - slopes)[rows]
+        damping = np.full(len(move), np.abs(miss).max() * epsilon / (_ACCURATE * step.unit))  # keeps the change small
+        move[rows] += epsilon * hessian.shifted(damping).solver(rows)(miss)
+        return replace(step, move=move, point=point)
 
     def check(self, multipliers: Array, moments: Array) -> tuple[float, float]:
         multipliers, moments, last = multipliers[self._own], moments[self._own], self._last

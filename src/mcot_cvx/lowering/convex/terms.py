@@ -120,13 +120,16 @@ class ConvexTerms:
         Without that box the least rounding in the multipliers of an unbounded set would make it infinite. With
         it the dual bound holds for all plans that near, and by convexity a plan that is best among those is best.
         """
-        unit = float(np.abs(multipliers).max()) + 1e-6 * self.steepness
-        if not unit:
+        size, bounds = float(np.abs(multipliers).max()), [np.inf]
+        if not (size or self.steepness):
             return -self.form.constant
-        found = self._least(multipliers, centre, 1.0, unit)
-        if not found.error <= _ROUGH:
-            return np.inf
-        return float(multipliers @ found.x[: self.size] - self.form.objective(found.x) + unit * found.gap)
+        # A steep penalty needs a large unit to be solved for at all, and the multipliers' own for the last digits.
+        steep = _ROUGH * self.steepness
+        for unit in (size + steep, size) if 0 < size < steep else (size + steep,):
+            if (found := self._least(multipliers, centre, 1.0, unit)).error <= _ROUGH:
+                attained = multipliers @ found.x[: self.size] - self.form.objective(found.x)
+                bounds.append(float(attained + unit * found.gap))
+        return min(bounds)
 
     def normal(self, direction: Array, centre: Array) -> tuple[Array, float]:
         """A direction near the given one in which the sets are bounded, and the most of `direction · v` in them."""

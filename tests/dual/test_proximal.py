@@ -1,0 +1,105 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import mcot_cvx as mc
+from mcot_cvx.classes import cvar_at_least
+from mcot_cvx.dual.convex import metric, steps
+from mcot_cvx.dual.convex.affine import Unrecognised
+
+SIZE = 12
+B = np.random.default_rng(1).dirichlet(np.full(SIZE, 9))
+UNITS = np.linspace(-2, 3, SIZE)
+TIED = np.eye(SIZE) + np.eye(SIZE, k=1)
+
+ONE_ATOM = {
+    "ball": (mc.Convex, lambda m: 2 * cp.norm(m - B) <= 0.05),
+    "slack ball": (mc.Convex, lambda m: cp.norm(m - B) <= 1e19),
+    "ellipsoid": (mc.Convex, lambda m: cp.sum_squares(cp.multiply(UNITS, m - B)[3:]) <= 1e-3),
+    "norm": (mc.Penalty, lambda m: 0.05 * cp.norm(B - m) + 1),
+    "norm at its kink": (mc.Penalty, lambda m: 5 * cp.norm(m[::2] - B[::2])),
+    "peak": (mc.Penalty, lambda m: 0.3 * cp.max(m - B)),
+    "lone peak": (mc.Penalty, lambda m: 1e-3 * cp.max(cp.multiply(UNITS, m))),
+    "trough": (mc.Penalty, lambda m: -0.3 * cp.min(m)),
+    "cvar": (mc.Penalty, lambda m: 0.3 * cp.cvar(m, 0.7)),
+    "three largest": (mc.Penalty, lambda m: 0.01 * cp.sum_largest(m, 3)),
+}
+
+
+def problem_with(kind, function, epsilon=0.05, size=SIZE, capped=False):
+    rng = np.random.default_rng(0)
+    x, y = mc.Source({"at": rng.random(20)}), mc.Choice({"at": rng.random(size), "j": np.arange(size)})
+    entry = {"mine": kind(mc.E(y.j == mc.Index("j", np.arange(size))), function)}
+    constraints = ({"mean": mc.E(y.at) <= 0.55} if capped else {}) | (entry if kind is mc.Convex else {})
+    penalties = entry if kind is mc.Penalty else {}
+    return mc.Problem(x, y, cost=(x.at - y.at) ** 2, constraints=constraints, penalties=penalties, epsilon=epsilon)
+
+
+def refuse(*_):
+    raise Unrecognised
+
+
+@pytest.mark.parametrize(("epsilon", "capped"), [(0.05, False), (1e-3, True)])
+@pytest.mark.parametrize("name", ONE_ATOM)
+def test_the_closed_form_step_agrees_with_the_conic_one(name, epsilon, capped, monkeypatch):
+    problem = problem_with(*ONE_ATOM[name], epsilon, capped=capped)
+    with monkeypatch.context() as patch:
+        patch.setattr(steps, "ConicStep", refuse)
+        found = problem.solve()
+    monkeypatch.setattr(steps, "NormStep", refuse)
+    assert found.value == pytest.approx(problem.solve().value, rel=2e-8)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [cp.sum_squares, cp.norm1, cp.norm, cp.norm_inf, lambda a: cp.norm(TIED @ a), lambda a: cp.norm1(TIED @ a)],
+)
+def test_a_heavy_penalty_is_as_good_as_a_constraint(function):
+    pinned = problem_with(mc.Convex, lambda m: m == B).solve(tol=1e-11)
+    solution = problem_with(mc.Penalty, lambda m: 1e9 * function(m - B)).solve()
+    assert solution.value == pytest.approx(pinned.value, rel=2e-8)
+    assert solution.penalty == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["ball", "norm", "peak", "cvar"])
+def test_prices_of_1e12_times_epsilon(name):
+    exact = problem_with(*ONE_ATOM[name], 0).solve("conic")
+    assert problem_with(*ONE_ATOM[name], 1e-13).solve().value == pytest.approx(exact.value, rel=1e-6)
+
+
+def test_a_low_rank_hessian_leads_to_the_same_optimum(monkeypatch):
+    problem = problem_with(mc.Penalty, lambda m: 0.02 * cp.tv(m), 0.003, size=60, capped=True)
+    expected = problem.solve().value
+    monkeypatch.setattr(metric, "_SMALL", 0)
+    monkeypatch.setattr(metric, "_whole", refuse)
+    monkeypatch.setattr(metric, "_MOST_WHOLE", 0)
+    assert problem.solve().value == pytest.approx(expected, rel=2e-8)
+
+
+def test_a_cvar_view_written_with_a_variable_for_each_scenario():
+    losses, tail = np.random.default_rng(0).standard_t(5, 400), cp.Variable(400)
+    x, y = mc.Source({"i": [0]}), mc.Choice({"loss": losses, "j": np.arange(400)})
+    bound = 1.3 * np.sort(losses)[-20:].mean()
+    view = mc.Convex(
+        mc.E(y.j == mc.Index("j", np.arange(400))),
+        lambda p: [tail >= 0, tail <= p / 0.05, cp.sum(tail) == 1, losses @ tail >= bound],
+    )
+    problem = mc.Problem(x, y, cost=0, constraints={"view": view}, epsilon=1)
+    linear = problem.replace(constraints={"view": cvar_at_least(y.loss, 0.95, bound)})
+    assert problem.solve().value == pytest.approx(linear.solve().value, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        lambda m: [m <= 0.05, m >= 0.06],
+        lambda m: [m[0] == 0.1, m[0] == 0.2],
+        lambda m: [cp.norm(m) <= -1],
+        lambda m: [cp.norm(m - B + 0.1) <= 0.1],
+        lambda m: [cp.norm(m - B) <= 0.01, cp.norm(m - B - 0.01) <= 0.01],
+    ],
+)
+def test_a_set_that_no_plan_can_meet_is_named(rules):
+    with pytest.raises(mc.InfeasibleError) as caught:
+        problem_with(mc.Convex, rules, capped=True).solve()
+    assert list(caught.value.conflict) == ["mine"]
