@@ -29,7 +29,8 @@ from mcot_cvx.progress import reporting
 from mcot_cvx.results.html import problem_html
 from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
-from mcot_cvx.results.solution import Solution, amended, matched_multipliers, record_of
+from mcot_cvx.results.solution import Solution, amended, record_of
+from mcot_cvx.results.warm_start import warm_multipliers
 from mcot_cvx.runtime import serial_blas
 
 if TYPE_CHECKING:
@@ -314,7 +315,7 @@ class Problem(Frozen):
             state = last.answer.state if is_same_program else None
             has_changed = not (is_same_program and np.array_equal(last.limits.bounds, limits.bounds))
         if isinstance(warm_start, Solution):
-            return matched_multipliers(record_of(warm_start), self._declaration), state
+            return warm_multipliers(record_of(warm_start), self._declaration, limits, self.epsilon), state
         if warm_start is None:
             warm_start = has_changed and method.name != "sampled"  # whose seed alone decides
         return (last.answer.multipliers, state) if warm_start and last is not None else (None, None)

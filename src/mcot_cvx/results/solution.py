@@ -10,8 +10,6 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array
-from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.filling import filled_moment
 from mcot_cvx.model.labels import labelled, shape_of
 from mcot_cvx.model.moment_values import constant_term
@@ -178,27 +176,3 @@ def record_of(solution: Solution) -> Record:
 def amended(solution: Solution, **changes: Any) -> Solution:
     """The solution with some fields of its record changed."""
     return replace(solution, _record=replace(solution._record, **changes))
-
-
-def matched_multipliers(record: Record, declaration: Declaration) -> Array:
-    """A record's multipliers, matched by name and label to another declaration's rows. New rows get zero."""
-    known = {entry.name: entry for entry in record.declaration.requirements}
-    parts, is_related = [np.zeros(0)], not declaration.requirements
-    for entry in declaration.requirements:
-        start, old = np.zeros((len(entry.sides), *shape_of(entry.indexes))), known.get(entry.name)
-        if old is not None and _form(old) == _form(entry):
-            start, is_related = record.multipliers[entry.name], True
-            for axis, (was, now) in enumerate(zip(old.indexes, entry.indexes, strict=True), start=1):
-                if was.key != now.key:
-                    padded = np.insert(start, len(was), 0.0, axis=axis)  # a missing label is at -1
-                    start = padded.take(was.labels.get_indexer(now.labels), axis=axis)
-        parts.append(start.ravel())
-    if not is_related:
-        raise ModelError(
-            f"warm_start has multipliers for {list(known)}, and none of them fits a constraint of this problem."
-        )
-    return np.concatenate(parts)
-
-
-def _form(entry: Requirement) -> tuple[int, list[str]]:
-    return len(entry.sides), [index.name for index in entry.indexes]
