@@ -1,19 +1,8 @@
 """The paper's claims on random chains."""
 
-import pytest
-from hypothesis import given, settings
-
-from mcot_cvx.testing import FORMS, PROPERTIES, all_paths, chain_cases
+from mcot_cvx.testing import FORMS, all_paths, chain_cases
+from tests.properties.families import check_family
 
 
-@settings(max_examples=25)
-@given(chain_cases(forms=FORMS))
-def test_a_chain_is_its_paths(case):
-    all_paths(case)
-
-
-@pytest.mark.parametrize("name", PROPERTIES)
-@settings(max_examples=3)
-@given(case=chain_cases())
-def test_property(name, case):
-    PROPERTIES[name](case)
+def test_a_chain_is_its_paths_and_has_every_property():
+    check_family(chain_cases(forms=FORMS), examples=36, each=1, always=[all_paths])

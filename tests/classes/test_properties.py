@@ -1,4 +1,4 @@
-"""Every entry obeys the paper's claims on random problems, and binds in some of them."""
+"""Every entry obeys the paper's claims on random problems, and binds in most of them."""
 
 import numpy as np
 import pytest
@@ -40,5 +40,6 @@ def test_no_entry_is_left_out():
 
 @pytest.mark.parametrize("name", ENTRIES)
 def test_an_entry_has_every_property(name):
-    examples = 2 if name in ("mean", "cvar_at_least", "dominance") else 1  # the fewest in which it binds
-    assert check_moment_class(ENTRIES[name], max_examples=examples).binding
+    tally = check_moment_class(ENTRIES[name], max_examples=25, in_turn=True, seed=list(ENTRIES).index(name))
+    assert tally.examples == 25
+    assert tally.binding >= 10

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import mcot_cvx as mc
 from mcot_cvx.testing import FEATURES, FORMS, LINEAR_FORMS, PROPERTIES, cases
+from tests.properties.families import check_family
 
 
 def examples(count):
@@ -20,18 +21,12 @@ def test_no_gap_and_no_disagreement_for_each_kind_of_feature(feature, data):
     PROPERTIES["no_duality_gap"](data.draw(cases(features=[feature])))
 
 
-@pytest.mark.parametrize("name", PROPERTIES)
-@examples(10)
-@given(case=cases())
-def test_linear_constraints(name, case):
-    PROPERTIES[name](case)
+def test_linear_constraints():
+    check_family(cases(), examples=40, each=3)
 
 
-@pytest.mark.parametrize("name", PROPERTIES)
-@examples(3)
-@given(case=cases(forms=[form for form in FORMS if form not in LINEAR_FORMS], max_terms=2))
-def test_convex_sets_and_penalties(name, case):
-    PROPERTIES[name](case)
+def test_convex_sets_and_penalties():
+    check_family(cases(forms=[form for form in FORMS if form not in LINEAR_FORMS], max_terms=2), examples=27, each=1)
 
 
 @pytest.mark.parametrize("distance", [1e-1, 1e-2, 1e-3])

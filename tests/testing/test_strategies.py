@@ -31,7 +31,7 @@ def test_the_features_reach_every_operator_of_lowering():
 
 def test_the_problems_have_constraints_that_bind():
     def binds(problem):
-        return problem.solve().value > problem.replace(constraints={}).solve().value + 1e-3
+        return problem.solve().value > problem.replace(constraints={}).solve().value + 1e-2 * problem.epsilon
 
     assert binds(find(problems(forms=["<="]), binds, settings=settings(max_examples=10, phases=["generate"])))
 

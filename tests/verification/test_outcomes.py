@@ -60,6 +60,11 @@ def test_bans_do_not_set_the_scale_of_a_linear_programme(ban):
     assert outcomes(mc.verify(problem, answer(problem, cost, nearly, multipliers)))["duality gap"] == "refuted"
 
 
+def test_a_huge_cost_that_must_be_paid():
+    problem = pinned(cost := np.array([[0, 1e305], [0, 1e305]]), epsilon=0, target=[0.5, 0.5])
+    assert mc.verify(problem, answer(problem, cost, np.eye(2) / 2, cost[0] * -1)).ok
+
+
 def test_no_plan_and_no_multipliers_get_a_wider_tolerance_than_the_optimum(right_multipliers):
     problem, rng = pinned(cost := np.where(IS_BANNED, 1e12, COST)), np.random.default_rng(0)
     right = answer(problem, cost, gibbs(cost, EPSILON, right_multipliers), right_multipliers)
@@ -176,6 +181,13 @@ def test_a_rule_whose_cone_has_lost_its_digits_is_not_taken_as_met(line):
     _, y, declare = line
     problem = declare(mc.Convex(mc.E(1e-8 * y.p), lambda m: [cp.square(m) <= (0.25e-8) ** 2]))
     assert "constraint 'mean'" in outcomes(mc.verify(problem, declare(constraints={}).solve()))
+
+
+def test_a_member_that_is_always_zero_has_the_units_of_the_others(line):
+    _, y, declare = line
+    tiny = mc.E(1e-9 * y.p * mc.Index("k", [1, 0]))
+    problem = declare(mc.Convex(tiny, lambda m: [m[0] - m[1] <= 0.25e-9]))
+    assert outcomes(mc.verify(problem, declare(constraints={}).solve())) == {"constraint 'mean'": "refuted"}
 
 
 def test_without_the_ground_truth_nothing_is_proved(charging, monkeypatch):

@@ -14,9 +14,10 @@ from mcot_cvx.testing.case import Case, Witness
 from mcot_cvx.testing.chain_case import all_paths
 from mcot_cvx.testing.chain_strategies import chain_cases
 from mcot_cvx.testing.features import FEATURES
+from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS
 from mcot_cvx.testing.moment_class import Tally, check_moment_class
 from mcot_cvx.testing.properties import PROPERTIES
-from mcot_cvx.testing.strategies import FORMS, LINEAR_FORMS, cases, problems
+from mcot_cvx.testing.strategies import cases, problems
 
 __all__ = [
     "FEATURES",

@@ -3,16 +3,14 @@
 import numpy as np
 
 from mcot_cvx.dual.gibbs import Tilt, tilted_sums
+from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.network import network_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.problem import program_of
-from mcot_cvx.spaces.chain.lowering.chunk import ChainChunk
-from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.testing.case import Case
-from mcot_cvx.testing.judging import TOL, require
-from mcot_cvx.verification.certificate import Certificate
+from mcot_cvx.testing.checking import require
 from mcot_cvx.verification.moments import coefficients_of
-from mcot_cvx.verification.statement import Statement
 
 
 class LogPartition:
@@ -23,7 +21,7 @@ class LogPartition:
 
     def __init__(self, case: Case) -> None:
         self._epsilon, self._program = case.epsilon, program_of(case.problem)
-        self._optimum = Certificate(Statement.of(case.problem), case.solution, TOL)
+        self._optimum = case.optimum
         widths = np.concatenate([np.zeros(0), *(moments.widths.ravel() for moments in self._optimum.moments)])
         self._unit = np.where(widths > 0, widths, np.inf)
         multipliers = [np.zeros(0), *(part.ravel() for part in self._optimum.multipliers.values())]
@@ -39,7 +37,7 @@ class LogPartition:
             coefficients_of(entries, multipliers),
         )
         sums = statement.space.sums(means, None, coefficients, self._epsilon)
-        bases = sum(float((price * sums.means[key].base).sum()) for key, price in coefficients.items())
+        bases = sum(float((weight * sums.means[key].base).sum()) for key, weight in coefficients.items())
         return -(sums.soft_minimum + bases) / self._epsilon
 
     def reach(self, step: Array) -> float:
@@ -54,14 +52,10 @@ class LogPartition:
         return -(matrix @ sums.means + program.constants / self._unit), matrix @ sums.covariance @ matrix.T
 
 
-def _widest_row(chunk: TableChunk | ChainChunk, coefficients: Array) -> float:
-    if isinstance(chunk, ChainChunk):
-        return float(
-            -(chunk.least_scores(coefficients) + chunk.least_scores(-coefficients))[chunk.mix > 0].min(initial=0)
-        )
-    scores = chunk.scores(coefficients)
-    spans = chunk.cells.by_row(np.maximum, scores) - chunk.cells.by_row(np.minimum, scores)
-    return float(spans[chunk.weights > 0].max(initial=0))
+def _widest_row(chunk: Chunk, coefficients: Array) -> float:
+    network = network_of(chunk)
+    scores, has_weight = network.scores(coefficients), np.bincount(network.group, network.supply)[network.group] > 0
+    return float(-(network.reduced(scores)[0] + network.reduced(-scores)[0])[has_weight].min(initial=0))
 
 
 def derivatives(case: Case) -> None:

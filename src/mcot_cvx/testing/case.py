@@ -1,13 +1,16 @@
 """A problem kept as a recipe, so that it can be declared again on reordered or split data."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+from hypothesis.vendor.pretty import RepresentationPrinter
+from numpy.typing import ArrayLike
 
-from mcot_cvx.model.constraints import Penalty
+from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, declare
 from mcot_cvx.model.expressions import Expr, Index
@@ -17,11 +20,20 @@ from mcot_cvx.model.moment_values import means_in, moment_value
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.problem import Problem
+from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.table.certificate import Grid
+from mcot_cvx.testing.checking import certified
+from mcot_cvx.testing.rewriting import Setting, Term, in_other_units, problem_with
+from mcot_cvx.verification.certificate import Certificate
+from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.moments import magnitudes
+from mcot_cvx.verification.statement import Statement
 from mcot_cvx.verification.sums import Sums, key_of
 
-Ready = Callable[..., Expr]  # as `mcot_cvx.matrix`, for an array in the order of the case's own data
+Ready: TypeAlias = Callable[..., Expr]  # as `mcot_cvx.matrix`, for an array in the order of the case's own data
+Columns: TypeAlias = Mapping[Hashable, Array]
+
+_BINDING = 1e-5  # of the value's size: terms that add more than this to the free optimum have changed the plan
 
 
 class Witness:
@@ -30,37 +42,52 @@ class Witness:
     Attributes
     ----------
     plan
-        Rows × choices, with total mass 1.
+        Rows × choices, with total mass 1. Where the choice unfolds over steps it is None, for the reference.
     matrix
         `matrix(values, *indexes)` is `mcot_cvx.matrix` for an array in the order of the data as it was given.
         It follows the rows and choices when a property reorders them.
     """
 
-    def __init__(self, declaration: Declaration, tilt: Array, ready: Ready) -> None:
-        self._declaration, self._grid, source = declaration, Grid(declaration), declaration.source
-        kernel = tilt * self._grid.open_cells()
-        shares = source.weights / source.total_weight / np.maximum(kernel.sum(axis=1), 1e-300)
-        self.plan, self.matrix = kernel * shares[:, None], ready
+    def __init__(self, declaration: Declaration, plan: Array | None, ready: Ready) -> None:
+        self._declaration, self.plan, self.matrix = declaration, plan, ready
+        self._space = Statement(declaration, {}, 0.0, None).space
+        self._known: dict[Moment, tuple[Moment, Sums]] = {}
 
     @property
     def marginal(self) -> Array:
         """The share of the population on each choice."""
+        if self.plan is None:
+            raise ModelError("A choice that unfolds over steps has no one marginal; use evaluate().")
         return self.plan.sum(axis=0)
 
-    def evaluate(self, moment: Moment) -> Any:
-        """As `Solution.evaluate`: a float, or a labelled Series."""
+    def evaluate(self, moment: Moment) -> float | pd.Series:
+        """As `Solution.evaluate`: a float, or a labelled Series.
+
+        Parameters
+        ----------
+        moment
+            Any moment of the case's source and choice.
+        """
         moment, sums = self._sums(moment)
         values = moment_value(moment, lambda mean: (leaf := sums.means[key_of(mean)]).base + leaf.rest, {})
         return labelled(values, moment.indexes)
 
-    def width(self, moment: Moment) -> Any:
-        """How far plans can move each member of a moment, at most."""
+    def width(self, moment: Moment) -> float | pd.Series:
+        """How far plans can move each member of a moment, at most.
+
+        Parameters
+        ----------
+        moment
+            Any moment of the case's source and choice.
+        """
         moment, sums = self._sums(moment)
         return labelled(magnitudes(moment, sums)[..., -2], moment.indexes)
 
     def _sums(self, moment: Moment) -> tuple[Moment, Sums]:
-        moment = self._declaration.bind(moment, "What the witness evaluates")
-        return moment, self._grid.sums(means_in(moment), self.plan, {}, 0.0)
+        if moment not in self._known:
+            bound = self._declaration.bind(moment, "What the witness evaluates")
+            self._known[moment] = bound, self._space.sums(means_in(bound), self.plan, {}, 0.0)
+        return self._known[moment]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,38 +96,58 @@ class Case:
 
     Attributes
     ----------
+    source, choice, source_weights, choice_weights
+        The data of the two tables.
     setting
         Gives the Problem's `cost`, `allowed` and `reference`.
     terms
         Gives its constraints and penalties, by name.
     tilt
         Positive, rows × choices: the witness's kernel before forbidden cells are taken out.
+    epsilon
+        The problem's.
     seed
         For whatever a property draws.
+    cost_unit, unit
+        The problem's cost and its features are this many times what `setting` and `terms` give.
     """
 
-    source: Mapping[Any, Any]
-    choice: Mapping[Any, Any]
+    source: Columns
+    choice: Columns
     source_weights: Array
     choice_weights: Array
-    setting: Callable[[Source, Choice, Ready], Mapping[str, Any]]
-    terms: Callable[[Source, Choice, Witness], Mapping[str, Any]]
+    setting: Callable[[Source, Choice, Ready], Setting]
+    terms: Callable[[Source, Choice, Witness], Mapping[str, Term]]
     tilt: Array
     epsilon: float
     seed: int
+    cost_unit: float = field(default=1.0, kw_only=True)
+    unit: float = field(default=1.0, kw_only=True)
 
     @cached_property
     def problem(self) -> Problem:
         return self.declare()
 
     @cached_property
-    def solution(self) -> Any:
+    def solution(self) -> Solution:
         """By the dual method."""
         return self.problem.solve()
 
+    @cached_property
+    def optimum(self) -> Certificate:
+        """The certificate of that solution. An AssertionError says if it fails."""
+        return certified(self.problem, self.solution)
+
+    @property
+    def binds(self) -> bool:
+        """Whether the constraints and penalties change the optimal plan."""
+        optimum = self.optimum
+        free = Lagrangian(optimum.statement, optimum.plan, {}, self.epsilon).sums.soft_minimum
+        return optimum.linear_value - optimum.soft_penalty - free > _BINDING * optimum.unit
+
     def scene(
         self, rows: Array | None = None, choices: Array | None = None, shares: Array | float = 1.0
-    ) -> tuple[Source, Choice, Mapping[str, Any], Witness]:
+    ) -> tuple[Source, Choice, Setting, Witness]:
         """All but the constraints, on these rows and choices. `shares` multiplies each row's weight."""
         rows = np.arange(len(self.source_weights)) if rows is None else rows
         choices = np.arange(len(self.choice_weights)) if choices is None else choices
@@ -108,18 +155,25 @@ class Case:
         y = Choice({name: column[choices] for name, column in self.choice.items()}, self.choice_weights[choices])
         cells = np.ix_(rows, choices)
 
-        def ready(values: Any, *indexes: Index) -> Expr:
+        def ready(values: ArrayLike, *indexes: Index) -> Expr:
             return matrix(np.asarray(values)[cells], x, y, *indexes)
 
         setting = self.setting(x, y, ready)
         bare = declare(x, y, setting["cost"], setting.get("allowed"), setting.get("reference"), None, None)
-        return x, y, setting, Witness(bare, self.tilt[cells], ready)
+        kernel = self.tilt[cells] * Grid(bare).open_cells()
+        weights = bare.source.weights / bare.source.total_weight / np.maximum(kernel.sum(axis=1), np.finfo(float).tiny)
+        return x, y, setting, Witness(bare, kernel * weights[:, None], ready)
 
     def declare(self, rows: Array | None = None, choices: Array | None = None, shares: Array | float = 1.0) -> Problem:
+        """The problem on these rows and choices, as for `scene`."""
         x, y, setting, witness = self.scene(rows, choices, shares)
-        return problem_with(x, y, self.terms(x, y, witness), epsilon=self.epsilon, **setting)
+        terms = self.terms(x, y, witness)
+        problem = problem_with(x, y, terms, setting, self.epsilon)
+        if self.cost_unit == self.unit == 1:
+            return problem
+        return in_other_units(problem, self.cost_unit, [self.unit] * len(terms)).replace(epsilon=self.epsilon)
 
-    def restored(self, solution: Any, rows: Array, choices: Array) -> Any:
+    def restored(self, solution: Solution, rows: Array, choices: Array) -> object:
         """The plan of a solution of `declare(rows, choices)`, in the order of the case's own data."""
         merge = np.arange(len(self.source_weights))[:, None] == rows
         return merge @ solution.plan().toarray()[:, np.argsort(choices)]
@@ -130,13 +184,6 @@ class Case:
         except Exception as error:  # Hypothesis prints the case of a test that failed for this very reason
             return f"Case (seed {self.seed}) that cannot be declared: {error!r}"
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def _repr_pretty_(self, printer: RepresentationPrinter, cycle: bool) -> None:
         """Hypothesis would otherwise print a dataclass field by field."""
         printer.text(repr(self))
-
-
-def problem_with(x: Source, y: Choice, terms: Mapping[str, Any], **arguments: Any) -> Problem:
-    """A Problem from one mapping that holds both its constraints and its penalties."""
-    penalties = {name: term for name, term in terms.items() if isinstance(term, Penalty)}
-    constraints = {name: term for name, term in terms.items() if name not in penalties}
-    return Problem(x, y, constraints=constraints, penalties=penalties, **arguments)

@@ -1,14 +1,15 @@
 """A `Case` on a Chain, and the same problem with every path listed."""
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.declaration import Declaration, declare
+from mcot_cvx.model.declaration import declare
 from mcot_cvx.model.evaluation import combine, leaf_values
 from mcot_cvx.model.expressions import Column, Expr, Index, Matrix
 from mcot_cvx.model.functions import matrix
@@ -17,19 +18,12 @@ from mcot_cvx.model.moments import Mean, Moment
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.tree import fold
 from mcot_cvx.problem import Problem, declaration_of
-from mcot_cvx.spaces.chain.certificate.sums import Trajectories
-from mcot_cvx.spaces.chain.model.chain import Chain
-from mcot_cvx.testing.case import Case, Ready, Witness, problem_with
-from mcot_cvx.testing.judging import TOL, certified, require
-from mcot_cvx.testing.rewriting import restated
-
-
-class _ChainWitness(Witness):
-    """Its plan is the reference of the declaration that it is given."""
-
-    def __init__(self, declaration: Declaration, ready: Ready) -> None:
-        self._declaration, self._grid = declaration, Trajectories(declaration)  # type: ignore[assignment]
-        self.plan, self.matrix = None, ready  # type: ignore[assignment]
+from mcot_cvx.results.solution import Solution
+from mcot_cvx.spaces.chain.certificate.sums import Policy
+from mcot_cvx.spaces.chain.model.chain import Chain, ChainTable
+from mcot_cvx.testing.case import Case, Witness
+from mcot_cvx.testing.checking import TOL, certified, require
+from mcot_cvx.testing.rewriting import Setting, problem_with, restated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +35,7 @@ class ChainCase(Case):
 
     def scene(
         self, rows: Array | None = None, choices: Array | None = None, shares: Array | float = 1.0
-    ) -> tuple[Source, Choice, Mapping[str, Any], Witness]:
+    ) -> tuple[Source, Choice, Setting, Witness]:
         rows = np.arange(len(self.source_weights)) if rows is None else rows
         choices = np.arange(len(self.choice_weights)) if choices is None else choices
         columns = {name: column[rows] for name, column in self.source.items()}
@@ -54,15 +48,23 @@ class ChainCase(Case):
             start=x.first,
         )
 
-        def ready(values: Any, *indexes: Index) -> Expr:
+        def ready(values: ArrayLike, *indexes: Index) -> Expr:
             return matrix(np.asarray(values)[np.ix_(rows, choices)], x, y, *indexes)
 
         setting = self.setting(x, y, ready)
         tilt = ready(np.broadcast_to(self.tilt, (len(self.source_weights), *self.tilt.shape)), self.over)
-        bare = declare(x, y, setting["cost"], setting.get("allowed"), tilt * setting.get("reference", 1), None, None)
-        return x, y, setting, _ChainWitness(bare, ready)
+        bare = declare(
+            x,
+            y,
+            setting["cost"],
+            setting.get("allowed"),
+            tilt if (given := setting.get("reference")) is None else tilt * given,
+            None,
+            None,
+        )
+        return x, y, setting, Witness(bare, None, ready)
 
-    def restored(self, solution: Any, rows: Array, choices: Array) -> Any:
+    def restored(self, solution: Solution, rows: Array, choices: Array) -> Policy:
         return _Renumbered(solution.policy(), np.unique(rows, return_index=True)[1], np.argsort(choices))
 
 
@@ -70,7 +72,7 @@ class ChainCase(Case):
 class _Renumbered:
     """A policy whose rows and states are in another order."""
 
-    policy: Any
+    policy: Policy
     rows: Array
     states: Array
 
@@ -78,15 +80,21 @@ class _Renumbered:
     def groups(self) -> Array:
         return self.policy.groups[self.rows]
 
-    def stacked(self, row: int) -> Any:
+    def stacked(self, row: int) -> sparse.csr_array:
         given = self.policy.stacked(self.rows[row])
         firsts = np.arange(0, given.shape[0], len(self.states))
         return given[(firsts[:, None] + self.states).ravel()][:, self.states]
 
 
 def all_paths(case: Case) -> None:
-    """A problem on a Chain has the optimum of the ordinary problem whose choices are all of its paths."""
-    optimum, listed = certified(case.problem, case.solution), with_paths_listed(case.problem)
+    """A problem on a Chain has the optimum of the ordinary problem whose choices are all of its paths.
+
+    Parameters
+    ----------
+    case
+        From `chain_cases`.
+    """
+    optimum, listed = case.optimum, with_paths_listed(case.problem)
     truth = certified(listed, listed.solve()).solution
     error = abs(truth.value - case.solution.value)
     require(error <= TOL * optimum.value_unit, f"The value is {case.solution.value}, but {truth.value} by listing.")
@@ -95,12 +103,12 @@ def all_paths(case: Case) -> None:
 def with_paths_listed(problem: Problem) -> Problem:
     """The declared trees are evaluated on whole paths, so nothing here relies on their being sums over steps."""
     declaration, x = declaration_of(problem), problem.x
-    source, chain = declaration.source, declaration.choice
+    source, chain = declaration.source, cast(ChainTable, declaration.choice)
     horizon, states = len(chain.axes[0]), len(chain)
     paths = np.array(list(itertools.product(range(states), repeat=horizon)))
     y = Choice({"path": paths})
 
-    def on_paths(node: Any, *operands: Array) -> Array:
+    def on_paths(node: Expr, *operands: Array) -> Array:
         if operands:
             return combine(node, operands)
         values = leaf_values(node, source, chain)
@@ -115,18 +123,18 @@ def with_paths_listed(problem: Problem) -> Problem:
         shape = (*shape_of(expression.indexes), len(x), len(y))
         return np.moveaxis(np.broadcast_to(values, shape), (-2, -1), (0, 1))
 
-    def again(node: Any, *children: Moment) -> Moment:
+    def again(node: Moment, *children: Moment) -> Moment:
         if isinstance(node, Mean):
             return Mean(matrix(table(node.expression), x, y, *node.expression.indexes), node.by, node.is_total)
         return node.with_children(children)
 
-    matrices = chain.stacked.toarray().reshape(horizon, states, states)  # type: ignore[attr-defined]
-    law = matrices[0][chain.starts(source)][:, paths[:, 0]]  # type: ignore[attr-defined]
+    matrices = chain.stacked.toarray().reshape(horizon, states, states)
+    law = matrices[0][chain.starts(source)][:, paths[:, 0]]
     law = law * matrices[np.arange(1, horizon), paths[:, :-1], paths[:, 1:]].prod(axis=1)
     for part in (problem.allowed, problem.reference):
         if part is not None:
             weights = table(part).reshape(*law.shape, -1)
             law = np.where((law == 0) | (weights == 0).any(axis=2), 0.0, law * weights.prod(axis=2))
     terms = {e.name: restated(e, [fold(side, again) for side in e.sides]) for e in declaration.requirements}
-    strength = {"epsilon": problem.epsilon, "kl_budget": problem.kl_budget}
-    return problem_with(x, y, terms, cost=table(problem.cost), reference=law, **strength)
+    setting = {"cost": matrix(table(problem.cost), x, y), "reference": matrix(law, x, y)}
+    return problem_with(x, y, terms, setting, problem.epsilon, problem.kl_budget)

@@ -1,25 +1,27 @@
 """Random declarations on small chains."""
 
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Hashable
+from functools import partial
 
 import numpy as np
 from hypothesis import strategies as st
 
-from mcot_cvx.model.expressions import Index
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.functions import apply, sqdist, where, window
-from mcot_cvx.model.moments import E, Moment, bind, total
-from mcot_cvx.model.populations import table_of
+from mcot_cvx.model.moments import E, Moment, total
+from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.testing.case import Case, Ready, Witness
 from mcot_cvx.testing.chain_case import ChainCase
-from mcot_cvx.testing.features import ALGEBRA
-from mcot_cvx.testing.judging import picked
-from mcot_cvx.testing.strategies import FORMS, LINEAR_FORMS, _bounded, _weights, epsilons, seeds
+from mcot_cvx.testing.checking import picked
+from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS, TermRecipe, pick
+from mcot_cvx.testing.rewriting import Setting, Term
+from mcot_cvx.testing.strategies import EPSILONS, in_random_units, random_weights, seeded
 
 _K, _H = Index("k", [1, 2]), Index("h", [0, 1])
 
 # Each takes the source, the chain and the index of its steps.
-_FEATURES: dict[str, Callable[[Any, Any, Index], Moment]] = {
+_FEATURES: dict[str, Callable[[Source, Choice, Index], Moment]] = {
     "each step": lambda x, y, t: E(y.p),
     "load": lambda x, y, t: total(x.power * y.on),
     "sum": lambda x, y, t: E((y.p * (1 + t)).sum(t)),
@@ -33,40 +35,61 @@ _FEATURES: dict[str, Callable[[Any, Any, Index], Moment]] = {
     "nominal path": lambda x, y, t: E(apply(np.hypot, y.p, x.path[t])),
     "about the mean": lambda x, y, t: E(y.p - y.p.sum(t) / len(t)),
 }
-_COSTS: dict[str, Callable[[Any, Any, Index], Any]] = {
+_COSTS: dict[str, Callable[[Source, Choice, Index], Expr]] = {
     "nominal path": lambda x, y, t: ((y.p - x.path) ** 2).sum(t),
     "states": lambda x, y, t: sqdist(y.pos, 0.5).sum(t) / 2,
     "terminal": lambda x, y, t: x.power * y.on.sum(t) / 4 - y.p.sel(t=len(t) - 1),
 }
 
 
-@st.composite
 def chain_cases(
-    draw: st.DrawFn,
     *,
     forms: Collection[str] = LINEAR_FORMS,
-    epsilon: st.SearchStrategy[float] = epsilons,
+    epsilon: st.SearchStrategy[float] | None = None,
+    max_rows: int = 6,
+    max_states: int = 4,
+    max_steps: int = 4,
+    max_terms: int = 2,
+) -> st.SearchStrategy[Case]:
+    """As `cases`, with a `Chain` for the choice. Every one of `PROPERTIES` applies, and so does `all_paths`.
+
+    Parameters
+    ----------
+    forms, epsilon
+        As for `cases`.
+    max_rows, max_states, max_steps, max_terms
+        The most rows, states, steps, and constraints or penalties.
+    """
+    sizes = {"max_rows": max_rows, "max_states": max_states, "max_steps": max_steps, "max_terms": max_terms}
+    return seeded(partial(random_chain_case, forms=picked(forms, FORMS, "forms"), **sizes), epsilon)
+
+
+def random_chain_case(
+    seed: int,
+    *,
+    forms: Collection[str] = LINEAR_FORMS,
     max_rows: int = 6,
     max_states: int = 4,
     max_steps: int = 4,
     max_terms: int = 2,
 ) -> Case:
-    """As `cases`, with a `Chain` for the choice. Every one of `PROPERTIES` applies, and so does `all_paths`."""
-    feature, algebra = st.sampled_from(list(_FEATURES)), st.just("plain") | st.sampled_from(list(ALGEBRA))
-    form, slack = st.sampled_from(picked(forms, FORMS, "forms")), st.sampled_from([0.01, 0.1])
-    drawn = draw(st.lists(st.tuples(feature, feature, algebra, form, slack), min_size=1, max_size=max_terms))
-    cost, seed = draw(st.sampled_from([*_COSTS, "matrix"])), draw(seeds)
-    ways = {way for way in ("allowed", "reference", "cost", "varying") if draw(st.booleans())}
+    """The one of `chain_cases` that has this seed."""
     rng = np.random.default_rng(seed)
+    recipes, cost = TermRecipe.several(rng, _FEATURES.values(), forms, max_terms), pick(rng, [*_COSTS, "matrix"])
+    ways = {way for way in ("allowed", "reference", "cost", "varying") if rng.random() < 0.5}
     rows, states, steps = rng.integers([1, min(2, max_states), 1], [max_rows, max_states, max_steps], endpoint=True)
     t = Index("t", range(steps))
-    source = {
+    source: dict[Hashable, Array] = {
         "first": rng.integers(0, states, rows),
         "power": rng.integers(1, 3, rows),
         "group": rng.choice(["a", "b"], rows),
         "path": rng.random((2, steps))[rng.integers(0, 2, rows)],
     }
-    choice = {"p": rng.random(states), "on": np.arange(states) % 2, "pos": rng.random((states, 2))}
+    choice: dict[Hashable, Array] = {
+        "p": rng.random(states),
+        "on": np.arange(states) % 2,
+        "pos": rng.random((states, 2)),
+    }
     choice["number"] = np.arange(states)
     # State 0 is always open and always within reach, so every row has a path.
     shape = (steps if "varying" in ways else 1, states, states)
@@ -74,7 +97,7 @@ def chain_cases(
     costs = rng.random((rows, states, steps))
     closing = {way: (rng.integers(1, max(states, 2)), rng.integers(steps)) for way in ("allowed", "reference", "cost")}
 
-    def setting(x: Any, y: Any, ready: Ready) -> dict[str, Any]:
+    def setting(x: Source, y: Choice, ready: Ready) -> Setting:
         is_closed = {way: (y.number == state) & (t + x.power > step + 1) for way, (state, step) in closing.items()}
         parts = {"cost": ready(costs, t).sum(t) if cost == "matrix" else _COSTS[cost](x, y, t)}
         if "cost" in ways:
@@ -84,13 +107,10 @@ def chain_cases(
             parts["allowed"] = ~is_closed["allowed"]
         return parts | ({"reference": (y.p + x.power) * ~is_closed["reference"]} if "reference" in ways else {})
 
-    def terms(x: Any, y: Any, witness: Witness) -> dict[str, Any]:
-        found = {}
-        for i, (first, second, algebra, form, slack) in enumerate(drawn):
-            moment = ALGEBRA[algebra](*(bind(_FEATURES[name](x, y, t), table_of(x)) for name in (first, second)))
-            found[f"c{i}"] = _bounded(f"p{i}", moment, form, slack, witness)
-        return found
+    def terms(x: Source, y: Choice, witness: Witness) -> dict[str, Term]:
+        return {recipe.name: recipe.build(witness, x, y, t) for recipe in recipes}
 
-    weights = _weights(draw(st.sampled_from(["equal", "counts", "uneven"])), rng, rows)
+    weights, epsilon = random_weights(rng, rows), pick(rng, EPSILONS)
     tilt, transition = rng.lognormal(size=(states, steps)), transition / transition.sum(axis=2, keepdims=True)
-    return ChainCase(source, choice, weights, np.ones(states), setting, terms, tilt, draw(epsilon), seed, transition, t)
+    case = ChainCase(source, choice, weights, np.ones(states), setting, terms, tilt, epsilon, seed, transition, t)
+    return in_random_units(case)

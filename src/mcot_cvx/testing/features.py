@@ -1,16 +1,18 @@
 """Random data, and a moment of every kind that lowering treats in a way of its own."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mcot_cvx.model.expressions import Index
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.functions import apply, array, sqdist, where, window
 from mcot_cvx.model.moments import E, Moment, total
+from mcot_cvx.model.populations import Choice, Source
 
-Feature = Callable[[Any, Any, Callable[..., Any]], Moment]  # of x, y and a maker of random matrices
+Feature: TypeAlias = Callable[[Source, Choice, Callable[..., Expr]], Moment]  # of x, y and a maker of random matrices
 
 _SLOTS = Index("t", range(6))
 _HOURS = Index("hour", [0.3, 0.0, 0.1, 0.5, 0.2, 0.4])  # decimal, and out of order
@@ -19,7 +21,7 @@ _SITES = Index("site", ["north", "east", "south"])
 _AXES, _OTHER_AXES = Index("i", range(2)), Index("j", range(2))
 
 
-def random_source(rng: np.random.Generator, rows: int) -> dict[str, Any]:
+def random_source(rng: np.random.Generator, rows: int) -> dict[Hashable, Array]:
     return {
         "p": rng.uniform(0, 1, rows),
         "pos": rng.normal(size=(rows, 2)),
@@ -30,7 +32,7 @@ def random_source(rng: np.random.Generator, rows: int) -> dict[str, Any]:
     }
 
 
-def random_choice(rng: np.random.Generator, choices: int) -> dict[str, Any]:
+def random_choice(rng: np.random.Generator, choices: int) -> dict[Hashable, Array]:
     return {
         "p": (rng.permutation(choices) + rng.uniform(0.1, 0.9, choices)) / choices,
         "pos": rng.normal(size=(choices, 2)),
@@ -39,7 +41,7 @@ def random_choice(rng: np.random.Generator, choices: int) -> dict[str, Any]:
     }
 
 
-def _load(x: Any, y: Any) -> Any:
+def _load(x: Source, y: Choice) -> Expr:
     return x.power * window(_SLOTS, y.start, y.start + x.need)
 
 
@@ -102,7 +104,7 @@ def _length(moment: Moment) -> int:
     return len(moment.indexes[-1]) if moment.indexes else 0
 
 
-def _weights(moment: Moment) -> Any:
+def _weights(moment: Moment) -> Expr:
     return array(np.cos(1.0 + np.arange(_length(moment))), moment.indexes[-1])
 
 

@@ -3,56 +3,69 @@
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, TypeAlias, cast
 
 import hypothesis
 import numpy as np
-from hypothesis import strategies as st
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Constraint, Convex, Penalty, Soft
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.labels import labelled
+from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.table import read_table
 from mcot_cvx.problem import declaration_of
-from mcot_cvx.testing.case import Case, Witness, problem_with
+from mcot_cvx.testing.case import Case, Columns, Witness
+from mcot_cvx.testing.checking import picked
 from mcot_cvx.testing.features import random_choice, random_source
-from mcot_cvx.testing.judging import picked
 from mcot_cvx.testing.properties import PROPERTIES
-from mcot_cvx.testing.rewriting import restated
-from mcot_cvx.testing.strategies import epsilons, seeds, settings_for
+from mcot_cvx.testing.rewriting import Term, problem_with, restated
+from mcot_cvx.testing.strategies import case_around, in_random_units, seeds
 from mcot_cvx.verification.curved import Curved
 from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.moments import Measured
 from mcot_cvx.verification.statement import Statement
 
+TableData: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
+DrawnData: TypeAlias = TableData | Callable[[np.random.Generator], TableData] | None
+
+_INSIDE = 1e-8  # sizes: a witness this near a convex set is in it
 _ROOM = 0.02  # of a moment's width, left between the witness and a bound that was moved
 
 
 @dataclass(frozen=True)
 class Tally:
-    """How many random problems passed, and in how many of them the class changed the optimal plan."""
+    """How many random problems passed, and in how many of them the class changed the optimal plan.
+
+    Attributes
+    ----------
+    examples, binding
+        Those two counts.
+    """
 
     examples: int
     binding: int
 
 
 def check_moment_class(
-    build: Callable[..., Any],
+    build: Callable[..., object],
     *,
-    source: Any = None,
-    choice: Any = None,
-    cost: Callable[[Any, Any], Any] | None = None,
-    allowed: Callable[[Any, Any], Any] | None = None,
+    source: DrawnData = None,
+    choice: DrawnData = None,
+    cost: Callable[[Source, Choice], Expr] | None = None,
+    allowed: Callable[[Source, Choice], Expr] | None = None,
     properties: Collection[str] = tuple(PROPERTIES),
     max_examples: int = 10,
     seed: int = 0,
+    in_turn: bool = False,
 ) -> Tally:
     """Run the paper's claims on random problems that use a class of constraints. A failure is an AssertionError.
 
     Write any bounds. Each problem has a *witness*, a plan with mass on every allowed cell, and a constraint
-    that the witness breaks is moved by a constant until it holds. In half of the problems loose bounds are moved
-    in as well, so that they bind.
+    that the witness breaks is moved by a constant until it holds. In most of the problems loose bounds are moved
+    in as well, so that they bind, and half are restated in units from 1e-8 to 1e8.
 
     Parameters
     ----------
@@ -67,19 +80,29 @@ def check_moment_class(
         Functions of `x` and `y`. The default cost is a random matrix. Random cells are forbidden as well.
     properties
         Names from `PROPERTIES`.
+    max_examples, seed
+        How many problems to try, and which.
+    in_turn
+        Run only the first property on every problem, and the others in turn, one on each. It is several times quicker.
+
+    Examples
+    --------
+    >>> import mcot_cvx as mc
+    >>> from mcot_cvx.testing import check_moment_class
+    >>> check_moment_class(lambda x, y: mc.E(y.p) == 0.3, max_examples=2, in_turn=True).examples
+    2
     """
     if not callable(build):
         raise ModelError("check_moment_class() takes a function of x and y, as in lambda x, y: E(y.p) <= 0.3.")
     properties = picked(properties, PROPERTIES, "properties")
-    terms, binding = _terms_of(build), []
+    terms, binding = _terms_of(build), list[bool]()
 
-    @st.composite
-    def fitted_cases(draw: st.DrawFn) -> Case:
-        rng = np.random.default_rng(data_seed := draw(seeds))
+    def fitted_case(data_seed: int) -> Case:
+        rng = np.random.default_rng(data_seed)
         rows = _columns("x", source, rng) or random_source(rng, int(rng.integers(4, 9)))
         choices = _columns("y", choice, rng) or random_choice(rng, int(rng.integers(5, 9)))
-        case = draw(settings_for(rows, choices, terms, data_seed, cost=cost, allowed=allowed, epsilon=epsilons))
-        return _fitted(case, tighten=not draw(st.booleans()))
+        case = case_around(rows, choices, terms, data_seed, cost=cost, allowed=allowed)
+        return in_random_units(_fitted(case, tighten=rng.random() < 0.75))
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
@@ -91,41 +114,41 @@ def check_moment_class(
         suppress_health_check=list(hypothesis.HealthCheck),
         phases=[hypothesis.Phase.generate],  # the problems are small already, and shrinking one takes minutes
     )
-    @hypothesis.given(fitted_cases())
+    @hypothesis.given(seeds.map(fitted_case))
     def run(case: Case) -> None:
-        for name in properties:
+        first, *others = properties
+        for name in [first, others[len(binding) % len(others)]] if in_turn and others else properties:
             try:
                 PROPERTIES[name](case)
             except Exception as error:
                 error.add_note(f"In the property {name!r}: {PROPERTIES[name].__doc__}")
                 raise
-        free = case.problem.replace(constraints={}, penalties={}).solve()
-        binding.append(abs(free.plan() - case.solution.plan()).sum() > 1e-4)
+        binding.append(case.binds)
 
     run()
     return Tally(len(binding), int(sum(binding)))
 
 
-def _columns(symbol: Any, data: Any, rng: np.random.Generator) -> Mapping[Any, Any] | None:
+def _columns(symbol: Literal["x", "y"], data: DrawnData, rng: np.random.Generator) -> Columns | None:
     return None if data is None else read_table(symbol, data(rng) if callable(data) else data).columns
 
 
-def _terms_of(build: Callable[..., Any]) -> Callable[[Any, Any, Witness], dict[str, Any]]:
+def _terms_of(build: Callable[..., object]) -> Callable[[Source, Choice, Witness], dict[str, Term]]:
     parameters = inspect.signature(build).parameters.values()
     required = [
         p for p in parameters if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
     ]
 
-    def terms(x: Any, y: Any, witness: Witness) -> dict[str, Any]:
+    def terms(x: Source, y: Choice, witness: Witness) -> dict[str, Term]:
         built = build(x, y, witness) if len(required) > 2 else build(x, y)
         if isinstance(built, list | tuple):
             built = {f"term {number}": term for number, term in enumerate(built)}
         named = dict(built) if isinstance(built, Mapping) else {"term": built}
-        if not named or not all(isinstance(term, Constraint | Soft | Convex | Penalty) for term in named.values()):
+        if not named or not all(isinstance(term, Term) for term in named.values()):
             raise ModelError(
                 f"The class must return a constraint, a Soft, a Convex or a Penalty, or several; it gave `{built}`."
             )
-        return named
+        return cast(dict[str, Term], named)
 
     return terms
 
@@ -145,9 +168,9 @@ def _fitted(case: Case, tighten: bool) -> Case:
         if entry.price == np.inf and flat[entry.name].any()
     }
 
-    def terms(x: Any, y: Any, witness: Witness) -> dict[str, Any]:
+    def terms(x: Source, y: Choice, witness: Witness) -> dict[str, Term]:
         given = case.terms(x, y, witness)
-        for entry in declaration_of(problem_with(x, y, given, cost=0, epsilon=0)).requirements:
+        for entry in declaration_of(problem_with(x, y, given, {"cost": None}, 0)).requirements:
             if entry.name in moves:
                 sides = [side - move for side, move in zip(entry.sides, moves[entry.name], strict=True)]
                 given = {**given, entry.name: restated(entry, sides)}
@@ -166,8 +189,9 @@ def _linear_moves(moments: Measured, tighten: bool) -> Array:
 def _move_inside(curved: Curved) -> Array:
     if (edge := curved.block.distance(curved.values, curved.unit).point) is None:
         raise ModelError("No moments at all satisfy the class's convex rules.")
-    if (distance := np.linalg.norm((edge - curved.values) / curved.unit)) < 1e-8:
+    if (distance := np.max(np.abs(edge - curved.values) / curved.unit)) < _INSIDE:
         return np.zeros_like(edge)
     # On the very edge of a curved set there may be no multiplier, so go on a little way inside.
-    moves = curved.values - curved.block.distance(edge + (edge - curved.values) * _ROOM / distance, curved.unit).point
+    inner = curved.block.distance(edge + (edge - curved.values) * _ROOM / distance, curved.unit).point
+    moves = curved.values - (edge if inner is None else inner)
     return np.where(np.abs(moves) > 1e-12 * curved.unit, moves, 0.0)

@@ -1,7 +1,6 @@
 """The paper's claims as properties of a `Case`. Each holds independent computations against each other."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -9,13 +8,12 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.testing.calculus import derivatives, newton_convergence
-from mcot_cvx.testing.case import Case, problem_with
-from mcot_cvx.testing.judging import TOL, certified, lagrangian, random_multipliers, require
-from mcot_cvx.testing.rewriting import in_other_units, restated
+from mcot_cvx.testing.case import Case
+from mcot_cvx.testing.checking import TOL, certified, lagrangian, random_multipliers, require
+from mcot_cvx.testing.rewriting import in_other_units
 from mcot_cvx.verification import verify
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.lagrangian import Lagrangian
-from mcot_cvx.verification.statement import Statement
 
 
 def no_duality_gap(case: Case) -> None:
@@ -26,7 +24,11 @@ def no_duality_gap(case: Case) -> None:
 
 def weak_duality(case: Case) -> None:
     """The dual function at any multipliers, near the optimal ones or far, is at most the optimal value."""
-    optimum, rng = certified(case.problem, case.solution), np.random.default_rng(case.seed)
+    optimum, rng = case.optimum, np.random.default_rng(case.seed)
+    for name, duals in case.solution.duals.items():
+        certified_duals = optimum.multipliers[name].sum(axis=0).ravel()
+        is_same = np.allclose(np.ravel(duals), certified_duals, rtol=0, atol=TOL * np.abs(certified_duals).max())
+        require(is_same, f"The duals of {name!r} are {duals}, but the certified multipliers are {certified_duals}.")
     for distance in (1e-2, 1.0, 30.0):
         bound = lagrangian(optimum, random_multipliers(optimum, rng, distance)).bound
         require(
@@ -54,7 +56,7 @@ def vanishing_epsilon(case: Case) -> None:
 
 def kl_budget(case: Case) -> None:
     """With the divergence of the optimal plan as a budget, both compilers find that plan again."""
-    optimum = certified(case.problem, case.solution)
+    optimum = case.optimum
     # A budget a hair larger is never out of reach, and by convexity gains at most epsilon times the hair.
     hair = 1e-5 * optimum.unit / case.epsilon
     problem = case.problem.replace(kl_budget=max(optimum.sums.kl, 0.0) + hair)
@@ -85,19 +87,11 @@ def splitting(case: Case) -> None:
 
 def units(case: Case) -> None:
     """The units of the cost and of each feature do not matter."""
-    problem, rng = case.problem, np.random.default_rng(case.seed)
-    cost_unit, terms = 10.0 ** rng.integers(-6, 7), {}
-    for entry in declaration_of(problem).requirements:
-        unit = 10.0 ** rng.integers(-9, 10)
-        terms[entry.name] = restated(entry, [in_other_units(side, unit) for side in entry.sides], unit, cost_unit)
-    scaled = problem_with(
-        problem.x,
-        problem.y,
-        terms,
-        cost=problem.cost * cost_unit,
-        epsilon=case.epsilon * cost_unit,
-        allowed=problem.allowed,
-        reference=problem.reference,
+    rng, count = np.random.default_rng(case.seed), len(declaration_of(case.problem).requirements)
+    cost_unit = 10.0 ** rng.integers(-6, 7)
+    # np.positive keeps lowering from taking the unit back out as a coefficient.
+    scaled = in_other_units(
+        case.problem, cost_unit, list(10.0 ** rng.integers(-9, 10, count)), lambda f, unit: +(f * unit)
     )
     _require_same(case, scaled, "other units", cost_unit=cost_unit)
 
@@ -120,14 +114,14 @@ def _require_same(
 ) -> None:
     rows = np.arange(len(case.source_weights)) if rows is None else rows
     choices = np.arange(len(case.choice_weights)) if choices is None else choices
-    optimum = Certificate(Statement.of(case.problem), case.solution, TOL)
+    optimum = case.optimum
     for method in ("dual", "conic"):
         solution: Solution = twin.solve(method)
         value = solution.value / cost_unit - optimum.sums.least_cost
         _require_optimal(optimum, value, case.restored(solution, rows, choices), f"{change} ({method})", tol=2 * TOL)
 
 
-def _require_optimal(optimum: Certificate, value: float, plan: Any, change: str, tol: float) -> None:
+def _require_optimal(optimum: Certificate, value: float, plan: object, change: str, tol: float) -> None:
     least = optimum.sums.least_cost
     require(
         abs(value - optimum.value) <= tol * optimum.value_unit,

@@ -1,53 +1,56 @@
-"""Random declarations. Hypothesis draws their structure, and a seed from which the numbers follow."""
+"""Random declarations. All of one follows from a seed, which Hypothesis draws or the soak counts up.
+
+Were Hypothesis to draw each part, its first examples would all be the simplest problem.
+"""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import TypedDict, TypeVar, Unpack
 
 import numpy as np
 from hypothesis import strategies as st
 
-from mcot_cvx.model.constraints import Convex, Penalty, Soft
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.functions import sqdist, where
+from mcot_cvx.model.expressions import Expr, Index, where
+from mcot_cvx.model.functions import sqdist
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.model.moments import Moment, bind
-from mcot_cvx.model.parameters import Parameter
-from mcot_cvx.model.populations import table_of
+from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.problem import Problem
-from mcot_cvx.testing.case import Case, Ready, Witness
-from mcot_cvx.testing.features import ALGEBRA, FEATURES, Feature, random_choice, random_source
-from mcot_cvx.testing.judging import picked
+from mcot_cvx.testing.case import Case, Columns, Ready, Witness
+from mcot_cvx.testing.checking import picked
+from mcot_cvx.testing.features import FEATURES, random_choice, random_source
+from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS, TermRecipe, pick
+from mcot_cvx.testing.rewriting import Setting, Term
 
-LINEAR_FORMS = ("<=", ">=", "==", "abs", "parameter", "partly bounded", "soft <=", "soft ==", "soft abs")
-FORMS = (*LINEAR_FORMS, "ball", "box", "quadratic penalty", "absolute penalty")
+CaseType = TypeVar("CaseType", bound=Case)
+
+EPSILONS = (0.1, 1.0, 0.02, 10.0)  # beside costs of about 1
+_LARGEST_EXPONENT = 8  # of ten, in the units of the cost and of the features
 
 seeds = st.integers(0, 2**32 - 1)
-epsilons = st.sampled_from([0.1, 1.0, 0.02, 10.0])
 
 
-@dataclass(frozen=True)
-class _Term:
-    """One constraint or penalty. `slack` is the witness's room, as a share of the moment's width."""
+class CaseOptions(TypedDict, total=False):
+    """The arguments of `cases`."""
 
-    feature: Feature
-    other: Feature
-    algebra: str
-    form: str
-    slack: float
+    features: Collection[str]
+    forms: Collection[str]
+    epsilon: st.SearchStrategy[float] | None
+    max_rows: int
+    max_choices: int
+    max_terms: int
 
 
-@st.composite
 def cases(
-    draw: st.DrawFn,
     *,
     features: Collection[str] = tuple(FEATURES),
     forms: Collection[str] = LINEAR_FORMS,
-    epsilon: st.SearchStrategy[float] = epsilons,
+    epsilon: st.SearchStrategy[float] | None = None,
     max_rows: int = 8,
     max_choices: int = 8,
     max_terms: int = 3,
-) -> Case:
+) -> st.SearchStrategy[Case]:
     """Random problems that are feasible by construction, each with the recipe that declared it.
 
     Parameters
@@ -56,117 +59,118 @@ def cases(
         Names from `FEATURES`.
     forms
         Names from `FORMS`. The default leaves out `Convex` and `Penalty`, which are slower.
+    epsilon
+        A strategy for it, beside costs of about 1. By default it follows the cost's unit, which in half of the
+        problems is anything from 1e-8 to 1e8, as is that of the features.
+    max_rows, max_choices, max_terms
+        The most rows, choices, and constraints or penalties.
+
+    Examples
+    --------
+    >>> from hypothesis import given, settings
+    >>> from mcot_cvx.testing import PROPERTIES, cases
+    >>> settings(max_examples=2, deadline=None, database=None)(given(cases())(PROPERTIES["weak_duality"]))()
     """
     features, forms = picked(features, FEATURES, "features"), picked(forms, FORMS, "forms")
-    feature = st.sampled_from([variant for name in features for variant in FEATURES[name]])
-    algebra = st.just("plain") | st.sampled_from(list(ALGEBRA))
-    term = st.builds(_Term, feature, feature, algebra, st.sampled_from(list(forms)), st.sampled_from([0.01, 0.1]))
-    drawn, seed = draw(st.lists(term, min_size=1, max_size=max_terms)), draw(seeds)
-    rng = np.random.default_rng(seed)
-    rows, choices = int(rng.integers(1, max_rows + 1)), int(rng.integers(min(3, max_choices), max_choices + 1))
-    source, choice = random_source(rng, rows), random_choice(rng, choices)
-
-    def terms(x: Any, y: Any, witness: Witness) -> dict[str, Any]:
-        numbers = np.random.default_rng(seed)
-
-        def random(*indexes: Any) -> Any:
-            return witness.matrix(numbers.normal(size=(rows, choices, *shape_of(indexes))), *indexes)
-
-        moments = [
-            ALGEBRA[t.algebra](*(bind(f(x, y, random), table_of(x)) for f in (t.feature, t.other))) for t in drawn
-        ]
-        return {f"c{i}": _bounded(f"p{i}", moments[i], t.form, t.slack, witness) for i, t in enumerate(drawn)}
-
-    cost = draw(st.sampled_from([lambda x, y: (x.p - y.p) ** 2, lambda x, y: sqdist(x.pos, y.pos) / 2, None]))
-    case = draw(settings_for(source, choice, terms, seed, cost=cost, epsilon=epsilon))
-    if draw(st.booleans()):  # a row may have no weight if that leaves every group some
-        twins = [np.sum(source["group"] == source["group"][0]), np.sum(source["need"] == source["need"][0])]
-        case = replace(case, source_weights=case.source_weights * ((np.arange(rows) > 0) | (min(twins) < 2)))
-    return case
+    sizes = {"max_rows": max_rows, "max_choices": max_choices, "max_terms": max_terms}
+    return seeded(partial(random_case, features=features, forms=forms, **sizes), epsilon)
 
 
-def problems(**options: Any) -> st.SearchStrategy[Problem]:
-    """The problems of `cases(**options)`."""
+def problems(**options: Unpack[CaseOptions]) -> st.SearchStrategy[Problem]:
+    """The problems of `cases`.
+
+    Parameters
+    ----------
+    **options
+        As for `cases`.
+    """
     return cases(**options).map(lambda case: case.problem)
 
 
-@st.composite
-def settings_for(
-    draw: st.DrawFn,
-    source: Mapping[Any, Any],
-    choice: Mapping[Any, Any],
-    terms: Callable[..., Mapping[str, Any]],
+def seeded(make: Callable[[int], CaseType], epsilon: st.SearchStrategy[float] | None) -> st.SearchStrategy[CaseType]:
+    """The cases that a function makes from seeds, with an epsilon from this strategy if there is one."""
+    if epsilon is None:
+        return seeds.map(make)
+    return st.builds(lambda seed, value: replace(make(seed), epsilon=value, cost_unit=1.0), seeds, epsilon)
+
+
+def random_case(
     seed: int,
     *,
-    cost: Callable[[Any, Any], Any] | None = None,
-    allowed: Callable[[Any, Any], Any] | None = None,
-    epsilon: st.SearchStrategy[float] = epsilons,
+    features: Collection[str] = tuple(FEATURES),
+    forms: Collection[str] = LINEAR_FORMS,
+    max_rows: int = 8,
+    max_choices: int = 8,
+    max_terms: int = 3,
+) -> Case:
+    """The one of `cases` that has this seed."""
+    rng, variants = np.random.default_rng(seed), [variant for name in features for variant in FEATURES[name]]
+    recipes = TermRecipe.several(rng, variants, forms, max_terms)
+    rows, choices = int(rng.integers(1, max_rows + 1)), int(rng.integers(min(3, max_choices), max_choices + 1))
+    source, choice = random_source(rng, rows), random_choice(rng, choices)
+
+    def terms(x: Source, y: Choice, witness: Witness) -> dict[str, Term]:
+        numbers = np.random.default_rng(seed)
+
+        def random(*indexes: Index) -> Expr:
+            return witness.matrix(numbers.normal(size=(rows, choices, *shape_of(indexes))), *indexes)
+
+        return {recipe.name: recipe.build(witness, x, y, random) for recipe in recipes}
+
+    cost = pick(rng, [lambda x, y: (x.p - y.p) ** 2, lambda x, y: sqdist(x.pos, y.pos) / 2, None])
+    case = case_around(source, choice, terms, seed, cost=cost)
+    if rng.random() < 0.5:  # a row may have no weight if that leaves every group some
+        twins = [np.sum(source["group"] == source["group"][0]), np.sum(source["need"] == source["need"][0])]
+        case = replace(case, source_weights=case.source_weights * ((np.arange(rows) > 0) | (min(twins) < 2)))
+    return in_random_units(case)
+
+
+def case_around(
+    source: Columns,
+    choice: Columns,
+    terms: Callable[[Source, Choice, Witness], Mapping[str, Term]],
+    seed: int,
+    *,
+    cost: Callable[[Source, Choice], Expr] | None = None,
+    allowed: Callable[[Source, Choice], Expr] | None = None,
 ) -> Case:
     """Random weights, masks, references and +inf costs around some data and terms. A cost of None is random."""
     rng = np.random.default_rng([seed, 1])
     shape = _, choices = tuple(len(next(iter(table.values()))) for table in (source, choice))
     costs, references, tilt = rng.uniform(0, 1, shape), rng.lognormal(size=shape), rng.lognormal(size=shape)
-    weights = [_weights(draw(st.sampled_from(["equal", "counts", "uneven"])), rng, size) for size in shape]
+    weights = [random_weights(rng, size) for size in shape]
 
-    def given(x: Any, y: Any, ready: Ready) -> dict[str, Any]:
-        return {"cost": ready(costs) if cost is None else cost(x, y), "allowed": allowed and allowed(x, y)}
+    def given(x: Source, y: Choice, ready: Ready) -> dict[str, Expr | None]:
+        return {"cost": ready(costs) if cost is None else cost(x, y), "allowed": allowed(x, y) if allowed else None}
 
-    case = Case(source, choice, weights[0], weights[1], given, terms, tilt, draw(epsilon), seed)
-    is_open = case.scene()[3].plan > 0
+    case = Case(source, choice, weights[0], weights[1], given, terms, tilt, pick(rng, EPSILONS), seed)
+    is_open = True if cost is None and allowed is None else np.asarray(case.scene()[3].plan) > 0
     is_safe = np.arange(choices) == (rng.random(shape) * is_open).argmax(axis=1)[:, None]  # one cell a row
     masks = {way: is_safe | (rng.random(shape) < 0.8) for way in ("allowed", "reference", "cost")}
     is_spared = is_safe.any(axis=0) | (rng.random(choices) < 0.7)
-    ways = {way for way in (*masks, "choice weight") if draw(st.booleans())}
+    ways = {way for way in (*masks, "choice weight") if rng.random() < 0.5}
 
-    def setting(x: Any, y: Any, ready: Ready) -> dict[str, Any]:
+    def setting(x: Source, y: Choice, ready: Ready) -> Setting:
         parts = given(x, y, ready)
         if "cost" in ways:
             parts["cost"] = where(ready(masks["cost"]), parts["cost"], np.inf)
         if "allowed" in ways:  # what a forbidden cell holds must not matter
-            mask = ready(masks["allowed"])
-            parts["cost"] = where(mask, parts["cost"], np.nan)
-            parts["allowed"] = mask if parts["allowed"] is None else mask & parts["allowed"]
+            mask, own = ready(masks["allowed"]), parts["allowed"]
+            parts |= {"cost": where(mask, parts["cost"], np.nan), "allowed": mask if own is None else mask & own}
         return parts | ({"reference": ready(references * masks["reference"])} if "reference" in ways else {})
 
     return replace(case, setting=setting, choice_weights=weights[1] * (is_spared | ("choice weight" not in ways)))
 
 
-def _weights(kind: str, rng: np.random.Generator, size: int) -> Array:
-    if kind == "equal":
-        return np.ones(size)
-    return rng.integers(1, 20, size).astype(float) if kind == "counts" else rng.lognormal(-2, 1.5, size)
+def in_random_units(case: CaseType) -> CaseType:
+    """Half of the cases stay as they are, so that their constraints are also tried in the form they were written."""
+    rng = np.random.default_rng([case.seed, 2])
+    cost_unit, unit = 10.0 ** rng.integers(-_LARGEST_EXPONENT, _LARGEST_EXPONENT, 2, endpoint=True)
+    return (
+        case if rng.random() < 0.5 else replace(case, epsilon=case.epsilon * cost_unit, cost_unit=cost_unit, unit=unit)
+    )
 
 
-def _bounded(name: str, moment: Moment, form: str, slack: float, witness: Witness) -> Any:
-    value, width = witness.evaluate(moment), witness.width(moment)
-    size = float(np.max(width)) or 1.0
-    room = slack * (width + 1e-3 * size)
-    if form.startswith("soft"):  # may be out of reach, so that the price is paid
-        target = value - 2 * slack * size
-        kept = {"soft <=": moment <= target, "soft ==": moment == target, "soft abs": abs(moment - target) <= room}
-        return Soft(kept[form], 0.5 / size)
-    if form == "parameter":
-        return moment <= 2 * Parameter(name, (value + room) / 2)
-    if form == "partly bounded":
-        is_free = np.arange(np.size(value)).reshape(np.shape(value)) % 2 == 1
-        return moment <= value + room + np.where(is_free, np.inf, 0.0)
-    if form in LINEAR_FORMS:
-        return {
-            "<=": moment <= value + room,
-            ">=": moment >= value - room,
-            "==": moment == value,
-            "abs": abs(moment - value) <= room,
-        }[form]
-    return _curved((moment - value) / size, form, slack)
-
-
-def _curved(miss: Moment, form: str, slack: float) -> Any:
-    import cvxpy as cp
-
-    if form == "ball":
-        return Convex(miss, lambda m: [cp.norm(cp.vec(m, order="C")) <= slack])
-    if form == "box":
-        return Convex(miss, lambda m: [m <= slack, m >= -2 * slack])
-    if form == "quadratic penalty":
-        return Penalty(miss, lambda m: cp.sum_squares(m - slack) / slack)
-    return Penalty(miss, lambda m: cp.sum(cp.abs(m - slack)) / 2)
+def random_weights(rng: np.random.Generator, size: int) -> Array:
+    """Equal ones, counts, or weights over several orders of magnitude."""
+    return pick(rng, [np.ones(size), rng.integers(1, 20, size).astype(float), rng.lognormal(-2, 1.5, size)])

@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # it loads CVXPY
     from mcot_cvx.verification.convex import ConvexBlock
 
 FARTHEST = 1e3  # sizes. A convex problem that is optimal this far around the plan is optimal everywhere.
+_NEAREST = 1e-4  # sizes: the reach of a member that no plan can move, which leaves the box an interior
 _USUAL_TOL = 1e-6  # a cone programme's unit is the one in which this error is just acceptable
 
 
@@ -52,7 +53,7 @@ class Curved:
         finite when the multipliers point a hair's breadth outside the dual cone.
         """
         flat = np.concatenate([multipliers[part.entry.name].ravel() for part in self.moments])
-        return self._minimum(flat, np.clip(self._widths, self.unit, farthest * self.unit), scale)
+        return self._minimum(flat, np.clip(self._widths, _NEAREST * self.unit, farthest * self.unit), scale)
 
     def least_penalty(self, scale: float) -> Minimum:
         """Over twice that box, so that what is left of the penalty includes its slope across every plan."""

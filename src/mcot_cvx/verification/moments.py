@@ -78,7 +78,9 @@ def measure(entry: Requirement, sums: Sums, parameters: Values) -> Measured:
     rare = np.where(bounds > ROUNDING * movable, _RARE * np.maximum(base_size + rest_size, bounds), np.inf)
     largest = np.minimum(movable, rare)
     declared = np.maximum(np.maximum(usual, ceiling), np.where(np.abs(bases) <= widths, np.abs(bases), 0))
-    sizes, fixed = np.minimum(largest, declared), np.where(given > 0, ROUNDING * given, 1.0)
+    sizes = np.minimum(largest, declared)
+    # A member that is always zero has no size of its own, but within a convex set it has the units of the others.
+    fixed = np.where(given > 0, ROUNDING * given, sizes[sizes > 0].min() if (sizes > 0).any() else 1.0)
     is_hard = entry.price == np.inf and entry.kind != "penalty"  # what is priced is priced as it was typed
     precision = max(ROUNDING, precision_in(*entry.sides, parameters=parameters) if is_hard else 0.0)
     rounding = ROUNDING * (base_size + sizes) + precision * bounds

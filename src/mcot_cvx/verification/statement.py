@@ -39,7 +39,7 @@ class Statement:
         return replace(self, declaration=replace(self.declaration, requirements=requirements))
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> Space[object]:
         return part(self.declaration.choice.space, "certificate")(self.declaration)
 
     @cached_property

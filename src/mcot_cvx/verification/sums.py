@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.results.solution import Solution
 
+PlanType = TypeVar("PlanType")
 Coefficients = Mapping[Hashable, Array]  # by `key_of`, one for each member of a mean
 
 TIE = 1e-11  # costs that differ by less than this share of their size differ by rounding alone
-LARGEST_COST = 1e290  # a larger ban counts as this, so that sums of bans stay finite; a lower cost keeps a bound valid
+LARGEST_COST = 1e302  # in a sum over steps a larger ban counts as this, so that the sum stays finite
 
 _BYTES_PER_NUMBER = 80  # with the copies that evaluation and the sums make
 _SAMPLE = 512  # values, at least, from which a quartile is taken
@@ -62,17 +63,23 @@ class Sums:
     stray_mass: float  # the largest share of a row's mass that is negative or on a forbidden choice
 
 
-class Space(Protocol):
+class Space(Protocol[PlanType]):
     """The choices open to each row, made from a `Declaration`. It alone knows how a plan is stored."""
 
     def size(self) -> int:
         """How many variables the primal has."""
 
-    def plan_of(self, solution: Solution) -> object:
+    def plan_of(self, solution: Solution) -> PlanType:
         """A solution's plan, in the form that `sums` and `distance` take."""
 
     def sums(
-        self, means: Sequence[Mean], plan: object, coefficients: Coefficients, epsilon: float, *, with_cost: bool = True
+        self,
+        means: Sequence[Mean],
+        plan: PlanType | None,
+        coefficients: Coefficients,
+        epsilon: float,
+        *,
+        with_cost: bool = True,
     ) -> Sums:
         """With no plan, the reference stands in for it. Without the cost, only its +inf entries count.
 
@@ -82,7 +89,7 @@ class Space(Protocol):
     def most_divergence(self) -> float:
         """The divergence of the kernel that puts each row on its least likely choice, which no other exceeds."""
 
-    def distance(self, first: object, second: object) -> float:
+    def distance(self, first: PlanType, second: PlanType) -> float:
         """The total variation between two plans, or a lower bound on it."""
 
 

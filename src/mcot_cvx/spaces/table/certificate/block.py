@@ -13,7 +13,7 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.certificate.cells import Cells
-from mcot_cvx.verification.sums import LARGEST_COST, Totals
+from mcot_cvx.verification.sums import Totals
 
 # The joint plan or, if that would not fit in memory, a function that gives the kernel of some rows.
 Joint: TypeAlias = Array | sparse.csr_array | Callable[[Table], sparse.csr_array]
@@ -51,7 +51,7 @@ class Block:
 
     @cached_property
     def cost(self) -> Array:
-        return np.minimum(self._cost[self._is_cell], LARGEST_COST)
+        return self._cost[self._is_cell]
 
     @cached_property
     def log_reference(self) -> Array:
