@@ -82,9 +82,10 @@ class Iterate:
     def residual(self) -> float:
         """The largest relative excess, of either sign, that a bound on its multiplier does not account for."""
         master, multipliers = self.master, self.position.multipliers
-        room = np.where(self.excess > 0, master.price - multipliers, multipliers - master.floor)
         if master.convex is not None:  # an interior-point method leaves no multiplier exactly on its bound
-            room = (self.slackness > self.pricing.noise) + master.misses(self.excess)
+            slackness = self.slackness.sum() / _scale(master, self.position, self.sizes)
+            return float((master.misses(self.excess) / self.sizes).max(initial=slackness))
+        room = np.where(self.excess > 0, master.price - multipliers, multipliers - master.floor)
         return float((np.abs(self.excess) / self.sizes).max(initial=0, where=room > 0))
 
     @property

@@ -9,7 +9,7 @@ from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.exact.master import convex_terms
 from mcot_cvx.exact.start import WHOLE_BELOW
 from mcot_cvx.feasibility.costless import costless
-from mcot_cvx.feasibility.problems import Optimum, least_slack, least_sum, nearest_plan, nearest_plan_if_any
+from mcot_cvx.feasibility.problems import Optimum, least_slack, nearest_plan, nearest_plan_if_any
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
@@ -42,7 +42,7 @@ def proved(rows: Rows, multipliers: Array, optimum: Optimum | None, kl_budget: f
     for noise in _NOISES:
         is_noise = (weights > 0) & (weights <= noise * weights.max(initial=0))
         kept, most = _bounded_by_sets(rows, np.where(is_noise, 0.0, multipliers), optimum)
-        least = least_sum(rows, kept, float(kl_budget is not None)) - (kl_budget or 0.0)
+        least = rows.least_sum(kept, float(kl_budget is not None)) - (kl_budget or 0.0)
         shortfall = least - kept @ (rows.bounds + rows.rounding) - most
         if shortfall > (0.0 if optimum is None or kl_budget is not None else 0.5 * kept @ optimum.margin):
             is_used, is_clear = rows.belongs_to(rows.owner[kept > 0]), bool(shortfall > 0.5 * _CLEAR * kept @ sizes)

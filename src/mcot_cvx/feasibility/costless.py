@@ -16,6 +16,7 @@ from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import rules_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.expressions import Index
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -43,18 +44,18 @@ def _without_cost(chunk: Chunk, function: Callable[..., T], *arguments: object) 
 
 @dataclass(frozen=True, eq=False)
 class _CostlessProgram(Program):
-    """The members of `sets` come first, and then inequalities that belong to no requirement."""
+    """The members of `entries` come first, and then inequalities that belong to no requirement."""
 
-    sets: tuple[Requirement, ...]
+    entries: tuple[Requirement, ...]
     row_prices: Array
 
     @cached_property
     def declaration(self) -> Declaration:
-        return replace(self.recipe.declaration, requirements=self.sets)
+        return replace(self.recipe.declaration, requirements=self.entries)
 
     @cached_property
     def is_linear(self) -> Array:
-        return np.arange(len(self.row_prices)) >= sum(entry.size for entry in self.sets)
+        return np.arange(len(self.row_prices)) >= sum(entry.size for entry in self.entries)
 
     @cached_property
     def is_equality(self) -> Array:
@@ -65,29 +66,44 @@ class _CostlessProgram(Program):
         return self.row_prices
 
 
+@dataclass(frozen=True, eq=False)
+class _Penalty(Requirement):
+    rows: int = 0
+
+    @property
+    def indexes(self) -> tuple[Index, ...]:
+        return (Index("row", np.arange(self.rows)),)
+
+
 def costless(rows: Rows, prices: Array | float = np.inf, unit: float = 0.0) -> tuple[Limits, sparse.csr_array]:
     """The rows' own limits, and the signed map from each of those to the rows behind it.
 
     A linear row with a finite price is soft. `unit` is the usual cost, from which the dual's continuation begins.
     """
-    program, convex, linear = rows.limits.program, np.flatnonzero(rows.is_convex), np.flatnonzero(~rows.is_convex)
+    convex, linear = np.flatnonzero(rows.is_convex), np.flatnonzero(~rows.is_convex)
     members, first, member = np.unique(rows.row[convex], return_index=True, return_inverse=True)
     picked = np.concatenate([convex[first], linear])
     own = np.concatenate([member, len(members) + np.arange(len(linear))])
     signs = np.concatenate([rows.flip[convex], np.ones(len(linear))])
     to_rows = sparse.csr_array((signs, (np.concatenate([convex, linear]), own)), shape=(len(rows), len(picked)))
-    derived = _CostlessProgram(
-        program.recipe,
-        _CostlessPopulation(program.population),
-        replace(program.summary, least_cost=0.0, largest_cost=unit, log_costs=np.zeros(2)),
-        sparse.csr_array(rows.matrix[picked]),
-        (rows.flip * program.constants[rows.row])[picked],
-        program.constant_sizes[rows.row[picked]],
-        tuple(_loosened_set(rows, owner) for owner in rows.take(convex).owners),
-        np.broadcast_to(prices, len(rows))[picked],
-    )
+    sets = tuple(_loosened_set(rows, owner) for owner in rows.take(convex).owners)
     bounds = np.concatenate([rows.limits.bounds[members], rows.bounds[linear]])
-    return Limits(derived, bounds, rows.rounding[picked]), to_rows
+    return _limits(rows.take(picked), bounds, sets, np.broadcast_to(prices, len(rows))[picked], unit), to_rows
+
+
+def penalised(rows: Rows, penalty: Callable[["cp.Expression"], "cp.Expression"], unit: float) -> Limits:
+    """Limits with nothing but a penalty on `matrix @ means - bounds`."""
+    entry = _Penalty("rows", "penalty", rows.requirements[0].sides[:1], penalty, rows=len(rows))
+    return _limits(rows, rows.bounds, (entry,), np.full(len(rows), np.inf), unit)
+
+
+def _limits(rows: Rows, bounds: Array, entries: tuple[Requirement, ...], prices: Array, unit: float) -> Limits:
+    program = rows.limits.program
+    summary = replace(program.summary, least_cost=0.0, largest_cost=unit, log_costs=np.zeros(2))
+    constants = rows.flip * program.constants[rows.row], program.constant_sizes[rows.row]
+    population = _CostlessPopulation(program.population)
+    derived = _CostlessProgram(program.recipe, population, summary, rows.matrix, *constants, entries, prices)
+    return Limits(derived, bounds, rows.rounding)
 
 
 def _loosened_set(rows: Rows, owner: int) -> Requirement:

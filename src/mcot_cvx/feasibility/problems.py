@@ -9,25 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.backends.highs import LinearProgram
 from mcot_cvx.dual.solve import solve_dual
 from mcot_cvx.errors import NotConvergedError
-from mcot_cvx.exact.generation import CONIC_ACCURACY, LINEAR_ACCURACY, Rounds, Start, generate
+from mcot_cvx.exact.generation import CONIC_ACCURACY, LINEAR_ACCURACY, Rounds, generate
 from mcot_cvx.exact.master import Master, Slacks, convex_terms, least_size
-from mcot_cvx.exact.start import WHOLE_BELOW, follow_dual, whole
 from mcot_cvx.feasibility.costless import costless
 from mcot_cvx.feasibility.rows import Rows
-from mcot_cvx.lowering.answer import Answer, Infeasible
-from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import network_of
+from mcot_cvx.feasibility.start import start_for
+from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
-from mcot_cvx.options import Options
 
 TIE_BREAK = 1e-3  # costs differ by up to this, so that a tie goes to one side rather than to all
 _ROUGHEST = 1e-6  # error at which an answer that rounding has stopped short is still used
-_HARD = 30.0  # times the dearest slack: the price that stands in for infinity while the dual only looks for a start
-_FINER = 0.03  # times the exact method's tolerance for the dual: without a cost, a rough start misleads the core
-_MOST_CUTS = 12  # at one epsilon. One slack needs two or three
 _PATIENCE = 5  # widenings of the box, after which rows that must hold are missed by rounding, not for want of a price
 
 
@@ -95,18 +88,6 @@ def nearest_plan_if_any(rows: Rows, start: Array | None = None, max_iter: int | 
     return Optimum(rows, answer.means, excess, rows.spread, multipliers, max(answer.kl + multipliers @ excess, 0.0))
 
 
-def least_sum(rows: Rows, weights: Array, epsilon: float = 0.0) -> float:
-    """The least that any plan can make of `weights · (matrix @ means) + epsilon * kl`."""
-    return float(rows.limits.program.population.sum(_least_sum, weights @ rows.matrix, epsilon))
-
-
-def _least_sum(chunk: Chunk, coefficients: Array, epsilon: float) -> float:
-    if not epsilon:
-        return chunk.least_score(coefficients)
-    network = network_of(chunk)
-    return float(network.supply @ network.soft_minimum(network.scores(coefficients), epsilon))
-
-
 def _solve(rows: Rows, slacks: Slacks, prices: Array) -> Optimum:
     """`slacks` and `prices` are for the rows divided by their spreads."""
     program, per_spread = rows.limits.program, sparse.diags_array(1 / rows.spread)
@@ -126,60 +107,12 @@ def _solve(rows: Rows, slacks: Slacks, prices: Array) -> Optimum:
         has_cost=False,
     )
     rounds = Rounds(rows.options)
-    found = generate(master, _start(rows, master, rounds), rounds, _PATIENCE)
+    found = generate(master, start_for(rows, master, rounds), rounds, _PATIENCE)
     multipliers, sizes = found.position.multipliers, found.sizes
     if found.failure and (rounds.limit_reached() or found.error > _ROUGHEST):
         raise _stopped(found.failure)
     excess = rows.matrix @ found.means - rows.bounds - rows.spread * (master.tie @ found.position.point)
     return Optimum(rows, found.means, excess, sizes * rows.spread, multipliers / rows.spread)
-
-
-def _start(rows: Rows, master: Master, rounds: Rounds) -> Start:
-    """For many cells, a draw from a smooth plan that is nearly optimal.
-
-    With the slacks fixed and every row soft, the problem is one for the dual, whose multipliers bound the slacks from
-    below. A few such cutting planes find the slacks.
-    """
-    slacks, prices = master.slacks, master.price.copy()
-    entries = slacks.columns.tocoo()
-    prices[entries.row] = slacks.costs[entries.col] / entries.data
-    is_priced = prices < np.inf
-    tilts = (prices * master.heights)[is_priced] if is_priced.any() else np.ones(1)  # what each adds to a cell's cost
-    unit = float(np.median(tilts))
-    if master.program.summary.cells < WHOLE_BELOW or rows.is_constant.all():
-        return whole(master, float(tilts.max()))
-    prices = np.where(is_priced, prices, _HARD * unit / master.heights)
-    linear, cuts, sides = np.flatnonzero(~rows.is_convex), [], []
-
-    def bounded(multipliers: Array) -> Array:
-        """What the least slacks add to the bounds, once the cut from these multipliers is among the others."""
-        if (cut := multipliers @ slacks.columns).any():
-            cuts.append(cut / cut.max())
-            sides.append((least_sum(rows, multipliers / rows.spread) - multipliers @ master.bounds) / cut.max())
-        planes = np.reshape(cuts, (len(cuts), len(slacks.costs)))
-        least = LinearProgram(slacks.costs, planes, sides, np.inf, slacks.lowest).solve().x
-        return np.zeros(len(rows)) if least is None or not len(least) else slacks.columns @ least
-
-    room = bounded(np.where(is_priced & ~rows.is_convex, prices, 0.0))
-
-    def smoothed(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
-        nonlocal room
-        options = replace(options, tol=_FINER * options.tol)
-        found = np.zeros(len(rows)) if multipliers is None else multipliers.copy()
-        for _ in range(_MOST_CUTS):
-            limits, _ = costless(rows.loosened(room * rows.spread).take(linear), (prices / rows.spread)[linear], unit)
-            answer = solve_dual(limits, epsilon, options, (found / rows.spread)[linear] if found.any() else None)
-            found[linear] = answer.multipliers * rows.spread[linear]
-            before, room = room, bounded(found)
-            if np.abs(room - before).max() <= options.tol or answer.failure:
-                break
-        return answer, found
-
-    start = follow_dual(master, smoothed, unit, rounds)
-    # Soft rows charge a multiple of the optimal multipliers, for which a slack in use pays exactly its cost.
-    paid = (start.multipliers @ slacks.columns / slacks.costs).max(initial=0)
-    factor = 1 / paid if paid > 1 or (paid > 0 and room.any()) else 1.0
-    return Start(start.cores, factor * start.multipliers, factor * start.radius, start.quota, factor * start.margin)
 
 
 def _stopped(reason: str | None) -> NotConvergedError:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.network import network_of
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import with_domains
@@ -98,9 +100,20 @@ class Rows:
         np.maximum.at(largest, self.owner, values)
         return largest[self.owner]
 
+    def least_sum(self, weights: Array, epsilon: float = 0.0) -> float:
+        """The least that any plan can make of `weights · (matrix @ means) + epsilon * kl`."""
+        return float(self.limits.program.population.sum(_least_sum, weights @ self.matrix, epsilon))
+
     def labelled(self, owner: int, values: Array, combine: np.ufunc) -> float | pd.Series:
         """The values on one constraint's rows, combined per member. A member without a bound gets zero."""
         entry, own = self.requirements[owner], self.owner == owner
         combined = np.zeros(size_of(entry.indexes))
         combine.at(combined, self.member[own], values[own])
         return labelled(combined, entry.indexes, entry.name)
+
+
+def _least_sum(chunk: Chunk, coefficients: Array, epsilon: float) -> float:
+    if not epsilon:
+        return chunk.least_score(coefficients)
+    network = network_of(chunk)
+    return float(network.supply @ network.soft_minimum(network.scores(coefficients), epsilon))

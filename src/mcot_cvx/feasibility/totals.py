@@ -6,7 +6,6 @@ import numpy as np
 
 from mcot_cvx.feasibility.conflict import Conflict
 from mcot_cvx.feasibility.message import listed
-from mcot_cvx.feasibility.problems import least_sum
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import member_text, shape_of
@@ -25,7 +24,7 @@ def wrong_total(conflict: Conflict) -> list[str]:
         weights, terms = is_summed.astype(float), given[is_summed]
         if is_summed.sum() < 2 or terms.min() < 0 < terms.max():
             continue
-        least, most = (sign * least_sum(rows, sign * weights) + weights @ constants for sign in (1, -1))
+        least, most = (sign * rows.least_sum(sign * weights) + weights @ constants for sign in (1, -1))
         if least - terms.sum() > weights @ rows.rounding and least * terms.sum() > 0:
             extreme = "" if most - least <= _SAME * abs(least) else "at least " if least > 0 else "at most "
             names = listed([repr(rows.requirements[owner].name) for owner in rows.take(is_summed).owners])
