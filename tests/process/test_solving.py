@@ -76,6 +76,12 @@ def test_a_huge_cost_forbids_without_changing_the_reference(ban):
     )
 
 
+def test_a_ban_that_no_policy_avoids_is_refused():
+    x, y, t = shops()
+    with pytest.raises(mc.ModelError, match=r"Even at best.*row 0 \(first=1\)"):
+        problem(x, y, t, cost=mc.where(y.level <= 2, np.finfo(float).max, 0).sum(t)).solve()
+
+
 def test_offsets_cost_no_digits():
     x, y, t = shops()
     cost = ((y.level - 3) ** 2 + y.order / 2 + 1e9).sum(t)

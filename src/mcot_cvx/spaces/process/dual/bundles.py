@@ -4,9 +4,9 @@ import numpy as np
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
-from mcot_cvx.spaces.process.dual.kernels import LARGEST_LOGIT, LEAST_MASS, Logits, log_of_positive
+from mcot_cvx.spaces.process.dual.kernels import LARGEST_LOGIT, Logits, log_of_positive
 from mcot_cvx.spaces.process.lowering.features import Entries
-from mcot_cvx.spaces.process.lowering.graph import Graph, Nature
+from mcot_cvx.spaces.process.lowering.graph import LEAST_MASS, Graph, Nature
 from mcot_cvx.spaces.table.dual.kernels import exp_of_negative
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
-from mcot_cvx.spaces.process.dual.kernels import Logits, backward
 from mcot_cvx.spaces.process.dual.lanes import LANES, blend
 from mcot_cvx.spaces.process.lowering.features import Entries
 from mcot_cvx.spaces.process.lowering.graph import Graph, Nature
@@ -21,26 +20,28 @@ _inner = numba.njit(nogil=True, fastmath=True, error_model="numpy")
 
 
 @kernel
-def covariance(graph: Graph, nature: Nature, features: Entries, mix: Array, logits: Logits, weights: Array) -> Array:
-    """The sum of each group's covariance times its entry of `weights`.
+def covariance(
+    graph: Graph, nature: Nature, features: Entries, policy: Array, flows: Array, weights: Array, count: int
+) -> Array:
+    """The sum of each group's covariance times its entry of `weights`, where `flows` has a mass of 1 for each.
 
     A group numbers its own features from the one that ends last, and takes `LANES` of them at a time. The passes
     then need only go up to the step at which the first of those ends, and they give the lower triangle.
     """
-    steps, count = graph.blocks.shape[1], len(logits.coefficients)
+    steps = graph.blocks.shape[1]
     ends, total = graph.fans[graph.layers[::steps]], np.zeros((count, count))
     widest, slots = np.max(ends[1:] - ends[:-1]), np.full(count, -1)
-    policy, flows, advantages = np.empty(widest), np.empty(widest), _aligned(widest)
     order, last_steps, half = np.empty(count, np.int64), np.empty(count, np.int64), _aligned(count)
-    work, by_state, by_node = np.zeros((4, nature.states)), _aligned(nature.states), _aligned(nature.states)
+    advantages, by_state, by_node = _aligned(widest), _aligned(nature.states), _aligned(nature.states)
     for g in np.flatnonzero(weights):
         size = _number_by_last_step(features, g * steps, steps, slots, order, last_steps)
-        backward(graph, nature, features, g, mix[g], logits, policy, work)
-        first = _flows(graph, nature, g, mix[g], policy, flows, work)
+        first, nodes, arcs = 0, graph.layers[g * steps :], slice(ends[g], ends[g + 1])
+        while first < steps and graph.fans[nodes[first + 1]] - ends[g] == nodes[first + 1] - nodes[0]:
+            first += 1  # there is no choice yet
         for low in range(0, size, LANES):
             if last_steps[low] < first:
                 break
-            span, state = (g, first, last_steps[low] + 1), (policy, flows, advantages, by_state, by_node)
+            span, state = (g, first, last_steps[low] + 1), (policy[arcs], flows[arcs], advantages, by_state, by_node)
             half[low:size] = 0.0
             _advantages(graph, nature, features, span, slots, low, state)
             _changes(graph, nature, features, span, slots, state, half)
@@ -72,28 +73,6 @@ def _number_by_last_step(features: Entries, layer: int, steps: int, slots: Array
 
 
 @_inner
-def _flows(graph: Graph, nature: Nature, g: int, mix: Array, policy: Array, flows: Array, work: Array) -> int:
-    """Fill each arc's share of the group's mass, or zero if that is slight. Returns the first step with a choice."""
-    blocks, layers, fans, states, pairs, tails = graph
-    pointers, targets, probabilities, _, _ = nature
-    steps, by_state, by_node = blocks.shape[1], work[0], work[1]
-    origin, first, weight = np.uint64(fans[layers[g * steps]]), steps, mix.sum()
-    for state in range(len(mix)):
-        by_state[state] = mix[state] / weight
-    for t in range(steps):
-        low, high = layers[g * steps + t], layers[g * steps + t + 1]
-        first = min(first, t if fans[high] - fans[low] > high - low else steps)
-        for node in range(low, high):
-            by_node[node - low], by_state[states[node]] = by_state[states[node]], 0.0
-        for arc in range(np.uint64(fans[low]), np.uint64(fans[high])):
-            row, flow = blocks[g, t] + pairs[arc], by_node[tails[arc]] * policy[arc - origin]
-            flow = flows[arc - origin] = flow if flow > _SLIGHT else 0.0
-            for entry in range(pointers[row], pointers[row + np.uint64(1)]):
-                by_state[targets[entry]] += flow * probabilities[entry]
-    return first
-
-
-@_inner
 def _advantages(
     graph: Graph,
     nature: Nature,
@@ -117,7 +96,7 @@ def _advantages(
         first, beyond = np.uint64(fans[node]), np.uint64(fans[node + count])
         for arc in range(first, beyond):
             own = arc - origin
-            if flows[own]:
+            if flows[own] > _SLIGHT:
                 row = block + pairs[arc]
                 some, end = np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])
                 blend(advantages, own, probabilities[some], by_state, targets[some], 0.0, by_state, 0)
@@ -131,7 +110,7 @@ def _advantages(
             blend(by_node, i, 0.0, by_state, 0, 0.0, by_state, 0)
         for arc in range(first, beyond):
             own = arc - origin
-            if flows[own]:
+            if flows[own] > _SLIGHT:
                 blend(by_node, tails[arc], policy[own], advantages, own, 1.0, by_node, tails[arc])
         for arc in range(first, beyond):
             blend(advantages, arc - origin, 1.0, advantages, arc - origin, -1.0, by_node, tails[arc])
@@ -165,12 +144,12 @@ def _changes(
             blend(by_state, states[node + i], 0.0, by_node, i, 0.0, by_node, i)
         for arc in range(np.uint64(fans[node]), np.uint64(fans[node + count])):
             own = arc - origin
-            if flows[own]:
+            if flows[own] > _SLIGHT:
                 row = block + pairs[arc]
                 blend(changes, own, flows[own], changes, own, policy[own], by_node, tails[arc])
                 for entry in range(pointers[row], pointers[row + np.uint64(1)]):
                     blend(by_state, targets[entry], probabilities[entry], changes, own, 1.0, by_state, targets[entry])
         for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
             own = arcs[entry] - origin
-            if flows[own]:
+            if flows[own] > _SLIGHT:
                 blend(half, slots[columns[entry]], values[entry], changes, own, 1.0, half, slots[columns[entry]])

@@ -1,5 +1,7 @@
 """The optimal policy on a Process for given coefficients, and its sums."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt, Work
@@ -15,7 +17,6 @@ from mcot_cvx.spaces.process.lowering.graph import flows, reduce
 _ALIKE = 0.2  # groups whose means are this close, relatively, have about the same covariance
 _LEAST_ALIKE = 4  # groups, for one to stand for them
 _PASS, _BUNDLED_PASS, _BLOCK = 15.0, 4.0, 12.0  # nanoseconds an arc; the last for each block of the covariance
-_NONE = np.empty(0)
 
 
 class ProcessGibbs(Gibbs):
@@ -30,16 +31,12 @@ class ProcessGibbs(Gibbs):
         self._logits = Logits(chunk.log_reference, cost, 1 / tilt.epsilon, tilt.coefficients / -tilt.epsilon)
 
     def sums(self, with_covariance: bool) -> Sums:
-        figures, means = self._sweep(by_group=False)
-        return Sums(*figures, means.sum(axis=0), self._covariance(self.chunk.weights) if with_covariance else None)
+        return self._sums(with_covariance, is_rough=False)
 
     def rough_sums(self) -> Sums:
         """One group's covariance stands for that of the groups with about the same means."""
-        weights = self.chunk.weights
-        if len(weights) < _LEAST_ALIKE or len(weights) * len(self.tilt.coefficients) > self.chunk.cells:
-            return self.sums(True)
-        figures, means = self._sweep(by_group=True)
-        return Sums(*figures, means.sum(axis=0), self._covariance(_pooled(weights, means)))
+        groups = len(self.chunk.mix)
+        return self._sums(True, groups >= _LEAST_ALIKE and groups * len(self.tilt.coefficients) <= self.chunk.cells)
 
     def work(self) -> Work:
         """The first group's features stand for those of any. A bundle's covariance is mostly that of a few groups."""
@@ -52,7 +49,7 @@ class ProcessGibbs(Gibbs):
         """The probability of each arc of the expanded chunk, given its node."""
         if isinstance(self.chunk, Bundle):
             return ProcessGibbs(self.chunk.expanded(), self.tilt).kernel()
-        self._sweep(False, policy := np.empty(self.chunk.cells))
+        self._sweep(policy := np.empty(self.chunk.cells))
         return policy
 
     def magnitudes(self) -> Array:
@@ -60,22 +57,31 @@ class ProcessGibbs(Gibbs):
         mass = flows(chunk.graph, chunk.nature, chunk.mix, self.kernel())
         return chunk.features.means(mass, len(self.tilt.coefficients), np.abs)
 
-    def _sweep(self, by_group: bool, policy: Array = _NONE) -> tuple[tuple[float, float, float], Array]:
+    def _sums(self, with_covariance: bool, is_rough: bool) -> Sums:
+        chunk = self.chunk
+        policy = np.empty(chunk.cells if with_covariance and not isinstance(chunk, Bundle) else 0)
+        log_partition, cost, means = self._sweep(policy, by_group=is_rough)
+        sums = Sums(log_partition, cost, self._absorbed_cost, means.sum(axis=0), None)
+        if not with_covariance:
+            return sums
+        weights = _pooled(chunk.weights, means) if is_rough else chunk.weights
+        if isinstance(chunk, Bundle):
+            groups = np.flatnonzero(weights) if weights.any() else np.zeros(1, dtype=np.int64)
+            chunk, weights = chunk.take(groups), weights[groups]
+            policy = ProcessGibbs(chunk, self.tilt).kernel()
+        mass = flows(
+            chunk.graph, chunk.nature, chunk.mix / np.where(weights > 0, chunk.weights, np.inf)[:, None], policy
+        )
+        total = covariance(chunk.graph, chunk.nature, chunk.features, policy, mass, weights, len(sums.means))
+        np.fill_diagonal(total, np.maximum(total.diagonal(), 0))
+        return replace(sums, covariance=total)
+
+    def _sweep(self, policy: Array, by_group: bool = False) -> tuple[float, float, Array]:
         chunk, is_bundle = self.chunk, isinstance(self.chunk, Bundle)
         means = np.zeros((len(chunk.mix) if by_group or is_bundle else 1, len(self.tilt.coefficients)))
         arguments = (chunk.graph, chunk.nature, chunk.features, chunk.mix, self._logits, means)
         log_partition, cost = sweep_bundle(*arguments) if is_bundle else sweep(*arguments, policy)
-        return (log_partition, cost, self._absorbed_cost), means
-
-    def _covariance(self, weights: Array) -> Array:
-        chunk, size = self.chunk, len(self.tilt.coefficients)
-        if not weights.any():
-            return np.zeros((size, size))
-        if isinstance(chunk, Bundle):
-            return ProcessGibbs(chunk.take(np.flatnonzero(weights)), self.tilt)._covariance(weights[weights > 0])
-        total = covariance(chunk.graph, chunk.nature, chunk.features, chunk.mix, self._logits, weights)
-        np.fill_diagonal(total, np.maximum(total.diagonal(), 0))
-        return total
+        return log_partition, cost, means
 
 
 def _pooled(weights: Array, sums: Array) -> Array:

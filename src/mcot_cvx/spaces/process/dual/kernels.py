@@ -12,10 +12,9 @@ import numpy as np
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
 from mcot_cvx.spaces.process.lowering.features import Entries
-from mcot_cvx.spaces.process.lowering.graph import Graph, Nature
+from mcot_cvx.spaces.process.lowering.graph import LEAST_MASS, Graph, Nature
 from mcot_cvx.spaces.table.dual.kernels import exp_of_negative
 
-LEAST_MASS = 1e-150  # of a group, so that no product with a probability becomes subnormal
 LARGEST_LOGIT = 1e280  # at which a cost is capped, so that all stays finite
 _ODD_INVERSES = tuple(2 / k for k in range(21, 0, -2))  # of the series of 2 artanh
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -42,11 +41,11 @@ def sweep(
     """
     ends = graph.fans[graph.layers[:: graph.blocks.shape[1]]]
     scratch = np.empty(0 if len(kept) else np.max(ends[1:] - ends[:-1]))
-    by_state, by_arc = np.zeros((4, nature.states)), np.zeros(nature.states * nature.actions)
+    by_state, by_arc = np.zeros((3, nature.states)), np.zeros(nature.states * nature.actions)
     log_partition, spent = 0.0, 0.0
     for g in range(len(mix)):
         policy = kept[ends[g] : ends[g + 1]] if len(kept) else scratch
-        log_partition += backward(graph, nature, features, g, mix[g], logits, policy, by_state)
+        log_partition += _backward(graph, nature, features, g, mix[g], logits, policy, by_state)
         weight = mix[g].sum()
         if weight > 0:
             own = means[min(g, len(means) - 1)]
@@ -55,7 +54,7 @@ def sweep(
 
 
 @numba.njit(nogil=True, fastmath=True, error_model="numpy")
-def backward(
+def _backward(
     graph: Graph, nature: Nature, features: Entries, g: int, mix: Array, logits: Logits, policy: Array, work: Array
 ) -> float:
     """Fill one group's policy, which counts from its first arc. Returns its weighted log of the partition function."""

@@ -14,6 +14,8 @@ from scipy import sparse
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel
 
+LEAST_MASS = 1e-150  # less is dropped, so that no product with a probability becomes subnormal
+
 _LARGEST = float(np.finfo(float).max)
 _ROUNDING = 2e-15  # relative: costs to go that are this close are a tie
 
@@ -142,12 +144,12 @@ def flows(graph: Graph, nature: Nature, mix: Array, policy: Array) -> Array:
     blocks, layers, fans, states, pairs, _ = graph
     pointers, targets, probabilities, count, _ = nature
     groups, steps = blocks.shape
-    result, here, ahead = np.empty(len(pairs)), np.zeros(count), np.zeros(count)
+    result, here, ahead = np.zeros(len(pairs)), np.zeros(count), np.zeros(count)
     for g in range(groups):
         here[:] = mix[g]
-        for t in range(steps):
+        for t in range(steps if here.any() else 0):
             for node in range(layers[g * steps + t], layers[g * steps + t + 1]):
-                mass, here[states[node]] = here[states[node]], 0.0
+                mass, here[states[node]] = here[states[node]] if here[states[node]] > LEAST_MASS else 0.0, 0.0
                 for arc in range(fans[node], fans[node + 1]):
                     row, result[arc] = blocks[g, t] + pairs[arc], mass * policy[arc]
                     for entry in range(pointers[row], pointers[row + 1]):

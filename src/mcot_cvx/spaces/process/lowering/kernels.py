@@ -56,9 +56,10 @@ def explore(
         for t in range(steps):  # what allowed actions can reach
             first = beyond = kept = ends[t]
             for state in range(count):
-                for action in range(actions if is_reached[t, state] else 0):
-                    found[beyond], origins[beyond], bars[beyond - first] = state * actions + action, state, 0.0
-                    beyond += 1
+                if is_reached[t, state]:
+                    for action in range(actions):
+                        found[beyond], origins[beyond], bars[beyond - first] = state * actions + action, state, 0.0
+                        beyond += 1
             for k in range(barred.steps[t], barred.steps[t + 1]):
                 _add_term(barred, k, g, nature, blocks[g, t], found, (first, beyond), bars)
             for arc in range(first, beyond):

@@ -15,6 +15,7 @@ from mcot_cvx.spaces.process.lowering.graph import reduce
 from mcot_cvx.spaces.process.lowering.groups import Groups, Setting
 from mcot_cvx.spaces.stepwise.lowering.recipe import Footprint, chunk_bytes
 
+_LARGEST_VALUE = 1e280  # a larger one may hold a sum of costs that stopped at the largest float
 _LEAST_BUNDLE = 8  # groups: a vector register of floats
 _BYTES_AN_ARC = 12  # on average over all pairs, few of which are usually in reach
 
@@ -37,10 +38,16 @@ class ProcessRecipe(Setting):
 
     def lower(self, rows: Table, total_weight: float) -> ProcessChunk:
         groups = Groups(self, rows, self.grouped(rows)[0], self.process.starts(rows))
+        chunk: ProcessChunk | None = None
         with suppress(ModelError):  # which may be about a state that only other groups can reach
-            if (bundle := self._bundled(groups, total_weight)) is not None:
-                return bundle
-        return self.lowered(groups, total_weight)
+            chunk = self._bundled(groups, total_weight)
+        chunk = chunk or self.lowered(groups, total_weight)
+        if (is_huge := ~(np.abs(chunk.least_cost[groups.group, groups.start]) < _LARGEST_VALUE)).any():
+            raise ModelError(
+                f"Even at best, the cost `{self.declaration.cost}` is beyond {_LARGEST_VALUE:g} in size for "
+                f"{rows.describe(int(is_huge.argmax()))}. If it stands for a ban, no policy keeps clear of it."
+            )
+        return chunk
 
     def lowered(self, groups: Groups, total_weight: float) -> ProcessChunk:
         graph, log_reference, cost = groups.arcs()

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import combine, leaf_values
-from mcot_cvx.model.expressions import Column, Expr, Index, Sum, Take
+from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Column, Expr, Index, Sum, Take, Ufunc
 from mcot_cvx.model.labels import arrange, shape_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold
@@ -139,6 +139,9 @@ def _evaluate(expression: Expr, rows: Table, cases: Table) -> Array:
             if isinstance(node, Sum):
                 return operands[0].squeeze(node.axis) * len(node.children[0].indexes[node.axis])
             return operands[0].squeeze(node.axis) if node.into is None else operands[0]
+        if isinstance(node, Ufunc) and node.is_finite and node.function in COMPARISONS | LOGICAL:  # nothing is missing
+            aligned = (arrange(v, each.indexes, node.indexes) for v, each in zip(operands, node.children, strict=True))
+            return node.function(*aligned).astype(float)
         return combine(node, operands)
 
     with np.errstate(all="ignore"):

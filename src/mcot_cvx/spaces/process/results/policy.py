@@ -1,8 +1,6 @@
 """The policy of a solution on a Process: each agent's probability of each action, by step and state."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +15,10 @@ from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import Graph, flows
 from mcot_cvx.spaces.process.lowering.groups import Groups
 from mcot_cvx.spaces.process.lowering.recipe import ProcessRecipe
+from mcot_cvx.spaces.stepwise.lowering.groups import firsts
 from mcot_cvx.spaces.stepwise.results.policy import StepwisePolicy, pick
+
+_GROUPS_AT_ONCE = 16  # since rows are mostly asked for in turn, and lowering one costs as much as a few
 
 
 class ProcessPolicy(StepwisePolicy[ProcessChunk, Array]):
@@ -46,17 +47,30 @@ class ProcessPolicy(StepwisePolicy[ProcessChunk, Array]):
     def __getitem__(self, row: int) -> Array:
         chunk, probabilities, place = self._find(row)
         if (found := self._arrays.get(self._groups[row])) is None:
-            process, one = self._recipe.process, np.array([place])
-            found = np.zeros((len(process.over), len(process.states), len(process.actions)))
-            alone = Groups(self._recipe, chunk.rows.take(one), 0 * one, chunk.start[one])
-            with suppress(ModelError):
-                whole = self._recipe.lowered(replace(alone, is_everywhere=True), 1.0)
-                _spread(found, whole.graph, 0, tilted_kernel(whole, self._tilt))
-            _spread(found, chunk.graph, chunk.group[place], probabilities)
-            if len(self._arrays) * found.nbytes > memory_budget() / 16:
+            group, members = chunk.group[place], self._population.members[self._places[0, row]]
+            heads = firsts(chunk.group)[group : group + min(_GROUPS_AT_ONCE, self._recipe.groups_at_once())]
+            arrays = self._responses(chunk, heads)
+            if (len(self._arrays) + len(arrays)) * arrays[0].nbytes > memory_budget() / 16:
                 self._arrays.clear()
-            self._arrays[self._groups[row]] = found
+            for head, array in zip(heads, arrays, strict=False):
+                _spread(array, chunk.graph, chunk.group[head], probabilities)
+                self._arrays[self._groups[members][head]] = array
+            found = arrays[0]
         return found.copy()
+
+    def _responses(self, chunk: ProcessChunk, heads: Array) -> Array:
+        """In every viable state, for these rows of a chunk; or for the first alone, if one has missing data."""
+        process = self._recipe.process
+        arrays = np.zeros((len(heads), len(process.over), len(process.states), len(process.actions)))
+        groups = Groups(self._recipe, chunk.rows.take(heads), np.arange(len(heads)), chunk.start[heads], True)
+        try:
+            whole = self._recipe.lowered(groups, 1.0)
+        except ModelError:
+            return arrays if len(heads) == 1 else self._responses(chunk, heads[:1])
+        probabilities = tilted_kernel(whole, self._tilt)
+        for number, array in enumerate(arrays):
+            _spread(array, whole.graph, number, probabilities)
+        return arrays
 
     def marginals(self, row: int) -> pd.DataFrame:
         """The probability that a row is in each state (columns) at each step (rows).

@@ -7,10 +7,10 @@ from typing import NoReturn
 import numpy as np
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, listing
 from mcot_cvx.model.declaration import require_own_tables
 from mcot_cvx.model.expressions import COMPONENT, Column, Expr, Index
-from mcot_cvx.model.populations import Choice
+from mcot_cvx.model.populations import Choice, table_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.stepwise.model.steps import PartsTable, factors, summands
 
@@ -80,6 +80,9 @@ class Stepwise(Choice):
         self._set(_table=table)
         if "grid" in table.columns:
             self._set(grid=self["grid"])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({table_of(self).size_text}: {listing(list(self))})"
 
     @classmethod
     def grid(cls, **axes: object) -> NoReturn:

@@ -98,4 +98,4 @@ class StepwisePlan(Plan, Generic[C, Item]):
         over, cases = self._recipe.states.over, self._cases
         mass = sparse.csr_array(self.program.population.sum(self._mass_by_step))
         labels = cases.labels.to_flat_index().rename(cases.labels.name or "state")
-        return mass, read_table("x", {over.name: over.labels}), replace(cases, labels=labels)
+        return mass, read_table("x", pd.DataFrame(index=over.labels)), replace(cases, labels=labels)
