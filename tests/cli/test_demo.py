@@ -13,6 +13,7 @@ def test_the_demo_solves_both_ways_and_draws(tmp_path):
     assert done.returncode == 0, done.stderr
     dual, conic = map(float, re.search(r"value\W+([\d.]+)\W+([\d.]+)", done.stdout).groups())
     assert abs(dual - conic) < 1e-6 < dual
+    assert re.search(r"certificate\W+proved\W+proved", done.stdout)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -3,14 +3,17 @@
 import io
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
+import numpy as np
 import typer
 
-if TYPE_CHECKING:
-    from mcot_cvx import Solution
+import mcot_cvx as mc
+from mcot_cvx.cli.files import write_files
+from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
+from mcot_cvx.model.data import Array
 
-_AGREEMENT = 1e-6
+_AGREEMENT = 1e-6  # the conic method's tolerance
 
 
 def demo(
@@ -18,19 +21,17 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Picks the fleet.")] = 0,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the picture.")] = Path(),
 ) -> None:
-    """Cap the load of a generated fleet, solve it by both compilers and draw the result."""
+    """Cap the load of a generated fleet, solve it by both compilers, certify both answers and draw the result."""
     from rich.console import Console
     from rich.table import Table
-
-    from mcot_cvx.cli.files import write_files
-    from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
 
     console = Console(markup=False, highlight=False)
     sessions = generate_sessions(vehicles, seed)
     before, (cap, ramp) = load_on_arrival(sessions), (round(limit, 1) for limit in usual_limits(sessions))
     console.print(f"Plugging in on arrival, {vehicles:,} vehicles peak at {before.max():,.0f} kW. We declare:\n")
     console.print(str(charging_problem(sessions, cap, ramp)[0]) + "\n")
-    runs: dict[str, tuple[Solution, float]] = {}
+    runs: dict[str, tuple[mc.Solution, float]] = {}
+    reports: list[mc.Report] = []
     for method in ("dual", "conic"):
         with console.status(f"Solving by the {method} method"):
             # Imports and compilation come first. The dual needs the whole fleet to reach all of its kernels.
@@ -41,11 +42,13 @@ def demo(
             problem, load = charging_problem(sessions, cap, ramp)
             solution = problem.solve(method, progress=False)
             runs[method] = solution, time.perf_counter() - started
+            reports.append(mc.verify(problem, solution))
         if method == "dual":
             after = solution.evaluate(load).to_numpy()
     table = Table("", "dual (semi-Sinkhorn)", "conic (CVXPY)")
     for name, form in {"value": ".9f", "transport_cost": ".9f", "gap": ".1e", "violation": ".1e"}.items():
         table.add_row(name.replace("_", " "), *(format(getattr(found, name), form) for found, _ in runs.values()))
+    table.add_row("certificate", *(report.outcome for report in reports))
     table.add_row("time, after warm-up", *(f"{1000 * seconds:,.0f} ms" for _, seconds in runs.values()))
     console.print(table)
     (dual, fast), (conic, slow) = runs.values()
@@ -53,13 +56,13 @@ def demo(
     console.print(f"The values differ by {difference:.1e}. The dual was {slow / fast:,.0f} times as fast.")
     (path,) = write_files(out, {"demo.png": _picture(before, after, cap)})
     console.print(f"Drew the load before and after in {path}", soft_wrap=True)
-    if difference > _AGREEMENT * max(1.0, abs(conic.value)):
-        console.print("The two compilers disagree, which is a fault in mcot_cvx.")
+    if difference > _AGREEMENT * max(1.0, abs(conic.value)) or not all(reports):
+        console.print(*(report for report in reports if not report.ok), sep="\n")
+        console.print("The two compilers disagree, or an answer is not proved, which is a fault in mcot_cvx.")
         raise typer.Exit(1)
 
 
-def _picture(before: Any, after: Any, cap: float) -> bytes:
-    import numpy as np
+def _picture(before: Array, after: Array, cap: float) -> bytes:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 4), layout="constrained")

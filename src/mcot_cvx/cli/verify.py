@@ -6,9 +6,12 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:  # it is run in another process, and loads SciPy
+    from mcot_cvx.verification.script import Results, Settings
 
 
 def verify(
@@ -30,7 +33,7 @@ def verify(
     problems, error = outcome["problems"], outcome["error"]
     if error is None and not problems:
         error = f"{script} declares no mcot_cvx.Problem. If a function declares it, the script must call that function."
-    texts, verified = [problem.pop("text") for problem in problems], sum(problem["ok"] for problem in problems)
+    texts, verified = [problem.pop("text") for problem in problems], sum(bool(problem["ok"]) for problem in problems)
     if as_json:
         ok = error is None and verified == len(problems)
         print(json.dumps({"script": str(script), "ok": ok, "error": error, "problems": problems}, indent=2))
@@ -44,7 +47,7 @@ def verify(
     raise typer.Exit(2 if error is not None else int(verified < len(problems)))
 
 
-def _run(script: Path, arguments: list[str], options: dict[str, Any]) -> dict[str, Any]:
+def _run(script: Path, arguments: list[str], options: "Settings") -> "Results":
     """In a process of its own, nothing that the script prints or does to the interpreter can reach the report."""
     if not script.is_file():
         return {"error": f"There is no file {str(script)!r}.", "problems": []}
@@ -55,4 +58,4 @@ def _run(script: Path, arguments: list[str], options: dict[str, Any]) -> dict[st
         process = subprocess.run([*command, str(script), *arguments], stdout=2, env={"MPLBACKEND": "Agg", **os.environ})
         if not result.exists():
             return {"error": f"The process ended with code {process.returncode} before any report.", "problems": []}
-        return dict(json.loads(result.read_text(encoding="utf-8")))
+        return json.loads(result.read_text(encoding="utf-8"))

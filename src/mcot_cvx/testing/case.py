@@ -148,7 +148,15 @@ class Case:
     def scene(
         self, rows: Array | None = None, choices: Array | None = None, shares: Array | float = 1.0
     ) -> tuple[Source, Choice, Setting, Witness]:
-        """All but the constraints, on these rows and choices. `shares` multiplies each row's weight."""
+        """All but the constraints: the source, the choice, the `setting` and the witness.
+
+        Parameters
+        ----------
+        rows, choices
+            Positions in the case's own data. By default all of them, in order.
+        shares
+            Multiplies each row's weight.
+        """
         rows = np.arange(len(self.source_weights)) if rows is None else rows
         choices = np.arange(len(self.choice_weights)) if choices is None else choices
         x = Source({name: column[rows] for name, column in self.source.items()}, self.source_weights[rows] * shares)
@@ -165,7 +173,13 @@ class Case:
         return x, y, setting, Witness(bare, kernel * weights[:, None], ready)
 
     def declare(self, rows: Array | None = None, choices: Array | None = None, shares: Array | float = 1.0) -> Problem:
-        """The problem on these rows and choices, as for `scene`."""
+        """The problem, on reordered or split data.
+
+        Parameters
+        ----------
+        rows, choices, shares
+            As for `scene`.
+        """
         x, y, setting, witness = self.scene(rows, choices, shares)
         terms = self.terms(x, y, witness)
         problem = problem_with(x, y, terms, setting, self.epsilon)
@@ -174,7 +188,13 @@ class Case:
         return in_other_units(problem, self.cost_unit, [self.unit] * len(terms)).replace(epsilon=self.epsilon)
 
     def restored(self, solution: Solution, rows: Array, choices: Array) -> object:
-        """The plan of a solution of `declare(rows, choices)`, in the order of the case's own data."""
+        """A solution's plan, in the order of the case's own data.
+
+        Parameters
+        ----------
+        solution, rows, choices
+            A solution of `declare(rows, choices)`, and those arguments.
+        """
         merge = np.arange(len(self.source_weights))[:, None] == rows
         return merge @ solution.plan().toarray()[:, np.argsort(choices)]
 

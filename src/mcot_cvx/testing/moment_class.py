@@ -187,11 +187,13 @@ def _linear_moves(moments: Measured, tighten: bool) -> Array:
 
 
 def _move_inside(curved: Curved) -> Array:
-    if (edge := curved.block.distance(curved.values, curved.unit).point) is None:
+    """The members share a unit, so that one which no plan can change is moved like the others."""
+    values, unit = curved.values, np.full_like(curved.unit, curved.unit.max())
+    if (found := curved.block.distance(values, unit)).point is None:
         raise ModelError("No moments at all satisfy the class's convex rules.")
-    if (distance := np.max(np.abs(edge - curved.values) / curved.unit)) < _INSIDE:
-        return np.zeros_like(edge)
-    # On the very edge of a curved set there may be no multiplier, so go on a little way inside.
-    inner = curved.block.distance(edge + (edge - curved.values) * _ROOM / distance, curved.unit).point
-    moves = curved.values - (edge if inner is None else inner)
-    return np.where(np.abs(moves) > 1e-12 * curved.unit, moves, 0.0)
+    if found.upper < _INSIDE:
+        return np.zeros_like(values)
+    # On the very edge of a curved set there may be no multiplier, so take the middle of a chord.
+    edge = found.point
+    beyond = curved.block.distance(edge + (edge - values) * 2 * _ROOM / found.upper, unit).point
+    return values - (edge if beyond is None else (edge + beyond) / 2)

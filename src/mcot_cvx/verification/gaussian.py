@@ -1,13 +1,16 @@
 """The exact optimum for a quadratic cost, a Gaussian reference and a pinned mean and covariance."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, as_numbers, precision_of
 from mcot_cvx.model.declaration import read_strength
+
+_LARGEST = 1e100  # products of three such numbers still fit in float64
+_TYPED = 1e-10  # a covariance typed to ten digits may be this far from symmetric or from positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,10 @@ class GaussianSolution:
     ----------
     value
         `transport_cost + epsilon * kl`.
+    transport_cost, epsilon
+        The mean cost, and the weight of the divergence.
+    gain, shift, kernel_cov
+        The kernel's matrix, offset and covariance.
     kl
         Infinite at `epsilon=0`, unless the kernel keeps some noise in every direction.
     mean_multiplier, second_moment_multiplier
@@ -43,8 +50,14 @@ class GaussianSolution:
     def second_moment_multiplier(self) -> Array:
         return self._finite_multipliers()[1]
 
-    def kernel_mean(self, x: Any) -> Array:
-        """The mean of Y given each point. `x` is one point or points × dimensions; in one dimension, any array."""
+    def kernel_mean(self, x: ArrayLike) -> Array:
+        """The mean of Y given each point.
+
+        Parameters
+        ----------
+        x
+            One point, or points × dimensions; in one dimension, any array.
+        """
         points, size = as_numbers(x, "x"), len(self.shift)
         if size == 1:
             return points * self.gain[0, 0] + self.shift[0]
@@ -58,7 +71,9 @@ class GaussianSolution:
         return self._multipliers
 
 
-def gaussian_closed_form(mean_x: Any, cov_x: Any, mean_y: Any, cov_y: Any, *, epsilon: float) -> GaussianSolution:
+def gaussian_closed_form(
+    mean_x: ArrayLike, cov_x: ArrayLike, mean_y: ArrayLike, cov_y: ArrayLike, *, epsilon: float
+) -> GaussianSolution:
     """Solve one-sided MCOT for the cost `|x - y|² / 2` and the reference `N(0, I)`, with Y's two moments pinned.
 
     With `R = cov_y^½` and `A = R [(R cov_x R + epsilon²/4 I)^½ + epsilon/2 I]^-1 R`, the optimal kernel is
@@ -73,6 +88,12 @@ def gaussian_closed_form(mean_x: Any, cov_x: Any, mean_y: Any, cov_y: Any, *, ep
     epsilon
         At 0 the value is half the squared Bures-Wasserstein distance. Where the source does not vary, the
         kernel then makes up Y's covariance with noise, and `gain` is zero.
+
+    Examples
+    --------
+    >>> import mcot_cvx as mc
+    >>> round(mc.gaussian_closed_form(0, 4, 3, 1, epsilon=0).value, 9)
+    5.0
     """
     epsilon = read_strength(epsilon, "epsilon")
     mean_x, mean_y = _vector(mean_x, "mean_x"), _vector(mean_y, "mean_y")
@@ -104,28 +125,28 @@ def gaussian_closed_form(mean_x: Any, cov_x: Any, mean_y: Any, cov_y: Any, *, ep
     return GaussianSolution(value, cost, kl, epsilon, gain, mean_y - gain @ mean_x, kernel_cov, multipliers)
 
 
-def _finite(data: Any, name: str) -> Array:
+def _finite(data: ArrayLike, name: str) -> Array:
     values = as_numbers(data, name)
     if not np.isfinite(values).all():
         raise ModelError(f"{name} must be finite, but holds {values[~np.isfinite(values)].flat[0]}.")
-    if (np.abs(values) > 1e100).any():
+    if (np.abs(values) > _LARGEST).any():
         raise ModelError(f"{name} is too large for its squares to fit in float64. Change its units.")
     return values
 
 
-def _vector(data: Any, name: str) -> Array:
+def _vector(data: ArrayLike, name: str) -> Array:
     values = np.atleast_1d(_finite(data, name))
     if values.ndim != 1 or not len(values):
         raise ModelError(f"{name} must be a number or a vector, but has shape {values.shape}.")
     return values
 
 
-def _root(data: Any, size: int, name: str) -> tuple[Array, Array]:
+def _root(data: ArrayLike, size: int, name: str) -> tuple[Array, Array]:
     """A covariance's symmetric square root, and its eigenvalues with rounding noise set to zero."""
     matrix = np.atleast_2d(_finite(data, name))
     if matrix.shape != (size, size):
         raise ModelError(f"{name} must be a {size} × {size} matrix like the means, but has shape {np.shape(data)}.")
-    noise = max(1e-10, 4 * size * precision_of(data)) * np.abs(matrix).max()
+    noise = max(_TYPED, 4 * size * precision_of(data)) * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > noise:
         raise ModelError(f"{name} is not symmetric, so it is not a covariance.")
     variances, axes = np.linalg.eigh((matrix + matrix.T) / 2)

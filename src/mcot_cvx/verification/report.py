@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,18 @@ Outcome: TypeAlias = Literal["proved", "refuted", "could not tell"]
 
 _COLUMNS = ["method", "check", "figure", "tolerance", "verdict", "detail"]  # of the text; data adds "outcome"
 _MOST_SHOWN = 60  # rows; beyond this, the constraints that hold are summed up in one line
+
+
+class ReportData(TypedDict):
+    """A report as plain data."""
+
+    problem: str
+    ok: bool
+    status: str
+    outcome: Outcome
+    reason: str
+    values: dict[str, float | None]
+    checks: list[dict[str, str | float | None]]
 
 
 @dataclass(frozen=True)
@@ -161,7 +173,7 @@ class Report:
             {"figure": float}
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> ReportData:
         """Plain data for JSON. A figure that is missing or not finite is None."""
         return {
             "problem": self.title,

@@ -10,19 +10,39 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from types import TracebackType
+from typing import TypedDict, Unpack, cast
 
 import numpy as np
 
 from mcot_cvx.errors import McotError
+from mcot_cvx.model.data import Data
+from mcot_cvx.model.declaration import Overrides
+from mcot_cvx.model.parameters import Parameter, Values
 from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.verification.report import Report
 from mcot_cvx.verification.verifier import verify
 
 _HERE = Path(__file__).parent
 
 
-def verify_script(script: str, arguments: list[str], **options: Any) -> dict[str, Any]:
-    """Run the script as `python` would. Returns `error`, which is None if it ran to its end, and `problems`."""
+class Settings(TypedDict, total=False):
+    """Arguments of `verify`."""
+
+    tol: float
+    max_conic_cells: float | None
+    time_limit: float | None
+
+
+class Results(TypedDict):
+    """`error` is None if the script ran to its end. A problem is a report's data, with "declared" and "text"."""
+
+    error: str | None
+    problems: list[dict[str, object]]
+
+
+def verify_script(script: str, arguments: list[str], **options: Unpack[Settings]) -> Results:
+    """Run the script as `python` would."""
     watch, error = _Watch(options), None
     argv, path = sys.argv, list(sys.path)
     sys.argv, sys.path[:0] = [script, *arguments], [str(Path(script).resolve().parent)]
@@ -32,7 +52,7 @@ def verify_script(script: str, arguments: list[str], **options: Any) -> dict[str
     except SystemExit as stop:
         error = f"The script exited with {stop.code!r}." if stop.code else None
     except Exception as crash:
-        frames: Any = crash.__traceback__
+        frames: TracebackType | None = crash.__traceback__
         while frames and (frames.tb_frame.f_globals is globals() or frames.tb_frame.f_globals is vars(runpy)):
             frames = frames.tb_next
         traceback.print_exception(type(crash), crash, frames)
@@ -46,11 +66,11 @@ def verify_script(script: str, arguments: list[str], **options: Any) -> dict[str
 class _Watch:
     """Verifies a problem as the script solves it, while its Parameters and functions are as they were then."""
 
-    def __init__(self, options: dict[str, Any]) -> None:
+    def __init__(self, options: Settings) -> None:
         self._options, self._thread = options, threading.local()
         self._places: dict[Problem, str] = {}
-        self._last: dict[Any, Any] = {}  # by Parameter, for a problem that is only a template for others
-        self._results: dict[Problem, dict[bytes, dict[str, Any]]] = {}
+        self._last: dict[Parameter, Data] = {}  # by Parameter, for a problem that is only a template for others
+        self._results: dict[Problem, dict[bytes, dict[str, object]]] = {}
 
     @contextmanager
     def installed(self) -> Iterator[None]:
@@ -63,7 +83,7 @@ class _Watch:
             for name, original in originals.items():
                 setattr(Problem, name, original)
 
-    def finish(self) -> list[dict[str, Any]]:
+    def finish(self) -> list[dict[str, object]]:
         """Verify what was never solved, and give all results in the order of declaration."""
         for problem in list(self._places):
             if problem not in self._results:
@@ -73,19 +93,19 @@ class _Watch:
                 )
         return [result for problem in self._places for result in self._results[problem].values()]
 
-    def _declaring(self, original: Callable[..., Any]) -> Callable[..., Any]:
+    def _declaring(self, original: Callable[..., object]) -> Callable[..., object]:
         @wraps(original)
-        def watched(problem: Problem, *arguments: Any, **options: Any) -> Any:
+        def watched(problem: Problem, *arguments: object, **options: object) -> object:
             made = original(problem, *arguments, **options)
             if (place := self._caller()) is not None:
-                self._places.setdefault(problem if made is None else made, place)
+                self._places.setdefault(made if isinstance(made, Problem) else problem, place)
             return made
 
         return watched
 
-    def _solving(self, original: Callable[..., Any]) -> Callable[..., Any]:
+    def _solving(self, original: Callable[..., object]) -> Callable[..., object]:
         @wraps(original)
-        def watched(problem: Problem, *arguments: Any, **options: Any) -> Any:
+        def watched(problem: Problem, *arguments: object, **options: object) -> object:
             try:
                 return original(problem, *arguments, **options)
             finally:
@@ -94,7 +114,7 @@ class _Watch:
                 is_wanted = problem in self._places and not getattr(self._thread, "is_busy", False)
                 if is_wanted and not isinstance(sys.exception(), KeyboardInterrupt):
                     with suppress(McotError):  # bad parameters=, of which the script itself is told
-                        self._verify(problem, options.get("parameters"))
+                        self._verify(problem, cast("Overrides | None", options.get("parameters")))
 
         return watched
 
@@ -110,7 +130,7 @@ class _Watch:
                 return f"{file.name}:{line}"
         return None
 
-    def _verify(self, problem: Problem, parameters: Any) -> None:
+    def _verify(self, problem: Problem, parameters: Overrides | None) -> None:
         values = declaration_of(problem).parameter_values(parameters)
         self._last |= {problem.parameters[name]: value for name, value in values.items() if value is not None}
         known, key = self._results.setdefault(problem, {}), _fingerprint(values)
@@ -123,20 +143,26 @@ class _Watch:
             known[key] = {"declared": place, **report.to_dict(), "text": str(report)}
         except McotError as error:
             title = repr(problem).partition("\n")[0]
-            known[key] = {"declared": place, "problem": title, "ok": False, "status": "error", "error": str(error)}
-            known[key] |= {"values": {}, "checks": [], "text": f"{title}\nFAILED: {error}"}
+            known[key] = {"declared": place, **Report(title, ()).to_dict(), "status": "error", "reason": str(error)}
+            known[key] |= {"error": str(error), "text": f"{title}\nFAILED: {error}"}
         finally:
             self._thread.is_busy = False
 
 
-def _fingerprint(values: dict[str, Any]) -> bytes:
+def _fingerprint(values: Values) -> bytes:
     return pickle.dumps(
         [(np.asarray(v).tolist(), repr(list(map(list, getattr(v, "axes", []))))) for v in values.values()]
     )
 
 
-def _brief(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else "no value" if value is None else f"array{list(value.shape)}"
+def _brief(value: object) -> str:
+    return (
+        f"{value:g}"
+        if isinstance(value, float)
+        else "no value"
+        if value is None
+        else f"array{list(np.asarray(value).shape)}"
+    )
 
 
 if __name__ == "__main__":
