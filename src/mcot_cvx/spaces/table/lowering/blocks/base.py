@@ -14,13 +14,12 @@ from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering.operators import Groups, Operator
-from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, dense
+from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, dense, sample_of
 from mcot_cvx.spaces.table.lowering.terms import Selector, Term
 from mcot_cvx.spaces.table.lowering.values import Evaluator, widest
 
 MANY_MEMBERS = 256  # of groups; with fewer features than this, every chunk can afford to hold them all
 _BAND = 2048  # lines of a matrix that stay in the cache while it is filled column by column
-_SAMPLE = 512  # lines of a matrix, from which its fill and its spread are estimated
 _SPARSE_BELOW = 0.1  # the share of entries filled under which a matrix is stored sparse
 
 
@@ -108,11 +107,6 @@ def joined(selectors: Sequence[Selector], positions: Sequence[Array]) -> Array:
     for selector, more in zip(selectors[1:], positions[1:], strict=True):
         numbers = np.where((numbers < 0) | (more < 0), -1, numbers.astype(np.int64) * len(selector.index) + more)
     return numbers
-
-
-def sample_of(lines: Array) -> Array:
-    # An odd step keeps out of time with most grids.
-    return lines[:: len(lines) // _SAMPLE | 1]
 
 
 def centre_of(values: Array) -> Array:

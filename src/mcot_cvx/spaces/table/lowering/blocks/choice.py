@@ -18,7 +18,7 @@ from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import operators
 from mcot_cvx.spaces.table.lowering.blocks import base
 from mcot_cvx.spaces.table.lowering.blocks.base import Block, Site
-from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix
+from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, sample_of
 from mcot_cvx.spaces.table.lowering.terms import Term, as_threshold, product
 
 _LARGE = 1_000_000  # entries of a matrix whose copy would be felt
@@ -68,11 +68,13 @@ class MatrixBlock(ChoiceBlock):
         require_memory(needed, f"A table of {self.size:,} features for {len(choice):,} choices")
         parts, centres, faults = zip(*(_matrix_of(term, choice) for term in self.terms), strict=True)
         values, centre = base.side_by_side(parts), np.concatenate(centres)
-        if isinstance(values, np.ndarray) and values.size >= _LARGE and _may_wait(values, centre):
-            return operators.MatrixOperator(no_cells, values, centre), centre, list(faults)
-        if centre.any():
+        remaining = centre
+        if centre.any() and not (_is_large(values) and _may_wait(values, centre)):
             values = base.side_by_side([part - c if c.any() else part for part, c in zip(parts, centres, strict=True)])
-        return operators.MatrixOperator(no_cells, values, np.zeros(self.size)), centre, list(faults)
+            remaining = np.zeros(self.size)
+        if _is_large(values):
+            return operators.TallOperator(no_cells, np.ascontiguousarray(values), remaining), centre, list(faults)
+        return operators.MatrixOperator(no_cells, values), centre, list(faults)
 
 
 class MarginalBlock(ChoiceBlock):
@@ -200,7 +202,11 @@ def _matrix_of(term: Term, choice: Table) -> tuple[Matrix, Array, Array]:
     return matrix, np.zeros(matrix.shape[1]), is_missing | is_bad if len(is_bad) else is_missing
 
 
+def _is_large(values: Matrix) -> bool:
+    return isinstance(values, np.ndarray) and values.size >= _LARGE
+
+
 def _may_wait(values: Array, centre: Array) -> bool:
     """Whether the centre can be taken off after each product with the values, which spares a copy of them."""
-    far = np.flatnonzero(np.abs(centre) > _HARMLESS_CENTRE * np.abs(base.sample_of(values) - centre).mean(axis=0))
+    far = np.flatnonzero(np.abs(centre) > _HARMLESS_CENTRE * np.abs(sample_of(values) - centre).mean(axis=0))
     return all((values[:, k] == centre[k]).all() for k in far)  # a constant feature gets no coefficient

@@ -14,6 +14,7 @@ from mcot_cvx.spaces.table.lowering.operators.matrices import (
     bytes_of,
     gram,
     identity,
+    magnitudes_of,
     one_per_cell,
     reciprocal,
     scale_rows,
@@ -112,7 +113,7 @@ class GeneralOperator(Operator):
         return mass @ self.matrix
 
     def magnitudes(self, mass: Array) -> Array:
-        return np.stack([mass @ abs(self.matrix), mass @ self.matrix**2])
+        return magnitudes_of(self.matrix, mass)
 
     def factors(self) -> tuple[Matrix, Matrix]:
         return self.matrix, identity(self.size)

@@ -10,6 +10,7 @@ from mcot_cvx.model.data import Array
 Matrix: TypeAlias = Array | sparse.csr_array
 
 DENSE_ABOVE = 1 / 16  # the share of entries filled from which dense products beat sparse ones
+_SAMPLE = 512  # lines of a matrix, from which its fill and its spread are estimated
 
 
 def dense(matrix: Matrix) -> Array:
@@ -30,6 +31,19 @@ def gram(matrix: Matrix, weights: Array) -> Array:
     if not isinstance(scaled, np.ndarray) and scaled.nnz > DENSE_ABOVE * scaled.shape[0] * scaled.shape[1]:
         scaled = scaled.toarray()
     return dense(scaled.T @ scaled)
+
+
+def magnitudes_of(matrix: Matrix, weights: Array) -> Array:
+    """The weighted sums of each column's absolute values and of its squares."""
+    sizes = abs(matrix)
+    first = weights @ sizes
+    sizes *= sizes
+    return np.array([first, weights @ sizes])
+
+
+def sample_of(lines: Array) -> Array:
+    # An odd step keeps out of time with most grids.
+    return lines[:: len(lines) // _SAMPLE | 1]
 
 
 def reciprocal(weights: Array) -> Array:
