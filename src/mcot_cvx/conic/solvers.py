@@ -29,9 +29,9 @@ _LIMITS = {
 }
 _CLARABEL: dict[str, Setting] = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_iter": 400}
 # Full steps bring a large fleet so near the cones' edges that Clarabel fails.
-_QUICK = _CLARABEL | {"max_step_fraction": 0.8} | dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
+_QUICK = _CLARABEL | {"max_step_fraction": 0.8}
 # Keeps the primal-dual scaling after a short step. That takes several times as many iterations, and fails less often.
-_CAREFUL = _CLARABEL | {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3}
+_CAREFUL = _QUICK | {"min_switch_step_length": 1e-3}
 # For a point that is as exact as float64 allows. These tolerances are never met, so Clarabel runs until it fails.
 TO_ROUNDING: Settings = {
     **_CAREFUL,
