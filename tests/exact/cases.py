@@ -38,6 +38,19 @@ def heaters(rows, seed=0, states=12, steps=10, kinds=3):
     return mc.Problem(x, y, cost=y.fee.sum(t), constraints={"signal": signal}, epsilon=0)
 
 
+def shops(rows, seed=0, states=8, steps=12, kinds=3):
+    """Stocks that random demand draws down, with a cap on the mean order at each step."""
+    rng, t, levels = np.random.default_rng(seed), mc.Index("t", np.arange(steps)), np.arange(states)
+    x = mc.Source({"start": rng.integers(states, size=rows), "aim": states * (0.4 + rng.integers(kinds, size=rows) / kinds / 2)})
+    transition = np.zeros((3, states, states))
+    for order in range(3):
+        for demand, probability in enumerate((0.3, 0.4, 0.3)):
+            np.add.at(transition[order], (levels, np.clip(levels + order - demand, 0, states - 1)), probability)
+    y = mc.Process({"level": levels}, {"order": np.arange(3)}, transition=list(transition), over=t, start=x.start)
+    cost = ((y.level - x.aim) ** 2 + y.order / 2).sum(t)
+    return mc.Problem(x, y, cost=cost, constraints={"orders": mc.E(y.order) <= 0.9}, epsilon=0)
+
+
 def _points(size, rng):
     return pinned(((rng.random((size, 1, 2)) - rng.random((size // 2, 2))) ** 2).sum(axis=2))
 
@@ -73,6 +86,7 @@ SHAPES = {
     "sites": _sites,
     "one row": _one_row,
     "chain": lambda size, rng: heaters(10 * size, int(rng.integers(1000)), states=12, kinds=max(3, size // 10)),
+    "process": lambda size, rng: shops(10 * size, int(rng.integers(1000)), kinds=max(3, size // 7)),
     "squares": _on_fleet(lambda load, cap, _: {"penalties": {"flat": mc.Penalty(load / cap, cp.sum_squares)}}),
     "peak": _on_fleet(lambda load, cap, _: {"constraints": {}, "penalties": {"peak": mc.Penalty(load / cap, cp.max)}}),
     "ball": _on_fleet(
