@@ -41,7 +41,9 @@ def heaters(rows, seed=0, states=12, steps=10, kinds=3):
 def shops(rows, seed=0, states=8, steps=12, kinds=3):
     """Stocks that random demand draws down, with a cap on the mean order at each step."""
     rng, t, levels = np.random.default_rng(seed), mc.Index("t", np.arange(steps)), np.arange(states)
-    x = mc.Source({"start": rng.integers(states, size=rows), "aim": states * (0.4 + rng.integers(kinds, size=rows) / kinds / 2)})
+    x = mc.Source(
+        {"start": rng.integers(states, size=rows), "aim": states * (0.4 + rng.integers(kinds, size=rows) / kinds / 2)}
+    )
     transition = np.zeros((3, states, states))
     for order in range(3):
         for demand, probability in enumerate((0.3, 0.4, 0.3)):

@@ -15,7 +15,8 @@ CONIC_ACCURACY = 1e-8  # the same for an interior-point method
 _NEGLIGIBLE = 1e-14  # of a row's size: what a node may add to it and still choose as if it weighed nothing
 _MOST_IDLE_ROUNDS = 6  # without a new arc or a wider box. Each gains nine digits, if any are to be had
 _MOST_ROUNDS = 500  # the core doubles while arcs are waiting, so this many mean a cycle
-_FIRST_WIDENING, _LARGEST_WIDENING = 10.0, 1e5  # of the box. A larger leap would hide the costs that it passes
+_WIDENINGS = (10.0, 1e2, 1e3, 1e4, 1e5)  # of the box, in turn. A larger leap would hide the costs that it passes
+_LARGEST_RADIUS = 1e301  # one more widening, and sums of multipliers could overflow
 
 
 class Rounds:
@@ -89,6 +90,11 @@ class Iterate:
         return float((np.abs(self.excess) / self.sizes).max(initial=0, where=room > 0))
 
     @property
+    def rounding(self) -> float:
+        """How much of the duality gap could hide in the rounding of the reduced costs."""
+        return float(np.finfo(float).eps * np.abs(self.position.multipliers) @ self.sizes)
+
+    @property
     def error(self) -> float:
         """The larger of the residual and the reduced cost, which is measured against its terms."""
         return max(self.residual, self.reduced_cost / _scale(self.master, self.position, self.sizes))
@@ -116,8 +122,8 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
         if number and improving > added:
             start = replace(start, quota=2 * start.quota)
         elif number and not (is_met or improving) and _is_on_edge(iterate, centre, start.radius):
-            factor = min(_FIRST_WIDENING ** (widenings + 1), _LARGEST_WIDENING)
-            if widenings >= patience or start.radius > np.finfo(float).max / _LARGEST_WIDENING**3:
+            factor = _WIDENINGS[min(widenings, len(_WIDENINGS) - 1)]
+            if widenings >= patience or start.radius > _LARGEST_RADIUS:
                 return replace(iterate, failure="no multipliers in float64 meet the constraints", is_blocked=True)
             centre, widenings, start = position.multipliers, widenings + 1, replace(start, radius=factor * start.radius)
         elif (idle := 0 if added else idle + 1) > _MOST_IDLE_ROUNDS:

@@ -39,16 +39,26 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
         first = whole(master, usual_cost(program))
     else:
         first = follow_dual(master, smoothed, usual_cost(program), rounds)
-    dual_steps, iterate = rounds.count, generate(master, first, rounds, _PATIENCE)
+    dual_steps, answer = rounds.count, _optimum(limits, master, first, rounds, to_user)
+    if answer.failure and first.multipliers.any() and not rounds.limit_reached():
+        # Among bans the dual can drift to multipliers so large that their differences are lost.
+        cold = replace(whole(master, usual_cost(program)), quota=first.quota)
+        again = _optimum(limits, master, cold, rounds, to_user)
+        answer = min(answer, again, key=lambda each: max(each.gap, each.violation))
+    details = {"dual_steps": dual_steps, "rounds": rounds.count - dual_steps, **answer.details}
+    return replace(answer, iterations=rounds.count, details=details)
+
+
+def _optimum(limits: Limits, master: Master, first: Start, rounds: Rounds, to_user: sparse.csc_array) -> Answer:
+    iterate = generate(master, first, rounds, _PATIENCE)
     if iterate.is_blocked:
         iterate = _unblocked(iterate, first, rounds, to_user)
-    plan = iterate if master.convex is None or iterate.failure else _vertex(iterate, rounds)
-    arcs = sum(len(core.arcs) for core in plan.start.cores.values())
-    details = {"dual_steps": dual_steps, "rounds": rounds.count - dual_steps, "core_cells": arcs}
-    answer = _answer(limits, plan, iterate.position.multipliers, to_user)
-    is_met = max(answer.gap, answer.violation) <= options.tol
-    failure = None if is_met else iterate.failure or "rounding errors stopped its progress"
-    return replace(answer, iterations=rounds.count, failure=failure, details=details)
+    if master.convex is not None and not iterate.failure:
+        iterate = _vertex(iterate, rounds)
+    answer = _answer(limits, iterate, to_user)
+    if max(answer.gap, answer.violation) <= rounds.options.tol:
+        return answer
+    return replace(answer, failure=iterate.failure or "rounding errors stopped its progress")
 
 
 def _unblocked(blocked: Iterate, first: Start, rounds: Rounds, to_user: sparse.csc_array) -> Iterate:
@@ -56,13 +66,13 @@ def _unblocked(blocked: Iterate, first: Start, rounds: Rounds, to_user: sparse.c
     master, sizes = blocked.master, blocked.sizes
     allowance = master.rounding + _FORGIVEN * rounds.options.tol * sizes
     unit = float(allowance.min())
-    relaxed, _ = master.phase_one(allowance / unit)
+    relaxed, sides = master.phase_one(allowance / unit)
     start = replace(blocked.start, multipliers=np.zeros(len(relaxed)), radius=1e3 * relaxed.heights.max(), margin=0.0)
     found = generate(relaxed, start, rounds)
     if found.failure:
         return replace(blocked, failure=found.failure)
     if found.position.slacks[0] > unit:
-        raise Infeasible
+        raise Infeasible(to_user @ (found.position.multipliers @ sides))
     excess = master.excess(found.means, blocked.position.slacks, found.position.point)
     if not (master.misses(excess) > found.accuracy * sizes).any():
         return generate(master, replace(blocked.start, cores=found.start.cores), rounds)
@@ -93,10 +103,10 @@ def _vertex(interior: Iterate, rounds: Rounds) -> Iterate:
     )
 
 
-def _answer(limits: Limits, iterate: Iterate, multipliers: Array, to_user: sparse.csc_array) -> Answer:
-    program, master, means = limits.program, iterate.master, iterate.means
+def _answer(limits: Limits, iterate: Iterate, to_user: sparse.csc_array) -> Answer:
+    program, master, means, multipliers = limits.program, iterate.master, iterate.means, iterate.position.multipliers
     kernel = VertexKernel(iterate.start.cores, iterate.pricing)
-    penalty, gap = limits.soft_penalty(means), iterate.reduced_cost + float(iterate.slackness.sum())
+    penalty, gap = limits.soft_penalty(means), iterate.reduced_cost + iterate.rounding + float(iterate.slackness.sum())
     violation = limits.violation(means, lambda: program.population.sum(_magnitudes, kernel))
     if (convex := master.convex) is not None:
         point, own = (master.matrix @ means) @ master.tie, multipliers @ master.tie
@@ -115,6 +125,7 @@ def _answer(limits: Limits, iterate: Iterate, multipliers: Array, to_user: spars
         violation=violation,
         kernel=kernel,
         iterations=0,
+        details={"core_cells": sum(len(core.arcs) for core in kernel.cores.values())},
     )
 
 
