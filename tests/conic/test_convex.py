@@ -4,10 +4,12 @@ import pytest
 from scipy import sparse
 
 import mcot_cvx as mc
-from mcot_cvx.dual.convex.proximal import ConicStep
+from mcot_cvx.dual.convex.conic_step import ConicStep
 from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.dual.hessians.dense import DenseCovariance
+from mcot_cvx.dual.terms import Terms
 from mcot_cvx.lowering.answer import Infeasible
+from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.methods import choose_method
 from mcot_cvx.options import Options
 from mcot_cvx.problem import declaration_of, program_of
@@ -196,7 +198,7 @@ def test_an_unbounded_penalty_is_named(line, method):
 
 def step_for(problem):
     limits = program_of(problem).limits({})
-    return ConicStep(limits), limits.scale[0], limits.bounds[0] / limits.scale[0]
+    return ConicStep(Terms(limits), ConvexTerms.of(limits)), limits.scale[0], limits.bounds[0] / limits.scale[0]
 
 
 def test_the_step_on_a_quadratic_penalty(line):

@@ -6,6 +6,7 @@ import mcot_cvx as mc
 from mcot_cvx.classes import cvar_at_least
 from mcot_cvx.dual.convex import metric, steps
 from mcot_cvx.dual.convex.affine import Unrecognised
+from mcot_cvx.lowering.convex import cones
 
 SIZE = 12
 B = np.random.default_rng(1).dirichlet(np.full(SIZE, 9))
@@ -47,7 +48,9 @@ def test_the_closed_form_step_agrees_with_the_conic_one(name, epsilon, capped, m
         patch.setattr(steps, "ConicStep", refuse)
         found = problem.solve()
     monkeypatch.setattr(steps, "NormStep", refuse)
-    assert found.value == pytest.approx(problem.solve().value, rel=2e-8)
+    expected = problem.solve()
+    assert found.value == pytest.approx(expected.value, rel=2e-8)
+    assert expected.stats.details["convex step"] == "cones, whole Hessian" != found.stats.details["convex step"]
 
 
 @pytest.mark.parametrize(
@@ -95,7 +98,7 @@ def test_a_cvar_view_written_with_a_variable_for_each_scenario():
         lambda m: [m <= 0.05, m >= 0.06],
         lambda m: [m[0] == 0.1, m[0] == 0.2],
         lambda m: [cp.norm(m) <= -1],
-        lambda m: [cp.norm(m - B + 0.1) <= 0.1],
+        lambda m: [cp.norm(m) <= 0.1],
         lambda m: [cp.norm(m - B) <= 0.01, cp.norm(m - B - 0.01) <= 0.01],
     ],
 )
@@ -103,3 +106,38 @@ def test_a_set_that_no_plan_can_meet_is_named(rules):
     with pytest.raises(mc.InfeasibleError) as caught:
         problem_with(mc.Convex, rules, capped=True).solve()
     assert list(caught.value.conflict) == ["mine"]
+
+
+def beside_a_set(penalty, rules):
+    problem = problem_with(mc.Penalty, penalty)
+    powers = mc.E((problem.x.at * problem.y.at) ** mc.Index("k", [1, 2]))
+    return problem.replace(constraints={"set": mc.Convex(powers, rules)})
+
+
+@pytest.mark.parametrize("rules", [lambda m: cp.norm(m) <= 0.3, lambda m: cp.norm1(m) <= 0.42])
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda m: 1e-3 * cp.sum(cp.rel_entr(m, B)),
+        lambda m: np.maximum(UNITS, 0) @ cp.kl_div(m, B),
+        lambda m: cp.sum(cp.kl_div(B * (UNITS > 0), m)),
+    ],
+)
+def test_a_divergence_keeps_its_closed_form_beside_a_set(penalty, rules, monkeypatch):
+    found = beside_a_set(penalty, rules).solve()
+    monkeypatch.setattr(steps, "is_divergence", lambda terms: False)
+    assert found.duals["set"].min() > 0.1
+    assert found.value == pytest.approx(beside_a_set(penalty, rules).solve().value, rel=2e-8)
+
+
+def test_a_heavy_divergence_beside_a_set():
+    heavy = beside_a_set(lambda m: 1e9 * cp.sum(cp.kl_div(m, B)), lambda m: cp.norm(m) <= 0.3)
+    pinned = beside_a_set(lambda m: 10 * cp.norm1(m - B), lambda m: cp.norm(m) <= 0.3)
+    assert heavy.solve().value == pytest.approx(pinned.solve().value, rel=2e-8)
+
+
+def test_the_time_limit_reaches_the_cone_solver(monkeypatch):
+    limits, real = [], cones.clarabel_settings
+    monkeypatch.setattr(cones, "clarabel_settings", lambda given: limits.append(given["time_limit"]) or real(given))
+    problem_with(mc.Penalty, cp.tv).solve(time_limit=500)
+    assert 0 < min(limits) <= max(limits) <= 500

@@ -7,6 +7,7 @@ from scipy import sparse
 from mcot_cvx.dual.convex.affine import Affine, Unrecognised
 from mcot_cvx.dual.convex.atoms import MOMENT, Atom, Reader, require_agreement
 from mcot_cvx.dual.convex.conjugates import Huber, Separable
+from mcot_cvx.lowering.convex.terms import convex_entries
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.convex import penalty_of, rules_of
 from mcot_cvx.model.declaration import Requirement
@@ -14,23 +15,25 @@ from mcot_cvx.model.declaration import Requirement
 
 def conjugates_of(limits: Limits) -> list[Separable] | None:
     """The terms of all of a program's sets and penalties, or None unless every one of them separates."""
-    program, terms = limits.program, []
-    for entry in program.declaration.requirements:
-        if entry.function is not None:
-            try:
-                with np.errstate(all="ignore"):
-                    terms += _terms_of(entry, Reader.of(limits, entry))
-            except Unrecognised:
-                return None
+    terms = []
+    for entry in convex_entries(limits):
+        if (own := terms_of(limits, entry)) is None:
+            return None
+        terms += own
     return terms
 
 
-def _terms_of(entry: Requirement, reader: Reader) -> list[Separable]:
-    if entry.kind == "penalty":
-        _read_penalty(reader, penalty_of(entry, reader.moment))
-    else:
-        for rule in rules_of(entry, reader.moment):
-            _read_rule(reader, rule)
+def terms_of(limits: Limits, entry: Requirement) -> list[Separable] | None:
+    reader = Reader.of(limits, entry)
+    try:
+        with np.errstate(all="ignore"):
+            if entry.kind == "penalty":
+                _read_penalty(reader, penalty_of(entry, reader.moment))
+            else:
+                for rule in rules_of(entry, reader.moment):
+                    _read_rule(reader, rule)
+    except Unrecognised:
+        return None
     return reader.terms
 
 

@@ -22,13 +22,12 @@ _EXACT = {
     **dict.fromkeys(["tol_gap_abs", "tol_gap_rel"], 1e-13),
     "tol_feas": 1e-13,
     "chordal_decomposition_enable": False,
-    "min_switch_step_length": 1e-3,
     "max_iter": 100,
 }
 _RETRIES = [
     {"tol_feas": 1e-4},
-    {"max_step_fraction": 0.8, "equilibrate_enable": False},
-    {"max_step_fraction": 0.9, "static_regularization_constant": 1e-10},
+    {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-3},
+    {"max_step_fraction": 0.9, "static_regularization_constant": 1e-10, "min_switch_step_length": 1e-3},
 ]
 
 

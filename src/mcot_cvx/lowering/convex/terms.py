@@ -1,5 +1,6 @@
 """All of a program's convex sets and penalties, as one convex function `h` of their rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.convex.balance import balanced
 from mcot_cvx.lowering.convex.cones import Cone, ConeForm, Found
 from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import state
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
@@ -22,20 +24,25 @@ _SOFTNESS = 1e-3  # a pull to the centre that is weak beside a unit direction, a
 _GRACE = 0.5  # seconds that a solve may still take at the time limit, so that the last iterate can be described
 
 
+def convex_entries(limits: Limits) -> list[Requirement]:
+    return [entry for entry in limits.program.declaration.requirements if entry.function is not None]
+
+
 class ConvexTerms:
     """`h(v)` is the penalties' value, or infinity outside the sets, at `v = matrix @ means / scale`.
 
     The functions are canonicalised once. `form` has `v` first among its variables.
     """
 
-    def __init__(self, limits: Limits, options: Options | None = None) -> None:
-        program, self._options = limits.program, options
-        self._entries = [entry for entry in program.declaration.requirements if entry.function is not None]
-        self._scale, self._origin = limits.scale[~program.is_linear], -limits.bounds[~program.is_linear]
+    def __init__(self, limits: Limits, options: Options | None, entries: Sequence[Requirement]) -> None:
+        self._entries, self._options = entries, options
+        rows = np.r_[tuple(limits.program.spans[entry.name] for entry in entries)]
+        self._scale, self._origin = limits.scale[rows], -limits.bounds[rows]
         self.size, self._stated = len(self._scale), state(self._entries)
         self.form = self._canonical()
         scaled = self.form.counted_from(self.padded(self._origin)).in_units(self.padded(self._scale, 1.0))
         self.form = balanced(scaled, self.size)
+        self._require_a_minimum()
 
     @property
     def steepness(self) -> float:
@@ -45,11 +52,7 @@ class ConvexTerms:
     @classmethod
     def of(cls, limits: Limits, options: Options | None = None) -> "ConvexTerms | None":
         """None if all is linear. Raises `Infeasible` if the sets are empty."""
-        if limits.program.is_linear.all():
-            return None
-        terms = cls(limits, options)
-        terms._require_a_minimum()
-        return terms
+        return None if limits.program.is_linear.all() else cls(limits, options, convex_entries(limits))
 
     def _titles(self, kinds: tuple[str, ...] = ("convex", "penalty")) -> str:
         return " and ".join(entry.title for entry in self._entries if entry.kind in kinds)

@@ -12,9 +12,7 @@ from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.dual.terms import MOMENT_ROUNDING, Terms
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.lowering.convex.terms import ConvexTerms
-from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
-from mcot_cvx.options import Options
 
 _ACCURATE, _USABLE = 1e-9, 1e-3  # errors of a cone solve
 _RESCALINGS = 3
@@ -26,12 +24,10 @@ _ROUNDING = 4 * MOMENT_ROUNDING  # of a moment, and of the point that the cone s
 
 
 class ConicStep:
-    """The engine's `ProximalStep`. Raises `Infeasible` if the convex sets are empty."""
+    """The engine's `ProximalStep` for any convex terms, by a cone programme."""
 
-    def __init__(self, limits: Limits, options: Options | None = None) -> None:
-        convex = ConvexTerms.of(limits, options)
-        assert convex is not None
-        self._terms, self._convex = Terms(limits), convex
+    def __init__(self, terms: Terms, convex: ConvexTerms) -> None:
+        self._terms, self._convex = terms, convex
         self._subproblem, self._own = Subproblem(self._terms, convex), ~self._terms.is_linear
         self.steepness = convex.steepness
         self.details: dict[str, object] = {}
