@@ -6,6 +6,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
 from mcot_cvx.problem import program_of
+from validation.bench import problems
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
@@ -55,6 +56,15 @@ def test_partitions_give_the_same_solution_and_stay_on_the_workers(client, sessi
     assert abs(solution.plan() - expected.plan()).max() < 1e-9
     assert solution.sample(0).equals(expected.sample(0))
     assert mc.verify(remote, max_conic_cells=0).ok
+
+
+def test_each_partition_sorts_its_own_rows_by_group(client):
+    sessions, *limits = problems.sites_data(4200, 4)
+    remote = problems.sites(dd.from_pandas(sessions, npartitions=2), *limits)
+    assert any((np.diff(rows) < 0).any() for rows in program_of(remote).population.map(lambda c: c.rows.positions))
+    solution, expected = remote.solve(), problems.sites(sessions, *limits).solve()
+    assert solution.value == pytest.approx(expected.value, rel=1e-8)
+    assert abs(solution.plan() - expected.plan()).max() < 1e-9
 
 
 def test_weights_groups_functions_and_empty_partitions(client, sessions):
