@@ -260,3 +260,9 @@ def test_a_power_cone_beside_far_bounds(bound):
 
     far = within(lambda m: [cp.geo_mean(m, approx=False) >= 0.46, m <= bound])
     assert value(far) == pytest.approx(value(within(lambda m: [cp.sum(cp.log(m)) >= 3 * np.log(0.46)])), rel=1e-7)
+
+
+def test_a_soft_constraint_keeps_its_price_where_every_move_is_banned():
+    cost = np.array([[0, 3.4e38], [0, 3.4e38]])
+    solution = pinned(cost, constraints=lambda m: {"half": mc.Soft(m.sel(j=1) >= 0.5, 2)}, epsilon=0).solve("conic")
+    assert (solution.value, solution.duals["half"]) == pytest.approx((1, 2))

@@ -47,6 +47,12 @@ class Instance:
     def budget_scale(self) -> float:
         return max(self.kl_budget or 0.0, _SMALL_BUDGET)
 
+    @property
+    def steepness(self) -> float:
+        """The most that a penalty or a soft row charges for a spread."""
+        prices = self.rows.price
+        return float(prices[prices < np.inf].max(initial=self.convex.steepness if self.convex else 0.0))
+
     def violation(self, figures: Figures) -> float:
         violation = self.rows.limits.violation(figures.means, lambda: self.transport.network.magnitudes(figures.flow))
         if self.kl_budget is not None:
@@ -66,7 +72,8 @@ class Instance:
                 conjugate = self.convex.conjugate(multipliers[is_convex], point - rows.shift[is_convex])
             bound -= conjugate
         transport = figures.cost + (self.epsilon or 0.0) * figures.kl
-        size = max(transport + abs(penalty), _SMALL_VALUE * (self.epsilon or self.usual_cost))
+        usual = min(self.usual_cost, self.steepness or np.inf)  # if every move is banned, only penalties are left
+        size = max(transport + abs(penalty), _SMALL_VALUE * (self.epsilon or usual))
         gap = relative_gap(limits.program, transport + penalty, bound, self.epsilon or 0.0, penalty)
         answer = Answer(
             epsilon=epsilon,

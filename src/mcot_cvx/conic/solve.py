@@ -90,12 +90,6 @@ class _Search:
     def _cutoff(self) -> float:
         return np.inf if self._spare <= _TINY_BUDGET else max(BAN * self._unit, self._needed_cost)
 
-    @property
-    def _steepness(self) -> float:
-        """The most that a penalty or a soft row charges for a spread."""
-        convex, prices = self._instance.convex, self._instance.rows.price
-        return float(prices[prices < np.inf].max(initial=convex.steepness if convex else 0.0))
-
     def _spare_budget(self) -> float:
         """What the budget allows beyond the least divergence of any plan. Raises `Infeasible` if that shows it."""
         instance = self._instance
@@ -151,9 +145,9 @@ class _Search:
         exact to rounding, since it is measured at the true weight.
         """
         runner, unit = self._runner, self._instance.usual_cost
-        is_heavy = runner.solver == "CLARABEL" and self._steepness > _HEAVY * unit
+        is_heavy = runner.solver == "CLARABEL" and self._instance.steepness > _HEAVY * unit
         if is_heavy and not (self._meets(self._tol) or runner.limit_reached()):
-            found = self._attempt(TO_ROUNDING, unit, _HEAVY * unit / self._steepness)
+            found = self._attempt(TO_ROUNDING, unit, _HEAVY * unit / self._instance.steepness)
             if found is not None and found is self._lowest:
                 self._unit = min(self._unit, found.size)
 
@@ -181,6 +175,6 @@ class _Search:
             if found.answer.violation > _AIM and self._runner.solver == "CLARABEL":
                 self._unit = float(np.abs(found.answer.multipliers[rows.live] * rows.scale).max(initial=found.size))
         elif number == 1:  # there are plans, but perhaps only at a prohibitive price
-            self._unit = max(self._unit, self._steepness)
+            self._unit = max(self._unit, self._instance.steepness)
         if number == 2:  # perhaps the multipliers are large enough to outweigh a ban
             self._needed_cost = BAN * self._cutoff
