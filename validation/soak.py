@@ -7,6 +7,7 @@ raised `NotConvergedError` or the certificate could not tell; and *wrong* otherw
 
 import argparse
 import json
+import signal
 import sys
 import traceback
 from collections import Counter
@@ -109,4 +110,5 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that `timeout` gets the counts too
     sys.exit(main())

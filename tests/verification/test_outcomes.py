@@ -10,9 +10,11 @@ from scipy.optimize import linear_sum_assignment
 
 import mcot_cvx as mc
 from mcot_cvx import methods
-from mcot_cvx.results.solution import amended
+from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.farkas import farkas_check
+from mcot_cvx.verification.minimum import Minimum
+from mcot_cvx.verification.small_cones import ConeForm
 from mcot_cvx.verification.statement import Statement
 from tests.verification.by_hand import answer, gibbs, sinkhorn, transport
 
@@ -157,6 +159,30 @@ def test_right_answers_in_awkward_sets(line, name):
     assert mc.verify(problem, declare(constraints={}, cost=y.p).solve()).outcome == "refuted"
 
 
+IN_UNITS = {
+    "squares": lambda m, unit: cp.sum_squares(m) <= 0.1 * unit**2,
+    "cubes": lambda m, unit: cp.sum(cp.power(m, 3)) <= 0.03 * unit**3,
+    "a power cone": lambda m, unit: cp.sum(cp.power(m, 1.7, approx=False)) <= 0.15 * unit**1.7,
+    "inverses": lambda m, unit: cp.sum(cp.inv_pos(m)) <= 3 / unit,
+    "logarithms": lambda m, unit: cp.sum(cp.log(m)) >= 2 * np.log(0.7 * unit),
+}
+
+
+@pytest.mark.parametrize("name", IN_UNITS)
+def test_rules_that_are_not_homogeneous_in_any_units(line, name):
+    _, y, declare = line
+
+    def in_units(unit):
+        return declare(mc.Convex(unit * mc.E(y.p ** mc.Index("k", [1, 2])), lambda m: [IN_UNITS[name](m, unit)]))
+
+    solution, free = in_units(1).solve(), declare(constraints={}).solve()
+    for unit in (1e-8, 1e8):
+        multipliers = {"mean": record_of(solution).multipliers["mean"] / unit}
+        report = mc.verify(in_units(unit), amended(solution, multipliers=multipliers))
+        assert report.ok, report
+        assert outcomes(mc.verify(in_units(unit), free))["constraint 'mean'"] == "refuted"
+
+
 @pytest.mark.parametrize("rules", [lambda m: [m <= 0.2, m >= 0.3], lambda m: [cp.square(m) <= -1]])
 def test_rules_that_contradict_themselves(line, rules):
     _, y, declare = line
@@ -177,10 +203,15 @@ def test_a_small_cone_solve_that_fails_decides_nothing(line, monkeypatch):
     assert "cone programme" in str(report)
 
 
-def test_a_rule_whose_cone_has_lost_its_digits_is_not_taken_as_met(line):
+def test_a_cone_solve_that_is_wrong_is_held_to_the_rules_as_written(line, monkeypatch):
     _, y, declare = line
-    problem = declare(mc.Convex(mc.E(1e-8 * y.p), lambda m: [cp.square(m) <= (0.25e-8) ** 2]))
-    assert "constraint 'mean'" in outcomes(mc.verify(problem, declare(constraints={}).solve()))
+    problem = declare(mc.Convex(mc.E(y.p), lambda m: [cp.square(m) <= 0.06]))
+    right, wrong = problem.solve(), declare(constraints={}).solve()
+    monkeypatch.setattr(ConeForm, "distance", lambda self, start, unit: Minimum(0.0, 0.0, start))
+    assert outcomes(mc.verify(problem, wrong))["constraint 'mean'"] == "could not tell"
+    monkeypatch.setattr(ConeForm, "distance", lambda self, start, unit: Minimum(np.inf, np.inf))
+    tighter = declare(mc.Convex(mc.E(y.p), lambda m: [cp.square(m) <= 0.06 - 1e-8]))
+    assert outcomes(mc.verify(tighter, right))["constraint 'mean'"] == "could not tell"
 
 
 def test_a_member_that_is_always_zero_has_the_units_of_the_others(line):

@@ -64,6 +64,9 @@ AWKWARD = {
     "a tiny feature": lambda x, y: {"constraint": mc.E(1e-30 * y.p) <= 0.25e-30},
     "a huge feature": lambda x, y: {"constraint": mc.E(1e30 * y.p) == 0.25e30},
     "a feature offset": lambda x, y: {"constraint": mc.E(y.p + 1e9) == 0.25 + 1e9},
+    "features over 40 orders and a bound of zero": lambda x, y: {
+        "constraint": mc.E(np.exp(-99 * y.p**2)) == 2 * mc.E(np.exp(-99 * (y.p - 1) ** 2))
+    },
     "a constant feature": lambda x, y: {"constraint": mc.E(x.p + 0 * y.p) == 0.5},
     "a zero feature": lambda x, y: {"constraint": mc.E(0 * y.p) <= 0},
     "an infinite bound": lambda x, y: {"constraint": abs(mc.E(y.p)) <= np.inf},

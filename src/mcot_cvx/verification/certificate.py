@@ -25,6 +25,7 @@ _SMALL_KL = 1e-3  # a divergence has no units, and errors in a smaller one are m
 _MARGINAL_TOL = 1e-9  # rows are normalised, not iterated on, so they need not wait for a solver's tolerance
 _SENSITIVITY = 100  # the value is excused at most this many times the relative rounding of a declared bound
 _COARSEST = 1e-3  # and never more than this share of itself
+_OF_A_CONSTANT = 1e-10  # of the penalty that no plan avoids: the most that its moments' rounding may excuse
 
 
 class Certificate(Lagrangian):
@@ -65,9 +66,9 @@ class Certificate(Lagrangian):
         ratios = [(m.rounding / m.sizes)[(m.widths > 0) & (self.multipliers[m.entry.name] != 0)] for m in self.moments]
         share = min(_SENSITIVITY * max((ratio.max(initial=0) for ratio in ratios), default=0), _COARSEST)
         constant = min(abs(self.least_penalty.upper), abs(self.curved_penalty.upper))
-        excused = min(share * size, self.weighted(lambda m: m.rounding)) + ROUNDING * (
-            constant if constant < np.inf else 0
-        )
+        constant = constant if constant < np.inf else 0.0
+        excused = min(share * size, self.weighted(lambda m: m.rounding))
+        excused += ROUNDING * constant + min(self.penalty_noise, _OF_A_CONSTANT * constant)
         return size + float(excused) / self.tol
 
     def checks(self, method: str) -> list[Check]:

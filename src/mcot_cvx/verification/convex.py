@@ -47,7 +47,11 @@ class ConvexBlock:
                 return Minimum(0.0, most, inside)
         elif len(self._inequalities) == len(self._limits) and all((e <= 0).all() for e in self._excesses(point)):
             return Minimum(0.0, 0.0, point)
-        return self._confirmed(self._sets.distance(point, unit), unit)
+        found = self._confirmed(self._sets.distance(point, unit), unit)
+        is_plain = len(self._inequalities) == len(self._limits)
+        if found.lower > _NUDGE and is_plain and all(np.isfinite(e).all() for e in self._excesses(point)):
+            return found._replace(lower=0.0) if self._is_nearly_met(point, unit) else found  # as written comes first
+        return found
 
     def penalty(self, point: Array, unit: Array, rounding: Array, scale: float) -> tuple[Minimum, float]:
         """The penalty at a point that is known only to `rounding`, and how much more it is nearby, at most."""
@@ -122,13 +126,15 @@ class ConvexBlock:
 
     def _confirmed(self, found: Minimum, unit: Array) -> Minimum:
         """Only the lower bound, unless the point meets the rules as written. Their cones can be far less exact."""
-        if found.point is None or not any((here > 0).any() for here in self._excesses(found.point)):
-            return found
-        around = [self._excesses(found.point + step) for step in (0 * unit, *_nudges(_NUDGE * unit))]
-        for here, *nearby in zip(*around, strict=True):
-            if (here > np.abs(np.array(nearby) - here).max(axis=0)).any():
-                return Minimum(found.lower)
-        return found
+        return found if found.point is None or self._is_nearly_met(found.point, unit) else Minimum(found.lower)
+
+    def _is_nearly_met(self, point: Array, unit: Array) -> bool:
+        """Whether no inequality is broken by more than a nudge of the point changes it. NaN says nothing."""
+        excesses = self._excesses(point)
+        if all(not (here > 0).any() for here in excesses):
+            return True
+        around = zip(excesses, *(self._excesses(point + step) for step in _nudges(_NUDGE * unit)), strict=True)
+        return all(not (here > np.abs(np.array(nearby) - here).max(axis=0)).any() for here, *nearby in around)
 
 
 def blocks_of(requirements: Sequence[Requirement]) -> list[ConvexBlock]:

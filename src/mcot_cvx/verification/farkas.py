@@ -53,4 +53,4 @@ def _by_side(entry: Requirement, signed: ArrayLike, parameters: Values) -> Array
         return weights[None]
     # In abs(m) <= b a negative b is impossible whatever m is, which takes both sides to show.
     is_empty = sum(constant_term(side, parameters) for side in entry.sides) > 0
-    return np.where(is_empty, np.abs(weights), np.maximum([weights, -weights], 0))
+    return np.where(is_empty, np.abs(weights).max() or 1.0, np.maximum([weights, -weights], 0))

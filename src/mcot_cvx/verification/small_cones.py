@@ -11,11 +11,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
 from mcot_cvx.backends.clarabel import clarabel_settings, outcome
 from mcot_cvx.backends.quiet import quiet
 from mcot_cvx.model.data import Array
+from mcot_cvx.verification.balancing import Balancer
 from mcot_cvx.verification.minimum import ACCURACY, Minimum
 
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
@@ -46,61 +46,49 @@ class ConeForm:
         squares = sparse.csc_array(data.get("P", (count, count)))[order][:, order]
         offset = float(inverse[-1][cp.settings.OFFSET])
         self._given = _Programme(squares, data["c"][order], offset, sparse.csc_array(data["A"])[:, order], data["b"])
-        lengths = [1] * (dims.zero + dims.nonneg) + list(dims.soc) + [n * (n + 1) // 2 for n in dims.psd]
-        lengths += [3] * (dims.exp + len(dims.p3d)) + [len(powers) + 1 for powers in getattr(dims, "pnd", [])]
-        self._cone_of_row, self._cones = np.repeat(np.arange(len(lengths)), lengths), dims_to_solver_cones(dims)
+        self._balancer, self._cones = Balancer(dims), dims_to_solver_cones(dims)
 
     def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
         """The least of `objective(m) - multipliers · (m - start)` with `m` at most `reach` from `start`.
 
         `unit` is the size of each member and `scale` that of the value. They only condition the programme.
         """
-        best, count, reach = Minimum(), len(start), reach / unit
-        for form in self._forms(start, unit):
-            steps, sides = sparse.eye_array(count, len(form.c)), np.tile(np.maximum(reach, 1), 2)
-            box = sparse.diags_array(1 / sides) @ sparse.vstack([steps, -steps])
-            form = form._replace(c=form.c - (multipliers * unit) @ steps)
-            steepest = max(scale, np.abs(form.c).max(), np.abs(form.P.data).max(initial=0))
-            for divisor in dict.fromkeys([scale, np.sqrt(scale * steepest), steepest]):
-                scaled = form._replace(P=form.P / divisor, c=form.c / divisor)
-                for found in self._solves(scaled, box, np.tile(reach, 2) / sides, reach):
-                    best = _better(best, found, divisor, form.offset, start, unit)
-                    if best.lower == np.inf or best.upper - best.lower <= ACCURACY * scale:
-                        return best
+        best, reach, form = Minimum(), reach / unit, self._around(start, unit)
+        steps, sides = sparse.eye_array(len(start), len(form.c)), np.tile(np.maximum(reach, 1), 2)
+        box = sparse.diags_array(1 / sides) @ sparse.vstack([steps, -steps])
+        form = form._replace(c=form.c - (multipliers * unit) @ steps)
+        steepest = max(scale, np.abs(form.c).max(), np.abs(form.P.data).max(initial=0))
+        for divisor in dict.fromkeys([scale, np.sqrt(scale * steepest), steepest]):
+            scaled = form._replace(P=form.P / divisor, c=form.c / divisor)
+            for found in self._solves(scaled, box, np.tile(reach, 2) / sides, reach):
+                best = _better(best, found, divisor, form.offset, start, unit)
+                if best.lower == np.inf or best.upper - best.lower <= ACCURACY * scale:
+                    return best
         return best
 
     def distance(self, start: Array, unit: Array) -> Minimum:
         """The least, over the points that meet the rules, of the largest `|m - start| / unit`."""
-        best, count = Minimum(0.0), len(start)
-        for form in self._forms(start, unit):
-            size = len(form.c) + 1
-            steps = sparse.eye_array(count, size - 1)
-            within = sparse.hstack([sparse.vstack([steps, -steps]), -np.ones((2 * count, 1))])
-            matrix = sparse.hstack([form.A, sparse.csc_array((len(form.b), 1))])
-            form = _Programme(sparse.csc_array((size, size)), np.eye(1, size, size - 1)[0], 0.0, matrix, form.b)
-            for found in self._solves(form, within, np.zeros(2 * count), np.ones(count)):
-                best = _better(best, found, 1.0, 0.0, start, unit)
-                if best.lower == np.inf or best.upper - best.lower <= ACCURACY * max(1.0, best.lower):
-                    return best
+        best, count, form = Minimum(0.0), len(start), self._around(start, unit)
+        steps, size = sparse.eye_array(count, len(form.c)), len(form.c) + 1
+        within = sparse.hstack([sparse.vstack([steps, -steps]), -np.ones((2 * count, 1))])
+        matrix = sparse.hstack([form.A, sparse.csc_array((len(form.b), 1))])
+        form = _Programme(sparse.csc_array((size, size)), np.eye(1, size, size - 1)[0], 0.0, matrix, form.b)
+        for found in self._solves(form, within, np.zeros(2 * count), np.ones(count)):
+            best = _better(best, found, 1.0, 0.0, start, unit)
+            if best.lower == np.inf or best.upper - best.lower <= ACCURACY * max(1.0, best.lower):
+                break
         return best
 
-    def _forms(self, start: Array, unit: Array) -> Iterator[_Programme]:
-        """The programme in a step from `start`: balanced, and then with the other variables in their own units."""
-        given, cone = self._given, self._cone_of_row
+    def _around(self, start: Array, unit: Array) -> _Programme:
+        """The programme in a step from `start`, balanced."""
+        given = self._given
         origin, units = np.zeros(len(given.c)), np.ones(len(given.c))
         origin[: len(start)], units[: len(start)] = start, unit
         slope, room = given.c + given.P @ origin, given.b - given.A @ origin
         offset = given.offset + float((given.c + slope) @ origin) / 2
-        matrix = sparse.coo_array(given.A @ sparse.diags_array(units))
-        matrix.eliminate_zeros()
-        for is_free in (matrix.col >= len(start), np.zeros(matrix.nnz, dtype=bool)):
-            by_cone, by_column = _balance(matrix, cone, is_free)
-            largest = np.ones(len(by_cone))  # a bound of 1e15 would swamp the others in Clarabel's norms
-            np.maximum.at(largest, cone, np.abs(np.where(np.isinf(room), 0, room)) * by_cone[cone])
-            rows = np.where(room == np.inf, 0.0, (by_cone / largest)[cone])
-            columns = sparse.diags_array(units * by_column)
-            scaled, b = sparse.diags_array(rows) @ given.A @ columns, np.where(room == np.inf, 1.0, rows * room)
-            yield _Programme(columns @ given.P @ columns, columns @ slope, offset, scaled, b)
+        matrix, room, factors = self._balancer.balanced(given.A @ sparse.diags_array(units), room, len(start))
+        columns = sparse.diags_array(units * factors)
+        return _Programme(columns @ given.P @ columns, columns @ slope, offset, matrix, room)
 
     def _solves(self, form: _Programme, rows: sparse.sparray, bounds: Array, reach: Array) -> Iterator[Minimum]:
         """Bounds on the least value, less the offset, with `rows @ x <= bounds` too. Their point is the step."""
@@ -133,18 +121,3 @@ def _better(best: Minimum, found: Minimum, factor: float, offset: float, start: 
     if found.point is None or not upper < best.upper:
         return best._replace(lower=min(lower, best.upper))
     return Minimum(min(lower, upper), upper, start + unit * found.point)
-
-
-def _balance(matrix: sparse.coo_array, cone_of_row: Array, is_free: Array) -> tuple[Array, Array]:
-    """A factor for each cone, and for the columns of the entries marked free, that brings all entries near 1.
-
-    This is least squares on their logarithms (Curtis and Reid, 1972). A solver's tolerances are absolute, so
-    a rule about quantities of 1e-12 would otherwise hold for anything.
-    """
-    entries, cones = np.arange(matrix.nnz), cone_of_row.max(initial=-1) + 1
-    factors = np.ones(cones + matrix.shape[1])
-    if matrix.nnz:
-        places = np.r_[entries, entries[is_free]], np.r_[cone_of_row[matrix.row], cones + matrix.col[is_free]]
-        incidence = sparse.csr_array((np.ones(len(places[0])), places), shape=(matrix.nnz, len(factors)))
-        factors = 2.0 ** np.round(lsqr(incidence, -np.log2(np.abs(matrix.data)))[0])
-    return factors[:cones], factors[cones:]

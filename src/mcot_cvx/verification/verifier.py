@@ -162,9 +162,8 @@ class _Run:
         self.checks.append(error.check("both", "same value", 2 * self.tol))
         # By Pinsker's inequality, a plan within g of optimal is within sqrt(g / (2 epsilon)) of the optimum.
         epsilon = min(dual.epsilon, conic.epsilon)
-        if (
-            0 < epsilon < math.inf
-            and (room := 2 * math.sqrt(self.tol * max(dual.largest_unit, conic.largest_unit) / epsilon)) < 1
-        ):
+        if 0 < epsilon < math.inf and (room := 2 * math.sqrt(self.tol * max(dual.unit, conic.unit) / epsilon)) < 1:
             distance = self.statement.space.distance(dual.plan, conic.plan)
-            self.checks.append(Check("both", "same plan", distance, max(room, self.tol), "total variation"))
+            least = distance * math.sqrt(max(dual.unit, conic.unit) / max(dual.largest_unit, conic.largest_unit))
+            error = Error(distance, distance, least, "total variation", why, is_always_shown=True)
+            self.checks.append(error.check("both", "same plan", max(room, self.tol)))
