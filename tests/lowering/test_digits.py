@@ -74,6 +74,20 @@ def test_a_large_column_is_copied_only_to_save_its_digits(offset, is_copied):
         np.testing.assert_allclose(means, softmax(logits + centred @ z) @ centred, atol=1e-12)
 
 
+def test_views_on_many_thresholds_pass_the_certificate():
+    rng = np.random.default_rng(0)
+    x, y = mc.Source({"a": [0.0, 0.5]}), mc.Choice({"v": rng.standard_t(4, 60).round(1)})
+    views = {
+        "tail": mc.classes.cvar_at_least(y.v, 0.9, 2.0, support=np.union1d(y.v.values, np.linspace(-9, 9, 40))),
+        "first": mc.classes.dominance(y.v, rng.normal(-0.3, 0.7, 50)),
+        "second": mc.classes.dominance(y.v, rng.normal(0.3, 1, 50), order=2),
+    }
+    problem = mc.Problem(x, y, cost=(x.a - y.v) ** 2, constraints=views, epsilon=1)
+    solution = problem.solve()
+    assert sum(solution.duals[name].max() > 1e-3 for name in views) >= 2
+    assert mc.verify(problem, solution).ok
+
+
 def test_thresholds_keep_the_digits_of_a_far_tail_and_of_offset_values():
     values, weights = 1e9 + np.arange(50.0), 10.0 ** -np.arange(50)
     x, y, t = mc.Source({"i": [0]}), mc.Choice({"v": values}, weights), mc.Index("t", values - 2.5)

@@ -47,10 +47,6 @@ class BlockCovariance:
     def __add__(self, other: "BlockCovariance") -> "BlockCovariance":
         return BlockCovariance(self.within + other.within, self.across + other.across, self.shared + other.shared)
 
-    @property
-    def groups(self) -> Array:
-        return np.arange(self.within.shape[0])
-
     @cached_property
     def blocks(self) -> Array:
         return self.within.dense()

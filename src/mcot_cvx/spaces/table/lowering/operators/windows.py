@@ -1,7 +1,7 @@
 """The window operator: features that are constant on a run of slots, at O(1) a cell.
 
 A difference of two prefix sums would carry the rounding of everything before it, which drowns a slot that only
-a rare agent uses. So the sums here run outward from midpoints instead. Level `l` of a table cuts the slots into
+a rare agent uses. So the sums here run outward from midpoints instead. Tier `l` of a table cuts the slots into
 blocks of `2**l`; every window straddles the middle of exactly one block, and is the sum of two of its entries.
 """
 
@@ -30,25 +30,25 @@ class WindowOperator(GroupedOperator):
     @classmethod
     def over(cls, cells: Cells, groups: Groups, width: int, first: Array, stop: Array, height: Array) -> Self:
         """Each cell has the value `height` in its group's features `first` to `stop - 1`. Overwrites the arrays."""
-        levels = (width - 1).bit_length()
-        _place(first, stop, height, levels, np.frexp(np.arange(1 << levels))[1].astype(np.uint32))
+        tiers = (width - 1).bit_length()
+        _place(first, stop, height, tiers, np.frexp(np.arange(1 << tiers))[1].astype(np.uint32))
         return cls(cells, groups, width, first, stop, height)
 
     @property
-    def _levels(self) -> int:
+    def _tiers(self) -> int:
         return (self.width - 1).bit_length()
 
     @property
     def _slot_bits(self) -> np.uint32:
-        return np.uint32((1 << self._levels) - 1)
+        return np.uint32((1 << self._tiers) - 1)
 
     @property
     def _layout(self) -> tuple[Array, ...]:
         return self.cells.starts, self.groups.runs, self.groups.first_runs, self.left, self.right
 
     def _table(self) -> Array:
-        # Level 0 holds single slots, and the last line is a zero to pair them with.
-        return np.zeros((self._levels + 2, 1 << self._levels))
+        # Tier 0 holds single slots, and the last line is a zero to pair them with.
+        return np.zeros((self._tiers + 2, 1 << self._tiers))
 
     def add_scores(self, z: Array, out: Array) -> None:
         _add_scores(*self._layout, self.height, self._table(), self._by_group(z), out)
@@ -105,14 +105,14 @@ class WindowOperator(GroupedOperator):
 
 
 @kernel
-def _place(first: Array, stop: Array, height: Array, levels: int, bit_length: Array) -> None:
+def _place(first: Array, stop: Array, height: Array, tiers: int, bit_length: Array) -> None:
     for cell in range(len(height)):
         begin, last = int(np.int64(first[cell])), int(np.int64(stop[cell])) - 1
         if last < begin:
             begin, last, height[cell] = 0, 0, 0.0
-        level = np.int64(bit_length[begin ^ last])
-        first[cell] = (level << levels) + begin
-        stop[cell] = ((level if level else levels + 1) << levels) + last
+        tier = np.int64(bit_length[begin ^ last])
+        first[cell] = (tier << tiers) + begin
+        stop[cell] = ((tier if tier else tiers + 1) << tiers) + last
 
 
 @kernel
@@ -131,13 +131,13 @@ def _add_scores(
     for group in range(len(z)):
         for slot in range(z.shape[1]):
             table[0, slot] = z[group, slot]
-        for level in range(1, len(table) - 1):
-            half = 1 << (level - 1)
+        for tier in range(1, len(table) - 1):
+            half = 1 << (tier - 1)
             for middle in range(half, z.shape[1], 2 * half):
                 before, after = 0.0, 0.0
                 for step in range(half):
                     before, after = before + table[0, middle - 1 - step], after + table[0, middle + step]
-                    table[level, middle - 1 - step], table[level, middle + step] = before, after
+                    table[tier, middle - 1 - step], table[tier, middle + step] = before, after
         for run in range(first_runs[group], first_runs[group + 1]):
             for cell in range(np.uint64(starts[runs[run, 0]]), np.uint64(starts[runs[run, 1]])):
                 out[cell] += height[cell] * (flat[left[cell]] + flat[right[cell]])
@@ -165,12 +165,12 @@ def _sums(
                 amount = mass[cell] * height[cell]
                 flat[left[cell]] += amount
                 flat[right[cell]] += amount
-        for level in range(1, len(table) - 1):
-            half = 1 << (level - 1)
+        for tier in range(1, len(table) - 1):
+            half = 1 << (tier - 1)
             for middle in range(half, sums.shape[1], 2 * half):
                 before, after = 0.0, 0.0
                 for step in range(half - 1, -1, -1):
-                    before, after = before + table[level, middle - 1 - step], after + table[level, middle + step]
+                    before, after = before + table[tier, middle - 1 - step], after + table[tier, middle + step]
                     table[0, middle - 1 - step] += before
                     table[0, middle + step] += after
         for slot in range(sums.shape[1]):
