@@ -123,8 +123,9 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
             start = replace(start, quota=2 * start.quota)
         elif number and not (is_met or improving) and _is_on_edge(iterate, centre, start.radius):
             factor = _WIDENINGS[min(widenings, len(_WIDENINGS) - 1)]
-            if widenings >= patience or start.radius > _LARGEST_RADIUS:
-                return replace(iterate, failure="no multipliers in float64 meet the constraints", is_blocked=True)
+            is_missed = (master.misses(iterate.excess) > iterate.accuracy * iterate.sizes).any()
+            if (is_missed and widenings >= patience) or start.radius > _LARGEST_RADIUS:
+                return replace(iterate, failure="no multipliers in float64 meet the constraints", is_blocked=is_missed)
             centre, widenings, start = position.multipliers, widenings + 1, replace(start, radius=factor * start.radius)
         elif (idle := 0 if added else idle + 1) > _MOST_IDLE_ROUNDS:
             break

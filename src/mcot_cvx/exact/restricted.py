@@ -26,6 +26,7 @@ _DUST = 1e-11  # of a column's unit: HiGHS cannot tell this from zero
 _BOX_ABOVE_ARCS = 1e3  # the price at the box's edge is usually this far above the costs that decide a round
 _DEAREST_MISS = 1e6  # in units of the objective. Larger costs would take the digits of the small ones
 _DEAREST_ARC = 1e10  # an arc that costs more is held at zero for this round
+_CONIC_UNIT = 0.1  # of the largest multiplier: the least unit of the objective with convex terms
 _LARGEST_ENTRY = 1e3  # a column with an outsized feature gets a smaller unit
 _BYTES_AN_ENTRY = 200  # our copies, and the solver's with its factors
 
@@ -89,6 +90,9 @@ def solve_restricted(
     errors = np.concatenate([(arc_costs * np.minimum(values, 1)), np.abs(slack_errors(master, position)) * slack_units])
     unit = float(errors.max(initial=0) or miss_costs[misses > _DUST].max(initial=0) / _BOX_ABOVE_ARCS)
     unit = unit or float(miss_costs.max() / _BOX_ABOVE_ARCS) or 1.0
+    if master.convex is not None:  # the convex terms' own costs do not shrink with the error
+        unit = max(unit, _CONIC_UNIT * float(np.abs(multipliers * row_units).max()))
+        unit = max(unit, master.has_cost * master.convex.steepness / _DEAREST_MISS)
 
     # A bound far beyond what the core can reach would only cost the solver digits.
     is_free = (np.diff(slacks.columns.indptr) > 0) | (np.diff(master.tie.indptr) > 0)
