@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.dual import solve
+from mcot_cvx.dual import start
 from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
 from mcot_cvx.spaces.table.dual import kernels
@@ -97,7 +97,7 @@ def test_quasi_newton_takes_over_when_the_hessian_is_too_large(monkeypatch, epsi
 def test_a_sample_of_a_large_source_gives_a_head_start(monkeypatch):
     sessions = generate_sessions(40_000)
     helped = charging_problem(sessions, *usual_limits(sessions))[0].solve()
-    monkeypatch.setattr(solve, "_LEAST_SAMPLE", 10**9)
+    monkeypatch.setattr(start, "_LEAST_SAMPLE", 10**9)
     cold = charging_problem(sessions, *usual_limits(sessions))[0].solve()
     assert helped.stats.details["passes"] < cold.stats.details["passes"]
     assert helped.value == pytest.approx(cold.value, rel=1e-7)

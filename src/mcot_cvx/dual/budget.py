@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mcot_cvx.dual.continuation import LARGEST_PAYABLE
 from mcot_cvx.dual.gibbs import Tilt, tilted_sums
-from mcot_cvx.dual.solve import objective_maker, solve_objective
+from mcot_cvx.dual.solve import objective_maker, solve_objective, unpayable
 from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
@@ -14,6 +15,8 @@ from mcot_cvx.options import Options
 
 _MOST_TRIALS = 80
 _FLAT_ABOVE = 3e7  # times the costs: a larger epsilon changes the divergence by less than its rounding
+_BANNED = 1e3  # times epsilon: a cell that costs more gets no mass
+_RARE = 1e-4  # of the largest cost, in case it is much more than the typical one
 _SMALL_BUDGET = 1e-3  # overspending is measured against the budget, or against this if that is more
 
 
@@ -97,12 +100,18 @@ class _Search:
         answer, largest_cost = trial.answer, self._summary.largest_cost
         overspent = answer.kl - self.budget - self._allowance
         # A plan that saves divergence costs at most `largest_cost` more, and this one is optimal.
-        if not self._is_priced.any() and not answer.failure and overspent > 2 * largest_cost / trial.epsilon:
+        if not self._is_priced.any() and not answer.failure and overspent * trial.epsilon / 2 > largest_cost:
             raise Infeasible
         pull = float(np.abs(answer.multipliers * self.limits.scale)[self._is_priced].sum())
-        cost = max(answer.transport_cost - self._summary.least_cost, self._summary.typical_cost, 1e-4 * largest_cost)
-        if trial.epsilon < _FLAT_ABOVE * (cost + pull):
+        spent, scales = answer.transport_cost - self._summary.least_cost, self.limits.program.cost_scales
+        bans = [scale.least for scale in scales if scale.least / _BANNED > trial.epsilon]
+        felt = [max(scale.typical, _RARE * scale.largest) for scale in scales[: len(scales) - len(bans)]]
+        if trial.epsilon / _FLAT_ABOVE < max([spent, *felt]) + pull:
             return trial.epsilon * factor
+        if bans and overspent > 0:
+            if bans[0] > LARGEST_PAYABLE:
+                raise _Over(unpayable(bans[0]))
+            return bans[0] / _BANNED * factor
         if overspent > 0 and not answer.failure:
             raise Infeasible
         return None

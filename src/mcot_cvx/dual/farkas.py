@@ -3,14 +3,17 @@
 import numpy as np
 
 from mcot_cvx.dual.gibbs import least_score
-from mcot_cvx.dual.objective import Objective
+from mcot_cvx.dual.objective import HAIR, Objective
 from mcot_cvx.dual.point import Point
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
 
 _FIRST_LOOK, _LOOK_EVERY = 4, 3  # iterations; later, every eighth of those done
+_STUCK = 0.7  # of the residual at the last iteration
+_MOST_MOVES = 3
 _CONVERGING = 0.2  # of the residual at the last look
 _SHORTFALL_ROUNDING = 1e-14
+_NEAR_MISS = 1e-3  # a larger one is unlikely to be rounding, and the multipliers soon show it
 _FORGIVEN = 0.9  # of the tolerance; the rest is left to the iterations
 
 
@@ -23,10 +26,25 @@ class Watch:
 
     def __init__(self, objective: Objective, tol: float) -> None:
         self._objective, self._tol = objective, tol
+        self._is_first, self._latest, self._moves = True, np.inf, 0
         self._multipliers, self._residual, self._next = np.zeros(objective.size), np.inf, _FIRST_LOOK
+
+    def look_first(self, point: Point) -> None:
+        """Once, try each constraint's members with equal weights, as for shares that do not quite sum to 1."""
+        objective, terms, is_first, self._is_first = self._objective, self._objective.terms, self._is_first, False
+        for span in objective.limits.program.spans.values() if is_first else ():
+            direction = terms.scale * ((span.start <= terms.rows) & (terms.rows < span.stop) & terms.is_linear)
+            # If their sum is the same for all plans, this is the shortfall itself.
+            miss, total = -float(direction @ point.gradient), direction.sum()
+            is_near = _SHORTFALL_ROUNDING * total < abs(miss) < _NEAR_MISS * total
+            if is_near and try_linear(objective, np.sign(miss) * direction, self._tol):
+                raise BoundsMoved
 
     def look(self, point: Point, iteration: int) -> None:
         """Now and then, raises `Infeasible` or `BoundsMoved` if the multipliers hold a proof."""
+        is_stuck, self._latest = point.residual > _STUCK * self._latest, point.residual
+        if is_stuck and self._moves < _MOST_MOVES and self._move_onto(point):
+            raise BoundsMoved
         if iteration < self._next:
             return
         self._next = iteration + max(_LOOK_EVERY, iteration // 8)
@@ -39,6 +57,21 @@ class Watch:
         bounds = self._objective.bounds
         self._try(point)
         self._objective.bounds = bounds
+
+    def _move_onto(self, point: Point) -> bool:
+        """Rounded bounds may contradict each other in many ways. Take the moments for them, if those are as near.
+
+        That is done for bounds rounded in float32, and for others once the multipliers have run off.
+        """
+        objective, terms, is_coarse = self._objective, self._objective.terms, self._objective.is_coarse.any()
+        if point.residual < self._tol / 100 if is_coarse else point.residual > HAIR:
+            return False
+        is_off = terms.is_linear & (objective.residuals(point.multipliers, point.gradient, point.epsilon) > 0)
+        is_near = np.abs(point.moments - terms.bounds) <= _allowance(objective, self._tol / 10 if is_coarse else HAIR)
+        if not (is_off.any() and is_near[is_off].all() and (is_coarse or objective.is_blurred(point, self._tol))):
+            return False
+        objective.bounds, self._moves = np.where(is_off, point.moments, objective.bounds), self._moves + 1
+        return True
 
     def _try(self, point: Point) -> bool:
         objective, terms = self._objective, self._objective.terms
@@ -66,8 +99,11 @@ def try_linear(objective: Objective, direction: Array, tol: float) -> bool:
     shortfall = _least(objective, direction) - direction @ objective.bounds
     if shortfall <= _SHORTFALL_ROUNDING * (1 + np.abs(direction) @ np.abs(objective.bounds)):
         return False
-    room = np.sign(direction) * _allowance(objective, tol) - (objective.bounds - terms.bounds) * (direction != 0)
-    if shortfall > direction @ room:
+    moved = (objective.bounds - terms.bounds) * (direction != 0)
+    # The bounds' own rounding goes first, since using it breaks no constraint at all.
+    rooms = [np.sign(direction) * _allowance(objective, allowed) - moved for allowed in (0.0, tol)]
+    room = next((room for room in rooms if shortfall <= direction @ room), None)
+    if room is None:
         raise Infeasible(terms.by_row(direction))
     # Room to spare keeps an inequality's multiplier finite; an equality has none to spare.
     share = shortfall / (direction @ room)
@@ -86,4 +122,4 @@ def _least(objective: Objective, direction: Array) -> float:
 
 
 def _allowance(objective: Objective, tol: float) -> Array:
-    return _FORGIVEN * tol + objective.limits.rounding[objective.terms.rows] / objective.terms.scale
+    return _FORGIVEN * tol + objective.bound_rounding

@@ -31,7 +31,9 @@ class Backtracking:
         while objective.separable and not _is_moderate(point, proposal):
             proposal, length = objective.between(point.candidate, proposal, _LONGEST_CUT), length * _LONGEST_CUT
         trial, slope, share = objective.at(proposal, point.epsilon, evaluate), objective.slope(point, proposal), 1.0
-        # A step that does not point downhill is within the rounding of its own solve, so it is tiny.
+        # A step that does not point downhill is within the rounding of its own solve. If it is tiny, it may help.
+        if slope >= 0 and not objective.proximal and trial.value > point.value + _CLEAR * point.rounding:
+            return point, _SHORTEST_CUT
         for _ in range(_MOST_CUTS if -np.inf < slope < 0 else 0):
             change, noise = self._change(point, trial)
             if change <= max(self._recent) + _SUFFICIENT * share * slope + noise:
@@ -50,7 +52,7 @@ class Backtracking:
         if self._objective.proximal or abs(change) > _CLEAR * point.rounding:
             return change, point.rounding
         move, logits = trial.multipliers - point.multipliers, 1 + self._objective.largest_logit(point)
-        noise = _GRADIENT_ROUNDING * logits * float(np.abs(move) @ (1 + np.abs(point.moments)))
+        noise = _GRADIENT_ROUNDING * logits * float(np.abs(move) @ point.sizes)
         return float(move @ (point.gradient + trial.gradient)) / 2, noise
 
 

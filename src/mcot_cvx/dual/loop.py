@@ -48,8 +48,10 @@ class Loop:
         `Infeasible` or `BoundsMoved` on a proof of infeasibility.
         """
         objective, direction = self.objective, self.direction
+        self._watch.look_first(point)
         # On a small problem one more step costs little, and turns "just within" into "far within".
         may_stop, stalls, least_residual = objective.limits.program.summary.cells > SMALL, 0, np.inf
+        blurring = 1 if objective.convex else 10  # logits
         while objective.largest_logit(point) <= largest_logit:
             if tol is not None and (error := objective.error(point, tol)) <= tol:
                 if may_stop or error <= _FAR_WITHIN * tol or self._limit_reached():
@@ -58,15 +60,15 @@ class Loop:
             if stalls >= direction.patience:
                 if tol is None:
                     break
-                self._stop("rounding errors stopped its progress", point)
-            if stalls >= _NOISY and tol is not None and objective.largest_logit(point) > 1:
+                self.stop("rounding errors stopped its progress", point)
+            if stalls >= _NOISY and tol is not None and objective.largest_logit(point) > blurring:
                 # Large multipliers and steep penalties need the last digits of the moments, which large logits blur.
-                point = self.start(objective.absorb(point.multipliers), point.epsilon)
+                point = self.start(objective.absorb(point.candidate), point.epsilon)
             goal = None if tol is None else _AIM * tol * min(1, point.residual / max(error, tol))
             try:
                 proposal = direction.propose(point, goal)
             except NotConvergedError as fault:  # from the cone solver of a proximal step
-                self._stop(self._limit_reached() or str(fault).rstrip("."), point)
+                self.stop(self._limit_reached() or str(fault).rstrip("."), point)
             if tol is None and direction.is_near(point, proposal):
                 break
             self._count(point)
@@ -82,13 +84,13 @@ class Loop:
             return f"it reached max_iter={self.max_iter}"
         return f"it reached time_limit={self.options.time_limit:g} s" if self.options.seconds_left() <= 0 else None
 
-    def _stop(self, reason: str, point: Point) -> NoReturn:
+    def stop(self, reason: str, point: Point) -> NoReturn:
         self._watch.look_last(point)
         raise Stopped(reason, point)
 
     def _count(self, point: Point) -> None:
         if reason := self._limit_reached():
-            self._stop(reason, point)
+            self.stop(reason, point)
         self._watch.look(point, len(self.history))
         gap, name = self.objective.gap(point), self.direction.name
         self.history.append((point.epsilon, gap, point.residual))

@@ -18,6 +18,11 @@ from mcot_cvx.model.data import Array
 Pass = Callable[[Chunk, Tilt], Sums]
 
 _LEAST_MEAN_SQUARE = 1e-6  # stands in for that of a row that no plan can change
+_BOUND_ROUNDING = 1e-14  # the most of a bound's own rounding that the gap forgives
+HAIR = 1e-12  # of a row's spread: what rounding in float64 can come to
+_CENTRING = 4  # times a bound's rounding
+_COARSE = 1e-9  # relative rounding of a bound that did not come as a float64
+_NEVER_FORGIVEN = 1e-18  # of the multipliers: huge ones cancel in the value, and take its digits with them
 _VALUE_AND_GRADIENT: Pass = partial(ask, "local_sums")
 
 
@@ -46,9 +51,13 @@ class Objective:
         is_whole = np.array_equal(terms.rows, np.arange(len(limits.bounds)))
         self.matrix = program.scaled_matrix if is_whole else program.scaled_matrix[terms.rows]
         self.transposed = self.matrix.T
-        self.bounds = terms.bounds  # `farkas` may move them by a hair
         # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
         self.mean_square = np.maximum(program.mean_squares[terms.rows], _LEAST_MEAN_SQUARE)
+        self.bound_rounding = limits.rounding[terms.rows] / terms.scale
+        self.is_coarse = terms.is_linear & (self.bound_rounding > _COARSE * np.abs(terms.bounds))
+        # Centring puts zero at the edge of a feature's range, so a bound that near it is meant to be on the edge.
+        is_zero = terms.is_linear & (np.abs(terms.bounds) <= np.minimum(_CENTRING * self.bound_rounding, HAIR))
+        self.bounds = np.where(is_zero, 0.0, terms.bounds)  # `farkas` may move them by a hair too
         self.size = len(terms.rows)
         self.passes = self.products = 0  # a product is a pass over a kept plan, with no exponential
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
@@ -98,12 +107,15 @@ class Objective:
             return float(move @ where.gradient)
         return float(proposal.conjugate - point.candidate.conjugate - move @ where.moments)
 
-    def absorb(self, multipliers: Array) -> Candidate:
+    def absorb(self, candidate: Candidate) -> Candidate:
         """Fold these multipliers into the cost. They then count as zero."""
-        self.absorbed = self.absorbed + multipliers
+        self.absorbed = self.absorbed + candidate.multipliers
         self.lower, self.upper = self.terms.lower - self.absorbed, self.terms.upper - self.absorbed
         self._absorbed_coefficients = self.transposed @ self.absorbed
-        return self.candidate(np.zeros(self.size))
+        if self.proximal is None:
+            return self.candidate(np.zeros(self.size))
+        conjugate = candidate.conjugate - candidate.multipliers @ self.bounds
+        return replace(candidate, multipliers=np.zeros(self.size), conjugate=conjugate)
 
     def release(self) -> None:
         """Count the multipliers from zero again."""
@@ -134,7 +146,8 @@ class Objective:
         candidate, terms, gradient = point.candidate, self.terms, point.gradient
         # A soft row's excess is paid for at its price, which stands in for zero as the multiplier's bound.
         paid = np.where(terms.is_soft, np.where(gradient < 0, terms.upper, terms.lower), 0.0)
-        beyond_rounding = np.maximum(np.abs(gradient) - MOMENT_ROUNDING * np.abs(candidate.slopes), 0)
+        rounding = MOMENT_ROUNDING * point.sizes + np.minimum(self.bound_rounding, _BOUND_ROUNDING * point.sizes)
+        beyond_rounding = np.maximum(np.abs(gradient) - rounding, 0)
         slackness = np.abs(self.absorbed - paid + candidate.multipliers) * beyond_rounding
         penalty, conjugacy = candidate.penalty, 0.0
         if self.proximal is not None and not checked:
@@ -144,7 +157,7 @@ class Objective:
             slackness, (penalty, conjugacy) = slackness[terms.is_linear], self._checked(point)
         penalty -= float(paid @ gradient)
         primal = point.cost + point.epsilon * point.kl + penalty
-        dual = primal - slackness.sum() - abs(conjugacy)
+        dual = primal - max(slackness.sum() + abs(conjugacy), self._lost(point))
         return relative_gap(self.limits.program, primal, dual, point.epsilon, penalty)
 
     def gap_at(self, point: Point, epsilon: float) -> float:
@@ -158,7 +171,9 @@ class Objective:
             attained = (self.absorbed + point.multipliers) @ np.where(self.terms.is_linear, self.bounds, point.moments)
             dual = asked.sums.absorbed_cost - epsilon * asked.sums.log_partition - (attained - penalty + conjugacy)
         penalty = self.penalty(point)
-        return relative_gap(self.limits.program, point.cost + epsilon * point.kl + penalty, dual, epsilon, penalty)
+        primal = point.cost + epsilon * point.kl + penalty
+        gap = max(abs(primal - dual), self._lost(point))
+        return relative_gap(self.limits.program, primal, primal - gap, epsilon, penalty)
 
     def violation(self, point: Point, tol: float) -> float:
         """See `Limits.violation`. |mean| stands in for the mean of |f|, which errs high, while that meets `tol`."""
@@ -173,12 +188,23 @@ class Objective:
 
     def error(self, point: Point, tol: float) -> float:
         """The gap or, once that meets `tol`, the larger of it and the violation."""
-        gap = self.gap(point)
+        # A proximal step's own figures are only a cheap sign of when the check is due.
+        gap = self.gap(point, checked=self.proximal is not None and point.residual <= tol)
         error = gap if gap > tol else max(gap, self.violation(point, tol))
         return error if error > tol or self.proximal is None else max(error, self.gap(point, checked=True))
 
     def penalty(self, point: Point) -> float:
         return self._checked(point)[0] + self.limits.soft_penalty(point.sums.means)
+
+    def is_blurred(self, point: Point, tol: float) -> bool:
+        """Whether the multipliers are so large that the gap cannot meet `tol`."""
+        primal = point.cost + point.epsilon * point.kl + self.penalty(point)
+        return relative_gap(self.limits.program, primal, primal - self._lost(point), point.epsilon) > tol
+
+    def _lost(self, point: Point) -> float:
+        """What the gap cannot go below."""
+        is_hard = self.terms.is_linear & ~self.terms.is_soft
+        return _NEVER_FORGIVEN * float(np.abs(self.absorbed + point.multipliers) @ (point.sizes * is_hard))
 
     def _checked(self, point: Point) -> tuple[float, float]:
         if self.convex is None:

@@ -8,6 +8,7 @@ import numpy as np
 from mcot_cvx.dual.gibbs import Sums, Tilt
 from mcot_cvx.model.data import Array
 
+_CANCELLATION = 1e3  # a moment is seldom smaller than its terms by more than this
 _VALUE_ROUNDING = 1e-14  # of the numbers that make up the value
 
 
@@ -44,6 +45,12 @@ class Point:
     @cached_property
     def gradient(self) -> Array:
         return self.candidate.slopes - self.moments
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Of the numbers summed in each moment: about 1, unless a huge value that the plan avoids set its scale."""
+        sizes = np.maximum(np.abs(self.moments), np.abs(self.candidate.slopes))
+        return np.minimum(1 + sizes, _CANCELLATION * sizes)
 
     @cached_property
     def rounding(self) -> float:

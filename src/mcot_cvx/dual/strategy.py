@@ -19,7 +19,8 @@ _MULTIPLICATION = 0.03  # in a large matrix product or factorisation
 _SMALL_MULTIPLICATION = 0.3  # in a group's own block
 _COPY = 1.0  # of a number that is not in the cache
 _CALL, _REMOTE_CALL = 50_000, 20_000_000  # of a function on every chunk
-_PRODUCTS_A_STEP = {True: 15, False: 60}  # by whether the features are one marginal
+_PRODUCTS_A_STEP = {True: 12, False: 60}  # by whether a cell has few features, which the diagonal then describes well
+_FEW_ENTRIES = 4
 _PASSES_A_STEP = 30  # that quasi-Newton takes for the progress of one Newton step
 _SWAPS = 3  # factorisations a step, where there are inequalities
 _NEGLIGIBLE = 1e6  # for a step: a direct solve is the sturdier, so it is taken whenever it costs no more
@@ -48,7 +49,8 @@ class Strategy:
             return Dense(objective)
         (direct_time, make), work = self._direct, self.work
         if work.product < math.inf:
-            if direct_time > max(_NEGLIGIBLE, _PRODUCTS_A_STEP[self.is_marginal] * self._time(work.product)):
+            products = _PRODUCTS_A_STEP[work.entries <= _FEW_ENTRIES * objective.limits.program.summary.cells]
+            if direct_time > max(_NEGLIGIBLE, products * self._time(work.product)):
                 return Products(objective, work, self._time(work.product))
         elif objective.proximal is not None:
             require_memory(self._dense_bytes, f"The Hessian of {self._features:,} features and {self._rows:,} rows")

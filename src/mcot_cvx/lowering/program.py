@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Chunk, Recipe, Summary
+from mcot_cvx.lowering.cost_scales import LEAST_EXPONENT, CostScale, cost_scales, power
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.lowering.remote import RemotePopulation
 from mcot_cvx.model.data import Array
@@ -21,8 +22,10 @@ from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.space import part
 
 _COST_PICKS = 2000  # cells, at least, from which the typical cost is taken
-_LEAST_EXPONENT = 1075  # of a float64, negated
+_SMALL = 1e-3  # of the typical cost
+_BAN = 1e8  # a small cost cannot be this much, unless nearly every move is banned
 _ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
+_OPERATIONS = 4  # roundings in a bound of lower precision, such as a histogram that was summed and divided
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
 
 
@@ -30,7 +33,7 @@ def _next_best_costs(chunk: Chunk) -> Array:
     """The weight of the rows, by the binary exponent of what their next-best cell costs extra."""
     extra, weights = chunk.next_best()
     has_one = extra < np.inf
-    return np.bincount(np.frexp(extra[has_one])[1] + _LEAST_EXPONENT, weights[has_one], 2 * _LEAST_EXPONENT)
+    return np.bincount(np.frexp(extra[has_one])[1] + LEAST_EXPONENT, weights[has_one], 2 * LEAST_EXPONENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +92,16 @@ class Program:
         """An amount that is small beside the costs that matter, even if most cells cost a forbidding 1e12."""
         shares = np.cumsum(self.population.sum(_next_best_costs))
         if not shares[-1]:
-            return 1e-3 * (self.summary.largest_cost or 1.0)
-        lower_quartile = 2.0 ** (int(np.searchsorted(shares, shares[-1] / 4)) - _LEAST_EXPONENT)
-        return min(1e-3 * self.summary.typical_cost, lower_quartile)
+            return _SMALL * (self.summary.largest_cost or 1.0)
+        small = min(_SMALL * self.summary.typical_cost, power(int(np.searchsorted(shares, shares[-1] / 4))))
+        if small < _BAN:
+            return small
+        small = min(small, _SMALL * self.cost_scales[0].typical)
+        return small if small < _BAN else 1.0
+
+    @cached_property
+    def cost_scales(self) -> list[CostScale]:
+        return cost_scales(self.population, self.summary)
 
     @cached_property
     def _fixed_terms(self) -> dict[str, Array]:
@@ -215,4 +225,5 @@ def _constant_terms(entry: Requirement, parameters: Values) -> Array:
         raise ModelError(
             f"The bound of {entry.title}{member_text(entry.indexes, member % size_of(entry.indexes))} {cause}."
         )
-    return np.stack([terms, np.full(len(terms), max(_ROUNDING, precision_in(*entry.sides, parameters=parameters)))])
+    precision = max(_ROUNDING, _OPERATIONS * precision_in(*entry.sides, parameters=parameters))
+    return np.stack([terms, np.full(len(terms), precision)])

@@ -11,6 +11,7 @@ from mcot_cvx.dual.projected import projected_minimum
 from mcot_cvx.dual.quadratic import box_minimum
 from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Products, Structure
+from mcot_cvx.dual.terms import MOMENT_ROUNDING
 from mcot_cvx.model.data import Array
 
 # These were tuned for fewest passes over fleets, pinned marginals, Gaussians and random features. Halving or
@@ -25,6 +26,9 @@ _GOOD_GAIN, _POOR_GAIN = 0.3, 0.15  # of what the slope promises; a quadratic fu
 _ROUGHEST = 0.1  # relative residual of conjugate gradients
 _FINEST = 1e-3
 _SLOW = 0.25  # of the residual, left by a step near the optimum
+_AFTER_NOISE = 10.0
+_ROUNDED_BELOW = 1e-4  # residual, at which a float32 bound may be to blame
+_LEAST_SHARE = 1e-6
 _DAMPING_RANGE = 1e-40, 1e12  # only so that it stays a float
 _SOLVED = 1e-9  # a residual at which any step is short
 _NUDGE = 1e-3  # of epsilon, for the derivative of the moments
@@ -67,7 +71,7 @@ class Newton(Direction):
     def update(self, point: Point, proposal: Candidate, reached: Point, length: float) -> Point:
         is_gathered, before = length == 1 and self.evaluation(point) is not None, self.structure
         self._is_gaining, self._cuts = reached.residual < 0.1 * point.residual, self._cuts + (length < 1)
-        self._factor = float(np.clip(self._factor * self._change(point, proposal, reached, length), *_DAMPING_RANGE))
+        self._factor = float(np.clip(self._next_factor(point, proposal, reached, length), *_DAMPING_RANGE))
         is_slow = self._is_fresh and _KEEP_COVARIANCE_BELOW > point.residual < reached.residual / _SLOW
         self.structure = self.strategy.instead(before, is_slow or self._cuts > 1, is_slow and self._is_rounded)
         if is_gathered and self.structure is before:
@@ -111,16 +115,21 @@ class Newton(Direction):
         covariance, residual = self._covariance, min(max(point.residual, 1e-16 if np.isfinite(point.value) else 0.1), 1)
         rounding = covariance.rounding * (10 * covariance.diagonal + point.moments**2)
         damping = self._factor * residual * self.objective.mean_square
+        if residual < _ROUNDED_BELOW:  # what cannot be met is left in proportion to the damping, so let that be fair
+            objective = self.objective
+            damping *= np.where(objective.is_coarse, np.maximum(np.abs(objective.bounds), _LEAST_SHARE), 1)
         self._damping, self._is_rounded = damping + rounding, bool((damping < _CLEAR * rounding).any())
         return model_minimum(self.objective, point, moments, Hessian(covariance, self._damping), accuracy)
 
-    def _change(self, point: Point, proposal: Candidate, reached: Point, length: float) -> float:
-        """What to multiply the damping by."""
-        if length < 1:
-            return 2 / length
+    def _next_factor(self, point: Point, proposal: Candidate, reached: Point, length: float) -> float:
         slope = self.objective.slope(point, proposal)
+        move = np.abs(proposal.multipliers - point.multipliers)
+        if -slope < MOMENT_ROUNDING * (move @ point.sizes) and move.max() > point.epsilon:
+            return max(self._factor, _AFTER_NOISE)  # nothing but rounding drove this long step
+        if length < 1:
+            return self._factor * 2 / length
         gain = (reached.value - point.value) / slope if -np.inf < slope < -_CLEAR * point.rounding else 0.5
-        return 0.1 if gain > _GOOD_GAIN else 1.0 if gain > _POOR_GAIN else 3.0
+        return self._factor * (0.1 if gain > _GOOD_GAIN else 1.0 if gain > _POOR_GAIN else 3.0)
 
 
 def model_minimum(

@@ -24,6 +24,8 @@ _TINY = 1e-300
 
 
 class Sinkhorn(Newton):
+    first_stage = 6.0
+
     def __init__(self, objective: Objective, strategy: Strategy, structure: Products) -> None:
         super().__init__(objective, strategy, structure)
         matrix, self._moving = objective.matrix, np.flatnonzero(objective.terms.lower < objective.terms.upper)

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from mcot_cvx.dual.gibbs import Gibbs, KeptPlan, Profile, Sums, Work
-from mcot_cvx.lowering.scattered import Scattered
+from mcot_cvx.lowering.scattered import Scattered, Span
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels, sweeps
 from mcot_cvx.spaces.table.dual.kept import ChoicePlan, TablePlan, counts_by_probability
 from mcot_cvx.spaces.table.dual.work import work_on
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
-from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator
+from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, TallOperator
 
 _NOTHING, _NOT_KEPT = np.empty(0), np.empty(0, np.float32)
+_LOWEST_LOGIT = 1e100  # negated: a cell this far down has no mass, and any further its logit could overflow
 
 
 class TableGibbs(Gibbs):
@@ -35,6 +36,13 @@ class TableGibbs(Gibbs):
 
     def local_sums(self) -> Sums:
         return self._normalise(self.chunk.weights, False)[0] if self.chunk.layout.groups else self.sums(False)
+
+    def rough_sums(self) -> Sums:
+        if (operator := self._tall()) is None:
+            return self.sums(True)
+        sums, _, marginal = self._normalise(self.chunk.weights, False)
+        sums = sums.whole()
+        return replace(sums, covariance=operator.rough_covariance(marginal, sums.means))
 
     def block_sums(self) -> Sums:
         sums, mass, _ = self._normalise(self.chunk.weights, True)
@@ -68,6 +76,13 @@ class TableGibbs(Gibbs):
     def _reads_only_choice(self) -> bool:
         return all(isinstance(operator, ChoiceOperator) for operator in self.chunk.operators)
 
+    def _tall(self) -> TallOperator | None:
+        """The operator, if the chunk is one row that reweights one large table."""
+        chunk, operators = self.chunk, self.chunk.operators
+        is_plain = chunk.cells.rows == 1 and chunk.cells.columns is None and chunk.cell_log_weight is None
+        is_plain = is_plain and self.tilt.absorbed is None and len(operators) == 1
+        return operators[0] if is_plain and isinstance(operators[0], TallOperator) else None
+
     def _normalise(
         self, weights: Array, needs_mass: bool, with_means: bool = True, kept: Array = _NOT_KEPT
     ) -> tuple[Sums, Array, Array]:
@@ -81,7 +96,14 @@ class TableGibbs(Gibbs):
             least = cells.by_row(np.minimum, cost)
             cost, absorbed_cost = cost - cells.from_rows(least), float(weights @ least)
         logits = tilt.coefficients / -tilt.epsilon
-        by_choice, by_cell = self._scores(logits, chunk.choice_log_weight, chunk.cell_log_weight)
+        parts: list[tuple[Span, Array]] = []
+        if with_means and (tall := self._tall()) is not None:
+            rest = chunk.choice_log_weight - np.minimum(cost, _LOWEST_LOGIT * tilt.epsilon) / tilt.epsilon
+            scores, row_means = tall.tilted(logits, rest)
+            by_choice, by_cell, with_means = chunk.choice_log_weight + scores, None, False
+            parts.append((chunk.spans[0], weights[0] * row_means))
+        else:
+            by_choice, by_cell = self._scores(logits, chunk.choice_log_weight, chunk.cell_log_weight)
         if cells.columns is None:
             mass = by_cell if by_cell is not None else np.empty(cells.size if needs_mass else 0)
             marginal, given = np.zeros(cells.choices), _NOTHING if by_cell is None else by_cell
@@ -94,7 +116,7 @@ class TableGibbs(Gibbs):
             if by_cell is not None and by_choice.any():
                 mass += cells.from_choices(by_choice)
             log_sums, spent = kernels.normalise_sparse(cells.starts, cost, 1 / tilt.epsilon, weights, mass)
-        parts = [
+        parts += [
             (span, op.choice_means(marginal) if len(marginal) and isinstance(op, ChoiceOperator) else op.means(mass))
             for op, span in (chunk.blocks() if with_means else ())
         ]
