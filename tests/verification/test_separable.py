@@ -13,7 +13,9 @@ SEPARABLE = {
     "an entropy": lambda m: -cp.sum(cp.entr(m)) + WEIGHTS @ m / 9,
     "weighted kinks": lambda m: WEIGHTS @ cp.pos(m - TARGET) + cp.norm1(m - 0.3) * 0.2,
     "a domain with a formula beyond it": lambda m: cp.sum(cp.inv_pos(m)) / 99 + cp.sum(cp.power(m, 3)),
-    "a table": lambda m: cp.sum_squares(cp.multiply(cp.reshape(m, (2, 3), order="C") - TARGET[:3], [[1], [3]] * np.ones(3))),
+    "a table": lambda m: cp.sum_squares(
+        cp.multiply(cp.reshape(m, (2, 3), order="C") - TARGET[:3], [[1], [3]] * np.ones(3))
+    ),
     "huber": lambda m: cp.sum(cp.huber(m - TARGET, 0.1)),
 }
 COUPLED = {
