@@ -63,8 +63,8 @@ def kl_budget(case: Case) -> None:
     report = verify(problem)
     require(report.ok, f"The problem with a KL budget does not verify.\n{report}")
     for method, solution in report.solutions.items():
-        priced = Lagrangian(optimum.statement, optimum.statement.space.plan_of(solution), {}, case.epsilon)
-        _require_optimal(optimum, priced.value, priced.plan, f"a KL budget ({method})", tol=2e-5)
+        under_budget = Lagrangian(optimum.statement, optimum.statement.space.plan_of(solution), {}, case.epsilon)
+        _require_optimal(optimum, under_budget.value, under_budget.plan, f"a KL budget ({method})", tol=2e-5)
 
 
 def order(case: Case) -> None:
