@@ -78,8 +78,6 @@ class Expr(Symbol):
         if "indexes" not in overrides:
             self._set(indexes=join_indexes(child.indexes for child in children))
         self._set(
-            source=_one_table(child.source for child in children),
-            choice=_one_table(child.choice for child in children),
             is_label=False,
             precision=max((child.precision for child in children), default=0.0),
             _identity=blake2b(f"{type(self).__name__}{identity!r}".encode(), digest_size=16).digest(),
@@ -90,6 +88,8 @@ class Expr(Symbol):
     def _inherit(self) -> None:
         children = self.children
         self._set(
+            source=_one_table(child.source for child in children),
+            choice=_one_table(child.choice for child in children),
             key=blake2b(b"".join([self._identity, *(child.key for child in children)]), digest_size=16).digest(),
             is_finite=self.keeps_finite and all(child.is_finite for child in children),
             has_parameter=any(child.has_parameter for child in children),
