@@ -7,6 +7,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import fleet
+from mcot_cvx.analysis import covariances
 
 GRID = np.linspace(0, 1, 15)
 x = mc.Source({"p": GRID[::2], "group": list("abababab")}, weights=np.arange(1, 9))
@@ -14,6 +15,13 @@ y = mc.Choice({"p": GRID})
 k, third = mc.Index("k", [1, 2]), mc.Index("third", [0, 1, 2])
 mean, powers, shares = mc.E(y.p), mc.E(y.p**k), mc.E(np.minimum(3 * y.p // 1, 2) == third)
 watched = mc.E(np.cos(3 * y.p * k) * (1 + x.p))  # never constrained
+
+
+@pytest.fixture(autouse=True, params=["dense", "structured"])
+def hessian(request, monkeypatch):
+    """Each test also takes the way of problems with thousands of features."""
+    if request.param == "structured":
+        monkeypatch.setattr(covariances, "MOST_DENSE", 0)
 
 
 def problem(epsilon=0.05, **constraints):
@@ -296,3 +304,34 @@ def test_the_linear_programme_s_value_from_its_multipliers(method):
     solution = declared.solve(method)
     assert mc.sensitivity(solution, "c") == -solution.duals["c"] < 0
     assert mc.sensitivity(solution, theta) == central(lambda h: declared.solve(parameters={theta: 0.33 + h}).value)
+
+
+def test_the_value_beside_a_penalty_and_a_convex_set():
+    target = mc.Parameter("target", 0.7)
+    ball, pull = mc.Convex(powers, lambda m: [cp.norm(m) <= 0.52]), mc.Penalty(shares[2] - target, cp.square)
+
+    def declared(h):
+        return problem(c=mean >= 0.42 + h, ball=ball).replace(penalties={"pull": pull})
+
+    solution = declared(0).solve(tol=1e-10)
+    assert solution.duals["c"] > 0.01
+    assert mc.sensitivity(solution, "c") == central(lambda h: figures(declared(h))[0])
+    moved = central(lambda h: figures(declared(0), parameters={"target": 0.7 + h})[0])
+    assert mc.sensitivity(solution, target) == moved
+
+
+def test_thousands_of_caps_by_group(hessian):
+    rng, slot = np.random.default_rng(0), mc.Index("slot", range(12))
+    people = mc.Source({"wish": rng.uniform(2, 8, 3000), "site": np.arange(3000) % 200})
+    times = mc.Choice({"start": np.arange(10)})
+    busy = (times.start <= slot) & (slot < times.start + 3)
+    load, total = mc.E(busy, by=people.site), mc.E(busy)
+
+    def declared(h):
+        constraints = {"sites": load <= 0.4 + h, "all": total <= 0.385}
+        return mc.Problem(people, times, cost=(people.wish - times.start) ** 2, constraints=constraints, epsilon=1.0)
+
+    solution, start = declared(0).solve(), mc.E(times.start**2)
+    found = derivatives(solution, "sites", start, direction=1)
+    assert found == central(lambda h: figures(declared(h), start), 1e-6)
+    assert mc.sensitivity(solution, "sites", start).sum() == pytest.approx(found[1])

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mcot_cvx.analysis.local import Local, local_model, sharpened
 from mcot_cvx.analysis.shifts import Shifts, shifts_of
 from mcot_cvx.backends.highs import LinearProgram
+from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array, Data
@@ -20,8 +22,6 @@ from mcot_cvx.results.mapping import plan_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
 
-_NO_VARIANCE = 1e-11  # of rows of size 1: any less is lost in rounding
-_UNCONVERGED = 1e-3  # logits that Newton's method would still move
 _LEAK = 1e-6  # a share of a vector that counts as none
 _MOST_CHANGE = 1e4  # of a multiplier in the search below: enough for any push above the leak to show
 
@@ -33,7 +33,8 @@ def sensitivity(
 
     With `A` the rows on their bounds, `G` the moment and `C` the mean conditional covariance of the features,
     raising the bounds by `db` moves the value by `-multipliers · db` and the moment by `G C A' (A C A')^+ db`.
-    At `epsilon=0` only the value has a derivative; at a corner it is a slope between those on the two sides.
+    At `epsilon=0`, and beside a `Convex` or a `Penalty`, only the value has a derivative; at a corner it is a slope
+    between those on the two sides.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ def sensitivity(
     Raises
     ------
     ModelError
-        The derivative does not exist, or the problem has a sampler or, unless `epsilon=0`, a `Convex` or a `Penalty`.
+        The derivative does not exist, or the problem has a sampler.
 
     Examples
     --------
@@ -70,21 +71,23 @@ def sensitivity(
     if moment is not None:
         moment = declaration_of(problem).bind(moment, "The moment of sensitivity()")
     limits = program_of(problem, "sensitivity()", values).limits(values)
+    is_smooth = problem.epsilon != 0 and _is_linear(problem)
     with serial_blas():
         try:
-            answer = record_of(solution).plan.answer if problem.epsilon == 0 else sharpened(problem, solution, limits)
+            answer = sharpened(problem, solution, limits) if is_smooth else record_of(solution).plan.answer
         except Infeasible:
             raise ModelError("There is no derivative: the bounds can be met only within the tolerance.") from None
-        plan = record_of(solution).plan if problem.epsilon == 0 else plan_of(limits.program, answer)
+        plan = plan_of(limits.program, answer) if is_smooth else record_of(solution).plan
         shifts = shifts_of(problem, plan, values, wrt, moment, direction)
         rates = shifts.cost - answer.multipliers @ shifts.bounds - answer.epsilon * shifts.budget
-        if problem.epsilon != 0:
-            asked = () if moment is None else shifts.lagrangians
-            local = local_model(
-                problem, limits, answer, None if moment is None else filled_moment(moment, values), asked
-            )
-            moves = _moves(problem, local, shifts, answer.epsilon)
-            rates = _rates(problem, local, shifts, moves, rates if moment is None else None)
+        if is_smooth:
+            filled, asked = (None, ()) if moment is None else (filled_moment(moment, values), shifts.lagrangians)
+            with local_model(problem, limits, answer, filled, asked) as local:
+                moves, is_held = _moves(problem, local, shifts, answer.epsilon), _held(local)
+                # With mixtures of the ties, `_held` cannot tell which of them matter, so all do.
+                _refuse_ties(problem, local, shifts, moves, is_held | (not local.covariance.is_dense))
+                if moment is not None:
+                    rates = _moment_rates(problem, local, shifts, moves, is_held)
     rates, indexes = rates + 0.0, () if moment is None else moment.indexes  # no negative zeros
     if indexes and shifts.axes:
         return pd.DataFrame(rates, labels_of(indexes), labels_of(shifts.axes))
@@ -106,71 +109,83 @@ def _problem_of(solution: object, moment: Moment | None) -> Problem:
             "positive, or use sweep()."
         )
     for entry in declaration_of(problem).requirements:
-        if entry.function is not None and problem.epsilon != 0:
+        if entry.function is not None and moment is not None:
             raise ModelError(
-                f"sensitivity() takes linear and Soft constraints only, and {entry.title} is a "
+                f"The derivative of a moment needs linear and Soft constraints only, and {entry.title} is a "
                 f"{entry.kind.title()}. Take differences along a sweep() instead."
             )
     return problem
 
 
-def _moves(problem: Problem, local: Local, shifts: Shifts, epsilon: float) -> Array:
+def _is_linear(problem: Problem) -> bool:
+    return all(entry.function is None for entry in declaration_of(problem).requirements)
+
+
+def _moves(problem: Problem, local: Local, shifts: Shifts, epsilon: float) -> sparse.csr_array:
     """How fast the bounds of the active rows rise, each in its own size."""
-    moves = shifts.bounds[local.rows].toarray()
+    moves = shifts.bounds[local.rows]
     if problem.kl_budget is not None:
-        moves = np.vstack([moves, np.full(moves.shape[1], -epsilon * shifts.budget)])
-    return moves / local.size[:, None]
+        budget = sparse.csr_array(np.full((1, moves.shape[1]), -epsilon * shifts.budget))
+        moves = sparse.vstack([moves, budget], format="csr")
+    return moves.multiply(1 / local.size[:, None]).tocsr()
 
 
-def _rates(problem: Problem, local: Local, shifts: Shifts, moves: Array, of_value: Array | None) -> Array:
-    """The moment's derivatives or, once it is clear that they exist, the value's."""
-    is_held = _held(local)
-    variances, axes, is_flat = _spectrum(local, is_held)
-    reach, along = np.abs(moves).max(axis=0, initial=0), axes.T @ moves[is_held]
-    if (stuck := np.abs(along[is_flat]).max(axis=0, initial=0) > _LEAK * reach).any():
-        tie = np.zeros(len(moves))
-        tie[is_held] = axes[:, is_flat] @ along[is_flat, stuck.argmax()]
+def _reach(moves: sparse.csr_array) -> Array:
+    """The largest entry of each column."""
+    return abs(moves).max(axis=0).toarray().ravel() if moves.shape[0] else np.zeros(moves.shape[1])
+
+
+def _refuse_ties(problem: Problem, local: Local, shifts: Shifts, moves: sparse.csr_array, rows: Array) -> None:
+    """Raise if the plan cannot follow the bounds of these rows."""
+    flat = local.inverse(rows).flat()
+    along = moves[rows].T @ flat
+    if (stuck := np.abs(along).max(axis=1, initial=0) > _LEAK * _reach(moves)).any():
+        tie = np.zeros(len(rows))
+        tie[rows] = flat @ along[stuck.argmax()]
         reason = (
             f"the plan cannot follow it both ways, within rounding, because of {_names(problem, local, tie)}. "
             "Dependent constraints are tied there, or a bound is on the edge of the feasible set"
         )
         raise _none(shifts, stuck, reason, "Move tied bounds together, with direction= or a shared Parameter.")
-    if of_value is not None:
-        return of_value
 
-    moves = moves + local.row_drift
-    reach, whitening = np.abs(moves).max(axis=0, initial=0), axes[:, ~is_flat] / np.sqrt(variances[~is_flat])
-    steps, members = whitening.T @ moves[is_held], local.cross[:, is_held] @ whitening
+
+def _moment_rates(problem: Problem, local: Local, shifts: Shifts, moves: sparse.csr_array, is_held: Array) -> Array:
+    """Members × columns, by one solve for each column or for each member, whichever are fewer."""
+    covariance, members, solve = local.covariance, local.members, local.inverse(is_held).solve
+    held, weak, count = local.active[is_held], local.active[~is_held], min(members.shape[0], moves.shape[1])
+    size = 8.0 * (members.shape[0] * moves.shape[1] + 3 * count * sum(held.shape))
+    require_memory(size, f"A table of {members.shape[0]:,} by {moves.shape[1]:,} derivatives")
+    if local.drift is not None:
+        moves = moves + sparse.csr_array(local.active @ local.drift)
+
+    def follow(columns: sparse.csr_array) -> Array:
+        """How fast the means of the features move with these bounds."""
+        return covariance.times(held.T @ solve(columns[is_held].toarray()))
+
     # A weakly active row that is moved off its bound binds on one side only. That is a kink in whatever it tilts.
-    weak = local.covariance[np.ix_(~is_held, is_held)] @ whitening
-    is_moved = np.abs(weak @ steps - moves[~is_held]) > _LEAK * reach
-    scale = np.outer(local.deviation, np.sqrt(np.abs(np.diag(local.covariance)[~is_held])))
-    is_felt = (np.abs(local.cross[:, ~is_held] - members @ weak.T) > _LEAK * scale) & (scale > 0)
-    if is_felt.any() and (kinked := is_moved.any(axis=0)).any():
-        culprits = np.zeros(len(moves))
-        culprits[~is_held] = is_moved[:, kinked.argmax()]
+    probes = covariance.probes(weak.shape[0])
+    offsets = solve(held @ covariance.times(weak.T @ probes))
+    is_moved = np.abs(moves[is_held].T @ offsets - moves[~is_held].T @ probes) > _LEAK * _reach(moves)[:, None]
+    scale = np.sqrt(np.outer(covariance.variances(members), covariance.variances(weak) @ probes**2))
+    is_felt = (np.abs(members @ covariance.times(weak.T @ probes - held.T @ offsets)) > _LEAK * scale) & (scale > 0)
+    if is_felt.any() and (kinked := is_moved.any(axis=1)).any():
+        column, culprits = moves[:, [int(kinked.argmax())]], np.zeros(len(is_held))
+        culprits[~is_held] = (weak @ follow(column) - column[~is_held].toarray())[:, 0]
         reason = f"the plan has a kink at {_names(problem, local, culprits)}, weakly active: on the point of binding"
         raise _none(shifts, kinked, reason, "Move that bound a little to the side that you mean, and solve again.")
-    return members @ steps + shifts.constants - local.member_drift
-
-
-def _spectrum(local: Local, rows: Array) -> tuple[Array, Array, Array]:
-    """The covariance of some rows, diagonalised, and the directions in which the plan cannot move them.
-
-    On the edge of the feasible set the variance is not quite zero, but no larger than the slack that is left.
-    """
-    variances, axes = np.linalg.eigh(local.covariance[np.ix_(rows, rows)])
-    noise = _NO_VARIANCE + 1e-14 * variances.max(initial=0)
-    return variances, axes, variances <= np.maximum(noise, np.abs(local.slack[rows] @ axes) / _UNCONVERGED)
+    if count == moves.shape[1]:
+        rates = members @ follow(moves)
+    else:
+        rates = (moves[is_held].T @ solve(held @ covariance.times(members.toarray().T))).T
+    return rates + shifts.constants - (0.0 if local.drift is None else members @ local.drift)
 
 
 def _held(local: Local) -> Array:
     """The rows whose multiplier is inside its range, in this solution or in one with the same plan."""
     is_held = local.side == 0
-    if is_held.all():
+    if is_held.all() or not local.covariance.is_dense:
         return is_held
-    _, axes, is_flat = _spectrum(local, np.ones_like(is_held))
-    pushes = (local.side[:, None] * axes[:, is_flat])[~is_held]
+    pushes = (local.side[:, None] * local.inverse(np.ones_like(is_held)).flat())[~is_held]
     if (np.abs(pushes) > _LEAK).any():
         # Among changes of the multipliers that leave the plan alone, find one that frees as many as possible.
         weak, free = pushes.shape

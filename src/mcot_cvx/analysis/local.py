@@ -1,13 +1,14 @@
 """The optimality conditions near a solution, to first order: slacks, multipliers and the Hessian."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.config import require_memory, thread_count
-from mcot_cvx.dual.gibbs import Tilt, tilted_magnitudes, tilted_sums
+from mcot_cvx.analysis.covariances import FeatureCovariance, Inverse, feature_covariance
+from mcot_cvx.dual.gibbs import Tilt, tilted_magnitudes
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.program import Limits, Program, lower
@@ -35,58 +36,57 @@ class Local:
     size: Array
     slack: Array  # what the solver left
     side: Array  # +1 or -1 where the multiplier is at an end of its range and can only rise or fall; else 0
-    covariance: Array  # of those rows
-    cross: Array  # members of the moment, in their own units × rows
-    deviation: Array  # of each member
-    row_drift: (
-        Array  # rows × columns: how fast a Parameter inside the cost or a feature lowers them, at fixed multipliers
-    )
-    member_drift: Array  # the same for the members
+    covariance: FeatureCovariance
+    active: sparse.csr_array  # those rows × features
+    members: sparse.csr_array  # of the moment, in their own units × features
+    drift: Array | None  # features × columns: how fast a Parameter in an expression lowers them, multipliers fixed
+
+    def inverse(self, rows: Array) -> Inverse:
+        return self.covariance.inverse(self.active[rows], self.slack[rows])
 
 
+@contextmanager
 def local_model(
     problem: Problem, limits: Limits, answer: Answer, moment: Moment | None, lagrangians: Sequence[Moment]
-) -> Local:
-    own = limits.program
+) -> Iterator[Local]:
     extra = [*(() if moment is None else (moment,)), *lagrangians]
-    extra += [] if problem.kl_budget is None else [E(own.declaration.cost)]
-    program, further = _with_moments(own, extra)
-    count, features = len(limits.bounds), program.matrix.shape[1]
-    require_memory(8.0 * features**2 * (4 + 10 * thread_count()), f"The Hessian of {features:,} features")
-    matrix, multipliers = program.matrix[:count], answer.multipliers
-    tilt = Tilt(matrix.T @ multipliers, answer.epsilon)
-    sums = program.population.sum(tilted_sums, tilt, True)
-    assert sums.covariance is not None
-    covariance, sizes = sums.covariance, _feature_sizes(program, tilt, sums.covariance)
+    extra += [] if problem.kl_budget is None else [E(limits.program.declaration.cost)]
+    program, further = _with_moments(limits.program, extra)
+    more = 0, program.matrix.shape[0] - len(limits.bounds)
+    bounds = np.pad(limits.bounds + limits.program.constants, more, constant_values=np.inf) - program.constants
+    tilt = Tilt(program.matrix.T @ np.pad(answer.multipliers, more), answer.epsilon)
+    with feature_covariance(Limits(program, bounds, np.pad(limits.rounding, more)), tilt) as covariance:
+        matrix, sizes = program.matrix[: len(limits.bounds)], _feature_sizes(program, tilt, covariance)
+        size = abs(matrix) @ sizes
+        size = np.where(size > 0, size, limits.scale)
+        slack = bounds[: len(size)] - matrix @ covariance.means
+        rows, side = _on_bounds(limits, answer, size, slack, covariance.variances(matrix))
+        active, size, slack = matrix[rows], size[rows], slack[rows]
+        if problem.kl_budget is not None:
+            score, further = further[[-1]].toarray() + tilt.coefficients, further[:-1]
+            deviation = np.sqrt(max((score @ covariance.times(score.T)).item(), 0))
+            if not deviation > 1e-5 * (abs(score[0]) + abs(tilt.coefficients)) @ sizes:
+                raise ModelError(
+                    "Under this kl_budget the plan is too close to the linear programme's to have a Hessian."
+                )
+            active, size = sparse.vstack([active, sparse.csr_array(score)], format="csr"), np.append(size, deviation)
+            slack, side = np.append(slack, 0.0), np.append(side, 0.0)
+        active = sparse.diags_array(1 / size) @ active if len(size) else active
+        count = further.shape[0] - len(lagrangians)
+        drift = covariance.times(further[count:].toarray().T) / answer.epsilon if lagrangians else None
+        yield Local(rows, size, slack / size, side, covariance, active, further[:count], drift)
 
-    size = abs(matrix) @ sizes
-    size = np.where(size > 0, size, limits.scale)
-    slack = limits.bounds + own.constants - program.constants[:count] - matrix @ sums.means
+
+def _on_bounds(limits: Limits, answer: Answer, size: Array, slack: Array, variances: Array) -> tuple[Array, Array]:
+    """`Local.rows` and `Local.side`."""
+    program, multipliers = limits.program, answer.multipliers
     near = _NEAR * np.minimum(size, limits.scale) + limits.rounding
     # How far each row would move if its multiplier alone went to either end of its range.
-    give = np.maximum(_variances(matrix, covariance), 1e-16 * size**2) / answer.epsilon
-    floor = np.where(own.is_equality, -own.prices, 0.0)
-    up, down = (multipliers - floor) * give, (own.prices - multipliers) * give
+    give = np.maximum(variances, 1e-16 * size**2) / answer.epsilon
+    above, below = multipliers - np.where(program.is_equality, -program.prices, 0.0), program.prices - multipliers
+    up, down = above * give, below * give
     rows = np.flatnonzero((slack <= np.maximum(near, up)) & (-slack <= np.maximum(near, down)) & (slack < np.inf))
-    side = np.where(np.minimum(up, down) > near, 0.0, np.where(multipliers - floor <= own.prices - multipliers, 1, -1))
-    active, size, slack, side = matrix[rows], size[rows], slack[rows], side[rows]
-    if problem.kl_budget is not None:
-        score, further = further[[-1]] + sparse.csr_array(tilt.coefficients[None]), further[:-1]
-        deviation = np.sqrt(_variances(score, covariance))
-        if not deviation[0] > 1e-5 * (abs(score) @ sizes + abs(tilt.coefficients) @ sizes)[0]:
-            raise ModelError("Under this kl_budget the plan is too close to the linear programme's to have a Hessian.")
-        active, size = sparse.vstack([active, score], format="csr"), np.append(size, deviation)
-        slack, side = np.append(slack, 0.0), np.append(side, 0.0)
-    require_memory(48.0 * len(size) * (len(size) + further.shape[0]), f"The Hessian of {len(size):,} constraint rows")
-    active = sparse.diags_array(1 / size) @ active if len(size) else active
-    right = (active @ covariance).T
-    members, scores = further[: further.shape[0] - len(lagrangians)], further[further.shape[0] - len(lagrangians) :]
-    deviations, pulls = np.sqrt(_variances(members, covariance)), (scores @ covariance).T / answer.epsilon
-    if not lagrangians:
-        pulls = np.zeros((features, 1))
-    return Local(
-        rows, size, slack / size, side, active @ right, members @ right, deviations, active @ pulls, members @ pulls
-    )
+    return rows, np.where(np.minimum(up, down) > near, 0.0, np.where(above <= below, 1, -1))[rows]
 
 
 def sharpened(problem: Problem, solution: Solution, limits: Limits) -> Answer:
@@ -120,13 +120,10 @@ def _with_moments(program: Program, moments: list[Moment]) -> tuple[Program, spa
     return wider, wider.matrix[program.matrix.shape[0] :]
 
 
-def _feature_sizes(program: Program, tilt: Tilt, covariance: Array) -> Array:
+def _feature_sizes(program: Program, tilt: Tilt, covariance: FeatureCovariance) -> Array:
     """A usual value of each feature where it is not zero. Huge values on cells that the plan avoids do not count."""
     (first, second), planned = program.summary.magnitudes, program.population.sum(tilted_magnitudes, tilt)
+    variances = covariance.variances(sparse.eye_array(len(first), format="csr"))
     with np.errstate(divide="ignore", invalid="ignore"):
-        under_plan = np.where(planned > 1e-100 * first, np.maximum(planned, np.diag(covariance) / planned), np.inf)
+        under_plan = np.where(planned > 1e-100 * first, np.maximum(planned, variances / planned), np.inf)
         return np.where(first > 0, np.minimum(second / first, under_plan), 0.0)
-
-
-def _variances(matrix: sparse.csr_array, covariance: Array) -> Array:
-    return np.maximum(matrix.multiply(matrix @ covariance).sum(axis=1), 0) if matrix.shape[0] else np.zeros(0)
