@@ -1,5 +1,7 @@
 """A generated fleet of electric vehicles and its charging problem, for the demo, examples and benchmarks."""
 
+from __future__ import annotations
+
 from typing import TypeAlias
 
 import numpy as np

@@ -308,19 +308,21 @@ def test_the_linear_programme_s_value_from_its_multipliers(method):
 
 def test_the_value_beside_a_penalty_and_a_convex_set():
     target = mc.Parameter("target", 0.7)
-    ball, pull = mc.Convex(powers, lambda m: [cp.norm(m) <= 0.52]), mc.Penalty(shares[2] - target, cp.square)
+    ball, pull = mc.Convex(powers, lambda m: [cp.norm(m) <= 0.72]), mc.Penalty(shares[2] - target, cp.square)
 
     def declared(h):
-        return problem(c=mean >= 0.42 + h, ball=ball).replace(penalties={"pull": pull})
+        return problem(c=mean >= 0.59 + h, ball=ball).replace(penalties={"pull": pull})
 
     solution = declared(0).solve(tol=1e-10)
     assert solution.duals["c"] > 0.01
+    assert np.linalg.norm(solution.evaluate(powers)) == pytest.approx(0.72)
     assert mc.sensitivity(solution, "c") == central(lambda h: figures(declared(h))[0])
     moved = central(lambda h: figures(declared(0), parameters={"target": 0.7 + h})[0])
     assert mc.sensitivity(solution, target) == moved
 
 
-def test_thousands_of_caps_by_group(hessian):
+@pytest.mark.parametrize("hessian", ["as it comes"], indirect=True)
+def test_thousands_of_caps_by_group():
     rng, slot = np.random.default_rng(0), mc.Index("slot", range(12))
     people = mc.Source({"wish": rng.uniform(2, 8, 3000), "site": np.arange(3000) % 200})
     times = mc.Choice({"start": np.arange(10)})

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from mcot_cvx.errors import InfeasibleError
 from mcot_cvx.feasibility.explain import explain
-from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.results.mapping import Call, not_converged, plan_of, solution_of
@@ -20,7 +20,7 @@ def run_sampled(call: Call, limits: Limits | None, start: Array | None) -> tuple
     try:
         estimate = solve_sampled(call.declaration, call.parameters, limits, call.epsilon or 0.0, call.options, start)
     except Refuted as proof:
-        error = explain(proof.limits, None)
+        error = explain(proof.limits, None, call.options, Infeasible())
         if proof.draws is not None and isinstance(error, InfeasibleError):
             error.args = (
                 f"{error}\nThese figures are those of {proof.draws:,} drawn rows. Sampling noise cannot account for "
