@@ -138,3 +138,9 @@ def test_a_divergence_of_any_weight(weight):
     value = -0.05 * (logsumexp(-(costs + prices) / 0.05, axis=1).mean() - np.log(6))
     assert solution.value == pytest.approx(value, rel=1e-8)
     assert solution.penalty == pytest.approx(B @ (np.exp(prices / weight) * prices), rel=1e-5, abs=1e-9)
+
+
+def test_a_warm_start_at_which_the_conjugate_overflows():
+    start = problem_with(mc.Penalty, PENALTIES["kl"]).solve()
+    light = problem_with(mc.Penalty, lambda m: 1e-7 * cp.sum(cp.kl_div(m, B)))
+    assert light.solve(warm_start=start).value == pytest.approx(light.solve().value, rel=2e-8)

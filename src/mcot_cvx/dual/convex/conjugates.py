@@ -14,7 +14,7 @@ from scipy.special import exprel, wrightomega, xlogy
 from mcot_cvx.model.data import Array
 
 _TINY = 1e-150  # stands in for zero at the open end of a domain; its square is still a float64
-_LARGEST_EXPONENT = 300.0  # keeps a curvature, and products with it, finite
+_LARGEST_EXPONENT = 300.0  # keeps a slope, and products with it, finite where the value overflows
 _BELOW_ONE = 1 - 1e-15
 
 
@@ -166,11 +166,10 @@ class Divergence(Separable):
         return self.weight * self.target * np.expm1(y / self.weight)
 
     def _slope(self, y: Array) -> Array:
-        return self.target * np.exp(y / self.weight)
+        return self.target * np.exp(np.minimum(y / self.weight, _LARGEST_EXPONENT))
 
     def _secant(self, y: Array, other: Array) -> Array:
-        highest = np.exp(np.minimum(np.maximum(y, other) / self.weight, _LARGEST_EXPONENT))
-        return self.target / self.weight * highest * exprel(-np.abs(y - other) / self.weight)
+        return self._slope(np.maximum(y, other)) / self.weight * exprel(-np.abs(y - other) / self.weight)
 
     def _prox(self, y: Array, a: Array, diagonal: Array) -> Array:
         linear, log_ratio = y + a / diagonal, np.log(self.target / (self.weight * diagonal))
