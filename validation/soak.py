@@ -21,6 +21,7 @@ import mcot_cvx as mc
 from mcot_cvx.testing import FORMS, LINEAR_FORMS, Case
 from mcot_cvx.testing.chain_strategies import random_chain_case
 from mcot_cvx.testing.forms import pick
+from mcot_cvx.testing.process_strategies import random_process_case
 from mcot_cvx.testing.strategies import random_case
 
 # The seeds take these in turn.
@@ -29,6 +30,7 @@ FAMILIES = (
     ("convex", partial(random_case, forms=[form for form in FORMS if form not in LINEAR_FORMS], max_terms=2)),
     ("linear", partial(random_case, max_rows=20, max_choices=12)),
     ("chain", partial(random_chain_case, forms=FORMS)),
+    ("process", partial(random_process_case, forms=FORMS)),
     ("mixed", partial(random_case, forms=FORMS)),
 )
 STRENGTHS = ("epsilon", "epsilon", "epsilon", "small epsilon", "epsilon 0", "budget")

@@ -16,6 +16,8 @@ from mcot_cvx.testing.chain_strategies import chain_cases
 from mcot_cvx.testing.features import FEATURES
 from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS
 from mcot_cvx.testing.moment_class import Tally, check_moment_class
+from mcot_cvx.testing.process_case import all_histories, same_as_chain
+from mcot_cvx.testing.process_strategies import process_cases
 from mcot_cvx.testing.properties import PROPERTIES
 from mcot_cvx.testing.strategies import cases, problems
 
@@ -27,9 +29,12 @@ __all__ = [
     "Case",
     "Tally",
     "Witness",
+    "all_histories",
     "all_paths",
     "cases",
     "chain_cases",
     "check_moment_class",
     "problems",
+    "process_cases",
+    "same_as_chain",
 ]

@@ -117,7 +117,7 @@ class Evaluator:
     @cached_property
     def _on_actions(self) -> Table:
         actions = np.arange(len(self._process.actions))
-        return self._process.at(0 * actions, actions, 0 * actions)
+        return self._process.at(0 * actions, actions)
 
     @cached_property
     def _by_transition(self) -> Array:

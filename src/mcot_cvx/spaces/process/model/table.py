@@ -103,18 +103,22 @@ class ProcessTable(StepwiseTable):
             )
         return numbers
 
-    def at(self, state: Array, action: Array, reached: Array) -> Table:
+    def at(self, state: Array, action: Array, reached: Array | None = None) -> Table:
         """A table with a row for each of these cases, on which any expression of the Process can be evaluated."""
         columns = {name: column[state] for name, column in self.states.columns.items()}
-        columns |= {After(name): column[reached] for name, column in self.states.columns.items()}
+        if reached is not None:
+            columns |= {After(name): column[reached] for name, column in self.states.columns.items()}
         columns |= {name: column[action] for name, column in self.actions.columns.items()}
         return replace(self, columns=columns, labels=self.labels[state], weights=np.ones(len(state)), positions=state)
 
     @cached_property
     def on_pairs(self) -> Table:
-        """For expressions that do not use `after`."""
-        state, action = np.divmod(np.arange(self.pairs), len(self.actions))
-        return self.at(state, action, state)
+        """Here `after` reads the state itself, which only shows what kind of value it has."""
+        return self.at(*np.divmod(np.arange(self.pairs), len(self.actions)))
+
+    @property
+    def specimen(self) -> Table:
+        return self.on_pairs
 
     @cached_property
     def outcomes(self) -> tuple[Table, Array]:
