@@ -111,7 +111,7 @@ def _least_from_starts(case: ProcessCase, epsilon: float) -> Array:
 
     def table(expression: Expr | None, *first: int) -> Array:
         values = np.ones(1) if expression is None else on_histories(expression)
-        return np.broadcast_to(values, (*first, shape[0], np.prod(shape[1:]))).reshape(*first, *shape)
+        return np.broadcast_to(values, (*first, shape[0], int(np.prod(shape[1:])))).reshape(*first, *shape)
 
     value, weights = table(declaration.cost), table(declaration.reference, steps)
     is_viable = (table(declaration.allowed, steps) != 0).all(axis=0)

@@ -86,7 +86,13 @@ class Stepwise(Choice):
 
     @classmethod
     def grid(cls, **axes: object) -> NoReturn:
-        """Not offered: the order of the states is that of the transition matrices."""
+        """Not offered: the order of the states is that of the transition matrices.
+
+        Parameters
+        ----------
+        **axes
+            As for `Choice.grid`.
+        """
         raise ModelError(f"A {cls.__name__}'s states go in the order of its transition matrix, so list them.")
 
 
