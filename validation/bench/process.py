@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import optimize, sparse
 
 import mcot_cvx as mc
-from validation.bench.timing import loosest, race
+from validation.bench.timing import Line, duration, loosest, race, seconds_for
 
 HEATERS, STEPS, EPSILON = 10_000, 144, 0.01
+CONIC_STEPS = 36
 TEMPERATURE = 42 + 0.25 * np.arange(100)
 DISCOMFORT = ((TEMPERATURE - 55) / 10) ** 2 / 6
 MUST_HEAT, MAY_HEAT = 46, 64  # °C
@@ -90,10 +91,12 @@ def numpy_recursion(heaters, steps, ftol):
 
 
 def process_conic():
-    heaters, day = fleet(3), np.arange(STEPS)
-    work = f"10,000 water heaters of 3 ratings, as a Process of {declare(heaters, day).solve().stats.cells:,} cells"
+    """The conic method's time grows faster than the horizon, so it gets only the first hours."""
+    heaters, day = fleet(3), np.arange(CONIC_STEPS)
+    work = f"10,000 water heaters of 3 ratings under random draws, {CONIC_STEPS} steps"
     conic, warm_up = partial(value, heaters, day, "conic"), partial(value, heaters, day[:3], "conic")
     yield race(work, partial(value, heaters, day), "our conic method", conic, 50, warm_up)
+    yield Line(f"The same over {STEPS} steps", duration(*seconds_for(partial(value, heaters, np.arange(STEPS)))))
 
 
 def process_numpy():

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -11,20 +11,20 @@ from numpy.typing import ArrayLike
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import declare
 from mcot_cvx.model.evaluation import combine, leaf_values
-from mcot_cvx.model.expressions import Column, Expr, Index, Matrix
+from mcot_cvx.model.expressions import Expr, Index, Matrix
 from mcot_cvx.model.functions import matrix
-from mcot_cvx.model.moments import Mean, Moment
-from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.model.populations import Choice, Source, table_of
 from mcot_cvx.model.tree import fold, rewritten
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.results.solution import Solution
-from mcot_cvx.spaces.chain.model.chain import Chain
+from mcot_cvx.spaces.chain.model.chain import Chain, ChainTable
 from mcot_cvx.spaces.process.certificate.sums import Policy
 from mcot_cvx.spaces.process.model.process import Process
 from mcot_cvx.spaces.process.model.table import ProcessTable
+from mcot_cvx.spaces.stepwise.model.table import Stepwise
 from mcot_cvx.testing.case import Case, Columns, Witness
 from mcot_cvx.testing.checking import TOL, certified, require
-from mcot_cvx.testing.rewriting import Setting, problem_with, restated
+from mcot_cvx.testing.rewriting import Setting, problem_with
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,18 +161,13 @@ def same_as_chain(case: ProcessCase) -> None:
     q = case.actions["weight"] / case.actions["weight"].sum()
     law = (q[action] * case.transition[0][:, action, state, reached])[:, None] * (reached[:, None] == state)
     # State number s of the chain has reached the Process's state s, so it serves as the start.
-    y = Chain(process.at(state, action, reached).columns, transition=law, over=case.over, start="first")
+    table = table_of(Chain(process.at(state, action, reached).columns, transition=law, over=case.over, start="first"))
+    y = Stepwise(replace(cast(ChainTable, table), token=process.token))  # so that the same expressions read it
 
-    def leaf(node: Expr) -> Expr:
-        if isinstance(node, Matrix):
-            return matrix(node.values[:, state], problem.x, y, *node.indexes)
-        return y[node.name] if isinstance(node, Column) and node.choice is not None else node
+    def on_chain(node: Expr) -> Expr:
+        return matrix(node.values[:, state], problem.x, y, *node.indexes) if isinstance(node, Matrix) else node
 
-    def again(node: Moment) -> Moment:
-        return Mean(rewritten(node.expression, leaf), node.by, node.is_total) if isinstance(node, Mean) else node
-
-    requirements = declaration_of(problem).requirements
-    terms = {entry.name: restated(entry, [rewritten(side, again) for side in entry.sides]) for entry in requirements}
-    chain = problem_with(problem.x, y, terms, {"cost": rewritten(problem.cost, leaf)}, problem.epsilon)
+    terms, cost = problem.constraints | problem.penalties, rewritten(problem.cost, on_chain)
+    chain = problem_with(problem.x, y, terms, {"cost": cost}, problem.epsilon)
     found, truth = case.solution.value, certified(chain, chain.solve()).solution.value
     require(abs(found - truth) <= TOL * case.optimum.value_unit, f"The value is {found}, but {truth} on a Chain.")
