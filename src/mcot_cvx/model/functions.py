@@ -23,7 +23,6 @@ from mcot_cvx.model.expressions import (
     join_indexes,
     require_numbers,
 )
-from mcot_cvx.model.expressions import where as where
 from mcot_cvx.model.filling import filled, read_matrix
 from mcot_cvx.model.labels import align, size_of
 from mcot_cvx.model.populations import Choice, Source, table_of

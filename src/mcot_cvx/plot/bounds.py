@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Absolute, Constraint, Soft
+from mcot_cvx.model.constraints import Soft
 from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import arrange, labels_of, shape_of
-from mcot_cvx.model.moments import Moment
+from mcot_cvx.model.moments import Absolute, Constraint, Moment
 from mcot_cvx.plot._canvas import (
     BLUE,
     RED,

@@ -16,8 +16,16 @@ class Stats:
 
     Attributes
     ----------
-    seconds
-        The whole call, including `lowering_seconds`, which is 0 when the lowered problem was reused.
+    method, tol
+        What was asked for, with defaults filled in.
+    converged
+        False only on the iterate that a `NotConvergedError` carries.
+    iterations
+        The method's own steps.
+    seconds, lowering_seconds
+        The whole call, and the part of it that went into lowering: 0 when the lowered problem was reused.
+    warm_started
+        Whether it began from earlier multipliers.
     cells, features, constraint_rows
         The size of the lowered problem.
     details

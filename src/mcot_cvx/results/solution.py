@@ -44,6 +44,8 @@ class Solution(Figures):
         value, and `violation` is that of the sample plus two standard errors.
     epsilon
         The problem's, or under a `kl_budget` the one that has the same optimal plan.
+    stats
+        How the solve went: a `Stats`.
     value_stderr
         The standard error of `value`: 0 unless the method is "sampled".
     """
@@ -56,8 +58,8 @@ class Solution(Figures):
         """By name, each constraint's multipliers with CVXPY's signs: a float, or a labelled Series.
 
         Loosening an inequality by one unit lowers the value by its multiplier, which is never negative.
-        Raising the right side of an equality by one unit does too. For a `Convex` or a `Penalty` they are the
-        prices of its moment's members.
+        Raising the right side of an equality by one unit does too. For a `Convex` or a `Penalty` there is one
+        for each member of its moment.
         """
         return {
             entry.name: labelled(self._record.multipliers[entry.name].sum(axis=0), entry.indexes, entry.name)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.expressions import Expr, Index
-from mcot_cvx.model.functions import apply, array, sqdist, where, window
+from mcot_cvx.model.expressions import Expr, Index, where
+from mcot_cvx.model.functions import apply, array, sqdist, window
 from mcot_cvx.model.moments import E, Moment, total
 from mcot_cvx.model.populations import Choice, Source
 
