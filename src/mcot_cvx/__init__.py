@@ -20,6 +20,7 @@ from mcot_cvx.spaces.sampled.model import SampledChoice, SampledSource
 if TYPE_CHECKING:
     from mcot_cvx.analysis import sensitivity, sweep
     from mcot_cvx.problem import Problem
+    from mcot_cvx.results.assignment import Assignment
     from mcot_cvx.results.record import Stats
     from mcot_cvx.results.solution import Solution
     from mcot_cvx.verification import Report, gaussian_closed_form, verify
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Assignment",
     "Chain",
     "Choice",
     "Constraint",
@@ -70,7 +72,7 @@ __all__ = [
 # Imported on first use, which keeps `import mcot_cvx` quick.
 _LAZY = {"Report": "verification", "gaussian_closed_form": "verification", "verify": "verification"}
 _LAZY |= {"Problem": "problem", "Solution": "results.solution", "Stats": "results.record"}
-_LAZY |= {"sensitivity": "analysis", "sweep": "analysis"}
+_LAZY |= {"Assignment": "results.assignment", "sensitivity": "analysis", "sweep": "analysis"}
 _SUBPACKAGES = ("classes", "ev", "plot", "testing")
 
 

@@ -26,6 +26,7 @@ from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.tree import Frozen
 from mcot_cvx.options import Options
 from mcot_cvx.progress import reporting
+from mcot_cvx.results.assignment import Assignment
 from mcot_cvx.results.html import problem_html
 from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 _TO_CVXPY = "mcot_cvx.conic.primal:to_cvxpy"  # imported on use, because it loads CVXPY
+_ASSIGN = "mcot_cvx.assignment.solve:assign"  # above this layer, because the certificate checks its answer
 
 
 Constraints: TypeAlias = Mapping[str, Constraint | Soft | Convex]
@@ -248,6 +250,54 @@ class Problem(Frozen):
             raise not_converged(chosen.name, answer.failure, solution)
         memory.solved = _Solved(limits, answer)
         return solution
+
+    def assign(
+        self,
+        *,
+        gap: float | None = None,
+        time_limit: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        parameters: Overrides | None = None,
+        progress: bool | Callable[[int, float], None] | None = None,
+    ) -> Assignment:
+        """Give each row one choice at least cost, so that those choices themselves meet every constraint.
+
+        Rows keep their weights and are not split. `epsilon` and `kl_budget` play no part. A small problem gets its
+        optimum, and a large one the best of a fixed amount of search, with a proved bound.
+
+        Parameters
+        ----------
+        gap
+            Stop once the cost is proved to be within this share of the least possible, and search longer if it is not.
+        time_limit
+            Return the best found after this many seconds. All of it is used while `gap` is not reached, or no
+            assignment is found.
+        seed
+            Of the search, 0 by default. A seed gives the same answer each time, unless `time_limit` cuts in.
+        parameters
+            As for `solve`.
+        progress
+            Whether to show a bar, or a function called with `(step, gap)`. The gap is infinite at first.
+
+        Raises
+        ------
+        ModelError
+            The declaration or an option is at fault, or the problem has a Process or a sampler.
+        InfeasibleError
+            It is proved that no assignment exists.
+        NotConvergedError
+            None was found, but one may exist.
+
+        Examples
+        --------
+        >>> x, y = mc.Source({"size": [4, 4, 3]}), mc.Choice({"day": [0, 1]})
+        >>> first_day = mc.total(x["size"] * (y.day == 0))
+        >>> problem = mc.Problem(x, y, cost=y.day * x["size"], constraints={"room": first_day <= 9}, epsilon=0)
+        >>> assignment = problem.assign()
+        >>> assignment.choice.tolist(), round(assignment.cost, 3), round(assignment.bound, 3)
+        ([0, 0, 1], 1.0, 0.667)
+        """
+        return resolve_name(_ASSIGN)(self, gap, time_limit, seed, parameters, progress)
 
     def to_cvxpy(self, parameters: Overrides | None = None) -> "cp.Problem":
         """The primal as a `cvxpy.Problem` whose optimal value is this problem's.

@@ -177,6 +177,10 @@ class ChunkNetwork(Network):
     def kernel(self, policy: Array) -> Array:
         """A policy in the layout of `Answer.kernel`."""
 
+    def choices(self) -> Array:
+        """Per arc, the number of the choice or the state that it stands for. Only where chance has no part."""
+        raise NotImplementedError
+
 
 def network_of(chunk: Chunk) -> ChunkNetwork:
     return part(chunk.space, "network")(chunk)

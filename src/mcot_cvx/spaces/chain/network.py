@@ -52,6 +52,9 @@ class ChainNetwork(ChunkNetwork):
         thin = sparse.csr_array((np.ones(size), places, np.arange(size + 1)), shape=(size, chunk.features.shape[0]))
         return thin, chunk.features
 
+    def choices(self) -> Array:
+        return self._reached[2]
+
     def kernel(self, policy: Array) -> Array:
         kernel = np.zeros((len(self._chunk.kind), len(self._chunk.edges.targets)))
         kernel[self._reached[0], self._edge] = policy

@@ -39,6 +39,9 @@ class TableNetwork(ChunkNetwork):
     def magnitudes(self, flow: Array) -> Array:
         return self._chunk.magnitudes(flow)[0]
 
+    def choices(self) -> Array:
+        return self.fans.choice_numbers()
+
     def kernel(self, policy: Array) -> Array:
         return policy
 
