@@ -10,7 +10,7 @@ import mcot_cvx as mc
 from validation.bench.timing import Line, duration, loosest, race, seconds_for
 
 HEATERS, STEPS, EPSILON = 10_000, 144, 0.01
-CONIC_STEPS = 36
+CONIC_STEPS = 72
 TEMPERATURE = 42 + 0.25 * np.arange(100)
 DISCOMFORT = ((TEMPERATURE - 55) / 10) ** 2 / 6
 MUST_HEAT, MAY_HEAT = 46, 64  # °C
@@ -91,7 +91,7 @@ def numpy_recursion(heaters, steps, ftol):
 
 
 def process_conic():
-    """The conic method's time grows faster than the horizon, so it gets only the first hours."""
+    """The conic method's time grows faster than the horizon, so it gets the half day that it solves in a minute."""
     heaters, day = fleet(3), np.arange(CONIC_STEPS)
     work = f"10,000 water heaters of 3 ratings under random draws, {CONIC_STEPS} steps"
     conic, warm_up = partial(value, heaters, day, "conic"), partial(value, heaters, day[:3], "conic")
