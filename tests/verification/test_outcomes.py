@@ -139,6 +139,7 @@ def test_a_histogram_in_float32():
 
 RULES = {
     "a power cone": lambda m: [cp.geo_mean(m, approx=False) >= 0.46],
+    "a tail mean": lambda m: [cp.cvar(m, 0.6) <= 0.5],
     "power cones of three": lambda m: [cp.sum(cp.power(m, 1.7, approx=False)) <= 0.82],
     **{f"slack bounds of {b:g}": lambda m, b=b: [m <= np.array([0.5, b, b])] for b in (1e9, 1e15, 1e19, np.inf)},
     "a slack norm": lambda m: [m[0] <= 0.4, cp.norm(m) <= 1e15],

@@ -7,8 +7,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.expressions import Expr, Index
-from mcot_cvx.model.functions import apply, sqdist, where, window
+from mcot_cvx.model.expressions import Expr, Index, where
+from mcot_cvx.model.functions import apply, sqdist, window
 from mcot_cvx.model.moments import E, Moment, total
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.spaces.process.model.process import after

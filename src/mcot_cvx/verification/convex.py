@@ -116,7 +116,9 @@ class ConvexBlock:
         self._moments.value = point
         with np.errstate(all="ignore"):
             is_inside = all(np.all(rule.residual <= 0) for rule in expression.domain if rule.variables())
-            return np.asarray(expression.value if is_inside else np.full(expression.shape, np.nan), dtype=float)
+            values = expression.value if is_inside else np.full(expression.shape, np.nan)
+        self._moments.value = None  # CVXPY cannot compile some atoms, such as `cvar`, on a variable that has one
+        return np.asarray(values, dtype=float)
 
     def _penalty_at(self, point: Array) -> float:
         return float(self._at(self._penalty, point)) if self._is_plain(self._penalty) else np.nan
