@@ -8,7 +8,7 @@ import numpy as np
 from mcot_cvx.dual.continuation import LARGEST_PAYABLE
 from mcot_cvx.dual.gibbs import Tilt, tilted_sums
 from mcot_cvx.dual.solve import objective_maker, solve_objective, unpayable
-from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
+from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
@@ -163,13 +163,14 @@ class _Search:
 
     def _trial(self, asked: float, answer: Answer) -> _Trial:
         """The dual bound for the budget is the one for this epsilon, less `epsilon * budget`."""
-        program, epsilon, penalty = self.limits.program, answer.epsilon, answer.penalty
+        program, epsilon = self.limits.program, answer.epsilon
+        penalty = changeable_penalty(self.limits, answer.multipliers, answer.penalty)
         cost = answer.transport_cost - self._summary.least_cost
         used, kl = answer.multipliers != 0, answer.kl
         if self._is_hard[used].all():
             slackness = float(answer.multipliers[used] @ (self.limits.bounds - program.matrix @ answer.means)[used])
             kl = max(kl - slackness / epsilon, 0.0) if abs(slackness) < 1e-6 * epsilon else kl
-            slackness += penalty
+            slackness += answer.penalty
         else:
             primal = cost + epsilon * answer.kl + penalty
             unit = abs(primal) + epsilon

@@ -13,7 +13,7 @@ _COARSE = 1e-2  # the residual at which an epsilon on the way is left
 class Direction(ABC):
     name: str  # for `stats.details`
     max_iter: int  # unless the caller sets one
-    first_stage = 1.3  # times epsilon: a continuation that would begin below this is skipped
+    boldness = 1.0  # by how much less than the usual its first epsilon may be
     patience: int  # iterations without progress, after which rounding is to blame
 
     def __init__(self, objective: Objective) -> None:

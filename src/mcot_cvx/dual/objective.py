@@ -9,7 +9,7 @@ import numpy as np
 from mcot_cvx.dual.gibbs import Sums, Tilt, ask, tilted_magnitudes
 from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.terms import MOMENT_ROUNDING, Conjugate, ConvexPart, ProximalStep, Separable, Terms
-from mcot_cvx.lowering.answer import relative_gap
+from mcot_cvx.lowering.answer import changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits
@@ -156,9 +156,7 @@ class Objective:
         elif self.convex is not None:
             slackness, (penalty, conjugacy) = slackness[terms.is_linear], self._checked(point)
         penalty -= float(paid @ gradient)
-        primal = point.cost + point.epsilon * point.kl + penalty
-        dual = primal - max(slackness.sum() + abs(conjugacy), self._lost(point))
-        return relative_gap(self.limits.program, primal, dual, point.epsilon, penalty)
+        return self._relative(max(slackness.sum() + abs(conjugacy), self._lost(point)), point, point.epsilon, penalty)
 
     def gap_at(self, point: Point, epsilon: float) -> float:
         """The gap when the point's plan is judged, and the dual bound taken, at another epsilon."""
@@ -171,9 +169,8 @@ class Objective:
             attained = (self.absorbed + point.multipliers) @ np.where(self.terms.is_linear, self.bounds, point.moments)
             dual = asked.sums.absorbed_cost - epsilon * asked.sums.log_partition - (attained - penalty + conjugacy)
         penalty = self.penalty(point)
-        primal = point.cost + epsilon * point.kl + penalty
-        gap = max(abs(primal - dual), self._lost(point))
-        return relative_gap(self.limits.program, primal, primal - gap, epsilon, penalty)
+        gap = abs(point.cost + epsilon * point.kl + penalty - dual)
+        return self._relative(max(gap, self._lost(point)), point, epsilon, penalty)
 
     def violation(self, point: Point, tol: float) -> float:
         """See `Limits.violation`. |mean| stands in for the mean of |f|, which errs high, while that meets `tol`."""
@@ -198,8 +195,12 @@ class Objective:
 
     def is_blurred(self, point: Point, tol: float) -> bool:
         """Whether the multipliers are so large that the gap cannot meet `tol`."""
-        primal = point.cost + point.epsilon * point.kl + self.penalty(point)
-        return relative_gap(self.limits.program, primal, primal - self._lost(point), point.epsilon) > tol
+        return self._relative(self._lost(point), point, point.epsilon, self.penalty(point)) > tol
+
+    def _relative(self, gap: float, point: Point, epsilon: float, penalty: float) -> float:
+        penalty = penalty and changeable_penalty(self.limits, self.in_user_units(point.multipliers), penalty)
+        primal = point.cost + epsilon * point.kl + penalty
+        return relative_gap(self.limits.program, primal, primal - gap, epsilon, penalty)
 
     def _lost(self, point: Point) -> float:
         """What the gap cannot go below."""

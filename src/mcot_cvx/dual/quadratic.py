@@ -10,6 +10,7 @@ _SLOPE_ROUNDING = 1e-15
 _MOST_INTERIOR_STEPS = 50
 _INTERIOR_GAP = 1e-6  # of the gain: a Newton step needs no more
 _TO_THE_EDGE = 0.995  # the usual share of the way that an interior step goes
+_TINY = 1e-100
 _ON_THE_EDGE = 1e-3  # room, against its multiplier, below which a bound is taken to hold
 
 
@@ -29,7 +30,7 @@ def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
         if not ((now_lower ^ at_lower) | (now_upper ^ at_upper)).any():
             return step
         at_lower, at_upper = now_lower, now_upper
-    rows, step = ever_free.nonzero()[0], np.zeros(len(gradient))
+    rows, step = (ever_free & (lower < upper)).nonzero()[0], np.zeros(len(gradient))
     step[rows] = _interior_minimum(hessian, rows, gradient[rows], lower[rows], upper[rows])
     return step
 
@@ -37,7 +38,7 @@ def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
 def _interior_minimum(hessian: Hessian, rows: Array, gradient: Array, lower: Array, upper: Array) -> Array:
     """Mehrotra's predictor-corrector method on some rows, for when swapping goes round in circles."""
     size, unit = len(rows), np.sqrt(hessian.diagonal[rows])
-    length = np.sqrt(np.mean(np.clip(-gradient / unit, lower * unit, upper * unit) ** 2)) + 1e-150
+    length = np.sqrt(np.mean(np.clip(-gradient / unit, lower * unit, upper * unit) ** 2)) + _TINY
 
     def everywhere(values: Array) -> Array:
         return np.bincount(rows, values, len(hessian.damping))
@@ -49,7 +50,7 @@ def _interior_minimum(hessian: Hessian, rows: Array, gradient: Array, lower: Arr
     edge = np.concatenate([low[below], high[above]])
     margin = np.minimum(1, (high - low) / 2)
     step = np.clip(0, low + margin, high - margin)
-    room = sign * (step[where] - edge)
+    room = np.maximum(sign * (step[where] - edge), _TINY)
     push = np.maximum(sign * gradient[where], 1 / room)
     for _ in range(_MOST_INTERIOR_STEPS):
         slope, duality = gradient + hessian.times(everywhere(step / unit))[rows] / unit, room @ push
@@ -67,6 +68,7 @@ def _interior_minimum(hessian: Hessian, rows: Array, gradient: Array, lower: Arr
                 reached = (room + share * widening) @ (push + share * change)
                 wanted = (reached / duality) ** 3 * duality / len(where) - widening * change
         step, room, push = step + share * move, room + share * widening, push + share * change
+        room, push = np.maximum(room, _TINY), np.maximum(push, _TINY)
     step *= length / unit
     is_held = room < _ON_THE_EDGE * np.minimum(push, margin[where])
     step[where[is_held]] = np.concatenate([lower[below], upper[above]])[is_held]

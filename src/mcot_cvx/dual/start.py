@@ -19,6 +19,7 @@ from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
+_NOT_WORTH_A_STAGE = 1.3  # times epsilon
 _USEFUL = 0.1  # the residual of a warm start
 _FEW_ROWS = 10  # times the mean residual of a warm start: a larger one is that of a few rows only
 
@@ -47,13 +48,13 @@ def new_loop(objective: Objective, options: Options) -> Loop:
 
 def first_point(loop: Loop, epsilon: float, start: Array | None, path: Path) -> Point:
     """Begin at an epsilon large enough for the distance still to go to look short."""
-    objective, smooth = loop.objective, path.first_epsilon
+    objective, smooth = loop.objective, path.first_epsilon / loop.direction.boldness
     if start is not None and objective.size:
         point = start_at(loop, objective.scaled(start), epsilon)
         # A few rows that are far off, such as those new to a receding horizon, do not spoil the others.
         residuals = objective.residuals(point.multipliers, point.gradient, epsilon)
         residual = min(point.residual, _FEW_ROWS * float(residuals.mean()))
-        is_near = residual * smooth <= loop.direction.first_stage * epsilon
+        is_near = residual * smooth <= _NOT_WORTH_A_STAGE * epsilon
         if is_near and (residual < _USEFUL or objective.largest_logit(point) < 2 * RAISE_ABOVE):
             return point
         if residual < _USEFUL:
@@ -61,7 +62,7 @@ def first_point(loop: Loop, epsilon: float, start: Array | None, path: Path) -> 
         objective.release()
     cold = objective.scaled(None)
     smooth = max(smooth, objective.largest_score(cold.multipliers) / RAISE_ABOVE)  # a penalty's slope acts as a cost
-    smooth = smooth if smooth > loop.direction.first_stage * epsilon else epsilon
+    smooth = smooth if smooth > _NOT_WORTH_A_STAGE * epsilon else epsilon
     return loop.start(*(_from_sample(loop, epsilon, smooth, path) or (cold, smooth)))
 
 

@@ -64,19 +64,16 @@ class Strategy:
         `is_slow`: near the optimum, a step did not do what Newton's should. `is_rounded`: the damping has fallen to
         the rounding of the covariance, and that is what holds the steps back.
         """
-        if isinstance(structure, Products):
-            if structure.time_spent > 2 * self._direct[0] or (is_rounded and self._direct[0] < math.inf):
-                structure.close()
-                return self._direct[1]()
-        elif isinstance(structure, Dense) and structure.is_rough and is_slow:
+        following = structure
+        if isinstance(structure, Dense) and structure.is_rough and is_slow:
             structure.make_exact()
         elif is_rounded and not isinstance(structure, Root) and self.work.root < _MOST_ROOT_TIME:
-            return Root(self._objective)
-        return structure
-
-    @property
-    def direct_time(self) -> float:
-        return self._direct[0]
+            following = Root(self._objective)
+        elif isinstance(structure, Products) and structure.time_spent > 2 * self._direct[0]:
+            following = self._direct[1]()
+        if following is not structure:
+            structure.close()
+        return following
 
     @cached_property
     def _direct(self) -> tuple[float, Callable[[], Structure]]:

@@ -25,6 +25,7 @@ _LEAST_PROBABILITY = 60  # as a power of 1/2
 _SPARSE_PRODUCT, _SPARSE_SETUP = 1.5, 12.0  # nanoseconds a cell that is kept
 _FACTOR_SETUP, _FACTOR_STEP = 400.0, 0.5  # nanoseconds for each entry, and for each multiplication, in SuperLU
 _OVERHEAD = 40_000  # nanoseconds of Python in a step of conjugate gradients
+_FIRST_PRODUCTS = 20
 _FIRST_ENTRIES = 2.0  # for each row and feature: a little more than a spanning tree
 
 
@@ -83,7 +84,7 @@ class Products(Structure):
         self.evaluate, self._squares = self.keeper.keep, objective.matrix.power(2)
         self._rows = len(objective.limits.program.declaration.source)
         self._latest: ProductCovariance | None = None
-        self._expected, self._entries = 0, 0  # products in the next solve, and entries of its preconditioner
+        self._expected, self._entries = _FIRST_PRODUCTS, 0  # products in the next solve, and entries of its preconditioner
 
     def covariance(self, point: Point) -> Covariance:
         self._learn()

@@ -4,9 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.program import Program
+from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.data import Array
+
+_KNOWN = 1e-3  # of a penalty always counts, as its own rounding must not look like a gap
+_LEAST_VALUE = 1e-3  # of epsilon
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +44,17 @@ class Infeasible(Exception):
         self.direction = direction
 
 
+def changeable_penalty(limits: Limits, multipliers: Array, penalty: float) -> float:
+    """As much of a penalty as the plan can change, by its slope. The rest would only hide a gap."""
+    program = limits.program
+    slope = float(np.abs(multipliers * program.spread)[~program.is_linear | (program.prices < np.inf)].sum())
+    return min(abs(penalty), max(slope, _KNOWN * abs(penalty)))
+
+
 def relative_gap(program: Program, primal: float, dual: float, epsilon: float, penalty: float = 0.0) -> float:
     """The duality gap against the part of the value that the plan can change.
 
     `primal` and `dual` leave out `summary.least_cost`, so that a constant added to the cost hides nothing.
     """
-    floor = 1e-3 * epsilon or program.small_cost
+    floor = _LEAST_VALUE * epsilon or program.small_cost
     return float(abs(primal - dual) / max(abs(primal - penalty) + abs(penalty), floor))

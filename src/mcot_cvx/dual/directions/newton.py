@@ -113,7 +113,7 @@ class Newton(Direction):
 
     def _step(self, point: Point, moments: Array, accuracy: float) -> Candidate:
         covariance, residual = self._covariance, min(max(point.residual, 1e-16 if np.isfinite(point.value) else 0.1), 1)
-        rounding = covariance.rounding * (10 * covariance.diagonal + point.moments**2)
+        rounding = covariance.rounding * (10 * covariance.diagonal + point.moments**2 * np.maximum(self.objective.mean_square, 1))
         damping = self._factor * residual * self.objective.mean_square
         if residual < _ROUNDED_BELOW:  # what cannot be met is left in proportion to the damping, so let that be fair
             objective = self.objective
@@ -124,7 +124,7 @@ class Newton(Direction):
     def _next_factor(self, point: Point, proposal: Candidate, reached: Point, length: float) -> float:
         slope = self.objective.slope(point, proposal)
         move = np.abs(proposal.multipliers - point.multipliers)
-        if -slope < MOMENT_ROUNDING * (move @ point.sizes) and move.max() > point.epsilon:
+        if -slope < MOMENT_ROUNDING * (move @ point.sizes) and self.objective.largest_score(move) > point.epsilon:
             return max(self._factor, _AFTER_NOISE)  # nothing but rounding drove this long step
         if length < 1:
             return self._factor * 2 / length

@@ -24,7 +24,7 @@ _TINY = 1e-300
 
 
 class Sinkhorn(Newton):
-    first_stage = 6.0
+    boldness = 5.0
 
     def __init__(self, objective: Objective, strategy: Strategy, structure: Products) -> None:
         super().__init__(objective, strategy, structure)
@@ -89,15 +89,15 @@ class Sinkhorn(Newton):
         objective, moving, epsilon = self.objective, self._moving, point.epsilon
         feature, height, origin = self._feature, self._height, point.multipliers[moving]
         # The unknowns are the logs of the scalings.
-        ends = [(origin - edge[moving]) * height / epsilon for edge in (objective.lower, objective.upper)]
+        unit = epsilon / height
+        ends = [(origin - edge[moving]) / unit for edge in (objective.lower, objective.upper)]
         low, high = np.minimum(*ends), np.maximum(*ends)
         least, most = np.maximum(low, -_MOST_LOGIT), np.minimum(high, _MOST_LOGIT)
 
         def candidate_at(logs: Array) -> Candidate:
-            multipliers = point.multipliers.copy()
-            multipliers[moving] = np.select(
-                [logs == ends[0], logs == ends[1]], [-np.inf, np.inf], origin - logs * epsilon / height
-            )
+            multipliers, moved = point.multipliers.copy(), origin - logs * unit
+            moved[logs == ends[0]], moved[logs == ends[1]] = -np.inf, np.inf  # onto the very edge
+            multipliers[moving] = moved
             return objective.candidate(multipliers)
 
         logs, mass, candidate = np.zeros(len(moving)), point.moments[moving] / height, point.candidate
@@ -108,7 +108,7 @@ class Sinkhorn(Newton):
                 candidate = candidate_at(logs)
                 target = candidate.slopes[moving] / height
                 stiffness = objective.separable.second_derivative(objective.absorbed + candidate.multipliers)[moving]
-                stiffness = stiffness * epsilon / height**2
+                stiffness = stiffness * unit / height
             move = _exact_step(mass, target, stiffness)
             is_held = ((logs <= low) & (move < 0)) | ((logs >= high) & (move > 0))
             misses = np.where(is_held, 0, (mass - target) * height)

@@ -40,7 +40,7 @@ class ChainGibbs(Gibbs):
 
 def _twist(chunk: ChainChunk, tilt: Tilt, with_covariance: bool = False, policy_only: bool = False) -> _Twisted:
     logits, matrix = chunk.scores(tilt.coefficients / -tilt.epsilon), chunk.features
-    anchor = np.zeros(logits.shape) if tilt.absorbed is None else chunk.scores(tilt.absorbed)
+    absorbed = np.zeros(logits.shape) if tilt.absorbed is None else chunk.scores(tilt.absorbed)
     outputs = (
         np.empty(chunk.mix.shape),
         np.empty(chunk.mix.shape),
@@ -50,4 +50,4 @@ def _twist(chunk: ChainChunk, tilt: Tilt, with_covariance: bool = False, policy_
     )
     features = (matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int64, copy=False), matrix.data)
     nodes = (chunk.kind, chunk.weights, chunk.is_start, chunk.mix, chunk.log_weight, chunk.cost)
-    return _Twisted(sweep(tuple(chunk.edges), nodes, features, (anchor, logits, 1 / tilt.epsilon), outputs), *outputs)
+    return _Twisted(sweep(tuple(chunk.edges), nodes, features, (absorbed, logits, 1 / tilt.epsilon), outputs), *outputs)

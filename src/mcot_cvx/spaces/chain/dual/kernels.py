@@ -12,6 +12,7 @@ from mcot_cvx.runtime import exact_kernel
 
 _CUTOFF = -300.0  # below this a probability is zero
 _LEAST_MASS = 1e-160  # of a group, so that no product with a probability becomes subnormal
+_HUGE = 1e300  # bans are cut to this, in cost and in logits, over all steps together
 _SLIGHT = 1e-40  # a node with less of its group's mass is left out of the covariance
 
 _inner = numba.njit(nogil=True, error_model="numpy")
@@ -27,12 +28,12 @@ def sweep(
 ) -> float:
     """Twist every group's chain. Returns the expected cost above the least, and fills the outputs that are not empty.
 
-    `tilt` holds each kind's anchored scores, its logits, and 1 / epsilon. The outputs are, from each
+    `tilt` holds each kind's absorbed scores, its logits, and 1 / epsilon. The outputs are, from each
     start, the least cost and the log of the partition function; each kind's mass on the nodes; the covariance of
     the features; and every group's probabilities.
     """
     kind, weights, is_start, mix, log_weight, cost = nodes
-    anchor, logits, sharpness = tilt
+    absorbed, logits, inverse_epsilon = tilt
     least, log_sums, occupancy, covariance, probabilities = outputs
     groups, steps, states = cost.shape
     scratch, spent, mass = np.zeros(len(edges[1])), np.zeros((steps, states)), np.zeros((steps + 1, states))
@@ -42,8 +43,8 @@ def sweep(
     for g in range(groups):
         k = kind[g]
         probability = probabilities[g] if len(probabilities) else scratch
-        values = (is_start[g], log_weight[g], cost[g], anchor[k], logits[k])
-        _backward(edges, values, sharpness, probability, spent, least[g], log_sums[g])
+        values = (is_start[g], log_weight[g], cost[g], absorbed[k], logits[k])
+        _backward(edges, values, inverse_epsilon, probability, spent, least[g], log_sums[g])
         if not len(occupancy):
             continue
         weight = weights[g]
@@ -67,7 +68,7 @@ def sweep(
 def _backward(
     edges: tuple[Array, Array, Array],
     values: tuple[Array, Array, Array, Array, Array],
-    sharpness: float,
+    inverse_epsilon: float,
     probability: Array,
     spent: Array,
     least: Array,
@@ -75,18 +76,18 @@ def _backward(
 ) -> None:
     """Bellman's recursion runs alongside, and each transition is charged only what it costs above the best one.
 
-    That difference is rounded alike on every pass, so a huge `sharpness` cannot amplify rounding into noise.
+    That difference is rounded alike on every pass, so a huge `inverse_epsilon` cannot amplify rounding into noise.
     """
     pointers, targets, log_p = edges
-    is_start, log_weight, cost, anchor, logits = values
+    is_start, log_weight, cost, absorbed, logits = values
     steps, states = cost.shape
     to_go, ahead = np.empty(states), np.empty(states)
-    least[:], log_sum[:] = 0.0, 0.0
+    least[:], log_sum[:], ban = 0.0, 0.0, _HUGE / (steps * max(inverse_epsilon, 1.0))
     lowered, lifted = 0.0, 0.0  # what was taken off both recursions to keep their numbers small
     for t in range(steps - 1, -1, -1):
         low, high = np.inf, -np.inf
         for s in range(states):
-            to_go[s] = cost[t, s] + anchor[t, s] + least[s] if log_weight[t, s] > -np.inf else np.inf
+            to_go[s] = min(cost[t, s], ban) + absorbed[t, s] + least[s] if log_weight[t, s] > -np.inf else np.inf
             ahead[s] = log_weight[t, s] + logits[t, s] + log_sum[s]
             low, high = min(low, to_go[s]), max(high, ahead[s])
         lowered, lifted = lowered + low, lifted + high
@@ -100,7 +101,7 @@ def _backward(
                 best = min(best, to_go[np.uint32(targets[edge])])
             for edge in range(first, beyond):
                 target = np.uint32(targets[edge])
-                probability[edge] = log_p[edge] + (ahead[target] - high) - sharpness * (to_go[target] - best)
+                probability[edge] = log_p[edge] + (ahead[target] - high) - inverse_epsilon * (to_go[target] - best)
                 top = max(top, probability[edge])
             for edge in range(first, beyond):
                 logit, value = probability[edge] - top, 0.0
