@@ -188,7 +188,7 @@ def pinned(cost, **parts):
 
 
 @both
-@pytest.mark.parametrize("ban", [1e12, 3.4e38, 8e307])
+@pytest.mark.parametrize("ban", [1e12, 3.4e38, np.finfo(float).max])
 @pytest.mark.parametrize("open_cells", [1, 3])
 def test_bans_of_any_size_on_most_cells(epsilon, ban, open_cells):
     is_open = (np.arange(12)[:, None] - np.arange(12)) % 12 < open_cells

@@ -1,6 +1,7 @@
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mcot_cvx as mc
@@ -65,6 +66,19 @@ def test_each_partition_sorts_its_own_rows_by_group(client):
     solution, expected = remote.solve(), problems.sites(sessions, *limits).solve()
     assert solution.value == pytest.approx(expected.value, rel=1e-8)
     assert abs(solution.plan() - expected.plan()).max() < 1e-9
+
+
+def test_plans_are_kept_on_the_workers(client, monkeypatch):
+    monkeypatch.setattr("mcot_cvx.dual.strategy._REMOTE_CALL", 0)
+    rng = np.random.default_rng(0)
+    rows, y = pd.DataFrame({"at": rng.random(600)}), mc.Choice({"at": rng.random(500), "j": np.arange(500)})
+    pinned = {"marginal": mc.E(y.j == mc.Index("k", range(500))) == 1 / 500}
+    remote, local = (
+        mc.Problem(x, y, cost=abs(x["at"] - y["at"]), constraints=pinned, epsilon=0.02).solve()
+        for x in (mc.Source(dd.from_pandas(rows, npartitions=2)), mc.Source(rows))
+    )
+    assert "Sinkhorn" in remote.stats.details["steps"]
+    assert remote.value == pytest.approx(local.value, rel=1e-8)
 
 
 def test_weights_groups_functions_and_empty_partitions(client, sessions):

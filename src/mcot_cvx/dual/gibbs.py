@@ -178,5 +178,9 @@ def tilted_magnitudes(chunk: Chunk, tilt: Tilt) -> Array:
     return gibbs_of(chunk, tilt).magnitudes()
 
 
+def tilted_product(chunk: Chunk, tilt: Tilt, vector: Array, sizes: Array) -> Array:
+    return gibbs_of(chunk, tilt).covariance_times(vector, sizes)
+
+
 def least_score(chunk: Chunk, coefficients: Array) -> float:
     return chunk.least_score(coefficients)

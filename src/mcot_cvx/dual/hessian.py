@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from mcot_cvx.model.data import Array
@@ -38,10 +37,6 @@ class Covariance(ABC):
         everywhere = np.arange(len(self.diagonal))
         return np.array([self.times((everywhere == row).astype(float))[rows] for row in rows]).reshape(len(rows), -1)
 
-    def factors(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
-        """Sparse `Q` and `S` such that this is `Q - S'S`, if it is held that way."""
-        return None
-
 
 @dataclass(frozen=True)
 class Hessian:
@@ -65,10 +60,6 @@ class Hessian:
 
     def dense(self) -> Array:
         return add_to_diagonal(self.covariance.part(np.arange(len(self.damping))), self.damping)
-
-    def factors(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
-        found = self.covariance.factors()
-        return found and ((found[0] + sparse.diags_array(self.damping)).tocsr(), found[1])
 
 
 def add_to_diagonal(matrix: Array, diagonal: Array | float) -> Array:

@@ -22,6 +22,7 @@ _CALL, _REMOTE_CALL = 50_000, 20_000_000  # of a function on every chunk
 _PRODUCTS_A_STEP = {True: 12, False: 60}  # by whether a cell has few features, which the diagonal then describes well
 _FEW_ENTRIES = 4
 _PASSES_A_STEP = 30  # that quasi-Newton takes for the progress of one Newton step
+_DEAR = 4  # passes
 _SWAPS = 3  # factorisations a step, where there are inequalities
 _NEGLIGIBLE = 1e6  # for a step: a direct solve is the sturdier, so it is taken whenever it costs no more
 _MOST_ROOT_TIME = 1e9
@@ -41,6 +42,12 @@ class Strategy:
     @property
     def is_marginal(self) -> bool:
         return not self.work.other_features
+
+    def is_dear(self, structure: Structure) -> bool:
+        """Whether a covariance takes so many passes' time that it is worth a pass to see if the last will do."""
+        if self._features <= _FEW_FEATURES or not isinstance(structure, Dense) or self._objective.proximal:
+            return False
+        return self.work.dense > max(_DEAR * self.work.one_pass, _NEGLIGIBLE)
 
     def first(self) -> Structure | None:
         """None if no Hessian is worth its time."""

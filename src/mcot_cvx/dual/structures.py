@@ -84,7 +84,8 @@ class Products(Structure):
         self.evaluate, self._squares = self.keeper.keep, objective.matrix.power(2)
         self._rows = len(objective.limits.program.declaration.source)
         self._latest: ProductCovariance | None = None
-        self._expected, self._entries = _FIRST_PRODUCTS, 0  # products in the next solve, and entries of its preconditioner
+        self._expected = _FIRST_PRODUCTS  # in the next solve
+        self._entries = 0  # of its preconditioner
 
     def covariance(self, point: Point) -> Covariance:
         self._learn()

@@ -163,7 +163,7 @@ class Separable:
             # A steep penalty would charge for rounding alone.
             rounding = MOMENT_ROUNDING * (np.abs(moments[span]) + np.abs(self._bounds[span])) * scale
             slope = conjugate.slope(u)
-            g = np.clip(slope, g - rounding, g + rounding)
+            g = np.where(conjugate.lower < conjugate.upper, np.clip(slope, g - rounding, g + rounding), g)
             inside = np.clip(g, conjugate.least, conjugate.most)
             penalty += float(conjugate.penalty(inside).sum())
             gap += float(conjugate.gap(u, inside).sum() + np.abs(u) @ np.abs(g - inside))

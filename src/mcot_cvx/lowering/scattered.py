@@ -27,6 +27,8 @@ class Scattered:
         return Scattered(self.shape, [(slice(None), total.dense())])
 
     def dense(self) -> Array:
+        if len(self.parts) == 1 and isinstance(self.parts[0][0], slice) and self.parts[0][1].shape == self.shape:
+            return self.parts[0][1]
         whole = np.zeros(self.shape)
         for span, values in self.parts:
             whole[span] += values

@@ -5,6 +5,7 @@ import numpy as np
 from mcot_cvx.dual.direction import SMALL, Direction
 from mcot_cvx.dual.hessian import Covariance, Hessian
 from mcot_cvx.dual.hessians.products import ProductCovariance
+from mcot_cvx.dual.hessians.secant import SecantCovariance, secant_pair
 from mcot_cvx.dual.objective import Objective, Pass
 from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.projected import projected_minimum
@@ -66,6 +67,7 @@ class Newton(Direction):
 
     def evaluation(self, point: Point) -> Pass | None:
         keeps = self._is_large and self._is_gaining and point.residual < _KEEP_COVARIANCE_BELOW
+        keeps = keeps or self.strategy.is_dear(self.structure)
         return None if keeps and not isinstance(self.structure, Products) else self.structure.evaluate
 
     def update(self, point: Point, proposal: Candidate, reached: Point, length: float) -> Point:
@@ -76,8 +78,12 @@ class Newton(Direction):
         self.structure = self.strategy.instead(before, is_slow or self._cuts > 1, is_slow and self._is_rounded)
         if is_gathered and self.structure is before:
             return self.adopt(reached)
-        if length < 1 or reached.residual > 0.5 * point.residual or self.structure is not before:
+        is_dear = self.strategy.is_dear(before)
+        enough = 0.1 if is_dear and point.residual > _KEEP_COVARIANCE_BELOW else 0.25 if is_dear else 0.5
+        if length < 1 or reached.residual > enough * point.residual or self.structure is not before:
             return self.adopt(self.objective.at(reached.candidate, point.epsilon, self.structure.evaluate))
+        if is_dear:
+            self._covariance = SecantCovariance(self._covariance, [secant_pair(point, reached)])
         self._is_fresh = False
         return reached
 
@@ -113,7 +119,9 @@ class Newton(Direction):
 
     def _step(self, point: Point, moments: Array, accuracy: float) -> Candidate:
         covariance, residual = self._covariance, min(max(point.residual, 1e-16 if np.isfinite(point.value) else 0.1), 1)
-        rounding = covariance.rounding * (10 * covariance.diagonal + point.moments**2 * np.maximum(self.objective.mean_square, 1))
+        rounding = covariance.rounding * (
+            10 * covariance.diagonal + point.moments**2 * np.maximum(self.objective.mean_square, 1)
+        )
         damping = self._factor * residual * self.objective.mean_square
         if residual < _ROUNDED_BELOW:  # what cannot be met is left in proportion to the damping, so let that be fair
             objective = self.objective

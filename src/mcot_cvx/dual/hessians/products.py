@@ -93,21 +93,15 @@ class SparseCovariance(ProductCovariance):
         """Whether the preconditioner is the inverse."""
         return self._entries >= self._means.nnz
 
-    def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        return self._on_rows(self._matrix, self._means)
-
-    def _on_rows(self, matrix: sparse.csr_array, means: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
-        return (matrix @ (self._second + sparse.diags_array(self._noise)) @ matrix.T).tocsr(), (
-            means @ matrix.T
-        ).tocsr()
-
     def preconditioner(self, is_free: Array, damping: Array) -> Solver:
         # Dropping entries keeps a Laplacian positive definite, which is what a diagonal `Q` makes of this.
         is_laplacian = self._second.nnz <= np.count_nonzero(self._squares) and self._means.data.min(initial=0) >= 0
         if not (self.is_exact or (self._entries and is_laplacian)):
             return super().preconditioner(is_free, damping)
         rows = np.flatnonzero(is_free)
-        second, means = self._on_rows(self._matrix[rows], self._strongest())
+        matrix = self._matrix[rows]
+        second = matrix @ (self._second + sparse.diags_array(self._noise)) @ matrix.T
+        means = (self._strongest() @ matrix.T).tocsr()
         means = means[np.diff(means.indptr) > 0]
         # Eliminating the source rows from this larger matrix gives the covariance; SuperLU picks a better order.
         blocks = [[second + sparse.diags_array(damping[rows]), means.T], [means, sparse.eye_array(means.shape[0])]]

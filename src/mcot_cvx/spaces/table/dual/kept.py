@@ -52,7 +52,7 @@ class TablePlan:
         roots = np.repeat(np.sqrt(chunk.weights), np.diff(starts))
         shares *= roots  # the mass, over the root of its row's weight
         if is_marginal and np.array_equal(operator.code, np.arange(features)):  # type: ignore[attr-defined]
-            second = sparse.diags_array(np.bincount(choices, shares * roots, features), format="csr")
+            second = sparse.diags_array(np.bincount(choices, shares * roots, features), format="csr", dtype=float)
             return second, sparse.csr_array((shares, choices, starts), shape=(cells.rows, features))
         values = chunk.features_at(numbers)
         adding = sparse.csr_array((shares, np.arange(len(shares)), starts), shape=(cells.rows, len(shares)))

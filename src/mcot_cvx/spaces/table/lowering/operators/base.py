@@ -107,6 +107,8 @@ class GeneralOperator(Operator):
         return self.matrix.shape[1]
 
     def scores(self, z: Array) -> Array:
+        if self.size == 1 and isinstance(self.matrix, np.ndarray):  # BLAS is slow on a single column
+            return self.matrix[:, 0] * z[0]
         return self.matrix @ z
 
     def means(self, mass: Array) -> Array:
