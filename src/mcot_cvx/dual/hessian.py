@@ -23,6 +23,7 @@ class Covariance(ABC):
     name: str  # of Newton's method with it, for `stats.details`
 
     diagonal: Array  # or an estimate of it, for rows that combine features
+    groups: Array | None = None  # per row; rows of different groups do not covary, and -1 covaries with all
     rounding = 1e-15  # of a row's squared mean: the error of its variance
 
     @abstractmethod

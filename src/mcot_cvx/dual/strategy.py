@@ -23,6 +23,7 @@ _PRODUCTS_A_STEP = {True: 12, False: 60}  # by whether a cell has few features, 
 _FEW_ENTRIES = 4
 _PASSES_A_STEP = 30  # that quasi-Newton takes for the progress of one Newton step
 _DEAR = 4  # passes
+_SOLVES_A_PROXIMAL_STEP = 5
 _SWAPS = 3  # factorisations a step, where there are inequalities
 _NEGLIGIBLE = 1e6  # for a step: a direct solve is the sturdier, so it is taken whenever it costs no more
 _MOST_ROOT_TIME = 1e9
@@ -57,6 +58,7 @@ class Strategy:
         (direct_time, make), work = self._direct, self.work
         if work.product < math.inf:
             products = _PRODUCTS_A_STEP[work.entries <= _FEW_ENTRIES * objective.limits.program.summary.cells]
+            products *= 1 if objective.proximal is None else _SOLVES_A_PROXIMAL_STEP
             if direct_time > max(_NEGLIGIBLE, products * self._time(work.product)):
                 return Products(objective, work, self._time(work.product))
         elif objective.proximal is not None:

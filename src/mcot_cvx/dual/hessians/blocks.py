@@ -49,7 +49,7 @@ class GroupedCovariance(Covariance):
             covariance.shared,
         )
         variances = np.concatenate([self._shared.diagonal(), np.einsum("gii->gi", self._blocks).ravel()])
-        self.diagonal = rows.squares @ np.maximum(variances, 0)
+        self.diagonal, self.groups = rows.squares @ np.maximum(variances, 0), rows.group
         self._among_shared = DenseCovariance(rows.border_on_shared, self._shared) if rows.shared else None
 
     def times(self, vector: Array) -> Array:
