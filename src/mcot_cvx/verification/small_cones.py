@@ -19,8 +19,10 @@ from mcot_cvx.verification.balancing import Balancer
 from mcot_cvx.verification.minimum import ACCURACY, Minimum
 
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-_ASKED, _ACCEPTED = 1e-11, 1e-6  # of Clarabel; the residuals of what it returns then widen the bounds
-_STEP_FRACTIONS = (0.99, 0.8)  # shorter steps get through exponential cones on which the default stalls
+_ACCEPTED = 1e-6  # of Clarabel; the residuals of what it returns then widen the bounds
+# Its tolerance and step fraction. Asked for too much, it can spoil a good point; and shorter steps get through
+# exponential cones on which the default stalls.
+_ATTEMPTS = ((1e-11, 0.99), (1e-9, 0.99), (1e-10, 0.8), (1e-8, 0.9))
 _LARGEST_AUXILIARY = 1e4  # balanced variables are near 1, so a proof of emptiness must hold well beyond that
 
 
@@ -96,10 +98,10 @@ class ConeForm:
         cones, count = [*self._cones, clarabel.NonnegativeConeT(len(bounds))], len(reach)
         if not all(np.isfinite(numbers).all() for numbers in (form.P.data, form.c, matrix.data, b)):
             return
-        settings = dict.fromkeys(_TOLERANCES, _ASKED) | {f"reduced_{name}": _ACCEPTED for name in _TOLERANCES}
+        settings = {f"reduced_{name}": _ACCEPTED for name in _TOLERANCES}
         squares = sparse.triu(form.P, format="csc")
-        for fraction in _STEP_FRACTIONS:
-            chosen = clarabel_settings(settings | {"max_step_fraction": fraction})
+        for asked, fraction in _ATTEMPTS:
+            chosen = clarabel_settings(settings | dict.fromkeys(_TOLERANCES, asked) | {"max_step_fraction": fraction})
             if (raw := outcome(clarabel.DefaultSolver(squares, form.c, matrix, b, cones, chosen))) is None:
                 continue
             x, z, status = np.array(raw.x), np.array(raw.z), str(raw.status).removeprefix("Almost")

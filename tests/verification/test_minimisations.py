@@ -37,6 +37,12 @@ def test_the_conjugate_is_that_of_the_cone_programme(name):
     np.testing.assert_allclose([by_member.lower, by_member.upper, by_cones.lower], by_cones.upper, atol=1e-8, rtol=0)
 
 
+def test_a_point_a_hair_outside_a_ball_is_found_to_be_that_near():
+    for point in np.random.default_rng(0).random((20, 6)):
+        ball = ConeForm(cp.Constant(0), [cp.norm(moments := cp.Variable(6)) <= np.linalg.norm(point) - 1e-11], moments)
+        assert ball.distance(point, np.ones(6)).upper < 2e-8
+
+
 @pytest.mark.parametrize("name", COUPLED)
 def test_what_ties_members_together_is_left_to_the_cones(name):
     assert Separable.of(COUPLED[name](moments := cp.Variable(6)), moments) is None
