@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcot_cvx.exact.core import Core, Cores, Priced, Pricing, price
+from mcot_cvx.exact.core import Cores, Priced, Pricing, price
 from mcot_cvx.exact.master import Master
-from mcot_cvx.exact.restricted import Position, Unsolved, slack_errors, solve_restricted
+from mcot_cvx.exact.restricted import Position, Restricted, Unsolved, slack_errors
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
 LINEAR_ACCURACY = 1e-11  # of rows and reduced costs, beside their sizes: a little above what a simplex basis gives
 CONIC_ACCURACY = 1e-8  # the same for an interior-point method
 _NEGLIGIBLE = 1e-14  # of a row's size: what a node may add to it and still choose as if it weighed nothing
+_LENIENCE = 100.0  # on the rows of a solve, or once a round has only polished: HiGHS's own tolerance is 1e-10
 _MOST_IDLE_ROUNDS = 6  # without a new arc or a wider box. Each gains nine digits, if any are to be had
 _MOST_ROUNDS = 500  # the core doubles while arcs are waiting, so this many mean a cycle
 _WIDENINGS = (10.0, 1e2, 1e3, 1e4, 1e5)  # of the box, in turn. A larger leap would hide the costs that it passes
@@ -114,7 +115,8 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
             rounds.report(0, iterate.error)
         if (number or master.convex is None) and _needs_no_slack(iterate):  # the first point need not be in the sets
             return replace(iterate, position=replace(position, multipliers=np.zeros(len(master))), reduced_cost=0.0)
-        is_met = iterate.residual <= iterate.accuracy
+        is_lenient = idle or (number and master.has_cost and master.convex is None)
+        is_met = iterate.residual <= iterate.accuracy * (_LENIENCE if is_lenient else 1)
         if is_met and _is_optimal(iterate, parts, number):
             return iterate
         if failure := rounds.limit_reached():
@@ -127,19 +129,12 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
             if (is_missed and widenings >= patience) or start.radius > _LARGEST_RADIUS:
                 return replace(iterate, failure="no multipliers in float64 meet the constraints", is_blocked=is_missed)
             centre, widenings, start = position.multipliers, widenings + 1, replace(start, radius=factor * start.radius)
-        elif (idle := 0 if added else idle + 1) > _MOST_IDLE_ROUNDS:
+        elif (idle := 0 if added or not number else idle + 1) > _MOST_IDLE_ROUNDS:
             break
-        reach = start.radius / master.heights
-        box = np.maximum(centre - reach, master.floor), np.minimum(centre + reach, master.price)
         try:
-            columns, seconds = [part.columns for part in parts], rounds.options.seconds_left()
-            policies, position = solve_restricted(
-                master, columns, position, iterate.excess, iterate.sizes, box, seconds
-            )
+            start, position = _solved(iterate, parts, replace(start, multipliers=centre), rounds.options)
         except Unsolved as error:
             return replace(iterate, failure=rounds.limit_reached() or str(error))
-        pairs = zip(parts, policies, strict=True)
-        start = replace(start, cores={part.key: Core(part.core.default, part.core.arcs, own) for part, own in pairs})
     assert iterate is not None
     return replace(iterate, failure="rounding errors stopped its progress")
 
@@ -175,6 +170,18 @@ def _priced(master: Master, start: Start, position: Position, before: Iterate | 
         excess=master.excess(means, position.slacks, position.point),
     )
     return iterate, parts
+
+
+def _solved(iterate: Iterate, parts: list[Priced], start: Start, options: Options) -> tuple[Start, Position]:
+    """The best plan on the core, with its multipliers in the box around those of `start`."""
+    master, reach = iterate.master, start.radius / iterate.master.heights
+    box = np.maximum(start.multipliers - reach, master.floor), np.minimum(start.multipliers + reach, master.price)
+    columns = [part.columns for part in parts]
+    policies, position = Restricted(master, columns, iterate.position, iterate.excess, iterate.sizes, box).solve(
+        options
+    )
+    cores = {part.key: replace(part.core, policy=policy) for part, policy in zip(parts, policies, strict=True)}
+    return replace(start, cores=cores), position
 
 
 def _fitted(master: Master, position: Position, means: Array) -> Position:

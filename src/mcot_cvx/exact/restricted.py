@@ -13,21 +13,31 @@ from pkgutil import resolve_name
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.backends.highs import LinearProgram
+from mcot_cvx.backends.highs import LinearProgram, Setting
 from mcot_cvx.config import require_memory
 from mcot_cvx.exact.core import Columns
 from mcot_cvx.exact.master import Master
 from mcot_cvx.model.data import Array
+from mcot_cvx.options import Options
+
+Box = tuple[Array, Array]
 
 _SOLVE_WITH_CONES = "mcot_cvx.exact.cones:solve_with_cones"  # imported on use, because it loads CVXPY
-_HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
-_RETRIES: list[dict[str, str]] = [{}, {"solver": "ipm"}]
+_HIGHS: dict[str, Setting] = {
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+# The form is scaled already, and the tiny entries that rare events leave would mislead HiGHS's own scaling.
+_ATTEMPTS: list[dict[str, Setting]] = [{"simplex_scale_strategy": 0}, {"small_matrix_value": 1e-9}, {"solver": "ipm"}]
+_PIVOTS = 5  # for each row and column. An attempt that needs more has lost its way
 _DUST = 1e-11  # of a column's unit: HiGHS cannot tell this from zero
 _BOX_ABOVE_ARCS = 1e3  # the price at the box's edge is usually this far above the costs that decide a round
-_DEAREST_MISS = 1e6  # in units of the objective. Larger costs would take the digits of the small ones
-_DEAREST_ARC = 1e10  # an arc that costs more is held at zero for this round
+_LARGEST_MISS_COST = 1e6  # in units of the objective. Larger costs would take the digits of the small ones
+_LARGEST_ARC_COST = 1e10  # an arc that costs more is held at zero for this round
 _CONIC_UNIT = 0.1  # of the largest multiplier: the least unit of the objective with convex terms
 _LARGEST_ENTRY = 1e3  # a column with an outsized feature gets a smaller unit
+_FAR = 1e10  # units of a row: room beyond this is as good as no bound
 _BYTES_AN_ENTRY = 200  # our copies, and the solver's with its factors
 
 
@@ -57,81 +67,80 @@ class Unsolved(Exception):
     """The solver gave no answer. The argument is its status."""
 
 
-def solve_restricted(
-    master: Master,
-    parts: Sequence[Columns],
-    position: Position,
-    excess: Array,
-    sizes: Array,
-    box: tuple[Array, Array],
-    seconds: float,
-) -> tuple[list[Array], Position]:
-    """The best policy on each chunk's core, and the position that goes with it. `box` bounds the multipliers."""
-    entries = sum(part.features.nnz + part.balance.nnz for part in parts)
-    require_memory(_BYTES_AN_ENTRY * entries, "The core of the linear programme", "use a positive epsilon")
-    (low, high), multipliers, slacks, rows = box, position.multipliers, master.slacks, len(master)
-    terms = sparse.csr_array(master.matrix @ sparse.vstack([part.features for part in parts], format="csr").T)
-    balance = sparse.block_diag([part.balance for part in parts], format="csr")
-    values = np.concatenate([part.values for part in parts])
+class Restricted:
+    """The form's columns are the core's arcs, each row's excess, each row's room, and the changes in the slacks.
 
-    largest = _largest(terms, axis=1)
-    row_units = np.where(largest > 0, np.minimum(largest, sizes), sizes)
-    per_unit = sparse.diags_array(1 / row_units)
-    terms, loosening = per_unit @ terms, per_unit @ slacks.columns
-    arc_units = 1 / np.maximum(_largest(terms, axis=0) / _LARGEST_ENTRY, 1)
-    inverse = sparse.csr_array((1 / loosening.data, loosening.indices, loosening.indptr), shape=loosening.shape)
-    slack_units = np.sqrt(_largest(inverse, axis=0) / _largest(loosening, axis=0))
-    terms, balance, values = (terms * arc_units).tocsr(), (balance * arc_units).tocsr(), values / arc_units
+    `excess` and `sizes` are those of the present plan, and `box` bounds the multipliers.
+    """
 
-    arc_costs = np.concatenate([part.costs for part in parts]) * arc_units
-    slack_costs = slack_errors(master, position, both_ways=True) * slack_units
-    miss_costs = np.concatenate([high - multipliers, multipliers - low]) * np.tile(row_units, 2)
-    misses = np.concatenate([np.maximum(excess, 0), np.maximum(-excess, 0)]) / np.tile(row_units, 2)
-    errors = np.concatenate([(arc_costs * np.minimum(values, 1)), np.abs(slack_errors(master, position)) * slack_units])
-    unit = float(errors.max(initial=0) or miss_costs[misses > _DUST].max(initial=0) / _BOX_ABOVE_ARCS)
-    unit = unit or float(miss_costs.max() / _BOX_ABOVE_ARCS) or 1.0
-    if master.convex is not None:  # the convex terms' own costs do not shrink with the error
-        unit = max(unit, _CONIC_UNIT * float(np.abs(multipliers * row_units).max()))
-        unit = max(unit, master.has_cost * master.convex.steepness / _DEAREST_MISS)
+    def __init__(
+        self, master: Master, parts: Sequence[Columns], position: Position, excess: Array, sizes: Array, box: Box
+    ) -> None:
+        entries = sum(part.features.nnz + part.balance.nnz for part in parts)
+        require_memory(_BYTES_AN_ENTRY * entries, "The core of the linear programme", "use a positive epsilon")
+        self._master, self._parts, self._position, self._box = master, parts, position, box
+        terms = sparse.csr_array(master.matrix @ sparse.vstack([part.features for part in parts], format="csr").T)
+        largest = _largest(terms, axis=1)
+        self._row_units = np.where(largest > 0, np.minimum(largest, sizes), sizes)
+        per_unit = sparse.diags_array(1 / self._row_units)
+        terms, loosening = per_unit @ terms, per_unit @ master.slacks.columns
+        self._arc_units = 1 / np.maximum(_largest(terms, axis=0) / _LARGEST_ENTRY, 1)
+        self._slack_units = np.sqrt(_largest(loosening.power(-1.0), axis=0) / _largest(loosening, axis=0))
+        self._terms, self._loosening = (terms * self._arc_units).tocsr(), loosening * self._slack_units
+        self._values = np.concatenate([part.values for part in parts]) / self._arc_units
+        self._excess = excess / self._row_units
 
-    # A bound far beyond what the core can reach would only cost the solver digits.
-    is_free = (np.diff(slacks.columns.indptr) > 0) | (np.diff(master.tie.indptr) > 0)
-    far = np.where(
-        is_free & (excess > 0), np.inf, np.where(is_free, _DEAREST_ARC, 1) + 2 * abs(terms) @ (1 / arc_units)
-    )
-    # No column can pass its own unit, but saying so lets the dual simplex method flip it rather than pivot.
-    most, eye = np.where((arc_units == 1) & (master.convex is None), 1.0, np.inf), sparse.eye_array(rows)
-    with np.errstate(over="ignore"):
-        arc_costs, is_exact = arc_costs / unit, miss_costs / unit <= _DEAREST_MISS
-        costs = [np.minimum(arc_costs, _DEAREST_ARC), np.minimum(miss_costs / unit, _DEAREST_MISS), slack_costs / unit]
-    form = Form(
-        np.concatenate(costs),
-        sparse.csc_array(
-            sparse.block_array([[terms, -eye, eye, -loosening * slack_units], [balance, None, None, None]])
-        ),
-        np.concatenate([terms @ values - np.clip(excess / row_units, -far, far), balance @ values]),
-        np.concatenate([np.zeros(len(values) + 2 * rows), (slacks.lowest - position.slacks) / slack_units]),
-        np.concatenate(
-            [np.where(arc_costs < _DEAREST_ARC, most, values), np.full(2 * rows + len(slack_units), np.inf)]
-        ),
-        unit,
-        row_units,
-    )
-    if master.convex is None:
-        (x, duals), point = _solve_linear(form, seconds), position.point
-    else:
-        x, duals, point = resolve_name(_SOLVE_WITH_CONES)(form, master, position, seconds)
-    flows, misses, moves = np.split(x, [len(values), len(values) + 2 * rows])
+    def solve(self, options: Options) -> tuple[list[Array], Position]:
+        """The best policy on each chunk's core, and the position that goes with it."""
+        master, position, form, arcs = self._master, self._position, self._form(), len(self._values)
+        if master.convex is None:
+            (x, duals), point = _solve_linear(form, options), position.point
+        else:
+            x, duals, point = resolve_name(_SOLVE_WITH_CONES)(form, master, position, options.seconds_left())
+        misses, (low, high) = slice(arcs, arcs + 2 * len(master)), self._box
+        moved = position.multipliers + duals[: len(master)] * form.unit / self._row_units
+        multipliers = np.clip(np.where(np.abs(moved) > _DUST * np.abs(position.multipliers), moved, 0.0), low, high)
+        if master.convex is None:  # a vertex that misses a row has that multiplier on the edge, not a rounding away
+            is_over, is_under = np.split((x[misses] > _DUST) & (form.costs[misses] < _LARGEST_MISS_COST), 2)
+            multipliers = np.where(is_over, high, np.where(is_under, low, multipliers))
+        slacks = np.maximum(position.slacks + x[misses.stop :] * self._slack_units, master.slacks.lowest)
+        flows = np.where(x[:arcs] > _DUST, x[:arcs] * self._arc_units, 0.0)
+        by_chunk = np.split(flows, np.cumsum([len(part.values) for part in self._parts])[:-1])
+        policies = [_policy(part.node, own) for part, own in zip(self._parts, by_chunk, strict=True)]
+        return policies, Position(multipliers, slacks, point)
 
-    moved = multipliers + duals[:rows] * unit / row_units
-    multipliers = np.clip(np.where(np.abs(moved) > _DUST * np.abs(multipliers), moved, 0.0), low, high)
-    if master.convex is None:  # a vertex that misses a row has that multiplier on the edge, not a rounding away
-        is_over, is_under = np.split((misses > _DUST) & is_exact, 2)
-        multipliers = np.where(is_over, high, np.where(is_under, low, multipliers))
-    flows = np.where(flows > _DUST, flows * arc_units, 0.0)
-    ends = np.cumsum([len(part.values) for part in parts])[:-1]
-    policies = [_policy(part.node, own) for part, own in zip(parts, np.split(flows, ends), strict=True)]
-    return policies, Position(multipliers, np.maximum(position.slacks + moves * slack_units, slacks.lowest), point)
+    def _form(self) -> Form:
+        master, terms, values, rows = self._master, self._terms, self._values, len(self._master)
+        balance = (sparse.block_diag([part.balance for part in self._parts], format="csr") * self._arc_units).tocsr()
+        eye, (costs, unit) = sparse.eye_array(rows), self._costs()
+        matrix = sparse.block_array([[terms, -eye, eye, -self._loosening], [balance, None, None, None]], format="csc")
+        lower, upper = np.zeros(len(costs)), np.full(len(costs), np.inf)
+        lower[len(values) + 2 * rows :] = (master.slacks.lowest - self._position.slacks) / self._slack_units
+        if master.convex is None:  # no arc can pass its unit, but saying so lets the simplex method flip it, not pivot
+            upper[: len(values)][self._arc_units == 1] = 1.0
+        upper[: len(values)] = np.where(costs[: len(values)] < _LARGEST_ARC_COST, upper[: len(values)], values)
+        # A bound far beyond what the variables can reach would only cost the solver digits.
+        is_free = (np.diff(master.slacks.columns.indptr) > 0) | (np.diff(master.tie.indptr) > 0)
+        reach = 1 + 2 * abs(terms) @ (1 / self._arc_units)
+        excess = np.where(is_free, np.maximum(self._excess, -_FAR - reach), np.clip(self._excess, -reach, reach))
+        sides = np.concatenate([terms @ values - excess, balance @ values])
+        return Form(costs, matrix, sides, lower, upper, unit, self._row_units)
+
+    def _costs(self) -> tuple[Array, float]:
+        """The columns' reduced costs, and their unit: the largest error among the arcs and slacks, or else the rows."""
+        master, position, (low, high) = self._master, self._position, self._box
+        arcs = np.concatenate([part.costs for part in self._parts]) * self._arc_units
+        misses = np.concatenate([high - position.multipliers, position.multipliers - low]) * np.tile(self._row_units, 2)
+        is_missed = np.concatenate([self._excess, -self._excess]) > _DUST
+        errors = np.append(arcs * np.minimum(self._values, 1), slack_errors(master, position) * self._slack_units)
+        unit = np.abs(errors).max(initial=0) or (misses[is_missed].max(initial=0) or misses.max()) / _BOX_ABOVE_ARCS
+        if master.convex is not None:  # the convex terms' own costs do not shrink with the error
+            largest = np.abs(position.multipliers * self._row_units).max()
+            unit = max(unit, _CONIC_UNIT * largest, master.has_cost * master.convex.steepness / _LARGEST_MISS_COST)
+        unit, slacks = float(unit) or 1.0, slack_errors(master, position, both_ways=True) * self._slack_units
+        with np.errstate(over="ignore"):
+            capped = np.minimum(arcs / unit, _LARGEST_ARC_COST), np.minimum(misses / unit, _LARGEST_MISS_COST)
+        return np.concatenate([*capped, slacks / unit]), unit
 
 
 def slack_errors(master: Master, position: Position, both_ways: bool = False) -> Array:
@@ -142,17 +151,16 @@ def slack_errors(master: Master, position: Position, both_ways: bool = False) ->
     return np.where(is_held | (np.abs(reduced) <= _DUST * slacks.costs), 0.0, reduced)
 
 
-def _solve_linear(form: Form, seconds: float) -> tuple[Array, Array]:
-    program = LinearProgram(form.costs, form.matrix, form.sides, form.sides, form.lower, form.upper, False, **_HIGHS)
-    # The columns of zero reduced cost are the last optimum's basis, with the arcs that improve on it swapped in.
-    program.set_basis((form.costs == 0).astype(np.int8), np.zeros(len(form.sides), dtype=np.int8))
-    for settings in _RETRIES:
-        program.configure(**settings)
-        result = program.solve(seconds)
+def _solve_linear(form: Form, options: Options) -> tuple[Array, Array]:
+    for settings in _ATTEMPTS:
+        arrays = form.costs, form.matrix, form.sides, form.sides, form.lower, form.upper
+        program = LinearProgram(*arrays, False, **_HIGHS | settings)
+        if settings is _ATTEMPTS[0]:
+            # The columns of zero reduced cost are the last optimum's basis, with the improving arcs swapped in.
+            program.set_basis((form.costs == 0).astype(np.int8), np.zeros(len(form.sides), dtype=np.int8))
+        result = program.solve(options.seconds_left(), _PIVOTS * sum(form.matrix.shape))
         if result.status == "optimal" and result.x is not None and result.multipliers is not None:
             return result.x, result.multipliers
-        if result.status == "limit":
-            break
     raise Unsolved(f"HiGHS ended with the status {result.status!r}")
 
 

@@ -20,6 +20,8 @@ WHOLE_BELOW = 2000  # cells: on so few, HiGHS takes the whole programme in less 
 _RADIUS = 30.0  # epsilons: an arc of the core is seldom further than this from the best one
 _MOST_DUAL_STEPS = 300  # at one epsilon. Column generation makes up for whatever the dual leaves undone
 _SHRINK = (0.03, 0.3)  # of epsilon, at least and at most
+_RUNNING_SHARE = 0.5  # of the core. With more arcs in the running, another epsilon costs less than the rounds would
+_FIRST_EPSILON = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
 _MOST_EPSILONS = 8
 
 
@@ -36,7 +38,7 @@ def usual_cost(program: Program) -> float:
 def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds) -> Start:
     """A core at an epsilon that leaves HiGHS a modest task. `unit` is the usual difference in cost between cells."""
     program, cells, multipliers, before = master.program, master.program.summary.cells, None, None
-    epsilon = unit * min(_core_size(master, len(master) // 2) / cells, 1 / _RADIUS)
+    epsilon = unit * min(_FIRST_EPSILON * _core_size(master, len(master) // 2) / cells, 1 / _RADIUS)
     for _ in range(_MOST_EPSILONS):
         # The dual must miss the rows by much less than the core can mend.
         tol = float(np.clip(0.2 * _core_size(master, len(master) // 2) / cells, 1e-6, 1e-2))
@@ -52,9 +54,9 @@ def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds)
         running = count = sum(counts)
         if before is not None:  # the number of arcs that do not tie falls in proportion to epsilon
             running = (before[0] - count) * epsilon / (before[1] - epsilon) if before[1] > epsilon else 0
-        if running <= size or answer.failure or rounds.limit_reached():
+        if running <= _RUNNING_SHARE * size or answer.failure or rounds.limit_reached():
             break
-        before, epsilon = (count, epsilon), epsilon * float(np.clip(0.5 * size / running, *_SHRINK))
+        before, epsilon = (count, epsilon), epsilon * float(np.clip(0.5 * _RUNNING_SHARE * size / running, *_SHRINK))
     return start
 
 
