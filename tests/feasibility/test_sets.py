@@ -4,7 +4,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import fleet
-from tests.feasibility.common import GRID, declared, failure, mean, powers
+from tests.feasibility.common import GRID, declared, failure, mean, powers, y
 
 CENTRE, RADIUS = np.array([0.5, 0.1]), 0.05
 
@@ -83,3 +83,17 @@ def test_the_domain_of_a_penalty_bounds_the_other_constraints():
 )
 def test_the_proof_holds_for_a_set_far_beyond_every_plan(rules, distance):
     assert mc.verify(declared({"set": mc.Convex(powers, lambda m: rules(m, distance))})).status == "infeasible"
+
+
+def test_a_set_is_not_met_merely_because_no_row_is_linear():
+    shares = mc.E(y.v == mc.Index("place", GRID))
+    error = failure(declared({"ball": mc.Convex(shares, lambda m: [cp.norm(m) <= 0.1])}))
+    assert error.relaxation["ball"].to_numpy() == pytest.approx(1 / 21 - 0.1 / np.sqrt(21), rel=1e-4)
+
+
+def test_a_set_over_many_cells_says_what_it_says_over_all_of_them(monkeypatch):
+    problem, load = fleet.charging_problem(fleet.generate_sessions(700, slots=24), np.inf, slots=24)
+    problem = problem.replace(constraints={"ball": mc.Convex(load, lambda m: [cp.norm(m) <= 2000])})
+    found = failure(problem).relaxation["ball"].max()
+    monkeypatch.setattr("mcot_cvx.feasibility.start.WHOLE_BELOW", np.inf)
+    assert found == pytest.approx(failure(problem).relaxation["ball"].max(), rel=1e-6)

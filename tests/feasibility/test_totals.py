@@ -41,7 +41,8 @@ def test_shares_declared_one_by_one():
 
 
 @pytest.mark.parametrize(
-    "constraints", [{"low": mc.E(y.j) >= 1.5, "high": mc.E(y.j) <= 0.5}, {"m": shares == EVEN, "mean": mc.E(y.j) <= 0.5}]
+    "constraints",
+    [{"low": mc.E(y.j) >= 1.5, "high": mc.E(y.j) <= 0.5}, {"m": shares == EVEN, "mean": mc.E(y.j) <= 0.5}],
 )
 def test_no_sum_is_named_where_none_is_at_fault(constraints):
     assert "sum to" not in message(constraints)

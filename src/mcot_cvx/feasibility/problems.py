@@ -19,7 +19,7 @@ from mcot_cvx.feasibility.start import start_for
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
 
-TIE_BREAK = 1e-3  # costs differ by up to this, so that a tie goes to one side rather than to all
+_TIE_BREAK = 1e-3  # far above the solvers' accuracy, and too little to change which loosening is the least
 _ROUGHEST = 1e-6  # error at which an answer that rounding has stopped short is still used
 _PATIENCE = 5  # widenings of the box, after which rows that must hold are missed by rounding, not for want of a price
 
@@ -50,6 +50,11 @@ class Optimum:
         return self.rows.loosened(np.maximum(self.excess, 0))
 
 
+def tie_breaking(count: int) -> Array:
+    """Costs of nearly 1 that fall a little, so that a tie goes to the last rather than to all."""
+    return 1 - _TIE_BREAK * np.linspace(0, 1, count)
+
+
 def least_slack(rows: Rows, group: Array, reach: Array, lowest: float = 0.0) -> Optimum:
     """Minimise the sum of slacks, where a row may exceed its bound by `reach` times that of its group.
 
@@ -57,7 +62,7 @@ def least_slack(rows: Rows, group: Array, reach: Array, lowest: float = 0.0) -> 
     """
     shared, count = np.flatnonzero(group >= 0), group.max(initial=-1) + 1
     columns = sparse.csr_array(((reach / rows.spread)[shared], (shared, group[shared])), shape=(len(rows), count))
-    return _solve(rows, Slacks(columns, 1 + TIE_BREAK * np.linspace(0, -1, count), lowest), np.full(len(rows), np.inf))
+    return _solve(rows, Slacks(columns, tie_breaking(count), lowest), np.full(len(rows), np.inf))
 
 
 def least_overrun(rows: Rows, prices: Array) -> Optimum:

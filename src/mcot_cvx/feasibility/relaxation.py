@@ -7,7 +7,7 @@ import numpy as np
 
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.feasibility.conflict import Conflict, detect, overspends
-from mcot_cvx.feasibility.problems import TIE_BREAK, Optimum, least_overrun, least_slack, nearest_plan
+from mcot_cvx.feasibility.problems import Optimum, least_overrun, least_slack, nearest_plan, tie_breaking
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.model.data import Array
 
@@ -109,8 +109,7 @@ def _fewest(rows: Rows, most: Array, uniform: Optimum) -> Array:
         return amounts
     loosened = np.flatnonzero(is_loosened)
     both = rows.take(np.concatenate([np.arange(len(rows)), loosened]))
-    rank = np.argsort(np.argsort(-(amounts / rows.units)[loosened].round(6), kind="stable")) / len(loosened)
-    prices = np.concatenate([np.full(len(rows), np.inf), (1 + TIE_BREAK * rank) / rows.units[loosened]])
+    prices = np.concatenate([np.full(len(rows), np.inf), tie_breaking(len(loosened)) / rows.units[loosened]])
     try:
         optimum = least_overrun(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
     except NotConvergedError:
