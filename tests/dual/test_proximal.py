@@ -1,11 +1,14 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.classes import cvar_at_least
 from mcot_cvx.dual.convex import metric, steps
 from mcot_cvx.dual.convex.affine import Unrecognised
+from mcot_cvx.dual.hessian import Hessian
+from mcot_cvx.dual.hessians.dense import DenseCovariance
 from mcot_cvx.lowering.convex import cones
 
 SIZE = 12
@@ -141,3 +144,17 @@ def test_the_time_limit_reaches_the_cone_solver(monkeypatch):
     monkeypatch.setattr(cones, "clarabel_settings", lambda given: limits.append(given["time_limit"]) or real(given))
     problem_with(mc.Penalty, cp.tv).solve(time_limit=500)
     assert 0 < min(limits) <= max(limits) <= 500
+
+
+def test_the_hessian_of_groups_is_handed_over_exactly_and_sparse():
+    rng = np.random.default_rng(0)
+    groups = rng.integers(-1, 25, 250)
+    meets = (groups[:, None] == groups) | (groups[:, None] < 0) | (groups < 0)
+    root = rng.random((250, 250))
+    matrix = root @ root.T * meets
+    covariance = DenseCovariance(sparse.eye_array(250, format="csr"), matrix)
+    covariance.groups = groups
+    found = metric.metric_of(Hessian(covariance, np.ones(250)), [])
+    assert found.name == "blocks"
+    assert found.base.nnz == np.triu(meets).sum()
+    assert np.allclose(found.base.toarray(), np.triu(matrix + np.eye(250)), rtol=1e-14, atol=0)

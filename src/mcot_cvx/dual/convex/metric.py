@@ -1,4 +1,4 @@
-"""The Hessian in a form that a sparse cone solver can afford: whole if it is small, else diagonal plus low rank."""
+"""The Hessian in a form that a sparse cone solver can afford: whole, by blocks, or diagonal plus low rank."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from mcot_cvx.model.data import Array
 
 _SMALL = 200  # rows, up to which the whole Hessian costs the cone solver less than any search for a simpler one
 _MOST_WHOLE = 1500  # rows; the cone solver's time grows as their cube
+_LARGEST_BLOCK = 300  # rows of a group, or of the border that all groups share
 _LOW_RANK = 0.1  # of the rows: a higher rank costs as much as the whole
 _WIDE = 4.0  # a ratio of the eigenvalues left out, at which steps gain less than a digit in three
 _WORK = 5e6  # rows × rank², which is about the flops of one of the cone solver's iterations
@@ -35,6 +36,11 @@ def metric_of(hessian: Hessian, recent: Sequence[Array]) -> Metric:
     """The Hessian, or a matrix that agrees with it on the `recent` steps and where it is least like its diagonal."""
     if (size := len(hessian.damping)) <= _SMALL:
         return _whole(hessian)
+    if (groups := hessian.covariance.groups) is not None:
+        is_constant = (groups < 0) & (hessian.covariance.diagonal == 0)  # such a row is a group of its own
+        groups = np.where(is_constant, groups.max() + np.cumsum(is_constant), groups)
+        if np.bincount(groups + 1).max() <= _LARGEST_BLOCK:
+            return _by_blocks(hessian, groups)
     rank, roots = max(int(min(np.sqrt(_WORK / size), _LOW_RANK * size)), _LEAST_RANK), np.sqrt(hessian.diagonal)
 
     def times(vector: Array) -> Array:
@@ -60,6 +66,26 @@ def _whole(hessian: Hessian) -> Metric:
     add_to_diagonal(dense, np.full(len(dense), -2 * min(dense.diagonal().min(), 0.0)))  # rounding can leave it negative
     nothing = sparse.coo_array((0, len(dense)))
     return Metric("whole Hessian", sparse.coo_array(np.triu(dense)), nothing, nothing)
+
+
+def _by_blocks(hessian: Hessian, groups: Array) -> Metric:
+    """Groups do not meet, so one product gives a column of every group's block."""
+    size, everywhere, entries = len(groups), np.arange(len(groups)), []
+    order, counts = np.argsort(groups, kind="stable"), np.bincount(groups + 1)
+    firsts, local = np.cumsum(counts) - counts, order[counts[0] :]
+    first_of_own = firsts[groups[local] + 1]
+    place = np.arange(counts[0], size) - first_of_own
+    for column in range(counts[1:].max(initial=0)):
+        product, later = hessian.times(np.bincount(local[place == column], minlength=size) * 1.0), place >= column
+        entries.append((local[later], order[first_of_own[later] + column], product[local[later]]))
+    for column in order[: counts[0]]:
+        rows = everywhere[(groups >= 0) | (everywhere >= column)]
+        entries.append((rows, np.full(len(rows), column), hessian.times((everywhere == column) * 1.0)[rows]))
+    rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    values = np.where(rows == columns, np.maximum(values, hessian.damping[rows]), values)  # rounding may leave less
+    base = sparse.coo_array((values, (np.minimum(rows, columns), np.maximum(rows, columns))), shape=(size, size))
+    base.eliminate_zeros()
+    return Metric("blocks", base, sparse.coo_array((0, size)), sparse.coo_array((0, size)))
 
 
 def _exact_on(
