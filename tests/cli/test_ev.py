@@ -37,7 +37,7 @@ def test_plan_writes_its_files(export, tmp_path):
     text = run("plan", file, "--cap", 8, "--ramp", 32, "--out", out := tmp_path / "out")
     assert sorted(path.name for path in out.iterdir()) == ["load.csv", "load.png", "prices.csv", "schedule.csv"]
     table, load, prices = (pd.read_csv(out / f"{name}.csv") for name in ("schedule", "load", "prices"))
-    assert list(table) == ["session", "arrival", "departure", "need", "power", "start"]
+    assert " ".join(table) == "session arrival departure need power start charger plug_in unplug start_time end_time"
     assert list(load) == ["time", "base", "load"]
     assert_sound(table, load)
     assert table.session.tolist() == ["'=1+1", "[red]b", "c"]

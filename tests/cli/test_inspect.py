@@ -8,7 +8,8 @@ import typer
 from typer.testing import CliRunner
 
 from mcot_cvx import ModelError
-from mcot_cvx.cli.reading import Reader, SessionsFile, _load_on_arrival, inspect, reading_options
+from mcot_cvx.cli.inspect import _load_on_arrival, inspect
+from mcot_cvx.cli.reading import Reader, SessionsFile, reading_options
 from mcot_cvx.ev import read_sessions
 
 EXPORT = """ID,Start,End,Energy [/bold],Power
@@ -107,5 +108,5 @@ def test_bad_options(export, options, words):
 
 
 def test_heavy_imports_wait():
-    code = "import sys, mcot_cvx.cli.reading; print({'matplotlib', 'mcot_cvx.ev'} & set(sys.modules))"
+    code = "import sys, mcot_cvx.cli.app; print({'matplotlib', 'mcot_cvx.ev'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

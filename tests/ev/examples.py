@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx import ev
+from validation.charging import edges_of, value_at
 
 
 def vehicles(*rows):
@@ -62,3 +63,33 @@ def every_schedule(table):
     load = ((starts <= time) & (time < starts + table.need.to_numpy())) @ table.power.to_numpy()
     delay = ((starts - table.arrival.to_numpy()) ** 2).sum(axis=1)
     return pd.DataFrame({"cost": delay, "peak": load.max(axis=0), "ramp": np.abs(np.diff(load, axis=0)).max(axis=0)})
+
+
+def stays(*rows):
+    """From (arrival, departure, energy, power), in hours, kWh and kW."""
+    return pd.DataFrame(rows, columns=["arrival", "departure", "energy", "power"], dtype=float)
+
+
+def random_stays(count, seed):
+    """At odd minutes, and some overnight."""
+    rng = np.random.default_rng(seed)
+    arrival, stay = rng.integers(7 * 60, 21 * 60, count), rng.integers(20, 14 * 60, count)
+    power = rng.choice([3.7, 7.4, 11, 22], count)
+    energy = np.minimum(power * stay / 60 * rng.uniform(0.1, 0.9, count), 40)
+    return stays(*zip(arrival / 60, (arrival + stay) / 60, energy, power, strict=True))
+
+
+def delivered_by(power, table, cap, base=0.0, min_power=0.0):
+    """Each vehicle's kWh from setpoints in hours, once they are seen to keep every limit at every instant."""
+    own, (start, end, kw) = table.loc[power.session], (power[name].to_numpy() for name in ("from", "to", "kw"))
+    assert ((own.arrival - 1e-9 <= start) & (start < end) & (end <= own.departure + 1e-9)).all()
+    assert ((min_power - 1e-9 <= kw) & (kw <= own.power + 1e-9)).all()
+    edges = np.union1d(edges_of(table, cap, base), np.round([*start, *end], 9))
+    middle = edges[:-1] + np.diff(edges) / 2
+    is_on = (start < middle[:, None]) & (middle[:, None] < end)
+    assert (is_on @ kw <= np.maximum(value_at(cap, middle) - value_at(base, middle), 0) + 1e-7).all()
+    belongs = power.session.to_numpy()[:, None] == table.index.to_numpy()
+    assert (is_on.astype(int) @ belongs <= 1).all()
+    energy = (kw * (end - start)) @ belongs
+    assert (energy <= table.energy + 1e-7).all()
+    return energy

@@ -13,7 +13,7 @@ def test_sessions_are_put_on_the_grid():
     table = records(
         ("2024-03-04 08:14", 2.125, 1.12, 5.75), ("2024-03-04 23:50", 30, 0.01, 3), ("2024-03-04 09:00", 0.05, 0.05, 50)
     )
-    day = ev.real_day(table)
+    day = ev.real_day(table, true_powers=False)
     assert day.sessions[COLUMNS].to_numpy().tolist() == [
         [8, 10.25, 1, 7.5],
         [23.75, 53.75, 0.25, 4],
@@ -21,7 +21,7 @@ def test_sessions_are_put_on_the_grid():
     ]
     assert day.overstatement == pytest.approx((7.5 + 1 + 3) / table.energy.sum() - 1)
     assert day.forecast is None
-    assert ev.real_day(table, true_powers=True).sessions.power.tolist() == [5.75, 3, 50]
+    assert ev.real_day(table).sessions.power.tolist() == [5.75, 3, 50]
     assert ev.real_day(table, slot_minutes=7).sessions.arrival[0] == pytest.approx(70 * 7 / 60)
 
 

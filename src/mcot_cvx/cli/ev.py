@@ -8,9 +8,12 @@ from typing import Annotated
 
 import typer
 
-from mcot_cvx import ModelError
-from mcot_cvx.cli.ev_output import Report, protect, showing_progress
-from mcot_cvx.cli.reading import Reader, Refusal, SessionsFile, inspect, reading_options
+import mcot_cvx as mc
+from mcot_cvx.cli.ev_options import Charging, charging_options
+from mcot_cvx.cli.ev_output import OUTPUTS, Report, showing_progress
+from mcot_cvx.cli.files import protect
+from mcot_cvx.cli.inspect import inspect
+from mcot_cvx.cli.reading import Json, Reader, Refusal, SessionsFile, reading_options
 
 app = typer.Typer(no_args_is_help=True, help="Schedule the charging of electric vehicles from an operator's export.")
 app.command()(inspect)
@@ -23,55 +26,44 @@ class Policy(StrEnum):
     IOCS = "iocs"
 
 
-Cap = Annotated[float, typer.Option(metavar="KW", help="The most that the site may draw.")]
-Ramp = Annotated[float | None, typer.Option(metavar="KW_PER_H", help="The fastest that the load may rise or fall.")]
-TruePowers = Annotated[bool, typer.Option("--true-powers", help="Keep the file's powers, not 4, 7.5 or 12 kW.")]
-SlotMinutes = Annotated[float, typer.Option(metavar="MINUTES", help="The length of a slot.")]
-Epsilon = Annotated[float, typer.Option(metavar="E", help="The weight of the divergence, beside squared hours.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a summary.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the schedule, its load and its picture here.")]
 
 
 @app.command()
 @reading_options
+@charging_options
 def plan(
     file: SessionsFile,
     read: Reader,
-    cap: Cap,
-    ramp: Ramp = None,
+    charging: Charging,
     date: Annotated[
         str | None, typer.Option(metavar="YYYY-MM-DD", help="The day to plan; by default the one with most arrivals.")
     ] = None,
     seed: Annotated[
         int | None, typer.Option(metavar="S", help="Plan the stacked day that replay has for this seed instead.")
     ] = None,
-    soft: Annotated[bool, typer.Option("--soft", help="Pass limits that cannot be met, rather than stop.")] = False,
-    true_powers: TruePowers = False,
-    slot_minutes: SlotMinutes = 15,
-    epsilon: Epsilon = 0.1,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write schedule.csv, load.csv, prices.csv and load.png here.")
-    ] = None,
+    soft: Annotated[
+        bool,
+        typer.Option("--soft", help="Rather than stop, pass limits that cannot be met; if flexible, deliver the most."),
+    ] = False,
+    out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Plan a day that is known in advance: a start for each vehicle, and the price of each slot."""
-    from mcot_cvx import ev
-
+    """Plan a day that is known in advance: a start for each vehicle or, with --flexible, its power over time."""
+    charging.refuse({"--seed": seed is not None})
     if date is not None and seed is not None:
-        raise ModelError("Give --date for one real day or --seed for a stacked one, not both.")
-    protect(file, out)
+        raise mc.ModelError("Give --date for one real day or --seed for a stacked one, not both.")
+    protect([file, *charging.files.values()], out, OUTPUTS)
     with showing_progress() as show:
         sessions = read(file)
-        if seed is None:
-            day = ev.real_day(sessions, date, slot_minutes=slot_minutes, true_powers=true_powers)
-        else:
-            day = ev.stacked_day(sessions, seed, slot_minutes=slot_minutes, true_powers=true_powers)
-        report = Report("Plan", sessions, day, {"seed": seed, "soft": soft, "epsilon": epsilon})
+        day, (options, series) = charging.day(sessions, date, seed), charging.read(sessions, read)
+        report = Report("Plan", sessions, series, day, {"seed": seed, "soft": soft} | charging.facts())
         try:
-            schedule = ev.plan(day, cap=cap, ramp=ramp, soft=soft, epsilon=epsilon, progress=show)
-        except ev.LimitsError as error:
+            schedule = mc.ev.plan(day, soft=soft, progress=show, **options)
+        except mc.ev.LimitsError as error:
             lowest = {"lowest_cap_kw": error.cap, "lowest_ramp_kw_per_h": error.ramp}
-            message = f"{error} To pass the limits by as little as possible, give --soft."
-            raise Refusal(message, lowest | report.facts()) from error
+            remedy = "deliver the most that fits" if charging.flexible else "pass the limits by as little as possible"
+            raise Refusal(f"{error} To {remedy}, give --soft.", lowest | report.facts()) from error
         failed = not schedule.summary.within_limits and not soft
         if failed:
             report.warnings.append(
@@ -89,51 +81,44 @@ def plan(
 
 @app.command()
 @reading_options
+@charging_options
 def replay(
     file: SessionsFile,
     read: Reader,
-    cap: Cap,
-    ramp: Ramp = None,
-    policy: Annotated[Policy, typer.Option(help="How starts are chosen.")] = Policy.GUARDED,
-    seed: Annotated[int, typer.Option(metavar="S", help="Picks the test days, and the draws of 'paper'.")] = 0,
-    reject: Annotated[bool, typer.Option("--reject", help="Turn vehicles away rather than pass the cap.")] = False,
+    charging: Charging,
     date: Annotated[
         str | None, typer.Option(metavar="YYYY-MM-DD", help="Replay this one day, with the days before as history.")
     ] = None,
-    true_powers: TruePowers = False,
-    slot_minutes: SlotMinutes = 15,
-    epsilon: Epsilon = 0.1,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write schedule.csv, load.csv and load.png here.")
+    seed: Annotated[
+        int | None, typer.Option(metavar="S", help="Picks the stacked day, and the draws of 'paper'; 0 by default.")
     ] = None,
+    policy: Annotated[Policy | None, typer.Option(help="How starts are chosen; guarded by default.")] = None,
+    reject: Annotated[bool, typer.Option("--reject", help="Turn vehicles away rather than pass the cap.")] = False,
+    out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Schedule a day online, slot by slot. By default it is 10% of the weekdays stacked, and the rest is history."""
-    from mcot_cvx import ev
-
-    protect(file, out)
+    """Schedule a day online. By default it is 10% of the weekdays stacked or, with --flexible, the busiest day."""
+    charging.refuse({"--seed": seed is not None, "--policy": policy is not None, "--reject": reject})
+    protect([file, *charging.files.values()], out, OUTPUTS)
+    name, seed = (policy or Policy.GUARDED).value, seed or 0
     with showing_progress() as show:
         sessions = read(file)
-        if date is None:
-            day = ev.stacked_day(sessions, seed, slot_minutes=slot_minutes, true_powers=true_powers)
-        else:
-            day = ev.real_day(sessions, date, slot_minutes=slot_minutes, true_powers=true_powers)
-        options = {"policy": policy.value, "seed": seed, "reject": reject, "epsilon": epsilon}
-        report = Report(f"Replay by the {policy.value} policy", sessions, day, options)
+        day = charging.day(sessions, date, seed if date is None and not charging.flexible else None)
+        options, series = charging.read(sessions, read)
+        facts = {"policy": None if charging.flexible else name, "seed": seed, "reject": reject} | charging.facts()
+        report = Report("Replay" + f" by the {name} policy" * (not charging.flexible), sessions, series, day, facts)
         if policy in (Policy.ON_ARRIVAL, Policy.IOCS):
-            if ramp is not None:
-                report.warnings.append(f"The {policy.value} policy ignores the ramp limit, which is only measured.")
+            if charging.ramp is not None:
+                report.warnings.append(f"The {name} policy ignores the ramp limit, which is only measured.")
         elif day.forecast is None:
             report.warnings.append("There is no history, so the scheduler expects no arrivals.")
-        schedule = ev.replay(
+        schedule = mc.ev.replay(
             day,
-            cap=cap,
-            ramp=ramp,
-            policy=policy.value,
+            policy=name,
             reject=reject,
-            epsilon=epsilon,
             seed=seed,
             progress=lambda decided, vehicles: show("Replaying", decided, vehicles),
+            **options,
         )
         show("Writing files")
         written = report.write(schedule, out)

@@ -1,4 +1,4 @@
-"""What `ev plan` and `ev replay` show and write."""
+"""What the `ev` commands show and write."""
 
 from __future__ import annotations
 
@@ -6,29 +6,23 @@ import io
 import json
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import pandas as pd
 import typer
 
-from mcot_cvx import ModelError
+import mcot_cvx as mc
 from mcot_cvx.cli.files import csv_text, write_files
 
 if TYPE_CHECKING:
-    from mcot_cvx.ev import Day, Schedule, Sessions
+    from mcot_cvx.ev import Day, Note, Schedule, Sessions, TimeSeries
 
-_OUTPUTS = ("schedule.csv", "load.csv", "prices.csv", "load.png")
-
-
-def protect(file: Path, out: Path | None) -> None:
-    """Refuse, before any work, a folder that cannot take the results or where they would replace the input."""
-    if out is not None and out.exists() and not out.is_dir():
-        raise ModelError(f"{str(out)!r} is not a folder. Give another with --out.")
-    if out is not None and any((out / name).resolve() == file.resolve() for name in _OUTPUTS):
-        raise ModelError(f"Writing to {str(out)!r} would replace {file.name!r}. Give another folder with --out.")
+OUTPUTS = ("schedule.csv", "load.csv", "prices.csv", "power.csv", "load.png")
+_MOST_LISTED = 10  # vehicles that are short. The JSON and schedule.csv have them all
 
 
 @contextmanager
@@ -54,79 +48,108 @@ def showing_progress() -> Iterator[Callable[..., None]]:
 class Report:
     kind: str
     sessions: Sessions
+    series: Mapping[str, TimeSeries]
     day: Day
-    options: dict[str, Any]
+    options: dict[str, object]
     warnings: list[str] = field(default_factory=list)
 
     @property
     def title(self) -> str:
         dates, zone = self.day.dates, self.sessions.timezone or "the file's clock"
-        return f"{self.kind}: {dates[0] if len(dates) == 1 else f'{len(dates)} days stacked'} ({zone})"
+        kind = self.kind + " with flexible charging" * bool(self.options["flexible"])
+        return f"{kind}: {dates[0] if len(dates) == 1 else f'{len(dates)} days stacked'} ({zone})"
 
     def write(self, schedule: Schedule, out: Path | None) -> list[Path]:
         if out is None:
             return []
-        from mcot_cvx.ev import draw_schedule
-
         picture = io.BytesIO()
-        draw_schedule(schedule, self.title).savefig(picture, format="png", dpi=120)
-        tables = {"schedule.csv": schedule.table, "load.csv": schedule.load, "prices.csv": schedule.prices}
-        files = {name: csv_text(table) for name, table in tables.items() if table is not None}
-        for name in tables.keys() - files.keys():
+        mc.ev.draw_schedule(schedule, self.title).savefig(picture, format="png", dpi=120)
+        tables = dict(zip(OUTPUTS, (schedule.table, schedule.load, schedule.prices, schedule.power), strict=False))
+        files = {name: csv_text(_with_iso_times(table)) for name, table in tables.items() if table is not None}
+        for name in sorted(tables.keys() - files.keys()):
             if (out / name).exists():
                 self.warnings.append(f"The {name} in {str(out)!r} was there before, and is not of this schedule.")
         return write_files(out, {**files, "load.png": picture.getvalue()})
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, object]:
         sessions, day = self.sessions, self.day
         return self.options | {
             "dates": [date.isoformat() for date in day.dates],
             "timezone": sessions.timezone,
             "slot_minutes": day.slot_minutes,
             "sessions": {"read": len(sessions.table), "skipped": len(sessions.skipped), **day.counts},
-            "energy_overstatement": day.overstatement,
-            "notes": list(day.notes),
+            "energy_overstatement": None if self.options["flexible"] else day.overstatement,
+            "notes": self._notes(),
             "warnings": self.warnings,
             "report": [asdict(note) for note in sessions.report],
+            "series": {name: [asdict(note) for note in each.report] for name, each in self.series.items()},
             "skipped": sessions.skipped.to_dict("records"),
         }
 
     def print(self, schedule: Schedule, written: list[Path], as_json: bool) -> None:
+        short = _shortfalls(schedule)
         if as_json:
-            facts = asdict(schedule.summary) | self.facts() | {"files": list(map(str, written))}
+            facts = asdict(schedule.summary) | {"shortfalls": short} | self.facts() | {"files": list(map(str, written))}
             typer.echo(json.dumps(facts, indent=2, allow_nan=False))
             return
-        _section(self.title, [*str(schedule).splitlines(), *self._prices(schedule)], first=True)
-        _section("The day", list(self.day.notes))
-        guesses = [note.summary for note in self.sessions.report if note.guess and not note.warning]
-        _section("Assumed in reading (ev inspect shows every guess)", guesses)
-        _section("Check", [*self.warnings, *self._doubts()], colour="yellow")
-        _say(
-            "\n" + (f"Wrote {', '.join(map(repr, map(str, written)))}" if written else "Give --out DIR for the files.")
-        )
-
-    def _prices(self, schedule: Schedule) -> list[str]:
-        if schedule.prices is None or not schedule.prices["price"].any():
-            return []
-        dearest = schedule.prices.loc[schedule.prices["price"].idxmax()]
-        return [f"The dearest slot is at {dearest['time']:.4g} h: {dearest['price']:.3g} squared hours of delay a kWh"]
-
-    def _doubts(self) -> list[str]:
-        doubts = [note for note in self.sessions.report if note.warning]
+        section(self.title, [*str(schedule).splitlines(), *_highest_price(schedule)], first=True)
+        lines = [f"{row['session']}: {row['shortfall']:,.3f} of {row['energy']:,.3f} kWh" for row in short]
+        more = [f"and {len(lines) - _MOST_LISTED:,} more, in schedule.csv"] * (len(lines) > _MOST_LISTED)
+        section("Short, by session", lines[:_MOST_LISTED] + more)
+        section("The day", self._notes())
+        notes = [("", note) for note in self.sessions.report]
+        notes += [(f"--{name}: ", note) for name, each in self.series.items() for note in each.report]
+        guesses = [where + note.summary for where, note in notes if note.guess and not note.warning]
+        section("Assumed in reading (ev inspect shows every guess)", guesses)
         causes = Counter(self.sessions.skipped["reason"].map(lambda reason: reason.partition(":")[0]))
-        return [
-            *(note.summary + (f"; see {note.option}" if note.option else "") for note in doubts),
-            *(f"{count:,} row{'s' * (count > 1)} skipped: {cause}" for cause, count in causes.most_common()),
-        ]
+        doubts = [where + (note.summary if where else doubt(note)) for where, note in notes if note.warning]
+        doubts += [f"{count(number, 'row')} skipped: {cause}" for cause, number in causes.most_common()]
+        section("Check", [*self.warnings, *doubts], colour="yellow")
+        say("\n" + (f"Wrote {', '.join(map(repr, map(str, written)))}" if written else "Give --out DIR for the files."))
+
+    def _notes(self) -> list[str]:
+        """The last note is on the energy that slots overstate, and flexible charging has the metered energy."""
+        is_needless = self.options["flexible"] and self.day.overstatement is not None
+        return list(self.day.notes[:-1] if is_needless else self.day.notes)
 
 
-def _section(heading: str, lines: list[str], colour: str | None = None, first: bool = False) -> None:
+def _highest_price(schedule: Schedule) -> list[str]:
+    if schedule.prices is None or not schedule.prices["price"].any():
+        return []
+    highest = schedule.prices.loc[schedule.prices["price"].idxmax()]
+    return [f"The highest price is at {highest['time']:.4g} h: {highest['price']:.3g} squared hours of delay a kWh"]
+
+
+def _shortfalls(schedule: Schedule) -> list[dict[Hashable, object]]:
+    if "shortfall" not in (table := schedule.table):
+        return []
+    short = table[table["shortfall"] > 0].sort_values("shortfall", ascending=False, kind="stable")
+    return short[["session", "energy", "delivered", "shortfall"]].to_dict("records")
+
+
+def _with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
+    """Every timestamp in one form, with fractions of a second only if any has them."""
+    times = {name: column for name, column in table.items() if column.dtype.kind == "M"}
+    digits = "microseconds" if any((column.dt.microsecond > 0).any() for column in times.values()) else "seconds"
+    texts = {name: column.map(lambda at: at.isoformat(timespec=digits), "ignore") for name, column in times.items()}
+    return table.assign(**{str(name): column for name, column in texts.items()})
+
+
+def doubt(note: Note) -> str:
+    return note.summary + (f"; see {note.option}" if note.option else "")
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def section(heading: str, lines: list[str], colour: str | None = None, first: bool = False) -> None:
     if lines:
-        _say("\n" * (not first) + heading, bold=True)
+        say("\n" * (not first) + heading, bold=True)
         for line in lines:
-            _say(f"  {line}", fg=colour)
+            say(f"  {line}", colour)
 
 
-def _say(text: str, **style: Any) -> None:
+def say(text: str, colour: str | None = None, bold: bool = False) -> None:
     encoding = sys.stdout.encoding or "utf-8"
-    typer.secho(text.encode(encoding, "backslashreplace").decode(encoding), **style)
+    typer.secho(text.encode(encoding, "backslashreplace").decode(encoding), fg=colour, bold=bold or None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,18 @@ from mcot_cvx import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def protect(inputs: Iterable[Path], folder: Path | None, names: Iterable[str]) -> None:
+    """Refuse, before any work, a folder that cannot take files of these names or where they would replace an input."""
+    if folder is None:
+        return
+    if folder.exists() and not folder.is_dir():
+        raise ModelError(f"{str(folder)!r} is not a folder. Give another with --out.")
+    outputs = {(folder / name).resolve() for name in names}
+    for file in inputs:
+        if file.resolve() in outputs:
+            raise ModelError(f"Writing to {str(folder)!r} would replace {file.name!r}. Give another folder with --out.")
 
 
 def write_files(folder: Path, files: Mapping[str, bytes | str]) -> list[Path]:

@@ -4,7 +4,9 @@ from mcot_cvx.ev.ahead.lowest import LimitsError
 from mcot_cvx.ev.days import Day, real_day, stacked_day
 from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.online.arrivals import Vehicle
-from mcot_cvx.ev.online.scheduler import POLICIES, Decision, Scheduler
+from mcot_cvx.ev.online.decision import Decision, Setpoint
+from mcot_cvx.ev.online.scheduler import Scheduler
+from mcot_cvx.ev.online.starting import POLICIES
 from mcot_cvx.ev.picture import draw_schedule
 from mcot_cvx.ev.planning import day_problem, plan
 from mcot_cvx.ev.reading import Layout, Note, Sessions, TimeSeries, read_series, read_sessions
@@ -22,6 +24,7 @@ __all__ = [
     "Schedule",
     "Scheduler",
     "Sessions",
+    "Setpoint",
     "Summary",
     "TimeSeries",
     "Vehicle",

@@ -1,32 +1,32 @@
 """Checks of what users pass in."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from mcot_cvx import ModelError
 
-Array = NDArray[Any]
+Array: TypeAlias = np.ndarray
+EPSILON = 0.1  # the default weight of the divergence, beside squared hours of delay
 
 
-def positive(value: Any, name: str, unit: str = "") -> float:
+def positive(value: object, name: str, unit: str = "") -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ModelError(f"{name} must be a positive, finite number{f' of {unit}' * bool(unit)}, not {value!r}.")
     return float(value)
 
 
-def whole(value: Any, name: str, least: int = 0) -> int:
+def whole(value: object, name: str, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 
 
-def amounts(values: Any, name: str, unit: str) -> Array:
+def amounts(values: object, name: str, unit: str) -> Array:
     """A flat array of finite numbers that are not negative."""
     try:
         given = np.asarray(values)
@@ -41,8 +41,19 @@ def amounts(values: Any, name: str, unit: str) -> Array:
     return numbers
 
 
-def require_columns(table: Any, names: Sequence[str], what: str) -> None:
+def require_columns(table: object, names: Sequence[str], what: str) -> None:
     if not isinstance(table, pd.DataFrame):
         raise ModelError(f"{what} must be a DataFrame with columns {', '.join(names)}, not {type(table).__name__}.")
     if missing := [name for name in names if name not in table.columns]:
         raise ModelError(f"{what} needs the columns {', '.join(names)}, and lacks {', '.join(missing)}.")
+
+
+def refuse_unused(flexible: bool, start_time: Mapping[str, bool], flexible_only: Mapping[str, bool]) -> None:
+    """Each mapping says, by name, whether an option of that mode was given."""
+    for name, is_given in (start_time if flexible else flexible_only).items():
+        if is_given and flexible:
+            raise ModelError(f"{name} is for choosing start times, and flexible charging cannot honour it.")
+        if is_given:
+            raise ModelError(
+                f"{name} needs flexible charging: give {'--flexible' if '--' in name else 'flexible=True'}."
+            )

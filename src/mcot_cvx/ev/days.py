@@ -1,22 +1,27 @@
 """Choosing the day to schedule, and the history that its forecast comes from."""
 
 import datetime as dt
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.checks import Array, amounts, whole
+from mcot_cvx.ev.checks import Array, amounts, require_columns, whole
+from mcot_cvx.ev.flexible.stays import Stays
+from mcot_cvx.ev.flexible.supply import Caps, Extras, Supply, per_slot
 from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.reading import Sessions
-from mcot_cvx.ev.records import HOUR, day_length, elapsed, midnight, on_the_clock
+from mcot_cvx.ev.records import HOUR, day_length, elapsed, midnight, midnights, on_the_clock
+from mcot_cvx.ev.schedule import Schedule, stamped
 from mcot_cvx.ev.slots import LONGEST, Fleet, load_of, slot_hours, slots_down
 
 POWER_LEVELS = np.array([4.0, 7.5, 12.0])  # kW, the paper's
 TEST_SHARE = 0.1
 RECENT_DAYS = 60  # of history, for a real date
+_LONGEST_STAY = LONGEST - 48  # hours. A session left open for years would stop every day from being scheduled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +32,9 @@ class Day:
     ----------
     sessions
         ``session``, ``arrival`` and ``departure`` in hours from midnight, ``need`` in hours and ``power`` in kW.
+        A day from a file has these on the grid of slots, and also the record as it was read: ``charger``, the
+        timestamps ``plug_in`` and ``unplug``, ``energy`` in kWh and ``max_power``. Flexible charging uses those of
+        the record that are there.
     base
         kW in each slot from midnight, drawn by vehicles that came earlier and started on arrival.
     forecast
@@ -39,25 +47,32 @@ class Day:
         By how much power × need on the grid exceeds the recorded energy, over the day and its history: 0.1 is 10%.
     notes
         What was chosen and assumed, in words.
+    midnight
+        The instant from which a real day's hours count.
     """
 
     sessions: pd.DataFrame
-    base: Any = ()
+    base: ArrayLike = ()
     forecast: Forecast | None = None
     slot_minutes: float = 15
     dates: tuple[dt.date, ...] = ()
     counts: dict[str, int] = field(default_factory=dict)
     overstatement: float | None = None
     notes: tuple[str, ...] = ()
+    midnight: pd.Timestamp | None = None
 
     def __repr__(self) -> str:
         return f"<Day: {len(self.sessions):,} vehicles from {len(self.dates)} dates>"
 
 
-def unpack(day: Day) -> tuple[list[Any], Fleet, Array, float]:
-    """A day's names, vehicles, base load and slot in hours, checked: a Day can be made from any table."""
+def require_day(day: object) -> None:
     if not isinstance(day, Day):
         raise ModelError(f"Give a Day, from stacked_day(), real_day() or Day(table), not {type(day).__name__}.")
+
+
+def unpack(day: Day) -> tuple[list[Hashable], Fleet, Array, float]:
+    """A day's names, vehicles, base load and slot in hours, checked: a Day can be made from any table."""
+    require_day(day)
     slot, table = slot_hours(day.slot_minutes), day.sessions
     fleet = Fleet.from_hours(table, slot, "The day")
     names = list(table.get("session", table.index))
@@ -66,12 +81,53 @@ def unpack(day: Day) -> tuple[list[Any], Fleet, Array, float]:
     return names, fleet, amounts(day.base, "The base load", "kW"), slot
 
 
+def unpack_flexible(day: Day, cap: Caps, extras: Extras) -> tuple[pd.DataFrame, Stays, Supply]:
+    """A day's names and records, its vehicles at their true times, and its site, checked."""
+    require_day(day)
+    slot, table = slot_hours(day.slot_minutes), day.sessions
+    has_energy = isinstance(table, pd.DataFrame) and "energy" in table
+    require_columns(table, ("arrival", "departure", "energy" if has_energy else "need", "power"), "The day")
+    if table.empty:
+        raise ModelError("The day has no sessions to schedule.")
+    Fleet.from_hours(table.assign(need=0.0), slot, "The day")
+    times = [table["arrival"], table["departure"]]
+    if "plug_in" in table and "unplug" in table:
+        origin = midnights(table["plug_in"], day.midnight)
+        times = [((table[name] - origin) / HOUR).clip(upper=_LONGEST_STAY) for name in ("plug_in", "unplug")]
+    power = amounts(table.get("max_power", table["power"]), "The day's power", "kW")
+    if has_energy:
+        energy = amounts(table["energy"], "The day's 'energy'", "kWh")
+    else:
+        energy = amounts(table["need"], "The day's 'need'", "hours") * power
+    arrival, departure = (amounts(hours, "The day's times", "hours") for hours in times)
+    stays = Stays.of(arrival, departure, energy, power)
+    supply = Supply(cap, extras, slot, day.midnight, per_slot(amounts(day.base, "The base load", "kW"), slot))
+    return table.assign(session=table.get("session", table.index)), stays, supply
+
+
+def with_records(schedule: Schedule, day: Day) -> Schedule:
+    """A schedule of start times, with the chargers and timestamps of its day."""
+    end = (schedule.table["start"] + schedule.table["need"]).to_numpy()
+    return replace(schedule, table=stamped(schedule.table, day.sessions, end, day.midnight))
+
+
 def stacked_day(
     sessions: Sessions | pd.DataFrame, seed: int = 0, *, slot_minutes: float = 15, true_powers: bool = False
 ) -> Day:
     """The paper's test day: 10% of the weekdays that have arrivals, picked by the seed, laid on top of each other.
 
-    The other weekdays are the history. Powers become the nearest of 4, 7.5 and 12 kW unless `true_powers`.
+    The other weekdays are the history.
+
+    Parameters
+    ----------
+    sessions
+        From `read_sessions`, or rows of its table.
+    seed
+        Picks the days.
+    slot_minutes
+        From 1 to 1440.
+    true_powers
+        Whether to keep the file's powers. Otherwise each becomes the nearest of the paper's 4, 7.5 and 12 kW.
     """
     records, notes = _records(sessions, true_powers), []
     is_used = (records["date"].dt.day_of_week < 5).to_numpy()
@@ -93,15 +149,22 @@ def real_day(
     date: dt.date | str | None = None,
     *,
     slot_minutes: float = 15,
-    true_powers: bool = False,
+    true_powers: bool = True,
 ) -> Day:
-    """The sessions that arrive on one date: by default the one with the most arrivals.
+    """The sessions that arrive on one date.
 
     The history is the last 60 earlier days of its kind, weekday or weekend, that have arrivals. Times are
     hours passed since midnight, so a day on which the clocks change has 23 or 25.
+
+    Parameters
+    ----------
+    date
+        By default the one with the most arrivals.
+    sessions, slot_minutes, true_powers
+        As for `stacked_day`.
     """
     records, notes = _records(sessions, true_powers), []
-    dates, zone = records["date"], records["instant"].dt.tz
+    dates, zone = records["date"], records["plug_in"].dt.tz
     day = dates.mode().min() if date is None else _read_date(date)
     if date is None and dates.nunique() > 1:
         notes.append(f"No date was given, so the day is the one with the most arrivals, {day:%Y-%m-%d}.")
@@ -114,27 +177,28 @@ def real_day(
     is_alike = (dates < day) & ((dates.dt.day_of_week < 5) == (day.day_of_week < 5))
     earlier = np.unique(dates[is_alike if is_alike.any() else dates < day])[-RECENT_DAYS:]
     today, history = records[dates == day], records[dates.isin(earlier)]
-    today = _arriving(today, ((today["instant"] - midnight(day, zone)) / HOUR).to_numpy(float))
+    today = _arriving(today, ((today["plug_in"] - midnight(day, zone)) / HOUR).to_numpy(float))
     history = _arriving(history, elapsed(history["arrival"].to_numpy(), day, zone))
     if (length := day_length(day, zone)) != 24:
         notes.append(f"The clocks change, so the day has {length:g} hours. Times are hours passed since midnight.")
-    return _day(records, today, history, pd.DatetimeIndex([day]), slot_minutes, true_powers, notes, "on other days")
+    found = _day(records, today, history, pd.DatetimeIndex([day]), slot_minutes, true_powers, notes, "on other days")
+    return replace(found, midnight=midnight(day, zone))
 
 
 def _records(sessions: Sessions | pd.DataFrame, true_powers: bool) -> pd.DataFrame:
     records = on_the_clock(sessions)
     if records.empty:
         raise ModelError("There are no sessions to schedule.")
+    records["max_power"] = records["power"]
     if not true_powers:
         halfway = (POWER_LEVELS[1:] + POWER_LEVELS[:-1]) / 2
         records["power"] = POWER_LEVELS[np.searchsorted(halfway, records["power"], side="right")]
-    # A session left open for years would otherwise stop every day from being scheduled.
-    records["is_cut"] = records["departure"] > LONGEST - 48
-    records[["departure", "need"]] = records[["departure", "need"]].clip(upper=LONGEST - 48)
+    records["is_cut"] = records["departure"] > _LONGEST_STAY
+    records[["departure", "need"]] = records[["departure", "need"]].clip(upper=_LONGEST_STAY)
     return records
 
 
-def _read_date(date: Any) -> pd.Timestamp:
+def _read_date(date: dt.date | str) -> pd.Timestamp:
     try:
         day = dt.date.fromisoformat(date) if isinstance(date, str) else date
         return pd.Timestamp(day.year, day.month, day.day)
@@ -177,7 +241,8 @@ def _day(
         )
     hours = {name: slot * getattr(fleet, name) for name in ("arrival", "departure", "need")}
     sessions = pd.DataFrame({"session": today["session"].to_numpy(), **hours, "power": fleet.power})
-    base = _carry_over(records["instant"], everyone, dates, slot)
+    sessions = sessions.join(today[["charger", "plug_in", "unplug", "energy", "max_power"]].reset_index(drop=True))
+    base = _carry_over(records["plug_in"], everyone, dates, slot)
     return Day(sessions, base, forecast, slot_minutes, tuple(dates.date), counts, overstatement, tuple(notes))
 
 

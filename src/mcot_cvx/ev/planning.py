@@ -10,8 +10,10 @@ import mcot_cvx as mc
 from mcot_cvx.ev.ahead.attempt import attempt
 from mcot_cvx.ev.ahead.lowest import explain
 from mcot_cvx.ev.ahead.relaxed import Job, declare
-from mcot_cvx.ev.checks import positive
-from mcot_cvx.ev.days import Day, unpack
+from mcot_cvx.ev.checks import EPSILON, positive, refuse_unused
+from mcot_cvx.ev.days import Day, unpack, unpack_flexible, with_records
+from mcot_cvx.ev.flexible.ahead import plan_powers
+from mcot_cvx.ev.flexible.supply import Caps, Extras, Varying
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import Site, padded
 
@@ -19,11 +21,16 @@ from mcot_cvx.ev.slots import Site, padded
 def plan(
     day: Day,
     *,
-    cap: float,
+    cap: Caps,
     ramp: float | None = None,
     soft: bool = False,
-    epsilon: float = 0.1,
+    epsilon: float = EPSILON,
     progress: Callable[[str], None] | None = None,
+    flexible: bool = False,
+    min_power: float = 0.0,
+    tariff: Varying | None = None,
+    base: Varying | None = None,
+    peak_price: float = 0.0,
 ) -> Schedule:
     """One start for each vehicle of a day that is known in advance, with little squared delay, and each slot's price.
 
@@ -32,6 +39,8 @@ def plan(
 
     Parameters
     ----------
+    day
+        From `real_day`, `stacked_day` or ``Day(table)``.
     cap, ramp
         The most load in kW, and its fastest rise or fall in kW/h.
     soft
@@ -40,15 +49,31 @@ def plan(
         The weight of the divergence in the problem that gives the prices.
     progress
         Called with a few words as each stage begins.
+    flexible
+        Whether vehicles may pause and throttle. The plan then fills them all for the least bill, and as early as that
+        allows. The cap is always hard: with `soft`, it delivers the most energy that fits.
+    min_power, tariff, base, peak_price
+        For flexible charging, as for `Scheduler`, and so is `cap`. `base` comes on top of the day's carry-over.
 
     Raises
     ------
     LimitsError
         No schedule meets the limits. It has the lowest that can be met.
     """
+    tell = progress or (lambda stage: None)
+    extras = Extras(min_power, tariff, base, peak_price)
+    refuse_unused(flexible, {"ramp": ramp is not None, "epsilon": epsilon != EPSILON}, extras.given(cap))
+    if flexible:
+        return plan_powers(*unpack_flexible(day, cap, extras), soft, tell)
+    schedule = _plan_starts(day, positive(cap, "The cap", "kW"), ramp, soft, epsilon, tell)
+    return with_records(schedule, day)
+
+
+def _plan_starts(
+    day: Day, cap: float, ramp: float | None, soft: bool, epsilon: float, tell: Callable[[str], None]
+) -> Schedule:
     sessions, fleet, base, slot = unpack(day)
     job, epsilon = _job(day, cap, ramp), positive(epsilon, "epsilon")
-    tell = progress or (lambda stage: None)
     tell("Planning")
     if (found := attempt(job, epsilon, soft)) is None:
         tell("Looking for the lowest feasible limits")

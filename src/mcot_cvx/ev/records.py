@@ -4,6 +4,7 @@ import datetime as dt
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts, require_columns
@@ -15,7 +16,7 @@ HOUR = pd.Timedelta(hours=1)
 def on_the_clock(sessions: Sessions | pd.DataFrame) -> pd.DataFrame:
     """Sessions by local `date`, with `arrival` as the clock shows it in hours and `departure` a true stay later.
 
-    `instant` keeps the arrival's timestamp.
+    `plug_in` and `unplug` keep the timestamps.
     """
     table = sessions.table if isinstance(sessions, Sessions) else sessions
     require_columns(table, ("arrival", "departure", "need", "power"), "The table of sessions")
@@ -33,9 +34,12 @@ def on_the_clock(sessions: Sessions | pd.DataFrame) -> pd.DataFrame:
     # Files round their figures, so a need can be a little longer than its stay.
     if not isinstance(sessions, Sessions) and (is_long := need > stay + 0.25).any():
         raise ModelError(f"The sessions' row {table.index[is_long.argmax()]} needs longer than it stays.")
+    chargers = sessions.charger if isinstance(sessions, Sessions) else table.get("charger", ())
     columns = {
         "session": table["session"].to_numpy() if "session" in table else table.index.to_numpy(),
-        "instant": table["arrival"].array,
+        "charger": np.asarray(chargers, object) if len(chargers) else None,
+        "plug_in": table["arrival"].array,
+        "unplug": table["departure"].array,
         "date": clock.dt.normalize().array,
         "arrival": arrival,
         "departure": arrival + stay,
@@ -49,6 +53,21 @@ def on_the_clock(sessions: Sessions | pd.DataFrame) -> pd.DataFrame:
 def midnight(date: pd.Timestamp, zone: dt.tzinfo | None) -> pd.Timestamp:
     """The first instant of a date, also where the clocks change at midnight."""
     return date if zone is None else date.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+
+
+def timestamps(hours: ArrayLike, start: pd.Timestamp) -> pd.DatetimeIndex:
+    """The instants this many hours after `start`, to the second."""
+    return start + pd.to_timedelta(np.rint(3600 * np.asarray(hours, float)), unit="s")
+
+
+def midnights(plug_in: pd.Series, start: pd.Timestamp | None) -> pd.Series:
+    """From when each session's hours count: the day's `start`, or on a stacked day what its own clock shows."""
+    clock = plug_in.dt.tz_localize(None)
+    return plug_in - (clock - clock.dt.normalize() if start is None else plug_in - start)
+
+
+def clock_text(hours: float, start: pd.Timestamp | None) -> str:
+    return f"{hours:.4g} h" if start is None else f"{timestamps([hours], start)[0]:%Y-%m-%d %H:%M}"
 
 
 def day_length(date: pd.Timestamp, zone: dt.tzinfo | None) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.slots import Fleet, Site, padded, slots_up
+from mcot_cvx.ev.records import midnights
+from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded, slots_up
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,11 @@ class Summary:
 
     `firm_over_cap_kwh` is the overload from the carry-over and from the slots in which a vehicle charges
     whatever its start. No policy that serves everyone has less.
+
+    With flexible charging a vehicle is served if it is filled, and its delay is how much later it is full than if
+    it had charged on arrival. The fields from `shortfall_kwh` on are None otherwise. `unreachable_kwh` is the part of
+    the shortfall that no cap would mend, and `carry_over_cut_kwh` what the cap took from the carry-over. A bill is the
+    vehicles' energy at the tariff plus the peak charge, and is None without either price. `cap_kw` is the highest cap.
     """
 
     vehicles: int
@@ -34,25 +40,53 @@ class Summary:
     mean_delay_minutes: float
     longest_delay_minutes: float
     within_limits: bool
+    shortfall_kwh: float | None = None
+    unreachable_kwh: float | None = None
+    energy_on_arrival_kwh: float | None = None
+    carry_over_cut_kwh: float | None = None
+    bill: float | None = None
+    bill_on_arrival: float | None = None
+    peak_charge: float | None = None
+    peak_charge_on_arrival: float | None = None
+
+    def beside_on_arrival(self) -> list[tuple[str, float, float, int]]:
+        """The figures that charging on arrival has too: a name, this schedule's, that one's, and decimals to show."""
+        figures = [
+            ("Energy (kWh)", self.energy_kwh, self.energy_on_arrival_kwh, 1),
+            ("Peak (kW)", self.peak_kw, self.peak_on_arrival_kw, 1),
+            ("Bill", self.bill, self.bill_on_arrival, 2),
+            ("  for the peak", self.peak_charge or None, self.peak_charge_on_arrival, 2),
+        ]
+        return [(name, ours, theirs, n) for name, ours, theirs, n in figures if ours is not None and theirs is not None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Schedule:
-    """When each vehicle starts, and the load that follows. Times are hours from midnight, and may pass 24.
+    """When each vehicle charges, and the load that follows. Times are hours from midnight, and may pass 24.
 
     Attributes
     ----------
     table
         ``session``, ``arrival``, ``departure``, ``need``, ``power`` and ``start``, which is NaN for a vehicle
-        that was turned away.
+        that does not charge. A day from a file adds ``charger`` and the timestamps ``plug_in``, ``unplug``,
+        ``start_time`` and ``end_time``. Flexible charging adds ``energy``, ``delivered`` and ``shortfall`` in kWh.
     load
         ``time``, ``base`` (the carry-over) and ``load`` (which includes it) in kW, for each slot from midnight
-        until the day is over and all charging has ended.
+        until the day is over and all charging has ended. With flexible charging these are means, until the last
+        vehicle leaves, beside each slot's ``peak``, lowest ``cap`` and, with a tariff, mean ``price``.
     on_arrival
         The load if every vehicle had started on arrival, aligned with `load`.
     prices
         For a day-ahead plan, ``time``, ``price``, ``cap_price`` and ``ramp_price``: what one more kWh in that
         slot would add to the fleet's total cost, in squared hours of delay, and each limit's part in that.
+    power
+        With flexible charging, ``session``, ``charger``, ``from``, ``to`` and ``kw``. The times are timestamps if
+        there is a `midnight`.
+    steps
+        With flexible charging, the site at every instant: ``from``, ``to``, ``base``, ``load``, ``on_arrival``,
+        ``cap`` and, with a tariff, ``price``.
+    midnight
+        With flexible charging, the instant from which the hours count, if that is known.
     """
 
     table: pd.DataFrame
@@ -61,10 +95,21 @@ class Schedule:
     summary: Summary
     slot_minutes: float
     prices: pd.DataFrame | None = None
+    power: pd.DataFrame | None = None
+    steps: pd.DataFrame | None = None
+    midnight: pd.Timestamp | None = None
 
     @classmethod
     def build(cls, sessions: Sequence[Hashable], fleet: Fleet, starts: Array, base: Array, site: Site) -> "Schedule":
-        """From starts in slots, NaN where there is none."""
+        """For the package's own use.
+
+        Parameters
+        ----------
+        sessions, fleet, starts
+            Each vehicle's name, its slots, and its start in slots or NaN.
+        base, site
+            The carry-over and the limits.
+        """
         slot, is_served = site.slot, ~np.isnan(starts)
         served, start = fleet[is_served], starts[is_served].astype(int)
         ends = [len(np.trim_zeros(base, "b")), *(start + served.need), *(fleet.arrival + fleet.need)]
@@ -96,6 +141,8 @@ class Schedule:
         return cls(table, loads, pd.Series(on_arrival, name="on_arrival"), summary, 60 * slot)
 
     def __repr__(self) -> str:
+        if self.steps is not None:
+            return _flexible_text(self.summary, self.steps["cap"].min())
         summary = self.summary
         lines = [
             f"{summary.served:,} of {summary.vehicles:,} vehicles served, {summary.energy_kwh:,.1f} kWh"
@@ -126,6 +173,42 @@ class Schedule:
                 f"; the steepest change is {summary.steepest_kw_per_h:,.1f} kW/h"
             )
         return "\n".join(lines)
+
+
+def stamped(table: pd.DataFrame, labels: pd.DataFrame, end: Array, midnight: pd.Timestamp | None) -> pd.DataFrame:
+    """A schedule's table with the chargers and timestamps that `labels` has. `end` is when charging ends, in hours.
+
+    A slot may begin before the plug-in or end after the unplugging. The timestamps never do.
+    """
+    table = table.join(labels.filter(["charger", "plug_in", "unplug"]).reset_index(drop=True))
+    if "plug_in" in table and "unplug" in table:
+        origin = midnights(table["plug_in"], midnight)
+        for name, hours in (("start_time", table["start"].to_numpy()), ("end_time", end)):
+            time = origin + pd.to_timedelta(np.rint(3600 * hours), unit="s")
+            table[name] = time.mask(time < table["plug_in"], table["plug_in"]).mask(
+                time > table["unplug"], table["unplug"]
+            )
+    return table
+
+
+def _flexible_text(summary: Summary, lowest_cap: float) -> str:
+    figures = summary.beside_on_arrival()
+    lines = [
+        f"{summary.served:,} of {summary.vehicles:,} vehicles filled"
+        + (f"; {_amount(summary.shortfall_kwh)} kWh short in all" if summary.shortfall_kwh else ""),
+        f"{'':14}{'scheduled':>12}{'on arrival':>12}",
+        *(f"{name:14}{ours:12,.{n}f}{theirs:12,.{n}f}" for name, ours, theirs, n in figures),
+    ]
+    cap = f"The cap of {f'{lowest_cap:,.6g} to ' * bool(lowest_cap < summary.cap_kw)}{summary.cap_kw:,.6g} kW is"
+    if summary.within_limits:
+        lines.append(f"{cap} met at every instant")
+    else:
+        lines.append(f"{cap} exceeded by the base load alone for {summary.over_cap_hours:.4g} h, when no one charges")
+    if summary.unreachable_kwh:
+        lines.append(f"{_amount(summary.unreachable_kwh)} kWh is beyond the vehicles' own power and stay, at any cap")
+    if (cut := summary.carry_over_cut_kwh or 0) > NOISE:
+        lines.append(f"Vehicles from the day before are held to the cap too, and lose up to {_amount(cut)} kWh")
+    return "\n".join(lines)
 
 
 def _amount(value: float) -> str:

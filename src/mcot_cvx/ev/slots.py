@@ -1,10 +1,10 @@
 """Vehicles and loads on the grid of slots. Users speak in hours; everything behind this module counts slots."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts, positive, require_columns
@@ -13,17 +13,17 @@ NOISE = 1e-6  # in slots or kW: a difference this small comes from floating poin
 LONGEST = 24 * 366  # hours after midnight by which every stay must end
 
 
-def slot_hours(slot_minutes: Any) -> float:
+def slot_hours(slot_minutes: float) -> float:
     if not 1 <= positive(slot_minutes, "The slot length", "minutes") <= 1440:
         raise ModelError(f"The slot length must be from 1 to 1440 minutes, not {slot_minutes:g}.")
     return float(slot_minutes) / 60
 
 
-def slots_down(hours: Any, slot: float) -> Any:
-    return np.floor(hours / slot + NOISE).astype(int)
+def slots_down(hours: ArrayLike, slot: float) -> Array:
+    return np.floor(np.asarray(hours) / slot + NOISE).astype(int)
 
 
-def slots_up(hours: Any, slot: float) -> Any:
+def slots_up(hours: ArrayLike, slot: float) -> Array:
     return np.ceil(np.asarray(hours) / slot - NOISE).astype(int)
 
 
@@ -86,7 +86,7 @@ class Fleet:
     def __len__(self) -> int:
         return len(self.arrival)
 
-    def __getitem__(self, rows: Any) -> "Fleet":
+    def __getitem__(self, rows: Array | slice) -> "Fleet":
         return Fleet(self.arrival[rows], self.latest[rows], self.need[rows], self.power[rows])
 
     def __add__(self, other: "Fleet") -> "Fleet":
@@ -126,7 +126,7 @@ class Site:
     slot: float
 
     @classmethod
-    def checked(cls, cap: Any, ramp: Any, slot_minutes: Any) -> "Site":
+    def checked(cls, cap: object, ramp: object, slot_minutes: float) -> "Site":
         slot = slot_hours(slot_minutes)
         step = None if ramp is None else positive(ramp, "The ramp limit", "kW/h") * slot
         return cls(positive(cap, "The cap", "kW"), step, slot)

@@ -1,62 +1,37 @@
 """The scheduler that a live controller drives."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from datetime import datetime
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.checks import Array, amounts, positive, whole
+from mcot_cvx.ev.checks import EPSILON, amounts, refuse_unused
+from mcot_cvx.ev.flexible.supply import Caps, Extras, Supply, Varying, per_slot
+from mcot_cvx.ev.flexible.throttling import Throttling
 from mcot_cvx.ev.forecast import Forecast
-from mcot_cvx.ev.online.arrivals import Vehicle, read_arrivals
-from mcot_cvx.ev.online.baselines import Iocs, OnArrival, added_overload
-from mcot_cvx.ev.online.guarded import Guarded
-from mcot_cvx.ev.online.outlook import Outlook
-from mcot_cvx.ev.online.paper import Paper
-from mcot_cvx.ev.online.situation import Policy, Situation
+from mcot_cvx.ev.online.arrivals import Arrivals
+from mcot_cvx.ev.online.decision import Decision
+from mcot_cvx.ev.online.starting import Starting
 from mcot_cvx.ev.schedule import Schedule
-from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded
-
-POLICIES = ("guarded", "paper", "on-arrival", "iocs")
-
-
-@dataclass(frozen=True)
-class Decision:
-    """What happens in one slot.
-
-    Attributes
-    ----------
-    time
-        When the slot begins, in hours from midnight.
-    started, rejected
-        The sessions to switch on now, and those that are turned away.
-    load
-        The site's kW in this slot, with the vehicles that started earlier and the carry-over.
-    over_cap, over_ramp
-        How far the load is above the cap (kW), and its change above the ramp limit (kW/h). Otherwise 0.
-    """
-
-    time: float
-    started: tuple[Hashable, ...]
-    rejected: tuple[Hashable, ...]
-    load: float
-    over_cap: float
-    over_ramp: float
+from mcot_cvx.ev.slots import Site, slot_hours
 
 
 class Scheduler:
-    """Decides in each slot, from midnight on, which vehicles start charging.
+    """Decides in each slot, from midnight on, which vehicles start charging or, if `flexible`, what each draws.
 
-    A vehicle charges without a break once it starts, and every vehicle that starts is full before it leaves.
+    With start times, a vehicle charges without a break, and every vehicle that starts is full before it leaves.
+    With flexible charging the cap is hard at every instant. The scheduler delivers the most energy that it can, then
+    for the least bill, then as early as it can.
 
     Parameters
     ----------
     forecast
         The arrivals to expect, or None to expect none.
     cap, ramp
-        The most load in kW, and its fastest rise or fall in kW/h.
+        The most load in kW, and its fastest rise or fall in kW/h. With flexible charging there is no `ramp`, and
+        `cap` may vary like `tariff`, or be a list of caps that all apply.
     policy
         "guarded", "paper" (Algorithm 2 as published), or a baseline that ignores the forecast and the ramp
         limit: "on-arrival" or "iocs".
@@ -64,6 +39,9 @@ class Scheduler:
         Whether to turn vehicles away rather than pass the cap.
     base
         kW in each slot from midnight that cannot be moved, such as vehicles still charging from the day before.
+        With flexible charging it may also vary like `tariff`, and then be negative for solar.
+    slot_minutes
+        From 1 to 1440.
     epsilon
         The weight of the divergence, beside the squared delay in hours. "guarded" prices at ten times this.
     kappa
@@ -71,112 +49,117 @@ class Scheduler:
         cap for "guarded".
     seed
         For the draws of "paper". The other policies draw nothing.
+    flexible
+        Whether vehicles may pause and throttle. That refuses `ramp`, `policy`, `reject`, `epsilon`, `kappa` and
+        `seed`, and the arguments below need it.
+    min_power
+        A vehicle draws either nothing or at least this many kW.
+    tariff
+        The price of a kWh: a number, a series from `read_series`, or a mapping from hours after midnight to the value
+        that holds from then on.
+    peak_price
+        The price of each kW of the site's highest load.
+    midnight
+        The timestamp from which the hours count. A series with dates needs it.
+
+    Examples
+    --------
+    >>> scheduler = mc.ev.Scheduler(cap=10, flexible=True)
+    >>> van = {"session": "van", "departure": 8, "energy": 30, "power": 11}
+    >>> taxi = {"session": "taxi", "departure": 1, "energy": 7, "power": 7}
+    >>> scheduler.step([van, taxi]).power
+    {'van': 3.0, 'taxi': 7.0}
     """
 
     def __init__(
         self,
         forecast: Forecast | None = None,
         *,
-        cap: float,
+        cap: Caps,
         ramp: float | None = None,
         policy: str = "guarded",
         reject: bool = False,
-        base: Any = (),
+        base: ArrayLike | Varying = (),
         slot_minutes: float = 15,
-        epsilon: float = 0.1,
+        epsilon: float = EPSILON,
         kappa: float | None = None,
         seed: int = 0,
+        flexible: bool = False,
+        min_power: float = 0.0,
+        tariff: Varying | None = None,
+        peak_price: float = 0.0,
+        midnight: datetime | None = None,
     ) -> None:
-        self._site = site = Site.checked(cap, ramp, slot_minutes)
         if not isinstance(forecast, Forecast | None):
             raise ModelError(f"The forecast must be a Forecast or None, not {type(forecast).__name__}.")
-        if policy not in POLICIES:
-            raise ModelError(f"The policy must be one of {', '.join(POLICIES)}, not {policy!r}.")
-        epsilon, seed = positive(epsilon, "epsilon"), whole(seed, "The seed")
-        kappa = None if kappa is None else positive(kappa, "kappa", "kW")
-        self._policy: Policy
-        if policy in ("guarded", "paper"):
-            outlook = Outlook(Fleet.empty(), np.zeros(0), site.slot)
-            if forecast is not None:
-                fleet = Fleet.from_hours(forecast.sessions, site.slot, "The forecast")
-                outlook = Outlook(fleet, forecast.weights, site.slot)
-            shared = (site, outlook, epsilon, kappa)
-            self._policy = Guarded(*shared) if policy == "guarded" else Paper(*shared, seed)
+        extras, slot = Extras(min_power, tariff, None, peak_price), slot_hours(slot_minutes)
+        given = extras.given(cap) | {"midnight": midnight is not None}
+        refuse_unused(flexible, start_time_options(ramp, policy, reject, epsilon, kappa, seed), given)
+        self._books: Starting | Throttling
+        if flexible:
+            if isinstance(base, list | tuple | np.ndarray):
+                base = per_slot(amounts(base, "The base load by slot", "kW"), slot)
+            self._books = Throttling(forecast, Supply(cap, extras._replace(base=base), slot, midnight))
         else:
-            self._policy = Iocs(site, reject) if policy == "iocs" else OnArrival()
-        self._reject, self._may_wait = bool(reject), policy != "on-arrival"
-        self._base = amounts(base, "The base load", "kW")
-        self._load, self._now = self._base.copy(), 0
-        self._fleet, self._starts = Fleet.empty(), np.zeros(0)  # everyone so far; NaN until a vehicle starts
-        self._sessions: list[Hashable] = []
-        self._known: set[Hashable] = set()
-        self._waiting = np.zeros(0, int)
+            site, load = Site.checked(cap, ramp, slot_minutes), amounts(base, "The base load", "kW")
+            self._books = Starting(forecast, site, load, policy, reject, epsilon, kappa, seed)
 
     @property
     def time(self) -> float:
         """When the slot of the next `step` begins, in hours from midnight."""
-        return self._now * self._site.slot
+        return self._books.time
 
     @property
     def waiting(self) -> tuple[Hashable, ...]:
-        """The sessions that have arrived, and have neither started nor been turned away."""
-        return self._named(self._waiting)
+        """The sessions that have neither started nor been turned away; if flexible, those that still lack energy."""
+        return self._books.waiting
 
-    def step(self, arrivals: Iterable[Vehicle | Mapping[str, Any]] | pd.DataFrame = ()) -> Decision:
-        """Take the vehicles that arrive in this slot, decide who starts in it, and move on to the next.
+    def step(
+        self,
+        arrivals: Arrivals = (),
+        *,
+        at: float | None = None,
+        unplugged: Iterable[Hashable] | None = None,
+        metered: Mapping[Hashable, float] | None = None,
+    ) -> Decision:
+        """Take the vehicles that arrive in this slot, decide what happens in it, and move on to the next.
 
         Call it once for every slot, with or without arrivals. If it raises, the slot has not passed and none of
         the arrivals has been taken.
-        """
-        site, now = self._site, self._now
-        sessions, arrived = read_arrivals(arrivals, now, site.slot, self._known)
-        fleet = self._fleet + arrived
-        tickets = np.concatenate([self._waiting, np.arange(len(self._fleet), len(fleet))])
-        waiting = fleet[tickets].shifted(-now)
-        ahead = padded(self._load[now:], max(len(self._load) - now, waiting.departure.max(initial=0) + 1))
-        before = float(self._load[now - 1]) if now else None
-        started = self._start(Situation(now, waiting, tickets, ahead.copy(), before), ahead)
-        left = np.setdiff1d(np.arange(len(waiting)), started)
-        is_lost = np.array([self._reject and self._is_lost(waiting, i, ahead) for i in left.tolist()], np.bool_)
 
-        self._fleet, self._waiting, self._now = fleet, tickets[left[~is_lost]], now + 1
-        self._load = np.concatenate([self._load[:now], ahead])
-        self._starts = np.concatenate([self._starts, np.full(len(arrived), np.nan)])
-        self._starts[tickets[started]] = now
-        self._sessions += sessions
-        self._known.update(sessions)
-        recent = self._load[max(now - 1, 0) : now + 1]
-        return Decision(
-            time=now * site.slot,
-            started=self._named(tickets[started]),
-            rejected=self._named(tickets[left[is_lost]]),
-            load=float(ahead[0]),
-            over_cap=float(site.over_cap(recent)[-1]),
-            over_ramp=float(site.over_step(recent).sum() / site.slot),
+        Parameters
+        ----------
+        arrivals
+            `Vehicle`s, or mappings or rows with the same fields. These may give ``energy`` in kWh in place of ``need``.
+        at
+            With flexible charging, for news within the last step's slot: the time now, in hours from midnight. The
+            decision replaces the last one for the rest of that slot.
+        unplugged
+            With flexible charging, the sessions that have left before their time.
+        metered
+            With flexible charging, the kWh that sessions have really had so far. The others are taken to have
+            followed their setpoints.
+        """
+        if isinstance(self._books, Throttling):
+            return self._books.step(
+                arrivals, at, () if unplugged is None else unplugged, {} if metered is None else metered
+            )
+        refuse_unused(
+            False, {}, {"at": at is not None, "unplugged": unplugged is not None, "metered": metered is not None}
         )
+        return self._books.step(arrivals)
 
     def finish(self) -> Schedule:
         """Step on with no arrivals until no one is waiting, and return the schedule of everyone so far."""
-        while len(self._waiting):
-            self.step()
-        return Schedule.build(self._sessions, self._fleet, self._starts, self._base, self._site)
+        return self._books.finish()
 
     def __repr__(self) -> str:
-        return f"<Scheduler at {self.time:g} h: {len(self._fleet):,} arrived, {len(self._waiting):,} waiting>"
+        return f"<Scheduler at {self.time:g} h: {len(self._books.sessions):,} arrived, {len(self.waiting):,} waiting>"
 
-    def _start(self, situation: Situation, load: Array) -> Array:
-        """The positions of the vehicles that start now. Their power is added to `load`."""
-        waiting, started = situation.waiting, []
-        for i in self._policy.choose(situation).tolist() if len(waiting) else ():
-            need, power = waiting.need[i], waiting.power[i]
-            if not self._reject or load[:need].max() + power <= self._site.cap + NOISE / 100:
-                load[:need] += power
-                started.append(i)
-        return np.array(started, int)
 
-    def _is_lost(self, waiting: Fleet, i: int, load: Array) -> bool:
-        """Whether no later start fits. Committed load only grows, so the driver can be told at once."""
-        return not (self._may_wait and (added_overload(waiting, i, load, self._site)[1:] <= NOISE).any())
-
-    def _named(self, tickets: Array) -> tuple[Hashable, ...]:
-        return tuple(self._sessions[ticket] for ticket in tickets)
+def start_time_options(
+    ramp: float | None, policy: str, reject: bool, epsilon: float, kappa: float | None, seed: int
+) -> dict[str, bool]:
+    """Whether each differs from its default."""
+    given = {"ramp": ramp is not None, "policy": policy != "guarded", "reject": reject, "epsilon": epsilon != EPSILON}
+    return given | {"kappa": kappa is not None, "seed": seed != 0}

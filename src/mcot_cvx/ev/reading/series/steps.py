@@ -96,23 +96,29 @@ class TimeSeries:
         edges = to_seconds(first)[0] + np.cumsum(lengths)[:-1]
         return to_timestamps(edges[np.diff(values) != 0], first.tz)
 
+    def steps(self, start: datetime, end: datetime) -> pd.Series:
+        """The values between two instants, each by the time at which it takes over. NaN where there is none.
+
+        Parameters
+        ----------
+        start, end
+            Timestamps. The result's are in their zone.
+        """
+        (begin,), (finish,), edges, values = self._enclosing(
+            first := pd.DatetimeIndex([start]), pd.DatetimeIndex([end])
+        )
+        is_inside = (edges[1:] > begin) & (edges[:-1] < finish)
+        return pd.Series(values[is_inside], to_timestamps(np.maximum(edges[:-1][is_inside], begin), first.tz))
+
     def __repr__(self) -> str:
         return f"<TimeSeries: {len(self.table):,} steps{' a day' * self.daily}, {self.unit}, from {self.source!r}>"
 
     def _pieces(self, starts: Times, ends: Times) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each interval, the values that it meets and for how many seconds."""
         first, last = pd.DatetimeIndex(starts), pd.DatetimeIndex(ends)
-        if len(first) != len(last) or (first.tz is None) != (last.tz is None) or not (first < last).all():
-            raise ModelError("Each start needs a later end, and both have a time zone or neither has.")
-        if not len(first):
+        if not len(first) and not len(last):
             return
-        if (first.tz is None) != (self.timezone is None) and not (self.daily and self.timezone is None):
-            raise ModelError(
-                f"Of the times in {self.source!r} and those asked of it, only one kind has a time zone. "
-                f"Read both the sessions and the series with the site's {spell('timezone')}."
-            )
-        begin, finish = to_seconds(first), to_seconds(last)
-        edges, values = self._steps(begin.min(), finish.max(), self.timezone or first.tz)
+        begin, finish, edges, values = self._enclosing(first, last)
         lows, highs = np.searchsorted(edges, begin, side="right") - 1, np.searchsorted(edges, finish)
         for start, end, low, high in zip(begin, finish, lows, highs, strict=True):
             cuts = np.clip(edges[low : high + 1], start, end)
@@ -120,6 +126,18 @@ class TimeSeries:
                 place = low + missing.argmax()
                 raise self._uncovered(edges[place : place + 2], cuts[place - low : place - low + 2], first.tz)
             yield values[low:high], np.diff(cuts)
+
+    def _enclosing(self, first: pd.DatetimeIndex, last: pd.DatetimeIndex) -> tuple[np.ndarray, ...]:
+        """The intervals' starts and ends in seconds, and the `_steps` around them all."""
+        if len(first) != len(last) or (first.tz is None) != (last.tz is None) or not (first < last).all():
+            raise ModelError("Each start needs a later end, and both have a time zone or neither has.")
+        if (first.tz is None) != (self.timezone is None) and not (self.daily and self.timezone is None):
+            raise ModelError(
+                f"Of the times in {self.source!r} and those asked of it, only one kind has a time zone. "
+                f"Read both the sessions and the series with the site's {spell('timezone')}."
+            )
+        begin, finish = to_seconds(first), to_seconds(last)
+        return begin, finish, *self._steps(begin.min(), finish.max(), self.timezone or first.tz)
 
     def _steps(self, begin: float, finish: float, zone: tzinfo | None) -> tuple[np.ndarray, np.ndarray]:
         """Edges in seconds from 1970 that enclose a span, and the value between each two. NaN where there is none."""

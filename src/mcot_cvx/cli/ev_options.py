@@ -1,0 +1,150 @@
+"""The options that `ev plan` and `ev replay` share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypedDict
+
+import typer
+
+import mcot_cvx as mc
+from mcot_cvx.cli.reading import Reader, pairs, with_options
+
+if TYPE_CHECKING:
+    from mcot_cvx.ev import Day, Sessions, TimeSeries
+
+_SERIES = {"tariff": "price", "base": "power", "cap-file": "power"}  # by flag, the quantity
+
+
+class Arguments(TypedDict, total=False):
+    """Of `ev.plan` and `ev.replay`."""
+
+    cap: float | list[float | TimeSeries]
+    ramp: float | None
+    epsilon: float
+    flexible: bool
+    min_power: float
+    tariff: TimeSeries | None
+    base: TimeSeries | None
+    peak_price: float
+
+
+def _option(panel: str, flag: str, metavar: str | None, text: str) -> object:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+_FLEXIBLE, _STARTS = "Flexible charging", "Choosing start times"
+
+
+@dataclass(frozen=True)
+class Charging:
+    cap: Annotated[float | None, typer.Option(metavar="KW", help="The most that the site may draw.")] = None
+    slot_minutes: Annotated[float, typer.Option(metavar="MINUTES", help="The length of a slot.")] = 15
+    flexible: Annotated[bool, _option(_FLEXIBLE, "--flexible", None, "Let vehicles pause and throttle.")] = False
+    min_power: Annotated[
+        float | None, _option(_FLEXIBLE, "--min-power", "KW", "A vehicle draws nothing or at least this.")
+    ] = None
+    tariff: Annotated[Path | None, _option(_FLEXIBLE, "--tariff", "FILE", "The price of energy over time.")] = None
+    base: Annotated[
+        Path | None, _option(_FLEXIBLE, "--base", "FILE", "The building's load over time; negative for solar.")
+    ] = None
+    cap_file: Annotated[
+        Path | None, _option(_FLEXIBLE, "--cap-file", "FILE", "The cap over time. With --cap, both apply.")
+    ] = None
+    peak_price: Annotated[
+        float | None, _option(_FLEXIBLE, "--peak-price", "PRICE", "For each kW of the site's highest load.")
+    ] = None
+    series_column: Annotated[
+        list[str] | None,
+        _option(_FLEXIBLE, "--series-column", "SERIES=NAME", "A series' values, as in base=Net. Repeatable."),
+    ] = None
+    series_unit: Annotated[
+        list[str] | None,
+        _option(_FLEXIBLE, "--series-unit", "SERIES=UNIT", "A series' unit, as in tariff=EUR/MWh. Repeatable."),
+    ] = None
+    ramp: Annotated[
+        float | None, _option(_STARTS, "--ramp", "KW_PER_H", "The fastest that the load may rise or fall.")
+    ] = None
+    true_powers: Annotated[
+        bool, _option(_STARTS, "--true-powers", None, "Keep the file's powers: the default on a real day.")
+    ] = False
+    paper_powers: Annotated[
+        bool, _option(_STARTS, "--paper-powers", None, "Round powers to 4, 7.5 or 12 kW: the default on a stacked day.")
+    ] = False
+    epsilon: Annotated[
+        float | None, _option(_STARTS, "--epsilon", "E", "The weight of the divergence; 0.1 by default.")
+    ] = None
+
+    @property
+    def files(self) -> dict[str, Path]:
+        paths = zip(_SERIES, (self.tariff, self.base, self.cap_file), strict=True)
+        return {name: path for name, path in paths if path is not None}
+
+    def refuse(self, start_time: Mapping[str, bool]) -> None:
+        """Raise for a flag that would have no effect. `start_time` has the command's own flags of that mode."""
+
+        def given(*names: str) -> dict[str, bool]:
+            values = {"--" + name.replace("_", "-"): getattr(self, name) for name in names}
+            return {flag: value is not None and value is not False for flag, value in values.items()}
+
+        flexible = given("min_power", "tariff", "base", "cap_file", "peak_price", "series_column", "series_unit")
+        starts = given("ramp", "paper_powers", "epsilon") | dict(start_time)
+        for flag, is_given in (starts if self.flexible else flexible).items():
+            if is_given:
+                fault = "is for choosing start times, and has no effect with" if self.flexible else "needs"
+                raise mc.ModelError(f"{flag} {fault} --flexible.")
+        if self.cap is None and self.cap_file is None:
+            raise mc.ModelError("Give the site's limit with --cap KW" + " or --cap-file FILE" * self.flexible + ".")
+        if self.true_powers and self.paper_powers:
+            raise mc.ModelError("Give --true-powers or --paper-powers, not both.")
+        for flag, values in (("--series-column", self.series_column), ("--series-unit", self.series_unit)):
+            if unknown := pairs(flag, values).keys() - self.files.keys():
+                raise mc.ModelError(f"{flag} is for a given one of {', '.join(_SERIES)}, not {min(unknown)!r}.")
+
+    def day(self, sessions: Sessions, date: str | None, seed: int | None) -> Day:
+        """The stacked day if there is a seed, and otherwise a real one."""
+        if seed is None:
+            return mc.ev.real_day(sessions, date, slot_minutes=self.slot_minutes, true_powers=not self.paper_powers)
+        return mc.ev.stacked_day(sessions, seed, slot_minutes=self.slot_minutes, true_powers=self.true_powers)
+
+    def read(self, sessions: Sessions, read: Reader) -> tuple[Arguments, dict[str, TimeSeries]]:
+        """The arguments for the Python function, and the series among them by flag."""
+        if not self.flexible and self.cap is not None:
+            return {"cap": self.cap, "ramp": self.ramp, "epsilon": self._epsilon}, {}
+        columns, units = pairs("--series-column", self.series_column), pairs("--series-unit", self.series_unit)
+        series = {
+            name: mc.ev.read_series(
+                path,
+                _SERIES[name],
+                timezone=sessions.timezone,
+                columns={"value": columns[name]} if name in columns else None,
+                unit=units.get(name),
+                date_order=read.date_order,
+                layout=mc.ev.Layout(max_megabytes=read.max_megabytes),
+            )
+            for name, path in self.files.items()
+        }
+        return Arguments(
+            cap=[cap for cap in (self.cap, series.get("cap-file")) if cap is not None],
+            flexible=True,
+            min_power=self.min_power or 0.0,
+            tariff=series.get("tariff"),
+            base=series.get("base"),
+            peak_price=self.peak_price or 0.0,
+        ), series
+
+    def facts(self) -> dict[str, object]:
+        if self.flexible:
+            return {"flexible": True, "epsilon": None, "min_power_kw": self.min_power, "peak_price": self.peak_price}
+        return {"flexible": False, "epsilon": self._epsilon}
+
+    @property
+    def _epsilon(self) -> float:
+        return 0.1 if self.epsilon is None else self.epsilon
+
+
+def charging_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the fields of `Charging` as options, in place of its parameter ``charging``."""
+    return with_options(command, "charging", Charging)

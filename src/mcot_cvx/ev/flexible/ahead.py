@@ -1,0 +1,86 @@
+"""A day that is known in advance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.ev.ahead.lowest import LimitsError
+from mcot_cvx.ev.flexible.outcome import schedule_of, span_of, unnoticed
+from mcot_cvx.ev.flexible.powers import setpoints
+from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, best_peak, cheapest, least_rise
+from mcot_cvx.ev.flexible.stays import Setpoints, Stays
+from mcot_cvx.ev.flexible.supply import Supply
+from mcot_cvx.ev.records import clock_text
+from mcot_cvx.ev.schedule import Schedule
+
+_SLOTTED_HOURS = 48  # after the last arrival. Slots only serve to charge early, and a parked car need not add more
+_ROUNDS = 30  # of switching cells on and off
+_RISES = 2.0 ** np.arange(-4, 12)  # in least powers: what is tried above the lowest cap of the linear programme
+
+
+def plan_powers(
+    labels: pd.DataFrame, stays: Stays, supply: Supply, soft: bool, tell: Callable[[str], None]
+) -> Schedule:
+    """Every arrival, departure and change of the supply bounds an interval, so the cap holds at every instant."""
+    start, end = span_of(stays, supply)
+    slots = supply.slot_edges(start, min(end, stays.arrival.max() + _SLOTTED_HOURS))
+    edges = np.unique(np.concatenate([[start, end], stays.arrival, stays.departure, slots, supply.changes(start, end)]))
+    is_weak = (stays.power < supply.min_power) & (stays.deliverable > 0)
+    if is_weak.any() and not soft:
+        weakest = np.flatnonzero(is_weak)[stays.power[is_weak].argmin()]
+        raise _error(
+            f"At any cap, {is_weak.sum():,} of the vehicles cannot draw the least power of {supply.min_power:g} kW: "
+            f"session {labels['session'].tolist()[weakest]!r} takes at most {stays.power[weakest]:g} kW.",
+            None,
+        )
+    able = Stays(stays.arrival, stays.departure, stays.energy * ~is_weak, stays.power)
+    programme = Programme.of(able, edges, supply)
+    tell("Planning")
+    peak = best_peak(programme, supply.peak_price) if supply.peak_price else np.inf
+    found = setpoints(programme, able, supply.min_power, peak, _ROUNDS)
+    schedule = schedule_of(labels, stays, found, supply)
+    if not soft and not (schedule.summary.within_limits and _fills(found, able, supply)):
+        tell("Looking for the lowest feasible cap")
+        raise _explain(programme, able, supply, found)
+    return schedule
+
+
+def _fills(found: Setpoints, stays: Stays, supply: Supply) -> bool:
+    return bool((stays.deliverable - found.energy(len(stays)) <= unnoticed(supply)).all())
+
+
+def _explain(programme: Programme, stays: Stays, supply: Supply, found: Setpoints) -> LimitsError:
+    site = supply.at(programme.edges[:-1])
+    headroom, excess = site.cap - site.building - site.carry_over, site.building - site.cap
+    is_proved = (programme.energy - programme.delivered(cheapest(programme))).max() > unnoticed(supply)
+    top = float(site.cap.max())
+    bound = cap = _rounded_up(top + max(least_rise(programme, headroom) if is_proved else 0.0, excess.max()))
+    for extra in supply.min_power * np.append(0, _RISES) if supply.min_power else ():
+        cap = _rounded_up(bound + extra)
+        raised = replace(programme, room=np.maximum(headroom + cap - top, 0))
+        if _fills(setpoints(raised, stays, supply.min_power, np.inf, _ROUNDS), stays, supply):
+            break
+    if excess.max() > NEGLIGIBLE:
+        is_proved, when = True, clock_text(programme.edges[excess.argmax()], supply.midnight)
+        cause = f"The base load alone is {excess.max():,.4g} kW above the cap at {when}."
+    else:
+        short = (stays.deliverable - found.energy(len(stays))).sum()
+        cause = "The energy does not fit under the cap" if is_proved else "No schedule with the least power was found"
+        cause += f": {short:,.4g} kWh of {stays.deliverable.sum():,.1f} would be missing."
+    remedy = (
+        f"The lowest feasible cap is {cap:.10g} kW" if np.ptp(site.cap) == 0 else f"It must rise by {cap - top:.6g} kW"
+    )
+    return _error(f"{cause} {remedy}{', as far as the search could find' * (cap > bound)}.", cap)
+
+
+def _rounded_up(kw: float) -> float:
+    return math.ceil(100 * kw - NEGLIGIBLE) / 100
+
+
+def _error(message: str, cap: float | None) -> LimitsError:
+    error = LimitsError(message, frozenset({"cap"}))
+    error.cap, error.ramp = cap, None
+    return error

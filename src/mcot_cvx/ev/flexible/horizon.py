@@ -1,0 +1,87 @@
+"""One look ahead: the powers of the vehicles that are here, with room kept for those that are expected."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.flexible.expected import LOOK_AHEAD, Expected
+from mcot_cvx.ev.flexible.powers import setpoints
+from mcot_cvx.ev.flexible.programme import Programme, best_peak
+from mcot_cvx.ev.flexible.stays import Setpoints, Stays, seconds_up
+from mcot_cvx.ev.flexible.supply import Supply
+
+MOST_CELLS = 8000  # beyond this, intervals are merged, so that a step stays quick at any size
+_FEWEST_INTERVALS = 12
+_MOST_INTERVALS = 200
+_ROUNDS = 6  # of switching cells on and off
+_BRIEF = 1 / 12  # hours
+_HOLD = 1.0  # hours for which a plan is followed, unless something happens
+
+
+def look_ahead(
+    stays: Stays, slot_end: float, supply: Supply, expected: Expected, arrivals: Array, paid: float
+) -> tuple[Setpoints, float]:
+    """Setpoints for vehicles whose `arrival` is now and whose `energy` is what they lack, and until when they hold.
+
+    `arrivals` are the times of all so far, and `paid` is the site's peak so far.
+    """
+    now, last = float(stays.arrival[0]), float(stays.departure.max())
+    end = supply.known_until(now, max(last, expected.last_departure(now)))
+    hold = max(round(_HOLD / supply.slot), 1)
+    slot_end, until = min(slot_end, end), float(supply.slot_edges(now, end, hold).min(initial=end))
+    # An arrival can cut an interval short, so the first ones are brief, and end where a vehicle could be full.
+    soon = seconds_up([*np.arange(np.ceil(now / _BRIEF), until / _BRIEF) * _BRIEF, *(now + stays.need)])
+    later = np.arange(np.ceil(until), min(end, now + LOOK_AHEAD))
+    events = (stays.departure, supply.changes(now, end), soon[(soon > now) & (soon < until)], later)
+    edges = np.unique(np.concatenate([[now, slot_end, until, end], *events]))
+    if is_large := np.searchsorted(edges, stays.departure).sum() > MOST_CELLS or len(edges) > _MOST_INTERVALS:
+        edges, until = _thinned(edges, stays, slot_end, supply), slot_end
+    programme = Programme.of(stays, edges, supply)
+    until = float(edges[:-1][programme.price != programme.price[0]].min(initial=until))
+    likely, cautious = expected.scales(now, arrivals)
+    peak = best_peak(expected.added_to(programme, likely, now), supply.peak_price, paid) if supply.peak_price else np.inf
+    preferred = _least_lax_first(programme.under(peak), stays, until)
+    programme = expected.added_to(replace(programme, cells=replace(programme.cells, preferred=preferred)), cautious, until)
+    return setpoints(programme, stays, supply.min_power, peak, _ROUNDS, until if is_large else np.inf), until
+
+
+def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
+    """Shares before `until` that fill each interval's room so as to raise the least laxity as far as it goes.
+
+    Of schedules that are equally good for the vehicles in view, this leaves the most choice when others come.
+    """
+    cells, lacking = programme.cells, stays.deliverable
+    shares = np.zeros(len(cells))
+    for interval in np.flatnonzero(programme.edges[:-1] < until):
+        if not (own := cells[here := np.flatnonzero(cells.interval == interval)]):
+            break
+        hours, need = own.kwh / own.kw, lacking[own.vehicle] / own.kw
+        # Each vehicle charges for as long as puts its latest start off to a common time, if it can.
+        latest, most = np.maximum(stays.departure[own.vehicle] - need, programme.edges[interval]), np.minimum(hours, need)
+        order = np.argsort(knots := np.concatenate([latest, latest + most]))
+        slopes = np.maximum(np.cumsum(np.concatenate([own.kw / hours, -own.kw / hours])[order])[:-1], 0)
+        common = np.interp(programme.room[interval], np.append(0, np.cumsum(slopes * np.diff(knots[order]))), knots[order])
+        shares[here] = np.clip(common - latest, 0, most) / hours
+        lacking[own.vehicle] = np.maximum(lacking[own.vehicle] - shares[here] * own.kwh, 0)
+    return shares.round(9)
+
+
+def _thinned(edges: Array, stays: Stays, slot_end: float, supply: Supply) -> Array:
+    """Fewer edges, further apart the later they are. Of those that are close, the sharpest change is kept."""
+    before, after = supply.at(edges[:-2]), supply.at(edges[1:-1])
+    change = sum(
+        np.abs(new - old) / (np.ptp(np.append(old, new)) or 1)
+        for old, new in ((before.price, after.price), (before.room, after.room))
+    )
+    distance = np.log1p((edges[1:-1] - edges[0]) / supply.slot) / np.log1p((edges[-1] - edges[0]) / supply.slot)
+    count = _MOST_INTERVALS
+    while True:
+        spell = (count * distance).astype(int)
+        order = np.lexsort((-change, spell))
+        kept = np.union1d(
+            edges[1:-1][order[np.unique(spell[order], return_index=True)[1]]], [*edges[[0, -1]], slot_end]
+        )
+        if count <= _FEWEST_INTERVALS or np.searchsorted(kept, stays.departure).sum() <= MOST_CELLS:
+            return kept
+        count = 3 * count // 4

@@ -1,0 +1,181 @@
+"""What the site offers over time: its cap, its other load and its prices."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from numbers import Real
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx import ModelError
+from mcot_cvx.ev.checks import Array, positive
+from mcot_cvx.ev.flexible.stays import seconds_down
+from mcot_cvx.ev.reading import TimeSeries
+from mcot_cvx.ev.records import HOUR, timestamps
+
+# A constant; a file's series; or values by the hour from midnight at which each takes over.
+Varying: TypeAlias = float | TimeSeries | pd.Series | Mapping[float, float]
+Caps: TypeAlias = Varying | Sequence[Varying]
+
+_ANY_MIDNIGHT = pd.Timestamp("2001-01-01")  # for a series that repeats daily, on a day that has no date
+_FIRST_SPAN = 96.0  # hours of the series that are laid out at first
+
+
+class Extras(NamedTuple):
+    """The options that only flexible charging has."""
+
+    min_power: float
+    tariff: Varying | None
+    base: Varying | None
+    peak_price: float
+
+    def given(self, cap: Caps) -> dict[str, bool]:
+        prices = {"tariff": self.tariff is not None, "peak_price": self.peak_price != 0}
+        loads = {"base": self.base is not None, "A cap that varies": isinstance(cap, TimeSeries | pd.Series | Mapping)}
+        return {"min_power": self.min_power != 0} | prices | loads
+
+
+class Profile:
+    """A step function of the hours from midnight, which is NaN where it is not known."""
+
+    def __init__(self, given: object, name: str, unit: str, midnight: pd.Timestamp | None) -> None:
+        self.name, self._midnight = name, _ANY_MIDNIGHT if midnight is None else midnight
+        if isinstance(given, TimeSeries):
+            if given.unit != unit:
+                raise ModelError(f"{name} must be {unit}, but {given.source!r} was read as {given.unit}.")
+            if midnight is None and not given.daily:
+                raise ModelError(f"{name} in {given.source!r} has dates, so it needs a real day, or its midnight=.")
+            if midnight is None and given.timezone is not None:
+                self._midnight = _ANY_MIDNIGHT.tz_localize(given.timezone)
+        self._given = given if isinstance(given, TimeSeries) else _by_hour(given, name)
+
+    def steps(self, until: float) -> tuple[Array, Array]:
+        """When each step begins, and its value."""
+        if isinstance(self._given, pd.Series):
+            return seconds_down(self._given.index), self._given.to_numpy(float)
+        steps = self._given.steps(self._midnight, self._midnight + until * HOUR)
+        return seconds_down((pd.DatetimeIndex(steps.index) - self._midnight) / HOUR), steps.to_numpy()
+
+    def require(self, start: float, end: float) -> None:
+        if isinstance(self._given, TimeSeries):
+            self._given.mean(timestamps([start], self._midnight), timestamps([end], self._midnight))
+        elif start < (first := self._given.index[0]):
+            raise ModelError(f"{self.name} begins at {first:g} h, but is needed from {start:g} h.")
+
+
+def _by_hour(given: object, name: str) -> pd.Series:
+    if isinstance(given, Real) and not isinstance(given, bool):
+        given = {0.0: given}
+    steps = pd.Series(given) if isinstance(given, Mapping | pd.Series) else pd.Series()
+    if not (
+        len(steps)
+        and steps.index.is_unique
+        and all(part.dtype.kind in "iuf" and np.isfinite(part).all() for part in (steps, steps.index))
+    ):
+        raise ModelError(
+            f"{name} must be a finite number, a series from read_series(), or a mapping from hours after midnight "
+            f"to the finite number that holds from then on; not {given!r}."
+        )
+    return steps.sort_index()
+
+
+def per_slot(values: Array, slot: float) -> Mapping[float, float]:
+    """A load for each slot from midnight, and none after them."""
+    return dict(zip(slot * np.arange(len(values) + 1), [*values, 0.0], strict=True))
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The site in each of some intervals, in kW and per kWh."""
+
+    cap: Array
+    building: Array
+    carry_over: Array  # as it would be with no cap
+    price: Array
+
+    @property
+    def base(self) -> Array:
+        """All load but the day's vehicles. The carry-over is charging too, so it gives way to the cap."""
+        return self.building + np.clip(self.cap - self.building, 0, self.carry_over)
+
+    @property
+    def room(self) -> Array:
+        return np.maximum(self.cap - self.base, 0)
+
+    @property
+    def is_known(self) -> Array:
+        return ~np.isnan(self.cap + self.building + self.price)
+
+
+class Supply:
+    """A site's limits and prices, checked. The arguments are those of `Scheduler`."""
+
+    def __init__(
+        self,
+        cap: Caps,
+        extras: Extras,
+        slot: float,
+        midnight: datetime | None,
+        carry_over: Mapping[float, float] | None = None,
+    ) -> None:
+        min_power, tariff, base, peak_price = extras
+        if not isinstance(midnight, datetime | None) or midnight is pd.NaT:
+            raise ModelError(f"midnight must be a timestamp, not {midnight!r}.")
+        self.midnight = start = None if midnight is None else pd.Timestamp(midnight)
+        self.slot, self.has_tariff = slot, tariff is not None
+        self.peak_price = 0.0 if peak_price == 0 else positive(peak_price, "The peak price")
+        self.min_power = 0.0 if min_power == 0 else positive(min_power, "The least power", "kW")
+        caps = list(cap) if isinstance(cap, list | tuple) and cap else [cap]
+        if sum(isinstance(each, Real) for each in caps) > 1:
+            raise ModelError("A list of caps holds limits that all apply. For a cap over time, map hours to kW.")
+        caps = [positive(each, "The cap", "kW") if isinstance(each, Real | None) else each for each in caps]
+        self._profiles = [
+            Profile(0.0 if base is None else base, "The base load", "kW", start),
+            Profile(carry_over or 0.0, "The carry-over", "kW", start),
+            Profile(0.0 if tariff is None else tariff, "The tariff", "per kWh", start),
+            *(Profile(each, "The cap", "kW", start) for each in caps),
+        ]
+        self._lay_out(_FIRST_SPAN)
+
+    def changes(self, start: float, end: float) -> Array:
+        """The instants strictly between two at which anything changes."""
+        self._reach(end)
+        return self._starts[(self._starts > start) & (self._starts < end)]
+
+    def at(self, times: Array) -> Conditions:
+        self._reach(times.max(initial=0))
+        building, carry_over, price, *caps = self._values[:, np.searchsorted(self._starts, times, side="right") - 1]
+        return Conditions(np.min(caps, axis=0), building, carry_over, price)
+
+    def known_until(self, start: float, end: float) -> float:
+        """The first instant from `start` on at which a series has no value, or else `end`."""
+        times = np.append(start, self.changes(start, end))
+        return float(times[~self.at(times).is_known].min(initial=end))
+
+    def require(self, start: float, end: float) -> None:
+        if self.known_until(start, end) < end:
+            for profile in self._profiles:
+                profile.require(start, end)
+
+    def slot_edges(self, start: float, end: float, every: int = 1) -> Array:
+        length = every * self.slot
+        edges = seconds_down(length * np.arange(math.floor(start / length), math.ceil(end / length) + 1))
+        return edges[(edges > start) & (edges < end)]
+
+    def _reach(self, end: float) -> None:
+        if end >= self._span:
+            self._lay_out(2 * end)
+
+    def _lay_out(self, span: float) -> None:
+        steps = [profile.steps(span) for profile in self._profiles]
+        starts = np.unique(np.concatenate([[0.0], *(begins for begins, _ in steps)]))
+        values = np.array(
+            [np.append(np.nan, value)[np.searchsorted(begins, starts, side="right")] for begins, value in steps]
+        )
+        if (values[3:] < 0).any():
+            raise ModelError(f"The cap cannot be negative, but it falls to {np.nanmin(values[3:]):g} kW.")
+        is_new = np.append(True, np.diff(values).any(axis=0))
+        self._starts, self._values, self._span = starts[is_new], values[:, is_new], span

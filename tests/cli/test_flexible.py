@@ -1,0 +1,128 @@
+"""`--flexible`, judged by the files that it writes."""
+
+import json
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import mcot_cvx as mc
+from mcot_cvx.cli.ev import app
+from tests.ev.examples import delivered_by
+
+ZONE = "Europe/Amsterdam"
+HEADER = "session,charger,arrival,departure,energy (kWh),max power (kW)"
+# The clocks go back at 03:00 in this night, so the van stays for 12 h 52 min 19 s.
+NIGHT = [
+    "van,=A1,2024-10-26 19:07:41+02:00,2024-10-27 07:00:00+01:00,60,11",
+    "taxi,B,2024-10-26 19:11:05+02:00,2024-10-26 20:26:30+02:00,12,50",
+    "car,C,2024-10-26 23:58:00+02:00,2024-10-27 02:20:00+01:00,15,7.4",
+]
+
+
+@pytest.fixture
+def write(tmp_path):
+    def written(name, *lines):
+        (tmp_path / name).write_text("\n".join(lines) + "\n")
+        return tmp_path / name
+
+    return written
+
+
+def run(*arguments):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def hours(times):
+    return (pd.to_datetime(times, utc=True, format="ISO8601") - pd.Timestamp("2024-10-26", tz=ZONE)).dt.total_seconds() / 3600
+
+
+def checked(folder, file, **limits):
+    """The kWh of each session, from power.csv and the input alone."""
+    power, given = pd.read_csv(folder / "power.csv"), pd.read_csv(file, index_col="session")
+    assert list(power) == ["session", "charger", "from", "to", "kw"]
+    assert power["from"].str.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\+0[12]:00").all()
+    table = given.set_axis(["charger", "arrival", "departure", "energy", "power"], axis=1)
+    table = table.assign(arrival=hours(table.arrival), departure=hours(table.departure))
+    return delivered_by(power.assign(**{name: hours(power[name]) for name in ("from", "to")}), table, **limits)
+
+
+@pytest.mark.parametrize(("command", "least"), [("plan", 0), ("replay", 4.2)])
+def test_a_night_on_which_the_clocks_change(write, tmp_path, command, least):
+    file, out = write("in.csv", HEADER, *NIGHT), tmp_path / "out"
+    series = [
+        *("--tariff", write("tariff.csv", "From;ct/kWh", "07:00;30", "23:00;10")),
+        *("--base", write("base.csv", "time,load (W)", "00:00,2000", "10:00,-3000", "19:20,4000")),
+        *("--cap-file", write("cap.csv", "from,cap (kW)", "00:00,30", "04:10,5", "05:00,30")),
+    ]
+    options = ["--flexible", "--cap", 16, "--min-power", least, "--peak-price", 0.01, "--timezone", ZONE]
+    facts = json.loads(run(command, file, *options, *series, "--out", out, "--json"))
+    limits = {"cap": {0: 16, 29 + 1 / 6: 5, 30: 16}, "base": {0: 2, 10: -3, 19 + 1 / 3: 4, 24: 2}, "min_power": least}
+    assert checked(out, file, **limits) == pytest.approx([60, 12, 15], abs=0.005)
+    assert (facts["served"], facts["shortfalls"], facts["within_limits"]) == (3, [], True)
+    assert facts["bill"] - facts["peak_charge"] == pytest.approx(0.3 * 12 + 0.1 * 75, abs=0.005)
+    first = 11 * (3 + 52 / 60 + 19 / 3600)  # the van's kWh before 23:00
+    assert facts["bill_on_arrival"] == pytest.approx(0.3 * (12 + first) + 0.1 * (75 - first) + 0.01 * 65)
+    assert set(pd.read_csv(out / "power.csv").charger) == {"'=A1", "B", "C"}
+    load = pd.read_csv(out / "load.csv")
+    assert 0.25 * (load.load - load.base).sum() == pytest.approx(facts["energy_kwh"])
+    assert (out / "load.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_energy_that_does_not_fit_stops_a_plan_unless_it_is_soft(write, tmp_path):
+    file, out = write("in.csv", HEADER, *NIGHT), tmp_path / "out"
+    options = [file, "--flexible", "--cap", 8, "--timezone", ZONE]
+    with pytest.raises(mc.McotError, match=r"lowest feasible cap is 9.55 kW. To deliver the most that fits, give --soft"):
+        run("plan", *options, "--out", out)
+    assert not out.exists()
+    assert "taxi: 1.944 of 12.000 kWh" in run("replay", *options)
+    (short,) = json.loads(run("plan", *options, "--soft", "--json"))["shortfalls"]
+    assert (short["session"], short["delivered"]) == ("taxi", pytest.approx(8 * 4525 / 3600))
+
+
+def test_a_series_can_be_told_its_column_and_unit_and_must_cover_the_stays(write):
+    options = ["plan", write("in.csv", HEADER, NIGHT[1]), "--flexible", "--cap", 50, "--timezone", ZONE, "--json"]
+    rows = [f"2024-10-26 {hour}:00,1,200" for hour in (19, 20)]
+    told = ["--series-column", "tariff=b", "--series-unit", "tariff=EUR/MWh"]
+    assert json.loads(run(*options, "--tariff", write("t.csv", "time,a,b", *rows), *told))["bill"] == pytest.approx(2.4)
+    with pytest.raises(mc.ModelError, match="does not cover"):
+        run(*options, "--tariff", write("t.csv", "time,a,b", "2024-10-26 18:00,1,1", rows[0]), *told)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        *((f"--cap 9 {flag} 1", f"{flag} needs --flexible") for flag in ("--tariff", "--base", "--cap-file")),
+        *((f"--cap 9 {flag} 0", f"{flag} needs --flexible") for flag in ("--min-power", "--peak-price")),
+        *(
+            (f"--cap 9 --flexible {flag}", "no effect with --flexible")
+            for flag in ("--ramp 1", "--epsilon 0.1", "--seed 0", "--policy guarded", "--reject", "--paper-powers")
+        ),
+        ("--flexible", "--cap KW or --cap-file"),
+        ("--cap 9 --true-powers --paper-powers", "not both"),
+        ("--cap 9 --flexible --series-unit base=W", "a given one of"),
+        ("--cap 9 --flexible --base load.csv --out .", "would replace 'load.csv'"),
+    ],
+)
+def test_a_flag_is_honoured_or_refused(flags, message):
+    with pytest.raises(mc.ModelError, match=message):
+        run("replay", "absent.csv", *flags.split())
+
+
+def test_start_times_keep_a_real_day_s_powers_and_never_precede_the_plug_in(write, tmp_path):
+    options = [write("in.csv", HEADER, *NIGHT), "--timezone", ZONE, "--json"]
+    with pytest.raises(mc.McotError, match="lowest feasible cap is 50 kW"):
+        run("plan", *options, "--cap", 30)
+    for flags, peak in (
+        (["plan", "--paper-powers"], 24),
+        (["replay"], 24),
+        (["replay", "--true-powers"], 61),
+        (["replay", "--date", "2024-10-26", "--out", tmp_path], 61),
+    ):
+        assert json.loads(run(*flags, *options, "--cap", 99))["peak_kw"] == peak
+    table = pd.read_csv(tmp_path / "schedule.csv")
+    assert table.start_time.tolist() == [row.split(",")[2].replace(" ", "T") for row in NIGHT]
+    assert hours(table.end_time).tolist() == pytest.approx(table.start + table.need)
+    assert table.charger.tolist() == ["'=A1", "B", "C"]
