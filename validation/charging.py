@@ -9,14 +9,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
-# Per kWh, from each hour of the day on: night, day, evening peak.
-WORKPLACE={0:.06,8:.10,12:.27,18:.10,23:.06}
-TIME_OF_USE = {0: 0.10, 7: 0.20, 16: 0.40, 21: 0.20, 23: 0.10}
+# Per kWh, from each hour of the day on: with an evening peak, and with an afternoon peak as on ACN's campuses.
+EVENING_PEAK = {0: 0.10, 7: 0.20, 16: 0.40, 21: 0.20, 23: 0.10}
+AFTERNOON_PEAK = {0: 0.06, 8: 0.10, 12: 0.27, 18: 0.10, 23: 0.06}
 
 
-def tariff_until(hours, daily=None):
+def tariff_until(hours, daily=EVENING_PEAK):
     """A daily tariff, repeated, as a mapping from hours to prices."""
-    daily = daily or TIME_OF_USE
     return {24 * day + hour: price for day in range(int(hours // 24) + 1) for hour, price in daily.items()}
 
 

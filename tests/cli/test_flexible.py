@@ -36,7 +36,9 @@ def run(*arguments):
 
 
 def hours(times):
-    return (pd.to_datetime(times, utc=True, format="ISO8601") - pd.Timestamp("2024-10-26", tz=ZONE)).dt.total_seconds() / 3600
+    return (
+        pd.to_datetime(times, utc=True, format="ISO8601") - pd.Timestamp("2024-10-26", tz=ZONE)
+    ).dt.total_seconds() / 3600
 
 
 def checked(folder, file, **limits):
@@ -74,7 +76,9 @@ def test_a_night_on_which_the_clocks_change(write, tmp_path, command, least):
 def test_energy_that_does_not_fit_stops_a_plan_unless_it_is_soft(write, tmp_path):
     file, out = write("in.csv", HEADER, *NIGHT), tmp_path / "out"
     options = [file, "--flexible", "--cap", 8, "--timezone", ZONE]
-    with pytest.raises(mc.McotError, match=r"lowest feasible cap is 9.55 kW. To deliver the most that fits, give --soft"):
+    with pytest.raises(
+        mc.McotError, match=r"lowest feasible cap is 9.55 kW. To deliver the most that fits, give --soft"
+    ):
         run("plan", *options, "--out", out)
     assert not out.exists()
     assert "taxi: 1.944 of 12.000 kWh" in run("replay", *options)

@@ -47,7 +47,7 @@ def draw_schedule(schedule: Schedule, title: str = "") -> "Figure":
     _label_times(panels[-1], edges[-1], schedule.midnight)
     if is_flexible:
         pairs = summary.beside_on_arrival()[:3]
-        for axes, pair in zip(rows[1].subgridspec(1, len(pairs)).subplots(), pairs, strict=True):
+        for axes, pair in zip(rows[1].subgridspec(1, len(pairs)).subplots(squeeze=False)[0], pairs, strict=True):
             _draw_pair(axes, *pair)
     return figure
 

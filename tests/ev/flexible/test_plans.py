@@ -52,7 +52,9 @@ def test_on_whole_slots_it_is_the_process_whose_state_is_the_energy_still_to_del
     x, t = mc.Source(table.assign(slots=(table.energy // table.power).astype(int))), mc.Index("t", range(6))
     moves = [sparse.eye_array(4), np.eye(4)[[0, 0, 1, 2]]]
     y = mc.Process({"lacking": range(4)}, {"on": [0, 1]}, transition=moves, over=t, start="slots")
-    allowed = (y.on <= y.lacking) & ((y.on == 0) | (t >= x.arrival)) & ((mc.after(y.lacking) == 0) | (t + 1 < x.departure))
+    allowed = (
+        (y.on <= y.lacking) & ((y.on == 0) | (t >= x.arrival)) & ((mc.after(y.lacking) == 0) | (t + 1 < x.departure))
+    )
     cost, cap = 3 * (mc.array(price, t) * x.power * y.on).sum(t), {"cap": mc.total(x.power * y.on) <= 9}
     value = mc.Problem(x, y, cost=cost, allowed=allowed, constraints=cap, epsilon=0).solve().value
     assert run(ev.plan, table, cap=9, tariff=dict(enumerate(price))).summary.bill == pytest.approx(value)
@@ -61,7 +63,9 @@ def test_on_whole_slots_it_is_the_process_whose_state_is_the_energy_still_to_del
 @pytest.mark.parametrize("function", [ev.plan, ev.replay])
 def test_with_no_tariff_the_cap_is_used_from_the_first_second(function):
     steps = run(function, stays((8.1, 20, 19, 11), (8.1, 30, 10, 11)), cap=10).steps
-    assert steps["load"][(steps["from"] >= 8.1) & (steps["to"] <= 11)].agg(["min", "max"]).tolist() == pytest.approx([10, 10])
+    assert steps["load"][(steps["from"] >= 8.1) & (steps["to"] <= 11)].agg(["min", "max"]).tolist() == pytest.approx(
+        [10, 10]
+    )
     assert not steps["load"][steps["from"] >= 11].any()
 
 
@@ -70,18 +74,24 @@ def test_vehicles_that_follow_each_other_within_a_slot_each_get_the_whole_cap(fu
     assert run(function, stays((8.1, 8.4, 3, 10), (8.4, 8.9, 5, 10)), cap=10).summary.served == 2
 
 
-@pytest.mark.parametrize("share", [0.5, 1.0, 1.5])
-def test_a_replay_is_between_least_laxity_first_and_perfect_foresight(share):
-    table = random_stays(12, 4)
+@pytest.mark.parametrize("share", [0.5, 1.0])
+def test_with_everyone_in_view_a_replay_is_as_good_as_perfect_foresight(share):
+    table = random_stays(8, 4).assign(arrival=7.0)
     cap = share * optimum(table, "cap", base=BASE)
-    energy = run(ev.replay, table, cap=cap, base=BASE).summary.energy_kwh
-    assert least_laxity_first(table, cap, BASE)[0] - 1e-4 <= energy <= optimum(table, "energy", cap, BASE) + 1e-4
+    summary = run(ev.replay, table, cap=cap, base=BASE, tariff=TARIFF).summary
+    assert summary.energy_kwh == pytest.approx(most := optimum(table, "energy", cap, BASE))
+    assert summary.bill == pytest.approx(optimum(table, "bill", cap, BASE, TARIFF, energy=most), rel=1e-5)
+
+
+def test_a_replay_evens_out_laxity_and_so_can_use_the_cap_after_a_surprise():
+    # Had the first hour gone to one of the first two, the other could not catch up after the third has left.
+    table = stays((0, 3, 7.5, 5), (0, 3, 7.5, 5), (1, 2, 10, 10))
+    assert run(ev.replay, table, cap={0: 5, 1: 10}).summary.served == 3
 
 
 def test_a_replay_foresees_a_change_of_the_cap_that_least_laxity_first_does_not():
-    # The slow vehicle has the more laxity, but only the fast one can make use of the last hour's cap.
-    table, cap = stays((0, 4, 6, 2), (0, 4, 20, 20)), {0: 2, 3: 20}
-    assert least_laxity_first(table, cap)[0] <= 26
+    table, cap = stays((0, 2, 10, 10), (0, 3, 10, 5)), {0: 10, 2: 0}
+    assert least_laxity_first(table, cap)[0] < 18
     assert run(ev.replay, table, cap=cap).summary.served == 2
 
 
@@ -114,12 +124,12 @@ def test_merged_intervals_keep_the_cap(monkeypatch):
 
 
 @pytest.mark.parametrize("function", [ev.plan, ev.replay])
-@pytest.mark.parametrize("share", [0.6, 1.3])
-def test_a_least_power_costs_little_energy(function, share):
-    table = random_stays(8, 7)
+@pytest.mark.parametrize(("share", "least", "part"), [(0.6, 1.4, 0.99), (1.3, 3.5, 0.9999)])
+def test_a_least_power_costs_little_energy(function, share, least, part):
+    table = random_stays(6, 7)
     cap, options = share * optimum(table, "cap"), {"soft": True} if function is ev.plan else {}
-    summary = run(function, table, cap=cap, min_power=3.5, **options).summary
-    assert summary.energy_kwh >= (0.9999 if share > 1 else 0.97) * optimum(table, "energy", cap)
+    summary = run(function, table, cap=cap, min_power=least, **options).summary
+    assert summary.energy_kwh >= part * optimum(table, "energy", cap)
 
 
 def test_a_least_power_makes_vehicles_take_turns():

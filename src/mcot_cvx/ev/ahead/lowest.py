@@ -24,10 +24,10 @@ class LimitsError(mc.InfeasibleError):
     ----------
     cap, ramp
         Limits in kW and kW/h that a schedule was found for, raised no more than was needed. One that need not
-        change is as it was given.
+        change is as it was given. `cap` is None if no cap would do.
     """
 
-    cap: float
+    cap: float | None
     ramp: float | None
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mcot_cvx.ev.ahead.lowest import LimitsError
 from mcot_cvx.ev.flexible.outcome import schedule_of, span_of, unnoticed
-from mcot_cvx.ev.flexible.powers import setpoints
+from mcot_cvx.ev.flexible.powers import Effort, setpoints
 from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, best_peak, cheapest, least_rise
 from mcot_cvx.ev.flexible.stays import Setpoints, Stays
 from mcot_cvx.ev.flexible.supply import Supply
@@ -17,7 +17,7 @@ from mcot_cvx.ev.records import clock_text
 from mcot_cvx.ev.schedule import Schedule
 
 _SLOTTED_HOURS = 48  # after the last arrival. Slots only serve to charge early, and a parked car need not add more
-_ROUNDS = 30  # of switching cells on and off
+_EFFORT = Effort(tries=5, rounds=12)
 _RISES = 2.0 ** np.arange(-4, 12)  # in least powers: what is tried above the lowest cap of the linear programme
 
 
@@ -40,7 +40,7 @@ def plan_powers(
     programme = Programme.of(able, edges, supply)
     tell("Planning")
     peak = best_peak(programme, supply.peak_price) if supply.peak_price else np.inf
-    found = setpoints(programme, able, supply.min_power, peak, _ROUNDS)
+    found = setpoints(programme, able, supply, peak, _EFFORT)
     schedule = schedule_of(labels, stays, found, supply)
     if not soft and not (schedule.summary.within_limits and _fills(found, able, supply)):
         tell("Looking for the lowest feasible cap")
@@ -61,7 +61,7 @@ def _explain(programme: Programme, stays: Stays, supply: Supply, found: Setpoint
     for extra in supply.min_power * np.append(0, _RISES) if supply.min_power else ():
         cap = _rounded_up(bound + extra)
         raised = replace(programme, room=np.maximum(headroom + cap - top, 0))
-        if _fills(setpoints(raised, stays, supply.min_power, np.inf, _ROUNDS), stays, supply):
+        if _fills(setpoints(raised, stays, supply, np.inf, _EFFORT), stays, supply):
             break
     if excess.max() > NEGLIGIBLE:
         is_proved, when = True, clock_text(programme.edges[excess.argmax()], supply.midnight)

@@ -13,8 +13,9 @@ LOOK_AHEAD = 24.0  # hours
 # Vehicles are pooled if they arrive in the same spell of hours and their laxity is between the same two of these.
 _SPELL = 3.0
 _LAXITIES = (0.5, 2.0, 6.0)
-CAUTION = 2.0
-PRIOR = 5.0
+# Room is kept for this many standard deviations more arrivals than are likely. More gives up savings for no energy.
+_CAUTION = 1.5
+_PRIOR = 5.0  # arrivals: until about this many have come, the forecast counts for more than they do
 
 
 class Expected:
@@ -31,12 +32,15 @@ class Expected:
     def scales(self, now: float, arrivals: Array) -> tuple[float, float]:
         """By what to multiply the forecast: for the likely arrivals, and for as many as room is kept for."""
         recent = self._weights[(self._stays.arrival <= now) & (self._stays.arrival > now - LOOK_AHEAD)].sum()
-        likely = float(((arrivals > now - LOOK_AHEAD).sum() + PRIOR) / (recent + PRIOR))
+        likely = float(((arrivals > now - LOOK_AHEAD).sum() + _PRIOR) / (recent + _PRIOR))
         due = likely * self._weights[self._is_due(now)].sum()
-        return likely, likely * (1 + CAUTION / np.sqrt(max(due, 1.0)))
+        return likely, likely * (1 + _CAUTION / np.sqrt(max(due, 1.0)))
 
     def added_to(self, programme: Programme, scale: float, after: float) -> Programme:
-        """Each pool has the energy of its vehicles and, in each interval, their mean power."""
+        """Each pool has the energy of its vehicles and, in each interval, their mean power.
+
+        They take no room before `after`: if one does come by then, the plan is made again.
+        """
         edges, known = programme.edges, len(programme.energy)
         is_due = self._is_due(edges[0]) & (self._stays.arrival < edges[-1])
         stays, weights = self._stays[is_due], scale * self._weights[is_due]

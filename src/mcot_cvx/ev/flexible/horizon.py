@@ -6,7 +6,7 @@ import numpy as np
 
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.flexible.expected import LOOK_AHEAD, Expected
-from mcot_cvx.ev.flexible.powers import setpoints
+from mcot_cvx.ev.flexible.powers import Effort, setpoints
 from mcot_cvx.ev.flexible.programme import Programme, best_peak
 from mcot_cvx.ev.flexible.stays import Setpoints, Stays, seconds_up
 from mcot_cvx.ev.flexible.supply import Supply
@@ -14,7 +14,7 @@ from mcot_cvx.ev.flexible.supply import Supply
 MOST_CELLS = 8000  # beyond this, intervals are merged, so that a step stays quick at any size
 _FEWEST_INTERVALS = 12
 _MOST_INTERVALS = 200
-_ROUNDS = 6  # of switching cells on and off
+_EFFORT = Effort(tries=1, rounds=4)
 _BRIEF = 1 / 12  # hours
 _HOLD = 1.0  # hours for which a plan is followed, unless something happens
 
@@ -40,10 +40,14 @@ def look_ahead(
     programme = Programme.of(stays, edges, supply)
     until = float(edges[:-1][programme.price != programme.price[0]].min(initial=until))
     likely, cautious = expected.scales(now, arrivals)
-    peak = best_peak(expected.added_to(programme, likely, now), supply.peak_price, paid) if supply.peak_price else np.inf
+    peak = (
+        best_peak(expected.added_to(programme, likely, now), supply.peak_price, paid) if supply.peak_price else np.inf
+    )
     preferred = _least_lax_first(programme.under(peak), stays, until)
-    programme = expected.added_to(replace(programme, cells=replace(programme.cells, preferred=preferred)), cautious, until)
-    return setpoints(programme, stays, supply.min_power, peak, _ROUNDS, until if is_large else np.inf), until
+    programme = expected.added_to(
+        replace(programme, cells=replace(programme.cells, preferred=preferred)), cautious, until
+    )
+    return setpoints(programme, stays, supply, peak, _EFFORT, until if is_large else np.inf), until
 
 
 def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
@@ -58,10 +62,15 @@ def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
             break
         hours, need = own.kwh / own.kw, lacking[own.vehicle] / own.kw
         # Each vehicle charges for as long as puts its latest start off to a common time, if it can.
-        latest, most = np.maximum(stays.departure[own.vehicle] - need, programme.edges[interval]), np.minimum(hours, need)
+        latest, most = (
+            np.maximum(stays.departure[own.vehicle] - need, programme.edges[interval]),
+            np.minimum(hours, need),
+        )
         order = np.argsort(knots := np.concatenate([latest, latest + most]))
         slopes = np.maximum(np.cumsum(np.concatenate([own.kw / hours, -own.kw / hours])[order])[:-1], 0)
-        common = np.interp(programme.room[interval], np.append(0, np.cumsum(slopes * np.diff(knots[order]))), knots[order])
+        common = np.interp(
+            programme.room[interval], np.append(0, np.cumsum(slopes * np.diff(knots[order]))), knots[order]
+        )
         shares[here] = np.clip(common - latest, 0, most) / hours
         lacking[own.vehicle] = np.maximum(lacking[own.vehicle] - shares[here] * own.kwh, 0)
     return shares.round(9)

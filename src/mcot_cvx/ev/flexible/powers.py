@@ -1,65 +1,103 @@
-"""From a programme to setpoints, also where a vehicle draws either nothing or at least a least power.
+"""From a programme to setpoints, also where a vehicle draws either nothing or at least some power.
 
 A cell whose mean power is below the least draws the least for part of its interval. It then takes that much room, so
 where room is scarce, such cells are switched on or off for good and the programme is solved again around them.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, cheapest
 from mcot_cvx.ev.flexible.stays import Setpoints, Stays, seconds_down
+from mcot_cvx.ev.flexible.supply import Supply
 
 _OFF, _FREE, _ON = -1, 0, 1
+_RISES = np.append(0, 2.0 ** np.arange(-1, 12))  # of the peak, in least powers
+_DECIMALS = 4  # of a kWh, to which two schedules deliver the same
+_TIGHT = 0.8  # of its stay: a vehicle that must charge for more can hardly pause
+
+
+class Effort(NamedTuple):
+    """How often the search begins afresh, and how often it solves again in each try."""
+
+    tries: int
+    rounds: int
 
 
 def setpoints(
-    programme: Programme, stays: Stays, least: float, peak: float, rounds: int, until: float = np.inf
+    programme: Programme, stays: Stays, supply: Supply, peak: float, effort: Effort, until: float = np.inf
 ) -> Setpoints:
     """The powers of the vehicles in `stays`, which are the programme's first, in the intervals before `until`.
 
-    The site's load stays under `peak`, unless the least power would then cost energy.
+    The site's load stays under `peak`, unless the least power makes a higher one worth its price.
     """
-    cells = programme.cells
+    cells, least = programme.cells, supply.min_power
     is_own = (cells.vehicle < len(stays)) & (programme.edges[cells.interval] < until)
-    shares = relaxed = cheapest(limited := programme.under(peak))
-    rise = least
-    while least:
-        shares = _switched(limited, relaxed, is_own, least, rounds)
-        lost = ((relaxed - shares) * cells.kwh)[cells.vehicle < len(stays)].sum()
-        if lost <= NEGLIGIBLE * len(stays) or np.array_equal(limited.room, programme.room):
+    shares = relaxed = cheapest(chosen := programme.under(peak))
+    best, kwh = (np.inf, np.inf), cells.kwh * (cells.vehicle < len(stays))
+    for rise in least * _RISES if least else ():
+        # The programme's own optimum bounds what any higher peak can gain.
+        if best <= (0, supply.peak_price * rise):
             break
-        limited, rise = programme.under(peak + rise), 2 * rise
+        found = _searched(limited := programme.under(peak + rise), relaxed, is_own, least, effort)
+        lost = max(round((relaxed - found) @ kwh, _DECIMALS), 0)
+        extra = (found - relaxed) @ (kwh * programme.price[cells.interval]) + supply.peak_price * rise
+        if (lost, extra) < best:
+            best, shares, chosen = (lost, extra), found, limited
+        if np.array_equal(limited.room, programme.room):
+            break
     used = np.flatnonzero(is_own & (shares > 0))
     cells, kw = cells[used], (shares * cells.kw)[used]
     start = np.maximum(programme.edges[cells.interval], stays.arrival[cells.vehicle])
     end = np.minimum(programme.edges[cells.interval + 1], stays.departure[cells.vehicle])
-    found = Setpoints(cells.vehicle, start, end, kw)
-    return _in_bursts(found, least, cells.kw, cells.interval, limited.room) if least else found
+    means = Setpoints(cells.vehicle, start, end, kw)
+    return _in_bursts(means, least, cells.kw, cells.interval, chosen.room) if least else means
 
 
-def _switched(programme: Programme, shares: Array, is_own: Array, least: float, rounds: int) -> Array:
+def _searched(programme: Programme, relaxed: Array, is_own: Array, least: float, effort: Effort) -> Array:
+    """The best of a few tries. Each protects the vehicles that can hardly pause, and those left short before."""
+    cells, wanted = programme.cells, programme.delivered(relaxed)
+    is_protected = wanted > _TIGHT * programme.delivered(np.ones(len(cells)))
+    tries = []
+    for _ in range(effort.tries):
+        tries.append(_switched(programme, relaxed, is_own, is_protected[cells.vehicle], least, effort.rounds))
+        is_short = (wanted - programme.delivered(tries[-1])).round(_DECIMALS) > 0
+        if not (is_short & ~is_protected).any():
+            break
+        is_protected |= is_short
+    return max(tries, key=lambda shares: shares[is_own] @ cells.kwh[is_own])
+
+
+def _switched(
+    programme: Programme, shares: Array, is_own: Array, is_protected: Array, least: float, rounds: int
+) -> Array:
     """Shares near these, such that every interval has room for the least power of each vehicle that draws in it."""
     cells, state = programme.cells, np.full(len(shares), _FREE)
-    places = np.floor(programme.room / least + NEGLIGIBLE)[cells.interval]  # how many can be on at once
+    room = programme.room[cells.interval]
+    places = np.floor(room / least + NEGLIGIBLE)  # how many can be on at once
     state[is_own & (places == 0)] = _OFF
     for number in range(rounds):
         kw = shares * cells.kw
         is_drawing = is_own & (kw > 0)
-        taken = np.bincount(cells.interval, np.where(is_drawing, np.maximum(kw, least), kw), len(programme.room))
-        is_crowded = is_own & (taken > programme.room + NEGLIGIBLE)[cells.interval]
+        taken = np.where(is_drawing, np.maximum(kw, least), kw)
+        is_crowded = is_own & (np.bincount(cells.interval, taken)[cells.interval] > room + NEGLIGIBLE)
         is_idle = (state == _ON) & ~is_drawing
         if not (is_crowded.any() or is_idle.any()):
             break
-        has_place = is_drawing & (_ranks(cells.interval, -kw * is_own) < places)
+        # Places go to the protected first, who keep their power. The others can be throttled to the least.
+        order = np.lexsort((-kw, ~is_protected, ~is_drawing, cells.interval))
+        kept = np.where(is_protected, taken, least) * is_drawing
+        fits = _running(order, cells.interval, kept) <= room + NEGLIGIBLE
+        has_place = is_drawing & (fits | is_protected) & (_running(order, cells.interval, is_drawing) <= places)
         state[is_idle] = _OFF
         state[is_crowded & has_place & (kw < least)] = _ON
         # Where too many want to draw, the next in line would only take the place of one that is switched off.
-        is_closed = is_own & np.isin(cells.interval, cells.interval[is_drawing & ~has_place])
-        if number == rounds - 1:
-            is_closed = is_own
+        is_closed = is_own & np.isin(cells.interval, cells.interval[is_crowded & is_drawing & ~has_place])
+        is_closed = is_own if number == rounds - 1 else is_closed & (is_drawing | ~is_protected)
         state[is_closed] = np.where(has_place, _ON, _OFF)[is_closed]
         shares = _solved(programme, state, least)
     return shares
@@ -79,10 +117,9 @@ def _solved(programme: Programme, state: Array, least: float) -> Array:
     return shares
 
 
-def _ranks(group: Array, key: Array) -> Array:
-    order, ranks = np.lexsort((key, group)), np.empty(len(group), int)
-    ranks[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
-    return ranks
+def _running(order: Array, group: Array, values: Array) -> Array:
+    """Cumulative sums within each group, taken in this order."""
+    return pd.Series(values[order], order).groupby(group[order]).cumsum().sort_index().to_numpy()
 
 
 def _in_bursts(means: Setpoints, least: float, most: Array, interval: Array, room: Array) -> Setpoints:
