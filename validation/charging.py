@@ -9,6 +9,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
+from mcot_cvx import ev
+from validation.real_data import data_file
+
 # Per kWh, from each hour of the day on: with an evening peak, and with an afternoon peak as on ACN's campuses.
 EVENING_PEAK = {0: 0.10, 7: 0.20, 16: 0.40, 21: 0.20, 23: 0.10}
 AFTERNOON_PEAK = {0: 0.06, 8: 0.10, 12: 0.27, 18: 0.10, 23: 0.06}
@@ -75,3 +78,15 @@ def vehicles_of(day):
     table, hour = day.sessions, pd.Timedelta(hours=1)
     times = {"arrival": (table.plug_in - day.midnight) / hour, "departure": (table.unplug - day.midnight) / hour}
     return pd.DataFrame(times | {"energy": table.energy, "power": table.max_power})
+
+
+def peak_on_arrival(vehicles):
+    start, now = vehicles.arrival.to_numpy(), vehicles[["arrival"]].to_numpy()
+    end = np.minimum(vehicles.arrival + vehicles.energy / vehicles.power, vehicles.departure).to_numpy()
+    return float((((start <= now) & (now < end)) @ vehicles.power.to_numpy()).max())
+
+
+def busiest_days(name, count, slot_minutes=15):
+    sessions = ev.read_sessions(data_file(name))
+    arrivals = sessions.table["arrival"].dt.date.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    return [ev.real_day(sessions, date, slot_minutes=slot_minutes) for date in arrivals.index[:count]]

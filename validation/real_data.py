@@ -21,11 +21,15 @@ KNOWN_VALUES = {
 LOWEST_CAP = 393.98611  # kW, with no ramp limit
 
 
-def elaadnl_file() -> Path:
+def data_file(name: str) -> Path:
     folder = Path(os.environ.get("MCOT_CVX_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not (path := folder / "elaadnl_2019.csv").exists():
+    if not (path := folder / name).exists():
         raise Skipped(f"there is no {path.name} in {folder}; set MCOT_CVX_DATA to the folder that has it")
     return path
+
+
+def elaadnl_file() -> Path:
+    return data_file("elaadnl_2019.csv")
 
 
 def real_day() -> pd.DataFrame:

@@ -39,7 +39,9 @@ def test_a_vehicle_that_leaves_early_frees_its_room_and_is_short():
 def test_a_meter_corrects_the_books():
     scheduler = ev.Scheduler(cap=10, flexible=True, slot_minutes=60)
     assert scheduler.step([VAN | {"energy": 10}]).power == {"van": 10}
-    assert scheduler.step(metered={"van": 6}).power == pytest.approx({"van": 4})
+    assert scheduler.waiting == ()
+    setpoints = scheduler.step(metered={"van": 6}).setpoints
+    assert sum(point.kw * (point.end - point.start) for point in setpoints) == pytest.approx(4)
     assert scheduler.finish().table.delivered.tolist() == [10]
 
 

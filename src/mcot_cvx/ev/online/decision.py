@@ -31,8 +31,8 @@ class Decision:
     setpoints
         With flexible charging, what to draw until the slot ends. A session draws nothing outside its setpoints.
     power
-        With flexible charging, the kW at `time` of every session that is plugged in. That holds for the whole slot,
-        unless within it a vehicle leaves, a series changes or a burst at the least power ends.
+        With flexible charging, the kW at `time` of every session that is plugged in. The setpoints may change it
+        within the slot.
     """
 
     time: float
