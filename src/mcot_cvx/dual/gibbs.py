@@ -73,6 +73,7 @@ class Work:
     product: float = np.inf  # with the covariance, on a kept plan
     other_features: int = 1  # blocks of features that are not the one marginal
     entries: float = 0.0  # of the cells × features matrix, written out
+    folded: int = 0  # units, each of which may need a matrix of its own for the blocks: see `folding`
     chunks: int = 1
 
     def __add__(self, other: "Work") -> "Work":
@@ -112,7 +113,7 @@ class Gibbs(ABC):
         """Exact sums, with a covariance that may be a few per cent off where that is much cheaper."""
         return self.sums(True)
 
-    def block_sums(self) -> Sums:
+    def block_sums(self, members: Array) -> Sums:
         """With a `BlockCovariance`."""
         raise NotImplementedError
 
@@ -161,9 +162,9 @@ def gibbs_of(chunk: Chunk, tilt: Tilt) -> Gibbs:
     return part(chunk.space, "dual")(chunk, tilt)
 
 
-def ask(method: str, chunk: Chunk, tilt: Tilt) -> Sums:
+def ask(method: str, chunk: Chunk, tilt: Tilt, **arguments: Array) -> Sums:
     """The sums from the method of that name. Unlike a closure, a partial of this can be sent to a worker."""
-    return getattr(gibbs_of(chunk, tilt), method)()
+    return getattr(gibbs_of(chunk, tilt), method)(**arguments)
 
 
 def tilted_sums(chunk: Chunk, tilt: Tilt, with_covariance: bool) -> Sums:

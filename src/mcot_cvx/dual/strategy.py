@@ -24,6 +24,7 @@ _FEW_ENTRIES = 4
 _PASSES_A_STEP = 30  # that quasi-Newton takes for the progress of one Newton step
 _DEAR = 4  # passes
 _SOLVES_A_PROXIMAL_STEP = 5
+_DENSE_COPIES = 3  # a chunk's covariance is cleared, filled and added
 _SWAPS = 3  # factorisations a step, where there are inequalities
 _NEGLIGIBLE = 1e6  # for a step: a direct solve is the sturdier, so it is taken whenever it costs no more
 _MOST_ROOT_TIME = 1e9
@@ -92,7 +93,9 @@ class Strategy:
         free = np.where((terms.lower < 0) & (terms.upper > 0), 1, 1 / 3)
         swaps, room = (1 if free.min(initial=1) == 1 else _SWAPS), max(memory_budget() / 3, _ALWAYS_FITS)
         size = min(free.sum(), 2 * self._features)
-        time = self._time(work.dense + _COPY * work.chunks * self._features**2) + swaps * _factor_time(size)
+        time = self._time(work.dense + _DENSE_COPIES * _COPY * work.chunks * self._features**2) + swaps * _factor_time(
+            size
+        )
         best: tuple[float, Callable[[], Structure]] = (
             time if self._dense_bytes <= 3 * room else math.inf,
             partial(Dense, objective),
@@ -105,7 +108,11 @@ class Strategy:
         numbers = members.size * (rows.width + rows.shared) + counts.sum() * border + 3 * border**2
         elimination = _SMALL_MULTIPLICATION * (counts**2 @ (counts / 3 + border) + members.size * border)
         solve = elimination + _MULTIPLICATION * counts.sum() * border**2 + _factor_time(border)
-        time = self._time(work.blocks + _COPY * work.chunks * rows.shared**2) + _COPY * numbers + swaps * solve
+        folded = min(work.folded, work.chunks * rows.groups) * (rows.shared + rows.width) ** 2
+        numbers += folded / work.chunks * thread_count() / 3
+        time = (
+            self._time(work.blocks + _COPY * (work.chunks * rows.shared**2 + folded)) + _COPY * numbers + swaps * solve
+        )
         fits = 8 * (3 * numbers + rows.shared**2 * min(work.chunks, 10 * thread_count())) <= 3 * room
         return (time, partial(Blocks, objective, rows)) if fits and time < best[0] else best
 

@@ -65,11 +65,11 @@ class Root(Structure):
 
 
 class Blocks(Structure):
-    evaluate = staticmethod(partial(ask, "block_sums"))
+    evaluate = staticmethod(partial(ask, "block_sums", members=np.zeros((0, 0), dtype=int)))
 
     def __init__(self, objective: Objective, rows: GroupedRows) -> None:
         super().__init__(objective)
-        self._rows = rows
+        self._rows, self.evaluate = rows, partial(ask, "block_sums", members=rows.members)
 
     def covariance(self, point: Point) -> Covariance:
         return GroupedCovariance(self._rows, cast("BlockCovariance", point.sums.structured))

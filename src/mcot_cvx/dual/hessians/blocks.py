@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.dual.folding import shared_first
 from mcot_cvx.dual.hessian import Covariance, Solver, add_to_diagonal, cholesky_solver
 from mcot_cvx.dual.hessians.dense import DenseCovariance
 from mcot_cvx.lowering.scattered import BlockCovariance
@@ -25,9 +26,8 @@ class GroupedRows:
 
     def __init__(self, matrix: sparse.csr_array, members: Array) -> None:
         (self.groups, self.width), features = members.shape, matrix.shape[1]
-        self.shared = features - members.size
-        number = np.arange(features)
-        number[members.ravel()] = np.arange(self.shared, features)
+        self.members, self.shared = members, features - members.size
+        number = shared_first(members, features)
         self.matrix = sparse.csr_array((matrix.data, number[matrix.indices], matrix.indptr), shape=matrix.shape)
         self.transposed, self.squares = self.matrix.T, self.matrix.power(2)
         self.group = _group_of_rows(*_arrays(self.matrix)[:2], self.shared, self.width)  # -1 on the border

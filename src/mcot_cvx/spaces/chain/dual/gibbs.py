@@ -1,13 +1,17 @@
 """The optimal kernel on a Chain, which is again a Markov chain, and its sums. No path is ever listed."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt
+from mcot_cvx.dual.folding import Folding
+from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt, Work
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.chain.dual.kernels import sweep
 from mcot_cvx.spaces.chain.lowering.chunk import ChainChunk
+
+_PASS, _FEATURE = 15.0, 0.3  # nanoseconds a transition; the second for each feature of the covariance
 
 
 class _Twisted(NamedTuple):
@@ -23,12 +27,28 @@ class ChainGibbs(Gibbs):
     chunk: ChainChunk
 
     def sums(self, with_covariance: bool) -> Sums:
-        chunk, found = self.chunk, _twist(self.chunk, self.tilt, with_covariance=with_covariance)
+        found = _twist(self.chunk, self.tilt, with_covariance=with_covariance)
+        return replace(self._sums(found), covariance=found.covariance[0] if with_covariance else None)
+
+    def work(self) -> Work:
+        """The first kind's features stand for those of any."""
+        chunk, matrix = self.chunk, self.chunk.features
+        own = len(np.unique(matrix.indices[: matrix.indptr[chunk.cost[0].size]]))
+        edges = len(chunk.kind) * len(chunk.edges.targets)
+        return Work(_PASS * edges, _FEATURE * own * edges, _FEATURE * own * edges, folded=int(chunk.kind[-1]) + 1)
+
+    def block_sums(self, members: Array) -> Sums:
+        matrix, nodes = self.chunk.features, self.chunk.cost[0].size
+        folding = Folding(members, matrix.shape[1], matrix.indptr[::nodes], matrix.indices)
+        found = _twist(self.chunk, self.tilt, folding=folding)
+        return replace(self._sums(found), structured=folding.unfold(found.covariance))
+
+    def _sums(self, found: _Twisted) -> Sums:
+        chunk, variances = self.chunk, np.einsum("gii->gi", found.covariance)
         log_partition = float(np.vdot(chunk.mix, found.log_sums - chunk.log_norm))
         absorbed_cost = 0.0 if self.tilt.absorbed is None else float(np.vdot(chunk.mix, found.least - chunk.least_cost))
-        means = found.occupancy.ravel() @ chunk.features
-        np.fill_diagonal(found.covariance, np.maximum(found.covariance.diagonal(), 0))
-        return Sums(log_partition, found.cost, absorbed_cost, means, found.covariance if with_covariance else None)
+        np.maximum(variances, 0, out=variances)
+        return Sums(log_partition, found.cost, absorbed_cost, found.occupancy.ravel() @ chunk.features, None)
 
     def kernel(self) -> Array:
         """Each group's probability of each transition; zero out of the nodes that the group never visits."""
@@ -38,16 +58,27 @@ class ChainGibbs(Gibbs):
         return self.chunk.sizes(_twist(self.chunk, self.tilt).occupancy)
 
 
-def _twist(chunk: ChainChunk, tilt: Tilt, with_covariance: bool = False, policy_only: bool = False) -> _Twisted:
+def _twist(
+    chunk: ChainChunk,
+    tilt: Tilt,
+    with_covariance: bool = False,
+    policy_only: bool = False,
+    folding: Folding | None = None,
+) -> _Twisted:
     logits, matrix = chunk.scores(tilt.coefficients / -tilt.epsilon), chunk.features
     absorbed = np.zeros(logits.shape) if tilt.absorbed is None else chunk.scores(tilt.absorbed)
+    columns, groups, size = matrix.indices, np.zeros(len(logits), np.int64), len(tilt.coefficients) * with_covariance
+    if folding is not None:
+        columns, groups, size = folding.columns, folding.of_unit, folding.size
     outputs = (
         np.empty(chunk.mix.shape),
         np.empty(chunk.mix.shape),
         np.zeros((0, 0, 0) if policy_only else logits.shape),
-        np.zeros((len(tilt.coefficients) * with_covariance,) * 2),
+        np.zeros((groups.max() + 1, size, size)),
         np.zeros((len(chunk.kind) * policy_only, len(chunk.edges.targets))),
     )
-    features = (matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int64, copy=False), matrix.data)
+    features = (matrix.indptr.astype(np.int64, copy=False), columns.astype(np.int64, copy=False), matrix.data)
     nodes = (chunk.kind, chunk.weights, chunk.is_start, chunk.mix, chunk.log_weight, chunk.cost)
-    return _Twisted(sweep(tuple(chunk.edges), nodes, features, (absorbed, logits, 1 / tilt.epsilon), outputs), *outputs)
+    return _Twisted(
+        sweep(tuple(chunk.edges), nodes, features, groups, (absorbed, logits, 1 / tilt.epsilon), outputs), *outputs
+    )

@@ -23,6 +23,7 @@ def sweep(
     edges: tuple[Array, Array, Array],
     nodes: tuple[Array, Array, Array, Array, Array, Array],
     features: tuple[Array, Array, Array],
+    group_of_kind: Array,
     tilt: tuple[Array, Array, float],
     outputs: tuple[Array, Array, Array, Array, Array],
 ) -> float:
@@ -30,14 +31,14 @@ def sweep(
 
     `tilt` holds each kind's absorbed scores, its logits, and 1 / epsilon. The outputs are, from each
     start, the least cost and the log of the partition function; each kind's mass on the nodes; the covariance of
-    the features; and every group's probabilities.
+    the features, one for each number in `group_of_kind`; and every group's probabilities.
     """
     kind, weights, is_start, mix, log_weight, cost = nodes
     absorbed, logits, inverse_epsilon = tilt
     least, log_sums, occupancy, covariance, probabilities = outputs
     groups, steps, states = cost.shape
     scratch, spent, mass = np.zeros(len(edges[1])), np.zeros((steps, states)), np.zeros((steps + 1, states))
-    slots, order, active = np.empty(len(covariance), np.int64), np.empty(0, np.int64), np.empty(steps, np.int64)
+    slots, order, active = np.empty(covariance.shape[1], np.int64), np.empty(0, np.int64), np.empty(steps, np.int64)
     half, later = np.empty((0, 0)), np.empty((2, states, 0))
     total = 0.0
     for g in range(groups):
@@ -51,7 +52,7 @@ def sweep(
         for s in range(states):
             mass[0, s] = mix[g, s] / weight if weight > 0 else 0.0
         total += weight * _forward(edges, probability, spent, mass, weight, occupancy[k])
-        if len(covariance):
+        if covariance.size:
             own = (features[0][k * steps * states :], features[1], features[2])
             if g == 0 or k != kind[g - 1]:
                 order = _number_by_last_step(own, states, slots, active)
@@ -60,7 +61,7 @@ def sweep(
             if g == groups - 1 or k != kind[g + 1]:
                 for a in range(len(order)):
                     for b in range(len(order)):
-                        covariance[order[a], order[b]] += half[a, b] + half[b, a]
+                        covariance[group_of_kind[k], order[a], order[b]] += half[a, b] + half[b, a]
     return total
 
 

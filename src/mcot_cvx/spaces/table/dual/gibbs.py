@@ -44,7 +44,7 @@ class TableGibbs(Gibbs):
         sums = sums.whole()
         return replace(sums, covariance=operator.rough_covariance(marginal, sums.means))
 
-    def block_sums(self) -> Sums:
+    def block_sums(self, members: Array) -> Sums:
         sums, mass, _ = self._normalise(self.chunk.weights, True)
         return replace(sums, structured=self.chunk.block_covariance(mass))
 
