@@ -131,8 +131,10 @@ class Newton(Direction):
 
     def _next_factor(self, point: Point, proposal: Candidate, reached: Point, length: float) -> float:
         slope = self.objective.slope(point, proposal)
-        move = np.abs(proposal.multipliers - point.multipliers)
-        if -slope < MOMENT_ROUNDING * (move @ point.sizes) and self.objective.largest_score(move) > point.epsilon:
+        move = proposal.multipliers - point.multipliers
+        # A proximal step's slope is a difference of conjugates, which has no digits left for a step this short.
+        pull = move @ (point.moments - proposal.slopes) if self.objective.proximal else -slope
+        if pull < MOMENT_ROUNDING * (np.abs(move) @ point.sizes) and self.objective.largest_score(move) > point.epsilon:
             return max(self._factor, _AFTER_NOISE)  # nothing but rounding drove this long step
         if length < 1:
             return self._factor * 2 / length
