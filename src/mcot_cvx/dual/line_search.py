@@ -5,12 +5,12 @@ from collections import deque
 import numpy as np
 
 from mcot_cvx.dual.objective import Objective, Pass
-from mcot_cvx.dual.point import Candidate, Point
+from mcot_cvx.dual.point import CLEAR, Candidate, Point
 
 _SUFFICIENT = 1e-3  # Armijo's share of the fall that the slope promises
 _SHORTEST_CUT, _LONGEST_CUT = 0.01, 0.6  # of the last length
 _MOST_CUTS = 60
-_CLEAR = 1e3  # times its rounding: a change in value that has digits to speak of
+_MODERATE = 1e3  # times the moments, for a conjugate's slope
 _GRADIENT_ROUNDING = 1e-14  # of a moment, for each logit that the multipliers add
 
 
@@ -32,7 +32,7 @@ class Backtracking:
             proposal, length = objective.between(point.candidate, proposal, _LONGEST_CUT), length * _LONGEST_CUT
         trial, slope, share = objective.at(proposal, point.epsilon, evaluate), objective.slope(point, proposal), 1.0
         # A step that does not point downhill is within the rounding of its own solve. If it is tiny, it may help.
-        if slope >= 0 and not objective.proximal and trial.value > point.value + _CLEAR * point.rounding:
+        if slope >= 0 and not objective.proximal and trial.value > point.value + CLEAR * point.rounding:
             return point, _SHORTEST_CUT
         for _ in range(_MOST_CUTS if -np.inf < slope < 0 else 0):
             change, noise = self._change(point, trial)
@@ -49,7 +49,7 @@ class Backtracking:
     def _change(self, point: Point, trial: Point) -> tuple[float, float]:
         """The change in value and its noise. One too small to survive subtraction is taken from the gradients."""
         change = trial.value - point.value
-        if self._objective.proximal or abs(change) > _CLEAR * point.rounding:
+        if self._objective.proximal or abs(change) > CLEAR * point.rounding:
             return change, point.rounding
         move, logits = trial.multipliers - point.multipliers, 1 + self._objective.largest_logit(point)
         noise = _GRADIENT_ROUNDING * logits * float(np.abs(move) @ point.sizes)
@@ -61,4 +61,6 @@ def _is_moderate(point: Point, proposal: Candidate) -> bool:
     with np.errstate(over="ignore", invalid="ignore"):
         size = np.abs(proposal.slopes).max()
     is_stuck = np.array_equal(proposal.multipliers, point.multipliers)
-    return is_stuck or bool(size <= _CLEAR * (1 + np.abs(point.candidate.slopes).max() + np.abs(point.moments).max()))
+    return is_stuck or bool(
+        size <= _MODERATE * (1 + np.abs(point.candidate.slopes).max() + np.abs(point.moments).max())
+    )

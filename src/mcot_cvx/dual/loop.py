@@ -14,6 +14,7 @@ from mcot_cvx.options import Options
 
 _FAR_WITHIN = 0.1  # of the tolerance
 _AIM = 0.3  # of the tolerance
+_BLURRING = {False: 10, True: 1}  # logits, by whether there is a penalty to magnify the blur
 _NOISY = 2  # iterations without progress
 _PROGRESS = 0.9  # of the least residual so far
 
@@ -51,7 +52,7 @@ class Loop:
         self._watch.look_first(point)
         # On a small problem one more step costs little, and turns "just within" into "far within".
         may_stop, stalls, least_residual = objective.limits.program.summary.cells > SMALL, 0, np.inf
-        blurring = 1 if objective.convex else 10  # logits
+        blurring = _BLURRING[objective.convex is not None]
         while objective.largest_logit(point) <= largest_logit:
             if tol is not None and (error := objective.error(point, tol)) <= tol:
                 if may_stop or error <= _FAR_WITHIN * tol or self._limit_reached():

@@ -8,6 +8,7 @@ import numpy as np
 from mcot_cvx.dual.gibbs import Sums, Tilt
 from mcot_cvx.model.data import Array
 
+CLEAR = 1e3  # times its rounding: a number that has digits to speak of
 _CANCELLATION = 1e3  # a moment is seldom smaller than its terms by more than this
 _VALUE_ROUNDING = 1e-14  # of the numbers that make up the value
 

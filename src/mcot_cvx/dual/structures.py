@@ -25,6 +25,10 @@ _LEAST_PROBABILITY = 60  # as a power of 1/2
 _SPARSE_PRODUCT, _SPARSE_SETUP = 1.5, 12.0  # nanoseconds a cell that is kept
 _FACTOR_SETUP, _FACTOR_STEP = 400.0, 0.5  # nanoseconds for each entry, and for each multiplication, in SuperLU
 _OVERHEAD = 40_000  # nanoseconds of Python in a step of conjugate gradients
+_GENERAL_WIDTH = 4  # a general operator's sparse form takes this many times a marginal's, entry for entry
+_FEW_CELLS = 4  # for each row and feature: a sparse plan then costs no more than the vectors do
+_FACTOR_OVERHEAD = 4000  # entries' worth of Python around a factorisation
+_RICHER, _TOO_POOR, _TOO_RICH = 1.5, 3.0, 0.8  # the change in entries, and the ratios of times that call for it
 _FIRST_PRODUCTS = 20
 _FIRST_ENTRIES = 2.0  # for each row and feature: a little more than a spanning tree
 
@@ -91,10 +95,10 @@ class Products(Structure):
         self._learn()
         objective, profile = self.objective, cast("Profile", point.sums.structured)
         least, cells = self._sparse_plan(profile.counts)
-        # A general operator's sparse form takes several times a marginal's to build and to multiply.
-        width = 4 * self._work.entries / objective.limits.program.summary.cells if self._work.other_features else 1
+        entries = self._work.entries / objective.limits.program.summary.cells
+        width = _GENERAL_WIDTH * entries if self._work.other_features else 1
         saving = self._expected * (self._product_time - _SPARSE_PRODUCT * width * cells)
-        is_small = cells * width <= 4 * (self._rows + objective.size)
+        is_small = cells * width <= _FEW_CELLS * (self._rows + objective.size)
         if saving > _SPARSE_SETUP * width**2 * cells + self._product_time or is_small:
             seconds, means = zip(
                 *objective.population.map(self.keeper.sparse_factors, point.tilt, least, point.sums.means), strict=True
@@ -112,9 +116,8 @@ class Products(Structure):
         latest = self._latest
         if not isinstance(latest, SparseCovariance):
             return latest.products * (self._product_time + _OVERHEAD) if latest else 0.0
-        return latest.products * (
-            _SPARSE_PRODUCT * latest.size + _OVERHEAD
-        ) + latest.factorisations * self._factor_time(latest)
+        products = latest.products * (_SPARSE_PRODUCT * latest.size + _OVERHEAD)
+        return products + latest.factorisations * self._factor_time(latest)
 
     def close(self) -> None:
         self.objective.population.map(self.keeper.forget)
@@ -133,7 +136,7 @@ class Products(Structure):
 
     def _factor_time(self, latest: SparseCovariance) -> float:
         entries = self._entries or _FIRST_ENTRIES * (self._rows + self.objective.size)
-        return _FACTOR_SETUP * (min(entries, latest.size) + 4000) + _FACTOR_STEP * latest.factor_work
+        return _FACTOR_SETUP * (min(entries, latest.size) + _FACTOR_OVERHEAD) + _FACTOR_STEP * latest.factor_work
 
     def _learn(self) -> None:
         """A richer preconditioner pays while the products take longer than its factorisation."""
@@ -142,8 +145,8 @@ class Products(Structure):
         self._expected = latest.products
         if isinstance(latest, SparseCovariance):
             factoring = self._factor_time(latest) * max(latest.factorisations, 1)
-            if self.time_spent > 3 * factoring:
+            if self.time_spent > _TOO_POOR * factoring:
                 first = _FIRST_ENTRIES * (self._rows + self.objective.size)
-                self._entries = int(min(max(first, 1.5 * self._entries), 2 * latest.size))
-            elif _FACTOR_STEP * latest.factor_work > 0.8 * self.time_spent:
-                self._entries = int(self._entries / 1.5)
+                self._entries = int(min(max(first, _RICHER * self._entries), 2 * latest.size))
+            elif _FACTOR_STEP * latest.factor_work > _TOO_RICH * self.time_spent:
+                self._entries = int(self._entries / _RICHER)

@@ -18,13 +18,14 @@ from mcot_cvx.model.data import Array
 _MOST_LOGIT = 25.0  # of a scaling, so that no cell that float32 rounded to zero comes to matter
 _MEMORY = 12  # sweeps
 _WINDOW, _LEAST_GAIN = 10, 8.0  # so many sweeps must cut the residual by so much
+_FEWEST_SWEEPS = 3  # before scalings are absorbed, which costs about as many
 _COARSE = 0.03  # the residual at which an epsilon on the way is left
 _RIDGE = 1e-10  # for Anderson's least squares
 _TINY = 1e-300
 
 
 class Sinkhorn(Newton):
-    boldness = 5.0
+    boldness = 5.0  # a sweep's step is exact however far the optimum is
 
     def __init__(self, objective: Objective, strategy: Strategy, structure: Products) -> None:
         super().__init__(objective, strategy, structure)
@@ -32,7 +33,6 @@ class Sinkhorn(Newton):
         self._feature, self._height = matrix.indices[self._moving], matrix.data[self._moving]
         self._keeper, self._is_sweeping, self._is_slow = structure.keeper, True, False
         self._is_last = False  # whether the proposal should meet the tolerance
-        self._optima: list[tuple[float, Array]] = []
 
     @staticmethod
     def suits(objective: Objective) -> bool:
@@ -68,7 +68,7 @@ class Sinkhorn(Newton):
     def update(self, point: Point, proposal: Candidate, reached: Point, length: float) -> Point:
         if not self._is_sweeping:
             return super().update(point, proposal, reached, length)
-        has_moved = np.abs(reached.multipliers - point.multipliers).max() > point.epsilon
+        has_moved = self.objective.largest_score(reached.multipliers - point.multipliers) > point.epsilon
         if self._is_slow or length < 1 or not (has_moved or reached.residual < point.residual / 2):
             return self._hand_over(reached)
         return reached
@@ -77,7 +77,6 @@ class Sinkhorn(Newton):
         return point.residual <= _COARSE if self._is_sweeping else super().is_near(point, proposal)
 
     def predict(self, point: Point, epsilon: float) -> Candidate:
-        """Sweeps slow down as epsilon falls, so the next stage is Newton's unless this one was quick."""
         return point.candidate if self._is_sweeping else super().predict(point, epsilon)
 
     def _hand_over(self, point: Point) -> Point:
@@ -116,16 +115,15 @@ class Sinkhorn(Newton):
             residual = float(np.abs(misses).max())
             if errors[-1] <= min(errors) or len(errors) == 2:
                 best = logs, residual
-            is_far = np.abs(logs).max() >= _MOST_LOGIT and len(errors) > 3
+            is_far = np.abs(logs).max() >= _MOST_LOGIT and len(errors) > _FEWEST_SWEEPS
             self._is_slow = len(errors) > _WINDOW and min(errors) > min(errors[:-_WINDOW]) / _LEAST_GAIN
             if len(errors) > 1 and (residual <= goal or is_far or self._is_slow or self.is_late()):
                 return candidate_at(best[0]), best[1]
             if errors[-1] > 2 * min(errors):
                 anderson.restart()
             following = np.clip(logs + move, least, most)
-            logs = np.clip(
-                anderson.extrapolate(following, (following - logs) * np.sqrt(np.abs(target) + mass)), least, most
-            )
+            weighted = (following - logs) * np.sqrt(np.abs(target) + mass)
+            logs = np.clip(anderson.extrapolate(following, weighted), least, most)
             logits = np.zeros(objective.matrix.shape[1])
             logits[feature] = logs
             objective.products += 1
@@ -155,10 +153,7 @@ class _Anderson:
         last, self._last = self._last, (iterate, residual)
         if last is None or not (size := np.linalg.norm(change := residual - last[1])) > 0:
             return iterate
-        self._moves[self._count % _MEMORY], self._changes[self._count % _MEMORY] = (
-            (iterate - last[0]) / size,
-            change / size,
-        )
-        self._count += 1
+        place, self._count = self._count % _MEMORY, self._count + 1
+        self._moves[place], self._changes[place] = (iterate - last[0]) / size, change / size
         moves, changes = self._moves[: self._count], self._changes[: self._count]
         return iterate - cholesky_solver(add_to_diagonal(changes @ changes.T, _RIDGE))(changes @ residual) @ moves

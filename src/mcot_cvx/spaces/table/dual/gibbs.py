@@ -58,20 +58,14 @@ class TableGibbs(Gibbs):
     def keep(self, spare: KeptPlan | None) -> tuple[Sums, KeptPlan]:
         chunk, cells = self.chunk, self.chunk.cells
         kept = spare.probabilities if isinstance(spare, TablePlan) else np.empty(cells.size, np.float32)
-        plan: TablePlan
-        if self._reads_only_choice() and cells.columns is None:
-            sums, _, marginal = self._normalise(chunk.weights, False, kept=kept)
-            plan = ChoicePlan(chunk, kept, marginal)
-            variances = plan.variances(chunk)
-        else:
-            sums, mass, marginal = self._normalise(chunk.weights, True)
+        is_fused = self._reads_only_choice() and cells.columns is None
+        sums, mass, marginal = self._normalise(chunk.weights, not is_fused, kept=kept)
+        if cells.columns is not None:
             sweeps.keep_probabilities(cells.starts, mass, chunk.weights, kept)
-            if self._reads_only_choice():
-                plan = ChoicePlan(chunk, kept, cells.by_choice(mass))
-                variances = plan.variances(chunk)
-            else:
-                plan, variances = TablePlan(kept), chunk.variances(mass)
-        return replace(sums, structured=Profile(variances, counts_by_probability(kept))), plan
+        if self._reads_only_choice():
+            plan = ChoicePlan(chunk, kept, marginal if is_fused else cells.by_choice(mass))
+            return replace(sums, structured=Profile(plan.variances(chunk), counts_by_probability(kept))), plan
+        return replace(sums, structured=Profile(chunk.variances(mass), counts_by_probability(kept))), TablePlan(kept)
 
     def _reads_only_choice(self) -> bool:
         return all(isinstance(operator, ChoiceOperator) for operator in self.chunk.operators)

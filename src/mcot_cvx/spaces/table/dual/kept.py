@@ -11,6 +11,7 @@ from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator
 
 _SAMPLE = 4000  # cells
+_SPREAD = np.sort(np.random.default_rng(0).random(_SAMPLE))  # where they are
 _EXPONENTS = 128  # of a float32, below 1
 _ALL_ALLOWED = np.empty(0, np.int32)
 
@@ -23,17 +24,20 @@ def counts_by_probability(probabilities: Array) -> Array:
     return np.bincount(exponents, minlength=_EXPONENTS) * (size / len(picks))
 
 
-_SPREAD = np.sort(np.random.default_rng(0).random(_SAMPLE))
-
-
 class TablePlan:
     def __init__(self, probabilities: Array) -> None:
         self.probabilities = probabilities
 
     def covariance_times(self, chunk: TableChunk, vector: Array) -> Scattered:
-        scores = chunk.scores(vector)
-        sweeps.weigh_kept_deviations(chunk.cells.starts, self.probabilities, chunk.weights, scores)
-        return chunk.local_means(scores)
+        cells, others = chunk.cells, [each for each in chunk.blocks() if not isinstance(each[0], ChoiceOperator)]
+        scores = others[0][0].scores(vector[others[0][1]])
+        for operator, span in others[1:]:
+            operator.add_scores(vector[span], scores)
+        by_choice = _choice_scores(chunk, vector) if len(others) < len(chunk.operators) else np.zeros(0)
+        marginal, kept = np.zeros(len(by_choice)), (cells.starts, _columns(cells), self.probabilities)
+        sweeps.weigh_kept_deviations(*kept, chunk.weights, by_choice, scores, marginal)
+        parts = [(span, operator.choice_means(marginal)) for operator, span in _choice_blocks(chunk)]
+        return Scattered((len(vector),), parts + [(span, operator.means(scores)) for operator, span in others])
 
     def scaled_means(self, chunk: TableChunk, logits: Array) -> Array:
         raise NotImplementedError
@@ -42,16 +46,15 @@ class TablePlan:
         self, chunk: TableChunk, least: float, means: Array
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
         cells, features, operator = chunk.cells, chunk.layout.size, chunk.operators[0]
-        is_marginal = len(chunk.operators) == 1 and isinstance(operator, MarginalOperator)
+        code = operator.code if len(chunk.operators) == 1 and isinstance(operator, MarginalOperator) else None
         # A cell also matters if it is a fair share of a choice that has little mass.
-        by_choice = operator.choice_scores(means) if isinstance(operator, MarginalOperator) and is_marginal else None
-        floors = np.ones(cells.choices) if by_choice is None else np.where(operator.code < 0, 1, by_choice)  # type: ignore[attr-defined]
+        floors = np.ones(cells.choices) if code is None else np.where(code < 0, 1, means[code])
         starts, numbers, choices, shares = sweeps.likely_cells(
             cells.starts, _columns(cells), self.probabilities, chunk.weights, floors.astype(np.float32), least
         )
         roots = np.repeat(np.sqrt(chunk.weights), np.diff(starts))
         shares *= roots  # the mass, over the root of its row's weight
-        if is_marginal and np.array_equal(operator.code, np.arange(features)):  # type: ignore[attr-defined]
+        if code is not None and np.array_equal(code, np.arange(features)):
             second = sparse.diags_array(np.bincount(choices, shares * roots, features), format="csr", dtype=float)
             return second, sparse.csr_array((shares, choices, starts), shape=(cells.rows, features))
         values = chunk.features_at(numbers)
@@ -73,7 +76,7 @@ class ChoicePlan(TablePlan):
 
     def variances(self, chunk: TableChunk) -> Scattered:
         parts = []
-        for operator, span in self._blocks(chunk):
+        for operator, span in _choice_blocks(chunk):
             if isinstance(operator, MarginalOperator):
                 variances = operator.choice_means(self._marginal - self._squares)
             else:
@@ -83,14 +86,14 @@ class ChoicePlan(TablePlan):
         return Scattered((chunk.layout.size,), parts)
 
     def covariance_times(self, chunk: TableChunk, vector: Array) -> Scattered:
-        scores = self._scores(chunk, vector)
+        scores = _choice_scores(chunk, vector)
         moved = self._marginal * scores - self._sweep(chunk, scores, chunk.weights / self._totals**2, False)
-        return Scattered((len(vector),), [(span, op.choice_means(moved)) for op, span in self._blocks(chunk)])
+        return Scattered((len(vector),), [(span, op.choice_means(moved)) for op, span in _choice_blocks(chunk)])
 
     def scaled_means(self, chunk: TableChunk, logits: Array) -> Array:
-        scalings = np.exp(self._scores(chunk, logits))
+        scalings = np.exp(_choice_scores(chunk, logits))
         marginal = self._sweep(chunk, scalings, chunk.weights, True) * scalings * self._correction
-        return np.concatenate([operator.choice_means(marginal) for operator, _ in self._blocks(chunk)])
+        return np.concatenate([operator.choice_means(marginal) for operator, _ in _choice_blocks(chunk)])
 
     def _sweep(self, chunk: TableChunk, vector: Array, factors: Array, divides: bool) -> Array:
         cells, result = chunk.cells, np.zeros(len(vector))
@@ -100,13 +103,14 @@ class ChoicePlan(TablePlan):
             sweeps.sweep_sparse(cells.starts, cells.columns, self.probabilities, vector, factors, divides, result)
         return result
 
-    def _scores(self, chunk: TableChunk, vector: Array) -> Array:
-        first, *others = (operator.choice_scores(vector[span]) for operator, span in self._blocks(chunk))
-        return sum(others, first)
 
-    @staticmethod
-    def _blocks(chunk: TableChunk) -> list[tuple[ChoiceOperator, Span]]:
-        return [(operator, span) for operator, span in chunk.blocks() if isinstance(operator, ChoiceOperator)]
+def _choice_scores(chunk: TableChunk, vector: Array) -> Array:
+    first, *others = (operator.choice_scores(vector[span]) for operator, span in _choice_blocks(chunk))
+    return sum(others, first)
+
+
+def _choice_blocks(chunk: TableChunk) -> list[tuple[ChoiceOperator, Span]]:
+    return [(operator, span) for operator, span in chunk.blocks() if isinstance(operator, ChoiceOperator)]
 
 
 def _columns(cells: Cells) -> Array:

@@ -80,16 +80,30 @@ def sweep_sparse(
 
 
 @kernel
-def weigh_kept_deviations(starts: Array, kept: Array, weights: Array, scores: Array) -> None:
-    """Replace each score by its cell's mass times its distance from the mean score of its row."""
+def weigh_kept_deviations(
+    starts: Array, columns: Array, kept: Array, weights: Array, by_choice: Array, scores: Array, marginal: Array
+) -> None:
+    """Replace each score by its cell's mass times its distance from the mean score of its row.
+
+    Unless they are empty, `by_choice` is added to the scores first, and the results are added to `marginal`.
+    """
+    is_dense, is_sparse = len(by_choice) and not len(columns), len(by_choice) and len(columns)
     for row in range(len(weights)):
-        begin, end, total, mean = np.uint64(starts[row]), np.uint64(starts[row + 1]), 0.0, 0.0
-        for cell in range(begin, end):
+        begin, count, total, mean = np.uint64(starts[row]), np.uint64(starts[row + 1] - starts[row]), 0.0, 0.0
+        for k in range(count if is_dense else np.uint64(0)):
+            scores[begin + k] += by_choice[k]
+        for k in range(count if is_sparse else np.uint64(0)):
+            scores[begin + k] += by_choice[np.uint32(columns[begin + k])]
+        for cell in range(begin, begin + count):
             total += np.float64(kept[cell])
             mean += kept[cell] * scores[cell]
         share, mean = weights[row] / total, mean / total
-        for cell in range(begin, end):
+        for cell in range(begin, begin + count):
             scores[cell] = share * kept[cell] * (scores[cell] - mean)
+        for k in range(count if is_dense else np.uint64(0)):
+            marginal[k] += scores[begin + k]
+        for k in range(count if is_sparse else np.uint64(0)):
+            marginal[np.uint32(columns[begin + k])] += scores[begin + k]
 
 
 @kernel

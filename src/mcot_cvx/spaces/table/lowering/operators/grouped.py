@@ -140,10 +140,11 @@ class OneHotOperator(GroupedOperator):
         is_dense = self.height.size > DENSE_ABOVE * rows * self.width
         return self._sums(self.height, mass, np.arange(rows), rows) if is_dense else None
 
-    def _squared_means(self, mass: Array, weights: Array) -> Array:
+    def variances(self, mass: Array, weights: Array) -> Array:
         if self.width > 1 or (sums := self._own_row_sums(mass)) is None:
-            return super()._squared_means(mass, weights)
-        return np.bincount(self.groups.of_row, sums[:, 0] * (sums[:, 0] * reciprocal(weights)), self.size)
+            return super().variances(mass, weights)
+        squared_means = np.bincount(self.groups.of_row, sums[:, 0] * (sums[:, 0] * reciprocal(weights)), self.size)
+        return np.maximum(self.means(mass * self.height[:, 0]) - squared_means, 0)
 
     def row_sums(self, mass: Array) -> Matrix:
         if (sums := self._own_row_sums(mass)) is None:
