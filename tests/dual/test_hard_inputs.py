@@ -2,6 +2,7 @@
 
 import sys
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,6 +116,15 @@ def test_a_float32_histogram_for_each_group(epsilon):
     assert found.value == pytest.approx(right.value, rel=3e-7)
 
 
+@pytest.mark.parametrize("function", [cp.sum_squares, lambda m: cp.norm(m - 1)])
+def test_a_penalty_on_a_moment_that_is_fixed_and_zero_but_for_rounding(function):
+    values = 1e6 * np.random.default_rng(0).random((7, 3))
+    x, y = mc.Source({"v": values}), mc.Choice({"j": [0, 1]})
+    fixed = mc.Penalty(mc.E(x.v) - values[::-1].sum(axis=0) / 7, lambda m: function(m - 0.1))
+    value = mc.Problem(x, y, cost=0, penalties={"fixed": fixed}, epsilon=0.1).solve().value
+    assert value == pytest.approx(function(np.full(3, -0.1)).value, rel=1e-7)
+
+
 def test_a_limit_does_not_hide_a_proof_of_infeasibility():
     limits = program_of(transport(np.eye(3), [0.6, 0.6, 0.6], epsilon=0.1)).limits({})
     with pytest.raises(Infeasible) as proof:
@@ -131,4 +141,4 @@ def test_nearly_dependent_constraints_at_the_edge(seed):
 
 def test_a_value_that_the_rounding_of_the_bounds_decides_is_refused():
     with pytest.raises(mc.NotConvergedError, match="nearly the same"):
-        near_degenerate(573)[0].solve(max_iter=40)
+        near_degenerate(573)[0].solve(max_iter=200)

@@ -145,7 +145,10 @@ class Limits:
     @cached_property
     def scale(self) -> Array:
         """Per row, a positive size to divide it by."""
-        fallback = np.where(np.isfinite(self.bounds) & (self.bounds != 0), np.abs(self.bounds), 1.0)
+        sizes = np.abs(self.bounds)
+        # A function's argument may be nothing but what rounding left of its terms.
+        sizes = np.where(self.program.is_linear, sizes, np.maximum(sizes, self.program.constant_sizes))
+        fallback = np.where(np.isfinite(sizes) & (sizes != 0), sizes, 1.0)
         for entry in self.program.declaration.requirements:
             span = self.program.spans[entry.name]
             if entry.function is not None and (widest := self.program.spread[span].max()) > 0:
