@@ -90,6 +90,26 @@ def test_each_structure_finds_the_same_optimum(kind, epsilon, monkeypatch):
     assert found.value == pytest.approx(right.value, rel=1e-7)
 
 
+@pytest.mark.parametrize("space", ["chain", "process"])
+def test_block_elimination_for_choices_in_steps(space, monkeypatch):
+    rng, t, levels = np.random.default_rng(0), mc.Index("t", range(8)), {"level": np.arange(5.0)}
+    x = mc.Source({"site": np.arange(24) % 6, "start": rng.integers(1, 3, 24), "wish": rng.integers(3, 5, 24)})
+    up, down = (0.3 * np.eye(5) + 0.7 * np.eye(5)[np.clip(np.arange(5) + step, 0, 4)] for step in (1, -1))
+    if space == "chain":
+        y = mc.Chain(levels, transition=(up + down) / 2, over=t, start="start")
+    else:
+        y = mc.Process(levels, {"way": [1, -1]}, transition=[up, down], over=t, start="start")
+    constraints = {
+        "all": mc.E(y.level) <= 2.3,
+        "site": mc.E(y.level, by=x.site) <= 2.4,
+        "full": mc.E((y.level == 4).sum(t), by=x.site) <= 0.3,
+    }
+    problem = mc.Problem(x, y, cost=((y.level - x.wish) ** 2).sum(t), constraints=constraints, epsilon=0.05)
+    found, right = (solved_by(kind, problem, monkeypatch) for kind in ("blocks", "dense"))
+    assert found.value == pytest.approx(right.value, rel=1e-8)
+    assert abs(found.stats.iterations - right.stats.iterations) <= 3
+
+
 SHARES = np.random.default_rng(1).dirichlet(np.full(SITES, 0.5))
 MARGINALS = {
     "pinned": lambda x, y, marginal: {"m": marginal == SHARES},

@@ -143,8 +143,8 @@ def feature_covariance(limits: Limits, tilt: Tilt) -> Iterator[FeatureCovariance
     population, dense_bytes = program.population, 8.0 * count**2 * (4 + 10 * thread_count())
     if count > MOST_DENSE or dense_bytes > memory_budget():
         strategy = Strategy(objective := Objective(limits))
-        if isinstance(strategy.first(), Blocks):
-            sums, members = population.sum(Blocks.evaluate, tilt).whole(), program.recipe.features.members
+        if isinstance(structure := strategy.first(), Blocks):
+            sums, members = population.sum(structure.evaluate, tilt).whole(), program.recipe.features.members
             blocks = cast("BlockCovariance", sums.structured)
             yield _Structured(sums.means, lambda rows: GroupedCovariance(GroupedRows(rows, members), blocks))
             return

@@ -69,8 +69,6 @@ class Root(Structure):
 
 
 class Blocks(Structure):
-    evaluate = staticmethod(partial(ask, "block_sums", members=np.zeros((0, 0), dtype=int)))
-
     def __init__(self, objective: Objective, rows: GroupedRows) -> None:
         super().__init__(objective)
         self._rows, self.evaluate = rows, partial(ask, "block_sums", members=rows.members)

@@ -21,15 +21,23 @@ _inner = numba.njit(nogil=True, fastmath=True, error_model="numpy")
 
 @kernel
 def covariance(
-    graph: Graph, nature: Nature, features: Entries, policy: Array, flows: Array, weights: Array, count: int
+    graph: Graph,
+    nature: Nature,
+    features: Entries,
+    policy: Array,
+    flows: Array,
+    weights: Array,
+    places: Array,
+    count: int,
 ) -> Array:
     """The sum of each group's covariance times its entry of `weights`, where `flows` has a mass of 1 for each.
+    There is one sum for each number in `places`.
 
     A group numbers its own features from the one that ends last, and takes `LANES` of them at a time. The passes
     then need only go up to the step at which the first of those ends, and they give the lower triangle.
     """
     steps = graph.blocks.shape[1]
-    ends, total = graph.fans[graph.layers[::steps]], np.zeros((count, count))
+    ends, total = graph.fans[graph.layers[::steps]], np.zeros((places.max() + 1, count, count))
     widest, slots = np.max(ends[1:] - ends[:-1]), np.full(count, -1)
     order, last_steps, half = np.empty(count, np.int64), np.empty(count, np.int64), _aligned(count)
     advantages, by_state, by_node = _aligned(widest), _aligned(nature.states), _aligned(nature.states)
@@ -47,10 +55,10 @@ def covariance(
             _changes(graph, nature, features, span, slots, state, half)
             for a in range(low, size):
                 for b in range(low, min(a + 1, low + LANES)):
-                    total[order[a], order[b]] += weights[g] * half[a, b - low] * (0.5 if a == b else 1.0)
+                    total[places[g], order[a], order[b]] += weights[g] * half[a, b - low] * (0.5 if a == b else 1.0)
         for slot in range(size):
             slots[order[slot]] = -1
-    return total + total.T
+    return total
 
 
 @_inner

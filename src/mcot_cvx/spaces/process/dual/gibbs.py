@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcot_cvx.dual.folding import Folding
 from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt, Work
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.process.dual.bundles import sweep_bundle
@@ -43,7 +44,11 @@ class ProcessGibbs(Gibbs):
         chunk = self.chunk
         own = len(np.unique(chunk.features.columns[: chunk.features.layers[chunk.graph.blocks.shape[1]]]))
         one_pass = chunk.cells * (_BUNDLED_PASS if isinstance(chunk, Bundle) else _PASS)
-        return Work(one_pass, len(chunk.cost) * (_PASS + _BLOCK * own / LANES))
+        dense = len(chunk.cost) * (_PASS + _BLOCK * own / LANES)
+        return Work(one_pass, dense, dense, folded=len(chunk.mix))
+
+    def block_sums(self, members: Array) -> Sums:
+        return self._sums(True, is_rough=False, members=members)
 
     def kernel(self) -> Array:
         """The probability of each arc of the expanded chunk, given its node."""
@@ -57,7 +62,7 @@ class ProcessGibbs(Gibbs):
         mass = flows(chunk.graph, chunk.nature, chunk.mix, self.kernel())
         return chunk.features.means(mass, len(self.tilt.coefficients), np.abs)
 
-    def _sums(self, with_covariance: bool, is_rough: bool) -> Sums:
+    def _sums(self, with_covariance: bool, is_rough: bool, members: Array | None = None) -> Sums:
         chunk = self.chunk
         policy = np.empty(chunk.cells if with_covariance and not isinstance(chunk, Bundle) else 0)
         log_partition, cost, means = self._sweep(policy, by_group=is_rough)
@@ -72,9 +77,16 @@ class ProcessGibbs(Gibbs):
         mass = flows(
             chunk.graph, chunk.nature, chunk.mix / np.where(weights > 0, chunk.weights, np.inf)[:, None], policy
         )
-        total = covariance(chunk.graph, chunk.nature, chunk.features, policy, mass, weights, len(sums.means))
-        np.fill_diagonal(total, np.maximum(total.diagonal(), 0))
-        return replace(sums, covariance=total)
+        features, places, count = chunk.features, np.zeros(len(weights), np.int64), len(sums.means)
+        if members is not None:
+            folding = Folding(members, count, features.layers[:: chunk.graph.blocks.shape[1]], features.columns)
+            features, places, count = features._replace(columns=folding.columns), folding.of_unit, folding.size
+        total = covariance(chunk.graph, chunk.nature, features, policy, mass, weights, places, count)
+        total = total + total.transpose(0, 2, 1)
+        np.maximum(variances := np.einsum("gii->gi", total), 0, out=variances)
+        return (
+            replace(sums, covariance=total[0]) if members is None else replace(sums, structured=folding.unfold(total))
+        )
 
     def _sweep(self, policy: Array, by_group: bool = False) -> tuple[float, float, Array]:
         chunk, is_bundle = self.chunk, isinstance(self.chunk, Bundle)

@@ -56,6 +56,7 @@ class StepwiseFeatures(Features):
                     self.families[mean.key] = Family(title, mean, summands(mean.expression, title), self.size)
                     self.size += size_of(mean.indexes)
         families = self.families.values()
+        self.members = _members(list(families))
         self.reading = Reading(part for family in families for part in (family.mean.expression, family.mean.by))
         self.terms = sum(terms_in(family.pieces, family.mean.expression.indexes) for family in families)
 
@@ -69,6 +70,16 @@ class StepwiseFeatures(Features):
     def form_of(self, mean: Mean, source: Table) -> Form:
         columns = self.families[mean.key].first + np.arange(size_of(mean.indexes)).reshape(shape_of(mean.indexes))
         return Form(columns[..., None], np.broadcast_to(scale_of(mean, source), columns.shape)[..., None])
+
+
+def _members(families: Sequence[Family]) -> Array:
+    """See `Features.members`."""
+    parts: dict[object, list[Array]] = {}
+    for _, mean, _, first in families:
+        if mean.by is not None:
+            numbers = first + np.arange(size_of(mean.indexes)).reshape(size_of(mean.indexes[:1]), -1)
+            parts.setdefault((mean.by.key, mean.indexes[0].key), []).append(numbers)
+    return max((np.hstack(each) for each in parts.values()), key=np.size, default=Features.members)
 
 
 def terms_in(pieces: Sequence[Piece], indexes: Sequence[Index]) -> int:
