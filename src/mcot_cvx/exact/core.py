@@ -102,29 +102,16 @@ def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
     best = _best_arcs(network, extra)
     core = _completed(network, cores.get(key) or Core(best, best[:0], np.zeros(0)), best, pricing.negligible)
     policy = core.full_policy(fans.size)
-    used = np.union1d(core.default, core.arcs) if len(core.arcs) else core.default
-    used = used[policy[used] > 0]
+    used = np.flatnonzero(policy > 0)
     node, mass = _nodes_of(network, used), network.masses(policy)
     shares, flow = policy[used], policy
     flow[used] *= mass[node]
     noise = pricing.noise + _RELATIVE_ERROR * (np.abs(least) + network.cost[best] * pricing.has_cost)
-    regret = np.bincount(node, shares * extra[used], fans.rows)
-    is_wrong = regret > noise
-    is_reached = _reach(network, core) > pricing.negligible
-
-    limit = np.where(is_reached, regret + np.maximum(pricing.margin, -noise), -1.0)
-    is_candidate = extra <= fans.from_rows(limit)
-    is_candidate[core.default] = is_candidate[core.arcs] = False
-    candidates = np.random.default_rng(key).permutation(np.flatnonzero(is_candidate))  # so that ties fall at random
-    tails = _nodes_of(network, candidates)
-    losses = extra[candidates] - regret[tails]
-    improving, quota = int((losses < -noise[tails]).sum()), share_of(pricing.quota, fans.size)
-    chosen = smallest(losses, quota if key not in cores else min(quota, (1 + _NEAR_PER_IMPROVING) * improving))
-    arcs = np.unique(np.concatenate([core.arcs, candidates[chosen], core.default[tails[chosen]]]))
-    kept = np.isin(arcs, core.default[tails[chosen]]).astype(float)
-    kept[np.searchsorted(arcs, core.arcs)] = core.policy
-    core = Core(core.default, arcs, kept)
-
+    regret = np.bincount(node, shares * extra[used], fans.rows)  # the reduced cost of each node's own policy
+    quota = share_of(pricing.quota, fans.size)
+    candidates, losses, improving = _candidates(network, core, extra, regret, noise, pricing)
+    count = quota if key not in cores else min(quota, (1 + _NEAR_PER_IMPROVING) * improving)
+    core = _extended(network, core, candidates[smallest(losses, count)])
     means, carried = network.means(flow), flow[used]
     return Priced(
         key,
@@ -134,7 +121,7 @@ def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
         means=means,
         magnitudes=network.magnitudes(flow) if pricing.needs_magnitudes else np.abs(means),
         reduced_cost=float(mass[mass > 0] @ regret[mass > 0]),
-        is_optimal=not (is_wrong & (mass > pricing.negligible)).any(),
+        is_optimal=not ((regret > noise) & (mass > pricing.negligible)).any(),
         improving=improving,
         added=min(improving, quota),
     )
@@ -148,6 +135,29 @@ def final_policy(network: Network, core: Core, pricing: Pricing) -> Array:
         policy[network.fans.from_rows(is_light)] = 0.0
         policy[best[is_light]] = 1.0
     return policy
+
+
+def _candidates(
+    network: Network, core: Core, extra: Array, regret: Array, noise: Array, pricing: Pricing
+) -> tuple[Array, Array, int]:
+    """The arcs outside the core that beat their node's policy or nearly do, what each loses, and how many gain."""
+    fans, is_reached = network.fans, _reach(network, core) > pricing.negligible
+    is_candidate = extra <= fans.from_rows(np.where(is_reached, regret + pricing.margin, -1.0))
+    is_candidate[core.default] = is_candidate[core.arcs] = False
+    candidates = np.flatnonzero(is_candidate)
+    counts = np.diff(np.searchsorted(candidates, fans.starts))
+    losses, noises = extra[candidates] - np.repeat(regret, counts), np.repeat(noise, counts)
+    jitter = noises * np.random.default_rng(0).random(len(losses))  # so that ties fall at random, not to the first rows
+    return candidates, losses + jitter, int((losses < -noises).sum())
+
+
+def _extended(network: Network, core: Core, entering: Array) -> Core:
+    """The same plan, on a core that has these arcs too."""
+    defaults = core.default[_nodes_of(network, entering)]
+    arcs = np.unique(np.concatenate([core.arcs, entering, defaults]))
+    policy = np.isin(arcs, defaults).astype(float)
+    policy[np.searchsorted(arcs, core.arcs)] = core.policy
+    return Core(core.default, arcs, policy)
 
 
 def _completed(network: Network, core: Core, best: Array, negligible: float) -> Core:

@@ -37,17 +37,17 @@ def drawn_core(chunk: Chunk, pricing: Pricing, epsilon: float, squares: Array) -
     running = int(is_running.sum() - (rarity < _UNSEEN / 2).sum())
 
     draws = logs + np.random.default_rng(key).gumbel(size=len(seen))
-    behind = np.maximum.reduceat(draws, firsts)[node] - draws
-    winners = np.flatnonzero(behind == 0)
-    default, others = seen[winners[np.searchsorted(winners, firsts)]], np.flatnonzero(behind > 0)
-    chosen = others[smallest((behind + rarity[node])[others], quota)]
+    is_winner = draws == np.maximum.reduceat(draws, firsts)[node]
+    winners, others = np.flatnonzero(is_winner), np.flatnonzero(~is_winner)
+    default = seen[winners[np.searchsorted(winners, firsts)]]
+    chosen = others[smallest((rarity[node] - draws)[others], quota)]
     arcs = np.union1d(seen[chosen], default[node[chosen]])
     if running > quota and len(network.layers) == 1:
         rivals = others[is_running[others] & ~np.isin(node[others], node[chosen], kind="table")]
-        rivals = rivals[smallest(behind[rivals], _SWAPS_AN_ARC * quota)]
+        rivals = rivals[smallest(-draws[rivals], _SWAPS_AN_ARC * quota)]
         rivals = rivals[np.unique(node[rivals], return_index=True)[1]]
         default = _balanced(network, policy, default, node[rivals], seen[rivals], squares)
-    return key, Core(default, arcs, np.isin(arcs, default).astype(float)), running
+    return key, Core(default, arcs, np.isin(arcs, default[node[chosen]]).astype(float)), running
 
 
 def _balanced(network: Network, policy: Array, default: Array, nodes: Array, rivals: Array, squares: Array) -> Array:

@@ -16,6 +16,8 @@ _FORGIVEN = 1e-9  # well inside the solvers' tolerance: an excess this small bes
 _MARGIN = 5e-9  # added to an amount, so that the loosened problem has an interior
 _ROOM = 3e-7  # added below a family's largest amount: the least total is a vertex, which a cone solver hardly reaches
 
+_BINDS = 1e-6  # of the largest multiplier: a smaller one may be an interior-point method's zero
+
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
@@ -105,9 +107,12 @@ def _fewest(rows: Rows, most: Array, uniform: Optimum) -> Array:
     """The least total over the members, with no row loosened by more than `most`. A tie goes to few members."""
     amounts = _needed(rows, uniform)
     is_loosened = rows.by_owner(amounts) > 0
-    if not (is_loosened & (rows.by_owner(rows.member) > 0)).any():
+    # A row with a multiplier needs all of `most` under every plan, so only the others can need less.
+    weights = uniform.multipliers * rows.spread
+    is_free = is_loosened & (weights <= _BINDS * weights.max()) & ~rows.is_constant
+    if not (is_free & (amounts > 0) & (rows.by_owner(rows.member) > 0)).any():
         return amounts
-    loosened = np.flatnonzero(is_loosened)
+    loosened = np.flatnonzero(is_free)
     both = rows.take(np.concatenate([np.arange(len(rows)), loosened]))
     prices = np.concatenate([np.full(len(rows), np.inf), tie_breaking(len(loosened)) / rows.units[loosened]])
     try:
