@@ -39,6 +39,8 @@ class Day:
         kW in each slot from midnight, drawn by vehicles that came earlier and started on arrival.
     forecast
         The arrivals to expect, or None if there is no history.
+    slot_minutes
+        The length of a slot.
     dates
         The dates that the sessions come from.
     counts

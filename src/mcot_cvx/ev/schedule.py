@@ -13,15 +13,33 @@ from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded, slots_up
 
 @dataclass(frozen=True)
 class Summary:
-    """A schedule in figures. Delays are over the vehicles that were served.
+    """A schedule in figures. Those from `shortfall_kwh` on are None unless charging is flexible.
 
-    `firm_over_cap_kwh` is the overload from the carry-over and from the slots in which a vehicle charges
-    whatever its start. No policy that serves everyone has less.
-
-    With flexible charging a vehicle is served if it is filled, and its delay is how much later it is full than if
-    it had charged on arrival. The fields from `shortfall_kwh` on are None otherwise. `unreachable_kwh` is the part of
-    the shortfall that no cap would mend, and `carry_over_cut_kwh` what the cap took from the carry-over. A bill is the
-    vehicles' energy at the tariff plus the peak charge, and is None without either price. `cap_kw` is the highest cap.
+    Attributes
+    ----------
+    vehicles, served, rejected
+        How many came, were filled, and were turned away.
+    energy_kwh, energy_on_arrival_kwh
+        What the vehicles get, and what they would get on arrival with no cap.
+    cap_kw, ramp_kw_per_h, within_limits
+        The limits, and whether they hold. Of a cap that varies, this is the highest.
+    peak_kw, peak_on_arrival_kw
+        The site's highest load, and the same if all charge on arrival.
+    over_cap_kwh, over_cap_hours
+        By how much the load passes the cap, and for how long.
+    firm_over_cap_kwh
+        The overload from the base load and from the slots in which a vehicle charges whatever its start. No policy
+        that serves everyone has less.
+    steepest_kw_per_h, over_ramp_slots
+        The fastest change from one slot to the next, and how many pass the ramp limit.
+    mean_delay_minutes, longest_delay_minutes
+        How much later the served vehicles are full than if they had charged on arrival.
+    shortfall_kwh, unreachable_kwh
+        The energy that is not delivered, and the part of it that no cap would mend.
+    carry_over_cut_kwh
+        What the cap takes from the carry-over.
+    bill, bill_on_arrival, peak_charge, peak_charge_on_arrival
+        The vehicles' energy at the tariff plus the charge for the peak, and that charge. None with neither price.
     """
 
     vehicles: int
@@ -76,6 +94,10 @@ class Schedule:
         vehicle leaves, beside each slot's ``peak``, lowest ``cap`` and, with a tariff, mean ``price``.
     on_arrival
         The load if every vehicle had started on arrival, aligned with `load`.
+    summary
+        The figures.
+    slot_minutes
+        The length of a slot.
     prices
         For a day-ahead plan, ``time``, ``price``, ``cap_price`` and ``ramp_price``: what one more kWh in that
         slot would add to the fleet's total cost, in squared hours of delay, and each limit's part in that.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx import ev
-from mcot_cvx.ev.flexible import horizon
+from mcot_cvx.ev.flexible import ahead, horizon
 from tests.ev.examples import delivered_by, random_stays, stays
 from validation.charging import least_laxity_first, optimum, tariff_until
 
@@ -114,6 +114,14 @@ def test_a_replay_uses_a_peak_that_is_paid_for_and_adds_no_more_than_it_must():
     schedule = run(ev.replay, stays((0, 1, 6, 6), (2, 12, 30, 11)), cap=20, peak_price=5)
     assert (schedule.summary.peak_kw, schedule.summary.bill) == pytest.approx((6, 30), abs=1e-4)
     assert schedule.power["to"].max() == pytest.approx(7, abs=1.01)
+
+
+def test_a_large_plan_merges_intervals_unless_that_leaves_someone_short(monkeypatch):
+    monkeypatch.setattr(ahead, "MOST_CELLS", 30)
+    table = random_stays(12, 0)
+    cap = 1.0001 * optimum(table, "cap")
+    assert 0 < run(ev.plan, table, cap=cap, soft=True).summary.shortfall_kwh < 0.1 * table.energy.sum()
+    assert run(ev.plan, table, cap=cap).summary.shortfall_kwh == 0
 
 
 def test_merged_intervals_keep_the_cap(monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.ev.ahead.lowest import LimitsError
+from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.flexible.outcome import schedule_of, span_of, unnoticed
 from mcot_cvx.ev.flexible.powers import Effort, setpoints
 from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, best_peak, cheapest, least_rise
@@ -17,6 +18,7 @@ from mcot_cvx.ev.records import clock_text
 from mcot_cvx.ev.schedule import Schedule
 
 _SLOTTED_HOURS = 48  # after the last arrival. Slots only serve to charge early, and a parked car need not add more
+MOST_CELLS = 100_000  # the simplex method's time grows much faster than the cells
 _EFFORT = Effort(tries=5, rounds=12)
 _RISES = 2.0 ** np.arange(-4, 12)  # in least powers: what is tried above the lowest cap of the linear programme
 
@@ -37,15 +39,27 @@ def plan_powers(
             None,
         )
     able = Stays(stays.arrival, stays.departure, stays.energy * ~is_weak, stays.power)
-    programme = Programme.of(able, edges, supply)
     tell("Planning")
-    peak = best_peak(programme, supply.peak_price) if supply.peak_price else np.inf
-    found = setpoints(programme, able, supply, peak, _EFFORT)
+    for grid in _grids(edges, able, supply):
+        programme = Programme.of(able, grid, supply)
+        peak = best_peak(programme, supply.peak_price) if supply.peak_price else np.inf
+        found = setpoints(programme, able, supply, peak, _EFFORT)
+        if soft or _fills(found, able, supply):
+            break
     schedule = schedule_of(labels, stays, found, supply)
     if not soft and not (schedule.summary.within_limits and _fills(found, able, supply)):
         tell("Looking for the lowest feasible cap")
         raise _explain(programme, able, supply, found)
     return schedule
+
+
+def _grids(edges: Array, stays: Stays, supply: Supply) -> list[Array]:
+    """The edges to try in turn. A very large day first keeps only every few of its arrivals and departures."""
+    cells = (np.searchsorted(edges, stays.departure) - np.searchsorted(edges, stays.arrival)).sum()
+    if cells <= MOST_CELLS:
+        return [edges]
+    fixed = np.append(supply.changes(edges[0], edges[-1]), edges[-1])
+    return [np.union1d(edges[:: math.ceil(cells / MOST_CELLS)], fixed), edges]
 
 
 def _fills(found: Setpoints, stays: Stays, supply: Supply) -> bool:

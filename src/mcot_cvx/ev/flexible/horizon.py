@@ -14,7 +14,7 @@ from mcot_cvx.ev.flexible.supply import Supply
 MOST_CELLS = 8000  # beyond this, intervals are merged, so that a step stays quick at any size
 _FEWEST_INTERVALS = 12
 _MOST_INTERVALS = 200
-_EFFORT = Effort(tries=1, rounds=4)
+_EFFORT, _HASTE = Effort(tries=2, rounds=8), Effort(tries=1, rounds=3)  # the second where intervals are merged
 _BRIEF = 1 / 12  # hours
 _HOLD = 1.0  # hours for which a plan is followed, unless something happens
 
@@ -47,7 +47,8 @@ def look_ahead(
     programme = expected.added_to(
         replace(programme, cells=replace(programme.cells, preferred=preferred)), cautious, until
     )
-    return setpoints(programme, stays, supply, peak, _EFFORT, until if is_large else np.inf), until
+    effort, whole_until = (_HASTE, until) if is_large else (_EFFORT, np.inf)
+    return setpoints(programme, stays, supply, peak, effort, whole_until), until
 
 
 def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
