@@ -140,6 +140,11 @@ def test_a_least_power_costs_little_energy(function, share, least, part):
     assert summary.energy_kwh >= part * optimum(table, "energy", cap)
 
 
+def test_merged_intervals_go_on_charging_when_the_price_falls_within_a_slot(monkeypatch):
+    monkeypatch.setattr(horizon, "MOST_CELLS", 1)
+    assert run(ev.replay, stays((0, 1, 10, 10)), cap=10, tariff={0: 2, 0.5: 1}).summary.served == 1
+
+
 def test_a_least_power_makes_vehicles_take_turns():
     table = stays((0, 4, 8, 4), (0, 4, 8, 4))
     assert run(ev.plan, table, cap=7, min_power=4).summary.peak_kw == 4

@@ -38,15 +38,12 @@ def look_ahead(
     if is_large := np.searchsorted(edges, stays.departure).sum() > MOST_CELLS or len(edges) > _MOST_INTERVALS:
         edges, until = _thinned(edges, stays, slot_end, supply), slot_end
     programme = Programme.of(stays, edges, supply)
-    until = float(edges[:-1][programme.price != programme.price[0]].min(initial=until))
-    likely, cautious = expected.scales(now, arrivals)
-    peak = (
-        best_peak(expected.added_to(programme, likely, now), supply.peak_price, paid) if supply.peak_price else np.inf
-    )
-    preferred = _least_lax_first(programme.under(peak), stays, until)
-    programme = expected.added_to(
-        replace(programme, cells=replace(programme.cells, preferred=preferred)), cautious, until
-    )
+    until = max(float(edges[:-1][programme.price != programme.price[0]].min(initial=until)), slot_end)
+    (likely, cautious), peak = expected.scales(now, arrivals), np.inf
+    if supply.peak_price:
+        peak = best_peak(expected.added_to(programme, likely, now), supply.peak_price, paid)
+    cells = replace(programme.cells, preferred=_least_lax_first(programme.under(peak), stays, until))
+    programme = expected.added_to(replace(programme, cells=cells), cautious, until)
     effort, whole_until = (_HASTE, until) if is_large else (_EFFORT, np.inf)
     return setpoints(programme, stays, supply, peak, effort, whole_until), until
 
