@@ -33,7 +33,7 @@ except ImportError as error:
 
 FILES = {
     "elaadnl_2019.csv": (EVENING_PEAK, 2),
-    "acn_office1.json": (AFTERNOON_PEAK, 4),
+    "acn_office1.json": (AFTERNOON_PEAK, 12),
     "norway_residential.csv": (EVENING_PEAK, 1),
 }
 SHARES = (0.3, 0.7)  # of the peak on arrival

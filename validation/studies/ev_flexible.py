@@ -2,7 +2,7 @@
 
 The busiest days of three files, at their true times, against a linear programme with perfect foresight and against
 least laxity first (LLF), both written apart from the package. The scheduler's constants were chosen on the 13th to
-18th busiest days, which are not among these. Caps are shares of each day's peak on arrival.
+24th busiest days, which are not among these. Caps are shares of each day's peak on arrival.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ from validation.findings import Claim, Findings, held
 # The tariff, and how many days.
 FILES = {
     "elaadnl_2019.csv": (EVENING_PEAK, 4),
-    "acn_office1.json": (AFTERNOON_PEAK, 8),
+    "acn_office1.json": (AFTERNOON_PEAK, 12),
     "norway_residential.csv": (EVENING_PEAK, 3),
 }
 TIGHT, LOOSE = 0.3, 0.7

@@ -52,9 +52,11 @@ def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
     """Shares before `until` that fill each interval's room so as to raise the least laxity as far as it goes.
 
     Of schedules that are equally good for the vehicles in view, this leaves the most choice when others come.
+    Hours that cost more than the present one do not count as laxity.
     """
     cells, lacking = programme.cells, stays.deliverable
-    shares = np.zeros(len(cells))
+    shares, is_costlier = np.zeros(len(cells)), programme.price[cells.interval] > programme.price[0]
+    costly_hours = np.bincount(cells.vehicle, is_costlier * cells.kwh / cells.kw, len(stays))
     for interval in np.flatnonzero(programme.edges[:-1] < until):
         if not (own := cells[here := np.flatnonzero(cells.interval == interval)]):
             break
@@ -64,6 +66,7 @@ def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
             np.maximum(stays.departure[own.vehicle] - need, programme.edges[interval]),
             np.minimum(hours, need),
         )
+        latest = latest - costly_hours[own.vehicle]
         order = np.argsort(knots := np.concatenate([latest, latest + most]))
         slopes = np.maximum(np.cumsum(np.concatenate([own.kw / hours, -own.kw / hours])[order])[:-1], 0)
         common = np.interp(
