@@ -133,7 +133,7 @@ def test_a_limit_does_not_hide_a_proof_of_infeasibility():
     assert weights.min() > 0.6 * weights.sum()
 
 
-@pytest.mark.parametrize("seed", [14, 16, 25, 46, 118, 135, 147, 167, 210, 246, 252, 265, 383])
+@pytest.mark.parametrize("seed", [14, 16, 25, 46, 118, 135, 147, 167, 210, 246, 252, 265, 383, 1395])
 def test_nearly_dependent_constraints_at_the_edge(seed):
     problem, feasible_value = near_degenerate(seed)
     assert problem.solve().value <= feasible_value * (1 + 1e-6)

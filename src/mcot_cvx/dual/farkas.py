@@ -70,6 +70,8 @@ class Watch:
         is_near = np.abs(point.moments - terms.bounds) <= _allowance(objective, self._tol / 10 if is_coarse else HAIR)
         if not (is_off.any() and is_near[is_off].all() and (is_coarse or objective.is_blurred(point, self._tol))):
             return False
+        if objective.limits.violation(point.sums.means, lambda: np.abs(point.sums.means)) > _FORGIVEN * self._tol:
+            return False
         objective.bounds, self._moves = np.where(is_off, point.moments, objective.bounds), self._moves + 1
         return True
 
@@ -100,8 +102,10 @@ def try_linear(objective: Objective, direction: Array, tol: float) -> bool:
     if shortfall <= _SHORTFALL_ROUNDING * (1 + np.abs(direction) @ np.abs(objective.bounds)):
         return False
     moved = (objective.bounds - terms.bounds) * (direction != 0)
-    # The bounds' own rounding goes first, since using it breaks no constraint at all.
-    rooms = [np.sign(direction) * _allowance(objective, allowed) - moved for allowed in (0.0, tol)]
+    # The bounds' own rounding goes first, since using it breaks no constraint at all. A small bound is held to
+    # its own size, so it goes last.
+    sizes = np.minimum(np.abs(terms.bounds), 1)
+    rooms = [np.sign(direction) * _allowance(objective, allowed) - moved for allowed in (0.0, tol * sizes, tol)]
     room = next((room for room in rooms if shortfall <= direction @ room), None)
     if room is None:
         raise Infeasible(terms.by_row(direction))
@@ -121,5 +125,5 @@ def _least(objective: Objective, direction: Array) -> float:
     return objective.population.sum(least_score, objective.transposed @ direction)
 
 
-def _allowance(objective: Objective, tol: float) -> Array:
+def _allowance(objective: Objective, tol: float | Array) -> Array:
     return _FORGIVEN * tol + objective.bound_rounding
