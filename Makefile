@@ -45,7 +45,8 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.package
 
 # skfolio asks for cvxpy-base, which would overwrite the files of cvxpy, so its other needs are listed here.
+# acnportal imports pkg_resources, which later versions of setuptools leave out.
 $(VENV)/.peers: $(VENV)/.dev
-	$(PIP) "pot>=0.9.5" plotly scikit-learn
+	$(PIP) "pot>=0.9.5" plotly scikit-learn "acnportal>=0.3.3" "setuptools<81"
 	$(PIP) --no-deps "skfolio>=0.10"
 	touch $@
