@@ -1,5 +1,6 @@
 """No answer widens its own tolerance, no right answer is refuted, and what cannot be decided says so."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import clarabel
@@ -120,6 +121,14 @@ def test_a_heavy_penalty_acts_as_the_constraint(name, weight):
     assert report.ok, report
     report = mc.verify(problem, answer(problem, COST, np.diag(EVEN), multipliers))
     assert report.outcome == "refuted", report
+
+
+def test_an_error_that_is_small_beside_an_unavoidable_penalty_is_not_refuted(line):
+    x, y, declare = line
+    problem = declare(penalties={"fixed": mc.Penalty(mc.E(x.p + 0 * y.p), lambda m: 1e5 * cp.square(m))})
+    solution = problem.solve()
+    assert mc.verify(problem, replace(solution, value=solution.value + 1e-4)).outcome == "could not tell"
+    assert mc.verify(problem, replace(solution, value=solution.value + 1)).outcome == "refuted"
 
 
 def test_a_huge_soft_price_does_not_magnify_rounding():

@@ -57,8 +57,10 @@ class Certificate(Lagrangian):
 
     @cached_property
     def _plan_size(self) -> float:
+        """A constant in a penalty is left out. What it charges for moments that no plan can change is not."""
         penalty = self.curved_penalty.upper if self.curved_penalty.upper < np.inf else 0.0
-        return self.linear_value + max(0.0, min(abs(penalty), penalty - self.least_penalty.lower))
+        varying = penalty - self.least_penalty.lower + self.weighted(lambda m: m.terms * (m.widths == 0))
+        return self.linear_value + max(0.0, min(abs(penalty), varying))
 
     def _with_rounding(self, size: float) -> float:
         """A declared bound with an offset of 1e9, or in float32, fixes the value only so far."""

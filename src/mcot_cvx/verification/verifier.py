@@ -127,7 +127,8 @@ class _Run:
 
     def solve(self, method: str) -> Certificate | None:
         given = {name: value for name, value in self.statement.parameters.items() if value is not None}
-        tol = self.tol if method == "conic" else min(max(self.tol / 100, _LEAST_TOL), _DUAL_TOL)
+        is_by_cones = method == "conic" or self.statement.epsilon == 0  # the exact method ends in them too
+        tol = self.tol if is_by_cones else min(max(self.tol / 100, _LEAST_TOL), _DUAL_TOL)
         try:
             solution = self.problem.solve(
                 method, tol=tol, time_limit=self.time_limit, parameters=given, warm_start=False
