@@ -87,16 +87,16 @@ def empty_sets(rows: Rows) -> list[int]:
     return owners
 
 
-def detect(rows: Rows, kl_budget: float | None = None) -> Conflict | Rows:
+def detect(rows: Rows, kl_budget: float | None = None, hint: Array | None = None) -> Conflict | Rows:
     """A conflict or, if there is none, the rows made exactly feasible.
 
-    The budget is blamed only if the constraints can be met without it.
+    The budget is blamed only if the constraints can be met without it. `hint` holds weights that may be a proof.
     """
     is_broken = rows.is_constant & (-rows.bounds > rows.rounding)
     if is_broken.any():
         own = rows.owner == rows.owner[is_broken.argmax()]
         return Conflict(rows.take(own), is_broken[own].astype(float), is_clear=True)
-    found = _by_the_dual(rows) if len(rows) else rows
+    found = _by_the_dual(rows, hint) if len(rows) else rows
     if found is None:
         optimum = least_slack(rows, np.zeros(len(rows), dtype=int), rows.spread + rows.rounding / _CLEAR)
         is_missed = (optimum.excess > optimum.margin).any()
@@ -104,17 +104,19 @@ def detect(rows: Rows, kl_budget: float | None = None) -> Conflict | Rows:
     return found if isinstance(found, Conflict) or kl_budget is None else _overspent(found, kl_budget) or found
 
 
-def _by_the_dual(rows: Rows) -> Conflict | Rows | None:
+def _by_the_dual(rows: Rows, hint: Array | None) -> Conflict | Rows | None:
     """On many cells the dual decides a clear case far sooner. Its proofs are diffuse, and so suit few constraints."""
     if rows.limits.program.summary.cells < WHOLE_BELOW or len(rows.owners) > _FEW:
         return None
-    try:
-        return nearest_plan_if_any(rows, max_iter=_CLEAR_CASE).widened()
-    except Infeasible as proof:
-        conflict = None if proof.direction is None else proved(rows, proof.direction, None)
-        return conflict if conflict is not None and conflict.is_clear else None
-    except NotConvergedError:
-        return None
+    if hint is None:
+        try:
+            return nearest_plan_if_any(rows, max_iter=_CLEAR_CASE).widened()
+        except Infeasible as proof:
+            hint = proof.direction
+        except NotConvergedError:
+            return None
+    conflict = None if hint is None else proved(rows, hint, None)
+    return conflict if conflict is not None and conflict.is_clear else None
 
 
 def _overspent(rows: Rows, kl_budget: float) -> Conflict | None:

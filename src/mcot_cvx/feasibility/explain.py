@@ -12,6 +12,7 @@ from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.feasibility.totals import wrong_total
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
 _STOPS = (NotConvergedError, TooLargeError)
@@ -26,10 +27,13 @@ def explain(
     If the analysis is cut short, a `proof` that the method raised still stands.
     """
     rows = Rows.of(limits, analysis_options(options))
+    hint = None if proof is None or proof.direction is None else np.maximum(rows.flip * proof.direction[rows.row], 0)
     try:
-        found = analyse(rows, kl_budget)
+        found = analyse(rows, kl_budget, hint)
     except _STOPS as stop:
-        return _unanalysed(rows, kl_budget, proof, stop)
+        if proof is None:
+            return NotConvergedError(f"The method found no plan that meets the constraints. {stop}")
+        return _unanalysed(rows, kl_budget, hint, stop)
     if isinstance(found, InfeasibleError):
         return found
     return NotConvergedError(
@@ -43,11 +47,11 @@ def analysis_options(options: Options | None = None) -> Options:
     return replace(options or Options(tol=1e-8), max_iter=None, report=None)
 
 
-def analyse(rows: Rows, kl_budget: float | None) -> InfeasibleError | Rows:
+def analyse(rows: Rows, kl_budget: float | None, hint: Array | None = None) -> InfeasibleError | Rows:
     """Why the rows cannot be met or, if they can, the same rows made exactly feasible."""
     if owners := empty_sets(rows):
         return _empty_error(rows, owners)
-    conflict = detect(rows, kl_budget)
+    conflict = detect(rows, kl_budget, hint)
     if isinstance(conflict, Rows):
         return conflict
     is_minimal = False
@@ -101,16 +105,11 @@ def _unfinished(conflict: Conflict, kl_budget: float | None, is_minimal: bool, s
     return InfeasibleError("\n".join(lines), frozenset(certificate), {}, certificate)
 
 
-def _unanalysed(
-    rows: Rows, kl_budget: float | None, proof: Infeasible | None, stop: Exception
-) -> InfeasibleError | NotConvergedError:
+def _unanalysed(rows: Rows, kl_budget: float | None, hint: Array | None, stop: Exception) -> InfeasibleError:
     """What the method itself proved, when the analysis has found nothing yet."""
-    if proof is None:
-        return NotConvergedError(f"The method found no plan that meets the constraints. {stop}")
-    if proof.direction is not None:
-        rows = replace(rows, options=Options(rows.options.tol, time_limit=_GRACE))
-        if conflict := proved(rows, np.maximum(rows.flip * proof.direction[rows.row], 0), None):
-            return _unfinished(conflict, kl_budget, False, stop)
+    rows = replace(rows, options=Options(rows.options.tol, time_limit=_GRACE))
+    if hint is not None and (conflict := proved(rows, hint, None)):
+        return _unfinished(conflict, kl_budget, False, stop)
     names = [rows.requirements[owner].name for owner in rows.owners] + [BUDGET] * (kl_budget is not None)
     return InfeasibleError(
         f"No plan meets the constraints: the method proved that {listed(list(map(repr, names)))} cannot all hold.\n"
