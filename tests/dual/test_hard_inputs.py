@@ -62,6 +62,14 @@ def test_bans_on_a_chain_whose_sum_overflows(ban, strength):
     assert value(ban) == pytest.approx(value(np.inf), rel=1e-7)
 
 
+def test_a_banned_state_that_cannot_be_left_has_a_finite_policy():
+    x, t = mc.Source({"start": [0, 1]}), mc.Index("t", range(4))
+    y = mc.Chain({"s": [0, 1, 2]}, transition=[[0.5, 0.3, 0.2], [0.3, 0.3, 0.4], [0, 0, 1]], over=t, start="start")
+    cost = mc.where(y.s == 2, sys.float_info.max, 0.3 * y.s).sum(t)
+    problem = mc.Problem(x, y, cost=cost, constraints={"high": mc.E(y.s) >= 0.4}, epsilon=0.1)
+    assert mc.verify(problem, solution=problem.solve()).ok
+
+
 @pytest.mark.parametrize("ban", BANS)
 def test_a_ban_that_must_be_broken_is_paid_or_named(ban):
     problem = transport(np.array([[0.3, ban], [0.1, 0.7]]), [0.4, 0.6], epsilon=0.05)

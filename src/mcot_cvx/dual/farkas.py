@@ -32,7 +32,10 @@ class Watch:
     def look_first(self, point: Point) -> None:
         """Once, try each constraint's members with equal weights, as for shares that do not quite sum to 1."""
         objective, terms, is_first, self._is_first = self._objective, self._objective.terms, self._is_first, False
-        for span in objective.limits.program.spans.values() if is_first else ():
+        # From a warm start every miss is near, and most are not worth a pass.
+        if not is_first or (point.multipliers.any() and not objective.is_coarse.any()):
+            return
+        for span in (span for span in objective.limits.program.spans.values() if span.stop - span.start > 1):
             direction = terms.scale * ((span.start <= terms.rows) & (terms.rows < span.stop) & terms.is_linear)
             # If their sum is the same for all plans, this is the shortfall itself.
             miss, total = -float(direction @ point.gradient), direction.sum()
