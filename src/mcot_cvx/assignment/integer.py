@@ -22,6 +22,7 @@ _HIGHS = {
     "large_matrix_value": np.inf,
     "mip_rel_gap": 0.0,
 }
+_MOST_NODES = 200_000  # however small a programme is, a node takes some time
 _LARGEST_COST = 1e12  # in units of the objective. HiGHS takes far larger ones for infinite
 
 
@@ -75,9 +76,9 @@ class Programme:
         return cls(pool, paths, free, kinds, np.concatenate(places)[order], np.concatenate(arcs)[order])
 
     def solve(
-        self, rows: Rows, outer: Outer | None, unit: float, gap: float, nodes: int, seconds: float, is_start: bool
+        self, rows: Rows, outer: Outer | None, unit: float, gap: float, work: float, seconds: float, is_start: bool
     ) -> Outcome:
-        """Stop within `gap` of the optimum, or after so many `nodes`. Costs that differ by `unit` must be told apart.
+        """Stop within `gap` of the optimum, or when nodes × entries reach `work`. Costs are stated in `unit`.
 
         With a `unit` of infinity any feasible paths will do. `is_start` says that the present ones are feasible.
         """
@@ -109,7 +110,7 @@ class Programme:
             np.concatenate([np.zeros(count + len(prices)), np.full(len(outer.costs), -np.inf)]),
             np.concatenate([np.bincount(self.kinds)[kinds], np.full(len(costs) - count, np.inf)]),
             np.arange(len(costs)) < count,
-            mip_max_nodes=nodes,
+            mip_max_nodes=int(np.clip(work / (terms.nnz + count + outer.matrix.nnz), 1, _MOST_NODES)),
             mip_abs_gap=gap / unit,
             **_HIGHS,
         )

@@ -132,6 +132,15 @@ class Pool:
         """The left side of each constraint row."""
         return self.constants + self.flow(paths) @ self.entries
 
+    def plan_totals(self) -> Array:
+        """The left side of each constraint row under the linear programme's plan."""
+        mass, flow = np.bincount(self.origins, self.weights, len(self.groups)), np.zeros(len(self.heads))
+        for step in range(self.steps):
+            arcs = np.flatnonzero(self.layers[self.tails] == step)
+            flow[arcs] = mass[self.tails[arcs]] * self.policy[arcs]
+            mass = np.bincount(self.heads[arcs] + 1, flow[arcs], len(self.groups) + 1)[1:]
+        return self.constants + flow @ self.entries
+
     def rounded(self) -> Array:
         """Paths near the linear programme's plan: the rows at a node share out its arcs by their weight."""
         paths, nodes = np.empty((len(self.weights), self.steps), dtype=np.int64), self.origins

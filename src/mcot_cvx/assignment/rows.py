@@ -1,6 +1,6 @@
 """The constraint rows as a search sees them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,11 @@ class Rows:
         lower = np.where(is_convex | (master.floor == 0), -np.inf, master.bounds - allowance)
         upper = np.where(is_convex, np.inf, master.bounds + allowance)
         return cls(lower, upper, master.price, multipliers, _grains(pool), is_convex)
+
+    def without(self, is_dropped: Array) -> "Rows":
+        """With no limits on some rows."""
+        lower, upper = np.where(is_dropped, -np.inf, self.lower), np.where(is_dropped, np.inf, self.upper)
+        return replace(self, lower=lower, upper=upper, is_convex=self.is_convex & ~is_dropped)
 
     def misses(self, totals: Array) -> Array:
         """Per row, how far it is beyond a limit."""

@@ -1,56 +1,139 @@
-"""The search for paths in the pool. Its work is limited by counts, so that a seed always gives the same answer."""
+"""The search for paths in the pool. Its work is limited by counts, so that a seed always gives the same answer.
 
+Each round anneals, lets HiGHS recombine the arcs that annealing ended on, and hands HiGHS all arcs that a better
+assignment could use if those are few. Only that last step proves anything.
+"""
+
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mcot_cvx.assignment.annealing import Pull, anneal
 from mcot_cvx.assignment.incumbent import Incumbent
 from mcot_cvx.assignment.integer import TOLERANCE, Programme, kinds_of
 from mcot_cvx.assignment.pool import Pool
 from mcot_cvx.assignment.rows import Rows
 from mcot_cvx.model.data import Array
 
-_COLUMNS = 1500  # of an integer programme at the first effort
-_WORK = 2e7  # nodes × entries of an integer programme at the first effort
-_MOST_NODES = 100_000
-_RESOLUTION = 1e-6  # of the distance to the bound: costs that differ by less are not told apart
-_MOST_CUTS = 40  # solves of one programme, each without the last answer, which the certificate saw otherwise
+if TYPE_CHECKING:  # it loads CVXPY
+    from mcot_cvx.assignment.cuts import Cuts
+
+# At the first effort. Each round doubles it.
+_ARCS = 600  # that annealing moves among. More cool too slowly to gain
+_ARCS_A_LIMIT = 8  # and as many more for each limit that binds
+_MOVES_AN_ARC = 1000
+_MOST_MOVES = 3_000_000
+_SMALL = 400  # columns of a programme that HiGHS usually finishes sooner than annealing would
+_CORE = 350  # columns in which HiGHS recombines
+_CORE_A_LIMIT = 4  # and as many more for each limit that binds
+_WHOLE = 600  # columns of a programme that is worth a try at a proof
+_CORE_WORK, _WHOLE_WORK = 1e6, 1e7  # nodes × entries of those two programmes
+
+_WIDER = 3  # times the columns, and the arcs after the first round, while there is no assignment at all
+_MOST_EFFORT = 64  # later rounds differ only in their draws
+_RESOLUTION = 1e-7  # of the distance to the bound: costs that differ by less are not told apart
+_RESCALE = 1e-2  # a programme that shrinks the distance to the bound by this much is solved again in the new unit
+_MOST_SOLVES = {True: 100, False: 3}  # of a whole programme and of a core, as the cuts or the unit change
+_RETREATS = 6  # runs of annealing that may end outside a convex set
 
 
 class Search:
-    def __init__(self, pool: Pool, rows: Rows, best: Incumbent, rng: np.random.Generator) -> None:
-        self._pool, self._rows, self._best, self._rng = pool, rows, best, rng
-        self._start = pool.rounded()
+    """Offers what it finds, and what it proves, to `best`."""
+
+    def __init__(self, pool: Pool, rows: Rows, cuts: "Cuts | None", best: Incumbent, rng: np.random.Generator) -> None:
+        self._pool, self._rows, self._cuts, self._best, self._rng = pool, rows, cuts, best, rng
+        self._last, self._binding = pool.rounded(), int(np.count_nonzero(rows.multipliers))
 
     def run(self, rounds: int) -> None:
+        """So many rounds, or more if the caller has time for them."""
         best = self._best
-        best.offer(self._start)
+        best.offer(self._last)
+        self._solve_whole(_SMALL, _WHOLE_WORK)
         for number in count():
-            if best.is_enough or not best.has_time or (number >= rounds and not best.is_worth_all_time):
+            if self._is_over or best.is_near or (number >= rounds and not best.is_worth_all_time):
                 return
-            effort = 2**number
-            self._solve_core(_COLUMNS * effort, _WORK * effort)
+            effort = min(2**number, _MOST_EFFORT)
+            visits = self._anneal(effort)
+            self._solve_core(visits, (_CORE + _CORE_A_LIMIT * self._binding) * np.sqrt(effort), _CORE_WORK * effort)
+            self._solve_whole(_WHOLE * effort * (_WIDER if best.paths is None else 1), _WHOLE_WORK * effort)
 
-    def _solve_core(self, columns: int, work: float) -> None:
-        pool, best = self._pool, self._best
-        is_open = pool.losses <= best.reach
-        free, size = self._movable(is_open)
-        is_whole = size <= columns and best.reach <= pool.radius
-        if size > columns:
-            is_open &= pool.ranks < columns // 2
-            free = self._movable(is_open)[0]
-        self._solve(free, is_open, work, is_whole)
+    def conflict(self, members: Mapping[str, Array]) -> list[str]:
+        """Of constraints that are proved not to hold together, drop each that the proof does not need.
+
+        `members` marks each one's rows. Convex terms share their cuts, and so stay or go together.
+        """
+        is_open, rows, names = np.ones(len(self._pool.heads), dtype=bool), self._rows, list(members)
+        if not len(free := self._movable(is_open)[0]):
+            return [] if self._best.evaluation is None else self._best.evaluation.broken
+        programme = Programme.of(self._pool, self._last, free, is_open)
+        convex = [name for name in names if (members[name] & rows.is_convex).any()]
+        for block in filter(None, [convex, *([name] for name in names if name not in convex)]):
+            fewer = rows.without(np.any([members[name] for name in block], axis=0))
+            outer = self._cuts.outer if self._cuts is not None and fewer.is_convex.any() else None
+            if len(block) < len(names):
+                found = programme.solve(fewer, outer, np.inf, 0.0, _WHOLE_WORK, self._best.seconds_left, False)
+                if found.lower_bound == np.inf:
+                    rows, names = fewer, [name for name in names if name not in block]
+        return names
+
+    @property
+    def _is_over(self) -> bool:
+        return self._best.is_enough or not self._best.has_time
 
     @property
     def _paths(self) -> Array:
-        return self._start if self._best.paths is None else self._best.paths
+        return self._last if self._best.paths is None else self._best.paths
+
+    def _anneal(self, effort: int) -> Array:
+        pool, best, cuts = self._pool, self._best, self._cuts
+        arcs = (_ARCS + _ARCS_A_LIMIT * self._binding) * np.sqrt(effort)
+        arcs *= _WIDER if best.paths is None and effort > 1 else 1
+        is_open = (pool.ranks < 0) | ((pool.ranks < arcs) & (pool.losses <= best.reach))
+        free = self._movable(is_open)[0]
+        # On a chain the rows of a group share their arcs, and each row needs moves of its own.
+        size = max(int((is_open & (pool.ranks >= 0)).sum()), len(free) * pool.steps // 4)
+        moves, zeros = effort * min(_MOVES_AN_ARC * size, _MOST_MOVES), np.zeros(len(self._rows.lower))
+        pull = Pull(zeros, zeros, zeros) if cuts is None else cuts.pull()
+
+        def goes_on() -> bool:
+            best.report()
+            return best.has_time
+
+        for _ in range(_RETREATS):
+            self._last, visits = anneal(pool, self._rows, pull, self._paths, is_open, moves, self._rng, goes_on)
+            if best.offer(self._last) or cuts is None or not best.has_time:
+                break
+            pull = cuts.retreated(pull, pool.totals(self._last))
+        return visits
+
+    def _solve_core(self, visits: Array, columns: float, work: float) -> None:
+        """Half the arcs are those that annealing left last, and half those of least loss."""
+        pool, best = self._pool, self._best
+        if self._is_over or best.is_near:
+            return
+        visited = np.flatnonzero((visits > 0) & (pool.ranks >= 0))
+        is_open = pool.ranks < columns / 4
+        is_open[visited[np.lexsort((pool.ranks[visited], -visits[visited]))[: int(columns / 2)]]] = True
+        is_open &= pool.losses <= best.reach
+        free, size = self._movable(is_open)
+        if size > _WIDER * columns:  # as on a chain whose rows all differ in weight
+            free = np.sort(self._rng.permutation(free)[: int(np.ceil(len(free) * _WIDER * columns / size))])
+        self._solve(free, is_open, work, is_whole=False)
+
+    def _solve_whole(self, columns: int, work: float) -> None:
+        if not self._is_over and self._best.reach <= self._pool.radius:
+            is_open = self._pool.losses <= self._best.reach
+            free, size = self._movable(is_open)
+            if size <= columns:
+                self._solve(free, is_open, work, is_whole=True)
 
     def _movable(self, is_open: Array) -> tuple[Array, int]:
         """The rows that these arcs, the best ones and their own give a choice, and the size of their programme."""
-        pool = self._pool
-        is_open = self._completed(is_open)
-        arcs, groups = np.bincount(pool.groups[pool.tails[is_open]], minlength=len(pool.groups)), pool.groups
+        pool, groups = self._pool, self._pool.groups
+        arcs = np.bincount(groups[pool.tails[self._completed(is_open)]], minlength=len(groups))
         has_choice = arcs > np.bincount(groups, minlength=len(groups))
         free = np.flatnonzero(has_choice[groups[pool.origins]] & (pool.weights > 0))
         firsts = free[np.unique(kinds_of(pool, free), return_index=True)[1]]
@@ -63,28 +146,32 @@ class Search:
 
     def _solve(self, free: Array, is_open: Array, work: float, is_whole: bool) -> None:
         """`is_whole` says that the programme holds every assignment that could be better, so its bound is proved."""
-        pool, best = self._pool, self._best
+        pool, best, cuts, seen = self._pool, self._best, self._cuts, set()
         if not len(free):
-            if is_whole:
-                best.prove(best.cost)
+            best.prove(best.cost if is_whole else -np.inf)
             return
         programme = Programme.of(pool, self._paths, free, self._completed(is_open))
-        entries = len(programme.arcs) + int(np.diff(pool.entries.indptr)[programme.arcs].sum())
-        nodes = int(np.clip(work / entries, 1, _MOST_NODES))
-        for _ in range(_MOST_CUTS):
-            unit, has_start = best.unit, best.paths is not None
-            gap = max(best.allowed_gap, _RESOLUTION * unit)
-            programme = replace(programme, paths=self._paths)
-            found = programme.solve(self._rows, None, unit, gap, nodes, best.seconds_left, has_start)
+        for _ in range(_MOST_SOLVES[is_whole]):
+            unit, outer = best.unit, None if cuts is None else cuts.outer
+            gap, programme = max(best.allowed_gap, _RESOLUTION * unit), replace(programme, paths=self._paths)
+            found = programme.solve(self._rows, outer, unit, gap, work, best.seconds_left, best.paths is not None)
             is_sound = found.paths is None or best.offer(found.paths)
-            if is_whole:
+            is_coarse = best.unit < _RESCALE * unit
+            if is_whole and not is_coarse:
                 best.prove(best.least_cost + found.lower_bound, _RESOLUTION * unit)
-            if is_sound or found.paths is None or not self._tighten(found.paths):
+            if found.paths is None or not found.is_finished or self._is_over:
+                return
+            totals = pool.totals(found.paths)
+            is_tightened = not is_sound and self._tighten(totals)
+            if cuts is not None and totals.tobytes() not in seen:
+                seen.add(totals.tobytes())
+                cuts.add(totals)
+            elif not (is_tightened or is_coarse):
                 return
 
-    def _tighten(self, paths: Array) -> bool:
+    def _tighten(self, totals: Array) -> bool:
         """Move in each limit that HiGHS passed within its tolerance, and say whether there was one."""
         rows = self._rows
-        is_passed = (rows.misses(self._pool.totals(paths)) > 0) & (rows.prices == np.inf) & (rows.lower == -np.inf)
+        is_passed = (rows.misses(totals) > 0) & (rows.prices == np.inf) & (rows.lower == -np.inf)
         self._rows = replace(rows, upper=rows.upper - 10 * TOLERANCE * rows.grains * is_passed)
         return bool(is_passed.any())

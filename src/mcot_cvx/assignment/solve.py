@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
+from pkgutil import resolve_name
 
 import numpy as np
 
@@ -30,8 +31,10 @@ from mcot_cvx.verification.evaluation import Evaluator
 from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.statement import Statement
 
+_CUTS = "mcot_cvx.assignment.cuts:Cuts"  # imported on use, because it loads CVXPY
 _TOL = 1e-6  # of the linear programme, as in `Problem.solve`
 _ROUNDS = 2  # of the search by default; each has twice the effort of the last
+_ROUNDS_FOR_A_GAP = 3  # where the caller names one, and no time limit
 
 
 def assign(
@@ -50,8 +53,6 @@ def assign(
     with serial_blas(), reporting(progress, "Assigning", min(gap or DEFAULT_GAP, 0.5)) as report:
         evaluator = Evaluator(declaration, values)
         limits = program_of(problem, "assign()", values).limits(values)
-        if not limits.program.is_linear.all():
-            raise ModelError("assign() takes linear constraints only.")
         answer, program = _relaxed(limits, options), limits.program
         master, multipliers = Master.of(limits, options), (answer.multipliers * limits.scale)[limits.is_live]
         assert isinstance(answer.kernel, VertexKernel)
@@ -65,9 +66,12 @@ def assign(
             gap,
             replace(options, report=report),
         )
-        Search(pool, Rows.of(master, multipliers, pool), best, rng).run(_ROUNDS)
-    if best.paths is None or best.evaluation is None:
-        raise _failure(best, limits)
+        rows = Rows.of(master, multipliers, pool)
+        cuts = None if master.convex is None else resolve_name(_CUTS)(master, rows, pool.plan_totals())
+        search = Search(pool, rows, cuts, best, rng)
+        search.run(_ROUNDS if gap is None else _ROUNDS_FOR_A_GAP)
+        if best.paths is None or best.evaluation is None:
+            raise _failure(search, best, limits)
     return Assignment(
         choice=pool.choices[best.paths].reshape(shape).astype(np.int64),
         cost=best.cost,
@@ -90,7 +94,7 @@ def _relaxed(limits: Limits, options: Options) -> Answer:
         return solve_exact(limits, options)
     except Infeasible as proof:
         error = explain(limits, None, options, proof)
-    lead = "No assignment exists, even with rows split" if isinstance(error, InfeasibleError) else "None was found"
+    lead = "No assignment exists" if isinstance(error, InfeasibleError) else "No assignment was found"
     error.args = (f"{lead}. {error}",)
     raise error
 
@@ -108,9 +112,24 @@ def _proved_bound(limits: Limits, answer: Answer, values: Values) -> float:
     return bound
 
 
-def _failure(best: Incumbent, limits: Limits) -> McotError:
+def _failure(search: Search, best: Incumbent, limits: Limits) -> McotError:
     assert best.evaluation is not None
-    names = best.evaluation.broken
-    if best.is_impossible:
-        return InfeasibleError(f"No assignment exists that meets {names}.", frozenset(names))
-    return NotConvergedError(f"No assignment was found that meets {names}, but one may exist.")
+    program, checks = limits.program, best.evaluation.constraints
+    if not best.is_impossible:
+        misses = "; ".join(f"{name!r} ({checks[name].detail})" for name in best.evaluation.broken)
+        return NotConvergedError(
+            f"No assignment was found{'' if best.has_time else ' within time_limit'}, but it is not proved that none "
+            f"exists. The last one tried breaks {misses or 'the domain of a penalty'}. Give it more time with "
+            "time_limit=, try another seed, or loosen those constraints or make them Soft."
+        )
+    members = {name: np.zeros(len(limits.bounds), dtype=bool) for name in checks}
+    for name, is_member in members.items():
+        is_member[program.spans[name]] = True
+    conflict = search.conflict({name: each[limits.is_live] for name, each in members.items()})
+    names = " and ".join(map(repr, conflict))
+    return InfeasibleError(
+        f"No assignment exists: it is proved that one choice for each row cannot meet {names}"
+        f"{' together' if len(conflict) > 1 else ''}, though rows that are split could. Loosen "
+        f"{'one' if len(conflict) > 1 else 'it'}, or make it Soft to see by how much it must be passed.",
+        frozenset(conflict),
+    )

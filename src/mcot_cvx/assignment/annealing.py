@@ -1,0 +1,102 @@
+"""Simulated annealing on the best arcs of the pool, with a fine on each broken limit that rises while it is broken."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.assignment.moves import RISE, Draws, Graph, Limits, State, run_stage
+from mcot_cvx.assignment.pool import Pool
+from mcot_cvx.assignment.rows import Rows
+from mcot_cvx.model.data import Array
+
+_HOT, _COLD = 0.2, 0.03  # the first and the last temperature, as shares of the costs in `_temperatures`
+_FALLS = (1.0, 0.01)  # of the others, beside `RISE`, at first and at last: about the odds that a limit is broken
+_JUMP = 0.05  # grains that any miss of a hard limit counts extra, so that a tiny one is not next to free
+_STAGES = 40  # temperatures, at least
+_MOVES_A_STAGE = 200_000  # at most: between stages the clock is read, and Ctrl-C is heard
+_LARGEST_FINE = 1e12  # times the first. It keeps sums finite where a limit cannot be met
+
+
+class Pull(NamedTuple):
+    """What stands in for the convex terms: `slopes · totals + curvatures · (totals - centre)²`."""
+
+    slopes: Array
+    curvatures: Array
+    centre: Array
+
+
+def anneal(
+    pool: Pool,
+    rows: Rows,
+    pull: Pull,
+    paths: Array,
+    is_open: Array,
+    moves: int,
+    rng: np.random.Generator,
+    goes_on: Callable[[], bool],
+) -> tuple[Array, Array]:
+    """The best paths that met the limits, or else the last; and per arc, the last stage that ended on it, or 0.
+
+    A node's open arcs must be its first.
+    """
+    others = np.flatnonzero(is_open & (pool.ranks >= 0))
+    if not len(others):
+        return paths, np.zeros(len(pool.heads), dtype=int)
+    hot, cold = _temperatures(pool, rows, others)
+    entries, is_soft = pool.entries, rows.prices < np.inf
+    graph = Graph(
+        pool.starts,
+        np.bincount(pool.tails[is_open], minlength=len(pool.groups)),
+        pool.heads,
+        pool.costs + entries @ pull.slopes,
+        entries.indptr.astype(np.int64),
+        entries.indices.astype(np.int64),
+        entries.data,
+        pool.origins.astype(np.int64),
+        pool.weights,
+    )
+    first_fines = np.minimum(np.abs(rows.multipliers) + hot / rows.grains, rows.prices)
+    limits = Limits(
+        rows.lower,
+        rows.upper,
+        rows.prices,
+        np.where(is_soft, 0.0, _JUMP * rows.grains),
+        np.minimum(np.abs(rows.multipliers) + cold / rows.grains, rows.prices),
+        np.minimum(_LARGEST_FINE * first_fines, rows.prices),
+        pull.curvatures,
+        pull.centre,
+    )
+    state = State(paths.copy(), pool.totals(paths), first_fines, paths.copy(), np.array([0.0, np.inf]))
+    draws, stages = _draws(pool, others), max(_STAGES, moves // _MOVES_A_STAGE)
+    period, visits = max(len(others), len(rows.lower)), np.zeros(len(pool.heads), dtype=int)
+    for stage, fall in enumerate(1 - RISE * np.geomspace(*_FALLS, stages)):
+        temperature = hot * (cold / hot) ** (stage / (stages - 1))
+        run_stage(graph, draws, limits, state, moves // stages, temperature, period, fall, rng)
+        visits[state.paths] = stage + 1
+        if not goes_on():
+            break
+    return state.best if state.values[1] < np.inf else state.paths, visits
+
+
+def _temperatures(pool: Pool, rows: Rows, arcs: Array) -> tuple[float, float]:
+    """From what one agent's part in a binding limit is worth, to well below that and the usual loss of an arc."""
+    worths, losses = np.abs(rows.multipliers) * rows.grains, np.nan_to_num(pool.losses[arcs], posinf=0.0)
+    scales = [each[each > 1e-9 * each.max()] for each in (worths, losses) if each.any()] or [np.ones(1)]
+    return _HOT * float(scales[0].mean()), _COLD * min(float(np.median(each)) for each in scales)
+
+
+def _draws(pool: Pool, arcs: Array) -> Draws:
+    members = np.flatnonzero(pool.weights > 0)
+    members = members[np.argsort(pool.groups[pool.origins[members]], kind="stable")]
+    groups, wanted = pool.groups[pool.origins[members]], pool.groups[pool.tails[arcs]]
+    by_row = sparse.csc_array(abs(pool.entries[arcs]) + abs(pool.entries[pool.starts[pool.tails[arcs]]]))
+    return Draws(
+        pool.layers[pool.tails[arcs]],
+        np.searchsorted(groups, wanted),
+        np.searchsorted(groups, wanted, side="right"),
+        members,
+        by_row.indptr.astype(np.int64),
+        by_row.indices.astype(np.int64),
+    )
