@@ -11,12 +11,27 @@ from mcot_cvx.assignment.pool import Pool
 from mcot_cvx.assignment.rows import Rows
 from mcot_cvx.model.data import Array
 
-_HOT, _COLD = 0.2, 0.03  # the first and the last temperature, as shares of the costs in `_temperatures`
-_FALLS = (1.0, 0.01)  # of the others, beside `RISE`, at first and at last: about the odds that a limit is broken
-_JUMP = 0.05  # grains that any miss of a hard limit counts extra, so that a tiny one is not next to free
 _STAGES = 40  # temperatures, at least
 _MOVES_A_STAGE = 200_000  # at most: between stages the clock is read, and Ctrl-C is heard
 _LARGEST_FINE = 1e12  # times the first. It keeps sums finite where a limit cannot be met
+
+
+class Schedule(NamedTuple):
+    """How a run weighs cost against the limits."""
+
+    temperatures: tuple[float, float]  # the first and the last, as shares of the costs in `_scales`
+    falls: tuple[float, float]  # of a fine, beside its rise, at first and at last: about the odds of a broken limit
+    period: float  # moves between changes of the fines, for each open arc
+    jump: float  # grains that any miss of a hard limit counts extra, so that a tiny one is not next to free
+    width: float  # grains below a hard upper limit at which its fine sets in
+
+
+# From the one that finds the least cost to the one that meets the tightest limits, as measured on fleets.
+SCHEDULES = (
+    Schedule((0.2, 0.03), (1.0, 0.01), period=1.0, jump=0.05, width=0.0),
+    Schedule((0.1, 0.02), (0.5, 0.02), period=0.1, jump=0.3, width=0.3),
+    Schedule((0.03, 0.01), (0.3, 0.03), period=0.1, jump=1.0, width=0.4),
+)
 
 
 class Pull(NamedTuple):
@@ -33,6 +48,7 @@ def anneal(
     pull: Pull,
     paths: Array,
     is_open: Array,
+    schedule: Schedule,
     moves: int,
     rng: np.random.Generator,
     goes_on: Callable[[], bool],
@@ -44,7 +60,7 @@ def anneal(
     others = np.flatnonzero(is_open & (pool.ranks >= 0))
     if not len(others):
         return paths, np.zeros(len(pool.heads), dtype=int)
-    hot, cold = _temperatures(pool, rows, others)
+    hot, cold = np.multiply(schedule.temperatures, _scales(pool, rows, others))
     entries, is_soft = pool.entries, rows.prices < np.inf
     graph = Graph(
         pool.starts,
@@ -62,7 +78,8 @@ def anneal(
         rows.lower,
         rows.upper,
         rows.prices,
-        np.where(is_soft, 0.0, _JUMP * rows.grains),
+        np.where(is_soft, 0.0, schedule.jump * rows.grains),
+        np.where(is_soft | (rows.lower > -np.inf), 0.0, schedule.width * rows.grains),
         np.minimum(np.abs(rows.multipliers) + cold / rows.grains, rows.prices),
         np.minimum(_LARGEST_FINE * first_fines, rows.prices),
         pull.curvatures,
@@ -70,8 +87,8 @@ def anneal(
     )
     state = State(paths.copy(), pool.totals(paths), first_fines, paths.copy(), np.array([0.0, np.inf]))
     draws, stages = _draws(pool, others), max(_STAGES, moves // _MOVES_A_STAGE)
-    period, visits = max(len(others), len(rows.lower)), np.zeros(len(pool.heads), dtype=int)
-    for stage, fall in enumerate(1 - RISE * np.geomspace(*_FALLS, stages)):
+    period, visits = max(int(schedule.period * len(others)), len(rows.lower)), np.zeros(len(pool.heads), dtype=int)
+    for stage, fall in enumerate(1 - RISE * np.geomspace(*schedule.falls, stages)):
         temperature = hot * (cold / hot) ** (stage / (stages - 1))
         run_stage(graph, draws, limits, state, moves // stages, temperature, period, fall, rng)
         visits[state.paths] = stage + 1
@@ -80,11 +97,11 @@ def anneal(
     return state.best if state.values[1] < np.inf else state.paths, visits
 
 
-def _temperatures(pool: Pool, rows: Rows, arcs: Array) -> tuple[float, float]:
-    """From what one agent's part in a binding limit is worth, to well below that and the usual loss of an arc."""
+def _scales(pool: Pool, rows: Rows, arcs: Array) -> tuple[float, float]:
+    """What one agent's part in a binding limit is worth on average; and usually, or an arc's usual loss if less."""
     worths, losses = np.abs(rows.multipliers) * rows.grains, np.nan_to_num(pool.losses[arcs], posinf=0.0)
     scales = [each[each > 1e-9 * each.max()] for each in (worths, losses) if each.any()] or [np.ones(1)]
-    return _HOT * float(scales[0].mean()), _COLD * min(float(np.median(each)) for each in scales)
+    return float(scales[0].mean()), min(float(np.median(each)) for each in scales)
 
 
 def _draws(pool: Pool, arcs: Array) -> Draws:

@@ -116,4 +116,6 @@ def _roots(quadratic: sparse.sparray) -> sparse.csr_array:
     if matrix.count_nonzero() == len(used):
         return sparse.csr_array(sparse.diags_array(np.sqrt(matrix.diagonal()[used])) @ picks)
     values, vectors = np.linalg.eigh(matrix[used][:, used].toarray())
-    return sparse.csr_array(sparse.csr_array((vectors * np.sqrt(values.clip(0))).T[values > _DUST * values[-1]]) @ picks)
+    return sparse.csr_array(
+        sparse.csr_array((vectors * np.sqrt(values.clip(0))).T[values > _DUST * values[-1]]) @ picks
+    )

@@ -21,6 +21,7 @@ _HIGHS = {
     "small_matrix_value": 1e-12,
     "large_matrix_value": np.inf,
     "mip_rel_gap": 0.0,
+    "mip_allow_restart": False,  # each restart repeats the work at the root, which no limit on nodes counts
 }
 _MOST_NODES = 200_000  # however small a programme is, a node takes some time
 _LARGEST_COST = 1e12  # in units of the objective. HiGHS takes far larger ones for infinite

@@ -43,6 +43,7 @@ class Limits(NamedTuple):
     upper: Array
     prices: Array
     jumps: Array
+    widths: Array  # within so much of an upper limit, its fine already sets in
     least_fines: Array
     most_fines: Array
     curvatures: Array
@@ -72,7 +73,7 @@ def run_stage(
     """Metropolis's rule at one temperature. The helpers are closures, which Numba inlines."""
     starts, counts, heads, costs, pointers, columns, entries, origins, weights = graph
     steps, firsts, ends, members, row_pointers, touching = draws
-    lower, upper, prices, jumps, least_fines, most_fines, curvatures, centre = limits
+    lower, upper, prices, jumps, widths, least_fines, most_fines, curvatures, centre = limits
     paths, totals, fines, best, values = state
     size, horizon = len(totals), paths.shape[1]
     # For each of a move's two halves: its row, its span of steps, its arcs, and the constraint rows that it changes.
@@ -90,7 +91,9 @@ def run_stage(
 
     def energy(row: int, total: float) -> float:
         beyond = miss(row, total)
-        return fines[row] * (beyond + jumps[row] * (beyond > 0)) + curvatures[row] * (total - centre[row]) ** 2
+        near = min(max(total - upper[row] + widths[row], 0.0), widths[row])
+        beyond += jumps[row] * (beyond > 0) + (near * near / (2 * widths[row]) if near > 0 else 0.0)
+        return fines[row] * beyond + curvatures[row] * (total - centre[row]) ** 2
 
     def clear(half: int) -> None:
         for place in range(lengths[half]):

@@ -47,9 +47,9 @@ class Rows:
         lower, upper = np.where(is_dropped, -np.inf, self.lower), np.where(is_dropped, np.inf, self.upper)
         return replace(self, lower=lower, upper=upper, is_convex=self.is_convex & ~is_dropped)
 
-    def misses(self, totals: Array) -> Array:
-        """Per row, how far it is beyond a limit."""
-        return np.maximum(np.maximum(totals - self.upper, self.lower - totals), 0.0)
+    def is_broken(self, totals: Array) -> Array:
+        """Per row, whether it is hard and beyond a limit."""
+        return ((totals > self.upper) | (totals < self.lower)) & (self.prices == np.inf)
 
 
 def _grains(pool: Pool) -> Array:

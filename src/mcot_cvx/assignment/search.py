@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcot_cvx.assignment.annealing import Pull, anneal
+from mcot_cvx.assignment.annealing import SCHEDULES, Pull, anneal
 from mcot_cvx.assignment.incumbent import Incumbent
 from mcot_cvx.assignment.integer import TOLERANCE, Programme, kinds_of
 from mcot_cvx.assignment.pool import Pool
@@ -27,17 +27,19 @@ _ARCS_A_LIMIT = 8  # and as many more for each limit that binds
 _MOVES_AN_ARC = 1000
 _MOST_MOVES = 3_000_000
 _SMALL = 400  # columns of a programme that HiGHS usually finishes sooner than annealing would
-_CORE = 350  # columns in which HiGHS recombines
-_CORE_A_LIMIT = 4  # and as many more for each limit that binds
+_CORE = 250  # columns in which HiGHS recombines
+_CORE_A_LIMIT = 3  # and as many more for each limit that binds
 _WHOLE = 600  # columns of a programme that is worth a try at a proof
-_CORE_WORK, _WHOLE_WORK = 1e6, 1e7  # nodes × entries of those two programmes
+_CORE_WORK, _WHOLE_WORK = 3e5, 1e7  # nodes × entries of those two programmes
 
-_WIDER = 3  # times the columns, and the arcs after the first round, while there is no assignment at all
+_WIDER = 3  # times the arcs, or the columns, where the limits are hard to meet
+_ROUNDS_TO_FIND = 2  # a first assignment, whatever the gap that is asked for
 _MOST_EFFORT = 64  # later rounds differ only in their draws
 _RESOLUTION = 1e-7  # of the distance to the bound: costs that differ by less are not told apart
 _RESCALE = 1e-2  # a programme that shrinks the distance to the bound by this much is solved again in the new unit
 _MOST_SOLVES = {True: 100, False: 3}  # of a whole programme and of a core, as the cuts or the unit change
-_RETREATS = 6  # runs of annealing that may end outside a convex set
+_RETRY = 1.3  # times the work a column: a proof that failed is not tried again with less
+_MOST_RUNS = 8  # of annealing in a round, if they end outside a convex set
 
 
 class Search:
@@ -46,6 +48,7 @@ class Search:
     def __init__(self, pool: Pool, rows: Rows, cuts: "Cuts | None", best: Incumbent, rng: np.random.Generator) -> None:
         self._pool, self._rows, self._cuts, self._best, self._rng = pool, rows, cuts, best, rng
         self._last, self._binding = pool.rounded(), int(np.count_nonzero(rows.multipliers))
+        self._most_tried = 0.0  # work a column, on a whole programme
 
     def run(self, rounds: int) -> None:
         """So many rounds, or more if the caller has time for them."""
@@ -53,7 +56,8 @@ class Search:
         best.offer(self._last)
         self._solve_whole(_SMALL, _WHOLE_WORK)
         for number in count():
-            if self._is_over or best.is_near or (number >= rounds and not best.is_worth_all_time):
+            most = _ROUNDS_TO_FIND if best.paths is None else rounds
+            if self._is_over or best.is_near or (number >= most and not best.is_worth_all_time):
                 return
             effort = min(2**number, _MOST_EFFORT)
             visits = self._anneal(effort)
@@ -88,25 +92,32 @@ class Search:
         return self._last if self._best.paths is None else self._best.paths
 
     def _anneal(self, effort: int) -> Array:
-        pool, best, cuts = self._pool, self._best, self._cuts
-        arcs = (_ARCS + _ARCS_A_LIMIT * self._binding) * np.sqrt(effort)
-        arcs *= _WIDER if best.paths is None and effort > 1 else 1
-        is_open = (pool.ranks < 0) | ((pool.ranks < arcs) & (pool.losses <= best.reach))
-        free = self._movable(is_open)[0]
-        # On a chain the rows of a group share their arcs, and each row needs moves of its own.
-        size = max(int((is_open & (pool.ranks >= 0)).sum()), len(free) * pool.steps // 4)
-        moves, zeros = effort * min(_MOVES_AN_ARC * size, _MOST_MOVES), np.zeros(len(self._rows.lower))
-        pull = Pull(zeros, zeros, zeros) if cuts is None else cuts.pull()
+        """Run ever more insistent schedules, on ever more arcs, until one meets the limits."""
+        pool, best, cuts, zeros = self._pool, self._best, self._cuts, np.zeros(len(self._rows.lower))
+        pull, first = Pull(zeros, zeros, zeros) if cuts is None else cuts.pull(), _ARCS + _ARCS_A_LIMIT * self._binding
+        number, last = 0 if effort == 1 or best.paths is not None else len(SCHEDULES) - 1, len(SCHEDULES) - 1
 
         def goes_on() -> bool:
             best.report()
             return best.has_time
 
-        for _ in range(_RETREATS):
-            self._last, visits = anneal(pool, self._rows, pull, self._paths, is_open, moves, self._rng, goes_on)
-            if best.offer(self._last) or cuts is None or not best.has_time:
+        for _ in range(_MOST_RUNS):
+            arcs = first * np.sqrt(effort) * (_WIDER if number else 1)
+            is_open = (pool.ranks < 0) | ((pool.ranks < arcs) & (pool.losses <= best.reach))
+            # On a chain the rows of a group share their arcs, and each row needs moves of its own.
+            shared = len(self._movable(is_open)[0]) * (pool.steps - 1) // 4
+            size = max(min(int((is_open & (pool.ranks >= 0)).sum()), first), shared)
+            moves, schedule = effort * min(_MOVES_AN_ARC * size, _MOST_MOVES), SCHEDULES[number]
+            self._last, visits = anneal(
+                pool, self._rows, pull, self._paths, is_open, schedule, moves, self._rng, goes_on
+            )
+            if best.offer(self._last) or not best.has_time:
                 break
-            pull = cuts.retreated(pull, pool.totals(self._last))
+            totals = pool.totals(self._last)
+            if cuts is not None and not self._rows.is_broken(totals).any():
+                pull = cuts.retreated(pull, totals)
+            elif (number := number + 1) > last:
+                break
         return visits
 
     def _solve_core(self, visits: Array, columns: float, work: float) -> None:
@@ -127,7 +138,8 @@ class Search:
         if not self._is_over and self._best.reach <= self._pool.radius:
             is_open = self._pool.losses <= self._best.reach
             free, size = self._movable(is_open)
-            if size <= columns:
+            if size <= columns and work / max(size, 1) >= _RETRY * self._most_tried:
+                self._most_tried = work / max(size, 1)
                 self._solve(free, is_open, work, is_whole=True)
 
     def _movable(self, is_open: Array) -> tuple[Array, int]:
@@ -172,6 +184,6 @@ class Search:
     def _tighten(self, totals: Array) -> bool:
         """Move in each limit that HiGHS passed within its tolerance, and say whether there was one."""
         rows = self._rows
-        is_passed = (rows.misses(totals) > 0) & (rows.prices == np.inf) & (rows.lower == -np.inf)
+        is_passed = rows.is_broken(totals) & (rows.lower == -np.inf)
         self._rows = replace(rows, upper=rows.upper - 10 * TOLERANCE * rows.grains * is_passed)
         return bool(is_passed.any())

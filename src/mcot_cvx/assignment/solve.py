@@ -33,7 +33,7 @@ from mcot_cvx.verification.statement import Statement
 
 _CUTS = "mcot_cvx.assignment.cuts:Cuts"  # imported on use, because it loads CVXPY
 _TOL = 1e-6  # of the linear programme, as in `Problem.solve`
-_ROUNDS = 2  # of the search by default; each has twice the effort of the last
+_ROUNDS = 1  # of the search by default. Each further one has twice the effort of the last
 _ROUNDS_FOR_A_GAP = 3  # where the caller names one, and no time limit
 
 
