@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import mcot_cvx as mc
-from mcot_cvx.ev.ahead.attempt import attempt
+from mcot_cvx.ev.ahead.attempt import attempt, nearest, prices
 from mcot_cvx.ev.ahead.lowest import explain
 from mcot_cvx.ev.ahead.relaxed import Job, declare
 from mcot_cvx.ev.checks import EPSILON, positive, refuse_unused
@@ -75,13 +75,15 @@ def _plan_starts(
     sessions, fleet, base, slot = unpack(day)
     job, epsilon = _job(day, cap, ramp), positive(epsilon, "epsilon")
     tell("Planning")
-    if (found := attempt(job, epsilon, soft)) is None:
+    starts, is_impossible = attempt(job)
+    if is_impossible and not soft:
         tell("Looking for the lowest feasible limits")
-        raise explain(job, epsilon)
-    schedule = Schedule.build(sessions, fleet, found.starts.astype(float), base, job.site)
+        raise explain(job)
+    starts, found = nearest(job) if starts is None else starts, prices(job, epsilon, soft)
+    schedule = Schedule.build(sessions, fleet, starts.astype(float), base, job.site)
     # One more kW in a slot steepens the rise into it and the fall out of it.
-    tilt = found.prices.get("rise", 0.0) - found.prices.get("fall", np.zeros(len(job.base)))
-    parts = {"cap_price": found.prices["cap"], "ramp_price": -np.diff(tilt, append=0)}
+    tilt = found.get("rise", 0.0) - found.get("fall", np.zeros(len(job.base)))
+    parts = {"cap_price": found["cap"], "ramp_price": -np.diff(tilt, append=0)}
     parts = {name: padded(part / slot, len(schedule.load)).round(9) + 0.0 for name, part in parts.items()}
     return replace(
         schedule, prices=pd.DataFrame({"time": schedule.load["time"], "price": sum(parts.values()), **parts})
@@ -91,11 +93,12 @@ def _plan_starts(
 def day_problem(
     day: Day, *, cap: float, ramp: float | None = None, soft: bool = False, epsilon: float = 0.1
 ) -> tuple[mc.Problem, mc.Moment]:
-    """The problem behind `plan`, before rounding, and its load by slot: to verify it, or to add constraints.
+    """The problem behind `plan`, with vehicles that are alike in one row, and its load by slot.
 
-    Its value is a sum over the vehicles, in squared hours. Its constraints are "cap", "rise" and "fall".
+    Use it to verify the prices, or to add constraints. Its value is a sum over the vehicles, in squared hours.
+    Its constraints are "cap", "rise" and "fall".
     """
-    return declare(_job(day, cap, ramp), epsilon and positive(epsilon, "epsilon"), soft)[:2]
+    return declare(_job(day, cap, ramp), epsilon and positive(epsilon, "epsilon"), soft)
 
 
 def _job(day: Day, cap: float, ramp: float | None) -> Job:

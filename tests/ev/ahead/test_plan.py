@@ -5,7 +5,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import ev
-from mcot_cvx.ev.ahead import exact
+from mcot_cvx.assignment.search import Search
 from tests.ev.examples import assert_sound, every_schedule, random_day, vehicles
 
 
@@ -50,7 +50,7 @@ def test_a_cap_that_only_a_split_vehicle_could_meet_is_infeasible():
         ev.plan(ev.Day(vehicles(*[(0, 2, 1, 8)] * 3), slot_minutes=60), cap=13)
 
 
-def test_a_large_day_is_repaired_to_meet_both_limits_at_little_cost():
+def test_a_large_day_is_planned_to_meet_both_limits_at_little_cost():
     day = random_day(300, seed=5, firm_share=0.2)
     schedule = ev.plan(day, cap=400, ramp=110)
     assert_sound(schedule.table, schedule.load)
@@ -61,17 +61,23 @@ def test_a_large_day_is_repaired_to_meet_both_limits_at_little_cost():
 
 
 def test_without_the_exact_search_the_named_cap_can_be_met_and_a_miss_is_owned(monkeypatch):
-    monkeypatch.setattr(exact, "_MOST_STARTS", 0)
-    day = ev.Day(vehicles(*[(0, 2, 1, 8)] * 3), slot_minutes=60)
-    with pytest.raises(ev.LimitsError, match=r"is 16 kW, as far as the search could find \(none below 1[12]"):
+    monkeypatch.setattr(Search, "_solve_whole", lambda *_: None)
+    day = ev.Day(vehicles(*[(0, 2, 1, power) for power in (8, 8.01, 8.02)]), slot_minutes=60)
+    with pytest.raises(ev.LimitsError, match=r"is 16.01 kW, as far as the search could find \(none below 1[12]"):
         ev.plan(day, cap=10)
+    assert ev.plan(day, cap=16.01).summary.within_limits
     assert not ev.plan(day, cap=13).summary.within_limits
 
 
-@pytest.mark.parametrize("slot", [20, 22, 25])
-def test_a_price_is_what_one_more_kwh_would_cost(slot):
+@pytest.fixture(scope="module")
+def priced():
     day, limits = random_day(200, seed=6, firm_share=0.1), {"cap": 270, "ramp": 60}
-    prices = ev.plan(day, **limits).prices
+    return day, limits, ev.plan(day, **limits).prices
+
+
+@pytest.mark.parametrize("slot", [20, 22, 25])
+def test_a_price_is_what_one_more_kwh_would_cost(priced, slot):
+    day, limits, prices = priced
 
     def value(extra):
         base = np.pad(np.array(day.base, float), (0, 27))

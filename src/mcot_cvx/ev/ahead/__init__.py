@@ -1,1 +1,1 @@
-"""Scheduling a day whose vehicles are all known: solve, round to one start each, and repair."""
+"""Scheduling a day whose vehicles are all known: the prices from a plan, and the starts from an assignment."""

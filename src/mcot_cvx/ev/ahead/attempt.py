@@ -1,62 +1,55 @@
-"""One try at a day's limits: solve, round, repair, and search exactly if that is not enough."""
+"""One try at a day's limits."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 import mcot_cvx as mc
-from mcot_cvx.ev.ahead.exact import Goal, search
 from mcot_cvx.ev.ahead.relaxed import Job, declare
-from mcot_cvx.ev.ahead.rounding import balanced_starts, hasten, repair
 from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.slots import NOISE
 
 _TOL = 1e-6
-_FEW_STARTS = 300  # so few that the exact search takes no time, and is run even if local moves meet the limits
+_ANY_GAP = 1e12  # so wide that the first schedule within the limits ends the search
 
 
-@dataclass(frozen=True)
-class Attempt:
-    starts: Array  # within the limits, or as near as was found
-    prices: dict[str, Array]  # by limit, squared hours of delay per kW in each slot
+class Attempt(NamedTuple):
+    starts: Array | None  # within the limits
+    is_impossible: bool = False  # proved so
 
 
-def attempt(job: Job, epsilon: float, soft: bool = False) -> Attempt | None:
-    """None if it is proved that no schedule meets the limits, which with `soft` is never."""
-    if (
-        not soft
-        and job.site.over_cap(np.maximum(job.base + job.fleet.firm_load(len(job.base)), job.fleet.power.max())).any()
-    ):
-        return None
-    problem, _, rows = declare(job, epsilon, soft)
+def attempt(job: Job, is_any_enough: bool = False) -> Attempt:
+    """Starts within the limits, with little squared delay unless any will do. Either way the same limits are met."""
+    site, fleet = job.site, job.fleet
+    if site.admits(job.load(fleet.arrival)):
+        return Attempt(fleet.arrival)
+    if site.over_cap(np.maximum(job.base + fleet.firm_load(len(job.base)), fleet.power.max())).any():
+        return Attempt(None, is_impossible=True)
+    reachable = job.limited(_reachable(site.cap, job.unit), site.step and _reachable(site.step, job.unit))
+    problem = declare(reachable, epsilon=0.0, is_merged=False)[0]
     try:
-        solution = problem.solve(tol=_TOL, progress=False)
-    except mc.InfeasibleError:
-        return None
-    except mc.NotConvergedError:
+        return Attempt(np.array(problem.assign(gap=_ANY_GAP if is_any_enough else None, progress=False).choice))
+    except (mc.InfeasibleError, mc.NotConvergedError) as error:
+        return Attempt(None, isinstance(error, mc.InfeasibleError))
+
+
+def nearest(job: Job) -> Array:
+    """Starts that pass the limits by little."""
+    return np.array(declare(job, epsilon=0.0, soft=True, is_merged=False)[0].assign(progress=False).choice)
+
+
+def prices(job: Job, epsilon: float, soft: bool) -> dict[str, Array]:
+    """By limit, squared hours of delay per kW in each slot."""
+    try:
+        solution = declare(job, epsilon, soft)[0].solve(tol=_TOL, progress=False)
+    except (mc.InfeasibleError, mc.NotConvergedError):
         if soft:
             raise
-        # On the very edge of feasibility the prices have no bound. Soft limits give them one.
-        solution = declare(job, epsilon, soft=True)[0].solve(tol=_TOL, progress=False)
-    slots = len(job.base)
-    prices = {name: duals.reindex(range(slots), fill_value=0.0).to_numpy() for name, duals in solution.duals.items()}
-    if job.site.admits(job.load(job.fleet.arrival)):
-        return Attempt(job.fleet.arrival, prices)
-    starts = repair(job, balanced_starts(solution.kernel()[rows]), prices)
-    if not job.site.admits(job.load(starts)):
-        outcome = search(job, "delay")
-        if outcome.bound == np.inf and not soft:
-            return None
-        if outcome.starts is not None:
-            starts = outcome.starts
-        elif outcome.bound < np.inf:
-            # The searches that name a lowest limit, so that a limit once named is met when it is asked for.
-            goals: tuple[Goal, ...] = ("cap",) if job.site.step is None else ("cap", "ramp")
-            for goal in goals:
-                found = search(job, goal).starts
-                if found is not None and job.site.admits(job.load(found)):
-                    starts = found
-                    break
-    elif (starts > job.fleet.arrival).any() and (job.fleet.latest - job.fleet.arrival).sum() <= _FEW_STARTS:
-        exact = search(job, "delay", known=starts).starts
-        starts = starts if exact is None else exact
-    return Attempt(hasten(job, starts), prices)
+        return prices(job, epsilon, soft=True)  # on the very edge of feasibility the prices have no bound
+    slots = range(len(job.base))
+    return {name: duals.reindex(slots, fill_value=0.0).to_numpy() for name, duals in solution.duals.items()}
+
+
+def _reachable(limit: float, unit: float | None) -> float:
+    """The most that a load within a limit can be, which tightens the bound that split vehicles give."""
+    return limit + NOISE / 2 if unit is None else float(np.floor((limit + NOISE / 2) / unit) * unit)

@@ -1,4 +1,4 @@
-"""The day as a moment constrained transport problem, in which a vehicle may be split between starts."""
+"""The day as a moment constrained transport problem."""
 
 from dataclasses import dataclass, replace
 
@@ -54,10 +54,13 @@ def _useful_end(fleet: Fleet, settled: int) -> int:
     return int(ends[ends <= departure].min(initial=departure.max(initial=0)))
 
 
-def declare(job: Job, epsilon: float, soft: bool = False) -> tuple[mc.Problem, mc.Moment, Array]:
-    """The problem, whose value is a sum over the vehicles; its load; and each vehicle's row in its source."""
+def declare(job: Job, epsilon: float, soft: bool = False, is_merged: bool = True) -> tuple[mc.Problem, mc.Moment]:
+    """The problem, whose value is a sum over the vehicles, and its load.
+
+    Vehicles that are alike share a row if `is_merged`. An assignment would give them all one start.
+    """
     site, vehicles = job.site, len(job.fleet)
-    kinds, counts, rows = job.fleet.merged(np.ones(vehicles))
+    kinds, counts = job.fleet.merged(np.ones(vehicles))[:2] if is_merged else (job.fleet, None)
     x, y = mc.Source(vars(kinds), weights=counts), mc.Choice({"start": np.arange(kinds.latest.max() + 1)})
     t = mc.Index("t", np.arange(len(job.base)))
     load = mc.total(x.power * mc.window(t, y.start, y.start + x.need)) + job.base
@@ -75,4 +78,4 @@ def declare(job: Job, epsilon: float, soft: bool = False) -> tuple[mc.Problem, m
         },
         epsilon=vehicles * epsilon,
     )
-    return problem, load, rows
+    return problem, load
