@@ -12,26 +12,28 @@ from validation.bench.peers import SLOTS, _cells
 from validation.bench.timing import race, require_equal, seconds_for, side_by_side, slower
 
 
-def highs_fleet(sessions, cap, ramp):
-    """The sparse linear programme, with the load as a variable, by HiGHS's interior-point method."""
-    from scipy.optimize import linprog
-
+def fleet_programme(sessions, cap, ramp):
+    """The sparse linear programme, with the load as its last variables, as the arguments of `linprog`."""
     counts, _, start, stop, power, cost = _cells(sessions)
     vehicles, cells = len(counts), np.arange(len(cost))
     rows = sparse.csr_array((np.ones(len(cost)), (np.repeat(np.arange(vehicles), counts), cells)))
     steps = sparse.csr_array((np.r_[power, -power], (np.r_[start, stop], np.r_[cells, cells])), (SLOTS + 1, len(cost)))
     change = (sparse.eye_array(SLOTS) - sparse.eye_array(SLOTS, k=-1)).tocsr()
     ramps = sparse.hstack([sparse.csr_array((SLOTS - 1, len(cost))), change[1:]])
-    result = linprog(
+    return (
         np.r_[cost, np.zeros(SLOTS)],
         sparse.vstack([ramps, -ramps]),
         np.full(2 * (SLOTS - 1), ramp),
         sparse.block_array([[rows, None], [steps[:SLOTS], -change]]),
         np.r_[np.ones(vehicles), np.zeros(SLOTS)],
         np.c_[np.zeros(len(cost) + SLOTS), np.r_[np.full(len(cost), np.inf), np.full(SLOTS, cap)]],
-        method="highs-ipm",
     )
-    return result.fun / vehicles
+
+
+def highs_fleet(sessions, cap, ramp):
+    from scipy.optimize import linprog
+
+    return linprog(*fleet_programme(sessions, cap, ramp), method="highs-ipm").fun / len(sessions)
 
 
 def _fleet(vehicles):
