@@ -102,7 +102,9 @@ def check_moment_class(
         rows = _columns("x", source, rng) or random_source(rng, int(rng.integers(4, 9)))
         choices = _columns("y", choice, rng) or random_choice(rng, int(rng.integers(5, 9)))
         case = case_around(rows, choices, terms, data_seed, cost=cost, allowed=allowed)
-        return in_random_units(_fitted(case, tighten=rng.random() < 0.75))
+        if tighten := rng.random() < 0.75:  # the more demanding of two witnesses gives bounds that bind more often
+            case = min(case, replace(case, tilt=1 / case.tilt), key=_room_needed)
+        return in_random_units(_fitted(case, tighten))
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
@@ -153,13 +155,22 @@ def _terms_of(build: Callable[..., object]) -> Callable[[Source, Choice, Witness
     return terms
 
 
+def _at_witness(case: Case) -> Lagrangian:
+    return Lagrangian(Statement.of(case.problem), case.scene()[3].plan, {}, 0.0)
+
+
+def _room_needed(case: Case) -> float:
+    """How far up its ranges the witness is, over all members of the inequalities."""
+    bounded = [(m, np.isfinite(m.values) & (m.widths > 0)) for m in _at_witness(case).moments]
+    return sum(float((m.values[own] / m.widths[own]).sum()) for m, own in bounded if m.entry.kind == "inequality")
+
+
 def _fitted(case: Case, tighten: bool) -> Case:
     """The case with its hard constraints moved to where the witness meets them.
 
     The moves are worked out once. A class whose bounds depend on the order of the data therefore still fails.
     """
-    plan = case.scene()[3].plan
-    at_witness = Lagrangian(Statement.of(case.problem), plan, {}, 0.0)
+    at_witness = _at_witness(case)
     flat = {name: move for part in at_witness.curved for name, move in part.by_name(_move_inside(part)).items()}
     flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
     moves = {

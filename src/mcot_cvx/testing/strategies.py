@@ -28,7 +28,8 @@ CaseType = TypeVar("CaseType", bound=Case)
 EPSILONS = (0.1, 1.0, 0.02, 10.0)  # beside costs of about 1
 _LARGEST_EXPONENT = 8  # of ten, in the units of the cost and of the features
 
-seeds = st.integers(0, 2**32 - 1)
+# Bit by bit, since Hypothesis mixes the constants of all imported source into its integers: any edit would change them.
+seeds = st.tuples(*[st.booleans()] * 32).map(lambda bits: sum(bit << place for place, bit in enumerate(bits)))
 
 
 class CaseOptions(TypedDict, total=False):
