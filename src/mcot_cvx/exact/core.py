@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import Network, network_of
+from mcot_cvx.lowering.network import Network, key_of, network_of
 from mcot_cvx.model.data import Array
 
 _NEAR_PER_IMPROVING = 2  # arcs that nearly improve join too, since the next multipliers may well need them
@@ -77,12 +77,6 @@ class Priced:
     is_optimal: bool  # whether all mass takes arcs of least reduced cost
     improving: int  # arcs outside the core that were better than those in use
     added: int  # of those
-
-
-def key_of(chunk: Chunk) -> int:
-    """The position of the chunk's first row in the source."""
-    assert chunk.rows.positions is not None, "a core has only the source's own rows"
-    return int(chunk.rows.positions[0])
 
 
 def reduced_costs(network: Network, coefficients: Array, has_cost: bool = True) -> tuple[Array, Array]:

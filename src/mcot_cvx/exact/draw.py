@@ -7,9 +7,9 @@ keep the kernel's proportions, and meet the constraints up to sampling error.
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.exact.core import Core, Pricing, group_supply, key_of, reduced_costs, share_of, smallest
+from mcot_cvx.exact.core import Core, Pricing, group_supply, reduced_costs, share_of, smallest
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import Network, network_of
+from mcot_cvx.lowering.network import Network, key_of, network_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
 

@@ -155,6 +155,7 @@ def _priced(master: Master, start: Start, position: Position, before: Iterate | 
         needs_magnitudes=bool((master.least_size < 1e-3).any()),
     )
     parts = master.program.population.map(price, start.cores, pricing)
+    assert len({part.key for part in parts}) == len(parts), "each chunk has its own core"
     means = np.sum([part.means for part in parts], axis=0)
     if before is None:
         position = _fitted(master, position, means)

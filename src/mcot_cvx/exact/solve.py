@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.dual.solve import solve_dual
-from mcot_cvx.exact.core import Cores, Pricing, final_policy, key_of
+from mcot_cvx.exact.core import Cores, Pricing, final_policy
 from mcot_cvx.exact.generation import Iterate, Rounds, Start, generate
 from mcot_cvx.exact.master import Master
 from mcot_cvx.exact.start import WHOLE_BELOW, follow_dual, usual_cost, whole
 from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import network_of
+from mcot_cvx.lowering.network import key_of, network_of
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options

@@ -196,7 +196,7 @@ class JoinedNetwork(Network):
     """
 
     def __init__(self, chunks: Sequence[Chunk]) -> None:
-        self._parts, self._keys = [network_of(chunk) for chunk in chunks], [_first_row(chunk) for chunk in chunks]
+        self._parts, self._keys = [network_of(chunk) for chunk in chunks], [key_of(chunk) for chunk in chunks]
         parts, self.has_states = self._parts, self._parts[0].has_states
         self._node_order, self.nodes = _interleave([each.layer_starts for each in parts])
         self._arc_order, self.arcs = _interleave([each.fans.starts[each.layer_starts] for each in parts])
@@ -240,11 +240,12 @@ class StoredKernel:
     policies: dict[int, Array]
 
     def __call__(self, chunk: Chunk) -> Array:
-        return network_of(chunk).kernel(self.policies[_first_row(chunk)].copy())
+        return network_of(chunk).kernel(self.policies[key_of(chunk)].copy())
 
 
-def _first_row(chunk: Chunk) -> int:
-    assert chunk.rows.positions is not None, "a stored kernel has only the source's own rows"
+def key_of(chunk: Chunk) -> int:
+    """The position of the chunk's first row in the source."""
+    assert chunk.rows.positions is not None, "only the source's own rows have a key"
     return int(chunk.rows.positions[0])
 
 

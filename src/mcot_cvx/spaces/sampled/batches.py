@@ -73,6 +73,15 @@ class Batches(Population):
         chunk = piece.chunk()
         return replace(chunk, weights=chunk.weights * self._share, offset=chunk.offset * self._share)
 
+    def numbered(self) -> "Batches":
+        """With the rows numbered through all the pieces, as in one table, which tells the chunks apart."""
+        pieces, first = [], 0
+        for piece in self.pieces:
+            rows = replace(piece.rows, positions=first + np.arange(len(piece.rows)))
+            pieces.append(Piece(piece.recipe, rows, piece.kept and replace(piece.kept, rows=rows)))
+            first += len(rows)
+        return Batches(pieces, self._share)
+
     def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
         return parallel_map(lambda piece: function(self.chunk(piece), *arguments), self.pieces)
 

@@ -1,6 +1,7 @@
 """Whether a problem is infeasible, when a sample of it is: a sample can be, though the problem is not."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
-from mcot_cvx.spaces.sampled.batches import FOLDS, Sample
+from mcot_cvx.spaces.sampled.batches import FOLDS, Batches, Sample
 from mcot_cvx.spaces.sampled.estimate import INNER_TOL, Estimate
 
 _CONVINCING = 8  # standard errors; by chance about once in ten million, at 19 degrees of freedom
@@ -78,4 +79,6 @@ def require_no_shortfall(sample: Sample, direction: Array) -> None:
         shortfalls.append(least - direction[used] @ fold.bounds[used])
     rounding = np.abs(direction) @ (sample.pool.rounding + INNER_TOL * sample.pool.scale)
     if np.mean(shortfalls) > _CONVINCING * np.std(shortfalls, ddof=1) / np.sqrt(FOLDS) + rounding:
-        raise Refuted(sample.pool, sample.size.draws)
+        program = sample.pool.program
+        as_table = replace(program, population=cast(Batches, program.population).numbered())
+        raise Refuted(replace(sample.pool, program=as_table), sample.size.draws)

@@ -50,7 +50,7 @@ class StepwisePolicy(ABC, Generic[C, Item]):
     @property
     def groups(self) -> Array:
         """A number for each row. Rows with the same number have the same policy."""
-        return self._groups.copy()
+        return pd.factorize(self._groups)[0]
 
     def sample(self, rng: np.random.Generator | int | None = None) -> pd.DataFrame:
         """One independent trajectory for each row, with a line per row and step.
