@@ -20,7 +20,7 @@ ENTRIES = {
     "raw_moments": lambda x, y: classes.raw_moments(y.p, [0.5, 0.3, 0.2]),
     "parity": lambda x, y: classes.parity(y.p > 0.5, x.group),
     "martingale": lambda x, y: classes.martingale(x.power / 16, y.p, by=x.power),
-    "chance": lambda x, y: classes.chance(y.p > x.p, at_most=0.05),
+    "chance": lambda x, y: classes.chance(y.p > x.p, at_most=0.05, by=x.group),
     "quantile": lambda x, y: classes.quantile(y.p, 0.9, at_most=0.4),
     "cvar_at_most": lambda x, y: classes.cvar_at_most(y.p, 0.8, 0.5, threshold=0.4),
     "cvar_at_least": lambda x, y: classes.cvar_at_least(y.p, 0.2, 0.9),
