@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.assignment import search
+from mcot_cvx.assignment import annealing, search
 from mcot_cvx.assignment.rows import Rows
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
 
@@ -81,6 +81,21 @@ def test_at_the_time_limit_the_best_found_is_returned(capped, brief, monkeypatch
     found = capped.assign(gap=0, time_limit=100, progress=lambda _, gap: gaps.append(gap))
     assert 0 < found.gap == gaps[-1]
     assert not found.is_optimal
+
+
+def test_a_short_time_limit_makes_annealing_cool_faster(capped, monkeypatch):
+    left, counts, run_stage = [2.0], [], annealing.run_stage
+
+    def timed(*arguments):
+        counts.append(arguments[4])
+        left[0] -= 1e-5 * arguments[4]
+        run_stage(*arguments)
+
+    monkeypatch.setattr(annealing, "run_stage", timed)
+    monkeypatch.setattr("mcot_cvx.options.Options.seconds_left", lambda _: left[0])
+    assert capped.assign(gap=0.2, time_limit=2).gap <= 0.2
+    assert left[0] > 0
+    assert counts[0] * len(counts) > 2e5 > sum(counts)
 
 
 def test_with_no_time_it_says_that_one_may_exist(fleet):

@@ -13,6 +13,9 @@ from mcot_cvx.model.data import Array
 
 _STAGES = 40  # temperatures, at least
 _MOVES_A_STAGE = 200_000  # at most: between stages the clock is read, and Ctrl-C is heard
+_FEWEST_MOVES = 1000  # in a stage, however short the time
+_PERIODS = 10  # changes of the fines in a stage, at least
+_TIME_SHARE = 0.8  # of the time left, that the stages to come may take
 _LARGEST_FINE = 1e12  # times the first. It keeps sums finite where a limit cannot be met
 
 
@@ -51,7 +54,7 @@ def anneal(
     schedule: Schedule,
     moves: int,
     rng: np.random.Generator,
-    goes_on: Callable[[], bool],
+    seconds_left: Callable[[], float],
 ) -> tuple[Array, Array]:
     """The best paths that met the limits, or else the last; and per arc, the last stage that ended on it, or 0.
 
@@ -88,12 +91,16 @@ def anneal(
     state = State(paths.copy(), pool.totals(paths), first_fines, paths.copy(), np.array([0.0, np.inf]))
     draws, stages = _draws(pool, others), max(_STAGES, moves // _MOVES_A_STAGE)
     period, visits = max(int(schedule.period * len(others)), len(rows.lower)), np.zeros(len(pool.heads), dtype=int)
+    count, left = moves // stages, seconds_left()
     for stage, fall in enumerate(1 - RISE * np.geomspace(*schedule.falls, stages)):
-        temperature = hot * (cold / hot) ** (stage / (stages - 1))
-        run_stage(graph, draws, limits, state, moves // stages, temperature, period, fall, rng)
+        temperature, before = hot * (cold / hot) ** (stage / (stages - 1)), left
+        run_stage(graph, draws, limits, state, count, temperature, min(period, count // _PERIODS), fall, rng)
         visits[state.paths] = stage + 1
-        if not goes_on():
+        if (left := seconds_left()) <= 0:
             break
+        if left < before:  # a run that is cut off while hot has nothing to show, so it cools faster instead
+            affordable = count / (before - left) * _TIME_SHARE * left / (stages - stage)
+            count = int(min(moves // stages, max(affordable, _FEWEST_MOVES)))
     return state.best if state.values[1] < np.inf else state.paths, visits
 
 

@@ -97,9 +97,9 @@ class Search:
         pull, first = Pull(zeros, zeros, zeros) if cuts is None else cuts.pull(), _ARCS + _ARCS_A_LIMIT * self._binding
         number, last = 0 if effort == 1 or best.paths is not None else len(SCHEDULES) - 1, len(SCHEDULES) - 1
 
-        def goes_on() -> bool:
+        def seconds_left() -> float:
             best.report()
-            return best.has_time
+            return best.seconds_left
 
         for _ in range(_MOST_RUNS):
             arcs = first * np.sqrt(effort) * (_WIDER if number else 1)
@@ -109,7 +109,7 @@ class Search:
             size = max(min(int((is_open & (pool.ranks >= 0)).sum()), first), shared)
             moves, schedule = effort * min(_MOVES_AN_ARC * size, _MOST_MOVES), SCHEDULES[number]
             self._last, visits = anneal(
-                pool, self._rows, pull, self._paths, is_open, schedule, moves, self._rng, goes_on
+                pool, self._rows, pull, self._paths, is_open, schedule, moves, self._rng, seconds_left
             )
             if best.offer(self._last) or not best.has_time:
                 break

@@ -93,10 +93,15 @@ def _plan_starts(
 def day_problem(
     day: Day, *, cap: float, ramp: float | None = None, soft: bool = False, epsilon: float = 0.1
 ) -> tuple[mc.Problem, mc.Moment]:
-    """The problem behind `plan`, with vehicles that are alike in one row, and its load by slot.
+    """The problem behind the prices of `plan`, and its load by slot: to verify it, or to add constraints.
 
-    Use it to verify the prices, or to add constraints. Its value is a sum over the vehicles, in squared hours.
-    Its constraints are "cap", "rise" and "fall".
+    Its value is a sum over the vehicles, in squared hours. Its constraints are "cap", "rise" and "fall". Vehicles that
+    are alike share one row.
+
+    Parameters
+    ----------
+    day, cap, ramp, soft, epsilon
+        As for `plan`.
     """
     return declare(_job(day, cap, ramp), epsilon and positive(epsilon, "epsilon"), soft)
 

@@ -1,11 +1,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import ev
 from mcot_cvx.assignment.search import Search
+from mcot_cvx.ev.ahead.attempt import attempt
+from mcot_cvx.ev.ahead.relaxed import Job
+from mcot_cvx.ev.days import unpack
+from mcot_cvx.ev.slots import Site
 from tests.ev.examples import assert_sound, every_schedule, random_day, vehicles
 
 
@@ -88,6 +93,19 @@ def test_a_price_is_what_one_more_kwh_would_cost(priced, slot):
     assert prices.price[slot] > 0.1
     assert prices.ramp_price.abs().max() > 0.1
     np.testing.assert_allclose(prices.price, prices.cap_price + prices.ramp_price)
+
+
+def test_a_real_day_is_planned_within_a_percent_of_the_cap_that_split_vehicles_need(data_folder):
+    records = pd.read_csv(data_folder / "elaadnl_2019.csv", sep=";", decimal=",")
+    start = pd.to_datetime(records.UTCTransactionStart, dayfirst=True)
+    records = records.assign(arrival=start.dt.hour + start.dt.minute // 15 / 4)
+    records = records[(start.dt.month == 3) & (start.dt.day_of_week < 5)]
+    power = np.array([4, 7.5, 12])[np.searchsorted([5.75, 9.75], records.MaxPower, side="right")]
+    need = np.minimum(records.ChargeTime, records.ConnectedTime)
+    day = ev.Day(vehicles(*zip(records.arrival, records.arrival + records.ConnectedTime, need, power, strict=True)))
+    assert 397.5 < 1.01 * np.max(ev.day_problem(day, cap=397.5)[0].tightest_bound("cap"))
+    job = Job.of(*unpack(day)[1:3], Site(397.5, None, 0.25))
+    assert job.load(attempt(job, is_any_enough=True).starts).max() <= 397.5
 
 
 def test_loose_limits_delay_no_one_and_cost_nothing():

@@ -16,7 +16,8 @@ Limit = Literal["cap", "ramp"]
 _FINEST = 0.01  # kW or kW/h: limits are named to this
 _SHARE = 0.4  # of the way up from a limit that failed to one that was met: the next to try. A failure takes longer
 _MOST_UNDECIDED = 2  # tries that neither find a schedule nor prove that there is none
-_NEAR = 0.005  # of a limit: after such a try, a lower one is not worth another
+_NEAR = 0.005  # of a limit: on a large day, one that is lower by less is not worth another try
+_FEW_VEHICLES = 30  # whose tries are quick, and usually end in a proof
 
 
 class LimitsError(mc.InfeasibleError):
@@ -101,20 +102,21 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
         return None
     proved = max(math.ceil(per_unit * _split_bound(job, limit) * (1 - 1e-6) / unit), 1)
     low, high, undecided = proved, max(units(starts), 1), 0
-    while low < high and undecided < _MOST_UNDECIDED and not (undecided and high - low <= _NEAR * high):
+    is_large = len(job.fleet) > _FEW_VEHICLES
+    while low < high and undecided < _MOST_UNDECIDED and not (is_large and high - low <= _NEAR * high):
         middle = low + int(_SHARE * (high - low))
         starts, is_impossible = tried(_named(middle, unit))
         if starts is not None:
             named, high = middle, min(middle, max(units(starts), 1))
+        elif is_impossible:
+            low = proved = middle + 1
         else:
-            low, proved, undecided = (
-                middle + 1,
-                middle + 1 if is_impossible else proved,
-                undecided + (not is_impossible),
-            )
+            low, undecided = middle + 1, undecided + 1
+    # A schedule meets `high`, but it was found under the wider limit `named`, and a plan must find one again.
+    rise = math.ceil(_NEAR * high)
     while high < named and tried(_named(high, unit)).starts is None:
-        high += math.ceil((named - high) / 2)
-    return _Lowest(limit, _named(high, unit), proved * unit)
+        high, rise = high + rise, 4 * rise
+    return _Lowest(limit, _named(min(high, named), unit), proved * unit)
 
 
 def _split_bound(job: Job, limit: Limit) -> float:
