@@ -32,13 +32,9 @@ def test_a_programme_is_changed_and_solved_again():
     assert (first.x.tolist(), first.multipliers.tolist()) == ([0.5, 1.5], [-3, 2])
     program.add_columns([2], np.array([[1.0], [0]]), upper=1)
     assert program.solve().value == 4
-    program.set_costs([2, 1], [4, 5])
-    assert program.solve().value == 7
-    program.set_row_bounds([1], 0, 1)
-    assert program.solve().value == 5
     program.add_rows(np.array([[0.0, 1, 0]]), 1, np.inf)
-    assert program.solve().value == 6
-    program.set_bounds([1], 0, 0.5)
+    assert program.solve().value == 4.5
+    program.add_rows(np.array([[0.0, 1, 0]]), 0, 0.5)
     assert (program.solve().status, program.solve().lower_bound) == ("infeasible", np.inf)
 
 

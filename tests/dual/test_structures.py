@@ -8,7 +8,6 @@ from scipy import optimize, sparse
 
 import mcot_cvx as mc
 from mcot_cvx.dual import kept, structures
-from mcot_cvx.dual.gibbs import Tilt, tilted_product, tilted_sums
 from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.dual.hessians.blocks import GroupedRows
 from mcot_cvx.dual.hessians.products import ProductCovariance
@@ -73,14 +72,6 @@ def test_each_covariance_multiplies_and_solves_as_the_dense_one(kind, monkeypatc
     rows = rng.permutation(objective.size)[:60]
     np.testing.assert_allclose(found.times(vector), right.times(vector), atol=1e-4)
     np.testing.assert_allclose(*(each.solver(rows, damping)(vector[:60]) for each in (found, right)), atol=1e-3)
-
-
-def test_any_space_has_a_product_with_its_covariance():
-    program = program_of(transport(60, with_every_kind_of_row, 0.2))
-    vector, sizes = np.random.default_rng(0).normal(size=program.matrix.shape[1]), np.ones(program.matrix.shape[1])
-    tilt = Tilt(vector / 100, 0.2)
-    right = program.population.sum(tilted_sums, tilt, True).covariance @ vector
-    np.testing.assert_allclose(program.population.sum(tilted_product, tilt, vector, sizes), right, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["blocks", "products", "sparse"])

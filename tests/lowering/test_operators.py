@@ -81,7 +81,6 @@ def assert_consistent(chunk, members, mass):
     general = operators.GeneralOperator(cells, features)
     covariance, vector = general.covariance(mass, chunk.weights), random.normal(size=general.size)
     np.testing.assert_allclose(chunk.covariance(mass), covariance, **close)
-    np.testing.assert_allclose(chunk.covariance_times(mass, vector).dense(), covariance @ vector, **close)
     if any(isinstance(operator, operators.ThresholdOperator) for operator in chunk.operators):
         assert (chunk.variances(mass).dense() >= np.diag(covariance) - 1e-9).all()
     else:

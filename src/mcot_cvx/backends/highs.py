@@ -5,7 +5,6 @@ forked child to wait on; and the caller stays in Python, where Ctrl-C can reach 
 """
 
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -119,22 +118,10 @@ class LinearProgram:
         count, entries = matrix.shape[0], _entries(sparse.csr_array(matrix))
         _require(self._highs.addRows(count, *_vectors(count, lower, upper), *entries), "these rows")
 
-    def set_costs(self, columns: ArrayLike, cost: ArrayLike) -> None:
-        """Change the cost of the columns with these numbers."""
-        _change(self._highs.changeColsCost, columns, cost)
-
-    def set_bounds(self, columns: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
-        """Change the bounds of the columns with these numbers."""
-        _change(self._highs.changeColsBounds, columns, lower, upper)
-
-    def set_row_bounds(self, rows: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
-        """Change the bounds of the rows with these numbers."""
-        for row, *bounds in np.broadcast(rows, lower, upper):
-            _require(self._highs.changeRowBounds(row, *bounds), "these bounds")
-
     def start_from(self, values: ArrayLike) -> None:
         """Offer a point to start from. An integer programme may be given only its first columns, and completes it."""
-        _change(self._highs.setSolution, np.arange(np.size(values)), values)
+        count, columns = np.size(values), np.arange(np.size(values), dtype=np.int32)
+        _require(self._highs.setSolution(count, columns, *_vectors(count, values)), "these values")
 
     def set_quadratic(self, hessian: Matrix) -> None:
         """Add `x @ hessian @ x / 2` to the cost. The matrix is symmetric and positive semidefinite."""
@@ -235,8 +222,3 @@ def _entries(matrix: sparse.csr_array | sparse.csc_array) -> tuple[int, NDArray[
     if not np.isfinite(matrix.data).all():
         raise ValueError("The matrix of a linear programme is not finite.")
     return matrix.nnz, matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(float)
-
-
-def _change(setter: Callable[..., "highspy.HighsStatus"], columns: ArrayLike, *values: ArrayLike) -> None:
-    numbers = np.atleast_1d(np.asarray(columns, dtype=np.int32))
-    _require(setter(len(numbers), numbers, *_vectors(len(numbers), *values)), "these values")

@@ -15,7 +15,6 @@ from mcot_cvx.model.space import part
 _Own = TypeVar("_Own", bound=Chunk, contravariant=True)
 
 _SAME = 1e-13  # relative: what a trip to the user's units and back does to a coefficient
-_DIFFERENCE = 1e-4  # logits: in a central difference, rounding and curvature then both cost about 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,15 +124,6 @@ class Gibbs(ABC):
         """Sums with a `Profile`, and the plan behind them. The memory of a `spare` plan may be used again."""
         raise NotImplementedError
 
-    def covariance_times(self, vector: Array, sizes: Array) -> Array:
-        """From a central difference of the means. `sizes` are the features' usual ones."""
-        tilt, length = self.tilt, _DIFFERENCE / max(np.abs(vector * sizes).max(), 1e-300)
-        lower, higher = (
-            type(self)(self.chunk, replace(tilt, coefficients=tilt.coefficients + step * vector)).sums(False).means
-            for step in (length * tilt.epsilon, -length * tilt.epsilon)
-        )
-        return (higher - lower) / (2 * length)
-
 
 @dataclass(frozen=True, eq=False)
 class Profile:
@@ -177,10 +167,6 @@ def tilted_kernel(chunk: Chunk, tilt: Tilt) -> Array:
 
 def tilted_magnitudes(chunk: Chunk, tilt: Tilt) -> Array:
     return gibbs_of(chunk, tilt).magnitudes()
-
-
-def tilted_product(chunk: Chunk, tilt: Tilt, vector: Array, sizes: Array) -> Array:
-    return gibbs_of(chunk, tilt).covariance_times(vector, sizes)
 
 
 def least_score(chunk: Chunk, coefficients: Array) -> float:

@@ -12,7 +12,6 @@ from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Chunk, Summary, SummaryPart
 from mcot_cvx.lowering.scattered import BlockCovariance, Scattered, Span, positions_in, span_of
 from mcot_cvx.model.data import Array
-from mcot_cvx.spaces.table.lowering import kernels
 from mcot_cvx.spaces.table.lowering.operators import (
     ChoiceOperator,
     GroupedOperator,
@@ -92,11 +91,6 @@ class TableChunk(Chunk):
     def variances(self, mass: Array) -> Scattered:
         """The diagonal of the covariance, or an upper bound on it where that would cost many passes."""
         return self._by_feature(lambda operator: operator.variances(mass, self.weights))
-
-    def covariance_times(self, mass: Array, vector: Array) -> Scattered:
-        moved = self.scores(vector)
-        kernels.weigh_deviations(self.cells.starts, mass, moved)
-        return self.local_means(moved)
 
     def covariance(self, mass: Array) -> Array:
         """The weighted sum of the rows' own covariances: features × features."""
