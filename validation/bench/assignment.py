@@ -23,7 +23,7 @@ def _highs(sessions, seconds):
 
 
 def assign_fleet():
-    _ours(generate_sessions(1000), 0.05)  # compiles the kernels
+    _ours(generate_sessions(5000), 0.05)  # compiles the kernels
     for vehicles, gap, most in [(5000, 0.01, 15), (100_000, 0.001, 60)]:
         sessions = generate_sessions(vehicles)
         seconds, found = once(lambda sessions=sessions, gap=gap: _ours(sessions, gap))

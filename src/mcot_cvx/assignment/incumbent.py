@@ -101,7 +101,7 @@ class Incumbent:
 
     @property
     def is_near(self) -> bool:
-        """Whether the caller named no gap, and what is left is worth only a small programme."""
+        """Whether the caller named no gap, and the cost is so near the bound that more search is not worth its time."""
         return self._gap is None and self.cost - self.bound <= DEFAULT_GAP * abs(self.bound - self.least_cost)
 
     @property

@@ -83,5 +83,5 @@ class Assignment:
         figures = {"cost": self.cost, "penalties": self.penalty, "bound": self.bound}
         lines = [f"  {name:<9}  {value:.9g}" for name, value in figures.items() if value or name != "penalties"]
         verdict = "proved optimal" if self.is_optimal else "the best found"
-        head = f"Assignment of {len(self.choice):,} rows, {verdict} ({self.seconds:.3g} s)"
+        head = f"Assignment of {len(self.choice):,} row{'s' * (len(self.choice) > 1)}, {verdict} ({self.seconds:.3g} s)"
         return "\n".join([head, *lines, f"  {'gap':<9}  {self.gap:.3%}"])
