@@ -16,8 +16,7 @@ Limit = Literal["cap", "ramp"]
 _FINEST = 0.01  # kW or kW/h: limits are named to this
 _SHARE = 0.4  # of the way up from a limit that failed to one that was met: the next to try. A failure takes longer
 _MOST_UNDECIDED = 2  # tries that neither find a schedule nor prove that there is none
-_NEAR = 0.005  # of a limit: on a large day, one that is lower by less is not worth another try
-_FEW_VEHICLES = 30  # whose tries are quick, and usually end in a proof
+_NEAR = 0.005  # of a limit: after such a try, one that is lower by less is not worth another
 
 
 class LimitsError(mc.InfeasibleError):
@@ -102,8 +101,7 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
         return None
     proved = max(math.ceil(per_unit * _split_bound(job, limit) * (1 - 1e-6) / unit), 1)
     low, high, undecided = proved, max(units(starts), 1), 0
-    is_large = len(job.fleet) > _FEW_VEHICLES
-    while low < high and undecided < _MOST_UNDECIDED and not (is_large and high - low <= _NEAR * high):
+    while low < high and undecided < _MOST_UNDECIDED and not (undecided and high - low <= _NEAR * high):
         middle = low + int(_SHARE * (high - low))
         starts, is_impossible = tried(_named(middle, unit))
         if starts is not None:
