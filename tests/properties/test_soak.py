@@ -24,6 +24,11 @@ def test_right_examples_are_counted(run):
     assert "| all | 6 | 0 | 0 |" in text
 
 
+@pytest.mark.parametrize("seed", [765])
+def test_examples_that_were_once_wrong(seed):
+    assert soak.run_example(seed).outcome == "right"
+
+
 def test_a_wrong_answer_fails_the_run_and_its_seed_is_saved(run, monkeypatch):
     mapped = methods.solution_of
     monkeypatch.setattr(methods, "solution_of", lambda *given: replace(found := mapped(*given), kl=found.kl + 1e-3))

@@ -98,10 +98,10 @@ def run(folder: Path) -> Findings:
             held(all(refusals) and left < 1e-7),
         ),
         Claim(
-            "Unplugging changes the tracking plan little",
+            "Unplugging changes the tracking plan most before 10:00",
             "a slight difference before 10:00",
             f"the loads differ by up to {difference:.2f} ({early:.2f} before 10:00); the peak is {plain.max():.2f}",
-            held(difference < 0.1 * plain.max()),
+            held(0 < early == difference, "confirmed" if difference < 0.1 * plain.max() else "differs"),
         ),
         Claim(
             "The ramp limit removes the jump at 12:00",

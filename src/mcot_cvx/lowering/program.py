@@ -92,7 +92,7 @@ class Program:
         """An amount that is small beside the costs that matter, even if most cells cost a forbidding 1e12."""
         shares = np.cumsum(self.population.sum(_next_best_costs))
         if not shares[-1]:
-            return _SMALL * (self.summary.largest_cost or 1.0)
+            return _SMALL * (self.summary.largest_cost or min(abs(self.summary.least_cost), 1.0) or 1.0)
         small = min(_SMALL * self.summary.typical_cost, power(int(np.searchsorted(shares, shares[-1] / 4))))
         if small < _BAN:
             return small
