@@ -28,7 +28,8 @@ def transport(cost, target):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_plain_programme_agrees_and_the_certificate_accepts(shape):
+def test_the_plain_programme_agrees_and_the_certificate_accepts(shape, monkeypatch):
+    monkeypatch.setattr("mcot_cvx.exact.solve.WHOLE_BELOW", 0)
     problem = SHAPES[shape](70, np.random.default_rng(0))
     solution = problem.solve()
     assert 0 < solution.stats.details["core_cells"] < solution.stats.cells

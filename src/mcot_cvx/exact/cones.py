@@ -1,5 +1,7 @@
 """The restricted master with convex sets and penalties, for Clarabel. This imports CVXPY."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -14,6 +16,11 @@ _ROUGHEST = 1e-4  # error of an answer that is still of use, since the next roun
 def solve_with_cones(form: Form, master: Master, position: Position, seconds: float) -> tuple[Array, Array, Array]:
     """The form's variables and the multipliers of its rows, and the new argument of the convex terms."""
     assert master.convex is not None
+    # An arc that is held at zero leaves the programme no interior, and its cost may be a ban's.
+    x, kept = np.zeros(len(form.costs)), np.flatnonzero((form.lower != 0) | (form.upper != 0))
+    form = replace(
+        form, costs=form.costs[kept], matrix=form.matrix[:, kept], lower=form.lower[kept], upper=form.upper[kept]
+    )
     convex, (rows, columns), size = master.convex, form.matrix.shape, master.convex.size
     terms = convex.form.counted_from(convex.padded(position.point))
     width = len(terms.linear)
@@ -33,4 +40,5 @@ def solve_with_cones(form: Form, master: Master, position: Position, seconds: fl
     ).solve(seconds=seconds)
     if not found.error <= _ROUGHEST:
         raise Unsolved(f"Clarabel ended with the status {found.status}")
-    return found.x[:columns], found.z[:rows], position.point + found.x[columns : columns + size]
+    x[kept] = found.x[:columns]
+    return x, found.z[:rows], position.point + found.x[columns : columns + size]

@@ -10,7 +10,7 @@ from mcot_cvx.exact.core import Cores, Pricing, final_policy
 from mcot_cvx.exact.generation import Iterate, Rounds, Start, generate
 from mcot_cvx.exact.master import Master
 from mcot_cvx.exact.start import WHOLE_BELOW, follow_dual, usual_cost, whole
-from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
+from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import key_of, network_of
 from mcot_cvx.lowering.program import Limits
@@ -113,7 +113,8 @@ def _answer(limits: Limits, iterate: Iterate, to_user: sparse.csc_array) -> Answ
         value = convex.value(point)
         gap += abs(value + convex.conjugate(own, point) - own @ point)
         penalty, violation = penalty + value, max(violation, convex.distance(point))
-    primal = iterate.cost + penalty
+    changeable = changeable_penalty(limits, to_user @ multipliers, penalty)
+    primal = iterate.cost + changeable
     return Answer(
         epsilon=0.0,
         multipliers=to_user @ multipliers,
@@ -121,7 +122,7 @@ def _answer(limits: Limits, iterate: Iterate, to_user: sparse.csc_array) -> Answ
         transport_cost=program.summary.least_cost + iterate.cost,
         kl=max(program.population.sum(_divergence, iterate.start.cores), 0.0),
         penalty=penalty,
-        gap=min(relative_gap(program, primal, primal - gap, 0.0, penalty), np.finfo(float).max),
+        gap=min(relative_gap(program, primal, primal - gap, 0.0, changeable), np.finfo(float).max),
         violation=violation,
         kernel=kernel,
         iterations=0,
