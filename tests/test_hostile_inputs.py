@@ -169,6 +169,30 @@ def test_a_constant_feature_can_be_infeasible(solve, x, y):
     assert caught.value.conflict == {"zero"}
 
 
+@pytest.mark.parametrize("form", ["plain", "product", "general", "by"])
+def test_a_constant_feature_that_cancels_but_for_rounding(solve, form):
+    x = mc.Source({"a": A, "c": [0.1, 0.2, -0.3, 0.7, -0.1, -0.6], "half": np.arange(6) // 3})
+    y = mc.Choice({"b": B, "one": np.ones(5)})
+    feature = {"product": x.c * y.one, "general": np.sinh(x.c * y.one * 1e-9)}.get(form, x.c)
+    moment, mean = mc.E(feature, by=x.half if form == "by" else None), mc.E(y.b) == 1.5
+    assert solve(x, y, constraints={"mean": mean, "zero": moment == 0}).value == close(VALUE)
+    with pytest.raises(mc.InfeasibleError):
+        solve(x, y, constraints={"mean": mean, "zero": moment == 1e-12})
+
+
+@pytest.mark.parametrize("space", ["chain", "process"])
+def test_constant_terms_of_a_path_that_cancel_but_for_rounding(solve, space):
+    x, t, stay = mc.Source({"first": [0]}), mc.Index("t", [0.1, 0.2, -0.3]), np.full((2, 2), 0.5)
+    if space == "chain":
+        y = mc.Chain({"b": [0, 1]}, transition=stay, over=t, start="first")
+    else:
+        y = mc.Process({"b": [0, 1]}, {"do": [0]}, transition=[stay], over=t, start="first")
+    zero = mc.E((t * (y.b >= 0)).sum(t))
+    assert solve(x, y, cost=0, constraints={"zero": zero == 0}).value == pytest.approx(0, abs=1e-9)
+    with pytest.raises(mc.InfeasibleError):
+        solve(x, y, cost=0, constraints={"zero": zero == 1e-12})
+
+
 @pytest.mark.parametrize("unit", [1e-100, 1e-12, 1e12, 1e100])
 @pytest.mark.parametrize("reads_source", [False, True])
 def test_units_of_a_feature(solve, x, y, unit, reads_source):

@@ -32,7 +32,7 @@ def test_joined_chunks_give_the_optimum_and_its_moments(space):
     policy = np.exp(network.normalised(network.log_reference() - network.cost / 0.7)[1])
     flow = network.flow(policy)
     assert least + flow @ network.cost == pytest.approx(solution.transport_cost)
-    moments = program.matrix @ (network.means(flow) + program.summary.offset)
+    moments = program.matrix @ (network.means(flow) + program.summary.offset[0])
     assert moments == pytest.approx(solution.evaluate(mc.E(feature)).to_numpy())
     coefficients = rng.normal(size=program.matrix.shape[1])
     for chunk, nodes, arcs in zip(chunks, network.nodes, network.arcs, strict=True):

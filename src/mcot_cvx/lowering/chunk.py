@@ -23,12 +23,17 @@ def chunk_bytes() -> float:
     return min(CHUNK_BYTES, memory_budget() / (_WORKING_COPIES * thread_count()))
 
 
+def with_sizes(terms: Array) -> Array:
+    """The terms, stacked on their absolute values. Added up, the second line bounds the rounding of the first."""
+    return np.stack([terms, np.abs(terms)])
+
+
 @dataclass(frozen=True, eq=False)
 class Summary:
     """Sums over all rows, under the plan that spreads each row evenly over its allowed cells."""
 
     cells: int
-    offset: Array  # the constant part of each feature's mean, which the operators leave out
+    offset: Array  # see `with_sizes`: the constant part of each feature's mean, which the operators leave out
     magnitudes: Array  # the means of |f| and of f², stacked
     least_cost: float  # with every row on its cheapest cell
     largest_cost: float  # the largest extra cost of any cell
@@ -52,14 +57,14 @@ class SummaryPart:
     """A summary of some chunks that holds figures only for the features that they have."""
 
     totals: Summary  # of no features
-    by_feature: Scattered  # features × (the offset, the mean of |f|, the mean of f²)
+    by_feature: Scattered  # features × (the offset, its size, the mean of |f|, the mean of f²)
 
     def __add__(self, other: "SummaryPart") -> "SummaryPart":
         return SummaryPart(self.totals + other.totals, self.by_feature + other.by_feature)
 
     def whole(self) -> Summary:
         figures = np.ascontiguousarray(self.by_feature.dense().T)
-        return replace(self.totals, offset=figures[0], magnitudes=figures[1:])
+        return replace(self.totals, offset=figures[:2], magnitudes=figures[2:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +75,7 @@ class Chunk(ABC):
 
     rows: Table
     cost: Array  # above the least that each row could have; laid out as the space likes
-    offset: Array  # this chunk's share of the constant that centring took from the feature means
+    offset: Array  # this chunk's share of `Summary.offset`
 
     @abstractmethod
     def summary(self, picks: int = 1) -> Summary:
@@ -80,7 +85,7 @@ class Chunk(ABC):
         """The summary, in the form that is cheap to add up."""
         summary = self.summary(picks)
         figures = np.vstack([summary.offset, summary.magnitudes]).T
-        totals = replace(summary, offset=np.zeros(0), magnitudes=np.zeros((2, 0)))
+        totals = replace(summary, offset=np.zeros((2, 0)), magnitudes=np.zeros((2, 0)))
         return SummaryPart(totals, Scattered(figures.shape, [(slice(None), figures)]))
 
     @abstractmethod

@@ -205,7 +205,7 @@ def assemble(recipe: Recipe, population: Population, summary: Summary) -> Progra
     declaration = recipe.declaration
     sides = [side for entry in declaration.requirements for side in entry.sides]
     matrix = recipe.features.linear_map(sides, declaration.source)
-    constants, constant_sizes = matrix @ summary.offset, abs(matrix) @ np.abs(summary.offset)
+    constants, constant_sizes = matrix @ summary.offset[0], abs(matrix) @ summary.offset[1]
     size = summary.magnitudes[0]
     matrix.data[size[matrix.indices] == 0] = 0
     matrix.eliminate_zeros()

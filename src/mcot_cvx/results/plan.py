@@ -29,7 +29,7 @@ class Plan(ABC):
     def linear_part(self, moment: Moment) -> Array:
         """A moment's members, flat, without its constant term."""
         program = self.program
-        features, means = program.recipe.features, self.answer.means + program.summary.offset
+        features, means = program.recipe.features, self.answer.means + program.summary.offset[0]
         if not features.covers(moment):
             features, means = self._means_of(moment)
         return features.linear_map([moment], program.declaration.source) @ means

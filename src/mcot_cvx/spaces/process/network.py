@@ -37,7 +37,7 @@ class ProcessNetwork(ChunkNetwork):
         return self._chunk.log_reference[self._arcs]
 
     def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        (_, arcs, columns, values), size = self._chunk.features, len(self._chunk.offset)
+        (_, arcs, columns, values), size = self._chunk.features, self._chunk.offset.shape[1]
         thin = sparse.csr_array((values, (self._arc_numbers[arcs], columns.astype(np.int64))), (self.fans.size, size))
         return thin, sparse.eye_array(size, format="csr")
 

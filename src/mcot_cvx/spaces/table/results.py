@@ -86,7 +86,7 @@ def _local_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, feature
     for rows, span, cells in chunk.cells.batches(max(1, int(chunk_bytes() // per_cell))):
         site = Site(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows])
         operators, spans, offset = features.build(site)
-        local = offset + np.concatenate([operator.means(mass[span]) for operator in operators])
+        local = offset[0] + np.concatenate([operator.means(mass[span]) for operator in operators])
         means += Scattered(means.shape, [(positions_in(spans), local)])
     return means
 

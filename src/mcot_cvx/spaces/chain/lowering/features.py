@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.lowering.chunk import with_sizes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import member_text
 from mcot_cvx.model.table import Table
@@ -15,13 +16,13 @@ BYTES_A_TERM = 48  # per row and state, while `on_nodes` runs
 def on_nodes(
     features: StepwiseFeatures, rows: Table, chain: Table, is_used: Array, weights: Array
 ) -> tuple[sparse.csr_array, Array]:
-    """The centred features as (rows, steps, states) × features, and the mean of what centring took off.
+    """The centred features as (rows, steps, states) × features, and their share of `Summary.offset`.
 
     `is_used` marks the nodes that each row can visit. A term that keeps one sign over those counts from its
     value nearest to zero, so an offset costs no digits and a sparse feature stays sparse.
     """
     count, horizon, states = is_used.shape
-    offset = np.zeros(features.size)
+    offset = np.zeros((2, features.size))
     data, nodes, columns = [np.zeros(0)], [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
     for family in features.families.values():
         first = family.firsts(rows)
@@ -36,7 +37,7 @@ def on_nodes(
                 place = f"{rows.describe(row)} in {chain.describe(state)}{member_text(chain.axes, steps[term])}"
                 raise family.not_finite(np.broadcast_to(values, used.shape)[term, row, state], members[term], place)
             base, numbers = np.clip(0, lowest, highest), members[:, None] + first
-            offset += np.bincount(numbers.ravel(), (base * weights).ravel(), features.size)
+            offset += [np.bincount(numbers.ravel(), line.ravel(), features.size) for line in with_sizes(base * weights)]
             rest = values - base[..., None]
             term, row, state = np.nonzero(used & (rest != 0))
             data.append(rest[term, row, state])

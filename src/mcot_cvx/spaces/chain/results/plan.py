@@ -61,5 +61,6 @@ class ChainPlan(StepwisePlan[ChainChunk, list[sparse.csr_array]]):
             weights, is_used = np.add.reduceat(mix.sum(axis=1), alike), np.logical_or.reduceat(is_used, alike)
             with np.errstate(all="ignore"):
                 matrix, offset = on_nodes(features, chunk.rows.take(batch[alike]), chain, is_used, weights)
-            means += offset + np.add.reduceat(occupancy(chunk, probabilities, mix, groups), alike).ravel() @ matrix
+            mass = np.add.reduceat(occupancy(chunk, probabilities, mix, groups), alike)
+            means += offset[0] + mass.ravel() @ matrix
         return means

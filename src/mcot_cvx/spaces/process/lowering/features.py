@@ -53,7 +53,7 @@ def on_arcs(
     shifts = np.searchsorted(firsts, terms.members, "right") - 1, by_group.reshape(-1, len(heads))
     room = _ENTRIES_AN_ARC * len(graph.pairs) * len(heads) // len(graph.blocks)
     while True:
-        sums = np.zeros((3, features.size))
+        sums = np.zeros((4, features.size))
         entries = Entries(*kernels.centred(graph, nature, terms, shifts, weights, sums, room))
         if entries.layers[-1] <= room:
             break

@@ -118,8 +118,8 @@ def centred(
 
     The graph has a group for each weight, or one for all. `shifts` holds each term's family, and how far on each
     group's own features of each family are. In each layer, a feature that keeps one sign counts from its value
-    nearest to zero. `sums` gets, per feature, the weighted sums of those values, and of |rest| and rest² when each
-    layer is spread evenly over its arcs.
+    nearest to zero. `sums` gets, per feature, the weighted sums of those values and their sizes, and of |rest| and
+    rest² when each layer is spread evenly over its arcs.
     """
     blocks, layers, fans, _, pairs, _ = graph
     family, by_group = shifts
@@ -148,8 +148,9 @@ def centred(
                             arcs[size], columns[size], rests[size] = span[0] + i, column, rest
                         size, absolute, square = size + 1, absolute + abs(rest), square + rest * rest
                 sums[0, column] += weights[g] * base
-                sums[1, column] += weights[g] * absolute / count
-                sums[2, column] += weights[g] * square / count
+                sums[1, column] += weights[g] * abs(base)
+                sums[2, column] += weights[g] * absolute / count
+                sums[3, column] += weights[g] * square / count
             pointers[g * steps + t + 1] = size
     size = min(size, room)
     return pointers, arcs[:size].copy(), columns[:size].copy(), rests[:size].copy()

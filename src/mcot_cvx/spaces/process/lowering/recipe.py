@@ -54,8 +54,8 @@ class ProcessRecipe(Setting):
         mix = groups.mix(groups.rows.weights / total_weight)
         entries, sums = groups.on_arcs(self.features, graph, mix)
         least = reduce(graph, self.nature, cost)
-        own = (graph, self.nature, mix, least, log_reference, entries, sums[1:])
-        return ProcessChunk(groups.rows, cost, sums[0], groups.group, groups.start, *own)
+        own = (graph, self.nature, mix, least, log_reference, entries, sums[2:])
+        return ProcessChunk(groups.rows, cost, sums[:2], groups.group, groups.start, *own)
 
     def _bundled(self, groups: Groups, total_weight: float) -> Bundle | None:
         """The groups on one graph, if there are enough of them and only their costs and features differ."""
@@ -73,5 +73,6 @@ class ProcessRecipe(Setting):
         if (entries := side_by_side(found, len(heads))) is None or not all(np.isfinite(each).all() for each in costs):
             return None
         least = np.broadcast_to(np.vstack([reduce(graph, self.nature, each) for each in costs]), mix.shape)
-        own = (graph, self.nature, mix, least, log_reference, entries, sums[1:])
-        return Bundle(groups.rows, np.ascontiguousarray(np.transpose(costs)), sums[0], groups.group, groups.start, *own)
+        own = (graph, self.nature, mix, least, log_reference, entries, sums[2:])
+        by_group = np.ascontiguousarray(np.transpose(costs))
+        return Bundle(groups.rows, by_group, sums[:2], groups.group, groups.start, *own)

@@ -172,8 +172,8 @@ class TableChunk(Chunk):
         with np.errstate(over="ignore", invalid="ignore"):
             figures = np.vstack([self.offset, np.hstack([np.zeros((2, 0)), *self._even_magnitudes()])])
             least_cost = float(self.weights @ self.row_cost)
-        totals = Summary(cells.size, np.zeros(0), np.zeros((2, 0)), least_cost, self.largest_cost, log_costs)
-        return SummaryPart(totals, Scattered((self.layout.size, 3), [(span_of(positions_in(self.spans)), figures.T)]))
+        totals = Summary(cells.size, np.zeros((2, 0)), np.zeros((2, 0)), least_cost, self.largest_cost, log_costs)
+        return SummaryPart(totals, Scattered((self.layout.size, 4), [(span_of(positions_in(self.spans)), figures.T)]))
 
     def _even_magnitudes(self) -> Iterator[Array]:
         """Each operator's, under the plan that spreads each row evenly over its cells."""

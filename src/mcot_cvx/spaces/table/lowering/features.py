@@ -128,7 +128,7 @@ class TableFeatures(Features):
             else:
                 spans.append(slice(first, first + block.size))
             first += block.size
-        return operators, spans, np.concatenate([np.zeros(0), *(offset for _, offset in built)])
+        return operators, spans, np.hstack([np.zeros((2, 0)), *(offset for _, offset in built)])
 
     def covers(self, moment: nodes.Moment) -> bool:
         is_known = all(mean.key in self._terms for mean in means_in(moment))

@@ -66,7 +66,7 @@ class Block(ABC):
 
     @abstractmethod
     def build(self, site: Site) -> tuple[Operator, Array]:
-        """The operator and, for its features, the chunk's share of the constant that centring took from the means."""
+        """The operator and, for its features, the chunk's share of `Summary.offset`."""
 
     def numbering(self, term: Term) -> Array:
         """Where each member of a term's family stands among that term's features."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.lowering.cells import Cells
+from mcot_cvx.lowering.chunk import with_sizes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.spaces.table.lowering import kernels, operators
@@ -25,8 +26,9 @@ class OneHotBlock(Block):
         groups, height, code = _selected(term, site)
         operator = operators.OneHotOperator(site.cells, groups, self.size // term.groups, code, height)
         if len(code):
-            return operator, np.zeros(operator.size)
-        return operator, groups.sums(site.weights[:, None] * _centre_rows(height, site.cells)).reshape(-1)
+            return operator, np.zeros((2, operator.size))
+        centres = with_sizes(site.weights[:, None] * _centre_rows(height, site.cells))
+        return operator, np.stack([groups.sums(line).reshape(-1) for line in centres])
 
 
 class WindowBlock(Block):
@@ -54,7 +56,7 @@ class WindowBlock(Block):
         operator = operators.WindowOperator.over(
             site.cells, groups, self.size // term.groups, first, stop, height[:, 0]
         )
-        return operator, np.zeros(operator.size)
+        return operator, np.zeros((2, operator.size))
 
     def _edge(self, which: int, site: Site) -> Array:
         """Per cell, how many slots lie before the window's start (1) or its stop (2)."""
@@ -81,8 +83,8 @@ class GeneralBlock(Block):
 
     def build(self, site: Site) -> tuple[operators.Operator, Array]:
         parts = [_heights(term, site) for term in self.terms]
-        centres = [_centre_rows(part, site.cells) for part in parts]
-        return operators.GeneralOperator(site.cells, base.side_by_side(parts)), site.weights @ np.hstack(centres)
+        centres = with_sizes(np.hstack([_centre_rows(part, site.cells) for part in parts]))
+        return operators.GeneralOperator(site.cells, base.side_by_side(parts)), site.weights @ centres
 
 
 def _heights(term: Term, site: Site) -> Array:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.cells import Cells
+from mcot_cvx.lowering.chunk import with_sizes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Column, Expr, Index, Take
@@ -53,7 +54,7 @@ class ChoiceBlock(Block):
         operator, centre, faults = self._prepared(site.values.choice)
         for term, is_bad in zip(self.terms, faults, strict=True):
             site.require_unused(term, is_bad)
-        return replace(operator, cells=site.cells), centre * site.weights.sum()
+        return replace(operator, cells=site.cells), with_sizes(centre * site.weights.sum())
 
 
 class MatrixBlock(ChoiceBlock):
@@ -161,7 +162,7 @@ class ProductBlock(Block):
             lefts.append(base.side(site.values, factor, indexes, site.cells.rows))
             base.require(term, np.isfinite(lefts[-1]).all())
         left = np.hstack(lefts)
-        return operators.ProductOperator(site.cells, left, right), (site.weights @ left) * centre
+        return operators.ProductOperator(site.cells, left, right), site.weights @ with_sizes(left) * with_sizes(centre)
 
 
 def _column(expression: Expr) -> Column | None:
