@@ -165,6 +165,14 @@ def test_a_failed_attempt_is_retried(line, monkeypatch):
     assert solution.value == pytest.approx(expected, rel=1e-9)
 
 
+def test_an_attempt_that_ends_early_and_too_rough_is_followed_by_a_whole_one(line, monkeypatch):
+    for name, value in {"_CRAWL_VARIABLES": 0, "_CRAWL_ITERATIONS": 0, "_CRAWL_ERROR": 1e-3}.items():
+        monkeypatch.setattr(solvers, name, value)
+    solution = line(100, epsilon=0.01).solve("conic")
+    assert [status == "Stopped" for status in solution.stats.details["attempts"][:2]] == [True, False]
+    assert solution.value == pytest.approx(0.0918938998, rel=1e-8)
+
+
 def test_memory_is_estimated_first(line):
     with mc.settings.override(memory_limit=2e7), pytest.raises(mc.TooLargeError, match=r"10,000 cells.*memory_limit"):
         line(100).solve("conic")

@@ -57,7 +57,7 @@ def chain():
     def value(*arguments, **options):
         return solution(*arguments, **options).value
 
-    for ratings in (3, 24, 200):
+    for ratings in (3, 8, 200):
         free, load = declare(ratings=np.linspace(2, 3, ratings))
         signal = signal_for(free.solve(progress=False).evaluate(load))
         flows, solve = solution(ratings, signal, "dual").stats.cells, partial(value, ratings, signal)

@@ -1,5 +1,6 @@
 """Running a CVXPY problem through a solver, within the caller's limits, and keeping whatever iterate it has."""
 
+from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -60,6 +61,9 @@ _ATTEMPTS: dict[str, list[Settings]] = {
     "ECOS": [{"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 500}] * 2,
 }
 _SIMPLEX_BELOW = 10_000  # cells; on more, HiGHS's interior-point method with crossover is several times faster
+# Near float64's floor Clarabel can spend hundreds of iterations on the last digit. A first attempt on so many variables
+# ends once so many iterations have not halved an error this small. If its point is then too rough, the next runs on.
+_CRAWL_VARIABLES, _CRAWL_ITERATIONS, _CRAWL_ERROR = 20_000, 5, 5e-10
 
 
 class _ForHighs(CLARABEL):
@@ -169,13 +173,16 @@ class Runner:
 
     def _clarabel(self, data: SimpleNamespace, settings: Settings) -> tuple[Array | None, Array | None, str]:
         errors: list[BaseException] = []
+        recent: deque[float] = deque([np.inf], _CRAWL_ITERATIONS + 1)
+        may_end_early = not self.iterations and len(data.c) > _CRAWL_VARIABLES
 
         def watch(info: "clarabel.DefaultInfo") -> bool:
             try:
+                recent.append(max(info.gap_rel, info.res_primal, info.res_dual))
                 if self.options.report is not None and info.iterations:
-                    error = max(info.gap_rel, info.res_primal, info.res_dual)
-                    self.options.report(self.iterations + info.iterations, error)
-                return self.limit_reached(info.iterations) is not None
+                    self.options.report(self.iterations + info.iterations, recent[-1])
+                is_crawling = may_end_early and recent[0] / 2 < recent[-1] < _CRAWL_ERROR
+                return is_crawling or self.limit_reached(info.iterations) is not None
             except BaseException as error:  # Clarabel would print it and go on
                 errors.append(error)
                 return True
