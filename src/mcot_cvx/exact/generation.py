@@ -194,7 +194,7 @@ def _fitted(master: Master, position: Position, means: Array) -> Position:
 
 def _scale(master: Master, position: Position, sizes: Array) -> float:
     """The usual size of the terms of a reduced cost."""
-    own = master.program.small_cost if master.has_cost else np.finfo(float).tiny
+    own = master.program.least_value if master.has_cost else np.finfo(float).tiny
     return float(np.abs(position.multipliers) @ sizes) + own
 
 

@@ -56,5 +56,5 @@ def relative_gap(program: Program, primal: float, dual: float, epsilon: float, p
 
     `primal` and `dual` leave out `summary.least_cost`, so that a constant added to the cost hides nothing.
     """
-    floor = _LEAST_VALUE * epsilon or program.small_cost
+    floor = _LEAST_VALUE * epsilon or program.least_value
     return float(abs(primal - dual) / max(abs(primal - penalty) + abs(penalty), floor))

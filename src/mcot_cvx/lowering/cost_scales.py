@@ -9,7 +9,7 @@ from mcot_cvx.lowering.population import Population
 
 LEAST_EXPONENT = 1075  # of a float64, negated
 MOST_EXPONENT = 1023
-_APART = 17  # powers of two, about 1e5, with no cost in between
+APART = 17  # powers of two, about 1e5, with no cost in between
 
 
 class CostScale(NamedTuple):
@@ -22,7 +22,7 @@ def cost_scales(population: Population, summary: Summary) -> list[CostScale]:
     """From the smallest up. There is always one."""
     counts = population.sum(_count_exponents)
     used = np.flatnonzero(counts)
-    groups = np.split(used, np.flatnonzero(np.diff(used) > _APART) + 1)
+    groups = np.split(used, np.flatnonzero(np.diff(used) > APART) + 1)
     if len(groups) == 1:
         return [CostScale(power(used[0] - 1) if len(used) else 0.0, summary.typical_cost, summary.largest_cost)]
     return [

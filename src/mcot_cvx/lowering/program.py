@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Chunk, Recipe, Summary
-from mcot_cvx.lowering.cost_scales import LEAST_EXPONENT, CostScale, cost_scales, power
+from mcot_cvx.lowering.cost_scales import APART, LEAST_EXPONENT, CostScale, cost_scales, power
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.lowering.remote import RemotePopulation
 from mcot_cvx.model.data import Array
@@ -88,9 +88,13 @@ class Program:
         return self.absolute_matrix @ self.summary.magnitudes[0]
 
     @cached_property
+    def _next_best(self) -> Array:
+        return self.population.sum(_next_best_costs)
+
+    @cached_property
     def small_cost(self) -> float:
         """An amount that is small beside the costs that matter, even if most cells cost a forbidding 1e12."""
-        shares = np.cumsum(self.population.sum(_next_best_costs))
+        shares = np.cumsum(self._next_best)
         if not shares[-1]:
             return _SMALL * (self.summary.largest_cost or min(abs(self.summary.least_cost), 1.0) or 1.0)
         small = min(_SMALL * self.summary.typical_cost, power(int(np.searchsorted(shares, shares[-1] / 4))))
@@ -98,6 +102,15 @@ class Program:
             return small
         small = min(small, _SMALL * self.cost_scales[0].typical)
         return small if small < _BAN else 1.0
+
+    @cached_property
+    def least_value(self) -> float:
+        """Without epsilon, the error of a smaller value is measured against this.
+
+        Where some rows have far cheaper moves than the rest, the value may be made of those alone.
+        """
+        used = np.flatnonzero(self._next_best)
+        return min(self.small_cost, power(used[0])) if (np.diff(used) > APART).any() else self.small_cost
 
     @cached_property
     def cost_scales(self) -> list[CostScale]:
