@@ -14,6 +14,7 @@ _MOST_MOVES = 3
 _CONVERGING = 0.2  # of the residual at the last look
 _SHORTFALL_ROUNDING = 1e-14
 _NEAR_MISS = 1e-3  # a larger one is unlikely to be rounding, and the multipliers soon show it
+_NO_VARIANCE = 1e-5  # of the members' own variances: what rounding in float32 may leave of their sum's
 _FORGIVEN = 0.9  # of the tolerance; the rest is left to the iterations
 
 
@@ -40,6 +41,7 @@ class Watch:
             # If their sum is the same for all plans, this is the shortfall itself.
             miss, total = -float(direction @ point.gradient), direction.sum()
             is_near = _SHORTFALL_ROUNDING * total < abs(miss) < _NEAR_MISS * total
+            is_near = is_near and _may_be_constant(objective.transposed @ direction, point.sums.covariance)
             if is_near and try_linear(objective, np.sign(miss) * direction, self._tol):
                 raise BoundsMoved
 
@@ -116,6 +118,13 @@ def try_linear(objective: Objective, direction: Array, tol: float) -> bool:
     share = shortfall / (direction @ room)
     objective.bounds = objective.bounds + room * np.where(terms.lower == 0, min(2 * share, 1), share)
     return True
+
+
+def _may_be_constant(coefficients: Array, covariance: Array | None) -> bool:
+    """Whether this sum of features can be the same for all plans. A covariance that is at hand may show otherwise."""
+    if covariance is None:
+        return True
+    return bool(coefficients @ covariance @ coefficients <= _NO_VARIANCE * coefficients**2 @ covariance.diagonal())
 
 
 def _hard_part(objective: Objective, direction: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class Objective:
         self.passes = self.products = 0  # a product is a pass over a kept plan, with no exponential
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         self._last_check: tuple[Point, tuple[float, float]] | None = None
+        self._magnitudes = lru_cache(1)(partial(self.population.sum, tilted_magnitudes))
         self.release()
 
     def candidate(self, multipliers: Array) -> Candidate:
@@ -177,7 +178,7 @@ class Objective:
         means = point.sums.means
         found = self.limits.violation(means, lambda: np.abs(means))
         if found > tol >= self.limits.violation(means):
-            found = self.limits.violation(means, partial(self.population.sum, tilted_magnitudes, point.tilt))
+            found = self.limits.violation(means, partial(self._magnitudes, point.tilt))
         if self.convex is None:
             return found
         residuals = self.residuals(point.multipliers, point.gradient, point.epsilon)

@@ -14,7 +14,8 @@ from mcot_cvx.runtime import kernel
 
 _LOG2_E = math.log2(math.e)
 _CUTOFF = -300.0  # below this a probability is zero, and no product of two becomes subnormal
-_TAYLOR = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
+_TAYLOR = tuple(math.log(2) ** k / math.factorial(k) for k in range(13))
+_TO_EXPONENT = 2.0**52 + 1023  # added to a whole number, leaves its biased exponent in the lowest bits
 LEAST_KEPT = 1e-30  # a probability kept in float32, which must not be subnormal
 _HUGE = 1e300  # logits: a ban is cut to this, so that nothing is infinite
 _BLOCK = 2048  # cells worked on at once, to stay in the first-level cache
@@ -25,12 +26,15 @@ def exp_of_negative(x: float) -> float:
     """exp(x) for x <= 0. Unlike the library's, this polynomial vectorises."""
     power = max(x, _CUTOFF) * _LOG2_E
     whole = np.rint(power)
-    r = power - whole
-    c = _TAYLOR
-    high = (((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]) * r + c[6]
-    value = (((((high * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]) * r + c[12]
-    scale = np.int64((np.int32(whole) + 1023) << 52).view(np.float64)
-    return value * scale if x > _CUTOFF else 0.0
+    r, c = power - whole, _TAYLOR
+    # Estrin's scheme, whose three parts do not wait for each other.
+    r2 = r * r
+    r4 = r2 * r2
+    low = c[0] + c[1] * r + r2 * (c[2] + c[3] * r)
+    middle = c[4] + c[5] * r + r2 * (c[6] + c[7] * r)
+    high = c[8] + c[9] * r + r2 * (c[10] + c[11] * r) + r4 * c[12]
+    scale = np.int64(np.float64(whole + _TO_EXPONENT).view(np.int64) << 52).view(np.float64)
+    return (low + r4 * (middle + r4 * high)) * scale if x > _CUTOFF else 0.0
 
 
 @kernel

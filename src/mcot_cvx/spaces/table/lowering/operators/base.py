@@ -83,7 +83,8 @@ class Operator(ABC):
     def _squared_means(self, mass: Array, weights: Array) -> Array:
         """The weighted sum of the squares of the rows' means."""
         sums = self.row_sums(mass)
-        return np.ones(len(weights)) @ (scale_rows(sums, reciprocal(weights)) * sums)
+        means = scale_rows(sums, reciprocal(weights))
+        return np.einsum("ik,ik->k", means, sums) if isinstance(sums, np.ndarray) else (means * sums).sum(axis=0)
 
     def _pooled_squared_means(self, mass: Array, weights: Array) -> Array:
         """A lower bound on `_squared_means` from one pass, which is exact for one row."""
