@@ -163,6 +163,13 @@ def test_redundant_features(solve, x, y):
     assert solution.duals["unbounded"] == 0
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1])
+def test_every_move_is_banned_by_a_cost_that_could_be_an_ordinary_one(solve, x, y, unit):
+    cost = unit * mc.where(y.b == np.minimum(x.a, 4), 0.3, 1e9)
+    near = mc.Convex(mc.E(y.b), lambda mean: [(mean - 2) ** 2 <= 1])
+    assert solve(x, y, cost, {"near": near}, epsilon=0).value == pytest.approx(0.3 * unit, rel=1e-6, abs=0)
+
+
 def test_a_constant_feature_can_be_infeasible(solve, x, y):
     with pytest.raises(mc.InfeasibleError) as caught:
         solve(x, y, constraints={"mean": mc.E(y.b) == 1.5, "zero": mc.E(0 * y.b) >= 1e-20})

@@ -24,7 +24,7 @@ def test_right_examples_are_counted(run):
     assert "| all | 6 | 0 | 0 |" in text
 
 
-@pytest.mark.parametrize("seed", [765, 1091, 1337, 1435, 4915])
+@pytest.mark.parametrize("seed", [765, 1091, 1337, 1435, 3608, 4915])
 def test_examples_that_were_once_wrong_or_refused(seed):
     assert soak.run_example(seed).outcome == "right"
 

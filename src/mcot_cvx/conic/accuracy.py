@@ -73,7 +73,8 @@ class Instance:
             bound -= conjugate
         transport = figures.cost + (self.epsilon or 0.0) * figures.kl
         usual = min(self.usual_cost, self.steepness or np.inf)  # if every move is banned, only penalties are left
-        size = max(transport + abs(penalty), _SMALL_VALUE * (self.epsilon or usual))
+        least = _SMALL_VALUE * self.epsilon if self.epsilon else min(_SMALL_VALUE * usual, limits.program.least_value)
+        size = max(transport + abs(penalty), least)
         gap = relative_gap(limits.program, transport + penalty, bound, self.epsilon or 0.0, penalty)
         answer = Answer(
             epsilon=epsilon,

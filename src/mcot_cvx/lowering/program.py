@@ -24,6 +24,7 @@ from mcot_cvx.model.space import part
 _COST_PICKS = 2000  # cells, at least, from which the typical cost is taken
 _SMALL = 1e-3  # of the typical cost
 _BAN = 1e8  # a small cost cannot be this much, unless nearly every move is banned
+_DUST = 1e-12  # of a small cost: a least cost below this is zero but for rounding
 _ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
 _OPERATIONS = 4  # roundings in a bound of lower precision, such as a histogram that was summed and divided
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
@@ -107,10 +108,11 @@ class Program:
     def least_value(self) -> float:
         """Without epsilon, the error of a smaller value is measured against this.
 
-        Where some rows have far cheaper moves than the rest, the value may be made of those alone.
+        Where most moves are banned, the value may be made of the few cheap ones, or of the least cost alone.
         """
-        used = np.flatnonzero(self._next_best)
-        return min(self.small_cost, power(used[0])) if (np.diff(used) > APART).any() else self.small_cost
+        used, small, fixed = np.flatnonzero(self._next_best), self.small_cost, abs(self.summary.least_cost)
+        small = min(small, power(used[0])) if (np.diff(used) > APART).any() else small
+        return fixed if _DUST * small < fixed < small else small
 
     @cached_property
     def cost_scales(self) -> list[CostScale]:
