@@ -32,6 +32,11 @@ def hours(first, count, zone=None):
         "from,to,price\n,,ct\n07:00,23:00,30\n23:00,07:00,10\nTotal,,40",
         "Time,Price area,Tarif C (EUR/kWh)\n07:00,DK1,0.3\n23:00,DK1,0.1",
         "Period,Rate\n07:00-23:00,€0.30\n23:00 - 07:00,10 ct/kWh",
+        "Period,Rate\n7am-11pm,0.30\n11pm-7am,0.10",
+        "Hours,Price,Name\n00 - 07,0.1,P2\n07 - 23,0.3,P1\n23 - 24,0.1,P2",
+        "until,price,name\n07:00,0.1,night\n23:00,0.3,day",
+        "Bis;Preis\n06:59;0,1\n22:59;0,3\n23:59;0,1",
+        "Hour ending,Price\n" + "".join(f"{hour + 1},{0.3 if 7 <= hour < 23 else 0.1}\n" for hour in range(24)),
         "Time,Price,Unit\n7 AM,300,$/MWh\n11 PM,0.1,$/kWh",
         "hour,price_eur_per_mwh\n" + "".join(f"{hour},{300 if 7 <= hour < 23 else 100}\n" for hour in range(24)),
         "Hour,Price\n" + "".join(f"{hour + 1},{0.3 if 7 <= hour < 23 else 0.1}\n" for hour in range(24)),
@@ -61,6 +66,8 @@ def test_a_daily_series_follows_the_local_clock(series):
         "Building\n\nZeit;Leistung [W]\n14.05.2024 09:00;-4.000\n14.05.2024 08:00;12.500",
         "Date,Time,Demand (MW),Temperature\n14/05/2024,08:00,0.0125,15\n14/05/2024,09:00,-0.004,16",
         ",P (kW)\n2024-05-14 08:00,12.5\n2024-05-14 09:00,-4",
+        "Interval end,kWh\n2024-05-14 08:30,5\n2024-05-14 09:00,7.5\n2024-05-14 09:30,-3\n2024-05-14 10:00,-1",
+        "Date,Day,Time ending,kW\n2024-05-14,Tue,09:00,12.5\n2024-05-14,Tue,10:00,-4\n2024-05-15,Wed,10:00,1",
         "Date,Hour,kW\n2024-05-14,8,12.5\n2024-05-14,9,-4",
         "start,end,kWh\n2024-05-14 08:00,2024-05-14 08:30,6.25\n2024-05-14 08:30,2024-05-14 09:00,6.25\n"
         "2024-05-14 09:00,2024-05-14 11:00,-8",
@@ -118,6 +125,11 @@ HOURLY = "time,price\n" + "".join(f"2024-05-14 {hour:02}:00,0.{hour + 1}\n" for 
         (HOURLY.replace(":00,", ":00Z,"), "only one kind has a time zone"),
         ("from,to,price\n00:00,02:00,0.1\n04:00,24:00,0.2", "gap at 02:00 of each day"),
         ("from,to,price\n22:00,08:00,0.1\n07:00,22:00,0.2", "disagree"),
+        ("time,price\n00:00,0.1\n24:00,0.2", "0.1 in row 2 and 0.2 in row 3"),
+        ("days,from,price\n1-5,07:00,0.3\n6-7,09:00,0.1", "'days' tells days apart"),
+        ("on,from,price\nMo-Fr,07:00,0.3\nSa-So,09:00,0.1", "'on' tells days apart"),
+        ("name,from,price\nSummer peak,16:00,0.3\nWinter peak,17:00,0.1", "'name' tells days apart"),
+        ("time,price\n" + "".join(f"{step + 1},0.1\n" for step in range(48)), "numbers the steps of a day"),
         ("time,weekday price,weekend price\n00:00,0.2,0.1", "could each be the price"),
         ("time,kW\n00:00,20", "holds a power, where a price is wanted"),
         ("name,price\nday,0.2", "No column was recognised as the time"),
@@ -133,6 +145,18 @@ def test_errors_name_the_file_and_the_cause(series, text, words):
 def test_a_second_column_that_fits_is_mentioned(series):
     load = series("time,load kW,solar kW\n00:00,4,2", "power")
     assert [note.message for note in load.report if note.warning] == ["only 'load kW' is read, not 'solar kW'"]
+
+
+@pytest.mark.parametrize("title", ["cap (A)", "limit_amps", "cap [%]", "kvar"])
+def test_what_is_not_a_power_is_not_read_as_kilowatts(series, title):
+    with pytest.raises(ModelError, match="which is not read"):
+        series(f"time,{title}\n00:00,32", "power")
+    assert series(f"time,{title}\n00:00,32", "power", unit="kW").table["value"].tolist() == [32]
+
+
+@pytest.mark.parametrize("kw", [20, -20])
+def test_solar_that_is_written_as_a_load_is_doubted(series, kw):
+    assert any(note.warning for note in series(f"time,PV (kW)\n08:00,{kw}\n18:00,0", "power").report) == (kw > 0)
 
 
 def test_overrides_and_doubts(series):

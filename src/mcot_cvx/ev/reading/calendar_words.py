@@ -50,10 +50,14 @@ def period_of(word: str) -> float | None:
     return next((language.periods[word] for language in _languages() if word in language.periods), None)
 
 
+def is_weekday(word: str) -> bool:
+    return any(word in language.weekdays for language in _languages())
+
+
 @lru_cache(maxsize=4096)
 def is_redundant(word: str) -> bool:
     """Whether a word adds nothing to the numbers of a date: a weekday or a filler."""
-    return word in FILLERS or any(word in language.weekdays for language in _languages())
+    return word in FILLERS or is_weekday(word)
 
 
 def _languages() -> Iterator[_Words]:

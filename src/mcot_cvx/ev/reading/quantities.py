@@ -17,7 +17,9 @@ from mcot_cvx.ev.reading.vocabulary import UNIT_WORDS
 _WATTS_FROM = 500
 # Some exports label an energy "kW", or a power "kWh".
 _SLIPS = {"energy": {"kW": "kWh", "W": "Wh"}, "power": {}}
-_FOREIGN = re.compile(r"(?i)(?<![^\W_])(?:[mk]j|(?:mega|kilo)?joules?|ws|ah)(?![^\W_])|(?<=[(\[])[ja](?=[)\]])")
+FOREIGN_UNIT = re.compile(
+    r"(?i)(?<![^\W_])(?:[mk]j|(?:mega|kilo)?joules?|ws|ah|amp(?:[eè]re)?s?|kvarh?)(?![^\W_])|(?<=[(\[])[ja%](?=[)\]])"
+)
 
 
 def read_energy(job: Job) -> np.ndarray:
@@ -89,7 +91,7 @@ def _convert(job: Job, role: str, quantity: str, values: np.ndarray, sizes: np.n
                 f"Give the true unit with {option}, or the decimal mark with {spell('decimal')}."
             )
         job.note("units", f"{name} is in {unit}, as its name says", option)
-    elif foreign := _FOREIGN.search(job.name(role)):
+    elif foreign := FOREIGN_UNIT.search(job.name(role)):
         raise ModelError(
             f"Column {name} is in {foreign[0]}, which is not read. Convert it to {kilo}, or choose another column "
             f"with {spell('columns', key=role)}. If the name is wrong, give the true unit with {option}."

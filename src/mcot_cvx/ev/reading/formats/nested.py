@@ -32,7 +32,7 @@ def load_json(text: str, layout: Layout, fitness: Fitness) -> Grid:
         ranks = {path: fitness(to_grid(records[:100])) for path, records in lists.items()}
         wanted = max(lists, key=lambda path: (ranks[path][0], len(lists[path]) > 1, ranks[path][1], len(lists[path])))
         if wanted == "" and isinstance(document, dict) and len(lists[""]) == 1 and ranks[""][0] < 0:
-            raise ModelError(f"The JSON has no list of sessions. Give its path with {spell('records')}.")
+            raise ModelError(f"The JSON has no list of records. Give its path with {spell('records')}.")
         twins = [path for path in lists if path == wanted or _are_twins(lists, path, wanted)]
         rivals = [path for path in lists if path not in (*twins, "") and ranks[path][0] == 0]
         lists[wanted] = [record for path in twins for record in lists[path]]

@@ -18,7 +18,7 @@ from mcot_cvx.ev.reading.instants import Timeline, to_timestamps
 from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.numbers import plain_number
 from mcot_cvx.ev.reading.options import Layout, Options
-from mcot_cvx.ev.reading.series.columns import LABELS, assign_columns, fitness
+from mcot_cvx.ev.reading.series.columns import LABELS, assign_columns, fitness, only_ends
 from mcot_cvx.ev.reading.series.steps import TimeSeries
 from mcot_cvx.ev.reading.series.values import read_values
 from mcot_cvx.ev.reading.stamps import DAY
@@ -31,6 +31,8 @@ _REGULAR_SHARE = 2 / 3
 _NEAR = 0.15
 # An end such as 06:59 or 06:59:59 is the last minute or second before the next step.
 _INCLUSIVE = (60, 1)
+# Of five minutes, in a day of 25 hours. Times written as hhmm go higher.
+_MOST_STEPS = 300
 
 
 def read_series(
@@ -117,7 +119,7 @@ def read_series(
 
 def _dated_times(job: Job) -> tuple[np.ndarray, np.ndarray, tzinfo | None]:
     readings = read_clocks(job, need_times=False)
-    readings["arrival"].seconds -= _hour_ending(job, "arrival_time")
+    readings["arrival"].seconds -= 3600 * _counts_hours(job, "arrival_time")
     timeline = Timeline(job, readings)
     first = timeline.locate("arrival")
     # Of two rows in the hour that occurs twice, the one further along the file's direction is the later.
@@ -147,18 +149,21 @@ def _daily_times(job: Job) -> tuple[np.ndarray, np.ndarray, tzinfo | None]:
     if len(names) > 1 or None in map(site_zone, names):
         raise ModelError(f"Times of day need one known time zone, not {' and '.join(map(show, sorted(names)))}.")
     zone = site_zone(str(next(iter(names), options.file_timezone))) or mentioned_zone(job.name("arrival"))
-    start = (clocks["arrival"] - _hour_ending(job, "arrival")) % DAY
+    start = (clocks["arrival"] - 3600 * _counts_hours(job, "arrival")) % DAY
     # A step may run over midnight, or round the whole clock.
     end = start + DAY - (start - clocks["departure"]) % DAY
     return start, end, zone or site_zone(str(options.timezone))
 
 
-def _hour_ending(job: Job, role: str) -> float:
-    """By how many seconds a column is ahead if it numbers the hours from 1 to 24."""
-    if "departure" in job.roles or set(map(plain_number, job.cells(role).distinct)) - {None} != set(range(1, 25)):
-        return 0
+def _counts_hours(job: Job, role: str) -> bool:
+    """Whether a column numbers the hours from 1 to 24, and so is an hour ahead of their starts."""
+    numbers = set(map(plain_number, job.cells(role).distinct)) - {None}
+    if numbers >= set(range(1, 26)) and max(filter(None, numbers)) <= _MOST_STEPS:
+        raise ModelError(f"Column {show(job.name(role))} numbers the steps of a day. Give the time of each instead.")
+    if "departure" in job.roles or numbers != set(range(1, 25)):
+        return False
     job.note("dates", f"{show(job.name(role))} counts from 1 to 24, so hour 1 is taken to start at 00:00", warning=True)
-    return 3600
+    return True
 
 
 def _steps(job: Job, table: pd.DataFrame, daily: bool) -> pd.DataFrame:
@@ -173,13 +178,19 @@ def _steps(job: Job, table: pd.DataFrame, daily: bool) -> pd.DataFrame:
     if table["value"].isna().all():
         raise ModelError(f"Column {show(job.name('value'))} has no values.")
     start, end = table["start"].to_numpy(), table["end"].to_numpy()
-    starts = np.unique(start)
-    end = np.where(np.isnan(end), _implied_ends(job, starts, daily)[np.searchsorted(starts, start)], end)
+    if only_ends(job) and not _counts_hours(job, "arrival" if daily else "arrival_time"):
+        job.note("series", "the times are named as ends, so each value holds up to its time", guess=True)
+        end = start + next((unit for unit in _INCLUSIVE if ((start + unit) % 300 == 0).all()), 0)
+        start = -_implied_ends(job, -end, daily)  # backwards in time, ends are starts
+        start, end = (start % DAY, start % DAY + end - start) if daily else (start, end)
+    else:
+        end = np.where(np.isnan(end), _implied_ends(job, start, daily), end)
     if (bad := ~(end > start)).any():
         raise ModelError(f"Row {table['row'].to_numpy()[bad][0]} needs an end that is after its start.")
     for unit in _INCLUSIVE:
         end = np.where(((end + unit) % 300 == 0) & (end - start > unit) & ~np.isin(end, start), end + unit, end)
-    table = table.assign(end=end, value=table["value"] / np.where(table["energy"], (end - start) / 3600, 1))
+    hours = np.where(table["energy"], (end - start) / 3600, 1)
+    table = table.assign(start=start, end=end, value=table["value"] / hours)
     if daily:
         after_midnight = table[table["end"] > DAY].assign(start=0.0, end=table["end"] - DAY)
         table = pd.concat([after_midnight, table.assign(end=np.minimum(end, DAY))])
@@ -189,9 +200,8 @@ def _steps(job: Job, table: pd.DataFrame, daily: bool) -> pd.DataFrame:
     for _, step in table[table["start"] < reach].iterrows():
         rivals = table[(table["start"] <= step["start"]) & (table["end"] > step["start"])]
         if rivals["value"].nunique() > 1:
-            one, other = (
-                f"{rival.value:g} in row {rival.row}" for rival in rivals.drop_duplicates("value")[:2].itertuples()
-            )
+            pairs = rivals.drop_duplicates("value")[["value", "row"]].to_numpy()[:2]
+            one, other = (f"{value:g} in row {row:.0f}" for value, row in pairs)
             raise ModelError(f"Two rows are for the same time and disagree: {one} and {other}.")
     if (gaps := (table["start"] > reach)[1:]).any():
         job.note(
@@ -203,9 +213,10 @@ def _steps(job: Job, table: pd.DataFrame, daily: bool) -> pd.DataFrame:
 
 def _implied_ends(job: Job, starts: np.ndarray, daily: bool) -> np.ndarray:
     """The next start. In a regular series, a longer wait is a gap, and the last step is as long as the others."""
+    starts, places = np.unique(starts, return_inverse=True)
     lengths = np.diff(np.append(starts, starts[0] + DAY) if daily else starts)
     if not len(lengths):
-        return np.full(1, np.nan)
+        return np.full(len(places), np.nan)
     distinct, counts = np.unique(np.round(lengths), return_counts=True)
     usual = distinct[counts.argmax()]
     # A daily tariff may change at even times and then stay. Only most of a day, hour by hour, lists every step.
@@ -216,5 +227,6 @@ def _implied_ends(job: Job, starts: np.ndarray, daily: bool) -> np.ndarray:
     if not daily:
         lengths = np.append(lengths, usual if regular else lengths[-1])
         if "departure" not in job.roles:
-            job.note("series", f"the last value is taken to hold for {lengths[-1] / 3600:g} h", guess=not regular)
-    return starts + lengths
+            which = "first" if only_ends(job) else "last"
+            job.note("series", f"the {which} value is taken to hold for {lengths[-1] / 3600:g} h", guess=not regular)
+    return (starts + lengths)[places]

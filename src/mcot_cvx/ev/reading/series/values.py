@@ -11,6 +11,7 @@ from mcot_cvx.ev.reading.job import Job
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.numbers import Numeral, parse_number
 from mcot_cvx.ev.reading.options import ENERGY_UNITS, POWER_UNITS
+from mcot_cvx.ev.reading.quantities import FOREIGN_UNIT
 
 _CENTS = re.compile(
     r"(?<![a-z])(?:(?:euro?)?c(?:ts?|ents?|entimes?)|pence|gbx|ore|rp|rappen|gr|snt)(?![a-z])|¢"
@@ -20,6 +21,7 @@ _CENTS = re.compile(
 _MONEY = re.compile(r"[€$£¥]|(?<![a-z])(?:eur|euros?|usd|gbp|chf|nok|sek|dkk|pln|czk|aud|cad|kr|zl|kc)(?![a-z])")
 _PRICE = re.compile("pri[cjsx]|prei|prec|prez|preco|tarif|rate|cost|kost|cena|hinta|lmp")
 _LOAD = re.compile("load|demand|cap|limit|last|base")
+_SOLAR = re.compile("solar|photovolt|generation|erzeugung|opwek|(?<![a-z])pv(?![a-z])")
 _AROUND_NUMBER = re.compile(r"([+-]?)([^\d.,+-]*)([+-]?[\d.,](?:[\d.,' ]*\d)?(?:[eE][+-]?\d+)?)(\D*)")
 # From this `fit_of_name` on, a name leaves no doubt about its quantity.
 CLEAR_FIT = 2
@@ -76,6 +78,8 @@ def read_values(job: Job, quantity: str, unit: str | None) -> tuple[np.ndarray, 
         for size in np.unique(sizes[sizes != 1]):
             job.note("units", f"{show(title)} is multiplied by {size:g}, as its unit says, to be {base}")
     if np.isfinite(values).any() and not scales.filled().all():
+        if quantity == "power" and (foreign := FOREIGN_UNIT.search(title)):
+            raise ModelError(f"Column {show(title)} is in {foreign[0]}, which is not read. Convert it to kW.")
         middle = float(np.nanmedian(np.abs(values)))
         message = (
             f"{show(title)} has no unit and is taken as {base}, with a median of {middle:g}; a header can give one"
@@ -84,6 +88,8 @@ def read_values(job: Job, quantity: str, unit: str | None) -> tuple[np.ndarray, 
     elif quantity == "price" and unit is None and not read_name(f"{title} {own[0]}").unit(*ENERGY_UNITS):
         high = bool((np.abs(values * sizes) > _LIKELY[quantity]).mean() > 0.5)
         job.note("units", f"{show(title)} does not say for how much energy, and is taken as per kWh", warning=high)
+    if quantity == "power" and _SOLAR.search(fold(title)) and not (values < 0).any():
+        job.note("series", f"{show(title)} is never negative, though solar in a base load must be", warning=True)
     energies = scales.map(lambda scale: bool(scale and scale[1]), bool)
     job.note("units", f"{show(title)} is the energy of each step, and is divided by its length", where=energies)
     return values / (1 / sizes), energies
