@@ -172,8 +172,9 @@ def test_a_building_above_the_cap_stops_a_plan_but_the_carry_over_gives_way():
     summary = run(ev.replay, table, cap=10, base=base).summary
     assert (summary.within_limits, summary.over_cap_kwh, summary.served) == (False, 2, 1)
     day = ev.Day(table, base=[12], slot_minutes=60)
-    summary = ev.plan(day, cap=10, flexible=True).summary
+    summary = ev.plan(day, cap=10, flexible=True, tariff=0.5, peak_price=1).summary
     assert (summary.peak_kw, summary.carry_over_cut_kwh, summary.served) == (10, 2, 1)
+    assert (summary.peak_on_arrival_kw, summary.bill_on_arrival) == (12 + 10, 22 + 0.5 * 10)
     with pytest.raises(ev.LimitsError, match="lowest feasible cap is 5 kW"):
         ev.plan(replace(day, sessions=table.assign(energy=15)), cap=4, flexible=True)
 

@@ -91,8 +91,9 @@ def _steps(stays: Stays, found: Setpoints, on_arrival: Setpoints, supply: Supply
     )
     times = edges[:-1]
     site = supply.at(times)
-    loads = {"base": site.base, "load": site.base + found.load(times), "on_arrival": site.base + on_arrival.load(times)}
-    others = {"cap": site.cap, "price": site.price, "cut": site.building + site.carry_over - site.base}
+    uncut = site.building + site.carry_over
+    loads = {"base": site.base, "load": site.base + found.load(times), "on_arrival": uncut + on_arrival.load(times)}
+    others = {"cap": site.cap, "price": site.price, "cut": uncut - site.base}
     return pd.DataFrame({"from": times, "to": edges[1:]} | loads | others)
 
 
@@ -112,7 +113,7 @@ def _bills(steps: pd.DataFrame, supply: Supply) -> dict[str, float]:
     if not (supply.has_tariff or supply.peak_price):
         return {}
     bills, per_kw = {}, steps["price"] * (steps["to"] - steps["from"])
-    for suffix, load in (("", steps["load"]), ("_on_arrival", steps["on_arrival"])):
+    for suffix, load, cut in (("", steps["load"], 0.0), ("_on_arrival", steps["on_arrival"], steps["cut"])):
         bills[f"peak_charge{suffix}"] = charge = supply.peak_price * max(float(load.max()), 0.0)
-        bills[f"bill{suffix}"] = float(per_kw @ (load - steps["base"])) + charge
+        bills[f"bill{suffix}"] = float(per_kw @ (load - cut - steps["base"])) + charge
     return bills
