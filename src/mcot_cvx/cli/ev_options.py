@@ -113,19 +113,7 @@ class Charging:
         """The arguments for the Python function, and the series among them by flag."""
         if not self.flexible and self.cap is not None:
             return {"cap": self.cap, "ramp": self.ramp, "epsilon": self._epsilon}, {}
-        columns, units = pairs("--series-column", self.series_column), pairs("--series-unit", self.series_unit)
-        series = {
-            name: mc.ev.read_series(
-                path,
-                _SERIES[name],
-                timezone=sessions.timezone,
-                columns={"value": columns[name]} if name in columns else None,
-                unit=units.get(name),
-                date_order=read.date_order,
-                layout=mc.ev.Layout(max_megabytes=read.max_megabytes),
-            )
-            for name, path in self.files.items()
-        }
+        series = {name: self._series(name, sessions.timezone, read) for name in self.files}
         return Arguments(
             cap=[cap for cap in (self.cap, series.get("cap-file")) if cap is not None],
             flexible=True,
@@ -134,6 +122,25 @@ class Charging:
             base=series.get("base"),
             peak_price=self.peak_price or 0.0,
         ), series
+
+    def _series(self, name: str, timezone: str | None, read: Reader) -> TimeSeries:
+        column = pairs("--series-column", self.series_column).get(name)
+        try:
+            return mc.ev.read_series(
+                self.files[name],
+                _SERIES[name],
+                timezone=timezone,
+                columns=None if column is None else {"value": column},
+                unit=pairs("--series-unit", self.series_unit).get(name),
+                # A swap damaged the sessions' file. Undoing it in a sound series would move its days.
+                date_order=None if read.date_order == "swapped" else read.date_order,
+                layout=mc.ev.Layout(max_megabytes=read.max_megabytes),
+            )
+        except mc.ModelError as error:
+            message = str(error).replace("columns={'value': ...}", f"--series-column {name}=NAME")
+            if "columns={" in message or "layout=" in message:
+                message += f" Those options are Python's: here, give a CSV file headed 'time,{_SERIES[name]}'."
+            raise mc.ModelError(message) from error
 
     def facts(self) -> dict[str, object]:
         if self.flexible:
