@@ -152,6 +152,11 @@ def test_chargers_and_sites(read):
     assert note(sessions, "mixes 2 sites, which are read as one: 'Mill', 'Quay'").warning
 
 
+@pytest.mark.parametrize("site", ["Mill", "MILL", "mill"])
+def test_a_site_keeps_its_rows_in_another_letter_case(read, site):
+    assert read(SITES.replace("Mill,007", "MILL,007"), site=site).site.tolist() == ["Mill", "Mill"]
+
+
 def test_one_site_is_picked(read):
     sessions = read(SITES, site="quay")
     assert (sessions.rows.tolist(), sessions.timezone, len(sessions.skipped)) == ([3], "Europe/London", 0)

@@ -63,6 +63,9 @@ def read_names(job: Job, role: str) -> np.ndarray:
 def pick_site(job: Job, site: str | None) -> np.ndarray:
     """The site of each record. If one is asked for, the job wants only its records."""
     sites = Coded.of(read_names(job, "site")).map(lambda name: name and " ".join(name.split()), object)
+    # "MILL" is the site "Mill", and takes the commoner spelling.
+    spellings = {name.casefold(): name for name in reversed(_by_size(sites))}
+    sites = Coded.of(sites).map(lambda name: name and spellings[name.casefold()], object)
     if site is None:
         return sites
     if "site" not in job.roles:
