@@ -153,6 +153,11 @@ def test_a_least_power_makes_vehicles_take_turns():
     assert 8 <= caught.value.cap <= 9
 
 
+@pytest.mark.parametrize("function", [ev.plan, ev.replay])
+def test_a_vehicle_that_can_hardly_pause_gives_way_to_one_that_cannot(function):
+    assert run(function, stays((0, 0.5, 5, 10), (0, 4, 13.6, 4)), cap=12.5, min_power=3).summary.served == 2
+
+
 def test_what_no_cap_would_mend_is_told_apart():
     table = stays((0, 1, 9, 4), (0, 0, 1, 4), (0, 5, 0, 4), (0, 5, 2, 1))
     for function in (ev.plan, ev.replay):

@@ -66,9 +66,10 @@ def _searched(programme: Programme, relaxed: Array, is_own: Array, least: float,
     for _ in range(effort.tries):
         tries.append(_switched(programme, relaxed, is_own, is_protected[cells.vehicle], least, effort.rounds))
         is_short = (wanted - programme.delivered(tries[-1])).round(_DECIMALS) > 0
-        if not (is_short & ~is_protected).any():
+        if not is_short.any() or np.array_equal(is_short, is_protected):
             break
-        is_protected |= is_short
+        # If all who are short were protected, it is the other protected ones that are in their way.
+        is_protected = is_short | (is_protected & (is_short & ~is_protected).any())
     return max(tries, key=lambda shares: shares[is_own] @ cells.kwh[is_own])
 
 
