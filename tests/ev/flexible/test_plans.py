@@ -153,6 +153,11 @@ def test_a_least_power_makes_vehicles_take_turns():
     assert 8 <= caught.value.cap <= 9
 
 
+@pytest.mark.parametrize("function", [ev.plan, ev.replay])
+def test_a_vehicle_that_can_hardly_pause_gives_way_to_one_that_cannot(function):
+    assert run(function, stays((0, 0.5, 5, 10), (0, 4, 13.6, 4)), cap=12.5, min_power=3).summary.served == 2
+
+
 def test_what_no_cap_would_mend_is_told_apart():
     table = stays((0, 1, 9, 4), (0, 0, 1, 4), (0, 5, 0, 4), (0, 5, 2, 1))
     for function in (ev.plan, ev.replay):
@@ -172,8 +177,9 @@ def test_a_building_above_the_cap_stops_a_plan_but_the_carry_over_gives_way():
     summary = run(ev.replay, table, cap=10, base=base).summary
     assert (summary.within_limits, summary.over_cap_kwh, summary.served) == (False, 2, 1)
     day = ev.Day(table, base=[12], slot_minutes=60)
-    summary = ev.plan(day, cap=10, flexible=True).summary
+    summary = ev.plan(day, cap=10, flexible=True, tariff=0.5, peak_price=1).summary
     assert (summary.peak_kw, summary.carry_over_cut_kwh, summary.served) == (10, 2, 1)
+    assert (summary.peak_on_arrival_kw, summary.bill_on_arrival) == (12 + 10, 22 + 0.5 * 10)
     with pytest.raises(ev.LimitsError, match="lowest feasible cap is 5 kW"):
         ev.plan(replace(day, sessions=table.assign(energy=15)), cap=4, flexible=True)
 
