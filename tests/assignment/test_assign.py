@@ -110,6 +110,30 @@ def test_the_conflict_holds_only_the_constraints_that_the_proof_needs():
     assert caught.value.conflict == {"most", "least"}
 
 
+@pytest.mark.parametrize("is_set_at_fault", [True, False])
+def test_sets_and_penalties_are_in_the_conflict_only_if_the_proof_needs_them(is_set_at_fault):
+    problem, today = jobs(
+        loose=lambda today: mc.Convex(today, lambda m: [m**2 <= 400]),
+        tight=lambda today: mc.Convex(today, lambda m: [(m - 9.5) ** 2 <= 1]) if is_set_at_fault else today == 9,
+        most=lambda today: today <= 10.9,
+    )
+    with pytest.raises(mc.InfeasibleError, match="rows that are split could") as caught:
+        problem.replace(penalties={"even": mc.Penalty(today, cp.square)}).assign()
+    assert caught.value.conflict == {"tight"}
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+def test_a_square_penalty_gets_its_optimum_in_any_unit_and_survives_pickling(unit):
+    problem, today = jobs()
+    penalty = mc.Penalty(today, lambda m: unit * cp.square(m - 5.6))
+    found = problem.replace(cost=-unit * problem.cost, penalties={"even": penalty}).assign()
+    found = pickle.loads(pickle.dumps(found))
+    assert found.cost / unit == pytest.approx(1.6**2 - 7 / 3)
+    assert found.is_optimal
+    assert found.evaluate(today) == pytest.approx(4)
+    assert not found.choice.flags.writeable
+
+
 def test_a_limit_that_is_passed_within_the_tolerance_of_highs_is_passed():
     assert jobs(room=lambda today: today <= 8 - 1e-10)[0].assign().cost == pytest.approx(4 / 3)
 

@@ -26,17 +26,20 @@ class Cuts:
         assert master.convex is not None
         self._terms, self._form, self._rows, self._centre = master.convex, master.convex.form, rows, centre
         self._has_sets = any(entry.kind == "convex" for entry in master.program.declaration.requirements)
-        self._roots, form = _roots(self._form.quadratic), self._form
-        self._costs = np.concatenate([form.linear, np.ones(self._roots.shape[0])])
+        form, grain = self._form, float(np.median(rows.grains[rows.is_convex]))
+        # Squares count in grains and their weight goes into their cost, since HiGHS's tolerance on a row is absolute.
+        roots = _roots(form.quadratic)
+        units = grain * abs(roots).sum(axis=1)
+        self._roots, self._costs = sparse.diags_array(1 / units) @ roots, np.concatenate([form.linear, units**2])
         kinds = np.repeat([cone.kind for cone in form.cones], [cone.size for cone in form.cones])
         self._cone_of = np.repeat(np.arange(len(form.cones)), [cone.size for cone in form.cones])
         self._is_curved, eye = ~np.isin(kinds, ["zero", "nonneg"]), sparse.eye_array(len(kinds), format="csr")
         self._matrices: list[sparse.csr_array] = []
         self._uppers: list[Array] = []
         self._add_sums(sparse.csr_array(sparse.vstack([eye[~self._is_curved], -eye[kinds == "zero"]])))
-        at, grain = self.add(centre), float(np.median(rows.grains[rows.is_convex]))
+        at = self.add(centre)
         for distance in _FIRST_TANGENTS[1:]:
-            self._add_tangents(self._roots @ at + distance * grain * abs(self._roots).sum(axis=1))
+            self._add_tangents(self._roots @ at + distance)
 
     @property
     def outer(self) -> Outer:
@@ -47,7 +50,8 @@ class Cuts:
         """Make the model exact at a point, or cut the point off. Returns the form's variables there, or nearby."""
         form, point, size = self._form, totals[self._rows.is_convex], self._terms.size
         picks, eye = sparse.eye_array(size, len(form.linear)), sparse.eye_array(size)
-        slope = max(self._terms.steepness, np.abs(self._rows.multipliers[self._rows.is_convex]).max()) or 1.0
+        steepness = self._terms.steepness
+        slope = max(steepness, np.abs(self._rows.multipliers[self._rows.is_convex]).max()) if steepness else 1.0
         found = self._terms.solve(
             ConeForm(
                 sparse.block_diag([form.quadratic / slope, sparse.csr_array((size, size))]),

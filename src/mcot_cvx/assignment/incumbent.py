@@ -62,6 +62,11 @@ class Incumbent:
             self._options.report(self._reports, self.gap)
 
     @property
+    def broken(self) -> list[str]:
+        """The constraints that the last miss breaks."""
+        return [] if self.evaluation is None else self.evaluation.broken
+
+    @property
     def gap(self) -> float:
         if self.cost - self.bound <= self._noise:
             return 0.0

@@ -98,9 +98,7 @@ class Programme:
         tie = sparse.csr_array(-per_grain @ eye[:, rows.is_convex])
         tie.resize((len(totals), len(outer.costs)))
         prices = np.tile((rows.prices * rows.grains)[is_soft], 2)
-        lower, upper = (
-            (np.where(rows.is_convex, 0.0, side) - totals) / rows.grains for side in (rows.lower, rows.upper)
-        )
+        lower, upper = ((np.where(rows.is_tied, 0.0, side) - totals) / rows.grains for side in (rows.lower, rows.upper))
         with np.errstate(over="ignore"):
             costs = np.concatenate([weights[kinds] * pool.costs[self.arcs], prices, outer.costs]) / unit
         program = LinearProgram(

@@ -24,6 +24,8 @@ class Rows:
         The linear programme's.
     grains
         How much a row usually changes when one agent chooses otherwise.
+    is_convex, is_tied
+        The rows of convex terms, and those among them that their terms still apply to.
     """
 
     lower: Array
@@ -32,6 +34,7 @@ class Rows:
     multipliers: Array
     grains: Array
     is_convex: Array
+    is_tied: Array
 
     @classmethod
     def of(cls, master: Master, multipliers: Array, pool: Pool) -> "Rows":
@@ -40,12 +43,12 @@ class Rows:
         allowance[master.price < np.inf] = 0.0
         lower = np.where(is_convex | (master.floor == 0), -np.inf, master.bounds - allowance)
         upper = np.where(is_convex, np.inf, master.bounds + allowance)
-        return cls(lower, upper, master.price, multipliers, _grains(pool), is_convex)
+        return cls(lower, upper, master.price, multipliers, _grains(pool), is_convex, is_convex)
 
     def without(self, is_dropped: Array) -> "Rows":
         """With no limits on some rows."""
         lower, upper = np.where(is_dropped, -np.inf, self.lower), np.where(is_dropped, np.inf, self.upper)
-        return replace(self, lower=lower, upper=upper, is_convex=self.is_convex & ~is_dropped)
+        return replace(self, lower=lower, upper=upper, is_tied=self.is_tied & ~is_dropped)
 
     def is_broken(self, totals: Array) -> Array:
         """Per row, whether it is hard and beyond a limit."""

@@ -67,21 +67,31 @@ class Search:
     def conflict(self, members: Mapping[str, Array]) -> list[str]:
         """Of constraints that are proved not to hold together, drop each that the proof does not need.
 
-        `members` marks each one's rows. Convex terms share their cuts, and so stay or go together.
+        `members` marks each one's rows.
         """
         is_open, rows, names = np.ones(len(self._pool.heads), dtype=bool), self._rows, list(members)
         if not len(free := self._movable(is_open)[0]):
-            return [] if self._best.evaluation is None else self._best.evaluation.broken
+            return self._best.broken[:1]
         programme = Programme.of(self._pool, self._last, free, is_open)
-        convex = [name for name in names if (members[name] & rows.is_convex).any()]
-        for block in filter(None, [convex, *([name] for name in names if name not in convex)]):
-            fewer = rows.without(np.any([members[name] for name in block], axis=0))
-            outer = self._cuts.outer if self._cuts is not None and fewer.is_convex.any() else None
-            if len(block) < len(names):
-                found = programme.solve(fewer, outer, np.inf, 0.0, _WHOLE_WORK, self._best.seconds_left, False)
-                if found.lower_bound == np.inf:
-                    rows, names = fewer, [name for name in names if name not in block]
+        for name, is_member in members.items():
+            others = [other for other in names if other != name]
+            if others and self._is_impossible(programme, fewer := rows.without(is_member), others):
+                rows, names = fewer, others
         return names
+
+    def _is_impossible(self, programme: Programme, rows: Rows, names: list[str]) -> bool:
+        """Whether it can be proved that no paths meet these rows, which are those of the named constraints."""
+        best, cuts, last = self._best, self._cuts, np.zeros(0)
+        for _ in range(_MOST_SOLVES[True]):
+            outer = None if cuts is None else cuts.outer
+            found = programme.solve(rows, outer, np.inf, 0.0, _WHOLE_WORK, best.seconds_left, False)
+            if found.paths is None or cuts is None or np.array_equal(found.paths, last):
+                break
+            best.offer(last := found.paths)
+            if set(names).isdisjoint(best.broken):
+                break
+            cuts.add(self._pool.totals(last))
+        return found.lower_bound == np.inf
 
     @property
     def _is_over(self) -> bool:

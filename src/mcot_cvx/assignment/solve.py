@@ -116,7 +116,7 @@ def _failure(search: Search, best: Incumbent, limits: Limits) -> McotError:
     assert best.evaluation is not None
     program, checks = limits.program, best.evaluation.constraints
     if not best.is_impossible:
-        misses = "; ".join(f"{name!r} ({checks[name].detail})" for name in best.evaluation.broken)
+        misses = "; ".join(f"{name!r} ({checks[name].detail})" for name in best.broken)
         return NotConvergedError(
             f"No assignment was found{'' if best.has_time else ' within time_limit'}, but it is not proved that none "
             f"exists. The last one tried breaks {misses or 'the domain of a penalty'}. Give it more time with "

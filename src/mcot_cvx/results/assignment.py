@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -48,6 +49,13 @@ class Assignment:
 
     def __post_init__(self) -> None:
         self.choice.flags.writeable = False
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # the certificate keeps a convex term as lambdas, which pickle refuses
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+        self.__post_init__()
 
     @property
     def is_optimal(self) -> bool:
