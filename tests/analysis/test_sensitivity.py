@@ -287,6 +287,19 @@ def test_prices_member_by_member():
     assert mc.sensitivity(solution, pair, watched).iloc[:, 1].to_numpy() == expected
 
 
+@pytest.mark.parametrize("value", [np.sin(np.pi), 1e-11])
+def test_a_parameter_that_is_nearly_zero_has_the_derivative_at_zero(value):
+    tilt = mc.Parameter("tilt", value)
+    declared = problem(c=mc.E(y.p + tilt * y.p**3) <= 0.4).replace(cost=(x.p - y.p) ** 2 + tilt * y.p**2)
+    assert derivatives(declared.solve(), tilt) == central(lambda h: figures(declared, parameters={tilt: h}))
+
+
+def test_a_parameter_in_small_units_keeps_its_small_step():
+    share = mc.Parameter("share", 1e-8)
+    solution = problem().replace(cost=(x.p - y.p) ** 2 + np.sqrt(share) * y.p).solve()
+    assert mc.sensitivity(solution, share) == pytest.approx(solution.evaluate(mean) / 2e-4, rel=1e-5)
+
+
 def test_a_kink_or_a_support_that_moves_is_refused():
     edge = mc.Parameter("edge", GRID[7])
     for changes, words in [

@@ -106,9 +106,10 @@ def _parameter_shifts(
             [np.zeros(0), *(_rate(part, values, name, _like(value, move)) for part in sides + asked)]
         )
         if is_inside:
-            size = np.abs(numbers[move != 0]).max(initial=0) or np.abs(numbers).max() or 1.0
-            step = STEP * size / (np.abs(move).max() or 1.0)
-            found = variation(declaration, plan, moment, name, partial(_moved, values, name, step * move))
+            largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+            size = np.abs(numbers[move != 0]).max(initial=0) or largest or 1.0
+            step, stretch = STEP * size / (np.abs(move).max() or 1.0), max(largest, 1.0) / size
+            found = variation(declaration, plan, moment, name, partial(_moved, values, name, step * move), stretch)
             rates += np.concatenate([found.rows, found.members]) / step
             costs.append(found.cost / step)
             lagrangians.append(found.lagrangian / step)
