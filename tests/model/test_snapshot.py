@@ -133,3 +133,11 @@ def test_a_function_of_a_module_is_copied_too_even_if_it_calls_itself():
     limit = 3
     fixed, limit = Snapshot(countdown), 4
     assert pickle.loads(pickle.dumps(fixed))(2) == 3
+
+
+def test_an_unpickled_variable_keeps_a_number_of_its_own(monkeypatch):
+    shift = cp.Variable()
+    parcel = pickle.dumps(mc.Penalty(mc.E(1), lambda m: cp.square(m - shift)))
+    monkeypatch.setattr("cvxpy.lin_ops.lin_utils.ID_COUNTER.count", shift.id)  # as in another process
+    penalty = pickle.loads(parcel)
+    assert len(penalty.function(cp.Variable()).variables()) == 2

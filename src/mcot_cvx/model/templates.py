@@ -54,6 +54,18 @@ class Template:
             return _built(self._fallback, moment)
         return _copied(self._result, {id(self._variable): moment})
 
+    def __getstate__(self) -> tuple[dict[str, object], int]:
+        from cvxpy.lin_ops.lin_utils import get_id
+
+        return vars(self), get_id()
+
+    def __setstate__(self, state: tuple[dict[str, object], int]) -> None:
+        from cvxpy.lin_ops.lin_utils import ID_COUNTER
+
+        vars(self).update(state[0])
+        # CVXPY tells variables apart by a number, which another process would hand out a second time.
+        ID_COUNTER.count = max(ID_COUNTER.count, state[1])
+
     @property
     def parameters(self) -> list[CvxpyParameter]:
         return [CvxpyParameter(leaf) for part in _parts(self._result) for leaf in part.parameters()]
