@@ -103,6 +103,11 @@ def test_stale_multipliers_do_not_survive_a_warm_start():
         assert not problem.solve(parameters={"cap": cap}).duals["cap"].any()
 
 
+def test_a_solution_with_no_constraints_is_a_warm_start_too():
+    free = uniform().replace(constraints={}).solve()
+    assert uniform().solve(warm_start=free).value == pytest.approx(UNIFORM_ANSWERS[0.01][0])
+
+
 def test_a_parameter_can_be_a_labelled_family_inside_arithmetic():
     base = pd.Series(np.linspace(0, 5, 96))
     expected = charging_problem(SESSIONS, CAP - base.to_numpy())[0].solve().value

@@ -43,7 +43,7 @@ def _by_end(old: Array, places: Array) -> Array:
 
 def _matched(record: Record, declaration: Declaration, rule: Callable[[Array, Array], Array]) -> Array:
     known = {entry.name: entry for entry in record.declaration.requirements}
-    parts, is_related = [np.zeros(0)], not declaration.requirements
+    parts, is_related = [np.zeros(0)], not (declaration.requirements and known)
     for entry in declaration.requirements:
         start, old = np.zeros((len(entry.sides), *shape_of(entry.indexes))), known.get(entry.name)
         if old is not None and _form(old) == _form(entry):
