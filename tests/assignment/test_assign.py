@@ -134,6 +134,14 @@ def test_a_square_penalty_gets_its_optimum_in_any_unit_and_survives_pickling(uni
     assert not found.choice.flags.writeable
 
 
+def test_a_huge_cost_that_only_whole_rows_need_is_proved_to_be_needed():
+    x, y = mc.Source({"i": range(4)}), mc.Choice({"j": range(4)})
+    cost = mc.where(y.j % 2 == 1, 1e30, y.j)
+    found = mc.Problem(x, y, cost=cost, constraints={"odd": mc.total(y.j) == 3}, epsilon=0).assign()
+    assert found.cost == pytest.approx(1e30 / 4)
+    assert found.is_optimal is True
+
+
 def test_a_limit_that_is_passed_within_the_tolerance_of_highs_is_passed():
     assert jobs(room=lambda today: today <= 8 - 1e-10)[0].assign().cost == pytest.approx(4 / 3)
 

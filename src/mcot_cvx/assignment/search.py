@@ -178,7 +178,7 @@ class Search:
             gap, programme = max(best.allowed_gap, _RESOLUTION * unit), replace(programme, paths=self._paths)
             found = programme.solve(self._rows, outer, unit, gap, work, best.seconds_left, best.paths is not None)
             is_sound = found.paths is None or best.offer(found.paths)
-            is_coarse = best.unit < _RESCALE * unit
+            is_coarse = not _RESCALE * unit <= best.unit <= unit / _RESOLUTION  # it grows where a huge cost is needed
             if is_whole and not is_coarse:
                 best.prove(best.least_cost + found.lower_bound, _RESOLUTION * unit)
             if found.paths is None or not found.is_finished or self._is_over:

@@ -60,7 +60,7 @@ class Assignment:
     @property
     def is_optimal(self) -> bool:
         """Whether it is proved that no assignment is better. The `gap` of a small problem can be wide even so."""
-        return self.search_bound == self.cost
+        return bool(self.search_bound == self.cost)
 
     def evaluate(self, moment: Moment) -> "float | pd.Series[float]":
         """The value of a moment under these choices: a float, or a labelled Series.
