@@ -97,6 +97,16 @@ def test_two_text_indexes_many_lines_and_terms_without_a_bound(solution, ax):
     assert not ax.collections
 
 
+def test_steps_go_across_and_are_named_by_their_clock(ax):
+    t = mc.Index("t", pd.date_range("2024-03-31 01:00", periods=2, freq="h", tz="Europe/Paris"))
+    chain = mc.Chain({"on": [0, 1]}, transition=np.full((2, 2), 0.5), over=t, start="first")
+    solution = mc.Problem(mc.Source({"first": [0]}), chain, cost=chain.on.sum(t), epsilon=1).solve()
+    ticks = mc.plot.plan(solution, ax=ax).get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["2024-03-31 01:00", "2024-03-31 03:00"]
+    with pytest.raises(mc.ModelError, match="pass y=, not x="):
+        mc.plot.plan(solution, "on")
+
+
 def test_convergence_on_a_new_figure(solution):
     ax = mc.plot.convergence(solution)
     plt.close(ax.figure)

@@ -47,6 +47,8 @@ def set_title(ax: "Axes", title: str, solution: Solution) -> None:
 
 def name_ticks(axis: "Axis", labels: Sequence[object] | pd.Index) -> None:
     """Label the positions 0, 1, ..., or as many of them as there is room for."""
+    if isinstance(labels, pd.DatetimeIndex):  # by the local clock, and without seconds that are zero
+        labels = labels.tz_localize(None).astype(str).str.replace(r"(:\d\d):00$", r"\1", regex=True)
     places = range(0, len(labels), 1 if len(labels) <= _MOST_TICKS else -(-2 * len(labels) // _MOST_TICKS))
     names = [text(labels[place], 24) for place in places]
     is_crowded = axis is axis.axes.xaxis and len(names) * max(map(len, names)) > 36

@@ -57,6 +57,8 @@ def plan(
 
     require_solution(solution, "plan")
     mass, rows, columns = record_of(solution).plan.heat_map()
+    if x is not None and columns.axes:
+        raise ModelError(f"With a {columns.kind} the steps go across. To arrange the states, pass y=, not x=.")
     across, up = _bins(rows, x), _bins(columns, y)
     image = (across.summation() @ mass @ up.summation().T).toarray().T
     ax = axes_or_new(ax)
