@@ -83,7 +83,7 @@ def rounding_in(values: ArrayLike) -> float:
     numbers = numbers[np.isfinite(numbers)]
     with np.errstate(over="ignore", under="ignore"):
         fits = (numbers.astype(np.float32) == numbers).all()
-    is_long = (np.frexp(numbers)[0] * 2**_SHORT_BITS % 1 != 0) & (numbers % 0.5 != 0)
+    is_long = (np.frexp(numbers)[0] * 2**_SHORT_BITS % 1 != 0) & (numbers % 0.25 != 0)
     return float(np.finfo(np.float32 if fits and is_long.any() else np.float64).eps)
 
 
