@@ -19,6 +19,7 @@ def declare(cost=distance, limit=None, choice=y, **more):
 
 
 USES = {
+    "switch": (lambda v: declare(distance + (v == 2) * y.p + (v != 2) * y.p**2 + (v > 1) * abs(-v) * y.p), 0.3, 2.0),
     "weight": (lambda v: declare(distance + v * y.p), 0.3, 2.0),
     "formula": (lambda v: declare(np.exp(-v / 2) * distance + np.maximum(y.p, v)), 0.3, 0.6),
     "prices": (lambda v: declare(distance + (v * busy).sum(t)), rng.random(9), pd.Series(rng.random(9))[::-1]),
@@ -71,6 +72,15 @@ def test_what_is_refused_says_why(write, words):
         write()
 
 
+def test_numpy_does_not_take_an_array_parameter_for_one_number():
+    price = mc.Parameter("price", np.arange(9))
+    for function in (np.mean, np.flip, lambda v: np.dot(v, 2 * v)):
+        with pytest.raises(mc.ModelError, match="does not take the Parameter `price`"):
+            function(price)
+    assert price in [mc.Parameter("other"), "price", price]
+    assert np.ndim(price) == 0
+
+
 def test_no_later_edit_reaches_a_solution_or_a_problem():
     load, room, given = mc.E(busy), mc.Parameter("room", pd.Series(np.full(9, 0.4))), np.full(9, 0.5)
     problem = mc.Problem(x, y, cost=distance, constraints={"room": load <= room, "given": load <= given}, epsilon=1)
@@ -88,5 +98,5 @@ def test_float32_rounding_is_known_however_a_bound_arrives():
     shares = np.float32(np.arange(1, 10)) / np.float32(45)
     for bound in (shares, shares.tolist(), dict(enumerate(shares)), mc.array(shares, t), 2 * mc.Parameter("v", shares)):
         assert precision_in(mc.E(busy) - bound) == np.finfo(np.float32).eps
-    for bound in (np.arange(1, 10) / 45, 450, 0.375, 1_234_567.5, np.inf):
+    for bound in (np.arange(1, 10) / 45, 450, 0.375, 1_234_567.5, 250_000.25, np.inf):
         assert precision_in(mc.E(busy) - bound) == np.finfo(np.float64).eps

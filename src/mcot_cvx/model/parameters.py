@@ -1,7 +1,8 @@
 """Parameters: numbers that can change between solves."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,7 +42,9 @@ def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[["Quantity",
 
 
 def _comparison(ufunc: np.ufunc) -> Callable[["Quantity", object], Any]:
-    return lambda self, other: elementwise(ufunc, self, other) if isinstance(other, Expr) else NotImplemented
+    """Between two Parameters `==` is identity, so that a list of them can be searched."""
+    kinds = (Expr, Real, np.ndarray, pd.Series, *(() if ufunc in (np.equal, np.not_equal) else (Deferred,)))
+    return lambda self, other: elementwise(ufunc, self, other) if isinstance(other, kinds) else NotImplemented
 
 
 class Quantity(Deferred):
@@ -60,6 +63,20 @@ class Quantity(Deferred):
 
     def __neg__(self) -> "Quantity":
         return -1 * self
+
+    def __abs__(self) -> Expr:
+        return elementwise(np.absolute, self)
+
+    def __array_function__(self, function: Callable[..., object], types: Collection[type], *_: object) -> object:
+        if not all(issubclass(kind, Quantity | np.ndarray) for kind in types):
+            return NotImplemented  # an expression or a moment among the arguments answers
+        if function is np.ndim:  # which helpers ask of a bound, to learn whether they must spread it
+            return 0
+        # Left to itself, NumPy would take a whole array for one number: its mean would be the array again.
+        raise ModelError(
+            f"numpy.{function.__name__} does not take the Parameter `{self}`, whose value can change. Apply it to the "
+            f"numbers before you set them, or work on the expression mcot_cvx.array({self}, index)."
+        )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         return _combined(ufunc, *inputs) if method == "__call__" and not options else NotImplemented
