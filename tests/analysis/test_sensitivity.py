@@ -300,11 +300,41 @@ def test_a_parameter_in_small_units_keeps_its_small_step():
     assert mc.sensitivity(solution, share) == pytest.approx(solution.evaluate(mean) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("term", "value", "rate"),
+    [
+        (lambda v: np.sin(1e6 * v) * y.p, 0.0, 1e6 * y.p),
+        (lambda v: 1e-12 * v * y.p, 0.0, 1e-12 * y.p),
+        (lambda v: np.cos((v - 1.7e9) / 3600 + y.p), 1.7e9, -np.sin(y.p) / 3600),
+        (lambda v: abs(y.p - v), 0.500001, np.sign(0.500001 - y.p)),
+    ],
+)
+def test_the_step_follows_the_scale_on_which_a_parameter_acts(term, value, rate):
+    solution = problem().replace(cost=(x.p - y.p) ** 2 + term(mc.Parameter("v", value))).solve()
+    assert mc.sensitivity(solution, "v") == pytest.approx(solution.evaluate(mc.E(rate)), rel=1e-5, abs=0)
+
+
+def test_rates_that_cancel_in_the_mean_still_move_the_plan():
+    centred, phase = mc.Source({"p": [0.25, 0.75]}), mc.Parameter("phase", 0.0)
+    declared = mc.Problem(centred, y, cost=(centred.p - y.p) ** 2 + np.sin(phase * (y.p - 0.5)), epsilon=0.3)
+    expected = central(lambda h: figures(declared, mean, parameters={phase: h})[1:])
+    assert [mc.sensitivity(declared.solve(), phase, mean)] == expected
+
+
+@pytest.mark.parametrize("ban", [1e30, np.inf])
+def test_a_ban_among_a_parameter_s_entries_does_not_set_the_step(ban):
+    table = np.where(GRID == 1, ban, abs(GRID - GRID[::2, None]))
+    root = mc.matrix(mc.Parameter("root", table), x, y)
+    solution = problem().replace(cost=root**3).solve()
+    assert mc.sensitivity(solution, "root", direction=1) == pytest.approx(solution.evaluate(mc.E(3 * root**2)))
+
+
 def test_a_kink_or_a_support_that_moves_is_refused():
     edge = mc.Parameter("edge", GRID[7])
     for changes, words in [
         ({"cost": abs(y.p - edge)}, "has a kink or a jump"),
         ({"cost": 0.1 * (y.p > edge)}, "has a kink or a jump"),
+        ({"cost": 0.1 * np.sign(y.p - edge)}, "has a kink or a jump"),
         ({"allowed": y.p <= edge}, "stands in allowed="),
     ]:
         with pytest.raises(mc.ModelError, match=words):

@@ -30,7 +30,8 @@ _RULES: dict[str, Callable[..., Value]] = {
     "**": lambda a, b, da, db: b * a ** (b - (da != 0)) * da + a**b * np.log(abs(a) + (db == 0) + (a == 0)) * db,
 }
 
-_MOST_VARIED = 2000  # members of a Parameter inside a cost or a feature; each takes five passes over the plan
+_FEWEST_STEPS = 5e-7  # of a step from a value: in a smaller move the value's own rounding would show
+_MOST_VARIED = 2000  # members of a Parameter inside a cost or a feature; each takes at least five passes over the plan
 
 
 @dataclass(eq=False)
@@ -106,10 +107,10 @@ def _parameter_shifts(
             [np.zeros(0), *(_rate(part, values, name, _like(value, move)) for part in sides + asked)]
         )
         if is_inside:
-            largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-            size = np.abs(numbers[move != 0]).max(initial=0) or largest or 1.0
-            step, stretch = STEP * size / (np.abs(move).max() or 1.0), max(largest, 1.0) / size
-            found = variation(declaration, plan, moment, name, partial(_moved, values, name, step * move), stretch)
+            size = np.abs(numbers[move != 0]).min(initial=np.inf)  # the least, because a large entry may be a ban
+            size = size if 0 < size < np.inf else 1.0
+            step, fewest = STEP * max(size, 1.0) / (np.abs(move).max() or 1.0), _FEWEST_STEPS * min(size, 1.0)
+            found = variation(declaration, plan, moment, name, partial(_moved, values, name, step * move), fewest)
             rates += np.concatenate([found.rows, found.members]) / step
             costs.append(found.cost / step)
             lagrangians.append(found.lagrangian / step)

@@ -1,7 +1,6 @@
 """How the cost and the features change with a Parameter inside them, while the plan stays as it is."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +16,12 @@ from mcot_cvx.model.moments import E, Moment
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.results.plan import Plan
 
-STEP = 1e-5  # of the Parameter: in a central difference, rounding and curvature then both cost about 1e-10
+STEP = 1e-5  # of the Parameter, or of 1: in a central difference, rounding and curvature then both cost about 1e-10
 _LONGER = 8  # times that. The two one-sided slopes of a smooth function then differ 8 times as much; at a kink, no more
 _ROUNDING = 1e-13  # of a sum over the plan
+_CURVATURE = 1e-4  # by which the slope over the longer step may differ. That over the shorter is then good to 2e-6
+_GENTLE = 1e-2  # by which a lengthened step may bend, or differ from the one before
+_GROWTH, _SHRINK, _MOST_STEPS = 1e3, 100, 1e12  # factors by which a step is changed, and how far it may grow
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +45,19 @@ def variation(
     moment: Moment | None,
     name: str,
     values_at: Callable[[float], Values],
-    stretch: float,
+    fewest: float,
 ) -> Variation:
     """`values_at(1)` are the Parameters' values one step ahead, and the rates are per step.
 
-    A step from a value near zero can drown in the rounding of larger terms. Then `stretch` steps are taken at once.
+    A value says little about the scale on which it acts, so each expression finds its own number of steps, down to
+    `fewest`.
     """
     supports = [part for part in (declaration.allowed, declaration.reference) if part is not None]
     if holds(name, [E(part) for part in supports]):
         raise ModelError(f"Parameter {name!r} stands in allowed= or reference=; take differences along a sweep().")
     sides = [side for entry in declaration.requirements for side in entry.sides]
     parts = [E(declaration.cost), *sides, *(() if moment is None else (moment,))]
-    rates, lengths = zip(*(_rate(part, plan, name, values_at, stretch) for part in parts), strict=True)
+    rates, lengths = zip(*(_rate(part, plan, name, values_at, fewest) for part in parts), strict=True)
     lagrangian, multipliers = E(0), _split(plan.answer.multipliers, sides)
     for part, steps, weights in zip(parts, lengths, [np.ones(1), *multipliers], strict=False):
         if holds(name, [part]):
@@ -70,24 +73,39 @@ def _split(multipliers: Array, sides: Sequence[Moment]) -> list[Array]:
 
 
 def _rate(
-    moment: Moment, plan: Plan, name: str, values_at: Callable[[float], Values], stretch: float
+    moment: Moment, plan: Plan, name: str, values_at: Callable[[float], Values], fewest: float
 ) -> tuple[Array, float]:
     """The rate per step, and over how many steps it was measured."""
     if not holds(name, [moment]):
         return np.zeros(size_of(moment.indexes)), 1.0
+    here = plan.linear_part(filled_moment(moment, values_at(0)))
 
-    def around(steps: float) -> list[Array]:
-        return [plan.linear_part(filled_moment(moment, values_at(steps * k))) for k in (-_LONGER, -1, 1, _LONGER)]
+    def differences(steps: float) -> tuple[Array, Array]:
+        """The first and the second central difference, or NaN beyond the domain of a root or a logarithm."""
+        try:
+            ahead, behind = (plan.linear_part(filled_moment(moment, values_at(each))) for each in (steps, -steps))
+        except ModelError:
+            ahead = behind = np.full_like(here, np.nan)
+        return ahead - behind, np.abs(ahead + behind - 2 * here)
 
-    here, steps, points = plan.linear_part(filled_moment(moment, values_at(0))), 1.0, around(1)
-    change, noise = points[2] - points[1], _ROUNDING * np.abs(here).max()
-    if stretch > 1 and STEP * np.abs(change).max() < noise:
-        with suppress(ModelError):  # the longer step may leave the domain of a logarithm
-            wider = around(stretch)
-            if np.isfinite(wider).all() and np.abs((wider[2] - wider[1]) / stretch - change).max() <= noise:
-                steps, points = stretch, wider
-    far_behind, behind, ahead, far_ahead = points
-    bend, far_bend = np.abs(ahead + behind - 2 * here), np.abs(far_ahead + far_behind - 2 * here) / _LONGER
-    if (bend > far_bend / 2 + noise + STEP * np.abs(ahead - behind)).any():
+    steps, noise, (change, bend) = 1.0, _ROUNDING * np.abs(here).max(), differences(1)
+    longer, last = 1.0, change
+    while STEP * np.abs(change).max() < noise and longer < _MOST_STEPS:  # the change drowns in larger terms
+        wider, wider_bend = differences(longer := longer * _GROWTH)
+        miss, rough = np.abs(wider / _GROWTH - last).max(), _GENTLE * np.abs(last := wider).max()
+        if not (miss <= noise and wider_bend.max() <= rough + noise):
+            break
+        if miss < rough / _GROWTH:  # if not, both may be mere rounding, as when the cells' own rates cancel
+            steps, change, bend = longer, wider, wider_bend
+    while True:
+        far_change, far_bend = (each / _LONGER for each in differences(steps * _LONGER))
+        is_unbroken = (bend <= far_bend / 2 + noise + STEP * np.abs(change)).all()
+        is_unbroken &= np.abs(change).max() <= 2 * np.abs(far_change).max() + noise
+        is_straight = np.abs(far_change - change).max() <= _CURVATURE * np.abs(change).max() + noise
+        would_hide_a_kink = not is_unbroken and noise < bend.max() < _SHRINK**2 * noise
+        if (is_unbroken and is_straight) or would_hide_a_kink or steps / _SHRINK < fewest:
+            break
+        change, bend = differences(steps := steps / _SHRINK)
+    if not is_unbroken:
         raise ModelError(f"There is no derivative: `{moment}` has a kink or a jump at this value of {name!r}.")
-    return (ahead - behind) / (2 * steps), steps
+    return change / (2 * steps), steps
