@@ -22,6 +22,7 @@ def solution():
     [
         (powers, lambda m: m, [1, 2, 3, 4]),
         (powers[pd.Series([True, False, False, False], [4, 3, 2, 1])], lambda m: m[3:], [4]),
+        (powers[pd.Series([True, False, False, False])], lambda m: m[:1], [1]),
         (mc.total(y.b**k), lambda m: 6 * m, [1, 2, 3, 4]),
         (1 - 2 * powers / k + np.arange(4), lambda m: 1 - 2 * m / [1, 2, 3, 4] + np.arange(4), [1, 2, 3, 4]),
         (np.arange(4) - powers, lambda m: np.arange(4) - m, [1, 2, 3, 4]),

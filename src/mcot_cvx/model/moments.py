@@ -302,7 +302,8 @@ class Moment(Symbol):
                     raise ModelError(f"`{wanted}` must be a condition on one index to select members.")
                 index = find_index(result, over[0])
                 wanted = values[over[0].select(index)[0]] != 0
-            if isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted):
+            is_mask = isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted)
+            if is_mask and index.labels.isin(wanted.index).all():
                 wanted = align(wanted, [index], "The mask") != 0
             if isinstance(wanted, str):
                 wanted = index.select(wanted)[0]
