@@ -10,8 +10,11 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.assignment import annealing, search
+from mcot_cvx.assignment.incumbent import Incumbent
 from mcot_cvx.assignment.rows import Rows
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
+from mcot_cvx.options import Options
+from mcot_cvx.verification.evaluation import Evaluation
 
 
 def jobs(**limits):
@@ -140,6 +143,20 @@ def test_a_huge_cost_that_only_whole_rows_need_is_proved_to_be_needed():
     found = mc.Problem(x, y, cost=cost, constraints={"odd": mc.total(y.j) == 3}, epsilon=0).assign()
     assert found.cost == pytest.approx(1e30 / 4)
     assert found.is_optimal is True
+
+
+def test_bans_as_the_only_costs_do_not_blur_the_bound():
+    x, y = mc.Source({"hours": [4, 4, 3]}), mc.Choice({"day": [0, 1, 2]})
+    near = mc.Penalty(mc.total(x.hours * (y.day == 0)), lambda m: cp.norm(cp.hstack([m - 5.6, 1])))
+    found = mc.Problem(x, y, cost=1e30 * (y.day == 2), penalties={"near": near}, epsilon=0).assign()
+    assert (found.cost, found.bound) == pytest.approx((np.hypot(1.4, 1), 1))
+
+
+def test_a_bound_from_before_the_first_assignment_proves_no_optimum():
+    best = Incumbent(lambda _: Evaluation(1e-9, 0.0, np.zeros(0), {}), 0.0, 0.0, 1.0, None, Options(1e-6))
+    best.prove(3e-9, resolution=1e-7)
+    best.offer(np.zeros(1))
+    assert (best.search_bound, best.is_optimal) == (0, False)
 
 
 def test_a_limit_that_is_passed_within_the_tolerance_of_highs_is_passed():

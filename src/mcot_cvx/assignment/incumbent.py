@@ -53,7 +53,8 @@ class Incumbent:
 
     def prove(self, bound: float, resolution: float = 0.0) -> None:
         """No assignment that is better than the incumbent costs less than this, which may be low by `resolution`."""
-        if min(bound, self.cost) > self.search_bound:
+        is_in_scale = self.paths is not None or bound == np.inf  # without an incumbent the unit was only a guess
+        if is_in_scale and min(bound, self.cost) > self.search_bound:
             self.search_bound, self._resolution = min(bound, self.cost), resolution
 
     def report(self) -> None:

@@ -107,6 +107,8 @@ def _proved_bound(limits: Limits, answer: Answer, values: Values) -> float:
         for entry in program.declaration.requirements
     }
     lagrangian = Lagrangian(Statement(program.declaration, values, 0.0, None), None, multipliers, 0.0)
+    # This tells its convex minimisations when to stop. Where every cost is zero or a ban, it follows the bans.
+    lagrangian.small_value = min(lagrangian.small_value, program.small_cost)
     if not np.isfinite(bound := lagrangian.sums.least_cost + lagrangian.bound):
         raise NotConvergedError("No assignment was found: the linear programme gave no bound that could be proved.")
     return bound
