@@ -287,11 +287,54 @@ def test_prices_member_by_member():
     assert mc.sensitivity(solution, pair, watched).iloc[:, 1].to_numpy() == expected
 
 
+@pytest.mark.parametrize("value", [np.sin(np.pi), 1e-11])
+def test_a_parameter_that_is_nearly_zero_has_the_derivative_at_zero(value):
+    tilt = mc.Parameter("tilt", value)
+    declared = problem(c=mc.E(y.p + tilt * y.p**3) <= 0.4).replace(cost=(x.p - y.p) ** 2 + tilt * y.p**2)
+    assert derivatives(declared.solve(), tilt) == central(lambda h: figures(declared, parameters={tilt: h}))
+
+
+def test_a_parameter_in_small_units_keeps_its_small_step():
+    share = mc.Parameter("share", 1e-8)
+    solution = problem().replace(cost=(x.p - y.p) ** 2 + np.sqrt(share) * y.p).solve()
+    assert mc.sensitivity(solution, share) == pytest.approx(solution.evaluate(mean) / 2e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("term", "value", "rate"),
+    [
+        (lambda v: np.sin(1e6 * v) * y.p, 0.0, 1e6 * y.p),
+        (lambda v: 1e-12 * v * y.p, 0.0, 1e-12 * y.p),
+        (lambda v: np.cos((v - 1.7e9) / 3600 + y.p), 1.7e9, -np.sin(y.p) / 3600),
+        (lambda v: abs(y.p - v), 0.500001, np.sign(0.500001 - y.p)),
+    ],
+)
+def test_the_step_follows_the_scale_on_which_a_parameter_acts(term, value, rate):
+    solution = problem().replace(cost=(x.p - y.p) ** 2 + term(mc.Parameter("v", value))).solve()
+    assert mc.sensitivity(solution, "v") == pytest.approx(solution.evaluate(mc.E(rate)), rel=1e-5, abs=0)
+
+
+def test_rates_that_cancel_in_the_mean_still_move_the_plan():
+    centred, phase = mc.Source({"p": [0.25, 0.75]}), mc.Parameter("phase", 0.0)
+    declared = mc.Problem(centred, y, cost=(centred.p - y.p) ** 2 + np.sin(phase * (y.p - 0.5)), epsilon=0.3)
+    expected = central(lambda h: figures(declared, mean, parameters={phase: h})[1:])
+    assert [mc.sensitivity(declared.solve(), phase, mean)] == expected
+
+
+@pytest.mark.parametrize("ban", [1e30, np.inf])
+def test_a_ban_among_a_parameter_s_entries_does_not_set_the_step(ban):
+    table = np.where(GRID == 1, ban, abs(GRID - GRID[::2, None]))
+    root = mc.matrix(mc.Parameter("root", table), x, y)
+    solution = problem().replace(cost=root**3).solve()
+    assert mc.sensitivity(solution, "root", direction=1) == pytest.approx(solution.evaluate(mc.E(3 * root**2)))
+
+
 def test_a_kink_or_a_support_that_moves_is_refused():
     edge = mc.Parameter("edge", GRID[7])
     for changes, words in [
         ({"cost": abs(y.p - edge)}, "has a kink or a jump"),
         ({"cost": 0.1 * (y.p > edge)}, "has a kink or a jump"),
+        ({"cost": 0.1 * np.sign(y.p - edge)}, "has a kink or a jump"),
         ({"allowed": y.p <= edge}, "stands in allowed="),
     ]:
         with pytest.raises(mc.ModelError, match=words):

@@ -10,8 +10,11 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.assignment import annealing, search
+from mcot_cvx.assignment.incumbent import Incumbent
 from mcot_cvx.assignment.rows import Rows
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
+from mcot_cvx.options import Options
+from mcot_cvx.verification.evaluation import Evaluation
 
 
 def jobs(**limits):
@@ -108,6 +111,52 @@ def test_the_conflict_holds_only_the_constraints_that_the_proof_needs():
     with pytest.raises(mc.InfeasibleError, match="cannot meet 'most' and 'least' together") as caught:
         problem.assign()
     assert caught.value.conflict == {"most", "least"}
+
+
+@pytest.mark.parametrize("is_set_at_fault", [True, False])
+def test_sets_and_penalties_are_in_the_conflict_only_if_the_proof_needs_them(is_set_at_fault):
+    problem, today = jobs(
+        loose=lambda today: mc.Convex(today, lambda m: [m**2 <= 400]),
+        tight=lambda today: mc.Convex(today, lambda m: [(m - 9.5) ** 2 <= 1]) if is_set_at_fault else today == 9,
+        most=lambda today: today <= 10.9,
+    )
+    with pytest.raises(mc.InfeasibleError, match="rows that are split could") as caught:
+        problem.replace(penalties={"even": mc.Penalty(today, cp.square)}).assign()
+    assert caught.value.conflict == {"tight"}
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+def test_a_square_penalty_gets_its_optimum_in_any_unit_and_survives_pickling(unit):
+    problem, today = jobs()
+    penalty = mc.Penalty(today, lambda m: unit * cp.square(m - 5.6))
+    found = problem.replace(cost=-unit * problem.cost, penalties={"even": penalty}).assign()
+    found = pickle.loads(pickle.dumps(found))
+    assert found.cost / unit == pytest.approx(1.6**2 - 7 / 3)
+    assert found.is_optimal
+    assert found.evaluate(today) == pytest.approx(4)
+    assert not found.choice.flags.writeable
+
+
+def test_a_huge_cost_that_only_whole_rows_need_is_proved_to_be_needed():
+    x, y = mc.Source({"i": range(4)}), mc.Choice({"j": range(4)})
+    cost = mc.where(y.j % 2 == 1, 1e30, y.j)
+    found = mc.Problem(x, y, cost=cost, constraints={"odd": mc.total(y.j) == 3}, epsilon=0).assign()
+    assert found.cost == pytest.approx(1e30 / 4)
+    assert found.is_optimal is True
+
+
+def test_bans_as_the_only_costs_do_not_blur_the_bound():
+    x, y = mc.Source({"hours": [4, 4, 3]}), mc.Choice({"day": [0, 1, 2]})
+    near = mc.Penalty(mc.total(x.hours * (y.day == 0)), lambda m: cp.norm(cp.hstack([m - 5.6, 1])))
+    found = mc.Problem(x, y, cost=1e30 * (y.day == 2), penalties={"near": near}, epsilon=0).assign()
+    assert (found.cost, found.bound) == pytest.approx((np.hypot(1.4, 1), 1))
+
+
+def test_a_bound_from_before_the_first_assignment_proves_no_optimum():
+    best = Incumbent(lambda _: Evaluation(1e-9, 0.0, np.zeros(0), {}), 0.0, 0.0, 1.0, None, Options(1e-6))
+    best.prove(3e-9, resolution=1e-7)
+    best.offer(np.zeros(1))
+    assert (best.search_bound, best.is_optimal) == (0, False)
 
 
 def test_a_limit_that_is_passed_within_the_tolerance_of_highs_is_passed():

@@ -107,6 +107,8 @@ def _proved_bound(limits: Limits, answer: Answer, values: Values) -> float:
         for entry in program.declaration.requirements
     }
     lagrangian = Lagrangian(Statement(program.declaration, values, 0.0, None), None, multipliers, 0.0)
+    # This tells its convex minimisations when to stop. Where every cost is zero or a ban, it follows the bans.
+    lagrangian.small_value = min(lagrangian.small_value, program.small_cost)
     if not np.isfinite(bound := lagrangian.sums.least_cost + lagrangian.bound):
         raise NotConvergedError("No assignment was found: the linear programme gave no bound that could be proved.")
     return bound
@@ -116,7 +118,7 @@ def _failure(search: Search, best: Incumbent, limits: Limits) -> McotError:
     assert best.evaluation is not None
     program, checks = limits.program, best.evaluation.constraints
     if not best.is_impossible:
-        misses = "; ".join(f"{name!r} ({checks[name].detail})" for name in best.evaluation.broken)
+        misses = "; ".join(f"{name!r} ({checks[name].detail})" for name in best.broken)
         return NotConvergedError(
             f"No assignment was found{'' if best.has_time else ' within time_limit'}, but it is not proved that none "
             f"exists. The last one tried breaks {misses or 'the domain of a penalty'}. Give it more time with "
