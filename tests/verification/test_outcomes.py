@@ -255,3 +255,9 @@ def test_parameters_in_the_cost_and_in_a_feature(line):
     assert mc.verify(problem, solution).ok
     assert "reported cost" in outcomes(mc.verify(problem, solution, parameters={"slope": 1}))
     assert "constraint 'mean'" in outcomes(mc.verify(problem, solution, parameters={"power": 1}))
+
+
+def test_room_in_an_inequality_covers_the_rounding_of_an_outlier():
+    x, y = mc.Source({"i": range(3)}), mc.Choice({"j": range(1000)})
+    roomy = mc.E(mc.where(y.j == 0, 1000, y.j % 2)) >= 0.3
+    assert mc.Problem(x, y, cost=y.j, constraints={"roomy": roomy}, epsilon=0).assign().cost == 0

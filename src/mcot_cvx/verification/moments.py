@@ -50,7 +50,8 @@ class Measured:
         """The worst of some errors in the values, in units in which `tol` is just acceptable."""
         excused = (self.rounding + running) / tol
         arithmetic = np.maximum(ROUNDING * self.terms - self.rounding, 0)  # of terms beyond the declared sizes
-        most, least = (amounts + arithmetic) / (self.sizes + excused), amounts / (self.largest_sizes + excused)
+        worst, amounts = np.maximum(amounts + arithmetic, 0), np.maximum(amounts, 0)  # room absorbs that error
+        most, least = worst / (self.sizes + excused), amounts / (self.largest_sizes + excused)
         member, indexes = int(np.argmax(most)), self.entry.indexes  # a NaN counts as the largest
         detail = f"{subject}off by {amounts.flat[member]:.3g}{member_text(indexes, member % size_of(indexes))}"
         why = "the plan's terms are far larger than the declaration suggests, and cancel"

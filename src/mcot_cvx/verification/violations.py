@@ -17,7 +17,7 @@ def violations(moments: Sequence[Measured], curved: Sequence[Curved], tol: float
     errors = {name: error for part in curved for name, error in _outside(part, tol).items()}
     for m in moments:
         if m.entry.function is None and m.entry.price == np.inf:
-            errors[m.entry.name] = m.error(np.maximum(m.distance, 0), tol)
+            errors[m.entry.name] = m.error(m.distance, tol)
     return {m.entry.name: errors[m.entry.name] for m in moments if m.entry.name in errors}
 
 
