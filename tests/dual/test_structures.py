@@ -166,3 +166,12 @@ def test_projected_conjugate_gradients_against_bounded_least_squares(seed):
     factor = np.linalg.cholesky(whole)
     best = optimize.lsq_linear(factor.T, -np.linalg.solve(factor, gradient), (lower, upper), method="bvls").x
     np.testing.assert_allclose(step, best, atol=1e-4)
+
+
+def test_the_last_steps_on_the_edge_do_not_pay_for_a_square_root():
+    x = mc.Source({"need": np.ceil((1 - np.arange(20) / 20) * 312.5 - 1e-9)})
+    y, t = mc.Choice({"start": np.arange(500)}), mc.Index("t", np.arange(500))
+    track = {"track": mc.E(mc.window(t, y.start, y.start + x.need))[:250] == 0.3}
+    cost, allowed = (y.start * 8 / 500) ** 2, y.start + x.need <= 500
+    solution = mc.Problem(x, y, cost=cost, allowed=allowed, constraints=track, epsilon=0.03).solve(tol=1e-3)
+    assert set(solution.stats.details["steps"]) == {"dense Newton"}

@@ -20,7 +20,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
 _NOT_WORTH_A_STAGE = 1.3  # times epsilon
-_USEFUL = 0.1  # the residual of a warm start
+_USEFUL = 0.1  # the residual of a warm start that is kept however large its multipliers are
 _FEW_ROWS = 10  # times the mean residual of a warm start: a larger one is that of a few rows only
 
 _LEAST_SAMPLE = 4000  # rows
@@ -57,7 +57,8 @@ def first_point(loop: Loop, epsilon: float, start: Array | None, path: Path) -> 
         is_near = residual * smooth <= _NOT_WORTH_A_STAGE * epsilon
         if is_near and (residual < _USEFUL or objective.largest_logit(point) < 2 * RAISE_ABOVE):
             return point
-        if residual < _USEFUL:
+        is_moderate = objective.largest_score(point.multipliers) < RAISE_ABOVE * residual * smooth
+        if residual < _USEFUL or (residual < 1 and is_moderate):
             return loop.start(point.candidate, residual * smooth)
         objective.release()
     cold = objective.scaled(None)

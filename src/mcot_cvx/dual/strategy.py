@@ -27,7 +27,7 @@ _SOLVES_A_PROXIMAL_STEP = 5
 _DENSE_COPIES = 3  # a chunk's covariance is cleared, filled and added
 _SWAPS = 3  # factorisations a step, where there are inequalities
 _NEGLIGIBLE = 1e6  # for a step: a direct solve is the sturdier, so it is taken whenever it costs no more
-_MOST_ROOT_TIME = 1e9
+_CHEAP_ROOT_TIME, _MOST_ROOT_TIME, _ROUNDED_STEPS = 3e6, 1e9, 6
 _ALWAYS_FITS = 1e8  # bytes
 _FEW_FEATURES = 24
 
@@ -36,6 +36,7 @@ class Strategy:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._rows, self._features = objective.matrix.shape
+        self._rounded_steps = 0
 
     @cached_property
     def work(self) -> Work:
@@ -74,10 +75,12 @@ class Strategy:
         `is_slow`: near the optimum, a step did not do what Newton's should. `is_rounded`: the damping has fallen to
         the rounding of the covariance, and that is what holds the steps back.
         """
-        following = structure
+        following, self._rounded_steps = structure, self._rounded_steps + is_rounded
+        # Such steps are often only the last few on the edge of the feasible set, which a dear root would not repay.
+        most = _MOST_ROOT_TIME if self._rounded_steps > _ROUNDED_STEPS else _CHEAP_ROOT_TIME
         if isinstance(structure, Dense) and structure.is_rough and is_slow:
             structure.make_exact()
-        elif is_rounded and not isinstance(structure, Root) and self.work.root < _MOST_ROOT_TIME:
+        elif is_rounded and not isinstance(structure, Root) and self.work.root < most:
             following = Root(self._objective)
         elif isinstance(structure, Products) and structure.time_spent > 2 * self._direct[0]:
             following = self._direct[1]()
