@@ -24,9 +24,13 @@ def test_right_examples_are_counted(run):
     assert "| all | 6 | 0 | 0 |" in text
 
 
-@pytest.mark.parametrize("seed", [765, 1091, 1337, 1435, 3608, 4915])
+@pytest.mark.parametrize("seed", [765, 1091, 1337, 3608, 4915, 16495, 16988])
 def test_examples_that_were_once_wrong_or_refused(seed):
     assert soak.run_example(seed).outcome == "right"
+
+
+def test_a_constant_in_a_heavy_penalty_does_not_hide_a_gap():
+    assert soak.run_example(1435).outcome != "wrong"
 
 
 def test_a_wrong_answer_fails_the_run_and_its_seed_is_saved(run, monkeypatch):

@@ -62,7 +62,7 @@ def assign(
             lambda paths: evaluator(pool.choices[paths].reshape(shape)),
             _proved_bound(limits, answer, values),
             program.summary.least_cost,
-            program.small_cost,
+            program.least_value,
             gap,
             replace(options, report=report),
         )

@@ -85,7 +85,7 @@ class Iterate:
         """The largest relative excess, of either sign, that a bound on its multiplier does not account for."""
         master, multipliers = self.master, self.position.multipliers
         if master.convex is not None:  # an interior-point method leaves no multiplier exactly on its bound
-            slackness = self.slackness.sum() / _scale(master, self.position, self.sizes)
+            slackness = float(self.slackness.sum()) / _scale(master, self.position, self.sizes)
             return float((master.misses(self.excess) / self.sizes).max(initial=slackness))
         room = np.where(self.excess > 0, master.price - multipliers, multipliers - master.floor)
         return float((np.abs(self.excess) / self.sizes).max(initial=0, where=room > 0))
@@ -195,7 +195,7 @@ def _fitted(master: Master, position: Position, means: Array) -> Position:
 def _scale(master: Master, position: Position, sizes: Array) -> float:
     """The usual size of the terms of a reduced cost."""
     own = master.program.least_value if master.has_cost else np.finfo(float).tiny
-    return float(np.abs(position.multipliers) @ sizes) + own
+    return float(np.abs(position.multipliers) @ sizes + own)
 
 
 def _needs_no_slack(iterate: Iterate) -> bool:

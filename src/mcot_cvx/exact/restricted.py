@@ -129,7 +129,7 @@ class Restricted:
     def _costs(self) -> tuple[Array, float]:
         """The columns' reduced costs, and their unit: the largest error among the arcs and slacks, or else the rows."""
         master, position, (low, high) = self._master, self._position, self._box
-        arcs = np.concatenate([part.costs for part in self._parts]) * self._arc_units
+        arcs = np.minimum(np.concatenate([part.costs for part in self._parts]), np.finfo(float).max) * self._arc_units
         misses = np.concatenate([high - position.multipliers, position.multipliers - low]) * np.tile(self._row_units, 2)
         is_missed = np.concatenate([self._excess, -self._excess]) > _DUST
         errors = np.append(arcs * np.minimum(self._values, 1), slack_errors(master, position) * self._slack_units)

@@ -98,7 +98,9 @@ class Program:
         shares = np.cumsum(self._next_best)
         if not shares[-1]:
             return _SMALL * (self.summary.largest_cost or min(abs(self.summary.least_cost), 1.0) or 1.0)
-        small = min(_SMALL * self.summary.typical_cost, power(int(np.searchsorted(shares, shares[-1] / 4))))
+        move = power(int(np.searchsorted(shares, shares[-1] / 4)))
+        scale = next((scale for scale in self.cost_scales if scale.largest >= move), self.cost_scales[-1])
+        small = min(_SMALL * min(scale.typical, self.summary.typical_cost), move)
         if small < _BAN:
             return small
         small = min(small, _SMALL * self.cost_scales[0].typical)
