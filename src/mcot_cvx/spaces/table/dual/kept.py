@@ -55,7 +55,8 @@ class TablePlan:
         roots = np.repeat(np.sqrt(chunk.weights), np.diff(starts))
         shares *= roots  # the mass, over the root of its row's weight
         if code is not None and np.array_equal(code, np.arange(features)):
-            second = sparse.diags_array(np.bincount(choices, shares * roots, features), format="csr", dtype=float)
+            diagonal = np.bincount(choices, shares * roots, features).astype(float)
+            second = sparse.csr_array((diagonal, code, np.arange(features + 1)))  # `diags_array` takes far longer
             return second, sparse.csr_array((shares, choices, starts), shape=(cells.rows, features))
         values = chunk.features_at(numbers)
         adding = sparse.csr_array((shares, np.arange(len(shares)), starts), shape=(cells.rows, len(shares)))
