@@ -81,6 +81,12 @@ def test_numpy_does_not_take_an_array_parameter_for_one_number():
     assert np.ndim(price) == 0
 
 
+def test_python_and_numpy_take_a_scalar_parameter_for_an_object():
+    cap = mc.Parameter("cap", 2)
+    assert ([2, np.inf, cap].index(cap), bool(cap != 2), np.shape(cap)) == (2, True, ())
+    assert str(np.dot(cap, 0.9)) == str(cap * 0.9)
+
+
 def test_no_later_edit_reaches_a_solution_or_a_problem():
     load, room, given = mc.E(busy), mc.Parameter("room", pd.Series(np.full(9, 0.4))), np.full(9, 0.5)
     problem = mc.Problem(x, y, cost=distance, constraints={"room": load <= room, "given": load <= given}, epsilon=1)

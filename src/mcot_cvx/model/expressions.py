@@ -368,6 +368,12 @@ class Ufunc(Expr):
     def text(self, *parts: Text) -> Text:
         return ufunc_text(self.function.__name__, *parts)
 
+    def __bool__(self) -> bool:  # type: ignore[override]
+        """A Parameter is not itself a number, so that code can test a bound or search a list for one."""
+        if self.function in (np.equal, np.not_equal) and set(map(type, self.children)) == {Placeholder, Constant}:
+            return self.function is np.not_equal
+        return super().__bool__()
+
 
 class Where(Expr):
     def __init__(self, condition: Expr, then: Expr, otherwise: Expr) -> None:

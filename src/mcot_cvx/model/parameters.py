@@ -67,12 +67,12 @@ class Quantity(Deferred):
     def __abs__(self) -> Expr:
         return elementwise(np.absolute, self)
 
-    def __array_function__(self, function: Callable[..., object], types: Collection[type], *_: object) -> object:
+    def __array_function__(self, function: Callable[..., object], types: Collection[type], *call: Any) -> object:
         if not all(issubclass(kind, Quantity | np.ndarray) for kind in types):
             return NotImplemented  # an expression or a moment among the arguments answers
-        if function is np.ndim:  # which helpers ask of a bound, to learn whether they must spread it
-            return 0
-        # Left to itself, NumPy would take a whole array for one number: its mean would be the array again.
+        # NumPy takes it for one number, so the mean of an array would be that array. Helpers ask `ndim` of any bound.
+        if function is np.ndim or not any(np.ndim(each.value) for each in parameters_of(self)):
+            return np.empty(0).__array_function__(function, (np.ndarray,), *call)
         raise ModelError(
             f"numpy.{function.__name__} does not take the Parameter `{self}`, whose value can change. Apply it to the "
             f"numbers before you set them, or work on the expression mcot_cvx.array({self}, index)."
