@@ -164,7 +164,7 @@ def other_steps():
             return newton()
 
     yield race(
-        "Fleet of 5,000, Newton steps", newton, "our L-BFGS-B steps", quasi_newton, None, peer_threads=thread_count()
+        "Fleet of 5,000, Newton steps", newton, "our quasi-Newton steps", quasi_newton, None, peer_threads=thread_count()
     )
 
 
