@@ -163,9 +163,8 @@ def other_steps():
         with mock.patch("mcot_cvx.dual.strategy.Strategy.first", return_value=None):
             return newton()
 
-    yield race(
-        "Fleet of 5,000, Newton steps", newton, "our quasi-Newton steps", quasi_newton, None, peer_threads=thread_count()
-    )
+    work = "Fleet of 5,000, Newton steps"
+    yield race(work, newton, "our quasi-Newton steps", quasi_newton, None, peer_threads=thread_count())
 
 
 def slots():
