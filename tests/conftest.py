@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -6,7 +5,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-gc.set_threshold(50_000)  # each full collection walks all of Numba, CVXPY and pandas
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

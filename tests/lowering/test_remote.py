@@ -15,7 +15,6 @@ distributed = pytest.importorskip("distributed")
 # A worker that is killed leaves its sockets for the collector to close.
 pytestmark = [
     pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
-    pytest.mark.xdist_group("cluster"),
 ]
 
 
