@@ -30,11 +30,11 @@ class Incumbent:
         evaluate: Callable[[Array], Evaluation],
         bound: float,
         least_cost: float,
-        small_cost: float,
+        least_value: float,
         gap: float | None,
         options: Options,
     ) -> None:
-        self._evaluate, self._small_cost, self._gap, self._options = evaluate, small_cost, gap, options
+        self._evaluate, self._least_value, self._gap, self._options = evaluate, least_value, gap, options
         self.bound, self.search_bound, self.least_cost = bound, bound, least_cost
         self.paths: Array | None = None
         self.evaluation: Evaluation | None = None
@@ -75,7 +75,7 @@ class Incumbent:
 
     @property
     def _noise(self) -> float:
-        return _FLOAT_ERROR * max(abs(self.bound), abs(self.least_cost), self._small_cost)
+        return _FLOAT_ERROR * max(abs(self.bound), abs(self.least_cost), self._least_value)
 
     @property
     def reach(self) -> float:
@@ -85,7 +85,7 @@ class Incumbent:
     @property
     def unit(self) -> float:
         """The size of the differences in cost that matter now."""
-        return max(self.bound - self.least_cost, self._small_cost) if self.paths is None else self.reach
+        return max(self.bound - self.least_cost, self._least_value) if self.paths is None else self.reach
 
     @property
     def allowed_gap(self) -> float:

@@ -27,7 +27,8 @@ _SOLVES_A_PROXIMAL_STEP = 5
 _DENSE_COPIES = 3  # a chunk's covariance is cleared, filled and added
 _SWAPS = 3  # factorisations a step, where there are inequalities
 _NEGLIGIBLE = 1e6  # for a step: a direct solve is the sturdier, so it is taken whenever it costs no more
-_CHEAP_ROOT_TIME, _MOST_ROOT_TIME, _ROUNDED_STEPS = 3e6, 1e9, 6
+_CHEAP_ROOT_TIME, _MOST_ROOT_TIME = 3e6, 1e9  # for a square-root step: at once, and after `_ROUNDED_STEPS`
+_ROUNDED_STEPS = 6  # that rounding held back; well within Newton's patience
 _ALWAYS_FITS = 1e8  # bytes
 _FEW_FEATURES = 24
 

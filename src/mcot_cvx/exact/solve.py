@@ -41,7 +41,7 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
         first = follow_dual(master, smoothed, usual_cost(program), rounds)
     dual_steps, answer = rounds.count, _optimum(limits, master, first, rounds, to_user)
     # Among bans the multipliers can drift, or their box be so wide, that their differences are lost.
-    narrowing = program.least_value / program.small_cost if answer.failure else 1.0
+    narrowing = program.least_value / program.small_cost
     if answer.failure and (first.multipliers.any() or narrowing < 1) and not rounds.limit_reached():
         cold = replace(whole(master, narrowing * usual_cost(program)), quota=first.quota)
         again = _optimum(limits, master, cold, rounds, to_user)
