@@ -111,7 +111,9 @@ def test_what_does_not_separate_is_left_alone(kind, function):
 
 
 def test_a_misread_atom_is_caught_by_the_comparison_with_cvxpy(monkeypatch):
-    monkeypatch.setitem(atoms._READERS, cp.huber, lambda reader, atom: atoms._squared(reader, atom.args[0], 0.0501))
+    monkeypatch.setitem(
+        atoms._READERS, type(cp.huber(0.0)), lambda reader, atom: atoms._squared(reader, atom.args[0], 0.0501)
+    )
     assert terms_of(mc.Penalty, PENALTIES["huber"]) is None
 
 

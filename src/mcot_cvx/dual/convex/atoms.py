@@ -236,7 +236,7 @@ _READERS: dict[type, Callable[..., Affine]] = {
     Power: _power,
     cp.quad_over_lin: _sum_squares,
     QuadForm: _quad_form,
-    cp.huber: lambda reader, atom: _squared(reader, atom.args[0], constant_of(atom.M)[0]),
+    type(cp.huber(0.0)): lambda reader, atom: _squared(reader, atom.args[0], constant_of(atom.M)[0]),
     cp.kl_div: _relative_entropy,
     cp.rel_entr: _relative_entropy,
     cp.entr: _entropy,
