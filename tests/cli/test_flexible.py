@@ -146,3 +146,27 @@ def test_start_times_keep_a_real_day_s_powers_and_never_precede_the_plug_in(writ
     assert table.start_time.tolist() == [row.split(",")[2].replace(" ", "T") for row in NIGHT]
     assert hours(table.end_time).tolist() == pytest.approx(table.start + table.need)
     assert table.charger.tolist() == ["'=A1", "B", "C"]
+
+
+@pytest.mark.parametrize(("flag", "output"), [("--base", -2), ("--solar", 2), ("--solar", -2)])
+def test_loads_add_up_and_all_caps_apply(write, flag, output):
+    file = write("in.csv", HEADER, "van,A,2024-06-18 12:00,2024-06-18 13:00,10,10")
+    loads = [
+        *("--base", write("office.csv", "time,load (kW)", "00:00,6", "18:00,1")),
+        *(flag, write("roof.csv", "time,power (kW)", "00:00,0", f"10:00,{output}", "16:00,0")),
+        *("--base", write("shop.csv", "time,load (kW)", "00:00,3", "18:00,1")),
+    ]
+    cap_files = [
+        *("--cap-file", write("early.csv", "time,cap (kW)", "00:00,10", "12:30,50")),
+        *("--cap-file", write("late.csv", "time,cap (kW)", "00:00,50", "12:30,11")),
+    ]
+    for caps, room in ((["--cap", 12, "--cap", 30], 5), (["--cap", 30, "--cap", 12], 5), (cap_files, 3.5)):
+        facts = json.loads(run("plan", file, "--flexible", "--soft", "--json", *loads, *caps))
+        assert facts["energy_kwh"] == pytest.approx(room)
+
+
+@pytest.mark.parametrize("flag", ["--tariff", "--date", "--timezone", "--out", "--min-power"])
+def test_an_option_of_one_value_is_refused_twice(flag):
+    result = CliRunner().invoke(app, ["plan", "absent.csv", "--flexible", "--cap", "9", flag, "1", f"{flag}=2"])
+    assert result.exit_code == 2
+    assert "is given 2 times" in result.output

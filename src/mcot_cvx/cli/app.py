@@ -6,13 +6,14 @@ from typing import Annotated
 import typer
 
 import mcot_cvx
+from mcot_cvx.cli.command import Command
 from mcot_cvx.cli.demo import demo
 from mcot_cvx.cli.ev import app as ev
 from mcot_cvx.cli.verify import verify
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(demo)
-app.command()(verify)
+app.command(cls=Command)(demo)
+app.command(cls=Command)(verify)
 app.add_typer(ev, name="ev")
 
 

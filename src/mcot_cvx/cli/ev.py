@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 import mcot_cvx as mc
+from mcot_cvx.cli.command import Command
 from mcot_cvx.cli.ev_options import Charging, charging_options
 from mcot_cvx.cli.ev_output import OUTPUTS, Report, showing_progress
 from mcot_cvx.cli.files import protect
@@ -16,7 +17,7 @@ from mcot_cvx.cli.inspect import inspect
 from mcot_cvx.cli.reading import Json, Reader, Refusal, SessionsFile, reading_options
 
 app = typer.Typer(no_args_is_help=True, help="Schedule the charging of electric vehicles from an operator's export.")
-app.command()(inspect)
+app.command(cls=Command)(inspect)
 
 
 class Policy(StrEnum):
@@ -29,7 +30,7 @@ class Policy(StrEnum):
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the schedule, its load and its picture here.")]
 
 
-@app.command()
+@app.command(cls=Command)
 @reading_options
 @charging_options
 def plan(
@@ -53,7 +54,7 @@ def plan(
     charging.refuse({"--seed": seed is not None})
     if date is not None and seed is not None:
         raise mc.ModelError("Give --date for one real day or --seed for a stacked one, not both.")
-    protect([file, *charging.files.values()], out, OUTPUTS)
+    protect([file, *charging.paths], out, OUTPUTS)
     with showing_progress() as show:
         sessions = read(file)
         day, (options, series) = charging.day(sessions, date, seed), charging.read(sessions, read)
@@ -79,7 +80,7 @@ def plan(
         raise typer.Exit(1)
 
 
-@app.command()
+@app.command(cls=Command)
 @reading_options
 @charging_options
 def replay(
@@ -99,7 +100,7 @@ def replay(
 ) -> None:
     """Schedule a day online. By default it is 10% of the weekdays stacked or, with --flexible, the busiest day."""
     charging.refuse({"--seed": seed is not None, "--policy": policy is not None, "--reject": reject})
-    protect([file, *charging.files.values()], out, OUTPUTS)
+    protect([file, *charging.paths], out, OUTPUTS)
     name, seed = (policy or Policy.GUARDED).value, seed or 0
     with showing_progress() as show:
         sessions = read(file)

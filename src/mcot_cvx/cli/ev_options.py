@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
@@ -15,7 +16,7 @@ from mcot_cvx.cli.reading import Reader, pairs, with_options
 if TYPE_CHECKING:
     from mcot_cvx.ev import Day, Sessions, TimeSeries
 
-_SERIES = {"tariff": "price", "base": "power", "cap-file": "power"}  # by flag, the quantity
+_SERIES = {"tariff": "price", "base": "power", "solar": "power", "cap-file": "power"}  # by flag, the quantity
 
 
 class Arguments(TypedDict, total=False):
@@ -27,7 +28,7 @@ class Arguments(TypedDict, total=False):
     flexible: bool
     min_power: float
     tariff: TimeSeries | None
-    base: TimeSeries | None
+    base: list[TimeSeries] | None
     peak_price: float
 
 
@@ -40,7 +41,9 @@ _FLEXIBLE, _STARTS = "Flexible charging", "Choosing start times"
 
 @dataclass(frozen=True)
 class Charging:
-    cap: Annotated[float | None, typer.Option(metavar="KW", help="The most that the site may draw.")] = None
+    cap: Annotated[
+        list[float] | None, typer.Option(metavar="KW", help="The most that the site may draw. If repeated, all apply.")
+    ] = None
     slot_minutes: Annotated[float, typer.Option(metavar="MINUTES", help="The length of a slot.")] = 15
     flexible: Annotated[bool, _option(_FLEXIBLE, "--flexible", None, "Let vehicles pause and throttle.")] = False
     min_power: Annotated[
@@ -48,10 +51,13 @@ class Charging:
     ] = None
     tariff: Annotated[Path | None, _option(_FLEXIBLE, "--tariff", "FILE", "The price of energy over time.")] = None
     base: Annotated[
-        Path | None, _option(_FLEXIBLE, "--base", "FILE", "The building's load over time; negative for solar.")
+        list[Path] | None, _option(_FLEXIBLE, "--base", "FILE", "The building's load over time. Several add up.")
+    ] = None
+    solar: Annotated[
+        list[Path] | None, _option(_FLEXIBLE, "--solar", "FILE", "What the site generates over time. Several add up.")
     ] = None
     cap_file: Annotated[
-        Path | None, _option(_FLEXIBLE, "--cap-file", "FILE", "The cap over time. With --cap, both apply.")
+        list[Path] | None, _option(_FLEXIBLE, "--cap-file", "FILE", "The cap over time. All caps apply.")
     ] = None
     peak_price: Annotated[
         float | None, _option(_FLEXIBLE, "--peak-price", "PRICE", "For each kW of the site's highest load.")
@@ -78,9 +84,15 @@ class Charging:
     ] = None
 
     @property
-    def files(self) -> dict[str, Path]:
-        paths = zip(_SERIES, (self.tariff, self.base, self.cap_file), strict=True)
-        return {name: path for name, path in paths if path is not None}
+    def files(self) -> dict[str, list[Path]]:
+        """By flag, for those that are given."""
+        tariff = None if self.tariff is None else [self.tariff]
+        paths = {"tariff": tariff, "base": self.base, "solar": self.solar, "cap-file": self.cap_file}
+        return {flag: given for flag, given in paths.items() if given}
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for paths in self.files.values() for path in paths]
 
     def refuse(self, start_time: Mapping[str, bool]) -> None:
         """Raise for a flag that would have no effect. `start_time` has the command's own flags of that mode."""
@@ -89,7 +101,9 @@ class Charging:
             values = {"--" + name.replace("_", "-"): getattr(self, name) for name in names}
             return {flag: value is not None and value is not False for flag, value in values.items()}
 
-        flexible = given("min_power", "tariff", "base", "cap_file", "peak_price", "series_column", "series_unit")
+        flexible = given(
+            "min_power", "tariff", "base", "solar", "cap_file", "peak_price", "series_column", "series_unit"
+        )
         starts = given("ramp", "paper_powers", "epsilon") | dict(start_time)
         for flag, is_given in (starts if self.flexible else flexible).items():
             if is_given:
@@ -99,6 +113,8 @@ class Charging:
             raise mc.ModelError("Give the site's limit with --cap KW" + " or --cap-file FILE" * self.flexible + ".")
         if self.true_powers and self.paper_powers:
             raise mc.ModelError("Give --true-powers or --paper-powers, not both.")
+        if wrong := [cap for cap in self.cap or () if not 0 < cap < math.inf]:
+            raise mc.ModelError(f"The cap must be a positive, finite number of kW, not {wrong[0]:g}.")
         for flag, values in (("--series-column", self.series_column), ("--series-unit", self.series_unit)):
             if unknown := pairs(flag, values).keys() - self.files.keys():
                 raise mc.ModelError(f"{flag} is for a given one of {', '.join(_SERIES)}, not {min(unknown)!r}.")
@@ -110,24 +126,34 @@ class Charging:
         return mc.ev.stacked_day(sessions, seed, slot_minutes=self.slot_minutes, true_powers=self.true_powers)
 
     def read(self, sessions: Sessions, read: Reader) -> tuple[Arguments, dict[str, TimeSeries]]:
-        """The arguments for the Python function, and the series among them by flag."""
-        if not self.flexible and self.cap is not None:
-            return {"cap": self.cap, "ramp": self.ramp, "epsilon": self._epsilon}, {}
-        series = {name: self._series(name, sessions.timezone, read) for name in self.files}
-        return Arguments(
-            cap=[cap for cap in (self.cap, series.get("cap-file")) if cap is not None],
+        """The arguments for the Python function, and the series among them: "base", "base 2" and so on."""
+        if not self.flexible and self.cap:
+            return {"cap": min(self.cap), "ramp": self.ramp, "epsilon": self._epsilon}, {}
+        series = {
+            flag: [self._series(flag, path, sessions.timezone, read) for path in self.files.get(flag, ())]
+            for flag in _SERIES
+        }
+        fixed_cap = [min(self.cap)] if self.cap else []
+        arguments = Arguments(
+            cap=[*fixed_cap, *series["cap-file"]],
             flexible=True,
             min_power=self.min_power or 0.0,
-            tariff=series.get("tariff"),
-            base=series.get("base"),
+            tariff=next(iter(series["tariff"]), None),
+            base=[*series["base"], *map(_as_generation, series["solar"])] or None,
             peak_price=self.peak_price or 0.0,
-        ), series
+        )
+        named = {
+            flag if number == 1 else f"{flag} {number}": each
+            for flag, several in series.items()
+            for number, each in enumerate(several, 1)
+        }
+        return arguments, named
 
-    def _series(self, name: str, timezone: str | None, read: Reader) -> TimeSeries:
+    def _series(self, name: str, path: Path, timezone: str | None, read: Reader) -> TimeSeries:
         column = pairs("--series-column", self.series_column).get(name)
         try:
             return mc.ev.read_series(
-                self.files[name],
+                path,
                 _SERIES[name],
                 timezone=timezone,
                 columns=None if column is None else {"value": column},
@@ -150,6 +176,12 @@ class Charging:
     @property
     def _epsilon(self) -> float:
         return 0.1 if self.epsilon is None else self.epsilon
+
+
+def _as_generation(series: TimeSeries) -> TimeSeries:
+    """As a negative load, whichever sign the file gives to its output."""
+    values = series.table["value"]
+    return replace(series, table=series.table.assign(value=-values)) if values.sum() > 0 else series
 
 
 def charging_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,6 +1,6 @@
 """A day-ahead schedule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +29,7 @@ def plan(
     flexible: bool = False,
     min_power: float = 0.0,
     tariff: Varying | None = None,
-    base: Varying | None = None,
+    base: Varying | Sequence[Varying] | None = None,
     peak_price: float = 0.0,
 ) -> Schedule:
     """One start for each vehicle of a day that is known in advance, with little squared delay, and each slot's price.

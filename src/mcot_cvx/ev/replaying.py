@@ -1,7 +1,7 @@
 """Playing a recorded day through the scheduler."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +30,7 @@ def replay(
     flexible: bool = False,
     min_power: float = 0.0,
     tariff: Varying | None = None,
-    base: Varying | None = None,
+    base: Varying | Sequence[Varying] | None = None,
     peak_price: float = 0.0,
 ) -> Schedule:
     """Show a day's arrivals to a `Scheduler` as they come. The schedule's rows are in the day's order.

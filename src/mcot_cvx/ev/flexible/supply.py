@@ -29,7 +29,7 @@ class Extras(NamedTuple):
 
     min_power: float
     tariff: Varying | None
-    base: Varying | None
+    base: Varying | Sequence[Varying] | None
     peak_price: float
 
     def given(self, cap: Caps) -> dict[str, bool]:
@@ -132,8 +132,11 @@ class Supply:
         if sum(isinstance(each, Real) for each in caps) > 1:
             raise ModelError("A list of caps holds limits that all apply. For a cap over time, map hours to kW.")
         caps = [positive(each, "The cap", "kW") if isinstance(each, Real | None) else each for each in caps]
+        loads = list(base) if isinstance(base, list | tuple) else [0.0 if base is None else base]
+        if sum(isinstance(each, Real) for each in loads) > 1:
+            raise ModelError("A list of base loads holds loads that add up. For a load over time, map hours to kW.")
+        self._loads = [Profile(each, "The base load", "kW", start) for each in loads]
         self._profiles = [
-            Profile(0.0 if base is None else base, "The base load", "kW", start),
             Profile(carry_over or 0.0, "The carry-over", "kW", start),
             Profile(0.0 if tariff is None else tariff, "The tariff", "per kWh", start),
             *(Profile(each, "The cap", "kW", start) for each in caps),
@@ -157,7 +160,7 @@ class Supply:
 
     def require(self, start: float, end: float) -> None:
         if self.known_until(start, end) < end:
-            for profile in self._profiles:
+            for profile in (*self._loads, *self._profiles):
                 profile.require(start, end)
 
     def slot_edges(self, start: float, end: float, every: int = 1) -> Array:
@@ -170,11 +173,13 @@ class Supply:
             self._lay_out(2 * end)
 
     def _lay_out(self, span: float) -> None:
-        steps = [profile.steps(span) for profile in self._profiles]
+        steps = [profile.steps(span) for profile in (*self._loads, *self._profiles)]
         starts = np.unique(np.concatenate([[0.0], *(begins for begins, _ in steps)]))
         values = np.array(
             [np.append(np.nan, value)[np.searchsorted(begins, starts, side="right")] for begins, value in steps]
         )
+        loads, others = np.split(values, [len(self._loads)])
+        values = np.vstack([loads.sum(axis=0), others])
         if (values[3:] < 0).any():
             raise ModelError(f"The cap cannot be negative, but it falls to {np.nanmin(values[3:]):g} kW.")
         is_new = np.append(True, np.diff(values).any(axis=0))
