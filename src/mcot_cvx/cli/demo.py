@@ -9,7 +9,7 @@ import numpy as np
 import typer
 
 import mcot_cvx as mc
-from mcot_cvx.cli.files import write_files
+from mcot_cvx.files import write_files
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
 from mcot_cvx.model.data import Array
 

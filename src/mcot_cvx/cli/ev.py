@@ -12,9 +12,9 @@ import mcot_cvx as mc
 from mcot_cvx.cli.command import Command
 from mcot_cvx.cli.ev_options import Charging, charging_options
 from mcot_cvx.cli.ev_output import OUTPUTS, Report, showing_progress
-from mcot_cvx.cli.files import protect
 from mcot_cvx.cli.inspect import inspect
 from mcot_cvx.cli.reading import Json, Reader, Refusal, SessionsFile, reading_options
+from mcot_cvx.files import protect
 
 app = typer.Typer(no_args_is_help=True, help="Schedule the charging of electric vehicles from an operator's export.")
 app.command(cls=Command)(inspect)
@@ -57,7 +57,8 @@ def plan(
     protect([file, *charging.paths], out, OUTPUTS)
     with showing_progress() as show:
         sessions = read(file)
-        day, (options, series) = charging.day(sessions, date, seed), charging.read(sessions, read)
+        day = charging.day(sessions, date, seed)
+        (options, series) = charging.read(sessions, read)
         report = Report("Plan", sessions, series, day, {"seed": seed, "soft": soft} | charging.facts())
         try:
             schedule = mc.ev.plan(day, soft=soft, progress=show, **options)
@@ -101,7 +102,8 @@ def replay(
     """Schedule a day online. By default it is 10% of the weekdays stacked or, with --flexible, the busiest day."""
     charging.refuse({"--seed": seed is not None, "--policy": policy is not None, "--reject": reject})
     protect([file, *charging.paths], out, OUTPUTS)
-    name, seed = (policy or Policy.GUARDED).value, seed or 0
+    name = (policy or Policy.GUARDED).value
+    seed = seed or 0
     with showing_progress() as show:
         sessions = read(file)
         day = charging.day(sessions, date, seed if date is None and not charging.flexible else None)

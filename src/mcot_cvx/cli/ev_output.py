@@ -16,7 +16,7 @@ import pandas as pd
 import typer
 
 import mcot_cvx as mc
-from mcot_cvx.cli.files import csv_text, write_files
+from mcot_cvx.files import csv_text, write_files
 
 if TYPE_CHECKING:
     from mcot_cvx.ev import Day, Note, Schedule, Sessions, TimeSeries
@@ -55,7 +55,8 @@ class Report:
 
     @property
     def title(self) -> str:
-        dates, zone = self.day.dates, self.sessions.timezone or "the file's clock"
+        dates = self.day.dates
+        zone = self.sessions.timezone or "the file's clock"
         kind = self.kind + " with flexible charging" * bool(self.options["flexible"])
         return f"{kind}: {dates[0] if len(dates) == 1 else f'{len(dates)} days stacked'} ({zone})"
 
@@ -72,7 +73,8 @@ class Report:
         return write_files(out, {**files, "load.png": picture.getvalue()})
 
     def facts(self) -> dict[str, object]:
-        sessions, day = self.sessions, self.day
+        sessions = self.sessions
+        day = self.day
         return self.options | {
             "dates": [date.isoformat() for date in day.dates],
             "timezone": sessions.timezone,

@@ -14,8 +14,8 @@ import pandas as pd
 import typer
 
 from mcot_cvx.cli.ev_output import count, doubt, say, section, showing_progress
-from mcot_cvx.cli.files import csv_text, protect, write_files
 from mcot_cvx.cli.reading import Json, Reader, SessionsFile, reading_options
+from mcot_cvx.files import csv_text, protect, write_files
 
 if TYPE_CHECKING:
     from mcot_cvx.ev import Sessions

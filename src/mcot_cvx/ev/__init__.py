@@ -1,17 +1,15 @@
 """Charging electric vehicles, from the files that operators export."""
 
-from mcot_cvx.ev.ahead.lowest import LimitsError
+from mcot_cvx.ev.control import Decision, Setpoint, Vehicle
 from mcot_cvx.ev.days import Day, real_day, stacked_day
 from mcot_cvx.ev.forecast import Forecast
-from mcot_cvx.ev.online.arrivals import Vehicle
-from mcot_cvx.ev.online.decision import Decision, Setpoint
-from mcot_cvx.ev.online.scheduler import Scheduler
-from mcot_cvx.ev.online.starting import POLICIES
 from mcot_cvx.ev.picture import draw_schedule
-from mcot_cvx.ev.planning import day_problem, plan
+from mcot_cvx.ev.planning import day_problem, plan, replay
 from mcot_cvx.ev.reading import Layout, Note, Sessions, TimeSeries, read_series, read_sessions
-from mcot_cvx.ev.replaying import replay
 from mcot_cvx.ev.schedule import Schedule, Summary
+from mcot_cvx.ev.scheduler import Scheduler
+from mcot_cvx.ev.starts.lowest import LimitsError
+from mcot_cvx.ev.starts.scheduler import POLICIES
 
 __all__ = [
     "POLICIES",

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts, require_columns, whole
+from mcot_cvx.ev.clock import HOUR, day_length, elapsed, midnight, midnights, on_the_clock
 from mcot_cvx.ev.flexible.stays import Stays
 from mcot_cvx.ev.flexible.supply import Caps, Extras, Supply, per_slot
 from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.reading import Sessions
-from mcot_cvx.ev.records import HOUR, day_length, elapsed, midnight, midnights, on_the_clock
 from mcot_cvx.ev.schedule import Schedule, stamped
 from mcot_cvx.ev.slots import LONGEST, Fleet, load_of, slot_hours, slots_down
 
@@ -75,7 +75,8 @@ def require_day(day: object) -> None:
 def unpack(day: Day) -> tuple[list[Hashable], Fleet, Array, float]:
     """A day's names, vehicles, base load and slot in hours, checked: a Day can be made from any table."""
     require_day(day)
-    slot, table = slot_hours(day.slot_minutes), day.sessions
+    slot = slot_hours(day.slot_minutes)
+    table = day.sessions
     fleet = Fleet.from_hours(table, slot, "The day")
     names = list(table.get("session", table.index))
     if not fleet.power.all():
@@ -86,7 +87,8 @@ def unpack(day: Day) -> tuple[list[Hashable], Fleet, Array, float]:
 def unpack_flexible(day: Day, cap: Caps, extras: Extras) -> tuple[pd.DataFrame, Stays, Supply]:
     """A day's names and records, its vehicles at their true times, and its site, checked."""
     require_day(day)
-    slot, table = slot_hours(day.slot_minutes), day.sessions
+    slot = slot_hours(day.slot_minutes)
+    table = day.sessions
     has_energy = isinstance(table, pd.DataFrame) and "energy" in table
     require_columns(table, ("arrival", "departure", "energy" if has_energy else "need", "power"), "The day")
     if table.empty:
@@ -131,7 +133,8 @@ def stacked_day(
     true_powers
         Whether to keep the file's powers. Otherwise each becomes the nearest of the paper's 4, 7.5 and 12 kW.
     """
-    records, notes = _records(sessions, true_powers), []
+    records = _records(sessions, true_powers)
+    notes = []
     is_used = (records["date"].dt.day_of_week < 5).to_numpy()
     kind = "weekday" if is_used.any() else "weekend day"
     if not is_used.any():
@@ -165,8 +168,10 @@ def real_day(
     sessions, slot_minutes, true_powers
         As for `stacked_day`.
     """
-    records, notes = _records(sessions, true_powers), []
-    dates, zone = records["date"], records["plug_in"].dt.tz
+    records = _records(sessions, true_powers)
+    notes = []
+    dates = records["date"]
+    zone = records["plug_in"].dt.tz
     day = dates.mode().min() if date is None else _read_date(date)
     if date is None and dates.nunique() > 1:
         notes.append(f"No date was given, so the day is the one with the most arrivals, {day:%Y-%m-%d}.")
@@ -178,7 +183,8 @@ def real_day(
         )
     is_alike = (dates < day) & ((dates.dt.day_of_week < 5) == (day.day_of_week < 5))
     earlier = np.unique(dates[is_alike if is_alike.any() else dates < day])[-RECENT_DAYS:]
-    today, history = records[dates == day], records[dates.isin(earlier)]
+    today = records[dates == day]
+    history = records[dates.isin(earlier)]
     today = _arriving(today, ((today["plug_in"] - midnight(day, zone)) / HOUR).to_numpy(float))
     history = _arriving(history, elapsed(history["arrival"].to_numpy(), day, zone))
     if (length := day_length(day, zone)) != 24:
@@ -233,7 +239,8 @@ def _day(
     if cut := int(today["is_cut"].sum()):
         notes.append(f"The day has {_count(cut, 'stay')} of over a year, cut to a year.")
     used = np.concatenate([today.index, history.index])
-    recorded, overstatement = records["energy"].to_numpy()[used].sum(), None
+    recorded = records["energy"].to_numpy()[used].sum()
+    overstatement = None
     if recorded > 0:
         overstatement = float(slot * everyone.need[used] @ everyone.power[used] / recorded - 1)
         cause = "The file's powers" if true_powers else "The power levels of 4, 7.5 and 12 kW"

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts, positive, whole
+from mcot_cvx.ev.clock import on_the_clock
 from mcot_cvx.ev.reading import Sessions
-from mcot_cvx.ev.records import on_the_clock
 from mcot_cvx.ev.slots import Fleet
 
 
@@ -31,7 +31,8 @@ class Forecast:
             raise ModelError(f"The forecast has {len(sessions):,} rows but {len(given):,} weights.")
         self._sessions = sessions[["arrival", "departure", "need", "power"]].astype(float).reset_index(drop=True)
         energy = sessions.get("energy", sessions["need"] * sessions["power"])
-        self._weights, self._energy = given, amounts(energy, "The forecast's 'energy'", "kWh")
+        self._weights = given
+        self._energy = amounts(energy, "The forecast's 'energy'", "kWh")
 
     @classmethod
     def from_history(cls, history: Sessions | pd.DataFrame, scale: float = 1.0) -> "Forecast":

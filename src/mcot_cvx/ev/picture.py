@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mcot_cvx.ev.records import timestamps
+from mcot_cvx.ev.clock import timestamps
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import NOISE
 
@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LOAD, _ON_ARRIVAL, _LIMIT, _BASE = "#1f6fb2", "#8a8a8a", "#c62828", "#c9a227"
+_LOAD = "#1f6fb2"
+_ON_ARRIVAL = "#8a8a8a"
+_LIMIT = "#c62828"
+_BASE = "#c9a227"
 
 
 def draw_schedule(schedule: Schedule, title: str = "") -> "Figure":
@@ -31,7 +34,9 @@ def draw_schedule(schedule: Schedule, title: str = "") -> "Figure":
     """
     from matplotlib.figure import Figure
 
-    summary, steps, is_flexible = schedule.summary, _steps(schedule), schedule.steps is not None
+    summary = schedule.summary
+    steps = _steps(schedule)
+    is_flexible = schedule.steps is not None
     edges = np.append(steps["from"], steps["to"].iloc[-1])
     heights = [3.6] + [1.5] * ((summary.ramp_kw_per_h is not None) + ("price" in steps))
     figure = Figure(figsize=(9, sum(heights) + 0.9 + 1.2 * is_flexible), layout="constrained")
@@ -76,7 +81,8 @@ def _draw_load(axes: "Axes", steps: pd.DataFrame, edges: np.ndarray, base_label:
     axes.stairs(cap, edges, color=_LIMIT, ls="--", lw=1.2, baseline=None, label=label)
     if (load > cap + NOISE).any():
         axes.stairs(np.maximum(load, cap), edges, baseline=cap, fill=True, color=_LIMIT, label="over the cap")
-    top, bottom = max(in_view.max(initial=0), highest), 1.05 * min(base.min(), 0)
+    top = max(in_view.max(initial=0), highest)
+    bottom = 1.05 * min(base.min(), 0)
     axes.set(ylabel="load (kW)", ylim=(bottom, top + 0.2 * (top - bottom) or 1))
     _legend(axes)
 

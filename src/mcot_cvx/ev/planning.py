@@ -1,5 +1,6 @@
-"""A day-ahead schedule."""
+"""Scheduling a recorded day: planned with all its vehicles known, or replayed as they come."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -7,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 import mcot_cvx as mc
-from mcot_cvx.ev.ahead.attempt import attempt, nearest, prices
-from mcot_cvx.ev.ahead.lowest import explain
-from mcot_cvx.ev.ahead.relaxed import Job, declare
 from mcot_cvx.ev.checks import EPSILON, positive, refuse_unused
+from mcot_cvx.ev.control import Vehicle
 from mcot_cvx.ev.days import Day, unpack, unpack_flexible, with_records
-from mcot_cvx.ev.flexible.ahead import plan_powers
+from mcot_cvx.ev.flexible.outcome import schedule_of, span_of
+from mcot_cvx.ev.flexible.plan import plan_powers
+from mcot_cvx.ev.flexible.scheduler import Throttling
 from mcot_cvx.ev.flexible.supply import Caps, Extras, Varying
 from mcot_cvx.ev.schedule import Schedule
+from mcot_cvx.ev.scheduler import Scheduler, start_time_options
 from mcot_cvx.ev.slots import Site, padded
+from mcot_cvx.ev.starts.lowest import explain
+from mcot_cvx.ev.starts.problem import Job, attempt, declare, nearest, prices
 
 
 def plan(
@@ -73,13 +77,15 @@ def _plan_starts(
     day: Day, cap: float, ramp: float | None, soft: bool, epsilon: float, tell: Callable[[str], None]
 ) -> Schedule:
     sessions, fleet, base, slot = unpack(day)
-    job, epsilon = _job(day, cap, ramp), positive(epsilon, "epsilon")
+    job = _job(day, cap, ramp)
+    epsilon = positive(epsilon, "epsilon")
     tell("Planning")
     starts, is_impossible = attempt(job)
     if is_impossible and not soft:
         tell("Looking for the lowest feasible limits")
         raise explain(job)
-    starts, found = nearest(job) if starts is None else starts, prices(job, epsilon, soft)
+    starts = nearest(job) if starts is None else starts
+    found = prices(job, epsilon, soft)
     schedule = Schedule.build(sessions, fleet, starts.astype(float), base, job.site)
     # One more kW in a slot steepens the rise into it and the fall out of it.
     tilt = found.get("rise", 0.0) - found.get("fall", np.zeros(len(job.base)))
@@ -111,3 +117,72 @@ def _job(day: Day, cap: float, ramp: float | None) -> Job:
     if not len(fleet):
         raise mc.ModelError("The day has no sessions to plan.")
     return Job.of(fleet, base, Site.checked(cap, ramp, day.slot_minutes))
+
+
+def replay(
+    day: Day,
+    *,
+    cap: Caps,
+    ramp: float | None = None,
+    policy: str = "guarded",
+    reject: bool = False,
+    epsilon: float = EPSILON,
+    kappa: float | None = None,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+    flexible: bool = False,
+    min_power: float = 0.0,
+    tariff: Varying | None = None,
+    base: Varying | Sequence[Varying] | None = None,
+    peak_price: float = 0.0,
+) -> Schedule:
+    """Show a day's arrivals to a `Scheduler` as they come. The schedule's rows are in the day's order.
+
+    Parameters
+    ----------
+    day
+        From `real_day`, `stacked_day` or ``Day(table)``.
+    cap, ramp, policy, reject, epsilon, kappa, seed, flexible, min_power, tariff, base, peak_price
+        As for `Scheduler`. `base` is for flexible charging, and comes on top of the day's carry-over.
+    progress
+        Called after each step with the number of vehicles that are dealt with, and the number in all.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"arrival": [8, 9], "departure": [12, 10], "energy": [12, 11], "power": [11, 11]})
+    >>> mc.ev.replay(mc.ev.Day(table), cap=8, flexible=True).table["shortfall"].tolist()
+    [0.0, 3.0]
+    """
+    extras = Extras(min_power, tariff, base, peak_price)
+    refuse_unused(flexible, start_time_options(ramp, policy, reject, epsilon, kappa, seed), extras.given(cap))
+    if flexible:
+        labels, stays, supply = unpack_flexible(day, cap, extras)
+        span_of(stays, supply)  # so that a series that is too short is refused before the work
+        return schedule_of(labels, stays, Throttling(day.forecast, supply).replay(stays, progress), supply)
+    sessions, fleet, carry_over, slot = unpack(day)
+    scheduler = Scheduler(
+        day.forecast,
+        cap=cap,
+        ramp=ramp,
+        policy=policy,
+        reject=reject,
+        base=carry_over,
+        slot_minutes=day.slot_minutes,
+        epsilon=epsilon,
+        kappa=kappa,
+        seed=seed,
+    )
+    arrivals = defaultdict(list)
+    columns = (fleet.arrival, slot * fleet.departure, slot * fleet.need, fleet.power)
+    for row, (arrival, *rest) in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        arrivals[arrival].append(Vehicle(row, *rest))
+    now = decided = 0
+    while decided < len(fleet):
+        decision = scheduler.step(arrivals.get(now, ()))
+        now = now + 1
+        decided = decided + len(decision.started) + len(decision.rejected)
+        if progress is not None:
+            progress(decided, len(fleet))
+    schedule = scheduler.finish()
+    table = schedule.table.iloc[np.argsort(schedule.table["session"].to_numpy())].reset_index(drop=True)
+    return with_records(replace(schedule, table=table.assign(session=sessions)), day)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.records import midnights
+from mcot_cvx.ev.clock import midnights
 from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded, slots_up
 
 
@@ -132,12 +132,15 @@ class Schedule:
         base, site
             The carry-over and the limits.
         """
-        slot, is_served = site.slot, ~np.isnan(starts)
-        served, start = fleet[is_served], starts[is_served].astype(int)
+        slot = site.slot
+        is_served = ~np.isnan(starts)
+        served = fleet[is_served]
+        start = starts[is_served].astype(int)
         ends = [len(np.trim_zeros(base, "b")), *(start + served.need), *(fleet.arrival + fleet.need)]
         slots = max(int(slots_up(24, slot)), max(ends) + 1)
         base = padded(base, slots)
-        load, on_arrival = (base + served.load(start, slots)).round(9), base + fleet.load(fleet.arrival, slots)
+        load = (base + served.load(start, slots)).round(9)
+        on_arrival = base + fleet.load(fleet.arrival, slots)
         delay = 60 * slot * (start - served.arrival)
         summary = Summary(
             vehicles=len(fleet),

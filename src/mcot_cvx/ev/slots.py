@@ -29,7 +29,8 @@ def slots_up(hours: ArrayLike, slot: float) -> Array:
 
 def load_of(start: Array, need: Array, power: Array, slots: int) -> Array:
     """The load in slots 0 to `slots` - 1. Charging outside them is left out."""
-    first, beyond = np.clip(start, 0, slots), np.clip(start + need, 0, slots)
+    first = np.clip(start, 0, slots)
+    beyond = np.clip(start + need, 0, slots)
     steps = np.bincount(first, power, slots + 1) - np.bincount(beyond, power, slots + 1)
     # Rounding clears what the running sum leaves behind, and adding zero clears the sign of -0.
     return np.cumsum(steps)[:slots].round(9) + 0.0

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx import ev
-from mcot_cvx.ev.flexible import ahead, horizon
+from mcot_cvx.ev.flexible import horizon, plan
 from tests.ev.examples import delivered_by, random_stays, stays
 from validation.charging import least_laxity_first, optimum, tariff_until
 
@@ -117,7 +117,7 @@ def test_a_replay_uses_a_peak_that_is_paid_for_and_adds_no_more_than_it_must():
 
 
 def test_a_large_plan_merges_intervals_unless_that_leaves_someone_short(monkeypatch):
-    monkeypatch.setattr(ahead, "MOST_CELLS", 30)
+    monkeypatch.setattr(plan, "MOST_CELLS", 30)
     table = random_stays(12, 0)
     cap = 1.0001 * optimum(table, "cap")
     assert 0 < run(ev.plan, table, cap=cap, soft=True).summary.shortfall_kwh < 0.1 * table.energy.sum()

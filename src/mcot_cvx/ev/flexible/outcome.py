@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.clock import timestamps
 from mcot_cvx.ev.flexible.stays import SECOND, Setpoints, Stays
 from mcot_cvx.ev.flexible.supply import Supply
-from mcot_cvx.ev.records import timestamps
 from mcot_cvx.ev.schedule import Schedule, Summary, stamped
 from mcot_cvx.ev.slots import NOISE
 
@@ -29,7 +29,8 @@ def span_of(stays: Stays, supply: Supply) -> tuple[float, float]:
 
 def schedule_of(labels: pd.DataFrame, stays: Stays, found: Setpoints, supply: Supply) -> Schedule:
     """`labels` has each vehicle's ``session`` and, where they are known, its charger and timestamps."""
-    found, on_arrival = found.merged(), stays.on_arrival()
+    found = found.merged()
+    on_arrival = stays.on_arrival()
     steps = _steps(stays, found, on_arrival, supply)
     delivered = np.minimum(found.energy(len(stays)), stays.energy)
     shortfall = np.where(stays.energy - delivered > unnoticed(supply), stays.energy - delivered, 0.0)
@@ -48,7 +49,8 @@ def schedule_of(labels: pd.DataFrame, stays: Stays, found: Setpoints, supply: Su
 
     load = _by_slot(steps, supply.slot)
     delay = 60 * np.maximum(end - stays.arrival - stays.need, 0)[(shortfall == 0) & ~np.isnan(end)]
-    hours, over = steps["to"] - steps["from"], (steps["load"] - steps["cap"]).where(lambda kw: kw > NOISE, 0.0)
+    hours = steps["to"] - steps["from"]
+    over = (steps["load"] - steps["cap"]).where(lambda kw: kw > NOISE, 0.0)
     summary = Summary(
         vehicles=len(stays),
         served=int((shortfall == 0).sum()),
@@ -98,9 +100,11 @@ def _steps(stays: Stays, found: Setpoints, on_arrival: Setpoints, supply: Supply
 
 
 def _by_slot(steps: pd.DataFrame, slot: float) -> pd.DataFrame:
-    number, hours = ((steps["from"] + SECOND * (1 - NOISE)) // slot).astype(int), steps["to"] - steps["from"]
+    number = ((steps["from"] + SECOND * (1 - NOISE)) // slot).astype(int)
+    hours = steps["to"] - steps["from"]
     sums = steps[["base", "load", "on_arrival", "price"]].mul(hours, axis=0).groupby(number).sum()
-    slots, covered = steps.groupby(number), hours.groupby(number).sum()
+    slots = steps.groupby(number)
+    covered = hours.groupby(number).sum()
     # The first and last slots may be covered in part. No vehicle draws in the rest, and the base load goes on.
     base = sums["base"] / covered
     means = {name: base + (sums[name] - sums["base"]) / slot for name in ("load", "on_arrival")}
@@ -112,7 +116,8 @@ def _bills(steps: pd.DataFrame, supply: Supply) -> dict[str, float]:
     """The vehicles' energy at the tariff, and the site's peak at the peak price."""
     if not (supply.has_tariff or supply.peak_price):
         return {}
-    bills, per_kw = {}, steps["price"] * (steps["to"] - steps["from"])
+    bills = {}
+    per_kw = steps["price"] * (steps["to"] - steps["from"])
     for suffix, load, cut in (("", steps["load"], 0.0), ("_on_arrival", steps["on_arrival"], steps["cut"])):
         bills[f"peak_charge{suffix}"] = charge = supply.peak_price * max(float(load.max()), 0.0)
         bills[f"bill{suffix}"] = float(per_kw @ (load - cut - steps["base"])) + charge

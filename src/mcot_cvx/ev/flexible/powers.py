@@ -15,7 +15,9 @@ from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, cheapest
 from mcot_cvx.ev.flexible.stays import Setpoints, Stays, seconds_down
 from mcot_cvx.ev.flexible.supply import Supply
 
-_OFF, _FREE, _ON = -1, 0, 1
+_OFF = -1
+_FREE = 0
+_ON = 1
 _RISES = np.append(0, 2.0 ** np.arange(-1, 12))  # of the peak, in least powers
 _DECIMALS = 4  # of a kWh, to which two schedules deliver the same
 _TIGHT = 0.8  # of its stay: a vehicle that must charge for more can hardly pause
@@ -35,10 +37,12 @@ def setpoints(
 
     The site's load stays under `peak`, unless the least power makes a higher one worth its price.
     """
-    cells, least = programme.cells, supply.min_power
+    cells = programme.cells
+    least = supply.min_power
     is_own = (cells.vehicle < len(stays)) & (programme.edges[cells.interval] < until)
     shares = relaxed = cheapest(chosen := programme.under(peak))
-    best, kwh = (np.inf, np.inf), cells.kwh * (cells.vehicle < len(stays))
+    best = (np.inf, np.inf)
+    kwh = cells.kwh * (cells.vehicle < len(stays))
     for rise in least * _RISES if least else ():
         # The programme's own optimum bounds what any higher peak can gain.
         if best <= (0, supply.peak_price * rise):
@@ -47,7 +51,9 @@ def setpoints(
         lost = max(round((relaxed - found) @ kwh, _DECIMALS), 0)
         extra = (found - relaxed) @ (kwh * programme.price[cells.interval]) + supply.peak_price * rise
         if (lost, extra) < best:
-            best, shares, chosen = (lost, extra), found, limited
+            best = (lost, extra)
+            shares = found
+            chosen = limited
         if np.array_equal(limited.room, programme.room):
             break
     used = np.flatnonzero(is_own & (shares > 0))
@@ -60,7 +66,8 @@ def setpoints(
 
 def _searched(programme: Programme, relaxed: Array, is_own: Array, least: float, effort: Effort) -> Array:
     """The best of a few tries. Each protects the vehicles that can hardly pause, and those left short before."""
-    cells, wanted = programme.cells, programme.delivered(relaxed)
+    cells = programme.cells
+    wanted = programme.delivered(relaxed)
     is_protected = wanted > _TIGHT * programme.delivered(np.ones(len(cells)))
     tries = []
     for _ in range(effort.tries):
@@ -77,7 +84,8 @@ def _switched(
     programme: Programme, shares: Array, is_own: Array, is_protected: Array, least: float, rounds: int
 ) -> Array:
     """Shares near these, such that every interval has room for the least power of each vehicle that draws in it."""
-    cells, state = programme.cells, np.full(len(shares), _FREE)
+    cells = programme.cells
+    state = np.full(len(shares), _FREE)
     room = programme.room[cells.interval]
     places = np.floor(room / least + NEGLIGIBLE)  # how many can be on at once
     state[is_own & (places == 0)] = _OFF
@@ -106,7 +114,8 @@ def _switched(
 
 def _solved(programme: Programme, state: Array, least: float) -> Array:
     """A cell that is on has the least power set aside for it, and competes only for the rest."""
-    cells, is_on = programme.cells, state == _ON
+    cells = programme.cells
+    is_on = state == _ON
     part = np.where(is_on, np.minimum(least / cells.kw, 1), 0.0)
     has_rest = (state != _OFF) & (part < 1)
     aside = replace(cells.scaled(part), kw=np.zeros(len(cells)))[is_on]
@@ -125,7 +134,8 @@ def _running(order: Array, group: Array, values: Array) -> Array:
 
 def _in_bursts(means: Setpoints, least: float, most: Array, interval: Array, room: Array) -> Setpoints:
     """A burst ends on a whole second. A little more power makes up for the fraction, where there is room for it."""
-    energy, kw = means.kw * (means.end - means.start), np.maximum(means.kw, least)
+    energy = means.kw * (means.end - means.start)
+    kw = np.maximum(means.kw, least)
     end = np.minimum(seconds_down(means.start + energy / kw), means.end)
     exact = np.clip(np.divide(energy, end - means.start, out=kw.copy(), where=end > means.start), kw, most)
     fits = (np.bincount(interval, exact, len(room)) <= room)[interval]

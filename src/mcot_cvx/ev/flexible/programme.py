@@ -17,7 +17,8 @@ from mcot_cvx.ev.flexible.supply import Supply
 NEGLIGIBLE = 1e-7  # kW or kWh: HiGHS meets its rows no more closely than this
 # As shares of the step from one price to the next: what the last interval costs more than the first, and what
 # preferred power costs less.
-_EARLINESS, _PREFERENCE = 0.05, 0.2
+_EARLINESS = 0.05
+_PREFERENCE = 0.2
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,12 @@ class Programme:
     @classmethod
     def of(cls, stays: Stays, edges: Array, supply: Supply) -> "Programme":
         fine = np.union1d(edges, supply.changes(edges[0], edges[-1]))
-        site, first = supply.at(fine[:-1]), np.searchsorted(fine, edges[:-1])
+        site = supply.at(fine[:-1])
+        first = np.searchsorted(fine, edges[:-1])
         # Rounded, so that equal prices stay equal whatever the intervals' lengths.
         price = (np.add.reduceat(site.price * np.diff(fine), first) / np.diff(edges)).round(10)
-        room, base = np.minimum.reduceat(site.room, first), np.maximum.reduceat(site.base, first)
+        room = np.minimum.reduceat(site.room, first)
+        base = np.maximum.reduceat(site.base, first)
         everyone = np.ones(len(stays), bool)
         return cls(Cells.of(stays, edges), edges, room, base, price, stays.deliverable, everyone)
 
@@ -99,10 +102,13 @@ def cheapest(programme: Programme) -> Array:
     ranks stand in for prices, and any reward above them all delivers the most, with no large weights to round off.
     """
     # A cell is split into its preferred part and the rest.
-    whole, parts = programme.cells, np.concatenate([programme.cells.preferred, 1 - programme.cells.preferred])
-    place, is_preferred = np.flatnonzero(parts) % len(whole), np.flatnonzero(parts) < len(whole)
+    whole = programme.cells
+    parts = np.concatenate([programme.cells.preferred, 1 - programme.cells.preferred])
+    place = np.flatnonzero(parts) % len(whole)
+    is_preferred = np.flatnonzero(parts) < len(whole)
     cells = whole[place].scaled(parts[parts > 0])
-    split, rank = replace(programme, cells=cells), np.unique(programme.price, return_inverse=True)[1]
+    split = replace(programme, cells=cells)
+    rank = np.unique(programme.price, return_inverse=True)[1]
     cost = rank[cells.interval] + _EARLINESS * cells.interval / len(rank) - _PREFERENCE * is_preferred
     shares = _each_alone(split, cost)
     if (split.load(shares) > programme.room + NEGLIGIBLE).any():
@@ -114,8 +120,10 @@ def cheapest(programme: Programme) -> Array:
 
 def best_peak(programme: Programme, peak_price: float, paid: float = 0.0) -> float:
     """The site's peak in the schedule that delivers the most for the least bill, if `paid` kW are paid for already."""
-    cells, shares = programme.cells, cheapest(programme)
-    lowest, highest = max(paid, programme.base.max()), (programme.base + programme.load(shares)).max()
+    cells = programme.cells
+    shares = cheapest(programme)
+    lowest = max(paid, programme.base.max())
+    highest = (programme.base + programme.load(shares)).max()
     if highest <= lowest + NEGLIGIBLE:
         return float(lowest)
     table = _Declaration(programme, programme.price[cells.interval] * cells.kwh, highest - lowest, peak_price)
@@ -149,12 +157,16 @@ class _Declaration:
     """The tables and moments. One more row stands for a rise of the limit, by up to `most` kW at `price` each."""
 
     def __init__(self, programme: Programme, cost: Array, most: float = 0.0, price: float = 0.0) -> None:
-        cells, self._most = programme.cells, most
+        cells = programme.cells
+        self._most = most
         columns = vars(cells + cells[np.zeros(1, int)].scaled(np.zeros(1)))
         x = mc.Source(columns | {"cost": np.append(cost, price * most), "rise": np.append(0 * cost, most)})
         y = mc.Choice({"on": [0, 1]})
-        self._x, self._y, self._cells = x, y, cells
-        self.load, self.energy = mc.total(x.kw * y.on, by=x.interval), mc.total(x.kwh * y.on, by=x.vehicle)
+        self._x = x
+        self._y = y
+        self._cells = cells
+        self.load = mc.total(x.kw * y.on, by=x.interval)
+        self.energy = mc.total(x.kwh * y.on, by=x.vehicle)
         self.rise = mc.total(x.rise * y.on)
         self.within_need = self.energy <= self.by_vehicle(programme.energy)
 
@@ -166,7 +178,8 @@ class _Declaration:
 
     def solve(self, **constraints: mc.Constraint) -> tuple[Array, float]:
         """The shares and the rise."""
-        x, y = self._x, self._y
+        x = self._x
+        y = self._y
         problem = mc.Problem(x, y, cost=(len(self._cells) + 1) * x.cost * y.on, constraints=constraints, epsilon=0)
         # With two choices a row there is no small core for the dual to find, so the plain programme is the quicker.
         shares = problem.solve("conic", progress=False).kernel().toarray()[:, 1]
@@ -176,7 +189,8 @@ class _Declaration:
 def _each_alone(programme: Programme, cost: Array) -> Array:
     """Every vehicle fills its cheapest cells, as if there were no cap."""
     order = np.lexsort((cost, programme.cells.vehicle))
-    cells, shares = programme.cells[order], np.empty(len(order))
+    cells = programme.cells[order]
+    shares = np.empty(len(order))
     before = pd.Series(cells.kwh).groupby(cells.vehicle).cumsum().to_numpy() - cells.kwh
     shares[order] = np.clip((programme.energy[cells.vehicle] - before) / cells.kwh, 0, 1)
     return shares

@@ -54,7 +54,8 @@ class Setpoints:
     def merged(self) -> "Setpoints":
         """By vehicle and time, with one entry for as long as a power stays the same."""
         rows = self[np.lexsort((self.start, self.vehicle))]
-        kw, is_new = rows.kw.round(10), np.ones(len(rows.kw), bool)
+        kw = rows.kw.round(10)
+        is_new = np.ones(len(rows.kw), bool)
         is_new[1:] = (np.diff(rows.vehicle) != 0) | (rows.start[1:] != rows.end[:-1]) | (np.diff(kw) != 0)
         return Setpoints(rows.vehicle[is_new], rows.start[is_new], rows.end[np.roll(is_new, -1)], kw[is_new])
 

@@ -12,9 +12,9 @@ import pandas as pd
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, positive
+from mcot_cvx.ev.clock import HOUR, timestamps
 from mcot_cvx.ev.flexible.stays import seconds_down
 from mcot_cvx.ev.reading import TimeSeries
-from mcot_cvx.ev.records import HOUR, timestamps
 
 # A constant; a file's series; or values by the hour from midnight at which each takes over.
 Varying: TypeAlias = float | TimeSeries | pd.Series | Mapping[float, float]
@@ -42,7 +42,8 @@ class Profile:
     """A step function of the hours from midnight, which is NaN where it is not known."""
 
     def __init__(self, given: object, name: str, unit: str, midnight: pd.Timestamp | None) -> None:
-        self.name, self._midnight = name, _ANY_MIDNIGHT if midnight is None else midnight
+        self.name = name
+        self._midnight = _ANY_MIDNIGHT if midnight is None else midnight
         if isinstance(given, TimeSeries):
             if given.unit != unit:
                 raise ModelError(f"{name} must be {unit}, but {given.source!r} was read as {given.unit}.")
@@ -125,7 +126,8 @@ class Supply:
         if not isinstance(midnight, datetime | None) or midnight is pd.NaT:
             raise ModelError(f"midnight must be a timestamp, not {midnight!r}.")
         self.midnight = start = None if midnight is None else pd.Timestamp(midnight)
-        self.slot, self.has_tariff = slot, tariff is not None
+        self.slot = slot
+        self.has_tariff = tariff is not None
         self.peak_price = 0.0 if peak_price == 0 else positive(peak_price, "The peak price")
         self.min_power = 0.0 if min_power == 0 else positive(min_power, "The least power", "kW")
         caps = list(cap) if isinstance(cap, list | tuple) and cap else [cap]
@@ -183,4 +185,6 @@ class Supply:
         if (values[3:] < 0).any():
             raise ModelError(f"The cap cannot be negative, but it falls to {np.nanmin(values[3:]):g} kW.")
         is_new = np.append(True, np.diff(values).any(axis=0))
-        self._starts, self._values, self._span = starts[is_new], values[:, is_new], span
+        self._starts = starts[is_new]
+        self._values = values[:, is_new]
+        self._span = span

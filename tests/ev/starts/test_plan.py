@@ -7,10 +7,9 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx import ev
 from mcot_cvx.assignment.search import Search
-from mcot_cvx.ev.ahead.attempt import attempt
-from mcot_cvx.ev.ahead.relaxed import Job
 from mcot_cvx.ev.days import unpack
 from mcot_cvx.ev.slots import Site
+from mcot_cvx.ev.starts.problem import Job, attempt
 from tests.ev.examples import assert_sound, every_schedule, random_day, vehicles
 
 

@@ -28,9 +28,14 @@ class Placement:
         change_cost: SlotCost | None = None,
         before: float | None = None,
     ) -> None:
-        self.fleet, self.load, self.starts = fleet, load.copy(), np.full(len(fleet), UNPLACED)
-        self._level_cost, self._change_cost, self._before = level_cost, change_cost, before
-        self._slot, self._base = slot, load
+        self.fleet = fleet
+        self.load = load.copy()
+        self.starts = np.full(len(fleet), UNPLACED)
+        self._level_cost = level_cost
+        self._change_cost = change_cost
+        self._before = before
+        self._slot = slot
+        self._base = load
         self._delay_cost = (np.arange((fleet.latest - fleet.arrival).max(initial=0) + 1) * slot) ** 2
         self._vehicles = list(zip(*(column.tolist() for column in vars(fleet).values()), strict=True))
 
@@ -46,8 +51,10 @@ class Placement:
 
     def move(self, i: int) -> bool:
         """Give a vehicle its best start. Returns whether that is a new one."""
-        (arrival, latest, need, power), old = self._vehicles[i], self.starts[i]
-        earliest, departure = max(arrival, 0), latest + need
+        (arrival, latest, need, power) = self._vehicles[i]
+        old = self.starts[i]
+        earliest = max(arrival, 0)
+        departure = latest + need
         if old != UNPLACED:
             self.load[old : old + need] -= power
         without, with_it = self._level_cost(self.load[:departure] + np.array([[0.0], [power]]))
@@ -67,7 +74,8 @@ class Placement:
 
     def settle(self, order: Iterable[int], sweeps: int) -> None:
         """Move these vehicles in turn, until none gains by moving or the sweeps run out."""
-        order, still = list(order), 0
+        order = list(order)
+        still = 0
         for i in order * sweeps:
             still = 1 if self.move(i) else still + 1
             if still == len(order):
@@ -78,7 +86,8 @@ class Placement:
 
         This escapes where one vehicle can only gain if another gives way.
         """
-        kept, cost = self.starts.copy(), self.cost()
+        kept = self.starts.copy()
+        cost = self.cost()
         starts = kept.copy()
         starts[order] = UNPLACED
         self.reset(starts)

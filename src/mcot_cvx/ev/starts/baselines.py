@@ -1,11 +1,35 @@
-"""The policies that use no forecast."""
+"""The policies that `guarded` is measured against: the paper's own, and two that use no forecast."""
 
 import numpy as np
 
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.online.situation import Situation
-from mcot_cvx.ev.placement import UNPLACED
 from mcot_cvx.ev.slots import NOISE, Fleet, Site, window_sums
+from mcot_cvx.ev.starts.placement import UNPLACED
+from mcot_cvx.ev.starts.pricing import Pricing, Task, look_ahead
+from mcot_cvx.ev.starts.situation import Outlook, Situation
+
+KAPPA = 10.0  # kW
+
+
+class Paper:
+    """Each waiting vehicle draws its start from the optimal kernel, independently and afresh in every slot."""
+
+    def __init__(self, site: Site, outlook: Outlook, epsilon: float, kappa: float | None, seed: int) -> None:
+        self._site = site
+        self._outlook = outlook
+        self._epsilon = epsilon
+        self._pricing = Pricing(KAPPA if kappa is None else kappa)
+        # A stream of its own, unrelated to the one that picks the test days from the same seed.
+        self._rng = np.random.default_rng([seed, 1])
+
+    def choose(self, situation: Situation) -> Array:
+        waiting = situation.waiting
+        if not waiting.latest.any():
+            return np.arange(len(waiting))
+        prospect = self._outlook.after(situation.now, look_ahead(self._site))
+        response = self._pricing.respond(Task.of(situation, prospect, self._site, self._epsilon), situation.now)
+        drawn = np.flatnonzero(self._rng.random(len(waiting)) < response.chance[response.first[: len(waiting)]])
+        return drawn[np.argsort(waiting.latest[drawn], kind="stable")]
 
 
 class OnArrival:
@@ -24,11 +48,14 @@ class Iocs:
     """
 
     def __init__(self, site: Site, reject: bool) -> None:
-        self._site, self._reject = site, reject
+        self._site = site
+        self._reject = reject
         self._reserved: dict[int, int] = {}  # by ticket, the start from midnight
 
     def choose(self, situation: Situation) -> Array:
-        waiting, now, tickets = situation.waiting, situation.now, situation.tickets.tolist()
+        waiting = situation.waiting
+        now = situation.now
+        tickets = situation.tickets.tolist()
         held = np.array([self._reserved.get(ticket, now + UNPLACED) - now for ticket in tickets])
         starts = self._admit(situation, held, waiting.arrival == 0)
         if (starts == UNPLACED).any():
@@ -60,7 +87,8 @@ class Iocs:
 
 def added_overload(waiting: Fleet, i: int, load: Array, site: Site) -> Array:
     """For each start left to a vehicle, what it would add above the cap, in kW × slots."""
-    need, power = waiting.need[i], waiting.power[i]
+    need = waiting.need[i]
+    power = waiting.power[i]
     return window_sums(np.minimum(np.maximum(load[: waiting.latest[i] + need] + (power - site.cap), 0), power), need)
 
 

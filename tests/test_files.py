@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from mcot_cvx import ModelError
-from mcot_cvx.cli.files import csv_text, write_files
+from mcot_cvx.files import csv_text, write_files
 
 
 def contents(folder):

@@ -1,6 +1,7 @@
-"""The vehicles that a live controller reports."""
+"""What a live controller reports to its scheduler, and what it is told."""
 
 from collections.abc import Container, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -38,7 +39,8 @@ def read_vehicles(
             raise ModelError(f"A session's name must be text or a number, not {session!r}.")
         if session in known or session in vehicles:
             raise ModelError(f"Session {session!r} has arrived before. Report each vehicle once, by a name of its own.")
-        label, arrival = f"Session {session!r}:", entry.get("arrival")
+        label = f"Session {session!r}:"
+        arrival = entry.get("arrival")
         if isinstance(arrival, int | float | np.number) and arrival >= too_late:
             raise ModelError(
                 f"Session {session!r} arrives at {arrival:g} h, after this slot at {time:g} h. "
@@ -81,3 +83,43 @@ def _entries(arrivals: Arrivals) -> Iterable[Mapping[str, object]]:
                 f"but {given!r} lacks {', '.join(missing)}."
             )
         yield {str(name): value for name, value in entry.items()}
+
+
+class Setpoint(NamedTuple):
+    """A session draws `kw` from `start` to `end`, in hours from the scheduler's midnight."""
+
+    session: Hashable
+    start: float
+    end: float
+    kw: float
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What happens in one slot.
+
+    Attributes
+    ----------
+    time
+        When it takes effect, in hours from midnight.
+    started, rejected
+        The sessions that begin to charge in this slot, and those that are turned away.
+    load
+        The site's kW at `time`, with the vehicles that started earlier and the base load.
+    over_cap, over_ramp
+        How far the load is above the cap (kW), and its change above the ramp limit (kW/h). Otherwise 0.
+    setpoints
+        With flexible charging, what to draw until the slot ends. A session draws nothing outside its setpoints.
+    power
+        With flexible charging, the kW at `time` of every session that is plugged in. The setpoints may change it
+        within the slot.
+    """
+
+    time: float
+    started: tuple[Hashable, ...]
+    rejected: tuple[Hashable, ...]
+    load: float
+    over_cap: float
+    over_ramp: float
+    power: Mapping[Hashable, float] = field(default_factory=dict, hash=False)
+    setpoints: tuple[Setpoint, ...] = ()

@@ -7,9 +7,8 @@ import numpy as np
 
 import mcot_cvx as mc
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.online.outlook import Prospect
-from mcot_cvx.ev.online.situation import Situation
 from mcot_cvx.ev.slots import Fleet, Site, padded
+from mcot_cvx.ev.starts.situation import Prospect, Situation
 
 LOOK_AHEAD = 24.0  # hours
 # What passing a limit costs, in squared hours of delay per kWh. Limits are soft because firm load can break them.
@@ -73,9 +72,11 @@ class Response:
     @classmethod
     def to(cls, prices: Prices, task: Task) -> "Response":
         """The optimal kernel at given multipliers, which need not be the task's own."""
-        fleet, earliest = task.fleet, np.maximum(task.fleet.arrival, 0)
+        fleet = task.fleet
+        earliest = np.maximum(task.fleet.arrival, 0)
         sizes = np.minimum(fleet.latest, task.slots) - earliest + 1
-        first, row = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(fleet)), sizes)
+        first = np.cumsum(sizes) - sizes
+        row = np.repeat(np.arange(len(fleet)), sizes)
         start = np.arange(len(row)) + (earliest - first)[row]
         ramp = prices["rise"] - prices["fall"] if "rise" in prices else np.zeros(task.slots)
         paid = np.concatenate([[0], np.cumsum(prices["cap"] - np.diff(ramp, append=0))])
@@ -86,8 +87,10 @@ class Response:
 
     def load(self, from_row: int = 0) -> Array:
         """The mean load of the vehicles from this one on."""
-        task, cells = self.task, slice(np.searchsorted(self.row, from_row), None)
-        row, start = self.row[cells], self.start[cells]
+        task = self.task
+        cells = slice(np.searchsorted(self.row, from_row), None)
+        row = self.row[cells]
+        start = self.start[cells]
         power = self.chance[cells] * (task.counts * task.fleet.power)[row]
         stop = np.minimum(start + task.fleet.need[row], task.slots)
         return np.cumsum(np.bincount(start, power, task.slots + 1) - np.bincount(stop, power, task.slots + 1))[:-1]
@@ -140,7 +143,8 @@ class Pricing:
 
 def declare(task: Task, now: int) -> mc.Problem:
     """The task as a Problem. Slots are labelled from midnight, so that a warm start finds each one's price."""
-    site, vehicles = task.site, float(task.counts.sum())
+    site = task.site
+    vehicles = float(task.counts.sum())
     x = mc.Source(vars(task.fleet.shifted(now)), weights=task.counts)
     y = mc.Choice({"start": now + np.arange(task.slots + 1)})
     past = [] if site.step is None or task.before is None else [task.before]  # the step into now counts too
@@ -148,7 +152,8 @@ def declare(task: Task, now: int) -> mc.Problem:
     load = mc.total(x.power * mc.window(t, y.start, y.start + x.need))
     limits = {"cap": (load[1:] if past else load) <= task.ceiling - task.fixed}
     if site.step is not None:
-        change, known = load.diff(t), np.diff(task.fixed, prepend=past)
+        change = load.diff(t)
+        known = np.diff(task.fixed, prepend=past)
         limits |= {"rise": change <= site.step - known, "fall": change >= -site.step - known}
     # The value is a sum over vehicles, not a mean, so that prices keep their scale as the vehicles grow fewer.
     return mc.Problem(

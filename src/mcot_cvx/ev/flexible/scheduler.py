@@ -1,4 +1,4 @@
-"""The books of a flexible scheduler: who is here, what each has had, and the plan that is being followed."""
+"""The online scheduler of flexible charging: who is here, what each has had, and the plan that is being followed."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -8,15 +8,13 @@ import pandas as pd
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts
-from mcot_cvx.ev.flexible.expected import Expected
-from mcot_cvx.ev.flexible.horizon import look_ahead
+from mcot_cvx.ev.control import Arrivals, Decision, Setpoint, read_vehicles
+from mcot_cvx.ev.flexible.horizon import Expected, look_ahead
 from mcot_cvx.ev.flexible.outcome import schedule_of
 from mcot_cvx.ev.flexible.programme import NEGLIGIBLE
 from mcot_cvx.ev.flexible.stays import SECOND, Setpoints, Stays, seconds_down, seconds_up
 from mcot_cvx.ev.flexible.supply import Supply
 from mcot_cvx.ev.forecast import Forecast
-from mcot_cvx.ev.online.arrivals import Arrivals, read_vehicles
-from mcot_cvx.ev.online.decision import Decision, Setpoint
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import NOISE
 
@@ -27,13 +25,17 @@ class Throttling:
     """Vehicles are known by their number, in order of arrival."""
 
     def __init__(self, forecast: Forecast | None, supply: Supply) -> None:
-        self._supply, self._expected = supply, Expected(forecast)
+        self._supply = supply
+        self._expected = Expected(forecast)
         self.sessions: dict[Hashable, int] = {}
         self._names: list[Hashable] = []
-        self._stays, self._had = Stays.of((), (), (), ()), np.zeros(0)  # kWh, by the last decision
+        self._stays = Stays.of((), (), (), ())
+        self._had = np.zeros(0)  # kWh, by the last decision
         self._done: list[Setpoints] = []
-        self._plan, self._holds_until = Setpoints.joined(), 0.0
-        self._decided, self.time = 0.0, 0.0  # when the last decision was made, and when its slot ends
+        self._plan = Setpoints.joined()
+        self._holds_until = 0.0
+        self._decided = 0.0
+        self.time = 0.0  # when the last decision was made, and when its slot ends
         self._peak = 0.0
 
     @property
@@ -65,7 +67,9 @@ class Throttling:
     def replay(self, stays: Stays, progress: Callable[[int, int], None] | None) -> Setpoints:
         """Meet each vehicle at the instant that it plugs in, and none before."""
         order = np.argsort(stays.arrival, kind="stable")
-        queue, seen, none = stays[order], 0, np.zeros(0, int)
+        queue = stays[order]
+        seen = 0
+        none = np.zeros(0, int)
         while seen < len(queue) or len(self._unfilled(self._stays, self._had, self._decided)):
             now = float(queue.arrival[seen:].min(initial=self.time))
             due = int(np.searchsorted(queue.arrival, now, side="right"))
@@ -78,27 +82,36 @@ class Throttling:
 
     def _advance(self, now: float, arrived: Stays, unplugged: Array, metered: Array, readings: Array) -> None:
         """Book what was drawn since the last decision, and plan again if need be. An error changes nothing."""
-        supply, drawn = self._supply, self._plan.between(self._decided, now)
+        supply = self._supply
+        drawn = self._plan.between(self._decided, now)
         stays = self._stays + arrived
         had = np.append(self._had, np.zeros(len(arrived))) + drawn.energy(len(stays))
         is_news = len(arrived) or len(unplugged) or (np.abs(had[metered] - readings) > _METER).any()
-        had[metered], stays.departure[unplugged] = readings, np.minimum(stays.departure[unplugged], now)
+        had[metered] = readings
+        stays.departure[unplugged] = np.minimum(stays.departure[unplugged], now)
         slot_end = float(seconds_down(supply.slot * (np.floor((now + SECOND * (1 - NOISE)) / supply.slot) + 1)))
         peak = self._peak
         if supply.peak_price and now > self._decided:
             times = np.unique([self._decided, *drawn.start, *supply.changes(self._decided, now)])
             peak = float(np.fmax.reduce(supply.at(times).base + drawn.load(times), initial=peak))
-        plan, holds_until = self._plan, self._holds_until
+        plan = self._plan
+        holds_until = self._holds_until
         if is_news or now >= holds_until:
-            plan, holds_until = Setpoints.joined(), np.inf
+            plan = Setpoints.joined()
+            holds_until = np.inf
             supply.require(now, float(arrived.departure.max(initial=now)))
             if len(here := self._unfilled(stays, had, now)):
                 lacking = replace(stays, arrival=np.full(len(stays), now), energy=stays.energy - had)[here]
                 plan, holds_until = look_ahead(lacking, slot_end, supply, self._expected, stays.arrival, peak)
                 plan = replace(plan, vehicle=here[plan.vehicle])
         self._done += [drawn] * bool(len(drawn.kw))
-        self._stays, self._had, self._peak, self._plan, self._holds_until = stays, had, peak, plan, holds_until
-        self._decided, self.time = now, slot_end
+        self._stays = stays
+        self._had = had
+        self._peak = peak
+        self._plan = plan
+        self._holds_until = holds_until
+        self._decided = now
+        self.time = slot_end
 
     def _unfilled(self, stays: Stays, had: Array, now: float) -> Array:
         least = self._supply.min_power
@@ -117,7 +130,8 @@ class Throttling:
         return np.array([self.sessions[session] for session in sessions], int)
 
     def _decision(self, now: float) -> Decision:
-        slot, site = self._plan.between(now, self.time).merged(), self._supply.at(np.array([now]))
+        slot = self._plan.between(now, self.time).merged()
+        site = self._supply.at(np.array([now]))
         rows = zip(*(column.tolist() for column in vars(slot).values()), strict=True)
         setpoints = tuple(Setpoint(self._names[vehicle], *rest) for vehicle, *rest in rows)
         power = {self._names[i]: 0.0 for i in np.flatnonzero(self._stays.departure > now)}

@@ -1,12 +1,13 @@
-"""The day as a moment constrained transport problem."""
+"""A known day as a transport problem: the starts come from an assignment, and the prices from the split problem."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 import mcot_cvx as mc
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.slots import Fleet, Site, padded, slots_up
+from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded, slots_up
 
 # What passing a soft limit costs, in squared hours of delay per kWh: more than any wait within a few days.
 SOFT_PRICES = {"cap": 1e4, "rise": 1e2, "fall": 1e2}
@@ -49,7 +50,8 @@ def _useful_end(fleet: Fleet, settled: int) -> int:
     them leaves, a later start can only add idle slots.
     """
     order = np.argsort(fleet.departure)
-    departure, queue = fleet.departure[order], np.cumsum((fleet.need[order] + 1)[::-1])[::-1]
+    departure = fleet.departure[order]
+    queue = np.cumsum((fleet.need[order] + 1)[::-1])[::-1]
     ends = np.maximum(np.concatenate([[0], departure[:-1]]), settled)[: len(fleet)] + queue + 1
     return int(ends[ends <= departure].min(initial=departure.max(initial=0)))
 
@@ -59,9 +61,11 @@ def declare(job: Job, epsilon: float, soft: bool = False, is_merged: bool = True
 
     Vehicles that are alike share a row if `is_merged`. An assignment would give them all one start.
     """
-    site, vehicles = job.site, len(job.fleet)
+    site = job.site
+    vehicles = len(job.fleet)
     kinds, counts = job.fleet.merged(np.ones(vehicles))[:2] if is_merged else (job.fleet, None)
-    x, y = mc.Source(vars(kinds), weights=counts), mc.Choice({"start": np.arange(kinds.latest.max() + 1)})
+    x = mc.Source(vars(kinds), weights=counts)
+    y = mc.Choice({"start": np.arange(kinds.latest.max() + 1)})
     t = mc.Index("t", np.arange(len(job.base)))
     load = mc.total(x.power * mc.window(t, y.start, y.start + x.need)) + job.base
     limits = {"cap": load <= site.cap}
@@ -79,3 +83,50 @@ def declare(job: Job, epsilon: float, soft: bool = False, is_merged: bool = True
         epsilon=vehicles * epsilon,
     )
     return problem, load
+
+
+_TOL = 1e-6
+_ANY_GAP = 1e12  # so wide that the first schedule within the limits ends the search
+
+
+class Attempt(NamedTuple):
+    starts: Array | None  # within the limits
+    is_impossible: bool = False  # proved so
+
+
+def attempt(job: Job, is_any_enough: bool = False) -> Attempt:
+    """Starts within the limits, with little squared delay unless any will do. Either way the same limits are met."""
+    site = job.site
+    fleet = job.fleet
+    if site.admits(job.load(fleet.arrival)):
+        return Attempt(fleet.arrival)
+    if site.over_cap(np.maximum(job.base + fleet.firm_load(len(job.base)), fleet.power.max())).any():
+        return Attempt(None, is_impossible=True)
+    reachable = job.limited(_reachable(site.cap, job.unit), site.step and _reachable(site.step, job.unit))
+    problem = declare(reachable, epsilon=0.0, is_merged=False)[0]
+    try:
+        return Attempt(np.array(problem.assign(gap=_ANY_GAP if is_any_enough else None, progress=False).choice))
+    except (mc.InfeasibleError, mc.NotConvergedError) as error:
+        return Attempt(None, isinstance(error, mc.InfeasibleError))
+
+
+def nearest(job: Job) -> Array:
+    """Starts that pass the limits by little."""
+    return np.array(declare(job, epsilon=0.0, soft=True, is_merged=False)[0].assign(progress=False).choice)
+
+
+def prices(job: Job, epsilon: float, soft: bool) -> dict[str, Array]:
+    """By limit, squared hours of delay per kW in each slot."""
+    try:
+        solution = declare(job, epsilon, soft)[0].solve(tol=_TOL, progress=False)
+    except (mc.InfeasibleError, mc.NotConvergedError):
+        if soft:
+            raise
+        return prices(job, epsilon, soft=True)  # on the very edge of feasibility the prices have no bound
+    slots = range(len(job.base))
+    return {name: duals.reindex(slots, fill_value=0.0).to_numpy() for name, duals in solution.duals.items()}
+
+
+def _reachable(limit: float, unit: float | None) -> float:
+    """The most that a load within a limit can be, which tightens the bound that split vehicles give."""
+    return limit + NOISE / 2 if unit is None else float(np.floor((limit + NOISE / 2) / unit) * unit)

@@ -9,11 +9,10 @@ that it can be expected to cause. Those pencilled in for now start, and the rest
 import numpy as np
 
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.online.outlook import Outlook, Prospect
-from mcot_cvx.ev.online.pricing import Pricing, Response, Task, look_ahead
-from mcot_cvx.ev.online.situation import Situation
-from mcot_cvx.ev.placement import UNPLACED, Placement, SlotCost
 from mcot_cvx.ev.slots import NOISE, Site, padded
+from mcot_cvx.ev.starts.placement import UNPLACED, Placement, SlotCost
+from mcot_cvx.ev.starts.pricing import Pricing, Response, Task, look_ahead
+from mcot_cvx.ev.starts.situation import Outlook, Prospect, Situation
 
 MARGIN = 1.0  # standard deviations
 KAPPA_SHARE = 0.025  # of the cap
@@ -33,7 +32,9 @@ _REBUILDS = 12
 
 class Guarded:
     def __init__(self, site: Site, outlook: Outlook, epsilon: float, kappa: float | None) -> None:
-        self._site, self._outlook, self._epsilon = site, outlook, SMOOTHING * epsilon
+        self._site = site
+        self._outlook = outlook
+        self._epsilon = SMOOTHING * epsilon
         self._pricing = Pricing(KAPPA_SHARE * site.cap if kappa is None else kappa)
         self._pencilled: dict[int, int] = {}  # by ticket, the start from midnight
 
@@ -44,7 +45,10 @@ class Guarded:
         return starting[np.lexsort(((waiting.need * waiting.power)[starting], waiting.latest[starting]))]
 
     def _pencil(self, situation: Situation) -> Array:
-        site, waiting, now, tickets = self._site, situation.waiting, situation.now, situation.tickets.tolist()
+        site = self._site
+        waiting = situation.waiting
+        now = situation.now
+        tickets = situation.tickets.tolist()
         prospect = self._outlook.after(now, look_ahead(site))
         response = self._pricing.respond(Task.of(situation, prospect, site, self._epsilon, MARGIN), now)
         level, change = _costs(situation, prospect, response)
@@ -63,12 +67,14 @@ class Guarded:
 
 def _untangle(placement: Placement, situation: Situation, site: Site) -> None:
     """Where a few vehicles overload the site, try them in other orders: there, one order can fit and the rest not."""
-    waiting, slots = situation.waiting, len(situation.committed)
+    waiting = situation.waiting
+    slots = len(situation.committed)
     movers = np.flatnonzero(waiting.latest > 0)
     if not 2 <= len(movers) <= _MOST_REBUILT:
         return
     firm = situation.committed + waiting.from_now().firm_load(slots)
-    unavoidable, rng = site.over_cap(firm).sum(), np.random.default_rng(0)
+    unavoidable = site.over_cap(firm).sum()
+    rng = np.random.default_rng(0)
     keys = [waiting.latest, waiting.departure, -waiting.power, *rng.random((_REBUILDS - 3, len(waiting)))]
     for key in keys[: 2 if len(movers) == 2 else None]:
         if site.over_cap(placement.load).sum() <= unavoidable + NOISE:
@@ -81,12 +87,15 @@ def _costs(situation: Situation, prospect: Prospect, response: Response) -> tupl
 
     The quadratic terms are an augmented Lagrangian: their slope is the slot's price when the load is as planned.
     """
-    task, slots = response.task, len(situation.committed)
-    site, prices = task.site, response.prices
+    task = response.task
+    slots = len(situation.committed)
+    site = task.site
+    prices = response.prices
     to_come = prospect.firm + prospect.correction + response.load(from_row=len(situation.waiting))
     stiffness = LEVEL_STIFFNESS * site.slot / site.cap
     free = site.cap - padded(site.cap - task.ceiling + to_come + prices["cap"] / stiffness, slots)
-    room, blur = site.cap - padded(prospect.firm, slots), _blur(prospect.spread, slots)
+    room = site.cap - padded(prospect.firm, slots)
+    blur = _blur(prospect.spread, slots)
 
     def level(load: Array) -> Array:
         n = load.shape[1]
@@ -96,11 +105,13 @@ def _costs(situation: Situation, prospect: Prospect, response: Response) -> tupl
     if (step := site.step) is None:
         return level, None
     spring = CHANGE_STIFFNESS * site.slot / site.cap
-    drift, jolt = padded(np.diff(to_come, prepend=0), slots), _blur(prospect.jolt, slots)
+    drift = padded(np.diff(to_come, prepend=0), slots)
+    jolt = _blur(prospect.jolt, slots)
     # While more vehicles are due, holding to the ramp limit at any price only stores up a steeper change.
     is_sure = np.arange(slots) >= len(np.trim_zeros(np.abs(to_come) > NOISE, "b"))
     fine = site.slot * np.where(is_sure, RAMP_SURE_PRICE, RAMP_RISK_PRICE)
-    top, bottom = step - padded(prices["rise"], slots) / spring, padded(prices["fall"], slots) / spring - step
+    top = step - padded(prices["rise"], slots) / spring
+    bottom = padded(prices["fall"], slots) / spring - step
 
     def change(changes: Array) -> Array:
         n = changes.shape[1]

@@ -8,14 +8,13 @@ from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import EPSILON, amounts, refuse_unused
+from mcot_cvx.ev.control import Arrivals, Decision
+from mcot_cvx.ev.flexible.scheduler import Throttling
 from mcot_cvx.ev.flexible.supply import Caps, Extras, Supply, Varying, per_slot
-from mcot_cvx.ev.flexible.throttling import Throttling
 from mcot_cvx.ev.forecast import Forecast
-from mcot_cvx.ev.online.arrivals import Arrivals
-from mcot_cvx.ev.online.decision import Decision
-from mcot_cvx.ev.online.starting import Starting
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import Site, slot_hours
+from mcot_cvx.ev.starts.scheduler import Starting
 
 
 class Scheduler:
@@ -92,7 +91,8 @@ class Scheduler:
     ) -> None:
         if not isinstance(forecast, Forecast | None):
             raise ModelError(f"The forecast must be a Forecast or None, not {type(forecast).__name__}.")
-        extras, slot = Extras(min_power, tariff, None, peak_price), slot_hours(slot_minutes)
+        extras = Extras(min_power, tariff, None, peak_price)
+        slot = slot_hours(slot_minutes)
         given = extras.given(cap) | {"midnight": midnight is not None}
         refuse_unused(flexible, start_time_options(ramp, policy, reject, epsilon, kappa, seed), given)
         self._books: Starting | Throttling
@@ -101,7 +101,8 @@ class Scheduler:
                 base = per_slot(amounts(base, "The base load by slot", "kW"), slot)
             self._books = Throttling(forecast, Supply(cap, extras._replace(base=base), slot, midnight))
         else:
-            site, load = Site.checked(cap, ramp, slot_minutes), amounts(base, "The base load", "kW")
+            site = Site.checked(cap, ramp, slot_minutes)
+            load = amounts(base, "The base load", "kW")
             self._books = Starting(forecast, site, load, policy, reject, epsilon, kappa, seed)
 
     @property

@@ -1,11 +1,33 @@
-"""The forecast on the grid of slots: what is still to arrive, seen from each slot."""
+"""What a policy is shown in each slot: the vehicles that wait, and the arrivals that are still expected."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.slots import Fleet, load_of
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that is known in slot `now`. Other times count from it, so 0 is now and arrivals are 0 or less."""
+
+    now: int
+    waiting: Fleet
+    tickets: Array  # a number for each waiting vehicle that stays the same from slot to slot
+    committed: Array  # kW from vehicles that have started, at least until after the last waiting one leaves
+    before: float | None  # kW in the last slot, if there was one
+
+
+class Policy(Protocol):
+    def choose(self, situation: Situation) -> Array:
+        """The positions of the waiting vehicles to start now, the first having priority under a hard cap.
+
+        Unless vehicles may be turned away, they include all that can wait no longer.
+        """
+        ...
+
 
 MOST_KINDS = 600  # of flexible vehicle in a day's forecast
 
@@ -29,12 +51,16 @@ class Outlook:
         days = max(1, round((kinds.arrival.max(initial=0) + 1) * slot / 24))
         sampled = np.zeros(len(kinds))
         sampled[can_wait] = _thinned(counts[can_wait], MOST_KINDS * days)
-        self._kinds, self._sampled = kinds, sampled
-        self._firm, self._missed = counts * ~can_wait, counts * can_wait - sampled
+        self._kinds = kinds
+        self._sampled = sampled
+        self._firm = counts * ~can_wait
+        self._missed = counts * can_wait - sampled
 
     def after(self, now: int, slots: int) -> Prospect:
         rows = slice(*np.searchsorted(self._kinds.arrival, [now + 1, now + slots]))
-        kinds, firm, sampled = self._kinds[rows].shifted(-now), self._firm[rows], self._sampled[rows]
+        kinds = self._kinds[rows].shifted(-now)
+        firm = self._firm[rows]
+        sampled = self._sampled[rows]
 
         def load(per_kind: Array) -> Array:
             return load_of(kinds.arrival, kinds.need, per_kind * kinds.power, slots)

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mcot_cvx.ev.ahead.lowest import LimitsError
 from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.clock import clock_text
 from mcot_cvx.ev.flexible.outcome import schedule_of, span_of, unnoticed
 from mcot_cvx.ev.flexible.powers import Effort, setpoints
 from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, best_peak, cheapest, least_rise
 from mcot_cvx.ev.flexible.stays import Setpoints, Stays
 from mcot_cvx.ev.flexible.supply import Supply
-from mcot_cvx.ev.records import clock_text
 from mcot_cvx.ev.schedule import Schedule
+from mcot_cvx.ev.starts.lowest import LimitsError
 
 _SLOTTED_HOURS = 48  # after the last arrival. Slots only serve to charge early, and a parked car need not add more
 MOST_CELLS = 100_000  # the simplex method's time grows much faster than the cells
@@ -68,7 +68,8 @@ def _fills(found: Setpoints, stays: Stays, supply: Supply) -> bool:
 
 def _explain(programme: Programme, stays: Stays, supply: Supply, found: Setpoints) -> LimitsError:
     site = supply.at(programme.edges[:-1])
-    headroom, excess = site.cap - site.building - site.carry_over, site.building - site.cap
+    headroom = site.cap - site.building - site.carry_over
+    excess = site.building - site.cap
     is_proved = (programme.energy - programme.delivered(cheapest(programme))).max() > unnoticed(supply)
     top = float(site.cap.max())
     bound = cap = _rounded_up(top + max(least_rise(programme, headroom) if is_proved else 0.0, excess.max()))
@@ -78,7 +79,8 @@ def _explain(programme: Programme, stays: Stays, supply: Supply, found: Setpoint
         if _fills(setpoints(raised, stays, supply, np.inf, _EFFORT), stays, supply):
             break
     if excess.max() > NEGLIGIBLE:
-        is_proved, when = True, clock_text(programme.edges[excess.argmax()], supply.midnight)
+        is_proved = True
+        when = clock_text(programme.edges[excess.argmax()], supply.midnight)
         cause = f"The base load alone is {excess.max():,.4g} kW above the cap at {when}."
     else:
         short = (stays.deliverable - found.energy(len(stays))).sum()
@@ -96,5 +98,6 @@ def _rounded_up(kw: float) -> float:
 
 def _error(message: str, cap: float | None) -> LimitsError:
     error = LimitsError(message, frozenset({"cap"}))
-    error.cap, error.ramp = cap, None
+    error.cap = cap
+    error.ramp = None
     return error

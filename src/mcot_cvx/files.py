@@ -1,4 +1,4 @@
-"""Writing a command's results: all of them or none, and safe to open in a spreadsheet."""
+"""Writing results: all of them or none, and safe to open in a spreadsheet."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mcot_cvx import ModelError
+from mcot_cvx.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +45,7 @@ def write_files(folder: Path, files: Mapping[str, bytes | str]) -> list[Path]:
             _publish(Path(scratch), folder, list(files))
     except OSError as error:
         raise ModelError(
-            f"Cannot write to {str(folder)!r}: {error.strerror or error}. Give another folder with --out."
+            f"Cannot write to {str(folder)!r}: {error.strerror or error}. Give another folder (--out)."
         ) from error
     return [folder / name for name in files]
 

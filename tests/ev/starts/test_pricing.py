@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from mcot_cvx import ev
-from mcot_cvx.ev.online.outlook import MOST_KINDS, Outlook
-from mcot_cvx.ev.online.pricing import Pricing, Response, Task, declare
 from mcot_cvx.ev.slots import Fleet, Site
+from mcot_cvx.ev.starts.pricing import Pricing, Response, Task, declare
+from mcot_cvx.ev.starts.situation import MOST_KINDS, Outlook
 from mcot_cvx.fleet import generate_sessions
 from tests.ev.examples import vehicles
 

@@ -7,9 +7,8 @@ from typing import Literal
 import numpy as np
 
 import mcot_cvx as mc
-from mcot_cvx.ev.ahead.attempt import Attempt, attempt
-from mcot_cvx.ev.ahead.relaxed import Job, declare
 from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.starts.problem import Attempt, Job, attempt, declare
 
 Limit = Literal["cap", "ramp"]
 
@@ -62,7 +61,8 @@ def explain(job: Job) -> LimitsError:
         advice = "No higher cap was found to be enough. " + (
             f"With no ramp limit, the {raised[0]}. " * (len(raised) - 1) + f"With that cap, the {raised[-1]}."
         )
-    given, found = {"cap": site.cap, "ramp": ramp}, {str(entry.limit): entry.found for entry in raised}
+    given = {"cap": site.cap, "ramp": ramp}
+    found = {str(entry.limit): entry.found for entry in raised}
     found = {name: max(value, given[name] or 0.0) for name, value in found.items()}
     conflict = set(found)
     if ramp is not None and cap is not None and not attempt(job.limited(site.cap, None), True).is_impossible:
@@ -71,7 +71,8 @@ def explain(job: Job) -> LimitsError:
         conflict = {"ramp"}
     relaxation = {name: value - (given[name] or 0.0) for name, value in found.items()}
     error = LimitsError(f"No schedule meets {asked}. {advice}", frozenset(conflict), relaxation)
-    error.cap, error.ramp = found.get("cap", site.cap), found.get("ramp", ramp)
+    error.cap = found.get("cap", site.cap)
+    error.ramp = found.get("ramp", ramp)
     return error
 
 
@@ -100,20 +101,25 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
     if (starts := tried(_named(named, unit)).starts) is None:
         return None
     proved = max(math.ceil(per_unit * _split_bound(job, limit) * (1 - 1e-6) / unit), 1)
-    low, high, undecided = proved, max(units(starts), 1), 0
+    low = proved
+    high = max(units(starts), 1)
+    undecided = 0
     while low < high and undecided < _MOST_UNDECIDED and not (undecided and high - low <= _NEAR * high):
         middle = low + int(_SHARE * (high - low))
         starts, is_impossible = tried(_named(middle, unit))
         if starts is not None:
-            named, high = middle, min(middle, max(units(starts), 1))
+            named = middle
+            high = min(middle, max(units(starts), 1))
         elif is_impossible:
             low = proved = middle + 1
         else:
-            low, undecided = middle + 1, undecided + 1
+            low = middle + 1
+            undecided = undecided + 1
     # A schedule meets `high`, but it was found under the wider limit `named`, and a plan must find one again.
     rise = math.ceil(_NEAR * high)
     while high < named and tried(_named(high, unit)).starts is None:
-        high, rise = high + rise, 4 * rise
+        high = high + rise
+        rise = 4 * rise
     return _Lowest(limit, _named(min(high, named), unit), proved * unit)
 
 

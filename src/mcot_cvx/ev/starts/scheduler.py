@@ -1,4 +1,4 @@
-"""The books of a scheduler that chooses start times: who waits, who has started, and the load that is committed."""
+"""The online scheduler of start times: who waits, who has started, and the load that is committed."""
 
 from collections.abc import Hashable
 
@@ -6,16 +6,13 @@ import numpy as np
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, positive, whole
+from mcot_cvx.ev.control import Arrivals, Decision, on_the_grid, read_vehicles
 from mcot_cvx.ev.forecast import Forecast
-from mcot_cvx.ev.online.arrivals import Arrivals, on_the_grid, read_vehicles
-from mcot_cvx.ev.online.baselines import Iocs, OnArrival, added_overload
-from mcot_cvx.ev.online.decision import Decision
-from mcot_cvx.ev.online.guarded import Guarded
-from mcot_cvx.ev.online.outlook import Outlook
-from mcot_cvx.ev.online.paper import Paper
-from mcot_cvx.ev.online.situation import Policy, Situation
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded
+from mcot_cvx.ev.starts.baselines import Iocs, OnArrival, Paper, added_overload
+from mcot_cvx.ev.starts.guarded import Guarded
+from mcot_cvx.ev.starts.situation import Outlook, Policy, Situation
 
 POLICIES = ("guarded", "paper", "on-arrival", "iocs")
 
@@ -36,7 +33,8 @@ class Starting:
     ) -> None:
         if policy not in POLICIES:
             raise ModelError(f"The policy must be one of {', '.join(POLICIES)}, not {policy!r}.")
-        epsilon, seed = positive(epsilon, "epsilon"), whole(seed, "The seed")
+        epsilon = positive(epsilon, "epsilon")
+        seed = whole(seed, "The seed")
         kappa = None if kappa is None else positive(kappa, "kappa", "kW")
         self._policy: Policy
         if policy in ("guarded", "paper"):
@@ -48,9 +46,14 @@ class Starting:
             self._policy = Guarded(*shared) if policy == "guarded" else Paper(*shared, seed)
         else:
             self._policy = Iocs(site, reject) if policy == "iocs" else OnArrival()
-        self._site, self._reject, self._may_wait = site, bool(reject), policy != "on-arrival"
-        self._base, self._load, self._now = base, base.copy(), 0
-        self._fleet, self._starts = Fleet.empty(), np.zeros(0)  # everyone so far; NaN until a vehicle starts
+        self._site = site
+        self._reject = bool(reject)
+        self._may_wait = policy != "on-arrival"
+        self._base = base
+        self._load = base.copy()
+        self._now = 0
+        self._fleet = Fleet.empty()
+        self._starts = np.zeros(0)  # everyone so far; NaN until a vehicle starts
         self._names: list[Hashable] = []
         self.sessions: set[Hashable] = set()
         self._waiting = np.zeros(0, int)
@@ -64,9 +67,11 @@ class Starting:
         return self._named(self._waiting)
 
     def step(self, arrivals: Arrivals) -> Decision:
-        site, now = self._site, self._now
+        site = self._site
+        now = self._now
         vehicles = read_vehicles(arrivals, self.time, site.slot, self.sessions)
-        sessions, arrived = [vehicle.session for vehicle in vehicles], on_the_grid(vehicles, now, site.slot)
+        sessions = [vehicle.session for vehicle in vehicles]
+        arrived = on_the_grid(vehicles, now, site.slot)
         fleet = self._fleet + arrived
         tickets = np.concatenate([self._waiting, np.arange(len(self._fleet), len(fleet))])
         waiting = fleet[tickets].shifted(-now)
@@ -76,7 +81,9 @@ class Starting:
         left = np.setdiff1d(np.arange(len(waiting)), started)
         is_lost = np.array([self._reject and self._is_lost(waiting, i, ahead) for i in left.tolist()], np.bool_)
 
-        self._fleet, self._waiting, self._now = fleet, tickets[left[~is_lost]], now + 1
+        self._fleet = fleet
+        self._waiting = tickets[left[~is_lost]]
+        self._now = now + 1
         self._load = np.concatenate([self._load[:now], ahead])
         self._starts = np.concatenate([self._starts, np.full(len(arrived), np.nan)])
         self._starts[tickets[started]] = now
@@ -99,9 +106,11 @@ class Starting:
 
     def _start(self, situation: Situation, load: Array) -> Array:
         """The positions of the vehicles that start now. Their power is added to `load`."""
-        waiting, started = situation.waiting, []
+        waiting = situation.waiting
+        started = []
         for i in self._policy.choose(situation).tolist() if len(waiting) else ():
-            need, power = waiting.need[i], waiting.power[i]
+            need = waiting.need[i]
+            power = waiting.power[i]
             if not self._reject or load[:need].max() + power <= self._site.cap + NOISE / 100:
                 load[:need] += power
                 started.append(i)

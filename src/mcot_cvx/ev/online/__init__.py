@@ -1,1 +1,0 @@
-"""Scheduling one slot at a time, from the arrivals so far and a forecast of the rest."""

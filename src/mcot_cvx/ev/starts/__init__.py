@@ -1,0 +1,1 @@
+"""Choosing start times: each vehicle charges at a fixed power without a break."""
