@@ -13,7 +13,6 @@ from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array
 
 _NO_MISS = 1e-11  # a solver does not notice a smaller one
-_LENIENCE = 10  # `Limits.violation` holds a small row to this many times its size
 _SPARE = 1.5  # times its least miss is what an inequality is given, which keeps its multiplier finite
 _MOST_MISS, _PROVED_MISS = 0.95, 0.9  # shares of the tolerance. They overlap, so each miss is granted or proved.
 
@@ -28,8 +27,9 @@ def with_room(instance: Instance, runner: Runner, settings: Settings, cutoff: fl
     if not (is_hard.any() or budget is not None):
         return instance
     flows = Flows(instance.transport, rows.matrix, Scaling(np.inf, cutoff), has_cones=budget is not None)
-    worst, misses, units = cp.Variable(nonneg=True), cp.Variable(max(len(rows), 1)), np.minimum(_LENIENCE * sizes, 1)
-    units += rows.rounding / tol
+    worst = cp.Variable(nonneg=True)
+    misses = cp.Variable(max(len(rows), 1))
+    units = sizes + rows.rounding / tol
     primal = Primal(flows, rows, convex.inline if convex else None, misses)
     if len(rows):
         flows.constraints += [misses <= worst * units, -misses <= worst * units]
@@ -45,4 +45,4 @@ def with_room(instance: Instance, runner: Runner, settings: Settings, cutoff: fl
         return instance
     room = units * min(_SPARE * least, max(least, _MOST_MISS * tol))
     shift = np.where(rows.is_linear & ~rows.is_equality, room, misses.value[: len(rows)])
-    return replace(instance, rows=replace(rows, shift=np.where(is_hard, shift, 0.0)))
+    return replace(instance, rows=replace(rows, moved=np.where(is_hard, shift * rows.scale, 0.0)))

@@ -173,7 +173,9 @@ class _Search:
             self._unit = found.size
             # Clarabel's regularisation breaks each row in step with its multiplier.
             if found.answer.violation > _AIM and self._runner.solver == "CLARABEL":
-                self._unit = float(np.abs(found.answer.multipliers[rows.live] * rows.scale).max(initial=found.size))
+                self._unit = float(
+                    np.abs(found.answer.multipliers[rows.positions] * rows.scale).max(initial=found.size)
+                )
         elif number == 1:  # there are plans, but perhaps only at a prohibitive price
             self._unit = max(self._unit, self._instance.steepness)
         if number == 2:  # perhaps the multipliers are large enough to outweigh a ban

@@ -48,12 +48,11 @@ class Objective:
         self.terms = terms = Terms(limits, conjugates)
         self.separable, self.proximal = Separable(terms, conjugates) if conjugates else None, proximal
         self.convex: ConvexPart | None = self.separable or proximal
-        is_whole = np.array_equal(terms.rows, np.arange(len(limits.bounds)))
-        self.matrix = program.scaled_matrix if is_whole else program.scaled_matrix[terms.rows]
+        self.matrix = terms.scaled.matrix
         self.transposed = self.matrix.T
         # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
         self.mean_square = np.maximum(program.mean_squares[terms.rows], _LEAST_MEAN_SQUARE)
-        self.bound_rounding = limits.rounding[terms.rows] / terms.scale
+        self.bound_rounding = terms.scaled.rounding
         self.is_coarse = terms.is_linear & (self.bound_rounding > _COARSE * np.abs(terms.bounds))
         # Centring puts zero at the edge of a feature's range, so a bound that near it is meant to be on the edge.
         is_zero = terms.is_linear & (np.abs(terms.bounds) <= np.minimum(_CENTRING * self.bound_rounding, HAIR))

@@ -11,6 +11,7 @@ import numpy as np
 
 from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.lowering.program import Limits
+from mcot_cvx.lowering.rows import ScaledRows
 from mcot_cvx.model.data import Array
 
 MOMENT_ROUNDING = 1e-15  # relative: what summing over the cells leaves in a moment
@@ -83,23 +84,25 @@ class Terms:
     """The rows that need a multiplier, each divided by its scale, so that a multiplier is a cost."""
 
     def __init__(self, limits: Limits, conjugates: Sequence[Conjugate] | None = None) -> None:
-        program = limits.program
-        plain = np.flatnonzero(limits.is_live if conjugates is None else limits.is_live & program.is_linear)
-        upper = program.prices[plain]
-        lower = np.where(program.is_linear[plain] & ~program.is_equality[plain], 0.0, -upper)
+        is_plain = limits.is_live if conjugates is None else limits.is_live & limits.program.is_linear
+        plain = np.flatnonzero(is_plain)
         others = conjugates or ()
         self.rows = np.concatenate([plain, *(each.rows for each in others)])
-        self.scale = limits.scale[self.rows]
-        self.lower = np.concatenate([lower, *(each.lower for each in others)]) * self.scale
-        self.upper = np.concatenate([upper, *(each.upper for each in others)]) * self.scale
-        self.bounds = limits.bounds[self.rows] / self.scale
-        self.is_linear = program.is_linear[self.rows]
+        self.scaled = ScaledRows.of(limits, self.rows)
+        self.scale = self.scaled.scale
+        self.bounds = self.scaled.bounds
+        self.is_linear = self.scaled.is_linear
+        self.lower = self.scaled.floor.copy()
+        self.upper = self.scaled.price.copy()
+        if others:
+            own = slice(len(plain), None)
+            self.lower[own] = np.concatenate([each.lower for each in others]) * self.scale[own]
+            self.upper[own] = np.concatenate([each.upper for each in others]) * self.scale[own]
         self.is_soft = self.is_linear & (self.upper < np.inf)
-        self._program_rows = len(limits.bounds)
 
     def by_row(self, multipliers: Array) -> Array:
         """For each row of the program, in the user's units."""
-        return np.bincount(self.rows, multipliers / self.scale, self._program_rows).astype(float)
+        return self.scaled.in_user_units(multipliers)
 
 
 class Separable:

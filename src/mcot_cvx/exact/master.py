@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.lowering.program import Limits, Program
+from mcot_cvx.lowering.program import Limits, Program, held_sizes
+from mcot_cvx.lowering.rows import ScaledRows
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
@@ -52,7 +53,7 @@ class Master:
     matrix: sparse.csr_array
     bounds: Array
     rounding: Array  # the error that each bound carries from the user's numbers
-    least_size: Array  # see `sizes`
+    least_size: Array  # see `Limits.least_size`
     floor: Array
     price: Array
     slacks: Slacks
@@ -63,21 +64,18 @@ class Master:
     @classmethod
     def of(cls, limits: Limits, options: Options) -> Self:
         """The problem as it was declared, over the live rows. Raises `Infeasible` if its convex sets are empty."""
-        program, live = limits.program, np.flatnonzero(limits.is_live)
-        scale, is_linear = limits.scale[live], program.is_linear[live]
-        bounds, rounding = np.where(is_linear, limits.bounds[live] / scale, 0.0), limits.rounding[live] / scale
-        price = program.prices[live] * scale
+        rows = ScaledRows.of(limits)
         return cls(
-            program,
-            sparse.csr_array(sparse.diags_array(1 / scale) @ program.matrix[live]),
-            bounds,
-            rounding,
-            np.where(is_linear, least_size(bounds, rounding), 1.0),
-            np.where(is_linear & ~program.is_equality[live], 0.0, -price),
-            price,
-            Slacks(sparse.csr_array((len(live), 0)), np.zeros(0)),
+            limits.program,
+            rows.matrix,
+            np.where(rows.is_linear, rows.bounds, 0.0),
+            rows.rounding,
+            rows.least_size,
+            rows.floor,
+            rows.price,
+            Slacks(sparse.csr_array((len(rows), 0)), np.zeros(0)),
             convex_terms(limits, options),
-            sparse.csr_array(sparse.eye_array(len(live), format="csc")[:, ~is_linear]),
+            sparse.csr_array(sparse.eye_array(len(rows), format="csc")[:, ~rows.is_linear]),
             has_cost=True,
         )
 
@@ -95,11 +93,8 @@ class Master:
         return abs(self.matrix)
 
     def sizes(self, magnitudes: Array) -> Array:
-        """What each row's errors are measured against, given the mean of each |feature| under a plan.
-
-        As in `Limits.violation`, a huge value on a cell that the plan avoids does not make a row vacuous.
-        """
-        return np.minimum(1.0, 10 * np.maximum(self.least_size, self._absolute_matrix @ magnitudes))
+        """What each row's errors are measured against, given the mean of each |feature| under a plan."""
+        return held_sizes(self.least_size, self._absolute_matrix @ magnitudes)
 
     def excess(self, means: Array, slacks: Array, point: Array) -> Array:
         """Per row, the left side less the right. It is zero where only float64's error tells them apart."""
@@ -129,8 +124,3 @@ class Master:
             has_cost=False,
         )
         return master, sides
-
-
-def least_size(bounds: Array, rounding: Array) -> Array:
-    """The size that each scaled row has from its bound alone. A bound of zero says nothing, and counts as 1%."""
-    return np.where(np.abs(bounds) <= _FLOAT_ERROR + rounding, 1e-2, np.abs(bounds))

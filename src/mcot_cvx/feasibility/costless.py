@@ -67,6 +67,17 @@ class _CostlessProgram(Program):
 
 
 @dataclass(frozen=True, eq=False)
+class _CostlessLimits(Limits):
+    """No row is held more tightly than it was as declared, where it may have been one side of an equality."""
+
+    declared_size: Array
+
+    @cached_property
+    def least_size(self) -> Array:
+        return np.maximum(super().least_size, self.declared_size)
+
+
+@dataclass(frozen=True, eq=False)
 class _Penalty(Requirement):
     rows: int = 0
 
@@ -103,7 +114,7 @@ def _limits(rows: Rows, bounds: Array, entries: tuple[Requirement, ...], prices:
     constants = rows.flip * program.constants[rows.row], program.constant_sizes[rows.row]
     population = _CostlessPopulation(program.population)
     derived = _CostlessProgram(program.recipe, population, summary, rows.matrix, *constants, entries, prices)
-    return Limits(derived, bounds, rows.rounding)
+    return _CostlessLimits(derived, bounds, rows.rounding, rows.limits.least_size[rows.row])
 
 
 def _loosened_set(rows: Rows, owner: int) -> Requirement:

@@ -12,11 +12,12 @@ from scipy import sparse
 from mcot_cvx.dual.solve import solve_dual
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.exact.generation import CONIC_ACCURACY, LINEAR_ACCURACY, Rounds, generate
-from mcot_cvx.exact.master import Master, Slacks, convex_terms, least_size
+from mcot_cvx.exact.master import Master, Slacks, convex_terms
 from mcot_cvx.feasibility.costless import costless
 from mcot_cvx.feasibility.rows import Rows
 from mcot_cvx.feasibility.start import start_for
 from mcot_cvx.lowering.answer import Infeasible
+from mcot_cvx.lowering.rows import ScaledRows
 from mcot_cvx.model.data import Array
 
 _TIE_BREAK = 1e-3  # far above the solvers' accuracy, and too little to change which loosening is the least
@@ -97,13 +98,13 @@ def _solve(rows: Rows, slacks: Slacks, prices: Array) -> Optimum:
     """`slacks` and `prices` are for the rows divided by their spreads."""
     program, per_spread = rows.limits.program, sparse.diags_array(1 / rows.spread)
     sets, to_rows = costless(replace(rows, bounds=np.zeros(len(rows))))
-    declared, rounding = rows.limits.bounds[rows.row] / rows.spread, rows.rounding / rows.spread
+    scaled = ScaledRows.of(rows.limits, rows.row)
     master = Master(
         program,
         sparse.csr_array(per_spread @ rows.matrix),
         rows.bounds / rows.spread,
-        rounding,
-        np.where(rows.is_convex | rows.is_constant, 1.0, least_size(declared, rounding)),
+        scaled.rounding,
+        scaled.least_size,
         np.zeros(len(rows)),
         prices,
         slacks,

@@ -34,7 +34,7 @@ class Rows:
     matrix: sparse.csr_array
     bounds: Array
     rounding: Array
-    spread: Array  # the usual size of the row's terms; positive even if no plan can change them
+    spread: Array  # see `Limits.scale`
     owner: Array  # the position of its constraint among the requirements
     member: Array
     sign: Array  # -1 on the second row of a member
@@ -56,10 +56,7 @@ class Rows:
         table = np.hstack(parts)
         row, flip, owner, member, sign = table[:, limits.bounds[table[0]] < np.inf]
         matrix = sparse.csr_array(sparse.diags_array(flip, dtype=float) @ program.matrix[row])
-        widest = np.zeros(len(entries))
-        np.maximum.at(widest, owner, program.spread[row])
-        fallback = np.where(widest[owner] > 0, widest[owner], limits.scale[row])
-        spread = np.where(program.spread[row] > 0, program.spread[row], fallback)
+        spread = limits.scale[row]
         bounds = np.where(program.is_linear[row], flip * limits.bounds[row], 0.0)
         return cls(
             limits, entries, options, row, flip, matrix, bounds, limits.rounding[row], spread, owner, member, sign

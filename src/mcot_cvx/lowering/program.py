@@ -27,7 +27,18 @@ _BAN = 1e8  # a small cost cannot be this much, unless nearly every move is bann
 _DUST = 1e-12  # of a small cost: a least cost below this is zero but for rounding
 _ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
 _OPERATIONS = 4  # roundings in a bound of lower precision, such as a histogram that was summed and divided
+_HEADROOM = 10  # a row is held to this many times its bound or its terms, if that is less than its scale
+_UNSIZED = 1e-2  # of its scale: the least size of a row whose bound says nothing of it
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
+
+
+def held_sizes(least_size: Array, terms: Array) -> Array:
+    """What the excess of each scaled row is measured against: `min(1, 10 max(least_size, terms))`.
+
+    `terms` is the mean absolute value of the row's terms under the plan. So a limit on a rare event is held to its
+    own size, and one huge value on a cell that the plan avoids cannot make a constraint vacuous.
+    """
+    return np.minimum(1.0, _HEADROOM * np.maximum(least_size, terms))
 
 
 def _next_best_costs(chunk: Chunk) -> Array:
@@ -129,7 +140,7 @@ class Program:
     def scaled_matrix(self) -> sparse.csr_array:
         """`matrix` with each row divided by its spread."""
         matrix = self.matrix
-        entries = matrix.data / np.repeat(self.spread, np.diff(matrix.indptr))
+        entries = matrix.data * (1 / np.repeat(self.spread, np.diff(matrix.indptr)))
         return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 
     @cached_property
@@ -161,16 +172,36 @@ class Limits:
 
     @cached_property
     def scale(self) -> Array:
-        """Per row, a positive size to divide it by."""
+        """Per row, a positive size to divide it by: its spread, if a plan can change it."""
+        if self.program.spread.all():
+            return self.program.spread
         sizes = np.abs(self.bounds)
         # A function's argument may be nothing but what rounding left of its terms.
         sizes = np.where(self.program.is_linear, sizes, np.maximum(sizes, self.program.constant_sizes))
         fallback = np.where(np.isfinite(sizes) & (sizes != 0), sizes, 1.0)
         for entry in self.program.declaration.requirements:
             span = self.program.spans[entry.name]
-            if entry.function is not None and (widest := self.program.spread[span].max()) > 0:
+            if (widest := self.program.spread[span].max(initial=0)) > 0:
                 fallback[span] = widest  # a member that no plan can change still has the units of the others
         return np.where(self.program.spread > 0, self.program.spread, fallback)
+
+    @cached_property
+    def least_size(self) -> Array:
+        """Per row, the size that it has from the bounds alone, as a share of its scale. See `held_sizes`.
+
+        A limit stands by itself, and has the size of its bound. The members of an equality pin one vector, and none
+        counts as less than 1% of the largest. A bound that is zero but for rounding counts as 1% of the scale.
+        """
+        program = self.program
+        bounds = np.abs(self.bounds)
+        shares = np.minimum(bounds / self.scale, 1.0)
+        is_zero = (bounds <= _ROUNDING * self.scale + self.rounding) & (bounds < np.inf)
+        for entry in program.declaration.requirements:
+            if entry.kind == "equality" and entry.size > 1:
+                span = program.spans[entry.name]
+                shares[span] = np.maximum(shares[span], _UNSIZED * shares[span].max())
+        shares[is_zero] = _UNSIZED
+        return np.where(program.is_linear & (program.spread > 0), shares, 1.0)
 
     def is_hopeless(self) -> bool:
         """Whether a hard constraint that no plan can change is broken."""
@@ -189,18 +220,16 @@ class Limits:
     def violation(self, means: Array, magnitudes: Callable[[], Array] | None = None) -> float:
         """The largest excess of a hard constraint beyond rounding, relative to the size of its own row.
 
-        A row's size is its spread, so units and constant terms do not matter. Given `magnitudes`, the mean
-        of each |feature| under the plan, a row whose bound and terms are both smaller is held to those: one
-        huge value on a cell that the plan avoids then cannot make a constraint vacuous.
+        `magnitudes` gives the mean of each |feature| under the plan. Without it, each row's size is its scale.
         """
-        excess, size = self.excess(means) - self.rounding, self.scale
-        if not (broken := (excess > 0) & (self.program.prices == np.inf)).any():
+        excess = self.excess(means) - self.rounding
+        is_broken = (excess > 0) & (self.program.prices == np.inf)
+        if not is_broken.any():
             return 0.0
-        bound = np.abs(self.bounds)
-        if magnitudes is not None and (bound < 0.1 * size)[broken].any():
-            least = np.where(bound <= _ROUNDING * size + self.rounding, 1e-2 * size, bound)
-            size = np.minimum(size, 10 * np.maximum(least, self.program.absolute_matrix @ magnitudes()))
-        return float((excess[broken] / size[broken]).max())
+        sizes = self.scale
+        if magnitudes is not None and (_HEADROOM * self.least_size[is_broken] < 1).any():
+            sizes = sizes * held_sizes(self.least_size, self.program.absolute_matrix @ magnitudes() / sizes)
+        return float((excess[is_broken] / sizes[is_broken]).max())
 
 
 def recipe_for(declaration: Declaration) -> Recipe:

@@ -18,6 +18,7 @@ from mcot_cvx.verification.sums import Coefficients, MeanSums, Sums, key_of
 
 ROUNDING = 2e-14  # of a float64 sum, relative to the size of its terms
 _RARE = 10  # a member whose bound and terms are all this many times smaller than its size is held to those
+_OF_THE_LARGEST = 1e-2  # the least that a member of an equality counts as
 _MAGNITUDES = ("base_size", "rest_size", "usual", "ceiling", "width")  # fields of `MeanSums`
 
 
@@ -76,8 +77,7 @@ def measure(entry: Requirement, sums: Sums, parameters: Values) -> Measured:
     by_side = np.array([magnitudes(side, sums) for side in entry.sides])
     base_size, rest_size, usual, ceiling, widths, family = np.moveaxis(by_side, -1, 0)
     movable, given = np.maximum(rest_size, usual), base_size + bounds
-    rare = np.where(bounds > ROUNDING * movable, _RARE * np.maximum(base_size + rest_size, bounds), np.inf)
-    largest = np.minimum(movable, rare)
+    largest = _held_to(entry, movable, bounds, base_size + rest_size)
     declared = np.maximum(np.maximum(usual, ceiling), np.where(np.abs(bases) <= widths, np.abs(bases), 0))
     sizes = np.minimum(largest, declared)
     # A member that is always zero has no size of its own, but within a convex set it has the units of the others.
@@ -97,6 +97,19 @@ def measure(entry: Requirement, sums: Sums, parameters: Values) -> Measured:
         given + np.where(widths > 0, np.maximum(largest, rest_size), 0),
         widths,
     )
+
+
+def _held_to(entry: Requirement, movable: Array, bounds: Array, terms: Array) -> Array:
+    """`movable`, or less where a member's bound is not zero and both it and the plan's terms are much smaller.
+
+    An equality pins all its members as one vector. So a bin in the tail of a histogram is not a rare event of its
+    own: against what can move in each, no member counts as less than a hundredth of the largest.
+    """
+    own = np.minimum(movable, _RARE * np.maximum(terms, bounds))
+    if entry.kind == "equality":
+        shares = np.divide(np.minimum(bounds, movable), movable, out=np.zeros(movable.shape), where=movable > 0)
+        own = np.maximum(own, _RARE * _OF_THE_LARGEST * shares.max(initial=0) * movable)
+    return np.where(bounds > ROUNDING * movable, own, movable)
 
 
 def magnitudes(moment: nodes.Moment, sums: Sums) -> Array:
