@@ -1,6 +1,8 @@
 """Process-wide limits."""
 
+import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -19,14 +21,16 @@ class Settings:
     Attributes
     ----------
     memory_limit
-        Bytes that one problem may use. None means half of the machine's memory.
+        Bytes that one problem may use. None means half of what the process may have: the machine's memory, a
+        container's limit, or what is left under a limit on its address space.
     max_cells
         The most rows × choices accepted. Cells that do not fit in memory are recomputed on every pass, so
         this bounds the wait.
     max_depth
         The deepest expression accepted. Each term of a `sum()` adds one level.
     threads
-        Threads of the dual solver. None means `NUMBA_NUM_THREADS`, or else every core.
+        Threads of the dual solver. None means `NUMBA_NUM_THREADS`, or else every core that the process may
+        use, by its affinity and its container's quota.
     """
 
     memory_limit: float | None = None
@@ -68,7 +72,21 @@ settings = Settings()
 def memory_budget() -> float:
     if settings.memory_limit is not None:
         return settings.memory_limit
-    return _machine_memory() / 2
+    return min(_machine_memory(), _free_address_space()) / 2
+
+
+def _free_address_space() -> float:
+    """What is left under `ulimit -v`, which counts loaded libraries and threads' stacks too."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    import psutil
+
+    return max(limit - psutil.Process().memory_info().vms, 0)
 
 
 @cache
@@ -93,6 +111,18 @@ def require_memory(needed: float, work: str, way_out: str = "") -> None:
         )
 
 
+@contextmanager
+def refusing_memory_errors(work: str) -> Iterator[None]:
+    """Raise `TooLargeError` if `work` runs out of memory although its estimates fitted. Also a decorator."""
+    try:
+        yield
+    except MemoryError as error:
+        raise TooLargeError(
+            f"{work} ran out of memory. Give the process more, or lower mcot_cvx.settings.memory_limit (in bytes), "
+            "so that less is kept and more is recomputed."
+        ) from error
+
+
 thread_cap: ContextVar[int | None] = ContextVar("thread_cap", default=None)  # for a task of another scheduler
 
 
@@ -101,5 +131,11 @@ def thread_count() -> int:
         return cap
     if settings.threads is not None:
         return int(settings.threads)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return int(os.environ.get("NUMBA_NUM_THREADS", cores))
+    return int(os.environ.get("NUMBA_NUM_THREADS") or _cores())
+
+
+@cache
+def _cores() -> int:
+    import joblib
+
+    return joblib.cpu_count()
