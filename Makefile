@@ -3,16 +3,24 @@ PYTHON ?= python3
 VENV ?= .venv
 EXAMPLES ?= 1000
 FIRST ?= 0
+LOWEST := $(VENV)-lowest
+TEST_TOOLS := "pytest>=8.3" "pytest-xdist>=3.6"
+# What leans most on other libraries.
+QUICK_TESTS := tests/backends tests/model tests/conic/test_convex.py tests/dual/test_conjugates.py tests/test_problem.py \
+	tests/ev/reading tests/cli/test_demo.py
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint docs soak validate bench
+.PHONY: demo test test-lowest lint docs soak validate bench
 
 demo: $(VENV)/.package
 	$(BIN)/mcot-cvx demo --out build
 
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-lowest: $(LOWEST)/.dev
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n 2 $(QUICK_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -43,6 +51,12 @@ $(VENV)/.package: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(PIP) -e ".[dev]"
 	touch $@ $(VENV)/.package
+
+# The oldest Python, and the oldest version of each dependency, that pyproject.toml allows.
+$(LOWEST)/.dev: $(VENV)/.dev
+	$(BIN)/uv venv --quiet --clear --python python3.11 $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct -e ".[dask,testing]" $(TEST_TOOLS)
+	touch $@
 
 # skfolio asks for cvxpy-base, which would overwrite the files of cvxpy, so its other needs are listed here.
 # acnportal imports pkg_resources, which later versions of setuptools leave out.

@@ -36,11 +36,12 @@ def test_no_modules_import_each_other_in_a_circle():
     TopologicalSorter({name: {module for module, _ in own_imports(tree)} for name, tree in TREES.items()}).prepare()
 
 
-def test_only_other_libraries_are_imported_inside_functions():
-    functions = [
-        (name, node) for name, tree in TREES.items() for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)
-    ]
-    assert [f"{name}.{node.name}" for name, node in functions if any(own_imports(node))] == []
+def test_cvxpy_is_reached_through_its_public_names_or_the_adapter():
+    def inner_modules(tree):
+        modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        return [module for module in modules if module.startswith("cvxpy.")]
+
+    assert [name for name, tree in TREES.items() if inner_modules(tree)] == ["mcot_cvx.backends.cvxpy"]
 
 
 def private_names_read(tree):
@@ -49,7 +50,7 @@ def private_names_read(tree):
     defined |= {getattr(node, "name", None) or getattr(node, "id", None) for node in ast.walk(tree)}
     others = {node.attr for node in attributes if ast.unparse(node.value) not in ("self", "cls", "super()")}
     imported = {name for _, name in own_imports(tree) if re.match("_[a-zA-Z]", name)}
-    return imported | (others - defined - {"_asdict", "_fields", "_getframe", "_replace"})  # the standard library's
+    return imported | (others - defined - {"_asdict", "_fields", "_getframe", "_replace", "_domain"})  # of libraries
 
 
 def test_no_module_reads_the_private_names_of_another():

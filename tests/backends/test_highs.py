@@ -97,7 +97,7 @@ for program in (market_split(), covering(5000, solver="simplex"), covering(2500,
     try:
         program.solve()
     except KeyboardInterrupt:
-        print(program._highs.getModelStatus().name, "HiGHS" in str(threading.enumerate()), flush=True)
+        print(program._highs.getModelStatus().name, "mcot_cvx solver" in str(threading.enumerate()), flush=True)
 """
     with script(body) as process:
         try:

@@ -166,7 +166,7 @@ def test_a_failed_attempt_is_retried(line, monkeypatch):
 
 
 def test_an_attempt_that_ends_early_and_too_rough_is_followed_by_a_whole_one(line, monkeypatch):
-    for name, value in {"_CRAWL_VARIABLES": 0, "_CRAWL_ITERATIONS": 0, "_CRAWL_ERROR": 1e-3}.items():
+    for name, value in {"_STALL_VARIABLES": 0, "_STALL_ITERATIONS": 0, "_STALL_ERROR": 1e-3}.items():
         monkeypatch.setattr(solvers, name, value)
     solution = line(100, epsilon=0.01).solve("conic")
     assert [status == "Stopped" for status in solution.stats.details["attempts"][:2]] == [True, False]
@@ -181,3 +181,10 @@ def test_memory_is_estimated_first(line):
 def test_highs_takes_a_quadratic_penalty(line):
     problem = line(epsilon=0, constraints={}, penalties=lambda x, y: {"p": mc.Penalty(mc.E(y.p) - 0.25, cp.square)})
     assert problem.solve("conic", solver="HIGHS").value == pytest.approx(problem.solve("conic").value, rel=1e-6)
+
+
+def test_max_iter_holds_in_a_quadratic_programme(line):
+    problem = line(epsilon=0, constraints={}, penalties=lambda x, y: {"p": mc.Penalty(mc.E(y.p) - 0.25, cp.square)})
+    assert problem.solve("conic", solver="HIGHS").stats.iterations > 1
+    with pytest.raises(mc.NotConvergedError, match="max_iter"):
+        problem.solve("conic", solver="HIGHS", max_iter=1)

@@ -1,3 +1,4 @@
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ from mcot_cvx.dual.convex import metric, steps
 from mcot_cvx.dual.convex.affine import Unrecognised
 from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.dual.hessians.dense import DenseCovariance
-from mcot_cvx.lowering.convex import cones
 
 SIZE = 12
 B = np.random.default_rng(1).dirichlet(np.full(SIZE, 9))
@@ -140,8 +140,9 @@ def test_a_heavy_divergence_beside_a_set():
 
 
 def test_the_time_limit_reaches_the_cone_solver(monkeypatch):
-    limits, real = [], cones.clarabel_settings
-    monkeypatch.setattr(cones, "clarabel_settings", lambda given: limits.append(given["time_limit"]) or real(given))
+    limits = []
+    solver = clarabel.DefaultSolver
+    monkeypatch.setattr(clarabel, "DefaultSolver", lambda *data: limits.append(data[-1].time_limit) or solver(*data))
     problem_with(mc.Penalty, cp.tv).solve(time_limit=500)
     assert 0 < min(limits) <= max(limits) <= 500
 

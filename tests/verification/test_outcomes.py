@@ -206,7 +206,9 @@ def test_a_small_cone_solve_that_fails_decides_nothing(line, monkeypatch):
     _, y, declare = line
     solution = (problem := declare(mc.Convex(mc.E(y.p), lambda m: [cp.square(m) <= 0.06]))).solve()
     stalled = SimpleNamespace(status="NumericalError", x=[], z=[])
-    monkeypatch.setattr(clarabel, "DefaultSolver", lambda *_: SimpleNamespace(solve=lambda: stalled))
+    monkeypatch.setattr(
+        clarabel, "DefaultSolver", lambda *_: SimpleNamespace(solve=lambda: stalled, set_termination_callback=id)
+    )
     for given in (solution, amended(solution, multipliers={})):
         report = mc.verify(problem, given)
         assert (report.ok, report.outcome, outcomes(report)["duality gap"]) == (False, *["could not tell"] * 2)

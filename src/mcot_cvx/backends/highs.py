@@ -4,7 +4,6 @@ Each run has a thread of its own. HiGHS keeps its pool of workers per calling th
 forked child to wait on; and the caller stays in Python, where Ctrl-C can reach it.
 """
 
-import threading
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -12,6 +11,8 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
+
+from mcot_cvx.backends.interruptible import run_interruptibly
 
 Vector = NDArray[np.float64]
 Matrix: TypeAlias = sparse.sparray | Vector
@@ -29,7 +30,7 @@ _STATUSES: dict[str, Status] = {
 }
 _INTERRUPTS = ("kCallbackSimplexInterrupt", "kCallbackIpmInterrupt", "kCallbackMipInterrupt")
 _MOST_ITERATIONS = 2**31 - 1  # HiGHS counts in 32 bits
-_WAKE_SECONDS = 0.1  # a signal does not end a wait on every platform, so the waiting thread wakes this often
+_ALGORITHMS = ("simplex", "ipm", "qp")  # each has its own limit on iterations, and its own count
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,7 @@ class LinearProgram:
 
     def set_quadratic(self, hessian: Matrix) -> None:
         """Add `x @ hessian @ x / 2` to the cost. The matrix is symmetric and positive semidefinite."""
-        count, *entries = _entries(sparse.csc_array(sparse.tril(hessian)))
+        count, *entries = _entries(sparse.tril(sparse.coo_array(hessian), format="csc"))
         form = int(highspy.HessianFormat.kTriangular)
         _require(self._highs.passHessian(hessian.shape[0], count, form, *entries), "this Hessian")
 
@@ -144,47 +145,31 @@ class LinearProgram:
         _require(self._highs.setBasis(basis), "this basis")
 
     def solve(self, seconds: float = np.inf, max_iter: int | None = None) -> Result:
-        """Run for at most this time, and this many simplex or interior-point iterations."""
+        """Run for at most this time, and this many iterations."""
         iterations = _MOST_ITERATIONS if max_iter is None else int(np.clip(max_iter, 0, _MOST_ITERATIONS))
         # For a linear programme HiGHS's clock runs on from one run to the next.
         spent = 0.0 if self._is_integer else self._highs.getRunTime()
-        limits = dict.fromkeys(["simplex_iteration_limit", "ipm_iteration_limit"], iterations)
+        limits = {f"{algorithm}_iteration_limit": iterations for algorithm in _ALGORITHMS}
         self.configure(time_limit=spent + max(float(seconds), 0.0), **limits)
         self._run()
         return self._result()
 
     def _run(self) -> None:
-        highs, finished, errors = self._highs, threading.Event(), []
+        highs = self._highs
         callbacks = [getattr(highspy.cb.HighsCallbackType, name) for name in _INTERRUPTS]
 
         def work() -> None:
-            try:
-                highs.run()
-                highs.resetGlobalScheduler(True)
-            except Exception as error:
-                errors.append(error)
-            finally:
-                finished.set()
+            highs.run()
+            highs.resetGlobalScheduler(True)
 
-        for callback in callbacks:
-            highs.stopCallback(callback)
-        # Not a daemon: after a second Ctrl-C the interpreter must still wait, or it is torn down under HiGHS.
-        worker = threading.Thread(target=work, name="HiGHS", daemon=False)
-        try:
-            worker.start()
-            while not finished.wait(_WAKE_SECONDS):
-                pass
-        except BaseException:
+        def stop() -> None:
             # Only now, since a callback at every iteration would queue for the interpreter's lock each time.
             for callback in callbacks:
                 highs.startCallback(callback)
-            raise
-        finally:
-            if worker.is_alive():
-                finished.wait()
-                worker.join()
-        if errors:
-            raise errors[0]
+
+        for callback in callbacks:
+            highs.stopCallback(callback)
+        run_interruptibly(work, stop)
 
     def _result(self) -> Result:
         info, solution = self._highs.getInfo(), self._highs.getSolution()
@@ -194,7 +179,7 @@ class LinearProgram:
         multipliers = -np.array(solution.row_dual) if solution.dual_valid and not self._is_integer else None
         value = np.inf if x is None else info.objective_function_value
         bound = info.mip_dual_bound if self._is_integer else value if status == "optimal" else -np.inf
-        counts = (info.simplex_iteration_count, info.ipm_iteration_count, info.crossover_iteration_count)
+        counts = [getattr(info, f"{algorithm}_iteration_count") for algorithm in (*_ALGORITHMS, "crossover")]
         iterations = sum(max(count, 0) for count in counts)
         return Result(status, x, multipliers, value, np.inf if status == "infeasible" else bound, iterations)
 

@@ -2,17 +2,16 @@
 
 from collections import deque
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
+from functools import partial
 
 import clarabel
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
-from scipy import sparse
 
-from mcot_cvx.backends.clarabel import clarabel_settings, outcome
+from mcot_cvx.backends.clarabel import solve_cones
+from mcot_cvx.backends.cvxpy import Compiled, unpack
 from mcot_cvx.backends.highs import LinearProgram, Setting
+from mcot_cvx.backends.interruptible import run_interruptibly
 from mcot_cvx.backends.quiet import quiet
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, suggestion
@@ -23,7 +22,7 @@ Settings = Mapping[str, Setting]
 # What each solver calls its limits on iterations and on seconds.
 _LIMITS = {
     "CLARABEL": (["max_iter"], ["time_limit"]),
-    "HIGHS": (["simplex_iteration_limit", "ipm_iteration_limit"], ["time_limit"]),
+    "HIGHS": (["simplex_iteration_limit", "ipm_iteration_limit", "qp_iteration_limit"], ["time_limit"]),
     "SCS": (["max_iters"], ["time_limit_secs"]),
     "OSQP": (["max_iter"], ["time_limit"]),
     "ECOS": (["max_iters"], []),
@@ -61,19 +60,11 @@ _ATTEMPTS: dict[str, list[Settings]] = {
     "ECOS": [{"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 500}] * 2,
 }
 _SIMPLEX_BELOW = 10_000  # cells; on more, HiGHS's interior-point method with crossover is several times faster
-# Near float64's floor Clarabel can spend hundreds of iterations on the last digit. A first attempt on so many variables
-# ends once so many iterations have not halved an error this small. If its point is then too rough, the next runs on.
-_CRAWL_VARIABLES, _CRAWL_ITERATIONS, _CRAWL_ERROR = 20_000, 5, 5e-10
-
-
-class _ForHighs(CLARABEL):
-    """Has CVXPY lay a problem out as for Clarabel, with linear constraints only and with bounds on the variables."""
-
-    BOUNDED_VARIABLES = True
-    SUPPORTED_CONSTRAINTS = (cp.Zero, cp.NonNeg)
-
-    def name(self) -> str:
-        return "MATRICES_FOR_HIGHS"
+# Clarabel can spend hundreds of iterations on the last digit. A first attempt on so many variables ends once so many
+# iterations have not halved an error this small. If its point is then not accurate enough, the next attempt runs on.
+_STALL_VARIABLES = 20_000
+_STALL_ITERATIONS = 5
+_STALL_ERROR = 5e-10
 
 
 def read_solver(solver: object, options: Options) -> str:
@@ -112,8 +103,9 @@ class Runner:
     def run(self, problem: cp.Problem, settings: Settings) -> tuple[bool, str]:
         """Whether the problem's variables and constraints now hold an iterate, and the solver's own status."""
         try:
-            target = _ForHighs() if self.solver == "HIGHS" else self.solver
-            data, chain, inverse = problem.get_problem_data(target, ignore_dpp=True, solver_opts={})
+            if self.solver not in ("CLARABEL", "HIGHS"):
+                return self._through_cvxpy(problem, settings)
+            compiled = Compiled.of(problem, self.solver)
         except cp.SolverError as error:
             raise ModelError(
                 f"solver={self.solver!r} cannot take this problem's cones: a positive epsilon or a kl_budget needs "
@@ -122,32 +114,20 @@ class Runner:
             ) from None
         except ValueError:  # CVXPY's word for an infinite entry, which a poor choice of units can make
             return False, "Overflow"
-        if self.solver in ("CLARABEL", "HIGHS"):
-            # Called directly, for Ctrl-C and progress, and because CVXPY discards the iterate of a failed solve.
-            x, z, status = (self._highs if self.solver == "HIGHS" else self._clarabel)(
-                SimpleNamespace(**data), settings
-            )
-            if x is None or z is None:
-                return False, status
-            iterate = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, iterations=0, solve_time=0.0)
-            solution = chain.invert(iterate, inverse)
-        else:
-            try:
-                # SciPy's copy of HiGHS leaves a pool of workers with the calling thread, so that is not the user's.
-                with ThreadPoolExecutor(1) as pool:
-                    call = pool.submit(
-                        quiet()(chain.solve_via_data), problem, data, solver_opts=self._limited(settings)
-                    )
-                solution = chain.invert(call.result(), inverse)
-            except cp.SolverError as error:
-                return False, str(error)
-            status = solution.status
-            self.iterations += max(0, int(solution.attr.get("num_iters") or 0))
-        values = [*(solution.primal_vars or {}).values(), *(solution.dual_vars or {}).values()]
-        if not (solution.primal_vars and solution.dual_vars and all(np.isfinite(v).all() for v in values)):
-            return False, status
-        problem.unpack(solution)
-        return True, status
+        solve = self._highs if self.solver == "HIGHS" else self._clarabel
+        x, multipliers, status = solve(compiled, settings)
+        return x is not None and multipliers is not None and compiled.unpack(x, multipliers), status
+
+    def _through_cvxpy(self, problem: cp.Problem, settings: Settings) -> tuple[bool, str]:
+        data, chain, inverse = problem.get_problem_data(self.solver, ignore_dpp=True, solver_opts={})
+        solve = partial(quiet()(chain.solve_via_data), problem, data, solver_opts=self._limited(settings))
+        try:
+            # SciPy's copy of HiGHS leaves a pool of workers with the calling thread, so that is not the user's.
+            solution = chain.invert(run_interruptibly(solve, stop=lambda: None), inverse)
+        except cp.SolverError as error:
+            return False, str(error)
+        self.iterations += max(0, int(solution.attr.get("num_iters") or 0))
+        return unpack(problem, solution), solution.status
 
     def _limited(self, settings: Settings) -> Settings:
         chosen, (iterations, seconds) = dict(settings), _LIMITS.get(self.solver, ([], []))
@@ -157,43 +137,34 @@ class Runner:
             chosen |= dict.fromkeys(seconds, max(self.options.seconds_left(), np.finfo(float).eps))
         return chosen
 
-    def _highs(self, data: SimpleNamespace, settings: Settings) -> tuple[Array | None, Array | None, str]:
-        row_lower = np.where(np.arange(len(data.b)) < data.dims.zero, data.b, -np.inf)
-        lower = -np.inf if data.lower_bounds is None else data.lower_bounds
-        upper = np.inf if data.upper_bounds is None else data.upper_bounds
+    def _highs(self, compiled: Compiled, settings: Settings) -> tuple[Array | None, Array | None, str]:
+        data = compiled.data
+        row_lower = np.where(np.arange(len(data.offsets)) < data.cones.zero, data.offsets, -np.inf)
+        bounds = (row_lower, data.offsets, compiled.lower, compiled.upper)
         try:
-            program = LinearProgram(data.c, data.A, row_lower, data.b, lower, upper, False, **settings)
+            program = LinearProgram(data.linear, data.matrix, *bounds, False, **settings)
         except ValueError:  # an entry is beyond HiGHS's range in these units
             return None, None, "Overflow"
-        if hasattr(data, "P"):
-            program.set_quadratic(data.P)
+        if data.quadratic.nnz:
+            program.set_quadratic(data.quadratic)
         result = program.solve(self.options.seconds_left(), self._iterations_left)
         self.iterations += result.iterations
         return result.x, result.multipliers, result.status
 
-    def _clarabel(self, data: SimpleNamespace, settings: Settings) -> tuple[Array | None, Array | None, str]:
-        errors: list[BaseException] = []
-        recent: deque[float] = deque([np.inf], _CRAWL_ITERATIONS + 1)
-        may_end_early = not self.iterations and len(data.c) > _CRAWL_VARIABLES
+    def _clarabel(self, compiled: Compiled, settings: Settings) -> tuple[Array | None, Array | None, str]:
+        data = compiled.data
+        errors: deque[float] = deque([np.inf], _STALL_ITERATIONS + 1)
+        may_end_early = not self.iterations and len(data.linear) > _STALL_VARIABLES
 
-        def watch(info: "clarabel.DefaultInfo") -> bool:
-            try:
-                recent.append(max(info.gap_rel, info.res_primal, info.res_dual))
-                if self.options.report is not None and info.iterations:
-                    self.options.report(self.iterations + info.iterations, recent[-1])
-                is_crawling = may_end_early and recent[0] / 2 < recent[-1] < _CRAWL_ERROR
-                return is_crawling or self.limit_reached(info.iterations) is not None
-            except BaseException as error:  # Clarabel would print it and go on
-                errors.append(error)
-                return True
+        def should_stop(info: "clarabel.DefaultInfo") -> bool:
+            errors.append(max(info.gap_rel, info.res_primal, info.res_dual))
+            if self.options.report is not None and info.iterations:
+                self.options.report(self.iterations + info.iterations, errors[-1])
+            has_stalled = may_end_early and errors[0] / 2 < errors[-1] < _STALL_ERROR
+            return has_stalled or self.limit_reached(info.iterations) is not None
 
-        quadratic = sparse.triu(getattr(data, "P", sparse.csc_array((len(data.c),) * 2)), format="csc")
-        cones = dims_to_solver_cones(data.dims)
-        solver = clarabel.DefaultSolver(quadratic, data.c, data.A, data.b, cones, clarabel_settings(settings))
-        solver.set_termination_callback(watch)
-        found = outcome(solver)
-        if errors:
-            raise errors[0]
+        cones = data.cones.for_clarabel()
+        found = solve_cones(data.quadratic, data.linear, data.matrix, data.offsets, cones, settings, should_stop)
         if found is None:
             return None, None, "Panic"
         self.iterations += found.iterations

@@ -59,8 +59,10 @@ def with_domains(requirements: Sequence[Requirement]) -> tuple[Requirement, ...]
 def _as_domain(penalty: Requirement) -> Requirement:
     import cvxpy as cp
 
+    from mcot_cvx.backends.cvxpy import domain_of
+
     def rules(moment: "cp.Expression") -> list["cp.Constraint"]:
-        domain = penalty_of(penalty, cp.vec(moment, order="C")).domain
+        domain = domain_of(penalty_of(penalty, cp.vec(moment, order="C")))
         return [rule for rule in domain if rule.variables() and rule.is_dcp()]
 
     return replace(penalty, kind="convex", function=rules) if rules(cp.Variable(penalty.size)) else penalty

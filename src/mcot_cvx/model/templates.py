@@ -1,6 +1,6 @@
 """A function of a CVXPY expression, called once. What it built is then copied onto other expressions."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from copy import copy
 from typing import TYPE_CHECKING
 
@@ -55,16 +55,15 @@ class Template:
         return _copied(self._result, {id(self._variable): moment})
 
     def __getstate__(self) -> tuple[dict[str, object], int]:
-        from cvxpy.lin_ops.lin_utils import get_id
+        from mcot_cvx.backends.cvxpy import new_id
 
-        return vars(self), get_id()
+        return vars(self), new_id()
 
     def __setstate__(self, state: tuple[dict[str, object], int]) -> None:
-        from cvxpy.lin_ops.lin_utils import ID_COUNTER
+        from mcot_cvx.backends.cvxpy import reserve_ids
 
         vars(self).update(state[0])
-        # CVXPY tells variables apart by a number, which another process would hand out a second time.
-        ID_COUNTER.count = max(ID_COUNTER.count, state[1])
+        reserve_ids(state[1])
 
     @property
     def parameters(self) -> list[CvxpyParameter]:
@@ -84,6 +83,8 @@ class Template:
     def _take_own_copy(self) -> bool:
         import cvxpy as cp
 
+        from mcot_cvx.backends.cvxpy import hides_variables
+
         try:
             # Older versions of CVXPY keep the user's own arrays as constants.
             own = {
@@ -92,8 +93,7 @@ class Template:
             twin = _copied(self._result, own)
         except Exception:
             return False
-        hidden = [entry for part in _parts(twin) for node in _nodes(part) for entry in node.get_data() or ()]
-        if any(hasattr(entry, "variables") and entry.variables() for entry in hidden):
+        if any(map(hides_variables, _parts(twin))):
             return False
         self._result = twin
         return True
@@ -116,23 +116,14 @@ def _parts(result: object) -> list["cp.Expression | cp.Constraint"]:
     return [part for part in many if isinstance(part, cp.Expression | cp.Constraint)]
 
 
-def _nodes(part: "cp.Expression | cp.Constraint") -> Iterator["cp.Expression | cp.Constraint"]:
-    pending = [part]
-    while pending:
-        yield (node := pending.pop())
-        pending += [leaf for argument in node.args for leaf in (argument if isinstance(argument, list) else [argument])]
-
-
 def _copied(result: object, leaves: dict[int, "cp.Expression"]) -> object:
     import cvxpy as cp
-    from cvxpy.lin_ops.lin_utils import get_id
+
+    from mcot_cvx.backends.cvxpy import substituted
 
     if isinstance(result, list):
         return [_copied(part, leaves) for part in result]
     if not isinstance(result, cp.Expression | cp.Constraint):
         return result
     with quiet(_ADVICE_ON_SPEED):
-        twin = result.tree_copy(leaves)
-    if isinstance(twin, cp.Constraint):  # CVXPY tells constraints apart by this number
-        twin.constr_id = get_id()
-    return twin
+        return substituted(result, leaves)

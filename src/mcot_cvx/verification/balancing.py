@@ -5,10 +5,10 @@ writes `x² <= t` as the cone `(1 + t, 1 - t, 2x)`, which has no digits left unl
 """
 
 import numpy as np
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from mcot_cvx.backends.clarabel import Cones
 from mcot_cvx.model.data import Array
 
 
@@ -22,19 +22,15 @@ class Balancer:
     ============  ======================  =======================================================
     """
 
-    def __init__(self, dims: ConeDims) -> None:
-        flat, powers = dims.zero + dims.nonneg, np.array(dims.p3d, dtype=float)
+    def __init__(self, dims: Cones) -> None:
+        flat, powers = dims.zero + dims.nonneg, np.array(dims.power, dtype=float)
         lengths = np.array(
-            [1] * flat
-            + list(dims.soc)
-            + [n * (n + 1) // 2 for n in dims.psd]
-            + [3] * (dims.exp + len(powers))
-            + [len(weights) + 1 for weights in getattr(dims, "pnd", [])],
+            [1] * flat + list(dims.soc) + [n * (n + 1) // 2 for n in dims.psd] + [3] * (dims.exp + len(powers)),
             dtype=int,
         )
         self._cone, self._cones = np.repeat(np.arange(len(lengths)), lengths), len(lengths)
-        kinds = np.cumsum([flat, len(dims.soc), len(dims.psd), dims.exp, len(powers)])
-        _, second, _, self._exponential, power, _ = np.split(np.cumsum(lengths) - lengths, kinds)
+        kinds = np.cumsum([flat, len(dims.soc), len(dims.psd), dims.exp])
+        _, second, _, self._exponential, power = np.split(np.cumsum(lengths) - lengths, kinds)
         self._second = second = second[np.array(dims.soc, dtype=int) > 1]
         rows = len(self._cone)
         self._stretch = np.zeros(rows)  # of each row, for a unit of its cone's stretch
@@ -52,8 +48,9 @@ class Balancer:
 
         The first `fixed` variables keep theirs. This is least squares on the logarithms (Curtis and Reid, 1972).
         """
-        is_slack, count = room == np.inf, matrix.shape[1]
-        matrix, room = sparse.coo_array(self._mixing @ matrix), self._mixing @ np.where(is_slack, 0.0, room)
+        count = matrix.shape[1]
+        matrix = sparse.coo_array(self._mixing @ matrix)
+        room = self._mixing @ room
         matrix.eliminate_zeros()
         constant = np.flatnonzero(self._fixes_unit & (room != 0) & (np.bincount(matrix.row, minlength=len(room)) == 0))
         rows, is_free = np.r_[matrix.row, constant], matrix.col >= fixed
@@ -65,11 +62,12 @@ class Balancer:
             incidence = sparse.csr_array((weights, places), shape=(len(rows), len(exponents)))
             exponents = np.round(lsqr(incidence, -np.log2(np.abs(np.r_[matrix.data, room[constant]])))[0])
         whole, stretch, units = exponents[self._cone], exponents[self._cones + self._cone], 2.0 ** exponents[-count:]
-        factors = 2.0 ** (whole + stretch * self._stretch) * ~is_slack
+        factors = 2.0 ** (whole + stretch * self._stretch)
         factors[np.r_[self._second, self._second + 1]] /= 2
         shear = _entries(self._exponential, self._exponential + 1, np.log(2) * stretch[self._exponential], len(room))
         change = (self._mixing + shear) @ sparse.diags_array(factors)
-        room, largest = change @ room + is_slack, np.ones(self._cones)
+        room = change @ room
+        largest = np.ones(self._cones)
         np.maximum.at(largest, self._cone, np.abs(room))  # a bound of 1e15 would swamp the others in a solver's norms
         scaled = sparse.diags_array(1 / largest[self._cone]) @ change @ matrix @ sparse.diags_array(units)
         return sparse.csr_array(scaled), room / largest[self._cone], units

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from mcot_cvx.backends.cvxpy import domain_of
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import penalty_of, rules_of
 from mcot_cvx.model.data import Array
@@ -89,7 +90,7 @@ class ConvexBlock:
 
     @cached_property
     def _limits(self) -> list[cp.Constraint]:
-        return self._rules + [rule for rule in self._penalty.domain if rule.variables() and rule.is_dcp()]
+        return self._rules + [rule for rule in domain_of(self._penalty) if rule.variables() and rule.is_dcp()]
 
     @cached_property
     def _inequalities(self) -> list[cp.Constraint]:
@@ -115,7 +116,7 @@ class ConvexBlock:
         """NaN outside the expression's domain, where an atom such as `inv_pos` still has a formula."""
         self._moments.value = point
         with np.errstate(all="ignore"):
-            is_inside = all(np.all(rule.residual <= 0) for rule in expression.domain if rule.variables())
+            is_inside = all(np.all(rule.residual <= 0) for rule in domain_of(expression) if rule.variables())
             values = expression.value if is_inside else np.full(expression.shape, np.nan)
         self._moments.value = None  # CVXPY cannot compile some atoms, such as `cvar`, on a variable that has one
         return np.asarray(values, dtype=float)

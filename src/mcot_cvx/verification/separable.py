@@ -8,14 +8,18 @@ from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 from scipy import sparse
 from scipy.special import kl_div
 
+from mcot_cvx.backends.cvxpy import (
+    AddExpression,
+    DivExpression,
+    Elementwise,
+    MulExpression,
+    NegExpression,
+    Sum,
+    domain_of,
+)
 from mcot_cvx.model.data import Array
 from mcot_cvx.verification.minimum import ACCURACY, Minimum
 
@@ -37,7 +41,7 @@ class Separable:
 
     def __init__(self, penalty: cp.Expression, size: int) -> None:
         self._terms = _summed(penalty, size)
-        self._domain = [_elementwise(rule.expr, size) for rule in penalty.domain if rule.variables()]
+        self._domain = [_elementwise(rule.expr, size) for rule in domain_of(penalty) if rule.variables()]
 
     @classmethod
     def of(cls, penalty: cp.Expression, moments: cp.Variable) -> "Separable | None":
@@ -107,8 +111,10 @@ def _elementwise(node: cp.Expression, size: int) -> ByMember:
     is_total = node.size == 1 and isinstance(node, Sum | cp.norm1 | cp.quad_over_lin)
     is_local = isinstance(node, Elementwise | AddExpression | NegExpression | cp.multiply | DivExpression)
     is_renumbering = isinstance(node, cp.reshape) and (node.order == "C" or max(node.shape, default=1) == size)
+    if not (is_total or is_local or is_renumbering):
+        raise _Coupled
     variable = [argument for argument in node.args if not argument.is_constant()]
-    if not (is_total or is_local or is_renumbering) or any(argument.size != size for argument in variable):
+    if any(argument.size != size for argument in variable):
         raise _Coupled
     if is_local and (node.size != size or any(argument.shape != node.shape for argument in variable)):
         raise _Coupled

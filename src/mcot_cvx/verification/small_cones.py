@@ -9,11 +9,10 @@ from typing import NamedTuple
 import clarabel
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
-from mcot_cvx.backends.clarabel import clarabel_settings, outcome
-from mcot_cvx.backends.quiet import quiet
+from mcot_cvx.backends.clarabel import solve_cones
+from mcot_cvx.backends.cvxpy import canonical
 from mcot_cvx.model.data import Array
 from mcot_cvx.verification.balancing import Balancer
 from mcot_cvx.verification.minimum import ACCURACY, Minimum
@@ -29,10 +28,10 @@ _LARGEST_AUXILIARY = 1e4  # balanced variables are near 1, so a proof of emptine
 class _Programme(NamedTuple):
     """Minimise `x P x / 2 + c x + offset` with `b - A x` in the cones. The first variables are the step."""
 
-    P: sparse.csc_array
+    P: sparse.sparray
     c: Array
     offset: float
-    A: sparse.csc_array
+    A: sparse.sparray
     b: Array
 
 
@@ -40,15 +39,10 @@ class ConeForm:
     """An objective and rules on the flat variable `moments`, compiled once. Each solve is for a step from a point."""
 
     def __init__(self, objective: cp.Expression, rules: Sequence[cp.Constraint], moments: cp.Variable) -> None:
-        with quiet(), np.errstate(all="ignore"):  # CVXPY's advice on speed is for whoever wrote the rules
-            problem = cp.Problem(cp.Minimize(objective + np.zeros(moments.size) @ moments), list(rules))
-            data, _, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-        dims, count, first = data["dims"], len(data["c"]), data["param_prob"].var_id_to_col[moments.id]
-        order = np.roll(np.arange(count), -first)
-        squares = sparse.csc_array(data.get("P", (count, count)))[order][:, order]
-        offset = float(inverse[-1][cp.settings.OFFSET])
-        self._given = _Programme(squares, data["c"][order], offset, sparse.csc_array(data["A"])[:, order], data["b"])
-        self._balancer, self._cones = Balancer(dims), dims_to_solver_cones(dims)
+        data = canonical(objective, list(rules), moments)
+        self._given = _Programme(data.quadratic, data.linear, data.constant, data.matrix, data.offsets)
+        self._balancer = Balancer(data.cones)
+        self._cones = data.cones.for_clarabel()
 
     def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
         """The least of `objective(m) - multipliers · (m - start)` with `m` at most `reach` from `start`.
@@ -99,10 +93,10 @@ class ConeForm:
         if not all(np.isfinite(numbers).all() for numbers in (form.P.data, form.c, matrix.data, b)):
             return
         settings = {f"reduced_{name}": _ACCEPTED for name in _TOLERANCES}
-        squares = sparse.triu(form.P, format="csc")
         for asked, fraction in _ATTEMPTS:
-            chosen = clarabel_settings(settings | dict.fromkeys(_TOLERANCES, asked) | {"max_step_fraction": fraction})
-            if (raw := outcome(clarabel.DefaultSolver(squares, form.c, matrix, b, cones, chosen))) is None:
+            chosen = settings | dict.fromkeys(_TOLERANCES, asked) | {"max_step_fraction": fraction}
+            raw = solve_cones(form.P, form.c, matrix, b, cones, chosen)
+            if raw is None:
                 continue
             x, z, status = np.array(raw.x), np.array(raw.z), str(raw.status).removeprefix("Almost")
             if status == "PrimalInfeasible":

@@ -5,19 +5,10 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
 from scipy import sparse
 
+from mcot_cvx.backends.cvxpy import AddExpression, DivExpression, MulExpression, NegExpression, Sum, is_rearranging
 from mcot_cvx.model.data import Array
-
-# Atoms that only move entries about, so that applying one to the entries' numbers shows where each goes. They go by
-# name because CVXPY's versions differ in which of them exist.
-_REARRANGING = frozenset(
-    {"index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "conj"}
-    | {"Hstack", "Vstack", "Concatenate"}
-)
 
 
 class Unrecognised(Exception):
@@ -98,9 +89,9 @@ def affine_of(expression: cp.Expression, leaf: Callable[[cp.Expression], Affine]
         return spread(other).times(constant_of(factor, shape))
     if type(expression) is MulExpression:
         return _product(arguments[0], arguments[1], leaf)
-    if isinstance(expression, cp.Sum):
+    if isinstance(expression, Sum):
         return affine_of(arguments[0], leaf).summed(arguments[0].shape, expression.axis)
-    if type(expression).__name__ in _REARRANGING:
+    if is_rearranging(expression):
         return _rearranged(expression, leaf)
     return leaf(expression)
 

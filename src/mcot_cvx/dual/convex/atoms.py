@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
+from mcot_cvx.backends import cvxpy as classes
 from mcot_cvx.dual.convex.affine import Affine, Unrecognised, affine_of, constant_of
 from mcot_cvx.dual.convex.conjugates import Divergence, Exponential, Huber, Logarithm, ReverseDivergence, Separable
 from mcot_cvx.lowering.program import Limits
@@ -140,7 +138,7 @@ def _squared(reader: Reader, inner: cp.Expression, knee: float = np.inf) -> Affi
     is_hinge = False
     if isinstance(inner, cp.abs):
         inner = inner.args[0]
-    if isinstance(inner, NegExpression) and isinstance(inner.args[0], cp.minimum):
+    if isinstance(inner, classes.NegExpression) and isinstance(inner.args[0], cp.minimum):
         inner = cp.maximum(*(-argument for argument in inner.args[0].args))
     if isinstance(inner, cp.maximum) and [a.size for a in inner.args if not a.is_zero()] == [inner.size]:
         inner, is_hinge = next(a for a in inner.args if not a.is_zero()), True
@@ -152,7 +150,7 @@ def _squared(reader: Reader, inner: cp.Expression, knee: float = np.inf) -> Affi
     return _atom(a, add)
 
 
-def _power(reader: Reader, atom: Power) -> Affine:
+def _power(reader: Reader, atom: cp.Power) -> Affine:
     inner, power = atom.args[0], constant_of(atom.p)[0]
     if power == 1:
         return reader.convex(inner)
@@ -168,7 +166,7 @@ def _sum_squares(reader: Reader, atom: cp.quad_over_lin) -> Affine:
     return _squared(reader, inner).summed(inner.shape, getattr(atom, "axis", None)).times(1 / constant_of(divisor))
 
 
-def _quad_form(reader: Reader, atom: QuadForm) -> Affine:
+def _quad_form(reader: Reader, atom: cp.QuadForm) -> Affine:
     inner, matrix = atom.args
     if not matrix.is_constant() or (weights := sparse.coo_array(matrix.value)).nnz > np.count_nonzero(
         weights.diagonal()
@@ -233,10 +231,10 @@ _READERS: dict[type, Callable[..., Affine]] = {
     cp.norm1: lambda reader, atom: _abs(reader, atom).summed(atom.args[0].shape, atom.axis),
     cp.maximum: _extreme,
     cp.minimum: _extreme,
-    Power: _power,
+    cp.Power: _power,
     cp.quad_over_lin: _sum_squares,
-    QuadForm: _quad_form,
-    type(cp.huber(0.0)): lambda reader, atom: _squared(reader, atom.args[0], constant_of(atom.M)[0]),
+    cp.QuadForm: _quad_form,
+    classes.Huber: lambda reader, atom: _squared(reader, atom.args[0], constant_of(atom.M)[0]),
     cp.kl_div: _relative_entropy,
     cp.rel_entr: _relative_entropy,
     cp.entr: _entropy,

@@ -9,11 +9,10 @@ from itertools import groupby
 import clarabel
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
-from mcot_cvx.backends.clarabel import clarabel_settings, outcome
-from mcot_cvx.backends.quiet import quiet
+from mcot_cvx.backends.clarabel import solve_cones
+from mcot_cvx.backends.cvxpy import canonical
 from mcot_cvx.model.data import Array
 
 _SOLVED = 1e-10  # an error at which another run could gain little
@@ -29,15 +28,6 @@ _RETRIES = [
     {"max_step_fraction": 0.8, "equilibrate_enable": False, "min_switch_step_length": 1e-3},
     {"max_step_fraction": 0.9, "static_regularization_constant": 1e-10, "min_switch_step_length": 1e-3},
 ]
-
-
-class _SmallPowerCones(CLARABEL):
-    """Has CVXPY split power cones into three-dimensional ones. At tight tolerances Clarabel panics on longer ones."""
-
-    SUPPORTED_CONSTRAINTS = tuple(cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone is not cp.PowConeND)
-
-    def name(self) -> str:
-        return "CLARABEL_WITH_SMALL_POWER_CONES"
 
 
 @dataclass(frozen=True)
@@ -120,20 +110,15 @@ class ConeForm:
     @classmethod
     def of(cls, objective: cp.Expression, constraints: list[cp.Constraint], first: cp.Variable) -> "ConeForm":
         """CVXPY's canonical form, with the entries of the variable `first` at the start of `x`."""
-        with quiet():
-            problem = cp.Problem(cp.Minimize(objective + np.zeros(first.size) @ first), constraints)
-            data, _, inverse = problem.get_problem_data(_SmallPowerCones(), ignore_dpp=True, solver_opts={})
-        size, dims = len(data["c"]), data["dims"]
-        order = np.roll(np.arange(size), -data[cp.settings.PARAM_PROB].var_id_to_col[first.id])
-        kept = np.ones(len(data["b"]), dtype=bool)
-        kept[dims.zero : dims.zero + dims.nonneg] = data["b"][dims.zero : dims.zero + dims.nonneg] != np.inf
-        cones = [Cone("zero", dims.zero), Cone("nonneg", dims.nonneg - int((~kept).sum()))]
-        cones += [Cone("soc", n) for n in dims.soc] + [Cone("psd", n * (n + 1) // 2) for n in dims.psd]
-        cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, (power, 1 - power)) for power in dims.p3d]
-        quadratic = sparse.csr_array(data.get("P", (size, size)))[order][:, order]
-        matrix = sparse.csr_array(data["A"])[kept][:, order]
+        data = canonical(objective, constraints, first)
+        sizes = data.cones
+        cones = [Cone("zero", sizes.zero), Cone("nonneg", sizes.nonneg)]
+        cones += [Cone("soc", length) for length in sizes.soc]
+        cones += [Cone("psd", order * (order + 1) // 2) for order in sizes.psd]
+        cones += [Cone("exp", 3)] * sizes.exp
+        cones += [Cone("power", 3, (power, 1 - power)) for power in sizes.power]
         cones = [cone for cone in cones if cone.size]
-        return cls(quadratic, data["c"][order], float(inverse[-1]["offset"]), matrix, data["b"][kept], cones)
+        return cls(data.quadratic, data.linear, data.constant, data.matrix, data.offsets, cones)
 
     @property
     def is_linear(self) -> bool:
@@ -188,12 +173,12 @@ class ConeForm:
     def solve(self, enough: float = _SOLVED, seconds: float = np.inf, **first_settings: float) -> Found:
         """The best of a few runs of Clarabel, which end at the first with an error of at most `enough`."""
         deadline = time.perf_counter() + seconds
-        quadratic, matrix = sparse.triu(self.quadratic, format="csc"), sparse.csc_array(self.matrix)
-        cones, runs = [cone.for_clarabel() for cone in self.cones], []
+        cones = [cone.for_clarabel() for cone in self.cones]
+        runs = []
         for retry in [_RETRIES[0] | first_settings, *_RETRIES[1:]]:
-            settings = clarabel_settings(_EXACT | retry | {"time_limit": max(deadline - time.perf_counter(), 0.0)})
-            solver = clarabel.DefaultSolver(quadratic, self.linear, matrix, self.offsets, cones, settings)
-            runs.append(self._checked(outcome(solver)))
+            settings = _EXACT | retry | {"time_limit": max(deadline - time.perf_counter(), 0.0)}
+            found = solve_cones(self.quadratic, self.linear, self.matrix, self.offsets, cones, settings)
+            runs.append(self._checked(found))
             if runs[-1].error <= enough or time.perf_counter() >= deadline:
                 break
         return min(runs, key=lambda run: run.error)
