@@ -63,7 +63,7 @@ def domain_of(expression: cp.Expression) -> list[cp.Constraint]:
 def hides_variables(root: Node) -> bool:
     """Whether an atom keeps an expression outside its arguments, as `cp.perspective` does. No copy reaches that."""
     data = [entry for node in nodes_of(root) for entry in (getattr(node, "f", None), *(node.get_data() or ()))]
-    return any(hasattr(entry, "variables") and entry.variables() for entry in data)
+    return any(isinstance(entry, cp.Expression) and entry.variables() for entry in data)
 
 
 def substituted(root: Node, leaves: dict[int, cp.Expression]) -> Node:
