@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.special import logsumexp, softmax, xlogy
 
 import mcot_cvx as mc
 from mcot_cvx.model.evaluation import evaluate
+from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.moment_values import moment_value
 from mcot_cvx.model.populations import table_of
+from mcot_cvx.problem import declaration_of
 from mcot_cvx.results.solution import amended
 
 
@@ -44,12 +47,24 @@ def answer(problem, cost, joint, multipliers, penalty=0.0):
         def plan(self):
             return joint
 
+        def kernel(self):
+            return sparse.csr_array(joint * len(joint))
+
         def evaluate(self, moment):
-            choice, shares = table_of(problem.y), joint.sum(axis=0)
-            return moment_value(moment, lambda mean: evaluate(mean.expression, None, choice)[..., 0, :] @ shares, {})
+            def mean_of(mean):
+                values = evaluate(mean.expression, table_of(problem.x), table_of(problem.y))
+                return (values * joint).sum(axis=(-2, -1))
+
+            return labelled(moment_value(moment, mean_of, {}), moment.indexes)
+
+        def refuse(self, *_):
+            raise mc.ModelError("This answer has only a plan and multipliers.")
+
+        policy = to_frame = sample = refuse
 
     blank = mc.Problem(problem.x, problem.y, cost=0, epsilon=1).solve()
     paid, kl = float(joint[joint > 0] @ cost[joint > 0]), float(xlogy(joint, joint * joint.size).sum())
     figures = {"value": paid + problem.epsilon * kl + penalty, "transport_cost": paid, "kl": kl, "penalty": penalty}
-    solution = amended(replace(blank, epsilon=problem.epsilon, **figures), multipliers={"m": multipliers[None]})
+    solution = replace(blank, epsilon=problem.epsilon, **figures)
+    solution = amended(solution, declaration=declaration_of(problem), multipliers={"m": multipliers[None]})
     return ByHand(**vars(solution))

@@ -20,8 +20,11 @@ def test_both_compilers_are_certified_and_compared(charging):
     report = mc.verify(charging)
     assert report.status == "verified"
     expected = ["marginal", "support", "constraint 'cap'", "constraint 'ramp'", "reported moments", "reported value"]
-    expected += ["reported cost", "reported KL", "multiplier signs", "complementary slackness", "duality gap"]
-    assert names(report, "dual") == names(report, "conic") == expected
+    expected += ["reported cost", "reported KL", "reported duals", "multiplier signs", "complementary slackness"]
+    expected += ["duality gap", "kernel()"]
+    assert names(report, "conic") == expected
+    expected += ["policy()", "to_frame()", "sample()", "policy(new rows)", "evaluate(new moment)"]
+    assert names(report, "dual") == expected
     assert names(report, "both") == ["same value", "same plan"]
     assert [solution.stats.method for solution in report.solutions.values()] == ["dual", "conic"]
 
@@ -138,7 +141,8 @@ def test_chunks_change_nothing(charging):
     with mc.settings.override(memory_limit=20_000):
         chunked = mc.verify(charging, solution)
     assert chunked.ok
-    assert chunked.checks[-1].detail == whole.checks[-1].detail
+    first, second = (next(check for check in report if check.name == "duality gap") for report in (whole, chunked))
+    assert first.detail == second.detail
 
 
 def test_a_plan_that_does_not_fit_in_memory_is_read_by_rows():

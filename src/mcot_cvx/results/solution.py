@@ -153,9 +153,9 @@ class Solution(Figures):
     @cached_property
     def _responsive_plan(self) -> Plan:
         plan, plan_at = self._record.plan, self._record.plan_at
-        if plan_at is None or self.epsilon >= (epsilon := _TIE_BREAKING * plan.program.small_cost):
+        if plan_at is None or not policy_needs_a_solve(self):
             return plan
-        return plan_at(epsilon)
+        return plan_at(_TIE_BREAKING * plan.program.small_cost)
 
     def _read_rows(self, rows: Columns | Source) -> Table:
         if isinstance(rows, Source):
@@ -173,6 +173,12 @@ class Solution(Figures):
 
 def record_of(solution: Solution) -> Record:
     return solution._record
+
+
+def policy_needs_a_solve(solution: Solution) -> bool:
+    """Whether its epsilon is too small for the multipliers to say how new rows share their ties."""
+    record = solution._record
+    return record.plan_at is not None and solution.epsilon < _TIE_BREAKING * record.plan.program.small_cost
 
 
 def amended(solution: Solution, **changes: Any) -> Solution:

@@ -19,6 +19,7 @@ from mcot_cvx.verification.minimum import Minimum
 from mcot_cvx.verification.moments import ROUNDING
 from mcot_cvx.verification.report import Check, Error
 from mcot_cvx.verification.statement import Statement
+from mcot_cvx.verification.views import by_label
 from mcot_cvx.verification.violations import violations
 
 _SMALL_KL = 1e-3  # a divergence has no units, and errors in a smaller one are measured against this
@@ -35,6 +36,12 @@ class Certificate(Lagrangian):
         epsilon = max(solution.epsilon, 0.0) if statement.epsilon is None else statement.epsilon
         super().__init__(statement, statement.space.plan_of(solution), record_of(solution).multipliers, epsilon)
         self.solution, self.tol = solution, tol
+
+    @cached_property
+    def given_multipliers(self) -> dict[str, Array]:
+        """As the solution has them, before they are moved to where the dual function is finite."""
+        given = record_of(self.solution).multipliers
+        return {m.entry.name: shaped(m.entry, given.get(m.entry.name)) for m in self.moments}
 
     @cached_property
     def unit(self) -> float:
@@ -93,7 +100,7 @@ class Certificate(Lagrangian):
     def _reported(self) -> Iterator[tuple[str, Error]]:
         solution, sums, errors = self.solution, self.sums, []
         for m in self.moments:
-            told = np.reshape([np.asarray(solution.evaluate(side)) for side in m.entry.sides], m.sizes.shape)
+            told = np.array([by_label(solution.evaluate(side), m.entry.indexes) for side in m.entry.sides])
             difference = np.where(told == m.values, 0, np.abs(told - m.values))
             errors.append(m.error(difference, self.tol, m.running, f"{m.entry.title} is "))
         yield "reported moments", Error.worst(errors)
@@ -105,6 +112,23 @@ class Certificate(Lagrangian):
         yield "reported KL", Error.exact(figure, f"{solution.kl:.12g}, but is {sums.kl:.12g}")
         if solution.penalty or self.soft_penalty or curved.upper:
             yield "reported penalty", self._told(solution.penalty, self.soft_penalty, curved, noise, 0.0)
+        yield "reported duals", self._duals()
+
+    def _duals(self) -> Error:
+        """`duals` must show, under the right labels, the very multipliers that are certified."""
+        known = record_of(self.solution).multipliers
+        entries = [m.entry for m in self.moments if np.shape(known.get(m.entry.name)) == m.sizes.shape]
+        duals = self.solution.duals if entries else {}
+        errors = []
+        for entry in entries:
+            certified = self.given_multipliers[entry.name].sum(axis=0)  # `abs(m) <= b` has one for each side
+            shown = by_label(duals.get(entry.name), entry.indexes)
+            off = np.where(shown == certified, 0.0, np.abs(shown / certified - 1))
+            member = int(np.argmax(off))  # a NaN counts as the largest
+            where = f"{entry.title}{member_text(entry.indexes, member)}"
+            detail = f"{shown.flat[member]:.9g} for {where}, but is {certified.flat[member]:.9g}"
+            errors.append(Error.exact(off.flat[member], detail))
+        return Error.worst(errors)
 
     def _told(self, reported: float, linear: float, curved: Minimum, noise: float, fixed: float) -> Error:
         """A reported amount, against `linear + curved`. `fixed` is added to the unit."""
@@ -118,7 +142,7 @@ class Certificate(Lagrangian):
         signs, slack = [], []
         for m in self.moments:
             entry, used = m.entry, self.multipliers[m.entry.name]
-            given = shaped(entry, record_of(self.solution).multipliers.get(entry.name))
+            given = self.given_multipliers[entry.name]
             signs.append(self._by_member(entry, np.abs(given - used) * m.sizes, np.zeros(used.shape)))
             if entry.function is None:
                 unpaid = np.abs(m.payment - np.where(used != 0, used * m.values, 0))

@@ -9,8 +9,10 @@ from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.farkas import farkas_check
+from mcot_cvx.verification.readings import reading_checks
 from mcot_cvx.verification.report import Check, Error, Report
 from mcot_cvx.verification.statement import Statement
+from mcot_cvx.verification.views import SAME, InSteps
 
 MAX_CONIC_CELLS = 100_000  # the conic method takes about ten seconds there
 _LEAST_TOL = 1e-12  # float64 leaves no room under it for the checks' own sums
@@ -104,10 +106,13 @@ def _kind(value: object) -> str:
 
 class _Run:
     def __init__(self, problem: Problem, statement: Statement, tol: float, time_limit: float | None) -> None:
-        self.problem, self.statement, self.tol, self.time_limit = problem, statement, tol, time_limit
+        self.problem, self.statement, self.tol, self.time_limit = problem, statement.probed(), tol, time_limit
         self.checks: list[Check] = []
         self.solutions: dict[str, Solution] = {}
         self.infeasibility: InfeasibleError | None = None
+        self._is_read_in_full = False
+        if isinstance(space := self.statement.space, InSteps):
+            self.checks.append(space.split_error(statement.means).check("both", "split into steps", SAME))
 
     def both_ways(self, max_conic_cells: float) -> None:
         dual, conic = self.solve("dual"), None
@@ -150,7 +155,13 @@ class _Run:
     def certify(self, method: str, solution: Solution) -> Certificate:
         certificate = Certificate(self.statement, solution, self.tol)
         self.solutions[method] = solution
-        self.checks += certificate.checks(method)
+        checks = certificate.checks(method)
+        if all(
+            check.outcome == "proved" for check in checks
+        ):  # the readings are held against a proved plan
+            checks += reading_checks(certificate, method, in_full=not self._is_read_in_full)
+            self._is_read_in_full = True
+        self.checks += checks
         return certificate
 
     def compare(self, dual: Certificate, conic: Certificate) -> None:

@@ -14,8 +14,10 @@ from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 from mcot_cvx.spaces.chain.certificate.paths import Paths, steps_of
+from mcot_cvx.spaces.chain.certificate.views import ChainViews, ShownPolicy
 from mcot_cvx.spaces.chain.model.chain import ChainTable
 from mcot_cvx.spaces.stepwise.certificate.space import CHUNK_BYTES, Grouped, StepwiseSpace, alike_rows
+from mcot_cvx.spaces.stepwise.certificate.views import starts_of
 from mcot_cvx.spaces.stepwise.model.steps import Piece, entries, factors, summands
 from mcot_cvx.verification.sums import most_numbers
 
@@ -36,9 +38,12 @@ class Trajectories(StepwiseSpace[Paths, Policy]):
         self._steps = steps_of(self._chain)
         self._ends = np.cumsum([len(step.heads) for step in self._steps])
 
+    def views(self, plan: ShownPolicy, kernel: ShownPolicy) -> ChainViews:
+        return ChainViews(self._declaration, plan)
+
     def is_open(self, choices: Array) -> Array:
         declaration, source, chain = self._declaration, self._declaration.source, self._chain
-        tails = np.column_stack([chain.starts(source), choices[:, :-1]]) + len(chain) * np.arange(len(self._steps))
+        tails = np.column_stack([starts_of(chain, source), choices[:, :-1]]) + len(chain) * np.arange(len(self._steps))
         is_open = (chain.stacked[tails.ravel(), choices.ravel()].reshape(choices.shape) > 0).all(axis=1)
         everyone = np.arange(len(source))
         for name, part in (("allowed", declaration.allowed), ("reference", declaration.reference)):
@@ -53,7 +58,7 @@ class Trajectories(StepwiseSpace[Paths, Policy]):
     def values(self, mean: Mean, choices: Array) -> Array:
         source, total = self._declaration.source, np.zeros(size_of(mean.indexes))
         firsts, scale = self._groups(mean, source)
-        shares, pieces = scale * source.weights / source.total_weight, summands(mean.expression, "A moment")
+        shares, pieces = scale * source.weights / self._total_weight, summands(mean.expression, "A moment")
         for rows, members, values in self._along(pieces, mean.expression, np.flatnonzero(source.weights), choices):
             total += np.bincount((firsts[rows] + members[:, None]).ravel(), (values * shares[rows]).ravel(), len(total))
         return total

@@ -10,6 +10,7 @@ from mcot_cvx.model.evaluation import matrix_rows
 from mcot_cvx.model.expressions import Column
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.process.certificate.actions import Actions
+from mcot_cvx.spaces.process.certificate.views import ProcessViews, ShownPolicy
 from mcot_cvx.spaces.process.model.table import ProcessTable
 from mcot_cvx.spaces.stepwise.certificate.space import Grouped, StepwiseSpace
 from mcot_cvx.spaces.stepwise.model.table import name_of
@@ -30,6 +31,13 @@ class Decisions(StepwiseSpace[Actions, Policy]):
         super().__init__(
             declaration, *([] if process.by is None else [Column(declaration.source, name_of(process.by))])
         )
+
+    def views(self, plan: ShownPolicy, kernel: ShownPolicy) -> ProcessViews:
+        return ProcessViews(self._declaration, plan)
+
+    @property
+    def _cases(self) -> Table:
+        return self._process.outcomes[0]
 
     def _open_to(self, rows: Table, is_start: Array) -> Actions:
         return Actions(self._declaration, rows, is_start)

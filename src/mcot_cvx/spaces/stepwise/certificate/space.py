@@ -15,11 +15,16 @@ from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 from mcot_cvx.results.solution import Solution
-from mcot_cvx.spaces.stepwise.model.steps import Piece, summands
+from mcot_cvx.spaces.stepwise.certificate.split import random_paths, split_error
+from mcot_cvx.spaces.stepwise.certificate.views import starts_of
+from mcot_cvx.spaces.stepwise.model.steps import Piece, factors, summands
 from mcot_cvx.spaces.stepwise.model.table import StepwiseTable
+from mcot_cvx.verification.report import Error
 from mcot_cvx.verification.sums import TIE, Coefficients, Sums, Totals, key_of, most_numbers, outlier_cuts
+from mcot_cvx.verification.views import spread_rows
 
 CHUNK_BYTES = 128e6  # a recursion takes a NumPy call a step, so batches of rows must be large
+_ROWS = 8  # on which the split into steps is tried. It is the same for every row.
 
 
 class Grouped(Protocol):
@@ -64,6 +69,7 @@ class StepwiseSpace(ABC, Generic[R, P]):
     def __init__(self, declaration: Declaration, *also_read: Expr) -> None:
         self._declaration, self._states = declaration, cast(StepwiseTable, declaration.choice)
         self._also_read = also_read
+        self._total_weight = float(declaration.source.weights.sum())
 
     @abstractmethod
     def _open_to(self, rows: Table, is_start: Array) -> R: ...
@@ -75,6 +81,11 @@ class StepwiseSpace(ABC, Generic[R, P]):
     @abstractmethod
     def _checked(self, paths: R, plan: P) -> tuple[list[Array], Array]:
         """The plan's probabilities on the open moves, its largest error in a state's mass and its stray mass."""
+
+    @property
+    def _cases(self) -> Table:
+        """All that can happen at a step."""
+        return self._states
 
     def _kernel(self, paths: R, plan: P | None) -> tuple[list[Array], Array]:
         if plan is None:
@@ -89,6 +100,26 @@ class StepwiseSpace(ABC, Generic[R, P]):
 
     def plan_of(self, solution: Solution) -> P:
         return solution.kernel()
+
+    def plan_from(self, kernel: P) -> P:
+        return kernel
+
+    def split_error(self, means: Sequence[Mean]) -> Error:
+        """Whether the pieces that the solvers and these sums read make up the declared expressions."""
+        declaration, source = self._declaration, self._declaration.source
+        summed = [declaration.cost, *{mean.expression.key: mean.expression for mean in means}.values()]
+        splits = [(whole, summands(whole, "A moment"), np.add) for whole in summed]
+        for name, whole in (("allowed", declaration.allowed), ("reference", declaration.reference)):
+            if whole is not None:
+                splits.append((whole, factors(whole, name, is_condition=name == "allowed"), np.multiply))
+        paths = random_paths(len(self._states.over), len(self._cases))
+        errors = []
+        for whole, pieces, join in splits:
+            widest = max(size_of(node.indexes) for node in walk(whole)) * max(len(self._cases), paths.shape[1])
+            rows = source.take(spread_rows(len(source), int(np.clip(most_numbers(CHUNK_BYTES) // widest, 1, _ROWS))))
+            with np.errstate(all="ignore"):
+                errors.append(Error.exact(split_error(whole, pieces, join, rows, self._cases, paths), f"in `{whole}`"))
+        return Error.worst(errors)
 
     def distance(self, first: P, second: P) -> float:
         """The largest over steps of the total variation between the flows."""
@@ -138,14 +169,14 @@ class StepwiseSpace(ABC, Generic[R, P]):
         rows = np.flatnonzero((source.weights > 0) | (not weighed_only))
         heads, alike = alike_rows(source, rows, read, plans)
         widest = max(len(states.over), *(size_of(node.indexes) for node in read))
-        count, starts = max(1, most_numbers(CHUNK_BYTES) // self._numbers(widest)), states.starts(source)[rows]
+        count, starts = max(1, most_numbers(CHUNK_BYTES) // self._numbers(widest)), starts_of(states, source)[rows]
         for first in range(0, len(heads), count):
             own, batch = (alike >= first) & (alike < first + count), rows[heads[first : first + count]]
             mix, is_start = np.zeros((len(batch), len(states))), np.zeros((len(batch), len(states)), dtype=bool)
             np.add.at(mix, (alike[own] - first, starts[own]), source.weights[rows[own]])
             is_start[alike[own] - first, starts[own]] = True
             weights, paths = mix.sum(axis=1), self._open_to(source.take(batch), is_start)
-            yield paths, weights / source.total_weight, mix / weights[:, None]
+            yield paths, weights / self._total_weight, mix / weights[:, None]
 
     def _groups(self, mean: Mean, rows: Table) -> tuple[Array, Array]:
         """For each row, the first member of its group in the flat mean, and what scales its share of the weight."""
@@ -154,8 +185,8 @@ class StepwiseSpace(ABC, Generic[R, P]):
         if mean.by is not None:
             labels = mean.indexes[0].labels
             group = labels.get_indexer(rows.raw(mean.by.name))
-            scale = source.total_weight / np.bincount(labels.get_indexer(source.raw(mean.by.name)), source.weights)
-        scale = np.full(len(group), source.total_weight) if mean.is_total else scale[group]
+            scale = self._total_weight / np.bincount(labels.get_indexer(source.raw(mean.by.name)), source.weights)
+        scale = np.full(len(group), self._total_weight) if mean.is_total else scale[group]
         return group * size_of(mean.expression.indexes), scale
 
     def _add_mean(

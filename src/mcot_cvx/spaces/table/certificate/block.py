@@ -18,16 +18,16 @@ from mcot_cvx.verification.sums import Totals
 # The joint plan or, if that would not fit in memory, a function that gives the kernel of some rows.
 Joint: TypeAlias = Array | sparse.csr_array | Callable[[Table], sparse.csr_array]
 
-_LIGHTEST = 1e-290  # stands in for a weight of zero, beside which any mass is a fault
+LIGHTEST = 1e-290  # stands in for a weight of zero, beside which any mass is a fault
 
 
 class Block:
     """Some consecutive rows, and the open cells of those that have weight."""
 
-    def __init__(self, declaration: Declaration, span: slice) -> None:
+    def __init__(self, declaration: Declaration, span: slice, total_weight: float) -> None:
         source, choice = declaration.source, declaration.choice
         self.span, self.rows = span, source.take(span)
-        self.weights = self.rows.weights / source.total_weight
+        self.weights = self.rows.weights / total_weight
 
         def grid(expression: Expr) -> Array:
             return np.broadcast_to(evaluate(expression, self.rows, choice), (len(self.rows), len(choice)))
@@ -77,7 +77,7 @@ class Block:
         if plan is None:
             kept = np.exp(self.log_reference)
         else:
-            mass, unit = self.mass(plan), np.maximum(self.weights, _LIGHTEST)  # each row is held to its own weight
+            mass, unit = self.mass(plan), np.maximum(self.weights, LIGHTEST)  # each row is held to its own weight
             stray = np.abs(np.where(self.is_open & (mass >= 0), 0, mass)).sum(axis=1)
             totals.add_faults((np.abs(mass.sum(axis=1) - self.weights) / unit).max(), (stray / unit).max())
             kept = np.fmax(mass[self._is_cell], 0)

@@ -18,6 +18,7 @@ from mcot_cvx.spaces.table.certificate.block import Block, Joint
 from mcot_cvx.spaces.table.certificate.cells import CHUNK_BYTES, Cells, widest
 from mcot_cvx.spaces.table.certificate.features import Shares, add_feature
 from mcot_cvx.spaces.table.certificate.pooling import Pool, terms_of
+from mcot_cvx.spaces.table.certificate.views import TableViews
 from mcot_cvx.verification.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts
 
 POOLED_FROM = 2e7  # rows × choices × members. Below it each row keeps a base of its own, which is more exact.
@@ -26,10 +27,11 @@ _POOL_BYTES_PER_CELL = 80
 
 
 class Grid:
-    """A `Space` that is `Assignable`. It goes through the rows a block at a time."""
+    """A `Space` that is `Assignable` and `Viewable`. It goes through the rows a block at a time."""
 
     def __init__(self, declaration: Declaration) -> None:
         self._declaration, self._source, self._choice = declaration, declaration.source, declaration.choice
+        self._total_weight = float(self._source.weights.sum())
 
     def size(self) -> int:
         with np.errstate(all="ignore"):
@@ -48,6 +50,14 @@ class Grid:
                 raise
             return record_of(solution).plan.policy
         return plan.toarray() if len(self._spans) == 1 else plan
+
+    def plan_from(self, kernel: sparse.csr_array) -> Joint:
+        plan = sparse.csr_array(kernel, copy=True)
+        plan.data *= np.repeat(self._source.weights / self._total_weight, np.diff(plan.indptr))
+        return plan.toarray() if len(self._spans) == 1 else plan
+
+    def views(self, plan: Array | sparse.csr_array, kernel: sparse.csr_array) -> TableViews:
+        return TableViews(self._declaration, self._spans, plan, kernel)
 
     def distance(self, first: Joint, second: Joint) -> float:
         with np.errstate(all="ignore"):
@@ -145,10 +155,12 @@ class Grid:
 
     @cached_property
     def _only_block(self) -> Block:
-        return Block(self._declaration, self._spans[0])
+        return Block(self._declaration, self._spans[0], self._total_weight)
 
     def _blocks(self) -> Iterable[Block]:
-        return [self._only_block] if len(self._spans) == 1 else (Block(self._declaration, span) for span in self._spans)
+        if len(self._spans) == 1:
+            return [self._only_block]
+        return (Block(self._declaration, span, self._total_weight) for span in self._spans)
 
 
 def _row_figures(block: Block, kernel: Array, scores: Array, epsilon: float, with_cost: bool) -> dict[str, Array]:
