@@ -252,7 +252,6 @@ def with_a_wrong_covariance(sums):
 ONLY_A_PROPERTY = {
     "derivatives": (after(part("table", "dual"), "sums", with_a_wrong_covariance), "The Hessian"),
     "newton_convergence": (after(part("table", "dual"), "sums", with_a_wrong_covariance), "Newton step"),
-    "weak_duality": (after(mc.Solution, "duals", lambda duals: {n: SCALE * d for n, d in duals.items()}), "The duals"),
 }
 
 

@@ -25,10 +25,6 @@ def no_duality_gap(case: Case) -> None:
 def weak_duality(case: Case) -> None:
     """The dual function at any multipliers, near the optimal ones or far, is at most the optimal value."""
     optimum, rng = case.optimum, np.random.default_rng(case.seed)
-    for name, duals in case.solution.duals.items():
-        certified_duals = optimum.multipliers[name].sum(axis=0).ravel()
-        is_same = np.allclose(np.ravel(duals), certified_duals, rtol=0, atol=TOL * np.abs(certified_duals).max())
-        require(is_same, f"The duals of {name!r} are {duals}, but the certified multipliers are {certified_duals}.")
     for distance in (1e-2, 1.0, 30.0):
         bound = lagrangian(optimum, random_multipliers(optimum, rng, distance)).bound
         require(

@@ -110,7 +110,6 @@ class _Run:
         self.checks: list[Check] = []
         self.solutions: dict[str, Solution] = {}
         self.infeasibility: InfeasibleError | None = None
-        self._is_read_in_full = False
         if isinstance(space := self.statement.space, InSteps):
             self.checks.append(space.split_error(statement.means).check("both", "split into steps", SAME))
 
@@ -159,8 +158,7 @@ class _Run:
         if all(
             check.outcome == "proved" for check in checks
         ):  # the readings are held against a proved plan
-            checks += reading_checks(certificate, method, in_full=not self._is_read_in_full)
-            self._is_read_in_full = True
+            checks += reading_checks(certificate, method, in_full=len(self.solutions) == 1)
         self.checks += checks
         return certificate
 
