@@ -103,5 +103,5 @@ def test_mistakes_raise_where_they_are_written(mistake, cause):
 
 def test_text():
     cap = mc.Parameter("cap")
-    assert repr(abs(powers.diff(k)) <= cap / 2) == "abs(E(y.b ** k).diff(k)) <= (cap / 2)"
+    assert repr(abs(powers.diff(k)) <= cap / 2) == "abs(E(y.b ** k).diff(k)) <= cap / 2"
     assert repr(2 * (mc.total(y.b, by=x.team) - 1) >= 0) == "2 * (total(y.b, by=x.team) - 1) >= 0"

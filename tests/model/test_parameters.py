@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.model.moment_values import precision_in
 
 rng = np.random.default_rng(0)
 x = mc.Source({"p": rng.random(6), "first": np.arange(6) % 2})
@@ -63,7 +62,10 @@ def test_only_a_value_outside_the_bounds_lowers_again():
         (lambda: declare(mc.Parameter("v") * distance).solve(), "'v' has no value"),
         (lambda: declare(mc.Parameter("v", [1, 2]) * distance).solve(), r"mcot_cvx.array\(v, index\)"),
         (lambda: declare((mc.Parameter("v", [1, 2]) * busy).sum(t)).solve(), r"`v` has shape \(2,\)"),
-        (lambda: mc.E(y.p) <= np.exp(mc.Parameter("v", 1)), "plain arithmetic"),
+        (lambda: mc.E(busy) * (mc.Parameter("v", 1) * t), "not scale it"),
+        (lambda: mc.E(y.p) <= mc.Parameter("v", 1) * y.p, "differs between agents"),
+        (lambda: max(mc.Parameter("v", 1), 2), "no truth value"),
+        (lambda: declare(limit=mc.E(y.p) <= 1 / mc.Parameter("v", 0)).solve(), "`1 / v` fails"),
         (lambda: declare(mc.Parameter("v", 1) * distance, mc.E(y.p) <= mc.Parameter("v", 1)), "Two different"),
     ],
 )
@@ -72,19 +74,15 @@ def test_what_is_refused_says_why(write, words):
         write()
 
 
-def test_numpy_does_not_take_an_array_parameter_for_one_number():
+def test_a_list_can_be_searched_for_an_array_parameter():
     price = mc.Parameter("price", np.arange(9))
-    for function in (np.mean, np.flip, lambda v: np.dot(v, 2 * v)):
-        with pytest.raises(mc.ModelError, match="does not take the Parameter `price`"):
-            function(price)
-    assert price in [mc.Parameter("other"), "price", price]
+    assert [mc.Parameter("other"), "price", price].index(price) == 2
     assert np.ndim(price) == 0
 
 
 def test_python_and_numpy_take_a_scalar_parameter_for_an_object():
     cap = mc.Parameter("cap", 2)
     assert ([2, np.inf, cap].index(cap), bool(cap != 2), np.shape(cap)) == (2, True, ())
-    assert str(np.dot(cap, 0.9)) == str(cap * 0.9)
 
 
 def test_no_later_edit_reaches_a_solution_or_a_problem():
@@ -98,11 +96,3 @@ def test_no_later_edit_reaches_a_solution_or_a_problem():
     room.value.iloc[0] = 0.9
     assert solution.evaluate(load - room).equals(before)
     assert problem.solve().parameters["room"].iloc[0] == 0.9
-
-
-def test_float32_rounding_is_known_however_a_bound_arrives():
-    shares = np.float32(np.arange(1, 10)) / np.float32(45)
-    for bound in (shares, shares.tolist(), dict(enumerate(shares)), mc.array(shares, t), 2 * mc.Parameter("v", shares)):
-        assert precision_in(mc.E(busy) - bound) == np.finfo(np.float32).eps
-    for bound in (np.arange(1, 10) / 45, 450, 0.375, 1_234_567.5, 250_000.25, np.inf):
-        assert precision_in(mc.E(busy) - bound) == np.finfo(np.float64).eps

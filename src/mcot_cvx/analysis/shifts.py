@@ -1,34 +1,27 @@
 """What a derivative is taken with respect to, as changes in the right sides of the constraint rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mcot_cvx.analysis.variations import STEP, holds, variation
+from mcot_cvx.analysis.variations import STEP, holds, slope, variation
 from mcot_cvx.errors import ModelError, TooLargeError
+from mcot_cvx.model.affine import is_sparse
 from mcot_cvx.model.constraints import Soft
 from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain, suggestion
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.labels import Axis, align, labels_of, size_of
-from mcot_cvx.model.moment_values import constant_term
+from mcot_cvx.model.labels import Axis, align, labels_of, shape_of, size_of
+from mcot_cvx.model.moment_values import constant_term, parameters_in
 from mcot_cvx.model.moments import Known, Moment
-from mcot_cvx.model.parameters import Formula, Parameter, Quantity, Value, Values, quantity_value
-from mcot_cvx.model.tree import fold, rewritten
+from mcot_cvx.model.parameters import Parameter, Value, Values
+from mcot_cvx.model.templates import CvxpyParameter
+from mcot_cvx.model.tree import rewritten
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.plan import Plan
-
-# The tangent of `a sign b`, from both values and both tangents. An exponent may hold a Parameter too.
-_RULES: dict[str, Callable[..., Value]] = {
-    "+": lambda a, b, da, db: da + db,
-    "-": lambda a, b, da, db: da - db,
-    "*": lambda a, b, da, db: da * b + a * db,
-    "/": lambda a, b, da, db: (da - a / b * db) / b,
-    "**": lambda a, b, da, db: b * a ** (b - (da != 0)) * da + a**b * np.log(abs(a) + (db == 0) + (a == 0)) * db,
-}
 
 _FEWEST_STEPS = 5e-7  # of a step from a value: in a smaller move the value's own rounding would show
 _MOST_VARIED = 2000  # members of a Parameter inside a cost or a feature; each takes at least five passes over the plan
@@ -51,6 +44,21 @@ class Shifts:
     budget: float = 0.0  # how fast the KL budget rises
     cost: Array | float = 0.0  # per column, how fast the cost rises while the plan stays
     lagrangians: Sequence[Moment] = ()  # per column, if a cost or a feature moves: see `Variation`
+
+
+@dataclass(frozen=True, eq=False)
+class _Path:
+    """One Parameter's value moves at the speed `move`, in steps of length `step`."""
+
+    values: Values
+    name: str
+    move: Array
+    step: float
+    fewest: float  # steps, over which a difference may be taken
+
+    def values_at(self, steps: float) -> Values:
+        value = self.values[self.name]
+        return {**self.values, self.name: _like(value, np.asarray(value, float) + steps * (self.step * self.move))}
 
 
 def shifts_of(
@@ -82,15 +90,25 @@ def shifts_of(
             f"`{wrt}` is neither.{suggestion(name, known)}"
         )
     declaration_of(problem).parameter_values({wrt: 0.0})  # refuses another Parameter of the same name
+    if isinstance(declaration_of(problem).parameters[name], CvxpyParameter):
+        raise ModelError(
+            f"sensitivity() does not follow the {name} into the function of a Convex or a Penalty. Take differences "
+            "along a sweep(), or move it into the moment as a mcot_cvx.Parameter."
+        )
     return _parameter_shifts(declaration_of(problem), plan, values, name, moment, direction)
 
 
 def _parameter_shifts(
     declaration: Declaration, plan: Plan, values: Values, name: str, moment: Moment | None, direction: Data | None
 ) -> Shifts:
-    value, title = values[name], f"Parameter {name!r}"
-    numbers = np.asarray(value)
+    value: Any = values[name]
+    title = f"Parameter {name!r}"
+    if is_sparse(value):
+        raise ModelError(f"{title} is sparse, so not every member can move. Take differences along a sweep().")
+    numbers = as_numbers(value, title)
     given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in numbers.shape]
+    if hasattr(value, "dims"):  # an xarray DataArray
+        given = [value.get_index(dimension) for dimension in value.dims]
     axes = [_Axis(str(labels.name or f"{name}[{i}]"), labels) for i, labels in enumerate(given)]
     sides, asked = (
         [side for entry in declaration.requirements for side in entry.sides],
@@ -103,14 +121,13 @@ def _parameter_shifts(
     bounds, constants, costs, lagrangians = [], [], [], []
     for column in range(moves.shape[1]):
         move = moves[:, [column]].toarray().reshape(numbers.shape)
-        rates = np.concatenate(
-            [np.zeros(0), *(_rate(part, values, name, _like(value, move)) for part in sides + asked)]
-        )
+        size = np.abs(numbers[move != 0]).min(initial=np.inf)  # the least, because a large entry may be a ban
+        size = size if 0 < size < np.inf else 1.0
+        step = STEP * max(size, 1.0) / (np.abs(move).max() or 1.0)
+        path = _Path(values, name, move, step, _FEWEST_STEPS * min(size, 1.0))
+        rates = np.concatenate([np.zeros(0), *(_rate(part, path) for part in sides + asked)])
         if is_inside:
-            size = np.abs(numbers[move != 0]).min(initial=np.inf)  # the least, because a large entry may be a ban
-            size = size if 0 < size < np.inf else 1.0
-            step, fewest = STEP * max(size, 1.0) / (np.abs(move).max() or 1.0), _FEWEST_STEPS * min(size, 1.0)
-            found = variation(declaration, plan, moment, name, partial(_moved, values, name, step * move), fewest)
+            found = variation(declaration, plan, moment, name, path.values_at, path.fewest)
             rates += np.concatenate([found.rows, found.members]) / step
             costs.append(found.cost / step)
             lagrangians.append(found.lagrangian / step)
@@ -121,10 +138,6 @@ def _parameter_shifts(
         constants.append(own)
     columns = sparse.hstack(bounds, format="csr"), np.stack(constants, axis=1)
     return Shifts(title, axes if direction is None else (), *columns, 0.0, np.array(costs or 0.0), lagrangians)
-
-
-def _moved(values: Values, name: str, move: Array, times: float) -> Values:
-    return {**values, name: _like(values[name], np.asarray(values[name]) + times * move)}
 
 
 def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_array:
@@ -149,25 +162,29 @@ def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_ar
 
 
 def _like(value: object, numbers: Array) -> Value:
+    if hasattr(value, "dims"):
+        return value.copy(data=numbers)  # type: ignore[attr-defined]
     return type(value)(numbers, *value.axes) if isinstance(value, pd.Series | pd.DataFrame) else numbers
 
 
-def _rate(moment: Moment, values: Values, name: str, tangent: Value) -> Array:
+def _rate(moment: Moment, path: _Path) -> Array:
     """How fast a moment's constant term changes. It is linear in the known terms, so they give way to their rates."""
 
-    def formula(node: Quantity, *operands: tuple[Value, Value]) -> tuple[Value, Value]:
-        if isinstance(node, Formula):
-            (a, da), (b, db) = operands
-            return node.function(a, b), _RULES[node.sign](a, b, da, db)
-        value = quantity_value(node, values)
-        is_moved = isinstance(node, Parameter) and node.name == name
-        return value, tangent if is_moved else _like(value, np.zeros(np.shape(value)))
-
     def rule(node: Moment) -> Moment:
-        if not isinstance(node, Known):
-            return node
-        rate = fold(node.value, formula)[1] if isinstance(node.value, Quantity) else 0.0
-        return Known(align(rate, node.indexes, f"Parameter {name!r}"), node.indexes)
+        return Known(_own_rate(node, path), node.indexes) if isinstance(node, Known) else node
 
     with np.errstate(all="ignore"):
         return constant_term(rewritten(moment, rule), {}).ravel()
+
+
+def _own_rate(term: Known, path: _Path) -> Array:
+    if all(parameter.name != path.name for parameter in parameters_in(term)):
+        return np.zeros(shape_of(term.indexes))
+    if isinstance(term.value, Parameter):
+        return constant_term(term, {path.name: _like(path.values[path.name], path.move)})
+    is_finite = np.isfinite(constant_term(term, path.values))  # an infinite bound is none, and stays so
+
+    def finite_part(steps: float) -> Array:
+        return np.where(is_finite, constant_term(term, path.values_at(steps)), 0.0)
+
+    return np.asarray(slope(finite_part, term, path.name, path.fewest)[0] / path.step)

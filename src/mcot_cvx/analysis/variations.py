@@ -78,12 +78,17 @@ def _rate(
     """The rate per step, and over how many steps it was measured."""
     if not holds(name, [moment]):
         return np.zeros(size_of(moment.indexes)), 1.0
-    here = plan.linear_part(filled_moment(moment, values_at(0)))
+    return slope(lambda steps: plan.linear_part(filled_moment(moment, values_at(steps))), moment, name, fewest)
+
+
+def slope(function: Callable[[float], Array], moment: Moment, name: str, fewest: float) -> tuple[Array, float]:
+    """The derivative at 0 of a function of the number of steps, and over how many it was measured."""
+    here = function(0)
 
     def differences(steps: float) -> tuple[Array, Array]:
         """The first and the second central difference, or NaN beyond the domain of a root or a logarithm."""
         try:
-            ahead, behind = (plan.linear_part(filled_moment(moment, values_at(each))) for each in (steps, -steps))
+            ahead, behind = function(steps), function(-steps)
         except ModelError:
             ahead = behind = np.full_like(here, np.nan)
         return ahead - behind, np.abs(ahead + behind - 2 * here)

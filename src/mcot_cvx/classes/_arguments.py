@@ -13,7 +13,8 @@ import mcot_cvx as mc
 Numbers: TypeAlias = ArrayLike | pd.Series | Mapping[str, float] | Mapping[float, float]
 Bound: TypeAlias = Numbers | mc.Parameter
 
-_SUM_ROUNDING = 1e-6  # lets shares through that were normalised in float32
+_OPERATIONS = 4  # roundings that a few operations, such as a sum and a division, leave in data
+_UNSEEN = 1e-9  # relative: an error below every method's default tolerance, so no reason to refuse data
 _DATA = (Real, str, list, tuple, dict, np.ndarray, pd.Series, pd.DataFrame, type(None))  # as opposed to Parameters
 
 
@@ -38,6 +39,18 @@ def numbers(data: object, what: str, infinite: bool = False) -> np.ndarray:
     if not values.size or (np.isnan(values) if infinite else ~np.isfinite(values)).any():
         raise mc.ModelError(f"{what} must hold at least one number, and none missing{' or infinite' * (not infinite)}.")
     return values
+
+
+def as_given(data: object, what: str) -> np.ndarray:
+    """As `numbers`, but a float32 array stays one: the dtype of a bound says how exactly it is known."""
+    values = numbers(data, what)
+    dtype = np.asarray(pd.Series(data) if isinstance(data, dict) else data).dtype
+    return values.astype(dtype) if dtype.kind == "f" else values
+
+
+def rounding(values: np.ndarray) -> float:
+    """The relative error that a check of this data lets pass."""
+    return max(_UNSEEN, _OPERATIONS * float(np.finfo(values.dtype).eps))
 
 
 def number(data: object, what: str, positive: bool = False) -> float:
@@ -68,14 +81,15 @@ def require_one_side(at_most: object, at_least: object, what: str) -> None:
 
 
 def read_shares(shares: object, count: int, what: str) -> np.ndarray:
-    """Shares of the population. A sum within rounding of 1 is made exactly that."""
-    values = numbers(shares, "shares")
+    """Shares of the population, as they were given."""
+    values = as_given(shares, "shares")
     if values.shape != (count,):
         raise mc.ModelError(f"There are {count:,} {what}, but shares has shape {values.shape}.")
     require_between(values, "Each share")
-    if (total := values.sum()) > 1 + _SUM_ROUNDING:
-        raise mc.ModelError(f"The shares sum to {total:.7g}, more than 1. Divide them by their sum.")
-    return values / total if total > 1 - _SUM_ROUNDING else values
+    total = values.sum(dtype=float)
+    if total > 1 + rounding(values):
+        raise mc.ModelError(f"The shares sum to {total:.10g}, more than 1. Divide them by their sum.")
+    return values
 
 
 def read_weights(weights: object, count: int) -> np.ndarray:

@@ -75,7 +75,8 @@ def marginal(column: mc.Expr, shares: Numbers, *, within: Bound = 0) -> mc.Const
                 "matched by value: pass a NumPy array to match by position."
             )
     else:
-        wanted = pd.Series(read_shares(shares, len(values), "choices")).groupby(values, sort=False).sum()
+        given = read_shares(shares, len(values), "choices")
+        wanted = pd.Series(given, dtype=float).groupby(values, sort=False).sum().astype(given.dtype)
     label = mc.Index(str(column.name), wanted.index)  # type: ignore[attr-defined]
     return matched(mc.E(column == label), wanted.to_numpy(), within)
 

@@ -8,9 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
-from mcot_cvx.classes._arguments import Bound, matched, numbers, require_expression
-
-_ROUNDING = 1e-6  # of a correlation that was computed in float32
+from mcot_cvx.classes._arguments import Bound, as_given, matched, numbers, require_expression, rounding
 
 
 def mean(value: mc.Expr, target: Bound, *, within: Bound = 0, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
@@ -47,7 +45,8 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: ArrayLike, cov
         A symmetric matrix with no negative eigenvalue.
     """
     parts = _components(value)
-    centre, spread = np.atleast_1d(numbers(mean, "mean")), np.atleast_2d(numbers(covariance, "covariance"))
+    centre = np.atleast_1d(as_given(mean, "mean"))
+    spread = np.atleast_2d(as_given(covariance, "covariance"))
     _require_covariance(len(parts), centre, spread)
     terms = {f"mean[{i}]": (part, centre[i]) for i, part in enumerate(parts)}
     for i, j in zip(*np.triu_indices(len(parts)), strict=True):
@@ -73,7 +72,7 @@ def raw_moments(
     """
     require_expression(value, "The value of raw_moments()", scalar=True)
     is_named = isinstance(targets, Mapping | pd.Series)
-    wanted = numbers(pd.Series(targets) if is_named else targets, "targets")
+    wanted = as_given(pd.Series(targets) if is_named else targets, "targets")
     orders = pd.Series(targets).index if is_named else np.arange(1, wanted.size + 1)
     if wanted.ndim != 1 or not numbers(orders, "The orders of targets").all():
         raise mc.ModelError("targets is a list for the orders 1, 2, ..., or maps orders other than 0 to numbers.")
@@ -139,8 +138,9 @@ def _require_covariance(size: int, centre: np.ndarray, spread: np.ndarray) -> No
             f"For {size} components the mean has shape {(size,)} and the covariance {(size, size)}, "
             f"not {centre.shape} and {spread.shape}."
         )
-    deviations = np.sqrt(np.abs(np.diag(spread)))
+    deviations = np.sqrt(np.abs(np.diag(spread)), dtype=float)
     deviations[deviations == 0] = deviations.max() or 1.0
     correlation = spread / np.outer(deviations, deviations)
-    if np.abs(correlation - correlation.T).max() > _ROUNDING or np.linalg.eigvalsh(correlation)[0] < -_ROUNDING:
+    noise = size * rounding(spread)
+    if np.abs(correlation - correlation.T).max() > noise or np.linalg.eigvalsh(correlation)[0] < -noise:
         raise mc.ModelError("The covariance must be symmetric and have no negative eigenvalue.")

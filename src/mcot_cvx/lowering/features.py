@@ -1,7 +1,13 @@
-"""The distinct features behind some moments, and each moment as a linear map of them."""
+"""The distinct features behind some moments, and each moment as a linear map of them.
 
+The map is found from the top of a moment's tree down. Each node receives `Terms`, which say how much of each of its
+members every row of the map takes, and hands them on to its children. So only what the result needs is ever written
+out: the last member of a running sum costs one line, not a triangle.
+"""
+
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +17,12 @@ from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
+from mcot_cvx.model.labels import Axis, arrange, member_text, shape_of, size_of
+from mcot_cvx.model.moment_values import linear_value
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import fold
+from mcot_cvx.model.tree import walk
 
-_ENTRY_BYTES = 64  # a column and a weight, in the few copies made on the way to the sparse matrix
+_ENTRY_BYTES = 64  # a row, a column and a weight, in the few copies made on the way to the sparse matrix
 _FEW_ENTRIES = 100_000  # which any memory limit leaves room for
 
 
@@ -25,8 +32,19 @@ class Form(NamedTuple):
     columns: Array
     weights: Array
 
-    def map(self, function: Callable[[Array], Array]) -> "Form":
-        return Form(function(self.columns), function(self.weights))
+
+class Terms(NamedTuple):
+    """Row `rows[i]` of the map takes `weights[i]` of member `members[i]` of a node, counted flat. Repeats add up."""
+
+    rows: Array
+    members: Array
+    weights: Array
+
+    def take(self, which: Array) -> "Terms":
+        return Terms(self.rows[which], self.members[which], self.weights[which])
+
+    def matrix(self, height: int, width: int) -> sparse.csr_array:
+        return sparse.csr_array((self.weights, (self.rows, self.members)), shape=(height, width))
 
 
 class Features(ABC):
@@ -45,32 +63,32 @@ class Features(ABC):
 
     def linear_map(self, moments: Sequence[nodes.Moment], source: Table) -> sparse.csr_array:
         """The sparse matrix from feature means to the moments' members, stacked, less their constant terms."""
-        means: dict[int, Form] = {}
-
-        def rule(node: nodes.Moment, *operands: Form) -> Form:
+        waiting: dict[int, list[Terms]] = {}
+        height = 0
+        for moment in moments:
+            members = np.arange(size_of(moment.indexes))
+            waiting.setdefault(id(moment), []).append(Terms(height + members, members, np.ones(len(members))))
+            height += len(members)
+        found = []
+        for node in reversed(walk(*moments)):  # parents first
+            if isinstance(node, nodes.Known):
+                continue
+            terms = _joined(waiting.pop(id(node)))
             if isinstance(node, nodes.Mean):
-                if id(node) not in means:
-                    means[id(node)] = self.form_of(node, source)
-                return means[id(node)]
-            return self._compact(_combine(node, operands))
+                found.append(_of_features(node, terms, self.form_of(node, source)))
+                continue
+            for child, handed in _handed_down(node, terms):
+                waiting.setdefault(id(child), []).append(handed)
+        return _joined(found).matrix(height, self.size)
 
-        return self._matrix([fold(moment, rule) for moment in moments])
+    def values(self, moment: nodes.Moment, source: Table, means: Array) -> Array:
+        """`linear_map([moment]) @ means`, without the matrix."""
 
-    def _matrix(self, forms: Sequence[Form]) -> sparse.csr_array:
-        counts = [np.full(np.prod(form.columns.shape[:-1], dtype=int), form.columns.shape[-1]) for form in forms]
-        pointers = np.cumsum(np.concatenate([[0], *counts]))
-        weights = np.concatenate([np.zeros(0), *(form.weights.ravel() for form in forms)])
-        columns = np.concatenate([np.zeros(0, dtype=int), *(form.columns.ravel() for form in forms)])
-        matrix = sparse.csr_array((weights, columns, pointers), shape=(len(pointers) - 1, self.size))
-        matrix.sum_duplicates()
-        return matrix
+        def value(mean: nodes.Mean) -> Array:
+            form = self.form_of(mean, source)
+            return np.asarray((form.weights * means[form.columns]).sum(axis=-1))
 
-    def _compact(self, form: Form) -> Form:
-        """Merge repeated columns once there are more entries than features."""
-        if form.columns.shape[-1] <= 2 * self.size:
-            return form
-        weights = self._matrix([form]).toarray().reshape(*form.columns.shape[:-1], self.size)
-        return Form(np.broadcast_to(np.arange(self.size), weights.shape), weights)
+        return linear_value(moment, value).ravel()
 
 
 def scale_of(mean: nodes.Mean, source: Table) -> float | Array:
@@ -87,31 +105,103 @@ def scale_of(mean: nodes.Mean, source: Table) -> float | Array:
     return arrange(source.total_weight / weights, mean.indexes[:1], mean.indexes)
 
 
-def _combine(node: nodes.Moment, operands: Sequence[Form]) -> Form:
-    shape = shape_of(node.indexes)
-    if isinstance(node, nodes.Known):
-        return Form(np.zeros((*shape, 0), dtype=int), np.zeros((*shape, 0)))
+def _joined(parts: Sequence[Terms]) -> Terms:
+    if len(parts) == 1:
+        return parts[0]
+    nothing = Terms(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
+    terms = Terms(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+    return _merged(terms) if len(terms.rows) > _FEW_ENTRIES else terms
+
+
+def _merged(terms: Terms) -> Terms:
+    """With repeats added up."""
+    return _terms_of(terms.matrix(terms.rows.max() + 1, terms.members.max() + 1))
+
+
+def _terms_of(matrix: sparse.csr_array) -> Terms:
+    entries = matrix.tocoo()
+    return Terms(entries.row.astype(int), entries.col.astype(int), entries.data)
+
+
+def _require_room(node: nodes.Moment, entries: int) -> None:
+    if entries <= _FEW_ENTRIES:
+        return
+    way_out = "declare a sum that many members repeat as a moment of its own: total(f), not total(f, by=g).sum()"
+    if isinstance(node, nodes.Cumulative):
+        way_out = "bound fewer members of the running sum, or write it inside the moment, as in total(y.start <= t)"
+    require_memory(_ENTRY_BYTES * entries, f"Writing out the {entries:,} terms of `{node}`", way_out)
+
+
+def _with_room(node: nodes.Moment, terms: Terms, growth: int) -> Terms:
+    """The same terms, of which each is about to become `growth` many."""
+    if growth > 1 and len(terms.rows) * growth > _FEW_ENTRIES:
+        terms = _merged(terms)
+        _require_room(node, len(terms.rows) * growth)
+    return terms
+
+
+def _of_features(mean: nodes.Mean, terms: Terms, form: Form) -> Terms:
+    entries = form.columns.shape[-1]
+    terms = _with_room(mean, terms, entries)
+    columns, weights = (part.reshape(size_of(mean.indexes), entries)[terms.members] for part in form)
+    return Terms(np.repeat(terms.rows, entries), columns.ravel(), (terms.weights[:, None] * weights).ravel())
+
+
+def _handed_down(node: nodes.Moment, terms: Terms) -> Iterator[tuple[nodes.Moment, Terms]]:
+    """Each child that depends on the plan, and the terms in its members."""
+    if isinstance(node, nodes.Stacked):
+        members, places = np.divmod(terms.members, len(node.children))
+        ends = np.cumsum(np.bincount(places, minlength=len(node.children)))
+        for child, own in zip(node.children, np.split(np.argsort(places, kind="stable"), ends[:-1]), strict=True):
+            yield child, Terms(terms.rows[own], members[own], terms.weights[own])
+    elif isinstance(node, nodes.Mapped):
+        yield node.children[0], _through_matrix(node, terms)
+    elif isinstance(node, nodes.Summed | nodes.Cumulative | nodes.Difference | nodes.Selected):
+        yield node.children[0], _along_axis(node, terms)
+    else:
+        if isinstance(node, nodes.Scaled):
+            factors = node.factor.ravel()[_broadcast_from(node.factor_indexes, node, terms.members)]
+            terms = terms._replace(weights=terms.weights * factors).take(factors != 0)
+        for child in node.children:
+            if not isinstance(child, nodes.Known):
+                yield child, terms._replace(members=_broadcast_from(child.indexes, node, terms.members))
+
+
+def _broadcast_from(indexes: Sequence[Axis], node: nodes.Moment, members: Array) -> Array:
+    """For some members of the node, the member of an operand with these indexes that each reads."""
+    names = [index.name for index in node.indexes]
+    if [index.name for index in indexes] == names:
+        return members
+    if not indexes:
+        return np.zeros_like(members)
+    places = dict(zip(names, np.unravel_index(members, shape_of(node.indexes)), strict=True))
+    return np.asarray(np.ravel_multi_index([places[index.name] for index in indexes], shape_of(indexes)))
+
+
+def _through_matrix(node: nodes.Mapped, terms: Terms) -> Terms:
+    height = terms.rows.max(initial=0) + 1
+    by_row = np.bincount(terms.rows, np.diff(node.matrix.indptr)[terms.members])
+    _require_room(node, int(np.minimum(by_row, node.matrix.shape[1]).sum()))
+    return _terms_of(terms.matrix(height, node.matrix.shape[0]) @ node.matrix)
+
+
+def _along_axis(node: nodes.Summed | nodes.Cumulative | nodes.Difference | nodes.Selected, terms: Terms) -> Terms:
+    """Through an operation on one axis. A sum, running or whole, reads a run of members from the first on."""
+    shape = shape_of(node.children[0].indexes)
+    length = shape[node.axis]
+    stride = math.prod(shape[node.axis + 1 :])
+    if isinstance(node, nodes.Summed | nodes.Cumulative) and len(terms.rows) * length > _FEW_ENTRIES:
+        terms = _merged(terms)
+    own_length = len(node.indexes[node.axis]) if len(node.indexes) == len(shape) else 1
+    before, places, after = np.unravel_index(terms.members, (math.prod(shape[: node.axis]), own_length, stride))
     if isinstance(node, nodes.Selected):
-        return operands[0].map(lambda part: np.take(part, node.positions, axis=node.axis))
-    if isinstance(node, nodes.Summed):
-        return operands[0].map(
-            lambda part: np.moveaxis(part, node.axis, -1).reshape(*shape, part.shape[-1] * part.shape[node.axis])
-        )
+        return terms._replace(members=(before * length + np.ravel(node.positions)[places]) * stride + after)
     if isinstance(node, nodes.Difference):
-        later, earlier = (Form(*(np.delete(part, end, node.axis) for part in operands[0])) for end in (0, -1))
-        return _joined(later, Form(earlier.columns, -earlier.weights))
-    if (entries := size_of(node.indexes) * sum(form.columns.shape[-1] for form in operands)) > _FEW_ENTRIES:
-        way_out = "declare a sum that many members repeat as a moment of its own: total(f), not total(f, by=g).sum()"
-        require_memory(_ENTRY_BYTES * entries, f"Writing out the {entries:,} terms of `{node}`", way_out)
-    forms = [
-        Form(*(np.broadcast_to(arrange(part, child.indexes, node.indexes), (*shape, part.shape[-1])) for part in form))
-        for form, child in zip(operands, node.children, strict=True)
-    ]
-    if isinstance(node, nodes.Scaled):
-        factor = arrange(node.factor, node.factor_indexes, node.indexes)
-        return Form(forms[0].columns, forms[0].weights * factor[..., None])
-    return _joined(*forms)
-
-
-def _joined(first: Form, second: Form) -> Form:
-    return Form(*(np.concatenate(pair, axis=-1) for pair in zip(first, second, strict=True)))
+        earlier = (before * length + places) * stride + after
+        return _joined([terms._replace(members=earlier + stride), Terms(terms.rows, earlier, -terms.weights)])
+    counts = places + 1 if isinstance(node, nodes.Cumulative) else np.full(len(places), length)
+    _require_room(node, int(counts.sum()))
+    starts = Terms(terms.rows, before * length * stride + after, terms.weights)
+    runs = Terms(*(np.repeat(part, counts) for part in starts))
+    steps = np.arange(len(runs.rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return runs._replace(members=runs.members + stride * steps)

@@ -1,14 +1,27 @@
-"""NumPy's affine functions as matrices, found by calling them on unit arrays."""
+"""NumPy's affine functions as sparse matrices, found by calling them.
+
+The members are dealt into `p` classes by their position modulo `p`. If no result depends on two members of one class,
+two calls give all the slopes for that class: one with 1 in each member, for the slope, and one with each member's
+number, for its column (Curtis, Powell and Reid's grouping for sparse Jacobians). `p` grows until the matrix
+reproduces the function, at the latest when each member is a class. So a shift or a short filter takes a few calls.
+"""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mcot_cvx.config import require_memory
-from mcot_cvx.errors import ModelError
+from mcot_cvx.config import require_memory, settings
+from mcot_cvx.errors import McotError, ModelError, TooLargeError
 from mcot_cvx.model.data import Array, as_numbers
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 KEEP_LABELS = {np.cumsum, np.roll, np.flip, np.gradient, np.convolve, np.correlate, np.ravel, np.copy, np.tril, np.triu}
 AFFINE = KEEP_LABELS | {
@@ -17,8 +30,27 @@ AFFINE = KEEP_LABELS | {
     *(np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack, np.append, np.insert, np.delete),
     *(np.take, np.repeat, np.tile, np.reshape, np.transpose, np.diag, np.diagonal),
 }
+_GROWING = {  # whose matrix or result can be far larger than their operands
+    *(np.outer, np.kron, np.convolve, np.correlate, np.dot, np.inner),
+    *(np.diag, np.tril, np.triu, np.cumsum, np.tile, np.repeat),
+}
 
-_ROUNDING = 1e-9  # of the terms of a sum; a product of moments misses by about their size
+_ROUNDING = 1e-12  # of the terms of a sum; a product of moments, or a wrong column, misses by about their size
+_PROBE = 2.0**200  # stands for 1, so that no constant term takes digits from a slope
+_ORDERS = 50  # of magnitude, each way, that a trial point spans, so that the smallest slope shows in some result
+_ENTRY_BYTES = 64  # a row, a column and a slope, in the few copies made on the way to the matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """Stands for a moment among the arguments of a call."""
+
+    shape: tuple[int, ...]
+
+
+def is_sparse(data: object) -> bool:
+    """Whether it is one of SciPy's sparse arrays, without importing SciPy."""
+    return hasattr(data, "tocsr")
 
 
 def call_of(
@@ -40,36 +72,148 @@ def leaves_of(nested: object) -> Iterator[object]:
         yield nested
 
 
-def with_leaves(nested: object, replace: Callable[[object], object]) -> object:
+def with_leaves(nested: object, replace: Callable[[object], object]) -> Any:
     if type(nested) in (list, tuple) and isinstance(nested, list | tuple):
         return type(nested)(with_leaves(part, replace) for part in nested)
     return replace(nested)
 
 
 def linearised(
-    function: Callable[[Sequence[Array]], Array], shapes: Sequence[tuple[int, ...]], what: str
-) -> tuple[Array, list[Array]] | None:
-    """The value at zero, and for each operand the tensor (*result, *operand) of slopes. None if it is not affine."""
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    function: Callable[..., Array], arguments: Sequence[object], options: dict[str, object], what: str
+) -> tuple[Array, list["csr_array"]] | None:
+    """The value at zero, and for each `Unknown` the matrix of slopes, flat on both sides. None if it is not affine."""
+    from scipy import sparse
+
+    shapes = [leaf.shape for leaf in leaves_of((arguments, options)) if isinstance(leaf, Unknown)]
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+
+    def filled(point: Array) -> tuple[Any, dict[str, Any]]:
+        given = (part.reshape(shape) for part, shape in zip(np.split(point, ends[1:-1]), shapes, strict=True))
+        call = [arguments, list(options.values())]
+        values, named = with_leaves(call, lambda leaf: next(given) if isinstance(leaf, Unknown) else leaf)
+        return values, dict(zip(options, named, strict=True))
 
     def at(point: Array) -> Array:
-        operands = [part.reshape(shape) for part, shape in zip(np.split(point, ends[:-1]), shapes, strict=True)]
+        values, named = filled(point)
         try:
+            if function in _GROWING and not point.any():
+                _require_room(_entries_of(function, list(call_of(function, values, named).values())), what)
             with np.errstate(all="ignore"):
-                return as_numbers(function(operands), f"The result of {what}")
+                return as_numbers(function(*values, **named), f"The result of {what}")
         except ZeroDivisionError:
             return np.array(np.nan)
+        except McotError:
+            raise
+        except MemoryError:
+            raise TooLargeError(f"The result of {what} does not fit in memory.") from None
         except (TypeError, ValueError, IndexError) as error:
             raise ModelError(f"{what} failed: {error}") from error
 
     size = int(ends[-1])
-    constant, point = at(np.zeros(size)), np.random.default_rng(0).normal(size=size)
+    constant = at(np.zeros(size))
     if not np.isfinite(constant).all():
         return None
-    require_memory(32.0 * size * constant.size, f"The matrix of {what}")
-    slopes = np.stack([at(np.eye(1, size, member)[0]) - constant for member in range(size)], axis=-1)
-    terms = np.abs(constant) + np.abs(slopes) @ np.abs(point)
-    if not (np.abs(at(point) - constant - slopes @ point) <= _ROUNDING * terms).all():
+    if len(shapes) == 1 and not constant.ndim:
+        weights = _weights_of(function, call_of(function, arguments, options))
+        if weights is not None:
+            return constant, [sparse.csr_array(weights.reshape(1, size))]
+
+    def linear(point: Array) -> Array:
+        return np.ravel(at(_PROBE * point) - constant) / _PROBE
+
+    matrix = _matrix_of(linear, size, what)
+    if matrix is None:
         return None
-    parts = np.split(slopes, ends[:-1], axis=-1)
-    return constant, [part.reshape(*constant.shape, *shape) for part, shape in zip(parts, shapes, strict=True)]
+    return constant, [matrix[:, first:stop] for first, stop in itertools.pairwise(ends)]
+
+
+def _require_room(entries: float, what: str) -> None:
+    require_memory(_ENTRY_BYTES * entries, f"The matrix of {what}", "work on a part or a sum of the members")
+
+
+def _entries_of(function: Callable[..., Array], operands: Sequence[Any]) -> float:
+    """The size of the matrix or of the result of one of `_GROWING`, from its operands' shapes alone."""
+    shapes = [np.shape(operand) for operand in operands]
+    sizes = [float(math.prod(shape)) for shape in shapes]
+    if function in (np.tile, np.repeat):
+        return sizes[0] * float((np.prod if function is np.tile else np.mean)(operands[1], dtype=float))
+    if function in (np.diag, np.tril, np.triu, np.cumsum):
+        return sizes[0] ** 2 if len(shapes[0]) == 1 else sizes[0]
+    if function in (np.dot, np.inner) and shapes[0] and shapes[1]:
+        return sizes[0] * sizes[1] / shapes[0][-1]
+    if function in (np.convolve, np.correlate) and len(operands) > 2 and operands[2] == "valid":
+        return min(sizes[:2]) * (1 + abs(sizes[0] - sizes[1]))
+    return sizes[0] * sizes[1]
+
+
+def _weights_of(function: Callable[..., Array], given: dict[str, Any]) -> Array | None:
+    """The slopes of a weighted sum of all members. Found by calls, they would take one call for each."""
+    first, *others = given.values()
+    if function in (np.inner, np.vdot):
+        moment, operand = (first, others[0]) if isinstance(first, Unknown) else (others[0], first)
+        is_plain = isinstance(moment, Unknown) and np.shape(operand) == moment.shape
+        return as_numbers(operand, "The weights") if is_plain else None
+    if not isinstance(first, Unknown):
+        return None
+    if function in (np.sum, np.mean, np.average) and given.keys() <= {"a", "axis", "weights"}:
+        weights = np.ones(first.shape) if given.get("weights") is None else as_numbers(given["weights"], "weights")
+        return weights if function is np.sum else weights / weights.sum()
+    if function is np.trapezoid and not np.ndim(given.get("dx", 1.0)):
+        steps = np.full(first.shape[0] - 1, given.get("dx", 1.0)) if given.get("x") is None else np.diff(given["x"])
+        return np.convolve(steps, [0.5, 0.5]) if len(steps) == first.shape[0] - 1 > 0 else None
+    return None
+
+
+def _matrix_of(linear: Callable[[Array], Array], size: int, what: str) -> "csr_array | None":
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(2, size))
+    points[1] *= 10 ** rng.uniform(-_ORDERS, _ORDERS, size)
+    results = [linear(point) for point in points]
+    if not np.allclose(linear(2 * points[0]), 2 * results[0], rtol=_ROUNDING, atol=1 / math.sqrt(_PROBE)):
+        return None
+    for period in _periods(size):
+        if period * (size + len(results[0])) > settings.max_cells:
+            raise TooLargeError(f"{what} mixes too many members. Write it with `@` and a sparse matrix, or .sum().")
+        matrix = _by_classes(linear, size, period, what)
+        if matrix is not None and all(map(partial(_reproduces, matrix), points, results)):
+            return matrix
+    return None
+
+
+def _periods(size: int) -> Iterator[int]:
+    """Primes, which the strides of an array seldom share, that about double; and at last `size`."""
+    period = 1
+    while 2 * period < size:
+        yield period
+        period = 2 * period + 1
+        while any(period % divisor == 0 for divisor in range(2, math.isqrt(period) + 1)):
+            period += 1
+    yield size
+
+
+def _by_classes(linear: Callable[[Array], Array], size: int, period: int, what: str) -> "csr_array | None":
+    """The matrix if no result depends on two members of a class. None as soon as one is seen to."""
+    from scipy import sparse
+
+    parts = []
+    entries = 0
+    for first in range(period):
+        probe = np.zeros(size)
+        probe[first::period] = 1
+        slopes = linear(probe)
+        rows = np.flatnonzero(slopes)
+        columns = np.full(len(rows), float(first))
+        if first + period < size:
+            columns = np.rint(linear(probe * np.arange(size))[rows] / slopes[rows])
+            if not ((columns >= 0) & (columns < size) & (columns % period == first)).all():
+                return None
+        entries += len(rows)
+        _require_room(entries, what)
+        parts.append((slopes[rows], rows, columns.astype(int)))
+    data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((data, (rows, columns)), shape=(len(slopes), size))
+
+
+def _reproduces(matrix: "csr_array", point: Array, result: Array) -> bool:
+    terms = abs(matrix) @ np.abs(point)
+    return bool((np.abs(matrix @ point - result) <= _ROUNDING * terms).all())

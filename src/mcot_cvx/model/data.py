@@ -16,7 +16,6 @@ Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[Any, object] | pd.Serie
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _LABEL_NOISE = 1e-12  # of the largest label: what arithmetic on a decimal grid leaves
 _LABEL_SPACING = 1e-6  # of the closest two labels, so that noise never joins them
-_SHORT_BITS = 16  # a number that was typed, such as 450 or 0.375, needs no more
 
 
 def as_values(data: object, what: str) -> Array:
@@ -71,20 +70,15 @@ def is_complete(values: Array) -> bool:
 
 
 def precision_of(data: object) -> float:
-    """The relative rounding error that the data's own type carries."""
+    """The relative rounding error that the data's own type carries; for a frame, that all its columns do."""
+    if isinstance(data, pd.DataFrame):
+        return min((precision_of(column) for _, column in data.items()), default=precision_of(0.0))
+    data = pd.Series(data) if isinstance(data, dict) else data
     dtype = getattr(data, "dtype", None)
     dtype = getattr(dtype, "numpy_dtype", dtype)
+    if not isinstance(dtype, np.dtype | pd.api.extensions.ExtensionDtype):  # a list, or another library's array
+        dtype = np.asarray(data).dtype
     return float(np.finfo(dtype if isinstance(dtype, np.dtype) and dtype.kind == "f" else np.float64).eps)
-
-
-def rounding_in(values: ArrayLike) -> float:
-    """The relative rounding error of some bounds: float32's if they passed through it, whatever their type is now."""
-    numbers = np.asarray(values, dtype=np.float64)
-    numbers = numbers[np.isfinite(numbers)]
-    with np.errstate(over="ignore", under="ignore"):
-        fits = (numbers.astype(np.float32) == numbers).all()
-    is_long = (np.frexp(numbers)[0] * 2**_SHORT_BITS % 1 != 0) & (numbers % 0.25 != 0)
-    return float(np.finfo(np.float32 if fits and is_long.any() else np.float64).eps)
 
 
 def positions_of(wanted: pd.Index, given: pd.Index, what: str, owner: str) -> Array:

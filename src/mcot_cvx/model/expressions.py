@@ -33,22 +33,18 @@ COMPONENT = "component"  # the name of the index that runs along a vector column
 class Deferred(Symbol):
     """Numbers that are read at each solve: a Parameter, or arithmetic on some."""
 
-    indexes: tuple["Index", ...] = ()  # of the expressions that took part in it
-
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[["Expr", object], "Expr"]:
     def method(self: "Expr", other: object) -> "Expr":
-        if _yields_to(self, other):
+        if _yields_to(other):
             return NotImplemented  # type: ignore[return-value]
         return elementwise(ufunc, other, self) if reflected else elementwise(ufunc, self, other)
 
     return method
 
 
-def _yields_to(expression: "Expr", other: object) -> bool:
-    """Whether the other operand decides what the result is. With a Parameter it may still serve as a bound."""
-    if isinstance(other, Deferred):
-        return expression.is_known
+def _yields_to(other: object) -> bool:
+    """Whether the other operand, such as a moment, decides what the result is."""
     return getattr(other, "outranks_expressions", False)
 
 
@@ -137,7 +133,7 @@ class Expr(Symbol):
         return opaque(self)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
-        if any(_yields_to(self, operand) for operand in inputs):
+        if any(_yields_to(operand) for operand in inputs):
             return NotImplemented
         if method != "__call__" or options or ufunc.nout != 1:
             raise ModelError(f"Only a plain call of {ufunc.__name__} works on expressions; use mcot_cvx.apply.")
@@ -320,10 +316,11 @@ class Constant(Expr):
 
     values: Array
 
-    def __init__(self, values: Array, indexes: Sequence[Index] = ()) -> None:
+    def __init__(self, values: Array, indexes: Sequence[Index] = (), given: object = None) -> None:
+        """`given` is the data as it came, whose dtype tells its precision."""
         content = values.tolist() if values.dtype == object or not values.ndim else values.tobytes()
         identity = (content, [index.key for index in indexes])
-        super().__init__((), identity, indexes=tuple(indexes), **_describe(values, values))
+        super().__init__((), identity, indexes=tuple(indexes), **_describe(values, given))
 
     def text(self, *parts: Text) -> Text:
         return Text(f"array[{', '.join(i.name for i in self.indexes)}]") if self.indexes else data_text(self.values)
@@ -514,7 +511,7 @@ def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
     if isinstance(value, Expr):
         return value
     if isinstance(value, Deferred):
-        return Placeholder(value, join_indexes([beside, value.indexes]))
+        return Placeholder(value, beside)
     if getattr(value, "outranks_expressions", False):
         raise ModelError(f"`{value}` cannot stand inside an expression: moments belong in constraints and penalties.")
     if isinstance(value, list | tuple) and any(isinstance(entry, Node) for entry in value):
@@ -528,8 +525,8 @@ def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
             "of the Source or the Choice, or write mcot_cvx.array(values, index) or mcot_cvx.matrix(values, x, y)."
         )
     if not _rank(value):
-        return Constant(as_values(value, "A constant"))
-    return Constant(align(value, beside, "The array"), beside)
+        return Constant(as_values(value, "A constant"), given=value)
+    return Constant(align(value, beside, "The array"), beside, value)
 
 
 def _rank(data: Any) -> int:

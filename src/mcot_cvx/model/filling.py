@@ -10,9 +10,9 @@ from mcot_cvx.model.data import as_numbers, positions_of
 from mcot_cvx.model.expressions import Constant, Expr, Index, Matrix, Placeholder, join_indexes
 from mcot_cvx.model.labels import align, shape_of
 from mcot_cvx.model.moments import Mean, Moment
-from mcot_cvx.model.parameters import Parameter, Values, parameters_of, quantity_value
+from mcot_cvx.model.parameters import Parameter, Value, Values, parameters_of, quantity_value
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import rewritten, walk
+from mcot_cvx.model.tree import fold, rewritten, walk
 
 
 def parameters_inside(*expressions: Expr) -> list[Parameter]:
@@ -21,24 +21,28 @@ def parameters_inside(*expressions: Expr) -> list[Parameter]:
 
 
 def filled(expression: Expr, values: Values, default: float | None = None) -> Expr:
-    """See `quantity_value` for the arguments."""
+    """The expression as it would have been built on the Parameters' values. See `quantity_value` for the arguments."""
 
-    def fill(node: Expr) -> Expr:
-        if not isinstance(node, Placeholder):
-            return node
-        value, what = quantity_value(node.quantity, values, default), f"`{node}`"
-        if node.source is not None and node.choice is not None:
-            if not np.ndim(value):
-                value = np.full((len(node.source), len(node.choice), *shape_of(node.indexes)), value)
-            return read_matrix(value, node.source, node.choice, node.indexes[: np.ndim(value) - 2], what)
-        if np.size(value) > 1 and not node.indexes:
-            raise ModelError(
-                f"{what} has shape {np.shape(value)}, but stands beside nothing that ranges over an index. Write "
-                f"mcot_cvx.array({node}, index) or mcot_cvx.matrix({node}, x, y)."
-            )
-        return Constant(align(value, node.indexes, what), node.indexes)
+    def fill(node: Expr, *children: Expr) -> Expr:
+        if isinstance(node, Placeholder):
+            return _in_place_of(node, quantity_value(node.quantity, values, default))
+        return node.with_children(children) if children else node
 
-    return rewritten(expression, fill) if expression.has_parameter else expression
+    return fold(expression, fill, is_leaf=lambda node: not node.has_parameter)
+
+
+def _in_place_of(node: Placeholder, value: Value) -> Expr:
+    what = f"`{node}`"
+    if node.source is not None and node.choice is not None:
+        if not np.ndim(value):
+            value = np.full((len(node.source), len(node.choice), *shape_of(node.indexes)), value)
+        return read_matrix(value, node.source, node.choice, node.indexes[: np.ndim(value) - 2], what)
+    if np.size(value) > 1 and not node.indexes:
+        raise ModelError(
+            f"{what} has shape {np.shape(value)}, but stands beside nothing that ranges over an index. Write "
+            f"mcot_cvx.array({node}, index) or mcot_cvx.matrix({node}, x, y)."
+        )
+    return Constant(align(value, node.indexes, what), node.indexes, value)
 
 
 def filled_moment(moment: Moment, values: Values) -> Moment:

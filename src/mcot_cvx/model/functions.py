@@ -138,7 +138,7 @@ def array(values: Data | Deferred, *indexes: Index) -> Expr:
         raise ModelError("array() takes the data and then one distinct Index per axis.")
     if isinstance(values, Deferred):
         return Placeholder(values, indexes)
-    return Constant(align(values, indexes, "The array"), indexes) if indexes else as_expression(values)
+    return Constant(align(values, indexes, "The array"), indexes, values) if indexes else as_expression(values)
 
 
 def matrix(values: Data | Deferred, x: Source, y: Choice, *indexes: Index) -> Expr:

@@ -1,12 +1,15 @@
-"""What a moment means: its value once the means at its leaves are known."""
+"""What a moment means: its value once the means at its leaves are known, and the rounding of its constant term."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mcot_cvx.model import moments as nodes
-from mcot_cvx.model.data import Array, rounding_in
-from mcot_cvx.model.labels import align, arrange, shape_of
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.expressions import Expr
+from mcot_cvx.model.filling import filled, parameters_inside
+from mcot_cvx.model.known import numbers_of, rounding_of
+from mcot_cvx.model.labels import arrange, shape_of
 from mcot_cvx.model.parameters import Parameter, Quantity, Values, parameters_of, quantity_value
 from mcot_cvx.model.tree import fold, walk
 
@@ -17,23 +20,25 @@ def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], para
     def rule(node: nodes.Moment, *operands: Array) -> Array:
         if isinstance(node, nodes.Mean):
             return mean(node)
-        if isinstance(node, nodes.Known):
-            if not isinstance(node.value, Quantity):
-                return node.value
-            return align(quantity_value(node.value, parameters), node.indexes, f"`{node.value}`")
-        if isinstance(node, nodes.Summed):
-            return np.asarray(operands[0].sum(axis=node.axis))
-        if isinstance(node, nodes.Difference):
-            return np.diff(operands[0], axis=node.axis)
-        if isinstance(node, nodes.Selected):
-            return np.asarray(np.take(operands[0], node.positions, axis=node.axis))
-        aligned = [arrange(v, child.indexes, node.indexes) for v, child in zip(operands, node.children, strict=True)]
-        if isinstance(node, nodes.Scaled):
-            return np.asarray(aligned[0] * arrange(node.factor, node.factor_indexes, node.indexes))
-        return np.asarray(aligned[0] + aligned[1])
+        if not isinstance(node, nodes.Known):
+            return _combined(node, operands)
+        if isinstance(node.value, np.ndarray):
+            return node.value
+        return numbers_of(_filled(node.value, parameters), node.indexes, f"`{node.value}`")
 
     with np.errstate(invalid="ignore"):
         return fold(moment, rule)
+
+
+def linear_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array]) -> Array:
+    """`moment_value` without the constant term."""
+
+    def rule(node: nodes.Moment, *operands: Array) -> Array:
+        if operands:
+            return _combined(node, operands)
+        return mean(node) if isinstance(node, nodes.Mean) else np.zeros(shape_of(node.indexes))
+
+    return fold(moment, rule)
 
 
 def constant_term(moment: nodes.Moment, parameters: Values) -> Array:
@@ -41,11 +46,61 @@ def constant_term(moment: nodes.Moment, parameters: Values) -> Array:
     return moment_value(moment, lambda mean: np.zeros(shape_of(mean.indexes)), parameters)
 
 
-def precision_in(*moments: nodes.Moment, parameters: Values | None = None) -> float:
-    """The coarsest relative rounding among the constants, such as that of a float32 bound."""
-    fixed = [node.precision for node in walk(*moments) if isinstance(node, nodes.Known)]
-    values = [(parameters or {}).get(each.name, each.value) for each in parameters_in(*moments)]
-    return max([*fixed, *(rounding_in(value) for value in values if value is not None)], default=0.0)
+def constant_rounding(moment: nodes.Moment, parameters: Values) -> Array:
+    """How far each member of `constant_term` may be off because its terms came in a type such as float32.
+
+    Each term brings its own rounding (see `model.known`), times the absolute value of its coefficient.
+    """
+    roundings = {id(node): _own_rounding(node, parameters) for node in walk(moment) if isinstance(node, nodes.Known)}
+    if all(rounding is None for rounding in roundings.values()):
+        return np.zeros(shape_of(moment.indexes))
+
+    def rule(node: nodes.Moment, *operands: Array) -> Array:
+        if operands:
+            return _combined(node, operands, is_absolute=True)
+        rounding = roundings.get(id(node))
+        return np.zeros(shape_of(node.indexes)) if rounding is None else rounding
+
+    return fold(moment, rule)
+
+
+def precision_in(*moments: nodes.Moment, parameters: Values) -> float:
+    return float(np.finfo(np.float32).eps) * any(constant_rounding(moment, parameters).any() for moment in moments)
+
+
+def _own_rounding(node: nodes.Known, parameters: Values) -> Array | None:
+    if isinstance(node.value, np.ndarray):
+        return node.rounding
+    return rounding_of(_filled(node.value, parameters), node.indexes)
+
+
+def _filled(value: Quantity | Expr, parameters: Values) -> object:
+    """What would have stood beside the moment, had the Parameters been their values."""
+    return filled(value, parameters) if isinstance(value, Expr) else quantity_value(value, parameters)
+
+
+def _combined(node: nodes.Moment, operands: Sequence[Array], is_absolute: bool = False) -> Array:
+    """An inner node's value from those of its children; if `is_absolute`, with every coefficient made positive."""
+    if isinstance(node, nodes.Summed):
+        return np.asarray(operands[0].sum(axis=node.axis))
+    if isinstance(node, nodes.Cumulative):
+        return np.cumsum(operands[0], axis=node.axis)
+    if isinstance(node, nodes.Difference):
+        if is_absolute:
+            return np.delete(operands[0], 0, node.axis) + np.delete(operands[0], -1, node.axis)
+        return np.diff(operands[0], axis=node.axis)
+    if isinstance(node, nodes.Selected):
+        return np.asarray(np.take(operands[0], node.positions, axis=node.axis))
+    if isinstance(node, nodes.Stacked):
+        return np.stack(operands, axis=-1)
+    if isinstance(node, nodes.Mapped):
+        matrix = abs(node.matrix) if is_absolute else node.matrix
+        return (matrix @ np.ravel(operands[0])).reshape(shape_of(node.indexes))
+    aligned = [arrange(v, child.indexes, node.indexes) for v, child in zip(operands, node.children, strict=True)]
+    if isinstance(node, nodes.Scaled):
+        factor = np.abs(node.factor) if is_absolute else node.factor
+        return np.asarray(aligned[0] * arrange(factor, node.factor_indexes, node.indexes))
+    return np.asarray(aligned[0] + aligned[1])
 
 
 def means_in(*moments: nodes.Moment) -> list[nodes.Mean]:
@@ -55,4 +110,5 @@ def means_in(*moments: nodes.Moment) -> list[nodes.Mean]:
 def parameters_in(*moments: nodes.Moment) -> list[Parameter]:
     """Those of the constant terms."""
     known = [node.value for node in walk(*moments) if isinstance(node, nodes.Known)]
-    return parameters_of(*(value for value in known if isinstance(value, Quantity)))
+    bare = parameters_of(*(value for value in known if isinstance(value, Quantity)))
+    return bare + parameters_inside(*(value for value in known if isinstance(value, Expr)))

@@ -5,15 +5,14 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import deepcopy
 from functools import partial, reduce, wraps
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.affine import AFFINE, KEEP_LABELS, call_of, leaves_of, linearised, with_leaves
-from mcot_cvx.model.data import Array, Data, as_numbers, positions_of, precision_of, rounding_in
-from mcot_cvx.model.evaluation import evaluate
+from mcot_cvx.model.affine import AFFINE, KEEP_LABELS, Unknown, call_of, leaves_of, linearised, with_leaves
+from mcot_cvx.model.data import Array, Data, positions_of
 from mcot_cvx.model.expressions import (
     Column,
     Expr,
@@ -27,6 +26,7 @@ from mcot_cvx.model.expressions import (
     require_numbers,
 )
 from mcot_cvx.model.interop import labels_of_pandas_product, opaque
+from mcot_cvx.model.known import indexes_of, matrix_of, numbers_of, rounding_of
 from mcot_cvx.model.labels import align, shape_of, size_of
 from mcot_cvx.model.parameters import Quantity
 from mcot_cvx.model.printing import (
@@ -41,6 +41,9 @@ from mcot_cvx.model.printing import (
 )
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import Frozen, Node, fold
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _REFLECTED = {"add": "radd", "sub": "rsub", "mul": "rmul", "truediv": "rtruediv", "matmul": "rmatmul"}
 _REFLECTED |= {"le": "ge", "ge": "le", "eq": "eq", "lt": "gt", "gt": "lt", "ne": "ne"}
@@ -134,18 +137,18 @@ class Moment(Symbol):
     @_once_shaped
     def __rmatmul__(self, other: Any) -> "Moment":
         if len(self.indexes) > 1:
-            return self._affine(np.matmul, other, self)
+            return self._affine(operator.matmul, other, self)
         index = find_index(self, None)
         if isinstance(other, Node) or np.ndim(other) != 2:
             return (self * other).sum(index)
         labels = other.index if isinstance(other, pd.DataFrame) else range(np.shape(other)[0])
-        indexes = (Index(f"{index.name}_row", labels), index)
-        return Scaled(self, as_numbers(align(other, indexes, "The matrix"), "The matrix"), indexes).sum(index)
+        rows = Index(f"{index.name}_row", labels)
+        return Mapped(self, matrix_of(other, rows, index), [rows], "matmul")
 
     @_once_shaped
     def __matmul__(self, other: Any) -> "Moment":
         if len(self.indexes) > 1:
-            return self._affine(np.matmul, self, other)
+            return self._affine(operator.matmul, self, other)
         return self.__rmatmul__(other if isinstance(other, Node) or np.ndim(other) < 2 else np.transpose(other))
 
     def __abs__(self) -> "Absolute":
@@ -187,7 +190,7 @@ class Moment(Symbol):
 
     @_once_shaped
     def _affine(self, function: Callable[..., Array], *arguments: object, **options: object) -> "Moment":
-        """One of NumPy's functions. Those that have a method here keep their labels, and stay sparse."""
+        """One of NumPy's functions. Those that have a method here keep their labels."""
         given = call_of(function, arguments, options)
         axis, whole = given.pop("axis", -1 if function is np.diff else None), list(given.values())
         is_along = isinstance(axis, int) and -len(self.indexes) <= axis < len(self.indexes)
@@ -195,6 +198,8 @@ class Moment(Symbol):
             along = [self.indexes[axis]] if isinstance(axis, int) else []
             if function in (np.sum, np.mean) or (function in (np.diff, np.cumsum) and len(along or self.indexes) == 1):
                 return getattr(self, function.__name__)(*along)
+            if function is np.cumsum:
+                return self._affine(np.ravel, self).cumsum()
         if function is np.dot and len(whole) == 2 and len(self.indexes) == 1 and not any(map(np.isscalar, whole)):
             return self.__matmul__(whole[1]) if whole[0] is self else self.__rmatmul__(whole[0])
         return _probed(function, arguments, options)
@@ -250,8 +255,7 @@ class Moment(Symbol):
         index
             As for `diff`.
         """
-        along = find_index(self, index)
-        return _mapped(self, np.tri(len(along)), [along], [along])
+        return Cumulative(self, find_index(self, index))
 
     def dot(self, other: Term) -> "Moment":
         """`self @ other`.
@@ -416,16 +420,18 @@ class Mean(Moment):
 
 
 class Known(Moment):
-    """A term that does not depend on the plan: an array, or a quantity that is read at each solve."""
+    """A term that does not depend on the plan: an array, or what holds a Parameter and is read at each solve."""
 
-    value: Array | Quantity
-    precision: float
+    value: Array | Quantity | Expr
+    rounding: Array | None  # of an array that came in a type coarser than float64
 
-    def __init__(self, value: Array | Quantity, indexes: Sequence[Index], precision: float = 0.0) -> None:
-        super().__init__((), indexes, value=value, precision=precision)
+    def __init__(self, value: Array | Quantity | Expr, indexes: Sequence[Index], rounding: Array | None = None) -> None:
+        super().__init__((), indexes, value=value, rounding=rounding)
 
     def text(self, *parts: Text) -> Text:
-        return Text(repr(self.value)) if isinstance(self.value, Quantity) else data_text(self.value)
+        if isinstance(self.value, np.ndarray):
+            return data_text(self.value)
+        return Text(f"({self.value})" if self.value.children else repr(self.value))
 
 
 class Plus(Moment):
@@ -463,6 +469,16 @@ class Summed(Moment):
         return parts[0].followed_by(f".sum({self.children[0].indexes[self.axis].name})")
 
 
+class Cumulative(Moment):
+    axis: int
+
+    def __init__(self, moment: Moment, index: Index) -> None:
+        super().__init__((moment,), moment.indexes, axis=axis_of(moment.indexes, index))
+
+    def text(self, *parts: Text) -> Text:
+        return parts[0].followed_by(f".cumsum({self.indexes[self.axis].name})")
+
+
 class Difference(Moment):
     axis: int
 
@@ -484,6 +500,31 @@ class Selected(Moment):
 
     def text(self, *parts: Text) -> Text:
         return selection_text(parts[0], self.children[0].indexes[self.axis], self.positions)
+
+
+class Stacked(Moment):
+    """Moments that have the same indexes, side by side along a new last one."""
+
+    def __init__(self, moments: Sequence[Moment], index: Index) -> None:
+        super().__init__(moments, (*moments[0].indexes, index))
+
+    def text(self, *parts: Text) -> Text:
+        return Text(f"stack([{', '.join(part.text for part in parts)}])")
+
+
+class Mapped(Moment):
+    """`matrix @ moment`, where the members of both the operand and the result are counted flat."""
+
+    matrix: "csr_array"
+    operation: str
+
+    def __init__(self, moment: Moment, matrix: "csr_array", indexes: Sequence[Index], operation: str) -> None:
+        if not np.isfinite(matrix.data).all():
+            raise ModelError(f"`{moment}` is multiplied by a number that is not finite.")
+        super().__init__((moment,), indexes, matrix=matrix, operation=operation)
+
+    def text(self, *parts: Text) -> Text:
+        return call_text(self.operation, *parts)
 
 
 class Pending(Moment):
@@ -566,49 +607,36 @@ def _groups(by: Column) -> Index:
 
 def _constant(value: object, beside: Sequence[Index]) -> tuple[Array, Sequence[Index]]:
     """Numbers that the plan cannot change, and the indexes along their axes."""
-    if isinstance(value, Expr):
-        if value.source is not None or value.choice is not None:
-            raise ModelError(f"`{value}` differs between agents, so it cannot meet a moment; wrap it in E().")
-        values, indexes = evaluate(value)[..., 0, 0], value.indexes
-    elif isinstance(value, Absolute | Constraint) or value is None:
+    if isinstance(value, Absolute | Constraint) or value is None:
         raise ModelError(f"`{value}` cannot be combined with a moment.")
-    else:
-        indexes = tuple(beside) if pd.api.types.is_list_like(value) else ()
-        values = align(value, indexes, "The array beside a moment")
-    values = as_numbers(values, "What a moment is combined with")
+    indexes = indexes_of(value, beside)
+    if _holds_parameter(value):
+        raise ModelError(
+            f"`{value}` may be added to a moment or bound it, but not scale it or select from it; move it inside E()."
+        )
+    values = numbers_of(value, indexes)
     if np.isnan(values).any():
         raise ModelError("A moment is combined with NaN. For no bound, use infinity.")
     return values, indexes
 
 
+def _holds_parameter(value: object) -> TypeGuard[Quantity | Expr]:
+    return isinstance(value, Quantity) or (isinstance(value, Expr) and value.has_parameter)
+
+
 def _as_moment(value: object, beside: Sequence[Index]) -> Moment:
     if isinstance(value, Moment):
         return value
-    if isinstance(value, Quantity):
-        return Known(value, beside)
+    if _holds_parameter(value):
+        return Known(value, beside if isinstance(value, Quantity) else indexes_of(value, beside))
     values, indexes = _constant(value, beside)
-    return Known(values, indexes, max(precision_of(value), rounding_in(values)))
+    return Known(values, indexes, rounding_of(value, indexes))
 
 
 def _factor(moment: Moment, value: object) -> tuple[Array, Sequence[Index]]:
     if isinstance(value, Moment):
         raise _not_affine(f"The product or ratio of `{moment}` and `{value}`")
-    if isinstance(value, Quantity):
-        raise ModelError(f"`{value}` may be added to a moment or bound it, but not scale it; move it inside E().")
     return _constant(value, moment.indexes)
-
-
-def _mapped(moment: Moment, tensor: Array, outputs: Sequence[Index], inputs: Sequence[Index]) -> Moment:
-    """The linear map whose `tensor` has an axis for each of `outputs` and then for each of `inputs`."""
-    kept = [index for index in moment.indexes if index.name not in [other.name for other in inputs]]
-    drafts = [Index(f"{index.name}'", index.labels) for index in outputs]
-    result: Moment = Scaled(moment, tensor, [*drafts, *inputs])
-    result = result.sum(*inputs) if inputs else result
-    for draft, index in zip(drafts, outputs, strict=True):
-        result = Selected(result, draft, np.arange(len(index)), index)
-    if kept:  # a zero in front restores the order of the indexes
-        result = Plus(Known(np.zeros(shape_of(moment.indexes)), moment.indexes), result)
-    return result
 
 
 def _probed(function: Callable[..., Array], arguments: Sequence[object], options: dict[str, object]) -> Moment:
@@ -618,23 +646,19 @@ def _probed(function: Callable[..., Array], arguments: Sequence[object], options
     if any(isinstance(moment, Pending) for moment in moments):
         raise ModelError(f"{what} needs to know its groups. Write by= with a column, as in by=x.site.")
 
-    def call(arrays: Sequence[Array]) -> Array:
-        given = iter(arrays)
+    def replace(leaf: object) -> object:
+        if isinstance(leaf, Moment):
+            return Unknown(shape_of(leaf.indexes))
+        is_labelled = isinstance(leaf, pd.Series | dict) and len(moments[0].indexes) == 1
+        return align(leaf, moments[0].indexes, f"The data in {what}") if is_labelled else leaf
 
-        def replace(leaf: object) -> object:
-            if isinstance(leaf, Moment):
-                return next(given)
-            is_labelled = isinstance(leaf, pd.Series | dict) and len(moments[0].indexes) == 1
-            return align(leaf, moments[0].indexes, f"The data in {what}") if is_labelled else leaf
-
-        filled = [with_leaves(argument, replace) for argument in arguments]
-        return function(*filled, **{name: with_leaves(value, replace) for name, value in options.items()})
-
-    if (found := linearised(call, [shape_of(moment.indexes) for moment in moments], what)) is None:
+    named = {name: with_leaves(value, replace) for name, value in options.items()}
+    found = linearised(function, with_leaves(list(arguments), replace), named, what)
+    if found is None:
         raise _not_affine(what)
-    constant, tensors = found
+    constant, matrices = found
     outputs = _indexes_for(constant.shape, moments[0].indexes, function in KEEP_LABELS)
-    terms = [_mapped(moment, tensor, outputs, moment.indexes) for moment, tensor in zip(moments, tensors, strict=True)]
+    terms = [Mapped(*pair, outputs, function.__name__) for pair in zip(moments, matrices, strict=True)]
     result = reduce(operator.add, terms)
     return Plus(result, Known(constant, outputs)) if constant.any() else result
 

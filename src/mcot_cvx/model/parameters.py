@@ -1,85 +1,108 @@
-"""Parameters: numbers that can change between solves."""
+"""Parameters: numbers that can change between solves.
+
+A Parameter has no algebra of its own. With plain data it makes a `Formula`, which is the very Python or NumPy call,
+put off until the value is known. With an expression it makes an expression, which `model.filling` builds anew.
+"""
 
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import deepcopy
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.affine import is_sparse, leaves_of, with_leaves
 from mcot_cvx.model.data import Array, Data, as_numbers
-from mcot_cvx.model.evaluation import evaluate
-from mcot_cvx.model.expressions import Deferred, Expr, elementwise, join_indexes
-from mcot_cvx.model.labels import labelled
-from mcot_cvx.model.printing import Text
+from mcot_cvx.model.expressions import Deferred, Expr
+from mcot_cvx.model.printing import Text, data_text, ufunc_text
 from mcot_cvx.model.tree import Node, fold, walk
 
 Value: TypeAlias = float | Array | pd.Series | pd.DataFrame
 Values: TypeAlias = Mapping[str, Value | None]  # by the name of the Parameter
 
-_ARITHMETIC: dict[np.ufunc, tuple[Callable[[Value, Value], Value], str]] = {
-    np.add: (operator.add, "+"),
-    np.subtract: (operator.sub, "-"),
-    np.multiply: (operator.mul, "*"),
-    np.divide: (operator.truediv, "/"),
-    np.power: (operator.pow, "**"),
-}
+
+def _defers_to(operand: object) -> bool:
+    """An expression or a moment decides what the result is."""
+    return isinstance(operand, Expr) or getattr(operand, "outranks_quantities", False)
 
 
-def _combined(ufunc: np.ufunc, *operands: object) -> object:
-    """Arithmetic on data stays a `Quantity`, which can bound a moment. Anything else is an expression."""
-    if any(getattr(operand, "outranks_quantities", False) for operand in operands):
-        return NotImplemented
-    if ufunc not in _ARITHMETIC or any(isinstance(operand, Expr) and not operand.is_known for operand in operands):
-        return elementwise(ufunc, *operands)
-    return Formula(*_ARITHMETIC[ufunc], [each if isinstance(each, Quantity) else Fixed(each) for each in operands])
+def _operators(function: Callable[..., object], name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """A binary operator and its reflection. `name` is NumPy's, for printing."""
+
+    def forward(self: "Quantity", other: object) -> object:
+        return NotImplemented if _defers_to(other) else Formula(function, name, (self, _operand(other)))
+
+    def reflected(self: "Quantity", other: object) -> object:
+        return NotImplemented if _defers_to(other) else Formula(function, name, (_operand(other), self))
+
+    return forward, reflected
 
 
-def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[["Quantity", object], Any]:
-    return lambda self, other: _combined(ufunc, other, self) if reflected else _combined(ufunc, self, other)
+def _comparison(function: Callable[..., object], name: str) -> Callable[..., Any]:
+    def method(self: "Quantity", other: object) -> object:
+        if _defers_to(other) or not (isinstance(other, Real | np.bool_ | Quantity) or pd.api.types.is_list_like(other)):
+            return NotImplemented
+        return Formula(function, name, (self, _operand(other)))
 
-
-def _comparison(ufunc: np.ufunc) -> Callable[["Quantity", object], Any]:
-    """Between two Parameters `==` is identity, so that a list of them can be searched."""
-    kinds = (Expr, Real, np.ndarray, pd.Series, *(() if ufunc in (np.equal, np.not_equal) else (Deferred,)))
-    return lambda self, other: elementwise(ufunc, self, other) if isinstance(other, kinds) else NotImplemented
+    return method
 
 
 class Quantity(Deferred):
-    """Arithmetic on Parameters and data. It takes on indexes when it meets a moment or an expression."""
+    """A Parameter, or a function of Parameters and data. It takes on indexes from a moment or an expression."""
 
-    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
-    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
-    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
-    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
-    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
-    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
-    __le__, __lt__ = _comparison(np.less_equal), _comparison(np.less)
-    __ge__, __gt__ = _comparison(np.greater_equal), _comparison(np.greater)
-    __eq__, __ne__ = _comparison(np.equal), _comparison(np.not_equal)  # type: ignore[assignment]
+    __add__, __radd__ = _operators(operator.add, "add")
+    __sub__, __rsub__ = _operators(operator.sub, "subtract")
+    __mul__, __rmul__ = _operators(operator.mul, "multiply")
+    __truediv__, __rtruediv__ = _operators(operator.truediv, "divide")
+    __floordiv__, __rfloordiv__ = _operators(operator.floordiv, "floor_divide")
+    __mod__, __rmod__ = _operators(operator.mod, "remainder")
+    __pow__, __rpow__ = _operators(operator.pow, "power")
+    __matmul__, __rmatmul__ = _operators(operator.matmul, "matmul")
+    __and__, __rand__ = _operators(operator.and_, "logical_and")
+    __or__, __ror__ = _operators(operator.or_, "logical_or")
+    __xor__, __rxor__ = _operators(operator.xor, "logical_xor")
+    __le__ = _comparison(operator.le, "less_equal")
+    __lt__ = _comparison(operator.lt, "less")
+    __ge__ = _comparison(operator.ge, "greater_equal")
+    __gt__ = _comparison(operator.gt, "greater")
+    __eq__ = _comparison(operator.eq, "equal")
+    __ne__ = _comparison(operator.ne, "not_equal")
     __hash__ = object.__hash__
 
     def __neg__(self) -> "Quantity":
-        return -1 * self
+        return Formula(operator.neg, "negative", (self,))
 
-    def __abs__(self) -> Expr:
-        return elementwise(np.absolute, self)
+    def __pos__(self) -> "Quantity":
+        return self
 
-    def __array_function__(self, function: Callable[..., object], types: Collection[type], *call: Any) -> object:
-        if not all(issubclass(kind, Quantity | np.ndarray) for kind in types):
-            return NotImplemented  # an expression or a moment among the arguments answers
-        # NumPy takes it for one number, so the mean of an array would be that array. Helpers ask `ndim` of any bound.
-        if function is np.ndim or not any(np.ndim(each.value) for each in parameters_of(self)):
-            return np.empty(0).__array_function__(function, (np.ndarray,), *call)
-        raise ModelError(
-            f"numpy.{function.__name__} does not take the Parameter `{self}`, whose value can change. Apply it to the "
-            f"numbers before you set them, or work on the expression mcot_cvx.array({self}, index)."
-        )
+    def __abs__(self) -> "Quantity":
+        return Formula(abs, "absolute", (self,))
+
+    def __invert__(self) -> "Quantity":
+        return Formula(np.invert, "logical_not", (self,))  # Python's own ~True is -2
+
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        types: Collection[type],
+        arguments: Sequence[object],
+        options: dict[str, object],
+    ) -> object:
+        if any(map(_defers_to, leaves_of((arguments, options)))):
+            return NotImplemented
+        if function is np.ndim:  # which helpers ask of any bound
+            return 0
+        if function in (np.shape, np.size):
+            return function(quantity_value(self, {}, default=1.0), *arguments[1:], **options)  # type: ignore[arg-type]
+        return Formula(function, function.__name__, arguments, options)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
-        return _combined(ufunc, *inputs) if method == "__call__" and not options else NotImplemented
+        if method != "__call__" or options or any(map(_defers_to, inputs)):
+            return NotImplemented
+        return Formula(ufunc, ufunc.__name__, [_operand(each) for each in inputs])
 
 
 class Parameter(Quantity):
@@ -93,8 +116,8 @@ class Parameter(Quantity):
     name
         Unique within a problem.
     value
-        A number, an array or a labelled Series; it is copied. It may be left out until the solve. An array is
-        matched to the indexes of what it is combined with, or to those given in `array` or `matrix`.
+        A number, an array or a labelled Series; it is copied, with its dtype. It may be left out until the solve. The
+        Parameter means what this value would mean in its place.
 
     Examples
     --------
@@ -123,48 +146,107 @@ class Parameter(Quantity):
         return Text(self.name)
 
 
-class Fixed(Quantity):
-    value: Value
-
-    def __init__(self, value: object) -> None:
-        super().__init__()
-        if isinstance(value, Expr):
-            self._set(indexes=value.indexes)
-            value = labelled(evaluate(value), value.indexes)
-        self._set(value=read_value(value, "The operand of a Parameter"))
-
-    def text(self, *parts: Text) -> Text:
-        return Text(f"{self.value:g}" if np.ndim(self.value) == 0 else f"array{np.shape(self.value)}")
-
-
 class Formula(Quantity):
-    function: Callable[[Value, Value], Value]
-    sign: str
+    """A call with Parameters or other Formulas among its arguments. Those are its children."""
 
-    def __init__(self, function: Callable[[Value, Value], Value], sign: str, operands: list[Quantity]) -> None:
-        super().__init__(operands)
-        self._set(function=function, sign=sign, indexes=join_indexes(operand.indexes for operand in operands))
+    function: Callable[..., object]
+    name: str
+    arguments: list[object]
+    options: dict[str, object]
+
+    def __init__(
+        self,
+        function: Callable[..., object],
+        name: str,
+        arguments: Sequence[object],
+        options: dict[str, object] | None = None,
+    ) -> None:
+        call = [list(arguments), list((options or {}).values())]
+        super().__init__(leaf for leaf in leaves_of(call) if isinstance(leaf, Quantity))
+        # Data is copied, so that no later edit reaches it.
+        call = with_leaves(call, lambda leaf: _Child if isinstance(leaf, Quantity) else deepcopy(leaf))
+        self._set(
+            function=function, name=name, arguments=call[0], options=dict(zip(options or {}, call[1], strict=True))
+        )
+
+    def _given(self, children: Sequence[object]) -> tuple[list[object], dict[str, object]]:
+        """The arguments and the options, with these in place of the children."""
+        given = iter(children)
+        call = [self.arguments, list(self.options.values())]
+        arguments, options = with_leaves(call, lambda leaf: next(given) if leaf is _Child else leaf)
+        return arguments, dict(zip(self.options, options, strict=True))
+
+    def call(self, values: Sequence[Value]) -> Value:
+        arguments, options = self._given(values)
+        try:
+            return cast(Value, self.function(*arguments, **options))
+        except (ArithmeticError, TypeError, ValueError, LookupError) as error:
+            raise ModelError(f"`{self}` fails on the values of its Parameters: {error}") from error
+
+    def __bool__(self) -> bool:
+        """A Parameter is not itself a number, so `==` is identity here, and a list can be searched for one."""
+        if self.name in ("equal", "not_equal"):
+            is_same = len(self.children) == 2 and self.children[0] is self.children[1]
+            return is_same == (self.name == "equal")
+        raise ModelError(f"`{self}` has no truth value before the solve. Use mcot_cvx.where, np.minimum or np.maximum.")
 
     def text(self, *parts: Text) -> Text:
-        return Text(f"({f' {self.sign} '.join(part.text for part in parts)})")
+        shown = [_argument_text(each) for each in self._given(parts)[0]]
+        return ufunc_text(self.name, *shown)
+
+
+class _Child:
+    """Marks the place of a Formula's child among its arguments."""
+
+
+def _operand(value: object) -> object:
+    return value if isinstance(value, Quantity) else read_value(value, "The operand of a Parameter")
+
+
+def _argument_text(argument: object) -> Text:
+    if isinstance(argument, Text):
+        return argument
+    if isinstance(argument, list | tuple):
+        return Text(f"[{', '.join(_argument_text(each).text for each in argument)}]")
+    return data_text(np.asarray(argument))
 
 
 def read_value(value: object, what: str) -> Value:
-    """A float64 copy that keeps any labels."""
+    """A copy that keeps its type, its dtype and its labels. A list becomes an array, and a dict a Series."""
     value = pd.Series(value) if isinstance(value, dict) else value
-    numbers = as_numbers(value, what)
+    numbers = as_numbers(_entries(value)[-1] if is_sparse(value) else value, what)
     if np.isnan(numbers).any():
         raise ModelError(f"{what} holds NaN. For no bound, use infinity.")
-    if isinstance(value, pd.Series | pd.DataFrame):
-        return type(value)(numbers, *value.axes, copy=True)
-    return numbers if numbers.ndim else numbers[()]
+    if isinstance(value, float | int | np.generic):
+        return cast(Value, value)
+    if hasattr(value, "axes") or hasattr(value, "coords") or is_sparse(value):
+        return cast(Value, deepcopy(value))
+    array = np.array(value)
+    array = array if array.dtype.kind in "biuf" else numbers
+    array.flags.writeable = False
+    return array if array.ndim else array[()]
 
 
 def is_equal(first: Value | None, second: Value | None) -> bool:
-    """In numbers and in labels."""
+    """In numbers, in dtype and in labels."""
+    if type(first) is not type(second) or getattr(first, "dtype", None) != getattr(second, "dtype", None):
+        return False
+    if is_sparse(first):
+        return all(np.array_equal(a, b) for a, b in zip(_entries(first), _entries(second), strict=True))
     if isinstance(first, pd.Series | pd.DataFrame):
-        return first.equals(second)
-    return type(first) is type(second) and np.array_equal(np.asarray(first), np.asarray(second))
+        return first.equals(second) and _axis_names(first) == _axis_names(second)
+    if hasattr(first, "identical"):  # an xarray DataArray
+        return first.identical(second)
+    return np.array_equal(np.asarray(first), np.asarray(second))
+
+
+def _entries(matrix: Any) -> tuple[Array, ...]:
+    listed = matrix.tocoo()
+    return listed.shape, *listed.coords, listed.data
+
+
+def _axis_names(data: Any) -> list[object]:
+    return [axis.names for axis in data.axes]
 
 
 def parameters_of(*quantities: Node) -> list[Parameter]:
@@ -174,13 +256,10 @@ def parameters_of(*quantities: Node) -> list[Parameter]:
 def quantity_value(quantity: Deferred, values: Values, default: float | None = None) -> Value:
     """`values` overrides the Parameters' own, and `default` stands in for those that have none."""
 
-    def rule(node: Parameter | Fixed | Formula, *operands: Value) -> Value:
+    def rule(node: Parameter | Formula, *operands: Value) -> Value:
         if isinstance(node, Formula):
-            try:
-                return node.function(*operands)
-            except ValueError as error:
-                raise ModelError(f"The shapes in `{node}` do not fit together: {error}") from error
-        value = values.get(node.name, node.value) if isinstance(node, Parameter) else node.value
+            return node.call(operands)
+        value = values.get(node.name, node.value)
         if value is None and default is None:
             raise ModelError(f"Parameter {repr(node)!r} has no value; set its .value or pass parameters=.")
         return default if value is None else value

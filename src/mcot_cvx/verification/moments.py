@@ -10,7 +10,7 @@ from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
-from mcot_cvx.model.moment_values import constant_term, moment_value, precision_in
+from mcot_cvx.model.moment_values import constant_rounding, constant_term, moment_value
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.tree import fold, walk
 from mcot_cvx.verification.report import Error
@@ -83,8 +83,8 @@ def measure(entry: Requirement, sums: Sums, parameters: Values) -> Measured:
     # A member that is always zero has no size of its own, but within a convex set it has the units of the others.
     fixed = np.where(given > 0, ROUNDING * given, sizes[sizes > 0].min() if (sizes > 0).any() else 1.0)
     is_hard = entry.price == np.inf and entry.kind != "penalty"  # what is priced is priced as it was typed
-    precision = max(ROUNDING, precision_in(*entry.sides, parameters=parameters) if is_hard else 0.0)
-    rounding = ROUNDING * (base_size + sizes) + precision * bounds
+    typed = np.array([constant_rounding(side, parameters) for side in entry.sides]) if is_hard else 0.0
+    rounding = ROUNDING * (base_size + sizes) + np.maximum(ROUNDING * bounds, typed)
     sizes, largest = np.where(sizes > 0, sizes, fixed), np.where(sizes > 0, largest, fixed)
     return Measured(
         entry,
@@ -127,6 +127,13 @@ def magnitudes(moment: nodes.Moment, sums: Sums) -> Array:
             return np.zeros((*shape_of(node.indexes), len(_MAGNITUDES) + 1))
         if isinstance(node, nodes.Summed):
             return operands[0].sum(axis=node.axis)
+        if isinstance(node, nodes.Cumulative):
+            return operands[0].cumsum(axis=node.axis)
+        if isinstance(node, nodes.Stacked):
+            return np.stack(operands, axis=-2)
+        if isinstance(node, nodes.Mapped):
+            flat = operands[0].reshape(node.matrix.shape[1], -1)
+            return (abs(node.matrix) @ flat).reshape(*shape_of(node.indexes), -1)
         if isinstance(node, nodes.Difference):
             return np.delete(operands[0], 0, node.axis) + np.delete(operands[0], -1, node.axis)
         if isinstance(node, nodes.Selected):
@@ -152,8 +159,9 @@ def coefficients_of(requirements: Iterable[Requirement], multipliers: Mapping[st
         weight = np.asarray(weights.pop(id(node)))
         if isinstance(node, nodes.Mean):
             coefficients[key_of(node)] = np.asarray(coefficients.get(key_of(node), 0) + weight)
-        for child in node.children:
-            weights[id(child)] = weights.get(id(child), 0) + _pulled_back(node, child, weight)
+        for place, child in enumerate(node.children):
+            share = weight[..., place] if isinstance(node, nodes.Stacked) else _pulled_back(node, child, weight)
+            weights[id(child)] = weights.get(id(child), 0) + share
     return coefficients
 
 
@@ -161,6 +169,10 @@ def _pulled_back(node: nodes.Moment, child: nodes.Moment, weight: Array) -> Arra
     shape = shape_of(child.indexes)
     if isinstance(node, nodes.Summed):
         return np.broadcast_to(np.expand_dims(weight, node.axis), shape)
+    if isinstance(node, nodes.Cumulative):
+        return np.flip(np.flip(weight, node.axis).cumsum(axis=node.axis), node.axis)
+    if isinstance(node, nodes.Mapped):
+        return (node.matrix.T @ weight.ravel()).reshape(shape)
     if isinstance(node, nodes.Difference):
         return -np.diff(weight, axis=node.axis, prepend=0, append=0)
     if isinstance(node, nodes.Selected):

@@ -46,7 +46,7 @@ class EstimatedPlan(TablePlan):
         def means(piece: Piece) -> Array:
             return feature_means(batches.chunk(piece), self.answer.kernel, piece.recipe, TableFeatures(titled))
 
-        return TableFeatures(titled).linear_map([moment], rows) @ np.sum(parallel_map(means, batches.pieces), axis=0)
+        return TableFeatures(titled).values(moment, rows, np.sum(parallel_map(means, batches.pieces), axis=0))
 
     def joint(self) -> NoReturn:
         self._refuse("plan()")

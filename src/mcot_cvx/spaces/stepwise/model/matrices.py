@@ -8,13 +8,14 @@ import pandas as pd
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, as_numbers, plain, positions_of
+from mcot_cvx.model.data import Array, as_numbers, plain, positions_of, precision_of
 from mcot_cvx.model.table import Table
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_ROW_SUM_TOL = 1e-6  # lets float32 probabilities through
+_OPERATIONS = 8  # roundings, of the matrix's own dtype, that a sum and a division leave in a row's sum
+_UNSEEN = 1e-9  # of a row's sum: below every method's default tolerance, whatever the dtype
 BYTES_A_TRANSITION = 50  # its probability and target, and the copies made while stacking
 
 
@@ -54,13 +55,14 @@ def read_matrices(given: Sequence[object], states: Table, name: Callable[[int], 
             "A probability must be finite and not negative."
         )
     sums = np.bincount(origins, matrix.data, matrix.shape[0])
-    if (bad := np.abs(sums - 1) > _ROW_SUM_TOL).any():
+    roundings = np.array([max(_UNSEEN, _OPERATIONS * precision_of(each)) for each in given])
+    if (bad := np.abs(sums - 1) > np.repeat(roundings, count)).any():
         number, state = divmod(int(bad.argmax()), count)
-        is_turned = np.abs(parts[number].sum(axis=0) - 1).max() <= _ROW_SUM_TOL
+        is_turned = np.abs(parts[number].sum(axis=0) - 1).max() <= roundings[number]
+        way_out = "the columns sum to 1, so transpose it" if is_turned else "if it was rounded, divide it by its sum"
         raise ModelError(
-            f"Row {state} of {name(number)} sums to {sums[bad][0]:.9g}, not 1. A row holds the probabilities of "
-            f"leaving state{states.describe(state).removeprefix('choice')} for each next one"
-            f"{'; the columns sum to 1, so transpose it' if is_turned else ''}."
+            f"Row {state} of {name(number)} sums to {sums[bad][0]:.12g}, not 1. A row holds the probabilities of "
+            f"leaving state{states.describe(state).removeprefix('choice')} for each next one; {way_out}."
         )
     matrix.data /= sums[origins]
     return matrix

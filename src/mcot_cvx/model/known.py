@@ -1,0 +1,95 @@
+"""Numbers beside a moment, which no plan changes, and the rounding that their dtype leaves in them.
+
+A number `v` of a type coarser than float64 is known to `eps |v|`, where `eps` is that type's. Nothing else is taken
+for rounding: not the digits of a float64, and not the type of another term or of another member. In an expression
+each operand's rounding counts for as much as it moves the result.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.affine import is_sparse
+from mcot_cvx.model.data import Array, as_numbers, precision_of
+from mcot_cvx.model.evaluation import combine, evaluate, leaf_values
+from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Index, Sum, Take, Ufunc, Where
+from mcot_cvx.model.labels import align
+from mcot_cvx.model.tree import fold, walk
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_FLOAT64 = float(np.finfo(np.float64).eps)  # solvers and certificates allow for this much by themselves
+_WHAT = "The array beside a moment"
+
+
+def indexes_of(value: object, beside: Sequence[Index]) -> tuple[Index, ...]:
+    """What data or an expression of indexes ranges over, beside a moment with these indexes."""
+    if not isinstance(value, Expr):
+        return tuple(beside) if pd.api.types.is_list_like(value) else ()
+    if value.source is not None or value.choice is not None:
+        raise ModelError(f"`{value}` differs between agents, so it cannot meet a moment; wrap it in E().")
+    return value.indexes
+
+
+def numbers_of(value: object, indexes: Sequence[Index], what: str = _WHAT) -> Array:
+    """In float64, with an axis for each of `indexes`."""
+    values = evaluate(value)[..., 0, 0] if isinstance(value, Expr) else align(value, indexes, what)
+    return as_numbers(values, "What a moment is combined with")
+
+
+def matrix_of(value: object, rows: Index, columns: Index) -> "csr_array":
+    """A matrix that multiplies a moment. A sparse one is never made dense."""
+    from scipy import sparse
+
+    if not is_sparse(value):
+        return sparse.csr_array(numbers_of(value, (rows, columns), "The matrix"))
+    matrix = sparse.csr_array(value, copy=True)
+    if matrix.shape[1] != len(columns):
+        raise ModelError(f"The matrix has shape {matrix.shape}, which does not fit {columns.name} ({len(columns)}).")
+    matrix.data = np.array(as_numbers(matrix.data, "The matrix"))
+    return matrix
+
+
+def rounding_of(value: object, indexes: Sequence[Index]) -> Array | None:
+    """How far each of `numbers_of` may be from what was meant. None if all are exact."""
+    if isinstance(value, Expr):
+        if not any(node.precision > _FLOAT64 for node in walk(value)):
+            return None
+        with np.errstate(all="ignore"):
+            return fold(value, _with_rounding)[1][..., 0, 0]
+    if isinstance(value, pd.DataFrame):  # each column has a dtype of its own
+        by_column = [precision_of(column) for _, column in value.items()]
+        precision = align(pd.DataFrame(np.broadcast_to(by_column, value.shape), *value.axes), indexes, _WHAT)
+        return _rounding(numbers_of(value, indexes), precision)
+    precision = precision_of(value)
+    return _rounding(numbers_of(value, indexes), precision) if precision > _FLOAT64 else None
+
+
+def _rounding(values: Array, precision: float | Array) -> Array:
+    return np.where(np.isfinite(values) & (precision > _FLOAT64), precision * np.abs(values), 0.0)
+
+
+def _with_rounding(node: Expr, *operands: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A node's values and their rounding, from those of its operands."""
+    if not operands:
+        leaf = leaf_values(node, None, None)
+        return leaf, np.zeros(leaf.shape) if node.is_label else _rounding(leaf, node.precision)
+    values = [each for each, _ in operands]
+    errors = [each for _, each in operands]
+    result = combine(node, values)
+    if isinstance(node, Sum | Take):
+        return result, combine(node, errors)
+    if isinstance(node, Where):
+        return result, combine(node, [values[0], *errors[1:]])
+    rounding = np.zeros(result.shape)
+    if isinstance(node, Ufunc) and node.function not in {*COMPARISONS, *LOGICAL, np.sign}:
+        for place, error in enumerate(errors):
+            if error.any():
+                moved = [[*values[:place], values[place] + step, *values[place + 1 :]] for step in (error, -error)]
+                # The lesser of the two sides, so that a jump, as in floor(), is not taken for rounding.
+                rounding += np.fmin(*(np.abs(combine(node, each) - result) for each in moved))
+    return result, np.where(np.isfinite(rounding), rounding, 0.0)
