@@ -10,6 +10,7 @@ from mcot_cvx.results.solution import Solution
 from mcot_cvx.testing.calculus import derivatives, newton_convergence
 from mcot_cvx.testing.case import Case
 from mcot_cvx.testing.checking import TOL, certified, lagrangian, random_multipliers, require
+from mcot_cvx.testing.readings import readings
 from mcot_cvx.testing.rewriting import in_other_units
 from mcot_cvx.verification import verify
 from mcot_cvx.verification.certificate import Certificate
@@ -141,5 +142,6 @@ PROPERTIES: dict[str, Callable[[Case], None]] = {
         splitting,
         units,
         repetition,
+        readings,
     )
 }
