@@ -1,8 +1,9 @@
 """Which compiler serves a call of `Problem.solve`, and which options it takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pkgutil import resolve_name
 
+from mcot_cvx.by_scale import with_small_costs
 from mcot_cvx.conic.transport import require_room
 from mcot_cvx.dual.budget import solve_budget
 from mcot_cvx.dual.solve import solve_dual, solve_gradient
@@ -45,14 +46,17 @@ class Method:
             answer = self.run(limits, call.options, start, state)
         except Infeasible as proof:
             raise explain(limits, self.kl_budget, call.options, proof) from None
+        linear = replace(self, epsilon=0.0, kl_budget=None)
+        solvers = (self.run, linear.run)
+        program, answer = with_small_costs(limits, call.parameters, self.epsilon, call.options, answer, solvers)
         # A method can run out of iterations on an infeasible problem without noticing what it is.
         is_unlimited = call.options.max_iter is None and call.options.time_limit is None
         is_suspect = is_unlimited and not answer.violation <= call.options.tol
         if is_suspect and isinstance(error := explain(limits, self.kl_budget), InfeasibleError):
             raise error
-        return solution_of(call, plan_of(limits.program, answer)), answer
+        return solution_of(call, plan_of(program, answer)), answer
 
-    def run(self, limits: Limits, options: Options, start: Array | None, state: object) -> Answer:
+    def run(self, limits: Limits, options: Options, start: Array | None = None, state: object = None) -> Answer:
         if self.name == "conic":
             solve_conic = resolve_name(_SOLVE_CONIC)
             return solve_conic(limits, options, epsilon=self.epsilon, kl_budget=self.kl_budget, solver=self.solver)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -36,6 +36,21 @@ class Options:
 
     def seconds_left(self) -> float:
         return float("inf") if self.time_limit is None else self.time_limit - (time.perf_counter() - self.started)
+
+    def limit_reached(self, iterations: int) -> str | None:
+        """Why a solve that has made this many iterations must stop, if it must."""
+        if self.max_iter is not None and iterations >= self.max_iter:
+            return f"it reached max_iter={self.max_iter}"
+        return f"it reached time_limit={self.time_limit:g} s" if self.seconds_left() <= 0 else None
+
+    def after(self, iterations: int) -> "Options":
+        """The options for a part of a solve that begins after this many iterations."""
+        report = self.report
+        return replace(
+            self,
+            max_iter=None if self.max_iter is None else self.max_iter - iterations,
+            report=None if report is None else lambda count, error: report(iterations + count, error),
+        )
 
 
 def _is_count(value: object, least: int) -> bool:

@@ -71,13 +71,9 @@ def test_a_banned_state_that_cannot_be_left_has_a_finite_policy():
 
 
 @pytest.mark.parametrize("ban", BANS)
-def test_a_ban_that_must_be_broken_is_paid_or_named(ban):
+def test_a_ban_that_must_be_broken_is_paid(ban):
     problem = transport(np.array([[0.3, ban], [0.1, 0.7]]), [0.4, 0.6], epsilon=0.05)
-    if ban < 1e150:
-        assert problem.solve().value == pytest.approx(0.1 * ban, rel=1e-7)
-    else:
-        with pytest.raises(mc.NotConvergedError, match=r"need a cell that costs about 9e\+307"):
-            problem.solve()
+    assert problem.solve().value == pytest.approx(0.1 * ban, rel=1e-7)
 
 
 @pytest.mark.parametrize("ban", BANS)

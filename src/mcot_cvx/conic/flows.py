@@ -13,7 +13,6 @@ from scipy import sparse
 from mcot_cvx.conic.transport import Transport
 from mcot_cvx.model.data import Array
 
-BAN = 1e6  # an arc that costs this many times the value carries next to nothing, unless a constraint needs it
 _OUTSIZED = 1e3  # an arc whose cost or entry in a row is more times the usual gets a smaller unit of flow
 _BATCH = 10_000_000  # entries of a product that are held at once
 _FEW_ENTRIES = 20_000  # a solver does not notice this many more in its matrix

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mcot_cvx.conic.accuracy import Candidate, Instance
-from mcot_cvx.conic.flows import BAN, Flows, Scaling
+from mcot_cvx.conic.flows import Flows, Scaling
 from mcot_cvx.conic.heavy import model_at
 from mcot_cvx.conic.phase_one import with_room
 from mcot_cvx.conic.primal import Primal
@@ -16,6 +16,7 @@ from mcot_cvx.conic.weightless import with_weightless_rows
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.convex.terms import ConvexTerms
+from mcot_cvx.lowering.cost_scales import APART
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.options import Options
 
@@ -36,7 +37,8 @@ def solve_conic(
     name = None if solver is None else read_solver(solver, options)
     with np.errstate(all="ignore"):  # a failed run leaves any numbers at all, and measuring rejects them
         transport, convex = Transport(limits.program), ConvexTerms.of(limits, options)
-        instance = Instance(transport, Rows.of(limits), convex, epsilon, kl_budget, transport.usual_cost(epsilon or 0))
+        usual_cost = (epsilon or 0.0) + limits.program.costs.typical or 1.0  # a first guess at the optimal value
+        instance = Instance(transport, Rows.of(limits), convex, epsilon, kl_budget, usual_cost)
         is_linear = epsilon == 0 and (convex is None or convex.form.is_linear)
         runner = Runner(name or ("HIGHS" if is_linear else "CLARABEL"), options)
         return _Search(instance, runner).run(attempts_for(runner.solver, limits.program.summary.cells * is_linear))
@@ -88,7 +90,7 @@ class _Search:
 
     @property
     def _cutoff(self) -> float:
-        return np.inf if self._spare <= _TINY_BUDGET else max(BAN * self._unit, self._needed_cost)
+        return np.inf if self._spare <= _TINY_BUDGET else max(APART * self._unit, self._needed_cost)
 
     def _spare_budget(self) -> float:
         """What the budget allows beyond the least divergence of any plan. Raises `Infeasible` if that shows it."""
@@ -162,7 +164,7 @@ class _Search:
             if not len(bans := network.cost[network.cost > self._cutoff]):
                 return
             self._unit = float(bans.min())
-            self._needed_cost = BAN * self._unit
+            self._needed_cost = APART * self._unit
 
     def _rescale(self, found: Candidate | None, number: int) -> None:
         instance, rows = self._instance, self._instance.rows
@@ -179,4 +181,4 @@ class _Search:
         elif number == 1:  # there are plans, but perhaps only at a prohibitive price
             self._unit = max(self._unit, self._instance.steepness)
         if number == 2:  # perhaps the multipliers are large enough to outweigh a ban
-            self._needed_cost = BAN * self._cutoff
+            self._needed_cost = APART * self._cutoff

@@ -15,8 +15,6 @@ from mcot_cvx.model.declaration import Declaration
 
 _BYTES_A_CELL, _BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
 _WAY_OUT = "use method='dual', which needs far less"
-_CHEAP_SHARE = 0.1  # this quantile of the rows' second-best costs is an ordinary cost, even if most cells are banned
-_ORDINARY_RANGE = 1e6  # a cost this many times as large is taken for a ban
 
 
 def require_room(declaration: Declaration) -> None:
@@ -60,20 +58,6 @@ class Transport:
     def group_weights(self, supply: Array) -> Array:
         """Per node, the supply of its whole group."""
         return np.bincount(self.network.group, supply)[self.network.group]
-
-    def usual_cost(self, epsilon: float) -> float:
-        """A positive first guess at the size of the optimal value, which bans do not sway."""
-        network = self.network
-        cost, share = network.cost, (self.group_weights(network.supply) / network.fans.counts)[self.tails]
-        nearest = np.concatenate([chunk.next_best()[0] for chunk in self._chunks])
-        nearest = nearest[nearest < np.inf] if (nearest < np.inf).any() else cost[cost > 0]
-        if not len(nearest):
-            return epsilon or 1.0
-        ordinary = np.quantile(nearest, _CHEAP_SHARE, method="lower")
-        if not (is_usual := (cost >= nearest.min()) & (cost / _ORDINARY_RANGE <= ordinary) & (share > 0)).any():
-            return epsilon or float(ordinary)
-        guess = epsilon + np.exp(np.average(np.log(cost[is_usual]), weights=share[is_usual]))
-        return float(min(guess, np.finfo(float).max))
 
     def in_source_order(self, arcs: Array) -> Array:
         """Some cells of a table, row after row as the user gave them. Chunks may hold the rows in another order."""

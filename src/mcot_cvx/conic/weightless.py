@@ -4,8 +4,9 @@ import cvxpy as cp
 import numpy as np
 
 from mcot_cvx.conic.accuracy import Candidate, Instance
-from mcot_cvx.conic.flows import BAN, Flows, Scaling
+from mcot_cvx.conic.flows import Flows, Scaling
 from mcot_cvx.conic.solvers import Runner, Settings
+from mcot_cvx.lowering.cost_scales import APART
 from mcot_cvx.model.data import Array
 
 
@@ -21,7 +22,7 @@ def with_weightless_rows(instance: Instance, found: Candidate, runner: Runner, s
     program, epsilon = instance.rows.limits.program, found.answer.epsilon
     cost = network.reduced(network.cost + network.scores(found.answer.multipliers @ program.matrix))[1]
     unit = epsilon or found.size
-    flows = Flows(transport, program.matrix[:0], Scaling(unit, BAN * unit), epsilon > 0, 1.0 * is_weightless, cost)
+    flows = Flows(transport, program.matrix[:0], Scaling(unit, APART * unit), epsilon > 0, 1.0 * is_weightless, cost)
     objective = flows.cost + flows.divergence() if epsilon else flows.cost
     if not runner.run(cp.Problem(cp.Minimize(objective), flows.constraints), settings)[0] or runner.limit_reached():
         return None

@@ -7,15 +7,15 @@ import numpy as np
 
 from mcot_cvx.dual.continuation import LARGEST_PAYABLE
 from mcot_cvx.dual.gibbs import Tilt, tilted_sums
-from mcot_cvx.dual.solve import objective_maker, solve_objective, unpayable
-from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
+from mcot_cvx.dual.solve import objective_maker, solve_objective
+from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap, unpayable
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
 _MOST_TRIALS = 80
 _FLAT_ABOVE = 3e7  # times the costs: a larger epsilon changes the divergence by less than its rounding
-_BANNED = 1e3  # times epsilon: a cell that costs more gets no mass
+_UNDERFLOW = 1e3  # times epsilon: the Gibbs weight of a larger cost is zero in float64
 _RARE = 1e-4  # of the largest cost, in case it is much more than the typical one
 _SMALL_BUDGET = 1e-3  # overspending is measured against the budget, or against this if that is more
 
@@ -103,15 +103,15 @@ class _Search:
         if not self._is_priced.any() and not answer.failure and overspent * trial.epsilon / 2 > largest_cost:
             raise Infeasible
         pull = float(np.abs(answer.multipliers * self.limits.scale)[self._is_priced].sum())
-        spent, scales = answer.transport_cost - self._summary.least_cost, self.limits.program.cost_scales
-        bans = [scale.least for scale in scales if scale.least / _BANNED > trial.epsilon]
+        spent, scales = answer.transport_cost - self._summary.least_cost, self.limits.program.costs.scales
+        bans = [scale.least for scale in scales if scale.least / _UNDERFLOW > trial.epsilon]
         felt = [max(scale.typical, _RARE * scale.largest) for scale in scales[: len(scales) - len(bans)]]
         if trial.epsilon / _FLAT_ABOVE < max([spent, *felt]) + pull:
             return trial.epsilon * factor
         if bans and overspent > 0:
             if bans[0] > LARGEST_PAYABLE:
                 raise _Over(unpayable(bans[0]))
-            return bans[0] / _BANNED * factor
+            return bans[0] / _UNDERFLOW * factor
         if overspent > 0 and not answer.failure:
             raise Infeasible
         return None
@@ -138,10 +138,8 @@ class _Search:
         self._report(self.iterations, trial.error)
         if trial.error <= 0.3 * options.tol:
             raise _Over
-        if options.max_iter is not None and self.iterations >= options.max_iter:
-            raise _Over(f"it reached max_iter={options.max_iter}")
-        if options.seconds_left() <= 0:
-            raise _Over(f"it reached time_limit={options.time_limit:g} s")
+        if reason := options.limit_reached(self.iterations):
+            raise _Over(reason)
         if answer.failure and max(answer.gap, answer.violation) > max(1e-4, options.tol):
             raise _Over(f"at epsilon={epsilon:.3g} {answer.failure}")
         if len(self.trials) >= _MOST_TRIALS:

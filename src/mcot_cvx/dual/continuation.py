@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mcot_cvx.dual.loop import Loop
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import Candidate, Point
-from mcot_cvx.lowering.cost_scales import CostScale
+from mcot_cvx.lowering.cost_scales import APART
 
 _FIRST_EPSILON = 0.3  # of the typical cost
 RAISE_ABOVE = 50  # logits: multipliers that grow by this much at the first epsilon need a larger one
@@ -15,9 +15,6 @@ _LEAST_RAISE = 2.5
 _SHRINK, _BOLDEST_SHRINK = 0.25, 1e-3  # of epsilon, from one stage to the next
 _ABSORB_ABOVE = 1e4  # logits this large have lost enough digits to matter
 _NEGLIGIBLE = 1e-3  # of the tolerance: what a smaller epsilon could still change in the value
-_NEAR = 1e5  # times epsilon: a few more stages are the simplest way past bans below this
-_SURELY_NEAR = 1e7  # times epsilon: the costs are not even counted
-_ALL_BANNED = 1e9  # times epsilon: if the least cost is more, the cells that cost nothing are tried alone
 _OUTGROWN = 1e7  # times the costs below a ban: multipliers this large are on their way to it
 LARGEST_PAYABLE = 1e150  # the square of a larger multiplier is no float
 
@@ -45,18 +42,17 @@ def paths(objective: Objective, epsilon: float) -> list[Path]:
     steepest = max(
         terms.upper.max(initial=0, where=terms.is_soft), objective.convex.steepness if objective.convex else 0
     )
-    scales = [CostScale(0.0, program.summary.typical_cost, program.summary.largest_cost)]
-    if objective.size and scales[0].largest / _SURELY_NEAR > epsilon:
-        scales = program.cost_scales
-        scales = [CostScale(0.0, 0.0, epsilon), *scales] if scales[0].least / _ALL_BANNED > epsilon else scales
+    if not objective.size:
+        return [Path(0.0, _LARGEST_EPSILON * max(program.summary.largest_cost, steepest))]
+    scales = program.costs.scales_beside(epsilon)
     found = []
     for scale, ban in zip(scales, [*(above.least for above in scales[1:]), math.inf], strict=True):
-        if ban / _NEAR > epsilon:
+        if ban / APART > epsilon:
             most = min(_OUTGROWN * max(scale.largest, epsilon), ban) if ban < math.inf else ban
             largest = _LARGEST_EPSILON * min(max(scale.largest, steepest), most)
             found.append(
                 Path(
-                    _FIRST_EPSILON * scale.typical if objective.size else 0.0,
+                    _FIRST_EPSILON * scale.typical,
                     largest,
                     max(most, min(steepest * _OUTGROWN, ban)),
                     ban,

@@ -16,7 +16,7 @@ from mcot_cvx.dual.loop import Loop, Stopped
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import Point
 from mcot_cvx.dual.start import first_point, new_loop
-from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.answer import Answer, unpayable
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
@@ -85,13 +85,6 @@ def solve_objective(objective: Objective, epsilon: float, options: Options, star
     if not answer.failure and max(answer.gap, answer.violation) > options.tol:
         return replace(answer, failure="epsilon is too small beside the costs for float64; try epsilon=0")
     return answer
-
-
-def unpayable(ban: float) -> str:
-    return (
-        f"the constraints seem to need a cell that costs about {ban:.0e}, which is too much to reckon with in float64 "
-        "(forbid such cells with +inf or allowed=, or make them cheaper)"
-    )
 
 
 def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array | None, epsilon: float) -> Answer:

@@ -27,10 +27,7 @@ class Rounds:
         self.options, self.count = options, 0
 
     def limit_reached(self) -> str | None:
-        options = self.options
-        if options.max_iter is not None and self.count >= options.max_iter:
-            return f"it reached max_iter={options.max_iter}"
-        return f"it reached time_limit={options.time_limit:g} s" if options.seconds_left() <= 0 else None
+        return self.options.limit_reached(self.count)
 
     def report(self, ahead: int, error: float) -> None:
         """Pass on the error of the iteration this far ahead of the count."""

@@ -9,7 +9,7 @@ from mcot_cvx.dual.solve import solve_dual
 from mcot_cvx.exact.core import Cores, Pricing, final_policy
 from mcot_cvx.exact.generation import Iterate, Rounds, Start, generate
 from mcot_cvx.exact.master import Master
-from mcot_cvx.exact.start import WHOLE_BELOW, follow_dual, usual_cost, whole
+from mcot_cvx.exact.start import WHOLE_BELOW, follow_dual, whole
 from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import key_of, network_of
@@ -36,14 +36,14 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
     if not len(master):
         first = Start({}, np.zeros(0), 0.0, 0.0, 0.0)
     elif program.summary.cells < WHOLE_BELOW:
-        first = whole(master, usual_cost(program))
+        first = whole(master, program.costs.usual)
     else:
-        first = follow_dual(master, smoothed, usual_cost(program), rounds)
+        first = follow_dual(master, smoothed, program.costs.usual, rounds)
     dual_steps, answer = rounds.count, _optimum(limits, master, first, rounds, to_user)
     # Among bans the multipliers can drift, or their box be so wide, that their differences are lost.
     narrowing = program.least_value / program.small_cost
     if answer.failure and (first.multipliers.any() or narrowing < 1) and not rounds.limit_reached():
-        cold = replace(whole(master, narrowing * usual_cost(program)), quota=first.quota)
+        cold = replace(whole(master, narrowing * program.costs.usual), quota=first.quota)
         again = _optimum(limits, master, cold, rounds, to_user)
         answer = min(answer, again, key=lambda each: max(each.gap, each.violation))
     details = {"dual_steps": dual_steps, "rounds": rounds.count - dual_steps, **answer.details}

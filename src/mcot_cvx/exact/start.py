@@ -9,7 +9,6 @@ from mcot_cvx.exact.draw import drawn_core
 from mcot_cvx.exact.generation import Rounds, Start, pricing_at
 from mcot_cvx.exact.master import Master
 from mcot_cvx.lowering.answer import Answer
-from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
@@ -28,11 +27,6 @@ _MOST_EPSILONS = 8
 def whole(master: Master, unit: float) -> Start:
     """Every arc in the core, and no multipliers. `unit` is a cost that they may well reach."""
     return Start({}, np.zeros(len(master)), _RADIUS * unit, 1.0, np.inf)
-
-
-def usual_cost(program: Program) -> float:
-    """What a move away from the cheapest cell usually costs, whatever bans there are."""
-    return 1e3 * program.small_cost
 
 
 def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds) -> Start:

@@ -31,6 +31,7 @@ class Answer:
     failure: str | None = None  # why it stopped short of the tolerance
     details: Mapping[str, Any] = field(default_factory=dict)  # figures particular to the method
     state: object = None  # what lets the same compiler resume on the same program without repeating work
+    kernel_multipliers: Array | None = None  # those that give the kernel, where it is for a narrowed cost: see `bans`
 
 
 class Infeasible(Exception):
@@ -42,6 +43,14 @@ class Infeasible(Exception):
     def __init__(self, direction: Array | None = None) -> None:
         super().__init__(direction)
         self.direction = direction
+
+
+def unpayable(ban: float) -> str:
+    """The failure of a solve that needs a cost too near the largest float."""
+    return (
+        f"the constraints seem to need a cell that costs about {ban:.0e}, which is too much to reckon with in float64 "
+        "(forbid such cells with +inf or allowed=, or make them cheaper)"
+    )
 
 
 def changeable_penalty(limits: Limits, multipliers: Array, penalty: float) -> float:

@@ -1,7 +1,7 @@
 """What lowering asks of a kind of choice: a `Recipe` that turns any rows into a `Chunk` of numbers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -12,6 +12,7 @@ from mcot_cvx.lowering.features import Features
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.table import Table
 
 CHUNK_BYTES = 16e6  # about what a core's share of the last-level cache holds
@@ -119,6 +120,14 @@ class Recipe(ABC):
 
     @abstractmethod
     def lower(self, rows: Table, total_weight: float) -> Chunk: ...
+
+    @abstractmethod
+    def cost_terms(self, chunk: Chunk) -> Iterable[Array]:
+        """The values that the terms of the declared cost take for a chunk's rows, in any order."""
+
+    @abstractmethod
+    def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
+        """The declared cost, with a function applied to each of those terms."""
 
     def estimated_cells(self) -> float:
         """About how many cells lowering would keep, from a few rows. Zero where only lowering can tell."""

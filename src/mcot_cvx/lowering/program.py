@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.chunk import Chunk, Recipe, Summary
-from mcot_cvx.lowering.cost_scales import APART, LEAST_EXPONENT, CostScale, cost_scales, power
+from mcot_cvx.lowering.chunk import Recipe, Summary
+from mcot_cvx.lowering.cost_scales import CostSizes
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.lowering.remote import RemotePopulation
 from mcot_cvx.model.data import Array
@@ -22,9 +22,6 @@ from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.space import part
 
 _COST_PICKS = 2000  # cells, at least, from which the typical cost is taken
-_SMALL = 1e-3  # of the typical cost
-_BAN = 1e8  # a small cost cannot be this much, unless nearly every move is banned
-_DUST = 1e-12  # of a small cost: a least cost below this is zero but for rounding
 _ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
 _OPERATIONS = 4  # roundings in a bound of lower precision, such as a histogram that was summed and divided
 _HEADROOM = 10  # a row is held to this many times its bound or its terms, if that is less than its scale
@@ -39,13 +36,6 @@ def held_sizes(least_size: Array, terms: Array) -> Array:
     own size, and one huge value on a cell that the plan avoids cannot make a constraint vacuous.
     """
     return np.minimum(1.0, _HEADROOM * np.maximum(least_size, terms))
-
-
-def _next_best_costs(chunk: Chunk) -> Array:
-    """The weight of the rows, by the binary exponent of what their next-best cell costs extra."""
-    extra, weights = chunk.next_best()
-    has_one = extra < np.inf
-    return np.bincount(np.frexp(extra[has_one])[1] + LEAST_EXPONENT, weights[has_one], 2 * LEAST_EXPONENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,36 +90,16 @@ class Program:
         return self.absolute_matrix @ self.summary.magnitudes[0]
 
     @cached_property
-    def _next_best(self) -> Array:
-        return self.population.sum(_next_best_costs)
+    def costs(self) -> CostSizes:
+        return CostSizes(self.population, self.summary)
 
-    @cached_property
+    @property
     def small_cost(self) -> float:
-        """An amount that is small beside the costs that matter, even if most cells cost a forbidding 1e12."""
-        shares = np.cumsum(self._next_best)
-        if not shares[-1]:
-            return _SMALL * (self.summary.largest_cost or min(abs(self.summary.least_cost), 1.0) or 1.0)
-        move = power(int(np.searchsorted(shares, shares[-1] / 4)))
-        scale = next((scale for scale in self.cost_scales if scale.largest >= move), self.cost_scales[-1])
-        small = min(_SMALL * min(scale.typical, self.summary.typical_cost), move)
-        if small < _BAN:
-            return small
-        small = min(small, _SMALL * self.cost_scales[0].typical)
-        return small if small < _BAN else 1.0
+        return self.costs.small
 
-    @cached_property
+    @property
     def least_value(self) -> float:
-        """Without epsilon, the error of a smaller value is measured against this.
-
-        Where most moves are banned, the value may be made of the few cheap ones, or of the least cost alone.
-        """
-        used, small, fixed = np.flatnonzero(self._next_best), self.small_cost, abs(self.summary.least_cost)
-        small = min(small, power(used[0])) if (np.diff(used) > APART).any() else small
-        return fixed if _DUST * small < fixed < small else small
-
-    @cached_property
-    def cost_scales(self) -> list[CostScale]:
-        return cost_scales(self.population, self.summary)
+        return self.costs.least_value
 
     @cached_property
     def _fixed_terms(self) -> dict[str, Array]:

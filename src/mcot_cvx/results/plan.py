@@ -61,7 +61,9 @@ class Plan(ABC):
     @property
     def tilt(self) -> Tilt:
         """What gives the kernel of new rows."""
-        return Tilt(self.program.matrix.T @ self.answer.multipliers, self.answer.epsilon)
+        answer = self.answer
+        multipliers = answer.multipliers if answer.kernel_multipliers is None else answer.kernel_multipliers
+        return Tilt(self.program.matrix.T @ multipliers, answer.epsilon)
 
 
 def joined_frame(own: Columns, ours: Columns, theirs: Columns) -> pd.DataFrame:

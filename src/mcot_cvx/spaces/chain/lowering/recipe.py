@@ -1,12 +1,13 @@
 """Lowering rows on a Chain: the nodes that their paths may use, with the reference and the cost of each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import member_text
@@ -33,6 +34,11 @@ class ChainRecipe(StepwiseRecipe):
         terms = max(terms_in(self.pieces[name], expression.indexes) for name, expression in self.arguments.items())
         a_group = 8 * (edges + states * (3 * len(self.chain.over) + 2 * terms))
         return Footprint(edges, a_group, BYTES_A_TERM * states * self.features.terms)
+
+    def cost_terms(self, chunk: Chunk) -> Iterable[Array]:
+        assert isinstance(chunk, ChainChunk)
+        heads = chunk.rows.take(firsts(chunk.group))
+        return (values for *_, values in entries(self.pieces["cost"], (), heads, self.chain))
 
     def lower(self, rows: Table, total_weight: float) -> ChainChunk:
         start, (group, kind) = self.chain.starts(rows), self.grouped(rows)

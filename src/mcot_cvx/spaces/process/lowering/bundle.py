@@ -51,7 +51,7 @@ class Bundle(ProcessChunk):
         return len(self.cost) * len(self.mix)
 
     def next_best(self) -> tuple[Array, Array]:
-        extra = np.where(self.cost > 0, self.cost, np.inf).min(axis=0)
+        extra = np.where(self.cost > self.tie, self.cost, np.inf).min(axis=0)
         return np.broadcast_to(extra, self.weights.shape), self.weights
 
     def costs_at(self, spots: Array) -> Array:

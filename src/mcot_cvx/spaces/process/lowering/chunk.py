@@ -9,7 +9,7 @@ from mcot_cvx.lowering.chunk import Summary
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.process.lowering.features import Entries
 from mcot_cvx.spaces.process.lowering.graph import Graph, Nature, reduce
-from mcot_cvx.spaces.stepwise.lowering.recipe import StepwiseChunk
+from mcot_cvx.spaces.stepwise.lowering.recipe import TIE, StepwiseChunk
 
 _COST_SAMPLE = 256  # arcs of each group, about, from which its typical cost is taken
 
@@ -60,8 +60,13 @@ class ProcessChunk(StepwiseChunk):
         """The weighted sum of values on (groups, states)."""
         return float(self.mix[self.mix > 0] @ values[self.mix > 0])
 
+    @property
+    def tie(self) -> float:
+        """An advantage up to this is lost in the rounding of the costs to go."""
+        return TIE * float(np.abs(self.least_cost[self.mix > 0]).min(initial=np.inf))
+
     def next_best(self) -> tuple[Array, Array]:
-        extra = np.where(self.cost > 0, self.cost, np.inf)
+        extra = np.where(self.cost > self.tie, self.cost, np.inf)
         return np.minimum.reduceat(extra, self.graph.group_arcs()[:-1]), self.weights
 
     def costs_at(self, spots: Array) -> Array:

@@ -1,11 +1,13 @@
 """Lowering rows on a Process into chunks."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.process.lowering import kernels
@@ -32,6 +34,10 @@ class ProcessRecipe(Setting):
         numbers = sum(self.evaluator.numbers([p for p in pieces if p.expression.source], i) for pieces, i in parts)
         arcs = len(self.process.over) * self.process.pairs
         return Footprint(arcs, _BYTES_AN_ARC * arcs + 16 * numbers, 0)
+
+    def cost_terms(self, chunk: Chunk) -> Iterable[Array]:
+        assert isinstance(chunk, ProcessChunk)
+        return [Groups(self, chunk.rows, chunk.group, chunk.start).terms("cost").values]
 
     def groups_at_once(self) -> int:
         return max(1, int(chunk_bytes() // self.footprint().group_bytes))

@@ -1,6 +1,7 @@
 """What lowering a Chain and a Process share: rows that are alike form a group, and whole groups form chunks."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self, cast
 
@@ -15,7 +16,7 @@ from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.stepwise.lowering.features import StepwiseFeatures
 from mcot_cvx.spaces.stepwise.lowering.groups import Reading, firsts, members_of
-from mcot_cvx.spaces.stepwise.model.steps import factors, summands
+from mcot_cvx.spaces.stepwise.model.steps import changed_sum, factors, summands
 from mcot_cvx.spaces.stepwise.model.table import StepwiseTable
 
 TIE = 1e-11  # costs to go that are this close, relatively, differ by rounding alone
@@ -68,6 +69,9 @@ class StepwiseRecipe(Recipe):
 
     @abstractmethod
     def footprint(self) -> Footprint: ...
+
+    def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
+        return changed_sum(self.pieces["cost"], change)
 
     def grouped(self, rows: Table) -> tuple[Array, Array]:
         """Each row's group, and each group's kind."""

@@ -61,6 +61,17 @@ def summands(expression: Expr, where: str) -> list[Piece]:
         ) from None
 
 
+def changed_sum(pieces: Sequence[Piece], change: Callable[[Array], Array]) -> Expr:
+    """The sum of the pieces, with a function applied to each of their terms."""
+    total: Expr = _ZERO
+    for piece in pieces:
+        changed: Expr = nodes.Apply(change, (piece.expression,), None)
+        for index in piece.inner:
+            changed = nodes.Sum(changed, index)
+        total = total + changed
+    return total
+
+
 def factors(expression: Expr, where: str, is_condition: bool) -> list[Piece]:
     """Pieces whose product is `allowed` or `reference`."""
     found, pending = [], [expression]

@@ -1,6 +1,6 @@
 """Lowering rows on a table, in chunks that suit the cache and the memory budget."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Self
 
@@ -9,9 +9,10 @@ import numpy as np
 from mcot_cvx.config import require_memory, settings, thread_count
 from mcot_cvx.errors import ModelError, TooLargeError
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.lowering.chunk import Recipe, chunk_bytes
+from mcot_cvx.lowering.chunk import Chunk, Recipe, chunk_bytes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.expressions import Apply, Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
 from mcot_cvx.spaces.table.lowering.blocks.base import MANY_MEMBERS, Site
@@ -64,6 +65,13 @@ class TableRecipe(Recipe):
         count = min(len(rows), 8 + 100_000 // len(self.declaration.choice))
         sample = rows.take(np.linspace(0, len(rows) - 1, count).astype(int))
         return len(source) * TableRecipe(self.declaration, TableFeatures({})).lower(sample, 1.0).cells.size / count
+
+    def cost_terms(self, chunk: Chunk) -> Iterable[Array]:
+        assert isinstance(chunk, TableChunk)
+        return (values for *_, values in self.evaluator(chunk.rows).batches(self.declaration.cost, chunk.cells))
+
+    def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
+        return Apply(change, (self.declaration.cost,), None)
 
     def evaluator(self, rows: Table) -> Evaluator:
         return Evaluator(rows, self.declaration.choice, self._shared)
