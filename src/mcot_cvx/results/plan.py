@@ -1,7 +1,8 @@
 """Reading a plan off the lowered chunks, only when it is asked for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mcot_cvx.dual.gibbs import Tilt
+from mcot_cvx.dual.gibbs import Tilt, tilted_kernel
 from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.features import Features
+from mcot_cvx.lowering.network import network_of
+from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
@@ -58,12 +62,47 @@ class Plan(ABC):
         """The mass that `plot.plan` draws, with the tables that describe its rows and its columns."""
         return self.joint(), self.program.declaration.source, self.program.declaration.choice
 
-    @property
+    @cached_property
     def tilt(self) -> Tilt:
-        """What gives the kernel of new rows."""
+        """What gives the kernel of new rows.
+
+        The program's matrix leaves out the features that no row of weight can change. Other rows can, and pay for them.
+        """
+        program = self.program
+        matrix = program.matrix
+        if not program.summary.magnitudes[0].all():
+            sides = [side for entry in program.declaration.requirements for side in entry.sides]
+            matrix = program.recipe.features.linear_map(sides, program.declaration.source)
         answer = self.answer
         multipliers = answer.multipliers if answer.kernel_multipliers is None else answer.kernel_multipliers
-        return Tilt(self.program.matrix.T @ multipliers, answer.epsilon)
+        return Tilt(matrix.T @ multipliers, answer.epsilon)
+
+    @cached_property
+    def kernel(self) -> Callable[[Chunk], Array]:
+        """The answer's kernel, in which the rows of no weight pay for those features too. See `tilt`."""
+        program = self.program
+        if isinstance(program.population, LocalPopulation) and program.declaration.source.weights.all():
+            return self.answer.kernel
+        is_left_out = program.summary.magnitudes[0] == 0
+        if self.answer.epsilon == np.inf or not self.tilt.coefficients[is_left_out].any():
+            return self.answer.kernel
+        return partial(_with_best_responses, self.answer.kernel, self.tilt)
+
+
+def _with_best_responses(kernel: Callable[[Chunk], Array], tilt: Tilt, chunk: Chunk) -> Array:
+    """The kernel, with the best response to a tilt at the nodes that no row of weight can reach."""
+    if chunk.rows.weights.all():
+        return kernel(chunk)
+    network = network_of(chunk)
+    fans = network.fans
+    with np.errstate(over="ignore"):
+        is_reached = network.masses(np.ones(fans.size)) > 0
+    if tilt.epsilon:
+        best = tilted_kernel(chunk, tilt)
+    else:
+        is_best = 1.0 * (network.reduced(network.cost + network.scores(tilt.coefficients))[1] == 0)
+        best = network.kernel(is_best / fans.from_rows(fans.by_row(np.add, is_best)))
+    return np.where(network.kernel(fans.from_rows(1.0 * is_reached)) > 0, kernel(chunk), best)
 
 
 def joined_frame(own: Columns, ours: Columns, theirs: Columns) -> pd.DataFrame:

@@ -28,7 +28,7 @@ class TablePlan(Plan):
     def _means_of(self, moment: Moment) -> tuple[TableFeatures, Array]:
         program, features = self.program, TableFeatures({f"`{moment}`": [moment]})
         features.prepare(program.declaration.choice)
-        return features, program.population.sum(_local_means, self.answer.kernel, program.recipe, features).dense()
+        return features, program.population.sum(_local_means, self.kernel, program.recipe, features).dense()
 
     def joint(self) -> sparse.csr_array:
         return self._matrix(weighted=True)
@@ -36,7 +36,7 @@ class TablePlan(Plan):
     def _matrix(self, weighted: bool) -> sparse.csr_array:
         cells = self.program.summary.cells
         require_memory(30 * cells, f"The plan of {cells:,} cells", "use evaluate() or sample(), which do not build it")
-        return _in_order(self.program.population.map(_placed_rows, self.answer.kernel, weighted))
+        return _in_order(self.program.population.map(_placed_rows, self.kernel, weighted))
 
     def frame(self) -> pd.DataFrame:
         program = self.program
@@ -60,7 +60,7 @@ class TablePlan(Plan):
             return pd.DataFrame(columns_at(declaration.choice, picked), index=rows.labels)
         draws = rng.random(len(declaration.source))
         picked = np.empty(len(draws), dtype=int)
-        for positions, choices in self.program.population.map(_draw, self.answer.kernel, draws):
+        for positions, choices in self.program.population.map(_draw, self.kernel, draws):
             picked[positions] = choices
         return pd.DataFrame(columns_at(declaration.choice, picked), index=declaration.source.labels)
 

@@ -32,16 +32,16 @@ class ChainPlan(StepwisePlan[ChainChunk, list[sparse.csr_array]]):
 
     def _visits(self, chunk: ChainChunk) -> dict[str, Array]:
         is_start = np.arange(chunk.mix.shape[1]) == chunk.start[:, None]
-        mass = occupancy(chunk, self.answer.kernel(chunk), is_start, chunk.group)
+        mass = occupancy(chunk, self.kernel(chunk), is_start, chunk.group)
         row, step, state = np.nonzero(mass)
         return {"row": matrix_rows(chunk.rows)[row], "step": step, "state": state, "probability": mass[mass != 0]}
 
     def _mass_by_step(self, chunk: ChainChunk) -> Array:
-        return occupancy(chunk, self.answer.kernel(chunk), chunk.mix, np.arange(len(chunk.mix))).sum(axis=0)
+        return occupancy(chunk, self.kernel(chunk), chunk.mix, np.arange(len(chunk.mix))).sum(axis=0)
 
     def _feature_means(self, chunk: ChainChunk, features: StepwiseFeatures) -> Array:
         chain, total_weight = self._recipe.states, self.program.declaration.source.total_weight
-        probabilities, states = self.answer.kernel(chunk), len(chain)
+        probabilities, states = self.kernel(chunk), len(chain)
         kinds = features.reading.numbers(chunk.rows)
         pairs = pd.factorize(kinds * len(chunk.kind) + chunk.group, sort=True)[0]
         heads, means = firsts(pairs), np.zeros(features.size)

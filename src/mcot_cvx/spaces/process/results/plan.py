@@ -63,7 +63,7 @@ class ProcessPlan(StepwisePlan[ProcessChunk, Array]):
     ) -> Iterator[tuple[Groups, Graph, Array]]:
         """The chunk's groups, split so that their rows agree on `numbers`: in batches, each with its policy."""
         recipe, chunk = self._recipe, chunk.expanded()
-        policy = self.answer.kernel(chunk)
+        policy = self.kernel(chunk)
         finer = pd.factorize(chunk.group * (numbers.max() + 1) + numbers, sort=True)[0]
         for rows in members_of(finer // ProcessRecipe(recipe.declaration, features).groups_at_once()):
             if len(rows) == len(finer) and finer.max() == chunk.group.max():
@@ -76,7 +76,7 @@ class ProcessPlan(StepwisePlan[ProcessChunk, Array]):
     def _mass_by_step(self, chunk: ProcessChunk) -> Array:
         chunk = chunk.expanded()
         graph, matrix, (cases, outcome) = chunk.graph, chunk.nature.matrix(), self._recipe.process.outcomes
-        steps, mass = graph.blocks.shape[1], flows(graph, chunk.nature, chunk.mix, self.answer.kernel(chunk))
+        steps, mass = graph.blocks.shape[1], flows(graph, chunk.nature, chunk.mix, self.kernel(chunk))
         by_row = sparse.csr_array((mass, (graph.arc_layers() % steps, graph.arc_rows())), (steps, matrix.shape[0]))
         return (
             by_row @ sparse.csr_array((matrix.data, outcome, matrix.indptr), (matrix.shape[0], len(cases)))

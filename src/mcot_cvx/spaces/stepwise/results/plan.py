@@ -71,7 +71,7 @@ class StepwisePlan(Plan, Generic[C, Item]):
     def policy(self, rows: Table | None = None) -> StepwisePolicy[C, Item]:
         if rows is None:
             population = cast(LocalPopulation, self.program.population)
-            return self._policy(population, self.answer.kernel, self.program.declaration.source)
+            return self._policy(population, self.kernel, self.program.declaration.source)
         population = LocalPopulation(self._recipe, rows, rows.total_weight)
         population.map(lambda chunk: None)  # so that a fault in the rows shows here
         return self._policy(population, partial(tilted_kernel, tilt=self.tilt), rows)
