@@ -102,7 +102,11 @@ def read_weights(weights: object, count: int) -> np.ndarray:
 
 def values_of(column: object, what: str) -> np.ndarray:
     """The data of a column."""
-    if not isinstance(column, mc.Expr) or column.choice is None or not hasattr(column, "name"):
+    if (
+        not isinstance(column, mc.Expr)
+        or column.choice is None
+        or not (hasattr(column, "name") and hasattr(column, "values"))
+    ):
         raise mc.ModelError(f"{what} needs a column of the Choice, such as y.p, not `{column!r:.60}`.")
     return column.values  # type: ignore[attr-defined]
 

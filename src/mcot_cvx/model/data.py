@@ -1,5 +1,6 @@
 """Turning whatever the user passes into float64 numbers or labels, and matching pandas labels."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, TypeAlias
@@ -8,10 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 
 Array: TypeAlias = np.ndarray
 Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[Any, object] | pd.Series | pd.DataFrame  # labelled or not
+Foreign: TypeAlias = Any  # data or a dtype of NumPy, SciPy, pandas or xarray, which share no base class
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _LABEL_NOISE = 1e-12  # of the largest label: what arithmetic on a decimal grid leaves
@@ -20,7 +23,8 @@ _LABEL_SPACING = 1e-6  # of the closest two labels, so that noise never joins th
 
 def as_values(data: object, what: str) -> Array:
     """A read-only copy: float64 with NaN for missing numbers, or objects with None for missing labels."""
-    if hasattr(data, "toarray"):
+    if hasattr(data, "toarray") and hasattr(data, "shape"):
+        require_memory(16.0 * math.prod(data.shape), f"{what}, which has shape {data.shape} and is needed dense,")
         data = data.toarray()
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(object), np.nan)
@@ -44,13 +48,34 @@ def as_values(data: object, what: str) -> Array:
 
 
 def _from_objects(values: Array, what: str) -> Array:
-    flat = pd.Series(values.ravel()).to_numpy(dtype=object, copy=True)
+    flat = pd.Series(values.ravel(), dtype=object if values.dtype == object else None).to_numpy(dtype=object, copy=True)
     if values.ndim == 1 and len(flat) and isinstance(flat[0], list | np.ndarray):
         return as_values(list(flat), what)
     missing = pd.isna(flat)
     numeric = pd.api.types.infer_dtype(flat[~missing]) in _NUMERIC
     flat[missing] = np.nan if numeric else None
-    return (flat.astype(np.float64) if numeric else flat).reshape(values.shape)
+    try:
+        return (flat.astype(np.float64) if numeric else flat).reshape(values.shape)
+    except OverflowError as error:
+        raise ModelError(f"{what} holds an integer that is too large for float64.") from error
+
+
+def rank_of(data: Foreign) -> int:
+    try:
+        return np.ndim(data)
+    except ValueError as error:
+        raise ModelError(f"The array {data!r:.60} is ragged: its entries differ in length.") from error
+
+
+def is_xarray(data: object) -> bool:
+    return type(data).__module__.startswith("xarray") and hasattr(data, "indexes") and hasattr(data, "dtype")
+
+
+def without_xarray(data: Foreign) -> Foreign:
+    """A DataArray as a pandas object if its first axis has labels, and otherwise as NumPy's. Other data as it is."""
+    if not is_xarray(data):
+        return data
+    return data.to_pandas() if data.ndim in (1, 2) and data.dims[0] in data.indexes else data.to_numpy()
 
 
 def as_numbers(data: object, what: str) -> Array:
@@ -99,7 +124,10 @@ def positions_of(wanted: pd.Index, given: pd.Index, what: str, owner: str) -> Ar
 
 def locate(wanted: pd.Index, given: pd.Index) -> Array:
     """As `get_indexer`, but a float label such as 0.1 + 0.2 also finds 0.3."""
-    positions = given.get_indexer(wanted)
+    try:
+        positions = given.get_indexer(wanted)
+    except (TypeError, ValueError, pd.errors.InvalidIndexError) as error:
+        raise ModelError(f"The labels {listing(wanted)} cannot be looked up in {listing(given)}: {error}") from error
     kinds = {wanted.dtype.kind, given.dtype.kind}
     if (positions < 0).any() and "f" in kinds and kinds <= set("iuf") and len(given):
         order = np.argsort(given.to_numpy())

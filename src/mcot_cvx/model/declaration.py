@@ -11,8 +11,8 @@ import pandas as pd
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
 from mcot_cvx.model.convex import check_convex
-from mcot_cvx.model.data import Data, listing, suggestion
-from mcot_cvx.model.expressions import Expr, as_expression, require_numbers
+from mcot_cvx.model.data import Data, listing, rank_of, suggestion
+from mcot_cvx.model.expressions import Expr, Matrix, as_expression, require_numbers
 from mcot_cvx.model.filling import filled, filled_moment, parameters_inside
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
@@ -20,6 +20,7 @@ from mcot_cvx.model.moment_values import means_in, parameters_in
 from mcot_cvx.model.moments import Constraint, Moment, bind
 from mcot_cvx.model.parameters import Parameter, Quantity, Values, read_value
 from mcot_cvx.model.populations import Choice, Source, StepsTable, table_of
+from mcot_cvx.model.sparse import SparseValues
 from mcot_cvx.model.stacking import stack
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.templates import Template
@@ -40,6 +41,18 @@ class Declaration:
     requirements: tuple[Requirement, ...]
     parameters: Mapping[str, Parameter]
     lowered_with: tuple[str, ...] = ()  # the Parameters that stand elsewhere than in a bound
+
+    def __post_init__(self) -> None:
+        values = self.cost.values if isinstance(self.cost, Matrix) else None
+        if isinstance(values, SparseValues) and not values.is_full and self.allowed is None:
+            raise ModelError(
+                "cost= is a sparse matrix, whose missing entries may mean a free pair or no such pair. For no such "
+                "pair, pass allowed= a sparse matrix of the pairs that exist (`cost != 0`, if none of them costs 0). "
+                "For a free pair, pass allowed=True."
+            )
+        for name, part in (("cost", self.cost), ("allowed", self.allowed), ("reference", self.reference)):
+            if part is not None:  # which may have been a Parameter
+                require_numbers(f"{name}=", part)
 
     def __reduce__(self) -> tuple[object, ...]:
         sides = [side for entry in self.requirements for side in entry.sides]
@@ -205,9 +218,8 @@ def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
         )
         raise ModelError(f"{argument}= takes one agent's own value, but `{value}` is about the population. {advice}")
     known = value.value if isinstance(value, Parameter) else value
-    is_matrix = not isinstance(known, Expr | Quantity) and np.ndim(known) == 2
+    is_matrix = not isinstance(known, Expr | Quantity) and rank_of(known) == 2
     expression = matrix(value, x, y) if is_matrix else as_expression(value)
-    require_numbers(f"{argument}=", expression)
     steps = [index.name for index in table_of(y).axes]
     if any(argument == "cost" or index.name not in steps for index in expression.indexes):
         names = ", ".join(index.name for index in expression.indexes)

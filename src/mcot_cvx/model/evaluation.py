@@ -34,12 +34,12 @@ def evaluate(expression: nodes.Expr, source: Table | None = None, choice: Table 
 def leaf_values(node: nodes.Expr, source: Table | None, choice: Table | None) -> Array:
     if isinstance(node, nodes.Index | nodes.Constant):
         return node.values[..., None, None]
-    if isinstance(node, nodes.Column):
+    if isinstance(node, nodes.ColumnLeaf):
         table = source if node.source is not None else choice
         assert table is not None
         if table is source:
-            return table.values(node.name).T[..., :, None]
-        values = table.values(node.name).T[..., None, :]
+            return node.read(table).T[..., :, None]
+        values = node.read(table).T[..., None, :]
         return np.broadcast_to(values, (*shape_of(table.axes), *values.shape)) if table.axes else values
     if isinstance(node, nodes.Matrix):
         assert source is not None
@@ -80,18 +80,32 @@ def combine(node: nodes.Expr, operands: Sequence[Array]) -> Array:
 
 
 def _ufunc(function: np.ufunc, operands: Sequence[Array]) -> Array:
-    try:
-        result = function(*operands)
-    except TypeError as error:
-        raise ModelError(f"{function.__name__} does not work on float64 numbers.") from error
-    if function not in nodes.COMPARISONS | nodes.LOGICAL:
-        return np.asarray(result, dtype=np.float64)
+    if function in nodes.BITWISE:
+        return _bitwise(function, *operands)
+    if function not in nodes.COMPARISONS and function not in nodes.LOGICAL:
+        return np.asarray(function(*operands), dtype=np.float64)
     missing = pd.isna(operands[0]) | pd.isna(operands[-1])
+    if any(values.dtype == object for values in operands):
+        result = function(*operands, out=np.zeros(missing.shape, dtype=bool), where=~missing)
+    else:
+        result = function(*operands)
     if function is np.logical_and:
         missing = missing & result
     if function is np.logical_or:
         missing = missing & ~((np.abs(operands[0]) > 0) | (np.abs(operands[1]) > 0))
     return np.where(missing, np.nan, result)
+
+
+def _bitwise(function: np.ufunc, *operands: Array) -> Array:
+    """On the 64-bit integers that the numbers stand for."""
+    present = [np.where(np.isnan(values), 0, values) for values in operands]
+    integers = [values.astype(np.int64) for values in present]
+    result = function(*integers)
+    numbers = result.astype(np.float64)
+    is_exact = all((whole == values).all() for whole, values in zip(integers, present, strict=True))
+    if not is_exact or (numbers.astype(np.int64) != result).any():
+        raise ModelError(f"{function.__name__} met a fraction, or an integer beyond 2**53 that float64 cannot hold.")
+    return np.where(np.isnan(operands[0]) | np.isnan(operands[1]), np.nan, numbers)
 
 
 def _shape_of_points(node: nodes.Apply, operands: Sequence[Array]) -> tuple[int, ...]:
@@ -105,7 +119,8 @@ def points_of(node: nodes.Apply, operands: Sequence[Array]) -> list[Array]:
         vector = [index for index in child.indexes if index.name == nodes.COMPONENT]
         values = arrange(values, child.indexes, (*vector, *node.outer))
         flat = np.broadcast_to(values, (*shape_of(vector), *shape)).reshape(*shape_of(vector), math.prod(shape))
-        arguments.append(np.array(flat.T, order="C"))
+        is_long = isinstance(child, nodes.Converted) and child.is_label and not pd.isna(flat).any()
+        arguments.append(np.array(flat.T.tolist() if is_long else flat.T, order="C"))
     return arguments
 
 

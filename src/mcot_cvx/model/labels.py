@@ -1,14 +1,16 @@
 """Moving between arrays with one axis per index and the user's labelled data."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, as_values, plain, positions_of
+from mcot_cvx.model.data import Array, Foreign, as_values, is_xarray, plain, positions_of, without_xarray
+
+Reader: TypeAlias = Callable[[object, str], Array]
 
 
 class Axis(Protocol):
@@ -34,21 +36,28 @@ def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
     return np.expand_dims(moved, tuple(axis for axis, name in enumerate(wanted) if name not in names))
 
 
-def align(data: object, indexes: Sequence[Axis], what: str) -> Array:
-    """Data with one axis per index: pandas objects are matched by label, arrays by position."""
+def align(data: Foreign, indexes: Sequence[Axis], what: str, read: Reader = as_values) -> Array:
+    """Data with one axis per index: pandas and xarray objects are matched by name and label, arrays by position."""
     shape = shape_of(indexes)
     if isinstance(data, dict):
         data = pd.Series(data)
-    if isinstance(data, pd.DataFrame) and len(indexes) == 2:
-        frame: pd.DataFrame = data
-        frame = frame.T if [frame.columns.name, frame.index.name] == [index.name for index in indexes] else frame
-        rows, columns = (_match(index, given, what) for index, given in zip(indexes, frame.axes, strict=True))
-        return as_values(frame.iloc[rows, columns], what)
+    if is_xarray(data) or isinstance(data, pd.DataFrame):
+        names = _axis_names(data)
+        along = indexes if data.ndim == len(indexes) else [index for index in indexes if index.name in names]
+        if len(along) == data.ndim:
+            axes = [(index.name, index.labels, f"index {index.name!r}") for index in along]
+            values = read(matched(data, axes, what), what)
+            if values.shape != shape_of(along):
+                raise _misfit(what, values.shape, along)
+            return np.broadcast_to(arrange(values, along, indexes), shape)
+        data = without_xarray(data)
     if isinstance(data, pd.Series) and indexes:
-        return _align_series(data, indexes, what)
-    values = as_values(data, what)
+        return _align_series(data, indexes, what, read)
+    values = read(data, what)
     values = values.reshape(()) if values.size == 1 and not indexes else values
-    if values.ndim == 0 or values.shape == shape:
+    if values.shape == shape:
+        return values
+    if values.ndim == 0:
         return np.broadcast_to(values, shape)
     fitting = [index for index in indexes if values.shape == shape_of([index])]
     if len(fitting) == 1:
@@ -56,19 +65,47 @@ def align(data: object, indexes: Sequence[Axis], what: str) -> Array:
     raise _misfit(what, values.shape, indexes)
 
 
-def _align_series(series: pd.Series, indexes: Sequence[Axis], what: str) -> Array:
+def matched(data: Foreign, axes: Sequence[tuple[Hashable, pd.Index, str]], what: str) -> Foreign:
+    """A DataFrame or a DataArray turned and sorted to fit some axes, each a name, labels and words for an error."""
+    order = _axis_order(_axis_names(data), [name for name, _, _ in axes])
+    if isinstance(data, pd.DataFrame):
+        data = data if order == [0, 1] else data.T
+        given = list(data.axes)
+    else:
+        data = data.transpose(*(data.dims[axis] for axis in order))
+        given = [data.indexes.get(name) for name in data.dims]
+    positions = tuple(
+        slice(None) if theirs is None else positions_of(labels, theirs, what, owner)
+        for (_, labels, owner), theirs in zip(axes, given, strict=True)
+    )
+    return data.iloc[positions] if isinstance(data, pd.DataFrame) else data[positions].to_numpy()
+
+
+def _axis_names(data: Foreign) -> list[Hashable]:
+    return [axis.name for axis in data.axes] if isinstance(data, pd.DataFrame) else list(data.dims)
+
+
+def _axis_order(given: Sequence[Hashable], wanted: Sequence[Hashable]) -> list[int]:
+    """For each wanted axis, the given one of the same name. The others follow in their own order."""
+    named = {
+        name: given.index(name) for name in wanted if name is not None and given.count(name) == 1 == wanted.count(name)
+    }
+    others = (axis for axis in range(len(given)) if axis not in named.values())
+    return [named[name] if name in named else next(others) for name in wanted]
+
+
+def _align_series(series: pd.Series, indexes: Sequence[Axis], what: str, read: Reader) -> Array:
     names = [index.name for index in indexes]
     if series.index.nlevels == len(indexes) > 1:
-        if set(series.index.names) == set(names):
-            series = series.reorder_levels(names)
+        series = series.reorder_levels(_axis_order(list(series.index.names), names))
         positions = positions_of(labels_of(indexes), series.index, what, f"indexes {names}")
-        return as_values(series.iloc[positions], what).reshape(shape_of(indexes))
+        return read(series.iloc[positions], what).reshape(shape_of(indexes))
     along = [index for index in indexes if len(indexes) == 1 or index.name == series.index.name]
     if not along:
         along = [index for index in indexes if index.labels.isin(series.index).all()]
     if len(along) != 1:
         raise _misfit(what, series.shape, indexes)
-    values = as_values(series.iloc[_match(along[0], series.index, what)], what)
+    values = read(series.iloc[_match(along[0], series.index, what)], what)
     return np.broadcast_to(arrange(values, along, indexes), shape_of(indexes))
 
 

@@ -7,7 +7,6 @@ put off until the value is known. With an expression it makes an expression, whi
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
-from numbers import Real
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -15,7 +14,7 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import is_sparse, leaves_of, with_leaves
-from mcot_cvx.model.data import Array, Data, as_numbers
+from mcot_cvx.model.data import Array, Data, as_values
 from mcot_cvx.model.expressions import Deferred, Expr
 from mcot_cvx.model.printing import Text, data_text, ufunc_text
 from mcot_cvx.model.tree import Node, fold, walk
@@ -43,7 +42,8 @@ def _operators(function: Callable[..., object], name: str) -> tuple[Callable[...
 
 def _comparison(function: Callable[..., object], name: str) -> Callable[..., Any]:
     def method(self: "Quantity", other: object) -> object:
-        if _defers_to(other) or not (isinstance(other, Real | np.bool_ | Quantity) or pd.api.types.is_list_like(other)):
+        is_data = pd.api.types.is_list_like(other) or (pd.api.types.is_scalar(other) and other is not None)
+        if _defers_to(other) or not (is_data or isinstance(other, Quantity)):
             return NotImplemented
         return Formula(function, name, (self, _operand(other)))
 
@@ -116,8 +116,8 @@ class Parameter(Quantity):
     name
         Unique within a problem.
     value
-        A number, an array or a labelled Series; it is copied, with its dtype. It may be left out until the solve. The
-        Parameter means what this value would mean in its place.
+        A number, a label such as a date, an array or a labelled Series; it is copied, with its dtype. It may be left
+        out until the solve. The Parameter means what this value would mean in its place.
 
     Examples
     --------
@@ -214,15 +214,16 @@ def _argument_text(argument: object) -> Text:
 def read_value(value: object, what: str) -> Value:
     """A copy that keeps its type, its dtype and its labels. A list becomes an array, and a dict a Series."""
     value = pd.Series(value) if isinstance(value, dict) else value
-    numbers = as_numbers(_entries(value)[-1] if is_sparse(value) else value, what)
-    if np.isnan(numbers).any():
+    values = as_values(_entries(value)[-1] if is_sparse(value) else value, what)
+    if np.any(pd.isna(values)):
         raise ModelError(f"{what} holds NaN. For no bound, use infinity.")
-    if isinstance(value, float | int | np.generic):
+    if pd.api.types.is_scalar(value):
         return cast(Value, value)
-    if hasattr(value, "axes") or hasattr(value, "coords") or is_sparse(value):
+    is_extension = isinstance(value, pd.Index | pd.api.extensions.ExtensionArray)
+    if hasattr(value, "axes") or hasattr(value, "coords") or is_sparse(value) or is_extension:
         return cast(Value, deepcopy(value))
     array = np.array(value)
-    array = array if array.dtype.kind in "biuf" else numbers
+    array = np.array(value, dtype=object) if array.dtype.kind in "US" else array
     array.flags.writeable = False
     return array if array.ndim else array[()]
 

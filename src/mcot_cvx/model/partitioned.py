@@ -12,6 +12,7 @@ import pandas as pd
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.dtypes import one_of_each_kind
 from mcot_cvx.model.table import Table, read_table, read_weights, require_weight
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 T = TypeVar("T")
+
+_SPREAD_ROWS = 8  # of each partition in the specimen, so that a function can be tried on unlike points
 
 
 def is_dask_frame(data: object) -> bool:
@@ -29,12 +32,15 @@ class _Facts(NamedTuple):
     rows: int
     weight: float
     nbytes: int
-    specimen: Table
-    incomplete: set[Hashable]
+    specimen: pd.DataFrame
+    positions: Array  # of the specimen's rows in the partition
 
 
 class PartitionedTable(Table):
-    """Knows its size, its total weight and one row as a specimen, which is all that declaring and solving need.
+    """Knows its size, its total weight and a specimen, which is all that declaring and solving need.
+
+    The specimen has the types of `frame.compute()`, and a row for each thing that a declaration asks of a column. So
+    an expression is decided as it would be in memory.
 
     Whatever needs every row in one place, such as `verify` or `to_frame`, fetches them on first use.
     """
@@ -44,7 +50,6 @@ class PartitionedTable(Table):
     _rows: int
     _nbytes: int
     _specimen: Table
-    _incomplete: set[Hashable]
 
     def __init__(self, frame: "DataFrame", weights: object) -> None:
         if not isinstance(weights, str | None):
@@ -56,19 +61,20 @@ class PartitionedTable(Table):
         if not filled:
             raise ModelError("The Source has no rows.")
         firsts = np.cumsum([0, *(facts.rows for _, facts in filled)])
+        specimen = _joined([facts.specimen for _, facts in filled])
+        positions = [first + facts.positions for (_, facts), first in zip(filled, firsts, strict=False)]
         self.__dict__.update(
             symbol="x",
             token=token,
             client=client,
             partitions=[
-                client.submit(_read, part, weights, token, int(first), pure=False)
+                client.submit(_read, part, weights, token, int(first), specimen.iloc[:0], pure=False)
                 for (part, _), first in zip(filled, firsts, strict=False)
             ],
             total_weight=require_weight(sum(facts.weight for _, facts in filled), "The weights of the Source"),
-            _specimen=replace(filled[0][1].specimen, token=token),
+            _specimen=replace(_read(specimen, None, token), positions=np.concatenate(positions)),
             _rows=int(firsts[-1]),
             _nbytes=sum(facts.nbytes for _, facts in filled),
-            _incomplete=set().union(*(facts.incomplete for _, facts in filled)),
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -79,7 +85,7 @@ class PartitionedTable(Table):
         return self._rows
 
     def __getattr__(self, name: str) -> object:
-        if name not in ("columns", "labels", "weights", "positions", "_converted"):
+        if name not in ("columns", "labels", "weights", "positions", "_converted", "_types", "_examples"):
             raise AttributeError(name)
         return getattr(self._whole, name)
 
@@ -98,11 +104,10 @@ class PartitionedTable(Table):
         return self._specimen
 
     def is_finite(self, name: Hashable) -> bool:
-        return name not in self._incomplete
+        return self._specimen.is_finite(name)
 
     def groups(self, name: Hashable) -> pd.Index:
-        first, *others = self.ask(Table.groups, self.partitions, name)
-        return read_table("x", {name: first.append(others)}).groups(name)
+        return read_table("x", pd.concat(self.ask(_distinct, self.partitions, name))).groups(name)
 
     def group_weights(self, name: Hashable, groups: pd.Index) -> Array:
         return np.sum(self.ask(Table.group_weights, self.partitions, name, groups), axis=0)
@@ -114,7 +119,7 @@ class PartitionedTable(Table):
     def _whole(self) -> Table:
         require_memory(3 * self._nbytes, f"Fetching the {len(self):,} rows of the Source from the cluster")
         parts = self.ask(lambda part: part, self.partitions)
-        frame = pd.concat(pd.DataFrame(part.columns, index=part.labels) for part in parts)
+        frame = pd.concat(_as_frame(part) for part in parts)
         return replace(read_table("x", frame, np.concatenate([part.weights for part in parts])), token=self.token)
 
 
@@ -130,7 +135,31 @@ def _current_client() -> "Client":
         ) from error
 
 
-def _read(frame: pd.DataFrame, weights: str | None, token: bytes = b"", first: int = 0) -> Table:
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """As Dask joins partitions: their types may differ, and each may know only its own categories."""
+    from dask.dataframe.dispatch import concat
+
+    return concat(frames, uniform=True)
+
+
+def _as_frame(table: Table) -> pd.DataFrame:
+    columns = {name: pd.Series(column, dtype=column.dtype) for name, column in table.columns.items()}
+    return pd.DataFrame(columns, index=range(len(table))).set_axis(table.labels)
+
+
+def _distinct(table: Table, name: Hashable) -> pd.DataFrame:
+    """The first row of each group, in the column's own type."""
+    table.groups(name)  # which refuses a column that has none, and names the row
+    return _as_frame(replace(table, columns={name: table.raw(name)})).drop_duplicates()
+
+
+def _read(
+    frame: pd.DataFrame, weights: str | None, token: bytes = b"", first: int = 0, like: pd.DataFrame | None = None
+) -> Table:
+    if like is not None:
+        frame = frame.astype(like.dtypes.to_dict())
+        for name, column in like.select_dtypes("category").items():  # astype ignores the order of unordered ones
+            frame[name] = frame[name].cat.set_categories(column.cat.categories)
     table = read_table("x", frame)
     table = table if weights is None else table.reweighted(read_weights(table, weights))
     return replace(table, token=token, positions=first + np.arange(len(table)))
@@ -139,15 +168,21 @@ def _read(frame: pd.DataFrame, weights: str | None, token: bytes = b"", first: i
 def _survey(frame: pd.DataFrame, weights: str | None) -> _Facts | None:
     if not len(frame):
         return None
-    table, is_complete = _read(frame, weights), frame.notna().all()
-    unsure = {name for name, column in frame.items() if column.dtype.kind in "fO" and not _is_finite(table, name)}
-    incomplete = unsure | set(is_complete.index[~is_complete])
-    specimen = table.take(np.array([frame.notna().sum(axis=1).to_numpy().argmax()]))
-    return _Facts(len(table), table.total_weight, int(frame.memory_usage().sum()), specimen, incomplete)
+    table = _read(frame, weights)
+    spread = np.linspace(0, len(table) - 1, _SPREAD_ROWS).astype(int)
+    positions = np.unique(np.concatenate([spread, *(_telling_rows(table, name) for name in table.columns)]))
+    return _Facts(len(table), table.total_weight, int(frame.memory_usage().sum()), frame.iloc[positions], positions)
 
 
-def _is_finite(table: Table, name: Hashable) -> bool:
+def _telling_rows(table: Table, name: Hashable) -> Array:
+    """Rows that show each kind of value in a column: missing, infinite, a long integer, each type of label."""
+    column = replace(table, columns={name: table.raw(name)})  # so that its conversion is not kept
     try:
-        return table.is_finite(name)
+        values = column.values(name).reshape(len(table), -1)
     except ModelError:  # reported if the column is ever used
-        return False
+        return np.zeros(0, dtype=int)
+    flat = values.ravel()
+    places = [*one_of_each_kind(flat), np.argmax(pd.isna(flat) if flat.dtype == object else ~np.isfinite(flat))]
+    if column.value_type(name).is_long:
+        places.append(np.argmax((column.exact(name).ravel() != flat) & ~np.isnan(flat)))
+    return np.array(places, dtype=int) // values.shape[1]

@@ -9,7 +9,7 @@ from mcot_cvx.model.labels import Axis
 from mcot_cvx.model.tree import Node, fold
 
 _LONGEST = 400  # characters
-_COMPARE, _OR, _XOR, _AND, _SUM, _PRODUCT, _UNARY, _POWER, _ATOM = range(9)
+_COMPARE, _OR, _XOR, _AND, _SHIFT, _SUM, _PRODUCT, _UNARY, _POWER, _ATOM = range(10)
 _INFIX = {
     "less": ("<", _COMPARE),
     "less_equal": ("<=", _COMPARE),
@@ -20,6 +20,11 @@ _INFIX = {
     "logical_or": ("|", _OR),
     "logical_xor": ("^", _XOR),
     "logical_and": ("&", _AND),
+    "bitwise_or": ("|", _OR),
+    "bitwise_xor": ("^", _XOR),
+    "bitwise_and": ("&", _AND),
+    "left_shift": ("<<", _SHIFT),
+    "right_shift": (">>", _SHIFT),
     "add": ("+", _SUM),
     "subtract": ("-", _SUM),
     "multiply": ("*", _PRODUCT),
@@ -28,7 +33,7 @@ _INFIX = {
     "remainder": ("%", _PRODUCT),
     "power": ("**", _POWER),
 }
-_PREFIX = {"negative": "-", "positive": "+", "logical_not": "~"}
+_PREFIX = {"negative": "-", "positive": "+", "logical_not": "~", "invert": "~"}
 
 
 class Text(NamedTuple):
@@ -64,7 +69,7 @@ def data_text(values: Array) -> Text:
     value = plain(values[()])
     if not isinstance(value, int | float):
         return Text(repr(value))
-    return Text(f"{value:.12g}", _UNARY if value < 0 else _ATOM)
+    return Text(str(value) if isinstance(value, int) else f"{value:.12g}", _UNARY if value < 0 else _ATOM)
 
 
 def call_text(name: str, *parts: Text) -> Text:

@@ -7,7 +7,6 @@ would see the loop's last bound.
 import io
 import pickle
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from types import FunctionType, ModuleType
 from typing import TypeVar
@@ -18,6 +17,7 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, as_numbers
+from mcot_cvx.model.dtypes import FLOAT, ValueType, type_of
 from mcot_cvx.model.tree import Frozen
 
 T = TypeVar("T")
@@ -46,35 +46,35 @@ class Snapshot:
 class Recorded:
     """A vectorised function with its values at some points, taken when it was handed over.
 
-    At those points the record answers. At others the copy does, provided that it still agrees with the record:
-    what cannot be copied, such as a module's attribute, may have changed.
+    At those points the record answers. At others the copy does, with some recorded points in the same call, on which
+    it must still agree: what cannot be copied may have changed, or the new points may sway the others.
     """
 
     def __init__(self, copy: Snapshot, points: Sequence[Array], values: Array) -> None:
         keys, first = np.unique(_keys(points), return_index=True)
         probes = first[:: 1 + len(first) // _PROBES]
-        self.__name__, self._copy = copy.__name__, copy
-        self._keys, self._values = keys, values[first]
-        self._probes, self._expected = [part[probes] for part in points], values[probes]
+        self.__name__ = copy.__name__
+        self._copy = copy
+        self._keys = keys
+        self._values = values[first]
+        self._probes = [part[probes] for part in points]
+        self._expected = values[probes]
 
     def __call__(self, *points: Array) -> object:
         if all(self._places([part[end] for part in points]) is not None for end in (slice(1), slice(-1, None))):
             places = self._places(points)
             if places is not None:
                 return self._values[places]
-        if not self.copy_agrees():
+        together = [np.concatenate(pair) for pair in zip(self._probes, points, strict=True)]
+        found = as_numbers(self._copy(*together), f"The result of {self.__name__} in apply()")
+        count = len(self._expected)
+        if not _agree(found[:count], self._expected):
             raise ModelError(
                 f"The function {self.__name__} in apply() no longer gives the values that it gave when it was "
-                "declared. An attribute of a module or a class that it reads may have changed since."
+                "declared. Either an attribute of a module or a class that it reads has changed since, or its result "
+                "at one point depends on the other points."
             )
-        return self._copy(*points)
-
-    def copy_agrees(self) -> bool:
-        """It is asked in two halves, which also shows up a function that is not pointwise."""
-        halves = [half for half in np.array_split(np.arange(len(self._expected)), 2) if len(half)]
-        found = np.concatenate([np.asarray(self._copy(*(part[h] for part in self._probes)), float) for h in halves])
-        size = np.abs(self._expected[np.isfinite(self._expected)]).max(initial=0)
-        return np.allclose(found, self._expected, rtol=_NOISE, atol=_NOISE**2 * size, equal_nan=True)
+        return found[count:]
 
     def _places(self, points: Sequence[Array]) -> Array | None:
         keys = _keys(points)
@@ -82,14 +82,61 @@ class Recorded:
         return places if (self._keys[places] == keys).all() else None
 
 
-def recorded(function: Callable[..., object], points: Sequence[Array]) -> Callable[..., object]:
-    """Call the function now. One that fails, perhaps only at forbidden points, or is not pointwise has no record."""
+def recorded(function: Callable[..., object], points: Sequence[Array]) -> tuple[Callable[..., object], ValueType]:
+    """Call the function now: it with its record, and the type of its result.
+
+    One that fails has no record, since it may fail only at forbidden points.
+    """
     copy = Snapshot(function)
-    with suppress(Exception), np.errstate(all="ignore"):
-        record = Recorded(copy, points, as_numbers(function(*(part.copy() for part in points)), "The result"))
-        if record.copy_agrees():
-            return record
-    return copy
+    try:
+        with np.errstate(all="ignore"):
+            result = function(*(part.copy() for part in points))
+        values = as_numbers(result, "The result")
+    except Exception:
+        return copy, ValueType(FLOAT)
+    if values.shape[:1] != (len(points[0]),):
+        raise ModelError(
+            f"The function {copy.__name__} in apply() must return one value per point, but gave shape {values.shape} "
+            f"for {len(points[0])}."
+        )
+    _require_pointwise(copy, points, values)
+    return Recorded(copy, points, values), type_of(result, values)
+
+
+def _require_pointwise(function: Snapshot, points: Sequence[Array], values: Array) -> None:
+    """A solver takes the points in batches of its own choosing, so no batch may change a point's value.
+
+    It is tried on each extreme point alone, which a mean, a rank or a quantile moves most, and on every other point,
+    backwards.
+    """
+    count = len(values)
+    extremes = {0, count - 1}
+    for part in (values, *points):
+        if part.dtype != object:
+            numbers = np.nan_to_num(part.reshape(count, -1)[:, 0])
+            extremes |= {int(numbers.argmin()), int(numbers.argmax())}
+    for batch in (*([place] for place in sorted(extremes)), np.arange(count)[::-2]):
+        try:
+            with np.errstate(all="ignore"):
+                found = as_numbers(function(*(part[batch] for part in points)), "The result").reshape(
+                    values[batch].shape
+                )
+        except Exception:  # which is reported if a solve meets it
+            continue
+        if not _agree(found, values[batch], values):
+            raise ModelError(
+                f"The function {function.__name__} in apply() does not work point by point: its value at a point "
+                "changes with the other points that it is given, or from call to call. Compute figures such as "
+                "v.max() or v.mean() beforehand, from a column's .values, or make the result a column."
+            )
+
+
+def _agree(found: Array, expected: Array, among: Array | None = None) -> bool:
+    """To within the rounding of each value, or of a typical one `among` all."""
+    sizes = np.abs(expected if among is None else among)
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    typical = np.median(sizes) if len(sizes) else 0.0
+    return found.shape == expected.shape and np.allclose(found, expected, _NOISE, _NOISE * typical, equal_nan=True)
 
 
 def _keys(points: Sequence[Array]) -> Array:

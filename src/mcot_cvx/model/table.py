@@ -10,7 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, as_numbers, as_values, is_complete, listing, plain, positions_of, suggestion
+from mcot_cvx.model.data import (
+    Array,
+    as_numbers,
+    as_values,
+    is_complete,
+    listing,
+    plain,
+    positions_of,
+    suggestion,
+    without_xarray,
+)
+from mcot_cvx.model.dtypes import ValueType, as_integers, can_be_equal, examples_of, type_of
 
 RawColumn: TypeAlias = Array | pd.api.extensions.ExtensionArray  # in the type that it came in
 
@@ -37,6 +48,8 @@ class Table:
     token: bytes = field(default_factory=lambda: uuid4().bytes)
     _converted: dict[Hashable, Array] = field(default_factory=dict, init=False)
     _finite: dict[Hashable, bool] = field(default_factory=dict, init=False)
+    _types: dict[Hashable, ValueType] = field(default_factory=dict, init=False)
+    _examples: dict[Hashable, list[object]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -83,6 +96,21 @@ class Table:
             self._converted[name] = values
         return self._converted[name]
 
+    def value_type(self, name: Hashable) -> ValueType:
+        if name not in self._types:
+            self._types[name] = type_of(self.raw(name), self.values(name))
+        return self._types[name]
+
+    def examples(self, name: Hashable) -> list[object]:
+        """A value of each kind that a column holds."""
+        if name not in self._examples:
+            self._examples[name] = examples_of(self.values(name))
+        return self._examples[name]
+
+    def exact(self, name: Hashable) -> Array:
+        """As `values`, but long integers are Python's. Rows that agree in this are alike to every expression."""
+        return as_integers(self.raw(name)) if self.value_type(name).is_long else self.values(name)
+
     @property
     def specimen(self) -> "Table":
         """Rows that show what each column holds, and are at hand even if the rest are not."""
@@ -96,11 +124,15 @@ class Table:
 
     def groups(self, name: Hashable) -> pd.Index:
         """The distinct values of a column, in order where they have one."""
-        codes, groups = pd.factorize(self.raw(name))
+        raw = self.raw(name)
+        if raw.dtype == np.float16:
+            raise ModelError(f"pandas cannot group by column {name!r}, which is float16. Use .astype('float32').")
+        try:
+            codes, groups = pd.factorize(raw)
+        except (TypeError, NotImplementedError) as error:
+            raise ModelError(f"pandas cannot group by column {name!r}: {error}") from error
         if (codes < 0).any():
             raise ModelError(f"Column {name!r} is missing at {self.describe(int(codes.argmin()))}: it has no group.")
-        if groups.dtype.kind in "iu" and len(np.unique(np.asarray(groups, dtype=float))) < len(groups):
-            raise ModelError(f"The integers in column {name!r} are too long to tell apart; make them text.")
         try:
             return pd.Index(np.asarray(pd.Index(groups).sort_values()))
         except TypeError:
@@ -130,8 +162,15 @@ class Table:
     def differing_column(self, rows: "Table") -> Hashable | None:
         """A column in use here that holds another kind of value in those rows."""
         for name in self.columns_in_use:
-            known, given = self.values(name), rows.values(name) if name in rows.columns else None
-            if given is not None and (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
+            if name not in rows.columns:
+                continue
+            known = self.values(name)
+            given = rows.values(name)
+            if (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
+                return name
+            if not can_be_equal(self.examples(name), rows.examples(name)):
+                return name
+            if rows.value_type(name).is_long and self.value_type(name).is_whole and not self.value_type(name).is_long:
                 return name
         return None
 
@@ -159,8 +198,9 @@ def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, 
             raise ModelError(f"The {kind} has two columns named {data.columns[data.columns.duplicated()][0]!r}.")
         labels, given = data.index.copy(), dict(data.items())
     elif isinstance(data, Mapping):
-        labelled = [column.index for column in data.values() if isinstance(column, pd.Series | pd.DataFrame)]
-        labels, given = (labelled[0].copy() if labelled else None), dict(data)
+        given = {name: without_xarray(column) for name, column in data.items()}
+        labelled = [column.index for column in given.values() if isinstance(column, pd.Series | pd.DataFrame)]
+        labels = labelled[0].copy() if labelled else None
     else:
         raise ModelError(
             f"A {kind} takes a DataFrame or a mapping of column names to arrays, not {type(data).__name__}."
@@ -182,7 +222,10 @@ def read_new_rows(source: Table, data: object) -> Table:
     """Further rows that expressions of `source` can be evaluated on."""
     rows = data if isinstance(data, Table) else read_table("x", data)
     if (name := source.specimen.differing_column(rows)) is not None:
-        raise ModelError(f"Column {name!r} of the new rows holds another kind of value than the Source's.")
+        raise ModelError(
+            f"Column {name!r} of the new rows holds another kind of value than the Source's: "
+            f"{listing(list(rows.raw(name)[:1]))}, against {listing(list(source.specimen.raw(name)[:1]))}."
+        )
     return replace(rows, positions=None, token=source.token)
 
 
@@ -196,6 +239,14 @@ def _copy_column(column: object, labels: pd.Index | None, what: str) -> RawColum
         column = column.iloc[positions_of(labels, column.index, what, "the rows")]
     if isinstance(getattr(column, "dtype", None), pd.api.extensions.ExtensionDtype):
         copied = pd.array(column, copy=True)
+    elif (
+        isinstance(column, np.ma.MaskedArray)
+        and column.ndim == 1
+        and column.dtype.kind in "biuf"
+        and column.dtype != np.float16
+    ):
+        copied = pd.array(column.data, copy=True)
+        copied[np.ma.getmaskarray(column)] = pd.NA
     elif isinstance(column, np.ma.MaskedArray) or hasattr(column, "toarray"):
         copied = as_values(column, what)
     else:
@@ -205,6 +256,10 @@ def _copy_column(column: object, labels: pd.Index | None, what: str) -> RawColum
             raise ModelError(f"{what} is ragged: its entries differ in length.") from error
         if copied.dtype.kind in "US":  # NumPy would turn a NaN or a number among strings into text
             copied = np.array(column, dtype=object)
+        elif copied.dtype == object and copied.ndim == 1 and isinstance(column, list | tuple):
+            inferred = pd.Series(copied)  # a list of times is a column of times, as in a DataFrame
+            if inferred.dtype.kind in "mM" or isinstance(inferred.dtype, pd.PeriodDtype):
+                copied = inferred.array
     if copied.ndim not in (1, 2):
         raise ModelError(f"{what} must have one value or one vector a row, but has shape {copied.shape}.")
     if labels is not None and len(copied) != len(labels):
@@ -216,7 +271,7 @@ def read_weights(table: Table, weights: object) -> Array:
     what = f"The weights of the {table.kind}"
     if isinstance(weights, str):
         what, weights = f"{what} (column {weights!r})", table.raw(weights)
-    values = as_numbers(_copy_column(weights, table.labels, what), what)
+    values = as_numbers(_copy_column(without_xarray(weights), table.labels, what), what)
     if values.ndim != 1:
         raise ModelError(f"{what} must be one number a row, but have shape {values.shape}.")
     bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))

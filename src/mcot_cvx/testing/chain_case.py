@@ -11,7 +11,7 @@ from scipy import sparse
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import declare
 from mcot_cvx.model.evaluation import combine, leaf_values
-from mcot_cvx.model.expressions import Column, Expr, Index, Matrix
+from mcot_cvx.model.expressions import ColumnLeaf, Expr, Index, Matrix
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moments import Mean, Moment
@@ -112,7 +112,7 @@ def with_paths_listed(problem: Problem) -> Problem:
         if operands:
             return combine(node, operands)
         values = leaf_values(node, source, chain)
-        if not (isinstance(node, Column | Matrix) and node.choice is not None):
+        if not (isinstance(node, ColumnLeaf | Matrix) and node.choice is not None):
             return values
         axis = [index.name for index in node.indexes].index(chain.axes[0].name)
         return np.stack([values.take(t, axis)[..., paths[:, t]] for t in range(horizon)], axis)

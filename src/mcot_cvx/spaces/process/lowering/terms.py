@@ -8,7 +8,7 @@ import numpy as np
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import combine, leaf_values
-from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Column, Expr, Index, Sum, Take, Ufunc
+from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, ColumnLeaf, Expr, Index, Sum, Take, Ufunc
 from mcot_cvx.model.labels import arrange, shape_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold
@@ -134,7 +134,7 @@ def _evaluate(expression: Expr, rows: Table, cases: Table) -> Array:
     def rule(node: Expr, *operands: Array) -> Array:
         if not operands:
             values = leaf_values(node, rows, cases)
-            return values[:1] if isinstance(node, Column) and node.choice is not None else values
+            return values[:1] if isinstance(node, ColumnLeaf) and node.choice is not None else values
         if isinstance(node, Sum | Take) and operands[0].shape[node.axis] == 1:
             if isinstance(node, Sum):
                 return operands[0].squeeze(node.axis) * len(node.children[0].indexes[node.axis])

@@ -96,6 +96,8 @@ class ProcessTable(StepwiseTable):
             return np.zeros(len(rows), dtype=np.int64)
         if (column := rows.raw(name_of(self.by))).ndim != 1:
             raise ModelError(f"by= needs one value a row, but column {name_of(self.by)!r} holds vectors.")
+        if column.dtype == np.float16:  # which pandas cannot look up
+            column = column.astype(np.float32)
         if ((numbers := self.keys.get_indexer(column)) < 0).any():
             raise ModelError(
                 f"transition= has no matrices for the {name_of(self.by)!r} of {rows.describe(int(numbers.argmin()))}. "

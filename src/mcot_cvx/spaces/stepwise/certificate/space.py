@@ -9,7 +9,7 @@ import pandas as pd
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.expressions import Column, Expr, Index, Matrix
+from mcot_cvx.model.expressions import ColumnLeaf, Expr, Index, Matrix
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
@@ -211,8 +211,8 @@ class StepwiseSpace(ABC, Generic[R, P]):
 
 def alike_rows(source: Table, rows: Array, read: list[Expr], plans: Sequence[Grouped]) -> tuple[Array, Array]:
     """The first of each set of rows that agree, and each row's set. They go in the order of the plans' groups."""
-    names = {node.name for node in read if isinstance(node, Column) and node.source is not None}
-    keys = [*(plan.groups for plan in plans), *(source.values(name) for name in names), np.zeros(len(source))]
+    names = {node.name for node in read if isinstance(node, ColumnLeaf) and node.source is not None}
+    keys = [*(plan.groups for plan in plans), *(source.exact(name) for name in names), np.zeros(len(source))]
     if any(isinstance(node, Matrix) for node in read):
         keys.append(np.arange(len(source)))
     codes = [pd.factorize(key[rows].ravel(), sort=key.dtype != object)[0].reshape(len(rows), -1) for key in keys]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import matrix_rows
-from mcot_cvx.model.expressions import Column, Expr, Matrix
+from mcot_cvx.model.expressions import ColumnLeaf, Expr, Matrix
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 
@@ -17,14 +17,14 @@ class Reading:
 
     def __init__(self, expressions: Iterable[Expr | None]) -> None:
         nodes = walk(*(expression for expression in expressions if expression is not None))
-        columns = (node.name for node in nodes if isinstance(node, Column) and node.source is not None)
+        columns = (node.name for node in nodes if isinstance(node, ColumnLeaf) and node.source is not None)
         self._names: list[Hashable] = list(dict.fromkeys(columns))
         self._has_matrix = any(isinstance(node, Matrix) for node in nodes)
 
     def numbers(self, rows: Table, within: Array | None = None) -> Array:
         """A number from 0 for each row, equal for rows that agree. It rises with `within`, and refines it."""
         numbers = np.zeros(len(rows), dtype=np.int64) if within is None else within
-        columns = [rows.values(name) for name in self._names] + ([matrix_rows(rows)] if self._has_matrix else [])
+        columns = [rows.exact(name) for name in self._names] + ([matrix_rows(rows)] if self._has_matrix else [])
         for column in columns:
             codes = _codes(column)
             numbers = pd.factorize(numbers * (codes.max() + 1) + codes, sort=True)[0]

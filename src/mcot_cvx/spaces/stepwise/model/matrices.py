@@ -8,7 +8,8 @@ import pandas as pd
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, as_numbers, plain, positions_of, precision_of
+from mcot_cvx.model.data import Array, as_numbers, is_xarray, plain, precision_of
+from mcot_cvx.model.labels import matched
 from mcot_cvx.model.table import Table
 
 if TYPE_CHECKING:
@@ -71,8 +72,8 @@ def read_matrices(given: Sequence[object], states: Table, name: Callable[[int], 
 def _as_sparse(given: object, states: Table, name: Callable[[int], str], number: int) -> "csr_array":
     from scipy import sparse
 
-    if isinstance(given, pd.DataFrame):
-        given = given.iloc[tuple(positions_of(states.labels, axis, name(number), "the states") for axis in given.axes)]
+    if isinstance(given, pd.DataFrame) or (is_xarray(given) and dimensions(given) == 2):
+        given = matched(given, [(None, states.labels, "the states")] * 2, name(number))
     matrix = cast("csr_array", given) if sparse.issparse(given) else as_numbers(given, name(number))
     if matrix.dtype.kind == "c":
         raise ModelError(f"{name(number)} holds complex numbers.")

@@ -85,7 +85,7 @@ def factors(expression: Expr, where: str, is_condition: bool) -> list[Piece]:
         if function is np.exp and pieces:
             found += [_wrapped(piece, lambda e: nodes.Ufunc(np.exp, (e,))) for piece in pieces]
         elif function is np.logical_and and (whole is None or len(whole.reads) > 1):
-            pending += [child if _function(child) is np.logical_and else child != 0 for child in node.children]
+            pending += [child if child.value_type.dtype == bool else child != 0 for child in node.children]
         elif whole is not None:
             found.append(whole)
         elif function is np.multiply:
@@ -144,7 +144,7 @@ def _whole(node: Expr, operands: Sequence[Piece | None]) -> Piece | None:
     if not isinstance(node.choice, PartsTable):
         return Piece(node, None)
     if not operands:
-        over, part = node.choice.axes, node.choice.part_of(node.name if isinstance(node, nodes.Column) else None)
+        over, part = node.choice.axes, node.choice.part_of(node.name if isinstance(node, nodes.ColumnLeaf) else None)
         return Piece(node, arrange(np.arange(len(over[0])), over, node.indexes), frozenset([part]))
     known = [piece for piece in operands if piece is not None]
     if len(known) < len(operands) or (steps := _steps(node, [piece.steps for piece in known])) is None:

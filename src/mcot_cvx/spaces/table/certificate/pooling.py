@@ -15,7 +15,7 @@ import pandas as pd
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
-from mcot_cvx.model.expressions import Column, Expr, Matrix, Ufunc, as_expression
+from mcot_cvx.model.expressions import ColumnLeaf, Expr, Matrix, Ufunc, as_expression
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
@@ -36,7 +36,7 @@ class Term(NamedTuple):
         leaves = [node for node in walk(self.core) if node.source is not None and not node.children]
         if any(isinstance(node, Matrix) for node in leaves):
             return None
-        return frozenset(node.name for node in leaves if isinstance(node, Column))
+        return frozenset(node.name for node in leaves if isinstance(node, ColumnLeaf))
 
 
 def terms_of(feature: Expr) -> list[Term]:
@@ -92,7 +92,7 @@ class Pool:
         share = np.where(source.weights > 0, shares.share * evaluate(factor, source.take(slice(None))).ravel(), 0.0)
         self._share, self._merged = share, pd.factorize(3 * shares.group + np.sign(share), use_na_sentinel=False)[0]
         for name in columns:
-            for values in source.values(name).reshape(len(source), -1).T:
+            for values in source.exact(name).reshape(len(source), -1).T:
                 codes, distinct = pd.factorize(values, use_na_sentinel=False)
                 self._merged = pd.factorize(self._merged * len(distinct) + codes)[0]
         self._heads = np.unique(self._merged, return_index=True)[1]

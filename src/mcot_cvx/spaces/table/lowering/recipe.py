@@ -35,7 +35,7 @@ class TableRecipe(Recipe):
 
     def __init__(self, declaration: Declaration, features: TableFeatures) -> None:
         self.declaration, self.features = declaration, features
-        self.support = Support(declaration.allowed, declaration.choice)
+        self.support = Support(declaration.allowed, declaration.choice, declaration.reference)
         self._shared = Shared()
         weights = declaration.choice.weights
         self._is_offered = weights > 0
@@ -79,7 +79,11 @@ class TableRecipe(Recipe):
     def lower(self, rows: Table, total_weight: float) -> TableChunk:
         values = self.evaluator(rows)
         cells = self.support.cells(values)
-        _require_a_choice(rows, cells, "allowed=`{}` holds for no choice of positive weight", self.declaration.allowed)
+        if self.declaration.allowed is None:  # then only a sparse reference can leave a row empty
+            _require_a_choice(rows, cells, "reference=`{}` is zero on all that are left", self.declaration.reference)
+        else:
+            reason = "allowed=`{}` holds for no choice of positive weight"
+            _require_a_choice(rows, cells, reason, self.declaration.allowed)
         cells, cell_log_weight, row_log_norm = self._reference(values, cells)
         cost, row_cost, largest = _split_rows(values.batches(self.declaration.cost, cells), cells)
         if largest == np.inf:
@@ -153,6 +157,8 @@ def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -
 def cells_per_row(recipe: TableRecipe, rows: Table) -> int:
     """About how many choices a row is allowed, from a sample."""
     choices = len(recipe.declaration.choice)
+    if (pattern := recipe.support.pattern) is not None:
+        return max(1, pattern.entries.nnz // pattern.shape[0])
     if recipe.declaration.allowed is None:
         return choices
     sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 16 + 4000 // choices)).astype(int))
@@ -165,7 +171,8 @@ def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
     choices = len(declaration.choice)
     size = f"{len(rows):,} rows × {choices:,} choices"
     per_cell = 8 * (2 + (declaration.reference is not None) + sum(block.numbers_per_cell() for block in blocks))
-    if (pairs := float(len(rows)) * choices) > settings.max_cells:
+    listed = choices if recipe.support.pattern is None else cells_per_row(recipe, rows)  # a row, before any is left out
+    if (pairs := float(len(rows)) * listed) > settings.max_cells:
         raise TooLargeError(
             f"{size} is {pairs:.3g} cells, up to {pairs * per_cell / 1e9:,.0f} GB of memory, over the limit of "
             f"{settings.max_cells:.3g} cells. Raise mcot_cvx.settings.max_cells to go on: what does not fit in "
@@ -175,7 +182,7 @@ def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
     width = max(map(widest, parts))
     per_row = 8 * (sum(block.numbers_per_row() for block in blocks) + width)
     require_memory(choices * (per_cell + 8 * width) + per_row, f"Even one row of {size}")
-    cells, is_small = choices, declaration.allowed is not None and pairs < 5 * _WORTH_A_THREAD
+    cells, is_small = listed, declaration.allowed is not None and pairs < 5 * _WORTH_A_THREAD
     if not is_small:
         cells = cells_per_row(recipe, rows)
     if (numbers := float(len(rows)) * cells * per_cell / 8) > _NUMBERS_A_CELL * settings.max_cells:
@@ -184,7 +191,7 @@ def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
             f"{_NUMBERS_A_CELL} times mcot_cvx.settings.max_cells. Raise that to have them recomputed on every pass."
         )
     threads = thread_count()
-    count = int(np.ceil(len(rows) * (cells * per_cell + per_row + choices) / chunk_bytes()))
+    count = int(np.ceil(len(rows) * (cells * per_cell + per_row + listed) / chunk_bytes()))
     if not is_small:
         count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))
     return min(len(rows), count if count < threads else -(-count // threads) * threads)

@@ -1,18 +1,20 @@
 """Listing the allowed cells of some rows.
 
 A condition such as `y.start + x.need <= x.departure` on a sorted column allows each row a run of choices, whose
-end bisection finds. Only the other conditions are evaluated cell by cell, and only inside those runs.
+end bisection finds. Only the other conditions are evaluated cell by cell, and only inside those runs. A sparse
+matrix among the conditions, or as the reference, lists the cells itself.
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.evaluation import evaluate
-from mcot_cvx.model.expressions import Expr, Ufunc, as_expression
+from mcot_cvx.model.evaluation import evaluate, matrix_rows
+from mcot_cvx.model.expressions import COMPARISONS, Expr, Matrix, Ufunc, as_expression, elementwise
+from mcot_cvx.model.sparse import SparseValues
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
 from mcot_cvx.spaces.table.lowering.terms import ORDERS
@@ -32,19 +34,27 @@ class _Run:
 
 
 class Support:
-    def __init__(self, allowed: Expr | None, choice: Table) -> None:
+    def __init__(self, allowed: Expr | None, choice: Table, reference: Expr | None = None) -> None:
         self._allowed, self._is_offered = allowed, choice.weights > 0
         found = [(part, _as_run(part, choice)) for part in ([] if allowed is None else _conjuncts(allowed))]
         self._runs = [run for _, run in found if run is not None]
         rest = [part for part, run in found if run is None]
-        self._rest = reduce(lambda a, b: a & b, rest) if rest else None
+        self._rest = reduce(partial(elementwise, np.logical_and), rest) if rest else None
         if len(found) > 1 and len(rest) == 1:  # still a truth value, as it was under `&`
-            self._rest = self._rest & True  # type: ignore[operator]
+            self._rest = elementwise(np.logical_and, self._rest, True)
+        patterns = [pattern for part in (*rest, reference) if (pattern := _pattern_of(part)) is not None]
+        self.pattern = min(patterns, key=lambda pattern: pattern.entries.nnz, default=None)
 
     def cells(self, values: Evaluator) -> Cells:
         rows, choices = len(values.rows), len(self._is_offered)
-        uses_runs = bool(self._runs) and values.is_known
-        cells = self._runs_of(values) if uses_runs else Cells.dense(rows, choices)
+        uses_runs = bool(self._runs) and values.is_known and self.pattern is None
+        if self.pattern is not None:
+            entries = self.pattern.entries[matrix_rows(values.rows)]
+            cells = Cells.from_counts(np.diff(entries.indptr), entries.indices.astype(np.int32), choices)
+        elif uses_runs:
+            cells = self._runs_of(values)
+        else:
+            cells = Cells.dense(rows, choices)
         if not self._is_offered.all():
             cells = cells.keep(cells.from_choices(self._is_offered))
         condition = self._rest if uses_runs else self._allowed
@@ -75,6 +85,16 @@ class Support:
         return Cells.from_counts(counts, columns, choices)
 
 
+def _pattern_of(condition: Expr | None) -> SparseValues | None:
+    """A sparse matrix outside whose entries the condition is false: the matrix itself, or a test that 0 fails."""
+    if isinstance(condition, Ufunc) and condition.function in COMPARISONS and isinstance(condition.children[0], Matrix):
+        limit = condition.children[1]
+        if not limit.is_known or condition.function(0.0, evaluate(limit)).any():
+            return None
+        condition = condition.children[0]
+    return condition.values if isinstance(condition, Matrix) and isinstance(condition.values, SparseValues) else None
+
+
 def _conjuncts(condition: Expr, most: int = 16) -> list[Expr]:
     parts: list[Expr] = []
     pending = [condition]
@@ -92,6 +112,8 @@ def _as_run(condition: Expr, choice: Table) -> _Run | None:
         return None
     is_below, is_strict = ORDERS[condition.function]
     moving, limit = condition.children
+    if moving.is_label or limit.is_label:
+        return None
     if limit.choice is not None:
         moving, limit, is_below = limit, moving, not is_below
     if limit.choice is not None or moving.choice is None or (parts := _split(moving)) is None:

@@ -35,7 +35,11 @@ class Selector:
     """The factor `value == index`: one member of the family is 1."""
 
     value: Expr
-    index: Index
+    labels: Index | nodes.Constant  # the index, or its labels as the comparison reads them
+
+    @property
+    def index(self) -> Index:
+        return self.labels.indexes[0]
 
     @property
     def is_by_row(self) -> bool:
@@ -43,7 +47,7 @@ class Selector:
 
     def positions(self, values: Array) -> Array:
         """Where each value stands in the index, or -1. After the first call, the index's length hardly matters."""
-        if self.index.is_label:
+        if self.labels.is_label or self.value.is_label:
             codes, distinct = pd.factorize(values)
             return np.array([*(self._by_label.get(label, -1) for label in distinct), -1], dtype=np.int32)[codes]
         rising, order, is_counting = self._sorted
@@ -55,12 +59,12 @@ class Selector:
 
     @cached_property
     def _by_label(self) -> dict[object, int]:
-        return {label: position for position, label in enumerate(self.index.values)}
+        return {label: position for position, label in enumerate(self.labels.values)}
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array, bool]:
-        order = np.argsort(self.index.values).astype(np.int32)
-        rising = self.index.values[order]
+        order = np.argsort(self.labels.values).astype(np.int32)
+        rising = self.labels.values[order]
         is_counting = np.isfinite(rising).all() and np.array_equal(rising - np.rint(rising[0]), np.arange(len(rising)))
         return rising, order, bool(is_counting)
 
@@ -96,7 +100,7 @@ class Term:
     @property
     def grouping(self) -> bytes:
         """Equal for terms with the same groups, and empty for a term with none."""
-        return b"".join(selector.value.key + selector.index.key for selector in self.row_selectors)
+        return b"".join(selector.value.key + selector.labels.key for selector in self.row_selectors)
 
     @cached_property
     def key(self) -> Key:
@@ -108,7 +112,7 @@ class Term:
         return self._key(self.selectors[len(self.row_selectors) :])
 
     def _key(self, selectors: tuple[Selector, ...]) -> Key:
-        parts = [part for selector in selectors for part in (selector.value, selector.index)]
+        parts = [part for selector in selectors for part in (selector.value, selector.labels)]
         window = () if self.window is None else (self.window,)
         return (bytes([len(parts)]), *(part.key for part in (*parts, *window, *self.factors)))
 
@@ -126,6 +130,8 @@ class Threshold(NamedTuple):
 def as_threshold(term: Term) -> Threshold | None:
     """The term as one number of the choice set against each of a list of thresholds, if it is that."""
     if term.selectors or len(term.factors) != 1 or not isinstance(node := term.factors[0], nodes.Ufunc):
+        return None
+    if any(child.is_label for child in node.children):
         return None
     if node.function in ORDERS:
         (is_below, is_strict), is_hinge = ORDERS[node.function], False
@@ -192,8 +198,7 @@ def _expand(expression: Expr) -> list[list[Expr]]:
 
 
 def _is_indicator(node: Expr) -> bool:
-    is_truth = isinstance(node, nodes.Ufunc) and node.function in nodes.COMPARISONS | nodes.LOGICAL
-    return node.is_finite and (is_truth or isinstance(node, nodes.Window))
+    return node.is_finite and node.value_type.dtype == bool
 
 
 def _classify(factors: list[Expr]) -> Term:
@@ -223,7 +228,13 @@ def _classify(factors: list[Expr]) -> Term:
 
 def _as_selector(factor: Expr) -> Selector | None:
     if isinstance(factor, nodes.Ufunc) and factor.function is np.equal:
-        for value, index in (factor.children, factor.children[::-1]):
-            if isinstance(index, Index) and not value.indexes:
-                return Selector(value, index)
+        for value, labels in (factor.children, factor.children[::-1]):
+            if isinstance(labels, Index | nodes.Constant) and not value.indexes and _are_distinct(labels):
+                return Selector(value, labels)
     return None
+
+
+def _are_distinct(labels: Index | nodes.Constant) -> bool:
+    if isinstance(labels, Index) and not labels.value_type.is_long:
+        return True
+    return labels.is_finite and len(pd.unique(labels.values)) == len(labels.values)

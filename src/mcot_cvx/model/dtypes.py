@@ -1,0 +1,202 @@
+"""What a value's own type means for a comparison.
+
+Expressions compute on float64 numbers and on labels, which are Python objects. That loses what NumPy and pandas go by
+when they compare: the width of a float, the last digits of a 64-bit integer, the order of categories, and that text
+beside a column of dates is read as a date. A `ValueType` keeps it. `expressions.compare` uses it to restate each
+comparison, as it is written, in a form that any evaluator gets right.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import Array, Foreign, listing, plain
+
+BOOL = np.dtype(bool)
+INTEGER = np.dtype(np.int64)
+FLOAT = np.dtype(np.float64)
+LABEL = np.dtype(object)
+
+_EXACT_BELOW = 2.0**53  # float64 holds every integer up to here
+_OPERATORS: dict[np.ufunc, Callable[..., object]] = {
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+    np.equal: operator.eq,
+    np.not_equal: operator.ne,
+}
+
+
+class ValueType(NamedTuple):
+    dtype: np.dtype  # NumPy's type for these numbers, or object for labels
+    stored: object = None  # the NumPy or pandas type that the data came in
+    is_long: bool = False  # holds an integer that float64 rounds
+
+    @property
+    def is_whole(self) -> bool:
+        return self.dtype.kind in "biu"
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.dtype.kind == "f" and self.dtype.itemsize < 8
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error that the type carries."""
+        return float(np.finfo(self.dtype if self.is_narrow else FLOAT).eps)
+
+
+def type_of(data: object, values: Array) -> ValueType:
+    """The type of the user's `data`, of which `values` is the float64 or label form."""
+    if isinstance(data, dict):
+        data = pd.Series(data)
+    if isinstance(data, pd.DataFrame):
+        is_uniform = data.dtypes.nunique() == 1
+        stored = data.dtypes.iloc[0] if is_uniform else LABEL
+    else:
+        stored = data.dtype if hasattr(data, "dtype") else np.asarray(data).dtype
+    if values.dtype == object:
+        return ValueType(LABEL, stored)
+    dtype = _without_categories(stored)
+    dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
+        dtype = _type_of_objects(np.asarray(data, dtype=object).ravel())
+    is_long = False
+    if dtype.kind in "iu" and (np.abs(values) >= _EXACT_BELOW).any():
+        is_long = any(number is not None and float(number) != number for number in as_integers(data).flat)
+    return ValueType(dtype, stored, is_long)
+
+
+def _without_categories(stored: object) -> object:
+    return stored.categories.dtype if isinstance(stored, pd.CategoricalDtype) else stored
+
+
+def _type_of_objects(objects: Array) -> np.dtype:
+    objects = objects[~pd.isna(objects)]
+    if len(objects) and isinstance(objects[0], list | np.ndarray):  # a vector in each cell
+        dtype = np.array(list(objects)).dtype
+        return dtype if dtype.kind in "biuf" else FLOAT
+    kind = pd.api.types.infer_dtype(objects)
+    if kind == "integer" or (kind == "decimal" and all(number.as_tuple().exponent == 0 for number in objects)):
+        return INTEGER
+    return BOOL if kind == "boolean" else FLOAT
+
+
+def as_integers(data: Foreign, what: str = "") -> Array:
+    """Whole numbers as Python's, which compare exactly, with None for those that are missing."""
+    objects = np.asarray(data.astype(object) if hasattr(data, "astype") else data, dtype=object)
+    if objects.ndim == 1 and len(objects) and isinstance(objects[0], list | np.ndarray):
+        return as_integers(list(objects))
+    integers = np.full(objects.shape, None)
+    is_present = ~np.asarray(pd.isna(objects))
+    integers[is_present] = np.array([int(number) for number in objects[is_present]], dtype=object)
+    return integers
+
+
+def rounded_to(dtype: np.dtype, values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return values.astype(dtype).astype(np.float64)
+
+
+def one_of_each_kind(values: Array) -> Array:
+    """Flat positions of values that stand for all: one for each Python type, with a time zone and without."""
+    flat = values.ravel()
+    present = np.flatnonzero(~pd.isna(flat))
+    if flat.dtype != object or pd.api.types.infer_dtype(flat) == "string":
+        return present[:1]
+    kinds = {(type(flat[place]), getattr(flat[place], "tzinfo", None) is None): place for place in present}
+    return np.array(list(kinds.values()), dtype=int)
+
+
+def examples_of(values: Array) -> list[object]:
+    """A label of each kind. One number stands for all numbers."""
+    return list(values.ravel()[one_of_each_kind(values)]) if values.dtype == object else [0.0]
+
+
+def can_be_ordered(first: Sequence[object], second: Sequence[object]) -> bool:
+    """Whether `<` is defined between all of these examples and all of those."""
+    return all(_has_order(one, other) for one in first for other in second)
+
+
+def can_be_equal(first: Sequence[object], second: Sequence[object]) -> bool:
+    """Between unlike kinds, such as a naive and a zoned time, `==` quietly says no where `<` raises. So ask `<`."""
+    return any(
+        _has_order(one, other) if _has_order(one, one) else type(one) is type(other)
+        for one in first
+        for other in second
+    )
+
+
+def _has_order(first: Foreign, second: Foreign) -> bool:
+    try:
+        operator.lt(first, second)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def reads_text(stored: object) -> bool:
+    """Whether pandas parses text that is compared with this type."""
+    dtype = _without_categories(stored)
+    is_numpy_time = isinstance(dtype, np.dtype) and dtype.kind in "mM"
+    return is_numpy_time or isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype)
+
+
+def parse_time(text: str, stored: object) -> object:
+    """Text as a value of a type that `reads_text`. Beside zoned times, text with no zone is in theirs."""
+    dtype: Foreign = _without_categories(stored)
+    try:
+        if isinstance(dtype, pd.PeriodDtype):
+            return pd.Period(text, dtype.freq)
+        if dtype.kind == "m":
+            return pd.Timedelta(text)
+        time = pd.Timestamp(text)
+        return time.tz_localize(getattr(dtype, "tz", None)) if time.tz is None else time
+    except ValueError as error:
+        raise ModelError(f"{text!r} cannot be read as {dtype}: {error}") from error
+
+
+# What follows is done to a column each time that it is read: `raw` is as it came, `values` its float64 or label form.
+
+
+def compared(function: np.ufunc, scalar: object, what: str, raw: Foreign, values: Array) -> Array:
+    """NumPy's or pandas' own answer to `column <function> scalar`, and NaN where the column is missing."""
+    is_present = ~pd.isna(values)
+    column = raw if is_present.all() else raw[is_present]
+    if not isinstance(column, np.ndarray) or column.dtype.kind not in "biuf":
+        column = pd.Series(column, dtype=object if column.dtype == object else None, copy=False)
+    result = np.full(len(values), np.nan)
+    try:
+        with np.errstate(over="ignore"):
+            result[is_present] = np.asarray(_OPERATORS[function](column, scalar), dtype=bool)
+    except (TypeError, ValueError, OverflowError, NotImplementedError) as error:
+        raise ModelError(f"`{what}` has no meaning in pandas for a column of type {raw.dtype}: {error}") from error
+    return result
+
+
+def is_among(candidates: Array, is_exact: bool, raw: object, values: Array) -> Array:
+    """1 where the column equals one of the candidates, and NaN where it is missing."""
+    flat = (as_integers(raw) if is_exact else values).ravel()
+    found = pd.Series(flat, dtype=flat.dtype).isin(pd.Series(candidates, dtype=candidates.dtype))
+    return np.where(pd.isna(values), np.nan, found.to_numpy().reshape(values.shape))
+
+
+def integers(raw: object, values: Array) -> Array:
+    return as_integers(raw)
+
+
+def ranks(categories: pd.Index, what: str, raw: object, values: Array) -> Array:
+    """The place of each value among ordered categories."""
+    flat = values.ravel()
+    places = categories.get_indexer(pd.Index(flat, dtype=flat.dtype))
+    if (is_unknown := (places < 0) & ~pd.isna(flat)).any():
+        raise ModelError(
+            f"`{what}` holds {plain(flat[is_unknown][0])!r}, which has no place among the ordered categories "
+            f"{listing(categories)}."
+        )
+    return np.where(places < 0, np.nan, places).reshape(values.shape)
