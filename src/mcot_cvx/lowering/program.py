@@ -16,7 +16,7 @@ from mcot_cvx.lowering.remote import RemotePopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
-from mcot_cvx.model.moment_values import constant_term, parameters_in, precision_in
+from mcot_cvx.model.moment_values import constant_rounding, constant_term, parameters_in
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.space import part
@@ -121,8 +121,8 @@ class Program:
     def limits(self, parameters: Values) -> "Limits":
         fixed, entries = self._fixed_terms, self.declaration.requirements
         terms = [fixed[entry.name] if entry.name in fixed else _constant_terms(entry, parameters) for entry in entries]
-        given, precision = np.hstack([np.zeros((2, 0)), *terms])
-        rounding = precision * np.abs(np.where(given > -np.inf, given, 0)) + _ROUNDING * self.constant_sizes
+        given, rounding = np.hstack([np.zeros((2, 0)), *terms])
+        rounding += _ROUNDING * self.constant_sizes
         return Limits(self, -(given + self.constants), rounding)
 
 
@@ -132,7 +132,7 @@ class Limits:
 
     program: Program
     bounds: Array  # +inf where there is no bound
-    rounding: Array  # per row, the error that the bound carries from float64
+    rounding: Array  # per row, the error that the bound carries from float64, and from the dtypes of its own terms
 
     @cached_property
     def is_live(self) -> Array:
@@ -235,7 +235,7 @@ def assemble(recipe: Recipe, population: Population, summary: Summary) -> Progra
 
 
 def _constant_terms(entry: Requirement, parameters: Values) -> Array:
-    """Per row, the constant term and its relative rounding, stacked."""
+    """Per row, the constant term and its rounding, stacked."""
     terms = np.concatenate([constant_term(side, parameters).ravel() for side in entry.sides])
     bad = ~np.isfinite(terms) & ~((terms == -np.inf) & (entry.kind == "inequality"))
     if bad.any():
@@ -244,5 +244,6 @@ def _constant_terms(entry: Requirement, parameters: Values) -> Array:
         raise ModelError(
             f"The bound of {entry.title}{member_text(entry.indexes, member % size_of(entry.indexes))} {cause}."
         )
-    precision = max(_ROUNDING, _OPERATIONS * precision_in(*entry.sides, parameters=parameters))
-    return np.stack([terms, np.full(len(terms), precision)])
+    typed = np.concatenate([constant_rounding(side, parameters).ravel() for side in entry.sides])
+    rounding = np.maximum(_ROUNDING * np.abs(terms), _OPERATIONS * typed)
+    return np.stack([terms, np.where(terms > -np.inf, rounding, 0.0)])

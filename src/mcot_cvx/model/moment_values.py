@@ -64,10 +64,6 @@ def constant_rounding(moment: nodes.Moment, parameters: Values) -> Array:
     return fold(moment, rule)
 
 
-def precision_in(*moments: nodes.Moment, parameters: Values) -> float:
-    return float(np.finfo(np.float32).eps) * any(constant_rounding(moment, parameters).any() for moment in moments)
-
-
 def _own_rounding(node: nodes.Known, parameters: Values) -> Array | None:
     if isinstance(node.value, np.ndarray):
         return node.rounding
