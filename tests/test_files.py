@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from mcot_cvx import ModelError
-from mcot_cvx.files import csv_text, write_files
+from mcot_cvx.files import csv_text, unescaped, write_files
 
 
 def contents(folder):
@@ -58,3 +58,9 @@ def test_formulas_stay_text_and_numbers_stay_numbers(dtype):
     assert [row[0] for row in rows] == ["'=1+1", "'+31", "'-x", "'@A1", "' =1", "'\tx", "a\r=1", "007", ""]
     assert {row[1] for row in rows} == {"-1.5"}
     assert table["=name"][0] == "=1+1"
+
+
+def test_escaped_text_is_read_back_as_it_was():
+    texts = ["=a", "'=a", "''=a", "'a", "'", "-1", " @b", "plain"]
+    _, *rows = csv.reader(io.StringIO(csv_text(pd.DataFrame({"name": texts})), newline=""))
+    assert [unescaped(cell) for (cell,) in rows] == texts

@@ -60,10 +60,19 @@ def csv_text(table: pd.DataFrame) -> str:
     return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n"))
 
 
+def unescaped(cell: str) -> str:
+    """The text that `csv_text` wrote as this cell."""
+    return cell[1:] if cell.startswith("'") and _is_formula(cell) else cell
+
+
 def _as_text(cell: object) -> object:
-    if isinstance(cell, str) and (cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(tuple("=+-@"))):
-        return "'" + cell
-    return cell
+    return "'" + cell if isinstance(cell, str) and _is_formula(cell) else cell
+
+
+def _is_formula(text: str) -> bool:
+    """Apostrophes in front do not count, so that =a and '=a are still two names when they are written."""
+    text = text.lstrip("'")
+    return text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@"))
 
 
 def _publish(scratch: Path, folder: Path, names: list[str]) -> None:

@@ -35,14 +35,23 @@ def test_every_policy_is_offered():
 def test_plan_writes_its_files(export, tmp_path):
     file = export(*EVENING, "early,2024-03-03 23:30,2024-03-04 02:00,4,4", "odd,2024-03-04 09:00,2024-03-04 08:00,1,4")
     text = run("plan", file, "--cap", 8, "--ramp", 32, "--out", out := tmp_path / "out")
-    assert sorted(path.name for path in out.iterdir()) == ["load.csv", "load.png", "prices.csv", "schedule.csv"]
+    assert sorted(path.name for path in out.iterdir()) == [
+        "load.csv",
+        "load.png",
+        "manifest.json",
+        "prices.csv",
+        "schedule.csv",
+    ]
     table, load, prices = (pd.read_csv(out / f"{name}.csv") for name in ("schedule", "load", "prices"))
-    assert " ".join(table) == "session arrival departure need power start charger plug_in unplug start_time end_time"
+    assert " ".join(table) == (
+        "session arrival departure need power start charger plug_in unplug start_time end_time "
+        "energy delivered shortfall energy_before"
+    )
     assert list(load) == ["time", "base", "load"]
     assert_sound(table, load)
-    assert table.session.tolist() == ["'=1+1", "[red]b", "c"]
-    assert sorted(table.start) == [22, 22, 24]
-    assert load.base[:3].tolist() == [4, 4, 0]
+    assert table.session.tolist() == ["'=1+1", "[red]b", "c", "early"]
+    assert sorted(table.start) == [0, 22, 22, 24]
+    assert load.load[:3].tolist() == [4, 4, 0]
     assert prices.time.equals(load.time)
     assert 22 <= prices.time[prices.price.idxmax()] < 24
     assert (out / "load.png").read_bytes().startswith(b"\x89PNG")
@@ -50,6 +59,7 @@ def test_plan_writes_its_files(export, tmp_path):
         "The cap of 8 kW is met",
         "32 kW/h is met",
         "the day has 3 and the history 1",
+        "charged on arrival at full power, so that at midnight 2.0 kWh is still owed to 1 vehicle",
         "1 row skipped",
         "no time zone",
     ):
@@ -122,7 +132,8 @@ def test_one_session_on_a_sunday_in_another_zone(export, command, minutes):
     options = ["--timezone", "Europe/Oslo", "--slot-minutes", minutes, "--true-powers", "--json"]
     facts = json.loads(run(command, file, "--cap", 6, *options))
     assert (facts["dates"], facts["served"], facts["peak_kw"]) == (["2024-03-31"], 1, 5.5)
-    assert facts["energy_overstatement"] == pytest.approx({7: 119, 1440: 1440}[minutes] / 120 - 1)
+    held = {7: 126 if command == "plan" else 119, 1440: 1440}[minutes]  # only a real day rounds up
+    assert facts["energy_overstatement"] == pytest.approx(held / 120 - 1)
 
 
 def test_bad_options_are_refused(export, tmp_path):
@@ -131,6 +142,11 @@ def test_bad_options_are_refused(export, tmp_path):
         (["plan", file, "--cap", "nan"], "The cap must be"),
         (["plan", file, "--cap", 9, "--date", "2024-03-04", "--seed", 1], "not both"),
         (["replay", file, "--cap", 9, "--date", "2024-03-05"], "No session arrives"),
+        (["plan", file, "--cap", 9, "--previous", tmp_path, "--seed", 1], "--previous for a real day"),
+        (["plan", file, "--cap", 9, "--previous", tmp_path, "--out", tmp_path / "."], "a folder of its own"),
+        (["replay", file, "--cap", 9, "--until", "2024-03-05"], "needs its first date"),
+        (["replay", file, "--cap", 9, "--date", "2024-03-04", "--seed", 1], "--seed has no effect"),
+        (["replay", file, "--cap", 9, "--policy", "iocs", "--epsilon", 1], "iocs has no prices"),
         (["replay", file, "--cap", 9, "--out", file], "not a folder"),
         (["replay", tmp_path / "load.csv", "--cap", 9, "--out", tmp_path], "would replace"),
     ]:
@@ -149,4 +165,4 @@ def test_every_real_file_is_planned_and_replayed(data_folder, name):
     for schedule in (ev.plan(day, cap=peak), ev.replay(day, cap=0.8 * peak, reject=True)):
         assert_sound(schedule.table, schedule.load)
         assert schedule.summary.within_limits
-        assert len(schedule.table) == day.counts["day"]
+        assert len(schedule.table) == day.counts["day"] + len(day.carried)

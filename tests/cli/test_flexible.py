@@ -144,7 +144,8 @@ def test_start_times_keep_a_real_day_s_powers_and_never_precede_the_plug_in(writ
         assert json.loads(run(*flags, *options, "--cap", 99))["peak_kw"] == peak
     table = pd.read_csv(tmp_path / "schedule.csv")
     assert table.start_time.tolist() == [row.split(",")[2].replace(" ", "T") for row in NIGHT]
-    assert hours(table.end_time).tolist() == pytest.approx(table.start + table.need)
+    charged = hours(table.end_time) - hours(table.start_time)
+    assert (charged * table.power).tolist() == pytest.approx([60, 12, 15], abs=0.005)
     assert table.charger.tolist() == ["'=A1", "B", "C"]
 
 

@@ -13,7 +13,7 @@ def test_sessions_are_put_on_the_grid():
     table = records(
         ("2024-03-04 08:14", 2.125, 1.12, 5.75), ("2024-03-04 23:50", 30, 0.01, 3), ("2024-03-04 09:00", 0.05, 0.05, 50)
     )
-    day = ev.real_day(table, true_powers=False)
+    day = ev.stacked_day(table)
     assert day.sessions[COLUMNS].to_numpy().tolist() == [
         [8, 10.25, 1, 7.5],
         [23.75, 53.75, 0.25, 4],
@@ -21,7 +21,10 @@ def test_sessions_are_put_on_the_grid():
     ]
     assert day.overstatement == pytest.approx((7.5 + 1 + 3) / table.energy.sum() - 1)
     assert day.forecast is None
-    assert ev.real_day(table).sessions.power.tolist() == [5.75, 3, 50]
+    real = ev.real_day(table)
+    assert real.sessions[COLUMNS[:3]].to_numpy().tolist() == [[8, 10.25, 1.25], [23.75, 54, 0.25], [9, 9.25, 0.25]]
+    assert real.sessions.charge_time.tolist() == pytest.approx([1.12, 0.01, 0.05])
+    assert real.sessions.power.tolist() == [5.75, 3, 50]
     assert ev.real_day(table, slot_minutes=7).sessions.arrival[0] == pytest.approx(70 * 7 / 60)
 
 
@@ -66,7 +69,7 @@ def test_times_are_hours_passed_when_the_clocks_change(zone, earlier, noon, hour
     day = ev.real_day(table, table.arrival[1].date())
     assert day.sessions[COLUMNS].to_numpy().tolist() == [[hours, hours + 2, 1, 4]]
     assert day.forecast.sessions[["arrival", "departure"]].to_numpy().tolist() == [[hours, hours + 30]]
-    assert day.base.tolist() == [4] * 4
+    assert day.carried[["need", "energy"]].to_numpy().tolist() == [[1, 4]]
     assert f"the day has {hours + 12:g} hours" in day.notes[0]
 
 

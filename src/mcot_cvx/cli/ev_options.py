@@ -24,7 +24,7 @@ class Arguments(TypedDict, total=False):
 
     cap: float | list[float | TimeSeries]
     ramp: float | None
-    epsilon: float
+    epsilon: float | None
     flexible: bool
     min_power: float
     tariff: TimeSeries | None
@@ -119,16 +119,19 @@ class Charging:
             if unknown := pairs(flag, values).keys() - self.files.keys():
                 raise mc.ModelError(f"{flag} is for a given one of {', '.join(_SERIES)}, not {min(unknown)!r}.")
 
-    def day(self, sessions: Sessions, date: str | None, seed: int | None) -> Day:
-        """The stacked day if there is a seed, and otherwise a real one."""
-        if seed is None:
-            return mc.ev.real_day(sessions, date, slot_minutes=self.slot_minutes, true_powers=not self.paper_powers)
+    def day(self, sessions: Sessions, date: str | None, until: str | None, previous: Path | None) -> Day:
+        true_powers = not self.paper_powers
+        return mc.ev.real_day(
+            sessions, date, until=until, previous=previous, slot_minutes=self.slot_minutes, true_powers=true_powers
+        )
+
+    def stacked_day(self, sessions: Sessions, seed: int) -> Day:
         return mc.ev.stacked_day(sessions, seed, slot_minutes=self.slot_minutes, true_powers=self.true_powers)
 
     def read(self, sessions: Sessions, read: Reader) -> tuple[Arguments, dict[str, TimeSeries]]:
         """The arguments for the Python function, and the series among them: "base", "base 2" and so on."""
         if not self.flexible and self.cap:
-            return {"cap": min(self.cap), "ramp": self.ramp, "epsilon": self._epsilon}, {}
+            return {"cap": min(self.cap), "ramp": self.ramp, "epsilon": self.epsilon}, {}
         series = {
             flag: [self._series(flag, path, sessions.timezone, read) for path in self.files.get(flag, ())]
             for flag in _SERIES
@@ -171,11 +174,7 @@ class Charging:
     def facts(self) -> dict[str, object]:
         if self.flexible:
             return {"flexible": True, "epsilon": None, "min_power_kw": self.min_power, "peak_price": self.peak_price}
-        return {"flexible": False, "epsilon": self._epsilon}
-
-    @property
-    def _epsilon(self) -> float:
-        return 0.1 if self.epsilon is None else self.epsilon
+        return {"flexible": False, "epsilon": 0.1 if self.epsilon is None else self.epsilon}
 
 
 def _as_generation(series: TimeSeries) -> TimeSeries:

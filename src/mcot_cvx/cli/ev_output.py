@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import io
 import json
 import sys
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pandas as pd
 import typer
 
 import mcot_cvx as mc
-from mcot_cvx.files import csv_text, write_files
 
 if TYPE_CHECKING:
     from mcot_cvx.ev import Day, Note, Schedule, Sessions, TimeSeries
 
-OUTPUTS = ("schedule.csv", "load.csv", "prices.csv", "power.csv", "load.png")
+OUTPUTS = ("schedule.csv", "load.csv", "prices.csv", "power.csv", "load.png", "manifest.json")
 _MOST_LISTED = 10  # vehicles that are short. The JSON and schedule.csv have them all
 
 
@@ -57,20 +55,21 @@ class Report:
     def title(self) -> str:
         dates = self.day.dates
         zone = self.sessions.timezone or "the file's clock"
-        kind = self.kind + " with flexible charging" * bool(self.options["flexible"])
-        return f"{kind}: {dates[0] if len(dates) == 1 else f'{len(dates)} days stacked'} ({zone})"
+        kind = f"{self.kind} with flexible charging" if self.options["flexible"] else self.kind
+        if len(dates) == 1:
+            return f"{kind}: {dates[0]} ({zone})"
+        if self.day.midnight is None:
+            return f"{kind}: {len(dates)} days stacked ({zone})"
+        return f"{kind}: {dates[0]} to {dates[-1]} ({zone})"
 
     def write(self, schedule: Schedule, out: Path | None) -> list[Path]:
         if out is None:
             return []
-        picture = io.BytesIO()
-        mc.ev.draw_schedule(schedule, self.title).savefig(picture, format="png", dpi=120)
-        tables = dict(zip(OUTPUTS, (schedule.table, schedule.load, schedule.prices, schedule.power), strict=False))
-        files = {name: csv_text(_with_iso_times(table)) for name, table in tables.items() if table is not None}
-        for name in sorted(tables.keys() - files.keys()):
-            if (out / name).exists():
+        written = mc.ev.write_schedule(schedule, out, self.title)
+        for name in OUTPUTS:
+            if (out / name).exists() and out / name not in written:
                 self.warnings.append(f"The {name} in {str(out)!r} was there before, and is not of this schedule.")
-        return write_files(out, {**files, "load.png": picture.getvalue()})
+        return written
 
     def facts(self) -> dict[str, object]:
         sessions = self.sessions
@@ -81,6 +80,8 @@ class Report:
             "slot_minutes": day.slot_minutes,
             "sessions": {"read": len(sessions.table), "skipped": len(sessions.skipped), **day.counts},
             "energy_overstatement": None if self.options["flexible"] else day.overstatement,
+            "carried_over": None if day.carried is None else len(day.carried),
+            "night_before": day.night_before or None,
             "notes": self._notes(),
             "warnings": self.warnings,
             "report": [asdict(note) for note in sessions.report],
@@ -96,9 +97,10 @@ class Report:
             return
         section(self.title, [*str(schedule).splitlines(), *_highest_price(schedule)], first=True)
         lines = [f"{row['session']}: {row['shortfall']:,.3f} of {row['energy']:,.3f} kWh" for row in short]
-        more = [f"and {len(lines) - _MOST_LISTED:,} more, in schedule.csv"] * (len(lines) > _MOST_LISTED)
-        section("Short, by session", lines[:_MOST_LISTED] + more)
-        section("The day", self._notes())
+        if len(lines) > _MOST_LISTED:
+            lines[_MOST_LISTED:] = [f"and {len(lines) - _MOST_LISTED:,} more, in schedule.csv"]
+        section("Short, by session", lines)
+        section("The day", [note for note in self._notes() if note != schedule.night_before])
         notes = [("", note) for note in self.sessions.report]
         notes += [(f"--{name}: ", note) for name, each in self.series.items() for note in each.report]
         guesses = [where + note.summary for where, note in notes if note.guess and not note.warning]
@@ -121,7 +123,10 @@ def _highest_price(schedule: Schedule) -> list[str]:
     if schedule.prices is None or not schedule.prices["price"].any():
         return []
     highest = schedule.prices.loc[schedule.prices["price"].idxmax()]
-    return [f"The highest price is at {highest['time']:.4g} h: {highest['price']:.3g} squared hours of delay a kWh"]
+    when = f"{highest['time']:.4g} h"
+    if schedule.midnight is not None:
+        when = f"{schedule.midnight + timedelta(hours=float(highest['time'])):%Y-%m-%d %H:%M}"
+    return [f"The highest price is at {when}: {highest['price']:.3g} squared hours of delay a kWh"]
 
 
 def _shortfalls(schedule: Schedule) -> list[dict[Hashable, object]]:
@@ -129,14 +134,6 @@ def _shortfalls(schedule: Schedule) -> list[dict[Hashable, object]]:
         return []
     short = table[table["shortfall"] > 0].sort_values("shortfall", ascending=False, kind="stable")
     return short[["session", "energy", "delivered", "shortfall"]].to_dict("records")
-
-
-def _with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
-    """Every timestamp in one form, with fractions of a second only if any has them."""
-    times = {name: column for name, column in table.items() if column.dtype.kind == "M"}
-    digits = "microseconds" if any((column.dt.microsecond > 0).any() for column in times.values()) else "seconds"
-    texts = {name: column.map(lambda at: at.isoformat(timespec=digits), "ignore") for name, column in times.items()}
-    return table.assign(**{str(name): column for name, column in texts.items()})
 
 
 def doubt(note: Note) -> str:

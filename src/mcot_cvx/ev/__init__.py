@@ -2,6 +2,7 @@
 
 from mcot_cvx.ev.control import Decision, Setpoint, Vehicle
 from mcot_cvx.ev.days import Day, real_day, stacked_day
+from mcot_cvx.ev.folder import write_schedule
 from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.picture import draw_schedule
 from mcot_cvx.ev.planning import day_problem, plan, replay
@@ -34,4 +35,5 @@ __all__ = [
     "real_day",
     "replay",
     "stacked_day",
+    "write_schedule",
 ]

@@ -1,7 +1,7 @@
 """Checks of what users pass in."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import TypeAlias
 
@@ -48,12 +48,5 @@ def require_columns(table: object, names: Sequence[str], what: str) -> None:
         raise ModelError(f"{what} needs the columns {', '.join(names)}, and lacks {', '.join(missing)}.")
 
 
-def refuse_unused(flexible: bool, start_time: Mapping[str, bool], flexible_only: Mapping[str, bool]) -> None:
-    """Each mapping says, by name, whether an option of that mode was given."""
-    for name, is_given in (start_time if flexible else flexible_only).items():
-        if is_given and flexible:
-            raise ModelError(f"{name} is for choosing start times, and flexible charging cannot honour it.")
-        if is_given:
-            raise ModelError(
-                f"{name} needs flexible charging: give {'--flexible' if '--' in name else 'flexible=True'}."
-            )
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

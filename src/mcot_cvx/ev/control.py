@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.checks import positive
+from mcot_cvx.ev.checks import Array, positive
 from mcot_cvx.ev.slots import LONGEST, NOISE, Fleet, slots_down, slots_up
 
 
@@ -29,9 +29,10 @@ Arrivals: TypeAlias = Iterable[Vehicle | Mapping[str, object]] | pd.DataFrame
 
 def read_vehicles(
     arrivals: Arrivals, time: float, slot: float, known: Container[Hashable], flexible: bool = False
-) -> list[Vehicle]:
-    """Checked. A flexible vehicle may ask for more than its stay allows, and is then short."""
+) -> tuple[list[Vehicle], Array]:
+    """Checked, and when each plugs in. A flexible vehicle may ask for more than its stay allows, and is then short."""
     vehicles: dict[Hashable, Vehicle] = {}
+    plug_ins = []
     too_late = time + slot * (NOISE if flexible else 1 - NOISE)
     for entry in _entries(arrivals):
         session = entry["session"]
@@ -41,7 +42,8 @@ def read_vehicles(
             raise ModelError(f"Session {session!r} has arrived before. Report each vehicle once, by a name of its own.")
         label = f"Session {session!r}:"
         arrival = entry.get("arrival")
-        if isinstance(arrival, int | float | np.number) and arrival >= too_late:
+        plug_in = max(time, float(arrival)) if isinstance(arrival, int | float | np.number) else time
+        if plug_in >= too_late:
             raise ModelError(
                 f"Session {session!r} arrives at {arrival:g} h, after this slot at {time:g} h. "
                 + ("Report it with at=, or in the next step." if flexible else "Report it in the step of its own slot.")
@@ -60,15 +62,17 @@ def read_vehicles(
                 "Give the departure in hours from midnight (past 24 for tomorrow), and a need that fits the stay."
             )
         vehicles[session] = Vehicle(session, departure, need, power)
-    return list(vehicles.values())
+        plug_ins.append(plug_in)
+    return list(vehicles.values()), np.array(plug_ins)
 
 
-def on_the_grid(vehicles: list[Vehicle], now: int, slot: float) -> Fleet:
+def on_the_grid(vehicles: list[Vehicle], plug_ins: Array, now: int, slot: float) -> Fleet:
     """The need is rounded up and the departure down, so that a vehicle is full when it leaves."""
     departures, needs, powers = np.array([vehicle[1:] for vehicle in vehicles]).reshape(-1, 3).T
     length = np.maximum(slots_up(needs, slot), 1)
     latest = np.maximum(slots_down(departures, slot) - length, now)
-    return Fleet(np.full(len(vehicles), now), latest, length, powers)
+    fleet = Fleet(np.full(len(vehicles), now), latest, length, powers, np.zeros_like(length))
+    return fleet.full_at(np.minimum(plug_ins + needs, departures), slot)
 
 
 def _entries(arrivals: Arrivals) -> Iterable[Mapping[str, object]]:

@@ -43,7 +43,7 @@ def draw_schedule(schedule: Schedule, title: str = "") -> "Figure":
     figure.suptitle(title, parse_math=False)
     rows = figure.add_gridspec(1 + is_flexible, height_ratios=[sum(heights), 0.7][: 1 + is_flexible])
     panels = rows[0].subgridspec(len(heights), 1, height_ratios=heights).subplots(sharex=True, squeeze=False)[:, 0]
-    _draw_load(panels[0], steps, edges, "base load and carry-over" if is_flexible else "carry-over")
+    _draw_load(panels[0], steps, edges, "base load" if is_flexible else "carry-over")
     if summary.ramp_kw_per_h is not None:
         _draw_ramp(panels[1], steps["load"].to_numpy(), edges, summary.ramp_kw_per_h)
     if "price" in steps:

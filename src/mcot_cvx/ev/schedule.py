@@ -1,6 +1,6 @@
 """A finished schedule, and the figures that judge it."""
 
-from collections.abc import Hashable, Sequence
+import datetime as dt
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +8,19 @@ import pandas as pd
 
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.clock import midnights
-from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded, slots_up
+
+ROUNDING = 1e-5  # kWh that a solver's tolerance may leave undelivered. It is no shortfall
 
 
 @dataclass(frozen=True)
 class Summary:
-    """A schedule in figures. Those from `shortfall_kwh` on are None unless charging is flexible.
+    """A schedule in figures. Those from `shortfall_kwh` on are None where they are not known: start times have
+    shortfalls only on a real day, and no bills.
 
     Attributes
     ----------
     vehicles, served, rejected
-        How many came, were filled, and were turned away.
+        How many came or were carried over, were filled, and were turned away.
     energy_kwh, energy_on_arrival_kwh
         What the vehicles get, and what they would get on arrival with no cap.
     cap_kw, ramp_kw_per_h, within_limits
@@ -37,7 +39,7 @@ class Summary:
     shortfall_kwh, unreachable_kwh
         The energy that is not delivered, and the part of it that no cap would mend.
     carry_over_cut_kwh
-        What the cap takes from the carry-over.
+        The part of the shortfall that falls on vehicles from the night before.
     bill, bill_on_arrival, peak_charge, peak_charge_on_arrival
         The vehicles' energy at the tariff plus the charge for the peak, and that charge. None with neither price.
     """
@@ -87,9 +89,11 @@ class Schedule:
     table
         ``session``, ``arrival``, ``departure``, ``need``, ``power`` and ``start``, which is NaN for a vehicle
         that does not charge. A day from a file adds ``charger`` and the timestamps ``plug_in``, ``unplug``,
-        ``start_time`` and ``end_time``. Flexible charging adds ``energy``, ``delivered`` and ``shortfall`` in kWh.
+        ``start_time`` and ``end_time``. A real day, or flexible charging, adds ``energy``, ``delivered`` and
+        ``shortfall`` in kWh. A real day adds ``energy_before``, which a vehicle had by midnight and which those three
+        leave out. Its last rows are the vehicles from the night before.
     load
-        ``time``, ``base`` (the carry-over) and ``load`` (which includes it) in kW, for each slot from midnight
+        ``time``, ``base`` (the fixed load) and ``load`` (which includes it) in kW, for each slot from midnight
         until the day is over and all charging has ended. With flexible charging these are means, until the last
         vehicle leaves, beside each slot's ``peak``, lowest ``cap`` and, with a tariff, mean ``price``.
     on_arrival
@@ -108,7 +112,9 @@ class Schedule:
         With flexible charging, the site at every instant: ``from``, ``to``, ``base``, ``load``, ``on_arrival``,
         ``cap`` and, with a tariff, ``price``.
     midnight
-        With flexible charging, the instant from which the hours count, if that is known.
+        The instant from which the hours count, if that is known.
+    dates, sites, night_before
+        Those of its `Day`.
     """
 
     table: pd.DataFrame
@@ -120,83 +126,18 @@ class Schedule:
     power: pd.DataFrame | None = None
     steps: pd.DataFrame | None = None
     midnight: pd.Timestamp | None = None
-
-    @classmethod
-    def build(cls, sessions: Sequence[Hashable], fleet: Fleet, starts: Array, base: Array, site: Site) -> "Schedule":
-        """For the package's own use.
-
-        Parameters
-        ----------
-        sessions, fleet, starts
-            Each vehicle's name, its slots, and its start in slots or NaN.
-        base, site
-            The carry-over and the limits.
-        """
-        slot = site.slot
-        is_served = ~np.isnan(starts)
-        served = fleet[is_served]
-        start = starts[is_served].astype(int)
-        ends = [len(np.trim_zeros(base, "b")), *(start + served.need), *(fleet.arrival + fleet.need)]
-        slots = max(int(slots_up(24, slot)), max(ends) + 1)
-        base = padded(base, slots)
-        load = (base + served.load(start, slots)).round(9)
-        on_arrival = base + fleet.load(fleet.arrival, slots)
-        delay = 60 * slot * (start - served.arrival)
-        summary = Summary(
-            vehicles=len(fleet),
-            served=len(served),
-            rejected=len(fleet) - len(served),
-            energy_kwh=float(slot * served.need @ served.power),
-            cap_kw=site.cap,
-            peak_kw=float(load.max()),
-            peak_on_arrival_kw=float(on_arrival.max()),
-            over_cap_kwh=float(slot * site.over_cap(load).sum()),
-            over_cap_hours=float(slot * np.count_nonzero(site.over_cap(load))),
-            firm_over_cap_kwh=float(slot * site.over_cap(base + fleet.firm_load(slots)).sum()),
-            ramp_kw_per_h=None if site.step is None else round(site.step / slot, 9),
-            steepest_kw_per_h=float(np.abs(np.diff(load)).max(initial=0) / slot),
-            over_ramp_slots=int(np.count_nonzero(site.over_step(load))),
-            mean_delay_minutes=float(delay.mean()) if len(delay) else 0.0,
-            longest_delay_minutes=float(delay.max(initial=0)),
-            within_limits=site.admits(load),
-        )
-        hours = {name: slot * getattr(fleet, name) for name in ("arrival", "departure", "need")}
-        table = pd.DataFrame({"session": list(sessions), **hours, "power": fleet.power, "start": slot * starts})
-        loads = pd.DataFrame({"time": slot * np.arange(slots), "base": base, "load": load})
-        return cls(table, loads, pd.Series(on_arrival, name="on_arrival"), summary, 60 * slot)
+    dates: tuple[dt.date, ...] = ()
+    sites: tuple[str, ...] = ()
+    night_before: str = ""
 
     def __repr__(self) -> str:
-        if self.steps is not None:
-            return _flexible_text(self.summary, self.steps["cap"].min())
-        summary = self.summary
-        lines = [
-            f"{summary.served:,} of {summary.vehicles:,} vehicles served, {summary.energy_kwh:,.1f} kWh"
-            + (
-                f"; {summary.rejected:,} turned away ({summary.rejected / summary.vehicles:.1%})"
-                if summary.rejected
-                else ""
-            ),
-            f"Delay {summary.mean_delay_minutes:,.1f} min on average, {summary.longest_delay_minutes:,.0f} at most",
-            f"Peak {summary.peak_kw:,.1f} kW, against {summary.peak_on_arrival_kw:,.1f} if all start on arrival",
-        ]
-        cap = f"The cap of {summary.cap_kw:,.10g} kW is"
-        if summary.over_cap_kwh:
-            lines.append(
-                f"{cap} exceeded for {summary.over_cap_hours:.4g} h, by {_amount(summary.over_cap_kwh)} kWh in all"
-                + (
-                    "; the carry-over alone is above it"
-                    if np.array_equal(*(np.maximum(self.load[name], summary.cap_kw) for name in ("load", "base")))
-                    else f"; {_amount(summary.firm_over_cap_kwh)} kWh of that is load that cannot be moved"
-                )
-            )
-        else:
-            lines.append(f"{cap} met")
-        if summary.ramp_kw_per_h is not None:
-            state = f"exceeded in {summary.over_ramp_slots:,} of {len(self.load):,} slots"
-            lines.append(
-                f"The ramp limit of {summary.ramp_kw_per_h:,.10g} kW/h is {state if summary.over_ramp_slots else 'met'}"
-                f"; the steepest change is {summary.steepest_kw_per_h:,.1f} kW/h"
-            )
+        lines = _start_lines(self) if self.steps is None else _flexible_lines(self.summary, self.steps["cap"].min())
+        if unreachable := self.summary.unreachable_kwh:
+            lines.append(f"{_amount(unreachable)} kWh is beyond the vehicles' own power and stay, at any cap")
+        if cut := self.summary.carry_over_cut_kwh:
+            lines.append(f"{_amount(cut)} kWh of the shortfall is that of vehicles from the night before")
+        if self.night_before:
+            lines.append(self.night_before)
         return "\n".join(lines)
 
 
@@ -216,24 +157,49 @@ def stamped(table: pd.DataFrame, labels: pd.DataFrame, end: Array, midnight: pd.
     return table
 
 
-def _flexible_text(summary: Summary, lowest_cap: float) -> str:
+def _start_lines(schedule: Schedule) -> list[str]:
+    summary = schedule.summary
+    served = f"{summary.served:,} of {summary.vehicles:,} vehicles served, {summary.energy_kwh:,.1f} kWh"
+    if summary.rejected:
+        served += f"; {summary.rejected:,} turned away ({summary.rejected / summary.vehicles:.1%})"
+    lines = [
+        served + _short_in_all(summary),
+        f"Delay {summary.mean_delay_minutes:,.1f} min on average, {summary.longest_delay_minutes:,.0f} at most",
+        f"Peak {summary.peak_kw:,.1f} kW, against {summary.peak_on_arrival_kw:,.1f} if all start on arrival",
+    ]
+    state = "met"
+    if summary.over_cap_kwh:
+        state = f"exceeded for {summary.over_cap_hours:.4g} h, by {_amount(summary.over_cap_kwh)} kWh in all; "
+        if np.array_equal(*(np.maximum(schedule.load[name], summary.cap_kw) for name in ("load", "base"))):
+            state += "the carry-over alone is above it"
+        else:
+            state += f"{_amount(summary.firm_over_cap_kwh)} kWh of that is load that cannot be moved"
+    lines.append(f"The cap of {summary.cap_kw:,.10g} kW is {state}")
+    if summary.ramp_kw_per_h is not None:
+        state = f"exceeded in {summary.over_ramp_slots:,} of {len(schedule.load):,} slots"
+        lines.append(
+            f"The ramp limit of {summary.ramp_kw_per_h:,.10g} kW/h is {state if summary.over_ramp_slots else 'met'}"
+            f"; the steepest change is {summary.steepest_kw_per_h:,.1f} kW/h"
+        )
+    return lines
+
+
+def _flexible_lines(summary: Summary, lowest_cap: float) -> list[str]:
     figures = summary.beside_on_arrival()
     lines = [
-        f"{summary.served:,} of {summary.vehicles:,} vehicles filled"
-        + (f"; {_amount(summary.shortfall_kwh)} kWh short in all" if summary.shortfall_kwh else ""),
+        f"{summary.served:,} of {summary.vehicles:,} vehicles filled" + _short_in_all(summary),
         f"{'':14}{'scheduled':>12}{'on arrival':>12}",
         *(f"{name:14}{ours:12,.{n}f}{theirs:12,.{n}f}" for name, ours, theirs, n in figures),
     ]
-    cap = f"The cap of {f'{lowest_cap:,.6g} to ' * bool(lowest_cap < summary.cap_kw)}{summary.cap_kw:,.6g} kW is"
-    if summary.within_limits:
-        lines.append(f"{cap} met at every instant")
-    else:
-        lines.append(f"{cap} exceeded by the base load alone for {summary.over_cap_hours:.4g} h, when no one charges")
-    if summary.unreachable_kwh:
-        lines.append(f"{_amount(summary.unreachable_kwh)} kWh is beyond the vehicles' own power and stay, at any cap")
-    if (cut := summary.carry_over_cut_kwh or 0) > NOISE:
-        lines.append(f"Vehicles from the day before are held to the cap too, and lose up to {_amount(cut)} kWh")
-    return "\n".join(lines)
+    lowest = f"{lowest_cap:,.6g} to " if lowest_cap < summary.cap_kw else ""
+    state = "met at every instant"
+    if not summary.within_limits:
+        state = f"exceeded by the base load alone for {summary.over_cap_hours:.4g} h, when no one charges"
+    return [*lines, f"The cap of {lowest}{summary.cap_kw:,.6g} kW is {state}"]
+
+
+def _short_in_all(summary: Summary) -> str:
+    return f"; {_amount(summary.shortfall_kwh)} kWh short in all" if summary.shortfall_kwh else ""
 
 
 def _amount(value: float) -> str:

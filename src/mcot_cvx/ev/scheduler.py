@@ -1,20 +1,22 @@
-"""The scheduler that a live controller drives."""
+"""The scheduler that a live controller drives: one front for the scheduler of start times and the flexible one."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import datetime
+from numbers import Real
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.checks import EPSILON, amounts, refuse_unused
+from mcot_cvx.ev.checks import amounts
 from mcot_cvx.ev.control import Arrivals, Decision
-from mcot_cvx.ev.flexible.scheduler import Throttling
-from mcot_cvx.ev.flexible.supply import Caps, Extras, Supply, Varying, per_slot
+from mcot_cvx.ev.flexible.scheduler import FlexibleScheduler
+from mcot_cvx.ev.flexible.supply import Caps, FlexibleOptions, Supply, Varying, per_slot, refuse_flexible
 from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import Site, slot_hours
-from mcot_cvx.ev.starts.scheduler import Starting
+from mcot_cvx.ev.starts.scheduler import StartOptions, StartScheduler
 
 
 class Scheduler:
@@ -32,22 +34,24 @@ class Scheduler:
         The most load in kW, and its fastest rise or fall in kW/h. With flexible charging there is no `ramp`, and
         `cap` may vary like `tariff`, or be a list of caps that all apply.
     policy
-        "guarded", "paper" (Algorithm 2 as published), or a baseline that ignores the forecast and the ramp
-        limit: "on-arrival" or "iocs".
+        "guarded" (the default), "paper" (Algorithm 2 as published), or a baseline that ignores the forecast, only
+        measures the ramp, and refuses `epsilon` and `kappa`: "on-arrival" or "iocs".
     reject
         Whether to turn vehicles away rather than pass the cap.
     base
         kW in each slot from midnight that cannot be moved, such as vehicles still charging from the day before.
-        With flexible charging it may also vary like `tariff`, and then be negative for solar.
+        With flexible charging it may also vary like `tariff`, and then be negative for solar; or be a list of such
+        loads, which add up.
     slot_minutes
         From 1 to 1440.
     epsilon
-        The weight of the divergence, beside the squared delay in hours. "guarded" prices at ten times this.
+        The weight of the divergence, beside the squared delay in hours; 0.1 by default. "guarded" prices at ten
+        times this.
     kappa
         Prices are kept while they are right to within this many kW: by default 10 for "paper", and 2.5% of the
         cap for "guarded".
     seed
-        For the draws of "paper". The other policies draw nothing.
+        For the draws of "paper"; 0 by default. The other policies draw nothing.
     flexible
         Whether vehicles may pause and throttle. That refuses `ramp`, `policy`, `reject`, `epsilon`, `kappa` and
         `seed`, and the arguments below need it.
@@ -76,13 +80,13 @@ class Scheduler:
         *,
         cap: Caps,
         ramp: float | None = None,
-        policy: str = "guarded",
+        policy: str | None = None,
         reject: bool = False,
-        base: ArrayLike | Varying = (),
+        base: ArrayLike | Varying | Sequence[Varying] = (),
         slot_minutes: float = 15,
-        epsilon: float = EPSILON,
+        epsilon: float | None = None,
         kappa: float | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         flexible: bool = False,
         min_power: float = 0.0,
         tariff: Varying | None = None,
@@ -91,29 +95,29 @@ class Scheduler:
     ) -> None:
         if not isinstance(forecast, Forecast | None):
             raise ModelError(f"The forecast must be a Forecast or None, not {type(forecast).__name__}.")
-        extras = Extras(min_power, tariff, None, peak_price)
-        slot = slot_hours(slot_minutes)
-        given = extras.given(cap) | {"midnight": midnight is not None}
-        refuse_unused(flexible, start_time_options(ramp, policy, reject, epsilon, kappa, seed), given)
-        self._books: Starting | Throttling
+        start_options = StartOptions(ramp, policy, reject, epsilon, kappa, seed)
+        flexible_options = FlexibleOptions(min_power, tariff, None, peak_price)
+        self._chosen: StartScheduler | FlexibleScheduler
         if flexible:
-            if isinstance(base, list | tuple | np.ndarray):
-                base = per_slot(amounts(base, "The base load by slot", "kW"), slot)
-            self._books = Throttling(forecast, Supply(cap, extras._replace(base=base), slot, midnight))
+            start_options.refuse()
+            slot = slot_hours(slot_minutes)
+            supply = Supply(cap, flexible_options._replace(base=_over_time(base, slot)), slot, midnight)
+            self._chosen = FlexibleScheduler(forecast, supply)
         else:
+            flexible_options.refuse(cap)
+            refuse_flexible({"midnight": midnight is not None})
             site = Site.checked(cap, ramp, slot_minutes)
-            load = amounts(base, "The base load", "kW")
-            self._books = Starting(forecast, site, load, policy, reject, epsilon, kappa, seed)
+            self._chosen = StartScheduler(forecast, site, amounts(base, "The base load", "kW"), start_options)
 
     @property
     def time(self) -> float:
         """When the slot of the next `step` begins, in hours from midnight."""
-        return self._books.time
+        return self._chosen.time
 
     @property
     def waiting(self) -> tuple[Hashable, ...]:
         """The sessions that have neither started nor been turned away; if flexible, those that still lack energy."""
-        return self._books.waiting
+        return self._chosen.waiting
 
     def step(
         self,
@@ -131,7 +135,8 @@ class Scheduler:
         Parameters
         ----------
         arrivals
-            `Vehicle`s, or mappings or rows with the same fields. These may give ``energy`` in kWh in place of ``need``.
+            `Vehicle`s, or mappings or rows with the same fields. These may give ``energy`` in kWh in place of ``need``,
+            and with start times the ``arrival`` within the slot, in hours from midnight.
         at
             With flexible charging, for news within the last step's slot: the time now, in hours from midnight. The
             decision replaces the last one for the rest of that slot.
@@ -141,26 +146,23 @@ class Scheduler:
             With flexible charging, the kWh that sessions have really had so far. The others are taken to have
             followed their setpoints.
         """
-        if isinstance(self._books, Throttling):
-            return self._books.step(
+        if isinstance(self._chosen, FlexibleScheduler):
+            return self._chosen.step(
                 arrivals, at, () if unplugged is None else unplugged, {} if metered is None else metered
             )
-        refuse_unused(
-            False, {}, {"at": at is not None, "unplugged": unplugged is not None, "metered": metered is not None}
-        )
-        return self._books.step(arrivals)
+        refuse_flexible({"at": at is not None, "unplugged": unplugged is not None, "metered": metered is not None})
+        return self._chosen.step(arrivals)
 
     def finish(self) -> Schedule:
         """Step on with no arrivals until no one is waiting, and return the schedule of everyone so far."""
-        return self._books.finish()
+        return self._chosen.finish()
 
     def __repr__(self) -> str:
-        return f"<Scheduler at {self.time:g} h: {len(self._books.sessions):,} arrived, {len(self.waiting):,} waiting>"
+        return f"<Scheduler at {self.time:g} h: {len(self._chosen.sessions):,} arrived, {len(self.waiting):,} waiting>"
 
 
-def start_time_options(
-    ramp: float | None, policy: str, reject: bool, epsilon: float, kappa: float | None, seed: int
-) -> dict[str, bool]:
-    """Whether each differs from its default."""
-    given = {"ramp": ramp is not None, "policy": policy != "guarded", "reject": reject, "epsilon": epsilon != EPSILON}
-    return given | {"kappa": kappa is not None, "seed": seed != 0}
+def _over_time(base: object, slot: float) -> Varying | Sequence[Varying]:
+    """A list of numbers is a load for each slot. Any other list holds loads that add up."""
+    if isinstance(base, list | tuple | np.ndarray) and all(isinstance(each, Real) for each in base):
+        return per_slot(amounts(base, "The base load by slot", "kW"), slot)
+    return cast("Varying | Sequence[Varying]", base)  # `Supply` checks it

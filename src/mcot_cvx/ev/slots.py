@@ -1,6 +1,6 @@
 """Vehicles and loads on the grid of slots. Users speak in hours; everything behind this module counts slots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -52,16 +52,20 @@ def window_sums(values: Array, need: int) -> Array:
 
 @dataclass(frozen=True)
 class Fleet:
-    """Vehicles that each charge for `need` slots at `power` kW, from a start between `arrival` and `latest`."""
+    """Vehicles that each charge for `need` slots at `power` kW, from a start between `arrival` and `latest`.
+
+    One that plugs in late in its first slot may run into one more slot if it starts at once. Its `extra` is then 1.
+    """
 
     arrival: Array
     latest: Array
     need: Array
     power: Array
+    extra: Array
 
     @classmethod
     def empty(cls) -> "Fleet":
-        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, int))
 
     @classmethod
     def from_hours(cls, table: pd.DataFrame, slot: float, what: str) -> "Fleet":
@@ -82,13 +86,27 @@ class Fleet:
         first = slots_down(arrival, slot)
         stay = np.maximum(slots_down(departure - arrival + slot / 2, slot), 1)
         length = np.clip(slots_down(need + slot / 2, slot), 1, stay)
-        return cls(first, first + stay - length, length, power)
+        return cls(first, first + stay - length, length, power, np.zeros_like(first))
+
+    @classmethod
+    def covering(cls, arrival: Array, departure: Array, hours: Array, power: Array, slot: float) -> "Fleet":
+        """Slots that hold the whole of a charge of `hours`, which begins at the arrival or on the edge of a slot."""
+        first = slots_down(arrival, slot)
+        latest = np.maximum(slots_down(departure - hours, slot), first)
+        fleet = cls(first, latest, np.maximum(slots_up(hours, slot), 1), power, np.zeros_like(first))
+        return fleet.full_at(arrival + hours, slot)
+
+    def full_at(self, hours: Array, slot: float) -> "Fleet":
+        """With the `extra` slot of those that, if they start on arrival, are full only at these `hours`."""
+        extra = np.clip(slots_up(hours, slot) - self.arrival - self.need, 0, 1)
+        can_wait = self.latest > self.arrival
+        return replace(self, need=self.need + extra * ~can_wait, extra=extra * can_wait)
 
     def __len__(self) -> int:
         return len(self.arrival)
 
     def __getitem__(self, rows: Array | slice) -> "Fleet":
-        return Fleet(self.arrival[rows], self.latest[rows], self.need[rows], self.power[rows])
+        return Fleet(*(column[rows] for column in vars(self).values()))
 
     def __add__(self, other: "Fleet") -> "Fleet":
         return Fleet(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -98,22 +116,27 @@ class Fleet:
         return self.latest + self.need
 
     def shifted(self, slots: int) -> "Fleet":
-        return Fleet(self.arrival + slots, self.latest + slots, self.need, self.power)
+        return replace(self, arrival=self.arrival + slots, latest=self.latest + slots)
 
     def from_now(self) -> "Fleet":
         """Without the starts before slot 0, which have passed."""
-        return Fleet(np.maximum(self.arrival, 0), self.latest, self.need, self.power)
+        return replace(self, arrival=np.maximum(self.arrival, 0))
+
+    def held(self, start: Array | int) -> Array:
+        """How many slots each vehicle holds from this start."""
+        return self.need + self.extra * (start == self.arrival)
 
     def load(self, start: Array, slots: int) -> Array:
-        return load_of(start, self.need, self.power, slots)
+        return load_of(start, self.held(start), self.power, slots)
 
     def firm_load(self, slots: int) -> Array:
         """The load in the slots where a vehicle charges whether it starts at its earliest or its latest."""
-        return load_of(self.latest, np.maximum(self.arrival + self.need - self.latest, 0), self.power, slots)
+        overlap = self.arrival + self.held(self.arrival) - self.latest
+        return load_of(self.latest, np.maximum(overlap, 0), self.power, slots)
 
     def merged(self, weights: Array) -> tuple["Fleet", Array, Array]:
         """The distinct kinds in order of arrival, the weight of each, and each vehicle's kind."""
-        rows = np.column_stack([self.arrival, self.need * self.power, self.need, self.latest])
+        rows = np.column_stack([self.arrival, self.need * self.power, self.need, self.latest, self.extra])
         _, first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         return self[first], np.bincount(kind.ravel(), weights, len(first)), kind.ravel()
 

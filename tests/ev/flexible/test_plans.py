@@ -1,7 +1,5 @@
 """Flexible plans and replays, against a linear programme that shares no code with them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,7 +167,7 @@ def test_what_no_cap_would_mend_is_told_apart():
     assert run(ev.plan, table, cap=50, min_power=2, soft=True).summary.unreachable_kwh == 8
 
 
-def test_a_building_above_the_cap_stops_a_plan_but_the_carry_over_gives_way():
+def test_a_fixed_load_above_the_cap_stops_a_plan_and_is_never_cut():
     table, base = stays((0, 4, 10, 10)), {0: 12, 1: 0}
     with pytest.raises(ev.LimitsError, match="base load alone is 2 kW above") as caught:
         run(ev.plan, table, cap=10, base=base)
@@ -177,11 +175,11 @@ def test_a_building_above_the_cap_stops_a_plan_but_the_carry_over_gives_way():
     summary = run(ev.replay, table, cap=10, base=base).summary
     assert (summary.within_limits, summary.over_cap_kwh, summary.served) == (False, 2, 1)
     day = ev.Day(table, base=[12], slot_minutes=60)
-    summary = ev.plan(day, cap=10, flexible=True, tariff=0.5, peak_price=1).summary
-    assert (summary.peak_kw, summary.carry_over_cut_kwh, summary.served) == (10, 2, 1)
+    with pytest.raises(ev.LimitsError, match="base load alone is 3 kW above"):
+        ev.plan(day, cap=10, flexible=True, base=1)
+    summary = ev.plan(day, cap=12, flexible=True, tariff=0.5, peak_price=1).summary
+    assert (summary.peak_kw, summary.served) == (12, 1)
     assert (summary.peak_on_arrival_kw, summary.bill_on_arrival) == (12 + 10, 22 + 0.5 * 10)
-    with pytest.raises(ev.LimitsError, match="lowest feasible cap is 5 kW"):
-        ev.plan(replace(day, sessions=table.assign(energy=15)), cap=4, flexible=True)
 
 
 @pytest.mark.parametrize(
@@ -189,6 +187,9 @@ def test_a_building_above_the_cap_stops_a_plan_but_the_carry_over_gives_way():
     [
         ({"flexible": True, "ramp": 5}, "ramp is for choosing start times"),
         ({"flexible": True, "epsilon": 1}, "epsilon is for"),
+        ({"flexible": True, "epsilon": 0.1}, "epsilon is for"),
+        ({"flexible": True, "base": [1, 2]}, "loads that add up"),
+        ({"cap": [5, {0: 6}]}, "list of caps needs flexible"),
         ({"tariff": 0.2}, "tariff needs flexible"),
         ({"base": 0}, "base needs flexible"),
         ({"min_power": 1}, "min_power needs flexible"),

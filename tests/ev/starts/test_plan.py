@@ -7,8 +7,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx import ev
 from mcot_cvx.assignment.search import Search
-from mcot_cvx.ev.days import unpack
-from mcot_cvx.ev.slots import Site
+from mcot_cvx.ev.slots import Fleet, Site
 from mcot_cvx.ev.starts.problem import Job, attempt
 from tests.ev.examples import assert_sound, every_schedule, random_day, vehicles
 
@@ -103,7 +102,7 @@ def test_a_real_day_is_planned_within_a_percent_of_the_cap_that_split_vehicles_n
     need = np.minimum(records.ChargeTime, records.ConnectedTime)
     day = ev.Day(vehicles(*zip(records.arrival, records.arrival + records.ConnectedTime, need, power, strict=True)))
     assert 397.5 < 1.01 * np.max(ev.day_problem(day, cap=397.5)[0].tightest_bound("cap"))
-    job = Job.of(*unpack(day)[1:3], Site(397.5, None, 0.25))
+    job = Job.of(Fleet.from_hours(day.sessions, 0.25, ""), np.zeros(0), Site(397.5, None, 0.25))
     assert job.load(attempt(job, is_any_enough=True).starts).max() <= 397.5
 
 

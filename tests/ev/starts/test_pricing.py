@@ -16,7 +16,7 @@ from tests.ev.examples import vehicles
 
 def task(fixed, step=None, before=None):
     """Ten vehicles of 10 kW that can start in any of the next four hours, under a cap of 100 kW."""
-    fleet = Fleet(np.zeros(1, int), np.array([3]), np.array([1]), np.array([10.0]))
+    fleet = Fleet(np.zeros(1, int), np.array([3]), np.array([1]), np.array([10.0]), np.zeros(1, int))
     return Task(Site(100, step, 1.0), 0.1, fleet, np.array([10.0]), np.array(fixed, float), np.full(6, 100.0), before)
 
 

@@ -41,6 +41,12 @@ def test_times_off_the_grid_still_leave_the_vehicle_full():
     assert table.start[1] == 0
 
 
+def test_a_vehicle_that_plugs_in_late_in_its_slot_holds_the_slots_that_fill_it():
+    scheduler = ev.Scheduler(cap=11)
+    scheduler.step([{"session": "late", "arrival": 13 / 60, "departure": 2, "energy": 3.6, "power": 11}])
+    assert scheduler.finish().load.load[:4].tolist() == [11, 11, 11, 0]
+
+
 @each_policy
 @pytest.mark.parametrize(("ramp", "reject"), [(None, False), (30, True)])
 def test_schedules_are_sound_and_rejection_makes_the_cap_hard(policy, ramp, reject):
@@ -134,6 +140,10 @@ def test_bad_arrivals_are_refused_and_leave_no_trace(arrivals, message):
         ({"slot_minutes": 0.25}, "from 1 to 1440 minutes"),
         ({"epsilon": 0}, "epsilon"),
         ({"kappa": -1}, "kappa"),
+        ({"policy": "iocs", "kappa": 5}, "iocs has no prices"),
+        ({"policy": "on-arrival", "epsilon": 0.1}, "on-arrival has no prices"),
+        ({"flexible": True, "policy": "guarded"}, "policy is for choosing start times"),
+        ({"flexible": True, "seed": 0}, "seed is for choosing start times"),
         ({"seed": -1}, "The seed"),
         ({"forecast": vehicles((0, 1, 1, 4))}, "a Forecast or None"),
     ],

@@ -7,16 +7,15 @@ from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.clock import timestamps
 from mcot_cvx.ev.flexible.stays import SECOND, Setpoints, Stays
 from mcot_cvx.ev.flexible.supply import Supply
-from mcot_cvx.ev.schedule import Schedule, Summary, stamped
+from mcot_cvx.ev.schedule import ROUNDING, Schedule, Summary, stamped
 from mcot_cvx.ev.slots import NOISE
 
-_ROUNDING = 1e-5  # kWh that the solver's tolerance may leave undelivered
 _BURST_SECONDS = 4  # a burst at the least power ends on a whole second, and a vehicle seldom has more than one
 
 
 def unnoticed(supply: Supply) -> float:
     """The kWh by which a vehicle may be short and still count as filled."""
-    return _ROUNDING + _BURST_SECONDS * SECOND * supply.min_power
+    return ROUNDING + _BURST_SECONDS * SECOND * supply.min_power
 
 
 def span_of(stays: Stays, supply: Supply) -> tuple[float, float]:
@@ -71,12 +70,13 @@ def schedule_of(labels: pd.DataFrame, stays: Stays, found: Setpoints, supply: Su
         shortfall_kwh=float(shortfall.sum()),
         unreachable_kwh=float(np.where(stays.power < supply.min_power, shortfall, _beyond(stays, shortfall)).sum()),
         energy_on_arrival_kwh=float(stays.deliverable.sum()),
-        carry_over_cut_kwh=float(steps["cut"] @ hours),
+        carry_over_cut_kwh=0.0,
         **_bills(steps, supply),
     )
-    steps = steps.drop(columns=["cut"] + ["price"] * (not supply.has_tariff))
     unmanaged = load.pop("on_arrival")
-    load = load if supply.has_tariff else load.drop(columns="price")
+    if not supply.has_tariff:
+        steps = steps.drop(columns="price")
+        load = load.drop(columns="price")
     return Schedule(table, load, unmanaged, summary, 60 * supply.slot, None, power, steps, supply.midnight)
 
 
@@ -93,9 +93,8 @@ def _steps(stays: Stays, found: Setpoints, on_arrival: Setpoints, supply: Supply
     )
     times = edges[:-1]
     site = supply.at(times)
-    uncut = site.building + site.carry_over
-    loads = {"base": site.base, "load": site.base + found.load(times), "on_arrival": uncut + on_arrival.load(times)}
-    others = {"cap": site.cap, "price": site.price, "cut": uncut - site.base}
+    loads = {"base": site.base, "load": site.base + found.load(times), "on_arrival": site.base + on_arrival.load(times)}
+    others = {"cap": site.cap, "price": site.price}
     return pd.DataFrame({"from": times, "to": edges[1:]} | loads | others)
 
 
@@ -118,7 +117,7 @@ def _bills(steps: pd.DataFrame, supply: Supply) -> dict[str, float]:
         return {}
     bills = {}
     per_kw = steps["price"] * (steps["to"] - steps["from"])
-    for suffix, load, cut in (("", steps["load"], 0.0), ("_on_arrival", steps["on_arrival"], steps["cut"])):
+    for suffix, load in (("", steps["load"]), ("_on_arrival", steps["on_arrival"])):
         bills[f"peak_charge{suffix}"] = charge = supply.peak_price * max(float(load.max()), 0.0)
-        bills[f"bill{suffix}"] = float(per_kw @ (load - cut - steps["base"])) + charge
+        bills[f"bill{suffix}"] = float(per_kw @ (load - steps["base"])) + charge
     return bills

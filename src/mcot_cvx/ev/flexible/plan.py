@@ -28,7 +28,7 @@ def plan_powers(
 ) -> Schedule:
     """Every arrival, departure and change of the supply bounds an interval, so the cap holds at every instant."""
     start, end = span_of(stays, supply)
-    slots = supply.slot_edges(start, min(end, stays.arrival.max() + _SLOTTED_HOURS))
+    slots = supply.slot_edges(start, min(end, stays.arrival.max(initial=0) + _SLOTTED_HOURS))
     edges = np.unique(np.concatenate([[start, end], stays.arrival, stays.departure, slots, supply.changes(start, end)]))
     is_weak = (stays.power < supply.min_power) & (stays.deliverable > 0)
     if is_weak.any() and not soft:
@@ -68,8 +68,8 @@ def _fills(found: Setpoints, stays: Stays, supply: Supply) -> bool:
 
 def _explain(programme: Programme, stays: Stays, supply: Supply, found: Setpoints) -> LimitsError:
     site = supply.at(programme.edges[:-1])
-    headroom = site.cap - site.building - site.carry_over
-    excess = site.building - site.cap
+    headroom = site.cap - site.base
+    excess = -headroom
     is_proved = (programme.energy - programme.delivered(cheapest(programme))).max() > unnoticed(supply)
     top = float(site.cap.max())
     bound = cap = _rounded_up(top + max(least_rise(programme, headroom) if is_proved else 0.0, excess.max()))

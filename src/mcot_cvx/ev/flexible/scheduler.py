@@ -18,10 +18,10 @@ from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import NOISE
 
-_METER = 1e-3  # kWh: a reading this close to the books is no reason to plan again
+_METER = 1e-3  # kWh: a reading this close to our own figure is no reason to plan again
 
 
-class Throttling:
+class FlexibleScheduler:
     """Vehicles are known by their number, in order of arrival."""
 
     def __init__(self, forecast: Forecast | None, supply: Supply) -> None:
@@ -34,8 +34,8 @@ class Throttling:
         self._done: list[Setpoints] = []
         self._plan = Setpoints.joined()
         self._holds_until = 0.0
-        self._decided = 0.0
-        self.time = 0.0  # when the last decision was made, and when its slot ends
+        self._decided = 0.0  # when the last decision was made
+        self.time = 0.0  # when its slot ends
         self._peak = 0.0
 
     @property
@@ -49,7 +49,7 @@ class Throttling:
         now = self.time if at is None else float(seconds_up(amounts([at], "at", "hours from midnight"))[0])
         if not self._decided <= now <= self.time:
             raise ModelError(f"at must be in the last step's slot, {self._decided:g} to {self.time:g} h, not {at:g}.")
-        vehicles = read_vehicles(arrivals, now, self._supply.slot, self.sessions, flexible=True)
+        vehicles, _ = read_vehicles(arrivals, now, self._supply.slot, self.sessions, flexible=True)
         departure, need, power = np.array([vehicle[1:] for vehicle in vehicles]).reshape(-1, 3).T
         arrived = Stays.of(np.full(len(vehicles), now), departure, need * power, power)
         readings = amounts(list(metered.values()), "The metered energy", "kWh")
@@ -81,7 +81,7 @@ class Throttling:
         return replace(found, vehicle=order[found.vehicle])
 
     def _advance(self, now: float, arrived: Stays, unplugged: Array, metered: Array, readings: Array) -> None:
-        """Book what was drawn since the last decision, and plan again if need be. An error changes nothing."""
+        """Record what was drawn since the last decision, and plan again if need be. An error changes nothing."""
         supply = self._supply
         drawn = self._plan.between(self._decided, now)
         stays = self._stays + arrived

@@ -24,18 +24,39 @@ _ANY_MIDNIGHT = pd.Timestamp("2001-01-01")  # for a series that repeats daily, o
 _FIRST_SPAN = 96.0  # hours of the series that are laid out at first
 
 
-class Extras(NamedTuple):
-    """The options that only flexible charging has."""
+class FlexibleOptions(NamedTuple):
+    """The options that only flexible charging has. `Scheduler` says what they mean."""
 
     min_power: float
     tariff: Varying | None
     base: Varying | Sequence[Varying] | None
     peak_price: float
 
-    def given(self, cap: Caps) -> dict[str, bool]:
-        prices = {"tariff": self.tariff is not None, "peak_price": self.peak_price != 0}
-        loads = {"base": self.base is not None, "A cap that varies": isinstance(cap, TimeSeries | pd.Series | Mapping)}
-        return {"min_power": self.min_power != 0} | prices | loads
+    @property
+    def loads(self) -> list[Varying]:
+        """The base loads, which add up."""
+        if self.base is None:
+            return []
+        return list(self.base) if isinstance(self.base, Sequence) else [self.base]
+
+    def refuse(self, cap: Caps) -> None:
+        """For start times: raise if any is given."""
+        refuse_flexible(
+            {
+                "min_power": self.min_power != 0,
+                "tariff": self.tariff is not None,
+                "base": self.base is not None,
+                "peak_price": self.peak_price != 0,
+                "A cap that varies": isinstance(cap, TimeSeries | pd.Series | Mapping),
+                "A list of caps": isinstance(cap, list | tuple),
+            }
+        )
+
+
+def refuse_flexible(is_given: Mapping[str, bool]) -> None:
+    for name, given in is_given.items():
+        if given:
+            raise ModelError(f"{name} needs flexible charging: give flexible=True.")
 
 
 class Profile:
@@ -93,14 +114,8 @@ class Conditions:
     """The site in each of some intervals, in kW and per kWh."""
 
     cap: Array
-    building: Array
-    carry_over: Array  # as it would be with no cap
+    base: Array  # all load but the vehicles'
     price: Array
-
-    @property
-    def base(self) -> Array:
-        """All load but the day's vehicles. The carry-over is charging too, so it gives way to the cap."""
-        return self.building + np.clip(self.cap - self.building, 0, self.carry_over)
 
     @property
     def room(self) -> Array:
@@ -108,24 +123,17 @@ class Conditions:
 
     @property
     def is_known(self) -> Array:
-        return ~np.isnan(self.cap + self.building + self.price)
+        return ~np.isnan(self.cap + self.base + self.price)
 
 
 class Supply:
     """A site's limits and prices, checked. The arguments are those of `Scheduler`."""
 
-    def __init__(
-        self,
-        cap: Caps,
-        extras: Extras,
-        slot: float,
-        midnight: datetime | None,
-        carry_over: Mapping[float, float] | None = None,
-    ) -> None:
-        min_power, tariff, base, peak_price = extras
+    def __init__(self, cap: Caps, options: FlexibleOptions, slot: float, midnight: datetime | None) -> None:
+        min_power, tariff, _, peak_price = options
         if not isinstance(midnight, datetime | None) or midnight is pd.NaT:
             raise ModelError(f"midnight must be a timestamp, not {midnight!r}.")
-        self.midnight = start = None if midnight is None else pd.Timestamp(midnight)
+        self.midnight = None if midnight is None else pd.Timestamp(midnight)
         self.slot = slot
         self.has_tariff = tariff is not None
         self.peak_price = 0.0 if peak_price == 0 else positive(peak_price, "The peak price")
@@ -134,15 +142,11 @@ class Supply:
         if sum(isinstance(each, Real) for each in caps) > 1:
             raise ModelError("A list of caps holds limits that all apply. For a cap over time, map hours to kW.")
         caps = [positive(each, "The cap", "kW") if isinstance(each, Real | None) else each for each in caps]
-        loads = list(base) if isinstance(base, list | tuple) else [0.0 if base is None else base]
-        if sum(isinstance(each, Real) for each in loads) > 1:
+        if sum(isinstance(each, Real) for each in options.loads) > 1:
             raise ModelError("A list of base loads holds loads that add up. For a load over time, map hours to kW.")
-        self._loads = [Profile(each, "The base load", "kW", start) for each in loads]
-        self._profiles = [
-            Profile(carry_over or 0.0, "The carry-over", "kW", start),
-            Profile(0.0 if tariff is None else tariff, "The tariff", "per kWh", start),
-            *(Profile(each, "The cap", "kW", start) for each in caps),
-        ]
+        self._caps = [Profile(each, "The cap", "kW", self.midnight) for each in caps]
+        self._loads = [Profile(each, "The base load", "kW", self.midnight) for each in options.loads]
+        self._tariff = Profile(0.0 if tariff is None else tariff, "The tariff", "per kWh", self.midnight)
         self._lay_out(_FIRST_SPAN)
 
     def changes(self, start: float, end: float) -> Array:
@@ -152,8 +156,7 @@ class Supply:
 
     def at(self, times: Array) -> Conditions:
         self._reach(times.max(initial=0))
-        building, carry_over, price, *caps = self._values[:, np.searchsorted(self._starts, times, side="right") - 1]
-        return Conditions(np.min(caps, axis=0), building, carry_over, price)
+        return Conditions(*self._values[:, np.searchsorted(self._starts, times, side="right") - 1])
 
     def known_until(self, start: float, end: float) -> float:
         """The first instant from `start` on at which a series has no value, or else `end`."""
@@ -162,7 +165,7 @@ class Supply:
 
     def require(self, start: float, end: float) -> None:
         if self.known_until(start, end) < end:
-            for profile in (*self._loads, *self._profiles):
+            for profile in (*self._loads, self._tariff, *self._caps):
                 profile.require(start, end)
 
     def slot_edges(self, start: float, end: float, every: int = 1) -> Array:
@@ -175,15 +178,16 @@ class Supply:
             self._lay_out(2 * end)
 
     def _lay_out(self, span: float) -> None:
-        steps = [profile.steps(span) for profile in (*self._loads, *self._profiles)]
+        """The instants at which anything changes before `span`, and the cap, base load and price from each on."""
+        steps = [profile.steps(span) for profile in (*self._caps, *self._loads, self._tariff)]
         starts = np.unique(np.concatenate([[0.0], *(begins for begins, _ in steps)]))
-        values = np.array(
+        each = np.array(
             [np.append(np.nan, value)[np.searchsorted(begins, starts, side="right")] for begins, value in steps]
         )
-        loads, others = np.split(values, [len(self._loads)])
-        values = np.vstack([loads.sum(axis=0), others])
-        if (values[3:] < 0).any():
-            raise ModelError(f"The cap cannot be negative, but it falls to {np.nanmin(values[3:]):g} kW.")
+        caps, loads, prices = np.split(each, [len(self._caps), len(each) - 1])
+        if (caps < 0).any():
+            raise ModelError(f"The cap cannot be negative, but it falls to {np.nanmin(caps):g} kW.")
+        values = np.array([caps.min(axis=0), loads.sum(axis=0), prices[0]])
         is_new = np.append(True, np.diff(values).any(axis=0))
         self._starts = starts[is_new]
         self._values = values[:, is_new]

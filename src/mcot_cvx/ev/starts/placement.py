@@ -37,7 +37,8 @@ class Placement:
         self._slot = slot
         self._base = load
         self._delay_cost = (np.arange((fleet.latest - fleet.arrival).max(initial=0) + 1) * slot) ** 2
-        self._vehicles = list(zip(*(column.tolist() for column in vars(fleet).values()), strict=True))
+        columns = (fleet.arrival, fleet.latest, fleet.need, fleet.power)
+        self._vehicles = list(zip(*(column.tolist() for column in columns), strict=True))
 
     def reset(self, starts: Array) -> None:
         is_placed = starts != UNPLACED

@@ -51,7 +51,7 @@ def _useful_end(fleet: Fleet, settled: int) -> int:
     """
     order = np.argsort(fleet.departure)
     departure = fleet.departure[order]
-    queue = np.cumsum((fleet.need[order] + 1)[::-1])[::-1]
+    queue = np.cumsum((fleet.need[order] + fleet.extra[order] + 1)[::-1])[::-1]
     ends = np.maximum(np.concatenate([[0], departure[:-1]]), settled)[: len(fleet)] + queue + 1
     return int(ends[ends <= departure].min(initial=departure.max(initial=0)))
 
@@ -67,7 +67,10 @@ def declare(job: Job, epsilon: float, soft: bool = False, is_merged: bool = True
     x = mc.Source(vars(kinds), weights=counts)
     y = mc.Choice({"start": np.arange(kinds.latest.max() + 1)})
     t = mc.Index("t", np.arange(len(job.base)))
-    load = mc.total(x.power * mc.window(t, y.start, y.start + x.need)) + job.base
+    end = y.start + x.need
+    if kinds.extra.any():
+        end = end + x.extra * (y.start == x.arrival)
+    load = mc.total(x.power * mc.window(t, y.start, end)) + job.base
     limits = {"cap": load <= site.cap}
     if site.step is not None:
         limits |= {"rise": load.diff(t) <= site.step, "fall": load.diff(t) >= -site.step}
@@ -100,7 +103,7 @@ def attempt(job: Job, is_any_enough: bool = False) -> Attempt:
     fleet = job.fleet
     if site.admits(job.load(fleet.arrival)):
         return Attempt(fleet.arrival)
-    if site.over_cap(np.maximum(job.base + fleet.firm_load(len(job.base)), fleet.power.max())).any():
+    if site.over_cap(np.maximum(job.base + fleet.firm_load(len(job.base)), fleet.power.max(initial=0))).any():
         return Attempt(None, is_impossible=True)
     reachable = job.limited(_reachable(site.cap, job.unit), site.step and _reachable(site.step, job.unit))
     problem = declare(reachable, epsilon=0.0, is_merged=False)[0]
