@@ -15,6 +15,7 @@ from mcot_cvx.conic.rows import Rows
 from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.model.convex import Stated, state
 from mcot_cvx.model.data import Array
+from mcot_cvx.options import Options
 
 _MOST_MEMBERS = 1000  # the model is dense, and takes two gradients for each member
 _STEP = 1e-6  # in spreads, for differences of the gradient: near the cube root of float64's precision
@@ -62,7 +63,7 @@ class QuadraticModel:
         return gradient, float(gradient @ point) - value
 
 
-def model_at(centre: Array, rows: Rows, convex: ConvexTerms) -> QuadraticModel | None:
+def model_at(centre: Array, rows: Rows, convex: ConvexTerms, options: Options) -> QuadraticModel | None:
     """None unless there are only penalties, in exponential or power cones, and they are twice differentiable there."""
     if len(centre) > _MOST_MEMBERS or not any(cone.kind in ("exp", "power") for cone in convex.form.cones):
         return None
@@ -72,8 +73,11 @@ def model_at(centre: Array, rows: Rows, convex: ConvexTerms) -> QuadraticModel |
     penalty = _Penalty(stated, rows.scale[~rows.is_linear], rows.bounds[~rows.is_linear])
     if not np.isfinite(gradient := penalty.tangent(centre)[1]).all():
         return None
-    steps = _STEP * np.eye(len(centre))
-    differences = np.array([penalty.tangent(centre + step)[1] - penalty.tangent(centre - step)[1] for step in steps])
+    differences = np.empty((len(centre), len(centre)))
+    for member, step in enumerate(_STEP * np.eye(len(centre))):
+        if options.seconds_left() <= 0:
+            return None
+        differences[member] = penalty.tangent(centre + step)[1] - penalty.tangent(centre - step)[1]
     if not np.isfinite(differences).all():
         return None
     curvatures, axes = np.linalg.eigh((differences + differences.T) / (4 * _STEP))

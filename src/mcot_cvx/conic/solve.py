@@ -35,6 +35,8 @@ def solve_conic(
 ) -> Answer:
     """Exactly one of `epsilon` and `kl_budget` is None. Raises `Infeasible` on a proof."""
     name = None if solver is None else read_solver(solver, options)
+    if reason := options.limit_reached(0):
+        raise NotConvergedError(f"The conic method has no plan to show, because {reason}.")
     with np.errstate(all="ignore"):  # a failed run leaves any numbers at all, and measuring rejects them
         transport, convex = Transport(limits.program), ConvexTerms.of(limits, options)
         usual_cost = (epsilon or 0.0) + limits.program.costs.typical or 1.0  # a first guess at the optimal value
@@ -111,7 +113,7 @@ class _Search:
         is_elastic = self._runner.solver == "HIGHS" and not self._statuses
         rows = replace(instance.rows, most_price=_ELASTIC * unit) if is_elastic else instance.rows
         if convex and self._lowest and lightening == 1 and convex.steepness > _HEAVY * unit:
-            model = model_at(instance.convex_rows(self._lowest.figures), rows, convex)
+            model = model_at(instance.convex_rows(self._lowest.figures), rows, convex, self._runner.options)
         flows = Flows(instance.transport, rows.matrix, Scaling(unit, self._cutoff), has_cones=instance.epsilon != 0)
         primal = Primal(flows, rows, model.inline if model else convex.inline if convex else None)
         objective = flows.cost + primal.penalty * (lightening / unit)

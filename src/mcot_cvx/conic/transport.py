@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -49,7 +50,7 @@ class Transport:
         self.network = network = JoinedNetwork(self._chunks)
         self.log_reference, self.arrivals, self.tails = (
             network.log_reference(),
-            network.arrivals(),
+            network.kept_arrivals,
             network.fans.row_numbers(),
         )
         self.thin, self.basis = network.factors()
@@ -67,9 +68,9 @@ class Transport:
     def reachable(self, is_start: Array, is_open: Array) -> Array:
         """Marks the nodes that can be reached from the marked ones, along the marked arcs."""
         is_reached = is_start.copy()
-        for layer in self.network.layers[:-1]:
-            arcs = layer.arcs
-            is_reached |= (is_open[arcs] & is_reached[self.tails[arcs]]) @ self.arrivals[arcs] > 0
+        for layer, ahead in pairwise(self.network.layers):
+            is_taken = is_open[layer.arcs] & is_reached[self.tails[layer.arcs]]
+            is_reached[ahead.nodes] |= is_taken @ layer.arrivals > 0
         return is_reached
 
     def normalised(self, flow: Array, is_open: Array) -> Array:
@@ -90,4 +91,5 @@ class Transport:
 
 
 def _count_entries(chunk: Chunk) -> int:
-    return network_of(chunk).factors()[0].nnz
+    network = network_of(chunk)
+    return network.factors()[0].nnz + network.arrivals().nnz

@@ -4,18 +4,24 @@ Every node has a *default* arc. A node with core arcs is *open*, and splits its 
 of theirs along their default. Nothing here is kept per cell, so a core is small enough to travel to Dask's workers.
 """
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import Network, key_of, network_of
+from mcot_cvx.lowering.network import Network, chunks_at_once, key_of, network_of
 from mcot_cvx.model.data import Array
+
+CORE = "The core of the linear programme"
+WAY_OUT = "use a positive epsilon"
 
 _NEAR_PER_IMPROVING = 2  # arcs that nearly improve join too, since the next multipliers may well need them
 _RELATIVE_ERROR = 1e-12  # of a reduced cost, beside its terms
+_BYTES_A_VISIT = 80  # with the copies that are made of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,7 @@ class Pricing:
     quota: float = 0.0  # the share of its arcs that a chunk may add
     margin: float = 0.0  # an arc this close to improving may be added
     needs_magnitudes: bool = False
+    deadline: float = np.inf  # by `time.perf_counter`. After it no columns are traced through the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +76,7 @@ class Priced:
 
     key: int
     core: Core
-    columns: Columns
+    columns: Columns | None  # None after the deadline
     cost: float
     means: Array
     magnitudes: Array
@@ -110,7 +117,7 @@ def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
     return Priced(
         key,
         core,
-        _columns(network, core, mass, extra, noise),
+        _columns(network, core, mass, extra, noise, pricing.deadline),
         cost=float(carried @ network.cost[used]),
         means=means,
         magnitudes=network.magnitudes(flow) if pricing.needs_magnitudes else np.abs(means),
@@ -175,15 +182,20 @@ def _reach(network: Network, core: Core) -> Array:
         return np.fmin(network.masses(everywhere), group_supply(network))
 
 
-def _columns(network: Network, core: Core, mass: Array, extra: Array, noise: Array) -> Columns:
+def _columns(network: Network, core: Core, mass: Array, extra: Array, noise: Array, deadline: float) -> Columns | None:
     tails, reach = _nodes_of(network, core.arcs), np.maximum(_reach(network, core), np.sqrt(np.finfo(float).tiny))
     (opened, node), count = np.unique(tails, return_inverse=True), len(tails)
     balance = sparse.csr_array((np.ones(count), (node, np.arange(count))), shape=(len(opened), count))
     arcs, paths = core.arcs, sparse.diags_array(reach[tails], format="csr")
     if len(network.layers) > 1 and count:
-        visits = paths @ _visits(network, core, opened)
+        if (onward := _visits(network, core, opened, deadline)) is None:
+            return None
+        visits = paths @ onward
         balance = balance - sparse.diags_array(1 / reach[opened]) @ visits[:, opened].T
-        closed = np.setdiff1d(visits.indices, opened)
+        is_passed = np.zeros(network.fans.rows, dtype=bool)
+        is_passed[visits.indices] = True
+        is_passed[opened] = False
+        closed = np.flatnonzero(is_passed)
         arcs, tails = np.concatenate([arcs, core.default[closed]]), np.concatenate([tails, closed])
         paths = sparse.hstack([paths, visits[:, closed]], format="csr")
     costs = paths @ np.where(extra[arcs] > noise[tails], extra[arcs], 0.0)
@@ -191,12 +203,23 @@ def _columns(network: Network, core: Core, mass: Array, extra: Array, noise: Arr
     return Columns(node, values, costs, sparse.csr_array(paths @ network.features(arcs)), sparse.csr_array(balance))
 
 
-def _visits(network: Network, core: Core, opened: Array) -> sparse.csr_array:
-    """Core arcs × nodes: the probability of each later node, up to and including the first that is open."""
-    arrivals, is_closed = network.arrivals(), np.ones(network.fans.rows)
+def _visits(network: Network, core: Core, opened: Array, deadline: float) -> sparse.csr_array | None:
+    """Core arcs × nodes: the probability of each later node, up to and including the first that is open.
+
+    It can be dense, and so is held to the limits on memory and time as it grows. None if time runs out.
+    """
+    arrivals = network.kept_arrivals
+    is_closed = np.ones(network.fans.rows)
     is_closed[opened] = 0.0
-    step, fronts = sparse.diags_array(is_closed) @ arrivals[core.default], [arrivals[core.arcs]]
+    step = sparse.diags_array(is_closed) @ arrivals[core.default]
+    fronts = [arrivals[core.arcs]]
+    entries = 0
+    bytes_an_entry = _BYTES_A_VISIT * chunks_at_once(network.supply.sum())
     while fronts[-1].nnz:
+        if time.perf_counter() > deadline:
+            return None
+        entries += fronts[-1].nnz
+        require_memory(bytes_an_entry * entries, CORE, WAY_OUT)
         fronts.append(fronts[-1] @ step)
     total = sparse.hstack([sparse.eye_array(len(core.arcs), format="csr")] * len(fronts), format="csr")
     return sparse.csr_array(total @ sparse.vstack(fronts, format="csr"))

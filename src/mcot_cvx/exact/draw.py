@@ -16,6 +16,7 @@ from mcot_cvx.runtime import kernel
 _UNSEEN = 25.0  # an arc whose log probability is below minus this is never drawn
 _UNDECIDED = 2.0  # logits below a node's likeliest arc, within which another is still in the running
 _SWAPS_AN_ARC = 30  # nodes that balancing may swap, for each arc of the core: a swap costs HiGHS's time for one entry
+_WARMEST = 1e-3  # of the largest term from a step on: the most that its epsilon may be
 _SWEEPS = 4  # over those nodes. Later ones change little
 
 
@@ -24,7 +25,7 @@ def drawn_core(chunk: Chunk, pricing: Pricing, epsilon: float, squares: Array) -
     network, key = network_of(chunk), key_of(chunk)
     fans, extra = network.fans, reduced_costs(network, pricing.coefficients, pricing.has_cost)[1]
     with np.errstate(over="ignore", invalid="ignore"):
-        logs = network.normalised(network.log_reference() - extra / epsilon)[1]
+        logs = network.normalised(network.log_reference() - extra / _temperatures(network, pricing, epsilon))[1]
     seen = np.flatnonzero(logs > -_UNSEEN)
     firsts, logs, quota = np.searchsorted(seen, fans.starts[:-1]), logs[seen], share_of(pricing.quota, fans.size)
     node, policy = np.repeat(np.arange(fans.rows), np.diff(firsts, append=len(seen))), np.zeros(fans.size)
@@ -48,6 +49,19 @@ def drawn_core(chunk: Chunk, pricing: Pricing, epsilon: float, squares: Array) -
         rivals = rivals[np.unique(node[rivals], return_index=True)[1]]
         default = _balanced(network, policy, default, node[rivals], seen[rivals], squares)
     return key, Core(default, arcs, np.isin(arcs, default[node[chosen]]).astype(float)), running
+
+
+def _temperatures(network: Network, pricing: Pricing, epsilon: float) -> Array | float:
+    """Per arc, the epsilon of its draw: less at the steps from which on all terms are small, as under a discount.
+
+    Their arcs are all within epsilon of each other, and yet do not tie. Drawn at random, they would fill the core.
+    """
+    if len(network.layers) == 1:
+        return epsilon
+    starts = network.fans.starts[network.layer_starts]
+    terms = np.maximum.reduceat(network.cost + np.abs(network.scores(pricing.coefficients)), starts[:-1])
+    ahead = np.maximum.accumulate(terms[::-1])[::-1]
+    return np.repeat(np.where(ahead > 0, np.minimum(_WARMEST * ahead, epsilon), epsilon), np.diff(starts))
 
 
 def _balanced(network: Network, policy: Array, default: Array, nodes: Array, rivals: Array, squares: Array) -> Array:

@@ -29,6 +29,12 @@ class Rounds:
     def limit_reached(self) -> str | None:
         return self.options.limit_reached(self.count)
 
+    def deadline(self) -> float:
+        """When work towards another round becomes useless, by `time.perf_counter`."""
+        if self.limit_reached():
+            return -np.inf
+        return self.options.started + (self.options.time_limit or np.inf)
+
     def report(self, ahead: int, error: float) -> None:
         """Pass on the error of the iteration this far ahead of the count."""
         if self.options.report is not None:
@@ -104,7 +110,7 @@ def generate(master: Master, start: Start, rounds: Rounds, patience: float = np.
     centre, widenings, idle, iterate = multipliers, 0, 0, None
     position = Position(multipliers, np.zeros(len(master.slacks.costs)), np.zeros(master.tie.shape[1]))
     for number in range(_MOST_ROUNDS):
-        iterate, parts = _priced(master, start, position, iterate)
+        iterate, parts = _priced(master, start, position, iterate, rounds.deadline())
         start, position = iterate.start, iterate.position
         improving, added = sum(part.improving for part in parts), sum(part.added for part in parts)
         if number:
@@ -142,13 +148,16 @@ def pricing_at(master: Master, multipliers: Array, quota: float) -> Pricing:
     return Pricing(multipliers @ master.matrix, master.has_cost, 0.0, negligible, quota)
 
 
-def _priced(master: Master, start: Start, position: Position, before: Iterate | None) -> tuple[Iterate, list[Priced]]:
+def _priced(
+    master: Master, start: Start, position: Position, before: Iterate | None, deadline: float
+) -> tuple[Iterate, list[Priced]]:
     accuracy = LINEAR_ACCURACY if master.convex is None else CONIC_ACCURACY
     sizes = np.minimum(master.least_size, 1) if before is None else before.sizes
     pricing = replace(
         pricing_at(master, position.multipliers, 0.0 if before is None and start.cores else start.quota),
         noise=0.1 * accuracy * _scale(master, position, sizes),
         margin=start.margin,
+        deadline=deadline,
         needs_magnitudes=bool((master.least_size < 1e-3).any()),
     )
     parts = master.program.population.map(price, start.cores, pricing)
@@ -174,7 +183,9 @@ def _solved(iterate: Iterate, parts: list[Priced], start: Start, options: Option
     """The best plan on the core, with its multipliers in the box around those of `start`."""
     master, reach = iterate.master, start.radius / iterate.master.heights
     box = np.maximum(start.multipliers - reach, master.floor), np.minimum(start.multipliers + reach, master.price)
-    columns = [part.columns for part in parts]
+    columns = [part.columns for part in parts if part.columns is not None]
+    if len(columns) < len(parts):
+        raise Unsolved("it ran out of time")
     policies, position = Restricted(master, columns, iterate.position, iterate.excess, iterate.sizes, box).solve(
         options
     )

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mcot_cvx.backends.highs import LinearProgram, Setting
 from mcot_cvx.config import require_memory
-from mcot_cvx.exact.core import Columns
+from mcot_cvx.exact.core import CORE, WAY_OUT, Columns
 from mcot_cvx.exact.master import Master
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
@@ -77,7 +77,7 @@ class Restricted:
         self, master: Master, parts: Sequence[Columns], position: Position, excess: Array, sizes: Array, box: Box
     ) -> None:
         entries = sum(part.features.nnz + part.balance.nnz for part in parts)
-        require_memory(_BYTES_AN_ENTRY * entries, "The core of the linear programme", "use a positive epsilon")
+        require_memory(_BYTES_AN_ENTRY * entries, CORE, WAY_OUT)
         self._master, self._parts, self._position, self._box = master, parts, position, box
         terms = sparse.csr_array(master.matrix @ sparse.vstack([part.features for part in parts], format="csr").T)
         largest = _largest(terms, axis=1)
@@ -154,13 +154,18 @@ def slack_errors(master: Master, position: Position, both_ways: bool = False) ->
 def _solve_linear(form: Form, options: Options) -> tuple[Array, Array]:
     for settings in _ATTEMPTS:
         arrays = form.costs, form.matrix, form.sides, form.sides, form.lower, form.upper
-        program = LinearProgram(*arrays, False, **_HIGHS | settings)
+        try:
+            program = LinearProgram(*arrays, False, **_HIGHS | settings)
+        except ValueError as error:
+            raise Unsolved("the core has numbers beyond the range of HiGHS") from error
         if settings is _ATTEMPTS[0]:
             # The columns of zero reduced cost are the last optimum's basis, with the improving arcs swapped in.
             program.set_basis((form.costs == 0).astype(np.int8), np.zeros(len(form.sides), dtype=np.int8))
         result = program.solve(options.seconds_left(), _PIVOTS * sum(form.matrix.shape))
         if result.status == "optimal" and result.x is not None and result.multipliers is not None:
             return result.x, result.multipliers
+        if options.seconds_left() <= 0:
+            break
     raise Unsolved(f"HiGHS ended with the status {result.status!r}")
 
 

@@ -40,6 +40,8 @@ def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds)
         options = replace(rounds.options, tol=tol, max_iter=min(left, _MOST_DUAL_STEPS), report=rounds.report)
         answer, multipliers = smoothed(epsilon, options, multipliers)
         rounds.count += answer.iterations
+        if rounds.options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
+            return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
         size = _core_size(master, int(np.count_nonzero(multipliers)))
         pricing, epsilon = pricing_at(master, multipliers, size / cells), max(epsilon, answer.epsilon)
         drawn = program.population.map(drawn_core, pricing, epsilon, program.summary.magnitudes[1])

@@ -20,7 +20,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
 
 _DROWNING = 100.0  # times the largest small cost: beside a smaller value, a solver's tolerance still resolves them
-_DUST = 1e-12  # a scale wholly below this, and below this share of the next, is what rounding leaves of zero
+_DUST = 1e-12  # a few costs below this, and below this share of the others, are what rounding leaves of zero
 _SAME_LEVEL = 1e4  # times the largest small cost: huge costs this close are one ban, with small costs on top
 _LARGEST = np.finfo(float).max
 
@@ -93,7 +93,11 @@ def bans_of(program: Program, epsilon: float = 0.0) -> Bans | None:
     if epsilon and (summary.largest_cost + abs(summary.least_cost)) / APART <= epsilon:
         return None
     scales = scales_in(program.population.sum(_count_terms, recipe))
-    while len(scales) > 1 and scales[0].largest < _DUST * min(scales[1].least, 1.0):
+    while (
+        len(scales) > 1
+        and scales[0].largest < _DUST * min(scales[1].least, 1.0)
+        and scales[0].members < scales[1].members
+    ):
         scales = scales[1:]
     # A penalty or a price is taken to be of the size of the unit that the user chose.
     other = epsilon or float(any(e.kind == "penalty" or e.price < np.inf for e in program.declaration.requirements))

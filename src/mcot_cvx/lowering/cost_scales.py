@@ -28,6 +28,7 @@ class CostScale(NamedTuple):
     least: float
     typical: float
     largest: float
+    members: float = 0.0  # how many costs it holds, where they were counted
 
 
 def count_sizes(values: Array, weights: Array | None = None) -> Array:
@@ -39,11 +40,11 @@ def scales_in(counts: Array) -> list[CostScale]:
     """The scales in such a histogram, from the smallest up, each widened to powers of two."""
     used = np.flatnonzero(counts)
     groups = np.split(used, np.flatnonzero(np.diff(used) > np.log2(APART)) + 1)
-    return [
-        CostScale(_power(each[0] - 1), _power(np.average(each, weights=counts[each])), _power(each[-1]))
-        for each in groups
-        if len(each)
-    ]
+    scales = []
+    for places in groups if len(used) else ():
+        typical = _power(np.average(places, weights=counts[places]))
+        scales.append(CostScale(_power(places[0] - 1), typical, _power(places[-1]), float(counts[places].sum())))
+    return scales
 
 
 def is_all_banned(cost: float, other: float) -> bool:

@@ -14,10 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.config import require_memory, thread_count
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.space import part
+
+_BYTES_AN_ARC = 120  # its numbers, its features, and the working arrays of a pass
+_BYTES_AN_ARRIVAL = 50  # while the matrix is made
 
 
 class Layer(NamedTuple):
@@ -94,13 +98,18 @@ class Network(ABC):
         return self.factors()
 
     @cached_property
+    def kept_arrivals(self) -> sparse.csr_array:
+        """`arrivals`, made once."""
+        return self.arrivals()
+
+    @cached_property
     def layers(self) -> list[Layer]:
         spans = [slice(*pair) for pair in pairwise(self.layer_starts.tolist())]
-        arrivals, layers = self.arrivals() if len(spans) > 1 else None, []
+        arrivals, layers = self.kept_arrivals if len(spans) > 1 else None, []
         for nodes, ahead in zip(spans, [*spans[1:], None], strict=True):
             starts = self.fans.starts[nodes.start : nodes.stop + 1]
             arcs = slice(int(starts[0]), int(starts[-1]))
-            onward = None if arrivals is None or ahead is None else arrivals[arcs, ahead]
+            onward = None if arrivals is None or ahead is None else _block(arrivals, arcs, ahead)
             layers.append(Layer(nodes, arcs, Cells(starts - starts[0], None, 0), onward))
         return layers
 
@@ -150,9 +159,14 @@ class Network(ABC):
     def masses(self, policy: Array, supply: Array | None = None) -> Array:
         """The mass that reaches each node, from the network's own supply unless another is given."""
         mass = np.array(self.supply if supply is None else supply, dtype=float)
-        for layer, ahead in pairwise(self.layers):
-            mass[ahead.nodes] += (layer.fans.from_rows(mass[layer.nodes]) * policy[layer.arcs]) @ layer.arrivals
+        for (layer, ahead), onward in zip(pairwise(self.layers), self._onward, strict=True):
+            mass[ahead.nodes] += onward @ (layer.fans.from_rows(mass[layer.nodes]) * policy[layer.arcs])
         return mass
+
+    @cached_property
+    def _onward(self) -> list[sparse.csc_array]:
+        """Each layer's arrivals, transposed. SciPy would otherwise make that anew for each product."""
+        return [layer.arrivals.T for layer in self.layers if layer.arrivals is not None]
 
     def flow(self, policy: Array) -> Array:
         """The mass on each arc."""
@@ -247,6 +261,25 @@ def key_of(chunk: Chunk) -> int:
     """The position of the chunk's first row in the source."""
     assert chunk.rows.positions is not None, "only the source's own rows have a key"
     return int(chunk.rows.positions[0])
+
+
+def _block(arrivals: sparse.csr_array, arcs: slice, ahead: slice) -> sparse.csr_array:
+    """`arrivals[arcs, ahead]`, where those arcs lead nowhere else. It shares their probabilities."""
+    pointers = arrivals.indptr[arcs.start : arcs.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    parts = arrivals.data[entries], arrivals.indices[entries] - ahead.start, pointers - pointers[0]
+    return sparse.csr_array(parts, shape=(arcs.stop - arcs.start, ahead.stop - ahead.start))
+
+
+def chunks_at_once(share: float) -> float:
+    """About how many chunks are worked on at one time, if one has this share of the source's weight."""
+    return 1 / max(share, 1 / thread_count())
+
+
+def require_network_memory(arcs: int, arrivals: int, share: float) -> None:
+    """Refuse the network of a chunk with this share of the weight, if it would not fit beside the other threads'."""
+    needed = chunks_at_once(share) * (_BYTES_AN_ARC * arcs + _BYTES_AN_ARRIVAL * arrivals)
+    require_memory(needed, f"The network of {arcs:,} moves", "use method='dual' with a positive epsilon")
 
 
 def _interleave(starts: Sequence[Array]) -> tuple[Array, list[Array]]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.lowering.network import ChunkNetwork
+from mcot_cvx.lowering.network import ChunkNetwork, require_network_memory
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.chain.lowering.chunk import ChainChunk
 
@@ -18,6 +18,8 @@ class ChainNetwork(ChunkNetwork):
 
     def __init__(self, chunk: ChainChunk) -> None:
         (_, horizon, states), edges = chunk.log_weight.shape, chunk.edges
+        moves = len(chunk.kind) * len(edges.targets)
+        require_network_memory(moves, moves, chunk.mix.sum())
         is_used = np.concatenate([chunk.is_start[None], np.moveaxis(chunk.log_weight > -np.inf, 1, 0)])
         number = np.cumsum(is_used).reshape(is_used.shape) - 1
         layer, self.group, state = np.nonzero(is_used[:-1])

@@ -4,13 +4,15 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.lowering.network import ChunkNetwork
+from mcot_cvx.lowering.network import ChunkNetwork, require_network_memory
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 
 
 class ProcessNetwork(ChunkNetwork):
     def __init__(self, chunk: ProcessChunk) -> None:
+        arrivals = chunk.cells * len(chunk.nature.targets) // (len(chunk.nature.pointers) - 1)
+        require_network_memory(chunk.cells, arrivals, chunk.mix.sum())
         self._chunk = chunk = chunk.expanded()
         graph, steps = chunk.graph, chunk.graph.blocks.shape[1]
         group, step = np.divmod(np.repeat(np.arange(graph.blocks.size), np.diff(graph.layers)), steps)
