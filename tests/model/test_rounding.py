@@ -66,6 +66,14 @@ def test_a_bound_with_an_offset_holds(extra, method):
     assert (problem.solve(method).kernel() @ levels).mean() == pytest.approx(0.375, abs=1e-5)
 
 
+def test_a_float32_bound_that_can_be_met_is_met():
+    levels = np.array([0.2, 0.6, 1])
+    choice = mc.Choice({"p": 1e6 + levels})
+    limit = mc.E(choice.p) <= np.float32(1000000.375)
+    solution = mc.Problem(x, choice, cost=0, constraints={"c": limit}, epsilon=0.1).solve()
+    assert (solution.kernel() @ levels).mean() == pytest.approx(0.375, abs=1e-5)
+
+
 def test_verify_refutes_what_only_another_term_would_excuse():
     choice = mc.Choice({"p": 1e6 + np.array([0.2, 0.6, 1])})
     cap = mc.Parameter("cap", 1000000.45)

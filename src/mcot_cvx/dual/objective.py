@@ -187,8 +187,18 @@ class Objective:
         """The gap or, once that meets `tol`, the larger of it and the violation."""
         # A proximal step's own figures are only a cheap sign of when the check is due.
         gap = self.gap(point, checked=self.proximal is not None and point.residual <= tol)
-        error = gap if gap > tol else max(gap, self.violation(point, tol))
+        error = gap if gap > tol else max(gap, self.violation(point, tol), self._unheeded(point))
         return error if error > tol or self.proximal is None else max(error, self.gap(point, checked=True))
+
+    def _unheeded(self, point: Point) -> float:
+        """The largest miss of a coarse bound that has no multiplier yet, which the gap does not see.
+
+        Its rounding is for where no plan meets the bound as given. It is no reason to stop short of one that does.
+        """
+        if not self.is_coarse.any():
+            return 0.0
+        is_idle = self.is_coarse & (self.absorbed + point.multipliers == 0)
+        return float(self.residuals(point.multipliers, point.gradient, point.epsilon)[is_idle].max(initial=0))
 
     def penalty(self, point: Point) -> float:
         return self._checked(point)[0] + self.limits.soft_penalty(point.sums.means)
