@@ -43,6 +43,12 @@ ON_VECTORS = [
     lambda m: np.trapezoid(m, dx=0.25),
     lambda m: sparse.csr_array(A) @ m,
     lambda m: np.positive(m),
+    lambda m: np.trapezoid(m, V),
+    lambda m: np.average(m),
+    lambda m: np.vdot(m, V),
+    lambda m: np.concatenate([[1e17], m]) - [1e17, 0, 0, 0],
+    lambda m: mc.stack([m, 2 * m + 1]) if isinstance(m, mc.Moment) else np.stack([m, 2 * m + 1], axis=-1),
+    lambda m: m.cumsum()[[2, 0]] + m.cumsum()[-1],
 ]
 ON_MATRICES = [
     lambda m: np.sum(m, axis=0),
@@ -57,6 +63,10 @@ ON_MATRICES = [
     lambda m: np.einsum("ij,ij", m, A),
     lambda m: np.transpose(m),
     lambda m: np.trace(m),
+    lambda m: np.cumsum(m, axis=1),
+    lambda m: np.average(m, axis=1, weights=V),
+    lambda m: np.sum(m, axis=(0, 1)),
+    lambda m: sparse.csr_array(A.T) @ m,
 ]
 
 
@@ -68,6 +78,62 @@ def test_numpy(solution, moment, function):
     result, expected = function(moment), function(values)
     assert tuple(map(len, result.indexes)) == np.shape(expected)
     np.testing.assert_allclose(np.ravel(solution.evaluate(result)), np.ravel(expected), atol=1e-14)
+    if np.abs(expected).max() < 1e9:  # the linear map of a constraint is written out apart from `evaluate`
+        pinned = mc.Problem(x, y, cost=(x.i - y.j) ** 2, constraints={"c": result == expected}, epsilon=1)
+        assert pinned.solve().value == pytest.approx(solution.value, rel=1e-7)
+
+
+LONG = {
+    "cumsum": lambda m: np.cumsum(m),
+    "second difference": lambda m: np.diff(m, 2, prepend=0),
+    "roll": lambda m: np.roll(m, 7),
+    "gradient": lambda m: np.gradient(m),
+    "filter": lambda m: np.convolve(m, [0.5, 1e-15, 0.3, 0.2], "valid"),
+    "days": lambda m: np.sum(np.reshape(m, (-1, 4)), axis=0) + np.mean(np.reshape(m, (-1, 4)), axis=1)[3],
+    "concatenate": lambda m: np.concatenate([m, np.flip(m)]),
+    "average": lambda m: np.average(m, weights=np.arange(20_000)),
+    "trapezoid": lambda m: np.trapezoid(m),
+    "sparse matrix": lambda m: sparse.eye_array(20_000, k=2) @ m,
+}
+
+
+@pytest.fixture(scope="module")
+def year():
+    """A family of 20,000 members, whose square would be 3 GB, and a solution."""
+    slots = mc.Choice({"s": np.arange(20_000)})
+    load = mc.E(slots.s == mc.Index("t", range(20_000)))
+    return load, mc.Problem(
+        x, slots, cost=(slots.s / 20_000 - x.i) ** 2, constraints={"c": load <= 1}, epsilon=1
+    ).solve()
+
+
+@pytest.mark.parametrize("case", LONG)
+def test_a_long_family_stays_sparse(year, case):
+    load, solved = year
+    with mc.settings.override(memory_limit=1e8):
+        found = solved.evaluate(LONG[case](load))
+    np.testing.assert_allclose(found, LONG[case](solved.evaluate(load).to_numpy()), rtol=1e-9, atol=1e-18)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        np.diag,
+        lambda m: np.outer(m, np.ones(20_000)),
+        lambda m: np.convolve(m, np.ones(20_000)),
+        lambda m: np.tile(m, 10**6),
+    ],
+)
+def test_a_dense_matrix_is_refused_before_it_is_made(year, write):
+    with mc.settings.override(memory_limit=1e9), pytest.raises(mc.TooLargeError, match="The matrix of numpy"):
+        write(year[0])
+
+
+def test_a_stack_grows_with_its_members():
+    many = mc.stack([mc.E(y.j) * (1 + number / 3000) for number in range(3000)])
+    with mc.settings.override(memory_limit=5e7):
+        solved = mc.Problem(x, y, cost=-y.j, constraints={"c": many[-2:] <= 1}, epsilon=0).solve()
+    assert solved.value == pytest.approx(-1 / (1 + 2999 / 3000))
 
 
 def test_a_running_sum_keeps_its_labels_and_can_be_bounded():
@@ -92,6 +158,7 @@ def test_pandas_is_matched_by_label_on_either_side(solution):
 @pytest.mark.parametrize(
     ("write", "words"),
     [
+        (lambda: mc.stack([mc.stack([shares[0], shares[1]])] * 2), "already has an index named 'member'"),
         (lambda: np.max(shares), "not affine"),
         (lambda: np.dot(shares, shares), "not affine"),
         (lambda: np.outer(shares, shares), "not affine"),

@@ -1,5 +1,6 @@
 """A Parameter means what its value would mean in its place, and no later edit reaches a finished solution."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +18,11 @@ def declare(cost=distance, limit=None, choice=y, **more):
     return mc.Problem(x, choice, cost=cost, constraints={} if limit is None else {"c": limit}, epsilon=0.1, **more)
 
 
+side, first, second = mc.Index("side", [False, True]), mc.Index("first", [0, 1]), mc.Index("second", [0, 1])
+by_side, by_pair = mc.E(((y.p > 0.5) == side) * busy), mc.E((x.first == first) * ((y.p > 0.5) == second))
+PRICES, CAPS = np.linspace([0.1, 2], [1, 0.3], 9).T, (np.full(8, 0.25), np.full(8, 0.3))
+SERIES = [pd.Series(np.linspace(0.22, high, 9))[::-1] for high in (0.18, 0.3)]
+
 USES = {
     "switch": (lambda v: declare(distance + (v == 2) * y.p + (v != 2) * y.p**2 + (v > 1) * abs(-v) * y.p), 0.3, 2.0),
     "weight": (lambda v: declare(distance + v * y.p), 0.3, 2.0),
@@ -30,6 +36,18 @@ USES = {
     "window": (lambda v: declare(limit=mc.E(mc.window(t, y.start, y.start + v)) <= 0.45), 2.0, 3.0),
     "apply": (lambda v: declare(mc.apply(np.hypot, x.p - y.p, v)), 0.1, 0.5),
     "allowed": (lambda v: declare(allowed=v >= y.p, reference=1 + v * y.p), 0.4, 0.9),
+    "two indexes": (lambda v: declare(limit=by_side <= v * mc.array([1, 2], side) * (1 + t / 9)), 0.12, 0.2),
+    "like indexes": (lambda v: declare(limit=by_pair <= v * (1 + first) * (2 - second)), 0.18, 0.2),
+    "function in a bound": (lambda v: declare(limit=mc.E(busy) <= np.exp(-v) * np.maximum(t, v) / 2), 0.9, 1.0),
+    "summed in a bound": (
+        lambda v: declare(limit=mc.E(y.p) <= (v * t).sum(t) / 36),
+        rng.random(9) / 3,
+        np.full(9, 0.3),
+    ),
+    "numpy on an array": (lambda v: declare(distance + np.mean(v) * (np.sqrt(np.flip(v)) * busy).sum(t)), *PRICES),
+    "nested": (lambda v: declare(limit=mc.E(busy) <= np.concatenate([v, [1]])), *CAPS),
+    "two labelled arrays": (lambda v: declare(limit=mc.E(busy) <= v * pd.Series(np.arange(9) / 9 + 1)), *SERIES),
+    "conditions": (lambda v: declare(distance + (~np.greater(v, 1) | (v > 5)) * y.p + (v // 2) * y.p**2), 0.5, 2.0),
     "chain": (lambda v: declare((v * chain.on).sum(t), mc.E(v * chain.on) <= 0.2, chain), rng.random(9), np.ones(9)),
 }
 
@@ -47,6 +65,26 @@ def test_a_parameter_is_its_value(use):
     assert other.stats.warm_started
     assert other.evaluate(mc.E(problem.cost)) == pytest.approx(other.transport_cost)
     assert mc.sweep(problem, "v", {"a": first, "b": second}).value.tolist() == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("use", ["two indexes", "like indexes", "function in a bound"])
+def test_a_derivative_is_that_of_the_value_in_its_place(use):
+    build, value, _ = USES[use]
+    ahead, behind = (build(value + step).solve(tol=1e-11).value for step in (1e-5, -1e-5))
+    found = mc.sensitivity(build(mc.Parameter("v", value)).solve(), "v")
+    assert found == pytest.approx((ahead - behind) / 2e-5, rel=1e-5)
+
+
+def test_a_derivative_in_a_cvxpy_parameter_is_refused():
+    weight = cp.Parameter(nonneg=True, value=2.0)
+    problem = declare(penalties={"p": mc.Penalty(mc.E(y.p), lambda m: weight * cp.square(m - 1))})
+    with pytest.raises(mc.ModelError, match="does not follow the cvxpy parameter"):
+        mc.sensitivity(problem.solve(), *problem.parameters.values())
+
+
+def test_a_value_keeps_its_dtype_and_its_labels():
+    given = [0.5, 2**60 + 1, np.float32(0.1), np.arange(3, dtype="int8"), pd.Series([1, 2], ["b", "a"], "float32")]
+    assert [repr(mc.Parameter("v", value).value) for value in given] == list(map(repr, given))
 
 
 def test_only_a_value_outside_the_bounds_lowers_again():

@@ -36,7 +36,7 @@ class Plan(ABC):
         features, means = program.recipe.features, self.answer.means + program.summary.offset[0]
         if not features.covers(moment):
             features, means = self._means_of(moment)
-        return features.linear_map([moment], program.declaration.source) @ means
+        return features.values(moment, program.declaration.source, means)
 
     @abstractmethod
     def _means_of(self, moment: Moment) -> tuple[Features, Array]:

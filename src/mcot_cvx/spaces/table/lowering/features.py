@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.features import Features, Form, scale_of
@@ -19,6 +20,7 @@ from mcot_cvx.spaces.table.lowering.blocks import base, cellwise, choice
 from mcot_cvx.spaces.table.lowering.blocks.base import Block, NotFinite, Site
 from mcot_cvx.spaces.table.lowering.chunk import Layout
 from mcot_cvx.spaces.table.lowering.operators import GroupedOperator, Operator
+from mcot_cvx.spaces.table.lowering.running import RunningBlock, RunningMean, with_running_means
 from mcot_cvx.spaces.table.lowering.terms import Key, Term, as_threshold, terms_of
 
 _OWN_BLOCK = 32  # members from which a family of the choice repays an operator of its own
@@ -33,6 +35,7 @@ _BLOCKS: dict[str, tuple[Callable[[list[Term]], Block], bool]] = {
     "general": (cellwise.GeneralBlock, True),
     "one-hot": (cellwise.OneHotBlock, False),
     "window": (cellwise.WindowBlock, False),
+    "running": (RunningBlock, False),
 }
 
 
@@ -45,10 +48,11 @@ class TableFeatures(Features):
         self._terms: dict[object, list[Term]] = {}
         self._owners: dict[Key, tuple[str, nodes.Mean]] = {}
         distinct: dict[Key, Term] = {}
+        moments = {title: [with_running_means(side) for side in sides] for title, sides in moments.items()}
         for title, sides in moments.items():
             for mean in means_in(*sides):
                 if mean.key not in self._terms:
-                    self._terms[mean.key] = terms_of(mean)
+                    self._terms[mean.key] = mean.terms if isinstance(mean, RunningMean) else terms_of(mean)
                 for term in self._terms[mean.key]:
                     self._owners.setdefault(term.key, (title, mean))
                     distinct.setdefault(term.key, term)
@@ -130,7 +134,14 @@ class TableFeatures(Features):
             first += block.size
         return operators, spans, np.hstack([np.zeros((2, 0)), *(offset for _, offset in built)])
 
+    def linear_map(self, moments: Sequence[nodes.Moment], source: Table) -> sparse.csr_array:
+        return super().linear_map([with_running_means(moment) for moment in moments], source)
+
+    def values(self, moment: nodes.Moment, source: Table, means: Array) -> Array:
+        return super().values(with_running_means(moment), source, means)
+
     def covers(self, moment: nodes.Moment) -> bool:
+        moment = with_running_means(moment)
         is_known = all(mean.key in self._terms for mean in means_in(moment))
         return is_known and not (self._sums and self._repeated([moment]) & self._sums.keys())
 
@@ -160,6 +171,8 @@ def _blocks_of(terms: Sequence[Term]) -> list[Block]:
 
 
 def _kind_of(term: Term) -> str:
+    if term.running is not None:
+        return "running"
     if term.kind != "choice" or size_of(term.indexes) < _OWN_BLOCK:
         return term.kind
     if term.selectors and not term.factors:

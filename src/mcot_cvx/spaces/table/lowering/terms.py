@@ -78,6 +78,7 @@ class Term:
     window: nodes.Window | None
     factors: tuple[Expr, ...]
     kind: Literal["choice", "product", "one-hot", "window", "general"]
+    running: Index | None = None  # the features are the term's running sums along this index
 
     @cached_property
     def height(self) -> Expr:
@@ -114,7 +115,8 @@ class Term:
     def _key(self, selectors: tuple[Selector, ...]) -> Key:
         parts = [part for selector in selectors for part in (selector.value, selector.labels)]
         window = () if self.window is None else (self.window,)
-        return (bytes([len(parts)]), *(part.key for part in (*parts, *window, *self.factors)))
+        running = b"" if self.running is None else self.running.key
+        return (bytes([len(parts)]) + running, *(part.key for part in (*parts, *window, *self.factors)))
 
 
 class Threshold(NamedTuple):
@@ -156,10 +158,13 @@ def product(factors: tuple[Expr, ...] | list[Expr]) -> Expr:
     return reduce(lambda a, b: a * b, factors) if factors else as_expression(1.0)
 
 
-def terms_of(mean: Mean) -> list[Term]:
-    """Terms whose sum is the mean's expression, times the indicator of its group if it has groups."""
+def terms_of(mean: Mean, is_cellwise: bool = False) -> list[Term]:
+    """Terms whose sum is the mean's expression, times the indicator of its group if it has groups.
+
+    With `is_cellwise`, a term that reads only the choice is classed as if it read the source too.
+    """
     grouping = [] if mean.by is None else [mean.by == mean.indexes[0]]
-    terms = [_classify(grouping + factors) for factors in _expand(mean.expression)]
+    terms = [_classify(grouping + factors, is_cellwise) for factors in _expand(mean.expression)]
     is_dense = all(term.kind == "one-hot" and len(term.selectors) == len(grouping) for term in terms)
     is_dense = is_dense and any(size_of(term.indexes) == size_of(mean.indexes) for term in terms)
     if len(terms) > 1 and (is_dense or any(term.kind == "general" and term.indexes for term in terms)):
@@ -201,10 +206,10 @@ def _is_indicator(node: Expr) -> bool:
     return node.is_finite and node.value_type.dtype == bool
 
 
-def _classify(factors: list[Expr]) -> Term:
+def _classify(factors: list[Expr], is_cellwise: bool = False) -> Term:
     constants = [f for f in factors if f.source is None and f.choice is None and np.isfinite(evaluate(f)).all()]
     factors = [f for f in factors if not any(f is constant for constant in constants)]
-    reads_source = any(f.source is not None for f in factors)
+    reads_source = is_cellwise or any(f.source is not None for f in factors)
     uses = [index.name for f in factors for index in f.indexes]
     selectors, windows, rest = [], [], []
     for factor in factors:

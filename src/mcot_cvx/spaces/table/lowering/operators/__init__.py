@@ -9,6 +9,7 @@ from mcot_cvx.spaces.table.lowering.operators.choice import ChoiceOperator, Marg
 from mcot_cvx.spaces.table.lowering.operators.covariance import cross_covariance, joint_covariance, paired_blocks
 from mcot_cvx.spaces.table.lowering.operators.grouped import GroupedOperator, Groups, OneHotOperator
 from mcot_cvx.spaces.table.lowering.operators.matrices import dense, one_per_cell
+from mcot_cvx.spaces.table.lowering.operators.running import RunningOperator
 from mcot_cvx.spaces.table.lowering.operators.tall import TallOperator
 from mcot_cvx.spaces.table.lowering.operators.thresholds import ThresholdOperator
 from mcot_cvx.spaces.table.lowering.operators.windows import WindowOperator
@@ -23,6 +24,7 @@ __all__ = [
     "OneHotOperator",
     "Operator",
     "ProductOperator",
+    "RunningOperator",
     "TallOperator",
     "ThresholdOperator",
     "WindowOperator",
