@@ -13,6 +13,7 @@ import numpy as np
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import expressions as nodes
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.dtypes import FLOAT, ValueType
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Index, as_expression
 from mcot_cvx.model.labels import arrange, shape_of, size_of
@@ -65,7 +66,7 @@ def changed_sum(pieces: Sequence[Piece], change: Callable[[Array], Array]) -> Ex
     """The sum of the pieces, with a function applied to each of their terms."""
     total: Expr = _ZERO
     for piece in pieces:
-        changed: Expr = nodes.Apply(change, (piece.expression,), None)
+        changed: Expr = nodes.Apply(change, (piece.expression,), None, ValueType(FLOAT))
         for index in piece.inner:
             changed = nodes.Sum(changed, index)
         total = total + changed

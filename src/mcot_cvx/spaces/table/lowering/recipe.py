@@ -12,6 +12,7 @@ from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Chunk, Recipe, chunk_bytes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.dtypes import FLOAT, ValueType
 from mcot_cvx.model.expressions import Apply, Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
@@ -71,7 +72,7 @@ class TableRecipe(Recipe):
         return (values for *_, values in self.evaluator(chunk.rows).batches(self.declaration.cost, chunk.cells))
 
     def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
-        return Apply(change, (self.declaration.cost,), None)
+        return Apply(change, (self.declaration.cost,), None, ValueType(FLOAT))
 
     def evaluator(self, rows: Table) -> Evaluator:
         return Evaluator(rows, self.declaration.choice, self._shared)
