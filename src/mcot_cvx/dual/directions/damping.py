@@ -7,6 +7,7 @@ convergence is quadratic.
 import numpy as np
 
 from mcot_cvx.dual.hessian import Covariance
+from mcot_cvx.dual.light_rows import damping_by_mass, has_light_rows
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import CLEAR, Candidate, Point
 from mcot_cvx.dual.terms import MOMENT_ROUNDING
@@ -39,9 +40,14 @@ class Damping:
         squares = point.moments**2 * np.maximum(objective.mean_square, 1)
         rounding = covariance.rounding * (_VARIANCE_ROUNDING * covariance.diagonal + squares)
         damping = self._factor * residual * objective.mean_square
-        if residual < _ROUNDED_BELOW:  # what cannot be met is left in proportion to the damping, so let that be fair
+        is_nearly_met = True
+        if has_light_rows(objective, point):
+            damping, is_nearly_met = damping_by_mass(objective, point, covariance, damping)
+        elif residual < _ROUNDED_BELOW:  # what cannot be met is left in proportion to the damping, so let that be fair
             damping *= np.where(objective.is_coarse, np.maximum(np.abs(objective.bounds), _LEAST_SHARE), 1)
-        self.latest, self.is_rounded = damping + rounding, bool((damping < CLEAR * rounding).any())
+        self.latest = damping + rounding
+        # A light row that is still far off makes the steps slow too, and more digits would not help it.
+        self.is_rounded = is_nearly_met and bool((damping < CLEAR * rounding).any())
         return self.latest
 
     def jump(self) -> None:
