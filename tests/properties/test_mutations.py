@@ -4,12 +4,13 @@ A mutant wraps one function at a seam between the layers. If that function is go
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from inspect import getattr_static
 from typing import NamedTuple
 
 import clarabel
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -18,13 +19,24 @@ from mcot_cvx import fleet, methods
 from mcot_cvx.conic.flows import Flows
 from mcot_cvx.lowering.network import JoinedNetwork
 from mcot_cvx.lowering.program import Program
+from mcot_cvx.model import filling, moment_values
+from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Window
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.space import part
+from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, rewritten
+from mcot_cvx.problem import problem_of
+from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.spaces.chain.results.policy import ChainPolicy
+from mcot_cvx.spaces.process.results.policy import ProcessPolicy
+from mcot_cvx.spaces.stepwise.model import steps
+from mcot_cvx.spaces.stepwise.model.table import StepwiseTable
+from mcot_cvx.spaces.table import results as table_results
 from mcot_cvx.testing import PROPERTIES
+from mcot_cvx.testing.chain_strategies import random_chain_case
+from mcot_cvx.testing.process_strategies import random_process_case
 from mcot_cvx.testing.strategies import random_case
 
 SCALE = 1.001
@@ -67,8 +79,9 @@ class Mutant(NamedTuple):
             return self.fault(partial(original, **options), *arguments)
 
         kind = type(getattr_static(self.owner, self.name))
-        if kind is property:
-            original, mutated = original.fget, property(mutated)
+        if kind in (property, cached_property):
+            original = original.fget if kind is property else original.func
+            mutated = property(mutated)
         monkeypatch.setattr(self.owner, self.name, staticmethod(mutated) if kind is classmethod else mutated)
         return calls
 
@@ -269,3 +282,336 @@ def test_random_declarations_find_a_shifted_window(monkeypatch):
     lowering("table")["a shifted window"].plant(monkeypatch)
     with pytest.raises(AssertionError, match="does not verify"):
         PROPERTIES["no_duality_gap"](random_case(0, features=["window"], forms=["soft <="]))
+
+
+# What the user reads, and the model code that the solvers and the certificate could share.
+
+SPACES = ("table", "chain", "process")
+STRENGTHS = {"epsilon": {"epsilon": 0.5}, "epsilon 0": {"epsilon": 0}, "budget": {"kl_budget": 0.6}}
+TODAY = {"rate": 1.5, "profile": [1.0, 1.2, 0.9, 1.1], "cap": [9.0, 11.0, 8.0, 10.0]}  # unlike the declared values
+
+
+def homes(space, strength="epsilon"):
+    """Labelled rows, one of no weight, with Parameters in the cost, a feature and a bound."""
+    columns = {"first": [0, 2, 1, 0, 1, 1], "power": [1.0, 2.0, 3.0, 1.5, 2.5, 1.0], "team": list("rbrbrr")}
+    x = mc.Source(pd.DataFrame(columns, index=list("uvwxyz")), weights=[1, 2, 4, 3, 0, 2])
+    t, levels = mc.Index("t", [10, 11, 12, 13]), pd.DataFrame({"on": [0.0, 0.5, 1.0]}, index=["off", "low", "high"])
+    moves = np.array([[0.6, 0.4, 0.0], [0.3, 0.4, 0.3], [0.0, 0.5, 0.5]])
+    if space == "table":
+        y = mc.Choice.grid(on=[0.0, 0.5, 1.0], start=[10, 11, 12])
+        on = y.on * mc.window(t, y.start, y.start + 3)
+        setting = {"allowed": y.start >= 10 + x.first}
+    elif space == "chain":
+        y = mc.Chain(levels, transition=moves, over=t, start=x.first)
+        on = y.on
+        setting = {"allowed": (on < 1) | (t != 11), "reference": np.exp(-0.2 * on.sum(t))}
+    else:
+        down = [[1, 0, 0], [0.9, 0.1, 0], [0.5, 0.5, 0]]
+        y = mc.Process(levels, {"heat": [0.0, 1.0]}, transition=[down, moves], over=t, start=x.first)
+        on = (y.heat + mc.after(y.on)) / 2
+        setting = {"allowed": (y.heat == 0) | (y.on < 1), "reference": np.exp(-0.2 * y.heat.sum(t))}
+    profile = mc.array(mc.Parameter("profile", np.ones(4)), t)
+    constraints = {
+        "cap": mc.total(x.power * on * profile) <= mc.Parameter("cap", np.full(4, 12.0)),
+        "teams": mc.E(on.sum(t) - on.sel(t=13), by=x.team) == pd.Series({"r": 0.9, "b": 0.8}),
+    }
+    cost = (mc.Parameter("rate", 1.0) * x.power * (1 - on) ** 2).sum(t)
+    return mc.Problem(x, y, cost=cost, constraints=constraints, **setting, **STRENGTHS[strength])
+
+
+def stale(name):
+    """A reading of the solve at the declared values of the Parameters."""
+    return Mutant(mc.Solution, name, lambda read, solution, *rest: read(problem_of(solution).solve(), *rest))
+
+
+def rolled(values):
+    """The rows of a matrix, or the values of a Series or a column, each in the next one's place."""
+    if isinstance(values, pd.Series):
+        return pd.Series(np.roll(values, 1), values.index)
+    return values[np.roll(np.arange(values.shape[0]), 1)] if np.ndim(values) else values
+
+
+def relabelled(shown):
+    return shown.set_axis(shown.index[np.roll(np.arange(len(shown)), 1)])
+
+
+def in_column(reading, name, change):
+    return after(mc.Solution, reading, lambda frame: frame.assign(**{name: change(frame[name])}))
+
+
+def in_duals(change):
+    return after(mc.Solution, "duals", lambda duals: {name: change(series) for name, series in duals.items()})
+
+
+def in_tilt(change):
+    return after(Plan, "tilt", lambda tilt: replace(tilt, coefficients=change(tilt.coefficients)))
+
+
+def in_new_rows(change):
+    return after(mc.Solution, "_read_rows", change)
+
+
+def for_no_weight(change):
+    """Of the kernel where no mass goes, so that the plan stays as it is."""
+
+    def fault(kernel_of, plan):
+        def kernel(chunk):
+            network, right = part(chunk.space, "network")(chunk), kernel_of(plan)(chunk)
+            wrong = network.kernel(change(network))
+            is_reached = network.masses(np.ones(network.fans.size)) > 0
+            return np.where(network.kernel(network.fans.from_rows(1.0 * is_reached)) > 0, right, wrong)
+
+        return kernel
+
+    return Mutant(Plan, "kernel", fault)
+
+
+def uniform(network):
+    return 1 / network.fans.from_rows(1.0 * network.fans.counts)
+
+
+def readings(space):
+    """By the check that must refute it, each fault."""
+    plan, solution = part(space, "results"), mc.Solution
+    faults = {
+        "reported duals": {
+            "a sign": in_duals(np.negative),
+            "no sign": in_duals(np.abs),
+            "a scale": in_duals(lambda series: SCALE * series),
+            "a permutation": in_duals(rolled),
+            "a shifted label": in_duals(relabelled),
+            "swapped names": after(
+                solution, "duals", lambda duals: dict(zip(duals, list(duals.values())[::-1], strict=True))
+            ),
+            "a stale value": stale("duals"),
+        },
+        "reported moments": {
+            "a sign": after(solution, "evaluate", np.negative),
+            "a scale": after(plan, "linear_part", lambda values: SCALE * values),
+            "a permutation": after(solution, "evaluate", rolled),
+            "a shifted label": after(
+                solution, "evaluate", lambda found: relabelled(found) if np.ndim(found) else found
+            ),
+            "a stale value": stale("evaluate"),
+        },
+        "evaluate(new moment)": {
+            "a sign": after(plan, "_means_of", lambda found: (found[0], -found[1])),
+            "a scale": after(plan, "_means_of", lambda found: (found[0], SCALE * found[1])),
+        },
+        "reported settings": {
+            "stale Parameters": stale("parameters"),
+        },
+        "rows of no weight": {
+            "no response": for_no_weight(uniform),
+            "no kernel": for_no_weight(lambda network: 0 * uniform(network)),
+            "a sign": for_no_weight(lambda network: -uniform(network)),
+        },
+        "policy()": {"a stale value": stale("policy")},
+        "policy(new rows)": {
+            "a sign": in_tilt(np.negative),
+            "a scale": in_tilt(lambda coefficients: SCALE * coefficients),
+            "a permutation": in_tilt(rolled),
+            "a scale of epsilon": after(Plan, "tilt", lambda tilt: replace(tilt, epsilon=SCALE * tilt.epsilon)),
+            "shifted rows": in_new_rows(lambda rows: rows.take(np.roll(np.arange(len(rows)), 1))),
+            "a dropped row": in_new_rows(lambda rows: rows.take(slice(1, None))),
+            "the source's rows": Mutant(solution, "policy", lambda policy, found, *_: policy(found)),
+        },
+        "to_frame()": {
+            "a sign": in_column("to_frame", "mass", np.negative),
+            "a scale": in_column("to_frame", "probability", lambda column: SCALE * column),
+            "a scale of the mass": in_column("to_frame", "mass", lambda column: SCALE * column),
+            "a permutation": in_column("to_frame", "probability", rolled),
+            "a shifted label": in_column("to_frame", "row", rolled),
+            "a shifted column of the source": in_column("to_frame", "power", rolled),
+            "a shifted column of the choice": in_column("to_frame", "on", rolled),
+            "a dropped line": after(solution, "to_frame", lambda frame: frame.iloc[1:]),
+            "a stale value": stale("to_frame"),
+        },
+        "sample()": {
+            "a sign": in_column("sample", "on", lambda column: -1 - column),
+            "a scale": in_column("sample", "on", lambda column: SCALE * column),
+            "a shifted label": after(solution, "sample", relabelled),
+            "a permutation": after(solution, "sample", lambda drawn: drawn[::-1].set_axis(drawn.index)),
+        },
+    }
+    if space == "table":
+        faults["kernel()"] = {
+            "a sign": after(solution, "kernel", lambda kernel: -kernel),
+            "a scale": after(solution, "kernel", lambda kernel: SCALE * kernel),
+            "a permutation": after(solution, "kernel", rolled),
+            "a shifted choice": after(solution, "kernel", lambda kernel: sparse.csr_array(rolled(kernel.T.tocsr()).T)),
+            "a stale value": stale("kernel"),
+        }
+        faults["marginal"] = {
+            "a sign of plan()": after(solution, "plan", lambda joint: -joint),
+            "a scale of plan()": after(solution, "plan", lambda joint: SCALE * joint),
+            "a permutation of plan()": after(solution, "plan", rolled),
+        }
+        faults["duality gap"] = {"a stale plan()": stale("plan")}
+        faults["to_frame()"]["a shifted choice"] = in_column("to_frame", "choice", rolled)
+        return faults
+    policy = {"chain": ChainPolicy, "process": ProcessPolicy}[space]
+    faults["kernel()"] = {
+        "a scale of marginals()": after(policy, "marginals", lambda frame: SCALE * frame),
+        "a shifted label of marginals()": after(policy, "marginals", relabelled),
+        "another row's marginals()": Mutant(policy, "marginals", lambda read, found, row: read(found, row - 1)),
+    }
+    faults["duality gap"] = {"a stale kernel()": stale("kernel")}
+    faults["to_frame()"]["a shifted step"] = in_column("to_frame", "t", rolled)
+    if space == "chain":
+        faults["kernel()"] |= {
+            "a sign": after(policy, "__getitem__", lambda matrices: [-matrix for matrix in matrices]),
+            "a scale": after(policy, "__getitem__", lambda matrices: [SCALE * matrix for matrix in matrices]),
+            "a shifted step": after(policy, "__getitem__", lambda matrices: [*matrices[1:], matrices[0]]),
+            "a permutation": Mutant(policy, "__getitem__", lambda read, found, row: read(found, row - 1)),
+        }
+    else:
+        faults["support"] = {"a sign of the policy": after(policy, "__getitem__", np.negative)}
+        faults["marginal"] = {"a scale of the policy": after(policy, "__getitem__", lambda array: SCALE * array)}
+        faults["duality gap"] |= {
+            "a shifted step of the policy": after(policy, "__getitem__", rolled),
+            "a permuted policy": Mutant(policy, "__getitem__", lambda read, found, row: read(found, row - 1)),
+        }
+        faults["sample()"]["a shifted state reached"] = in_column("sample", "next_state", rolled)
+    return faults
+
+
+def in_pieces(change):
+    """Of the split of each expression into steps."""
+    return after(steps, "_split", lambda split: split._replace(pieces=change(split.pieces)))
+
+
+def a_step_later(piece):
+    return piece if piece.steps is None else replace(piece, steps=(piece.steps + 1) % 4)
+
+
+def at_declared_values(original, declaration, *_):
+    return original(declaration, {name: parameter.value for name, parameter in declaration.parameters.items()})
+
+
+def model(space):
+    faults = {
+        "overrides are ignored": Mutant(Declaration, "parameter_values", lambda values, found, *_: values(found)),
+        "a scale of every Parameter": after(
+            Declaration, "parameter_values", lambda values: {name: SCALE * value for name, value in values.items()}
+        ),
+        "stale values are filled in": Mutant(Declaration, "with_values", at_declared_values),
+        "a stale lowering": after(mc.problem, "is_equal", lambda _: True),
+        "a sign of a filled value": after(filling, "quantity_value", lambda value: value if np.ndim(value) else -value),
+        "a scale of a filled value": after(filling, "quantity_value", lambda value: SCALE * value),
+        "a permuted filled value": after(filling, "quantity_value", rolled),
+        "a scale of a bound": after(moment_values, "quantity_value", lambda value: SCALE * value),
+        "a permuted bound": after(moment_values, "quantity_value", rolled),
+        "a stale bound": Mutant(moment_values, "quantity_value", lambda value, quantity, *_: value(quantity, {})),
+        "a scale of the total weight": after(Table, "total_weight", lambda weight: SCALE * weight),
+        "a count for the total weight": Mutant(Table, "total_weight", lambda _, table: float(len(table))),
+        "a scale of the groups' weights": after(Table, "group_weights", lambda weights: SCALE * weights),
+        "permuted weights of groups": after(Table, "group_weights", rolled),
+    }
+    if space == "table":
+        return faults
+    return faults | {
+        "a scale of a piece": in_pieces(lambda pieces: [replace(p, expression=SCALE * p.expression) for p in pieces]),
+        "a lost sign of a piece": Mutant(steps, "_wrapped", without_negation),
+        "a shifted step": in_pieces(lambda pieces: [*pieces[:-1], a_step_later(pieces[-1])]),
+        "a dropped piece": in_pieces(lambda pieces: pieces[:1]),
+        "a repeated piece": in_pieces(lambda pieces: [*pieces, *pieces[1:]]),
+        "a shifted condition": after(steps, "_split", lambda s: s._replace(whole=s.whole and a_step_later(s.whole))),
+        "shifted starts": after(StepwiseTable, "starts", rolled),
+    }
+
+
+def without_negation(wrapped, piece, wrap, *rest):
+    return piece if getattr(wrap, "__name__", "") == "__neg__" else wrapped(piece, wrap, *rest)
+
+
+def report_on(problem):
+    problem.solve()  # at the declared values, which leaves something to be stale
+    return mc.verify(problem, parameters=TODAY, max_conic_cells=0)
+
+
+@pytest.mark.parametrize("strength", STRENGTHS)
+@pytest.mark.parametrize("space", SPACES)
+def test_with_no_fault_every_reading_is_checked_and_proved(space, strength):
+    report = mc.verify(homes(space, strength), parameters=TODAY)
+    assert report.ok, report
+    unaffordable = {"policy(new rows)"} if strength == "epsilon 0" else set()
+    assert set(readings(space)) - {check.name for check in report} == unaffordable
+
+
+def reading_faults():
+    """Every fault at a positive epsilon, and the first of each check at the other strengths."""
+    for space in SPACES:
+        for check, faults in readings(space).items():
+            for number, (name, mutant) in enumerate(faults.items()):
+                for strength in ["epsilon"] if number else STRENGTHS:
+                    if (check, strength) != ("policy(new rows)", "epsilon 0"):
+                        yield pytest.param(space, strength, check, mutant, id=f"{space}, {strength}, {check}: {name}")
+
+
+@pytest.mark.parametrize(("space", "strength", "check", "mutant"), list(reading_faults()))
+def test_verify_catches_a_fault_in_what_the_user_reads(space, strength, check, mutant, monkeypatch):
+    mutant.plant(monkeypatch)
+    report = report_on(homes(space, strength))
+    assert check in {each.name for each in report if each.outcome == "refuted"}, report
+
+
+@pytest.mark.parametrize(("space", "name"), [(space, name) for space in SPACES for name in model(space)])
+def test_verify_catches_a_fault_in_the_model_code_that_the_solvers_use(space, name, monkeypatch):
+    calls = model(space)[name].plant(monkeypatch)
+    report = report_on(homes(space))
+    assert calls
+    assert report.outcome == "refuted", report
+
+
+def with_draws(change):
+    """Of the uniform numbers from which a Chain or a Process picks."""
+    return lambda walk, policy, chunk, probabilities, draws: walk(policy, chunk, probabilities, change(draws))
+
+
+def draw_faults(space):
+    """They leave every draw possible, or lie in the solve that `policy` needs at epsilon 0."""
+    solution = mc.Solution
+    faults = {
+        "the seed is ignored": Mutant(solution, "sample", lambda sample, found, _, *rest: sample(found, 0, *rest)),
+        "new rows draw with no prices": Mutant(solution, "sample", without_prices),
+        "ties are not broken": Mutant(solution, "_responsive_plan", lambda _, found: record_of(found).plan_at(1e3)),
+    }
+    changes = {"biased draws": np.square, "one draw for all rows": lambda draws: 0 * draws + draws[:1]}
+    for name, change in changes.items():
+        if space == "table":
+            faults[name] = Mutant(
+                table_results,
+                "_draw",
+                lambda draw, chunk, kernel, draws, change=change: draw(chunk, kernel, change(draws)),
+            )
+        else:
+            faults[name] = Mutant({"chain": ChainPolicy, "process": ProcessPolicy}[space], "_walk", with_draws(change))
+    if space == "table":
+        faults["biased draws for new rows"] = Mutant(
+            table_results, "draw_cells", lambda draw, p, *rest: draw(np.sqrt(p), *rest)
+        )
+    return faults
+
+
+def without_prices(sample, solution, seed, *rows):
+    return sample(problem_of(solution).replace(constraints={}).solve() if rows else solution, seed, *rows)
+
+
+CASES = {
+    "table": partial(random_case, 1, features=["choice"], forms=["=="]),
+    "chain": partial(random_chain_case, 3, forms=["=="]),
+    "process": partial(random_process_case, 4, forms=["=="]),
+}
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_with_no_fault_the_draws_and_the_policy_pass(space):
+    PROPERTIES["readings"](CASES[space]())
+
+
+@pytest.mark.parametrize(("space", "name"), [(space, name) for space in SPACES for name in draw_faults(space)])
+def test_a_fault_that_verify_cannot_afford_to_see_is_caught_by_a_property(space, name, monkeypatch):
+    draw_faults(space)[name].plant(monkeypatch)
+    with pytest.raises(AssertionError, match=r"draws|At epsilon 0"):
+        PROPERTIES["readings"](CASES[space]())

@@ -22,9 +22,9 @@ def test_both_compilers_are_certified_and_compared(charging):
     expected = ["marginal", "support", "constraint 'cap'", "constraint 'ramp'", "reported moments", "reported value"]
     expected += ["reported cost", "reported KL", "reported duals", "multiplier signs", "complementary slackness"]
     expected += ["duality gap", "kernel()"]
-    assert names(report, "conic") == expected
+    assert names(report, "conic") == [*expected, "reported settings"]
     expected += ["policy()", "to_frame()", "sample()", "policy(new rows)", "evaluate(new moment)"]
-    assert names(report, "dual") == expected
+    assert names(report, "dual") == [*expected, "reported settings"]
     assert names(report, "both") == ["same value", "same plan"]
     assert [solution.stats.method for solution in report.solutions.values()] == ["dual", "conic"]
 

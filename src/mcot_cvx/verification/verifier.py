@@ -5,6 +5,7 @@ from numbers import Real
 
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
 from mcot_cvx.model.declaration import Overrides
+from mcot_cvx.model.parameters import is_equal
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.verification.certificate import Certificate
@@ -12,7 +13,7 @@ from mcot_cvx.verification.farkas import farkas_check
 from mcot_cvx.verification.readings import reading_checks
 from mcot_cvx.verification.report import Check, Error, Report
 from mcot_cvx.verification.statement import Statement
-from mcot_cvx.verification.views import SAME, InSteps
+from mcot_cvx.verification.views import SAME, InSteps, mismatch
 
 MAX_CONIC_CELLS = 100_000  # the conic method takes about ten seconds there
 _LEAST_TOL = 1e-12  # float64 leaves no room under it for the checks' own sums
@@ -100,6 +101,17 @@ def _statement_for(problem: Problem, solution: Solution, parameters: Overrides |
     return Statement.of(problem, dict([*solved_for.items(), *(parameters or {}).items()]))
 
 
+def _settings_error(statement: Statement, solution: Solution) -> Error:
+    """A solution that `verify` asked for must show the epsilon and the Parameters' values that it was asked for."""
+    if statement.epsilon not in (None, solution.epsilon):
+        return mismatch(f"epsilon is {solution.epsilon}, not {statement.epsilon}")
+    shown = solution.parameters
+    for name, value in statement.parameters.items():
+        if not is_equal(shown.get(name), value):
+            return mismatch(f"Parameter {name!r} has another value")
+    return Error.exact(0.0)
+
+
 def _kind(value: object) -> str:
     return f"a {type(value).__name__}"
 
@@ -148,7 +160,9 @@ class _Run:
             detail = f"no plan meets {', '.join(map(repr, sorted(error.conflict)))}"
             self.checks += [Check(method, "feasible", math.inf, 0.0, detail, proof.outcome == "proved"), proof]
         else:
-            return self.certify(method, solution)
+            certificate = self.certify(method, solution)
+            self.checks.append(_settings_error(self.statement, solution).check(method, "reported settings", 0.0))
+            return certificate
         return None
 
     def certify(self, method: str, solution: Solution) -> Certificate:
