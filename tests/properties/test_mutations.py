@@ -4,7 +4,7 @@ A mutant wraps one function at a seam between the layers. If that function is go
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from inspect import getattr_static
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.space import part
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, rewritten
-from mcot_cvx.problem import problem_of
+from mcot_cvx.problem import problem_of, program_of
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.spaces.chain.results.policy import ChainPolicy
@@ -310,10 +310,11 @@ def homes(space, strength="epsilon"):
         y = mc.Process(levels, {"heat": [0.0, 1.0]}, transition=[down, moves], over=t, start=x.first)
         on = (y.heat + mc.after(y.on)) / 2
         setting = {"allowed": (y.heat == 0) | (y.on < 1), "reference": np.exp(-0.2 * y.heat.sum(t))}
+    signs = np.array([1.0, -1.0])  # so that the multipliers have both
     profile = mc.array(mc.Parameter("profile", np.ones(4)), t)
     constraints = {
         "cap": mc.total(x.power * on * profile) <= mc.Parameter("cap", np.full(4, 12.0)),
-        "teams": mc.E(on.sum(t) - on.sel(t=13), by=x.team) == pd.Series({"r": 0.9, "b": 0.8}),
+        "teams": signs * mc.E(on.sum(t) - on.sel(t=13), by=x.team) == signs * [0.8, 0.9],
     }
     cost = (mc.Parameter("rate", 1.0) * x.power * (1 - on) ** 2).sum(t)
     return mc.Problem(x, y, cost=cost, constraints=constraints, **setting, **STRENGTHS[strength])
@@ -357,17 +358,13 @@ def for_no_weight(change):
     def fault(kernel_of, plan):
         def kernel(chunk):
             network, right = part(chunk.space, "network")(chunk), kernel_of(plan)(chunk)
-            wrong = network.kernel(change(network))
+            wrong = change(right, network.kernel(1 / network.fans.from_rows(1.0 * network.fans.counts)))
             is_reached = network.masses(np.ones(network.fans.size)) > 0
             return np.where(network.kernel(network.fans.from_rows(1.0 * is_reached)) > 0, right, wrong)
 
         return kernel
 
     return Mutant(Plan, "kernel", fault)
-
-
-def uniform(network):
-    return 1 / network.fans.from_rows(1.0 * network.fans.counts)
 
 
 def readings(space):
@@ -402,9 +399,10 @@ def readings(space):
             "stale Parameters": stale("parameters"),
         },
         "rows of no weight": {
-            "no response": for_no_weight(uniform),
-            "no kernel": for_no_weight(lambda network: 0 * uniform(network)),
-            "a sign": for_no_weight(lambda network: -uniform(network)),
+            "no response": for_no_weight(lambda right, uniform: uniform),
+            "no kernel": for_no_weight(lambda right, uniform: 0 * right),
+            "a scale": for_no_weight(lambda right, uniform: SCALE * right),
+            "a share of no response": for_no_weight(lambda right, uniform: 0.99 * right + 0.01 * uniform),
         },
         "policy()": {"a stale value": stale("policy")},
         "policy(new rows)": {
@@ -431,7 +429,9 @@ def readings(space):
             "a sign": in_column("sample", "on", lambda column: -1 - column),
             "a scale": in_column("sample", "on", lambda column: SCALE * column),
             "a shifted label": after(solution, "sample", relabelled),
-            "a permutation": after(solution, "sample", lambda drawn: drawn[::-1].set_axis(drawn.index)),
+            "a permutation": after(
+                solution, "sample", lambda drawn: drawn.sort_values(list(drawn)).set_axis(drawn.index)
+            ),
         },
     }
     if space == "table":
@@ -525,9 +525,7 @@ def without_negation(wrapped, piece, wrap, *rest):
     return piece if getattr(wrap, "__name__", "") == "__neg__" else wrapped(piece, wrap, *rest)
 
 
-def report_on(problem):
-    problem.solve()  # at the declared values, which leaves something to be stale
-    return mc.verify(problem, parameters=TODAY, max_conic_cells=0)
+lowered_homes = cache(homes)  # a fault in a reading leaves nothing behind in the problem
 
 
 @pytest.mark.parametrize("strength", STRENGTHS)
@@ -552,14 +550,16 @@ def reading_faults():
 @pytest.mark.parametrize(("space", "strength", "check", "mutant"), list(reading_faults()))
 def test_verify_catches_a_fault_in_what_the_user_reads(space, strength, check, mutant, monkeypatch):
     mutant.plant(monkeypatch)
-    report = report_on(homes(space, strength))
+    report = mc.verify(lowered_homes(space, strength), parameters=TODAY, max_conic_cells=0)
     assert check in {each.name for each in report if each.outcome == "refuted"}, report
 
 
 @pytest.mark.parametrize(("space", "name"), [(space, name) for space in SPACES for name in model(space)])
 def test_verify_catches_a_fault_in_the_model_code_that_the_solvers_use(space, name, monkeypatch):
     calls = model(space)[name].plant(monkeypatch)
-    report = report_on(homes(space))
+    problem = homes(space)
+    program_of(problem)  # at the declared values, which leaves something to be stale
+    report = mc.verify(problem, parameters=TODAY, max_conic_cells=0)
     assert calls
     assert report.outcome == "refuted", report
 
@@ -575,7 +575,7 @@ def draw_faults(space):
     faults = {
         "the seed is ignored": Mutant(solution, "sample", lambda sample, found, _, *rest: sample(found, 0, *rest)),
         "new rows draw with no prices": Mutant(solution, "sample", without_prices),
-        "ties are not broken": Mutant(solution, "_responsive_plan", lambda _, found: record_of(found).plan_at(1e3)),
+        "ties are broken by a large epsilon": Mutant(solution, "_responsive_plan", with_a_large_epsilon),
     }
     changes = {"biased draws": np.square, "one draw for all rows": lambda draws: 0 * draws + draws[:1]}
     for name, change in changes.items():
@@ -594,14 +594,23 @@ def draw_faults(space):
     return faults
 
 
+def with_a_large_epsilon(responsive_plan, solution):
+    plan_at = record_of(solution).plan_at
+    return (
+        responsive_plan(solution)
+        if plan_at is None
+        else plan_at(10 * record_of(solution).plan.program.summary.typical_cost)
+    )
+
+
 def without_prices(sample, solution, seed, *rows):
     return sample(problem_of(solution).replace(constraints={}).solve() if rows else solution, seed, *rows)
 
 
 CASES = {
     "table": partial(random_case, 1, features=["choice"], forms=["=="]),
-    "chain": partial(random_chain_case, 3, forms=["=="]),
-    "process": partial(random_process_case, 4, forms=["=="]),
+    "chain": partial(random_chain_case, 0, forms=["=="]),
+    "process": partial(random_process_case, 2, forms=["=="]),
 }
 
 

@@ -8,13 +8,13 @@ from mcot_cvx.spaces.table.lowering.terms import terms_of
 from mcot_cvx.testing import FEATURES, cases, problems
 from mcot_cvx.testing.features import random_choice, random_source
 from mcot_cvx.verification.lagrangian import Lagrangian
-from mcot_cvx.verification.statement import Statement
+from mcot_cvx.verification.verifier import statement_of
 
 
 @settings(max_examples=30)
 @given(cases())
 def test_the_witness_is_a_feasible_plan(case):
-    at_witness = Lagrangian(Statement.of(case.problem), case.scene()[3].plan, {}, 0.0)
+    at_witness = Lagrangian(statement_of(case.problem), case.scene()[3].plan, {}, 0.0)
     assert at_witness.sums.marginal_error < 1e-14
     assert at_witness.sums.stray_mass == 0
     for moments in at_witness.moments:

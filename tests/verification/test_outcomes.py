@@ -16,7 +16,7 @@ from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.farkas import farkas_check
 from mcot_cvx.verification.minimum import Minimum
 from mcot_cvx.verification.small_cones import ConeForm
-from mcot_cvx.verification.statement import Statement
+from mcot_cvx.verification.verifier import statement_of
 from tests.verification.by_hand import answer, gibbs, sinkhorn, transport
 
 SIZE, EPSILON = 12, 0.2
@@ -71,7 +71,7 @@ def test_a_huge_cost_that_must_be_paid():
 def test_no_plan_and_no_multipliers_get_a_wider_tolerance_than_the_optimum(right_multipliers):
     problem, rng = pinned(cost := np.where(IS_BANNED, 1e12, COST)), np.random.default_rng(0)
     right = answer(problem, cost, gibbs(cost, EPSILON, right_multipliers), right_multipliers)
-    optimum = Certificate(statement := Statement.of(problem), right, 1e-6)
+    optimum = Certificate(statement := statement_of(problem), right, 1e-6)
     for size in 10.0 ** np.arange(-3, 300, 9):
         multipliers = right_multipliers + size * rng.choice([rng.normal(size=SIZE), np.ones(SIZE)])
         for plan in (optimum.plan, rng.dirichlet(np.ones(SIZE), SIZE) / SIZE):
@@ -198,7 +198,7 @@ def test_rules_that_contradict_themselves(line, rules):
     _, y, declare = line
     report = mc.verify(declare(mc.Convex(mc.E(y.p), rules)))
     assert (report.ok, report.status, report.outcome) == (False, "infeasible", "proved"), report
-    possible = Statement.of(declare(mc.Convex(mc.E(y.p), lambda m: [m <= 0.3, m >= 0.2])))
+    possible = statement_of(declare(mc.Convex(mc.E(y.p), lambda m: [m <= 0.3, m >= 0.2])))
     assert farkas_check(possible, {"mean": 0.0}, "dual").outcome == "refuted"
 
 

@@ -9,7 +9,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.verification.farkas import farkas_check
-from mcot_cvx.verification.statement import Statement
+from mcot_cvx.verification.verifier import statement_of
 
 
 def failed(problem, solution):
@@ -121,6 +121,6 @@ def test_infeasibility_is_proved(line, name):
 @pytest.mark.parametrize("certificate", [{"low": 1.0}, {"low": -1.0, "high": -1.0}, {"low": 1.0, "high": 2.0}, {}])
 def test_a_false_proof_is_refused(line, certificate):
     _, y, declare = line
-    statement = Statement.of(declare(**INFEASIBLE["two bounds"](y)))
+    statement = statement_of(declare(**INFEASIBLE["two bounds"](y)))
     assert farkas_check(statement, {"low": 1.0, "high": 1.0}, "dual").verdict == "ok"
     assert farkas_check(statement, certificate, "dual").verdict == "FAILED"

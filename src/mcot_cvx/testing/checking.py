@@ -11,7 +11,7 @@ from mcot_cvx.results.solution import Solution
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.report import Report
-from mcot_cvx.verification.statement import Statement
+from mcot_cvx.verification.verifier import statement_of
 
 TOL = 1e-6
 
@@ -31,7 +31,7 @@ def picked(wanted: Collection[str], known: Collection[str], argument: str) -> li
 
 
 def certified(problem: Problem, solution: Solution) -> Certificate:
-    certificate = Certificate(Statement.of(problem), solution, TOL)
+    certificate = Certificate(statement_of(problem), solution, TOL)
     if not (report := Report("", tuple(certificate.checks(solution.stats.method)))).ok:
         raise AssertionError(f"The certificate fails for {problem!r}{report}")
     return certificate

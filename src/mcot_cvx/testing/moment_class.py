@@ -26,7 +26,7 @@ from mcot_cvx.testing.strategies import case_around, in_random_units, seeds
 from mcot_cvx.verification.curved import Curved
 from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.moments import Measured
-from mcot_cvx.verification.statement import Statement
+from mcot_cvx.verification.verifier import statement_of
 
 TableData: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 DrawnData: TypeAlias = TableData | Callable[[np.random.Generator], TableData] | None
@@ -156,7 +156,7 @@ def _terms_of(build: Callable[..., object]) -> Callable[[Source, Choice, Witness
 
 
 def _at_witness(case: Case) -> Lagrangian:
-    return Lagrangian(Statement.of(case.problem), case.scene()[3].plan, {}, 0.0)
+    return Lagrangian(statement_of(case.problem), case.scene()[3].plan, {}, 0.0)
 
 
 def _room_needed(case: Case) -> float:

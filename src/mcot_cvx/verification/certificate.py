@@ -13,6 +13,7 @@ import numpy as np
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import member_text, size_of
+from mcot_cvx.model.parameters import is_equal
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.verification.lagrangian import Lagrangian, shaped
 from mcot_cvx.verification.minimum import Minimum
@@ -36,6 +37,12 @@ class Certificate(Lagrangian):
         epsilon = max(solution.epsilon, 0.0) if statement.epsilon is None else statement.epsilon
         super().__init__(statement, statement.space.plan_of(solution), record_of(solution).multipliers, epsilon)
         self.solution, self.tol = solution, tol
+
+    @cached_property
+    def has_its_parameters(self) -> bool:
+        """Whether the solution shows the values of the Parameters that it is checked at."""
+        shown = self.solution.parameters
+        return all(is_equal(shown.get(name), value) for name, value in self.statement.parameters.items())
 
     @cached_property
     def given_multipliers(self) -> dict[str, Array]:
@@ -99,8 +106,10 @@ class Certificate(Lagrangian):
 
     def _reported(self) -> Iterator[tuple[str, Error]]:
         solution, sums, errors = self.solution, self.sums, []
+        written = self.statement.written if self.has_its_parameters else {}
         for m in self.moments:
-            told = np.array([by_label(solution.evaluate(side), m.entry.indexes) for side in m.entry.sides])
+            sides = written.get(m.entry.name, m.entry.sides)
+            told = np.array([by_label(solution.evaluate(side), m.entry.indexes) for side in sides])
             difference = np.where(told == m.values, 0, np.abs(told - m.values))
             errors.append(m.error(difference, self.tol, m.running, f"{m.entry.title} is "))
         yield "reported moments", Error.worst(errors)

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.filling import filled_moment
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import moment_value
 from mcot_cvx.model.moments import Mean, Moment
@@ -17,6 +16,7 @@ from mcot_cvx.model.parameters import Values
 from mcot_cvx.verification.curved import Curved
 from mcot_cvx.verification.lagrangian import Lagrangian
 from mcot_cvx.verification.moments import measure
+from mcot_cvx.verification.parameters import moment_at
 from mcot_cvx.verification.report import Check
 from mcot_cvx.verification.statement import Statement
 from mcot_cvx.verification.sums import Assignable, key_of
@@ -75,7 +75,7 @@ class Evaluator:
     """
 
     def __init__(self, declaration: Declaration, parameters: Values) -> None:
-        self._statement = Statement(declaration.with_values(parameters), parameters, 0.0, None)
+        self._statement = Statement.of(declaration, parameters, 0.0, None)
         if not isinstance(space := self._statement.space, Assignable):
             raise ModelError(
                 f"A row of a {declaration.choice.kind} cannot be given one choice: chance has a part in it."
@@ -107,7 +107,7 @@ class Evaluator:
 
     def moment(self, moment: Moment, choices: ArrayLike) -> Array:
         """Any moment under these choices, with one axis per index. It must be bound to the declaration."""
-        numbers, moment = self._read(choices), filled_moment(moment, self._statement.parameters)
+        numbers, moment = self._read(choices), moment_at(moment, self._statement.parameters)
         with np.errstate(all="ignore"):
             return moment_value(moment, lambda mean: self._mean(mean, numbers), self._statement.parameters)
 

@@ -1,6 +1,7 @@
 """A problem as the certificate reads it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
@@ -8,14 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mcot_cvx.model.constraints import Requirement
-from mcot_cvx.model.declaration import Declaration, Overrides
+from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Column, as_expression
 from mcot_cvx.model.moment_values import means_in
-from mcot_cvx.model.moments import Mean
+from mcot_cvx.model.moments import Mean, Moment
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.space import part
 from mcot_cvx.model.tree import walk
-from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.verification.parameters import without_parameters
 from mcot_cvx.verification.sums import Space
 
 if TYPE_CHECKING:
@@ -32,13 +33,16 @@ class Statement:
     parameters: Values
     epsilon: float | None
     kl_budget: float | None
+    written: Mapping[str, tuple[Moment, ...]] = field(default_factory=dict)  # by name, the sides with their Parameters
     probe: Mean | None = None  # a moment that is summed with the declared ones, and that nothing constrains
 
     @classmethod
-    def of(cls, problem: Problem, parameters: Overrides | None = None) -> "Statement":
-        declaration = declaration_of(problem)
-        values = declaration.parameter_values(parameters)
-        return cls(declaration.with_values(values), values, problem.epsilon, problem.kl_budget)
+    def of(
+        cls, declaration: Declaration, parameters: Values, epsilon: float | None, kl_budget: float | None
+    ) -> "Statement":
+        """From a declaration that may still hold Parameters."""
+        written = {entry.name: entry.sides for entry in declaration.requirements}
+        return cls(without_parameters(declaration, parameters), parameters, epsilon, kl_budget, written)
 
     def restricted_to(self, requirements: tuple[Requirement, ...]) -> "Statement":
         return replace(self, declaration=replace(self.declaration, requirements=requirements), probe=None)

@@ -5,11 +5,11 @@ from numbers import Real
 
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
 from mcot_cvx.model.declaration import Overrides
-from mcot_cvx.model.parameters import is_equal
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.verification.certificate import Certificate
 from mcot_cvx.verification.farkas import farkas_check
+from mcot_cvx.verification.parameters import values_in
 from mcot_cvx.verification.readings import reading_checks
 from mcot_cvx.verification.report import Check, Error, Report
 from mcot_cvx.verification.statement import Statement
@@ -80,14 +80,19 @@ def verify(
     if not (max_conic_cells is None or (isinstance(max_conic_cells, Real) and max_conic_cells >= 0)):
         raise ModelError(f"max_conic_cells must be a number that is not negative, not {max_conic_cells!r}.")
     if solution is None:
-        run = _Run(problem, Statement.of(problem, parameters), tol, time_limit)
+        run = _Run(problem, statement_of(problem, parameters), tol, time_limit, parameters)
         run.both_ways(MAX_CONIC_CELLS if max_conic_cells is None else max_conic_cells)
     else:
         if max_conic_cells is not None or time_limit is not None:
             raise ModelError("With a solution, verify() solves nothing: leave out max_conic_cells and time_limit.")
-        run = _Run(problem, _statement_for(problem, solution, parameters), tol, None)
+        run = _Run(problem, _statement_for(problem, solution, parameters), tol, None, None)
         run.certify(solution.stats.method, solution)
     return Report(repr(problem).partition("\n")[0], tuple(run.checks), run.solutions, run.infeasibility)
+
+
+def statement_of(problem: Problem, parameters: Overrides | None = None) -> Statement:
+    declaration = declaration_of(problem)
+    return Statement.of(declaration, values_in(declaration, parameters), problem.epsilon, problem.kl_budget)
 
 
 def _statement_for(problem: Problem, solution: Solution, parameters: Overrides | None) -> Statement:
@@ -98,18 +103,15 @@ def _statement_for(problem: Problem, solution: Solution, parameters: Overrides |
         raise ModelError("This solution is for another Source or Choice than the problem's.")
     ours.parameter_values(parameters)
     solved_for = {name: value for name, value in solution.parameters.items() if name in ours.parameters}
-    return Statement.of(problem, dict([*solved_for.items(), *(parameters or {}).items()]))
+    return statement_of(problem, dict([*solved_for.items(), *(parameters or {}).items()]))
 
 
-def _settings_error(statement: Statement, solution: Solution) -> Error:
+def _settings_error(certificate: Certificate) -> Error:
     """A solution that `verify` asked for must show the epsilon and the Parameters' values that it was asked for."""
-    if statement.epsilon not in (None, solution.epsilon):
-        return mismatch(f"epsilon is {solution.epsilon}, not {statement.epsilon}")
-    shown = solution.parameters
-    for name, value in statement.parameters.items():
-        if not is_equal(shown.get(name), value):
-            return mismatch(f"Parameter {name!r} has another value")
-    return Error.exact(0.0)
+    asked, shown = certificate.statement.epsilon, certificate.solution.epsilon
+    if asked not in (None, shown):
+        return mismatch(f"epsilon is {shown}, not {asked}")
+    return Error.exact(0.0) if certificate.has_its_parameters else mismatch("the Parameters have other values")
 
 
 def _kind(value: object) -> str:
@@ -117,7 +119,10 @@ def _kind(value: object) -> str:
 
 
 class _Run:
-    def __init__(self, problem: Problem, statement: Statement, tol: float, time_limit: float | None) -> None:
+    def __init__(
+        self, problem: Problem, statement: Statement, tol: float, time_limit: float | None, overrides: Overrides | None
+    ) -> None:
+        self.overrides = overrides
         self.problem, self.statement, self.tol, self.time_limit = problem, statement.probed(), tol, time_limit
         self.checks: list[Check] = []
         self.solutions: dict[str, Solution] = {}
@@ -142,12 +147,11 @@ class _Run:
         self.checks.append(Check("conic", "solve", None, self.tol, detail))
 
     def solve(self, method: str) -> Certificate | None:
-        given = {name: value for name, value in self.statement.parameters.items() if value is not None}
         is_by_cones = method == "conic" or self.statement.epsilon == 0  # the exact method ends in them too
         tol = self.tol if is_by_cones else min(max(self.tol / 100, _LEAST_TOL), _DUAL_TOL)
         try:
             solution = self.problem.solve(
-                method, tol=tol, time_limit=self.time_limit, parameters=given, warm_start=False
+                method, tol=tol, time_limit=self.time_limit, parameters=self.overrides, warm_start=False
             )
         except NotConvergedError as error:
             last = error.solution
@@ -161,7 +165,7 @@ class _Run:
             self.checks += [Check(method, "feasible", math.inf, 0.0, detail, proof.outcome == "proved"), proof]
         else:
             certificate = self.certify(method, solution)
-            self.checks.append(_settings_error(self.statement, solution).check(method, "reported settings", 0.0))
+            self.checks.append(_settings_error(certificate).check(method, "reported settings", 0.0))
             return certificate
         return None
 
@@ -169,9 +173,7 @@ class _Run:
         certificate = Certificate(self.statement, solution, self.tol)
         self.solutions[method] = solution
         checks = certificate.checks(method)
-        if all(
-            check.outcome == "proved" for check in checks
-        ):  # the readings are held against a proved plan
+        if all(check.outcome == "proved" for check in checks):  # the readings are held against a proved plan
             checks += reading_checks(certificate, method, in_full=len(self.solutions) == 1)
         self.checks += checks
         return certificate
