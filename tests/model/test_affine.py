@@ -159,6 +159,7 @@ def test_pandas_is_matched_by_label_on_either_side(solution):
     ("write", "words"),
     [
         (lambda: mc.stack([mc.stack([shares[0], shares[1]])] * 2), "already has an index named 'member'"),
+        (lambda: by_team[[0, 1], [1, 2]], "would pair these lists up"),
         (lambda: np.max(shares), "not affine"),
         (lambda: np.dot(shares, shares), "not affine"),
         (lambda: np.outer(shares, shares), "not affine"),

@@ -1,5 +1,6 @@
 """A bound's precision comes from its dtype, term by term and member by member, and from nothing else."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,6 +122,30 @@ def test_a_float32_histogram_solves_by_every_method(way):
             assert mc.verify(problem, solution).ok
     assignment = problem.assign()
     assert np.bincount(assignment.choice).tolist() == counts.tolist()
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+@pytest.mark.parametrize(
+    "rules", [lambda d: [d == 0], lambda d: [d <= 0], lambda d: [d >= 0], lambda d: [cp.norm(d) <= 1e-12]]
+)
+def test_a_float32_histogram_in_a_convex_set(rules, seed):
+    rng = np.random.default_rng(seed)
+    cost, histogram = rng.random((20, 20)), rng.random(20).astype(np.float32)
+    histogram /= histogram.sum()
+    source, choice = mc.Source({"i": range(20)}), mc.Choice({"j": range(20)})
+    moment = mc.E(choice.j == mc.Index("j", range(20)))
+    pinned = mc.Problem(source, choice, cost=cost, constraints={"c": moment == histogram}, epsilon=0.1)
+    problem = pinned.replace(constraints={"c": mc.Convex(moment - histogram, rules)})
+    solution = problem.solve(max_iter=200)
+    assert solution.value == pytest.approx(pinned.solve().value, rel=1e-6)
+    assert mc.verify(problem, solution).ok
+
+
+def test_labels_are_matched_within_the_rounding_of_float64():
+    tenths = mc.E(y.j * mc.Index("t", np.cumsum(np.full(1000, 0.1))))
+    assert (tenths <= pd.Series(1.0, np.arange(1, 1001) / 10)).relation == "<="
+    with pytest.raises(mc.ModelError, match="no entry for 1700000000001"):
+        mc.E(y.j * mc.Index("ms", [1.7e12 + 1])) <= pd.Series([1.0], [1.7e12])  # noqa: B015
 
 
 def test_shares_that_nearly_sum_to_one_are_not_rescaled():

@@ -1,11 +1,14 @@
 """Proofs of infeasibility: weights on the constraint rows such that every plan misses their weighted sum."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcot_cvx.dual.gibbs import least_score
 from mcot_cvx.dual.objective import HAIR, Objective
 from mcot_cvx.dual.point import Point
 from mcot_cvx.lowering.answer import Infeasible
+from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 
 _FIRST_LOOK, _LOOK_EVERY = 4, 3  # iterations; later, every eighth of those done
@@ -15,6 +18,7 @@ _CONVERGING = 0.2  # of the residual at the last look
 _SHORTFALL_ROUNDING = 1e-14
 _NEAR_MISS = 1e-3  # a larger one is unlikely to be rounding, and the multipliers soon show it
 _NO_VARIANCE = 1e-5  # of the members' own variances: what rounding in float32 may leave of their sum's
+_NOTICED = 1e-10  # of a row's scale: less rounding than this is far inside any tolerance
 _FORGIVEN = 0.9  # of the tolerance; the rest is left to the iterations
 
 
@@ -118,6 +122,34 @@ def try_linear(objective: Objective, direction: Array, tol: float) -> bool:
     share = shortfall / (direction @ room)
     objective.bounds = objective.bounds + room * np.where(terms.lower == 0, min(2 * share, 1), share)
     return True
+
+
+def sets_within_rounding(objective: Objective) -> Limits:
+    """The limits, with the argument of each convex set moved within its rounding if that lets its members' sum fit.
+
+    It is `Watch.look_first` for a float32 histogram in `Convex(shares - histogram, ...)`. It comes before the solve,
+    because the steps on a set keep their own copy of the bounds.
+    """
+    limits, terms = objective.limits, objective.terms
+    assert objective.convex is not None
+    bounds = limits.bounds.copy()
+    for span in coarse_sets(limits):
+        together = terms.scale * ((span.start <= terms.rows) & (terms.rows < span.stop))
+        sides = [objective.convex.normal(sign * together, terms.bounds) for sign in (1, -1)]
+        misses = [_least(objective, bent) - most if bent.any() else -np.inf for bent, most in sides]
+        weights = terms.by_row(sides[int(np.argmax(misses))][0])
+        room = np.abs(weights) @ limits.rounding
+        if 0 < max(misses) <= room:
+            # Halfway to the set's other side: an equality has no room to spare, and anything else needs some.
+            bounds += np.sign(weights) * limits.rounding * min((max(misses) - min(misses)) / (2 * room), 1)
+    return replace(limits, bounds=bounds)
+
+
+def coarse_sets(limits: Limits) -> list[slice]:
+    """The rows of each convex set whose argument has a term of a type such as float32."""
+    program = limits.program
+    spans = [program.spans[entry.name] for entry in program.declaration.requirements if entry.kind == "convex"]
+    return [span for span in spans if (limits.rounding[span] > _NOTICED * limits.scale[span]).any()]
 
 
 def _may_be_constant(coefficients: Array, covariance: Array | None) -> bool:

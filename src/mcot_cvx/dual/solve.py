@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 from mcot_cvx.dual.continuation import LARGEST_PAYABLE, Outgrown, follow_path, paths
 from mcot_cvx.dual.directions.gradient import MEMORY, Gradient
 from mcot_cvx.dual.directions.newton import Newton
-from mcot_cvx.dual.farkas import BoundsMoved
+from mcot_cvx.dual.farkas import BoundsMoved, coarse_sets, sets_within_rounding
 from mcot_cvx.dual.gibbs import tilted_kernel
 from mcot_cvx.dual.line_search import Backtracking
 from mcot_cvx.dual.loop import Loop, Stopped
@@ -60,6 +60,11 @@ def objective_maker(limits: Limits, options: Options) -> MakeObjective:
     """Makes fresh objectives, which share the work of reading the convex sets and penalties."""
     if limits.program.is_linear.all():
         return partial(Objective, limits)
+    make = _convex_maker(limits, options)
+    return _convex_maker(sets_within_rounding(make()), options) if coarse_sets(limits) else make
+
+
+def _convex_maker(limits: Limits, options: Options) -> MakeObjective:
     if (conjugates := resolve_name(_CONJUGATES)(limits)) is not None:
         return partial(Objective, limits, conjugates=conjugates)
     return partial(Objective, limits, proximal=resolve_name(_PROXIMAL_STEP)(limits, options))

@@ -17,7 +17,7 @@ Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[Any, object] | pd.Serie
 Foreign: TypeAlias = Any  # data or a dtype of NumPy, SciPy, pandas or xarray, which share no base class
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_LABEL_NOISE = 1e-12  # of the largest label: what arithmetic on a decimal grid leaves
+_FEWEST_ROUNDINGS, _MOST_ROUNDINGS = 8, 4096  # in a float64 label: a few, and one for each step of a running sum
 _LABEL_SPACING = 1e-6  # of the closest two labels, so that noise never joins them
 
 
@@ -132,7 +132,11 @@ def locate(wanted: pd.Index, given: pd.Index) -> Array:
     if (positions < 0).any() and "f" in kinds and kinds <= set("iuf") and len(given):
         order = np.argsort(given.to_numpy())
         grid = given.to_numpy(dtype=float)[order]
-        noise = min(_LABEL_NOISE * np.abs(grid).max(), _LABEL_SPACING * np.diff(grid).min(initial=np.inf))
+        roundings = min(_FEWEST_ROUNDINGS + max(len(grid), len(wanted)), _MOST_ROUNDINGS)
+        noise = min(
+            roundings * np.spacing(np.abs(grid[np.isfinite(grid)]).max(initial=0)),
+            _LABEL_SPACING * np.diff(grid).min(initial=np.inf),
+        )
         near = pd.Index(grid).get_indexer(wanted.astype(float), method="nearest", tolerance=noise)
         positions = np.where(positions >= 0, positions, np.where(near >= 0, order[near], -1))
     return positions

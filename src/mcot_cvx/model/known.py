@@ -1,4 +1,4 @@
-"""Numbers beside a moment, which no plan changes, and the rounding that their dtype leaves in them.
+"""The data that a moment is bounded, scaled or cut by, and the rounding that its dtype leaves in a bound.
 
 A number `v` of a type coarser than float64 is known to `eps |v|`, where `eps` is that type's. Nothing else is taken
 for rounding: not the digits of a float64, and not the type of another term or of another member. In an expression
@@ -6,7 +6,7 @@ each operand's rounding counts for as much as it moves the result.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,35 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import is_sparse
 from mcot_cvx.model.data import Array, as_numbers, precision_of
 from mcot_cvx.model.evaluation import combine, evaluate, leaf_values
-from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Index, Sum, Take, Ufunc, Where
+from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Family, Index, Sum, Take, Ufunc, Where, find_index
 from mcot_cvx.model.labels import align
-from mcot_cvx.model.tree import fold, walk
+from mcot_cvx.model.parameters import Quantity
+from mcot_cvx.model.tree import Frozen, fold, walk
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _FLOAT64 = float(np.finfo(np.float64).eps)  # solvers and certificates allow for this much by themselves
 _WHAT = "The array beside a moment"
+
+
+def holds_parameter(value: object) -> TypeGuard[Quantity | Expr]:
+    return isinstance(value, Quantity) or (isinstance(value, Expr) and value.has_parameter)
+
+
+def read_constant(value: object, beside: Sequence[Index]) -> tuple[Array, Sequence[Index]]:
+    """Numbers that are known now, and the indexes along their axes."""
+    if value is None or (isinstance(value, Frozen) and not isinstance(value, Expr | Quantity)):
+        raise ModelError(f"`{value}` cannot be combined with a moment.")
+    indexes = indexes_of(value, beside)
+    if holds_parameter(value):
+        raise ModelError(
+            f"`{value}` may be added to a moment or bound it, but not scale it or select from it; move it inside E()."
+        )
+    values = numbers_of(value, indexes)
+    if np.isnan(values).any():
+        raise ModelError("A moment is combined with NaN. For no bound, use infinity.")
+    return values, indexes
 
 
 def indexes_of(value: object, beside: Sequence[Index]) -> tuple[Index, ...]:
@@ -52,6 +72,30 @@ def matrix_of(value: object, rows: Index, columns: Index) -> "csr_array":
         raise ModelError(f"The matrix has shape {matrix.shape}, which does not fit {columns.name} ({len(columns)}).")
     matrix.data = np.array(as_numbers(matrix.data, "The matrix"))
     return matrix
+
+
+def mask_of(condition: Expr, family: Family) -> tuple[Index, Array]:
+    """The family's index that a condition such as `t >= 40` is about, and where it holds."""
+    values, over = read_constant(condition, ())
+    if len(over) != 1 or not np.isin(values, (0, 1)).all():
+        raise ModelError(f"`{condition}` must be a condition on one index to select members.")
+    index = find_index(family, over[0])
+    return index, values[over[0].select(index)[0]] != 0
+
+
+def positions_in(index: Index, wanted: Any) -> Array:
+    """What `[wanted]` picks: by position, unless it is a text label or a Boolean Series with the index's labels."""
+    is_mask = isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted)
+    if is_mask and index.labels.isin(wanted.index).all():
+        wanted = align(wanted, [index], "The mask") != 0
+    if isinstance(wanted, str):
+        return index.select(wanted)[0]
+    try:
+        return np.asarray(np.arange(len(index))[wanted])
+    except IndexError as error:
+        raise ModelError(
+            f"Index {index.name!r} has no position {wanted!r}; .sel({index.name}=...) goes by label."
+        ) from error
 
 
 def rounding_of(value: object, indexes: Sequence[Index]) -> Array | None:

@@ -5,14 +5,13 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import deepcopy
 from functools import partial, reduce, wraps
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeGuard, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.affine import AFFINE, KEEP_LABELS, Unknown, call_of, leaves_of, linearised, with_leaves
-from mcot_cvx.model.data import Array, Data, positions_of
+from mcot_cvx.model.data import Array, Data
 from mcot_cvx.model.expressions import (
     Column,
     Expr,
@@ -25,12 +24,19 @@ from mcot_cvx.model.expressions import (
     replace_index,
     require_numbers,
 )
-from mcot_cvx.model.interop import labels_of_pandas_product, opaque
-from mcot_cvx.model.known import indexes_of, matrix_of, numbers_of, rounding_of
-from mcot_cvx.model.labels import align, shape_of, size_of
+from mcot_cvx.model.known import (
+    holds_parameter,
+    indexes_of,
+    mask_of,
+    matrix_of,
+    positions_in,
+    read_constant,
+    rounding_of,
+)
+from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.numpy_calls import NumpyOperand, not_affine
 from mcot_cvx.model.parameters import Quantity
 from mcot_cvx.model.printing import (
-    Symbol,
     Text,
     call_text,
     data_text,
@@ -44,12 +50,6 @@ from mcot_cvx.model.tree import Frozen, Node, fold
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-_REFLECTED = {"add": "radd", "sub": "rsub", "mul": "rmul", "truediv": "rtruediv", "matmul": "rmatmul"}
-_REFLECTED |= {"le": "ge", "ge": "le", "eq": "eq", "lt": "gt", "gt": "lt", "ne": "ne"}
-_UFUNCS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "matmul": "matmul"}
-_UFUNCS |= {"less_equal": "le", "greater_equal": "ge", "equal": "eq", "less": "lt", "greater": "gt"}
-_UFUNCS |= {"negative": "neg", "positive": "pos", "absolute": "abs", "not_equal": "ne"}
 
 Term: TypeAlias = "Moment | Absolute | Expr | Quantity | Data"  # what a moment can be combined with
 Method = TypeVar("Method", bound=Callable[..., "Moment"])
@@ -75,7 +75,7 @@ def _replay(
     return getattr(Moment, name)(*(next(known) if isinstance(a, Moment) else a for a in arguments), **options)
 
 
-class Moment(Symbol):
+class Moment(NumpyOperand):
     """A number, or a labelled family of numbers, that is affine in the plan. Make one with `E` or `total`.
 
     Arithmetic with data, `@`, and NumPy's affine functions give moments. `<=`, `>=` and `==` give constraints.
@@ -129,10 +129,10 @@ class Moment(Symbol):
         return self
 
     def __rtruediv__(self, other: Term) -> NoReturn:
-        raise _not_affine(f"Dividing by `{self}`")
+        raise not_affine(f"Dividing by `{self}`")
 
     def __pow__(self, other: Term) -> NoReturn:
-        raise _not_affine(f"A power of `{self}`")
+        raise not_affine(f"A power of `{self}`")
 
     @_once_shaped
     def __rmatmul__(self, other: Any) -> "Moment":
@@ -171,48 +171,15 @@ class Moment(Symbol):
     __lt__ = __gt__ = __ne__ = _refuse_comparison
     __hash__ = object.__hash__
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
-        if ufunc is np.add and method in ("reduce", "accumulate"):
-            return self._affine(np.sum if method == "reduce" else np.cumsum, *inputs, **{"axis": 0, **options})
-        name = _UFUNCS.get(ufunc.__name__)
-        if name is None or method != "__call__" or options:
-            raise _not_affine(f"{ufunc.__name__} of `{self}`")
-        if inputs[0] is self:
-            return getattr(operator, name)(*inputs)
-        return getattr(self, f"__{_REFLECTED[name]}__")(inputs[0])
-
-    def __array_function__(
-        self, function: Callable[..., Array], _: object, arguments: Sequence[object], options: dict[str, object]
-    ) -> "Moment":
-        if function not in AFFINE:
-            raise _not_affine(f"numpy.{function.__name__} of `{self}`")
-        return self._affine(function, *arguments, **options)
-
     @_once_shaped
     def _affine(self, function: Callable[..., Array], *arguments: object, **options: object) -> "Moment":
-        """One of NumPy's functions. Those that have a method here keep their labels."""
-        given = call_of(function, arguments, options)
-        axis, whole = given.pop("axis", -1 if function is np.diff else None), list(given.values())
-        is_along = isinstance(axis, int) and -len(self.indexes) <= axis < len(self.indexes)
-        if len(whole) == 1 and whole[0] is self and (is_along or axis is None):
-            along = [self.indexes[axis]] if isinstance(axis, int) else []
-            if function in (np.sum, np.mean) or (function in (np.diff, np.cumsum) and len(along or self.indexes) == 1):
-                return getattr(self, function.__name__)(*along)
-            if function is np.cumsum:
-                return self._affine(np.ravel, self).cumsum()
-        if function is np.dot and len(whole) == 2 and len(self.indexes) == 1 and not any(map(np.isscalar, whole)):
-            return self.__matmul__(whole[1]) if whole[0] is self else self.__rmatmul__(whole[0])
-        return _probed(function, arguments, options)
+        return NumpyOperand._affine(self, function, *arguments, **options)
 
-    if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
-
-        def __array__(self, dtype: object = None, copy: object = None) -> Array:
-            if (labels := labels_of_pandas_product()) is None:
-                return opaque(self)
-            index, members = find_index(self, None), np.zeros(len(labels), dtype=object)
-            for member, place in enumerate(positions_of(index.labels, labels, "The left side of @", f"`{self}`")):
-                members[place] = self[member]
-            return members
+    def _from_matrices(
+        self, terms: Sequence[tuple["Moment", "csr_array"]], constant: Array, indexes: Sequence[Index], name: str
+    ) -> "Moment":
+        result: Moment = reduce(operator.add, [Mapped(moment, matrix, indexes, name) for moment, matrix in terms])
+        return Plus(result, Known(constant, indexes)) if constant.any() else result
 
     def __bool__(self) -> NoReturn:
         raise ModelError(f"`{self}` has no truth value before the solve; use solution.evaluate(moment).")
@@ -296,27 +263,18 @@ class Moment(Symbol):
     @_once_shaped
     def __getitem__(self, part: Any) -> "Moment":
         """Keep part of each index by position, as NumPy does, by a text label, or by a condition such as `t >= 40`."""
-        parts, result = (part if isinstance(part, tuple) else (part,)), self
+        parts = part if isinstance(part, tuple) else (part,)
         if len(parts) > len(self.indexes):
             raise ModelError(f"`{self}` has {len(self.indexes)} indexes, so it cannot be cut {len(parts)} ways.")
+        if sum(isinstance(each, list | np.ndarray) and np.ndim(each) > 0 for each in parts) > 1:
+            raise ModelError(
+                f"NumPy would pair these lists up. Cut `{self}` by one at a time, as in m[rows][:, columns]."
+            )
+        result = self
         for index, wanted in zip(self.indexes, parts, strict=False):
             if isinstance(wanted, Expr):
-                values, over = _constant(wanted, ())
-                if len(over) != 1 or not np.isin(values, (0, 1)).all():
-                    raise ModelError(f"`{wanted}` must be a condition on one index to select members.")
-                index = find_index(result, over[0])
-                wanted = values[over[0].select(index)[0]] != 0
-            is_mask = isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted)
-            if is_mask and index.labels.isin(wanted.index).all():
-                wanted = align(wanted, [index], "The mask") != 0
-            if isinstance(wanted, str):
-                wanted = index.select(wanted)[0]
-            try:
-                positions = np.asarray(np.arange(len(index))[wanted])
-            except IndexError as error:
-                raise ModelError(
-                    f"Index {index.name!r} has no position {wanted!r}; .sel({index.name}=...) goes by label."
-                ) from error
+                index, wanted = mask_of(wanted, result)
+            positions = positions_in(index, wanted)
             result = Selected(result, index, positions, index.part(positions) if positions.ndim else None)
         return result
 
@@ -530,6 +488,7 @@ class Mapped(Moment):
 class Pending(Moment):
     """A moment grouped by the name of a column whose Source is not known yet. `bind` completes it."""
 
+    has_groups = False
     build: Callable[..., Moment]
     operation: str
 
@@ -605,73 +564,16 @@ def _groups(by: Column) -> Index:
     return Index(str(by.name), by.table.groups(by.name))
 
 
-def _constant(value: object, beside: Sequence[Index]) -> tuple[Array, Sequence[Index]]:
-    """Numbers that the plan cannot change, and the indexes along their axes."""
-    if isinstance(value, Absolute | Constraint) or value is None:
-        raise ModelError(f"`{value}` cannot be combined with a moment.")
-    indexes = indexes_of(value, beside)
-    if _holds_parameter(value):
-        raise ModelError(
-            f"`{value}` may be added to a moment or bound it, but not scale it or select from it; move it inside E()."
-        )
-    values = numbers_of(value, indexes)
-    if np.isnan(values).any():
-        raise ModelError("A moment is combined with NaN. For no bound, use infinity.")
-    return values, indexes
-
-
-def _holds_parameter(value: object) -> TypeGuard[Quantity | Expr]:
-    return isinstance(value, Quantity) or (isinstance(value, Expr) and value.has_parameter)
-
-
 def _as_moment(value: object, beside: Sequence[Index]) -> Moment:
     if isinstance(value, Moment):
         return value
-    if _holds_parameter(value):
+    if holds_parameter(value):
         return Known(value, beside if isinstance(value, Quantity) else indexes_of(value, beside))
-    values, indexes = _constant(value, beside)
+    values, indexes = read_constant(value, beside)
     return Known(values, indexes, rounding_of(value, indexes))
 
 
 def _factor(moment: Moment, value: object) -> tuple[Array, Sequence[Index]]:
     if isinstance(value, Moment):
-        raise _not_affine(f"The product or ratio of `{moment}` and `{value}`")
-    return _constant(value, moment.indexes)
-
-
-def _probed(function: Callable[..., Array], arguments: Sequence[object], options: dict[str, object]) -> Moment:
-    """The function's value on moments, from its values on unit arrays in their place."""
-    moments = [leaf for leaf in leaves_of((arguments, options)) if isinstance(leaf, Moment)]
-    what = f"numpy.{function.__name__} of `{moments[0]}`"
-    if any(isinstance(moment, Pending) for moment in moments):
-        raise ModelError(f"{what} needs to know its groups. Write by= with a column, as in by=x.site.")
-
-    def replace(leaf: object) -> object:
-        if isinstance(leaf, Moment):
-            return Unknown(shape_of(leaf.indexes))
-        is_labelled = isinstance(leaf, pd.Series | dict) and len(moments[0].indexes) == 1
-        return align(leaf, moments[0].indexes, f"The data in {what}") if is_labelled else leaf
-
-    named = {name: with_leaves(value, replace) for name, value in options.items()}
-    found = linearised(function, with_leaves(list(arguments), replace), named, what)
-    if found is None:
-        raise _not_affine(what)
-    constant, matrices = found
-    outputs = _indexes_for(constant.shape, moments[0].indexes, function in KEEP_LABELS)
-    terms = [Mapped(*pair, outputs, function.__name__) for pair in zip(moments, matrices, strict=True)]
-    result = reduce(operator.add, terms)
-    return Plus(result, Known(constant, outputs)) if constant.any() else result
-
-
-def _indexes_for(shape: tuple[int, ...], given: Sequence[Index], keeps_labels: bool) -> Sequence[Index]:
-    """NumPy goes by position, so a result that is not like its operand is numbered from 0."""
-    if keeps_labels and shape == shape_of(given):
-        return given
-    return [Index("member" if len(shape) == 1 else f"member {axis}", range(n)) for axis, n in enumerate(shape)]
-
-
-def _not_affine(what: str) -> ModelError:
-    return ModelError(
-        f"{what} is not affine in the plan. Move it inside E(), or state a convex function of moments "
-        "with Convex or Penalty."
-    )
+        raise not_affine(f"The product or ratio of `{moment}` and `{value}`")
+    return read_constant(value, moment.indexes)
