@@ -26,13 +26,13 @@ def has_light_rows(objective: Objective, point: Point) -> bool:
     return bool(((bounds < _THIN) & (bounds > _ZERO) & (objective.lower < objective.upper)).any())
 
 
-def lags(objective: Objective, point: Point, tol: float) -> bool:
+def lags(objective: Objective, point: Point) -> bool:
     """Whether a light row is too far off for epsilon to fall. Each fall would leave it more logits behind."""
     if not has_light_rows(objective, point):
         return False
     bounds = np.abs(point.candidate.slopes)
     residuals = objective.residuals(point.multipliers, point.gradient, point.epsilon)
-    allowed = _NEARLY_MET * bounds + tol * objective.terms.scaled.least_size
+    allowed = _NEARLY_MET * bounds + _NEGLIGIBLE * objective.terms.scaled.least_size
     return bool(((bounds > _ZERO) & (bounds < _LIGHT) & (residuals > allowed)).any())
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from mcot_cvx.dual.direction import SMALL, Direction
 from mcot_cvx.dual.farkas import Watch
-from mcot_cvx.dual.light_rows import lags
 from mcot_cvx.dual.line_search import Backtracking
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import Candidate, Point
@@ -71,7 +70,7 @@ class Loop:
                 proposal = direction.propose(point, goal)
             except NotConvergedError as fault:  # from the cone solver of a proximal step
                 self.stop(self._limit_reached() or str(fault).rstrip("."), point)
-            if tol is None and direction.is_near(point, proposal) and not lags(objective, point, self.options.tol):
+            if tol is None and direction.is_near(point, proposal):
                 break
             self._count(point)
             reached, length = self.step_rule.search(point, proposal, direction.evaluation(point))

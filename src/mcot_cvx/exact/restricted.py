@@ -37,6 +37,7 @@ _LARGEST_MISS_COST = 1e6  # in units of the objective. Larger costs would take t
 _LARGEST_ARC_COST = 1e10  # an arc that costs more is held at zero for this round
 _CONIC_UNIT = 0.1  # of the largest multiplier: the least unit of the objective with convex terms
 _LARGEST_ENTRY = 1e3  # a column with an outsized feature gets a smaller unit
+_LEAST_UNIT = 1e-9  # of a row's size, however little mass the core can bring to it. HiGHS refuses entries of 1e15
 _FAR = 1e10  # units of a row: room beyond this is as good as no bound
 _BYTES_AN_ENTRY = 200  # our copies, and the solver's with its factors
 
@@ -81,7 +82,7 @@ class Restricted:
         self._master, self._parts, self._position, self._box = master, parts, position, box
         terms = sparse.csr_array(master.matrix @ sparse.vstack([part.features for part in parts], format="csr").T)
         largest = _largest(terms, axis=1)
-        self._row_units = np.where(largest > 0, np.minimum(largest, sizes), sizes)
+        self._row_units = np.where(largest > 0, np.clip(largest, _LEAST_UNIT * sizes, sizes), sizes)
         per_unit = sparse.diags_array(1 / self._row_units)
         terms, loosening = per_unit @ terms, per_unit @ master.slacks.columns
         self._arc_units = 1 / np.maximum(_largest(terms, axis=0) / _LARGEST_ENTRY, 1)

@@ -7,6 +7,7 @@ from mcot_cvx.dual.directions.damping import Damping
 from mcot_cvx.dual.hessian import Covariance, Hessian
 from mcot_cvx.dual.hessians.products import ProductCovariance
 from mcot_cvx.dual.hessians.secant import SecantCovariance, secant_pair
+from mcot_cvx.dual.light_rows import lags
 from mcot_cvx.dual.objective import Objective, Pass
 from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.projected import projected_minimum
@@ -74,7 +75,7 @@ class Newton(Direction):
 
     def is_near(self, point: Point, proposal: Candidate) -> bool:
         """Whether the step moves the logits of the rows that are still undecided by much less than 1."""
-        if not np.isfinite(point.value):
+        if not np.isfinite(point.value) or lags(self.objective, point):
             return False
         undecided = point.epsilon * np.mean(self._covariance.diagonal / self.objective.mean_square)
         # Where the function is flat only the damping keeps a step short, and the way may still be long.
