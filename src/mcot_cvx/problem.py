@@ -259,6 +259,7 @@ class Problem(Frozen):
         seed: int | np.random.Generator | None = None,
         parameters: Overrides | None = None,
         progress: bool | Callable[[int, float], None] | None = None,
+        relax: bool = True,
     ) -> Assignment:
         """Give each row one choice at least cost, so that those choices themselves meet every constraint.
 
@@ -278,6 +279,8 @@ class Problem(Frozen):
             As for `solve`.
         progress
             Whether to show a bar, or a function called with `(step, gap)`. The gap is infinite at first.
+        relax
+            Whether an `InfeasibleError` comes with a `relaxation`, which takes further searches.
 
         Raises
         ------
@@ -297,7 +300,7 @@ class Problem(Frozen):
         >>> assignment.choice.tolist(), round(assignment.cost, 3), round(assignment.bound, 3)
         ([0, 0, 1], 1.0, 0.667)
         """
-        return resolve_name(_ASSIGN)(self, gap, time_limit, seed, parameters, progress)
+        return resolve_name(_ASSIGN)(self, gap, time_limit, seed, parameters, progress, relax)
 
     def to_cvxpy(self, parameters: Overrides | None = None) -> "cp.Problem":
         """The primal as a `cvxpy.Problem` whose optimal value is this problem's.

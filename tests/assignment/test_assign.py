@@ -10,11 +10,8 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.assignment import annealing, search
-from mcot_cvx.assignment.incumbent import Incumbent
 from mcot_cvx.assignment.rows import Rows
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
-from mcot_cvx.options import Options
-from mcot_cvx.verification.evaluation import Evaluation
 
 
 def jobs(**limits):
@@ -152,13 +149,6 @@ def test_bans_as_the_only_costs_do_not_blur_the_bound():
     assert (found.cost, found.bound) == pytest.approx((np.hypot(1.4, 1), 1))
 
 
-def test_a_bound_from_before_the_first_assignment_proves_no_optimum():
-    best = Incumbent(lambda _: Evaluation(1e-9, 0.0, np.zeros(0), {}), 0.0, 0.0, 1.0, None, Options(1e-6))
-    best.prove(3e-9, resolution=1e-7)
-    best.offer(np.zeros(1))
-    assert (best.search_bound, best.is_optimal) == (0, False)
-
-
 def test_a_limit_that_is_passed_within_the_tolerance_of_highs_is_passed():
     assert jobs(room=lambda today: today <= 8 - 1e-10)[0].assign().cost == pytest.approx(4 / 3)
 
@@ -166,7 +156,7 @@ def test_a_limit_that_is_passed_within_the_tolerance_of_highs_is_passed():
 def test_a_search_that_loses_a_limit_returns_nothing(monkeypatch):
     honest = Rows.of
     monkeypatch.setattr(Rows, "of", lambda *arguments: honest(*arguments).without(np.array([True])))
-    with pytest.raises(mc.NotConvergedError, match="'room'"):
+    with pytest.raises(mc.InfeasibleError, match="'room'"):
         jobs(room=lambda today: today == 9)[0].assign()
 
 

@@ -16,6 +16,7 @@ _MOVES_A_STAGE = 200_000  # at most: between stages the clock is read, and Ctrl-
 _FEWEST_MOVES = 1000  # in a stage, however short the time
 _PERIODS = 10  # changes of the fines in a stage, at least
 _TIME_SHARE = 0.8  # of the time left, that the stages to come may take
+_SWAPS = 2  # trades that are tried for the second half of a move, where there are any
 _LARGEST_FINE = 1e12  # times the first. It keeps sums finite where a limit cannot be met
 
 
@@ -53,12 +54,13 @@ def anneal(
     is_open: Array,
     schedule: Schedule,
     moves: int,
+    trades: bool,
     rng: np.random.Generator,
     seconds_left: Callable[[], float],
 ) -> tuple[Array, Array]:
     """The best paths that met the limits, or else the last; and per arc, the last stage that ended on it, or 0.
 
-    A node's open arcs must be its first.
+    A node's open arcs must be its first. With `trades`, two rows of a table may also trade their choices.
     """
     others = np.flatnonzero(is_open & (pool.ranks >= 0))
     if not len(others):
@@ -69,6 +71,7 @@ def anneal(
         pool.starts,
         np.bincount(pool.tails[is_open], minlength=len(pool.groups)),
         pool.heads,
+        pool.choices.astype(np.int64),
         pool.costs + entries @ pull.slopes,
         entries.indptr.astype(np.int64),
         entries.indices.astype(np.int64),
@@ -91,12 +94,16 @@ def anneal(
     state = State(paths.copy(), pool.totals(paths), first_fines, paths.copy(), np.array([0.0, np.inf]))
     draws, stages = _draws(pool, others), max(_STAGES, moves // _MOVES_A_STAGE)
     period, visits = max(int(schedule.period * len(others)), len(rows.lower)), np.zeros(len(pool.heads), dtype=int)
+    is_any_best = not (graph.costs.any() or is_soft.any() or pull.curvatures.any())
+    swaps = _SWAPS if trades and pool.steps == 1 else 0
     count, left = moves // stages, seconds_left()
     for stage, fall in enumerate(1 - RISE * np.geomspace(*schedule.falls, stages)):
         temperature, before = hot * (cold / hot) ** (stage / (stages - 1)), left
-        run_stage(graph, draws, limits, state, count, temperature, min(period, count // _PERIODS), fall, rng)
+        run_stage(graph, draws, limits, state, count, temperature, min(period, count // _PERIODS), fall, swaps, rng)
         visits[state.paths] = stage + 1
         if (left := seconds_left()) <= 0:
+            break
+        if state.values[1] < np.inf and is_any_best:
             break
         if left < before:  # a run that is cut off while hot has nothing to show, so it cools faster instead
             affordable = count / (before - left) * _TIME_SHARE * left / (stages - stage)

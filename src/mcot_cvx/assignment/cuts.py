@@ -44,7 +44,7 @@ class Cuts:
     @property
     def outer(self) -> Outer:
         matrix = sparse.csr_array(sparse.vstack(self._matrices, format="csr"))
-        return Outer(self._costs, self._form.constant, matrix, np.concatenate(self._uppers))
+        return Outer(self._costs, matrix, np.concatenate(self._uppers))
 
     def add(self, totals: Array) -> Array:
         """Make the model exact at a point, or cut the point off. Returns the form's variables there, or nearby."""

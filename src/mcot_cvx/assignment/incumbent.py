@@ -1,6 +1,7 @@
 """The best assignment so far, and what is proved about the best that there is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from mcot_cvx.verification.evaluation import Evaluation
 
 DEFAULT_GAP = 1e-4  # of the cost that choices can change. A small problem goes on to its optimum
 _FLOAT_ERROR = 1e-12  # of a cost and its bound
+_NEGLIGIBLE = 1e-3  # of a small cost. A larger difference counts, however huge the sum that it is part of
+_SUM_ERROR = 1e-15  # that a few float64 operations leave in a cost
 
 
 class Incumbent:
@@ -18,11 +21,13 @@ class Incumbent:
     Attributes
     ----------
     paths, evaluation
-        Of the best assignment that meets the constraints. Until there is one, `evaluation` is that of the last miss.
+        Of the best assignment that meets the constraints.
+    latest
+        The evaluation of the last paths that were offered.
     bound, search_bound
-        No assignment costs less: by the linear programme's multipliers, and by branching too.
-    least_cost
-        With every row on its cheapest choice.
+        No assignment costs less: by the linear programme's multipliers, and by enumeration too.
+    least_cost, small_cost
+        With every row on its cheapest choice; and an amount that is small beside the costs that matter.
     """
 
     def __init__(
@@ -30,32 +35,55 @@ class Incumbent:
         evaluate: Callable[[Array], Evaluation],
         bound: float,
         least_cost: float,
-        least_value: float,
+        small_cost: float,
         gap: float | None,
         options: Options,
+        drowns: Callable[[float], bool] | None = None,
     ) -> None:
-        self._evaluate, self._least_value, self._gap, self._options = evaluate, least_value, gap, options
-        self.bound, self.search_bound, self.least_cost = bound, bound, least_cost
+        self._drowns = drowns
+        self._evaluate = evaluate
+        self._gap = gap
+        self._options = options
+        self._reports = 0
+        self.bound = self.search_bound = bound - _SUM_ERROR * max(abs(bound), abs(least_cost))
+        self.least_cost = least_cost
+        self.small_cost = small_cost
         self.paths: Array | None = None
         self.evaluation: Evaluation | None = None
-        self.cost, self._reports, self._resolution = np.inf, 0, 0.0
+        self.latest: Evaluation | None = None
+        self.cost = np.inf
 
     def offer(self, paths: Array) -> bool:
         """Keep these paths if they are the best so far, and say whether they meet the constraints."""
-        evaluation = self._evaluate(paths)
-        is_ok = evaluation.ok and bool(np.isfinite(evaluation.cost))
-        if is_ok and evaluation.cost < self.cost:
-            self.paths, self.evaluation, self.cost = paths.copy(), evaluation, evaluation.cost
-        elif self.paths is None:
-            self.evaluation = evaluation
+        self.latest = found = self._evaluate(paths)
+        is_ok = found.ok and bool(np.isfinite(found.cost))
+        if is_ok and self._is_better(found):
+            self.paths = paths.copy()
+            self.evaluation = found
+            self.cost = found.cost
         self.report()
         return is_ok
 
-    def prove(self, bound: float, resolution: float = 0.0) -> None:
-        """No assignment that is better than the incumbent costs less than this, which may be low by `resolution`."""
-        is_in_scale = self.paths is not None or bound == np.inf  # without an incumbent the unit was only a guess
-        if is_in_scale and min(bound, self.cost) > self.search_bound:
-            self.search_bound, self._resolution = min(bound, self.cost), resolution
+    def _is_better(self, found: Evaluation) -> bool:
+        """Part by part, since a huge penalty that both pay would hide the rest."""
+        if self.evaluation is None:
+            return True
+        return found.transport_cost - self.evaluation.transport_cost < self.evaluation.penalty - found.penalty
+
+    def held_to(self, names: Collection[str]) -> "Incumbent":
+        """One with no assignment yet, on the same clock, that takes any which meets these constraints as the best."""
+
+        def evaluate(paths: Array) -> Evaluation:
+            found = self._evaluate(paths)
+            checks = {name: check for name, check in found.constraints.items() if name in names}
+            return Evaluation(self.least_cost, 0.0, found.forbidden, checks)
+
+        options = replace(self._options, report=None)
+        return Incumbent(evaluate, self.least_cost, self.least_cost, self.small_cost, None, options)
+
+    def prove(self, bound: float) -> None:
+        """No assignment that is better than the incumbent costs less than this."""
+        self.search_bound = max(self.search_bound, min(bound, self.cost))
 
     def report(self) -> None:
         self._reports += 1
@@ -64,37 +92,49 @@ class Incumbent:
 
     @property
     def broken(self) -> list[str]:
-        """The constraints that the last miss breaks."""
-        return [] if self.evaluation is None else self.evaluation.broken
+        """The constraints that the last offer breaks."""
+        return [] if self.latest is None else self.latest.broken
 
     @property
     def gap(self) -> float:
-        if self.cost - self.bound <= self._noise:
+        return np.inf if self.paths is None else self.gap_of(self.cost)
+
+    def gap_of(self, cost: float) -> float:
+        """How far a cost is above `bound`, relative to the larger of the two."""
+        if cost - self.bound <= self._rounding:
             return 0.0
-        return np.inf if self.paths is None else (self.cost - self.bound) / max(abs(self.cost), abs(self.bound))
+        return (cost - self.bound) / max(abs(cost), abs(self.bound))
 
     @property
-    def _noise(self) -> float:
-        return _FLOAT_ERROR * max(abs(self.bound), abs(self.least_cost), self._least_value)
+    def _rounding(self) -> float:
+        cost = 0.0 if self.paths is None else self.cost
+        return _FLOAT_ERROR * max(abs(cost), abs(self.bound), abs(self.least_cost), self.small_cost)
+
+    @property
+    def _tie(self) -> float:
+        """Costs that differ by no more count as equal."""
+        if self._drowns is not None and self.evaluation is not None and self._drowns(self.evaluation.transport_cost):
+            return self._rounding  # a second search tells the small costs apart
+        return min(self._rounding, _NEGLIGIBLE * self.small_cost)
 
     @property
     def reach(self) -> float:
         """The most loss that an arc of a better assignment can have."""
-        return self.cost - self.bound + self._noise
+        return self.cost - self.bound + self._rounding
 
     @property
     def unit(self) -> float:
         """The size of the differences in cost that matter now."""
-        return max(self.bound - self.least_cost, self._least_value) if self.paths is None else self.reach
+        return max(self.bound - self.least_cost, self.small_cost) if self.paths is None else self.reach
 
     @property
     def allowed_gap(self) -> float:
         """How far above the best the caller lets the cost be."""
-        return self._noise + (self._gap or 0.0) * min(abs(self.search_bound), abs(self.cost))
+        return self._tie + (self._gap or 0.0) * min(abs(self.search_bound), abs(self.cost))
 
     @property
     def is_optimal(self) -> bool:
-        return self.paths is not None and self.cost - self.search_bound <= self._noise + 2 * self._resolution
+        return self.paths is not None and self.cost - self.search_bound <= self._tie
 
     @property
     def is_impossible(self) -> bool:

@@ -1,7 +1,8 @@
 """The compiled loop of annealing, and the arrays that it works on.
 
 A move gives one row another path. Where that breaks a limit, a second row that has a part in the limit moves with
-it, since an exchange often gains where neither half would.
+it, since an exchange often gains where neither half would. With `swaps`, that second row is first looked for
+among those that can trade choices with the first, which leaves every count as it was.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,14 @@ from mcot_cvx.runtime import exact_kernel
 
 RISE = 0.05  # of a fine, in each period that ends with its limit broken
 _PARTNERS = 4  # rows that are tried as the second half of a move
+_LOOKS = 64  # rows that are looked at for one that has the wanted choice
 
 
 class Graph(NamedTuple):
     starts: Array
     counts: Array  # per node, how many of its first arcs are open
     heads: Array
+    choices: Array
     costs: Array
     pointers: Array  # with `columns` and `entries`, arcs × constraint rows
     columns: Array
@@ -68,10 +71,14 @@ def run_stage(
     temperature: float,
     period: int,
     fall: float,
+    swaps: int,
     rng: np.random.Generator,
 ) -> None:
-    """Metropolis's rule at one temperature. The helpers are closures, which Numba inlines."""
-    starts, counts, heads, costs, pointers, columns, entries, origins, weights = graph
+    """Metropolis's rule at one temperature. The helpers are closures, which Numba inlines.
+
+    `swaps` is how many trades are tried for the second half of a move. It must be 0 unless a path is one arc.
+    """
+    starts, counts, heads, choices, costs, pointers, columns, entries, origins, weights = graph
     steps, firsts, ends, members, row_pointers, touching = draws
     lower, upper, prices, jumps, widths, least_fines, most_fines, curvatures, centre = limits
     paths, totals, fines, best, values = state
@@ -127,6 +134,21 @@ def run_stage(
                 return cost
             arc = starts[node] + below(counts[node]) * below(2)
 
+    def trade() -> float:
+        """As `propose`, for a second row that has the first one's new choice and takes its old one."""
+        given, wanted = choices[detours[0, 0]], choices[paths[spans[0, 0], 0]]
+        agent = members[0]
+        for _ in range(_LOOKS):
+            agent = members[below(len(members))]
+            if choices[paths[agent, 0]] == given:
+                break
+        if choices[paths[agent, 0]] == given:
+            for arc in range(starts[origins[agent]], starts[origins[agent]] + counts[origins[agent]]):
+                if choices[arc] == wanted:
+                    spans[1, 0], spans[1, 1], spans[1, 2], detours[1, 0] = agent, 0, 1, arc
+                    return add(1, arc, weights[agent]) + add(1, paths[agent, 0], -weights[agent])
+        return np.inf
+
     broken = 0
     for row in range(size):
         broken += prices[row] == np.inf and miss(row, totals[row]) > 0
@@ -164,9 +186,9 @@ def run_stage(
             count = row_pointers[worst + 1] - row_pointers[worst]
             if most == 0 or count == 0:
                 continue
-            for _ in range(_PARTNERS):
+            for partner in range(swaps + _PARTNERS):
                 clear(1)
-                second = propose(1, touching[row_pointers[worst] + below(count)])
+                second = trade() if partner < swaps else propose(1, touching[row_pointers[worst] + below(count)])
                 if second == np.inf or changes[1, worst] * changes[0, worst] >= 0:
                     continue
                 both = change + second

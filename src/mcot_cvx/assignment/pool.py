@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.exact.core import final_policy, key_of, reduced_costs, share_of, smallest
 from mcot_cvx.exact.master import Master
 from mcot_cvx.exact.solve import VertexKernel
@@ -19,6 +20,10 @@ from mcot_cvx.model.data import Array
 
 _MOST_ARCS = 100_000  # besides each node's best: several times what a search gets through
 _ARCS_A_CONSTRAINT = 30  # and as many more for each constraint row
+_MEMORY_SHARE = 0.5  # of the budget, for the arcs besides each node's best
+_BYTES_AN_ARC = 200
+_BYTES_AN_ENTRY = 50  # with the copies that the search makes
+_SAMPLE = 32  # arcs of a chunk whose entries are counted
 _END = -1  # the head of an arc in the last layer
 
 
@@ -38,6 +43,7 @@ class _Part:
     policy: Array
     entries: sparse.csr_array
     constants: Array
+    constant_sizes: Array
     radius: float
 
 
@@ -58,6 +64,8 @@ class Pool:
         Per arc, its place among all in order of loss, with ties at random. A node's best arc has -1.
     entries, constants
         Arcs × constraint rows at unit weight, and what the constraint rows hold whatever is chosen.
+    constant_sizes
+        The size of the terms of `constants`, which may cancel.
     radius
         The least loss of an arc that was left out.
     """
@@ -75,14 +83,16 @@ class Pool:
     ranks: Array
     entries: sparse.csr_array
     constants: Array
+    constant_sizes: Array
     radius: float
 
     @classmethod
-    def of(cls, master: Master, vertex: VertexKernel, coefficients: Array, rng: np.random.Generator) -> "Pool":
-        """`coefficients` give the reduced costs. The arcs of the vertex are always in the pool."""
+    def of(cls, master: Master, vertex: VertexKernel | None, coefficients: Array, rng: np.random.Generator) -> "Pool":
+        """`coefficients` give the reduced costs. The arcs of the vertex, if there is one, are always in the pool."""
         program, source = master.program, master.program.declaration.source
         share = (_MOST_ARCS + _ARCS_A_CONSTRAINT * len(master)) / program.summary.cells
-        arguments = (master.matrix, vertex, coefficients, share, source.total_weight, int(rng.integers(2**32)))
+        room = memory_budget() / program.summary.cells
+        arguments = (master.matrix, vertex, coefficients, share, room, source.total_weight, int(rng.integers(2**32)))
         parts = program.population.map(_part, *arguments)
 
         def joined(name: str, firsts: Array | None = None) -> Array:
@@ -112,6 +122,7 @@ class Pool:
             ranks,
             sparse.csr_array(sparse.vstack([part.entries for part in parts], format="csr")),
             np.sum([part.constants for part in parts], axis=0),
+            np.sum([part.constant_sizes for part in parts], axis=0),
             min(part.radius for part in parts),
         )
 
@@ -163,39 +174,51 @@ class Pool:
 def _part(
     chunk: Chunk,
     matrix: sparse.csr_array,
-    vertex: VertexKernel,
+    vertex: VertexKernel | None,
     coefficients: Array,
     share: float,
+    room: float,
     total_weight: float,
     seed: int,
 ) -> _Part:
+    """Keeps this `share` of the arcs, or fewer if they would not fit. `room` is the memory budget for each cell."""
     network, weights, positions = network_of(chunk), chunk.rows.weights / total_weight, chunk.rows.positions
     assert positions is not None
     fans, extra = network.fans, reduced_costs(network, coefficients)[1]
-    tails, policy = fans.row_numbers(), final_policy(network, vertex.cores[key_of(chunk)], vertex.pricing)
+    tails = fans.row_numbers()
     lightest = np.full(network.group.max() + 1, np.inf)
     np.minimum.at(lightest, network.group[network.row_nodes], np.where(weights > 0, weights, np.inf))
     with np.errstate(over="ignore", invalid="ignore"):
         losses = (_least_to_reach(network, network.row_nodes, extra)[tails] + extra) * lightest[network.group][tails]
     losses[np.isnan(losses)] = np.inf  # only rows of no weight come here, and they keep to their best arcs
 
-    is_kept, is_best = policy > 0, np.zeros(fans.size, dtype=bool)
+    is_best = np.zeros(fans.size, dtype=bool)
     least = np.flatnonzero(extra == 0)
     is_best[least[np.searchsorted(least, fans.starts[:-1])]] = True
-    is_kept |= is_best
+    policy = is_best * 1.0 if vertex is None else final_policy(network, vertex.cores[key_of(chunk)], vertex.pricing)
+    is_kept = is_best | (policy > 0)
+
+    sample = np.unique(np.linspace(0, fans.size - 1, _SAMPLE).astype(np.int64))
+    size = _BYTES_AN_ARC + _BYTES_AN_ENTRY * (network.features(sample) @ matrix.T).nnz / len(sample)
+    needed = size * is_kept.mean() / room * memory_budget()
+    require_memory(needed, "The search for an assignment", "use solve(), which recomputes what it cannot store")
+    share = min(share, _MEMORY_SHARE * room / size)
     others = np.random.default_rng([seed, key_of(chunk)]).permutation(np.flatnonzero(~is_kept & (losses < np.inf)))
     is_kept[others[smallest(losses[others], share_of(share, fans.size))]] = True
     arcs = np.flatnonzero(is_kept)
     arcs = arcs[np.lexsort((losses[arcs], ~is_best[arcs], tails[arcs]))]
 
-    entries, constants = sparse.csr_array(network.features(arcs) @ matrix.T), np.zeros(matrix.shape[0])
+    entries = sparse.csr_array(network.features(arcs) @ matrix.T)
+    constants = constant_sizes = np.zeros(matrix.shape[0])
     heads = np.full(len(arcs), _END)
     if len(network.layers) > 1:
         arrivals = network.arrivals()[arcs]
         heads[: arrivals.nnz] = arrivals.indices
     else:  # a neighbour of the best cell often differs from it in few entries
         best = entries[np.flatnonzero(is_best[arcs])]
-        entries, constants = sparse.csr_array(entries - best[tails[arcs]]), network.supply @ best
+        entries = sparse.csr_array(entries - best[tails[arcs]])
+        constants = network.supply @ best
+        constant_sizes = network.supply @ abs(best)
     return _Part(
         positions,
         network.row_nodes,
@@ -209,6 +232,7 @@ def _part(
         policy[arcs],
         entries,
         constants,
+        constant_sizes,
         float(losses[~is_kept].min(initial=np.inf)),
     )
 

@@ -22,6 +22,8 @@ class Rows:
         What a unit beyond a limit costs: infinite for a hard row.
     multipliers
         The linear programme's.
+    allowances
+        What each limit may be off by, through rounding. Those of a hard row are widened by it.
     grains
         How much a row usually changes when one agent chooses otherwise.
     is_convex, is_tied
@@ -32,6 +34,7 @@ class Rows:
     upper: Array
     prices: Array
     multipliers: Array
+    allowances: Array
     grains: Array
     is_convex: Array
     is_tied: Array
@@ -43,7 +46,8 @@ class Rows:
         allowance[master.price < np.inf] = 0.0
         lower = np.where(is_convex | (master.floor == 0), -np.inf, master.bounds - allowance)
         upper = np.where(is_convex, np.inf, master.bounds + allowance)
-        return cls(lower, upper, master.price, multipliers, _grains(pool), is_convex, is_convex)
+        allowances = np.where(master.price < np.inf, master.rounding, allowance)
+        return cls(lower, upper, master.price, multipliers, allowances, _grains(pool), is_convex, is_convex)
 
     def without(self, is_dropped: Array) -> "Rows":
         """With no limits on some rows."""

@@ -4,37 +4,31 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
-from pkgutil import resolve_name
 
 import numpy as np
 
-from mcot_cvx.assignment.incumbent import DEFAULT_GAP, Incumbent
-from mcot_cvx.assignment.pool import Pool
-from mcot_cvx.assignment.rows import Rows
-from mcot_cvx.assignment.search import Search
-from mcot_cvx.errors import InfeasibleError, McotError, ModelError, NotConvergedError
-from mcot_cvx.exact.master import Master
-from mcot_cvx.exact.solve import VertexKernel, solve_exact
-from mcot_cvx.feasibility.explain import explain
-from mcot_cvx.lowering.answer import Answer, Infeasible
-from mcot_cvx.lowering.program import Limits
+from mcot_cvx.assignment.attempt import Attempt
+from mcot_cvx.assignment.incumbent import DEFAULT_GAP
+from mcot_cvx.assignment.refusal import failure, for_whole_rows
+from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError
+from mcot_cvx.lowering.bans import Bans, bans_of
+from mcot_cvx.lowering.program import lower
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Overrides
-from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.options import Options
 from mcot_cvx.problem import Problem, declaration_of, program_of
 from mcot_cvx.progress import reporting
 from mcot_cvx.results.assignment import Assignment
 from mcot_cvx.runtime import serial_blas
-from mcot_cvx.verification.evaluation import Evaluator
-from mcot_cvx.verification.lagrangian import Lagrangian
+from mcot_cvx.verification.evaluation import Evaluation, require_assignable
 from mcot_cvx.verification.statement import Statement
 
-_CUTS = "mcot_cvx.assignment.cuts:Cuts"  # imported on use, because it loads CVXPY
 _TOL = 1e-6  # of the linear programme, as in `Problem.solve`
-_ROUNDS = 1  # of the search by default. Each further one has twice the effort of the last
-_ROUNDS_FOR_A_GAP = 3  # where the caller names one, and no time limit
+_MARGIN = 4  # for each row and step, between a narrowed ban and the costs below it: all their savings are worth less
+_WIDER_MARGIN = 100  # where that paid more bans, as a light row or a penalty may make it
+_NARROWINGS = 4
+_SUM_ERROR = 1e-14  # relative, between two sums of the same huge costs
 
 
 def assign(
@@ -44,94 +38,67 @@ def assign(
     seed: int | np.random.Generator | None,
     parameters: Overrides | None,
     progress: bool | Callable[[int, float], None] | None,
+    relax: bool,
 ) -> Assignment:
     if gap is not None and (isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= float(gap) < np.inf):
         raise ModelError(f"gap must be a share of the bound that is not negative, such as 0.01, not {gap!r}.")
-    options, declaration = Options(_TOL, time_limit=time_limit, seed=seed), declaration_of(problem)
+    options = Options(_TOL, time_limit=time_limit, seed=seed)
+    declaration = declaration_of(problem)
     declaration.require_rows("assign()")
-    values, rng = declaration.parameter_values(parameters), np.random.default_rng(seed or 0)
+    values = declaration.parameter_values(parameters)
+    require_assignable(Statement(declaration, values, 0.0, None))
     with serial_blas(), reporting(progress, "Assigning", min(gap or DEFAULT_GAP, 0.5)) as report:
-        evaluator = Evaluator(declaration, values)
-        limits = program_of(problem, "assign()", values).limits(values)
-        answer, program = _relaxed(limits, options), limits.program
-        master, multipliers = Master.of(limits, options), (answer.multipliers * limits.scale)[limits.is_live]
-        assert isinstance(answer.kernel, VertexKernel)
-        pool = Pool.of(master, answer.kernel, multipliers @ master.matrix, rng)
-        shape = (len(declaration.source), *shape_of(declaration.choice.axes))
-        best = Incumbent(
-            lambda paths: evaluator(pool.choices[paths].reshape(shape)),
-            _proved_bound(limits, answer, values),
-            program.summary.least_cost,
-            program.least_value,
-            gap,
-            replace(options, report=report),
-        )
-        rows = Rows.of(master, multipliers, pool)
-        cuts = None if master.convex is None else resolve_name(_CUTS)(master, rows, pool.plan_totals())
-        search = Search(pool, rows, cuts, best, rng)
-        search.run(_ROUNDS if gap is None else _ROUNDS_FOR_A_GAP)
-        if best.paths is None or best.evaluation is None:
-            raise _failure(search, best, limits)
+        options = replace(options, report=report)
+        program = program_of(problem, "assign()", values)
+        bans = bans_of(program)
+        try:
+            attempt = Attempt.of(declaration, program, values, gap, options, bans)
+            if attempt.best.paths is None:
+                raise failure(attempt)
+        except InfeasibleError as error:
+            raise for_whole_rows(error, program, values, options, relax) from None
+        choices, evaluation, is_optimal = _with_small_costs(attempt, bans, values, gap, options)
+    best = attempt.best
+    cost = evaluation.cost
     return Assignment(
-        choice=pool.choices[best.paths].reshape(shape).astype(np.int64),
-        cost=best.cost,
-        transport_cost=best.evaluation.transport_cost,
-        penalty=best.evaluation.penalty,
-        bound=min(best.bound, best.cost),
-        gap=best.gap,
-        search_bound=best.cost if best.is_optimal else best.search_bound,
+        choice=choices,
+        cost=cost,
+        transport_cost=evaluation.transport_cost,
+        penalty=evaluation.penalty,
+        bound=min(best.bound, cost),
+        gap=best.gap_of(cost),
+        search_bound=cost if is_optimal else min(best.search_bound, float(np.nextafter(cost, -np.inf))),
         seconds=time.perf_counter() - options.started,
         _declaration=declaration,
-        _moment=evaluator.moment,
+        _moment=attempt.evaluator.moment,
     )
 
 
-def _relaxed(limits: Limits, options: Options) -> Answer:
-    """The linear programme, or as much of it as there was time for: any multipliers give a bound."""
-    try:
-        if limits.is_hopeless():
-            raise Infeasible
-        return solve_exact(limits, options)
-    except Infeasible as proof:
-        error = explain(limits, None, options, proof)
-    lead = "No assignment exists" if isinstance(error, InfeasibleError) else "No assignment was found"
-    error.args = (f"{lead}. {error}",)
-    raise error
+def _with_small_costs(
+    attempt: Attempt, bans: Bans | None, values: Values, gap: float | None, options: Options
+) -> tuple[Array, Evaluation, bool]:
+    """The best choices, their evaluation, and whether they are proved optimal.
 
-
-def _proved_bound(limits: Limits, answer: Answer, values: Values) -> float:
-    """The dual function at the linear programme's multipliers, as the certificate computes it."""
-    program = limits.program
-    multipliers: dict[str, Array] = {
-        entry.name: answer.multipliers[program.spans[entry.name]].reshape(-1, *shape_of(entry.indexes))
-        for entry in program.declaration.requirements
-    }
-    lagrangian = Lagrangian(Statement(program.declaration, values, 0.0, None), None, multipliers, 0.0)
-    # This tells its convex minimisations when to stop. Where every cost is zero or a ban, it follows the bans.
-    lagrangian.small_value = min(lagrangian.small_value, program.small_cost)
-    if not np.isfinite(bound := lagrangian.sums.least_cost + lagrangian.bound):
-        raise NotConvergedError("No assignment was found: the linear programme gave no bound that could be proved.")
-    return bound
-
-
-def _failure(search: Search, best: Incumbent, limits: Limits) -> McotError:
+    A huge cost that is paid hides the small ones, so the search is then run again with the huge costs narrowed.
+    The first search vouches for the huge part of the cost, and the second for the rest.
+    """
+    best = attempt.best
     assert best.evaluation is not None
-    program, checks = limits.program, best.evaluation.constraints
-    if not best.is_impossible:
-        misses = "; ".join(f"{name!r} ({checks[name].detail})" for name in best.broken)
-        return NotConvergedError(
-            f"No assignment was found{'' if best.has_time else ' within time_limit'}, but it is not proved that none "
-            f"exists. The last one tried breaks {misses or 'the domain of a penalty'}. Give it more time with "
-            "time_limit=, try another seed, or loosen those constraints or make them Soft."
-        )
-    members = {name: np.zeros(len(limits.bounds), dtype=bool) for name in checks}
-    for name, is_member in members.items():
-        is_member[program.spans[name]] = True
-    conflict = search.conflict({name: each[limits.is_live] for name, each in members.items()})
-    names = " and ".join(map(repr, conflict))
-    return InfeasibleError(
-        f"No assignment exists: it is proved that one choice for each row cannot meet {names}"
-        f"{' together' if len(conflict) > 1 else ''}, though rows that are split could. Loosen "
-        f"{'one' if len(conflict) > 1 else 'it'}, or make it Soft to see by how much it must be passed.",
-        frozenset(conflict),
-    )
+    if bans is None or not bans.drowns(best.evaluation.transport_cost):
+        return attempt.choices, best.evaluation, best.is_optimal
+    margin = _MARGIN * attempt.choices.size
+    for _ in range(_NARROWINGS):
+        if not best.has_time:
+            break
+        narrowed = bans.narrowed(margin)
+        try:
+            again = Attempt.of(narrowed, lower(narrowed), values, gap, replace(options, report=None))
+        except (InfeasibleError, NotConvergedError):
+            break
+        if again.best.paths is None:
+            break
+        evaluation = attempt.evaluator(again.choices)
+        if evaluation.ok and evaluation.cost <= best.cost + _SUM_ERROR * abs(best.cost):
+            return again.choices, evaluation, best.is_optimal and again.best.is_optimal
+        margin *= _WIDER_MARGIN
+    return attempt.choices, best.evaluation, False

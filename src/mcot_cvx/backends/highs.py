@@ -119,6 +119,21 @@ class LinearProgram:
         count, entries = matrix.shape[0], _entries(sparse.csr_array(matrix))
         _require(self._highs.addRows(count, *_vectors(count, lower, upper), *entries), "these rows")
 
+    def set_bounds(self, row_lower: ArrayLike, row_upper: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        """Replace the bounds of all rows and all columns."""
+        rows = np.arange(self._highs.getNumRow(), dtype=np.int32)
+        columns = np.arange(self._highs.getNumCol(), dtype=np.int32)
+        row_bounds = _vectors(len(rows), row_lower, row_upper)
+        _require(self._highs.changeRowsBounds(len(rows), rows, *row_bounds), "these bounds")
+        column_bounds = _vectors(len(columns), lower, upper)
+        _require(self._highs.changeColsBounds(len(columns), columns, *column_bounds), "these bounds")
+
+    def ray(self) -> Vector | None:
+        """After "infeasible" without presolve: Farkas multipliers of the rows, signed as `Result.multipliers`."""
+        if not self._highs.getDualRayExist()[1]:
+            return None
+        return -np.array(self._highs.getDualRay()[2])
+
     def start_from(self, values: ArrayLike) -> None:
         """Offer a point to start from. An integer programme may be given only its first columns, and completes it."""
         count, columns = np.size(values), np.arange(np.size(values), dtype=np.int32)

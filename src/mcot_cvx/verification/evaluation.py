@@ -15,7 +15,7 @@ from mcot_cvx.model.moments import Mean, Moment
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.verification.curved import Curved
 from mcot_cvx.verification.lagrangian import Lagrangian
-from mcot_cvx.verification.moments import measure
+from mcot_cvx.verification.moments import Measured, measure
 from mcot_cvx.verification.parameters import moment_at
 from mcot_cvx.verification.report import Check
 from mcot_cvx.verification.statement import Statement
@@ -24,6 +24,7 @@ from mcot_cvx.verification.violations import violations
 
 _LINEAR_TOL = 1e-12  # whole choices meet a limit or do not, so only the rounding of their sum is excused
 _CONVEX_TOL = 1e-8  # the distance from a set comes from a cone solve, which is no more exact
+_EXACT_BELOW = 2.0**54  # of a sum's terms and its bound together: float64 holds every whole number up to half of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,11 @@ class Evaluation:
         return [name for name, check in self.constraints.items() if check.verdict != "ok"]
 
     @property
+    def is_refuted(self) -> bool:
+        """Whether it is proved that a choice is forbidden or a constraint is broken."""
+        return bool(len(self.forbidden)) or any(check.outcome == "refuted" for check in self.constraints.values())
+
+    @property
     def ok(self) -> bool:
         """Whether every choice is open and every constraint is proved to hold."""
         return not len(self.forbidden) and not self.broken
@@ -72,38 +78,61 @@ class Evaluator:
         The problem. Its choice must be one that a row can be given outright.
     parameters
         The value of each of its Parameters, by name.
+    multipliers
+        By name, those at which the same pass computes `lagrangian`.
     """
 
-    def __init__(self, declaration: Declaration, parameters: Values) -> None:
+    def __init__(
+        self, declaration: Declaration, parameters: Values, multipliers: Mapping[str, Array] | None = None
+    ) -> None:
         self._statement = Statement.of(declaration, parameters, 0.0, None)
-        if not isinstance(space := self._statement.space, Assignable):
-            raise ModelError(
-                f"A row of a {declaration.choice.kind} cannot be given one choice: chance has a part in it."
-            )
-        self._space, self._reference = space, Lagrangian(self._statement, None, {}, 0.0)
+        self._space = require_assignable(self._statement)
+        self.lagrangian = Lagrangian(self._statement, None, multipliers or {}, 0.0)
 
     def __call__(self, choices: ArrayLike) -> Evaluation:
         """The cost of these choices, and whether each constraint holds."""
-        statement, sums, choices = self._statement, self._reference.sums, self._read(choices)
+        statement, choices = self._statement, self._read(choices)
         with np.errstate(all="ignore"):
             if len(forbidden := np.flatnonzero(~self._space.is_open(choices))):
                 return Evaluation(np.inf, np.inf, forbidden, {})
-            means = {}
-            for key, mean in {key_of(mean): mean for mean in statement.means}.items():
-                rest = self._mean(mean, choices) - sums.means[key].base
-                means[key] = sums.means[key]._replace(rest=rest, rest_size=np.abs(rest))
-            entries, sums = statement.declaration.requirements, replace(sums, means=means)
-            moments = {entry.name: measure(entry, sums, statement.parameters) for entry in entries}
-            curved = [Curved(block, moments) for block in statement.blocks]
-            tols = {entry.name: _LINEAR_TOL if entry.function is None else _CONVEX_TOL for entry in entries}
+            moments, curved = self._measured(choices)
+            tols = {name: _LINEAR_TOL if m.entry.function is None else _CONVEX_TOL for name, m in moments.items()}
             errors = violations([m for m in moments.values() if m.entry.function is None], [], _LINEAR_TOL)
             errors |= violations([m for part in curved for m in part.moments], curved, _CONVEX_TOL)
             cost = float(self._mean(Mean(statement.declaration.cost, None, False), choices))
-            scale = max(abs(cost - sums.least_cost), self._reference.small_value)
+            scale = max(abs(cost - self.lagrangian.sums.least_cost), self.lagrangian.small_value)
             penalty = sum(float(m.payment.sum()) for m in moments.values())
             penalty += sum(part.penalty(scale)[0].upper for part in curved)
         checks = {name: error.check("assign", moments[name].entry.title, tols[name]) for name, error in errors.items()}
         return Evaluation(cost, penalty, forbidden, checks)
+
+    def misses(self, choices: ArrayLike) -> dict[str, Array]:
+        """By name, how far each member is from its limit or its convex set. Rounding is no miss."""
+        with np.errstate(all="ignore"):
+            moments, curved = self._measured(self._read(choices))
+            misses = {name: np.where(m.distance > m.rounding, m.distance, 0).max(axis=0) for name, m in moments.items()}
+            for part in curved:
+                nearest = part.distance(_CONVEX_TOL)
+                offsets = np.full(len(part.values), np.inf)
+                if nearest.upper <= _CONVEX_TOL:
+                    offsets[:] = 0
+                elif nearest.point is not None:
+                    offsets = np.abs(nearest.point - part.values) + _CONVEX_TOL * part.unit
+                for name, own in part.by_name(offsets).items():
+                    misses[name] = own.reshape(misses[name].shape)
+        return misses
+
+    def _measured(self, choices: Array) -> tuple[dict[str, Measured], list[Curved]]:
+        statement = self._statement
+        sums = self.lagrangian.sums
+        means = {}
+        for key, mean in {key_of(mean): mean for mean in statement.means}.items():
+            rest = self._mean(mean, choices) - sums.means[key].base
+            means[key] = sums.means[key]._replace(rest=rest, rest_size=np.abs(rest))
+        sums = replace(sums, means=means)
+        entries = statement.declaration.requirements
+        moments = {entry.name: _exact_if_whole(measure(entry, sums, statement.parameters)) for entry in entries}
+        return moments, [Curved(block, moments) for block in statement.blocks]
 
     def moment(self, moment: Moment, choices: ArrayLike) -> Array:
         """Any moment under these choices, with one axis per index. It must be bound to the declaration."""
@@ -120,3 +149,25 @@ class Evaluator:
         if numbers.shape != shape or numbers.dtype.kind not in "iu" or not ((numbers >= 0) & (numbers < count)).all():
             raise ModelError(f"An assignment is an array of shape {shape}, of whole numbers from 0 to {count - 1}.")
         return numbers.astype(np.intp)
+
+
+def require_assignable(statement: Statement) -> Assignable:
+    """The problem's space, if a row can be given one choice in it."""
+    if not isinstance(statement.space, Assignable):
+        kind = statement.declaration.choice.kind
+        raise ModelError(f"A row of a {kind} cannot be given one choice: chance has a part in it.")
+    return statement.space
+
+
+def _exact_if_whole(moment: Measured) -> Measured:
+    """Sums of whole numbers have no rounding to excuse, so a miss by a whole number counts, however large the terms."""
+    if moment.entry.function is not None:
+        return moment
+    is_whole = (moment.values == np.rint(moment.values)) & (moment.terms < _EXACT_BELOW)
+    return replace(
+        moment,
+        rounding=np.where(is_whole, 0.0, moment.rounding),
+        terms=np.where(is_whole, 0.0, moment.terms),
+        sizes=np.where(is_whole, 1.0, moment.sizes),
+        largest_sizes=np.where(is_whole, 1.0, moment.largest_sizes),
+    )

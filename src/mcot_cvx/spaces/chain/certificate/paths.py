@@ -14,6 +14,7 @@ from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.chain.model.chain import ChainTable
 from mcot_cvx.spaces.stepwise.model.steps import Piece, entries, factors, summands
+from mcot_cvx.verification.deadline import check_deadline
 from mcot_cvx.verification.sums import LARGEST_COST
 
 
@@ -58,6 +59,7 @@ class Paths:
     """
 
     def __init__(self, declaration: Declaration, steps: list[Step], rows: Table, is_start: Array) -> None:
+        check_deadline()
         self.steps, self.rows, self.is_start, self._chain = steps, rows, is_start, declaration.choice
         is_open, log_weight = np.ones((len(steps), *is_start.shape), dtype=bool), np.zeros(())
         for name, part in (("allowed", declaration.allowed), ("reference", declaration.reference)):

@@ -13,6 +13,7 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.certificate.cells import Cells
+from mcot_cvx.verification.deadline import check_deadline
 from mcot_cvx.verification.sums import Totals
 
 # The joint plan or, if that would not fit in memory, a function that gives the kernel of some rows.
@@ -25,6 +26,7 @@ class Block:
     """Some consecutive rows, and the open cells of those that have weight."""
 
     def __init__(self, declaration: Declaration, span: slice, total_weight: float) -> None:
+        check_deadline()
         source, choice = declaration.source, declaration.choice
         self.span, self.rows = span, source.take(span)
         self.weights = self.rows.weights / total_weight

@@ -17,6 +17,7 @@ from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.spaces.table.certificate.block import Block, Joint
 from mcot_cvx.spaces.table.certificate.cells import CHUNK_BYTES, Cells, widest
 from mcot_cvx.spaces.table.certificate.features import Shares, add_feature
+from mcot_cvx.spaces.table.certificate.one_hot import hits_of
 from mcot_cvx.spaces.table.certificate.pooling import Pool, terms_of
 from mcot_cvx.spaces.table.certificate.views import TableViews
 from mcot_cvx.verification.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts
@@ -108,14 +109,30 @@ class Grid:
         return totals.result()
 
     def is_open(self, choices: Array) -> Array:
-        with np.errstate(all="ignore"):
-            blocks = self._blocks()
-            return np.concatenate([block.is_open[np.arange(len(block.rows)), choices[block.span]] for block in blocks])
+        if len(self._spans) == 1:
+            with np.errstate(all="ignore"):
+                return self._only_block.is_open[np.arange(len(choices)), choices]
+        declaration = self._declaration
+        cells = Cells(self._source, self._choice, np.arange(len(choices)), np.ones(len(choices), dtype=int), choices)
+
+        def chosen(expression: Expr) -> Array:
+            return np.concatenate([piece.values(expression)[0] for _, ((_, piece),) in cells.runs(expression)])
+
+        is_open = (self._choice.weights[choices] > 0) & (chosen(declaration.cost) != np.inf)
+        if declaration.allowed is not None:
+            is_open &= chosen(declaration.allowed) == 1
+        if declaration.reference is not None:
+            is_open &= chosen(declaration.reference) != 0
+        return is_open
 
     def values(self, mean: Mean, choices: Array) -> Array:
         rows, members = np.flatnonzero(self._source.weights), size_of(mean.expression.indexes)
         cells = Cells(self._source, self._choice, rows, np.ones(len(rows), dtype=int), choices[rows])
         total, shares = np.zeros((size_of(mean.indexes) // members, members)), Shares.of(mean, self._source).take(rows)
+        hits = hits_of(mean.expression, cells)
+        if hits is not None:
+            np.add.at(total, (shares.group[hits.cells], hits.members), hits.values * shares.share[hits.cells])
+            return total.ravel()
         for run, ((_, piece),) in cells.runs(mean.expression):
             shares.take(run).add_to(total, piece.values(mean.expression))
         return total.ravel()
