@@ -48,6 +48,11 @@ USES = {
     "nested": (lambda v: declare(limit=mc.E(busy) <= np.concatenate([v, [1]])), *CAPS),
     "two labelled arrays": (lambda v: declare(limit=mc.E(busy) <= v * pd.Series(np.arange(9) / 9 + 1)), *SERIES),
     "conditions": (lambda v: declare(distance + (~np.greater(v, 1) | (v > 5)) * y.p + (v // 2) * y.p**2), 0.5, 2.0),
+    "formula as a matrix": (
+        lambda v: declare(2 * v, allowed=v < 0.95),
+        *np.linspace([0, 0.5], [1, 0], 42).T.reshape(2, 6, 7),
+    ),
+    "item": (lambda v: declare(limit=mc.E(y.p) <= v[2] * abs(v[1])), [9, 0.5, 0.5], [9, 0.4, 0.3]),
     "chain": (lambda v: declare((v * chain.on).sum(t), mc.E(v * chain.on) <= 0.2, chain), rng.random(9), np.ones(9)),
 }
 

@@ -18,7 +18,7 @@ from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import means_in, parameters_in
 from mcot_cvx.model.moments import Constraint, Moment, bind
-from mcot_cvx.model.parameters import Parameter, Quantity, Values, read_value
+from mcot_cvx.model.parameters import Parameter, Quantity, Values, parameters_of, quantity_value, read_value
 from mcot_cvx.model.populations import Choice, Source, StepsTable, table_of
 from mcot_cvx.model.sparse import SparseValues
 from mcot_cvx.model.stacking import stack
@@ -217,7 +217,7 @@ def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
             else "whole population is bounded in constraints=."
         )
         raise ModelError(f"{argument}= takes one agent's own value, but `{value}` is about the population. {advice}")
-    known = value.value if isinstance(value, Parameter) else value
+    known = quantity_value(value, {}) if _has_value(value) else value
     is_matrix = not isinstance(known, Expr | Quantity) and rank_of(known) == 2
     expression = matrix(value, x, y) if is_matrix else as_expression(value)
     steps = [index.name for index in table_of(y).axes]
@@ -234,6 +234,10 @@ def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
         else:
             choice.require_product(expression, f"{argument}=", is_condition=argument == "allowed")
     return expression
+
+
+def _has_value(value: object) -> bool:
+    return isinstance(value, Quantity) and all(parameter.value is not None for parameter in parameters_of(value))
 
 
 def require_own_tables(expression: Expr, source: Table, choice: Table, where: str) -> None:

@@ -7,7 +7,7 @@ put off until the value is known. With an expression it makes an expression, whi
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
-from typing import Any, TypeAlias, cast
+from typing import Any, NoReturn, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,13 @@ class Quantity(Deferred):
     __eq__ = _comparison(operator.eq, "equal")
     __ne__ = _comparison(operator.ne, "not_equal")
     __hash__ = object.__hash__
+
+    __iter__ = None  # or Python would iterate by __getitem__, for ever
+
+    def __getitem__(self, part: object) -> "Quantity":
+        if _defers_to(part):
+            raise ModelError(f"To run `{self}` along an index, write mcot_cvx.array({self}, index).")
+        return Formula(operator.getitem, "item", (self, part))
 
     def __neg__(self) -> "Quantity":
         return Formula(operator.neg, "negative", (self,))
@@ -183,6 +190,14 @@ class Formula(Quantity):
         except (ArithmeticError, TypeError, ValueError, LookupError) as error:
             raise ModelError(f"`{self}` fails on the values of its Parameters: {error}") from error
 
+    @property
+    def shape(self) -> NoReturn:
+        """xarray asks for it when a DataArray stands left of a Parameter, since it never defers to the right."""
+        raise _NoShapeError(
+            f"`{self}` has no shape before the solve. With a DataArray, put the Parameter first, or write "
+            "mcot_cvx.array(values, index)."
+        )
+
     def __bool__(self) -> bool:
         """A Parameter is not itself a number, so `==` is identity here, and a list can be searched for one."""
         if self.name in ("equal", "not_equal"):
@@ -193,6 +208,10 @@ class Formula(Quantity):
     def text(self, *parts: Text) -> Text:
         shown = [_argument_text(each) for each in self._given(parts)[0]]
         return ufunc_text(self.name, *shown)
+
+
+class _NoShapeError(ModelError, AttributeError):
+    """An AttributeError too, so that `hasattr` can ask."""
 
 
 class _Child:
