@@ -204,3 +204,18 @@ def test_a_fleet_under_a_convex_term(is_set, brief):
     assert size <= 1 if is_set else found.penalty == pytest.approx(10 * size**2)
     assert found.bound == pytest.approx(problem.replace(epsilon=0).solve().value, rel=1e-5)
     assert found.gap <= 0.02
+
+
+@pytest.mark.parametrize("has_cost", [False, True])
+def test_like_batches_are_found_by_trading_places(has_cost):
+    rng = np.random.default_rng(1)
+    age, case = rng.integers(20, 70, 192), rng.permutation(np.arange(192) % 4 == 0) * 1
+    x, y = mc.Source({"age": age - age.mean(), "case": case}), mc.Choice({"batch": range(16)})
+    inside = y.batch == mc.Index("batch", range(16))
+    limits = {"size": mc.total(inside) == 12, "cases": mc.total(x.case * inside) == 3}
+    limits["age"] = abs(mc.total(x.age * inside)) <= 12
+    problem = mc.Problem(x, y, cost=1 + has_cost * rng.random((192, 16)), constraints=limits, epsilon=0)
+    batch = problem.assign(gap=1).choice
+    assert (np.bincount(batch) == 12).all()
+    assert (np.bincount(batch, case) == 3).all()
+    assert (abs(np.bincount(batch, age - age.mean())) <= 12).all()

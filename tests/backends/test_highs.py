@@ -128,3 +128,12 @@ print(expected, os.waitpid(child, 0)[1])
 """
     with script(body) as process:
         assert process.stdout.read() == "optimal 0\n"
+
+
+def test_new_bounds_and_the_ray_of_an_infeasible_programme():
+    program = LinearProgram([1, 2], np.array([[1.0, 1], [1, 0]]), [1, -np.inf], [np.inf, 5], presolve="off")
+    assert program.solve().value == 1
+    assert program.ray() is None
+    program.set_bounds([3, -np.inf], [np.inf, 1], 0, [np.inf, 1])
+    assert program.solve().status == "infeasible"
+    assert np.sign(program.ray()).tolist() == [-1, 1]

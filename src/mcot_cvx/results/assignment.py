@@ -31,7 +31,7 @@ class Assignment:
     gap
         `cost - bound`, relative to the larger of the two in size.
     search_bound
-        No assignment costs less than this either, by HiGHS's branch and bound. It lies between `bound` and `cost`.
+        No assignment costs less than this either, by our own branch and bound. It lies between `bound` and `cost`.
     seconds
         The whole call.
     """

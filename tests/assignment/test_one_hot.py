@@ -1,0 +1,54 @@
+"""The certificate sums `height * (key == labels)` cell by cell, and gets what the plain evaluation gets."""
+
+import numpy as np
+import pytest
+
+import mcot_cvx as mc
+from mcot_cvx.problem import declaration_of
+from mcot_cvx.spaces.table.certificate import cells
+from mcot_cvx.verification.evaluation import Evaluator
+
+FORMS = {
+    "count": lambda inside, height: inside,
+    "product": lambda inside, height: -(height * inside) / 3,
+    "where": lambda inside, height: mc.where(inside, height, 0),
+}
+
+
+def shortlists(members):
+    rng = np.random.default_rng(0)
+    x = mc.Source({"team": np.arange(60) % 3}, weights=rng.integers(0, 4, 60))
+    y = mc.Choice({"k": range(4)})
+    keys = rng.integers(-2, 40, (60, 4))
+    keys[:10] = keys[:10, :1]  # these rows add to one member whatever they choose
+    height = mc.matrix(rng.uniform(1, 3, (60, 4)) * rng.choice([-1, 0, 1, 1, 1], (60, 4)), x, y)
+    return x, y, mc.matrix(keys, x, y) == mc.Index("school", range(members)), height
+
+
+@pytest.mark.parametrize("is_grouped", [False, True])
+@pytest.mark.parametrize("form", FORMS)
+def test_the_sums_are_those_of_the_plain_evaluation(form, is_grouped):
+    x, y, inside, height = shortlists(40)
+    rng, found = np.random.default_rng(1), []
+    multipliers, choices = {"c": rng.random((1, 3, 40) if is_grouped else (1, 40))}, rng.integers(0, 4, 60)
+    feature = FORMS[form](inside, height)
+    for each in (feature, np.maximum(feature, -1e9)):
+        moment = mc.E(each, by=x.team) if is_grouped else mc.total(each)
+        problem = mc.Problem(x, y, cost=y.k, constraints={"c": moment <= 5}, epsilon=0)
+        evaluator = Evaluator(declaration_of(problem), {}, multipliers)
+        (sums,) = evaluator.lagrangian.sums.means.values()
+        found.append([evaluator.lagrangian.bound, *np.ravel(sums), *evaluator.moment(moment, choices).ravel()])
+    np.testing.assert_allclose(*found, atol=1e-12)
+
+
+def test_no_array_of_cells_by_members_is_made(monkeypatch):
+    x, y, inside, height = shortlists(5000)
+    sizes, honest = [], cells.Cells.values
+
+    def values(self, expression):
+        sizes.append((result := honest(self, expression)).size)
+        return result
+
+    monkeypatch.setattr(cells.Cells, "values", values)
+    mc.Problem(x, y, cost=y.k, constraints={"c": mc.total(height * inside) <= 100}, epsilon=0).assign()
+    assert max(sizes) <= 60 * 4
