@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mcot_cvx.ev.clock import timestamps
+from mcot_cvx.ev.clock import HOUR, timestamps
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import NOISE
 
@@ -17,6 +17,7 @@ _LOAD = "#1f6fb2"
 _ON_ARRIVAL = "#8a8a8a"
 _LIMIT = "#c62828"
 _BASE = "#c9a227"
+_MOST_TICKS = 12
 
 
 def draw_schedule(schedule: Schedule, title: str = "") -> "Figure":
@@ -107,13 +108,18 @@ def _draw_pair(axes: "Axes", name: str, scheduled: float, on_arrival: float, dec
 
 
 def _label_times(axes: "Axes", end: float, midnight: pd.Timestamp | None) -> None:
-    spacing = next((hours for hours in (3, 6, 12) if end <= 14 * hours), 24 * np.ceil(end / 24 / 14))
-    ticks = np.arange(0, end + NOISE, spacing)
-    axes.set(xlabel="hours from midnight" if midnight is None else "", xlim=(0, end), xticks=ticks)
-    if midnight is not None:
-        times = timestamps(ticks, midnight)
-        dates = np.where(pd.Index(times.date).duplicated(), "", times.strftime("\n%d %b"))
-        axes.set_xticklabels(times.strftime("%H:%M") + dates)
+    spacing = next((hours for hours in (3, 6, 12) if end <= _MOST_TICKS * hours), 24 * np.ceil(end / 24 / _MOST_TICKS))
+    if midnight is None:
+        axes.set(xlabel="hours from midnight", xlim=(0, end), xticks=np.arange(0, end + NOISE, spacing))
+        return
+    # The ticks are on the site's clock, so that they stay at midnight after it has changed.
+    clock = timestamps(np.arange(0, end + 2, spacing), midnight.tz_localize(None).normalize())
+    times = clock.tz_localize(midnight.tz, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward")
+    times = times[(times >= midnight) & (times <= midnight + (end + NOISE) * HOUR)]
+    labels = times.strftime("%d %b")
+    if spacing < 24:
+        labels = times.strftime("%H:%M") + np.where(labels.duplicated(), "", "\n" + labels)
+    axes.set(xlim=(0, end), xticks=(times - midnight) / HOUR, xticklabels=labels)
 
 
 def _legend(axes: "Axes") -> None:

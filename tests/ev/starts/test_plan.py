@@ -145,3 +145,16 @@ def test_a_stay_of_months_does_not_lengthen_the_problem():
 def test_a_bad_day_is_refused(day, message):
     with pytest.raises(mc.ModelError, match=message):
         ev.plan(day, cap=10)
+
+
+@pytest.mark.parametrize(
+    ("rows", "lowest"),
+    [
+        ([(1, 4, 1, 8), *[(71, 73, 1, 8)] * 3, (130, 135, 2, 8)], 16),
+        # No two days have both the vehicle that never stops and the pair that comes last.
+        ([(1, 140, 139, 5), *[(120, 122, 1, 8)] * 2], 13),
+    ],
+)
+def test_the_lowest_cap_of_a_range_is_that_of_the_whole(rows, lowest):
+    with pytest.raises(ev.LimitsError, match=rf"lowest feasible cap is {lowest} kW\."):
+        ev.plan(ev.Day(vehicles(*rows), slot_minutes=60), cap=9)

@@ -8,6 +8,7 @@ import numpy as np
 
 import mcot_cvx as mc
 from mcot_cvx.ev.checks import Array
+from mcot_cvx.ev.slots import Site
 from mcot_cvx.ev.starts.problem import Attempt, Job, attempt, declare
 
 Limit = Literal["cap", "ramp"]
@@ -16,6 +17,7 @@ _FINEST = 0.01  # kW or kW/h: limits are named to this
 _SHARE = 0.4  # of the way up from a limit that failed to one that was met: the next to try. A failure takes longer
 _MOST_UNDECIDED = 2  # tries that neither find a schedule nor prove that there is none
 _NEAR = 0.005  # of a limit: after such a try, one that is lower by less is not worth another
+_WINDOW_DAYS = 2  # so that every night lies within a window
 
 
 class LimitsError(mc.InfeasibleError):
@@ -97,10 +99,17 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
         return math.ceil(per_unit * (load if limit == "cap" else np.abs(np.diff(load))).max() / unit - 1e-6)
 
     # Limits are counted in units. All below `proved` are impossible, `low` is the next to doubt, and `high` is met.
-    named = high = math.ceil(per_unit * (job.base.max() + job.fleet.power.sum()) / unit)
+    named = math.ceil(per_unit * (job.base.max() + job.fleet.power.sum()) / unit)
     if (starts := tried(_named(named, unit)).starts) is None:
         return None
-    proved = max(math.ceil(per_unit * _split_bound(job, limit) * (1 - 1e-6) / unit), 1)
+    if limit == "cap" and np.ptp(job.fleet.arrival) * job.site.slot > 24 * _WINDOW_DAYS:
+        in_parts = _lowest_in_windows(job)
+        if tried(in_parts.found).starts is not None:
+            return in_parts
+        bound = in_parts.bound
+    else:
+        bound = _split_bound(job, limit)
+    proved = max(math.ceil(per_unit * bound * (1 - 1e-6) / unit), 1)
     low = proved
     high = max(units(starts), 1)
     undecided = 0
@@ -121,6 +130,28 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
         high = high + rise
         rise = 4 * rise
     return _Lowest(limit, _named(min(high, named), unit), proved * unit)
+
+
+def _lowest_in_windows(job: Job) -> _Lowest:
+    """The highest of the lowest caps of every two days in a row, with no ramp limit.
+
+    Leaving vehicles out can only lower the cap, so the bound holds for the whole range. The cap is usually enough for
+    it too, which spares a search in which every try takes as long as a plan.
+    """
+    fleet = job.fleet
+    day = max(int(24 / job.site.slot), 1)
+    bound = job.firm_peak
+    found = _named(1, bound)
+    for first in range(0, fleet.arrival.max(), day):
+        inside = fleet[(fleet.arrival >= first) & (fleet.arrival < first + _WINDOW_DAYS * day)]
+        window = Job.of(
+            inside.shifted(-first), job.base[first:][: _WINDOW_DAYS * day], Site(found, None, job.site.slot)
+        )
+        if attempt(window, is_any_enough=True).starts is None:
+            lowest = _surely(window, "cap")
+            found = max(found, lowest.found)
+            bound = max(bound, lowest.bound)
+    return _Lowest("cap", found, bound)
 
 
 def _split_bound(job: Job, limit: Limit) -> float:

@@ -36,6 +36,12 @@ class Job:
             return None
         return float(np.gcd.reduce(np.rint(tenths).astype(np.int64))) / 10 or None
 
+    @property
+    def firm_peak(self) -> float:
+        """The kW that the load reaches whatever the starts."""
+        firm = self.base + self.fleet.firm_load(len(self.base))
+        return float(max(firm.max(), self.fleet.power.max(initial=0)))
+
     def limited(self, cap: float, step: float | None) -> "Job":
         return replace(self, site=Site(cap, step, self.site.slot))
 
@@ -103,7 +109,7 @@ def attempt(job: Job, is_any_enough: bool = False) -> Attempt:
     fleet = job.fleet
     if site.admits(job.load(fleet.arrival)):
         return Attempt(fleet.arrival)
-    if site.over_cap(np.maximum(job.base + fleet.firm_load(len(job.base)), fleet.power.max(initial=0))).any():
+    if job.firm_peak > site.cap + NOISE:
         return Attempt(None, is_impossible=True)
     reachable = job.limited(_reachable(site.cap, job.unit), site.step and _reachable(site.step, job.unit))
     problem = declare(reachable, epsilon=0.0, is_merged=False)[0]
