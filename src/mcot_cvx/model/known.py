@@ -107,8 +107,8 @@ def rounding_of(value: object, indexes: Sequence[Index]) -> Array | None:
             return fold(value, _with_rounding)[1][..., 0, 0]
     if isinstance(value, pd.DataFrame):  # each column has a dtype of its own
         by_column = [precision_of(column) for _, column in value.items()]
-        precision = align(pd.DataFrame(np.broadcast_to(by_column, value.shape), *value.axes), indexes, _WHAT)
-        return _rounding(numbers_of(value, indexes), precision)
+        by_member = align(pd.DataFrame(np.broadcast_to(by_column, value.shape), *value.axes), indexes, _WHAT)
+        return _rounding(numbers_of(value, indexes), by_member)
     precision = precision_of(value)
     return _rounding(numbers_of(value, indexes), precision) if precision > _FLOAT64 else None
 

@@ -255,7 +255,7 @@ def is_equal(first: Value | None, second: Value | None) -> bool:
         return all(np.array_equal(a, b) for a, b in zip(_entries(first), _entries(second), strict=True))
     if isinstance(first, pd.Series | pd.DataFrame):
         return first.equals(second) and _axis_names(first) == _axis_names(second)
-    if hasattr(first, "identical"):  # an xarray DataArray
+    if first is not None and hasattr(first, "identical"):  # an xarray DataArray
         return first.identical(second)
     return np.array_equal(np.asarray(first), np.asarray(second))
 
