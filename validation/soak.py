@@ -1,6 +1,7 @@
 """Many random problems, each solved both ways and certified: `python -m validation.soak --examples 1000`.
 
 A seed fixes an example, so `--first` resumes a run, and `--first SEED --examples 1 --show` repeats a failure.
+`--histograms` draws from a series of its own: transport between histograms with thin tails.
 Every problem is feasible by construction. An example is *right* if both answers are proved; *refused* if a method
 raised `NotConvergedError` or the certificate could not tell; and *wrong* otherwise, which includes a crash.
 """
@@ -23,6 +24,7 @@ from mcot_cvx.testing.chain_strategies import random_chain_case
 from mcot_cvx.testing.forms import pick
 from mcot_cvx.testing.process_strategies import random_process_case
 from mcot_cvx.testing.strategies import random_case
+from validation.histograms import random_histograms
 
 # The seeds take these in turn.
 FAMILIES = (
@@ -56,10 +58,11 @@ def problem_for(seed: int) -> mc.Problem:
     return problem.replace(epsilon=case.epsilon * {"epsilon": 1, "small epsilon": 1e-2, "epsilon 0": 0}[strength])
 
 
-def run_example(seed: int, show: bool = False) -> Result:
-    result = partial(Result, seed, FAMILIES[seed % len(FAMILIES)][0])
+def run_example(seed: int, show: bool = False, histograms: bool = False) -> Result:
+    result = partial(Result, seed, "histograms" if histograms else FAMILIES[seed % len(FAMILIES)][0])
     try:
-        report = mc.verify(problem := problem_for(seed))
+        problem = random_histograms(seed).problem if histograms else problem_for(seed)
+        report = mc.verify(problem)
     except mc.NotConvergedError as error:
         return result("refused", f"dual, converged: {error}")
     except Exception:
@@ -89,6 +92,7 @@ def main(arguments: list[str] | None = None) -> int:
         "--out", type=Path, default=Path("build/soak.jsonl"), help="gets a line for each that is not right"
     )
     parser.add_argument("--show", action="store_true", help="print each problem and its report")
+    parser.add_argument("--histograms", action="store_true", help="draw pairs of histograms with thin tails")
     options = parser.parse_args(arguments)
     if options.examples < 1 or options.first < 0:
         parser.error("--examples must be at least 1, and --first at least 0")
@@ -96,7 +100,7 @@ def main(arguments: list[str] | None = None) -> int:
     counts: Counter[tuple[str, str]] = Counter()
     try:
         for seed in range(options.first, options.first + options.examples):
-            result = run_example(seed, options.show)
+            result = run_example(seed, options.show, options.histograms)
             counts[result.family, result.outcome] += 1
             if result.outcome != "right":
                 with options.out.open("a", encoding="utf-8") as file:

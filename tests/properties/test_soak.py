@@ -24,6 +24,11 @@ def test_right_examples_are_counted(run):
     assert "| all | 6 | 0 | 0 |" in text
 
 
+def test_histograms_are_a_series_of_their_own(tmp_path, capsys):
+    assert soak.main(["--histograms", "--examples", "1", "--out", str(tmp_path / "log")]) == 0
+    assert "| histograms | 1 | 0 | 0 |" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("seed", [765, 1091, 1337, 3608, 4915, 16495, 16988])
 def test_examples_that_were_once_wrong_or_refused(seed):
     assert soak.run_example(seed).outcome == "right"

@@ -32,6 +32,7 @@ class Sinkhorn(Newton):
         matrix, self._moving = objective.matrix, np.flatnonzero(objective.terms.lower < objective.terms.upper)
         self._feature, self._height = matrix.indices[self._moving], matrix.data[self._moving]
         self._keeper, self._is_sweeping, self._is_slow = structure.keeper, True, False
+        self._is_far = False  # whether the last sweeps ended because a scaling reached its limit
         self._is_last = False  # whether the proposal should meet the tolerance
 
     @staticmethod
@@ -69,7 +70,8 @@ class Sinkhorn(Newton):
         if not self._is_sweeping:
             return super().update(point, proposal, reached, length)
         has_moved = self.objective.largest_score(reached.multipliers - point.multipliers) > point.epsilon
-        if self._is_slow or length < 1 or not (has_moved or reached.residual < point.residual / 2):
+        is_on_the_way = has_moved or self._is_far or reached.residual < point.residual / 2
+        if self._is_slow or length < 1 or not is_on_the_way:
             return self._hand_over(reached)
         return reached
 
@@ -115,9 +117,9 @@ class Sinkhorn(Newton):
             residual = float(np.abs(misses).max())
             if errors[-1] <= min(errors) or len(errors) == 2:
                 best = logs, residual
-            is_far = np.abs(logs).max() >= _MOST_LOGIT and len(errors) > _FEWEST_SWEEPS
+            self._is_far = bool(np.abs(logs).max() >= _MOST_LOGIT) and len(errors) > _FEWEST_SWEEPS
             self._is_slow = len(errors) > _WINDOW and min(errors) > min(errors[:-_WINDOW]) / _LEAST_GAIN
-            if len(errors) > 1 and (residual <= goal or is_far or self._is_slow or self.is_late()):
+            if len(errors) > 1 and (residual <= goal or self._is_far or self._is_slow or self.is_late()):
                 return candidate_at(best[0]), best[1]
             if errors[-1] > 2 * min(errors):
                 anderson.restart()
