@@ -9,6 +9,7 @@ import numpy as np
 
 from mcot_cvx.dual.directions.newton import Newton
 from mcot_cvx.dual.hessian import add_to_diagonal, cholesky_solver
+from mcot_cvx.dual.light_rows import lags
 from mcot_cvx.dual.objective import Objective, Pass
 from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.strategy import Strategy
@@ -20,6 +21,7 @@ _MEMORY = 12  # sweeps
 _WINDOW, _LEAST_GAIN = 10, 8.0  # so many sweeps must cut the residual by so much
 _FEWEST_SWEEPS = 3  # before scalings are absorbed, which costs about as many
 _COARSE = 0.03  # the residual at which an epsilon on the way is left
+_FELT = 1e-3  # of the residual. An empty bin is always at the limit of its scaling, but soon misses by less
 _RIDGE = 1e-10  # for Anderson's least squares
 _TINY = 1e-300
 
@@ -54,7 +56,8 @@ class Sinkhorn(Newton):
             return super().propose(point, goal)
         if self.is_near(point, point.candidate) and goal is None:
             return point.candidate
-        proposal, residual = self._sweep(point, _COARSE / 2 if goal is None else goal)
+        on_the_way = _COARSE / 2 if point.residual > _COARSE else point.residual / _LEAST_GAIN**2
+        proposal, residual = self._sweep(point, on_the_way if goal is None else goal)
         self._is_last = goal is not None and residual <= goal
         if self.objective.slope(point, proposal) < 0:
             return proposal
@@ -76,7 +79,9 @@ class Sinkhorn(Newton):
         return reached
 
     def is_near(self, point: Point, proposal: Candidate) -> bool:
-        return point.residual <= _COARSE if self._is_sweeping else super().is_near(point, proposal)
+        if not self._is_sweeping:
+            return super().is_near(point, proposal)
+        return point.residual <= _COARSE and not lags(self.objective, point)
 
     def predict(self, point: Point, epsilon: float) -> Candidate:
         return point.candidate if self._is_sweeping else super().predict(point, epsilon)
@@ -117,7 +122,8 @@ class Sinkhorn(Newton):
             residual = float(np.abs(misses).max())
             if errors[-1] <= min(errors) or len(errors) == 2:
                 best = logs, residual
-            self._is_far = bool(np.abs(logs).max() >= _MOST_LOGIT) and len(errors) > _FEWEST_SWEEPS
+            is_cut_short = (np.abs(logs) >= _MOST_LOGIT) & (np.abs(misses) > _FELT * residual)
+            self._is_far = len(errors) > _FEWEST_SWEEPS and bool(is_cut_short.any())
             self._is_slow = len(errors) > _WINDOW and min(errors) > min(errors[:-_WINDOW]) / _LEAST_GAIN
             if len(errors) > 1 and (residual <= goal or self._is_far or self._is_slow or self.is_late()):
                 return candidate_at(best[0]), best[1]
