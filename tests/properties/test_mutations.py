@@ -609,7 +609,7 @@ def without_prices(sample, solution, seed, *rows):
 
 CASES = {
     "table": partial(random_case, 1, features=["choice"], forms=["=="]),
-    "chain": partial(random_chain_case, 0, forms=["=="]),
+    "chain": partial(random_chain_case, 6, forms=["=="]),
     "process": partial(random_process_case, 2, forms=["=="]),
 }
 
