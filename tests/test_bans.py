@@ -2,11 +2,14 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
 import mcot_cvx as mc
+from mcot_cvx.lowering.bans import Bans
+from tests.verification.by_hand import answer, transport
 
 SIZE = 6
 MINUTES = np.random.default_rng(0).integers(1, 60, (SIZE, SIZE)).astype(float)
@@ -86,7 +89,8 @@ def test_three_scales_of_which_the_largest_is_avoided(method, epsilon):
     solution = problem.solve(method)
     wanted = sinkhorn(plain, epsilon) if epsilon else best_matching(plain)
     assert (solution.kernel().toarray() * plain)[:, :4].sum() == pytest.approx((wanted * plain)[:, :4].sum(), rel=1e-4)
-    assert mc.verify(problem, solution).ok
+    # An interior point leaves the last scale too few digits to be sure of a proof.
+    assert mc.verify(problem, solution).outcome in (["proved"] if method == "dual" else ["proved", "could not tell"])
 
 
 def test_a_price_above_the_ban_still_buys_it():
@@ -125,8 +129,52 @@ def test_on_trajectories(kind, epsilon, method):
     assert mc.verify(problem, solution).ok
 
 
+@pytest.mark.parametrize("epsilon", [0, 0.5])
+@pytest.mark.parametrize("ban", [1e12, 1e18])
+def test_a_ban_that_every_path_meets_at_one_step_or_another(ban, epsilon):
+    t, x = mc.Index("t", range(4)), mc.Source({"first": [0]})
+    moves = [[0.4, 0.4, 0.2, 0, 0]] * 2 + [[0, 0, 0, 0.5, 0.5]] * 3
+    y = mc.Chain({"s": range(5), "toll": [0.3, 0.7, 0, 0.2, 0.9]}, transition=moves, over=t, start="first")
+    small, tolls = (y.toll * (1 + t)).sum(t), {"tolls": mc.E(y.toll.sum(t)) >= 1.5}
+    plain = mc.Problem(x, y, cost=small, allowed=(t < 3) | (y.s >= 3), constraints=tolls, epsilon=epsilon)
+    report = mc.verify(plain.replace(cost=small + (ban * (y.s == 2)).sum(t)))
+    assert report.ok, report
+    for solution in report.solutions.values():
+        assert solution.evaluate(mc.E(small)) == pytest.approx(plain.solve().transport_cost, rel=1e-6)
+
+
 def test_the_stages_share_max_iter():
     problem = matching(np.where(JOB == 5, 1e18, MINUTES), epsilon=0)
     needed = problem.solve().stats.iterations
     with pytest.raises(mc.NotConvergedError, match=f"max_iter={needed - 1}"):
         problem.solve(max_iter=needed - 1)
+
+
+@pytest.mark.parametrize("epsilon", [0, 10])
+@pytest.mark.parametrize("ban", BANS)
+def test_the_certificate_refutes_a_plan_that_is_wrong_only_in_its_small_costs(ban, epsilon):
+    cost, multipliers = np.where(JOB == 5, ban, MINUTES), -ban * (JOB == 5)
+    problem = transport(cost, epsilon, lambda marginal: marginal == 1 / SIZE)
+    small = MINUTES * (JOB != 5)
+    right = sinkhorn(small, epsilon) if epsilon else best_matching(small)
+    assert mc.verify(problem, answer(problem, cost, right / SIZE, multipliers)).ok
+    wrong = 0.99 * right + 0.01 * np.eye(SIZE)
+    failures = mc.verify(problem, answer(problem, cost, wrong / SIZE, multipliers)).failures
+    assert {check.name: check.outcome for check in failures} == {"small costs": "refuted"}
+
+
+@pytest.mark.parametrize("kind", ["chain", "process"])
+def test_the_certificate_refutes_a_solver_that_drops_the_small_costs(kind, monkeypatch):
+    cost = Bans.cost
+    monkeypatch.setattr(Bans, "cost", lambda bans, small, *rest, **named: cost(bans, 0.0, *rest, **named))
+    problem = trajectories(kind, 1e18, 0.5)[0]
+    failures = mc.verify(problem, problem.solve()).failures
+    assert {check.name: check.outcome for check in failures} == {"small costs": "refuted"}
+
+
+def test_bans_as_the_only_costs_do_not_hide_a_penalty():
+    cost, target = np.array([[0, 0, 1e30], [0, 0, 1e30]]), np.array([0.25, 0.75, 0])
+    problem = transport(cost, 0, penalty=lambda marginal: mc.Penalty(marginal - target, cp.sum_squares))
+    assert mc.verify(problem, answer(problem, cost, np.tile(target / 2, (2, 1)), np.zeros(3))).ok
+    wrong = answer(problem, cost, np.tile([0.25, 0.25, 0], (2, 1)), np.zeros(3), penalty=0.125)
+    assert mc.verify(problem, wrong).outcome == "refuted"

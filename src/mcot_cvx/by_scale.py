@@ -25,7 +25,7 @@ from mcot_cvx.results.mapping import plan_of
 
 Solver = Callable[[Limits, Options], Answer]
 
-_MARGINS = (1e2, 1e4, 1e6, 1e8)  # in turn. Each costs the small costs two more digits
+_MARGINS = (10.0, 1e2, 1e4, 1e6, 1e8)  # in turn. A wider one leaves the small costs fewer digits
 _LINEAR_TOL = 1e-6  # of a linear programme, as in `Problem.solve`
 _VERTEX_TOL = 1e-9  # two vertices that pay the same agree this closely
 
@@ -59,7 +59,7 @@ def with_small_costs(
     if answer.failure and options.limit_reached(answer.iterations):
         return program, answer
     bans = bans_of(program, epsilon or 0.0)
-    if bans is None or not (answer.failure or bans.drowns(answer.transport_cost)):
+    if bans is None or not (answer.failure or _is_drowned(limits, answer, bans)):
         return program, answer
     descent = _Descent(limits, values, bans, options, answer.iterations)
     is_vertex = epsilon == 0 and program.is_linear.all()
@@ -83,6 +83,16 @@ def with_small_costs(
         failure=None if np.isfinite(multipliers).all() else unpayable(units[last.paid != 0].max()),
         state=None,
     )
+
+
+def _is_drowned(limits: Limits, answer: Answer, bans: Bans) -> bool:
+    """Whether the solver added huge numbers to the small costs: multipliers, or the costs of other steps.
+
+    A huge cost that a row of a table pays whatever it chooses does no harm, since lowering takes it off.
+    """
+    with np.errstate(over="ignore"):
+        pull = float(np.abs(answer.multipliers) @ limits.scale)
+    return bans.drowns(pull) or (bool(limits.program.declaration.choice.axes) and bans.drowns(answer.transport_cost))
 
 
 class _Unsolved(Exception):
@@ -124,7 +134,15 @@ class _Descent:
         largest = bans.scales[number].largest if number >= 0 else bans.small
         if not self._program.is_linear.all():
             tol = max(tol, _LINEAR_TOL)
-        for margin in _MARGINS:
+        least = above.paid[number + 1 :]
+        sizes = np.where(least != 0, np.abs(least), 1.0)
+        forced = above.answer.transport_cost - above.program.summary.least_cost  # by the constraints
+        margins: tuple[float, ...] = _MARGINS
+        if forced > _VERTEX_TOL * sizes.max():
+            sizes = np.minimum(sizes, forced)
+        else:  # the huge costs then only rule cells out, which a wide gap does exactly and with no loss of digits
+            margins = _MARGINS[-1:]
+        for margin in margins:
             narrowing = min(margin * (largest / bans.scales[number + 1].least), 1.0)
             factors = above.factors.copy()
             factors[: top + 1] *= narrowing
@@ -133,13 +151,12 @@ class _Descent:
             try:
                 stage = self._solved(number, factors, solve)
             except _Unsolved:
-                if margin == _MARGINS[0] or self._options.limit_reached(self.iterations):
+                if margin == margins[0] or self._options.limit_reached(self.iterations):
                     raise
                 return None
             if stage is None:
                 return None
-            least = above.paid[number + 1 :]
-            excess = float((np.abs(stage.paid[number + 1 :] - least) / np.where(least != 0, np.abs(least), 1)).max())
+            excess = float((np.abs(stage.paid[number + 1 :] - least) / sizes).max())
             if excess <= tol:
                 with np.errstate(over="ignore", invalid="ignore"):
                     remainder = above.remainder + (1 - narrowing) * above.multipliers

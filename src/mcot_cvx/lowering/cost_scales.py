@@ -85,7 +85,7 @@ class CostSizes:
         scale = next((scale for scale in self.scales if scale.largest >= self._cheap_move), self.scales[-1])
         if is_all_banned(scale.typical, 1.0):
             scale = self.scales[0]
-        return min(scale.typical, self.summary.typical_cost)
+        return min(scale.typical, self.summary.typical_cost) or self._cheap_move
 
     @cached_property
     def small(self) -> float:

@@ -16,6 +16,8 @@ from mcot_cvx.verification.moments import Measured, coefficients_of, measure
 from mcot_cvx.verification.statement import Statement
 
 _SMALL = 1e-3  # of epsilon or of the usual cost: a value counts as no smaller, since zero has no relative error
+_FORBIDDING = 1e8  # no amount this large is small: every move is banned, and the unit of the costs stands in
+_OF_CARRIED = 1e-8  # of a cost that every path pays at some step: a tolerance of 1e-6 then just covers its rounding
 _ARITHMETIC = 4e-15  # the error of the dual function as it is computed here, relative to the size of its terms
 
 
@@ -48,12 +50,17 @@ class Lagrangian:
     @cached_property
     def small_value(self) -> float:
         """An amount that is small beside the costs that matter, even if most cells are banned by a huge one."""
+        return max(self._small_cost, _OF_CARRIED * self.sums.carried_cost)
+
+    @property
+    def _small_cost(self) -> float:
         if self.statement.epsilon:
             return _SMALL * self.statement.epsilon
         amounts = [_SMALL * m.entry.price * float(m.sizes.max()) for m in self.moments]
         if len(moves := self.sums.next_best[self.sums.next_best < np.inf]):
             amounts += [_SMALL * self.sums.usual_cost, np.sort(moves)[len(moves) // 4], moves.min() / _SMALL]
-        return float(min((amount for amount in amounts if 0 < amount < np.inf), default=_SMALL))
+        least = float(min((amount for amount in amounts if 0 < amount < np.inf), default=_SMALL))
+        return least if least < _FORBIDDING else 1.0
 
     @cached_property
     def soft_penalty(self) -> float:

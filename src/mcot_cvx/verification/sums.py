@@ -1,7 +1,7 @@
 """All that the checks need to know of a plan and of the space of choices: a few weighted sums."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from mcot_cvx.config import memory_budget
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.results.solution import Solution
@@ -61,6 +62,7 @@ class Sums:
     soft_minimum: float  # the least, over all plans, of extra cost + coefficients · rest + epsilon * KL
     marginal_error: float  # the largest relative error in a row's mass
     stray_mass: float  # the largest share of a row's mass that is negative or on a forbidden choice
+    carried_cost: float = 0.0  # the part of `least_cost` that recursions carry along, and that rounds the extra costs
 
 
 class Space(Protocol[PlanType]):
@@ -85,6 +87,12 @@ class Space(Protocol[PlanType]):
 
         `epsilon` may be 0 or infinite, where the soft minimum is its limit.
         """
+
+    def cost_terms(self) -> Iterable[Array]:
+        """The values that the terms of the declared cost take, in any order."""
+
+    def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
+        """The declared cost, with a function applied to each of those terms."""
 
     def most_divergence(self) -> float:
         """The divergence of the kernel that puts each row on its least likely choice, which no other exceeds."""

@@ -12,6 +12,7 @@ from mcot_cvx.verification.farkas import farkas_check
 from mcot_cvx.verification.parameters import values_in
 from mcot_cvx.verification.readings import reading_checks
 from mcot_cvx.verification.report import Check, Error, Report
+from mcot_cvx.verification.small_costs import small_cost_errors
 from mcot_cvx.verification.statement import Statement
 from mcot_cvx.verification.views import SAME, InSteps, mismatch
 
@@ -40,7 +41,7 @@ def verify(
     problem
         What to verify. Its source and its choice must have rows.
     solution
-        Certify this solution, and solve nothing.
+        Certify this solution. Nothing is solved, unless it pays a huge cost: the small costs then need a witness.
     tol
         The largest error accepted, relative to the part of each quantity that the plan can change.
     parameters
@@ -174,6 +175,8 @@ class _Run:
         self.solutions[method] = solution
         checks = certificate.checks(method)
         if all(check.outcome == "proved" for check in checks):  # the readings are held against a proved plan
+            errors = small_cost_errors(self.problem, certificate, self.time_limit)
+            checks += [error.check(method, "small costs", self.tol) for error in errors]
             checks += reading_checks(certificate, method, in_full=len(self.solutions) == 1)
         self.checks += checks
         return certificate

@@ -1,7 +1,7 @@
 """Sums over a plan of trajectories, from the declared expressions and the solution's policy alone."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, Protocol, TypeVar, cast
 
 import numpy as np
@@ -17,7 +17,7 @@ from mcot_cvx.model.tree import walk
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.stepwise.certificate.split import random_paths, split_error
 from mcot_cvx.spaces.stepwise.certificate.views import starts_of
-from mcot_cvx.spaces.stepwise.model.steps import Piece, factors, summands
+from mcot_cvx.spaces.stepwise.model.steps import Piece, changed_sum, entries, factors, summands
 from mcot_cvx.spaces.stepwise.model.table import StepwiseTable
 from mcot_cvx.verification.report import Error
 from mcot_cvx.verification.sums import TIE, Coefficients, Sums, Totals, key_of, most_numbers, outlier_cuts
@@ -129,6 +129,18 @@ class StepwiseSpace(ABC, Generic[R, P]):
                 flows = (paths.flows(mix, self._kernel(paths, plan)[0])[1] for plan in (first, second))
                 apart += [weights @ np.abs(a - b).sum(axis=1) for a, b in zip(*flows, strict=True)]
         return float(apart.max()) / 2
+
+    def cost_terms(self) -> Iterator[Array]:
+        cost, source = self._declaration.cost, self._declaration.source
+        heads = alike_rows(source, np.arange(len(source)), walk(cost), [])[0]
+        widest = max(size_of(node.indexes) for node in walk(cost))
+        count = max(1, most_numbers(CHUNK_BYTES) // (widest * len(self._cases)))
+        for first in range(0, len(heads), count):
+            rows = source.take(heads[first : first + count])
+            yield from (values for *_, values in entries(summands(cost, "cost"), (), rows, self._cases))
+
+    def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
+        return changed_sum(summands(self._declaration.cost, "cost"), change)
 
     def most_divergence(self) -> float:
         with np.errstate(all="ignore"):
@@ -252,6 +264,7 @@ def _row_figures(
     return {
         "least_cost": from_starts(least) + fixed.sum(axis=0),
         "least_cost_size": from_starts(least) + np.abs(fixed).sum(axis=0),
+        "carried_cost": from_starts(least),
         "extra_cost": along(flows, extra),
         "usual_cost": np.minimum(moves, outlier_cuts((moves * is_move).ravel())[0]).sum(axis=1) / edges,
         "next_best": np.where(is_move, moves, np.inf).min(axis=1),

@@ -1,6 +1,6 @@
 """The `Space` of a problem whose choices are the rows of a table."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,8 @@ from mcot_cvx.config import memory_budget
 from mcot_cvx.errors import TooLargeError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.expressions import Expr
+from mcot_cvx.model.dtypes import FLOAT, ValueType
+from mcot_cvx.model.expressions import Apply, Expr
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.results.solution import Solution, record_of
@@ -63,6 +64,13 @@ class Grid:
     def distance(self, first: Joint, second: Joint) -> float:
         with np.errstate(all="ignore"):
             return float(sum(np.abs(block.mass(first) - block.mass(second)).sum() for block in self._blocks())) / 2
+
+    def cost_terms(self) -> Iterable[Array]:
+        with np.errstate(all="ignore"):
+            yield from (block.cost for block in self._blocks())
+
+    def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
+        return Apply(change, (self._declaration.cost,), None, ValueType(FLOAT))
 
     def most_divergence(self) -> float:
         with np.errstate(all="ignore"):
