@@ -8,7 +8,7 @@ import pytest
 
 from mcot_cvx import ev
 from mcot_cvx.ev.slots import Fleet, Site
-from mcot_cvx.ev.starts.pricing import Pricing, Response, Task, declare
+from mcot_cvx.ev.starts.pricing import Pricing, Task, declare
 from mcot_cvx.ev.starts.situation import MOST_KINDS, Outlook
 from mcot_cvx.fleet import generate_sessions
 from tests.ev.examples import vehicles
@@ -25,7 +25,7 @@ def test_the_response_to_the_optimal_prices_is_the_solver_s_plan(step, before):
     problem = task([70, 60, 40, 30, 55, 50], step, before)
     response = Pricing(kappa=1e-3).respond(problem, now=7)
     solution = declare(problem, now=7).solve()
-    np.testing.assert_allclose(response.chance, solution.kernel().toarray()[0, :4], atol=5e-3)
+    np.testing.assert_allclose(response.chances.toarray()[0, :4], solution.kernel().toarray()[0, :4], atol=5e-3)
     load = problem.fixed + response.load()
     assert load.max() <= 100.1
     if step is not None:
@@ -43,12 +43,22 @@ def test_stopping_on_the_violation_alone_would_keep_a_stale_price():
     pricing, feared, came = Pricing(kappa=10), task([95, 0, 0, 0, 0, 0]), task(np.zeros(6))
     came = replace(came, ceiling=np.full(6, 110.0))
     pricing.respond(feared, 0)
-    stale = Response.to(pricing.held(came, 0), came)
+    stale = pricing.held(came, 0)
     violation, room = stale.errors()
     assert violation == 0
     assert room > 100
     assert stale.load()[0] == pytest.approx(5, abs=0.5)
     assert pricing.respond(came, 0).load()[0] == pytest.approx(100, abs=0.1)
+
+
+def test_held_prices_are_answered_by_later_vehicles_until_they_have_passed():
+    pricing = Pricing(kappa=0.1)
+    prices = pricing.respond(task([95, 95, 95, 0, 0, 0]), 0).prices["cap"]
+    assert prices[:3].all()
+    for now in (1, 2, 6, 30):
+        weights = np.exp(-(np.arange(4) ** 2 + 10 * np.pad(prices, (0, 40))[now : now + 4]) / 0.1)
+        chances = pricing.held(task(np.zeros(6)), now).chances.toarray()[0, :4]
+        np.testing.assert_allclose(chances, weights / weights.sum(), atol=1e-9)
 
 
 def test_prices_are_kept_while_they_are_right_to_within_kappa():

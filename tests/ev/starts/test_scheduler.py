@@ -154,8 +154,12 @@ def test_bad_options_are_refused(options, message):
 
 
 def test_a_failed_solve_is_announced_and_the_vehicles_are_still_served(monkeypatch):
-    def fail(*_, **__):
-        raise mc.NotConvergedError("It ran out of iterations.")
+    solve = mc.Problem.solve
+
+    def fail(problem, **options):
+        if problem.constraints:
+            raise mc.NotConvergedError("It ran out of iterations.")
+        return solve(problem, **options)
 
     monkeypatch.setattr(mc.Problem, "solve", fail)
     with pytest.warns(RuntimeWarning, match="keeps the last prices"):

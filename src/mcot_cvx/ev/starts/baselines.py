@@ -28,7 +28,8 @@ class Paper:
             return np.arange(len(waiting))
         prospect = self._outlook.after(situation.now, look_ahead(self._site))
         response = self._pricing.respond(Task.of(situation, prospect, self._site, self._epsilon), situation.now)
-        drawn = np.flatnonzero(self._rng.random(len(waiting)) < response.chance[response.first[: len(waiting)]])
+        chance_now = response.chances[: len(waiting), :1].toarray().ravel()
+        drawn = np.flatnonzero(self._rng.random(len(waiting)) < chance_now)
         return drawn[np.argsort(waiting.latest[drawn], kind="stable")]
 
 

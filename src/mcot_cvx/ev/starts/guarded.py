@@ -56,7 +56,7 @@ class Guarded:
         held = np.array([self._pencilled.get(ticket, now + UNPLACED) - now for ticket in tickets])
         held = np.where(waiting.latest == 0, 0, np.maximum(held, UNPLACED))
         placement.reset(held)
-        planned = np.add.reduceat(response.chance * response.start, response.first)[: len(waiting)]
+        planned = response.mean_start[: len(waiting)]
         order = np.lexsort((planned, held != UNPLACED))
         placement.settle(order[waiting.latest[order] > 0].tolist(), _SWEEPS)
         if (waiting.arrival == 0).any():

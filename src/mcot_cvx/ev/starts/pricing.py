@@ -1,13 +1,18 @@
-"""The inner solve of the paper's Algorithm 2: a price for each slot ahead, kept from one slot to the next."""
+"""The inner solve of the paper's Algorithm 2: a price for each slot ahead, kept from one slot to the next.
+
+A vehicle of power p takes start s with a chance in proportion to exp(-(delay(s)² + p × the prices of the slots that s
+covers) / epsilon). That is the solution's own kernel or, for vehicles that have come since, its policy.
+"""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.slots import Fleet, Site, padded
+from mcot_cvx.ev.slots import Fleet, Site, load_of, padded
 from mcot_cvx.ev.starts.situation import Prospect, Situation
 
 LOOK_AHEAD = 24.0  # hours
@@ -46,6 +51,17 @@ class Task:
     def slots(self) -> int:
         return len(self.fixed)
 
+    def rows(self, now: int) -> dict[str, Array]:
+        """The vehicles as a source, with times from midnight."""
+        fleet = self.fleet
+        return {
+            "arrival": now + fleet.arrival,
+            "earliest": now + np.maximum(fleet.arrival, 0),
+            "latest": now + np.minimum(fleet.latest, self.slots),
+            "need": fleet.need,
+            "power": fleet.power,
+        }
+
     def highest_prices(self) -> dict[str, float]:
         ramp = {} if self.site.step is None else dict.fromkeys(("rise", "fall"), RAMP_PRICE * self.site.slot)
         return {"cap": OVERLOAD_PRICE * self.site.slot, **ramp}
@@ -60,40 +76,23 @@ class Task:
 
 @dataclass(frozen=True)
 class Response:
-    """How the vehicles of a task answer prices. A cell is one start of one vehicle, earliest first."""
+    """How the vehicles of a task answer prices."""
 
     task: Task
     prices: Prices
-    first: Array  # each vehicle's first cell
-    row: Array
-    start: Array
-    chance: Array
+    chances: sparse.csr_array  # vehicles × starts from now
 
-    @classmethod
-    def to(cls, prices: Prices, task: Task) -> "Response":
-        """The optimal kernel at given multipliers, which need not be the task's own."""
-        fleet = task.fleet
-        earliest = np.maximum(task.fleet.arrival, 0)
-        sizes = np.minimum(fleet.latest, task.slots) - earliest + 1
-        first = np.cumsum(sizes) - sizes
-        row = np.repeat(np.arange(len(fleet)), sizes)
-        start = np.arange(len(row)) + (earliest - first)[row]
-        ramp = prices["rise"] - prices["fall"] if "rise" in prices else np.zeros(task.slots)
-        paid = np.concatenate([[0], np.cumsum(prices["cap"] - np.diff(ramp, append=0))])
-        cost = ((start - fleet.arrival[row]) * task.site.slot) ** 2
-        cost += fleet.power[row] * (paid[np.minimum(start + fleet.need[row], task.slots)] - paid[start])
-        weight = np.exp(np.maximum((np.minimum.reduceat(cost, first)[row] - cost) / task.epsilon, -700))
-        return cls(task, prices, first, row, start, weight / np.add.reduceat(weight, first)[row])
+    @property
+    def mean_start(self) -> Array:
+        return self.chances @ np.arange(self.chances.shape[1])
 
     def load(self, from_row: int = 0) -> Array:
         """The mean load of the vehicles from this one on."""
         task = self.task
-        cells = slice(np.searchsorted(self.row, from_row), None)
-        row = self.row[cells]
-        start = self.start[cells]
-        power = self.chance[cells] * (task.counts * task.fleet.power)[row]
-        stop = np.minimum(start + task.fleet.need[row], task.slots)
-        return np.cumsum(np.bincount(start, power, task.slots + 1) - np.bincount(stop, power, task.slots + 1))[:-1]
+        cells = slice(self.chances.indptr[from_row], None)
+        row = np.repeat(np.arange(len(task.fleet)), np.diff(self.chances.indptr))[cells]
+        power = self.chances.data[cells] * (task.counts * task.fleet.power)[row]
+        return load_of(self.chances.indices[cells], task.fleet.need[row], power, task.slots)
 
     def errors(self) -> tuple[float, float]:
         """In kW, the largest excess that a higher price could cut, and the most room left where there is a price."""
@@ -106,47 +105,62 @@ class Response:
         return float(violation), float(room)
 
 
-@dataclass
 class Pricing:
     """Keeps the last prices while they are right to within `kappa` kW, and otherwise solves again from them."""
 
-    kappa: float
-    _solution: mc.Solution | None = None
-    _solved_at: int = 0
-    _prices: Prices = field(default_factory=dict)
+    def __init__(self, kappa: float) -> None:
+        self._kappa = kappa
+        self._solution: mc.Solution | None = None  # its policy is the kernel at the last prices
+        self._solved_at = 0
+        self._prices: Prices = {}
+        self._warm_start: mc.Solution | None = None
 
-    def held(self, task: Task, now: int) -> Prices:
-        """The last prices, for the slots from `now` on."""
+    def held(self, task: Task, now: int) -> Response:
+        """The answer to the last prices, which need not be the task's own."""
+        if self._solution is None or now - self._solved_at > task.slots:
+            # No slot ahead has a price.
+            self._solution = declare(task, now).replace(constraints={}).solve(progress=False)
+            self._solved_at = now
+            self._prices = {}
         gone = now - self._solved_at
-        return {name: padded(self._prices.get(name, np.zeros(0))[gone:], task.slots) for name in task.highest_prices()}
+        kernel = self._solution.policy(task.rows(now))
+        prices = {
+            name: padded(self._prices.get(name, np.zeros(0))[gone:], task.slots) for name in task.highest_prices()
+        }
+        chances = sparse.csr_array(
+            (kernel.data, kernel.indices - gone, kernel.indptr), (len(task.fleet), task.slots + 1)
+        )
+        return Response(task, prices, chances)
 
     def respond(self, task: Task, now: int) -> Response:
-        response = Response.to(self.held(task, now), task)
+        response = self.held(task, now)
         # The paper stops on the violation alone, which would keep the price of a peak that never came.
-        if max(response.errors()) <= self.kappa:
+        if max(response.errors()) <= self._kappa:
             return response
         try:
-            tol = min(max(self.kappa / task.site.cap, 1e-8), 0.025)
-            self._solution = declare(task, now).solve(tol=tol, warm_start=self._solution, progress=False)
+            tol = min(max(self._kappa / task.site.cap, 1e-8), 0.025)
+            solution = declare(task, now).solve(tol=tol, warm_start=self._warm_start, progress=False)
         except mc.NotConvergedError as error:
             # Vehicles must be told something in this slot, and any prices give starts that they can keep.
             time = now * task.site.slot
             warnings.warn(f"The slot at {time:g} h keeps the last prices. {error}", RuntimeWarning, stacklevel=1)
-            self._solution = None
+            self._warm_start = None
             return response
-        self._prices = {name: duals.to_numpy() for name, duals in self._solution.duals.items()}
-        if task.before is None:
-            self._prices = {name: np.pad(p, (task.slots - len(p), 0)) for name, p in self._prices.items()}
+        self._solution = solution
+        self._warm_start = solution
         self._solved_at = now
-        return Response.to(self._prices, task)
+        # Where the step into now is free, the ramp limit has no price for it.
+        self._prices = {name: np.pad(duals, (task.slots - len(duals), 0)) for name, duals in solution.duals.items()}
+        return Response(task, self._prices, solution.kernel())
 
 
 def declare(task: Task, now: int) -> mc.Problem:
     """The task as a Problem. Slots are labelled from midnight, so that a warm start finds each one's price."""
     site = task.site
     vehicles = float(task.counts.sum())
-    x = mc.Source(vars(task.fleet.shifted(now)), weights=task.counts)
-    y = mc.Choice({"start": now + np.arange(task.slots + 1)})
+    x = mc.Source(task.rows(now), weights=task.counts)
+    # The starts beyond the look-ahead are for the vehicles of later slots, who answer these prices too.
+    y = mc.Choice({"start": now + np.arange(2 * task.slots + 1)})
     past = [] if site.step is None or task.before is None else [task.before]  # the step into now counts too
     t = mc.Index("t", now + np.arange(-len(past), task.slots))
     load = mc.total(x.power * mc.window(t, y.start, y.start + x.need))
@@ -160,7 +174,7 @@ def declare(task: Task, now: int) -> mc.Problem:
         x,
         y,
         cost=vehicles * site.slot**2 * (y.start - x.arrival) ** 2,
-        allowed=(y.start >= x.arrival) & (y.start <= x.latest),
+        allowed=(y.start >= x.earliest) & (y.start <= x.latest),
         constraints={name: mc.Soft(limits[name], price=price) for name, price in task.highest_prices().items()},
         epsilon=vehicles * task.epsilon,
     )

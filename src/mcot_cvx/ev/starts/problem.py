@@ -114,7 +114,9 @@ def attempt(job: Job, is_any_enough: bool = False) -> Attempt:
     reachable = job.limited(_reachable(site.cap, job.unit), site.step and _reachable(site.step, job.unit))
     problem = declare(reachable, epsilon=0.0, is_merged=False)[0]
     try:
-        return Attempt(np.array(problem.assign(gap=_ANY_GAP if is_any_enough else None, progress=False).choice))
+        return Attempt(
+            np.array(problem.assign(gap=_ANY_GAP if is_any_enough else None, relax=False, progress=False).choice)
+        )
     except (mc.InfeasibleError, mc.NotConvergedError) as error:
         return Attempt(None, isinstance(error, mc.InfeasibleError))
 
