@@ -97,6 +97,8 @@ def test_assign_keeps_to_a_budget_beside_a_float32_member():
 WAYS = {
     "array": lambda column, m, h: m == h,
     "at most": lambda column, m, h: m <= h,
+    "cumulative": lambda column, m, h: m.cumsum() == np.r_[h.cumsum()[:-1], np.nextafter(np.float32(1), np.float32(2))],
+    "convex set": lambda column, m, h: mc.Convex(m - h, lambda d: [d == 0]),
     "series": lambda column, m, h: m == pd.Series(h)[::-1],
     "parameter": lambda column, m, h: m == mc.Parameter("h", h),
     "expression": lambda column, m, h: m == mc.array(h, *m.indexes),

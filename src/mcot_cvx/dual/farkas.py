@@ -40,7 +40,11 @@ class Watch:
         # From a warm start every miss is near, and most are not worth a pass.
         if not is_first or (point.multipliers.any() and not objective.is_coarse.any()):
             return
-        for span in (span for span in objective.limits.program.spans.values() if span.stop - span.start > 1):
+        spans = [span for span in objective.limits.program.spans.values() if span.stop - span.start > 1]
+        # If the shares are cumulative, their sum is the last member.
+        coarse = terms.rows[objective.is_coarse]
+        spans += [slice(span.stop - 1, span.stop) for span in spans if span.stop - 1 in coarse]
+        for span in spans:
             direction = terms.scale * ((span.start <= terms.rows) & (terms.rows < span.stop) & terms.is_linear)
             # If their sum is the same for all plans, this is the shortfall itself.
             miss, total = -float(direction @ point.gradient), direction.sum()

@@ -60,8 +60,12 @@ def objective_maker(limits: Limits, options: Options) -> MakeObjective:
     """Makes fresh objectives, which share the work of reading the convex sets and penalties."""
     if limits.program.is_linear.all():
         return partial(Objective, limits)
-    make = _convex_maker(limits, options)
-    return _convex_maker(sets_within_rounding(make()), options) if coarse_sets(limits) else make
+    return _convex_maker(fitted_to_sets(limits, options), options)
+
+
+def fitted_to_sets(limits: Limits, options: Options) -> Limits:
+    """See `sets_within_rounding`. Nothing is computed unless a set has a term of a type such as float32."""
+    return sets_within_rounding(_convex_maker(limits, options)()) if coarse_sets(limits) else limits
 
 
 def _convex_maker(limits: Limits, options: Options) -> MakeObjective:

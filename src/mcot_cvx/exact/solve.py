@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.solve import solve_dual
+from mcot_cvx.dual.solve import fitted_to_sets, solve_dual
 from mcot_cvx.exact.core import Cores, Pricing, final_policy
 from mcot_cvx.exact.generation import Iterate, Rounds, Start, generate
 from mcot_cvx.exact.master import Master
@@ -26,6 +26,7 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
 
     `start` holds multipliers to begin from, in the user's units.
     """
+    limits = fitted_to_sets(limits, options)
     program, master, rounds = limits.program, Master.of(limits, options), Rounds(options)
     to_user = sparse.diags_array(1 / limits.scale, format="csc")[:, limits.is_live]
 
