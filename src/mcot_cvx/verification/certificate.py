@@ -126,7 +126,7 @@ class Certificate(Lagrangian):
     def _duals(self) -> Error:
         """`duals` must show, under the right labels, the very multipliers that are certified."""
         known = record_of(self.solution).multipliers
-        entries = [m.entry for m in self.moments if np.shape(known.get(m.entry.name)) == m.sizes.shape]
+        entries = [m.entry for m in self.moments if np.shape(known.get(m.entry.name, ())) == m.sizes.shape]
         duals = self.solution.duals if entries else {}
         errors = []
         for entry in entries:

@@ -1,6 +1,7 @@
 """What each kind of choice checks of the other ways to read a plan, and how labelled results are compared."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
 from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -74,7 +75,7 @@ def by_label(shown: object, indexes: Sequence[Axis]) -> Array:
     """A float or a Series as an array with one axis per index. It is NaN if the labels are not the indexes' own."""
     shape = shape_of(indexes)
     if not indexes:
-        return np.array(shown if np.ndim(shown) == 0 else np.nan, dtype=float)
+        return np.array(shown if isinstance(shown, Real) else np.nan, dtype=float)
     if not isinstance(shown, pd.Series) or not has_labels(shown.index, [index.labels for index in indexes]):
         return np.full(shape, np.nan)
     return shown.to_numpy(dtype=float).reshape(shape)

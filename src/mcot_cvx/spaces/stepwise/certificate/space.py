@@ -108,7 +108,9 @@ class StepwiseSpace(ABC, Generic[R, P]):
         """Whether the pieces that the solvers and these sums read make up the declared expressions."""
         declaration, source = self._declaration, self._declaration.source
         summed = [declaration.cost, *{mean.expression.key: mean.expression for mean in means}.values()]
-        splits = [(whole, summands(whole, "A moment"), np.add) for whole in summed]
+        splits: list[tuple[Expr, list[Piece], np.ufunc]] = [
+            (whole, summands(whole, "A moment"), np.add) for whole in summed
+        ]
         for name, whole in (("allowed", declaration.allowed), ("reference", declaration.reference)):
             if whole is not None:
                 splits.append((whole, factors(whole, name, is_condition=name == "allowed"), np.multiply))
