@@ -76,6 +76,9 @@ class Instance:
         least = _SMALL_VALUE * self.epsilon if self.epsilon else min(_SMALL_VALUE * usual, limits.program.least_value)
         size = max(transport + abs(penalty), least)
         gap = relative_gap(limits.program, transport + penalty, bound, self.epsilon or 0.0, penalty)
+        if self.epsilon == 0:  # at a vertex, huge multipliers that cancel in the bound can hide in its gap
+            misses = np.abs(rows.matrix @ figures.means - rows.shift - rows.bounds) - rows.rounding
+            gap = max(gap, np.max(np.abs(multipliers) * misses, initial=0, where=rows.is_hard) / size)
         answer = Answer(
             epsilon=epsilon,
             multipliers=rows.in_user_units(multipliers),

@@ -56,6 +56,7 @@ class _Search:
         self._spare = self._spare_budget()
         self._best: Candidate | None = None
         self._lowest: Candidate | None = None  # of least value, among the nearly feasible
+        self._tightest: Candidate | None = None  # of least gap
         self._statuses: list[str] = []
 
     def run(self, attempts: list[Settings]) -> Answer:
@@ -138,10 +139,23 @@ class _Search:
         if found.answer.kl < (instance.kl_budget or 0.0) - self._tol * instance.budget_scale:
             slack = instance.candidate(policy, multipliers, 0.0, conjugate)  # a budget left unspent has no multiplier
             found = slack if slack.error <= max(found.error, min(self._tol, _AIM)) else found
+        if convex is None and instance.kl_budget is None:
+            found = self._with_tightest_bound(found)
         if found.error < (np.inf if self._best is None else self._best.error):
             self._best = found
         if found.answer.violation <= _NEAR and found.size < (self._lowest.size if self._lowest else np.inf):
             self._lowest = found
+        return found
+
+    def _with_tightest_bound(self, found: Candidate) -> Candidate:
+        """Any attempt's multipliers bound any plan. Rows scaled for a rare event give a sharp plan, but blunt ones."""
+        if self._tightest is not None:
+            rows, earlier = self._instance.rows, self._tightest.answer
+            multipliers = earlier.multipliers[rows.positions] * rows.scale
+            paired = self._instance.candidate(found.figures.policy, multipliers, earlier.epsilon)
+            found = min(found, paired, key=lambda each: each.error)
+        if found.answer.gap < (self._tightest.answer.gap if self._tightest else np.inf):
+            self._tightest = found
         return found
 
     def _attempt_lightened(self) -> None:
