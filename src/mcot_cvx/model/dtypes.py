@@ -46,6 +46,10 @@ class ValueType(NamedTuple):
         return self.dtype.kind == "f" and self.dtype.itemsize < 8
 
     @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.stored, pd.CategoricalDtype)
+
+    @property
     def precision(self) -> float:
         """The relative rounding error that the type carries."""
         return float(np.finfo(self.dtype if self.is_narrow else FLOAT).eps)
@@ -190,10 +194,10 @@ def integers(raw: object, values: Array) -> Array:
     return as_integers(raw)
 
 
-def ranks(categories: pd.Index, what: str, raw: object, values: Array) -> Array:
+def ranks(categories: pd.Index, what: str, raw: Foreign, values: Array) -> Array:
     """The place of each value among ordered categories."""
     flat = values.ravel()
-    places = categories.get_indexer(pd.Index(flat, dtype=flat.dtype))
+    places = categories.get_indexer(pd.Index(np.ravel(raw.astype(object)), dtype=object))
     if (is_unknown := (places < 0) & ~pd.isna(flat)).any():
         raise ModelError(
             f"`{what}` holds {plain(flat[is_unknown][0])!r}, which has no place among the ordered categories "

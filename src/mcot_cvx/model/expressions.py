@@ -11,9 +11,9 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
-from mcot_cvx.model.data import Array, Data, as_values, is_complete, listing, locate, plain, rank_of
+from mcot_cvx.model.data import Array, Data, as_values, is_complete, is_xarray, listing, locate, plain, rank_of
 from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL, ValueType, type_of
-from mcot_cvx.model.interop import opaque
+from mcot_cvx.model.interop import opaque, refuse_number
 from mcot_cvx.model.labels import align
 from mcot_cvx.model.printing import Symbol, Text, call_text, data_text, selection_text, ufunc_text
 from mcot_cvx.model.sparse import SparseValues
@@ -162,6 +162,8 @@ class Expr(Symbol):
     def __array__(self, dtype: object = None, copy: object = None) -> Array:
         return opaque(self)
 
+    __float__ = refuse_number
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         if any(_yields_to(operand) for operand in inputs):
             return NotImplemented
@@ -246,8 +248,8 @@ class Expr(Symbol):
             A list of numbers or labels.
         """
         if not pd.api.types.is_list_like(values) or isinstance(values, Node):
-            raise ModelError(f"isin() takes a list of values, as in `{self}.isin([{values!r}])`.")
-        return _among(self, list(np.asarray(values)) if hasattr(values, "dims") else list(values))
+            raise ModelError(f"isin() takes a list of values, not `{values!r}`. For one value write `{self} == ...`.")
+        return _among(self, list(np.asarray(values)) if is_xarray(values) else list(values))
 
 
 Operand: TypeAlias = Expr | Deferred | Data
@@ -650,7 +652,8 @@ def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
         raise ModelError(f"`{value}` cannot stand inside an expression: moments belong in constraints and penalties.")
     if isinstance(value, list | tuple) and any(isinstance(entry, Node) for entry in value):
         raise ModelError(f"`{value}` lists expressions. For a vector, give the Source or the Choice a 2-D column.")
-    is_data = pd.api.types.is_list_like(value) or isinstance(value, np.ndarray) or pd.api.types.is_scalar(value)
+    is_array = isinstance(value, np.ndarray) or is_xarray(value)
+    is_data = is_array or pd.api.types.is_list_like(value) or pd.api.types.is_scalar(value)
     if value is None or not is_data:
         raise ModelError(f"A {type(value).__name__} cannot stand in an expression.")
     if rank_of(value) and not beside:
@@ -763,9 +766,9 @@ def _bitwise(ufunc: np.ufunc, operands: Sequence[Expr]) -> Expr:
     if any(operand.has_parameter and not operand.value_type.is_whole for operand in operands):
         return Ufunc(ufunc, operands)  # decided when the Parameter is filled in
     for operand in operands:
-        if not operand.value_type.is_whole:
+        if not operand.value_type.is_whole or operand.value_type.is_categorical:
             raise ModelError(
-                f"&, |, ^, ~, << and >> take conditions or integers, but `{operand}` holds floats. "
+                f"&, |, ^, ~, << and >> take conditions or integers, but `{operand}` holds floats or categories. "
                 f"For a condition write `({operand}) != 0`."
             )
     if ufunc is np.invert:
@@ -792,7 +795,7 @@ def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
     is_order = ufunc in _MIRRORED
     left = _with_text_parsed(left, right)
     right = _with_text_parsed(right, left)
-    if is_order and any(isinstance(side.value_type.stored, pd.CategoricalDtype) for side in (left, right)):
+    if is_order and (left.value_type.is_categorical or right.value_type.is_categorical):
         return Ufunc(ufunc, [_ranked(left, right), _ranked(right, left)])
     _require_comparable(left, right, is_order)
     _require_comparable(right, left, is_order)
@@ -857,16 +860,21 @@ def _with_text_parsed(side: Expr, other: Expr) -> Expr:
 def _ranked(side: Expr, other: Expr) -> Expr:
     """A side of an order comparison, as places among the categories that one of the sides has."""
     types = [each.value_type.stored for each in (side, other)]
-    first, *second = (each for each in types if isinstance(each, pd.CategoricalDtype))
+    first = next(each for each in types if isinstance(each, pd.CategoricalDtype))
     leaf = _leaf_of(side)
-    if not first.ordered or any(each != first for each in second) or not isinstance(leaf, Column | Index | Constant):
+    if side.value_type.is_categorical:
+        fits = side.value_type.stored == first
+    else:
+        fits = side.is_known
+    if not (first.ordered and fits and isinstance(leaf, Column | Index | Constant)):
         raise ModelError(
-            f"`{side}` and `{other}` have no common order. Categories can be ordered only against their own values, "
-            "and only if they were made with ordered=True. Compare them with == or .isin(), or use .astype()."
+            f"`{side}` and `{other}` have no common order. Categories can be ordered only against their own values "
+            "or the same categories, and only if made with ordered=True. Compare them with ==, or use .astype()."
         )
     convert = partial(dtypes.ranks, first.categories, str(side))
     if not isinstance(leaf, Column):
-        return _with_leaf(side, Constant(convert(None, leaf.exact), leaf.indexes))
+        given = leaf.exact.astype(leaf.value_type.dtype) if leaf.is_finite else leaf.exact
+        return _with_leaf(side, Constant(convert(given, leaf.values), leaf.indexes))
     node = Converted(leaf, convert, INTEGER, leaf.text(), first.categories.tolist())
     node.read(leaf.table.specimen)
     return _with_leaf(side, node)
@@ -888,12 +896,14 @@ def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
         ours = _examples(side)
         theirs = _examples(other)
         if not (dtypes.can_be_ordered if is_order else dtypes.can_be_equal)(ours, theirs):
-            held = repr(theirs[0]) if other.is_label else "numbers"
+            held = listing(theirs) if other.is_label else "numbers"
             raise ModelError(
                 f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
-                f"{ours[0]!r}, and the other {held}. Give both one type, and if they are times, both a zone or neither."
+                f"{listing(ours)}, and the other {held}. Give both one type, and if they are times, both a zone or neither."
             )
         return
+    if side.value_type.is_categorical and (side.value_type.dtype == BOOL) != (other.value_type.dtype == BOOL):
+        raise ModelError(f"`{side}` and `{other}` can never be equal: as a category, True is not 1.")
     if not isinstance(_leaf_of(side), Column | Index | Constant):
         _require_short(side, "a comparison")
     known = _leaf_of(other)
@@ -914,7 +924,7 @@ def _among(operand: Expr, values: list[object]) -> Expr:
     data = [value for value in values if not isinstance(value, Node) and not np.all(pd.isna(value))]
     candidates = None
     if data:
-        candidates = constant(pd.Series(data, dtype=object).to_numpy(), [Index("values", range(len(data)))], "isin()")
+        candidates = constant(pd.Series(data, dtype=object).to_numpy(), [Index("isin", range(len(data)))], "isin()")
         _require_comparable(operand, candidates, is_order=False)
         _require_comparable(candidates, operand, is_order=False)
     if candidates is None or not isinstance(operand, Column) or any(isinstance(value, Node) for value in values):

@@ -1,7 +1,7 @@
 """What NumPy hands to a library that asks it for an array of one of our symbols."""
 
 import inspect
-from types import FrameType
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,32 +11,27 @@ from mcot_cvx.model.data import Array
 
 
 def opaque(symbol: object) -> Array:
-    """The symbol as a single object, as NumPy would have it. CVXPY would then fail obscurely, so it is refused."""
-    if _asking_frame().f_globals.get("__name__", "").startswith("cvxpy."):
-        raise ModelError(
-            f"CVXPY cannot take `{symbol}`, which is not one of its expressions. For sums and other affine "
-            "operations use its own methods or NumPy's functions. For a convex function of a moment write "
-            "Penalty(moment, lambda m: cp.sum_squares(m)) or Convex(moment, lambda m: [cp.norm(m) <= 1])."
-        )
+    """The symbol as a single object, as NumPy would have it."""
     holder = np.empty((), dtype=object)
     holder[()] = symbol
     return holder
 
 
+def refuse_number(symbol: object) -> NoReturn:
+    """A symbol's `__float__`, which is where `math` ends up, and CVXPY with what it takes for a constant."""
+    raise ModelError(
+        f"`{symbol}` is not a number. Use its own methods or NumPy's functions. CVXPY cannot take `{symbol}` either: "
+        "for a convex function of a moment write Penalty(moment, lambda m: cp.sum_squares(m)) or "
+        "Convex(moment, lambda m: [cp.norm(m) <= 1])."
+    )
+
+
 def labels_of_pandas_product() -> pd.Index | None:
-    """The labels that `series @ symbol` or `frame @ symbol` sums over, if that is what asks for an array.
+    """For `__array__`: the labels that `series @ symbol` or `frame @ symbol` sums over, if that is what calls it.
 
-    Unlike its other operators, pandas's `@` never defers to the right operand, and would match by position.
+    Unlike its other operators, pandas's `@` never defers to the right operand, and passes it nothing. The caller's
+    frame is the only place where its labels can be seen, and without them the product would go by position.
     """
-    frame = _asking_frame()
-    left = frame.f_locals.get("self") if frame.f_code.co_name == "dot" else None
+    caller = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
+    left = caller.f_locals.get("self") if caller is not None and caller.f_code.co_name == "dot" else None
     return left.axes[-1] if isinstance(left, pd.Series | pd.DataFrame) else None
-
-
-def _asking_frame() -> FrameType:
-    """The innermost caller outside this folder."""
-    frame = inspect.currentframe()
-    assert frame is not None
-    while frame.f_back is not None and frame.f_globals.get("__package__") == __package__:
-        frame = frame.f_back
-    return frame

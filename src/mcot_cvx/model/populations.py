@@ -9,7 +9,7 @@ import pandas as pd
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, Data, listing
+from mcot_cvx.model.data import Array, Data, listing, rank_of, without_xarray
 from mcot_cvx.model.expressions import Column, Expr
 from mcot_cvx.model.partitioned import PartitionedTable, is_dask_frame
 from mcot_cvx.model.table import Table, read_table
@@ -28,6 +28,8 @@ class Symbols(Frozen):
         self._set(_table=PartitionedTable(data, weights) if is_remote else read_table(symbol, data, weights))
 
     def __getitem__(self, name: Hashable) -> Column:
+        if not pd.api.types.is_hashable(name):
+            raise ModelError(f"[] takes the name of one column, not {name!r:.60}. For a vector, make a 2-D column.")
         return Column(self._table, name)
 
     def __getattr__(self, name: str) -> Column:
@@ -101,11 +103,18 @@ class Choice(Symbols):
         >>> mc.Choice.grid(start=range(4), power=[3.7, 11])
         Choice(8 rows: 'start', 'power')
         """
-        if not axes or any(np.ndim(np.asarray(values)) != 1 for values in axes.values()):
+        if not axes or any(rank_of(values) != 1 for values in axes.values()):
             raise ModelError("Choice.grid takes a flat list of values per name: Choice.grid(a=[0, 1], b=[2, 3]).")
         count = math.prod(len(values) for values in axes.values())
         require_memory(24.0 * count * (len(axes) + 1), f"A grid of {count:,} choices")
-        return cls(pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False))
+        places = np.unravel_index(np.arange(count), [len(values) for values in axes.values()])
+        columns = [pd.Series(without_xarray(values)) for values in axes.values()]
+        return cls(
+            {
+                name: column.iloc[at].reset_index(drop=True)
+                for name, column, at in zip(axes, columns, places, strict=True)
+            }
+        )
 
 
 class StepsTable(Table):

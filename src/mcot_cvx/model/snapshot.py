@@ -4,12 +4,14 @@ Python looks up a function's outside names when it runs. Without this, every `la
 would see the loop's last bound.
 """
 
+import inspect
 import io
 import pickle
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import FunctionType, ModuleType
-from typing import TypeVar
 
 import cloudpickle
 import numpy as np
@@ -20,8 +22,7 @@ from mcot_cvx.model.data import Array, as_numbers
 from mcot_cvx.model.dtypes import FLOAT, ValueType, type_of
 from mcot_cvx.model.tree import Frozen
 
-T = TypeVar("T")
-
+_REGISTRY_LOCK = threading.RLock()  # cloudpickle has one registry for all threads
 _PROBES = 64  # recorded points on which the copy must still agree, each time that it is called
 _NOISE = 1e-6  # relative; float32 arithmetic may round differently in a batch of another size
 
@@ -149,54 +150,46 @@ def _keys(points: Sequence[Array]) -> Array:
 
 
 def _deep_copy(function: Callable[..., object]) -> Callable[..., object]:
-    """What cannot be pickled, such as a lock, is shared with the original."""
-    unpicklable: dict[int, object] = {}
-    while True:
-        parcel = io.BytesIO()
-        pickler = _Pickler(parcel, function, unpicklable)
-        try:
+    """One round trip through cloudpickle, which unlike `copy.deepcopy` copies what a function refers to."""
+    shared: dict[int, object] = {}
+
+    def share(value: object) -> int | None:
+        if not _is_shared(value):
+            return None
+        shared[id(value)] = value
+        return id(value)
+
+    parcel = io.BytesIO()
+    pickler = cloudpickle.Pickler(parcel)
+    pickler.persistent_id = share
+    try:
+        with _by_value(inspect.getmodule(function.func if isinstance(function, partial) else function)):
             pickler.dump(function)
-            unpickler = _Unpickler(io.BytesIO(parcel.getvalue()))
-            unpickler.shared = pickler.shared
-            return unpickler.load()
-        except Exception:
-            if id(pickler.latest) in unpicklable:
-                return function
-            unpicklable[id(pickler.latest)] = pickler.latest
+        unpickler = pickle.Unpickler(io.BytesIO(parcel.getvalue()))
+        unpickler.persistent_load = shared.__getitem__  # type: ignore[method-assign, assignment]
+        return unpickler.load()
+    except Exception:  # anything can fail in an object's own hooks; the record still tells if the function changes
+        return function
 
 
-class _Pickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO, root: Callable[..., object], shared: dict[int, object]) -> None:
-        super().__init__(file)
-        self.shared = dict(shared)
-        self.latest: object = root  # the one at fault, if pickling fails
-        self._module = getattr(root.func if isinstance(root, partial) else root, "__module__", None)
-        self._clones: dict[int, FunctionType] = {}
-
-    def persistent_id(self, value: object) -> int | None:
-        is_symbol = isinstance(value, Frozen) or type(value).__module__.startswith("cvxpy.")
-        if is_symbol or isinstance(value, type | ModuleType):
-            self.shared[id(value)] = value
-        return id(value) if id(value) in self.shared else None
-
-    def reducer_override(self, value: object) -> object:
-        self.latest = value
-        # A function that can be imported would be pickled by name, and go on reading its module's globals.
-        if isinstance(value, FunctionType) and value.__module__ == self._module and value not in self._clones.values():
-            if id(value) not in self._clones:
-                clone = FunctionType(value.__code__, value.__globals__, None, value.__defaults__, value.__closure__)
-                clone.__kwdefaults__, clone.__dict__ = value.__kwdefaults__, value.__dict__
-                self._clones[id(value)] = clone
-            return _itself, (self._clones[id(value)],)
-        return super().reducer_override(value)
+def _is_shared(value: object) -> bool:
+    """Whether the copy keeps the original: a symbol, a class, a module, or what cannot be pickled, such as a lock."""
+    if isinstance(value, Frozen | type | ModuleType | io.IOBase) or type(value).__module__.startswith("cvxpy."):
+        return True
+    if isinstance(value, FunctionType | float | int | str | bytes) or type(value) in cloudpickle.Pickler.dispatch_table:
+        return False
+    try:
+        value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+    except Exception:
+        return not isinstance(value, pickle.PickleBuffer)  # the bytes of an array, which the pickler copies itself
+    return False
 
 
-class _Unpickler(pickle.Unpickler):
-    shared: dict[int, object]
-
-    def persistent_load(self, key: int) -> object:
-        return self.shared[key]
-
-
-def _itself(value: T) -> T:
-    return value
+@contextmanager
+def _by_value(module: ModuleType | None) -> Iterator[None]:
+    """A function that can be imported would otherwise be pickled by name, and go on reading its module's globals."""
+    with _REGISTRY_LOCK, ExitStack() as stack:
+        if module is not None and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield

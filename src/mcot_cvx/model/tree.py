@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from copy import copy
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from mcot_cvx.config import settings
-from mcot_cvx.errors import TooLargeError
+from mcot_cvx.errors import ModelError, TooLargeError
 
 T = TypeVar("T")
 N = TypeVar("N", bound="Node")
@@ -20,6 +20,16 @@ class Frozen:
 
     def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
+
+    if not TYPE_CHECKING:  # which would then take any attribute for a real one
+
+        def __getattr__(self, name: str) -> object:
+            if name == "coords":  # xarray's operators defer to nothing, and ask this of the other operand first
+                raise ModelError(
+                    f"A DataArray cannot stand on the left of `{self}`, since xarray would drop its labels. "
+                    "Put it on the right, or use its .to_series()."
+                )
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be set.")
