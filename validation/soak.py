@@ -4,6 +4,7 @@ A seed fixes an example, so `--first` resumes a run, and `--first SEED --example
 `--histograms` draws from a series of its own: transport between histograms with thin tails.
 Every problem is feasible by construction. An example is *right* if both answers are proved; *refused* if a method
 raised `NotConvergedError` or the certificate could not tell; and *wrong* otherwise, which includes a crash.
+Each seed also draws a condition on columns of some dtype, and is wrong if a property of `testing.meaning` fails on it.
 """
 
 import argparse
@@ -22,6 +23,7 @@ import mcot_cvx as mc
 from mcot_cvx.testing import FORMS, LINEAR_FORMS, Case
 from mcot_cvx.testing.chain_strategies import random_chain_case
 from mcot_cvx.testing.forms import pick
+from mcot_cvx.testing.meaning import check_meaning
 from mcot_cvx.testing.process_strategies import random_process_case
 from mcot_cvx.testing.strategies import random_case
 from validation.histograms import random_histograms
@@ -37,6 +39,7 @@ FAMILIES = (
 )
 STRENGTHS = ("epsilon", "epsilon", "epsilon", "small epsilon", "epsilon 0", "budget")
 BANS = (np.inf, np.inf, np.inf, 1e12, 3.4e38)  # what stands for an infinite cost, in units of the cost
+DASK_EVERY = 100  # seeds, since a cluster takes as long to start as several problems to solve
 OUTCOMES = ("right", "refused", "wrong")
 
 
@@ -63,6 +66,7 @@ def run_example(seed: int, show: bool = False, histograms: bool = False) -> Resu
     try:
         problem = random_histograms(seed).problem if histograms else problem_for(seed)
         report = mc.verify(problem)
+        check_meaning(seed, on_dask=seed % DASK_EVERY == DASK_EVERY - 1)
     except mc.NotConvergedError as error:
         return result("refused", f"dual, converged: {error}")
     except Exception:

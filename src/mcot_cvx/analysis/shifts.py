@@ -12,7 +12,7 @@ from mcot_cvx.analysis.variations import STEP, holds, slope, variation
 from mcot_cvx.errors import ModelError, TooLargeError
 from mcot_cvx.model.affine import is_sparse
 from mcot_cvx.model.constraints import Soft
-from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain, suggestion
+from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain, suggestion, without_xarray
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import Axis, align, labels_of, shape_of, size_of
 from mcot_cvx.model.moment_values import constant_term, parameters_in
@@ -145,6 +145,7 @@ def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_ar
     if direction is None:
         return sparse.eye_array(size_of(axes), format="csr")
     series: pd.Series = pd.Series(direction) if isinstance(direction, dict) else direction
+    series = without_xarray(series) if np.ndim(series) == 1 else series
     if axes and isinstance(series, pd.Series) and series.index.nlevels == labels_of(axes).nlevels:
         labels = labels_of(axes)
         if labels.nlevels > 1 and set(series.index.names) == set(labels.names) and None not in labels.names:

@@ -30,6 +30,13 @@ def require_moment(moment: object, what: str) -> None:
         raise mc.ModelError(f"{what} takes a moment, made with E() or total(), not a {type(moment).__name__}.")
 
 
+def by_label(data: object) -> pd.Series | None:
+    """A mapping, a Series or a DataArray with labels, as a Series. None for data that goes by position."""
+    if isinstance(data, Mapping | pd.Series):
+        return pd.Series(data)
+    return data.to_series() if getattr(data, "indexes", None) and hasattr(data, "to_series") else None
+
+
 def numbers(data: object, what: str, infinite: bool = False) -> np.ndarray:
     try:
         values = np.asarray(pd.Series(data) if isinstance(data, dict) else data)

@@ -1,7 +1,5 @@
 """The whole distribution of what is chosen: in bins, exactly, or within a kernel distance."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -11,6 +9,7 @@ import mcot_cvx as mc
 from mcot_cvx.classes._arguments import (
     Bound,
     Numbers,
+    by_label,
     matched,
     number,
     numbers,
@@ -66,8 +65,8 @@ def marginal(column: mc.Expr, shares: Numbers, *, within: Bound = 0) -> mc.Const
     """
     require_expression(column, "The column of marginal()", scalar=True)
     values = values_of(column, "marginal()")
-    if isinstance(shares, Mapping | pd.Series):
-        wanted = pd.Series(shares)
+    wanted = by_label(shares)
+    if wanted is not None:
         wanted = pd.Series(read_shares(wanted, len(wanted), "labels"), wanted.index)
         if len(unknown := wanted.index[~wanted.index.isin(values) & (wanted > 0)]):
             raise mc.ModelError(

@@ -4,11 +4,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
-from mcot_cvx.classes._arguments import Bound, as_given, matched, numbers, require_expression, rounding
+from mcot_cvx.classes._arguments import Bound, as_given, by_label, matched, numbers, require_expression, rounding
 
 
 def mean(value: mc.Expr, target: Bound, *, within: Bound = 0, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
@@ -71,9 +70,9 @@ def raw_moments(
         How far from its target each member may be: a number, an array, a Series or a Parameter.
     """
     require_expression(value, "The value of raw_moments()", scalar=True)
-    is_named = isinstance(targets, Mapping | pd.Series)
-    wanted = as_given(pd.Series(targets) if is_named else targets, "targets")
-    orders = pd.Series(targets).index if is_named else np.arange(1, wanted.size + 1)
+    named = by_label(targets)
+    wanted = as_given(targets if named is None else named, "targets")
+    orders = np.arange(1, wanted.size + 1) if named is None else named.index
     if wanted.ndim != 1 or not numbers(orders, "The orders of targets").all():
         raise mc.ModelError("targets is a list for the orders 1, 2, ..., or maps orders other than 0 to numbers.")
     return matched(mc.E(value ** mc.Index("order", orders)), wanted, within)

@@ -13,7 +13,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
 from mcot_cvx.model.data import Array, Data, as_values, is_complete, is_xarray, listing, locate, plain, rank_of
 from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL, ValueType, type_of
-from mcot_cvx.model.interop import opaque, refuse_number
+from mcot_cvx.model.interop import in_pandas_order, labels_of_pandas_product, opaque, refuse_number
 from mcot_cvx.model.labels import align
 from mcot_cvx.model.printing import Symbol, Text, call_text, data_text, selection_text, ufunc_text
 from mcot_cvx.model.sparse import SparseValues
@@ -160,7 +160,12 @@ class Expr(Symbol):
         return elementwise(np.invert, self)
 
     def __array__(self, dtype: object = None, copy: object = None) -> Array:
-        return opaque(self)
+        labels = labels_of_pandas_product()
+        if labels is None:
+            return opaque(self)
+        index = find_index(self, None)
+        members = [Take(self, index, np.array(member), None) for member in range(len(index))]
+        return in_pandas_order(members, index.labels, labels, self)
 
     __float__ = refuse_number
 
@@ -862,10 +867,7 @@ def _ranked(side: Expr, other: Expr) -> Expr:
     types = [each.value_type.stored for each in (side, other)]
     first = next(each for each in types if isinstance(each, pd.CategoricalDtype))
     leaf = _leaf_of(side)
-    if side.value_type.is_categorical:
-        fits = side.value_type.stored == first
-    else:
-        fits = side.is_known
+    fits = side.value_type.stored == first if side.value_type.is_categorical else side.is_known
     if not (first.ordered and fits and isinstance(leaf, Column | Index | Constant)):
         raise ModelError(
             f"`{side}` and `{other}` have no common order. Categories can be ordered only against their own values "
@@ -899,7 +901,7 @@ def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
             held = listing(theirs) if other.is_label else "numbers"
             raise ModelError(
                 f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
-                f"{listing(ours)}, and the other {held}. Give both one type, and if they are times, both a zone or neither."
+                f"{listing(ours)}, and the other {held}. Give both one type, and times a zone on both sides or none."
             )
         return
     if side.value_type.is_categorical and (side.value_type.dtype == BOOL) != (other.value_type.dtype == BOOL):

@@ -1,13 +1,14 @@
 """What NumPy hands to a library that asks it for an array of one of our symbols."""
 
 import inspect
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, positions_of
 
 
 def opaque(symbol: object) -> Array:
@@ -35,3 +36,11 @@ def labels_of_pandas_product() -> pd.Index | None:
     caller = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
     left = caller.f_locals.get("self") if caller is not None and caller.f_code.co_name == "dot" else None
     return left.axes[-1] if isinstance(left, pd.Series | pd.DataFrame) else None
+
+
+def in_pandas_order(members: Sequence[object], labels: pd.Index, theirs: pd.Index, symbol: object) -> Array:
+    """The members of a symbol, each at the place of its label among those of the left side of `@`."""
+    ordered = np.zeros(len(theirs), dtype=object)
+    for member, place in zip(members, positions_of(labels, theirs, "The left side of @", f"`{symbol}`"), strict=True):
+        ordered[place] = member
+    return ordered

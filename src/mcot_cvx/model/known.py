@@ -13,7 +13,7 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import is_sparse
-from mcot_cvx.model.data import Array, as_numbers, precision_of
+from mcot_cvx.model.data import Array, Foreign, as_numbers, is_xarray, precision_of, without_xarray
 from mcot_cvx.model.evaluation import combine, evaluate, leaf_values
 from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Family, Index, Sum, Take, Ufunc, Where, find_index
 from mcot_cvx.model.labels import align
@@ -61,10 +61,14 @@ def numbers_of(value: object, indexes: Sequence[Index], what: str = _WHAT) -> Ar
     return as_numbers(values, "What a moment is combined with")
 
 
-def matrix_of(value: object, rows: Index, columns: Index) -> "csr_array":
+def matrix_of(value: Foreign, rows: Index, columns: Index) -> "csr_array":
     """A matrix that multiplies a moment. A sparse one is never made dense."""
     from scipy import sparse
 
+    if isinstance(value, pd.DataFrame):  # a product goes by the places of the axes, whatever their names
+        value = value.rename_axis(index=None, columns=None)
+    elif is_xarray(value):
+        value = value.rename({name: (axis,) for axis, name in enumerate(value.dims)})
     if not is_sparse(value):
         return sparse.csr_array(numbers_of(value, (rows, columns), "The matrix"))
     matrix = sparse.csr_array(value, copy=True)
@@ -85,6 +89,7 @@ def mask_of(condition: Expr, family: Family) -> tuple[Index, Array]:
 
 def positions_in(index: Index, wanted: Any) -> Array:
     """What `[wanted]` picks: by position, unless it is a text label or a Boolean Series with the index's labels."""
+    wanted = without_xarray(wanted)
     is_mask = isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted)
     if is_mask and index.labels.isin(wanted.index).all():
         wanted = align(wanted, [index], "The mask") != 0

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, Data
+from mcot_cvx.model.data import Array, Data, without_xarray
 from mcot_cvx.model.expressions import (
     Column,
     Expr,
@@ -141,7 +141,8 @@ class Moment(NumpyOperand):
         index = find_index(self, None)
         if isinstance(other, Node) or np.ndim(other) != 2:
             return (self * other).sum(index)
-        labels = other.index if isinstance(other, pd.DataFrame) else range(np.shape(other)[0])
+        frame = without_xarray(other)
+        labels = frame.index if isinstance(frame, pd.DataFrame) else range(np.shape(other)[0])
         rows = Index(f"{index.name}_row", labels)
         return Mapped(self, matrix_of(other, rows, index), [rows], "matmul")
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import AFFINE, KEEP_LABELS, Unknown, call_of, leaves_of, linearised, with_leaves
-from mcot_cvx.model.data import Array, positions_of
+from mcot_cvx.model.data import Array, without_xarray
 from mcot_cvx.model.expressions import Index, find_index
-from mcot_cvx.model.interop import labels_of_pandas_product, opaque
+from mcot_cvx.model.interop import in_pandas_order, labels_of_pandas_product, opaque, refuse_number
 from mcot_cvx.model.labels import align, shape_of
 from mcot_cvx.model.printing import Symbol
 
@@ -54,6 +54,8 @@ class NumpyOperand(Symbol):
             raise not_affine(f"numpy.{function.__name__} of `{self}`")
         return self._affine(function, *arguments, **options)
 
+    __float__ = refuse_number
+
     if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
 
         def __array__(self, dtype: object = None, copy: object = None) -> Array:
@@ -61,10 +63,7 @@ class NumpyOperand(Symbol):
             if labels is None:
                 return opaque(self)
             index = find_index(self, None)
-            members = np.zeros(len(labels), dtype=object)
-            for member, place in enumerate(positions_of(index.labels, labels, "The left side of @", f"`{self}`")):
-                members[place] = self[member]
-            return members
+            return in_pandas_order([self[member] for member in range(len(index))], index.labels, labels, self)
 
     def _affine(self, function: Callable[..., Array], *arguments: object, **options: object) -> Self:
         """One of NumPy's affine functions. Those that have a method here keep their labels."""
@@ -97,6 +96,7 @@ class NumpyOperand(Symbol):
         def replace(leaf: object) -> object:
             if isinstance(leaf, NumpyOperand):
                 return Unknown(shape_of(leaf.indexes))
+            leaf = without_xarray(leaf)
             is_labelled = isinstance(leaf, pd.Series | dict) and len(indexes) == 1
             return align(leaf, indexes, f"The data in {what}") if is_labelled else leaf
 

@@ -11,7 +11,8 @@ the value, the moment and the policy for new rows each have a closed form.
 
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -39,6 +40,7 @@ _RELATIONS = (operator.eq, operator.eq, operator.ne, operator.lt, operator.le, o
 _ROWS = 6
 _CHOICES = 5
 _IN_USE = 4  # of a type's levels, so that rows and choices often agree
+_DASK_CASES = 5  # that share the start of a cluster
 _SLOT = 900
 _NOON = 1_767_225_600  # in Unix seconds, which float32 cannot hold
 
@@ -321,3 +323,24 @@ def dask_means_the_same(case: MeaningCase) -> None:
     with dask.config.set({"dataframe.convert-string": False}):  # or Dask itself would turn all objects into text
         frame = dd.from_pandas(table.source, npartitions=1 + case.seed % 3)
         _require_same(table.outcome(frame), table.outcome(), f"On Dask, {case}")
+
+
+@contextmanager
+def local_client() -> Iterator[None]:
+    """A Dask cluster of one worker in this process."""
+    from distributed import Client
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with Client(processes=False, protocol="tcp://", n_workers=1, threads_per_worker=1, **local):
+        yield
+
+
+def check_meaning(seed: int, on_dask: bool = False) -> None:
+    """The first two properties on the seed's case and, if asked, the third on it and on the few before it."""
+    case = random_meaning_case(seed)
+    means_what_pandas_does(case)
+    parameter_means_its_value(case)
+    if on_dask:
+        with local_client():
+            for earlier in range(max(seed - _DASK_CASES, -1) + 1, seed + 1):
+                dask_means_the_same(random_meaning_case(earlier))
