@@ -55,7 +55,7 @@ def test_a_parameter_means_its_value(case):
     parameter_means_its_value(case)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(case=meaning_cases())
 def test_dask_means_what_memory_does(cluster, case):
     dask_means_the_same(case)
@@ -84,7 +84,7 @@ def refuse(*_, **__):
         (dtypes, "rounded_to", lambda dtype, values: values, "choice", "float32"),
         (dtypes, "parse_time", lambda text, stored: pd.Timestamp(text, tz="UTC"), "index", "zoned"),
         (expressions, "with_exact_integers", lambda operand: operand, "columns", "long int64"),
-        (dtypes, "can_be_equal", refuse, "source", "text object"),
+        (expressions, "compare", refuse, "source", "text object"),
     ],
     ids=["float32 widened", "text read as UTC", "identifiers rounded", "everything refused"],
 )

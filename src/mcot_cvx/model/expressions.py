@@ -13,7 +13,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
 from mcot_cvx.model.data import Array, Data, as_values, is_complete, is_xarray, listing, locate, plain, rank_of
 from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL, ValueType, type_of
-from mcot_cvx.model.interop import in_pandas_order, labels_of_pandas_product, opaque, refuse_number
+from mcot_cvx.model.interop import in_pandas_order, labels_of_pandas_product, opaque
 from mcot_cvx.model.labels import align
 from mcot_cvx.model.printing import Symbol, Text, call_text, data_text, selection_text, ufunc_text
 from mcot_cvx.model.sparse import SparseValues
@@ -166,8 +166,6 @@ class Expr(Symbol):
         index = find_index(self, None)
         members = [Take(self, index, np.array(member), None) for member in range(len(index))]
         return in_pandas_order(members, index.labels, labels, self)
-
-    __float__ = refuse_number
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         if any(_yields_to(operand) for operand in inputs):

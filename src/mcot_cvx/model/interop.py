@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
@@ -12,19 +13,22 @@ from mcot_cvx.model.data import Array, positions_of
 
 
 def opaque(symbol: object) -> Array:
-    """The symbol as a single object, as NumPy would have it."""
-    holder = np.empty((), dtype=object)
-    holder[()] = symbol
-    return holder
+    """An array of one object, which tells NumPy and SciPy that the symbol is no data."""
+    return np.array(_NotANumber(symbol))
 
 
-def refuse_number(symbol: object) -> NoReturn:
-    """A symbol's `__float__`, which is where `math` ends up, and CVXPY with what it takes for a constant."""
-    raise ModelError(
-        f"`{symbol}` is not a number. Use its own methods or NumPy's functions. CVXPY cannot take `{symbol}` either: "
-        "for a convex function of a moment write Penalty(moment, lambda m: cp.sum_squares(m)) or "
-        "Convex(moment, lambda m: [cp.norm(m) <= 1])."
-    )
+@dataclass(frozen=True)
+class _NotANumber:
+    """CVXPY takes a symbol for a constant, and makes floats of its array. That is where it is told."""
+
+    symbol: object
+
+    def __float__(self) -> NoReturn:
+        raise ModelError(
+            f"CVXPY cannot take `{self.symbol}`, nor can anything else that needs numbers. For sums and other affine "
+            "operations use its own methods or NumPy's functions. For a convex function of a moment write "
+            "Penalty(moment, lambda m: cp.sum_squares(m)) or Convex(moment, lambda m: [cp.norm(m) <= 1])."
+        )
 
 
 def labels_of_pandas_product() -> pd.Index | None:

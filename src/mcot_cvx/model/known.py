@@ -68,7 +68,7 @@ def matrix_of(value: Foreign, rows: Index, columns: Index) -> "csr_array":
     if isinstance(value, pd.DataFrame):  # a product goes by the places of the axes, whatever their names
         value = value.rename_axis(index=None, columns=None)
     elif is_xarray(value):
-        value = value.rename({name: (axis,) for axis, name in enumerate(value.dims)})
+        value = value.rename({name: f"axis {axis}" for axis, name in enumerate(value.dims)})
     if not is_sparse(value):
         return sparse.csr_array(numbers_of(value, (rows, columns), "The matrix"))
     matrix = sparse.csr_array(value, copy=True)

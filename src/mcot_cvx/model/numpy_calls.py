@@ -11,7 +11,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import AFFINE, KEEP_LABELS, Unknown, call_of, leaves_of, linearised, with_leaves
 from mcot_cvx.model.data import Array, without_xarray
 from mcot_cvx.model.expressions import Index, find_index
-from mcot_cvx.model.interop import in_pandas_order, labels_of_pandas_product, opaque, refuse_number
+from mcot_cvx.model.interop import in_pandas_order, labels_of_pandas_product, opaque
 from mcot_cvx.model.labels import align, shape_of
 from mcot_cvx.model.printing import Symbol
 
@@ -53,8 +53,6 @@ class NumpyOperand(Symbol):
         if function not in AFFINE:
             raise not_affine(f"numpy.{function.__name__} of `{self}`")
         return self._affine(function, *arguments, **options)
-
-    __float__ = refuse_number
 
     if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
 

@@ -124,7 +124,7 @@ class MeaningCase:
         if self.form == "columns":
             return self.relation(x.c, y.c)
         if self.form == "groups":
-            return y.price > 0.5
+            return y.price > x.weight - 1
         return self.relation(x.c if self.form.startswith("source") else y.c, operand)
 
     @cached_property
