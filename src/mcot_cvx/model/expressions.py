@@ -673,7 +673,7 @@ def constant(data: object, indexes: Sequence[Index], what: str) -> Constant:
     value_type = type_of(data, values)
     exact = align(data, indexes, what, read=dtypes.as_integers) if value_type.is_long else values
     if indexes:
-        scalar = None
+        scalar: object = None
     elif value_type.dtype == LABEL:
         scalar = values[()]
     else:

@@ -116,7 +116,7 @@ def _require_pointwise(function: Snapshot, points: Sequence[Array], values: Arra
         if part.dtype != object:
             numbers = np.nan_to_num(part.reshape(count, -1)[:, 0])
             extremes |= {int(numbers.argmin()), int(numbers.argmax())}
-    for batch in (*([place] for place in sorted(extremes)), np.arange(count)[::-2]):
+    for batch in (*(np.array([place]) for place in sorted(extremes)), np.arange(count)[::-2]):
         try:
             with np.errstate(all="ignore"):
                 found = as_numbers(function(*(part[batch] for part in points)), "The result").reshape(

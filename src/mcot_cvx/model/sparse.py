@@ -27,8 +27,10 @@ class SparseValues:
         self.entries.eliminate_zeros()
         self.shape: tuple[int, ...] = given.shape  # it is the same along any further axes
 
-    def __getitem__(self, key: slice | Array | tuple[Array, Array]) -> Array:
+    def __getitem__(self, key: slice | Array | tuple[slice | Array, Array]) -> Array:
         if not isinstance(key, tuple):
+            found = self.entries[key].toarray()
+        elif isinstance(key[0], slice):
             found = self.entries[key].toarray()
         elif len(key[0]):
             found = self.entries[key]

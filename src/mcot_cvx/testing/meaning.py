@@ -91,7 +91,7 @@ class MeaningCase:
     def value(self) -> Foreign:
         """One value: as it is typed, as text, or as it comes out of a column."""
         rng = self._rng(5)
-        level = rng.integers(_IN_USE)
+        level = int(rng.integers(_IN_USE))
         if self.is_text:
             return TYPES[self.theirs].texts[level]
         if rng.random() < 0.6:
