@@ -31,6 +31,7 @@ _CONVEX_WORK = 5  # times as much for each of those two, where they take cone pr
 _MOST_BYTES = 4e8  # at once, if the memory budget allows
 _BYTES_A_NUMBER = 40  # with the copies that a layer makes
 _TABLES = 4  # of columns × rows, in `Bounds`
+_LEAST_LOSS = 0.1  # of the reach: smaller losses hardly matter to the order
 _PRESOLVES = 3
 _FEW_STATES = 300  # are cheaper to carry along than to ask a linear programme about
 _FEW_LEAVES = 4
@@ -41,15 +42,20 @@ _FINEST_UNIT = 1e-9  # of the cost at stake, for the objective of a linear progr
 _USUAL_COST = 1e3  # times a small one
 
 
-def ordered_programme(pool: Pool, rows: Rows, paths: Array, free: Array, is_open: Array) -> Programme:
-    """The kinds that move the totals most come first, where ruling out a choice saves most."""
+def ordered_programme(pool: Pool, rows: Rows, paths: Array, free: Array, is_open: Array, reach: float) -> Programme:
+    """First come the kinds that move most of what binds for the least loss, since fixing those raises the bound most.
+
+    Without multipliers, or without a finite `reach`, the kinds that move the totals most come first.
+    """
     kinds = kinds_of(pool, free)
     programme = Programme.of(pool, paths, free, is_open, kinds)
-    effects = abs(programme.terms) @ (1 / rows.grains)
-    largest = np.zeros(kinds.max() + 1)
-    np.maximum.at(largest, programme.place_kinds[programme.tails], effects)
-    ranks = np.argsort(np.argsort(-largest, kind="stable"))
-    return Programme.of(pool, paths, free, is_open, ranks[kinds])
+    firsts = np.flatnonzero(np.diff(programme.place_kinds[programme.tails], prepend=-1))
+    sizes = np.maximum.reduceat(abs(programme.terms) @ (1 / rows.grains), firsts)
+    worths = np.maximum.reduceat(abs(programme.terms) @ np.abs(rows.multipliers), firsts)
+    losses = np.minimum.reduceat(np.where(pool.ranks < 0, np.inf, pool.losses)[programme.arcs], firsts)
+    with np.errstate(over="ignore"):
+        order = np.lexsort((-sizes, -worths / (losses + _LEAST_LOSS * reach)))
+    return Programme.of(pool, paths, free, is_open, np.argsort(order)[kinds])
 
 
 class Enumeration:

@@ -191,7 +191,7 @@ class Search:
         free = self._movable(is_open)[0]
         if len(free):
             rows = self._declared_rows
-            programme = ordered_programme(pool, rows, self._paths, free, self._completed(is_open))
+            programme = ordered_programme(pool, rows, self._paths, free, self._completed(is_open), best.reach)
             best.prove(Enumeration(programme, rows, self._cuts, self._floor, best, _PROOF_WORK * work).run())
         elif best.paths is not None or (best.latest is not None and best.latest.is_refuted):
             best.prove(best.cost)  # the one assignment that is left has been offered
