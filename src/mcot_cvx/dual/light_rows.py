@@ -18,6 +18,7 @@ _ZERO = 1e-14  # a smaller bound is zero but for rounding
 _LIGHT = 0.1  # a mass below which the line search may not see a row overshoot
 _NEGLIGIBLE = 1e-8  # of a row's least size: a mass that is within the usual tolerance
 _NEARLY_MET = 1e-2  # of a row's own mass
+_SETTLED = 1e-5  # of its bound. What a heavy row misses by must pass through the light ones, so it counts too
 _REACH = 10.0  # logits: about the most that a light row moves in a step, while heavier ones are further off
 
 
@@ -27,13 +28,14 @@ def has_light_rows(objective: Objective, point: Point) -> bool:
 
 
 def lags(objective: Objective, point: Point) -> bool:
-    """Whether a light row is too far off for epsilon to fall. Each fall would leave it more logits behind."""
+    """Whether it is too soon for epsilon to fall. Each fall would leave a light row that is off more logits behind."""
     if not has_light_rows(objective, point):
         return False
     bounds = np.abs(point.candidate.slopes)
     residuals = objective.residuals(point.multipliers, point.gradient, point.epsilon)
-    allowed = _NEARLY_MET * bounds + _NEGLIGIBLE * objective.terms.scaled.least_size
-    return bool(((bounds > _ZERO) & (bounds < _LIGHT) & (residuals > allowed)).any())
+    rows = objective.terms.scaled
+    allowed = _SETTLED * bounds + _NEGLIGIBLE * rows.least_size + rows.rounding
+    return bool(((bounds > _ZERO) & (residuals > allowed)).any())
 
 
 def damping_by_mass(objective: Objective, point: Point, covariance: Covariance, usual: Array) -> tuple[Array, bool]:

@@ -1,5 +1,7 @@
 """Damped Newton steps on the dual, with the covariance of the features as the Hessian."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcot_cvx.dual.direction import SMALL, Direction
@@ -7,7 +9,7 @@ from mcot_cvx.dual.directions.damping import Damping
 from mcot_cvx.dual.hessian import Covariance, Hessian
 from mcot_cvx.dual.hessians.products import ProductCovariance
 from mcot_cvx.dual.hessians.secant import SecantCovariance, secant_pair
-from mcot_cvx.dual.light_rows import lags
+from mcot_cvx.dual.light_rows import has_light_rows, lags
 from mcot_cvx.dual.objective import Objective, Pass
 from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.projected import projected_minimum
@@ -23,6 +25,7 @@ _SHORT = 0.05  # mean square change in the logits
 _HELD_BACK = 1e-4  # of the gradient, by the damping
 _SOLVED = 1e-9  # a residual at which any step is short
 _ROUGHEST, _FINEST = 0.1, 1e-3  # relative residuals of conjugate gradients
+_BOLDER = 2.0  # times the residual of a cautious guess, up to which a bold one is preferred
 _NUDGE = 1e-3  # of epsilon, for the derivative of the moments
 
 
@@ -90,7 +93,14 @@ class Newton(Direction):
             nearby = self.objective.at(point.candidate, point.epsilon * (1 - _NUDGE))
             drift = (nearby.moments - point.moments) * ((1 - epsilon / point.epsilon) / _NUDGE)
         self._damping.jump()
-        return self._step(point, point.moments + drift, _ROUGHEST)
+        guess = self._step(point, point.moments + drift, _ROUGHEST)
+        if epsilon == point.epsilon or not has_light_rows(self.objective, point):
+            return guess
+        # Waiting for light rows has left almost no damping. That suits the weak links between them, but the guess
+        # may run far along a flat direction, and then the mass pours into a bin that was too empty to follow.
+        cautious = self._step(replace(point, residual=1.0), point.moments + drift, _ROUGHEST)
+        residuals = [self.objective.at(each, epsilon).residual for each in (guess, cautious)]
+        return guess if residuals[0] <= _BOLDER * residuals[1] else cautious
 
     def adopt(self, point: Point) -> Point:
         """Take the covariance from a point that the structure has evaluated."""

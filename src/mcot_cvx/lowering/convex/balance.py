@@ -25,7 +25,7 @@ def balanced(form: ConeForm, known: int) -> ConeForm:
     """The same problem with entries near 1. The first `known` variables are of size 1 already, and stay."""
     if not form.cones:
         return form
-    form = _centred(form, known)
+    form = _centred(_on_faces(form), known)
     table = sparse.hstack([form.matrix, sparse.csr_array(form.offsets[:, None])], format="csr")
     table.eliminate_zeros()
     spans = [(cone, span, _is_rotated(cone, span, table)) for cone, span in form.spans()]
@@ -46,6 +46,28 @@ def balanced(form: ConeForm, known: int) -> ConeForm:
     table = sparse.csr_array(sparse.diags_array(1 / np.where(largest > 0, largest, 1)) @ table)
     offsets = table[:, [-1]].toarray().ravel()
     return replace(form.in_units(columns.diagonal()[:-1]), matrix=table[:, :-1], offsets=offsets)
+
+
+def _on_faces(form: ConeForm) -> ConeForm:
+    """Write `y exp(x / y) <= 0`, as in a divergence from an empty bin, as `y == 0` and `x <= 0`.
+
+    The cone has no interior there, and within a solver's tolerance any `y` would do at a finite price.
+    """
+    firsts = np.array([span.start for cone, span in form.spans() if cone.kind == "exp"], dtype=int)
+    if not len(firsts):
+        return form
+    matrix = sparse.csr_array(form.matrix)
+    is_empty = (abs(matrix).sum(axis=1) == 0) & (form.offsets == 0)
+    flat = firsts[is_empty[firsts + 2]]
+    if not len(flat):
+        return form
+    kept = [(cone, span) for cone, span in form.spans() if span.start not in flat]
+    rows = np.r_[(*(span for _, span in kept), flat + 1, flat)]
+    signs = np.where(np.isin(rows, flat), -1.0, 1.0)
+    cones = [*(cone for cone, _ in kept), Cone("zero", len(flat)), Cone("nonneg", len(flat))]
+    return replace(
+        form, matrix=sparse.diags_array(signs) @ matrix[rows], offsets=signs * form.offsets[rows], cones=cones
+    )
 
 
 def _centred(form: ConeForm, known: int) -> ConeForm:
