@@ -17,7 +17,7 @@ from mcot_cvx.cli.app import app
 from tests.problems import uniform
 
 LINES = [line for line in Path(__file__).with_name("released.txt").read_text().splitlines() if line[0] != "#"]
-PACKAGES = ("analysis", "classes", "ev.reading", "ev", "fleet", "plot", "testing", "verification")
+PACKAGES = ("analysis", "classes", "ev", "fleet", "plot", "testing", "verification")
 
 
 def find(path):

@@ -100,9 +100,9 @@ def test_errors_are_json_too(tmp_path, command, flags, message):
 
 
 def test_the_summary_keeps_guesses_and_drops_what_the_file_proves(tmp_path):
-    (file := tmp_path / "a.csv").write_text("UTCStart,UTCStop,energy,power\n14/03/2024 10:00,14/03/2024 14:00,8000,4")
+    (file := tmp_path / "a.csv").write_text("Start,Stop,energy,power\n14/03/2024 10:00,14/03/2024 14:00,8000,4")
     assumed = run("replay", file, "--cap", 8).split("Assumed in reading")[1].split("\n\n")[0].splitlines()[1:]
-    assert assumed == ["  'energy' has no unit and is taken as Wh, since its median is 8000"]
+    assert assumed == ["  the file names no time zone, so times are its clock readings"]
 
 
 def test_replay_leaves_the_start_of_a_rejected_vehicle_empty(export, tmp_path):

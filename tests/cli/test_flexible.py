@@ -97,15 +97,15 @@ def test_a_series_can_be_told_its_column_and_unit_and_must_cover_the_stays(write
 
 def test_a_series_errors_name_what_the_command_line_can_do(write):
     options = ["plan", write("in.csv", HEADER, NIGHT[1]), "--flexible", "--cap", 50, "--base"]
-    with pytest.raises(mc.ModelError, match=r"name it with --series-column base=NAME\.$"):
+    with pytest.raises(mc.ModelError, match=r"\(--series-column base=y\)\.$"):
         run(*options, write("b.csv", "time,x,y", "00:00,1,2"))
-    with pytest.raises(mc.ModelError, match="headed 'time,power'"):
+    with pytest.raises(mc.ModelError, match="--series-header-row base="):
         run(*options, write("b.csv", "00:00,1", "07:00,2"))
 
 
 def test_a_tariff_keeps_its_dates_when_the_sessions_are_swapped_back_and_utc_is_pointed_out(write):
     file = write("in.csv", HEADER, "van,A,2024-04-03 08:00Z,2024-04-03 10:00Z,10,11")
-    tariff = write("t.csv", "date,price", "2024-03-04,0.1", "2024-04-03,0.5")
+    tariff = write("t.csv", "date,price/kWh", "2024-03-04,0.1", "2024-04-03,0.5")
     text = run("plan", file, "--flexible", "--cap", 50, "--date-order", "swapped", "--tariff", tariff)
     assert ["Bill", "1.00", "1.00"] in map(str.split, text.splitlines())
     assert "a series that names no zone is in UTC" in text

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
 import typer
 
 import mcot_cvx as mc
-from mcot_cvx.cli.reading import Reader, pairs, with_options
+from mcot_cvx.cli.reading import Reader, SeriesReader, with_options
 
 if TYPE_CHECKING:
     from mcot_cvx.ev import Day, Sessions, TimeSeries
-
-_SERIES = {"tariff": "price", "base": "power", "solar": "power", "cap-file": "power"}  # by flag, the quantity
 
 
 class Arguments(TypedDict, total=False):
@@ -40,7 +38,7 @@ _FLEXIBLE, _STARTS = "Flexible charging", "Choosing start times"
 
 
 @dataclass(frozen=True)
-class Charging:
+class Charging(SeriesReader):
     cap: Annotated[
         list[float] | None, typer.Option(metavar="KW", help="The most that the site may draw. If repeated, all apply.")
     ] = None
@@ -61,14 +59,6 @@ class Charging:
     ] = None
     peak_price: Annotated[
         float | None, _option(_FLEXIBLE, "--peak-price", "PRICE", "For each kW of the site's highest load.")
-    ] = None
-    series_column: Annotated[
-        list[str] | None,
-        _option(_FLEXIBLE, "--series-column", "SERIES=NAME", "A series' values, as in base=Net. Repeatable."),
-    ] = None
-    series_unit: Annotated[
-        list[str] | None,
-        _option(_FLEXIBLE, "--series-unit", "SERIES=UNIT", "A series' unit, as in tariff=EUR/MWh. Repeatable."),
     ] = None
     ramp: Annotated[
         float | None, _option(_STARTS, "--ramp", "KW_PER_H", "The fastest that the load may rise or fall.")
@@ -101,9 +91,8 @@ class Charging:
             values = {"--" + name.replace("_", "-"): getattr(self, name) for name in names}
             return {flag: value is not None and value is not False for flag, value in values.items()}
 
-        flexible = given(
-            "min_power", "tariff", "base", "solar", "cap_file", "peak_price", "series_column", "series_unit"
-        )
+        flexible = given("min_power", "tariff", "base", "solar", "cap_file", "peak_price")
+        flexible |= given(*(field.name for field in fields(SeriesReader)))
         starts = given("ramp", "paper_powers", "epsilon") | dict(start_time)
         for flag, is_given in (starts if self.flexible else flexible).items():
             if is_given:
@@ -115,9 +104,7 @@ class Charging:
             raise mc.ModelError("Give --true-powers or --paper-powers, not both.")
         if wrong := [cap for cap in self.cap or () if not 0 < cap < math.inf]:
             raise mc.ModelError(f"The cap must be a positive, finite number of kW, not {wrong[0]:g}.")
-        for flag, values in (("--series-column", self.series_column), ("--series-unit", self.series_unit)):
-            if unknown := pairs(flag, values).keys() - self.files.keys():
-                raise mc.ModelError(f"{flag} is for a given one of {', '.join(_SERIES)}, not {min(unknown)!r}.")
+        self.series_options(self.files)
 
     def day(self, sessions: Sessions, date: str | None, until: str | None, previous: Path | None) -> Day:
         true_powers = not self.paper_powers
@@ -132,17 +119,14 @@ class Charging:
         """The arguments for the Python function, and the series among them: "base", "base 2" and so on."""
         if not self.flexible and self.cap:
             return {"cap": min(self.cap), "ramp": self.ramp, "epsilon": self.epsilon}, {}
-        series = {
-            flag: [self._series(flag, path, sessions.timezone, read) for path in self.files.get(flag, ())]
-            for flag in _SERIES
-        }
+        series = self.read_series(self.files, sessions.timezone, read)
         fixed_cap = [min(self.cap)] if self.cap else []
         arguments = Arguments(
             cap=[*fixed_cap, *series["cap-file"]],
             flexible=True,
             min_power=self.min_power or 0.0,
             tariff=next(iter(series["tariff"]), None),
-            base=[*series["base"], *map(_as_generation, series["solar"])] or None,
+            base=[*series["base"], *series["solar"]] or None,
             peak_price=self.peak_price or 0.0,
         )
         named = {
@@ -152,35 +136,10 @@ class Charging:
         }
         return arguments, named
 
-    def _series(self, name: str, path: Path, timezone: str | None, read: Reader) -> TimeSeries:
-        column = pairs("--series-column", self.series_column).get(name)
-        try:
-            return mc.ev.read_series(
-                path,
-                _SERIES[name],
-                timezone=timezone,
-                columns=None if column is None else {"value": column},
-                unit=pairs("--series-unit", self.series_unit).get(name),
-                # A swap damaged the sessions' file. Undoing it in a sound series would move its days.
-                date_order=None if read.date_order == "swapped" else read.date_order,
-                layout=mc.ev.Layout(max_megabytes=read.max_megabytes),
-            )
-        except mc.ModelError as error:
-            message = str(error).replace("columns={'value': ...}", f"--series-column {name}=NAME")
-            if "columns={" in message or "layout=" in message:
-                message += f" Those options are Python's: here, give a CSV file headed 'time,{_SERIES[name]}'."
-            raise mc.ModelError(message) from error
-
     def facts(self) -> dict[str, object]:
         if self.flexible:
             return {"flexible": True, "epsilon": None, "min_power_kw": self.min_power, "peak_price": self.peak_price}
         return {"flexible": False, "epsilon": 0.1 if self.epsilon is None else self.epsilon}
-
-
-def _as_generation(series: TimeSeries) -> TimeSeries:
-    """As a negative load, whichever sign the file gives to its output."""
-    values = series.table["value"]
-    return replace(series, table=series.table.assign(value=-values)) if values.sum() > 0 else series
 
 
 def charging_options(command: Callable[..., None]) -> Callable[..., None]:

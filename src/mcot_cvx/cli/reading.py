@@ -1,4 +1,4 @@
-"""The options of every command that reads sessions."""
+"""The options of every command that reads sessions or series."""
 
 from __future__ import annotations
 
@@ -8,19 +8,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from inspect import signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, get_type_hints
 
 import typer
 
 import mcot_cvx as mc
 
 if TYPE_CHECKING:
-    from mcot_cvx.ev import Sessions
+    from mcot_cvx.ev import Sessions, TimeSeries
 
 SessionsFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="Charging sessions: CSV, xlsx, JSON, JSON lines or Parquet.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a summary.")]
+# By flag, what its series holds.
+QUANTITIES = {"tariff": "price", "base": "power", "solar": "solar", "cap-file": "cap"}
 
 
 class Refusal(mc.McotError):
@@ -86,6 +88,93 @@ class Reader:
         )
 
 
+def _series_flag(name: str, value: str, text: str) -> object:
+    return typer.Option(f"--series-{name}", metavar=f"SERIES={value}", help=text, rich_help_panel="Reading a series")
+
+
+_Pairs = list[str] | None
+
+
+@dataclass(frozen=True)
+class SeriesReader:
+    """`read_series` with the command line's overrides. Each names its series by its flag or by its file."""
+
+    series_column: Annotated[
+        _Pairs, _series_flag("column", "NAME", "Its values, as in base=Net. SERIES is a flag or a file's name.")
+    ] = None
+    series_unit: Annotated[_Pairs, _series_flag("unit", "UNIT", "Its unit, as in tariff=EUR/MWh.")] = None
+    series_time: Annotated[_Pairs, _series_flag("time", "NAME", "Its column of times.")] = None
+    series_stamps: Annotated[_Pairs, _series_flag("stamps", "SIDE", "A time is the start or end of its step.")] = None
+    series_zone: Annotated[_Pairs, _series_flag("zone", "ZONE", "The zone of its times, if not the site's.")] = None
+    series_sign: Annotated[_Pairs, _series_flag("sign", "KIND", "Positive values are load or generation.")] = None
+    series_year: Annotated[_Pairs, _series_flag("year", "YEAR", "For a file of months and days alone.")] = None
+    series_header_row: Annotated[_Pairs, _series_flag("header-row", "ROW", "As --header-row.")] = None
+    series_date_order: Annotated[_Pairs, _series_flag("date-order", "ORDER", "As --date-order.")] = None
+    series_encoding: Annotated[_Pairs, _series_flag("encoding", "NAME", "As --encoding.")] = None
+    series_separator: Annotated[_Pairs, _series_flag("separator", "CHAR", "As --separator.")] = None
+    series_decimal: Annotated[_Pairs, _series_flag("decimal", "MARK", "As --decimal.")] = None
+    series_sheet: Annotated[_Pairs, _series_flag("sheet", "NAME", "As --sheet.")] = None
+    series_records: Annotated[_Pairs, _series_flag("records", "PATH", "As --records.")] = None
+
+    def series_options(self, files: Mapping[str, list[Path]]) -> dict[tuple[str, Path], dict[str, str]]:
+        """For each flag and file, what is said of it, by the last words of the option."""
+        found: dict[tuple[str, Path], dict[str, str]] = {(flag, path): {} for flag in files for path in files[flag]}
+        for field in fields(SeriesReader):
+            option = "--" + field.name.replace("_", "-")
+            for name, value in pairs(option, getattr(self, field.name)).items():
+                named = [(flag, path) for flag, path in found if name in (flag, path.name) or Path(name) == path]
+                if not named:
+                    known = ", ".join(files) or "tariff, base, solar, cap-file"
+                    raise mc.ModelError(f"{option} is for a given one of {known} or its file, not {name!r}.")
+                if len({path for _, path in named}) > 1:
+                    example = f"{option} {named[0][1]}={value}"
+                    raise mc.ModelError(f"{option} {name}= fits {len(named)} files. Name one, as in {example}.")
+                for each in named:
+                    if found[each].setdefault(field.name.removeprefix("series_"), value) != value:
+                        raise mc.ModelError(f"{option} is given twice for {each[1].name!r}.")
+        return found
+
+    def read_series(
+        self, files: Mapping[str, list[Path]], zone: str | None, read: Reader
+    ) -> dict[str, list[TimeSeries]]:
+        """The series of each flag in `QUANTITIES`."""
+        series: dict[str, list[TimeSeries]] = {flag: [] for flag in QUANTITIES}
+        # A swap damaged the sessions' file. Undoing it in a sound series would move its days.
+        order = None if read.date_order == "swapped" else read.date_order
+        for (flag, path), given in self.series_options(files).items():
+            layout = mc.ev.Layout(
+                encoding=given.get("encoding"),
+                separator=given.get("separator"),
+                decimal=given.get("decimal"),
+                header_row=_whole("--series-header-row", given.get("header_row")),
+                sheet=given.get("sheet"),
+                records=given.get("records"),
+                max_megabytes=read.max_megabytes,
+            )
+            one = mc.ev.read_series(
+                path,
+                QUANTITIES[flag],
+                timezone=zone,
+                columns={role: given[key] for role, key in (("value", "column"), ("time", "time")) if key in given},
+                unit=given.get("unit"),
+                stamps=given.get("stamps"),
+                sign=given.get("sign"),
+                year=_whole("--series-year", given.get("year")),
+                date_order=given.get("date_order", order),
+                file_timezone=given.get("zone"),
+                layout=layout,
+                name=flag if len(files[flag]) == 1 else str(path),
+            )
+            series[flag].append(one)
+        return series
+
+
+def _whole(flag: str, text: str | None) -> int | None:
+    if text is not None and not text.isdecimal():
+        raise mc.ModelError(f"{flag} takes a whole number, not {text!r}.")
+    return None if text is None else int(text)
+
+
 def pairs(flag: str, values: list[str] | None) -> dict[str, str]:
     found: dict[str, str] = {}
     for value in values or ():
@@ -100,7 +189,9 @@ def pairs(flag: str, values: list[str] | None) -> dict[str, str]:
 
 def with_options(command: Callable[..., None], name: str, group: type) -> Callable[..., None]:
     """Give a command the fields of a dataclass as options, and hand them to it as its parameter `name`."""
-    shared, own = signature(group, eval_str=True).parameters, signature(command, eval_str=True)
+    hints = get_type_hints(group, include_extras=True)
+    shared = {field: each.replace(annotation=hints[field]) for field, each in signature(group).parameters.items()}
+    own = signature(command, eval_str=True)
     parameters = [
         parameter.replace(kind=parameter.KEYWORD_ONLY)
         for parameter in (*own.parameters.values(), *shared.values())

@@ -16,7 +16,7 @@ from mcot_cvx.ev.flexible.stays import seconds_up
 from mcot_cvx.ev.folder import read_previous
 from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.night import Previous, carried_over
-from mcot_cvx.ev.reading import Sessions
+from mcot_cvx.ev.reading.result import Sessions
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.slots import LONGEST, Fleet, load_of, slot_hours, slots_down
 

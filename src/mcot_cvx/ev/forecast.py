@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts, positive, whole
 from mcot_cvx.ev.clock import on_the_clock
-from mcot_cvx.ev.reading import Sessions
+from mcot_cvx.ev.reading.result import Sessions
 from mcot_cvx.ev.slots import Fleet
 
 

@@ -46,7 +46,7 @@ def test_a_meter_corrects_the_books():
 
 
 def test_a_refused_step_changes_nothing(tmp_path):
-    (path := tmp_path / "tariff.csv").write_text("start,price\n2024-03-04 00:00,0.2\n2024-03-04 06:00,0.1")
+    (path := tmp_path / "tariff.csv").write_text("start,price/kWh\n2024-03-04 00:00,0.2\n2024-03-04 06:00,0.1")
     tariff = ev.read_series(path, "price")
     with pytest.raises(mc.ModelError, match="needs a real day"):
         ev.Scheduler(cap=10, flexible=True, tariff=tariff)

@@ -135,7 +135,7 @@ def test_energy_from_meter_readings(read, names):
 
 
 def test_an_end_of_charging_that_the_stay_outlasts(read):
-    sessions = read("Start,Charge end,Duration,kWh\n2024-05-14 08:00,2024-05-14 10:00,6:00,14")
+    sessions = read("Start,Charge end,Duration,kWh\n2024-05-14 08:00,2024-05-14 10:00,6:00:00,14")
     row = sessions.table.iloc[0]
     assert (row.departure.hour, row.need, sessions.columns["charge_end"]) == (14, 2, "Charge end")
 
@@ -145,16 +145,9 @@ def test_ocpi_parking_time_is_idle_time(read):
     assert sessions.table["need"].tolist() == [2.5]
 
 
-def test_unknown_language_is_read_by_content_with_a_warning(read):
+def test_unknown_language_is_read_by_content(read):
     sessions = read(as_csv({"Vége": DEPARTURES, "Kezdete": ARRIVALS, "Fogyasztás (kWh)": ENERGIES}))
     assert_times(sessions)
-    assert note(sessions, "arrival is 'Kezdete'").warning
-
-
-def test_a_tie_is_flagged_and_can_be_overridden(read):
-    text = as_csv({"Start": ARRIVALS, "End": DEPARTURES, "AC kWh": ENERGIES, "DC kWh": [1, 2, 3]})
-    assert note(read(text), "'DC kWh' would fit as well").warning
-    assert read(text, columns={"energy": "dc_kwh"}).table["energy"].tolist() == [1, 2, 3]
 
 
 def test_a_role_can_be_left_empty(read):
@@ -188,7 +181,7 @@ def test_plain_duration_shorter_than_the_stay_is_the_charge_time(read):
     columns = {"ID": IDS, "Start": ARRIVALS, "End": DEPARTURES, "kWh": ENERGIES, "kW": POWERS}
     sessions = read(as_csv(columns | {"Duration": NEEDS}))
     assert_sample(sessions)
-    assert note(sessions, "taken as the charge time").warning
+    assert sessions.columns["need"] == "Duration"
     assert_sample(read(as_csv(columns | {"Idle time": [1.5, 6.5, 0.5]})))
 
 

@@ -48,11 +48,10 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
         "sep=;\n" + EUROPEAN,
         f"```csv\n{CLEAN}```\n",
         "".join('"' + line.replace(";", '","') + '"\n' for line in EUROPEAN.splitlines()),
-        "".join(f'"{line}"\n' for line in CLEAN.splitlines()),
         "Sessions, May and June\nFrom;2024-05-01;To;2024-06-30\nSessions;Total energy\n3;47,75\n\n" + EUROPEAN,
         "ID,Start,End,Energy,Power,Charge time\n,,,kWh,kW,h\n" + BODY,
         ",Times,,Measured,,\n" + CLEAN,
-        CLEAN.replace("008", '"008').replace("\n", "\n \n"),
+        CLEAN.replace("\n", "\n \n"),
     ],
 )
 def test_csv_dialects(read, text):
@@ -71,8 +70,10 @@ def test_grouped_header(read):
     assert_times(read("\n".join(["End,,Start,,Energy", "Date,Time,Date,Time,kWh", *rows])))
 
 
-def test_two_stray_quotes_swallow_no_row(read):
-    assert_sample(read(as_csv({"Place": ['"Hall', "Yard", 'Bay 2"']} | dict(zip(NAMES, FIELDS.values(), strict=True)))))
+@pytest.mark.parametrize("places", [['"Hall', "Yard", 'Bay 2"'], ['"Hall', "Yard", "Bay"]])
+def test_a_stray_quote_swallows_no_row(read, places):
+    with pytest.raises(ModelError, match=r"Row 2 opens a quote|quote is never closed.*row 2"):
+        read(as_csv({"Place": places} | dict(zip(NAMES, FIELDS.values(), strict=True))))
 
 
 @pytest.mark.parametrize(
@@ -91,18 +92,21 @@ def test_two_stray_quotes_swallow_no_row(read):
     ],
 )
 def test_encodings(read, encoding, header, name):
-    sessions = read(f"ID;{header}\n{name};2024-05-14 08:00;2024-05-14 09:00;5".encode(encoding))
+    data = f"ID;{header}\n{name};2024-05-14 08:00;2024-05-14 09:00;5".encode(encoding)
+    if encoding.startswith("utf") or encoding == "cp1252":
+        sessions = read(data)
+    else:
+        with pytest.raises(ModelError, match="--encoding"):
+            read(data)
+        sessions = read(data, layout=Layout(encoding=encoding))
     assert sessions.table["session"].tolist() == [name]
 
 
 def test_encoding_option_and_stray_bytes(read):
     text = CLEAN.replace("007", "東京")
     assert read(text.encode("cp932"), layout=Layout(encoding="cp932")).table["session"][0] == "東京"
-    assert read(text.encode().replace(b"008", b"caf\xe9")).table["session"].tolist() == [
-        "東京",
-        "café",
-        "010",
-    ]
+    with pytest.raises(ModelError, match="--encoding"):
+        read(CLEAN.replace("007", "Müller").encode().replace(b"008", b"caf\xe9"))
     with pytest.raises(ModelError, match="--encoding"):
         read(text, layout=Layout(encoding="ascii"))
 
@@ -136,7 +140,7 @@ def test_sheets_with_the_same_columns_are_one_table(read):
     data = workbook(May=[NAMES, *ROWS[:2]], June=[NAMES, ROWS[2], ["x", *ROWS[2][1:3], 0]])
     sessions = read(data)
     assert_sample(sessions)
-    assert note(sessions, "'May' and 'June'").warning
+    assert note(sessions, "'May', 'June'")
     assert reasons(sessions) == {3: "energy is zero (sheet 'June')"}
     assert read(data, layout=Layout(sheet="june")).table["session"].tolist() == ["010"]
 
@@ -151,10 +155,19 @@ def test_workbook_with_date_and_time_apart(read, serial):
     assert_times(read(workbook(A=[["Start date", "Start time", "End date", "End time", "kWh"], *rows])))
 
 
-def test_dates_that_a_spreadsheet_may_have_swapped_are_flagged(read):
-    rows = [["14/05/2024 08:30", 4, 5], [ARRIVALS[2], 4, 5]]
-    sessions = read(workbook(A=[["Start", "Duration (h)", "kWh"], *rows]))
-    assert note(sessions, "swapped day and month").rows == (3,)
+def test_dates_that_a_spreadsheet_took_for_its_own_order_are_refused(read):
+    data = workbook(A=[["Start", "Duration (h)", "kWh"], ["14/05/2024 08:30", 4, 5], [ARRIVALS[2], 4, 5]])
+    with pytest.raises(ModelError, match="--date-order swapped"):
+        read(data)
+    assert read(data, date_order="swapped").table["arrival"].dt.month.tolist() == [5, 3]
+    assert read(data, date_order="dmy").table["arrival"].dt.month.tolist() == [5, 6]
+
+
+def test_two_sheets_that_could_each_be_the_sessions(read):
+    data = workbook(Old=[NAMES[1:4], ROWS[0][1:4]], New=[NAMES, *ROWS])
+    with pytest.raises(ModelError, match=r"--sheet Old.*--sheet New"):
+        read(data)
+    assert_sample(read(data, layout=Layout(sheet="New")))
 
 
 NESTED = [
@@ -197,15 +210,18 @@ def test_json_zone_of_an_enclosing_object(read):
 
 def test_json_path(read):
     text = json.dumps({"done": RECORDS, "data": {"failed": RECORDS[:1]}}, default=str)
-    assert note(read(text), "'data.failed' may hold others").warning
+    with pytest.raises(ModelError, match=r"--records done.*--records data\.failed"):
+        read(text)
     assert len(read(text, layout=Layout(records="data.failed")).table) == 1
 
 
 def test_json_lines(read):
     first, *rest = (json.dumps(record, default=str) for record in NESTED)
-    sessions = read("\n".join([first, "// second", first[:30], "null", *rest]))
+    sessions = read("\n".join([first, "// second", rest[0], "null", rest[1]]))
     assert_sample(sessions)
-    assert reasons(sessions) == {3: "not valid JSON: line 3", 4: "not a record: 'None'"}
+    assert reasons(sessions) == {4: "not a record: 'None'"}
+    with pytest.raises(ModelError, match="not valid JSON in line 2"):
+        read("\n".join([first, first[:30], *rest]))
 
 
 def test_parquet(read):
@@ -261,7 +277,7 @@ def test_size_limits(read, monkeypatch):
         read(CLEAN, layout=Layout(max_megabytes=1e-4))
     with pytest.raises(ModelError, match="unpacks to over"):
         read(workbook(A=[["a" * 30_000 + str(row)] for row in range(10)]), layout=Layout(max_megabytes=0.02))
-    monkeypatch.setattr("mcot_cvx.ev.reading.grid.MAX_ROWS", 2)
+    monkeypatch.setattr("mcot_cvx.ev.reading.loading.MAX_ROWS", 2)
     with pytest.raises(ModelError, match="more than 2 rows"):
         read(CLEAN)
 

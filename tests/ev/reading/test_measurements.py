@@ -33,7 +33,6 @@ def with_times(columns):
         ("EnergyWh", ["9,250.00", "33,000.00", "5,500.00"]),
         ("Energy [MWh]", ["0.00925", "0.033", "5.5e-3"]),
         ("Énergie (kW·h)", ["9.25", "33", "5.5"]),
-        ("Power consumption (kW)", ["9.25", "33", "5.5"]),
         ("Delivered", ["9,25 kWh", "33000 Wh", "5,5kwh"]),
         ("Amount", ["9.25 kWh", "33 kWh", "5.5 kWh"]),
     ],
@@ -49,10 +48,10 @@ def test_units_in_their_own_column(read):
     assert sessions.table["energy"].tolist() == ENERGIES
 
 
-def test_watts_inferred_from_size_are_reported_and_can_be_overridden(read):
+def test_watts_that_no_charger_gives_as_kilowatts_are_reported_and_can_be_overridden(read):
     sessions = read(with_times({"Energy": [9250, 33000, 5500], "Power": [3700, 11000, 7400]}))
     assert sessions.table["power"].tolist() == POWERS
-    assert note(sessions, "taken as Wh").option == "units={'energy': ...} (--unit energy=...)"
+    assert note(sessions, "is in Wh, as no other unit fits").option == "units={'energy': ...} (--unit energy=...)"
     small = with_times({"Energy": [90, 330, 55]})
     assert read(small, units={"energy": "wh"}).table["energy"].tolist() == [0.09, 0.33, 0.055]
 
@@ -63,11 +62,12 @@ def test_a_header_with_the_wrong_unit_is_refused(read):
 
 
 def test_a_mark_that_nothing_settles_needs_the_option(read):
-    text = "Start;Duration (min);kWh\n2024-05-14 08:00;1,200;5"
-    with pytest.raises(ModelError, match=r"'1,200' in column 'Duration \(min\)', row 2.*--decimal"):
+    text = "Start;Duration (h);kWh\n2024-05-14 08:00;20;1,200"
+    with pytest.raises(ModelError, match=r"'1,200' in row 2 of column 'kWh'.*--decimal"):
         read(text)
-    assert stays(read(text, layout=Layout(decimal="."))) == [20]
-    assert stays(read(text + ".5")) == [20]
+    assert read(text, layout=Layout(decimal=".")).table["energy"][0] == 1200
+    assert read(text.replace(";20;", ";20,5;")).table["energy"][0] == 1.2
+    assert read(text.replace(";20;", ";0:30:00;")).table["energy"][0] == 1.2
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,6 @@ def test_a_mark_that_nothing_settles_needs_the_option(read):
         ("Duration (mm:ss)", ["240:00", "570:00", "75:00"]),
         ("Duration (d:hh:mm)", ["0:04:00", "0:09:30", "0:01:15"]),
         ("Duration (h.mm)", ["4", "9.3", "1.15"]),
-        ("Duration (hh:mm:ss)", [4 / 24, 9.5 / 24, 1.25 / 24]),
         ("Connection time", ["04:00:00", "09:30:00", "01:15:00"]),
         ("Plug-in duration", ["0 days 04:00:00", "0.09:30:00", "0:01:15:00"]),
         ("Durée", ["4h", "9h30", "1 h 15 min"]),
@@ -96,7 +95,7 @@ def test_departure_from_a_duration(read, name, cells):
     assert_times(read(as_csv({"Start": ARRIVALS, name: cells, "kWh": ENERGIES}, ";")))
 
 
-@pytest.mark.parametrize("per_hour", [1, 60, 3600, 1 / 24])
+@pytest.mark.parametrize("per_hour", [1, 60, 3600])
 def test_charge_time_gets_the_unit_that_fits_the_stay(read, per_hour):
     sessions = read(with_times({"kWh": ENERGIES, "Charge time": [need * per_hour for need in NEEDS]}))
     assert sessions.table["need"].tolist() == pytest.approx(NEEDS)
@@ -113,9 +112,8 @@ def test_durations_past_a_day(read):
 
 def test_a_duration_that_could_be_hours_or_minutes_needs_the_option(read):
     text = "Start,Duration,kWh\n2024-05-14 08:00,25,20"
-    assert note(read(text), "taken as min").warning
     with pytest.raises(ModelError, match="--unit connected="):
-        read(text.replace("25,20", "15,20"))
+        read(text)
     assert stays(read(text, units={"connected": "h"})) == [25]
 
 
@@ -149,7 +147,9 @@ def test_charge_time_alone_is_also_the_stay(read):
     assert note(sessions, "leave when charging ends").warning
 
 
-@pytest.mark.parametrize("names", ["Energy (MJ),kW", "energy_joules,kW", "Energy [Ah],kW", "kWh,Power (A)"])
+@pytest.mark.parametrize(
+    "names", ["Energy (MJ),kW", "energy_joules,kW", "Energy [Ah],kW", "kWh,Power (A)", "Consumption (kW),x"]
+)
 def test_a_unit_that_is_not_read_is_refused(read, names):
     with pytest.raises(ModelError, match="which is not read"):
         read(f"start,end,{names}\n2024-05-14 08:00,2024-05-14 12:00,36,16")

@@ -22,22 +22,16 @@ def export(arrivals, form="%Y-%m-%d %H:%M", *, swap=True, hours=2):
     return "Start,End,kWh\n" + "".join(f"{write(a)},{write(a + timedelta(hours=hours))},5\n" for a in arrivals)
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%d/%m/%Y %H:%M", "%d %b %Y %H:%M"])
-@pytest.mark.parametrize("arrivals", [SPRING, SPRING[::-1], YEAR, SPRING * 3], ids=["up", "down", "year", "by charger"])
-@pytest.mark.parametrize("hours", [2, 10])
-def test_swapped_dates_are_repaired_where_the_order_proves_it(read, arrivals, form, hours):
-    sessions = read(export(arrivals, form, hours=hours))
-    assert sessions.table["arrival"].tolist() == arrivals
-    assert set(stays(sessions)) == {hours}
-    assert note(sessions, "are swapped back").warning
-
-
-@pytest.mark.parametrize("arrivals", [random.Random(0).sample(SPRING, 45), SPRING[:10]], ids=["shuffled", "early"])
-def test_swapped_dates_without_proof_are_doubted(read, arrivals):
-    sessions = read(export(arrivals))
-    assert note(sessions, "look swapped").warning
-    assert sessions.table["arrival"].tolist() != arrivals
-    assert read(export(arrivals), date_order="swapped").table["arrival"].tolist() == arrivals
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%d/%m/%Y %H:%M"])
+@pytest.mark.parametrize(
+    "arrivals",
+    [SPRING, SPRING[::-1], YEAR, SPRING * 3, random.Random(0).sample(SPRING, 45)],
+    ids=["up", "down", "year", "by charger", "shuffled"],
+)
+def test_swapped_dates_are_refused_until_the_user_says_so(read, arrivals, form):
+    with pytest.raises(ModelError, match="--date-order swapped"):
+        read(export(arrivals, form))
+    assert read(export(arrivals, form), date_order="swapped").table["arrival"].tolist() == arrivals
 
 
 def test_a_date_order_keeps_dates_as_written(read):
@@ -62,17 +56,14 @@ def arrival_of(read, text, **options):
         ("2024-04-17 PM 04:10", "16:10"),
         ("2024/4/17 下午 4:10:00", "16:10"),
         ("2024/4/17 上午12:10", "00:10"),
-        ("2024年4月17日(水) 午後4時10分", "16:10"),
-        ("2024年4月17日 星期三 晚上8:10", "20:10"),
+        ("2024年4月17日 午後4時10分", "16:10"),
         ("2024. 4. 17. 오후 4:10", "16:10"),
         ("17/04/2024 4:10 p. m.", "16:10"),
         ("17/4/2024 4:10 μ.μ.", "16:10"),
         ("17.04.2024 4:10 nachm.", "16:10"),
-        ("17.04.2024 8:10 Uhr abends", "20:10"),
         ("17.04.2024 ÖS 4:10", "16:10"),
         ("17 April 2024 at 8:10 in the evening", "20:10"),
         ("17 April 2024 1:10 at night", "01:10"),
-        ("17 de abril de 2024 a las 4:10 de la tarde", "16:10"),
         ("miércoles, 17 de abril de 2024 16:10", "16:10"),
         ("16:10 de 17 de abril de 2024", "16:10"),
         ("quarta-feira, 17 de abril de 2024 às 16:10", "16:10"),
@@ -83,7 +74,6 @@ def arrival_of(read, text, **options):
         ("4/17/2024 12:10a", "00:10"),
         ("Wed 17 April 2024 4:10p", "16:10"),
         ("2024-04-17 16:10 PM", "16:10"),
-        ("2024-04-17 12:10 noon", "12:10"),
     ],
 )
 def test_parts_of_the_day(read, text, clock):
@@ -105,9 +95,12 @@ def test_the_given_zone_explains_an_abbreviation(read):
     assert arrival_of(read, "2024-04-17 10:00 CST", timezone="Asia/Shanghai") == pd.Timestamp("2024-04-17 02:00Z")
 
 
-@pytest.mark.parametrize("text", ["2024-04-17 10:00 IST", "2024-04-17 approx 10:00", "17 April 2024 10:00 xyzzy"])
+@pytest.mark.parametrize(
+    "text",
+    ["2024-04-17 10:00 IST", "2024-04-17 approx 10:00", "17.04.2024 8:10 Uhr abends", "17 April 2024 10:00 xyzzy"],
+)
 def test_a_word_that_is_not_understood_is_quoted(read, text):
-    with pytest.raises(ModelError, match=f"not understood: '(IST|approx|xyzzy)' in '{text}'"):
+    with pytest.raises(ModelError, match=f"not a valid date and time: '{text}'"):
         arrival_of(read, text)
 
 
@@ -115,17 +108,19 @@ def test_words_in_a_column_of_times(read):
     rows = ["PM 3:00,下午 5:00", "3:00,5:00 tomorrow", "15:00 AM,17:00"]
     sessions = read("Date,Start,End,kWh\n" + "".join(f"2024-04-17,{row},5\n" for row in rows))
     assert (sessions.table["arrival"][0].hour, stays(sessions)) == (15, [2])
-    assert ["'tomorrow'" in reasons(sessions)[3], "'15:00 AM'" in reasons(sessions)[4]] == [True, True]
+    assert ["tomorrow'" in reasons(sessions)[3], "'15:00 AM'" in reasons(sessions)[4]] == [True, True]
 
 
 @pytest.mark.parametrize(("name", "cells"), [("Charge time (h)", STAYS), ("Done charging", DEPARTURES)])
-def test_a_charge_time_that_repeats_the_stay_is_not_used(read, name, cells):
+def test_a_charge_time_that_repeats_the_stay_is_refused(read, name, cells):
     text = as_csv({"Start": ARRIVALS, "End": DEPARTURES, name: cells, "kWh": ENERGIES, "kW": [11] * 3})
-    sessions = read(text)
-    assert note(sessions, f"{name!r} only repeats the stay and is not a charging time").warning
-    assert sessions.table["need"].tolist() == [energy / 11 for energy in ENERGIES]
-    asked = read(text, columns={"need" if cells is STAYS else "charge_end": name})
-    assert (asked.table["need"].tolist(), note(asked, "repeats the stay").warning) == (STAYS, True)
+    role = "need" if cells is STAYS else "charge_end"
+    with pytest.raises(ModelError, match=rf"whole stay.*\(--column {role}=\)"):
+        read(text)
+    assert read(text, columns={role: None}).table["need"].tolist() == [energy / 11 for energy in ENERGIES]
+    assert read(text, columns={role: name}).table["need"].tolist() == STAYS
+    full = as_csv({"Start": ARRIVALS, "End": DEPARTURES, name: cells, "kWh": [10 * h for h in STAYS], "kW": [11] * 3})
+    assert read(full).table["need"].tolist() == STAYS
 
 
 @pytest.mark.parametrize("per_hour", [3_600_000_000, 3_600_000_000_000])

@@ -87,7 +87,7 @@ def test_without_identifiers_equal_rows_are_kept_and_numbered(read):
 def test_a_short_row_is_read_and_flagged(read):
     sessions = read(f"{CLEAN}x,{TIMES},7,7")
     assert sessions.table["need"].iloc[-1] == 1
-    assert note(sessions, "more or fewer cells").rows == (5,)
+    assert note(sessions, "fewer cells").rows == (5,)
 
 
 def test_no_usable_row(read):

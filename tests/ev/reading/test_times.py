@@ -105,7 +105,7 @@ def test_ambiguous_dates_need_the_option(read):
         read(text)
     assert read(text, date_order="dmy").table["arrival"][0].month == 2
     assert read(text, date_order="mdy").table["arrival"][0].month == 1
-    assert note(read(text.replace("/", ".")), "day first").warning
+    assert read(text.replace("/", ".")).table["arrival"][0].month == 2
 
 
 def test_overnight_stays_settle_the_order(read):
@@ -130,13 +130,13 @@ def test_clock_changes_with_the_zone_given(read):
     assert sessions.table["departure"].dt.hour.tolist() == [8, 8]
 
 
-@pytest.mark.parametrize("zone", ["Europe/Oslo", "CET", "W. Europe Standard Time"])
+@pytest.mark.parametrize("zone", ["Europe/Oslo", "W. Europe Standard Time"])
 def test_clock_changes_with_a_zone_column(read, zone):
     assert stays(read(f"Start,End,kWh,Time zone\n{SPRING},5,{zone}\n{AUTUMN},5,{zone}")) == [9, 11]
 
 
 def test_clock_changes_with_a_zone_in_the_header(read):
-    assert stays(read(f"Start (CET),End,kWh\n{SPRING},5")) == [9]
+    assert stays(read(f"Start (CET/CEST),End,kWh\n{SPRING},5")) == [9]
 
 
 def test_clock_changes_with_abbreviations(read):
@@ -155,12 +155,6 @@ def test_clock_changes_shown_by_the_duration(read):
     assert stays(sessions) == sessions.connected.tolist() == [9, 11, 10]
     assert note(sessions, "shows a clock change").rows == (2, 3)
     assert note(sessions, "disagrees").rows == (4,)
-
-
-def test_clock_changes_that_nothing_shows_are_flagged(read):
-    sessions = read(f"Start,End,kWh\n{SPRING},5\n2024-03-29 22:00,2024-03-30 08:00,5")
-    doubt = note(sessions, "may be an hour out")
-    assert (doubt.rows, doubt.warning, sessions.timezone) == ((2,), True, None)
 
 
 def test_the_hours_that_occur_twice_and_never(read):

@@ -1,9 +1,8 @@
-"""Reading charging sessions and time series: file -> grid of cells -> roles of columns -> times and quantities."""
+"""Reading charging sessions and time series: file -> table of cells -> roles of columns -> times and quantities.
 
-from mcot_cvx.ev.reading.options import Layout
-from mcot_cvx.ev.reading.read import read_sessions
-from mcot_cvx.ev.reading.result import Note, Sessions
-from mcot_cvx.ev.reading.series.read import read_series
-from mcot_cvx.ev.reading.series.steps import TimeSeries
+Spelling is ours to understand. Meaning is the file's or the user's to state: where two readings are possible and
+give different figures, the reader refuses and names the option that decides.
+"""
 
-__all__ = ["Layout", "Note", "Sessions", "TimeSeries", "read_series", "read_sessions"]
+from mcot_cvx.ev.reading.result import Sessions as Sessions
+from mcot_cvx.ev.reading.steps import TimeSeries as TimeSeries

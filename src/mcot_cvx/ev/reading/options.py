@@ -1,35 +1,21 @@
-"""The overrides, their checks, and how each is spelled in a message."""
+"""What the user may state about a file, and how each option is typed in Python and on the command line."""
 
 import math
+import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from datetime import tzinfo
+from dataclasses import dataclass, field, fields
 from numbers import Real
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.zones import abbreviations, find_zone, site_zone
+from mcot_cvx.ev.reading.zones import find_zone
 
-ROLES = (
-    "session",
-    "arrival",
-    "arrival_time",
-    "departure",
-    "departure_time",
-    "connected",
-    "need",
-    "idle",
-    "charge_start",
-    "charge_end",
-    "energy",
-    "energy_unit",
-    "meter_start",
-    "meter_end",
-    "power",
-    "zone",
-    "departure_zone",
-    "charger",
-    "site",
-)
+_ROLES = """session arrival arrival_time departure departure_time connected need idle charge_start charge_end
+    energy energy_unit meter_start meter_end power zone departure_zone charger site"""
+ROLES = tuple(_ROLES.split())
+# A step starts and ends as a stay does, so a series borrows those roles under names of its own.
+SERIES_NAMES = {"arrival": "start", "arrival_time": "start_time", "departure": "end", "departure_time": "end_time"}
+_SERIES_ROLES = ("time", *SERIES_NAMES.values(), "zone", "days", "value")
+_SERIES_FLAGS = {"value": "column", "time": "time", "file_timezone": "zone"}
 
 # The size of each unit in kWh, kW and hours.
 ENERGY_UNITS = {"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3}
@@ -47,7 +33,6 @@ DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # No vehicle, lorries included, takes more in one session.
 MAX_ENERGY = 2000.0
 MAX_POWER = 1500.0
-MAX_ROWS = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +52,7 @@ class Layout:
     sheet
         The sheet of a workbook.
     records
-        The dotted path to the sessions in a JSON file, such as ``"data.items"``.
+        The dotted path to the records in a JSON file, such as ``"data.items"``.
     max_megabytes
         The largest file that is read. A compressed format may unpack to ten times this.
     """
@@ -103,54 +88,69 @@ class Options:
     """The arguments of a reader, checked."""
 
     columns: Mapping[str, str | int | None]
-    units: Mapping[str, str]
     date_order: str | None
     timezone: str | None
     file_timezone: str | None
     layout: Layout
+    units: Mapping[str, str] = field(default_factory=dict)
     default_power: float | None = None
-    # The keys that `columns` may have.
-    roles: tuple[str, ...] = ROLES
+    # For a series, what its flags call it.
+    series: str | None = None
 
     def __post_init__(self) -> None:
-        for name, known in (("columns", self.roles), ("units", tuple(UNITS))):
+        for name, known in (("columns", _SERIES_ROLES if self.series else ROLES), ("units", tuple(UNITS))):
             given = getattr(self, name)
             if not isinstance(given, Mapping):
                 raise _invalid(name, given, "a mapping")
             for key in given:
                 if key not in known:
-                    raise _invalid(name, key, f"keyed by one of {', '.join(known)}")
+                    raise _invalid(name, key, f"keyed by one of {', '.join(known)}", self.series)
         object.__setattr__(self, "units", {key: _unit(key, unit) for key, unit in self.units.items()})
-        if self.date_order not in (None, *DATE_ORDERS, "swapped"):
-            raise _invalid("date_order", self.date_order, "'dmy', 'mdy', 'ymd' or 'swapped'")
+        self.check("date_order", self.date_order, *DATE_ORDERS, "swapped")
         for name in ("timezone", "file_timezone"):
             zone = getattr(self, name)
             if zone is not None and find_zone(str(zone)) is None:
-                raise _invalid(name, zone, "a zone such as 'Europe/Amsterdam', 'UTC' or '+01:00'")
+                raise _invalid(name, zone, "a zone such as 'Europe/Amsterdam', 'UTC' or '+01:00'", self.series)
         if self.default_power is not None and not _between(self.default_power, 0, MAX_POWER):
             raise _invalid("default_power", self.default_power, f"in kW, above 0 and up to {MAX_POWER:g}")
         if not isinstance(self.layout, Layout):
-            raise _invalid("layout", self.layout, "a mcot_cvx.ev.Layout")
+            raise ModelError(f"layout must be a mcot_cvx.ev.Layout, not {self.layout!r}.")
 
-    @property
-    def abbreviations(self) -> dict[str, tzinfo]:
-        """Those of the zone that the user names, which tells what IST or CST stands for."""
-        zone = site_zone(str(self.file_timezone or self.timezone))
-        return abbreviations(zone) if zone else {}
+    def check(self, option: str, value: object, *choices: str) -> None:
+        if value not in (None, *choices):
+            raise _invalid(option, value, " or ".join(map(repr, choices)), self.series)
+
+    def spell(self, option: str, value: object = ..., *, key: str | None = None) -> str:
+        return spell(option, value, key=key, series=self.series)
+
+    def either(self, option: str, *values: object, key: str | None = None) -> str:
+        return " or ".join(self.spell(option, value, key=key) for value in values)
 
 
-def spell(option: str, value: str | None = None, *, key: str | None = None) -> str:
-    """Write an option as Python and the command line take it: ``date_order='dmy' (--date-order dmy)``."""
-    python, shell = ("...", "...") if value is None else (repr(value), value)
-    flag = "--" + option.replace("_", "-")
+def spell(option: str, value: object = ..., *, key: str | None = None, series: str | None = None) -> str:
+    """An option as Python and the command line take it.
+
+    >>> spell("date_order", "dmy")
+    "date_order='dmy' (--date-order dmy)"
+    >>> spell("columns", "Net load", key="value", series="base")
+    "columns={'value': 'Net load'} (--series-column base='Net load')"
+    """
+    python = repr(value)
+    shell = "" if value is None else shlex.quote(str(value))
+    if value is ...:
+        python = shell = "..."
+    flag = option.replace("_", "-")
     if option in ("columns", "units"):
-        entry = "..." if key is None else f"{key!r}: {python}"
-        return f"{option}={{{entry}}} ({flag[:-1]} {'' if key is None else f'{key}='}{shell})"
-    if option in {field.name for field in fields(Layout)}:
-        return f"layout=Layout({option}={python}) ({flag} {shell})"
-    if option == "layout":
-        return option
-    return f"{option}={python} ({flag} {shell})"
+        flag = flag.removesuffix("s")
+        python = "{...}" if key is None else f"{{{key!r}: {python}}}"
+    python = f"{option}={python}"
+    if option in {each.name for each in fields(Layout)}:
+        python = f"layout=Layout({python})"
+    if series is None or option in ("timezone", "max_megabytes"):
+        return f"{python} (--{flag} {shell})" if key is None else f"{python} (--{flag} {key}={shell})"
+    if option == "columns" and key not in _SERIES_FLAGS:
+        return python
+    return f"{python} (--series-{_SERIES_FLAGS.get(key or option, flag)} {shlex.quote(series)}={shell})"
 
 
 def _unit(quantity: str, unit: str) -> str:
@@ -164,5 +164,5 @@ def _between(value: object, low: float, high: float) -> bool:
     return isinstance(value, Real) and low < float(value) <= high
 
 
-def _invalid(option: str, value: object, expected: str) -> ModelError:
-    return ModelError(f"{spell(option)} must be {expected}, not {value!r}.")
+def _invalid(option: str, value: object, expected: str, series: str | None = None) -> ModelError:
+    return ModelError(f"{spell(option, series=series)} must be {expected}, not {value!r}.")

@@ -1,4 +1,4 @@
-"""What `read_sessions` returns."""
+"""What `read_sessions` returns, and the notes of both readers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Note:
-    """One guess or assumption.
+    """One decision in reading a file.
 
     Attributes
     ----------
@@ -22,9 +22,9 @@ class Note:
     rows
         The kept rows that it concerns, numbered as in `Sessions.skipped`. Empty if it concerns the file.
     warning
-        Whether the evidence was weak or the file contradicts itself, so that a person should look.
+        Whether the file lacks something or contradicts itself, so that a person should look.
     guess
-        Whether it changes figures on evidence short of proof, as Wh inferred from size does.
+        Whether it supplies a figure that the file leaves out, such as a power.
     """
 
     topic: str
@@ -62,7 +62,7 @@ class Sessions:
         ``row`` and ``reason`` for each row that is not in `table`. Rows count from 1: the line of a text
         file, the row of a sheet, the record of a JSON or Parquet file.
     report
-        Every guess and assumption.
+        Every decision and assumption.
     columns
         By role, the file's column that was used.
     connected

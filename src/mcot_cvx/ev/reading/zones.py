@@ -1,4 +1,7 @@
-"""Names, abbreviations and offsets of time zones, from the IANA database and Unicode's CLDR."""
+"""Time zones by name, abbreviation or offset, and the step between clock readings and instants.
+
+Both are held as seconds from 1970: a reading on its own clock, an instant in UTC.
+"""
 
 import re
 from collections import defaultdict
@@ -6,9 +9,11 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache, lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
-from babel import Locale
-from babel.core import get_global
+import numpy as np
+import pandas as pd
+from tzlocal.windows_tz import win_tz
 
+DAY = 86400.0
 # The region that is meant where several share an abbreviation or an offset. No database chooses.
 _REGIONS = """Europe/Brussels Europe/London Europe/Lisbon Europe/Helsinki America/New_York America/Chicago
     America/Denver America/Los_Angeles America/Halifax America/Anchorage Australia/Sydney Pacific/Auckland"""
@@ -24,12 +29,10 @@ _MENTION = re.compile(
 
 def abbreviations(zone: tzinfo) -> dict[str, tzinfo]:
     """What a zone calls its winter and summer time, in that order, and their offsets."""
-    seasons = sorted((datetime(2024, month, 15, tzinfo=zone) for month in (1, 7)), key=_offset)
-    return {name: fixed(_offset(moment)) for moment in seasons if (name := moment.tzname() or "").isalpha()}
-
-
-def _offset(moment: datetime) -> float:
-    return (moment.utcoffset() or timedelta()).total_seconds()
+    seasons = [datetime(2024, month, 15, tzinfo=zone) for month in (1, 7)]
+    seasons.sort(key=lambda moment: moment.utcoffset() or timedelta())
+    named = {moment.tzname() or "": moment.utcoffset() or timedelta() for moment in seasons}
+    return {name: fixed(offset.total_seconds()) for name, offset in named.items() if name.isalpha()}
 
 
 def fixed(seconds: float) -> tzinfo:
@@ -41,42 +44,48 @@ _USUAL = {"UTC": UTC, "Z": UTC, "MEZ": fixed(3600), "MESZ": fixed(7200)} | {
 }
 _SEASONS = {region: tuple(abbreviations(region)) for region in REGIONS} | {ZoneInfo("Europe/Berlin"): ("MEZ", "MESZ")}
 SUMMER = frozenset(summer for _, summer in _SEASONS.values())
-# People write "CET" all year round. Not so GMT, nor those that some places really keep all year.
+# People write "CET" for the region, summer time included. Not so GMT, nor those that some places keep all year.
 ALL_YEAR = {winter: region for region, (winter, _) in _SEASONS.items() if winter not in ("GMT", "MST", "AST", "AEST")}
+_WINDOWS = {phrase.lower().removesuffix(" standard time"): name for phrase, name in win_tz.items()}
 
 
 @lru_cache(maxsize=1024)
 def find_zone(text: str) -> tzinfo | None:
-    """The zone of an IANA, Windows or English name, an abbreviation or an offset. None if `text` is none of these."""
+    """The zone of an IANA or Windows name, an abbreviation or an offset. None if `text` is none of these."""
     text = text.strip()
     if text.upper() in _USUAL:
         return _USUAL[text.upper()]
     if match := _OFFSET.fullmatch(text):
         seconds = int(match[2]) * 3600 + int(match[3] or 0) * 60
-        return fixed(-seconds if match[1] == "-" else seconds) if seconds <= WIDEST_OFFSET else None
+        sign = -1 if match[1] == "-" else 1
+        return fixed(sign * seconds) if seconds <= WIDEST_OFFSET else None
     if re.fullmatch("[ECMP]T", text):
         return next(region for region, (winter, _) in _SEASONS.items() if winter == f"{text[0]}ST")
     if re.fullmatch("[A-Z]{2,3}T|MSK|WIB|WITA|[hH]st", text):
         return _rare_abbreviations().get(text.upper())
-    if re.fullmatch(r"[A-Za-z]+(/[\w+-]+)+", text):
-        return ZoneInfo(name) if (name := _iana().get(text.lower())) else None
-    if re.fullmatch("(?i).* time|eastern|central|mountain|pacific|romance|fle|(w\\.|central) europe(an)?", text):
-        return _phrases().get(re.sub(r"( standard)? time$", "", text.lower()))
+    if re.fullmatch("(?i).* time|eastern|central|mountain|pacific", text):
+        text = _WINDOWS.get(re.sub("( standard| daylight)? time$", "", text.lower()), "")
+    if re.fullmatch(r"[A-Za-z]+(/[\w+-]+)+", text) and text.lower() in _iana():
+        return ZoneInfo(_iana()[text.lower()])
     return None
 
 
-def site_zone(text: str) -> tzinfo | None:
-    """As `find_zone`, for an option or a header: there "CET" stands for the region, summer time included."""
-    return ALL_YEAR.get(text.strip().upper()) or find_zone(text)
+def site_zone(text: str | None) -> tzinfo | None:
+    """As `find_zone`, for an option: there "CET" stands for the region."""
+    return ALL_YEAR.get(str(text).strip().upper()) or find_zone(str(text))
 
 
-def mentioned_zone(name: str) -> tzinfo | None:
+def mentioned_zone(name: str) -> str | None:
     """The zone that a column's name mentions, as in "UTCTransactionStart" or "Start (Europe/Oslo)"."""
     name = re.sub("(?i)outc", " ", name)  # "CheckoutClock" mentions none
-    words = [part for word in _MENTION.findall(name) for part in (word, word.partition("/")[0])]
-    # In capitals, "EAT" or "CAT" is a zone only between brackets.
-    words = [word for word in words if not word.isalpha() or word.upper() in _USUAL or re.search(rf"[(\[]{word}", name)]
-    return next(filter(None, map(site_zone, words)), None)
+    for word in _MENTION.findall(name):
+        winter, _, summer = word.partition("/")
+        if summer in SUMMER:
+            return next((region.key for region, names in _SEASONS.items() if names == (winter, summer)), None)
+        # In capitals, "EAT" or "CAT" is a zone only between brackets.
+        if find_zone(word) and (not word.isalpha() or word.upper() in _USUAL or re.search(rf"[(\[]{word}", name)):
+            return word
+    return None
 
 
 @cache
@@ -94,15 +103,21 @@ def _rare_abbreviations() -> dict[str, tzinfo]:
     return {word: zones.pop() for word, zones in meanings.items() if len(zones) == 1}
 
 
-@cache
-def _phrases() -> dict[str, tzinfo]:
-    """Windows' names, and the English ones of the usual regions, less "standard time"."""
-    english, phrases = Locale("en").meta_zones, dict[str, tzinfo]()
-    for region in REGIONS:
-        names = english[get_global("meta_zones")[region.key]]["long"]
-        if "daylight" in names:
-            phrases |= {names["generic"]: region, names["daylight"]: [*abbreviations(region).values()][1]}
-    windows = get_global("windows_zone_mapping").items()
-    phrases |= {phrase: ZoneInfo(name) for phrase, name in windows if name.lower() in _iana()}
-    phrases |= {"Coordinated Universal Time": UTC, "Greenwich Mean Time": UTC}
-    return {re.sub(r"( standard)? time$", "", phrase.lower()): zone for phrase, zone in phrases.items()}
+def to_timestamps(seconds: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
+    stamps = pd.DatetimeIndex(np.round(seconds * 1e3).astype("datetime64[ms]")).as_unit("us")
+    return stamps if zone is None else stamps.tz_localize(UTC).tz_convert(zone)
+
+
+def to_seconds(stamps: pd.DatetimeIndex) -> np.ndarray:
+    return np.array((stamps - pd.Timestamp(0, tz=stamps.tz)).total_seconds(), dtype=float)
+
+
+def to_clock(instants: np.ndarray, zone: tzinfo | None) -> np.ndarray:
+    return to_seconds(to_timestamps(instants, zone).tz_localize(None))
+
+
+def to_instants(clock: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """2 × readings, the earlier instant and the later. They differ when clocks go back, and are NaN when they skip."""
+    readings = to_timestamps(clock)
+    seasons = (np.full(len(clock), is_summer) for is_summer in (True, False))
+    return np.sort([to_seconds(readings.tz_localize(zone, season, "NaT")) for season in seasons], axis=0)

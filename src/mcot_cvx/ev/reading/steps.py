@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.instants import to_seconds, to_timestamps
 from mcot_cvx.ev.reading.options import spell
 from mcot_cvx.ev.reading.result import Note
-from mcot_cvx.ev.reading.stamps import DAY
+from mcot_cvx.ev.reading.zones import DAY, to_clock, to_seconds, to_timestamps
 
 Times: TypeAlias = pd.DatetimeIndex | pd.Series | np.ndarray | Sequence[datetime]
 
 # Clocks change only on these marks, in seconds of UTC.
 _QUARTER_HOUR = 900
+WEEK = 7 * DAY
+# The first Monday of 1970.
+_MONDAY = 4 * DAY
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,16 +32,18 @@ class TimeSeries:
     Attributes
     ----------
     table
-        In order of time: ``start``, ``end`` and ``value``. The times are timestamps or, if the series repeats daily,
-        the time that the clock shows, as a `pandas.Timedelta`.
+        In order of time: ``start``, ``end`` and ``value``. The times are timestamps or, if the series repeats, the
+        time on the clock since midnight or since the start of Monday, as a `pandas.Timedelta`.
     unit
         ``"kW"`` or ``"per kWh"``.
     timezone
-        The zone of its clock. With None, a daily series follows the clock of the intervals that it is given.
+        The zone of its clock. With None, a series that repeats follows the clock of the intervals that it is given.
     source
         The name of the file, for messages.
     report
-        Every guess and assumption.
+        Every decision and assumption.
+    weekly
+        Whether it repeats every week, as a tariff that differs by weekday does.
     """
 
     table: pd.DataFrame
@@ -47,10 +51,15 @@ class TimeSeries:
     timezone: tzinfo | None
     source: str
     report: tuple[Note, ...] = ()
+    weekly: bool = False
 
     @property
     def daily(self) -> bool:
         """Whether it repeats every day."""
+        return self._repeats and not self.weekly
+
+    @property
+    def _repeats(self) -> bool:
         return self.table["start"].dtype.kind == "m"
 
     def mean(self, starts: Times, ends: Times) -> np.ndarray:
@@ -104,14 +113,14 @@ class TimeSeries:
         start, end
             Timestamps. The result's are in their zone.
         """
-        (begin,), (finish,), edges, values = self._enclosing(
-            first := pd.DatetimeIndex([start]), pd.DatetimeIndex([end])
-        )
+        first = pd.DatetimeIndex([start])
+        (begin,), (finish,), edges, values = self._enclosing(first, pd.DatetimeIndex([end]))
         is_inside = (edges[1:] > begin) & (edges[:-1] < finish)
         return pd.Series(values[is_inside], to_timestamps(np.maximum(edges[:-1][is_inside], begin), first.tz))
 
     def __repr__(self) -> str:
-        return f"<TimeSeries: {len(self.table):,} steps{' a day' * self.daily}, {self.unit}, from {self.source!r}>"
+        period = " a day" * self.daily + " a week" * self.weekly
+        return f"<TimeSeries: {len(self.table):,} steps{period}, {self.unit}, from {self.source!r}>"
 
     def _pieces(self, starts: Times, ends: Times) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each interval, the values that it meets and for how many seconds."""
@@ -131,7 +140,7 @@ class TimeSeries:
         """The intervals' starts and ends in seconds, and the `_steps` around them all."""
         if len(first) != len(last) or (first.tz is None) != (last.tz is None) or not (first < last).all():
             raise ModelError("Each start needs a later end, and both have a time zone or neither has.")
-        if (first.tz is None) != (self.timezone is None) and not (self.daily and self.timezone is None):
+        if (first.tz is None) != (self.timezone is None) and not (self._repeats and self.timezone is None):
             raise ModelError(
                 f"Of the times in {self.source!r} and those asked of it, only one kind has a time zone. "
                 f"Read both the sessions and the series with the site's {spell('timezone')}."
@@ -143,24 +152,25 @@ class TimeSeries:
         """Edges in seconds from 1970 that enclose a span, and the value between each two. NaN where there is none."""
         start, end = (
             self.table[side].dt.total_seconds().to_numpy()
-            if self.daily
+            if self._repeats
             else to_seconds(pd.DatetimeIndex(self.table[side]))
             for side in ("start", "end")
         )
         edges = np.unique([-np.inf, *start, *end, np.inf])
         readings = edges[:-1]
-        if self.daily:
+        if self._repeats:
             # Every offset is a whole number of quarters, so the clock's steps fall at these places in each of them.
             quarters = np.arange(begin // _QUARTER_HOUR, finish // _QUARTER_HOUR + 2) * _QUARTER_HOUR
             edges = np.add.outer(quarters, np.unique(np.r_[0, start, end] % _QUARTER_HOUR)).ravel()
-            readings = to_seconds(to_timestamps(edges[:-1], zone).tz_localize(None)) % DAY
+            readings = (to_clock(edges[:-1], zone) - _MONDAY) % (WEEK if self.weekly else DAY)
         step = np.searchsorted(start, readings, side="right") - 1
         return edges, np.where((step >= 0) & (readings < end[step]), self.table["value"].to_numpy()[step], np.nan)
 
     def _uncovered(self, gap: np.ndarray, asked: np.ndarray, zone: tzinfo | None) -> ModelError:
         start, end = to_timestamps(gap if np.isfinite(gap).all() else asked, zone)
-        if self.daily:
-            return ModelError(f"{self.source!r} has a gap at {start:%H:%M} of each day. Add a row for it.")
+        if self._repeats:
+            day = start.day_name() if self.weekly else "day"
+            return ModelError(f"{self.source!r} has a gap at {start:%H:%M} of each {day}. Add a row for it.")
         if np.isfinite(gap).all():
             return ModelError(
                 f"{self.source!r} has a gap from {start} to {end}. Add the missing values or, if each value is meant "

@@ -1,1 +1,0 @@
-"""What each column is for, judged by its name and its content."""
