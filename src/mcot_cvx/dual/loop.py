@@ -76,7 +76,7 @@ class Loop:
             reached, length = self.step_rule.search(point, proposal, direction.evaluation(point))
             least_residual = min(least_residual, point.residual)
             has_fallen = not point.value - reached.value <= point.rounding
-            stalls = 0 if has_fallen or reached.residual <= _PROGRESS * least_residual else stalls + 1
+            stalls = 0 if has_fallen or reached.residual < _PROGRESS * least_residual else stalls + 1
             point = direction.update(point, proposal, reached, length)
         return point
 

@@ -99,10 +99,10 @@ def bans_of(program: Program, epsilon: float = 0.0) -> Bans | None:
         and scales[0].members < scales[1].members
     ):
         scales = scales[1:]
-    # A penalty or a price is taken to be of the size of the unit that the user chose.
-    other = epsilon or float(any(e.kind == "penalty" or e.price < np.inf for e in program.declaration.requirements))
-    if scales and other and is_all_banned(scales[0].least, other):
-        scales = [CostScale(0.0, 0.0, other), *scales]
+    if scales and epsilon and is_all_banned(scales[0].least, epsilon):
+        scales = [CostScale(0.0, 0.0, epsilon), *scales]
+    elif scales and not epsilon and is_all_banned(scales[0].least) and _has_prices(program.declaration):
+        scales = [CostScale(0.0, 0.0, 1.0), *scales]  # the penalties are then the small costs
     huge = [scale for scale in scales[1:] if scale.least / APART > epsilon]
     if not huge:
         return None
@@ -111,6 +111,10 @@ def bans_of(program: Program, epsilon: float = 0.0) -> Bans | None:
     found = np.unique(np.concatenate(program.population.map(_huge_terms, recipe, huge[0].least)))
     with np.errstate(over="ignore"):
         return Bans(recipe, small, huge, found[np.diff(found, prepend=-np.inf) > reach])
+
+
+def _has_prices(declaration: Declaration) -> bool:
+    return any(entry.kind == "penalty" or entry.price < np.inf for entry in declaration.requirements)
 
 
 def _count_terms(chunk: Chunk, recipe: Recipe) -> Array:

@@ -17,6 +17,8 @@ from mcot_cvx.model.data import Array
 
 APART = 2.0**17  # about 1e5: beside such a cost, a tolerance of 1e-6 leaves the ones below it a single digit
 
+_WHOLLY_APART = 1e9  # multipliers that are this many times the value round away a tolerance of 1e-8
+_USUAL_UNIT = 100.0  # people choose units in which an ordinary cost is seldom far above this
 _LEAST_EXPONENT = 1075  # of a float64, negated
 _MOST_EXPONENT = 1023
 _SMALL = 1e-3  # of the typical cost
@@ -47,12 +49,12 @@ def scales_in(counts: Array) -> list[CostScale]:
     return scales
 
 
-def is_all_banned(cost: float, other: float) -> bool:
+def is_all_banned(cost: float, other: float = _USUAL_UNIT) -> bool:
     """Whether the lowest scale, at `cost`, holds bans too, beside something else in the objective of size `other`.
 
-    No gap among the costs shows that, so it takes a gap with room for a whole scale in it.
+    No gap among the costs shows that, so it takes a wider one. By default the other size is that of a usual unit.
     """
-    return cost / APART**2 > other
+    return cost / _WHOLLY_APART > other
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class CostSizes:
         summary = self.summary
         if summary.largest_cost / APART <= epsilon:
             return [CostScale(0.0, summary.typical_cost, summary.largest_cost)]
-        if is_all_banned(self.scales[0].least, epsilon):
+        if is_all_banned(self.scales[0].least, min(epsilon, _USUAL_UNIT)):
             return [CostScale(0.0, 0.0, epsilon), *self.scales]
         return self.scales
 
@@ -83,7 +85,7 @@ class CostSizes:
     def typical(self) -> float:
         """What an ordinary move costs, whatever bans there are. It is a ban's cost only if every move is banned."""
         scale = next((scale for scale in self.scales if scale.largest >= self._cheap_move), self.scales[-1])
-        if is_all_banned(scale.typical, 1.0):
+        if is_all_banned(scale.typical):
             scale = self.scales[0]
         return min(scale.typical, self.summary.typical_cost) or self._cheap_move
 
@@ -92,7 +94,7 @@ class CostSizes:
         """An amount that is small beside the costs that matter, even if all moves cost a forbidding 1e12."""
         if not self._cheap_move:
             return _SMALL * (self.summary.largest_cost or min(abs(self.summary.least_cost), 1.0) or 1.0)
-        if is_all_banned(self.typical, 1.0):
+        if is_all_banned(self.typical):
             return 1.0
         return min(_SMALL * self.typical, self._cheap_move)
 
@@ -102,7 +104,7 @@ class CostSizes:
 
         Rows prefer their cheapest moves, unless those are far below the typical one: such moves are near ties.
         """
-        if is_all_banned(self.typical, 1.0):
+        if is_all_banned(self.typical):
             return self.small / _SMALL
         return max(self.small / _SMALL, _SMALL * self.typical)
 
