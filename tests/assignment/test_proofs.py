@@ -162,3 +162,40 @@ def test_small_costs_count_where_a_huge_one_must_be_paid(ban):
 )
 def test_the_common_step(values, step):
     assert common_step(np.array(values, dtype=float))[0] == pytest.approx(step)
+
+
+def mixed(seed):
+    """Weights, bans and forbidden cells; a hard limit for each bin, and a soft one on the mean of real numbers."""
+    rng = np.random.default_rng(seed)
+    sizes, weights, shares = spread(rng, 6, 9), rng.integers(1, 4, 6), rng.normal(size=(6, 3))
+    cost = spread(rng, (6, 3), 3) * 10.0 ** rng.integers(-6, 3)
+    cost[:, 1:] = np.where(rng.random((6, 2)) < 0.25, rng.choice([np.inf, 1e12, 1e30]), cost[:, 1:])
+    x, y = mc.Source({"size": sizes}, weights=weights), mc.Choice({"j": range(3)})
+    every = np.array(list(product(*(np.flatnonzero(row < np.inf) for row in cost))))
+    loads = (sizes * weights) @ (every[:, :, None] == np.arange(3))
+    caps = loads[rng.integers(len(every))] + rng.choice([0, 0, 20, -1], 3)
+    load, price = mc.total(x["size"] * (y.j == mc.Index("j", range(3)))), 10.0 ** rng.integers(-3, 6)
+    soft = mc.Soft(mc.E(mc.matrix(shares, x, y)) <= 0.1, price)
+
+    def problem(extra):
+        return mc.Problem(x, y, cost=cost, constraints={"room": load <= caps + extra, "soft": soft}, epsilon=0)
+
+    paid = cost[np.arange(6), every]
+    bans, small = (paid >= 1e12) @ weights, np.where(paid >= 1e12, 0, paid) @ weights / weights.sum()
+    small += price * (shares[np.arange(6), every] @ weights / weights.sum() - 0.1).clip(0)
+    return problem, every, (loads <= caps).all(axis=1), bans, small
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_weights_bans_and_prices_together(seed):
+    problem, every, fits, bans, small = mixed(seed)
+    if not fits.any():
+        with pytest.raises(mc.InfeasibleError) as caught:
+            problem(0).assign()
+        problem(caught.value.relaxation["room"].to_numpy()).assign()
+        return
+    found = problem(0).assign()
+    place, is_best = (every == found.choice).all(axis=1).argmax(), fits & (bans == bans[fits].min())
+    assert is_best[place]
+    assert small[place] == pytest.approx(small[is_best].min(), rel=1e-10)
+    assert found.is_optimal

@@ -44,13 +44,15 @@ def test_a_convex_set_gives_way_if_it_must():
         point = cp.Variable(2)
         return [cp.norm(point - 1.5) <= 0.1, cp.abs(m - point) <= extra]
 
-    assert mc.Problem(x, y, cost=0, constraints={"even": mc.Convex(mc.total(inside), near)}, epsilon=0).assign().cost == 0
+    assert (
+        mc.Problem(x, y, cost=0, constraints={"even": mc.Convex(mc.total(inside), near)}, epsilon=0).assign().cost == 0
+    )
 
 
 def test_a_forbidden_choice_stays_closed_in_the_relaxation():
     x, y, inside = rooms(4, 2)
+    cost = mc.where(y.room == 1, np.inf, 0)
     with pytest.raises(mc.InfeasibleError) as caught:
-        cost = mc.where(y.room == 1, np.inf, 0)
         mc.Problem(x, y, cost=cost, constraints={"seats": mc.total(inside) <= 3}, epsilon=0).assign()
     assert caught.value.relaxation["seats"].tolist() == [1, 0]
 

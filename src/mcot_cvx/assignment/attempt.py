@@ -72,7 +72,10 @@ class Attempt:
         """
         limits = program.limits(values)
         multipliers, vertex, can_split = _linear_optimum(declaration, limits, values, options)
-        master = Master.of(limits, options)
+        try:
+            master = Master.of(limits, options)
+        except Infeasible:
+            raise NotConvergedError("No assignment was found: the convex sets seem to be empty.") from None
         scaled = np.clip((multipliers * limits.scale)[limits.is_live], master.floor, master.price)
         with within(max(options.seconds_left(), _GRACE), _LATE):
             evaluator = Evaluator(declaration, values, _by_name(limits, scaled))

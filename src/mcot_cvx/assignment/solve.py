@@ -100,5 +100,7 @@ def _with_small_costs(
         evaluation = attempt.evaluator(again.choices)
         if evaluation.ok and evaluation.cost <= best.cost + _SUM_ERROR * abs(best.cost):
             return again.choices, evaluation, best.is_optimal and again.best.is_optimal
+        if not again.best.is_optimal:  # it may have lost by chance, and not by its margin
+            break
         margin *= _WIDER_MARGIN
     return attempt.choices, best.evaluation, False
