@@ -28,9 +28,7 @@ class SparseValues:
         self.shape: tuple[int, ...] = given.shape  # it is the same along any further axes
 
     def __getitem__(self, key: slice | Array | tuple[slice | Array, Array]) -> Array:
-        if not isinstance(key, tuple):
-            found = self.entries[key].toarray()
-        elif isinstance(key[0], slice):
+        if not isinstance(key, tuple) or isinstance(key[0], slice):
             found = self.entries[key].toarray()
         elif len(key[0]):
             found = self.entries[key]
