@@ -251,6 +251,7 @@ def test_parquet(read):
         (HEADER, "no rows of data"),
         ("[]", "no list of records"),
         (json.dumps(RECORDS, default=str, indent=1)[:-30], "not valid JSON"),
+        (json.dumps([{"id": "\ud800"}]), "surrogate|No column"),
         (b"[" * 100_000, "nested too deeply"),
         (b"PAR1 and no more", "Parquet file is damaged"),
         (b"PK\x03\x04 and no more", "workbook is damaged"),

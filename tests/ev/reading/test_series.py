@@ -89,6 +89,8 @@ def test_a_load_with_dates(series, text):
         "Tag;Ab;ct/kWh\nMo-Fr;07:00;30\nMo-Fr;23:00;10\nSa, So;00:00;10",
         "on,period,EUR/kWh\nweekdays,07:00-23:00,0.3\ndaily,23:00-07:00,0.1\nweekend,07:00-23:00,0.1",
         "jours;de;à;€/kWh\nlun-ven;07:00;23:00;0,3\nlun-dim;23:00;07:00;0,1\nsam. et dim.;07:00;23:00;0,1",
+        "from,Mon-Fri ct/kWh,Sat ct/kWh,Sun ct/kWh\n00:00,10,10,10\n07:00,30,10,10\n23:00,10,10,10",
+        "days,from,ct/kWh\nMon–Fri,07:00,30\nmon - fri,23:00,10\nSat Sun,00:00,10",
         "time,weekend (ct/kWh),weekday (ct/kWh)\n00:00,10,10\n07:00,10,30\n23:00,10,10",
         "day,until,EUR/kWh\nMonday to Friday,07:00,0.1\nMonday to Friday,23:00,0.3\nMonday to Friday,24:00,0.1\n"
         "Saturday,24:00,0.1\nSunday,24:00,0.1",
@@ -112,9 +114,15 @@ def test_a_night_that_may_belong_to_either_day_is_refused(series):
 
 
 def test_a_day_that_a_tariff_leaves_out_is_a_gap(series):
-    tariff = series("days,from,ct/kWh\nMon-Fri,00:00,30")
+    tariff = series("days,ct/kWh\nMon-Fri,30")
     with pytest.raises(ModelError, match="gap at 00:00 of each Saturday"):
         tariff.mean(*hours("2024-05-17", 48))
+
+
+def test_the_last_step_of_a_day_may_end_at_its_own_date(series):
+    rows = [f"{day}.05.2024;{hour % 24:02}:00;{day + hour}" for day in (14, 15) for hour in range(1, 25)]
+    load = series("\n".join(["Datum;Uhrzeit bis;kWh", *rows]), "power")
+    assert load.mean(*hours("2024-05-14", 48)).tolist() == [*range(15, 39), *range(16, 40)]
 
 
 def test_means_bounds_and_changes(series):

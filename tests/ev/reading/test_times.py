@@ -36,6 +36,7 @@ def written(spell):
         "%d-%m-%Y %H:%M:%S",
         "%d.%m.%y, %H:%M Uhr",
         "%d. %m. %Y %H:%M",
+        "%d %m %Y %H:%M",
         "%d.%m.%Y kl. %H.%M",
         "%d/%m/%Y à %Hh%M",
         "%d/%m/%Y - %H:%M",

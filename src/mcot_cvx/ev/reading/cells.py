@@ -184,7 +184,8 @@ def _unsigned(text: str) -> float | None:
     if match := _TRIPLE.fullmatch(text) or _ISO.fullmatch(text) or _DOTTED.fullmatch(text):
         days, hours, minutes, seconds = map(_float, match.groups())
         return days * 24 + hours + minutes / 60 + seconds / 3600
-    total, unit = 0.0, None
+    total = 0.0
+    unit = None
     while (match := _TERM.match(text)) and SPAN_WORDS.get(match[2]) in TIME_UNITS:
         unit = SPAN_WORDS[match[2]]
         total += _float(match[1]) * TIME_UNITS[unit]

@@ -173,11 +173,11 @@ def _find_order(job: Job, stamps: dict[str, Stamps]) -> str:
     spans = {order: np.ptp(days[order][valid[order]]) for order in orders}
     year_first = spans.get("ymd", np.inf)
     year_last = min(spans.get("dmy", np.inf), spans.get("mdy", np.inf))
-    if _CLEARLY * year_first < year_last and year_last > 365 * DAY:
+    if _CLEARLY * year_first < year_last and year_last >= 365 * DAY:
         orders = ["ymd"]
     elif {form.mark for form in forms} == {"."} and "dmy" in orders:
         orders = ["dmy"]  # no country writes the month first with dots
-    elif _CLEARLY * year_last < year_first and year_first > 365 * DAY:
+    elif _CLEARLY * year_last < year_first and year_first >= 365 * DAY:
         orders = [order for order in orders if order != "ymd"]
     only_day = valid["dmy"] & ~valid["mdy"]
     only_month = valid["mdy"] & ~valid["dmy"]

@@ -349,7 +349,10 @@ def _from_records(records: list, limit: int | None = None, rows: list[int] | Non
     _check_length(len(records))
     records = records[:limit]
     faults = {i: f"not a record: {show(record)}" for i, record in enumerate(records) if not isinstance(record, dict)}
-    flat = pd.json_normalize([record if isinstance(record, dict) else {} for record in records])
+    try:
+        flat = pd.json_normalize([record if isinstance(record, dict) else {} for record in records])
+    except (UnicodeError, OverflowError, RecursionError) as error:
+        raise ModelError(f"A record cannot be read ({error}). Export the file again.") from None
     flat.index = pd.Index(rows or range(1, len(records) + 1))[: len(records)]
     flat = flat.astype(object).where(flat.notna(), None)
     table = Table([], pd.DataFrame(index=flat.index), faults, has_points=True)
@@ -422,9 +425,10 @@ def _under_header(frame: pd.DataFrame, lengths: np.ndarray | None, options: Opti
         first += 1
     body = table.frame = frame.iloc[first:].copy()
     _check_length(len(body))
-    header = [title for title in titles if title]
-    for position in np.flatnonzero(body.iloc[:, :2].isin([title for title in cells if title]).any(axis=1)).tolist():
-        others = [title for title in map(_title, body.iloc[position]) if title]
+    header = [title.lower() for title in titles if title]
+    spellings = [case(str(title)) for title in cells if title for case in (str, str.lower, str.upper, str.title)]
+    for position in np.flatnonzero(body.iloc[:, :2].isin(spellings).any(axis=1)).tolist():
+        others = [title.lower() for title in map(_title, body.iloc[position]) if title]
         if others == header:
             table.faults[position] = "repeats the header"
         elif 2 * len(set(others) & set(header)) > len(header):
@@ -499,7 +503,8 @@ def _with_groups(titles: list[str], above: Sequence[Cell]) -> list[str]:
     counts = Counter(title.lower() for title in titles if title)
     if max(counts.values(), default=0) < 2:
         return titles
-    group, names = "", []
+    group = ""
+    names = []
     for title, cell in zip(titles, above, strict=True):
         group = _title(cell) or group
         names.append(f"{group} {title}".strip() if counts[title.lower()] > 1 or _title(cell) else title)

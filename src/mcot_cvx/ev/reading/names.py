@@ -45,7 +45,8 @@ def read_name(text: str) -> Name:
     ideas = {"other"} if re.search("[€$£%]", text) else set()
     if re.search(r"#|\bn[°º]", text.lower()):
         ideas.add("id")
-    units, unknown = set(), 0
+    units = set()
+    unknown = 0
     for place, word in enumerate(words):
         last = place == len(words) - 1
         if word in IDEAS:
@@ -93,7 +94,8 @@ def _compound(word: str) -> tuple[str, ...]:
         return (word,)
     best: tuple[str, ...] = ()
     for length in range(min(len(word), _LONGEST), 1, -1):
-        head, rest = word[:length], word[length:]
+        head = word[:length]
+        rest = word[length:]
         if head not in _PARTS:
             continue
         if not rest:

@@ -122,6 +122,8 @@ def read_series(
     )
     options.check("stamps", stamps, "start", "end")
     options.check("sign", sign, "load", "generation")
+    if year is not None and not isinstance(year, int):
+        raise ModelError(f"{options.spell('year')} must be a whole number, not {year!r}.")
     has_sign = quantity in ("power", "solar")
     if sign is not None and not has_sign:
         raise ModelError(f"{options.spell('sign')} is for a load or solar output, not for a {quantity}.")
@@ -203,7 +205,13 @@ def _named_stamps(job: Job, role: str) -> str | None:
 
 
 def _dated_times(job: Job, stamps: str | None, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, tzinfo | None]:
-    timeline = Timeline(job, read_clocks(job))
+    clocks = read_clocks(job)
+    seconds = clocks["arrival"].seconds
+    moves = np.diff(seconds, prepend=np.nan)
+    if stamps == "end" and np.nansum(np.sign(moves)) > 0:
+        # The last step of a day may end at the "00:00" of its own date.
+        seconds[(seconds % DAY == 0) & (moves < 0) & (moves > -DAY)] += DAY
+    timeline = Timeline(job, clocks)
     first = timeline.locate("arrival")
     if stamps == "end":
         # A step may end at the moment when clocks skip.

@@ -64,6 +64,8 @@ def time_columns(table: Table, options: Options, year: int | None) -> dict[str, 
     """The columns of the times, under the roles of a stay. If there are only ends, they are the arrival."""
     days = next((place for place in range(len(table.names)) if _holds_days(table, place)), None)
     _split_ranges(table, skip=days)
+    if days is not None and len(table.names) == 2:  # a value for each whole day
+        table.put(2, "start", Coded(["00:00"], np.zeros(len(table.frame), dtype=int)))
     named = prepare(table, options, year)
     given = {role: named[name] for role, name in SERIES_NAMES.items() if name in named}
     columns = table.describe()
@@ -179,9 +181,9 @@ def _days(cell: Cell, names: dict[str, int]) -> set[int]:
         if re.fullmatch(words, text):
             return set(days)
     found: set[int] = set()
-    for part in re.split(r" ?(?:[,;/&+]|\b(?:and|und|en|et)\b) ?", re.sub(r"\.|-feira", "", text)):
-        named = re.split(r" ?[-–] ?| (?:to|bis|tot) ", part)
-        ends = [names.get(word, names.get(word.removesuffix("s"), -1)) for word in named]
+    text = re.sub(r" ?[-–] ?| (?:to|bis|tot) ", "-", re.sub(r"\.|-feira", "", text))
+    for part in re.split(r"(?:[ ,;/&+]|\b(?:and|und|en|et)\b)+", text):
+        ends = [names.get(word, names.get(word.removesuffix("s"), -1)) for word in part.split("-")]
         if len(ends) > 2 or min(ends) < 0:
             return set()
         found |= {(ends[0] + later) % 7 for later in range((ends[-1] - ends[0]) % 7 + 1)}
@@ -216,9 +218,12 @@ def value_column(table: Table, roles: dict[str, int], quantity: str, options: Op
         raise ModelError(
             f"No column of numbers is the {quantity}. Name it with {options.spell('columns', key='value')}."
         )
-    kinds = [re.search(r"week[ -]?(day|end)", fold(table.names[place])) for place in best]
-    if sorted(kind[1] if kind else "" for kind in kinds) == ["day", "end"] and "days" not in roles:
-        return _stack_days(table, best, [kind[0] for kind in kinds if kind], options)
+    if len(best) > 1 and "days" not in roles and not table.describe()[roles["arrival"]].holds("date"):
+        # What the names do not share may be days, as in "Mon-Fri (EUR/kWh)" and "weekend (EUR/kWh)".
+        words = [re.split(r"[\s_]+|(?=[(\[])", table.names[place]) for place in best]
+        days: list[Cell] = [" ".join(word for word in own if not all(word in each for each in words)) for own in words]
+        if all(parse_days(days)):
+            return _stack_days(table, best, days)
     if len({tuple(table.sample(place)) for place in best}) > 1:
         names = [handle(table, place) for place in best]
         raise ModelError(
@@ -227,15 +232,12 @@ def value_column(table: Table, roles: dict[str, int], quantity: str, options: Op
     return {"value": best[0]}
 
 
-def _stack_days(table: Table, places: list[int], days: list[str], options: Options) -> dict[str, int]:
-    """Turn a column for weekdays and one for weekends into rows for each."""
-    one, other = (fold(table.names[place]).replace(day, "") for place, day in zip(places, days, strict=True))
-    if one != other or any(column.holds("date") for column in table.describe()):
-        raise ModelError(f"Name one of {listed(table.names)} with {options.spell('columns', key='value')}.")
+def _stack_days(table: Table, places: list[int], days: list[Cell]) -> dict[str, int]:
+    """Turn a column of values for each kind of day into rows for each."""
     size = len(table.frame)
-    table.frame = pd.concat([table.frame, table.frame.rename(columns=dict(zip(places, places[::-1], strict=True)))])
-    table.faults |= {position + size: fault for position, fault in table.faults.items()}
-    table.put(len(table.names), "days", Coded(list(days), np.repeat([0, 1], size)))
+    table.frame = pd.concat([table.frame.rename(columns={place: places[0], places[0]: place}) for place in places])
+    table.faults = {at + copy * size: fault for at, fault in table.faults.items() for copy in range(len(places))}
+    table.put(len(table.names), "days", Coded(days, np.arange(len(places)).repeat(size)))
     return {"value": places[0], "days": len(table.names) - 1}
 
 

@@ -106,24 +106,27 @@ def read_sessions(
     given = prepare(table, options)
     described = table.describe()
     roles, rivals = assign(described, given)
-    for role, what in missing(roles).items():
+    lacking = missing(roles)
+    if lacking:
+        role, what = next(iter(lacking.items()))
         raise ModelError(
             f"No column was recognised as {what}. The columns are {listed(table.names)}. Name it with "
             f"{spell('columns', key=role)}, or, if those are not the names, give {spell('header_row')}, "
             f"{spell('separator')} or {spell('encoding')}."
         )
-    for quantity in options.units.keys() - roles.keys() - ({"energy"} if "meter_end" in roles else set()):
-        raise ModelError(
-            f"{spell('units', key=quantity)} is given, but no column has that role. "
-            f"Name one with {spell('columns', key=quantity)}."
-        )
+    for quantity in options.units:
+        if quantity not in roles and not (quantity == "energy" and "meter_end" in roles):
+            raise ModelError(
+                f"{spell('units', key=quantity)} is given, but no column has that role. "
+                f"Name one with {spell('columns', key=quantity)}."
+            )
     job = Job(table, dict(roles), options)
     sites = _pick_site(job, None if site is None else str(site).strip())
     # Absurd cells overflow on their way to being skipped.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         stays = read_stays(job)
-        for role in roles.keys() - _LABELS:
-            for place in rivals[role]:
+        for role, places in rivals.items():
+            for place in () if role in _LABELS else places:
                 other = Job(table, assign(described, {**given, role: place})[0], options)
                 other.wanted = job.wanted
                 if _gives_other_figures(other, job, stays):

@@ -26,7 +26,7 @@ _LANGUAGES = f"{_HEADER_LANGUAGES} zh zh-Hant ja ko ru uk el tr hu ro sk bg id v
 _YEARS = range(1990, 2100)
 _EPOCH = date(1970, 1, 1)
 
-_DATE = re.compile(r"(?<![\d:])(\d{1,4})([./-]|[年년]) ?(\d{1,2})(?:\2|[月월]) ?(\d{1,4})(?!\d)[.日일]?[T:_-]?")
+_DATE = re.compile(r"(?<![\d:])(\d{1,4})([./ -]|[年년]) ?(\d{1,2})(?:\2|[月월]) ?(\d{1,4})(?!\d)[.日일]?[T:_-]?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T :_-]?(\d\d):?(\d\d):?(\d\d(?:\.\d+)?)?(.*))?")
 _CLOCK = re.compile(
     r"(?i)(?<![\d.])(\d{1,2})(?:(?:[:.]| ?[hu時时시] ?)(\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?(?![\d:])[分분]?"
@@ -155,8 +155,10 @@ def _take_clock(text: str, zones: frozenset[str]) -> tuple[Stamp, str]:
     minute = int(match[2] or 0)
     second = float((match[3] or "0").replace(",", "."))
     clock = int(match[1]) * 3600 + minute * 60 + second if minute < 60 and second < 61 else np.inf
-    before, after = text[: match.start()], text[match.end() :]
-    half, zone = "", None
+    before = text[: match.start()]
+    after = text[match.end() :]
+    half = ""
+    zone = None
     if meridiem := _MERIDIEM.match(after):
         half = meridiem[1].lower() + "m"
         after = after[meridiem.end() :]

@@ -124,11 +124,13 @@ class TimeSeries:
 
     def _pieces(self, starts: Times, ends: Times) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each interval, the values that it meets and for how many seconds."""
-        first, last = pd.DatetimeIndex(starts), pd.DatetimeIndex(ends)
+        first = pd.DatetimeIndex(starts)
+        last = pd.DatetimeIndex(ends)
         if not len(first) and not len(last):
             return
         begin, finish, edges, values = self._enclosing(first, last)
-        lows, highs = np.searchsorted(edges, begin, side="right") - 1, np.searchsorted(edges, finish)
+        lows = np.searchsorted(edges, begin, side="right") - 1
+        highs = np.searchsorted(edges, finish)
         for start, end, low, high in zip(begin, finish, lows, highs, strict=True):
             cuts = np.clip(edges[low : high + 1], start, end)
             if (missing := np.isnan(values[low:high])).any():
@@ -145,7 +147,8 @@ class TimeSeries:
                 f"Of the times in {self.source!r} and those asked of it, only one kind has a time zone. "
                 f"Read both the sessions and the series with the site's {spell('timezone')}."
             )
-        begin, finish = to_seconds(first), to_seconds(last)
+        begin = to_seconds(first)
+        finish = to_seconds(last)
         return begin, finish, *self._steps(begin.min(), finish.max(), self.timezone or first.tz)
 
     def _steps(self, begin: float, finish: float, zone: tzinfo | None) -> tuple[np.ndarray, np.ndarray]:
