@@ -16,7 +16,8 @@ EPSILON = 0.1  # the default weight of the divergence, beside squared hours of d
 
 def positive(value: object, name: str, unit: str = "") -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ModelError(f"{name} must be a positive, finite number{f' of {unit}' * bool(unit)}, not {value!r}.")
+        kind = f"number of {unit}" if unit else "number"
+        raise ModelError(f"{name} must be a positive, finite {kind}, not {value!r}.")
     return float(value)
 
 
@@ -36,7 +37,8 @@ def amounts(values: object, name: str, unit: str) -> Array:
         numbers = None
     if numbers is None or numbers.ndim != 1:
         raise ModelError(f"{name} must be a flat list of plain numbers, in {unit}.")
-    if len(wrong := np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))):
+    wrong = np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))
+    if len(wrong):
         raise ModelError(f"{name} must be finite and not negative, but entry {wrong[0]} is {numbers[wrong[0]]:g}.")
     return numbers
 

@@ -1,4 +1,4 @@
-"""From timestamps to hours of the day."""
+"""Between timestamps and hours from midnight, also on the days when the clocks change."""
 
 import datetime as dt
 
@@ -11,6 +11,7 @@ from mcot_cvx.ev.checks import Array, amounts, require_columns
 from mcot_cvx.ev.reading import Sessions
 
 HOUR = pd.Timedelta(hours=1)
+_ROUNDING = 0.25  # hours. Files round their figures, so a need can be a little longer than its stay
 
 
 def on_the_clock(sessions: Sessions | pd.DataFrame) -> pd.DataFrame:
@@ -31,8 +32,8 @@ def on_the_clock(sessions: Sessions | pd.DataFrame) -> pd.DataFrame:
     power = amounts(table["power"], "The sessions' 'power'", "kW")
     clock = table["arrival"].dt.tz_localize(None)
     arrival = ((clock - clock.dt.normalize()) / HOUR).to_numpy(float)
-    # Files round their figures, so a need can be a little longer than its stay.
-    if not isinstance(sessions, Sessions) and (is_long := need > stay + 0.25).any():
+    is_long = need > stay + _ROUNDING
+    if not isinstance(sessions, Sessions) and is_long.any():
         raise ModelError(f"The sessions' row {table.index[is_long.argmax()]} needs longer than it stays.")
     chargers = sessions.charger if isinstance(sessions, Sessions) else table.get("charger", ())
     columns = {

@@ -56,7 +56,8 @@ def read_vehicles(
             need = positive(entry["need"], f"{label} the need", "hours")
         if departure > time + LONGEST:
             raise ModelError(f"{label} it leaves at {departure:g} h, over a year away. Give hours from midnight.")
-        if time + need * (not flexible) > departure + NOISE * slot:
+        earliest_departure = time if flexible else time + need
+        if earliest_departure > departure + NOISE * slot:
             raise ModelError(
                 f"{label} it needs {need:g} h, but it is {time:g} h now and it leaves at {departure:g} h. "
                 "Give the departure in hours from midnight (past 24 for tomorrow), and a need that fits the stay."

@@ -114,7 +114,8 @@ def _read_versioned(folder: Path, name: str) -> Previous:
         return Previous(name, table, _power(folder, table, is_aware), days[0], days[1], start, sites)
     hours = (table["end_time"] - table["start_time"].clip(lower=start)) / HOUR
     given = np.minimum(table["power"] * hours.fillna(0.0), table["energy"])
-    if (is_wrong := (given - table["delivered"]).abs() > _AGREEMENT).any():
+    is_wrong = (given - table["delivered"]).abs() > _AGREEMENT
+    if is_wrong.any():
         raise _DamageError(
             f"in schedule.csv, the times of {table['session'][is_wrong.idxmax()]!r} do not give its energy"
         )

@@ -78,7 +78,9 @@ def _draw_load(axes: "Axes", steps: pd.DataFrame, edges: np.ndarray, base_label:
         axes.stairs(base, edges, fill=True, color=_BASE, alpha=0.45, label=base_label)
     highest = max(load.max(), on_arrival.max())
     in_view = cap[cap <= 10 * highest]
-    label = "cap" + f", {cap[0]:,.6g} kW" * bool(np.ptp(cap) == 0) + " (off the scale)" * (not len(in_view))
+    label = f"cap, {cap[0]:,.6g} kW" if np.ptp(cap) == 0 else "cap"
+    if not len(in_view):
+        label += " (off the scale)"
     axes.stairs(cap, edges, color=_LIMIT, ls="--", lw=1.2, baseline=None, label=label)
     if (load > cap + NOISE).any():
         axes.stairs(np.maximum(load, cap), edges, baseline=cap, fill=True, color=_LIMIT, label="over the cap")

@@ -218,3 +218,12 @@ def test_the_check_of_a_schedule_can_fail(fault):
     assert delivered_by(pd.DataFrame([sound]), table, **limits).tolist() == [4]
     with pytest.raises(AssertionError):
         delivered_by(pd.DataFrame([sound | fault]), table, **limits)
+
+
+@pytest.mark.parametrize("cap", [0.5, 7])
+def test_the_lowest_cap_of_several_days_is_that_of_the_worst_bottleneck(cap):
+    days = [random_stays(5, seed) for seed in range(3)]
+    table = pd.concat([day + np.array([24, 24, 0, 0]) * number for number, day in enumerate(days)], ignore_index=True)
+    with pytest.raises(ev.LimitsError) as caught:
+        ev.plan(ev.Day(table, slot_minutes=60), cap=cap, base=BASE, flexible=True)
+    assert -1e-6 <= caught.value.cap - optimum(table, "cap", base=BASE) <= 0.01

@@ -56,7 +56,8 @@ class Expected:
         each = each[edges[each.interval] >= after]
         places = pool[each.vehicle] * intervals + each.interval
         kwh = np.bincount(places, weights[each.vehicle] * each.kwh)
-        vehicle, interval = np.divmod(used := np.flatnonzero(kwh > NEGLIGIBLE), intervals)
+        used = np.flatnonzero(kwh > NEGLIGIBLE)
+        vehicle, interval = np.divmod(used, intervals)
         pools = Cells(known + vehicle, interval, kwh[used] / np.diff(edges)[interval], kwh[used], np.zeros(len(used)))
         # One that stays beyond the last interval needs only its share of the energy before then.
         inside = np.minimum((edges[-1] - stays.arrival) / np.maximum(stays.departure - stays.arrival, NEGLIGIBLE), 1)
@@ -75,7 +76,7 @@ MOST_CELLS = 8000  # beyond this, intervals are merged, so that a step stays qui
 _FEWEST_INTERVALS = 12
 _MOST_INTERVALS = 200
 _EFFORT = Effort(tries=2, rounds=8)
-_HASTE = Effort(tries=1, rounds=3)  # the second where intervals are merged
+_HASTE = Effort(tries=1, rounds=3)  # where intervals are merged
 _BRIEF = 1 / 12  # hours
 _HOLD = 1.0  # hours for which a plan is followed, unless something happens
 
@@ -98,7 +99,8 @@ def look_ahead(
     later = np.arange(np.ceil(until), min(end, now + LOOK_AHEAD))
     events = (stays.departure, supply.changes(now, end), soon[(soon > now) & (soon < until)], later)
     edges = np.unique(np.concatenate([[now, slot_end, until, end], *events]))
-    if is_large := np.searchsorted(edges, stays.departure).sum() > MOST_CELLS or len(edges) > _MOST_INTERVALS:
+    is_large = np.searchsorted(edges, stays.departure).sum() > MOST_CELLS or len(edges) > _MOST_INTERVALS
+    if is_large:
         edges = _thinned(edges, stays, slot_end, supply)
         until = slot_end
     programme = Programme.of(stays, edges, supply)
@@ -109,8 +111,9 @@ def look_ahead(
         peak = best_peak(expected.added_to(programme, likely, now), supply.peak_price, paid)
     cells = replace(programme.cells, preferred=_least_lax_first(programme.under(peak), stays, until))
     programme = expected.added_to(replace(programme, cells=cells), cautious, until)
-    effort, whole_until = (_HASTE, until) if is_large else (_EFFORT, np.inf)
-    return setpoints(programme, stays, supply, peak, effort, whole_until), until
+    if is_large:
+        return setpoints(programme, stays, supply, peak, _HASTE, until), until
+    return setpoints(programme, stays, supply, peak, _EFFORT), until
 
 
 def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
@@ -125,7 +128,9 @@ def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
     is_costlier = programme.price[cells.interval] > programme.price[0]
     costly_hours = np.bincount(cells.vehicle, is_costlier * cells.kwh / cells.kw, len(stays))
     for interval in np.flatnonzero(programme.edges[:-1] < until):
-        if not (own := cells[here := np.flatnonzero(cells.interval == interval)]):
+        here = np.flatnonzero(cells.interval == interval)
+        own = cells[here]
+        if not own:
             break
         hours = own.kwh / own.kw
         need = lacking[own.vehicle] / own.kw
@@ -133,7 +138,8 @@ def _least_lax_first(programme: Programme, stays: Stays, until: float) -> Array:
         latest = np.maximum(stays.departure[own.vehicle] - need, programme.edges[interval])
         most = np.minimum(hours, need)
         latest = latest - costly_hours[own.vehicle]
-        order = np.argsort(knots := np.concatenate([latest, latest + most]))
+        knots = np.concatenate([latest, latest + most])
+        order = np.argsort(knots)
         slopes = np.maximum(np.cumsum(np.concatenate([own.kw / hours, -own.kw / hours])[order])[:-1], 0)
         common = np.interp(
             programme.room[interval], np.append(0, np.cumsum(slopes * np.diff(knots[order]))), knots[order]

@@ -11,14 +11,14 @@ from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.clock import clock_text
 from mcot_cvx.ev.flexible.outcome import schedule_of, span_of, unnoticed
 from mcot_cvx.ev.flexible.powers import Effort, setpoints
-from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, best_peak, cheapest, least_rise
+from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, best_peak, least_rise
 from mcot_cvx.ev.flexible.stays import Setpoints, Stays
 from mcot_cvx.ev.flexible.supply import Supply
 from mcot_cvx.ev.schedule import Schedule
 from mcot_cvx.ev.starts.lowest import LimitsError
 
 _SLOTTED_HOURS = 48  # after the last arrival. Slots only serve to charge early, and a parked car need not add more
-MOST_CELLS = 100_000  # the simplex method's time grows much faster than the cells
+MOST_CELLS = 100_000  # a day. The simplex method's time grows much faster than the cells
 _EFFORT = Effort(tries=5, rounds=12)
 _RISES = 2.0 ** np.arange(-4, 12)  # in least powers: what is tried above the lowest cap of the linear programme
 
@@ -56,10 +56,12 @@ def plan_powers(
 def _grids(edges: Array, stays: Stays, supply: Supply) -> list[Array]:
     """The edges to try in turn. A very large day first keeps only every few of its arrivals and departures."""
     cells = (np.searchsorted(edges, stays.departure) - np.searchsorted(edges, stays.arrival)).sum()
-    if cells <= MOST_CELLS:
+    # Days in a row touch only at their nights, so the time grows with their number and no faster.
+    most = MOST_CELLS * max(math.ceil(stays.arrival.max(initial=0) / 24), 1)
+    if cells <= most:
         return [edges]
     fixed = np.append(supply.changes(edges[0], edges[-1]), edges[-1])
-    return [np.union1d(edges[:: math.ceil(cells / MOST_CELLS)], fixed), edges]
+    return [np.union1d(edges[:: math.ceil(cells / most)], fixed), edges]
 
 
 def _fills(found: Setpoints, stays: Stays, supply: Supply) -> bool:
@@ -70,16 +72,17 @@ def _explain(programme: Programme, stays: Stays, supply: Supply, found: Setpoint
     site = supply.at(programme.edges[:-1])
     headroom = site.cap - site.base
     excess = -headroom
-    is_proved = (programme.energy - programme.delivered(cheapest(programme))).max() > unnoticed(supply)
+    rise = least_rise(programme, headroom)
+    is_proved = rise > 0
     top = float(site.cap.max())
-    bound = cap = _rounded_up(top + max(least_rise(programme, headroom) if is_proved else 0.0, excess.max()))
+    bound = _rounded_up(top + rise)
+    cap = bound
     for extra in supply.min_power * np.append(0, _RISES) if supply.min_power else ():
         cap = _rounded_up(bound + extra)
         raised = replace(programme, room=np.maximum(headroom + cap - top, 0))
         if _fills(setpoints(raised, stays, supply, np.inf, _EFFORT), stays, supply):
             break
     if excess.max() > NEGLIGIBLE:
-        is_proved = True
         when = clock_text(programme.edges[excess.argmax()], supply.midnight)
         cause = f"The base load alone is {excess.max():,.4g} kW above the cap at {when}."
     else:
@@ -89,7 +92,9 @@ def _explain(programme: Programme, stays: Stays, supply: Supply, found: Setpoint
     remedy = (
         f"The lowest feasible cap is {cap:.10g} kW" if np.ptp(site.cap) == 0 else f"It must rise by {cap - top:.6g} kW"
     )
-    return _error(f"{cause} {remedy}{', as far as the search could find' * (cap > bound)}.", cap)
+    if cap > bound:
+        remedy += ", as far as the search could find"
+    return _error(f"{cause} {remedy}.", cap)
 
 
 def _rounded_up(kw: float) -> float:

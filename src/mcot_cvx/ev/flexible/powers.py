@@ -40,14 +40,17 @@ def setpoints(
     cells = programme.cells
     least = supply.min_power
     is_own = (cells.vehicle < len(stays)) & (programme.edges[cells.interval] < until)
-    shares = relaxed = cheapest(chosen := programme.under(peak))
+    chosen = programme.under(peak)
+    relaxed = cheapest(chosen)
+    shares = relaxed
     best = (np.inf, np.inf)
     kwh = cells.kwh * (cells.vehicle < len(stays))
     for rise in least * _RISES if least else ():
         # The programme's own optimum bounds what any higher peak can gain.
         if best <= (0, supply.peak_price * rise):
             break
-        found = _searched(limited := programme.under(peak + rise), relaxed, is_own, least, effort)
+        limited = programme.under(peak + rise)
+        found = _searched(limited, relaxed, is_own, least, effort)
         lost = max(round((relaxed - found) @ kwh, _DECIMALS), 0)
         extra = (found - relaxed) @ (kwh * programme.price[cells.interval]) + supply.peak_price * rise
         if (lost, extra) < best:
@@ -57,7 +60,8 @@ def setpoints(
         if np.array_equal(limited.room, programme.room):
             break
     used = np.flatnonzero(is_own & (shares > 0))
-    cells, kw = cells[used], (shares * cells.kw)[used]
+    cells = cells[used]
+    kw = shares[used] * cells.kw
     start = np.maximum(programme.edges[cells.interval], stays.arrival[cells.vehicle])
     end = np.minimum(programme.edges[cells.interval + 1], stays.departure[cells.vehicle])
     means = Setpoints(cells.vehicle, start, end, kw)

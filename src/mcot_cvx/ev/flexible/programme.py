@@ -8,11 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 import mcot_cvx as mc
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.flexible.stays import Stays
+from mcot_cvx.ev.flexible.stays import SECOND, Stays
 from mcot_cvx.ev.flexible.supply import Supply
+from mcot_cvx.ev.schedule import ROUNDING
 
 NEGLIGIBLE = 1e-7  # kW or kWh: HiGHS meets its rows no more closely than this
 # As shares of the step from one price to the next: what the last interval costs more than the first, and what
@@ -75,11 +78,11 @@ class Programme:
 
     @classmethod
     def of(cls, stays: Stays, edges: Array, supply: Supply) -> "Programme":
-        fine = np.union1d(edges, supply.changes(edges[0], edges[-1]))
-        site = supply.at(fine[:-1])
-        first = np.searchsorted(fine, edges[:-1])
+        all_edges = np.union1d(edges, supply.changes(edges[0], edges[-1]))
+        site = supply.at(all_edges[:-1])
+        first = np.searchsorted(all_edges, edges[:-1])
         # Rounded, so that equal prices stay equal whatever the intervals' lengths.
-        price = (np.add.reduceat(site.price * np.diff(fine), first) / np.diff(edges)).round(10)
+        price = (np.add.reduceat(site.price * np.diff(all_edges), first) / np.diff(edges)).round(10)
         room = np.minimum.reduceat(site.room, first)
         base = np.maximum.reduceat(site.base, first)
         everyone = np.ones(len(stays), bool)
@@ -137,20 +140,47 @@ def best_peak(programme: Programme, peak_price: float, paid: float = 0.0) -> flo
 
 
 def least_rise(programme: Programme, headroom: Array) -> float:
-    """The kW by which the cap must rise to fill every vehicle. `headroom` is the room, negative where it is owed."""
-    is_open = np.ones(len(headroom), bool)
-    enough = programme.load(np.ones(len(programme.cells))).max() - min(headroom.min(), 0)
+    """The kW by which the cap must rise to fill every vehicle. `headroom` is the room, negative where it is owed.
+
+    This is Newton's method on the energy that is missing. A bottleneck that lacks E kWh over H hours needs E / H kW
+    more. No vehicle outside the bottlenecks is short under a higher cap either, so each round is smaller than the last.
+    """
+    rise = max(-float(headroom.min()), 0.0)
+    programme = replace(programme, price=np.zeros(len(headroom)))
     while True:
-        reduced = replace(programme, cells=programme.cells[is_open[programme.cells.interval]])
-        table = _Declaration(reduced, np.zeros(len(reduced.cells)), enough, 1.0)
-        rise = table.solve(
-            cap=table.load - table.rise <= table.by_interval(headroom),
-            energy=table.energy >= table.by_vehicle(programme.energy),
-        )[1]
-        # An interval that has no room even then need not be brought up to zero.
-        if not (is_full := is_open & (headroom < 0) & (headroom + rise <= NEGLIGIBLE)).any():
+        programme = replace(programme, room=headroom + rise)
+        shares = cheapest(programme)
+        missing = programme.energy - programme.delivered(shares)
+        if missing.max(initial=0) <= ROUNDING:
             return rise
-        is_open &= ~is_full
+        of_vehicle, of_interval = _bottlenecks(programme, shares, missing > ROUNDING)
+        hours = np.bincount(of_interval, np.diff(programme.edges), of_vehicle.max() + 1)[1:]
+        lacking = np.bincount(of_vehicle, missing, len(hours) + 1)[1:]
+        rise += float(np.max(lacking / np.maximum(hours, SECOND)))
+        is_held = of_vehicle > 0
+        programme = replace(
+            programme, cells=programme.cells[is_held[programme.cells.vehicle]], energy=programme.energy * is_held
+        )
+
+
+def _bottlenecks(programme: Programme, shares: Array, is_short: Array) -> tuple[Array, Array]:
+    """For each vehicle and for each interval, the number of its bottleneck from 1 on, or 0 if it is in none.
+
+    A bottleneck has short vehicles, the intervals in which they could draw more, the vehicles that draw in those, and
+    so on. Where the most energy is delivered, all its intervals are full.
+    """
+    cells = programme.cells
+    vehicles = len(programme.energy)
+    nodes = vehicles + len(programme.room)
+    can_rise = cells[(1 - shares) * cells.kwh > NEGLIGIBLE]
+    can_fall = cells[shares * cells.kwh > NEGLIGIBLE]
+    tails = np.concatenate([can_rise.vehicle, vehicles + can_fall.interval]).astype(np.int32)
+    heads = np.concatenate([vehicles + can_rise.interval, can_fall.vehicle]).astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
+    is_reached = np.isfinite(csgraph.dijkstra(graph, indices=np.flatnonzero(is_short), min_only=True))
+    numbers = np.zeros(nodes, int)
+    numbers[is_reached] = 1 + csgraph.connected_components(graph[is_reached][:, is_reached], directed=False)[1]
+    return numbers[:vehicles], numbers[vehicles:]
 
 
 class _Declaration:

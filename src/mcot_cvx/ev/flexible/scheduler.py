@@ -100,11 +100,13 @@ class FlexibleScheduler:
             plan = Setpoints.joined()
             holds_until = np.inf
             supply.require(now, float(arrived.departure.max(initial=now)))
-            if len(here := self._unfilled(stays, had, now)):
+            here = self._unfilled(stays, had, now)
+            if len(here):
                 lacking = replace(stays, arrival=np.full(len(stays), now), energy=stays.energy - had)[here]
                 plan, holds_until = look_ahead(lacking, slot_end, supply, self._expected, stays.arrival, peak)
                 plan = replace(plan, vehicle=here[plan.vehicle])
-        self._done += [drawn] * bool(len(drawn.kw))
+        if len(drawn.kw):
+            self._done.append(drawn)
         self._stays = stays
         self._had = had
         self._peak = peak

@@ -84,8 +84,8 @@ class Profile:
     def require(self, start: float, end: float) -> None:
         if isinstance(self._given, TimeSeries):
             self._given.mean(timestamps([start], self._midnight), timestamps([end], self._midnight))
-        elif start < (first := self._given.index[0]):
-            raise ModelError(f"{self.name} begins at {first:g} h, but is needed from {start:g} h.")
+        elif start < self._given.index[0]:
+            raise ModelError(f"{self.name} begins at {self._given.index[0]:g} h, but is needed from {start:g} h.")
 
 
 def _by_hour(given: object, name: str) -> pd.Series:

@@ -70,16 +70,23 @@ class Iocs:
 
     def _admit(self, situation: Situation, starts: Array, is_candidate: Array) -> Array:
         """Give each candidate the earliest start that fits, in order of value per kWh: the least energy first."""
-        waiting, starts, load = situation.waiting, starts.copy(), _reserved_load(situation, starts)
+        waiting = situation.waiting
+        starts = starts.copy()
+        load = _reserved_load(situation, starts)
         for i in np.argsort(waiting.need * waiting.power, kind="stable"):
-            if is_candidate[i] and len(fits := np.flatnonzero(added_overload(waiting, i, load, self._site) <= NOISE)):
+            if not is_candidate[i]:
+                continue
+            fits = np.flatnonzero(added_overload(waiting, i, load, self._site) <= NOISE)
+            if len(fits):
                 starts[i] = fits[0]
                 load[fits[0] : fits[0] + waiting.need[i]] += waiting.power[i]
         return starts
 
     def _squeeze_in(self, situation: Situation, starts: Array) -> Array:
         """Where no one may be turned away, a vehicle that was not admitted takes the start that overloads least."""
-        waiting, starts, load = situation.waiting, starts.copy(), _reserved_load(situation, starts)
+        waiting = situation.waiting
+        starts = starts.copy()
+        load = _reserved_load(situation, starts)
         for i in np.flatnonzero(starts == UNPLACED).tolist():
             starts[i] = added_overload(waiting, i, load, self._site).round(6).argmin()
             load[starts[i] : starts[i] + waiting.need[i]] += waiting.power[i]

@@ -1,9 +1,9 @@
 """The default policy: the paper's prices, with a margin for unforeseen load and no luck in who starts.
 
 The prices are set against a cap that is lowered by one standard deviation of the firm load still to come. Then, in
-place of independent draws, every waiting vehicle is pencilled in at one start, each in view of the others. A start
+place of independent draws, every waiting vehicle is given one provisional start, each in view of the others. A start
 is charged for its delay, for the price of the room that it takes from the forecast's vehicles, and for the overload
-that it can be expected to cause. Those pencilled in for now start, and the rest is done again in the next slot.
+that it can be expected to cause. Those whose start is now begin, and the rest is done again in the next slot.
 """
 
 import numpy as np
@@ -25,9 +25,9 @@ RAMP_SURE_PRICE = 100.0
 # How fast a price climbs as load passes what was planned: by this much per kWh, for the whole cap.
 LEVEL_STIFFNESS = 13.0
 CHANGE_STIFFNESS = 200.0
-_SWEEPS = 3
-_MOST_REBUILT = 12  # vehicles
-_REBUILDS = 12
+_SWEEPS = 3  # over the waiting vehicles in one slot. The next slot goes on from where they end
+_MOST_REBUILT = 12  # vehicles that are tried in other orders: the order matters only among few
+_REBUILDS = 12  # orders that are tried
 
 
 class Guarded:
@@ -36,15 +36,16 @@ class Guarded:
         self._outlook = outlook
         self._epsilon = SMOOTHING * epsilon
         self._pricing = Pricing(KAPPA_SHARE * site.cap if kappa is None else kappa)
-        self._pencilled: dict[int, int] = {}  # by ticket, the start from midnight
+        self._provisional: dict[int, int] = {}  # by ticket, the start from midnight
 
     def choose(self, situation: Situation) -> Array:
         waiting = situation.waiting
-        starting = np.flatnonzero((self._pencil(situation) if waiting.latest.any() else waiting.latest) == 0)
+        starts = self._provisional_starts(situation) if waiting.latest.any() else waiting.latest
+        starting = np.flatnonzero(starts == 0)
         # Under a hard cap, serving the smallest first turns the fewest away.
         return starting[np.lexsort(((waiting.need * waiting.power)[starting], waiting.latest[starting]))]
 
-    def _pencil(self, situation: Situation) -> Array:
+    def _provisional_starts(self, situation: Situation) -> Array:
         site = self._site
         waiting = situation.waiting
         now = situation.now
@@ -53,7 +54,7 @@ class Guarded:
         response = self._pricing.respond(Task.of(situation, prospect, site, self._epsilon, MARGIN), now)
         level, change = _costs(situation, prospect, response)
         placement = Placement(waiting, situation.committed, site.slot, level, change, situation.before)
-        held = np.array([self._pencilled.get(ticket, now + UNPLACED) - now for ticket in tickets])
+        held = np.array([self._provisional.get(ticket, now + UNPLACED) - now for ticket in tickets])
         held = np.where(waiting.latest == 0, 0, np.maximum(held, UNPLACED))
         placement.reset(held)
         planned = response.mean_start[: len(waiting)]
@@ -61,7 +62,7 @@ class Guarded:
         placement.settle(order[waiting.latest[order] > 0].tolist(), _SWEEPS)
         if (waiting.arrival == 0).any():
             _untangle(placement, situation, site)
-        self._pencilled = dict(zip(tickets, (now + placement.starts).tolist(), strict=True))
+        self._provisional = dict(zip(tickets, (now + placement.starts).tolist(), strict=True))
         return placement.starts
 
 
@@ -95,38 +96,39 @@ def _costs(situation: Situation, prospect: Prospect, response: Response) -> tupl
     stiffness = LEVEL_STIFFNESS * site.slot / site.cap
     free = site.cap - padded(site.cap - task.ceiling + to_come + prices["cap"] / stiffness, slots)
     room = site.cap - padded(prospect.firm, slots)
-    blur = _blur(prospect.spread, slots)
+    scale = _softplus_scale(prospect.spread, slots)
 
     def level(load: Array) -> Array:
         n = load.shape[1]
-        risk = RISK_PRICE * _expected_excess(load - room[:n], blur[:n]) + SURE_PRICE * np.maximum(load - site.cap, 0)
+        risk = RISK_PRICE * _expected_excess(load - room[:n], scale[:n]) + SURE_PRICE * np.maximum(load - site.cap, 0)
         return site.slot * risk + stiffness / 2 * np.maximum(load - free[:n], 0) ** 2
 
-    if (step := site.step) is None:
+    step = site.step
+    if step is None:
         return level, None
-    spring = CHANGE_STIFFNESS * site.slot / site.cap
+    change_stiffness = CHANGE_STIFFNESS * site.slot / site.cap
     drift = padded(np.diff(to_come, prepend=0), slots)
-    jolt = _blur(prospect.jolt, slots)
+    change_scale = _softplus_scale(prospect.change_spread, slots)
     # While more vehicles are due, holding to the ramp limit at any price only stores up a steeper change.
     is_sure = np.arange(slots) >= len(np.trim_zeros(np.abs(to_come) > NOISE, "b"))
-    fine = site.slot * np.where(is_sure, RAMP_SURE_PRICE, RAMP_RISK_PRICE)
-    top = step - padded(prices["rise"], slots) / spring
-    bottom = padded(prices["fall"], slots) / spring - step
+    penalty = site.slot * np.where(is_sure, RAMP_SURE_PRICE, RAMP_RISK_PRICE)
+    top = step - padded(prices["rise"], slots) / change_stiffness
+    bottom = padded(prices["fall"], slots) / change_stiffness - step
 
     def change(changes: Array) -> Array:
         n = changes.shape[1]
         whole = changes + drift[:n]
-        excess = _expected_excess(np.abs(whole) - step, jolt[:n])
+        excess = _expected_excess(np.abs(whole) - step, change_scale[:n])
         priced = np.maximum(whole - top[:n], 0) ** 2 + np.maximum(bottom[:n] - whole, 0) ** 2
-        return fine[:n] * excess + spring / 2 * priced
+        return penalty[:n] * excess + change_stiffness / 2 * priced
 
     return level, change
 
 
-def _blur(deviation: Array, slots: int) -> Array:
+def _softplus_scale(deviation: Array, slots: int) -> Array:
     return np.maximum(padded(deviation, slots) / (np.sqrt(2 * np.pi) * np.log(2)), 1e-9)
 
 
-def _expected_excess(mean: Array, blur: Array) -> Array:
-    """Close to the mean positive part of a normal variable: a softplus, with `_blur` making them agree at zero."""
-    return blur * np.logaddexp(0, mean / blur)
+def _expected_excess(mean: Array, scale: Array) -> Array:
+    """Close to the mean positive part of a normal variable: a softplus, whose scale makes them agree at zero."""
+    return scale * np.logaddexp(0, mean / scale)

@@ -60,9 +60,10 @@ def explain(job: Job) -> LimitsError:
         flat = job.limited(site.cap, None)
         raised = [_surely(flat, "cap")] if attempt(flat, is_any_enough=True).starts is None else []
         raised.append(_surely(job.limited(raised[0].found if raised else site.cap, None), "ramp"))
-        advice = "No higher cap was found to be enough. " + (
-            f"With no ramp limit, the {raised[0]}. " * (len(raised) - 1) + f"With that cap, the {raised[-1]}."
-        )
+        advice = "No higher cap was found to be enough. "
+        if len(raised) > 1:
+            advice += f"With no ramp limit, the {raised[0]}. "
+        advice += f"With that cap, the {raised[-1]}."
     given = {"cap": site.cap, "ramp": ramp}
     found = {str(entry.limit): entry.found for entry in raised}
     found = {name: max(value, given[name] or 0.0) for name, value in found.items()}
@@ -100,7 +101,8 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
 
     # Limits are counted in units. All below `proved` are impossible, `low` is the next to doubt, and `high` is met.
     named = math.ceil(per_unit * (job.base.max() + job.fleet.power.sum()) / unit)
-    if (starts := tried(_named(named, unit)).starts) is None:
+    starts = tried(_named(named, unit)).starts
+    if starts is None:
         return None
     if limit == "cap" and np.ptp(job.fleet.arrival) * job.site.slot > 24 * _WINDOW_DAYS:
         in_parts = _lowest_in_windows(job)
@@ -120,7 +122,8 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
             named = middle
             high = min(middle, max(units(starts), 1))
         elif is_impossible:
-            low = proved = middle + 1
+            low = middle + 1
+            proved = low
         else:
             low = middle + 1
             undecided = undecided + 1

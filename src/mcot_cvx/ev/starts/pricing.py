@@ -96,7 +96,8 @@ class Response:
 
     def errors(self) -> tuple[float, float]:
         """In kW, the largest excess that a higher price could cut, and the most room left where there is a price."""
-        violation = room = 0.0
+        violation = 0.0
+        room = 0.0
         highest = self.task.highest_prices()
         for name, excess in self.task.excess(self.task.fixed + self.load()).items():
             share = self.prices[name] / highest[name]

@@ -40,7 +40,7 @@ class Prospect:
     counts: Array  # how many of each
     firm: Array  # the mean load of vehicles that cannot wait
     spread: Array  # its standard deviation
-    jolt: Array  # the standard deviation of its change from the slot before
+    change_spread: Array  # the standard deviation of its change from the slot before
     correction: Array  # the load on arrival that the flexible kinds miss, where they are a sample
 
 
@@ -68,8 +68,10 @@ class Outlook:
         # Arrivals are taken as a Poisson process, whose variance adds each count times its power squared.
         spread = np.sqrt(np.maximum(load(firm * kinds.power), 0))
         switches = np.concatenate([kinds.arrival, kinds.arrival + kinds.need])
-        jolt = np.sqrt(np.bincount(switches, np.tile(firm * kinds.power**2, 2), slots)[:slots])
-        return Prospect(kinds[sampled > 0], sampled[sampled > 0], load(firm), spread, jolt, load(self._missed[rows]))
+        change_spread = np.sqrt(np.bincount(switches, np.tile(firm * kinds.power**2, 2), slots)[:slots])
+        return Prospect(
+            kinds[sampled > 0], sampled[sampled > 0], load(firm), spread, change_spread, load(self._missed[rows])
+        )
 
 
 def _thinned(counts: Array, most: int) -> Array:
