@@ -36,7 +36,7 @@ SAME_ENERGY = 1e-4
 
 
 def _day(day: ev.Day, daily: dict[int, float]) -> dict[str, float]:
-    vehicles, day = vehicles_of(day), replace(day, base=())
+    vehicles, day = vehicles_of(day), replace(day, carried=None)
     tariff, peak = tariff_until(vehicles.departure.max() + 24, daily), peak_on_arrival(vehicles)
     cap = 1.002 * optimum(vehicles, "cap")
     planned = ev.plan(day, cap=cap, tariff=tariff, soft=True, flexible=True).summary

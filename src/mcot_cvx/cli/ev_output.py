@@ -106,9 +106,9 @@ class Report:
         guesses = [where + note.summary for where, note in notes if note.guess and not note.warning]
         if self.series and self.sessions.timezone == "UTC":
             guesses.append("a series that names no zone is in UTC, like the sessions; see --timezone")
-        section("Assumed in reading (ev inspect shows every guess)", guesses)
+        section("Assumed in reading (ev inspect shows every decision)", guesses)
         causes = Counter(self.sessions.skipped["reason"].map(lambda reason: reason.partition(":")[0]))
-        doubts = [where + (note.summary if where else doubt(note)) for where, note in notes if note.warning]
+        doubts = [where + doubt(note) for where, note in notes if note.warning]
         doubts += [f"{count(number, 'row')} skipped: {cause}" for cause, number in causes.most_common()]
         section("Check", [*self.warnings, *doubts], colour="yellow")
         say("\n" + (f"Wrote {', '.join(map(repr, map(str, written)))}" if written else "Give --out DIR for the files."))

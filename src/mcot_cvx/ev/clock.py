@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts, require_columns
-from mcot_cvx.ev.reading import Sessions
+from mcot_cvx.ev.reading.result import Sessions
 
 HOUR = pd.Timedelta(hours=1)
 _ROUNDING = 0.25  # hours. Files round their figures, so a need can be a little longer than its stay
