@@ -99,6 +99,20 @@ def test_the_tails_keep_up_as_epsilon_falls(seed, form):
     assert mc.verify(problem, problem.solve(max_iter=250)).ok
 
 
+@pytest.mark.parametrize("seed", [48, 163, 201])
+def test_the_conic_method_on_empty_bins_huge_multipliers_and_tiny_caps(seed):
+    problem = random_histograms(seed).problem
+    assert mc.verify(problem, problem.solve("conic")).ok
+
+
+@pytest.mark.parametrize("seed", [5010, 5066])
+def test_a_histogram_pinned_within_a_share_of_each_bin(seed):
+    pair = random_histograms(seed, form="E", epsilon=1e-7)
+    miss = pair.problem.constraints["target"].sides[0]
+    problem = pair.problem.replace(constraints={"target": abs(miss) <= pair.target / 10})
+    assert mc.verify(problem, problem.solve(max_iter=400)).ok
+
+
 def test_mass_that_strays_into_a_tail_is_refuted():
     pair = bells(20, (5, 1), (12, 1), 10.0)
     problem = pair.problem

@@ -1,5 +1,6 @@
 """Where column generation begins on a problem with slacks and no cost: at a smooth plan that is nearly optimal."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -50,7 +51,10 @@ def _by_cuts(rows: Rows, master: Master, prices: Array, unit: float) -> Smoothed
         if (cut := multipliers @ slacks.columns).any():
             cuts.append(cut / cut.max())
             sides.append((rows.least_sum(multipliers / rows.spread) - multipliers @ master.bounds) / cut.max())
-        least = LinearProgram(slacks.costs, np.array(cuts), sides, np.inf, slacks.lowest).solve().x if cuts else None
+        least = None
+        if cuts:
+            with suppress(ValueError):  # numbers beyond the range of HiGHS; this is only a first guess
+                least = LinearProgram(slacks.costs, np.array(cuts), sides, np.inf, slacks.lowest).solve().x
         return np.zeros(len(rows)) if least is None else slacks.columns @ least
 
     room = room_after(prices * (np.diff(slacks.columns.indptr) > 0))
