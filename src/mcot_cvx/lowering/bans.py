@@ -57,7 +57,8 @@ class Bans:
 
     def narrowed(self, margin: float) -> Declaration:
         """The declaration with each scale brought down to `margin` times the largest cost below it."""
-        factors, below = [], self.small
+        factors: list[float] = []
+        below = self.small
         for scale in self.scales:
             factors.append(min(margin * below / scale.least, *factors, 1.0))
             below = factors[-1] * scale.largest
