@@ -224,6 +224,13 @@ def test_json_lines(read):
         read("\n".join([first, first[:30], *rest]))
 
 
+def test_a_typed_time_at_midnight_is_a_time(read):
+    starts = pd.to_datetime(["2024-05-14 00:00", "2024-05-14 08:00"])
+    table = pd.DataFrame({"start": starts, "hours": 2, "kWh": 5})
+    for data in (table.to_parquet(), workbook(A=[list(table), *table.to_numpy().tolist()])):
+        assert read(data).table["arrival"].tolist() == starts.tolist()
+
+
 def test_parquet(read):
     def local(moments):
         return pd.DatetimeIndex(moments).tz_localize("Europe/Oslo")

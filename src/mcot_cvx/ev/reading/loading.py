@@ -244,7 +244,7 @@ def _to_cell(value: object, form: str = "") -> Cell:
     # JSON can spell half of a surrogate pair, which no file can then be written with.
     text = value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
     text = text.replace(b"\x00", b"")
-    if isinstance(value, datetime) and "h" not in form.lower():
+    if isinstance(value, datetime) and form and "h" not in form.lower():
         text = text.removesuffix(b" 00:00:00")
     return text.decode(errors="backslashreplace")
 
