@@ -1,6 +1,7 @@
 """Seeded transport between two histograms with thin tails: bins that vanish, down to 1e-300, or are exactly empty."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -26,7 +27,7 @@ class Histograms:
     epsilon: float
     form: str
 
-    @property
+    @cached_property
     def problem(self) -> mc.Problem:
         bins = np.arange(len(self.target))
         x = mc.Source({"i": bins}, weights=self.source)
