@@ -3,6 +3,3 @@
 Spelling is ours to understand. Meaning is the file's or the user's to state: where two readings are possible and
 give different figures, the reader refuses and names the option that decides.
 """
-
-from mcot_cvx.ev.reading.result import Sessions as Sessions
-from mcot_cvx.ev.reading.steps import TimeSeries as TimeSeries
