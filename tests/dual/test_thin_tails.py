@@ -99,7 +99,7 @@ def test_the_tails_keep_up_as_epsilon_falls(seed, form):
     assert mc.verify(problem, problem.solve(max_iter=250)).ok
 
 
-@pytest.mark.parametrize("seed", [48, 163, 201])
+@pytest.mark.parametrize("seed", [48, 163, 201, 721])
 def test_the_conic_method_on_empty_bins_huge_multipliers_and_tiny_caps(seed):
     problem = random_histograms(seed).problem
     assert mc.verify(problem, problem.solve("conic")).ok

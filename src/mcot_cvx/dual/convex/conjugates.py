@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import exprel, wrightomega, xlogy
+from scipy.special import exprel, rel_entr, wrightomega
 
 from mcot_cvx.model.data import Array
 
@@ -178,7 +178,7 @@ class Divergence(Separable):
 
     def _gap(self, y: Array, a: Array) -> Array:
         slope = self._slope(y)
-        underflown = xlogy(a, a / self.target) - a * (y / self.weight + 1)
+        underflown = rel_entr(a, self.target) - a * (y / self.weight + 1)
         return self.weight * np.where(slope > _TINY, divergence(a, slope), underflown)
 
 
@@ -275,4 +275,4 @@ def divergence(a: Array, b: Array) -> Array:
     """`a log(a / b) - a + b`, with its digits where `a` is close to `b`."""
     excess = (a - b) / b
     near = a * np.log1p(excess) - (a - b)
-    return np.where(np.abs(excess) < 0.5, near, np.where(b < np.inf, xlogy(a, a / b) - a + b, np.inf))
+    return np.where(np.abs(excess) < 0.5, near, np.where(b < np.inf, rel_entr(a, b) - a + b, np.inf))

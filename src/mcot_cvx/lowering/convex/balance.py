@@ -34,7 +34,8 @@ def balanced(form: ConeForm, known: int) -> ConeForm:
     table.eliminate_zeros()
     row_logs, column_logs = _fit(table, known, spans)
     columns = sparse.diags_array(np.exp(np.concatenate([np.zeros(known), column_logs, [0.0]])))
-    table = sparse.diags_array(np.exp(-row_logs)) @ table @ columns
+    halfway = sparse.diags_array(np.exp(-row_logs / 2))  # the inverse of a subnormal constant is no float
+    table = halfway @ (halfway @ table) @ columns
     # y exp(x / y) <= z holds in other units of z if x moves by a multiple of y.
     firsts = np.array([span.start for cone, span, _ in spans if cone.kind == "exp"], dtype=int)
     shear = sparse.csr_array((row_logs[firsts] - row_logs[firsts + 2], (firsts, firsts + 1)), shape=turn.shape)
