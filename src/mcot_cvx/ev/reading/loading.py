@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import Cell, Coded, clean, listed, show, trim
@@ -167,8 +168,8 @@ def _load_csv(text: str, options: Options) -> Table:
 def _split(text: str, separator: str) -> tuple[pd.DataFrame, np.ndarray]:
     """The records by the line that they start in, and at most how many cells each has."""
     _check_length(text.count("\n") - _HEAD)
-    lines = text.removesuffix("\n").split("\n")
-    lengths = np.array([line.count(separator) + 1 for line in lines])
+    lines = pc.split_pattern(pa.array([text.removesuffix("\n")], pa.large_string()), "\n").flatten()
+    lengths = pc.count_substring(lines, separator).to_numpy() + 1
     if lengths.max() * len(lines) > _PADDING * max(len(text), 1e6):
         raise ModelError(f"Row {lengths.argmax() + 1} has {lengths.max():,} cells, far more than the others.")
     try:
@@ -405,7 +406,8 @@ def _pick(makers: Mapping[str, Maker], option: str, options: Options, lack: Lack
 def _under_header(frame: pd.DataFrame, lengths: np.ndarray | None, options: Options) -> Table:
     """The rows below the names of the columns. In a text, a cell may have shifted if its row's length is unusual."""
     is_filled = _any_filled(frame)
-    frame = frame[is_filled]
+    if not is_filled.all():
+        frame = frame[is_filled]
     head: list[Row] = list(
         zip(frame.index, frame.iloc[: _HEAD + (options.layout.header_row or 0)].to_numpy().tolist(), strict=False)
     )
@@ -423,11 +425,11 @@ def _under_header(frame: pd.DataFrame, lengths: np.ndarray | None, options: Opti
         units = zip(table.names, map(clean, head[first][1]), strict=True)
         table.names = [f"{name} ({unit})" if unit else name for name, unit in units]
         first += 1
-    body = table.frame = frame.iloc[first:].copy()
+    body = frame.iloc[first:]
     _check_length(len(body))
     header = [title.lower() for title in titles if title]
     spellings = [case(str(title)) for title in cells if title for case in (str, str.lower, str.upper, str.title)]
-    for position in np.flatnonzero(body.iloc[:, :2].isin(spellings).any(axis=1)).tolist():
+    for position in np.flatnonzero(body.iloc[:, np.argmax(list(map(bool, titles)))].isin(spellings)).tolist():
         others = [title.lower() for title in map(_title, body.iloc[position]) if title]
         if others == header:
             table.faults[position] = "repeats the header"
@@ -445,7 +447,7 @@ def _under_header(frame: pd.DataFrame, lengths: np.ndarray | None, options: Opti
             message = "the row has fewer cells than the others, and is read from the left"
             table.notes.append(Note("file", message, rows=short, warning=True))
         table.names = table.names[:width]
-        table.frame = body.iloc[:, :width].copy()
+    table.frame = body.iloc[:, : len(table.names)].copy()
     table.frame.iloc[list(table.faults)] = None
     return table
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import Cell, Coded, fold, listed, show
+from mcot_cvx.ev.reading.cells import Coded, fold, listed, show
 from mcot_cvx.ev.reading.columns import handle, prepare
 from mcot_cvx.ev.reading.loading import load
 from mcot_cvx.ev.reading.options import ROLES, Layout, Options, spell
@@ -249,7 +249,7 @@ def _identify(job: Job, facts: list[np.ndarray]) -> np.ndarray:
 def _names(job: Job, role: str) -> np.ndarray:
     """The text of a column, None where it is missing."""
     cells = job.table.cells(job.roles[role], as_written=True) if role in job.roles else job.cells(role)
-    names = cells.map(_text, object)
+    names = cells.map(lambda cell: cell if cell is None or type(cell) is str else str(cell).removesuffix(".0"), object)
     kept = names[job.kept() & cells.filled()]
     if len(kept) and all(name[-2:] in (".0", ",0") and name[:-2].isdecimal() for name in kept):
         job.note(role, "identifiers are whole numbers written with a decimal, which is dropped")
@@ -259,6 +259,8 @@ def _names(job: Job, role: str) -> np.ndarray:
 
 def _pick_site(job: Job, site: str | None) -> np.ndarray:
     """The site of each record. If one is asked for, the job wants only its records."""
+    if site is None and "site" not in job.roles:
+        return np.full(job.size, None)
     sites = Coded.of(_names(job, "site")).map(lambda name: name and " ".join(name.split()), object)
     # "MILL" is the site "Mill", and takes the commoner spelling.
     spellings = {name.casefold(): name for name in reversed(_by_size(sites))}
@@ -283,9 +285,3 @@ def _pick_site(job: Job, site: str | None) -> np.ndarray:
 
 def _by_size(names: np.ndarray) -> list[str]:
     return list(pd.Series(names, dtype=object).value_counts().index)
-
-
-def _text(cell: Cell) -> str | None:
-    if cell is None or isinstance(cell, str):
-        return cell
-    return str(cell).removesuffix(".0")

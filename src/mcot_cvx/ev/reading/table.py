@@ -1,12 +1,14 @@
 """A table of cells, whichever format it came from, and one reading of it in progress."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mcot_cvx.ev.reading.cells import Cell, Coded, clean, fold, parse_number, parse_pair, parse_span, show, trim
 from mcot_cvx.ev.reading.names import Name, read_name
@@ -64,14 +66,17 @@ class Table:
 
     def cells(self, place: int, *, as_written: bool = False) -> Coded[Cell]:
         """The cleaned cells of a column. A name is kept `as_written`, with characters such as "²"."""
-        codes, distinct = pd.factorize(self.frame[place].to_numpy())
-        tidy = (lambda cell: clean(cell) and trim(cell)) if as_written else clean
-        # Times and identifiers hardly repeat, but ASCII between two digits has nothing to clean.
-        cells = [
-            cell if type(cell) is str and "0" <= cell < ":" and cell[-1].isdigit() and cell.isascii() else tidy(cell)
-            for cell in distinct.tolist()
-        ]
-        return Coded([*cells, None], codes % (len(cells) + 1))
+        codes, found = pd.factorize(self.frame[place].to_numpy())
+        cells = [*found.tolist(), None]
+        odd: Iterable[int] = range(len(found))
+        if pd.api.types.infer_dtype(found) == "string":
+            # Times and identifiers hardly repeat, but ASCII between two digits has nothing to clean.
+            is_plain = pc.match_substring_regex(pa.array(found, pa.string()), "^[0-9][ -~]*[0-9]$")
+            odd = np.flatnonzero(~is_plain.to_numpy(zero_copy_only=False)).tolist()
+        for at in odd:
+            cleaned = clean(cells[at])
+            cells[at] = trim(cells[at]) if as_written and cleaned is not None else cleaned
+        return Coded(cells, codes % len(cells))
 
     def put(self, place: int, title: str, cells: Coded[Cell] | None) -> None:
         """Replace, add or empty a column."""
