@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.lowering.chunk import Chunk
@@ -44,7 +44,7 @@ class Transport:
         cells, (rows, features) = int(program.summary.cells), program.matrix.shape
         work = f"The conic form of {cells:,} cells"
         require_memory(_BYTES_A_CELL * cells, work, _WAY_OUT)
-        entries = program.population.sum(_count_entries) + min(rows, cells) * features
+        entries = program.population.sum(_count_entries)
         require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
         self._chunks = program.population.map(lambda chunk: chunk)
         self.network = network = JoinedNetwork(self._chunks)
@@ -54,6 +54,10 @@ class Transport:
             network.fans.row_numbers(),
         )
         self.thin, self.basis = network.factors()
+        # The constraints' rows are matrix @ basis.T, which is sparse where each reads a few groups of many.
+        uses = np.bincount(self.basis.indices, minlength=features)
+        entries += min(min(rows, cells) * features, int(uses[sparse.csr_array(program.matrix).indices].sum()))
+        require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
         self.is_start = np.arange(network.fans.rows) < network.layer_starts[1]
 
     def group_weights(self, supply: Array) -> Array:

@@ -227,3 +227,9 @@ def test_the_lowest_cap_of_several_days_is_that_of_the_worst_bottleneck(cap):
     with pytest.raises(ev.LimitsError) as caught:
         ev.plan(ev.Day(table, slot_minutes=60), cap=cap, base=BASE, flexible=True)
     assert -1e-6 <= caught.value.cap - optimum(table, "cap", base=BASE) <= 0.01
+
+
+def test_the_memory_of_a_range_follows_its_days_and_not_their_square():
+    table = stays(*((24 * day + hour, 24 * day + hour + 3, 10, 10) for day in range(30) for hour in (8, 9)))
+    with mc.settings.override(memory_limit=2e7):
+        assert ev.plan(ev.Day(table), cap=6, flexible=True, peak_price=1).summary.served == 60
