@@ -55,7 +55,7 @@ class Transport:
         )
         self.thin, self.basis = network.factors()
         # The constraints' rows are matrix @ basis.T, which is sparse where each reads a few groups of many.
-        uses = np.bincount(self.basis.indices, minlength=features)
+        uses = np.bincount(sparse.csr_array(self.basis).indices, minlength=features)
         entries += min(min(rows, cells) * features, int(uses[sparse.csr_array(program.matrix).indices].sum()))
         require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
         self.is_start = np.arange(network.fans.rows) < network.layer_starts[1]

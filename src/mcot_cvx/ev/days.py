@@ -164,8 +164,8 @@ def real_day(
     --------
     >>> stays = {"arrival": ["2024-05-13 18:00", "2024-05-14 01:00"], "departure": ["2024-05-14 07:00"] * 2}
     >>> table = pd.DataFrame(stays).apply(pd.to_datetime).assign(need=2, power=10)
-    >>> monday = mc.ev.plan(real_day(table, "2024-05-13"), cap=10, flexible=True, tariff={0: 0.3, 23: 0.1})
-    >>> real_day(table, previous=monday).carried["energy"].tolist()
+    >>> monday = mc.ev.plan(mc.ev.real_day(table, "2024-05-13"), cap=10, flexible=True, tariff={0: 0.3, 23: 0.1})
+    >>> mc.ev.real_day(table, previous=monday).carried["energy"].tolist()
     [10.0]
     """
     records = _records(sessions, true_powers)
