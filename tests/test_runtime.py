@@ -26,3 +26,40 @@ def test_a_first_solve_works_where_no_cache_can_be_written(tmp_path):
     assert Path(location).parent == package
     assert float(value) == pytest.approx(UNIFORM_ANSWERS[0.01][0])
     assert done.stderr.count("compiling") == 1
+
+
+KERNEL = """
+from mcot_cvx.helpers import FACTOR, shifted
+from mcot_cvx.runtime import kernel
+
+@kernel
+def outer(x):
+    return FACTOR * shifted(x)
+"""
+HELPERS = """
+import numba
+
+FACTOR = {factor}
+
+@numba.njit(inline="always")
+def shifted(x):
+    return x + {shift}
+"""
+
+
+def test_a_cached_kernel_does_not_outlive_what_it_takes_from_other_files(tmp_path):
+    (tmp_path / "upgraded.py").write_text(KERNEL)
+    code = f"""
+import importlib, sys, mcot_cvx
+mcot_cvx.__path__.append({str(tmp_path)!r})
+for factor, shift in [(2, 1), (2, 1), (2, 10), (300, 10)]:
+    with open({str(tmp_path / "helpers.py")!r}, "w") as file:
+        file.write({HELPERS!r}.format(factor=factor, shift=shift))
+    for name in ("runtime", "helpers", "upgraded"):
+        sys.modules.pop("mcot_cvx." + name, None)
+    importlib.invalidate_caches()
+    outer = importlib.import_module("mcot_cvx.upgraded").outer
+    print(outer(1), len(outer.stats.cache_hits))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.splitlines() == ["4 0", "4 1", "22 0", "3300 0"]

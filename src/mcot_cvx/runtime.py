@@ -5,6 +5,8 @@ own threading layers, that is safe under `fork` and under the user's threads, an
 lowering run in parallel too.
 """
 
+import hashlib
+import inspect
 import os
 import sys
 import threading
@@ -14,6 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache
+from pathlib import Path
 from typing import ClassVar, Protocol, Self, TypeVar
 
 import numba
@@ -33,16 +36,35 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 Total = TypeVar("Total", bound=Addable)
 
+_PACKAGE = "mcot_cvx."
 _HELD_RESULTS = 8  # a thread, before they are added up: enough to keep it busy, few enough for large covariances
 
 
 def kernel(function: Callable[..., T], fastmath: bool = True) -> Callable[..., T]:
     """Compile on first use and cache on disk. It may reorder arithmetic, and assumes finite numbers."""
+    # Numba names its cache files after the function, and takes them for current while the function's own file is.
+    function.__qualname__ += "_" + _digest_of_imports(function.__module__)
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return numba.njit(**options)(function)
+
+
+@cache
+def _digest_of_imports(module: str) -> str:
+    """A hash of all that a module's kernels can take from other files: options, numbers, named tuples and helpers."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    for name, value in vars(sys.modules[module]).items():
+        helper = getattr(value, "__wrapped__", None)
+        if isinstance(value, int | float):
+            digest.update(f"{name} = {value!r}".encode())
+        elif isinstance(value, type) and issubclass(value, tuple):
+            digest.update(repr(getattr(value, "_fields", ())).encode())
+        elif inspect.isfunction(helper) and helper.__module__ != module and helper.__module__.startswith(_PACKAGE):
+            digest.update(Path(inspect.getfile(helper)).read_bytes())
+            digest.update(_digest_of_imports(helper.__module__).encode())
+    return digest.hexdigest()[:12]
 
 
 def exact_kernel(function: Callable[..., T]) -> Callable[..., T]:
@@ -54,7 +76,7 @@ class _CompilationNotice(event.Listener):
     given = False
 
     def on_start(self, happening: event.Event) -> None:
-        if not self.given and happening.data["dispatcher"].py_func.__module__.startswith("mcot_cvx."):
+        if not self.given and happening.data["dispatcher"].py_func.__module__.startswith(_PACKAGE):
             self.given = True
             print(
                 "mcot_cvx: compiling its kernels for this machine, which takes a few seconds.",
