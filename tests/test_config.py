@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.config import refusing_memory_errors
+from tests.problems import uniform
 
 
 def printed(code):
@@ -28,6 +28,9 @@ print(memory_budget(), thread_count())
     assert threads == "1"
 
 
-def test_running_out_of_memory_is_a_refusal():
-    with pytest.raises(mc.TooLargeError, match="This ran out of memory"), refusing_memory_errors("This"):
-        np.empty(2**60, dtype=np.uint8)
+@pytest.mark.parametrize("call", [mc.Problem.solve, mc.Problem.assign, mc.verify])
+def test_running_out_of_memory_is_a_refusal(call, monkeypatch):
+    problem = uniform()
+    monkeypatch.setattr(np, "bincount", lambda *_, **__: np.empty(2**60, dtype=np.uint8))
+    with pytest.raises(mc.TooLargeError, match="ran out of memory"):
+        call(problem)

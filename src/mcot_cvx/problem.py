@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.conic.transport import require_room
 from mcot_cvx.errors import ModelError
 from mcot_cvx.feasibility.tightest import tightest_bound
@@ -181,6 +182,7 @@ class Problem(Frozen):
             raise ModelError(f"replace() takes {[*kept, *strength]}, not {sorted(unknown)}.")
         return Problem(self.x, self.y, **(kept | changes), **strength)
 
+    @refusing_memory_errors("The solve")
     def solve(
         self,
         method: str = "dual",
@@ -251,6 +253,7 @@ class Problem(Frozen):
         memory.solved = _Solved(limits, answer)
         return solution
 
+    @refusing_memory_errors("assign()")
     def assign(
         self,
         *,
@@ -302,6 +305,7 @@ class Problem(Frozen):
         """
         return resolve_name(_ASSIGN)(self, gap, time_limit, seed, parameters, progress, relax)
 
+    @refusing_memory_errors("to_cvxpy()")
     def to_cvxpy(self, parameters: Overrides | None = None) -> "cp.Problem":
         """The primal as a `cvxpy.Problem` whose optimal value is this problem's.
 
@@ -320,6 +324,7 @@ class Problem(Frozen):
         limits = program_of(self, values=values).limits(values)
         return resolve_name(_TO_CVXPY)(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
 
+    @refusing_memory_errors("tightest_bound()")
     def tightest_bound(self, name: str, parameters: Overrides | None = None) -> Any:
         """The tightest bound that the named inequality can have while all other constraints hold.
 

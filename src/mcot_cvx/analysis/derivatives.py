@@ -9,7 +9,7 @@ from scipy import sparse
 from mcot_cvx.analysis.local import Local, local_model, sharpened
 from mcot_cvx.analysis.shifts import Shifts, shifts_of
 from mcot_cvx.backends.highs import LinearProgram
-from mcot_cvx.config import require_memory
+from mcot_cvx.config import refusing_memory_errors, require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array, Data
@@ -26,6 +26,7 @@ _LEAK = 1e-6  # a share of a vector that counts as none
 _MOST_CHANGE = 1e4  # of a multiplier in the search below: enough for any push above the leak to show
 
 
+@refusing_memory_errors("sensitivity()")
 def sensitivity(
     solution: Solution, wrt: str | Parameter, moment: Moment | None = None, *, direction: Data | None = None
 ) -> Any:

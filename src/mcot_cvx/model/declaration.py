@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
 from mcot_cvx.model.convex import check_convex
@@ -117,6 +118,7 @@ class Declaration:
         return _bind(moment, self.source, self.choice, where)
 
 
+@refusing_memory_errors("The declaration")
 def declare(
     x: Source, y: Choice, cost: object, allowed: object, reference: object, constraints: object, penalties: object
 ) -> Declaration:

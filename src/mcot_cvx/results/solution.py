@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.filling import filled_moment
 from mcot_cvx.model.labels import labelled, shape_of
@@ -80,6 +81,7 @@ class Solution(Figures):
         """The values that the Parameters had in this solve."""
         return deepcopy(dict(self._record.parameters))
 
+    @refusing_memory_errors("evaluate()")
     def evaluate(self, moment: Moment) -> Any:
         """The value of a moment under the plan: a float, or a labelled Series.
 
@@ -93,14 +95,17 @@ class Solution(Figures):
         linear = self._record.plan.linear_part(moment).reshape(shape_of(moment.indexes))
         return labelled(linear + constant_term(moment, self._record.parameters), moment.indexes)
 
+    @refusing_memory_errors("plan()")
     def plan(self) -> sparse.csr_array:
         """The joint distribution, as a SciPy sparse array of rows × choices with total mass 1."""
         return self._record.plan.joint()
 
+    @refusing_memory_errors("kernel()")
     def kernel(self) -> Any:
         """Each row's probabilities over the choices, as a SciPy sparse array whose rows sum to 1."""
         return self._record.plan.policy()
 
+    @refusing_memory_errors("to_frame()")
     def to_frame(self) -> pd.DataFrame:
         """One line per cell in use: `row` and `choice` labels, `probability`, `mass` and both tables' columns.
 
@@ -108,6 +113,7 @@ class Solution(Figures):
         """
         return self._record.plan.frame()
 
+    @refusing_memory_errors("sample()")
     def sample(
         self, rng: np.random.Generator | int | None = None, rows: Columns | Source | None = None
     ) -> pd.DataFrame:
@@ -131,6 +137,7 @@ class Solution(Figures):
             return self._record.plan.sample(generator)
         return self._responsive_plan.sample(generator, self._read_rows(rows))
 
+    @refusing_memory_errors("policy()")
     def policy(self, new_rows: Columns | Source | None = None) -> Any:
         """The optimal kernel for agents that were not in the source, at this solution's multipliers.
 

@@ -3,6 +3,7 @@
 import math
 from numbers import Real
 
+from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
 from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.problem import Problem, declaration_of
@@ -21,6 +22,7 @@ _LEAST_TOL = 1e-12  # float64 leaves no room under it for the checks' own sums
 _DUAL_TOL = 1e-8  # the dual gains digits almost for free, so it is asked for these, and for two more than are checked
 
 
+@refusing_memory_errors("verify()")
 def verify(
     problem: Problem,
     solution: Solution | None = None,
