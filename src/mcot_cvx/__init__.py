@@ -13,9 +13,9 @@ from mcot_cvx.model.moments import Constraint, E, Moment, total
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.stacking import stack
+from mcot_cvx.sampled.model import SampledChoice, SampledSource
 from mcot_cvx.spaces.chain.model.chain import Chain
 from mcot_cvx.spaces.process.model.process import Process, after
-from mcot_cvx.spaces.sampled.model import SampledChoice, SampledSource
 
 if TYPE_CHECKING:
     from mcot_cvx.analysis import sensitivity, sweep

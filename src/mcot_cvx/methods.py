@@ -8,8 +8,8 @@ from mcot_cvx.conic.transport import require_room
 from mcot_cvx.dual.budget import solve_budget
 from mcot_cvx.dual.solve import solve_dual, solve_gradient
 from mcot_cvx.errors import InfeasibleError, ModelError
-from mcot_cvx.exact.solve import solve_exact
-from mcot_cvx.feasibility.explain import explain
+from mcot_cvx.linear.exact.solve import solve_exact
+from mcot_cvx.linear.feasibility.explain import explain
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array, suggestion
@@ -20,7 +20,7 @@ from mcot_cvx.results.solution import Solution
 
 # These load CVXPY or sit above this layer, so they are named here and imported on use.
 _SOLVE_CONIC = "mcot_cvx.conic.solve:solve_conic"
-_RUN_SAMPLED = "mcot_cvx.spaces.sampled.method:run_sampled"
+_RUN_SAMPLED = "mcot_cvx.sampled.method:run_sampled"
 
 _DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7, "sampled": 0.02}
 _DEFAULT_TOL_DRAWING_CHOICES = 0.05  # there the work grows as 1 / tol³, not 1 / tol²

@@ -13,7 +13,7 @@ import numpy as np
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.conic.transport import require_room
 from mcot_cvx.errors import ModelError
-from mcot_cvx.feasibility.tightest import tightest_bound
+from mcot_cvx.linear.feasibility.tightest import tightest_bound
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.program import Limits, Program, lower
 from mcot_cvx.methods import Method, choose_method
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 _TO_CVXPY = "mcot_cvx.conic.primal:to_cvxpy"  # imported on use, because it loads CVXPY
-_ASSIGN = "mcot_cvx.assignment.solve:assign"  # above this layer, because the certificate checks its answer
+_ASSIGN = "mcot_cvx.linear.assignment.solve:assign"  # above this layer, because the certificate checks its answer
 
 
 Constraints: TypeAlias = Mapping[str, Constraint | Soft | Convex]

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.assignment import annealing, search
-from mcot_cvx.assignment.rows import Rows
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
+from mcot_cvx.linear.assignment import annealing, search
+from mcot_cvx.linear.assignment.rows import Rows
 
 
 def jobs(**limits):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
+from mcot_cvx.certificate.evaluation import Evaluator
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.spaces.table.certificate import cells
-from mcot_cvx.verification.evaluation import Evaluator
 
 FORMS = {
     "count": lambda inside, height: inside,

@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import linear_sum_assignment, milp
 
 import mcot_cvx as mc
-from mcot_cvx.assignment.bounds import common_step
 from mcot_cvx.backends.highs import LinearProgram
+from mcot_cvx.linear.assignment.bounds import common_step
 from mcot_cvx.lowering.answer import Infeasible
 
 
@@ -113,8 +113,8 @@ def test_a_false_claim_that_split_rows_cannot_fit_is_not_passed_on(monkeypatch):
         raise Infeasible
 
     claim = mc.InfeasibleError("No plan meets the constraints.", frozenset({"limit"}), {}, {"limit": np.ones(3)})
-    monkeypatch.setattr("mcot_cvx.assignment.attempt.solve_exact", refuse)
-    monkeypatch.setattr("mcot_cvx.assignment.attempt.explain", lambda *_: claim)
+    monkeypatch.setattr("mcot_cvx.linear.assignment.attempt.solve_exact", refuse)
+    monkeypatch.setattr("mcot_cvx.linear.assignment.attempt.explain", lambda *_: claim)
     case = next(case for case in map(packing, range(0, 20, 2)) if not case[3].all())
     assert_true_optimum(*case)
 

@@ -7,14 +7,14 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 import mcot_cvx as mc
 from mcot_cvx import fleet
-from mcot_cvx.exact import generation
+from mcot_cvx.linear.exact import generation
 from tests.exact.cases import SHAPES, charging, pinned, tables
 from validation.real_data import real_day
 
 
 @pytest.fixture(params=["from the dual", "on all cells"])
 def route(request, monkeypatch):
-    monkeypatch.setattr("mcot_cvx.exact.solve.WHOLE_BELOW", 0 if request.param == "from the dual" else np.inf)
+    monkeypatch.setattr("mcot_cvx.linear.exact.solve.WHOLE_BELOW", 0 if request.param == "from the dual" else np.inf)
 
 
 def is_proved(problem):
@@ -29,7 +29,7 @@ def transport(cost, target):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_plain_programme_agrees_and_the_certificate_accepts(shape, monkeypatch):
-    monkeypatch.setattr("mcot_cvx.exact.solve.WHOLE_BELOW", 0)
+    monkeypatch.setattr("mcot_cvx.linear.exact.solve.WHOLE_BELOW", 0)
     problem = SHAPES[shape](70, np.random.default_rng(0))
     solution = problem.solve()
     assert 0 < solution.stats.details["core_cells"] < solution.stats.cells
@@ -140,14 +140,14 @@ def test_without_constraints_each_row_takes_its_cheapest_cell():
 def test_pricing_mends_a_core_that_the_dual_chose_badly(monkeypatch):
     problem = charging(1000)[0]
     wanted = problem.solve().value
-    monkeypatch.setattr("mcot_cvx.exact.start._MOST_DUAL_STEPS", 0)
-    monkeypatch.setattr("mcot_cvx.exact.start._core_size", lambda master, active: 5)
+    monkeypatch.setattr("mcot_cvx.linear.exact.start._MOST_DUAL_STEPS", 0)
+    monkeypatch.setattr("mcot_cvx.linear.exact.start._core_size", lambda master, active: 5)
     assert problem.solve().value == pytest.approx(wanted, rel=1e-12)
 
 
 def test_an_answer_that_pricing_has_not_finished_is_refused(monkeypatch):
     monkeypatch.setattr(generation, "_is_optimal", lambda *arguments: True)
-    monkeypatch.setattr("mcot_cvx.exact.start._MOST_DUAL_STEPS", 0)
+    monkeypatch.setattr("mcot_cvx.linear.exact.start._MOST_DUAL_STEPS", 0)
     with pytest.raises(mc.NotConvergedError):
         SHAPES["points"](100, np.random.default_rng(0)).solve()
 
@@ -190,6 +190,6 @@ def test_chunks_beyond_the_memory_budget_give_the_same_plan():
 
 
 def test_a_core_beyond_the_memory_budget_is_refused(monkeypatch):
-    monkeypatch.setattr("mcot_cvx.exact.restricted._BYTES_AN_ENTRY", 1e12)
+    monkeypatch.setattr("mcot_cvx.linear.exact.restricted._BYTES_AN_ENTRY", 1e12)
     with pytest.raises(mc.ModelError, match="core of the linear programme"):
         charging(100)[0].solve()

@@ -8,8 +8,8 @@ from tests.feasibility.arrays import Case
 @pytest.fixture(params=["from the dual", "on all cells"])
 def route(request, monkeypatch):
     if request.param == "from the dual":
-        monkeypatch.setattr("mcot_cvx.feasibility.start.WHOLE_BELOW", 0)
-        monkeypatch.setattr("mcot_cvx.feasibility.conflict.WHOLE_BELOW", 0)
+        monkeypatch.setattr("mcot_cvx.linear.feasibility.start.WHOLE_BELOW", 0)
+        monkeypatch.setattr("mcot_cvx.linear.feasibility.conflict.WHOLE_BELOW", 0)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -5,7 +5,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import fleet
-from mcot_cvx.feasibility import explain as explaining
+from mcot_cvx.linear.feasibility import explain as explaining
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.options import Options
 from mcot_cvx.problem import program_of

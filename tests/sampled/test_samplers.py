@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.dual.gibbs import Tilt
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.problem import program_of
-from mcot_cvx.spaces.sampled.measures import measure
+from mcot_cvx.sampled.measures import measure
 from validation.studies.monte_carlo import gaussian_problem, scores
 
 GRID = np.linspace(0, 1, 11)
@@ -140,7 +140,7 @@ def test_a_sampled_source_can_be_shown_infeasible(moment):
 
 
 def test_a_constraint_that_every_sample_breaks_is_not_called_infeasible(monkeypatch):
-    monkeypatch.setattr("mcot_cvx.spaces.sampled.solve._PATIENCE_ROWS", 5e4)
+    monkeypatch.setattr("mcot_cvx.sampled.solve._PATIENCE_ROWS", 5e4)
     x = mc.SampledSource(lambda rng, n: {"p": rng.random(n)})
     with pytest.raises(mc.NotConvergedError, match="too little room"):
         moved(x, grid, {"true": mc.E(x.p) == 0.5}).solve("sampled")

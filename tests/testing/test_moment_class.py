@@ -55,16 +55,20 @@ def test_convex_terms_and_penalties():
 @pytest.mark.parametrize(
     ("build", "name"),
     [
-        (lambda x, y: mc.E(mc.apply(lambda p: p / p.max(), y.p * x.p)) <= 0.1, "no_duality_gap"),
         (lambda x, y: mc.E(y.p) == y.p.values[0], "order"),
         (lambda x, y: mc.total(y.p) == 0.4 * len(x), "splitting"),
     ],
-    ids=["a function that is not pointwise", "a bound read by position", "a bound that counts rows"],
+    ids=["a bound read by position", "a bound that counts rows"],
 )
 def test_a_faulty_class_is_caught(build, name):
     with pytest.raises(AssertionError) as caught:
         check_moment_class(build, properties=[name], max_examples=20)
     assert any(repr(name) in note for note in caught.value.__notes__)
+
+
+def test_a_class_whose_function_is_not_pointwise_is_refused():
+    with pytest.raises(mc.ModelError, match="point by point"):
+        check_moment_class(lambda x, y: mc.E(mc.apply(lambda p: p / p.max(), y.p * x.p)) <= 0.1, max_examples=20)
 
 
 @pytest.mark.parametrize(

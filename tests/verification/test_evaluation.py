@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
+from mcot_cvx.certificate.evaluation import Evaluator
 from mcot_cvx.problem import declaration_of
-from mcot_cvx.verification.evaluation import Evaluator
 
 
 def evaluator(problem, **parameters):

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
+from mcot_cvx.certificate.moments import coefficients_of
+from mcot_cvx.certificate.sums import key_of
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_term, means_in, moment_value
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.testing import cases
-from mcot_cvx.verification.moments import coefficients_of
-from mcot_cvx.verification.sums import key_of
 
 
 @settings(max_examples=40)

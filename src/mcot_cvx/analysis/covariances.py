@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.config import memory_budget, require_memory, thread_count
-from mcot_cvx.dual.gibbs import Profile, Tilt, tilted_sums
 from mcot_cvx.dual.hessian import Covariance
 from mcot_cvx.dual.hessians.blocks import GroupedCovariance, GroupedRows
 from mcot_cvx.dual.hessians.products import ProductCovariance
@@ -22,6 +21,7 @@ from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Blocks, Products
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.gibbs import Profile, Tilt, tilted_sums
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.analysis.covariances import FeatureCovariance, Inverse, feature_covariance
-from mcot_cvx.dual.gibbs import Tilt, tilted_magnitudes
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer, Infeasible
+from mcot_cvx.lowering.gibbs import Tilt, tilted_magnitudes
 from mcot_cvx.lowering.program import Limits, Program, lower
 from mcot_cvx.methods import choose_method
 from mcot_cvx.model.data import Array

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import least_score
 from mcot_cvx.dual.objective import HAIR, Objective
 from mcot_cvx.dual.point import Point
 from mcot_cvx.lowering.answer import Infeasible
+from mcot_cvx.lowering.gibbs import least_score
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 

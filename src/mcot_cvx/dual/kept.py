@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.gibbs import KeptPlan, Sums, Tilt, gibbs_of
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.gibbs import KeptPlan, Sums, Tilt, gibbs_of
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 

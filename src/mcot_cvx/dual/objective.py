@@ -6,11 +6,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Sums, Tilt, ask, tilted_magnitudes
 from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.terms import MOMENT_ROUNDING, Conjugate, ConvexPart, ProximalStep, Separable, Terms
 from mcot_cvx.lowering.answer import changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.gibbs import Sums, Tilt, ask, tilted_magnitudes
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array

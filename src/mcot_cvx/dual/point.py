@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Sums, Tilt
+from mcot_cvx.lowering.gibbs import Sums, Tilt
 from mcot_cvx.model.data import Array
 
 CLEAR = 1e3  # times its rounding: a number that has digits to speak of

@@ -10,13 +10,13 @@ from mcot_cvx.dual.continuation import LARGEST_PAYABLE, Outgrown, follow_path, p
 from mcot_cvx.dual.directions.gradient import MEMORY, Gradient
 from mcot_cvx.dual.directions.newton import Newton
 from mcot_cvx.dual.farkas import BoundsMoved, coarse_sets, sets_within_rounding
-from mcot_cvx.dual.gibbs import tilted_kernel
 from mcot_cvx.dual.line_search import Backtracking
 from mcot_cvx.dual.loop import Loop, Stopped
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import Point
 from mcot_cvx.dual.start import first_point, new_loop
 from mcot_cvx.lowering.answer import Answer, unpayable
+from mcot_cvx.lowering.gibbs import tilted_kernel
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options

@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from mcot_cvx.config import memory_budget, require_memory, thread_count
-from mcot_cvx.dual.gibbs import Tilt, Work, gibbs_of
 from mcot_cvx.dual.hessians.blocks import GroupedRows
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.structures import Blocks, Dense, Products, Root, Structure
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.gibbs import Tilt, Work, gibbs_of
 from mcot_cvx.lowering.remote import RemotePopulation
 
 # Times are in nanoseconds. Only their ratios matter, and a factor of two changes little.

@@ -7,7 +7,6 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.gibbs import Profile, Work, ask, tilted_sums
 from mcot_cvx.dual.hessian import Covariance
 from mcot_cvx.dual.hessians.blocks import GroupedCovariance, GroupedRows
 from mcot_cvx.dual.hessians.dense import DenseCovariance
@@ -16,6 +15,7 @@ from mcot_cvx.dual.hessians.root import RootCovariance
 from mcot_cvx.dual.kept import Keeper
 from mcot_cvx.dual.objective import Objective, Pass
 from mcot_cvx.dual.point import Point
+from mcot_cvx.lowering.gibbs import Profile, Work, ask, tilted_sums
 from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array
 

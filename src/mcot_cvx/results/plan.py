@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mcot_cvx.dual.gibbs import Tilt, tilted_kernel
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.features import Features
+from mcot_cvx.lowering.gibbs import Tilt, tilted_kernel
 from mcot_cvx.lowering.network import network_of
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.program import Program

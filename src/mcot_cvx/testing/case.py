@@ -10,6 +10,11 @@ import pandas as pd
 from hypothesis.vendor.pretty import RepresentationPrinter
 from numpy.typing import ArrayLike
 
+from mcot_cvx.certificate.certificate import Certificate
+from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.moments import magnitudes
+from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.sums import Sums, key_of
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, declare
@@ -24,11 +29,6 @@ from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.table.certificate import Grid
 from mcot_cvx.testing.checking import certified
 from mcot_cvx.testing.rewriting import Setting, Term, in_other_units, problem_with
-from mcot_cvx.verification.certificate import Certificate
-from mcot_cvx.verification.lagrangian import Lagrangian
-from mcot_cvx.verification.moments import magnitudes
-from mcot_cvx.verification.statement import Statement
-from mcot_cvx.verification.sums import Sums, key_of
 
 Ready: TypeAlias = Callable[..., Expr]  # as `mcot_cvx.matrix`, for an array in the order of the case's own data
 Columns: TypeAlias = Mapping[Hashable, Array]

@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mcot_cvx.certificate.curved import Curved
+from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.moments import Measured
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr
@@ -23,9 +26,6 @@ from mcot_cvx.testing.features import random_choice, random_source
 from mcot_cvx.testing.properties import PROPERTIES
 from mcot_cvx.testing.rewriting import Term, problem_with, restated
 from mcot_cvx.testing.strategies import case_around, in_random_units, seeds
-from mcot_cvx.verification.curved import Curved
-from mcot_cvx.verification.lagrangian import Lagrangian
-from mcot_cvx.verification.moments import Measured
 from mcot_cvx.verification.verifier import statement_of
 
 TableData: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]

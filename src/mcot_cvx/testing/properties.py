@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mcot_cvx.certificate.certificate import Certificate
+from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.model.data import Array
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
@@ -13,8 +15,6 @@ from mcot_cvx.testing.checking import TOL, certified, lagrangian, random_multipl
 from mcot_cvx.testing.readings import readings
 from mcot_cvx.testing.rewriting import in_other_units
 from mcot_cvx.verification import verify
-from mcot_cvx.verification.certificate import Certificate
-from mcot_cvx.verification.lagrangian import Lagrangian
 
 
 def no_duality_gap(case: Case) -> None:

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import rel_entr
 
+from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.views import Viewable
+from mcot_cvx.certificate.violations import violations
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr, Matrix
 from mcot_cvx.model.functions import apply
@@ -20,9 +23,6 @@ from mcot_cvx.testing.case import Case, Ready
 from mcot_cvx.testing.checking import TOL, certified, require
 from mcot_cvx.testing.rewriting import Setting
 from mcot_cvx.verification import verify
-from mcot_cvx.verification.lagrangian import Lagrangian
-from mcot_cvx.verification.views import Viewable
-from mcot_cvx.verification.violations import violations
 
 _COPIES = 1000  # of each row. They tell a probability of 0.5 from one of 0.62, and one of 0.01 from 0.045.
 _SURPRISE = 30.0  # by Chernoff's bound a right frequency is further off with a probability under 2 exp(-30)

@@ -14,15 +14,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from mcot_cvx.certificate.certificate import Certificate
+from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.sums import Space, key_of
 from mcot_cvx.errors import InfeasibleError, NotConvergedError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import E, Mean
 from mcot_cvx.problem import Problem, declaration_of
-from mcot_cvx.verification.certificate import Certificate
-from mcot_cvx.verification.lagrangian import Lagrangian
-from mcot_cvx.verification.report import Error
-from mcot_cvx.verification.statement import Statement
-from mcot_cvx.verification.sums import Space, key_of
 
 _GAP = 6  # empty decades between the sizes of two costs, of which the larger is then huge
 _HIDING = 1e4  # times the costs below: a smaller payment leaves the duality gap sharp enough to see them

@@ -3,19 +3,19 @@
 import math
 from numbers import Real
 
+from mcot_cvx.certificate.certificate import Certificate
+from mcot_cvx.certificate.farkas import farkas_check
+from mcot_cvx.certificate.parameters import values_in
+from mcot_cvx.certificate.readings import reading_checks
+from mcot_cvx.certificate.report import Check, Error, Report
+from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.views import SAME, InSteps, mismatch
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
 from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
-from mcot_cvx.verification.certificate import Certificate
-from mcot_cvx.verification.farkas import farkas_check
-from mcot_cvx.verification.parameters import values_in
-from mcot_cvx.verification.readings import reading_checks
-from mcot_cvx.verification.report import Check, Error, Report
 from mcot_cvx.verification.small_costs import small_cost_errors
-from mcot_cvx.verification.statement import Statement
-from mcot_cvx.verification.views import SAME, InSteps, mismatch
 
 MAX_CONIC_CELLS = 100_000  # the conic method takes about ten seconds there
 _LEAST_TOL = 1e-12  # float64 leaves no room under it for the checks' own sums

@@ -6,9 +6,9 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import ev
-from mcot_cvx.assignment.search import Search
 from mcot_cvx.ev.slots import Fleet, Site
 from mcot_cvx.ev.starts.problem import Job, attempt
+from mcot_cvx.linear.assignment.search import Search
 from tests.ev.examples import assert_sound, every_schedule, random_day, vehicles
 
 

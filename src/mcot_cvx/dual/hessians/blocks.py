@@ -9,9 +9,9 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.folding import shared_first
 from mcot_cvx.dual.hessian import Covariance, Solver, add_to_diagonal, cholesky_solver
 from mcot_cvx.dual.hessians.dense import DenseCovariance
+from mcot_cvx.lowering.folding import shared_first
 from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel

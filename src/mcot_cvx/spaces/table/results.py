@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.config import require_memory
-from mcot_cvx.dual.gibbs import tilted_kernel
 from mcot_cvx.lowering.chunk import chunk_bytes
+from mcot_cvx.lowering.gibbs import tilted_kernel
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.scattered import Scattered, positions_in
 from mcot_cvx.model.data import Array

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcot_cvx.certificate.deadline import check_deadline
+from mcot_cvx.certificate.sums import LARGEST_COST
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.chain.model.chain import ChainTable
 from mcot_cvx.spaces.stepwise.model.steps import Piece, entries, factors, summands
-from mcot_cvx.verification.deadline import check_deadline
-from mcot_cvx.verification.sums import LARGEST_COST
 
 
 class Step(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Protocol, cast
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.certificate.sums import most_numbers
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
@@ -19,7 +20,6 @@ from mcot_cvx.spaces.chain.model.chain import ChainTable
 from mcot_cvx.spaces.stepwise.certificate.space import CHUNK_BYTES, Grouped, StepwiseSpace, alike_rows
 from mcot_cvx.spaces.stepwise.certificate.views import starts_of
 from mcot_cvx.spaces.stepwise.model.steps import Piece, entries, factors, summands
-from mcot_cvx.verification.sums import most_numbers
 
 
 class Policy(Grouped, Protocol):

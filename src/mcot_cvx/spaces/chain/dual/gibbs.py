@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcot_cvx.dual.folding import Folding
-from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt, Work
+from mcot_cvx.lowering.folding import Folding
+from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt, Work
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.chain.dual.kernels import sweep
 from mcot_cvx.spaces.chain.lowering.chunk import ChainChunk

@@ -9,13 +9,13 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.certificate.sums import LARGEST_COST
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.process.model.table import ProcessTable
 from mcot_cvx.spaces.stepwise.model.steps import Piece, entries, factors, summands
-from mcot_cvx.verification.sums import LARGEST_COST
 
 
 class Step(NamedTuple):

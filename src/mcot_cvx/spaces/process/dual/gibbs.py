@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.dual.folding import Folding
-from mcot_cvx.dual.gibbs import Gibbs, Sums, Tilt, Work
+from mcot_cvx.lowering.folding import Folding
+from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt, Work
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.process.dual.bundles import sweep_bundle
 from mcot_cvx.spaces.process.dual.covariance import covariance

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.config import memory_budget
-from mcot_cvx.dual.gibbs import Tilt, tilted_kernel
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.gibbs import Tilt, tilted_kernel
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.table import Table

@@ -7,6 +7,9 @@ from typing import Generic, Protocol, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, key_of, most_numbers, outlier_cuts
+from mcot_cvx.certificate.views import spread_rows
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import ColumnLeaf, Expr, Index, Matrix
@@ -19,9 +22,6 @@ from mcot_cvx.spaces.stepwise.certificate.split import random_paths, split_error
 from mcot_cvx.spaces.stepwise.certificate.views import starts_of
 from mcot_cvx.spaces.stepwise.model.steps import Piece, changed_sum, entries, factors, summands
 from mcot_cvx.spaces.stepwise.model.table import StepwiseTable
-from mcot_cvx.verification.report import Error
-from mcot_cvx.verification.sums import TIE, Coefficients, Sums, Totals, key_of, most_numbers, outlier_cuts
-from mcot_cvx.verification.views import spread_rows
 
 CHUNK_BYTES = 128e6  # a recursion takes a NumPy call a step, so batches of rows must be large
 _ROWS = 8  # on which the split into steps is tried. It is the same for every row.

@@ -12,13 +12,13 @@ from typing import Generic, Protocol, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.views import columns_of, has_labels, mismatch, spread_rows, worst_row, wrong_column
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.stepwise.model.table import StepwiseTable, name_of
-from mcot_cvx.verification.report import Error
-from mcot_cvx.verification.views import columns_of, has_labels, mismatch, spread_rows, worst_row, wrong_column
 
 _ROWS = 8  # that are followed. A fault in reading a policy seldom spares that many.
 

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.config import require_memory
-from mcot_cvx.dual.gibbs import tilted_kernel
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.gibbs import tilted_kernel
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment

@@ -7,14 +7,14 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.certificate.deadline import check_deadline
+from mcot_cvx.certificate.sums import Totals
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.certificate.cells import Cells
-from mcot_cvx.verification.deadline import check_deadline
-from mcot_cvx.verification.sums import Totals
 
 # The joint plan or, if that would not fit in memory, a function that gives the kernel of some rows.
 Joint: TypeAlias = Array | sparse.csr_array | Callable[[Table], sparse.csr_array]

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from mcot_cvx.certificate.sums import most_numbers
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import combine, evaluate
 from mcot_cvx.model.expressions import Apply, Expr, Matrix
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, walk
-from mcot_cvx.verification.sums import most_numbers
 
 CHUNK_BYTES = 32e6  # with more, the temporary arrays fall out of the cache
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.certificate.deadline import check_deadline
+from mcot_cvx.certificate.sums import MeanSums, outlier_cuts
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.labels import size_of
@@ -12,8 +14,6 @@ from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.certificate.cells import Cells
 from mcot_cvx.spaces.table.certificate.one_hot import Hits, hits_of
-from mcot_cvx.verification.deadline import check_deadline
-from mcot_cvx.verification.sums import MeanSums, outlier_cuts
 
 _IS_SIGNED = np.isin(MeanSums._fields, ("base", "rest"))  # the other fields are sizes
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts
 from mcot_cvx.config import memory_budget
 from mcot_cvx.errors import TooLargeError
 from mcot_cvx.model.data import Array
@@ -21,7 +22,6 @@ from mcot_cvx.spaces.table.certificate.features import Shares, add_feature
 from mcot_cvx.spaces.table.certificate.one_hot import hits_of
 from mcot_cvx.spaces.table.certificate.pooling import Pool, terms_of
 from mcot_cvx.spaces.table.certificate.views import TableViews
-from mcot_cvx.verification.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts
 
 POOLED_FROM = 2e7  # rows × choices × members. Below it each row keeps a base of its own, which is more exact.
 _POOL_BYTES = 1e9  # for all pools together, if the memory budget allows

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.views import columns_of, is_same, mismatch, worst_row, wrong_column
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.spaces.table.certificate.block import LIGHTEST
-from mcot_cvx.verification.report import Error
-from mcot_cvx.verification.views import columns_of, is_same, mismatch, worst_row, wrong_column
 
 _OWN_COLUMNS = ("row", "choice", "probability", "mass")
 

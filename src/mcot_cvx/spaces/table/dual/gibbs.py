@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.dual.gibbs import Gibbs, KeptPlan, Profile, Sums, Work
+from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sums, Work
 from mcot_cvx.lowering.scattered import Scattered, Span
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels, sweeps

@@ -4,7 +4,7 @@ import math
 
 from scipy import sparse
 
-from mcot_cvx.dual.gibbs import Work
+from mcot_cvx.lowering.gibbs import Work
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import (
     ChoiceOperator,

@@ -1,0 +1,157 @@
+"""The user's convex sets and penalties as functions of their moments: values, distances and conjugates."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mcot_cvx.backends.cvxpy import domain_of
+from mcot_cvx.certificate.minimum import ACCURACY, Minimum
+from mcot_cvx.certificate.separable import Separable
+from mcot_cvx.certificate.small_cones import ConeForm
+from mcot_cvx.model.constraints import Requirement
+from mcot_cvx.model.convex import penalty_of, rules_of
+from mcot_cvx.model.data import Array
+
+_NUDGE = 1e-7  # sizes: a point that a cone solve returns must be this near to meeting each rule as it was written
+
+
+class ConvexBlock:
+    """Some sets and penalties that share auxiliary variables, or one that shares none.
+
+    A point is flat: the members of each of their moments in turn.
+    """
+
+    def __init__(self, entries: Sequence[Requirement]) -> None:
+        ends = np.cumsum([0, *(entry.size for entry in entries)]).tolist()
+        self.entries, self._moments = entries, cp.Variable(ends[-1])
+        self._rules: list[cp.Constraint] = []
+        self._penalty: cp.Expression = cp.Constant(0.0)
+        for entry, first, stop in zip(entries, ends, ends[1:], strict=False):
+            members = self._moments if len(entries) == 1 else self._moments[first:stop]
+            if entry.kind == "penalty":
+                self._penalty = self._penalty + penalty_of(entry, members)
+            else:
+                self._rules += rules_of(entry, members)
+        self.has_penalty = any(entry.kind == "penalty" for entry in entries)
+        self.auxiliaries = {v.id for part in (self._penalty, *self._rules) for v in part.variables()} - {
+            self._moments.id
+        }
+
+    def distance(self, point: Array, unit: Array) -> Minimum:
+        """How many units the point is from being in every set and in every penalty's domain."""
+        if self._separable is not None and (inside := self._separable.inside(point)) is not None:
+            if (most := float(np.max(np.abs(inside - point) / unit))) <= ACCURACY:
+                return Minimum(0.0, most, inside)
+        elif len(self._inequalities) == len(self._limits) and all((e <= 0).all() for e in self._excesses(point)):
+            return Minimum(0.0, 0.0, point)
+        found = self._confirmed(self._sets.distance(point, unit), unit)
+        is_plain = len(self._inequalities) == len(self._limits)
+        if found.lower > _NUDGE and is_plain and all(np.isfinite(e).all() for e in self._excesses(point)):
+            return found._replace(lower=0.0) if self._is_nearly_met(point, unit) else found  # as written comes first
+        return found
+
+    def penalty(self, point: Array, unit: Array, rounding: Array, scale: float) -> tuple[Minimum, float]:
+        """The penalty at a point that is known only to `rounding`, and how much more it is nearby, at most."""
+        if not self.has_penalty:
+            return Minimum(0.0, 0.0), 0.0
+        if (
+            self._separable is not None
+            and (found := self._separable.minimum(point, rounding, 0 * point, scale)).upper < np.inf
+        ):
+            beside = self._separable.terms(np.array([point - rounding, point + rounding, found.point]))
+            return found, float(np.where(beside < np.inf, beside - beside[-1], 0).max(axis=0).sum())
+        if np.isfinite(value := self._penalty_at(point)):
+            nearby = np.array([self._penalty_at(point + step) for step in _nudges(rounding)])
+            return Minimum(value, value), float(np.abs(nearby - value)[np.isfinite(nearby)].max(initial=0))
+        # The user's own variables must be chosen, or the point lies just outside the domain.
+        if (nearest := self.distance(point, unit).point) is None:
+            return Minimum(), 0.0
+        return self._whole.minimum(nearest, unit, ACCURACY * unit + rounding, 0 * point, scale), 0.0
+
+    def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
+        """The least of `penalty(m) - multipliers · (m - start)` in the sets, with `m` at most `reach` from `start`.
+
+        It is +inf if there is no such point. `unit` and `scale` are the sizes of the members and of the value.
+        """
+        if (
+            self._separable is not None
+            and (found := self._separable.minimum(start, reach, multipliers, scale)).upper < np.inf
+        ):
+            return found
+        found = self._confirmed(self._whole.minimum(start, unit, reach, multipliers, scale), unit)
+        if found.point is not None and np.isfinite(penalty := self._penalty_at(found.point)):
+            attained = penalty - float(multipliers @ (found.point - start))
+            return Minimum(min(found.lower, attained), max(found.upper, attained), found.point)
+        return found
+
+    @cached_property
+    def _limits(self) -> list[cp.Constraint]:
+        return self._rules + [rule for rule in domain_of(self._penalty) if rule.variables() and rule.is_dcp()]
+
+    @cached_property
+    def _inequalities(self) -> list[cp.Constraint]:
+        """Those of the limits that can be evaluated outright."""
+        return [rule for rule in self._limits if type(rule) is cp.constraints.Inequality and self._is_plain(rule.expr)]
+
+    @cached_property
+    def _separable(self) -> Separable | None:
+        return None if self._rules or self.auxiliaries else Separable.of(self._penalty, self._moments)
+
+    @cached_property
+    def _sets(self) -> ConeForm:
+        return ConeForm(cp.Constant(0.0), self._limits, self._moments)
+
+    @cached_property
+    def _whole(self) -> ConeForm:
+        return ConeForm(self._penalty, self._limits, self._moments) if self.has_penalty else self._sets
+
+    def _is_plain(self, expression: cp.Expression) -> bool:
+        return all(variable is self._moments for variable in expression.variables())
+
+    def _at(self, expression: cp.Expression, point: Array) -> Array:
+        """NaN outside the expression's domain, where an atom such as `inv_pos` still has a formula."""
+        self._moments.value = point
+        with np.errstate(all="ignore"):
+            is_inside = all(np.all(rule.residual <= 0) for rule in domain_of(expression) if rule.variables())
+            values = expression.value if is_inside else np.full(expression.shape, np.nan)
+        self._moments.value = None  # CVXPY cannot compile some atoms, such as `cvar`, on a variable that has one
+        return np.asarray(values, dtype=float)
+
+    def _penalty_at(self, point: Array) -> float:
+        return float(self._at(self._penalty, point)) if self._is_plain(self._penalty) else np.nan
+
+    def _excesses(self, point: Array) -> list[Array]:
+        return [self._at(rule.expr, point) for rule in self._inequalities]
+
+    def _confirmed(self, found: Minimum, unit: Array) -> Minimum:
+        """Only the lower bound, unless the point meets the rules as written. Their cones can be far less exact."""
+        return found if found.point is None or self._is_nearly_met(found.point, unit) else Minimum(found.lower)
+
+    def _is_nearly_met(self, point: Array, unit: Array) -> bool:
+        """Whether no inequality is broken by more than a nudge of the point changes it. NaN says nothing."""
+        excesses = self._excesses(point)
+        if all(not (here > 0).any() for here in excesses):
+            return True
+        around = zip(excesses, *(self._excesses(point + step) for step in _nudges(_NUDGE * unit)), strict=True)
+        return all(not (here > np.abs(np.array(nearby) - here).max(axis=0)).any() for here, *nearby in around)
+
+
+def blocks_of(requirements: Sequence[Requirement]) -> list[ConvexBlock]:
+    """The sets and penalties among the requirements, apart wherever they share no variable."""
+    alone = [ConvexBlock([entry]) for entry in requirements if entry.function is not None]
+    if not any(block.auxiliaries for block in alone):
+        return alone
+    is_tied = sparse.csr_array([[bool(one.auxiliaries & other.auxiliaries) for other in alone] for one in alone])
+    count, labels = connected_components(is_tied)
+    parts = [[block for block, label in zip(alone, labels, strict=True) if label == part] for part in range(count)]
+    return [part[0] if len(part) == 1 else ConvexBlock([block.entries[0] for block in part]) for part in parts]
+
+
+def _nudges(sizes: Array) -> list[Array]:
+    """A few steps of these sizes, in directions that no rule is likely to be blind to all at once."""
+    signs = np.vstack([np.ones(len(sizes)), np.random.default_rng(0).uniform(-1, 1, len(sizes))])
+    return [*(signs * sizes), *(-signs * sizes)]

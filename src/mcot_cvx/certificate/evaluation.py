@@ -1,0 +1,173 @@
+"""One choice for each row, evaluated on the declaration: what it costs and which constraints it meets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcot_cvx.certificate.curved import Curved
+from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.moments import Measured, measure
+from mcot_cvx.certificate.parameters import moment_at
+from mcot_cvx.certificate.report import Check
+from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.sums import Assignable, key_of
+from mcot_cvx.certificate.violations import violations
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.moment_values import moment_value
+from mcot_cvx.model.moments import Mean, Moment
+from mcot_cvx.model.parameters import Values
+
+_LINEAR_TOL = 1e-12  # whole choices meet a limit or do not, so only the rounding of their sum is excused
+_CONVEX_TOL = 1e-8  # the distance from a set comes from a cone solve, which is no more exact
+_EXACT_BELOW = 2.0**54  # of a sum's terms and its bound together: float64 holds every whole number up to half of it
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What one choice for each row comes to.
+
+    Attributes
+    ----------
+    transport_cost, penalty
+        The weighted mean cost, and what penalties and soft constraints add. Infinite if a choice is forbidden.
+    forbidden
+        The numbers of the rows whose choice is not open to them. If there are any, nothing else is checked.
+    constraints
+        By name, the check of each hard constraint and of each penalty's domain.
+    """
+
+    transport_cost: float
+    penalty: float
+    forbidden: Array
+    constraints: Mapping[str, Check]
+
+    @property
+    def cost(self) -> float:
+        """The transport cost and the penalty together."""
+        return self.transport_cost + self.penalty
+
+    @property
+    def broken(self) -> list[str]:
+        """The names of the constraints that are not proved to hold."""
+        return [name for name, check in self.constraints.items() if check.verdict != "ok"]
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether it is proved that a choice is forbidden or a constraint is broken."""
+        return bool(len(self.forbidden)) or any(check.outcome == "refuted" for check in self.constraints.values())
+
+    @property
+    def ok(self) -> bool:
+        """Whether every choice is open and every constraint is proved to hold."""
+        return not len(self.forbidden) and not self.broken
+
+
+class Evaluator:
+    """Evaluates assignments of one problem. It goes through all cells once, for the size of each constraint.
+
+    `choices` is always a choice's number for each row or, on a Chain, rows × steps of state numbers.
+
+    Parameters
+    ----------
+    declaration
+        The problem. Its choice must be one that a row can be given outright.
+    parameters
+        The value of each of its Parameters, by name.
+    multipliers
+        By name, those at which the same pass computes `lagrangian`.
+    """
+
+    def __init__(
+        self, declaration: Declaration, parameters: Values, multipliers: Mapping[str, Array] | None = None
+    ) -> None:
+        self._statement = Statement.of(declaration, parameters, 0.0, None)
+        self._space = require_assignable(self._statement)
+        self.lagrangian = Lagrangian(self._statement, None, multipliers or {}, 0.0)
+
+    def __call__(self, choices: ArrayLike) -> Evaluation:
+        """The cost of these choices, and whether each constraint holds."""
+        statement, choices = self._statement, self._read(choices)
+        with np.errstate(all="ignore"):
+            if len(forbidden := np.flatnonzero(~self._space.is_open(choices))):
+                return Evaluation(np.inf, np.inf, forbidden, {})
+            moments, curved = self._measured(choices)
+            tols = {name: _LINEAR_TOL if m.entry.function is None else _CONVEX_TOL for name, m in moments.items()}
+            errors = violations([m for m in moments.values() if m.entry.function is None], [], _LINEAR_TOL)
+            errors |= violations([m for part in curved for m in part.moments], curved, _CONVEX_TOL)
+            cost = float(self._mean(Mean(statement.declaration.cost, None, False), choices))
+            scale = max(abs(cost - self.lagrangian.sums.least_cost), self.lagrangian.small_value)
+            penalty = sum(float(m.payment.sum()) for m in moments.values())
+            penalty += sum(part.penalty(scale)[0].upper for part in curved)
+        checks = {name: error.check("assign", moments[name].entry.title, tols[name]) for name, error in errors.items()}
+        return Evaluation(cost, penalty, forbidden, checks)
+
+    def misses(self, choices: ArrayLike) -> dict[str, Array]:
+        """By name, how far each member is from its limit or its convex set. Rounding is no miss."""
+        with np.errstate(all="ignore"):
+            moments, curved = self._measured(self._read(choices))
+            misses = {name: np.where(m.distance > m.rounding, m.distance, 0).max(axis=0) for name, m in moments.items()}
+            for part in curved:
+                nearest = part.distance(_CONVEX_TOL)
+                offsets = np.full(len(part.values), np.inf)
+                if nearest.upper <= _CONVEX_TOL:
+                    offsets[:] = 0
+                elif nearest.point is not None:
+                    offsets = np.abs(nearest.point - part.values) + _CONVEX_TOL * part.unit
+                for name, own in part.by_name(offsets).items():
+                    misses[name] = own.reshape(misses[name].shape)
+        return misses
+
+    def _measured(self, choices: Array) -> tuple[dict[str, Measured], list[Curved]]:
+        statement = self._statement
+        sums = self.lagrangian.sums
+        means = {}
+        for key, mean in {key_of(mean): mean for mean in statement.means}.items():
+            rest = self._mean(mean, choices) - sums.means[key].base
+            means[key] = sums.means[key]._replace(rest=rest, rest_size=np.abs(rest))
+        sums = replace(sums, means=means)
+        entries = statement.declaration.requirements
+        moments = {entry.name: _exact_if_whole(measure(entry, sums, statement.parameters)) for entry in entries}
+        return moments, [Curved(block, moments) for block in statement.blocks]
+
+    def moment(self, moment: Moment, choices: ArrayLike) -> Array:
+        """Any moment under these choices, with one axis per index. It must be bound to the declaration."""
+        numbers, moment = self._read(choices), moment_at(moment, self._statement.parameters)
+        with np.errstate(all="ignore"):
+            return moment_value(moment, lambda mean: self._mean(mean, numbers), self._statement.parameters)
+
+    def _mean(self, mean: Mean, choices: Array) -> Array:
+        return self._space.values(mean, choices).reshape(shape_of(mean.indexes))
+
+    def _read(self, choices: ArrayLike) -> Array:
+        numbers, declaration = np.asarray(choices), self._statement.declaration
+        shape, count = (len(declaration.source), *shape_of(declaration.choice.axes)), len(declaration.choice)
+        if numbers.shape != shape or numbers.dtype.kind not in "iu" or not ((numbers >= 0) & (numbers < count)).all():
+            raise ModelError(f"An assignment is an array of shape {shape}, of whole numbers from 0 to {count - 1}.")
+        return numbers.astype(np.intp)
+
+
+def require_assignable(statement: Statement) -> Assignable:
+    """The problem's space, if a row can be given one choice in it."""
+    if not isinstance(statement.space, Assignable):
+        kind = statement.declaration.choice.kind
+        raise ModelError(f"A row of a {kind} cannot be given one choice: chance has a part in it.")
+    return statement.space
+
+
+def _exact_if_whole(moment: Measured) -> Measured:
+    """Sums of whole numbers have no rounding to excuse, so a miss by a whole number counts, however large the terms."""
+    if moment.entry.function is not None:
+        return moment
+    is_whole = (moment.values == np.rint(moment.values)) & (moment.terms < _EXACT_BELOW)
+    return replace(
+        moment,
+        rounding=np.where(is_whole, 0.0, moment.rounding),
+        terms=np.where(is_whole, 0.0, moment.terms),
+        sizes=np.where(is_whole, 1.0, moment.sizes),
+        largest_sizes=np.where(is_whole, 1.0, moment.largest_sizes),
+    )

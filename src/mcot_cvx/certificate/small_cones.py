@@ -1,0 +1,119 @@
+"""Small cone programmes over some moments, solved whatever units their rules were written in.
+
+Clarabel's word is not taken: the bounds come from its primal and dual points and their recomputed residuals.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.backends.clarabel import solve_cones
+from mcot_cvx.backends.cvxpy import canonical
+from mcot_cvx.certificate.balancing import Balancer
+from mcot_cvx.certificate.minimum import ACCURACY, Minimum
+from mcot_cvx.model.data import Array
+
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+_ACCEPTED = 1e-6  # of Clarabel; the residuals of what it returns then widen the bounds
+# Its tolerance and step fraction. Asked for too much, it can spoil a good point; and shorter steps get through
+# exponential cones on which the default stalls.
+_ATTEMPTS = ((1e-11, 0.99), (1e-9, 0.99), (1e-10, 0.8), (1e-8, 0.9))
+_LARGEST_AUXILIARY = 1e4  # balanced variables are near 1, so a proof of emptiness must hold well beyond that
+
+
+class _Programme(NamedTuple):
+    """Minimise `x P x / 2 + c x + offset` with `b - A x` in the cones. The first variables are the step."""
+
+    P: sparse.sparray
+    c: Array
+    offset: float
+    A: sparse.sparray
+    b: Array
+
+
+class ConeForm:
+    """An objective and rules on the flat variable `moments`, compiled once. Each solve is for a step from a point."""
+
+    def __init__(self, objective: cp.Expression, rules: Sequence[cp.Constraint], moments: cp.Variable) -> None:
+        data = canonical(objective, list(rules), moments)
+        self._given = _Programme(data.quadratic, data.linear, data.constant, data.matrix, data.offsets)
+        self._balancer = Balancer(data.cones)
+        self._cones = data.cones.for_clarabel()
+
+    def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
+        """The least of `objective(m) - multipliers · (m - start)` with `m` at most `reach` from `start`.
+
+        `unit` is the size of each member and `scale` that of the value. They only condition the programme.
+        """
+        best, reach, form = Minimum(), reach / unit, self._around(start, unit)
+        steps, sides = sparse.eye_array(len(start), len(form.c)), np.tile(np.maximum(reach, 1), 2)
+        box = sparse.diags_array(1 / sides) @ sparse.vstack([steps, -steps])
+        form = form._replace(c=form.c - (multipliers * unit) @ steps)
+        steepest = max(scale, np.abs(form.c).max(), np.abs(form.P.data).max(initial=0))
+        for divisor in dict.fromkeys([scale, np.sqrt(scale * steepest), steepest]):
+            scaled = form._replace(P=form.P / divisor, c=form.c / divisor)
+            for found in self._solves(scaled, box, np.tile(reach, 2) / sides, reach):
+                best = _better(best, found, divisor, form.offset, start, unit)
+                if best.lower == np.inf or best.upper - best.lower <= ACCURACY * scale:
+                    return best
+        return best
+
+    def distance(self, start: Array, unit: Array) -> Minimum:
+        """The least, over the points that meet the rules, of the largest `|m - start| / unit`."""
+        best, count, form = Minimum(0.0), len(start), self._around(start, unit)
+        steps, size = sparse.eye_array(count, len(form.c)), len(form.c) + 1
+        within = sparse.hstack([sparse.vstack([steps, -steps]), -np.ones((2 * count, 1))])
+        matrix = sparse.hstack([form.A, sparse.csc_array((len(form.b), 1))])
+        form = _Programme(sparse.csc_array((size, size)), np.eye(1, size, size - 1)[0], 0.0, matrix, form.b)
+        for found in self._solves(form, within, np.zeros(2 * count), np.ones(count)):
+            best = _better(best, found, 1.0, 0.0, start, unit)
+            if best.lower == np.inf or best.upper - best.lower <= ACCURACY * max(1.0, best.lower):
+                break
+        return best
+
+    def _around(self, start: Array, unit: Array) -> _Programme:
+        """The programme in a step from `start`, balanced."""
+        given = self._given
+        origin, units = np.zeros(len(given.c)), np.ones(len(given.c))
+        origin[: len(start)], units[: len(start)] = start, unit
+        slope, room = given.c + given.P @ origin, given.b - given.A @ origin
+        offset = given.offset + float((given.c + slope) @ origin) / 2
+        matrix, room, factors = self._balancer.balanced(given.A @ sparse.diags_array(units), room, len(start))
+        columns = sparse.diags_array(units * factors)
+        return _Programme(columns @ given.P @ columns, columns @ slope, offset, matrix, room)
+
+    def _solves(self, form: _Programme, rows: sparse.sparray, bounds: Array, reach: Array) -> Iterator[Minimum]:
+        """Bounds on the least value, less the offset, with `rows @ x <= bounds` too. Their point is the step."""
+        matrix, b = sparse.csc_array(sparse.vstack([form.A, rows])), np.concatenate([form.b, bounds])
+        cones, count = [*self._cones, clarabel.NonnegativeConeT(len(bounds))], len(reach)
+        if not all(np.isfinite(numbers).all() for numbers in (form.P.data, form.c, matrix.data, b)):
+            return
+        settings = {f"reduced_{name}": _ACCEPTED for name in _TOLERANCES}
+        for asked, fraction in _ATTEMPTS:
+            chosen = settings | dict.fromkeys(_TOLERANCES, asked) | {"max_step_fraction": fraction}
+            raw = solve_cones(form.P, form.c, matrix, b, cones, chosen)
+            if raw is None:
+                continue
+            x, z, status = np.array(raw.x), np.array(raw.z), str(raw.status).removeprefix("Almost")
+            if status == "PrimalInfeasible":
+                extent = np.concatenate([reach, np.full(len(x) - count, _LARGEST_AUXILIARY)])
+                if -b @ z > np.abs(z @ matrix) @ extent:
+                    yield Minimum(np.inf, np.inf)
+            elif status == "Solved":
+                curve, extent = form.P @ x, np.abs(x)
+                extent[:count] = np.maximum(extent[:count], reach)
+                lower = -b @ z - curve @ x / 2 - np.abs(curve + form.c + z @ matrix) @ extent
+                upper = curve @ x / 2 + form.c @ x + np.abs(z) @ np.abs(b - matrix @ x - raw.s)
+                yield Minimum(min(lower, upper), upper, x[:count])
+
+
+def _better(best: Minimum, found: Minimum, factor: float, offset: float, start: Array, unit: Array) -> Minimum:
+    """The tighter of each bound, where those of `found` are still in the units of its programme."""
+    lower, upper = max(best.lower, factor * found.lower + offset), factor * found.upper + offset
+    if found.point is None or not upper < best.upper:
+        return best._replace(lower=min(lower, best.upper))
+    return Minimum(min(lower, upper), upper, start + unit * found.point)

@@ -1,0 +1,133 @@
+"""Simulated annealing on the best arcs of the pool, with a fine on each broken limit that rises while it is broken."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.linear.assignment.moves import RISE, Draws, Graph, Limits, State, run_stage
+from mcot_cvx.linear.assignment.pool import Pool
+from mcot_cvx.linear.assignment.rows import Rows
+from mcot_cvx.model.data import Array
+
+_STAGES = 40  # temperatures, at least
+_MOVES_A_STAGE = 200_000  # at most: between stages the clock is read, and Ctrl-C is heard
+_FEWEST_MOVES = 1000  # in a stage, however short the time
+_PERIODS = 10  # changes of the fines in a stage, at least
+_TIME_SHARE = 0.8  # of the time left, that the stages to come may take
+_SWAPS = 2  # trades that are tried for the second half of a move, where there are any
+_LARGEST_FINE = 1e12  # times the first. It keeps sums finite where a limit cannot be met
+
+
+class Schedule(NamedTuple):
+    """How a run weighs cost against the limits."""
+
+    temperatures: tuple[float, float]  # the first and the last, as shares of the costs in `_scales`
+    falls: tuple[float, float]  # of a fine, beside its rise, at first and at last: about the odds of a broken limit
+    period: float  # moves between changes of the fines, for each open arc
+    jump: float  # grains that any miss of a hard limit counts extra, so that a tiny one is not next to free
+    width: float  # grains below a hard upper limit at which its fine sets in
+
+
+# From the one that finds the least cost to the one that meets the tightest limits, as measured on fleets.
+SCHEDULES = (
+    Schedule((0.2, 0.03), (1.0, 0.01), period=1.0, jump=0.05, width=0.0),
+    Schedule((0.1, 0.02), (0.5, 0.02), period=0.1, jump=0.3, width=0.3),
+    Schedule((0.03, 0.01), (0.3, 0.03), period=0.1, jump=1.0, width=0.4),
+)
+
+
+class Pull(NamedTuple):
+    """What stands in for the convex terms: `slopes · totals + curvatures · (totals - centre)²`."""
+
+    slopes: Array
+    curvatures: Array
+    centre: Array
+
+
+def anneal(
+    pool: Pool,
+    rows: Rows,
+    pull: Pull,
+    paths: Array,
+    is_open: Array,
+    schedule: Schedule,
+    moves: int,
+    trades: bool,
+    rng: np.random.Generator,
+    seconds_left: Callable[[], float],
+) -> tuple[Array, Array]:
+    """The best paths that met the limits, or else the last; and per arc, the last stage that ended on it, or 0.
+
+    A node's open arcs must be its first. With `trades`, two rows of a table may also trade their choices.
+    """
+    others = np.flatnonzero(is_open & (pool.ranks >= 0))
+    if not len(others):
+        return paths, np.zeros(len(pool.heads), dtype=int)
+    hot, cold = np.multiply(schedule.temperatures, _scales(pool, rows, others))
+    entries, is_soft = pool.entries, rows.prices < np.inf
+    graph = Graph(
+        pool.starts,
+        np.bincount(pool.tails[is_open], minlength=len(pool.groups)),
+        pool.heads,
+        pool.choices.astype(np.int64),
+        pool.costs + entries @ pull.slopes,
+        entries.indptr.astype(np.int64),
+        entries.indices.astype(np.int64),
+        entries.data,
+        pool.origins.astype(np.int64),
+        pool.weights,
+    )
+    first_fines = np.minimum(np.abs(rows.multipliers) + hot / rows.grains, rows.prices)
+    limits = Limits(
+        rows.lower,
+        rows.upper,
+        rows.prices,
+        np.where(is_soft, 0.0, schedule.jump * rows.grains),
+        np.where(is_soft | (rows.lower > -np.inf), 0.0, schedule.width * rows.grains),
+        np.minimum(np.abs(rows.multipliers) + cold / rows.grains, rows.prices),
+        np.minimum(_LARGEST_FINE * first_fines, rows.prices),
+        pull.curvatures,
+        pull.centre,
+    )
+    state = State(paths.copy(), pool.totals(paths), first_fines, paths.copy(), np.array([0.0, np.inf]))
+    draws, stages = _draws(pool, others), max(_STAGES, moves // _MOVES_A_STAGE)
+    period, visits = max(int(schedule.period * len(others)), len(rows.lower)), np.zeros(len(pool.heads), dtype=int)
+    is_any_best = not (graph.costs.any() or is_soft.any() or pull.curvatures.any())
+    swaps = _SWAPS if trades and pool.steps == 1 else 0
+    count, left = moves // stages, seconds_left()
+    for stage, fall in enumerate(1 - RISE * np.geomspace(*schedule.falls, stages)):
+        temperature, before = hot * (cold / hot) ** (stage / (stages - 1)), left
+        run_stage(graph, draws, limits, state, count, temperature, min(period, count // _PERIODS), fall, swaps, rng)
+        visits[state.paths] = stage + 1
+        if (left := seconds_left()) <= 0:
+            break
+        if state.values[1] < np.inf and is_any_best:
+            break
+        if left < before:  # a run that is cut off while hot has nothing to show, so it cools faster instead
+            affordable = count / (before - left) * _TIME_SHARE * left / (stages - stage)
+            count = int(min(moves // stages, max(affordable, _FEWEST_MOVES)))
+    return state.best if state.values[1] < np.inf else state.paths, visits
+
+
+def _scales(pool: Pool, rows: Rows, arcs: Array) -> tuple[float, float]:
+    """What one agent's part in a binding limit is worth on average; and usually, or an arc's usual loss if less."""
+    worths, losses = np.abs(rows.multipliers) * rows.grains, np.nan_to_num(pool.losses[arcs], posinf=0.0)
+    scales = [each[each > 1e-9 * each.max()] for each in (worths, losses) if each.any()] or [np.ones(1)]
+    return float(scales[0].mean()), min(float(np.median(each)) for each in scales)
+
+
+def _draws(pool: Pool, arcs: Array) -> Draws:
+    members = np.flatnonzero(pool.weights > 0)
+    members = members[np.argsort(pool.groups[pool.origins[members]], kind="stable")]
+    groups, wanted = pool.groups[pool.origins[members]], pool.groups[pool.tails[arcs]]
+    by_row = sparse.csc_array(abs(pool.entries[arcs]) + abs(pool.entries[pool.starts[pool.tails[arcs]]]))
+    return Draws(
+        pool.layers[pool.tails[arcs]],
+        np.searchsorted(groups, wanted),
+        np.searchsorted(groups, wanted, side="right"),
+        members,
+        by_row.indptr.astype(np.int64),
+        by_row.indices.astype(np.int64),
+    )

@@ -1,0 +1,248 @@
+"""The pool: the arcs of least reduced cost, from all chunks, as one graph in which every row takes one path.
+
+An assignment that uses an arc costs at least the linear programme's bound plus that arc's *loss*, so the arcs of small
+loss are the ones worth a search. On a table a path is one arc.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.config import memory_budget, require_memory
+from mcot_cvx.linear.exact.core import final_policy, key_of, reduced_costs, share_of, smallest
+from mcot_cvx.linear.exact.master import Master
+from mcot_cvx.linear.exact.solve import VertexKernel
+from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.network import Network, network_of
+from mcot_cvx.model.data import Array
+
+_MOST_ARCS = 100_000  # besides each node's best: several times what a search gets through
+_ARCS_A_CONSTRAINT = 30  # and as many more for each constraint row
+_MEMORY_SHARE = 0.5  # of the budget, for the arcs besides each node's best
+_BYTES_AN_ARC = 200
+_BYTES_AN_ENTRY = 50  # with the copies that the search makes
+_SAMPLE = 32  # arcs of a chunk whose entries are counted
+_END = -1  # the head of an arc in the last layer
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One chunk's share of a `Pool`, in its own numbering."""
+
+    positions: Array
+    origins: Array
+    counts: Array
+    groups: Array
+    layers: Array
+    heads: Array
+    choices: Array
+    costs: Array
+    losses: Array
+    policy: Array
+    entries: sparse.csr_array
+    constants: Array
+    constant_sizes: Array
+    radius: float
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The arcs of a node come in order of loss. `paths` is always rows × steps of arc numbers.
+
+    Attributes
+    ----------
+    weights, origins
+        Per row of the source, its share of the weight and the node where it starts.
+    starts, groups, layers
+        Per node: its first arc, its group (see `Network.group`) and its step.
+    heads, choices, costs, losses, policy
+        Per arc: the node that it leads to, the user's number for it, its cost at unit weight, its loss for the
+        lightest row that can take it, and its probability in the linear programme.
+    ranks
+        Per arc, its place among all in order of loss, with ties at random. A node's best arc has -1.
+    entries, constants
+        Arcs × constraint rows at unit weight, and what the constraint rows hold whatever is chosen.
+    constant_sizes
+        The size of the terms of `constants`, which may cancel.
+    radius
+        The least loss of an arc that was left out.
+    """
+
+    weights: Array
+    origins: Array
+    starts: Array
+    groups: Array
+    layers: Array
+    heads: Array
+    choices: Array
+    costs: Array
+    losses: Array
+    policy: Array
+    ranks: Array
+    entries: sparse.csr_array
+    constants: Array
+    constant_sizes: Array
+    radius: float
+
+    @classmethod
+    def of(cls, master: Master, vertex: VertexKernel | None, coefficients: Array, rng: np.random.Generator) -> "Pool":
+        """`coefficients` give the reduced costs. The arcs of the vertex, if there is one, are always in the pool."""
+        program, source = master.program, master.program.declaration.source
+        share = (_MOST_ARCS + _ARCS_A_CONSTRAINT * len(master)) / program.summary.cells
+        room = memory_budget() / program.summary.cells
+        arguments = (master.matrix, vertex, coefficients, share, room, source.total_weight, int(rng.integers(2**32)))
+        parts = program.population.map(_part, *arguments)
+
+        def joined(name: str, firsts: Array | None = None) -> Array:
+            arrays = [getattr(part, name) for part in parts]
+            if firsts is not None:
+                arrays = [np.where(a == _END, _END, a + first) for a, first in zip(arrays, firsts, strict=False)]
+            return np.concatenate(arrays)
+
+        nodes = np.cumsum([0, *(len(part.counts) for part in parts)])
+        starts, losses = np.concatenate([[0], np.cumsum(joined("counts"))]), joined("losses")
+        tails = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        ties = rng.random(len(losses))
+        ties = ties[np.lexsort((ties, tails))]  # ascending in each node, so that its ranks are too
+        others, ranks = np.setdiff1d(np.arange(len(losses)), starts, assume_unique=True), np.full(len(losses), -1)
+        ranks[others[np.lexsort((ties[others], losses[others]))]] = np.arange(len(others))
+        return cls(
+            source.weights / source.total_weight,
+            joined("origins", nodes)[np.argsort(joined("positions"))],
+            starts,
+            joined("groups", nodes),
+            joined("layers"),
+            joined("heads", nodes),
+            joined("choices"),
+            joined("costs"),
+            losses,
+            joined("policy"),
+            ranks,
+            sparse.csr_array(sparse.vstack([part.entries for part in parts], format="csr")),
+            np.sum([part.constants for part in parts], axis=0),
+            np.sum([part.constant_sizes for part in parts], axis=0),
+            min(part.radius for part in parts),
+        )
+
+    @cached_property
+    def tails(self) -> Array:
+        """Per arc, the node that it leaves."""
+        return np.repeat(np.arange(len(self.groups)), np.diff(self.starts))
+
+    @property
+    def steps(self) -> int:
+        return int(self.layers.max()) + 1
+
+    def flow(self, paths: Array, rows: Array | slice = slice(None)) -> Array:
+        """The weight that some rows put on each arc."""
+        return np.bincount(paths[rows].ravel(), np.repeat(self.weights[rows], paths.shape[1]), len(self.heads))
+
+    def totals(self, paths: Array) -> Array:
+        """The left side of each constraint row."""
+        return self.constants + self.flow(paths) @ self.entries
+
+    def plan_totals(self) -> Array:
+        """The left side of each constraint row under the linear programme's plan."""
+        mass, flow = np.bincount(self.origins, self.weights, len(self.groups)), np.zeros(len(self.heads))
+        for step in range(self.steps):
+            arcs = np.flatnonzero(self.layers[self.tails] == step)
+            flow[arcs] = mass[self.tails[arcs]] * self.policy[arcs]
+            mass = np.bincount(self.heads[arcs] + 1, flow[arcs], len(self.groups) + 1)[1:]
+        return self.constants + flow @ self.entries
+
+    def rounded(self) -> Array:
+        """Paths near the linear programme's plan: the rows at a node share out its arcs by their weight."""
+        paths, nodes = np.empty((len(self.weights), self.steps), dtype=np.int64), self.origins
+        running = np.concatenate([[0], np.cumsum(self.policy)])
+        for step in range(self.steps):
+            order = np.argsort(nodes, kind="stable")
+            at, weights = nodes[order], self.weights[order]
+            mass = np.bincount(at, weights)[at]
+            shares = np.divide(weights, mass, out=np.zeros(len(at)), where=mass > 0)
+            before = np.cumsum(shares) - shares
+            targets = running[self.starts[at]] + before - before[np.searchsorted(at, at)] + shares / 2
+            arcs = np.clip(
+                np.searchsorted(running, targets, side="right") - 1, self.starts[at], self.starts[at + 1] - 1
+            )
+            paths[order, step] = np.where(weights > 0, arcs, self.starts[at])
+            nodes = self.heads[paths[:, step]]
+        return paths
+
+
+def _part(
+    chunk: Chunk,
+    matrix: sparse.csr_array,
+    vertex: VertexKernel | None,
+    coefficients: Array,
+    share: float,
+    room: float,
+    total_weight: float,
+    seed: int,
+) -> _Part:
+    """Keeps this `share` of the arcs, or fewer if they would not fit. `room` is the memory budget for each cell."""
+    network, weights, positions = network_of(chunk), chunk.rows.weights / total_weight, chunk.rows.positions
+    assert positions is not None
+    fans, extra = network.fans, reduced_costs(network, coefficients)[1]
+    tails = fans.row_numbers()
+    lightest = np.full(network.group.max() + 1, np.inf)
+    np.minimum.at(lightest, network.group[network.row_nodes], np.where(weights > 0, weights, np.inf))
+    with np.errstate(over="ignore", invalid="ignore"):
+        losses = (_least_to_reach(network, network.row_nodes, extra)[tails] + extra) * lightest[network.group][tails]
+    losses[np.isnan(losses)] = np.inf  # only rows of no weight come here, and they keep to their best arcs
+
+    is_best = np.zeros(fans.size, dtype=bool)
+    least = np.flatnonzero(extra == 0)
+    is_best[least[np.searchsorted(least, fans.starts[:-1])]] = True
+    policy = is_best * 1.0 if vertex is None else final_policy(network, vertex.cores[key_of(chunk)], vertex.pricing)
+    is_kept = is_best | (policy > 0)
+
+    sample = np.unique(np.linspace(0, fans.size - 1, _SAMPLE).astype(np.int64))
+    size = _BYTES_AN_ARC + _BYTES_AN_ENTRY * (network.features(sample) @ matrix.T).nnz / len(sample)
+    needed = size * is_kept.mean() / room * memory_budget()
+    require_memory(needed, "The search for an assignment", "use solve(), which recomputes what it cannot store")
+    share = min(share, _MEMORY_SHARE * room / size)
+    others = np.random.default_rng([seed, key_of(chunk)]).permutation(np.flatnonzero(~is_kept & (losses < np.inf)))
+    is_kept[others[smallest(losses[others], share_of(share, fans.size))]] = True
+    arcs = np.flatnonzero(is_kept)
+    arcs = arcs[np.lexsort((losses[arcs], ~is_best[arcs], tails[arcs]))]
+
+    entries = sparse.csr_array(network.features(arcs) @ matrix.T)
+    constants = constant_sizes = np.zeros(matrix.shape[0])
+    heads = np.full(len(arcs), _END)
+    if len(network.layers) > 1:
+        arrivals = network.arrivals()[arcs]
+        heads[: arrivals.nnz] = arrivals.indices
+    else:  # a neighbour of the best cell often differs from it in few entries
+        best = entries[np.flatnonzero(is_best[arcs])]
+        entries = sparse.csr_array(entries - best[tails[arcs]])
+        constants = network.supply @ best
+        constant_sizes = network.supply @ abs(best)
+    return _Part(
+        positions,
+        network.row_nodes,
+        np.bincount(tails[arcs]),
+        network.group,
+        np.repeat(np.arange(len(network.layers)), np.diff(network.layer_starts)),
+        heads,
+        network.choices()[arcs],
+        network.cost[arcs],
+        losses[arcs],
+        policy[arcs],
+        entries,
+        constants,
+        constant_sizes,
+        float(losses[~is_kept].min(initial=np.inf)),
+    )
+
+
+def _least_to_reach(network: Network, origins: Array, extra: Array) -> Array:
+    """Per node, the least sum of reduced costs on a way there."""
+    least = np.full(network.fans.rows, np.inf)
+    least[origins] = 0.0
+    for layer in network.layers:
+        if layer.arrivals is not None:
+            through = layer.fans.from_rows(least[layer.nodes]) + extra[layer.arcs]
+            np.minimum.at(least, layer.nodes.stop + layer.arrivals.indices, through)
+    return least

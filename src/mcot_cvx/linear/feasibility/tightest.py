@@ -1,0 +1,96 @@
+"""How far one inequality can be tightened."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.linear.feasibility.explain import analyse, analysis_options
+from mcot_cvx.linear.feasibility.problems import least_slack
+from mcot_cvx.linear.feasibility.relaxation import least_share
+from mcot_cvx.linear.feasibility.rows import Rows
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.model.constraints import Requirement, Soft
+from mcot_cvx.model.data import Array, suggestion
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.labels import arrange, labelled, shape_of
+from mcot_cvx.model.moment_values import constant_term
+from mcot_cvx.model.moments import Constraint, Moment
+from mcot_cvx.runtime import serial_blas
+
+
+def tightest_bound(
+    limits: Limits,
+    name: str,
+    constraints: Mapping[str, object],
+    parameter_values: Mapping[str, object],
+    kl_budget: float | None,
+) -> float | pd.Series:
+    """See `Problem.tightest_bound`. The bound is the constant part of the inequality's right side."""
+    program, declaration = limits.program, limits.program.declaration
+    entry, constraint = _inequality(declaration, name, constraints)
+    direction, span = -1.0 if constraint.relation == ">=" else 1.0, program.spans[name]
+    left = _constant(declaration, constraint.bounded, entry, parameter_values)
+    # `left * 0 + right` spreads a plain bound over the family in the way that the comparison did.
+    right = _constant(declaration, constraint.bounded * 0 + constraint.right, entry, parameter_values)
+    is_shared = bool((right == right[0]).all())
+    if is_shared:  # start from zero, so that the present bound, even an infinite one, has no bearing on the answer
+        right, bounds, rounding = np.zeros(len(right)), limits.bounds.copy(), limits.rounding.copy()
+        constants = np.concatenate([direction * left, -left][: len(entry.sides)])
+        bounds[span] = -(constants + program.constants[span])
+        rounding[span] = 1e-14 * (np.abs(np.nan_to_num(constants, neginf=0)) + program.constant_sizes[span])
+        limits = replace(limits, bounds=bounds, rounding=rounding)
+    with serial_blas():
+        shift = _least_shift(
+            Rows.of(limits, analysis_options(), also=name), declaration.requirements.index(entry), kl_budget
+        )
+    return direction * shift + 0.0 if is_shared else labelled(right + direction * shift, entry.indexes, name)
+
+
+def _least_shift(rows: Rows, owner: int, kl_budget: float | None) -> float:
+    moves = rows.owner == owner
+    others = analyse(rows.take(~moves), kl_budget)
+    if not isinstance(others, Rows):
+        raise others
+    if not moves.any():
+        raise ModelError(f"The {rows.requirements[owner].title} has an infinite term, so it holds with any bound.")
+    bounds = rows.bounds.copy()
+    bounds[~moves] = others.bounds
+    rows = replace(rows, bounds=bounds)
+    optimum = least_slack(rows, moves - 1, rows.units, lowest=-np.inf)
+    shift = float((optimum.excess + optimum.margin)[moves].max())
+    if kl_budget is not None:
+        room = np.where(moves, shift, np.maximum(optimum.excess, 0))
+        share, plan = least_share(rows.loosened(room), moves.astype(float), kl_budget)
+        shift += share + float(10 * plan.margin[moves].max() if share else 0.0)
+    return shift
+
+
+def _inequality(
+    declaration: Declaration, name: str, constraints: Mapping[str, object]
+) -> tuple[Requirement, Constraint]:
+    entries = {entry.name: entry for entry in declaration.requirements}
+    if not isinstance(name, str) or name not in entries:
+        known = [entry.name for entry in entries.values() if entry.kind == "inequality"]
+        raise ModelError(
+            f"There is no constraint {name!r}.{suggestion(name, list(entries))} The inequalities are {known or 'none'}."
+        )
+    reasons = {
+        "equality": "is an equality. Declare it with <= and then with >= to find the range of its right side",
+        "convex": "is a Convex set, which has no single bound. Declare the bound with <= or >=",
+        "penalty": "has no bound",
+    }
+    if (entry := entries[name]).kind in reasons:
+        raise ModelError(f"tightest_bound() needs an inequality, but {entry.title} {reasons[entry.kind]}.")
+    given = constraints[name]
+    assert isinstance(given, Soft | Constraint)
+    return entry, given.constraint if isinstance(given, Soft) else given
+
+
+def _constant(declaration: Declaration, moment: Moment, entry: Requirement, values: Mapping[str, object]) -> Array:
+    """The constant part of one side, for each member of the constraint."""
+    moment = declaration.bind(moment, entry.title)
+    constant = arrange(constant_term(moment, values), moment.indexes, entry.indexes)
+    return np.broadcast_to(constant, shape_of(entry.indexes)).ravel()
