@@ -32,8 +32,8 @@ from mcot_cvx.results.html import problem_html
 from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, amended, record_of
-from mcot_cvx.results.warm_start import warm_multipliers
 from mcot_cvx.runtime import serial_blas
+from mcot_cvx.warm_start import warm_multipliers
 
 if TYPE_CHECKING:
     import cvxpy as cp

@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from mcot_cvx.certificate.cones import ConeForm
 from mcot_cvx.certificate.separable import Separable
-from mcot_cvx.certificate.small_cones import ConeForm
 
 TARGET, WEIGHTS = np.linspace(0.2, 0.7, 6), np.arange(1.0, 7)
 SEPARABLE = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.certificate.farkas import farkas_check
+from mcot_cvx.certificate.lagrangian import farkas_check
 from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.verification.verifier import statement_of
 

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mcot_cvx.backends.cvxpy import domain_of
-from mcot_cvx.certificate.minimum import ACCURACY, Minimum
+from mcot_cvx.certificate.checks import ACCURACY, Minimum
+from mcot_cvx.certificate.cones import ConeForm
 from mcot_cvx.certificate.separable import Separable
-from mcot_cvx.certificate.small_cones import ConeForm
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import penalty_of, rules_of
 from mcot_cvx.model.data import Array

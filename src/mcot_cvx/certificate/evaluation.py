@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcot_cvx.certificate.curved import Curved
+from mcot_cvx.certificate.checks import Check
+from mcot_cvx.certificate.feasibility import Curved, violations
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import Measured, measure
 from mcot_cvx.certificate.parameters import moment_at
-from mcot_cvx.certificate.report import Check
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Assignable, key_of
-from mcot_cvx.certificate.violations import violations
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.sums import Coefficients, MeanSums, Sums, key_of
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.constraints import Requirement

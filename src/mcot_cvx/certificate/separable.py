@@ -20,7 +20,7 @@ from mcot_cvx.backends.cvxpy import (
     Sum,
     domain_of,
 )
-from mcot_cvx.certificate.minimum import ACCURACY, Minimum
+from mcot_cvx.certificate.checks import ACCURACY, Minimum
 from mcot_cvx.model.data import Array
 
 ByMember: TypeAlias = Callable[[Array], Array]  # from points × members to each member's value at each point

@@ -1,13 +1,17 @@
 """All that the checks need to know of a plan and of the space of choices: a few weighted sums."""
 
+import time
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
 from mcot_cvx.config import memory_budget
+from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.labels import shape_of, size_of
@@ -184,3 +188,23 @@ def outlier_cuts(sizes: Array) -> tuple[Array, Array]:
 def most_numbers(chunk_bytes: float) -> int:
     """How many numbers to evaluate at once, for a working set of this size if the memory budget has room for it."""
     return max(1, int(min(chunk_bytes, memory_budget() / 4) // _BYTES_PER_NUMBER))
+
+
+_DEADLINE: ContextVar[tuple[float, str]] = ContextVar("deadline", default=(float("inf"), ""))
+
+
+@contextmanager
+def within(seconds: float, message: str) -> Iterator[None]:
+    """A pass that is still running after so long raises a `NotConvergedError` with this message."""
+    token = _DEADLINE.set((time.perf_counter() + seconds, message))
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
+def check_deadline() -> None:
+    """A pass calls this between its batches."""
+    end, message = _DEADLINE.get()
+    if time.perf_counter() > end:
+        raise NotConvergedError(message)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.checks import Error
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import Axis, shape_of
 from mcot_cvx.model.moments import Mean

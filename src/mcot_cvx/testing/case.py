@@ -10,9 +10,9 @@ import pandas as pd
 from hypothesis.vendor.pretty import RepresentationPrinter
 from numpy.typing import ArrayLike
 
-from mcot_cvx.certificate.certificate import Certificate
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import magnitudes
+from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Sums, key_of
 from mcot_cvx.errors import ModelError

@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mcot_cvx.certificate.certificate import Certificate
 from mcot_cvx.certificate.lagrangian import Lagrangian
-from mcot_cvx.certificate.report import Report
+from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution
+from mcot_cvx.verification.report import Report
 from mcot_cvx.verification.verifier import statement_of
 
 TOL = 1e-6

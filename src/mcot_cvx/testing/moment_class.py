@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mcot_cvx.certificate.curved import Curved
+from mcot_cvx.certificate.feasibility import Curved
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import Measured
 from mcot_cvx.errors import ModelError

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcot_cvx.certificate.certificate import Certificate
 from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.model.data import Array
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution

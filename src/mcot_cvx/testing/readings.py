@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import rel_entr
 
+from mcot_cvx.certificate.feasibility import violations
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.views import Viewable
-from mcot_cvx.certificate.violations import violations
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr, Matrix
 from mcot_cvx.model.functions import apply

@@ -15,12 +15,12 @@ from typing import TypedDict, Unpack, cast
 
 import numpy as np
 
-from mcot_cvx.certificate.report import Report
 from mcot_cvx.errors import McotError
 from mcot_cvx.model.data import Data
 from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.model.parameters import Parameter, Values
 from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.verification.report import Report
 from mcot_cvx.verification.verifier import verify
 
 _HERE = Path(__file__).parent

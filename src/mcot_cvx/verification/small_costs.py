@@ -14,9 +14,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from mcot_cvx.certificate.certificate import Certificate
+from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.lagrangian import Lagrangian
-from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Space, key_of
 from mcot_cvx.errors import InfeasibleError, NotConvergedError

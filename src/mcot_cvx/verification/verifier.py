@@ -3,11 +3,11 @@
 import math
 from numbers import Real
 
-from mcot_cvx.certificate.certificate import Certificate
-from mcot_cvx.certificate.farkas import farkas_check
+from mcot_cvx.certificate.checks import Check, Error
+from mcot_cvx.certificate.lagrangian import farkas_check
+from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.certificate.parameters import values_in
 from mcot_cvx.certificate.readings import reading_checks
-from mcot_cvx.certificate.report import Check, Error, Report
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.views import SAME, InSteps, mismatch
 from mcot_cvx.config import refusing_memory_errors
@@ -15,6 +15,7 @@ from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooL
 from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
+from mcot_cvx.verification.report import Report
 from mcot_cvx.verification.small_costs import small_cost_errors
 
 MAX_CONIC_CELLS = 100_000  # the conic method takes about ten seconds there

@@ -7,13 +7,12 @@ from pkgutil import resolve_name
 
 import numpy as np
 
-from mcot_cvx.certificate.curved import Curved
-from mcot_cvx.certificate.deadline import within
 from mcot_cvx.certificate.evaluation import Evaluator
-from mcot_cvx.certificate.farkas import farkas_check
-from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.feasibility import Curved
+from mcot_cvx.certificate.lagrangian import Lagrangian, farkas_check
 from mcot_cvx.certificate.moments import ROUNDING
 from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.sums import within
 from mcot_cvx.errors import InfeasibleError, NotConvergedError
 from mcot_cvx.linear.assignment.incumbent import Incumbent
 from mcot_cvx.linear.assignment.pool import Pool

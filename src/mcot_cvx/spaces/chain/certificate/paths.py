@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcot_cvx.certificate.deadline import check_deadline
-from mcot_cvx.certificate.sums import LARGEST_COST
+from mcot_cvx.certificate.sums import LARGEST_COST, check_deadline
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Index

@@ -7,7 +7,7 @@ from typing import Generic, Protocol, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, key_of, most_numbers, outlier_cuts
 from mcot_cvx.certificate.views import spread_rows
 from mcot_cvx.model.data import Array

@@ -12,7 +12,7 @@ from typing import Generic, Protocol, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from mcot_cvx.certificate.report import Error
+from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.views import columns_of, has_labels, mismatch, spread_rows, worst_row, wrong_column
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration

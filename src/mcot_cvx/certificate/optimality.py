@@ -10,13 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from mcot_cvx.certificate.checks import Check, Error, Minimum
+from mcot_cvx.certificate.feasibility import violations
 from mcot_cvx.certificate.lagrangian import Lagrangian, shaped
-from mcot_cvx.certificate.minimum import Minimum
 from mcot_cvx.certificate.moments import ROUNDING
-from mcot_cvx.certificate.report import Check, Error
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.views import by_label
-from mcot_cvx.certificate.violations import violations
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import member_text, size_of
