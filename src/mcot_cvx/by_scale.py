@@ -16,12 +16,12 @@ import numpy as np
 
 from mcot_cvx.lowering.answer import Answer, Infeasible, unpayable
 from mcot_cvx.lowering.bans import Bans, bans_of
-from mcot_cvx.lowering.program import Limits, Program, lower
+from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.options import Options
-from mcot_cvx.results.mapping import plan_of
+from mcot_cvx.spaces.kinds import lower, plan_of
 
 Solver = Callable[[Limits, Options], Answer]
 

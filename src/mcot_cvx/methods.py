@@ -1,7 +1,6 @@
 """Which compiler serves a call of `Problem.solve`, and which options it takes."""
 
 from dataclasses import dataclass, replace
-from pkgutil import resolve_name
 
 from mcot_cvx.by_scale import with_small_costs
 from mcot_cvx.conic.transport import require_room
@@ -15,12 +14,9 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.options import Options
-from mcot_cvx.results.mapping import Call, plan_of, solution_of
+from mcot_cvx.results.mapping import Call, solution_of
 from mcot_cvx.results.solution import Solution
-
-# These load CVXPY or sit above this layer, so they are named here and imported on use.
-_SOLVE_CONIC = "mcot_cvx.conic.solve:solve_conic"
-_RUN_SAMPLED = "mcot_cvx.sampled.method:run_sampled"
+from mcot_cvx.spaces.kinds import plan_of
 
 _DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7, "sampled": 0.02}
 _DEFAULT_TOL_DRAWING_CHOICES = 0.05  # there the work grows as 1 / tol³, not 1 / tol²
@@ -39,7 +35,9 @@ class Method:
     def solve(self, call: Call, limits: Limits | None, start: Array | None, state: object) -> tuple[Solution, Answer]:
         """The solution, converged or not, and the answer behind it. A problem with a sampler has no `limits`."""
         if limits is None or self.name == "sampled":
-            return resolve_name(_RUN_SAMPLED)(call, limits, start)
+            from mcot_cvx.sampled.method import run_sampled  # few solves need its modules
+
+            return run_sampled(call, limits, start)
         try:
             if limits.is_hopeless():
                 raise Infeasible
@@ -58,7 +56,8 @@ class Method:
 
     def run(self, limits: Limits, options: Options, start: Array | None = None, state: object = None) -> Answer:
         if self.name == "conic":
-            solve_conic = resolve_name(_SOLVE_CONIC)
+            from mcot_cvx.conic.solve import solve_conic  # loads CVXPY
+
             return solve_conic(limits, options, epsilon=self.epsilon, kl_budget=self.kl_budget, solver=self.solver)
         if self.epsilon is None:
             return solve_budget(limits, self.kl_budget or 0.0, options, start)

@@ -15,7 +15,7 @@ from mcot_cvx.conic.transport import require_room
 from mcot_cvx.errors import ModelError
 from mcot_cvx.linear.feasibility.tightest import tightest_bound
 from mcot_cvx.lowering.answer import Answer
-from mcot_cvx.lowering.program import Limits, Program, lower
+from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.methods import Method, choose_method
 from mcot_cvx.model.constraints import Convex, Penalty, Soft
 from mcot_cvx.model.data import Array
@@ -33,12 +33,12 @@ from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, amended, record_of
 from mcot_cvx.runtime import serial_blas
+from mcot_cvx.spaces.kinds import lower
 from mcot_cvx.warm_start import warm_multipliers
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
-_TO_CVXPY = "mcot_cvx.conic.primal:to_cvxpy"  # imported on use, because it loads CVXPY
 _ASSIGN = "mcot_cvx.linear.assignment.solve:assign"  # above this layer, because the certificate checks its answer
 
 
@@ -322,7 +322,9 @@ class Problem(Frozen):
         values = self._declaration.parameter_values(parameters)
         require_room(self._declaration.with_values(values))
         limits = program_of(self, values=values).limits(values)
-        return resolve_name(_TO_CVXPY)(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
+        from mcot_cvx.conic.primal import to_cvxpy  # loads CVXPY
+
+        return to_cvxpy(limits, epsilon=self.epsilon, kl_budget=self.kl_budget)
 
     @refusing_memory_errors("tightest_bound()")
     def tightest_bound(self, name: str, parameters: Overrides | None = None) -> Any:

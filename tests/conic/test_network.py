@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.lowering.network import JoinedNetwork, network_of
+from mcot_cvx.lowering.network import JoinedNetwork
 from mcot_cvx.problem import program_of
+from mcot_cvx.spaces.kinds import network_of
 
 
 def table(rng, x):
@@ -27,7 +28,7 @@ def test_joined_chunks_give_the_optimum_and_its_moments(space):
     problem = mc.Problem(x, y, cost=cost, allowed=allowed, constraints={"far": mc.E(feature) <= 99}, epsilon=0.7)
     program, solution, rows = program_of(problem), problem.solve(), program_of(problem).declaration.source
     chunks = [program.recipe.lower(rows.take(np.array(some)), rows.total_weight) for some in ([0, 1, 2], range(3, 9))]
-    network, least = JoinedNetwork(chunks), program.summary.least_cost
+    network, least = JoinedNetwork(chunks, network_of), program.summary.least_cost
     assert least + network.supply @ network.soft_minimum(network.cost, 0.7) == pytest.approx(solution.value)
     policy = np.exp(network.normalised(network.log_reference() - network.cost / 0.7)[1])
     flow = network.flow(policy)

@@ -5,8 +5,9 @@ import pytest
 from scipy import sparse
 
 import mcot_cvx as mc
-from mcot_cvx.lowering.gibbs import Tilt, tilted_sums
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.problem import program_of
+from mcot_cvx.spaces.kinds import tilted_sums
 from mcot_cvx.spaces.process.dual.gibbs import ProcessGibbs
 from mcot_cvx.spaces.process.lowering.bundle import Bundle
 from tests.process.stock import STEPS, dense, matrices, problem, recursion, shops

@@ -23,13 +23,13 @@ from mcot_cvx.model import filling, moment_values
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Window
 from mcot_cvx.model.moments import Mean
-from mcot_cvx.model.space import part
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, rewritten
 from mcot_cvx.problem import problem_of, program_of
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.spaces.chain.results.policy import ChainPolicy
+from mcot_cvx.spaces.kinds import kind_of
 from mcot_cvx.spaces.process.results.policy import ProcessPolicy
 from mcot_cvx.spaces.stepwise.model import steps
 from mcot_cvx.spaces.stepwise.model.table import StepwiseTable
@@ -115,7 +115,7 @@ def in_kernel(space, change):
     def fault(kernel, self, *rest):
         return kernel(type(self)(self.chunk, replace(self.tilt, coefficients=change(self.tilt.coefficients))), *rest)
 
-    return Mutant(part(space, "dual"), "kernel", fault)
+    return Mutant(kind_of(space).gibbs, "kernel", fault)
 
 
 def in_network(name, change):
@@ -168,7 +168,7 @@ def first_two_swapped(values):
 
 
 def lowering(space):
-    recipe = part(space, "lowering")
+    recipe = kind_of(space).recipe
     return {
         "a sign": in_matrix(lambda matrix: matrix * np.where(np.arange(len(matrix)) % 2, -1, 1)[:, None]),
         "a scale of the features": in_matrix(lambda matrix: matrix / SCALE),
@@ -185,7 +185,7 @@ def dual(space):
         "a scale": in_kernel(space, lambda coefficients: SCALE * coefficients),
         "a dropped constraint": in_method("dual", lambda method, limits: (method, without_the_cap(limits))),
         "a shifted window": in_kernel(space, lambda coefficients: np.roll(coefficients, 1)),
-        "a permuted row": after(part(space, "dual"), "kernel", first_two_swapped),
+        "a permuted row": after(kind_of(space).gibbs, "kernel", first_two_swapped),
         "a doubled epsilon": in_method("dual", lambda m, limits: (replace(m, epsilon=2 * m.epsilon), limits)),
     }
 
@@ -208,7 +208,7 @@ def conic(space):
 
 
 def mapping(space):
-    plan = part(space, "results")
+    plan = kind_of(space).plan
     permuted = {
         "table": after(plan, "joint", first_two_swapped),
         "chain": Mutant(ChainPolicy, "stacked", lambda stacked, policy, row: stacked(policy, row - 1)),
@@ -263,8 +263,8 @@ def with_a_wrong_covariance(sums):
 
 
 ONLY_A_PROPERTY = {
-    "derivatives": (after(part("table", "dual"), "sums", with_a_wrong_covariance), "The Hessian"),
-    "newton_convergence": (after(part("table", "dual"), "sums", with_a_wrong_covariance), "Newton step"),
+    "derivatives": (after(kind_of("table").gibbs, "sums", with_a_wrong_covariance), "The Hessian"),
+    "newton_convergence": (after(kind_of("table").gibbs, "sums", with_a_wrong_covariance), "Newton step"),
 }
 
 
@@ -357,7 +357,7 @@ def for_no_weight(change):
 
     def fault(kernel_of, plan):
         def kernel(chunk):
-            network, right = part(chunk.space, "network")(chunk), kernel_of(plan)(chunk)
+            network, right = kind_of(chunk.space).network(chunk), kernel_of(plan)(chunk)
             wrong = change(right, network.kernel(1 / network.fans.from_rows(1.0 * network.fans.counts)))
             is_reached = network.masses(np.ones(network.fans.size)) > 0
             return np.where(network.kernel(network.fans.from_rows(1.0 * is_reached)) > 0, right, wrong)
@@ -369,7 +369,7 @@ def for_no_weight(change):
 
 def readings(space):
     """By the check that must refute it, each fault."""
-    plan, solution = part(space, "results"), mc.Solution
+    plan, solution = kind_of(space).plan, mc.Solution
     faults = {
         "reported duals": {
             "a sign": in_duals(np.negative),

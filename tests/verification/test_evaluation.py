@@ -7,11 +7,12 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.certificate.evaluation import Evaluator
 from mcot_cvx.problem import declaration_of
+from mcot_cvx.spaces.kinds import statement_for
 
 
 def evaluator(problem, **parameters):
     declaration = declaration_of(problem)
-    return Evaluator(declaration, declaration.parameter_values(parameters))
+    return Evaluator(statement_for(declaration, declaration.parameter_values(parameters)))
 
 
 @pytest.fixture

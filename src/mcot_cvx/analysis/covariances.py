@@ -21,10 +21,11 @@ from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Blocks, Products
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.gibbs import Profile, Tilt, tilted_sums
+from mcot_cvx.lowering.gibbs import Profile, Tilt
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import tilted_sums
 
 MOST_DENSE = 2000  # features: diagonalising this many takes about a second
 _NO_VARIANCE = 1e-11  # of rows of size 1: any less is lost in rounding

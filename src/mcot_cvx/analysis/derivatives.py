@@ -18,9 +18,9 @@ from mcot_cvx.model.labels import labelled, labels_of, member_text, size_of
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.problem import Problem, declaration_of, problem_of, program_of
-from mcot_cvx.results.mapping import plan_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
+from mcot_cvx.spaces.kinds import plan_of
 
 _LEAK = 1e-6  # a share of a vector that counts as none
 _MOST_CHANGE = 1e4  # of a multiplier in the search below: enough for any push above the leak to show

@@ -10,8 +10,8 @@ from scipy import sparse
 from mcot_cvx.analysis.covariances import FeatureCovariance, Inverse, feature_covariance
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer, Infeasible
-from mcot_cvx.lowering.gibbs import Tilt, tilted_magnitudes
-from mcot_cvx.lowering.program import Limits, Program, lower
+from mcot_cvx.lowering.gibbs import Tilt
+from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.methods import choose_method
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
@@ -19,6 +19,7 @@ from mcot_cvx.model.moments import E, Moment
 from mcot_cvx.options import Options
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution, record_of
+from mcot_cvx.spaces.kinds import lower, tilted_magnitudes
 
 _TOL, _MOST_ITERATIONS = 1e-11, 200
 _LEAST_ACCURACY = 1e-6

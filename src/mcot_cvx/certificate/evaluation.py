@@ -15,11 +15,9 @@ from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Assignable, key_of
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import moment_value
 from mcot_cvx.model.moments import Mean, Moment
-from mcot_cvx.model.parameters import Values
 
 _LINEAR_TOL = 1e-12  # whole choices meet a limit or do not, so only the rounding of their sum is excused
 _CONVEX_TOL = 1e-8  # the distance from a set comes from a cone solve, which is no more exact
@@ -73,18 +71,14 @@ class Evaluator:
 
     Parameters
     ----------
-    declaration
-        The problem. Its choice must be one that a row can be given outright.
-    parameters
-        The value of each of its Parameters, by name.
+    statement
+        The problem at epsilon 0. Its choice must be one that a row can be given outright.
     multipliers
         By name, those at which the same pass computes `lagrangian`.
     """
 
-    def __init__(
-        self, declaration: Declaration, parameters: Values, multipliers: Mapping[str, Array] | None = None
-    ) -> None:
-        self._statement = Statement.of(declaration, parameters, 0.0, None)
+    def __init__(self, statement: Statement, multipliers: Mapping[str, Array] | None = None) -> None:
+        self._statement = statement
         self._space = require_assignable(self._statement)
         self.lagrangian = Lagrangian(self._statement, None, multipliers or {}, 0.0)
 

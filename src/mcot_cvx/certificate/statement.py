@@ -1,9 +1,8 @@
 """A problem as the certificate reads it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,19 +15,17 @@ from mcot_cvx.model.expressions import Column, as_expression
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.moments import Mean, Moment
 from mcot_cvx.model.parameters import Values
-from mcot_cvx.model.space import part
 from mcot_cvx.model.tree import walk
 
 if TYPE_CHECKING:
     from mcot_cvx.certificate.convex import ConvexBlock
-
-_BLOCKS_OF = "mcot_cvx.certificate.convex:blocks_of"  # loads CVXPY, which a linear problem does not need
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
     """A problem with its Parameters' values filled in. Exactly one of `epsilon` and `kl_budget` is None."""
 
+    space_of: Callable[[Declaration], Space[object]]  # for the problem's kind of choice
     declaration: Declaration
     parameters: Values
     epsilon: float | None
@@ -38,11 +35,16 @@ class Statement:
 
     @classmethod
     def of(
-        cls, declaration: Declaration, parameters: Values, epsilon: float | None, kl_budget: float | None
+        cls,
+        space_of: Callable[[Declaration], Space[object]],
+        declaration: Declaration,
+        parameters: Values,
+        epsilon: float | None,
+        kl_budget: float | None,
     ) -> "Statement":
         """From a declaration that may still hold Parameters."""
         written = {entry.name: entry.sides for entry in declaration.requirements}
-        return cls(without_parameters(declaration, parameters), parameters, epsilon, kl_budget, written)
+        return cls(space_of, without_parameters(declaration, parameters), parameters, epsilon, kl_budget, written)
 
     def restricted_to(self, requirements: tuple[Requirement, ...]) -> "Statement":
         return replace(self, declaration=replace(self.declaration, requirements=requirements), probe=None)
@@ -57,7 +59,7 @@ class Statement:
 
     @cached_property
     def space(self) -> Space[object]:
-        return part(self.declaration.choice.space, "certificate")(self.declaration)
+        return self.space_of(self.declaration)
 
     @cached_property
     def means(self) -> list[Mean]:
@@ -68,7 +70,11 @@ class Statement:
     def blocks(self) -> "list[ConvexBlock]":
         """The convex sets and penalties."""
         entries = self.declaration.requirements
-        return resolve_name(_BLOCKS_OF)(entries) if any(entry.function is not None for entry in entries) else []
+        if all(entry.function is None for entry in entries):
+            return []
+        from mcot_cvx.certificate.convex import blocks_of  # loads CVXPY
+
+        return blocks_of(entries)
 
 
 def _holds_plain_numbers(column: Column) -> bool:

@@ -9,10 +9,11 @@ from scipy import sparse, special
 
 from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import JoinedNetwork, network_of
-from mcot_cvx.lowering.program import Program, recipe_for
+from mcot_cvx.lowering.network import JoinedNetwork
+from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.spaces.kinds import network_of, recipe_for
 
 _BYTES_A_CELL, _BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
 _WAY_OUT = "use method='dual', which needs far less"
@@ -47,7 +48,7 @@ class Transport:
         entries = program.population.sum(_count_entries)
         require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
         self._chunks = program.population.map(lambda chunk: chunk)
-        self.network = network = JoinedNetwork(self._chunks)
+        self.network = network = JoinedNetwork(self._chunks, network_of)
         self.log_reference, self.arrivals, self.tails = (
             network.log_reference(),
             network.kept_arrivals,

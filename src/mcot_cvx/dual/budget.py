@@ -8,10 +8,11 @@ import numpy as np
 from mcot_cvx.dual.continuation import LARGEST_PAYABLE
 from mcot_cvx.dual.solve import objective_maker, solve_objective
 from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap, unpayable
-from mcot_cvx.lowering.gibbs import Tilt, tilted_sums
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
+from mcot_cvx.spaces.kinds import tilted_sums
 
 _MOST_TRIALS = 80
 _FLAT_ABOVE = 3e7  # times the costs: a larger epsilon changes the divergence by less than its rounding

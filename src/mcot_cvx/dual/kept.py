@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import KeptPlan, Sums, Tilt, gibbs_of
+from mcot_cvx.lowering.gibbs import KeptPlan, Sums, Tilt
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import gibbs_of
 
 # A chunk that is over the memory budget is dropped after each pass, and its plan with it.
 _PLANS: WeakKeyDictionary[Chunk, dict[str, tuple[Tilt, KeptPlan]]] = WeakKeyDictionary()

@@ -10,10 +10,11 @@ from mcot_cvx.dual.point import Candidate, Point
 from mcot_cvx.dual.terms import MOMENT_ROUNDING, Conjugate, ConvexPart, ProximalStep, Separable, Terms
 from mcot_cvx.lowering.answer import changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import Sums, Tilt, ask, tilted_magnitudes
+from mcot_cvx.lowering.gibbs import Sums, Tilt
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import ask, tilted_magnitudes
 
 Pass = Callable[[Chunk, Tilt], Sums]
 

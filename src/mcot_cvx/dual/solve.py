@@ -16,10 +16,10 @@ from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.point import Point
 from mcot_cvx.dual.start import first_point, new_loop
 from mcot_cvx.lowering.answer import Answer, unpayable
-from mcot_cvx.lowering.gibbs import tilted_kernel
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
+from mcot_cvx.spaces.kinds import tilted_kernel
 
 # These load CVXPY, so they are named here and imported on use.
 _CONJUGATES = "mcot_cvx.dual.convex.separable:conjugates_of"

@@ -11,8 +11,9 @@ from mcot_cvx.dual.hessians.blocks import GroupedRows
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.structures import Blocks, Dense, Products, Root, Structure
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import Tilt, Work, gibbs_of
+from mcot_cvx.lowering.gibbs import Tilt, Work
 from mcot_cvx.lowering.remote import RemotePopulation
+from mcot_cvx.spaces.kinds import gibbs_of
 
 # Times are in nanoseconds. Only their ratios matter, and a factor of two changes little.
 _MULTIPLICATION = 0.03  # in a large matrix product or factorisation

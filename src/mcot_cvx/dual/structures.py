@@ -15,9 +15,10 @@ from mcot_cvx.dual.hessians.root import RootCovariance
 from mcot_cvx.dual.kept import Keeper
 from mcot_cvx.dual.objective import Objective, Pass
 from mcot_cvx.dual.point import Point
-from mcot_cvx.lowering.gibbs import Profile, Work, ask, tilted_sums
+from mcot_cvx.lowering.gibbs import Profile, Work
 from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import ask, tilted_sums
 
 _DROPPED = 1e-3  # of the mass: what a sparse plan may leave out
 _SPARE_CELLS = 1.2, 8  # times those that it needs, and for each row: room for the weak links of a sharp plan

@@ -72,7 +72,7 @@ class SummaryPart:
 class Chunk(ABC):
     """Some rows, lowered. Everything in it is finite, and every row has something to choose."""
 
-    space: ClassVar[str]  # see `model.space`
+    space: ClassVar[str]  # see `spaces.kinds`
 
     rows: Table
     cost: Array  # above the least that each row could have; laid out as the space likes

@@ -10,7 +10,6 @@ from scipy import sparse
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.space import part
 
 _Own = TypeVar("_Own", bound=Chunk, contravariant=True)
 
@@ -146,27 +145,6 @@ class KeptPlan(Protocol[_Own]):
 
     def sparse_factors(self, chunk: _Own, least: float, means: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         """`Q` and `S`, with `Q - S'S` the covariance without the cells that have less than this probability."""
-
-
-def gibbs_of(chunk: Chunk, tilt: Tilt) -> Gibbs:
-    return part(chunk.space, "dual")(chunk, tilt)
-
-
-def ask(method: str, chunk: Chunk, tilt: Tilt, **arguments: Array) -> Sums:
-    """The sums from the method of that name. Unlike a closure, a partial of this can be sent to a worker."""
-    return getattr(gibbs_of(chunk, tilt), method)(**arguments)
-
-
-def tilted_sums(chunk: Chunk, tilt: Tilt, with_covariance: bool) -> Sums:
-    return gibbs_of(chunk, tilt).sums(with_covariance)
-
-
-def tilted_kernel(chunk: Chunk, tilt: Tilt) -> Array:
-    return gibbs_of(chunk, tilt).kernel()
-
-
-def tilted_magnitudes(chunk: Chunk, tilt: Tilt) -> Array:
-    return gibbs_of(chunk, tilt).magnitudes()
 
 
 def least_score(chunk: Chunk, coefficients: Array) -> float:

@@ -18,7 +18,6 @@ from mcot_cvx.config import require_memory, thread_count
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.space import part
 
 _BYTES_AN_ARC = 120  # its numbers, its features, and the working arrays of a pass
 _BYTES_AN_ARRIVAL = 50  # while the matrix is made
@@ -196,10 +195,6 @@ class ChunkNetwork(Network):
         raise NotImplementedError
 
 
-def network_of(chunk: Chunk) -> ChunkNetwork:
-    return part(chunk.space, "network")(chunk)
-
-
 class JoinedNetwork(Network):
     """The networks of several chunks as one.
 
@@ -209,8 +204,10 @@ class JoinedNetwork(Network):
         For each chunk, the numbers here of its own nodes and arcs.
     """
 
-    def __init__(self, chunks: Sequence[Chunk]) -> None:
-        self._parts, self._keys = [network_of(chunk) for chunk in chunks], [key_of(chunk) for chunk in chunks]
+    def __init__(self, chunks: Sequence[Chunk], network_of: Callable[[Chunk], ChunkNetwork]) -> None:
+        self._network_of = network_of
+        self._parts = [network_of(chunk) for chunk in chunks]
+        self._keys = [key_of(chunk) for chunk in chunks]
         parts, self.has_states = self._parts, self._parts[0].has_states
         self._node_order, self.nodes = _interleave([each.layer_starts for each in parts])
         self._arc_order, self.arcs = _interleave([each.fans.starts[each.layer_starts] for each in parts])
@@ -241,7 +238,7 @@ class JoinedNetwork(Network):
 
     def kernel(self, policy: Array) -> "StoredKernel":
         """A policy as `Answer.kernel`."""
-        return StoredKernel(dict(zip(self._keys, self._split(policy), strict=True)))
+        return StoredKernel(dict(zip(self._keys, self._split(policy), strict=True)), self._network_of)
 
     def _split(self, values: Array) -> Iterator[Array]:
         return (values[arcs] for arcs in self.arcs)
@@ -252,9 +249,10 @@ class StoredKernel:
     """An `Answer.kernel` that holds each chunk's policy, by the position of its first row in the source."""
 
     policies: dict[int, Array]
+    network_of: Callable[[Chunk], ChunkNetwork]
 
     def __call__(self, chunk: Chunk) -> Array:
-        return network_of(chunk).kernel(self.policies[key_of(chunk)].copy())
+        return self.network_of(chunk).kernel(self.policies[key_of(chunk)].copy())
 
 
 def key_of(chunk: Chunk) -> int:

@@ -19,7 +19,6 @@ from mcot_cvx.model.labels import member_text, size_of
 from mcot_cvx.model.moment_values import constant_rounding, constant_term, parameters_in
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.partitioned import PartitionedTable
-from mcot_cvx.model.space import part
 
 _COST_PICKS = 2000  # cells, at least, from which the typical cost is taken
 _ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
@@ -202,12 +201,9 @@ class Limits:
         return float((excess[is_broken] / sizes[is_broken]).max())
 
 
-def recipe_for(declaration: Declaration) -> Recipe:
-    return part(declaration.choice.space, "lowering").of(declaration)
-
-
-def lower(declaration: Declaration) -> Program:
-    recipe, source = recipe_for(declaration), declaration.source
+def program_from(recipe: Recipe) -> Program:
+    """Lower all the rows of the recipe's source."""
+    source = recipe.declaration.source
     population: Population
     if isinstance(source, PartitionedTable):
         population = RemotePopulation(recipe, source)

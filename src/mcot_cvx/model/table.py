@@ -37,7 +37,7 @@ class Table:
     Another kind of source or choice is a subclass, which says what it cannot do by overriding a `require_` method.
     """
 
-    space: ClassVar[str] = "table"  # see `model.space`
+    space: ClassVar[str] = "table"  # see `spaces.kinds`
     has_rows: ClassVar[bool] = True
 
     symbol: Literal["x", "y"]

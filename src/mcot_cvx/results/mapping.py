@@ -1,17 +1,14 @@
 """From a method's answer to a Solution in the user's names, or to the error that stands in for one."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mcot_cvx.errors import NotConvergedError
-from mcot_cvx.lowering.answer import Answer
-from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.parameters import Values
-from mcot_cvx.model.space import part
 from mcot_cvx.options import Options
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.record import Record, Stats
@@ -29,10 +26,6 @@ class Call:
     options: Options
     lowering_seconds: float
     warm_started: bool
-
-
-def plan_of(program: Program, answer: Answer) -> Plan:
-    return part(program.declaration.choice.space, "results")(program, replace(answer, state=None))
 
 
 def solution_of(call: Call, plan: Plan) -> Solution:

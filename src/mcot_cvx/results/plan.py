@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from scipy import sparse
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.features import Features
-from mcot_cvx.lowering.gibbs import Tilt, tilted_kernel
-from mcot_cvx.lowering.network import network_of
+from mcot_cvx.lowering.gibbs import Gibbs, Tilt
+from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
@@ -26,6 +26,9 @@ Columns = dict[Hashable, ArrayLike]
 
 class Plan(ABC):
     """What a `Solution` asks of a kind of choice. Nothing is computed before it is asked for."""
+
+    gibbs: ClassVar[type[Gibbs]]
+    network: ClassVar[type[ChunkNetwork]]
 
     def __init__(self, program: Program, answer: Answer) -> None:
         self.program, self.answer = program, answer
@@ -86,19 +89,23 @@ class Plan(ABC):
         is_left_out = program.summary.magnitudes[0] == 0
         if self.answer.epsilon == np.inf or not self.tilt.coefficients[is_left_out].any():
             return self.answer.kernel
-        return partial(_with_best_responses, self.answer.kernel, self.tilt)
+        return partial(_with_best_responses, type(self), self.answer.kernel, self.tilt)
+
+    @classmethod
+    def tilted_kernel(cls, chunk: Chunk, tilt: Tilt) -> Array:
+        return cls.gibbs(chunk, tilt).kernel()
 
 
-def _with_best_responses(kernel: Callable[[Chunk], Array], tilt: Tilt, chunk: Chunk) -> Array:
+def _with_best_responses(plan: type[Plan], kernel: Callable[[Chunk], Array], tilt: Tilt, chunk: Chunk) -> Array:
     """The kernel, with the best response to a tilt at the nodes that no row of weight can reach."""
     if chunk.rows.weights.all():
         return kernel(chunk)
-    network = network_of(chunk)
+    network = plan.network(chunk)
     fans = network.fans
     with np.errstate(over="ignore"):
         is_reached = network.masses(np.ones(fans.size)) > 0
     if tilt.epsilon:
-        best = tilted_kernel(chunk, tilt)
+        best = plan.tilted_kernel(chunk, tilt)
     else:
         is_best = 1.0 * (network.reduced(network.cost + network.scores(tilt.coefficients))[1] == 0)
         best = network.kernel(is_best / fans.from_rows(fans.by_row(np.add, is_best)))

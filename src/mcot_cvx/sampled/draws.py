@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.gibbs import Tilt, tilted_kernel
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
@@ -14,6 +14,7 @@ from mcot_cvx.results.plan import columns_at
 from mcot_cvx.sampled.batches import recipe_for, rows_per_piece
 from mcot_cvx.sampled.measures import crowding
 from mcot_cvx.sampled.model import Sampler
+from mcot_cvx.spaces.kinds import tilted_kernel
 from mcot_cvx.spaces.table.lowering.recipe import NoChoiceError
 from mcot_cvx.spaces.table.results import draw_cells
 

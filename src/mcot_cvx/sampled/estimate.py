@@ -13,12 +13,13 @@ import numpy as np
 
 from mcot_cvx.dual.solve import solve_dual
 from mcot_cvx.lowering.answer import Answer, Infeasible, relative_gap
-from mcot_cvx.lowering.gibbs import Tilt, tilted_kernel, tilted_magnitudes
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 from mcot_cvx.sampled.batches import FOLDS, Sample, TooFewChoices
 from mcot_cvx.sampled.measures import Measure, bias_per_correction, corrected_kernel, measure
+from mcot_cvx.spaces.kinds import tilted_kernel, tilted_magnitudes
 
 INNER_TOL = 1e-7  # to which a sample is solved
 LEAST_EFFECTIVE = 30  # choices a row

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mcot_cvx.lowering.gibbs import Sums, Tilt, tilted_kernel, tilted_sums
+from mcot_cvx.lowering.gibbs import Sums, Tilt
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import tilted_kernel, tilted_sums
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 
 _TAIL_MARGIN = 6

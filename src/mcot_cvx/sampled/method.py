@@ -7,12 +7,13 @@ from mcot_cvx.linear.feasibility.explain import explain
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
-from mcot_cvx.results.mapping import Call, not_converged, plan_of, solution_of
+from mcot_cvx.results.mapping import Call, not_converged, solution_of
 from mcot_cvx.results.solution import Solution, amended
 from mcot_cvx.sampled.estimate import Estimate
 from mcot_cvx.sampled.evidence import Refuted
 from mcot_cvx.sampled.results import EstimatedPlan
 from mcot_cvx.sampled.solve import GaveUp, solve_sampled
+from mcot_cvx.spaces.kinds import plan_of
 
 
 def run_sampled(call: Call, limits: Limits | None, start: Array | None) -> tuple[Solution, Answer]:

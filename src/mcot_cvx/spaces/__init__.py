@@ -1,1 +1,1 @@
-"""What agents choose from: a folder for each kind, with its part for each layer. See `mcot_cvx.model.space`."""
+"""What agents choose from: a folder for each kind. See `mcot_cvx.spaces.kinds`."""

@@ -4,11 +4,11 @@ import numpy as np
 
 from mcot_cvx.certificate.moments import coefficients_of
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import Tilt, tilted_sums
-from mcot_cvx.lowering.network import network_of
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.problem import program_of
+from mcot_cvx.spaces.kinds import network_of, tilted_sums
 from mcot_cvx.testing.case import Case
 from mcot_cvx.testing.checking import require
 

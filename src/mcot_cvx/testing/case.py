@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import magnitudes
 from mcot_cvx.certificate.optimality import Certificate
-from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Sums, key_of
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
@@ -26,6 +25,7 @@ from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.problem import Problem
 from mcot_cvx.results.solution import Solution
+from mcot_cvx.spaces.kinds import statement_for
 from mcot_cvx.spaces.table.certificate import Grid
 from mcot_cvx.testing.checking import certified
 from mcot_cvx.testing.rewriting import Setting, Term, in_other_units, problem_with
@@ -50,7 +50,7 @@ class Witness:
 
     def __init__(self, declaration: Declaration, plan: Array | None, ready: Ready) -> None:
         self._declaration, self.plan, self.matrix = declaration, plan, ready
-        self._space = Statement(declaration, {}, 0.0, None).space
+        self._space = statement_for(declaration, {}).space
         self._known: dict[Moment, tuple[Moment, Sums]] = {}
 
     @property

@@ -17,12 +17,12 @@ import numpy as np
 from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.optimality import Certificate
-from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Space, key_of
 from mcot_cvx.errors import InfeasibleError, NotConvergedError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import E, Mean
 from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.spaces.kinds import statement_for
 
 _GAP = 6  # empty decades between the sizes of two costs, of which the larger is then huge
 _HIDING = 1e4  # times the costs below: a smaller payment leaves the duality gap sharp enough to see them
@@ -115,7 +115,7 @@ def _error(
             solution = problem.solve(tol=witness_tol, time_limit=time_limit, parameters=given)
         except (InfeasibleError, NotConvergedError):
             continue
-        statement = Statement.of(declaration_of(problem), given, problem.epsilon, problem.kl_budget)
+        statement = statement_for(declaration_of(problem), given, problem.epsilon, problem.kl_budget)
         witness, value = Certificate(statement, solution, tol), Lagrangian(statement, certificate.plan, {}, 0.0).value
         most = max(value - witness.bound + witness.arithmetic_error, 0.0) / witness.unit
         can_refute = most > tol and not room and all(check.outcome == "proved" for check in witness.checks(""))

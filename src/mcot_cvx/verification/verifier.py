@@ -15,6 +15,7 @@ from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooL
 from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
+from mcot_cvx.spaces.kinds import statement_for
 from mcot_cvx.verification.report import Report
 from mcot_cvx.verification.small_costs import small_cost_errors
 
@@ -89,17 +90,17 @@ def verify(
     else:
         if max_conic_cells is not None or time_limit is not None:
             raise ModelError("With a solution, verify() solves nothing: leave out max_conic_cells and time_limit.")
-        run = _Run(problem, _statement_for(problem, solution, parameters), tol, None, None)
+        run = _Run(problem, _statement_solved(problem, solution, parameters), tol, None, None)
         run.certify(solution.stats.method, solution)
     return Report(repr(problem).partition("\n")[0], tuple(run.checks), run.solutions, run.infeasibility)
 
 
 def statement_of(problem: Problem, parameters: Overrides | None = None) -> Statement:
     declaration = declaration_of(problem)
-    return Statement.of(declaration, values_in(declaration, parameters), problem.epsilon, problem.kl_budget)
+    return statement_for(declaration, values_in(declaration, parameters), problem.epsilon, problem.kl_budget)
 
 
-def _statement_for(problem: Problem, solution: Solution, parameters: Overrides | None) -> Statement:
+def _statement_solved(problem: Problem, solution: Solution, parameters: Overrides | None) -> Statement:
     if not isinstance(solution, Solution):
         raise ModelError(f"The second argument of verify() is a Solution, not {_kind(solution)}.")
     ours, theirs = declaration_of(problem), record_of(solution).declaration

@@ -11,7 +11,6 @@ from mcot_cvx.certificate.evaluation import Evaluator
 from mcot_cvx.certificate.feasibility import Curved
 from mcot_cvx.certificate.lagrangian import Lagrangian, farkas_check
 from mcot_cvx.certificate.moments import ROUNDING
-from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import within
 from mcot_cvx.errors import InfeasibleError, NotConvergedError
 from mcot_cvx.linear.assignment.incumbent import Incumbent
@@ -30,6 +29,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.options import Options
+from mcot_cvx.spaces.kinds import statement_for
 
 _CUTS = "mcot_cvx.linear.assignment.cuts:Cuts"  # imported on use, because it loads CVXPY
 _ROUNDS = 1  # of the search by default. Each further one has twice the effort of the last
@@ -77,7 +77,7 @@ class Attempt:
             raise NotConvergedError("No assignment was found: the convex sets seem to be empty.") from None
         scaled = np.clip((multipliers * limits.scale)[limits.is_live], master.floor, master.price)
         with within(max(options.seconds_left(), _GRACE), _LATE):
-            evaluator = Evaluator(declaration, values, _by_name(limits, scaled))
+            evaluator = Evaluator(statement_for(declaration, values), _by_name(limits, scaled))
         lagrangian = evaluator.lagrangian
         bound = lagrangian.sums.least_cost + lagrangian.bound - lagrangian.arithmetic_error
         if not np.isfinite(bound):
@@ -129,7 +129,7 @@ def _linear_optimum(
         assert isinstance(answer.kernel, VertexKernel)
         return np.nan_to_num(answer.multipliers, posinf=0.0, neginf=0.0), answer.kernel, not answer.failure
     if isinstance(error, InfeasibleError):
-        statement = Statement.of(declaration, values, 0.0, None)
+        statement = statement_for(declaration, values)
         with within(max(options.seconds_left(), _GRACE), _LATE):
             if farkas_check(statement, error.certificate, "assign").outcome == "proved":
                 raise error

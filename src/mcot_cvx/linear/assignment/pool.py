@@ -15,8 +15,9 @@ from mcot_cvx.linear.exact.core import final_policy, key_of, reduced_costs, shar
 from mcot_cvx.linear.exact.master import Master
 from mcot_cvx.linear.exact.solve import VertexKernel
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import Network, network_of
+from mcot_cvx.lowering.network import Network
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import network_of
 
 _MOST_ARCS = 100_000  # besides each node's best: several times what a search gets through
 _ARCS_A_CONSTRAINT = 30  # and as many more for each constraint row

@@ -9,7 +9,7 @@ from mcot_cvx.certificate.evaluation import Evaluator
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.linear.assignment.attempt import Attempt
 from mcot_cvx.linear.feasibility.message import advice
-from mcot_cvx.lowering.program import Program, lower
+from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import with_domains
 from mcot_cvx.model.data import Array
@@ -17,6 +17,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.options import Options
+from mcot_cvx.spaces.kinds import lower, statement_for
 
 _ANY_GAP = 1e12  # so wide that the first assignment ends a search
 _WIDENINGS = 4  # of a loosening that is too tight for the search to find its assignment again
@@ -103,7 +104,8 @@ def _least_misses(program: Program, values: Values, options: Options) -> Mapping
         found = _attempt(replace(free, requirements=soft), values, None, options)
     if found is None:
         return None
-    return Evaluator(replace(declaration, requirements=tuple(hard)), values).misses(found.choices)
+    statement = statement_for(replace(declaration, requirements=tuple(hard)), values)
+    return Evaluator(statement).misses(found.choices)
 
 
 def _nothing_unless_forbidden(costs: Array) -> Array:

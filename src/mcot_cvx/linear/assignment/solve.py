@@ -8,13 +8,11 @@ from numbers import Real
 import numpy as np
 
 from mcot_cvx.certificate.evaluation import Evaluation, require_assignable
-from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError
 from mcot_cvx.linear.assignment.attempt import Attempt
 from mcot_cvx.linear.assignment.incumbent import DEFAULT_GAP
 from mcot_cvx.linear.assignment.refusal import failure, for_whole_rows
 from mcot_cvx.lowering.bans import Bans, bans_of
-from mcot_cvx.lowering.program import lower
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.model.parameters import Values
@@ -23,6 +21,7 @@ from mcot_cvx.problem import Problem, declaration_of, program_of
 from mcot_cvx.progress import reporting
 from mcot_cvx.results.assignment import Assignment
 from mcot_cvx.runtime import serial_blas
+from mcot_cvx.spaces.kinds import lower, statement_for
 
 _TOL = 1e-6  # of the linear programme, as in `Problem.solve`
 _MARGIN = 4  # for each row and step, between a narrowed ban and the costs below it: all their savings are worth less
@@ -46,7 +45,7 @@ def assign(
     declaration = declaration_of(problem)
     declaration.require_rows("assign()")
     values = declaration.parameter_values(parameters)
-    require_assignable(Statement(declaration, values, 0.0, None))
+    require_assignable(statement_for(declaration, values))
     with serial_blas(), reporting(progress, "Assigning", min(gap or DEFAULT_GAP, 0.5)) as report:
         options = replace(options, report=report)
         program = program_of(problem, "assign()", values)

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import Network, chunks_at_once, key_of, network_of
+from mcot_cvx.lowering.network import Network, chunks_at_once, key_of
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import network_of
 
 CORE = "The core of the linear programme"
 WAY_OUT = "use a positive epsilon"

@@ -9,9 +9,10 @@ from scipy import sparse
 
 from mcot_cvx.linear.exact.core import Core, Pricing, group_supply, reduced_costs, share_of, smallest
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import Network, key_of, network_of
+from mcot_cvx.lowering.network import Network, key_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
+from mcot_cvx.spaces.kinds import network_of
 
 _UNSEEN = 25.0  # an arc whose log probability is below minus this is never drawn
 _UNDECIDED = 2.0  # logits below a node's likeliest arc, within which another is still in the running

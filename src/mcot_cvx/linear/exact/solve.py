@@ -12,10 +12,11 @@ from mcot_cvx.linear.exact.master import Master
 from mcot_cvx.linear.exact.start import WHOLE_BELOW, follow_dual, whole
 from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import key_of, network_of
+from mcot_cvx.lowering.network import key_of
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
+from mcot_cvx.spaces.kinds import network_of
 
 _PATIENCE = 2  # widenings of the box before phase one asks whether the rows can be met at all
 _FORGIVEN = 0.9  # of the tolerance: rows that can be met only this nearly are moved, not refused

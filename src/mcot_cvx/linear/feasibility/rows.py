@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import network_of
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import with_domains
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import labelled, size_of
 from mcot_cvx.options import Options
+from mcot_cvx.spaces.kinds import network_of
 
 
 @dataclass(frozen=True, eq=False)

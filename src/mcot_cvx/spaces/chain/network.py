@@ -61,6 +61,3 @@ class ChainNetwork(ChunkNetwork):
         kernel = np.zeros((len(self._chunk.kind), len(self._chunk.edges.targets)))
         kernel[self._reached[0], self._edge] = policy
         return kernel
-
-
-PART = ChainNetwork

@@ -51,6 +51,3 @@ def _inverse(order: Array) -> Array:
     numbers = np.empty_like(order)
     numbers[order] = np.arange(len(order))
     return numbers
-
-
-PART = ProcessNetwork

@@ -44,6 +44,3 @@ class TableNetwork(ChunkNetwork):
 
     def kernel(self, policy: Array) -> Array:
         return policy
-
-
-PART = TableNetwork

@@ -9,22 +9,26 @@ from scipy import sparse
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.chunk import chunk_bytes
-from mcot_cvx.lowering.gibbs import tilted_kernel
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.scattered import Scattered, positions_in
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import Columns, Plan, columns_at, joined_frame
+from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
 from mcot_cvx.spaces.table.lowering.blocks.base import Site
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe, cells_per_row
+from mcot_cvx.spaces.table.network import TableNetwork
 
 Kernel = Callable[[TableChunk], Array]
 
 
 class TablePlan(Plan):
+    gibbs = TableGibbs
+    network = TableNetwork
+
     def _means_of(self, moment: Moment) -> tuple[TableFeatures, Array]:
         program, features = self.program, TableFeatures({f"`{moment}`": [moment]})
         features.prepare(program.declaration.choice)
@@ -71,7 +75,7 @@ class TablePlan(Plan):
         cells = len(rows) * cells_per_row(recipe, rows)
         require_memory(30 * cells, f"A policy of about {cells:,} cells", "ask for fewer rows at a time")
         population = LocalPopulation(recipe, rows, rows.total_weight)
-        parts = population.map(_rows, lambda chunk: tilted_kernel(chunk, tilt), False)
+        parts = population.map(_rows, lambda chunk: self.tilted_kernel(chunk, tilt), False)
         positions = np.arange(len(rows))
         return _in_order([(positions[members], part) for members, part in zip(population.members, parts, strict=True)])
 
@@ -131,6 +135,3 @@ def draw_cells(probabilities: Array, starts: Array, rng: np.random.Generator) ->
     scores = probabilities / rng.standard_exponential(len(probabilities))
     winners = np.flatnonzero(scores == np.repeat(np.maximum.reduceat(scores, starts[:-1]), np.diff(starts)))
     return winners[np.searchsorted(winners, starts[:-1])]
-
-
-PART = TablePlan

@@ -1,5 +1,1 @@
 """Arrays over steps × states, shared by rows that are alike."""
-
-from mcot_cvx.spaces.chain.lowering.recipe import ChainRecipe
-
-PART = ChainRecipe

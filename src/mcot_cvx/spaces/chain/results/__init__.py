@@ -1,5 +1,1 @@
 """Policies and paths."""
-
-from mcot_cvx.spaces.chain.results.plan import ChainPlan
-
-PART = ChainPlan

@@ -12,9 +12,11 @@ from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import matrix_rows
 from mcot_cvx.model.table import Table
+from mcot_cvx.spaces.chain.dual.gibbs import ChainGibbs
 from mcot_cvx.spaces.chain.lowering.chunk import ChainChunk
 from mcot_cvx.spaces.chain.lowering.features import BYTES_A_TERM, on_nodes
 from mcot_cvx.spaces.chain.lowering.kernels import trim
+from mcot_cvx.spaces.chain.network import ChainNetwork
 from mcot_cvx.spaces.chain.results.policy import ChainPolicy, occupancy
 from mcot_cvx.spaces.stepwise.lowering.features import StepwiseFeatures
 from mcot_cvx.spaces.stepwise.lowering.groups import firsts
@@ -24,6 +26,9 @@ _BATCH_BYTES = 64e6  # of the groups whose features are evaluated at once
 
 
 class ChainPlan(StepwisePlan[ChainChunk, list[sparse.csr_array]]):
+    gibbs = ChainGibbs
+    network = ChainNetwork
+
     def _policy(self, population: LocalPopulation, kernel: Callable[[Chunk], Array], rows: Table) -> ChainPolicy:
         return ChainPolicy(population, kernel, rows, self._recipe)
 

@@ -13,10 +13,12 @@ from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import matrix_rows
 from mcot_cvx.model.table import Table
+from mcot_cvx.spaces.process.dual.gibbs import ProcessGibbs
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import Graph, flows
 from mcot_cvx.spaces.process.lowering.groups import Groups
 from mcot_cvx.spaces.process.lowering.recipe import ProcessRecipe
+from mcot_cvx.spaces.process.network import ProcessNetwork
 from mcot_cvx.spaces.process.results.policy import ProcessPolicy
 from mcot_cvx.spaces.stepwise.lowering.features import StepwiseFeatures
 from mcot_cvx.spaces.stepwise.lowering.groups import firsts, members_of
@@ -26,6 +28,9 @@ _TIE_BREAKING = 1e-6  # of a small cost: the epsilon at which states out of reac
 
 
 class ProcessPlan(StepwisePlan[ProcessChunk, Array]):
+    gibbs = ProcessGibbs
+    network = ProcessNetwork
+
     @property
     def _recipe(self) -> ProcessRecipe:
         return cast(ProcessRecipe, self.program.recipe)

@@ -7,10 +7,11 @@ import pandas as pd
 
 from mcot_cvx.config import memory_budget
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.gibbs import Tilt, tilted_kernel
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.table import Table
+from mcot_cvx.spaces.process.dual.gibbs import ProcessGibbs
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import Graph, flows
 from mcot_cvx.spaces.process.lowering.groups import Groups
@@ -67,7 +68,7 @@ class ProcessPolicy(StepwisePolicy[ProcessChunk, Array]):
             whole = self._recipe.lowered(groups, 1.0)
         except ModelError:
             return arrays if len(heads) == 1 else self._responses(chunk, heads[:1])
-        probabilities = tilted_kernel(whole, self._tilt)
+        probabilities = ProcessGibbs(whole, self._tilt).kernel()
         for number, array in enumerate(arrays):
             _spread(array, whole.graph, number, probabilities)
         return arrays

@@ -13,7 +13,6 @@ from scipy import sparse
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import tilted_kernel
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
@@ -74,7 +73,7 @@ class StepwisePlan(Plan, Generic[C, Item]):
             return self._policy(population, self.kernel, self.program.declaration.source)
         population = LocalPopulation(self._recipe, rows, rows.total_weight)
         population.map(lambda chunk: None)  # so that a fault in the rows shows here
-        return self._policy(population, partial(tilted_kernel, tilt=self.tilt), rows)
+        return self._policy(population, partial(self.tilted_kernel, tilt=self.tilt), rows)
 
     def sample(self, rng: np.random.Generator, rows: Table | None = None) -> pd.DataFrame:
         return self.policy(rows).sample(rng)

@@ -1,5 +1,1 @@
 """The Gibbs kernel on a table."""
-
-from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
-
-PART = TableGibbs

@@ -1,0 +1,106 @@
+"""The one seam between the solvers and the kinds of choice.
+
+A kind of choice implements five interfaces, which a `Kind` lists. Its tables and its chunks name it in `space`. No
+solver asks which kind it has: it calls the functions here, which can also be sent to a Dask worker.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.sums import Space
+from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.chunk import Chunk, Recipe
+from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt
+from mcot_cvx.lowering.network import ChunkNetwork
+from mcot_cvx.lowering.program import Program, program_from
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.parameters import Values
+from mcot_cvx.results.plan import Plan
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The classes that serve one kind of choice."""
+
+    recipe: type[Recipe]  # lowers rows to chunks
+    gibbs: type[Gibbs]  # a chunk's optimal kernel at given multipliers, for the dual
+    network: type[ChunkNetwork]  # a chunk as a graph of decisions, for the conic and the linear programmes
+    plan: type[Plan]  # what a `Solution` reads
+    certificate: Callable[[Declaration], Space[Any]]  # sums from the declaration alone
+
+
+@cache
+def kind_of(space: str) -> Kind:
+    """A kind's modules hold compiled kernels, so they are imported when it is first used."""
+    if space == "table":
+        from mcot_cvx.spaces.table.certificate.grid import Grid
+        from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
+        from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
+        from mcot_cvx.spaces.table.network import TableNetwork
+        from mcot_cvx.spaces.table.results import TablePlan
+
+        return Kind(TableRecipe, TableGibbs, TableNetwork, TablePlan, Grid)
+    if space == "chain":
+        from mcot_cvx.spaces.chain.certificate.sums import Trajectories
+        from mcot_cvx.spaces.chain.dual.gibbs import ChainGibbs
+        from mcot_cvx.spaces.chain.lowering.recipe import ChainRecipe
+        from mcot_cvx.spaces.chain.network import ChainNetwork
+        from mcot_cvx.spaces.chain.results.plan import ChainPlan
+
+        return Kind(ChainRecipe, ChainGibbs, ChainNetwork, ChainPlan, Trajectories)
+    from mcot_cvx.spaces.process.certificate.sums import Decisions
+    from mcot_cvx.spaces.process.dual.gibbs import ProcessGibbs
+    from mcot_cvx.spaces.process.lowering.recipe import ProcessRecipe
+    from mcot_cvx.spaces.process.network import ProcessNetwork
+    from mcot_cvx.spaces.process.results.plan import ProcessPlan
+
+    return Kind(ProcessRecipe, ProcessGibbs, ProcessNetwork, ProcessPlan, Decisions)
+
+
+def recipe_for(declaration: Declaration) -> Recipe:
+    return kind_of(declaration.choice.space).recipe.of(declaration)
+
+
+def lower(declaration: Declaration) -> Program:
+    return program_from(recipe_for(declaration))
+
+
+def statement_for(
+    declaration: Declaration, parameters: Values, epsilon: float | None = 0.0, kl_budget: float | None = None
+) -> Statement:
+    """The problem as the certificate reads it. The declaration may still hold Parameters."""
+    space_of = kind_of(declaration.choice.space).certificate
+    return Statement.of(space_of, declaration, parameters, epsilon, kl_budget)
+
+
+def plan_of(program: Program, answer: Answer) -> Plan:
+    return kind_of(program.declaration.choice.space).plan(program, replace(answer, state=None))
+
+
+def network_of(chunk: Chunk) -> ChunkNetwork:
+    return kind_of(chunk.space).network(chunk)
+
+
+def gibbs_of(chunk: Chunk, tilt: Tilt) -> Gibbs:
+    return kind_of(chunk.space).gibbs(chunk, tilt)
+
+
+def ask(method: str, chunk: Chunk, tilt: Tilt, **arguments: Array) -> Sums:
+    """The sums from the method of that name. Unlike a closure, a partial of this can be sent to a worker."""
+    return getattr(gibbs_of(chunk, tilt), method)(**arguments)
+
+
+def tilted_sums(chunk: Chunk, tilt: Tilt, with_covariance: bool) -> Sums:
+    return gibbs_of(chunk, tilt).sums(with_covariance)
+
+
+def tilted_kernel(chunk: Chunk, tilt: Tilt) -> Array:
+    return gibbs_of(chunk, tilt).kernel()
+
+
+def tilted_magnitudes(chunk: Chunk, tilt: Tilt) -> Array:
+    return gibbs_of(chunk, tilt).magnitudes()
