@@ -12,6 +12,7 @@ from scipy import sparse
 import mcot_cvx as mc
 from mcot_cvx.model import dtypes, expressions, filling, partitioned
 from mcot_cvx.testing.meaning import (
+    TYPES,
     MeaningCase,
     dask_means_the_same,
     local_client,
@@ -19,7 +20,6 @@ from mcot_cvx.testing.meaning import (
     means_what_pandas_does,
     parameter_means_its_value,
 )
-from mcot_cvx.testing.typed_columns import TYPES
 
 DAYS = pd.date_range("2026-03-02", periods=3)
 IDS = 202603020000000001 + np.arange(3)

@@ -7,7 +7,7 @@ from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.spaces.table.lowering.terms import terms_of
 from mcot_cvx.testing import FEATURES, cases, problems
-from mcot_cvx.testing.features import random_choice, random_source
+from mcot_cvx.testing.forms import random_choice, random_source
 from mcot_cvx.verification.verifier import statement_of
 
 

@@ -9,7 +9,7 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.spaces.table.certificate import cells, grid
-from mcot_cvx.testing.features import FEATURES, random_choice, random_source
+from mcot_cvx.testing.forms import FEATURES, random_choice, random_source
 
 T, K = mc.Index("t", range(20)), mc.Index("k", [1, 2])
 MORE = (

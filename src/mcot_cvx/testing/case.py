@@ -1,9 +1,10 @@
 """A problem kept as a recipe, so that it can be declared again on reordered or split data."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from operator import mul
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -15,20 +16,125 @@ from mcot_cvx.certificate.moments import magnitudes
 from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.certificate.sums import Sums, key_of
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
+from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.model.declaration import Declaration, declare
 from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.moment_values import means_in, moment_value
-from mcot_cvx.model.moments import Moment
+from mcot_cvx.model.moments import Constraint, Mean, Moment
 from mcot_cvx.model.populations import Choice, Source
-from mcot_cvx.problem import Problem
+from mcot_cvx.model.tree import rewritten
+from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.kinds import statement_for
 from mcot_cvx.spaces.table.certificate import Grid
-from mcot_cvx.testing.checking import certified
-from mcot_cvx.testing.rewriting import Setting, Term, in_other_units, problem_with
+from mcot_cvx.verification.report import Report
+from mcot_cvx.verification.verifier import statement_of
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+Term: TypeAlias = Constraint | Soft | Convex | Penalty
+Setting: TypeAlias = Mapping[str, Expr | None]  # a Problem's `cost`, and perhaps its `allowed` and `reference`
+
+TOL = 1e-6
+
+
+def require(condition: object, message: str) -> None:
+    """An `assert` that `python -O` does not remove."""
+    if not condition:
+        raise AssertionError(message)
+
+
+def picked(wanted: Collection[str], known: Collection[str], argument: str) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in names or [""]:
+        if name not in known:
+            raise ModelError(f"{argument}= takes some of {list(known)}, not {name!r}.{suggestion(name, list(known))}")
+    return names
+
+
+def certified(problem: Problem, solution: Solution) -> Certificate:
+    certificate = Certificate(statement_of(problem), solution, TOL)
+    if not (report := Report("", tuple(certificate.checks(solution.stats.method)))).ok:
+        raise AssertionError(f"The certificate fails for {problem!r}{report}")
+    return certificate
+
+
+def lagrangian(optimum: Certificate, multipliers: dict[str, Array]) -> Lagrangian:
+    return Lagrangian(optimum.statement, optimum.plan, multipliers, optimum.epsilon)
+
+
+def random_multipliers(optimum: Certificate, rng: np.random.Generator, distance: float) -> dict[str, Array]:
+    """The optimal multipliers, each moved by enough to change a logit by about `distance`."""
+    moved = {}
+    for moments in optimum.moments:
+        step = distance * optimum.epsilon * rng.normal(size=moments.sizes.shape)
+        moved[moments.entry.name] = optimum.multipliers[moments.entry.name] + step / np.where(
+            moments.widths > 0, moments.widths, np.inf
+        )
+    return moved
+
+
+def problem_with(
+    x: Source,
+    y: Choice,
+    terms: Mapping[str, Term],
+    setting: Setting,
+    epsilon: float | None,
+    kl_budget: float | None = None,
+) -> Problem:
+    """A Problem from one mapping that holds both its constraints and its penalties."""
+    cost = setting["cost"]
+    return Problem(
+        x,
+        y,
+        cost=0 if cost is None else cost,
+        allowed=setting.get("allowed"),
+        reference=setting.get("reference"),
+        constraints={name: term for name, term in terms.items() if not isinstance(term, Penalty)},
+        penalties={name: term for name, term in terms.items() if isinstance(term, Penalty)},
+        epsilon=epsilon,
+        kl_budget=kl_budget,
+    )
+
+
+def restated(entry: Requirement, sides: Sequence[Moment], unit: float = 1.0, cost_unit: float = 1.0) -> Term:
+    """The term with other sides, which are `unit` times larger, for a cost that is `cost_unit` times larger."""
+    if (function := entry.function) is None:
+        left = sides[0] if len(sides) == 1 else f"both of {list(sides)}"
+        constraint = Constraint(left, "==" if entry.kind == "equality" else "<=", 0, sides)
+        return constraint if entry.price == np.inf else Soft(constraint, entry.price * cost_unit / unit)
+    if entry.kind == "penalty":
+        return Penalty(
+            sides[0],
+            function if unit == cost_unit == 1 else lambda m: cost_unit * cast("cp.Expression", function(m / unit)),
+        )
+    return Convex(sides[0], function if unit == 1 else lambda m: function(m / unit))
+
+
+def in_other_units(
+    problem: Problem, cost_unit: float, units: Sequence[float], scaled: Callable[[Expr, float], Expr] = mul
+) -> Problem:
+    """The problem with its cost and epsilon, and the features and bounds of each term, that many times larger."""
+
+    def side_in(side: Moment, unit: float) -> Moment:
+        def leaf(node: Moment) -> Moment:
+            return (
+                Mean(scaled(node.expression, unit), node.by, node.is_total) / unit if isinstance(node, Mean) else node
+            )
+
+        return rewritten(side, leaf) * unit
+
+    entries = zip(declaration_of(problem).requirements, units, strict=True)
+    terms = {e.name: restated(e, [side_in(side, unit) for side in e.sides], unit, cost_unit) for e, unit in entries}
+    setting = {"cost": problem.cost * cost_unit, "allowed": problem.allowed, "reference": problem.reference}
+    return problem_with(
+        problem.x, problem.y, terms, setting, problem.epsilon and problem.epsilon * cost_unit, problem.kl_budget
+    )
+
 
 Ready: TypeAlias = Callable[..., Expr]  # as `mcot_cvx.matrix`, for an array in the order of the case's own data
 Columns: TypeAlias = Mapping[Hashable, Array]

@@ -21,9 +21,7 @@ from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.chain.certificate.sums import Policy
 from mcot_cvx.spaces.chain.model.chain import Chain, ChainTable
-from mcot_cvx.testing.case import Case, Witness
-from mcot_cvx.testing.checking import TOL, certified, require
-from mcot_cvx.testing.rewriting import Setting, problem_with, restated
+from mcot_cvx.testing.case import TOL, Case, Setting, Witness, certified, problem_with, require, restated
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,11 +11,9 @@ from mcot_cvx.model.expressions import Expr, Index, where
 from mcot_cvx.model.functions import apply, sqdist, window
 from mcot_cvx.model.moments import E, Moment, total
 from mcot_cvx.model.populations import Choice, Source
-from mcot_cvx.testing.case import Case, Ready, Witness
+from mcot_cvx.testing.case import Case, Ready, Setting, Term, Witness, picked
 from mcot_cvx.testing.chain_case import ChainCase
-from mcot_cvx.testing.checking import picked
 from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS, TermRecipe, pick
-from mcot_cvx.testing.rewriting import Setting, Term
 from mcot_cvx.testing.strategies import EPSILONS, in_random_units, random_weights, seeded
 
 _K, _H = Index("k", [1, 2]), Index("h", [0, 1])

@@ -20,11 +20,9 @@ from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.table import read_table
 from mcot_cvx.problem import declaration_of
-from mcot_cvx.testing.case import Case, Columns, Witness
-from mcot_cvx.testing.checking import picked
-from mcot_cvx.testing.features import random_choice, random_source
+from mcot_cvx.testing.case import Case, Columns, Term, Witness, picked, problem_with, restated
+from mcot_cvx.testing.forms import random_choice, random_source
 from mcot_cvx.testing.properties import PROPERTIES
-from mcot_cvx.testing.rewriting import Term, problem_with, restated
 from mcot_cvx.testing.strategies import case_around, in_random_units, seeds
 from mcot_cvx.verification.verifier import statement_of
 

@@ -22,9 +22,7 @@ from mcot_cvx.spaces.process.certificate.sums import Policy
 from mcot_cvx.spaces.process.model.process import Process
 from mcot_cvx.spaces.process.model.table import ProcessTable
 from mcot_cvx.spaces.stepwise.model.table import Stepwise
-from mcot_cvx.testing.case import Case, Columns, Witness
-from mcot_cvx.testing.checking import TOL, certified, require
-from mcot_cvx.testing.rewriting import Setting, problem_with
+from mcot_cvx.testing.case import TOL, Case, Columns, Setting, Witness, certified, problem_with, require
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -17,11 +17,8 @@ from mcot_cvx.model.functions import sqdist
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.problem import Problem
-from mcot_cvx.testing.case import Case, Columns, Ready, Witness
-from mcot_cvx.testing.checking import picked
-from mcot_cvx.testing.features import FEATURES, random_choice, random_source
-from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS, TermRecipe, pick
-from mcot_cvx.testing.rewriting import Setting, Term
+from mcot_cvx.testing.case import Case, Columns, Ready, Setting, Term, Witness, picked
+from mcot_cvx.testing.forms import FEATURES, FORMS, LINEAR_FORMS, TermRecipe, pick, random_choice, random_source
 
 CaseType = TypeVar("CaseType", bound=Case)
 
