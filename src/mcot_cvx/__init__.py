@@ -69,20 +69,44 @@ __all__ = [
     "window",
 ]
 
-# Imported on first use, which keeps `import mcot_cvx` quick.
-_LAZY = {"Report": "verification", "gaussian_closed_form": "verification", "verify": "verification"}
-_LAZY |= {"Problem": "problem", "Solution": "results.solution", "Stats": "results.record"}
-_LAZY |= {"Assignment": "results.assignment", "sensitivity": "analysis", "sweep": "analysis"}
 _SUBPACKAGES = ("classes", "ev", "plot", "testing")
 
 
+def _imported_on_use(name: str) -> object:
+    """The solvers load Numba and SciPy, which `import mcot_cvx` should not wait for."""
+    if name == "Problem":
+        from mcot_cvx.problem import Problem
+
+        return Problem
+    if name == "Solution":
+        from mcot_cvx.results.solution import Solution
+
+        return Solution
+    if name == "Stats":
+        from mcot_cvx.results.record import Stats
+
+        return Stats
+    if name == "Assignment":
+        from mcot_cvx.results.assignment import Assignment
+
+        return Assignment
+    if name in ("sensitivity", "sweep"):
+        import mcot_cvx.analysis as analysis
+
+        return getattr(analysis, name)
+    if name in ("Report", "gaussian_closed_form", "verify"):
+        import mcot_cvx.verification as verification
+
+        return getattr(verification, name)
+    raise AttributeError(f"module 'mcot_cvx' has no attribute {name!r}")
+
+
 def __getattr__(name: str) -> ModuleType:
-    """To a type checker, which sees the imports above, only the subpackages are left."""
-    if name in _LAZY:
-        return getattr(import_module(f"mcot_cvx.{_LAZY[name]}"), name)
+    """To a type checker, which sees the imports under TYPE_CHECKING, only the subpackages are left."""
     if name in _SUBPACKAGES:
         return import_module(f"mcot_cvx.{name}")
-    raise AttributeError(f"module 'mcot_cvx' has no attribute {name!r}")
+    globals()[name] = _imported_on_use(name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

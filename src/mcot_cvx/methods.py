@@ -50,8 +50,10 @@ class Method:
         # A method can run out of iterations on an infeasible problem without noticing what it is.
         is_unlimited = call.options.max_iter is None and call.options.time_limit is None
         is_suspect = is_unlimited and not answer.violation <= call.options.tol
-        if is_suspect and isinstance(error := explain(limits, self.kl_budget), InfeasibleError):
-            raise error
+        if is_suspect:
+            error = explain(limits, self.kl_budget)
+            if isinstance(error, InfeasibleError):
+                raise error
         return solution_of(call, plan_of(program, answer)), answer
 
     def run(self, limits: Limits, options: Options, start: Array | None = None, state: object = None) -> Answer:
@@ -99,5 +101,6 @@ def choose_method(
     if name == "conic":
         require_room(declaration)
     tol = _DEFAULT_TOL["conic" if epsilon == 0 else name]
-    tol = tol if declaration.choice.has_rows else _DEFAULT_TOL_DRAWING_CHOICES
+    if not declaration.choice.has_rows:
+        tol = _DEFAULT_TOL_DRAWING_CHOICES
     return Method(name, epsilon, kl_budget, solver, tol)

@@ -233,24 +233,28 @@ class Problem(Frozen):
         NotConvergedError
             The method stopped short of `tol`.
         """
-        values, memory = self._declaration.parameter_values(parameters), self._memory
-        declaration, sampling = self._declaration.with_values(values), {"seed": seed, "batch_size": batch_size}
+        values = self._declaration.parameter_values(parameters)
+        declaration = self._declaration.with_values(values)
+        sampling = {"seed": seed, "batch_size": batch_size}
         chosen = choose_method(method, declaration, self.epsilon, self.kl_budget, solver, **sampling)
         options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit, None, seed, batch_size)
-        has_rows = declaration.source.has_rows and declaration.choice.has_rows
         with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
-            lowered, limits = memory.lowered, None
-            if has_rows:
+            limits = None
+            lowering_seconds = 0.0
+            if declaration.source.has_rows and declaration.choice.has_rows:
+                lowered_before = self._memory.lowered
                 limits = program_of(self, values=values).limits(values)
-            seconds = 0.0 if memory.lowered is lowered else time.perf_counter() - options.started
-            declaration = declaration if limits is None else limits.program.declaration
-            (start, state), options = self._start(warm_start, chosen, limits), replace(options, report=report)
-            call = Call(declaration, values, chosen.name, self.epsilon, options, seconds, start is not None)
+                declaration = limits.program.declaration
+                if self._memory.lowered is not lowered_before:
+                    lowering_seconds = time.perf_counter() - options.started
+            start, state = self._start(warm_start, chosen, limits)
+            options = replace(options, report=report)
+            call = Call(declaration, values, chosen.name, self.epsilon, options, lowering_seconds, start is not None)
             solution, answer = chosen.solve(call, limits, start, state)
         solution = amended(solution, problem=self, plan_at=None if self.epsilon else partial(_plan_at, self, values))
         if not solution.stats.converged:
             raise not_converged(chosen.name, answer.failure, solution)
-        memory.solved = _Solved(limits, answer)
+        self._memory.solved = _Solved(limits, answer)
         return solution
 
     @refusing_memory_errors("assign()")
@@ -369,7 +373,9 @@ class Problem(Frozen):
             if warm_start:
                 raise ModelError("The conic method cannot use warm_start; leave it out.")
             return None, None
-        last, state, has_changed = self._memory.solved, None, False
+        last = self._memory.solved
+        state = None
+        has_changed = False
         if last is not None and last.limits is not None and limits is not None:
             is_same_program = last.limits.program is limits.program
             state = last.answer.state if is_same_program else None
@@ -378,7 +384,9 @@ class Problem(Frozen):
             return warm_multipliers(record_of(warm_start), self._declaration, limits, self.epsilon), state
         if warm_start is None:
             warm_start = has_changed and method.name != "sampled"  # whose seed alone decides
-        return (last.answer.multipliers, state) if warm_start and last is not None else (None, None)
+        if warm_start and last is not None:
+            return last.answer.multipliers, state
+        return None, None
 
 
 def declaration_of(problem: Problem) -> Declaration:
@@ -387,12 +395,14 @@ def declaration_of(problem: Problem) -> Declaration:
 
 def program_of(problem: Problem, use: str = "this use of it", values: Values | None = None) -> Program:
     """The problem, lowered on first use and whenever a Parameter has changed that is not only in a bound."""
-    declaration, lowered = problem._declaration, problem._memory.lowered
+    declaration = problem._declaration
+    lowered = problem._memory.lowered
     declaration.require_rows(use)
     values = declaration.parameter_values() if values is None else values
     if lowered is None or not all(is_equal(values[name], lowered.values[name]) for name in declaration.lowered_with):
         with serial_blas():
-            problem._memory.lowered = lowered = _Lowered(values, lower(declaration.with_values(values)))
+            lowered = _Lowered(values, lower(declaration.with_values(values)))
+        problem._memory.lowered = lowered
     return lowered.program
 
 

@@ -19,7 +19,8 @@ class _Bar:
     """Fills as the error falls, in digits, to the tolerance."""
 
     def __init__(self, title: str, tol: float) -> None:
-        self._title, self._digits = title, -math.log10(tol)
+        self._title = title
+        self._digits = -math.log10(tol)
         self._lock = threading.Lock()
         self._display: Progress | None = None
         self._is_closed = False

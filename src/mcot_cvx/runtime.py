@@ -131,7 +131,8 @@ def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T
 
 def parallel_sum(function: Callable[[Item], Total], items: Sequence[Item]) -> Total:
     """The sum of the results, in order, of which only a few are held at once. There must be an item."""
-    total, step = None, _HELD_RESULTS * thread_count()
+    total = None
+    step = _HELD_RESULTS * thread_count()
     for first in range(0, len(items), step):
         for result in parallel_map(function, items[first : first + step]):
             total = result if total is None else total + result

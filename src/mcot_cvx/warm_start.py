@@ -43,11 +43,14 @@ def _by_end(old: Array, places: Array) -> Array:
 
 def _matched(record: Record, declaration: Declaration, rule: Callable[[Array, Array], Array]) -> Array:
     known = {entry.name: entry for entry in record.declaration.requirements}
-    parts, is_related = [np.zeros(0)], not (declaration.requirements and known)
+    parts = [np.zeros(0)]
+    is_related = not (declaration.requirements and known)
     for entry in declaration.requirements:
-        start, old = np.zeros((len(entry.sides), *shape_of(entry.indexes))), known.get(entry.name)
+        start = np.zeros((len(entry.sides), *shape_of(entry.indexes)))
+        old = known.get(entry.name)
         if old is not None and _form(old) == _form(entry):
-            start, is_related = record.multipliers[entry.name], True
+            start = record.multipliers[entry.name]
+            is_related = True
             for axis, (was, now) in enumerate(zip(old.indexes, entry.indexes, strict=True), start=1):
                 if was.key != now.key:
                     start = rule(start.swapaxes(0, axis), was.labels.get_indexer(now.labels)).swapaxes(0, axis)

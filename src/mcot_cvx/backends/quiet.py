@@ -24,7 +24,8 @@ class _ThreadPattern(threading.local):
 @contextmanager
 def quiet(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
     """Ignore this thread's warnings of `category` whose text starts with the regular expression `message`."""
-    pattern, filters = _ThreadPattern(), warnings.filters
+    pattern = _ThreadPattern()
+    filters = warnings.filters
     assert isinstance(filters, list)
     pattern.match = re.compile(message, re.IGNORECASE).match
     entry = ("ignore", pattern, category, None, 0)

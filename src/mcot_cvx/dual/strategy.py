@@ -12,7 +12,7 @@ from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.structures import Blocks, Dense, Products, Root, Structure
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.gibbs import Tilt, Work
-from mcot_cvx.lowering.remote import RemotePopulation
+from mcot_cvx.lowering.population import RemotePopulation
 from mcot_cvx.spaces.kinds import gibbs_of
 
 # Times are in nanoseconds. Only their ratios matter, and a factor of two changes little.

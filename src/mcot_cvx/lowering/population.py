@@ -1,5 +1,10 @@
-"""The source as lowered chunks of rows. Everything a solver needs is a sum over them."""
+"""The source as lowered chunks of rows. Everything a solver needs is a sum over them.
 
+The chunks are in this process or on the workers of a Dask cluster, where a pass sends coefficients out and gets
+sums back.
+"""
+
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,8 +13,9 @@ import numpy as np
 
 from mcot_cvx.config import memory_budget
 from mcot_cvx.lowering.chunk import Chunk, Recipe
+from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.table import Table
-from mcot_cvx.runtime import Total, parallel_map, parallel_sum
+from mcot_cvx.runtime import Total, one_thread, parallel_map, parallel_sum
 
 T = TypeVar("T")
 
@@ -37,7 +43,9 @@ class LocalPopulation(Population):
     """Chunks in this process. Those that do not fit in the memory budget are lowered afresh on each pass."""
 
     def __init__(self, recipe: Recipe, rows: Table, total_weight: float) -> None:
-        self._recipe, self._rows, self._total_weight = recipe, rows, total_weight
+        self._recipe = recipe
+        self._rows = rows
+        self._total_weight = total_weight
         self.members = recipe.partition(rows)  # each chunk's rows
         is_whole = len(self.members) == 1 and isinstance(self.members[0], slice)
         self._parts = [rows] if is_whole else parallel_map(rows.take, self.members)
@@ -72,7 +80,50 @@ class LocalPopulation(Population):
             return None
         # One seeded draw from each equal slice of the weight.
         draws = (np.arange(rows) + np.random.default_rng(0).random(rows)) * (self._rows.total_weight / rows)
-        picked, counts = np.unique(
-            np.searchsorted(np.cumsum(self._rows.weights)[:-1], draws, "right"), return_counts=True
+        positions = np.searchsorted(np.cumsum(self._rows.weights)[:-1], draws, "right")
+        picked, counts = np.unique(positions, return_counts=True)
+        sample = self._rows.take(picked).reweighted(counts.astype(float))
+        return LocalPopulation(self._recipe, sample, rows)
+
+
+class RemotePopulation(Population):
+    """Each partition is lowered once, where it is. If its worker is lost, Dask lowers it again on another."""
+
+    def __init__(self, recipe: Recipe, source: PartitionedTable) -> None:
+        from cloudpickle import dumps
+
+        self._source = source
+        source.ask(len, [])  # fails clearly if the client has gone
+        # A task, unlike scattered data, can be run again after a loss.
+        shared = source.client.submit(pickle.loads, dumps(recipe), pure=False)
+        self._parts = source.client.map(
+            _lower, source.partitions, recipe=shared, total_weight=source.total_weight, pure=False
         )
-        return LocalPopulation(self._recipe, self._rows.take(picked).reweighted(counts.astype(float)), rows)
+
+    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
+        return [result for part in self._source.ask(_map, self._parts, function, arguments) for result in part]
+
+    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
+        first, *others = self._source.ask(_sum, self._parts, function, arguments)
+        return sum(others, first)
+
+
+def _lower(rows: Table, recipe: Recipe, total_weight: float) -> LocalPopulation:
+    with one_thread():
+        population = LocalPopulation(recipe, rows, total_weight)
+        population.map(_nothing)  # lowers the chunks now, so that Dask sees how much it would cost to move them
+    return population
+
+
+def _nothing(chunk: Chunk) -> None:
+    pass
+
+
+def _map(population: LocalPopulation, function: Callable[..., T], arguments: tuple[object, ...]) -> list[T]:
+    with one_thread():
+        return population.map(function, *arguments)
+
+
+def _sum(population: LocalPopulation, function: Callable[..., Total], arguments: tuple[object, ...]) -> Total:
+    with one_thread():
+        return population.sum(function, *arguments)

@@ -1,4 +1,11 @@
-"""The numeric problem that both compilers read."""
+"""The numeric problem that both compilers read.
+
+With `m` the means of the features under a plan, a `Program` is
+
+    minimise  E[cost] + epsilon KL   subject to   matrix @ m <= bounds   (or ==, or in a convex set).
+
+The bounds are apart from it, in `Limits`, because a Parameter can change them without lowering anything again.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +18,7 @@ from scipy import sparse
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Recipe, Summary
 from mcot_cvx.lowering.cost_scales import CostSizes
-from mcot_cvx.lowering.population import LocalPopulation, Population
-from mcot_cvx.lowering.remote import RemotePopulation
+from mcot_cvx.lowering.population import LocalPopulation, Population, RemotePopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
@@ -118,7 +124,8 @@ class Program:
         return self.scaled_matrix.power(2) @ self.summary.magnitudes[1]
 
     def limits(self, parameters: Values) -> "Limits":
-        fixed, entries = self._fixed_terms, self.declaration.requirements
+        fixed = self._fixed_terms
+        entries = self.declaration.requirements
         terms = [fixed[entry.name] if entry.name in fixed else _constant_terms(entry, parameters) for entry in entries]
         given, rounding = np.hstack([np.zeros((2, 0)), *terms])
         rounding += _ROUNDING * self.constant_sizes
@@ -150,7 +157,8 @@ class Limits:
         fallback = np.where(np.isfinite(sizes) & (sizes != 0), sizes, 1.0)
         for entry in self.program.declaration.requirements:
             span = self.program.spans[entry.name]
-            if (widest := self.program.spread[span].max(initial=0)) > 0:
+            widest = self.program.spread[span].max(initial=0)
+            if widest > 0:
                 fallback[span] = widest  # a member that no plan can change still has the units of the others
         return np.where(self.program.spread > 0, self.program.spread, fallback)
 
@@ -174,11 +182,16 @@ class Limits:
 
     def is_hopeless(self) -> bool:
         """Whether a hard constraint that no plan can change is broken."""
-        return bool((self.excess(np.zeros(self.program.matrix.shape[1])) > self.rounding)[~self.is_live].any())
+        if self.is_live.all():
+            return False
+        is_broken = self.excess(np.zeros(self.program.matrix.shape[1])) > self.rounding
+        return bool(is_broken[~self.is_live].any())
 
     def soft_penalty(self, means: Array) -> float:
         is_soft = self.program.prices < np.inf
-        return float(self.program.prices[is_soft] @ self.excess(means)[is_soft]) if is_soft.any() else 0.0
+        if not is_soft.any():
+            return 0.0
+        return float(self.program.prices[is_soft] @ self.excess(means)[is_soft])
 
     def excess(self, means: Array) -> Array:
         """Per row, how far the linear constraints are broken, in the user's units."""
@@ -217,7 +230,8 @@ def assemble(recipe: Recipe, population: Population, summary: Summary) -> Progra
     declaration = recipe.declaration
     sides = [side for entry in declaration.requirements for side in entry.sides]
     matrix = recipe.features.linear_map(sides, declaration.source)
-    constants, constant_sizes = matrix @ summary.offset[0], abs(matrix) @ summary.offset[1]
+    constants = matrix @ summary.offset[0]
+    constant_sizes = abs(matrix) @ summary.offset[1]
     size = summary.magnitudes[0]
     matrix.data[size[matrix.indices] == 0] = 0
     matrix.eliminate_zeros()
