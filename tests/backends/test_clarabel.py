@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mcot_cvx.backends.clarabel import Cones, solve_cones
+from mcot_cvx.backends.clarabel import Cone, solve_cones
 
 
 def softmax(should_stop, size=2000):
     """The least of `sum(t - c x)` with `t >= exp(x)`."""
     picks = sparse.kron(sparse.eye_array(size), -np.array([[1.0, 0], [0, 0], [0, 1]]), format="csc")
     linear = np.column_stack([-np.linspace(1, 2, size), np.ones(size)]).ravel()
-    cones = Cones(0, 0, [], [], size, []).for_clarabel()
+    cones = [Cone("exp", 3)] * size
     offsets = np.tile([0.0, 1, 0], size)
     return solve_cones(sparse.csc_array((2 * size, 2 * size)), linear, picks, offsets, cones, {}, should_stop)
 

@@ -6,7 +6,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.backends import cvxpy as adapter
-from mcot_cvx.backends.clarabel import solve_cones
+from mcot_cvx.backends.clarabel import Cone, solve_cones
 from mcot_cvx.backends.highs import LinearProgram
 
 TARGET = np.array([0.1, 0.2, 0.3, 0.4])
@@ -73,7 +73,7 @@ def test_the_canonical_form_has_the_optimum_of_the_problem():
     ]
     optimum = cp.Problem(cp.Minimize(objective), rules).solve("SCS", eps=1e-9)
     data = adapter.canonical(objective, rules, x)
-    found = solve_cones(data.quadratic, data.linear, data.matrix, data.offsets, data.cones.for_clarabel(), {})
+    found = solve_cones(data.quadratic, data.linear, data.matrix, data.offsets, data.cones, {})
     assert found.obj_val + data.constant == pytest.approx(optimum)
     assert found.x[:4] == pytest.approx(x.value, abs=1e-3)
 
@@ -83,7 +83,7 @@ def test_an_iterate_of_our_own_call_reaches_variables_and_constraints():
     rules = [cp.sum(x) == 3, x[0] <= 1]
     compiled = adapter.Compiled.of(cp.Problem(cp.Minimize(x[0] + 4 * x[1]), rules), "HIGHS")
     data = compiled.data
-    assert (data.cones.zero, data.cones.nonneg) == (1, 1)
+    assert data.cones == [Cone("zero", 1), Cone("nonneg", 1)]
     found = LinearProgram(data.linear, data.matrix, [3, -np.inf], data.offsets, compiled.lower, compiled.upper).solve()
     assert not compiled.unpack(found.x * np.nan, found.multipliers)
     assert compiled.unpack(found.x, found.multipliers)

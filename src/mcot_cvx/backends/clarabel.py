@@ -1,7 +1,9 @@
 """Cone programmes by Clarabel, which the package reaches through this module alone."""
 
+import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import clarabel
@@ -12,27 +14,52 @@ from scipy import sparse
 from mcot_cvx.backends.interruptible import run_interruptibly
 
 
-class Cones(NamedTuple):
-    """A product of cones, in this order."""
+class Cone(NamedTuple):
+    """One cone, on `size` consecutive rows of a programme.
 
-    zero: int
-    nonneg: int
-    soc: Sequence[int]  # the length of each
-    psd: Sequence[int]  # the order of each matrix, whose upper triangle is listed by columns
-    exp: int
-    power: Sequence[float]  # the `a` of each `x^a y^(1 - a) >= |z|`
+    ======== ==================================================================================
+    kind     members
+    ======== ==================================================================================
+    zero     `s == 0`
+    nonneg   `s >= 0`
+    soc      `s[0] >= norm(s[1:])`
+    psd      a matrix's upper triangle by columns, with the entries off the diagonal times √2
+    exp      `y exp(x / y) <= z`
+    power    `x^a y^b >= |z|`, where `powers` is `(a, b)`
+    ======== ==================================================================================
+    """
 
-    def for_clarabel(self) -> list[object]:
-        cones: list[object] = []
-        if self.zero:
-            cones.append(clarabel.ZeroConeT(self.zero))
-        if self.nonneg:
-            cones.append(clarabel.NonnegativeConeT(self.nonneg))
-        cones += map(clarabel.SecondOrderConeT, self.soc)
-        cones += map(clarabel.PSDTriangleConeT, self.psd)
-        cones += [clarabel.ExponentialConeT()] * self.exp
-        cones += map(clarabel.PowerConeT, self.power)
-        return cones
+    kind: str
+    size: int
+    powers: tuple[float, ...] = ()
+
+    @property
+    def order(self) -> int:
+        """The number of rows of a "psd" cone's matrix."""
+        return math.isqrt(2 * self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class ConeData:
+    """Minimise `x' quadratic x / 2 + linear · x + constant` with `offsets - matrix @ x` in `cones`."""
+
+    quadratic: sparse.sparray
+    linear: NDArray[np.float64]
+    constant: float
+    matrix: sparse.sparray
+    offsets: NDArray[np.float64]
+    cones: list[Cone]
+
+
+def _native(cone: Cone) -> object:
+    if cone.kind == "exp":
+        return clarabel.ExponentialConeT()
+    if cone.kind == "power":
+        return clarabel.PowerConeT(cone.powers[0])
+    if cone.kind == "psd":
+        return clarabel.PSDTriangleConeT(cone.order)
+    sized = {"zero": clarabel.ZeroConeT, "nonneg": clarabel.NonnegativeConeT, "soc": clarabel.SecondOrderConeT}
+    return sized[cone.kind](cone.size)
 
 
 def solve_cones(
@@ -40,7 +67,7 @@ def solve_cones(
     linear: NDArray[np.float64],
     matrix: sparse.sparray,
     offsets: NDArray[np.float64],
-    cones: list[object],
+    cones: Sequence[Cone],
     settings: Mapping[str, object],
     should_stop: Callable[["clarabel.DefaultInfo"], bool] | None = None,
 ) -> "clarabel.DefaultSolution | None":
@@ -51,6 +78,8 @@ def solve_cones(
     chosen = clarabel.DefaultSettings()
     for name, value in {"verbose": False, "max_threads": 1, **settings}.items():
         setattr(chosen, name, value)
+    native = {cone: _native(cone) for cone in set(cones)}
+    product = [native[cone] for cone in cones]
     interrupted = threading.Event()
     errors: list[BaseException] = []
 
@@ -63,7 +92,7 @@ def solve_cones(
 
     def work() -> "clarabel.DefaultSolution | None":
         triangle = sparse.triu(quadratic, format="csc")
-        solver = clarabel.DefaultSolver(triangle, linear, sparse.csc_array(matrix), offsets, cones, chosen)
+        solver = clarabel.DefaultSolver(triangle, linear, sparse.csc_array(matrix), offsets, product, chosen)
         solver.set_termination_callback(watch)
         try:
             return solver.solve()

@@ -6,7 +6,7 @@ Importing this module imports CVXPY.
 
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mcot_cvx.backends.clarabel import Cones
+from mcot_cvx.backends.clarabel import Cone, ConeData
 from mcot_cvx.backends.quiet import quiet
 
 __all__ = ["AddExpression", "DivExpression", "Elementwise", "MulExpression", "NegExpression", "Sum"]
@@ -85,17 +85,6 @@ def reserve_ids(below: int) -> None:
     ID_COUNTER.count = max(ID_COUNTER.count, below)
 
 
-class ConeData(NamedTuple):
-    """Minimise `x' quadratic x / 2 + linear · x + constant` with `offsets - matrix @ x` in `cones`."""
-
-    quadratic: sparse.csr_array
-    linear: Vector
-    constant: float
-    matrix: sparse.csr_array
-    offsets: Vector
-    cones: Cones
-
-
 def canonical(objective: cp.Expression, constraints: list[cp.Constraint], first: cp.Variable) -> ConeData:
     """The cone programme, as Clarabel takes it, with the entries of the vector `first` at the start of `x`.
 
@@ -107,27 +96,37 @@ def canonical(objective: cp.Expression, constraints: list[cp.Constraint], first:
         problem = cp.Problem(cp.Minimize(objective), [*constraints, cp.sum(first) <= np.inf])
         data, _, inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts={})
     size = len(data["c"])
-    cones = _cones_of(data["dims"])
+    dims = data["dims"]
     columns = np.roll(np.arange(size), -data["param_prob"].var_id_to_col[first.id])
-    rows = _rows_for_clarabel(cones, len(data["b"]))
-    inequalities = np.arange(cones.zero, cones.zero + cones.nonneg)
+    inequalities = np.arange(dims.zero, dims.zero + dims.nonneg)
     unbounded = inequalities[data["b"][inequalities] == np.inf]
-    rows = np.delete(rows, unbounded)
-    cones = cones._replace(nonneg=cones.nonneg - len(unbounded))
-    quadratic = sparse.csr_array(data.get("P", (size, size)))[columns][:, columns]
-    matrix = sparse.csr_array(data["A"])[rows][:, columns]
-    return ConeData(quadratic, data["c"][columns], float(inverse[-1]["offset"]), matrix, data["b"][rows], cones)
+    rows = np.delete(_rows_for_clarabel(dims, len(data["b"])), unbounded)
+    return ConeData(
+        quadratic=sparse.csr_array(data.get("P", (size, size)))[columns][:, columns],
+        linear=data["c"][columns],
+        constant=float(inverse[-1]["offset"]),
+        matrix=sparse.csr_array(data["A"])[rows][:, columns],
+        offsets=data["b"][rows],
+        cones=_cones_of(dims, dropped=len(unbounded)),
+    )
 
 
-def _cones_of(dims: SimpleNamespace) -> Cones:
-    return Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
+def _cones_of(dims: SimpleNamespace, dropped: int = 0) -> list[Cone]:
+    """The cones in the order of CVXPY's rows, with `dropped` fewer inequalities. None is empty."""
+    linear = [Cone("zero", dims.zero), Cone("nonneg", dims.nonneg - dropped)]
+    cones = [cone for cone in linear if cone.size]
+    cones += [Cone("soc", length) for length in dims.soc]
+    cones += [Cone("psd", order * (order + 1) // 2) for order in dims.psd]
+    cones += [Cone("exp", 3)] * dims.exp
+    cones += [Cone("power", 3, (power, 1 - power)) for power in dims.p3d]
+    return cones
 
 
-def _rows_for_clarabel(cones: Cones, count: int) -> NDArray[np.intp]:
+def _rows_for_clarabel(dims: SimpleNamespace, count: int) -> NDArray[np.intp]:
     """SCS lists the upper triangle of a symmetric matrix by rows, and Clarabel by columns."""
     rows = np.arange(count)
-    start = cones.zero + cones.nonneg + sum(cones.soc)
-    for order in cones.psd:
+    start = dims.zero + dims.nonneg + sum(dims.soc)
+    for order in dims.psd:
         by_columns = np.lexsort(np.triu_indices(order))
         rows[start : start + len(by_columns)] = start + by_columns
         start += len(by_columns)

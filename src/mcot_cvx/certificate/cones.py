@@ -6,13 +6,12 @@ Clarabel's word is not taken: the bounds come from its primal and dual points an
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import clarabel
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from mcot_cvx.backends.clarabel import Cones, solve_cones
+from mcot_cvx.backends.clarabel import Cone, solve_cones
 from mcot_cvx.backends.cvxpy import canonical
 from mcot_cvx.certificate.checks import ACCURACY, Minimum
 from mcot_cvx.model.data import Array
@@ -42,7 +41,7 @@ class ConeForm:
         data = canonical(objective, list(rules), moments)
         self._given = _Programme(data.quadratic, data.linear, data.constant, data.matrix, data.offsets)
         self._balancer = Balancer(data.cones)
-        self._cones = data.cones.for_clarabel()
+        self._cones = data.cones
 
     def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
         """The least of `objective(m) - multipliers · (m - start)` with `m` at most `reach` from `start`.
@@ -89,7 +88,7 @@ class ConeForm:
     def _solves(self, form: _Programme, rows: sparse.sparray, bounds: Array, reach: Array) -> Iterator[Minimum]:
         """Bounds on the least value, less the offset, with `rows @ x <= bounds` too. Their point is the step."""
         matrix, b = sparse.csc_array(sparse.vstack([form.A, rows])), np.concatenate([form.b, bounds])
-        cones, count = [*self._cones, clarabel.NonnegativeConeT(len(bounds))], len(reach)
+        cones, count = [*self._cones, Cone("nonneg", len(bounds))], len(reach)
         if not all(np.isfinite(numbers).all() for numbers in (form.P.data, form.c, matrix.data, b)):
             return
         settings = {f"reduced_{name}": _ACCEPTED for name in _TOLERANCES}
@@ -129,16 +128,18 @@ class Balancer:
     ============  ======================  =======================================================
     """
 
-    def __init__(self, dims: Cones) -> None:
-        flat, powers = dims.zero + dims.nonneg, np.array(dims.power, dtype=float)
-        lengths = np.array(
-            [1] * flat + list(dims.soc) + [n * (n + 1) // 2 for n in dims.psd] + [3] * (dims.exp + len(powers)),
-            dtype=int,
-        )
-        self._cone, self._cones = np.repeat(np.arange(len(lengths)), lengths), len(lengths)
-        kinds = np.cumsum([flat, len(dims.soc), len(dims.psd), dims.exp])
-        _, second, _, self._exponential, power = np.split(np.cumsum(lengths) - lengths, kinds)
-        self._second = second = second[np.array(dims.soc, dtype=int) > 1]
+    def __init__(self, cones: Sequence[Cone]) -> None:
+        flat = sum(cone.size for cone in cones if cone.kind in ("zero", "nonneg"))  # each row counts as a cone
+        curved = [cone for cone in cones if cone.kind not in ("zero", "nonneg")]
+        kinds = np.array(["flat"] * flat + [cone.kind for cone in curved], dtype=str)
+        lengths = np.array([1] * flat + [cone.size for cone in curved], dtype=int)
+        powers = np.array([cone.powers[0] for cone in curved if cone.powers], dtype=float)
+        self._cones = len(lengths)
+        self._cone = np.repeat(np.arange(len(lengths)), lengths)
+        starts = np.cumsum(lengths) - lengths
+        power = starts[kinds == "power"]
+        self._exponential = starts[kinds == "exp"]
+        self._second = second = starts[(kinds == "soc") & (lengths > 1)]
         rows = len(self._cone)
         self._stretch = np.zeros(rows)  # of each row, for a unit of its cone's stretch
         self._stretch[second], self._stretch[second + 1], self._stretch[self._exponential + 2] = 1, -1, 1

@@ -139,7 +139,8 @@ class Runner:
 
     def _highs(self, compiled: Compiled, settings: Settings) -> tuple[Array | None, Array | None, str]:
         data = compiled.data
-        row_lower = np.where(np.arange(len(data.offsets)) < data.cones.zero, data.offsets, -np.inf)
+        equalities = sum(cone.size for cone in data.cones if cone.kind == "zero")
+        row_lower = np.where(np.arange(len(data.offsets)) < equalities, data.offsets, -np.inf)
         bounds = (row_lower, data.offsets, compiled.lower, compiled.upper)
         try:
             program = LinearProgram(data.linear, data.matrix, *bounds, False, **settings)
@@ -163,8 +164,7 @@ class Runner:
             has_stalled = may_end_early and errors[0] / 2 < errors[-1] < _STALL_ERROR
             return has_stalled or self.limit_reached(info.iterations) is not None
 
-        cones = data.cones.for_clarabel()
-        found = solve_cones(data.quadratic, data.linear, data.matrix, data.offsets, cones, settings, should_stop)
+        found = solve_cones(data.quadratic, data.linear, data.matrix, data.offsets, data.cones, settings, should_stop)
         if found is None:
             return None, None, "Panic"
         self.iterations += found.iterations

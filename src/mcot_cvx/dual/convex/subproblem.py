@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.backends.clarabel import Cone
 from mcot_cvx.dual.convex.metric import Metric
 from mcot_cvx.dual.terms import Terms
-from mcot_cvx.lowering.convex.cones import Cone, ConeForm, Found
+from mcot_cvx.lowering.convex.cones import ConeForm, ConeSolution
 from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.model.data import Array
 
@@ -36,7 +37,7 @@ class Model(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Step:
     convex: ConvexTerms
-    found: Found
+    found: ConeSolution
     unit: float  # of the objective
     move: Array
     point: Array  # the cone form's variables, at which the conjugate is attained

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.backends.clarabel import Cone
 from mcot_cvx.linear.assignment.annealing import Pull
 from mcot_cvx.linear.assignment.integer import Outer
 from mcot_cvx.linear.assignment.rows import Rows
 from mcot_cvx.linear.exact.master import Master
-from mcot_cvx.lowering.convex.cones import Cone, ConeForm
+from mcot_cvx.lowering.convex.cones import ConeForm
 from mcot_cvx.model.data import Array
 
 _STEEP = 1e3  # times the slope of the terms: the price of leaving a point, at which the nearest one in the sets is best

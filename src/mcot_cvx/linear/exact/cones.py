@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.backends.clarabel import Cone
 from mcot_cvx.linear.exact.master import Master
 from mcot_cvx.linear.exact.restricted import Form, Position, Unsolved
-from mcot_cvx.lowering.convex.cones import Cone, ConeForm
+from mcot_cvx.lowering.convex.cones import ConeForm
 from mcot_cvx.model.data import Array
 
 _ROUGHEST = 1e-4  # error of an answer that is still of use, since the next round corrects it

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr, spsolve
 
-from mcot_cvx.lowering.convex.cones import Cone, ConeForm
+from mcot_cvx.backends.clarabel import Cone
+from mcot_cvx.lowering.convex.cones import ConeForm
 from mcot_cvx.model.data import Array
 
 _WEAK = 1e-3  # the weight of a preference that only decides what the entries leave open
@@ -107,7 +108,7 @@ def _freedom(cone: Cone, is_rotated: bool) -> Array | sparse.sparray:
     if is_rotated:
         return np.vstack([np.eye(2), np.full((cone.size - 2, 2), 0.5)])
     if cone.kind == "psd":
-        first, second = cone.triangle
+        first, second = np.tril_indices(cone.order)
         return (np.eye(first[-1] + 1)[first] + np.eye(first[-1] + 1)[second]) / 2
     if cone.kind == "power":
         return np.vstack([np.eye(cone.size - 1), cone.powers])

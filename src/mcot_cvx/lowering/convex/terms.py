@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.backends.clarabel import Cone
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.convex.balance import balanced
-from mcot_cvx.lowering.convex.cones import Cone, ConeForm, Found
+from mcot_cvx.lowering.convex.cones import ConeForm, ConeSolution
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import state
@@ -71,7 +72,7 @@ class ConvexTerms:
         """Values for the rows, extended over the auxiliary variables."""
         return np.concatenate([values, np.full(len(self.form.linear) - self.size, rest)])
 
-    def solve(self, form: ConeForm, **settings: float) -> Found:
+    def solve(self, form: ConeForm, **settings: float) -> ConeSolution:
         """`form.solve`, within the time limit."""
         seconds = np.inf if self._options is None else max(self._options.seconds_left(), _GRACE)
         return form.solve(seconds=seconds, **settings)
@@ -156,7 +157,7 @@ class ConvexTerms:
             cones=[*form.cones, Cone("nonneg", 2 * self.size)],
         )
 
-    def _least(self, multipliers: Array, centre: Array, radius: float, unit: float) -> Found:
+    def _least(self, multipliers: Array, centre: Array, radius: float, unit: float) -> ConeSolution:
         form, unit = self._near(centre, radius), unit or 1.0
         linear = (form.linear - self.padded(multipliers)) / unit
         return self.solve(replace(form, quadratic=form.quadratic / unit, linear=linear))
