@@ -81,14 +81,14 @@ def test_epsilon_zero_is_the_linear_programme_under_either_name(method):
     assert uniform(0).solve(method).value == pytest.approx(UNIFORM_LINEAR_VALUE, abs=1e-9)
 
 
-def test_a_new_parameter_value_starts_warm_and_lowers_nothing(monkeypatch):
+def test_a_new_parameter_value_starts_warm_and_lowers_nothing():
     cap = mc.Parameter("cap", CAP)
     problem, fresh = charging_problem(SESSIONS, cap)[0], charging_problem(SESSIONS, 0.99 * CAP)[0].solve()
     first = problem.solve()
-    monkeypatch.delattr("mcot_cvx.lowering.program.lower")
     cap.value = 0.99 * CAP
     second = problem.solve()
     assert second.stats.warm_started
+    assert second.stats.lowering_seconds == 0 < first.stats.lowering_seconds
     assert second.stats.iterations < fresh.stats.iterations
     assert second.value == pytest.approx(fresh.value, rel=1e-7)
     assert problem.solve(parameters={cap: CAP}).value == pytest.approx(first.value, rel=1e-7)
