@@ -9,10 +9,9 @@ from mcot_cvx.errors import InfeasibleError, McotError, ModelError, NotConverged
 from mcot_cvx.model.constraints import Convex, Penalty, Soft
 from mcot_cvx.model.expressions import Expr, Index, where
 from mcot_cvx.model.functions import apply, array, matrix, sqdist, window
-from mcot_cvx.model.moments import Constraint, E, Moment, total
+from mcot_cvx.model.moments import Constraint, E, Moment, stack, total
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
-from mcot_cvx.model.stacking import stack
 from mcot_cvx.sampled.model import SampledChoice, SampledSource
 from mcot_cvx.spaces.chain.model.chain import Chain
 from mcot_cvx.spaces.process.model.process import Process, after

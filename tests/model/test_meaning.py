@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from scipy import sparse
 
 import mcot_cvx as mc
-from mcot_cvx.model import dtypes, expressions, filling, partitioned
+from mcot_cvx.model import dtypes, expressions, operations, parameters, partitioned
 from mcot_cvx.testing.meaning import (
     TYPES,
     MeaningCase,
@@ -83,8 +83,8 @@ def refuse(*_, **__):
     [
         (dtypes, "rounded_to", lambda dtype, values: values, "choice", "float32"),
         (dtypes, "parse_time", lambda text, stored: pd.Timestamp(text, tz="UTC"), "index", "zoned"),
-        (expressions, "with_exact_integers", lambda operand: operand, "columns", "long int64"),
-        (expressions, "compare", refuse, "source", "text object"),
+        (operations, "with_exact_integers", lambda operand: operand, "columns", "long int64"),
+        (operations, "compare", refuse, "source", "text object"),
     ],
     ids=["float32 widened", "text read as UTC", "identifiers rounded", "everything refused"],
 )
@@ -95,7 +95,7 @@ def test_the_first_property_catches_a_planted_fault(monkeypatch, module, name, f
 
 
 def test_the_second_property_catches_a_parameter_that_forgets_its_type(monkeypatch):
-    monkeypatch.setattr(filling, "constant", lambda value, *rest: expressions.constant(np.float64(value), *rest))
+    monkeypatch.setattr(parameters, "constant", lambda value, *rest: expressions.constant(np.float64(value), *rest))
     with pytest.raises(AssertionError, match="With a Parameter"):
         list(map(parameter_means_its_value, cases("source", "float32")))
 

@@ -19,7 +19,8 @@ from mcot_cvx import fleet, methods
 from mcot_cvx.conic.flows import Flows
 from mcot_cvx.lowering.network import JoinedNetwork
 from mcot_cvx.lowering.program import Program
-from mcot_cvx.model import filling, moment_values
+from mcot_cvx.model import moment_values
+from mcot_cvx.model import parameters as filling
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Window
 from mcot_cvx.model.moments import Mean

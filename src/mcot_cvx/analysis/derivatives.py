@@ -13,8 +13,8 @@ from mcot_cvx.config import refusing_memory_errors, require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.model.data import Array, Data
-from mcot_cvx.model.filling import filled_moment
 from mcot_cvx.model.labels import labelled, labels_of, member_text, size_of
+from mcot_cvx.model.moment_values import filled_moment
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.problem import Problem, declaration_of, problem_of, program_of

@@ -10,9 +10,8 @@ from scipy import sparse
 
 from mcot_cvx.analysis.variations import STEP, holds, slope, variation
 from mcot_cvx.errors import ModelError, TooLargeError
-from mcot_cvx.model.affine import is_sparse
 from mcot_cvx.model.constraints import Soft
-from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain, suggestion, without_xarray
+from mcot_cvx.model.data import Array, Data, as_numbers, is_sparse, listing, locate, plain, suggestion, without_xarray
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import Axis, align, labels_of, shape_of, size_of
 from mcot_cvx.model.moment_values import constant_term, parameters_in

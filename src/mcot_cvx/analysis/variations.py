@@ -8,12 +8,11 @@ import numpy as np
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.filling import filled_moment, parameters_inside
 from mcot_cvx.model.functions import array
 from mcot_cvx.model.labels import shape_of, size_of
-from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.model.moment_values import filled_moment, means_in
 from mcot_cvx.model.moments import E, Moment
-from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.parameters import Values, parameters_inside
 from mcot_cvx.results.plan import Plan
 
 STEP = 1e-5  # of the Parameter, or of 1: in a central difference, rounding and curvature then both cost about 1e-10

@@ -1,6 +1,6 @@
 """The problem as it would have been written with each Parameter's value in its place.
 
-The solvers get theirs from `model.filling`, so this repeats that work on purpose. A value is read, and matched to its
+The solvers get theirs from `model.parameters`, so this repeats that work on purpose. A value is read, and matched to its
 labels, by the functions that read plain data in the same place.
 """
 
@@ -10,8 +10,7 @@ import numpy as np
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.declaration import Declaration, Overrides
-from mcot_cvx.model.expressions import Deferred, Expr, Placeholder, constant
-from mcot_cvx.model.filling import read_matrix
+from mcot_cvx.model.expressions import Deferred, Expr, Placeholder, constant, read_matrix
 from mcot_cvx.model.known import numbers_of, rounding_of
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moments import Known, Mean, Moment

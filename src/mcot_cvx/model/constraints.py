@@ -12,9 +12,8 @@ import pandas as pd
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import shape_of, size_of
-from mcot_cvx.model.moments import Constraint, Moment, Pending
+from mcot_cvx.model.moments import Constraint, Moment, Pending, stack
 from mcot_cvx.model.snapshot import Snapshot
-from mcot_cvx.model.stacking import stack
 from mcot_cvx.model.templates import Template
 from mcot_cvx.model.tree import Frozen
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Array: TypeAlias = np.ndarray
 Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[Any, object] | pd.Series | pd.DataFrame  # labelled or not
@@ -157,3 +160,34 @@ def listing(labels: Sequence[object] | pd.Index, most: int = 8) -> str:
 def suggestion(name: object, known: Sequence[Hashable]) -> str:
     close = get_close_matches(str(name), [str(other) for other in known], n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def is_sparse(data: object) -> bool:
+    """Whether it is one of SciPy's sparse arrays, without importing SciPy."""
+    return hasattr(data, "tocsr")
+
+
+class SparseValues:
+    """Indexed as the dense array would be, by `[rows]` or `[rows, choices]`. Only what is asked for becomes dense."""
+
+    def __init__(self, data: Foreign, what: str) -> None:
+        from scipy import sparse
+
+        given = sparse.csr_array(data, copy=True)
+        given.sum_duplicates()
+        self.entries: csr_array = sparse.csr_array(
+            (np.array(as_numbers(given.data, what)), given.indices, given.indptr), shape=given.shape
+        )
+        self.is_full = self.entries.nnz == given.shape[0] * given.shape[1]
+        self.entries.eliminate_zeros()
+        self.shape: tuple[int, ...] = given.shape  # it is the same along any further axes
+
+    def __getitem__(self, key: slice | Array | tuple[slice | Array, Array]) -> Array:
+        if not isinstance(key, tuple) or isinstance(key[0], slice):
+            found = self.entries[key].toarray()
+        elif len(key[0]):
+            found = self.entries[key]
+        else:
+            found = np.zeros(0)
+        further = self.shape[2:]
+        return np.broadcast_to(found.reshape(found.shape + (1,) * len(further)), found.shape + further)

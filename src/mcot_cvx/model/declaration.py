@@ -12,17 +12,23 @@ from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
 from mcot_cvx.model.convex import check_convex
-from mcot_cvx.model.data import Data, listing, rank_of, suggestion
+from mcot_cvx.model.data import Data, SparseValues, listing, rank_of, suggestion
 from mcot_cvx.model.expressions import Expr, Matrix, as_expression, require_numbers
-from mcot_cvx.model.filling import filled, filled_moment, parameters_inside
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.model.moment_values import means_in, parameters_in
-from mcot_cvx.model.moments import Constraint, Moment, bind
-from mcot_cvx.model.parameters import Parameter, Quantity, Values, parameters_of, quantity_value, read_value
+from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in
+from mcot_cvx.model.moments import Constraint, Moment, bind, stack
+from mcot_cvx.model.parameters import (
+    Parameter,
+    Quantity,
+    Values,
+    filled,
+    parameters_inside,
+    parameters_of,
+    quantity_value,
+    read_value,
+)
 from mcot_cvx.model.populations import Choice, Source, StepsTable, table_of
-from mcot_cvx.model.sparse import SparseValues
-from mcot_cvx.model.stacking import stack
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.templates import Template
 from mcot_cvx.model.tree import children_first

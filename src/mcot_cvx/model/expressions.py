@@ -1,9 +1,9 @@
 """Expressions: functions of a source row, a choice and any indexes, as immutable trees."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import cache, partial
 from hashlib import blake2b
-from typing import NoReturn, Protocol, Self, TypeAlias, TypeGuard
+from inspect import signature
+from typing import NoReturn, Self, TypeAlias, TypeGuard
 from uuid import uuid4
 
 import numpy as np
@@ -11,37 +11,55 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
-from mcot_cvx.model.data import Array, Data, as_values, is_complete, is_xarray, listing, locate, plain, rank_of
+from mcot_cvx.model.data import (
+    Array,
+    Data,
+    Foreign,
+    SparseValues,
+    as_numbers,
+    as_values,
+    is_complete,
+    is_sparse,
+    is_xarray,
+    listing,
+    locate,
+    plain,
+    rank_of,
+)
 from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL, ValueType, type_of
-from mcot_cvx.model.interop import in_pandas_order, labels_of_pandas_product, opaque
-from mcot_cvx.model.labels import align
-from mcot_cvx.model.printing import Symbol, Text, call_text, data_text, selection_text, ufunc_text
-from mcot_cvx.model.sparse import SparseValues
+from mcot_cvx.model.labels import align, axis_of, find_index, join_indexes, matched, replace_index, shape_of
+from mcot_cvx.model.symbols import (
+    Symbol,
+    Text,
+    call_text,
+    data_text,
+    in_pandas_order,
+    labels_of_pandas_product,
+    opaque,
+    selection_text,
+    ufunc_text,
+)
 from mcot_cvx.model.table import RawColumn, Table
 from mcot_cvx.model.tree import Node
 
 COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
 LOGICAL = {np.logical_and, np.logical_or, np.logical_xor, np.logical_not}
 BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert, np.left_shift, np.right_shift}
-_ON_TRUTH_VALUES: dict[np.ufunc, np.ufunc] = {
-    np.bitwise_and: np.logical_and,
-    np.bitwise_or: np.logical_or,
-    np.bitwise_xor: np.logical_xor,
-    np.invert: np.logical_not,
-}
-_MIRRORED: dict[np.ufunc, np.ufunc] = {
-    np.less: np.greater,
-    np.less_equal: np.greater_equal,
-    np.greater: np.less,
-    np.greater_equal: np.less_equal,
-}
 _GIVE_TRUTH = COMPARISONS | LOGICAL | {np.isnan, np.isinf, np.isfinite, np.signbit}
 _SELECT = {np.minimum, np.maximum, np.fmin, np.fmax, np.absolute, np.positive}  # these round nothing
-_DIVIDE_WHOLE = {np.floor_divide, np.remainder, np.fmod}
-_KEEP_WHOLE = {np.add, np.subtract, np.multiply, np.negative, np.power, np.square, np.sign} | _DIVIDE_WHOLE | BITWISE
-_KEEP_FINITE = {np.add, np.subtract, np.multiply, np.negative, np.absolute, np.minimum, np.maximum}
-_KEEP_FINITE |= COMPARISONS | LOGICAL | BITWISE | {np.square, np.floor, np.ceil, np.rint}
+DIVIDE_WHOLE = {np.floor_divide, np.remainder, np.fmod}
+_KEEP_WHOLE = {np.add, np.subtract, np.multiply, np.negative, np.power, np.square, np.sign} | DIVIDE_WHOLE | BITWISE
+KEEP_FINITE = {np.add, np.subtract, np.multiply, np.negative, np.absolute, np.minimum, np.maximum}
+KEEP_FINITE |= COMPARISONS | LOGICAL | BITWISE | {np.square, np.floor, np.ceil, np.rint}
 COMPONENT = "component"  # the name of the index that runs along a vector column
+
+
+# What each NumPy function makes of expressions, with `np.ufunc` as the key of all ufuncs. `model.operations` fills it.
+OPERATIONS: dict[object, Callable[..., "Expr"]] = {}
+
+
+def elementwise(ufunc: np.ufunc, *values: object) -> "Expr":
+    return OPERATIONS[np.ufunc](ufunc, *values)
 
 
 class Deferred(Symbol):
@@ -163,7 +181,7 @@ class Expr(Symbol):
         labels = labels_of_pandas_product()
         if labels is None:
             return opaque(self)
-        index = find_index(self, None)
+        index = find_index(self.indexes, None, self)
         members = [Take(self, index, np.array(member), None) for member in range(len(index))]
         return in_pandas_order(members, index.labels, labels, self)
 
@@ -177,13 +195,14 @@ class Expr(Symbol):
     def __array_function__(
         self, function: Callable[..., object], _: object, arguments: tuple[object, ...], options: dict[str, object]
     ) -> "Expr":
-        if options or (function, len(arguments)) not in _NUMPY:
+        operation = OPERATIONS.get(function)
+        if operation is None or options or len(arguments) != len(signature(operation).parameters):
             raise ModelError(
                 f"numpy.{function.__name__} does not take expressions{' with options' if options else ''}. For a "
                 "figure of the data, use a column's .values; for a mean under the plan, E(). Otherwise use a NumPy "
                 "ufunc, .sum(index), or mcot_cvx.apply(function, ...) for any function that works point by point."
             )
-        return _NUMPY[function, len(arguments)](*arguments)
+        return operation(*arguments)
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -225,7 +244,7 @@ class Expr(Symbol):
             )
         result = self
         for index in indexes or self.indexes:
-            result = Sum(result, find_index(result, index))
+            result = Sum(result, find_index(result.indexes, index, result))
         return result
 
     def sel(self, **labels: object) -> "Expr":
@@ -238,7 +257,7 @@ class Expr(Symbol):
         """
         result = self
         for name, wanted in labels.items():
-            index = find_index(result, name)
+            index = find_index(result.indexes, name, result)
             result = Take(result, index, *index.select(wanted))
         return result
 
@@ -250,9 +269,7 @@ class Expr(Symbol):
         values
             A list of numbers or labels.
         """
-        if not pd.api.types.is_list_like(values) or isinstance(values, Node):
-            raise ModelError(f"isin() takes a list of values, not `{values!r}`. For one value write `{self} == ...`.")
-        return _among(self, list(np.asarray(values)) if is_xarray(values) else list(values))
+        return OPERATIONS[np.isin](self, values)
 
 
 Operand: TypeAlias = Expr | Deferred | Data
@@ -408,7 +425,7 @@ class Constant(Expr):
 
 
 class Placeholder(Expr):
-    """Where a Parameter stands in an expression. With tables, it stands for a matrix. See `model.filling`."""
+    """Where a Parameter stands in an expression. With tables, it stands for a matrix. See `model.parameters`."""
 
     quantity: Deferred
     is_operand: bool  # its indexes are those of what it stands beside, and were not given
@@ -452,7 +469,7 @@ class Ufunc(Expr):
     function: np.ufunc
 
     def __init__(self, function: np.ufunc, operands: Sequence[Expr]) -> None:
-        self._set(function=function, keeps_finite=function in _KEEP_FINITE)
+        self._set(function=function, keeps_finite=function in KEEP_FINITE)
         super().__init__(operands, (function.__name__, id(function)), value_type=_result_type(function, operands))
 
     def text(self, *parts: Text) -> Text:
@@ -579,14 +596,14 @@ def _common_type(operands: Sequence[Expr]) -> ValueType:
     if all(each.is_whole for each in types):
         dtype = BOOL if all(each.dtype == BOOL for each in types) else INTEGER
         return ValueType(dtype, is_long=any(each.is_long for each in types))
-    literals = [operand.values for operand in operands if _is_python_number(operand)]
-    others = [operand.value_type.dtype for operand in operands if not _is_python_number(operand)]
+    literals = [operand.values for operand in operands if is_python_number(operand)]
+    others = [operand.value_type.dtype for operand in operands if not is_python_number(operand)]
     common = ValueType(np.result_type(np.float16, *others))
     fits = all(np.array_equal(dtypes.rounded_to(common.dtype, each), each, equal_nan=True) for each in literals)
     return common if fits and any(each.is_narrow for each in types) else ValueType(FLOAT)
 
 
-def _is_python_number(operand: Expr) -> TypeGuard[Constant]:
+def is_python_number(operand: Expr) -> TypeGuard[Constant]:
     """Unlike NumPy's scalars, these take the type of the array beside them."""
     return isinstance(operand, Constant) and type(operand.scalar) in (bool, int, float)
 
@@ -602,47 +619,6 @@ def _one_table(tables: Iterable[Table | None]) -> Table | None:
             )
         found = found if table is None else table
     return found
-
-
-def join_indexes(groups: Iterable[Sequence[Index]]) -> tuple[Index, ...]:
-    """The distinct indexes, in order of appearance."""
-    found: dict[str, Index] = {}
-    for group in groups:
-        for index in group:
-            known = found.setdefault(index.name, index)
-            if known.key != index.key:
-                raise ModelError(
-                    f"Two indexes named {index.name!r} have different labels: {listing(known.labels)} and "
-                    f"{listing(index.labels)}. Select the same part of both with .sel(), or rename one."
-                )
-    return tuple(found.values())
-
-
-def axis_of(indexes: Sequence[Index], index: Index) -> int:
-    return [other.name for other in indexes].index(index.name)
-
-
-def replace_index(indexes: Sequence[Index], axis: int, into: Index | None) -> tuple[Index, ...]:
-    kept = (*indexes[:axis], *(() if into is None else (into,)), *indexes[axis + 1 :])
-    if into is not None and sum(index.name == into.name for index in kept) > 1:
-        raise ModelError(f"The expression already ranges over {into.name!r}; pick components before combining.")
-    return kept
-
-
-class Family(Protocol):
-    @property
-    def indexes(self) -> tuple[Index, ...]: ...
-
-
-def find_index(family: Family, wanted: Index | str | None) -> Index:
-    """The index of an expression or a moment that has this name; its only one if none is named."""
-    names = [index.name for index in family.indexes]
-    name = wanted.name if isinstance(wanted, Index) else wanted
-    if name is None and len(names) == 1:
-        return family.indexes[0]
-    if not isinstance(name, str) or name not in names:
-        raise ModelError(f"`{family}` does not range over {name!r}; its indexes are {names or 'none'}.")
-    return family.indexes[names.index(name)]
 
 
 def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
@@ -679,6 +655,34 @@ def constant(data: object, indexes: Sequence[Index], what: str) -> Constant:
     else:
         scalar = data if pd.api.types.is_scalar(data) else np.asarray(data).flat[0]
     return Constant(values, indexes, value_type, exact, scalar)
+
+
+def read_matrix(
+    values: Foreign, source: Table, choice: Table, indexes: Sequence[Index], what: str = "The matrix"
+) -> Expr:
+    shape = (len(source), len(choice), *shape_of(indexes))
+    if (isinstance(values, pd.DataFrame) or is_xarray(values)) and values.ndim == len(shape):
+        axes = [(table.labels.name, table.labels, f"the {table.kind}'s rows") for table in (source, choice)]
+        axes += [(index.name, index.labels, f"index {index.name!r}") for index in indexes]
+        values = matched(values, axes, what)
+    numbers: Array | SparseValues
+    if is_sparse(values) and values.ndim == 2:
+        numbers = SparseValues(values, what)
+        given = values.tocsr().data
+        value_type = type_of(given, as_numbers(given, what))
+    else:
+        numbers = as_numbers(values, what)
+        value_type = type_of(values, numbers)
+    if numbers.shape != shape:
+        raise ModelError(f"{what} has shape {numbers.shape}, but rows × choices is {shape}.")
+    for over in choice.axes:  # like a Chain's columns, it has a value at every step
+        if len(join_indexes([indexes, [over]])) > len(indexes):
+            indexes = (*indexes, over)
+            if isinstance(numbers, SparseValues):
+                numbers.shape = (*shape, len(over))
+            else:
+                numbers = np.broadcast_to(numbers[..., None], (*shape, len(over)))
+    return Matrix(numbers, source, choice, indexes, value_type)
 
 
 def as_expressions(*values: object) -> list[Expr]:
@@ -721,224 +725,6 @@ def require_numbers(use: str, *operands: Expr) -> None:
             )
 
 
-def elementwise(ufunc: np.ufunc, *values: object) -> Expr:
-    if ufunc is np.matmul:
-        if any(
-            len(v.indexes) != 1 if isinstance(v, Expr) else not isinstance(v, Deferred) and rank_of(v) != 1
-            for v in values
-        ):
-            raise ModelError("@ multiplies two vectors. For anything else write (a * b).sum(index).")
-        return elementwise(np.multiply, *values).sum()
-    operands = as_expressions(*values)
-    if ufunc in COMPARISONS:
-        return compare(ufunc, *operands)
-    require_numbers(ufunc.__name__, *operands)
-    if (ufunc in BITWISE or ufunc in _DIVIDE_WHOLE) and all(operand.value_type.is_whole for operand in operands):
-        for operand in operands:
-            _require_short(operand, ufunc.__name__)
-    if ufunc in BITWISE:
-        return _bitwise(ufunc, operands)
-    if ufunc not in _KEEP_FINITE:
-        _require_float64_loop(ufunc)
-    return Ufunc(ufunc, operands)
-
-
-@cache
-def _require_float64_loop(ufunc: np.ufunc) -> None:
-    try:
-        result = ufunc.resolve_dtypes((FLOAT,) * ufunc.nin + (None,))[-1]
-    except TypeError:
-        result = LABEL
-    if ufunc.signature is not None or result.kind not in "biuf":
-        raise ModelError(f"{ufunc.__name__} does not work on float64 numbers one by one; use mcot_cvx.apply.")
-
-
-def _require_short(operand: Expr, use: str) -> None:
-    if operand.value_type.is_long:
-        raise ModelError(
-            f"`{operand}` involves integers beyond 2**53, whose last digits are lost in float64, and {use} depends on "
-            "them. Such columns can be compared as they are. Do arithmetic on them in the table, or subtract an origin."
-        )
-
-
-def _bitwise(ufunc: np.ufunc, operands: Sequence[Expr]) -> Expr:
-    """As in NumPy: logic on truth values, bit by bit on integers, and not defined on floats."""
-    is_truth = [operand.value_type.dtype == BOOL for operand in operands]
-    if ufunc in _ON_TRUTH_VALUES and all(is_truth):
-        return Ufunc(_ON_TRUTH_VALUES[ufunc], operands)
-    if any(operand.has_parameter and not operand.value_type.is_whole for operand in operands):
-        return Ufunc(ufunc, operands)  # decided when the Parameter is filled in
-    for operand in operands:
-        if not operand.value_type.is_whole or operand.value_type.is_categorical:
-            raise ModelError(
-                f"&, |, ^, ~, << and >> take conditions or integers, but `{operand}` holds floats or categories. "
-                f"For a condition write `({operand}) != 0`."
-            )
-    if ufunc is np.invert:
-        raise ModelError(
-            f"`{operands[0]}` holds integers, whose ~ is not a logical not: in NumPy ~1 is -2. Write "
-            f"`({operands[0]}) == 0`, or `a ^ (a & b)` to clear the bits of b from a."
-        )
-    if ufunc is np.bitwise_and and any(is_truth):  # only the last bit counts, so it is a conjunction
-        bits = [each if each.value_type.dtype == BOOL else Ufunc(ufunc, [each, as_expression(1)]) for each in operands]
-        return Ufunc(np.logical_and, bits)
-    return Ufunc(ufunc, operands)
-
-
-def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
-    """The comparison that NumPy and pandas would make, restated so that no evaluator needs to know of types.
-
-    A column against one value is left to NumPy or pandas, on the column as it came. In any other case the two sides
-    are brought to one scale, on which comparing float64 numbers or Python objects gives the same answer.
-    """
-    if left.has_parameter or right.has_parameter:
-        return Ufunc(ufunc, [left, right])  # decided when the Parameter is filled in
-    if _is_scalar(left) and not _is_scalar(right):
-        return compare(_MIRRORED.get(ufunc, ufunc), right, left)
-    is_order = ufunc in _MIRRORED
-    left = _with_text_parsed(left, right)
-    right = _with_text_parsed(right, left)
-    if is_order and (left.value_type.is_categorical or right.value_type.is_categorical):
-        return Ufunc(ufunc, [_ranked(left, right), _ranked(right, left)])
-    _require_comparable(left, right, is_order)
-    _require_comparable(right, left, is_order)
-    if isinstance(left, Column) and _is_scalar(right) and _needs_own_type(left):
-        shown = ufunc_text(ufunc.__name__, left.text(), right.text())
-        convert = partial(dtypes.compared, ufunc, right.scalar, shown.text)
-        specimen = left.table.specimen
-        convert(specimen.raw(left.name)[:1], specimen.values(left.name)[:1])  # what pandas refuses is refused now
-        return Converted(left, convert, BOOL, shown, (ufunc.__name__, type(right.scalar), right.scalar))
-    if left.value_type.is_whole and right.value_type.is_whole:
-        return Ufunc(ufunc, [with_exact_integers(left), with_exact_integers(right)])
-    if left.value_type.is_narrow and _is_python_number(right):
-        right = Constant(dtypes.rounded_to(left.value_type.dtype, right.values))
-    return Ufunc(ufunc, [left, right])
-
-
-def _is_scalar(operand: Expr) -> TypeGuard[Constant]:
-    return isinstance(operand, Constant) and not pd.isna(operand.scalar)
-
-
-def _needs_own_type(column: Column) -> bool:
-    """A choice's plain numbers stay in view of lowering. A source's may come again in another type, in new rows."""
-    if any(index.name == COMPONENT for index in column.indexes):
-        return False
-    stored = column.value_type.stored
-    return column.source is not None or not isinstance(stored, np.dtype) or stored.kind not in "biuf"
-
-
-def _leaf_of(operand: Expr) -> Expr:
-    """What the operand is a selection from."""
-    while isinstance(operand, Take):
-        operand = operand.children[0]
-    return operand
-
-
-def _with_leaf(operand: Expr, leaf: Expr) -> Expr:
-    """The same selection from another leaf."""
-    if not isinstance(operand, Take):
-        return leaf
-    return operand.rebuilt([_with_leaf(operand.children[0], leaf)])
-
-
-def _examples(operand: Expr) -> list[object]:
-    leaf = _leaf_of(operand)
-    if isinstance(leaf, Column):
-        return leaf.table.specimen.examples(leaf.name)
-    return dtypes.examples_of(leaf.values) if isinstance(leaf, Index | Constant) else [0.0]
-
-
-def _with_text_parsed(side: Expr, other: Expr) -> Expr:
-    """Text that stands beside times, durations or periods is read as one."""
-    leaf = _leaf_of(side)
-    if not (isinstance(leaf, Index | Constant) and leaf.is_label and dtypes.reads_text(other.value_type.stored)):
-        return side
-    labels = leaf.values.copy()
-    for place, label in np.ndenumerate(leaf.values):
-        if isinstance(label, str):
-            labels[place] = dtypes.parse_time(label, other.value_type.stored)
-    return _with_leaf(side, constant(labels, leaf.indexes, f"`{leaf}`"))
-
-
-def _ranked(side: Expr, other: Expr) -> Expr:
-    """A side of an order comparison, as places among the categories that one of the sides has."""
-    types = [each.value_type.stored for each in (side, other)]
-    first = next(each for each in types if isinstance(each, pd.CategoricalDtype))
-    leaf = _leaf_of(side)
-    fits = side.value_type.stored == first if side.value_type.is_categorical else side.is_known
-    if not (first.ordered and fits and isinstance(leaf, Column | Index | Constant)):
-        raise ModelError(
-            f"`{side}` and `{other}` have no common order. Categories can be ordered only against their own values "
-            "or the same categories, and only if made with ordered=True. Compare them with ==, or use .astype()."
-        )
-    convert = partial(dtypes.ranks, first.categories, str(side))
-    if not isinstance(leaf, Column):
-        given = leaf.exact.astype(leaf.value_type.dtype) if leaf.is_finite else leaf.exact
-        return _with_leaf(side, Constant(convert(given, leaf.values), leaf.indexes))
-    node = Converted(leaf, convert, INTEGER, leaf.text(), first.categories.tolist())
-    node.read(leaf.table.specimen)
-    return _with_leaf(side, node)
-
-
-def with_exact_integers(operand: Expr) -> Expr:
-    """A column, an index or a constant that holds long integers, as Python's. Anything else as it is."""
-    leaf = _leaf_of(operand)
-    if operand.value_type.is_long and isinstance(leaf, Column):
-        return _with_leaf(operand, Converted(leaf, dtypes.integers, LABEL, leaf.text(), "integers"))
-    if operand.value_type.is_long and isinstance(leaf, Index | Constant):
-        return _with_leaf(operand, Constant(leaf.exact, leaf.indexes))
-    return operand
-
-
-def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
-    """Refuse a comparison that pandas refuses, that can never hold, or whose digits float64 has lost."""
-    if side.is_label:
-        ours = _examples(side)
-        theirs = _examples(other)
-        if not (dtypes.can_be_ordered if is_order else dtypes.can_be_equal)(ours, theirs):
-            held = listing(theirs) if other.is_label else "numbers"
-            raise ModelError(
-                f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
-                f"{listing(ours)}, and the other {held}. Give both one type, and times a zone on both sides or none."
-            )
-        return
-    if side.value_type.is_categorical and (side.value_type.dtype == BOOL) != (other.value_type.dtype == BOOL):
-        raise ModelError(f"`{side}` and `{other}` can never be equal: as a category, True is not 1.")
-    if not isinstance(_leaf_of(side), Column | Index | Constant):
-        _require_short(side, "a comparison")
-    known = _leaf_of(other)
-    if is_order or not side.value_type.is_narrow or not isinstance(known, Index | Constant) or known.is_label:
-        return
-    is_rounded_first = _is_python_number(other) and not isinstance(side.value_type.stored, pd.ArrowDtype)
-    numbers = known.values[~np.isnan(known.values)]
-    misfits = numbers[dtypes.rounded_to(side.value_type.dtype, numbers) != numbers]
-    if len(misfits) and not is_rounded_first and not side.is_known:
-        raise ModelError(
-            f"`{side}` is {side.value_type.dtype}, so it can never be equal to the float64 {plain(misfits[0])!r}. "
-            f"Give both one type, as in np.array(values, '{side.value_type.dtype}')."
-        )
-
-
-def _among(operand: Expr, values: list[object]) -> Expr:
-    """`isin` holds where one `==` would. Where pandas' `isin` and `==` part, which is where `==` converts, refuse."""
-    data = [value for value in values if not isinstance(value, Node) and not np.all(pd.isna(value))]
-    candidates = None
-    if data:
-        candidates = constant(pd.Series(data, dtype=object).to_numpy(), [Index("isin", range(len(data)))], "isin()")
-        _require_comparable(operand, candidates, is_order=False)
-        _require_comparable(candidates, operand, is_order=False)
-    if candidates is None or not isinstance(operand, Column) or any(isinstance(value, Node) for value in values):
-        found = operand != operand
-        for value in [*data, *(value for value in values if isinstance(value, Node))]:
-            found = found | (operand == value)
-        return found
-    is_exact = operand.value_type.is_whole and candidates.value_type.is_whole
-    is_exact = is_exact and (operand.value_type.is_long or candidates.value_type.is_long)
-    labels = dtypes.as_integers(candidates.exact) if is_exact else candidates.values
-    shown = operand.text().followed_by(f".isin([{listing(data)}])")
-    return Converted(operand, partial(dtypes.is_among, labels, is_exact), BOOL, shown, ("isin", labels.tolist()))
-
-
 def where(condition: Operand, then: Operand, otherwise: Operand) -> Expr:
     """Choose between two expressions, point by point.
 
@@ -958,19 +744,3 @@ def where(condition: Operand, then: Operand, otherwise: Operand) -> Expr:
     operands = as_expressions(condition, then, otherwise)
     require_numbers("where()", *operands)
     return Where(*operands)
-
-
-def _clip(value: Expr, low: object, high: object) -> Expr:
-    raised = value if low is None else elementwise(np.maximum, value, low)
-    return raised if high is None else elementwise(np.minimum, raised, high)
-
-
-# NumPy functions that are not ufuncs, by the number of their arguments
-_NUMPY: dict[tuple[object, int], Callable[..., Expr]] = {
-    (np.where, 3): where,
-    (np.clip, 3): _clip,
-    (np.round, 1): partial(elementwise, np.rint),
-    (np.dot, 2): partial(elementwise, np.matmul),
-    (np.sum, 1): Expr.sum,
-    (np.linalg.norm, 1): lambda vector: np.sqrt((vector**2).sum()),
-}

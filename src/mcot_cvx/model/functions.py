@@ -24,16 +24,16 @@ from mcot_cvx.model.expressions import (
     as_expressions,
     constant,
     elementwise,
-    join_indexes,
+    read_matrix,
     require_numbers,
     where,
-    with_exact_integers,
 )
-from mcot_cvx.model.filling import filled, read_matrix
-from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.labels import join_indexes, size_of
+from mcot_cvx.model.operations import with_exact_integers
+from mcot_cvx.model.parameters import filled
 from mcot_cvx.model.populations import Choice, Source, table_of
-from mcot_cvx.model.printing import Text
 from mcot_cvx.model.snapshot import recorded
+from mcot_cvx.model.symbols import Text
 from mcot_cvx.model.tree import fold
 
 _MOST_RECORDED = 100_000  # points, whose values take a few milliseconds to keep and to look up

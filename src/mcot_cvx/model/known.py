@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.affine import is_sparse
-from mcot_cvx.model.data import Array, Foreign, as_numbers, is_xarray, precision_of, without_xarray
+from mcot_cvx.model.data import Array, Foreign, as_numbers, is_sparse, is_xarray, precision_of, without_xarray
 from mcot_cvx.model.evaluation import combine, evaluate, leaf_values
-from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Family, Index, Sum, Take, Ufunc, Where, find_index
-from mcot_cvx.model.labels import align
+from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Index, Sum, Take, Ufunc, Where
+from mcot_cvx.model.labels import align, find_index
 from mcot_cvx.model.parameters import Quantity
 from mcot_cvx.model.tree import Frozen, fold, walk
 
@@ -78,12 +77,12 @@ def matrix_of(value: Foreign, rows: Index, columns: Index) -> "csr_array":
     return matrix
 
 
-def mask_of(condition: Expr, family: Family) -> tuple[Index, Array]:
-    """The family's index that a condition such as `t >= 40` is about, and where it holds."""
+def mask_of(condition: Expr, indexes: Sequence[Index], owner: object) -> tuple[Index, Array]:
+    """The one of `owner`'s indexes that a condition such as `t >= 40` is about, and where it holds."""
     values, over = read_constant(condition, ())
     if len(over) != 1 or not np.isin(values, (0, 1)).all():
         raise ModelError(f"`{condition}` must be a condition on one index to select members.")
-    index = find_index(family, over[0])
+    index = find_index(indexes, over[0], owner)
     return index, values[over[0].select(index)[0]] != 0
 
 

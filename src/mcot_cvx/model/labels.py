@@ -1,21 +1,30 @@
 """Moving between arrays with one axis per index and the user's labelled data."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, Foreign, as_values, is_xarray, plain, positions_of, without_xarray
+from mcot_cvx.model.data import Array, Foreign, as_values, is_xarray, listing, plain, positions_of, without_xarray
 
 Reader: TypeAlias = Callable[[object, str], Array]
 
 
 class Axis(Protocol):
+    """What this module needs of an `Index`."""
+
     name: str
     labels: pd.Index
+
+
+class KeyedAxis(Axis, Protocol):
+    key: bytes  # equal for the same name and labels
+
+
+A = TypeVar("A", bound=KeyedAxis)
 
 
 def shape_of(indexes: Sequence[Axis]) -> tuple[int, ...]:
@@ -141,3 +150,39 @@ def member_text(indexes: Sequence[Axis], member: int) -> str:
     place = np.unravel_index(member, shape_of(indexes))
     pairs = (f"{index.name}={plain(index.labels[i])!r}" for index, i in zip(indexes, place, strict=True))
     return " at " + ", ".join(pairs)
+
+
+def join_indexes(groups: Iterable[Sequence[A]]) -> tuple[A, ...]:
+    """The distinct indexes, in order of appearance."""
+    found: dict[str, A] = {}
+    for group in groups:
+        for index in group:
+            known = found.setdefault(index.name, index)
+            if known.key != index.key:
+                raise ModelError(
+                    f"Two indexes named {index.name!r} have different labels: {listing(known.labels)} and "
+                    f"{listing(index.labels)}. Select the same part of both with .sel(), or rename one."
+                )
+    return tuple(found.values())
+
+
+def axis_of(indexes: Sequence[A], index: A) -> int:
+    return [other.name for other in indexes].index(index.name)
+
+
+def replace_index(indexes: Sequence[A], axis: int, into: A | None) -> tuple[A, ...]:
+    kept = (*indexes[:axis], *(() if into is None else (into,)), *indexes[axis + 1 :])
+    if into is not None and sum(index.name == into.name for index in kept) > 1:
+        raise ModelError(f"The expression already ranges over {into.name!r}; pick components before combining.")
+    return kept
+
+
+def find_index(indexes: Sequence[A], wanted: Axis | str | None, owner: object) -> A:
+    """The one of `owner`'s indexes that has this name; its only one if none is named."""
+    names = [index.name for index in indexes]
+    if wanted is None and len(names) == 1:
+        return indexes[0]
+    name = vars(wanted).get("name") if hasattr(wanted, "labels") else wanted
+    if not isinstance(name, str) or name not in names:
+        raise ModelError(f"`{owner}` does not range over {name!r}; its indexes are {names or 'none'}.")
+    return indexes[names.index(name)]

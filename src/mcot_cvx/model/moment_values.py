@@ -6,12 +6,19 @@ import numpy as np
 
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.expressions import Expr
-from mcot_cvx.model.filling import filled, parameters_inside
+from mcot_cvx.model.expressions import Expr, require_numbers
 from mcot_cvx.model.known import numbers_of, rounding_of
 from mcot_cvx.model.labels import arrange, shape_of
-from mcot_cvx.model.parameters import Parameter, Quantity, Values, parameters_of, quantity_value
-from mcot_cvx.model.tree import fold, walk
+from mcot_cvx.model.parameters import (
+    Parameter,
+    Quantity,
+    Values,
+    filled,
+    parameters_inside,
+    parameters_of,
+    quantity_value,
+)
+from mcot_cvx.model.tree import fold, rewritten, walk
 
 
 def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], parameters: Values) -> Array:
@@ -108,3 +115,16 @@ def parameters_in(*moments: nodes.Moment) -> list[Parameter]:
     known = [node.value for node in walk(*moments) if isinstance(node, nodes.Known)]
     bare = parameters_of(*(value for value in known if isinstance(value, Quantity)))
     return bare + parameters_inside(*(value for value in known if isinstance(value, Expr)))
+
+
+def filled_moment(moment: nodes.Moment, values: Values) -> nodes.Moment:
+    """The moment with values in its features. Parameters in its constant term stay."""
+
+    def fill(node: nodes.Moment) -> nodes.Moment:
+        if isinstance(node, nodes.Mean) and node.expression.has_parameter:
+            expression = filled(node.expression, values)
+            require_numbers("a moment", expression)
+            return nodes.Mean(expression, node.by, node.is_total)
+        return node
+
+    return rewritten(moment, fill)

@@ -1,7 +1,7 @@
 """Moments: averages of expressions under the plan, and their affine algebra."""
 
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial, reduce, wraps
 from numbers import Real
@@ -11,19 +11,9 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.affine import NumpyOperand, not_affine
 from mcot_cvx.model.data import Array, Data, without_xarray
-from mcot_cvx.model.expressions import (
-    Column,
-    Expr,
-    Index,
-    Operand,
-    as_expression,
-    axis_of,
-    find_index,
-    join_indexes,
-    replace_index,
-    require_numbers,
-)
+from mcot_cvx.model.expressions import Column, Expr, Index, Operand, as_expression, require_numbers
 from mcot_cvx.model.known import (
     holds_parameter,
     indexes_of,
@@ -33,18 +23,9 @@ from mcot_cvx.model.known import (
     read_constant,
     rounding_of,
 )
-from mcot_cvx.model.labels import size_of
-from mcot_cvx.model.numpy_calls import NumpyOperand, not_affine
+from mcot_cvx.model.labels import axis_of, find_index, join_indexes, replace_index, size_of
 from mcot_cvx.model.parameters import Quantity
-from mcot_cvx.model.printing import (
-    Text,
-    call_text,
-    data_text,
-    negation_text,
-    selection_text,
-    sum_text,
-    ufunc_text,
-)
+from mcot_cvx.model.symbols import Text, call_text, data_text, negation_text, selection_text, sum_text, ufunc_text
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import Frozen, Node, fold
 
@@ -138,7 +119,7 @@ class Moment(NumpyOperand):
     def __rmatmul__(self, other: Any) -> "Moment":
         if len(self.indexes) > 1:
             return self._affine(operator.matmul, other, self)
-        index = find_index(self, None)
+        index = find_index(self.indexes, None, self)
         if isinstance(other, Node) or np.ndim(other) != 2:
             return (self * other).sum(index)
         frame = without_xarray(other)
@@ -199,7 +180,7 @@ class Moment(NumpyOperand):
         """
         result = self
         for index in indexes or self.indexes:
-            result = Summed(result, find_index(result, index))
+            result = Summed(result, find_index(result.indexes, index, result))
         return result
 
     @_once_shaped
@@ -223,7 +204,7 @@ class Moment(NumpyOperand):
         index
             As for `diff`.
         """
-        return Cumulative(self, find_index(self, index))
+        return Cumulative(self, find_index(self.indexes, index, self))
 
     def dot(self, other: Term) -> "Moment":
         """`self @ other`.
@@ -244,7 +225,7 @@ class Moment(NumpyOperand):
         index
             An index or its name, which may be left out if there is only one.
         """
-        return Difference(self, find_index(self, index))
+        return Difference(self, find_index(self.indexes, index, self))
 
     @_once_shaped
     def sel(self, **labels: object) -> "Moment":
@@ -257,7 +238,7 @@ class Moment(NumpyOperand):
         """
         result = self
         for name, wanted in labels.items():
-            index = find_index(result, name)
+            index = find_index(result.indexes, name, result)
             result = Selected(result, index, *index.select(wanted))
         return result
 
@@ -274,7 +255,7 @@ class Moment(NumpyOperand):
         result = self
         for index, wanted in zip(self.indexes, parts, strict=False):
             if isinstance(wanted, Expr):
-                index, wanted = mask_of(wanted, result)
+                index, wanted = mask_of(wanted, result.indexes, result)
             positions = positions_in(index, wanted)
             result = Selected(result, index, positions, index.part(positions) if positions.ndim else None)
         return result
@@ -578,3 +559,34 @@ def _factor(moment: Moment, value: object) -> tuple[Array, Sequence[Index]]:
     if isinstance(value, Moment):
         raise not_affine(f"The product or ratio of `{moment}` and `{value}`")
     return read_constant(value, moment.indexes)
+
+
+def stack(moments: Sequence[Moment] | Mapping[Any, Moment] | pd.Series, name: str = "member") -> Moment:
+    """Several moments as one family.
+
+    Parameters
+    ----------
+    moments
+        A list, or a mapping from labels. They must all have the same indexes, or none.
+    name
+        Of the new last index, which runs over them.
+    """
+    labelled = dict(moments.items() if isinstance(moments, Mapping | pd.Series) else enumerate(moments))
+    if not labelled or not all(isinstance(moment, Moment) for moment in labelled.values()):
+        raise ModelError(f"stack() takes moments, made with E() or total(), not `{moments}`.")
+    index = Index(name, list(labelled))
+    if any(isinstance(moment, Pending) for moment in labelled.values()):
+        return Pending(partial(_stacked_later, index), list(labelled.values()), "stack")
+    return _stacked(list(labelled.values()), index)
+
+
+def _stacked_later(index: Index, _: Table, *moments: Moment) -> Moment:
+    return _stacked(moments, index)
+
+
+def _stacked(moments: Sequence[Moment], index: Index) -> Moment:
+    if len({tuple(own.key for own in moment.indexes) for moment in moments}) > 1:
+        raise ModelError(f"stack() needs moments with the same indexes, which these lack: `{moments}`.")
+    if any(own.name == index.name for own in moments[0].indexes):
+        raise ModelError(f"`{moments[0]}` already has an index named {index.name!r}; give stack() another name=.")
+    return Stacked(moments, index)

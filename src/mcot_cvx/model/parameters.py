@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.affine import is_sparse, leaves_of, with_leaves
-from mcot_cvx.model.data import Array, Data, as_values
-from mcot_cvx.model.expressions import Deferred, Expr
-from mcot_cvx.model.printing import Text, data_text, ufunc_text
-from mcot_cvx.model.tree import Node, fold, walk
+from mcot_cvx.model.data import Array, Data, as_values, is_sparse
+from mcot_cvx.model.expressions import Deferred, Expr, Placeholder, constant, read_matrix
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.symbols import Text, data_text, ufunc_text
+from mcot_cvx.model.tree import Node, fold, leaves_of, walk, with_leaves
 
 Value: TypeAlias = float | Array | pd.Series | pd.DataFrame
 Values: TypeAlias = Mapping[str, Value | None]  # by the name of the Parameter
@@ -286,3 +286,35 @@ def quantity_value(quantity: Deferred, values: Values, default: float | None = N
 
     with np.errstate(all="ignore"):
         return fold(quantity, rule)
+
+
+def parameters_inside(*expressions: Expr) -> list[Parameter]:
+    nodes = walk(*expressions, is_leaf=lambda node: not node.has_parameter)
+    return parameters_of(*(node.quantity for node in nodes if isinstance(node, Placeholder)))
+
+
+def filled(expression: Expr, values: Values, default: float | None = None) -> Expr:
+    """The expression as it would have been built on the Parameters' values. See `quantity_value` for the arguments."""
+
+    def fill(node: Expr, *children: Expr) -> Expr:
+        if isinstance(node, Placeholder):
+            return _in_place_of(node, quantity_value(node.quantity, values, default))
+        return node.rebuilt(children) if children else node
+
+    return fold(expression, fill, is_leaf=lambda node: not node.has_parameter)
+
+
+def _in_place_of(node: Placeholder, value: Value) -> Expr:
+    what = f"`{node}`"
+    if node.source is not None and node.choice is not None:
+        if not np.ndim(value):
+            value = np.full((len(node.source), len(node.choice), *shape_of(node.indexes)), value)
+        return read_matrix(value, node.source, node.choice, node.indexes[: np.ndim(value) - 2], what)
+    if node.is_operand and not np.ndim(value):
+        return constant(value, (), what)
+    if np.size(value) > 1 and not node.indexes:
+        raise ModelError(
+            f"{what} has shape {np.shape(value)}, but stands beside nothing that ranges over an index. Write "
+            f"mcot_cvx.array({node}, index) or mcot_cvx.matrix({node}, x, y)."
+        )
+    return constant(value, node.indexes, what)

@@ -1,7 +1,7 @@
 """Immutable tree nodes, and traversal without recursion: a `sum()` of many terms is a very deep tree."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -110,3 +110,18 @@ def children_first(owner: object, roots: Iterable[Node]) -> tuple[object, ...]:
 
 def _blank(kind: type, nodes: list[Node]) -> object:
     return object.__new__(kind)
+
+
+def leaves_of(nested: object) -> Iterator[object]:
+    """In the order in which `with_leaves` meets them."""
+    if isinstance(nested, list | tuple | dict):
+        for part in nested.values() if isinstance(nested, dict) else nested:
+            yield from leaves_of(part)
+    else:
+        yield nested
+
+
+def with_leaves(nested: object, replace: Callable[[object], object]) -> Any:
+    if type(nested) in (list, tuple) and isinstance(nested, list | tuple):
+        return type(nested)(with_leaves(part, replace) for part in nested)
+    return replace(nested)

@@ -11,9 +11,8 @@ from scipy import sparse
 
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.filling import filled_moment
 from mcot_cvx.model.labels import labelled, shape_of
-from mcot_cvx.model.moment_values import constant_term
+from mcot_cvx.model.moment_values import constant_term, filled_moment
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.populations import Columns, Source, table_of
 from mcot_cvx.model.table import Table, read_new_rows

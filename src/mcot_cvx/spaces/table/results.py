@@ -16,7 +16,7 @@ from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import Columns, Plan, columns_at, joined_frame
 from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
-from mcot_cvx.spaces.table.lowering.blocks.base import Site
+from mcot_cvx.spaces.table.lowering.blocks import Site
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe, cells_per_row

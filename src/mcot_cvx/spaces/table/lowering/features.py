@@ -16,8 +16,16 @@ from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import children_first, walk
-from mcot_cvx.spaces.table.lowering.blocks import base, cellwise, choice
-from mcot_cvx.spaces.table.lowering.blocks.base import Block, NotFinite, Site
+from mcot_cvx.spaces.table.lowering.blocks import (
+    Block,
+    GeneralBlock,
+    NotFinite,
+    OneHotBlock,
+    Site,
+    WindowBlock,
+    member_numbers,
+)
+from mcot_cvx.spaces.table.lowering.choice_blocks import MarginalBlock, MatrixBlock, ProductBlock, ThresholdBlock
 from mcot_cvx.spaces.table.lowering.chunk import Layout
 from mcot_cvx.spaces.table.lowering.operators import GroupedOperator, Operator
 from mcot_cvx.spaces.table.lowering.running import RunningBlock, RunningMean, with_running_means
@@ -27,14 +35,14 @@ _OWN_BLOCK = 32  # members from which a family of the choice repays an operator 
 
 # For each kind of term: its block, and whether all terms of the kind share one.
 _BLOCKS: dict[str, tuple[Callable[[list[Term]], Block], bool]] = {
-    "choice": (choice.MatrixBlock, True),
-    "large choice": (choice.MatrixBlock, False),
-    "marginal": (choice.MarginalBlock, False),
-    "threshold": (choice.ThresholdBlock, False),
-    "product": (choice.ProductBlock, True),
-    "general": (cellwise.GeneralBlock, True),
-    "one-hot": (cellwise.OneHotBlock, False),
-    "window": (cellwise.WindowBlock, False),
+    "choice": (MatrixBlock, True),
+    "large choice": (MatrixBlock, False),
+    "marginal": (MarginalBlock, False),
+    "threshold": (ThresholdBlock, False),
+    "product": (ProductBlock, True),
+    "general": (GeneralBlock, True),
+    "one-hot": (OneHotBlock, False),
+    "window": (WindowBlock, False),
     "running": (RunningBlock, False),
 }
 
@@ -107,7 +115,7 @@ class TableFeatures(Features):
     def group_numbers(self, rows: Table) -> Array:
         """Each row's line of `members`, or -1."""
         selectors = self._grouped[0].terms[0].row_selectors
-        return base.member_numbers(selectors, [evaluate(selector.value, rows)[:, 0] for selector in selectors])
+        return member_numbers(selectors, [evaluate(selector.value, rows)[:, 0] for selector in selectors])
 
     def build(self, site: Site) -> tuple[list[Operator], list[Span], Array]:
         """A chunk's operators, the features that each covers, and its share of the constant part of their means."""

@@ -6,6 +6,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel, kernel
 
 _MAGNITUDE = 2**63 - 1  # every bit of a float but its sign
+_CANCELLED = 1e-2  # of the squared norms: a product that comes out smaller has lost digits, and is redone
 _LARGEST = float(np.finfo(float).max)
 
 
@@ -80,3 +81,41 @@ def first_at_or_after(grid: Array, edges: Array, slack: float, positions: Array)
                 else:
                     beyond = middle
         positions[cell] = guess
+
+
+@exact_kernel
+def distances_on_grid(points: Array, vectors: Array, result: Array) -> None:
+    for row in range(len(points)):
+        at = points[row, 0]
+        for j in range(result.shape[1]):
+            result[row, j] = (at - vectors[0, j]) ** 2
+        for k in range(1, len(vectors)):
+            at = points[row, k]
+            for j in range(result.shape[1]):
+                result[row, j] += (at - vectors[k, j]) ** 2
+
+
+@exact_kernel
+def pairs_on_cells(
+    points: Array, lines: Array, starts: Array, columns: Array, is_distance: bool, result: Array
+) -> None:
+    for row in range(len(points)):
+        for cell in range(starts[row], starts[row + 1]):
+            total = 0.0
+            for k in range(points.shape[1]):
+                ours, theirs = points[row, k], lines[columns[cell], k]
+                total += (ours - theirs) ** 2 if is_distance else ours * theirs
+            result[cell] = total
+
+
+@exact_kernel
+def distances_from_products(points: Array, lines: Array, row_norms: Array, choice_norms: Array, result: Array) -> None:
+    for row in range(len(points)):
+        for j in range(len(lines)):
+            norms = row_norms[row] + choice_norms[j]
+            total = norms - 2 * result[row, j]
+            if not _CANCELLED * norms < total < np.inf:
+                total = 0.0
+                for k in range(points.shape[1]):
+                    total += (points[row, k] - lines[j, k]) ** 2
+            result[row, j] = total

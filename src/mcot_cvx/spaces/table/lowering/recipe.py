@@ -16,7 +16,7 @@ from mcot_cvx.model.dtypes import FLOAT, ValueType
 from mcot_cvx.model.expressions import Apply, Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
-from mcot_cvx.spaces.table.lowering.blocks.base import MANY_MEMBERS, Site
+from mcot_cvx.spaces.table.lowering.blocks import MANY_MEMBERS, Site
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
 from mcot_cvx.spaces.table.lowering.support import Support

@@ -11,11 +11,10 @@ from dataclasses import replace
 
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.expressions import Index, axis_of
-from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.expressions import Index
+from mcot_cvx.model.labels import axis_of, size_of
 from mcot_cvx.model.tree import fold, walk
-from mcot_cvx.spaces.table.lowering.blocks.base import Block, Site
-from mcot_cvx.spaces.table.lowering.blocks.cellwise import OneHotBlock, WindowBlock
+from mcot_cvx.spaces.table.lowering.blocks import Block, OneHotBlock, Site, WindowBlock
 from mcot_cvx.spaces.table.lowering.operators import Operator, RunningOperator
 from mcot_cvx.spaces.table.lowering.terms import Term, terms_of
 

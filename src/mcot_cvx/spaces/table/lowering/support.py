@@ -11,10 +11,9 @@ from functools import partial, reduce
 import numpy as np
 
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, SparseValues
 from mcot_cvx.model.evaluation import evaluate, matrix_rows
 from mcot_cvx.model.expressions import COMPARISONS, Expr, Matrix, Ufunc, as_expression, elementwise
-from mcot_cvx.model.sparse import SparseValues
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
 from mcot_cvx.spaces.table.lowering.terms import ORDERS

@@ -10,8 +10,8 @@ import pandas as pd
 from mcot_cvx.model import expressions as nodes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
-from mcot_cvx.model.expressions import Expr, Index, as_expression, join_indexes
-from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.expressions import Expr, Index, as_expression
+from mcot_cvx.model.labels import join_indexes, size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.spaces.table.lowering.values import is_mixed
 

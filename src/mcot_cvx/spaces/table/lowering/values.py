@@ -6,7 +6,7 @@ per chunk. The rest is evaluated on the allowed cells alone, in batches that sta
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -18,11 +18,70 @@ from mcot_cvx.model.evaluation import combine, evaluate, matrix_rows
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, walk
-from mcot_cvx.spaces.table.lowering.vectors import Targets, Vectors, is_square, vectors_in
+from mcot_cvx.spaces.table.lowering import kernels
 
 _BATCH = 1 << 16  # numbers in an intermediate array, so that a few stay in the second-level cache
 _LONE_BATCH = 1 << 17  # where there are none, as for a ready matrix, so that Python takes less of the time
 _PRODUCT_ROWS = 128  # with fewer, a matrix product waits for memory
+
+
+_TWO = nodes.as_expression(2)
+_MANY_COMPONENTS = 12  # from here on a matrix product is faster than differences
+
+
+def is_square(node: nodes.Expr) -> bool:
+    if not isinstance(node, nodes.Ufunc):
+        return False
+    return node.function is np.square or (node.function is np.power and node.children[1].key == _TWO.key)
+
+
+class Vectors(NamedTuple):
+    of_source: nodes.Expr
+    of_choice: nodes.Expr
+    is_distance: bool  # and otherwise an inner product
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.of_source.indexes[0]) >= _MANY_COMPONENTS
+
+
+def vectors_in(node: nodes.Expr) -> Vectors | None:
+    """The two vectors, if the node is the squared distance or the inner product of a source's and a choice's."""
+    if not isinstance(node, nodes.Sum) or node.indexes:
+        return None
+    is_distance = is_square(node.children[0])
+    pair = node.children[0].children[0] if is_distance else node.children[0]
+    if isinstance(pair, nodes.Ufunc) and pair.function is (np.subtract if is_distance else np.multiply):
+        for ours, theirs in (pair.children, pair.children[::-1]):
+            if ours.choice is None and theirs.source is None and ours.source is not None and theirs.choice is not None:
+                return Vectors(ours, theirs, is_distance) if ours.indexes and theirs.indexes else None
+    return None
+
+
+class Targets:
+    """The choices' vectors, components × choices, with what a matrix product needs of them."""
+
+    def __init__(self, vectors: Array) -> None:
+        self._vectors, self._lines = np.array(vectors, dtype=float, order="C"), np.array(vectors.T, float, order="C")
+        self._middle = self._lines.mean(axis=0)
+        self._centred = self._lines - self._middle
+        self._norms = np.einsum("jk,jk->j", self._centred, self._centred)
+
+    def paired_with(self, points: Array, cells: Cells, is_distance: bool) -> Array:
+        """On each cell, from rows × components."""
+        points, result = np.array(points, dtype=float, order="C"), np.empty(cells.size)
+        if cells.columns is not None:
+            kernels.pairs_on_cells(points, self._lines, cells.starts, cells.columns, is_distance, result)
+        elif not is_distance:
+            np.matmul(points, self._vectors, out=cells.grid(result))
+        elif points.shape[1] < _MANY_COMPONENTS:
+            kernels.distances_on_grid(points, self._vectors, cells.grid(result))
+        else:
+            centred = points - self._middle
+            np.matmul(centred, self._centred.T, out=cells.grid(result))
+            norms = np.einsum("ik,ik->i", centred, centred)
+            kernels.distances_from_products(points, self._lines, norms, self._norms, cells.grid(result))
+        return result
 
 
 def is_mixed(node: nodes.Expr) -> bool:

@@ -17,8 +17,17 @@ from mcot_cvx.model.expressions import Column, Expr, Index, Take
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import operators
-from mcot_cvx.spaces.table.lowering.blocks import base
-from mcot_cvx.spaces.table.lowering.blocks.base import Block, Site
+from mcot_cvx.spaces.table.lowering.blocks import (
+    Block,
+    Site,
+    as_lines,
+    centre_of,
+    member_numbers,
+    require,
+    side,
+    side_by_side,
+    sorted_with_ranks,
+)
 from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, sample_of
 from mcot_cvx.spaces.table.lowering.terms import Term, as_threshold, product
 
@@ -68,10 +77,10 @@ class MatrixBlock(ChoiceBlock):
         )
         require_memory(needed, f"A table of {self.size:,} features for {len(choice):,} choices")
         parts, centres, faults = zip(*(_matrix_of(term, choice) for term in self.terms), strict=True)
-        values, centre = base.side_by_side(parts), np.concatenate(centres)
+        values, centre = side_by_side(parts), np.concatenate(centres)
         remaining = centre
         if centre.any() and not (_is_large(values) and _may_wait(values, centre)):
-            values = base.side_by_side([part - c if c.any() else part for part, c in zip(parts, centres, strict=True)])
+            values = side_by_side([part - c if c.any() else part for part, c in zip(parts, centres, strict=True)])
             remaining = np.zeros(self.size)
         if _is_large(values):
             return operators.TallOperator(no_cells, np.ascontiguousarray(values), remaining), centre, list(faults)
@@ -94,7 +103,7 @@ class ThresholdBlock(ChoiceBlock):
         threshold = as_threshold(terms[0])
         assert threshold is not None
         self._threshold, grid = threshold, threshold.sign * evaluate(threshold.grid)[:, 0, 0]
-        self._grid, self._ranks = base.sorted_with_ranks(grid)
+        self._grid, self._ranks = sorted_with_ranks(grid)
 
     def numbering(self, term: Term) -> Array:
         return self._ranks
@@ -159,8 +168,8 @@ class ProductBlock(Block):
             site.require_unused(term, is_bad)
         lefts = []
         for term, factor, indexes in self._factors(0):
-            lefts.append(base.side(site.values, factor, indexes, site.cells.rows))
-            base.require(term, np.isfinite(lefts[-1]).all())
+            lefts.append(side(site.values, factor, indexes, site.cells.rows))
+            require(term, np.isfinite(lefts[-1]).all())
         left = np.hstack(lefts)
         return operators.ProductOperator(site.cells, left, right), site.weights @ with_sizes(left) * with_sizes(centre)
 
@@ -175,23 +184,23 @@ def _column(expression: Expr) -> Column | None:
 
 def _lines_of(expression: Expr, indexes: Sequence[Index], choice: Table) -> Array:
     values = evaluate(expression if (column := _column(expression)) is None else column, None, choice)
-    return base.as_lines(values, expression.indexes, indexes, len(choice))
+    return as_lines(values, expression.indexes, indexes, len(choice))
 
 
 def _finite(expression: Expr, indexes: Sequence[Index], choice: Table) -> tuple[Array, Array, Array]:
     """Choices × members, their centre, and the choices on which any is not finite, whose lines become the centre."""
     values, column = _lines_of(expression, indexes, choice), _column(expression)
     if (column is not None and choice.is_finite(column.name)) or np.isfinite(values.sum()):
-        return values, base.centre_of(values), np.zeros(0, dtype=bool)
+        return values, centre_of(values), np.zeros(0, dtype=bool)
     is_bad = np.asarray(~np.isfinite(values).all(axis=1))
-    centre = base.centre_of(values[~is_bad])
+    centre = centre_of(values[~is_bad])
     return np.where(is_bad[:, None], centre, values), centre, is_bad
 
 
 def _code_of(term: Term, choice: Table) -> tuple[Array, Array]:
     """The member that each choice picks, and whether what should pick it is missing."""
     picked = [_lines_of(selector.value, (), choice)[:, 0] for selector in term.selectors]
-    return base.member_numbers(term.selectors, picked), np.asarray(np.any([pd.isna(v) for v in picked], axis=0))
+    return member_numbers(term.selectors, picked), np.asarray(np.any([pd.isna(v) for v in picked], axis=0))
 
 
 def _matrix_of(term: Term, choice: Table) -> tuple[Matrix, Array, Array]:

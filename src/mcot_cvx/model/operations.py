@@ -1,0 +1,290 @@
+"""Operations."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import TypeGuard
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model import dtypes
+from mcot_cvx.model.data import Foreign, is_xarray, listing, plain, rank_of
+from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL
+from mcot_cvx.model.expressions import (
+    BITWISE,
+    COMPARISONS,
+    COMPONENT,
+    DIVIDE_WHOLE,
+    KEEP_FINITE,
+    OPERATIONS,
+    Column,
+    Constant,
+    Converted,
+    Deferred,
+    Expr,
+    Index,
+    Take,
+    Ufunc,
+    as_expression,
+    as_expressions,
+    constant,
+    is_python_number,
+    require_numbers,
+    where,
+)
+from mcot_cvx.model.symbols import ufunc_text
+from mcot_cvx.model.tree import Node
+
+_ON_TRUTH_VALUES: dict[np.ufunc, np.ufunc] = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+}
+_MIRRORED: dict[np.ufunc, np.ufunc] = {
+    np.less: np.greater,
+    np.less_equal: np.greater_equal,
+    np.greater: np.less,
+    np.greater_equal: np.less_equal,
+}
+
+
+def _ufunc(ufunc: np.ufunc, *values: object) -> Expr:
+    if ufunc is np.matmul:
+        if any(
+            len(v.indexes) != 1 if isinstance(v, Expr) else not isinstance(v, Deferred) and rank_of(v) != 1
+            for v in values
+        ):
+            raise ModelError("@ multiplies two vectors. For anything else write (a * b).sum(index).")
+        return _ufunc(np.multiply, *values).sum()
+    operands = as_expressions(*values)
+    if ufunc in COMPARISONS:
+        return compare(ufunc, *operands)
+    require_numbers(ufunc.__name__, *operands)
+    if (ufunc in BITWISE or ufunc in DIVIDE_WHOLE) and all(operand.value_type.is_whole for operand in operands):
+        for operand in operands:
+            _require_short(operand, ufunc.__name__)
+    if ufunc in BITWISE:
+        return _bitwise(ufunc, operands)
+    if ufunc not in KEEP_FINITE:
+        _require_float64_loop(ufunc)
+    return Ufunc(ufunc, operands)
+
+
+@cache
+def _require_float64_loop(ufunc: np.ufunc) -> None:
+    try:
+        result = ufunc.resolve_dtypes((FLOAT,) * ufunc.nin + (None,))[-1]
+    except TypeError:
+        result = LABEL
+    if ufunc.signature is not None or result.kind not in "biuf":
+        raise ModelError(f"{ufunc.__name__} does not work on float64 numbers one by one; use mcot_cvx.apply.")
+
+
+def _require_short(operand: Expr, use: str) -> None:
+    if operand.value_type.is_long:
+        raise ModelError(
+            f"`{operand}` involves integers beyond 2**53, whose last digits are lost in float64, and {use} depends on "
+            "them. Such columns can be compared as they are. Do arithmetic on them in the table, or subtract an origin."
+        )
+
+
+def _bitwise(ufunc: np.ufunc, operands: Sequence[Expr]) -> Expr:
+    """As in NumPy: logic on truth values, bit by bit on integers, and not defined on floats."""
+    is_truth = [operand.value_type.dtype == BOOL for operand in operands]
+    if ufunc in _ON_TRUTH_VALUES and all(is_truth):
+        return Ufunc(_ON_TRUTH_VALUES[ufunc], operands)
+    if any(operand.has_parameter and not operand.value_type.is_whole for operand in operands):
+        return Ufunc(ufunc, operands)  # decided when the Parameter is filled in
+    for operand in operands:
+        if not operand.value_type.is_whole or operand.value_type.is_categorical:
+            raise ModelError(
+                f"&, |, ^, ~, << and >> take conditions or integers, but `{operand}` holds floats or categories. "
+                f"For a condition write `({operand}) != 0`."
+            )
+    if ufunc is np.invert:
+        raise ModelError(
+            f"`{operands[0]}` holds integers, whose ~ is not a logical not: in NumPy ~1 is -2. Write "
+            f"`({operands[0]}) == 0`, or `a ^ (a & b)` to clear the bits of b from a."
+        )
+    if ufunc is np.bitwise_and and any(is_truth):  # only the last bit counts, so it is a conjunction
+        bits = [each if each.value_type.dtype == BOOL else Ufunc(ufunc, [each, as_expression(1)]) for each in operands]
+        return Ufunc(np.logical_and, bits)
+    return Ufunc(ufunc, operands)
+
+
+def _clip(value: Expr, low: object, high: object) -> Expr:
+    raised = value if low is None else _ufunc(np.maximum, value, low)
+    return raised if high is None else _ufunc(np.minimum, raised, high)
+
+
+def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
+    """The comparison that NumPy and pandas would make, restated so that no evaluator needs to know of types.
+
+    A column against one value is left to NumPy or pandas, on the column as it came. In any other case the two sides
+    are brought to one scale, on which comparing float64 numbers or Python objects gives the same answer.
+    """
+    if left.has_parameter or right.has_parameter:
+        return Ufunc(ufunc, [left, right])  # decided when the Parameter is filled in
+    if _is_scalar(left) and not _is_scalar(right):
+        return compare(_MIRRORED.get(ufunc, ufunc), right, left)
+    is_order = ufunc in _MIRRORED
+    left = _with_text_parsed(left, right)
+    right = _with_text_parsed(right, left)
+    if is_order and (left.value_type.is_categorical or right.value_type.is_categorical):
+        return Ufunc(ufunc, [_ranked(left, right), _ranked(right, left)])
+    _require_comparable(left, right, is_order)
+    _require_comparable(right, left, is_order)
+    if isinstance(left, Column) and _is_scalar(right) and _needs_own_type(left):
+        shown = ufunc_text(ufunc.__name__, left.text(), right.text())
+        convert = partial(dtypes.compared, ufunc, right.scalar, shown.text)
+        specimen = left.table.specimen
+        convert(specimen.raw(left.name)[:1], specimen.values(left.name)[:1])  # what pandas refuses is refused now
+        return Converted(left, convert, BOOL, shown, (ufunc.__name__, type(right.scalar), right.scalar))
+    if left.value_type.is_whole and right.value_type.is_whole:
+        return Ufunc(ufunc, [with_exact_integers(left), with_exact_integers(right)])
+    if left.value_type.is_narrow and is_python_number(right):
+        right = Constant(dtypes.rounded_to(left.value_type.dtype, right.values))
+    return Ufunc(ufunc, [left, right])
+
+
+def _is_scalar(operand: Expr) -> TypeGuard[Constant]:
+    return isinstance(operand, Constant) and not pd.isna(operand.scalar)
+
+
+def _needs_own_type(column: Column) -> bool:
+    """A choice's plain numbers stay in view of lowering. A source's may come again in another type, in new rows."""
+    if any(index.name == COMPONENT for index in column.indexes):
+        return False
+    stored = column.value_type.stored
+    return column.source is not None or not isinstance(stored, np.dtype) or stored.kind not in "biuf"
+
+
+def _leaf_of(operand: Expr) -> Expr:
+    """What the operand is a selection from."""
+    while isinstance(operand, Take):
+        operand = operand.children[0]
+    return operand
+
+
+def _with_leaf(operand: Expr, leaf: Expr) -> Expr:
+    """The same selection from another leaf."""
+    if not isinstance(operand, Take):
+        return leaf
+    return operand.rebuilt([_with_leaf(operand.children[0], leaf)])
+
+
+def _examples(operand: Expr) -> list[object]:
+    leaf = _leaf_of(operand)
+    if isinstance(leaf, Column):
+        return leaf.table.specimen.examples(leaf.name)
+    return dtypes.examples_of(leaf.values) if isinstance(leaf, Index | Constant) else [0.0]
+
+
+def _with_text_parsed(side: Expr, other: Expr) -> Expr:
+    """Text that stands beside times, durations or periods is read as one."""
+    leaf = _leaf_of(side)
+    if not (isinstance(leaf, Index | Constant) and leaf.is_label and dtypes.reads_text(other.value_type.stored)):
+        return side
+    labels = leaf.values.copy()
+    for place, label in np.ndenumerate(leaf.values):
+        if isinstance(label, str):
+            labels[place] = dtypes.parse_time(label, other.value_type.stored)
+    return _with_leaf(side, constant(labels, leaf.indexes, f"`{leaf}`"))
+
+
+def _ranked(side: Expr, other: Expr) -> Expr:
+    """A side of an order comparison, as places among the categories that one of the sides has."""
+    types = [each.value_type.stored for each in (side, other)]
+    first = next(each for each in types if isinstance(each, pd.CategoricalDtype))
+    leaf = _leaf_of(side)
+    fits = side.value_type.stored == first if side.value_type.is_categorical else side.is_known
+    if not (first.ordered and fits and isinstance(leaf, Column | Index | Constant)):
+        raise ModelError(
+            f"`{side}` and `{other}` have no common order. Categories can be ordered only against their own values "
+            "or the same categories, and only if made with ordered=True. Compare them with ==, or use .astype()."
+        )
+    convert = partial(dtypes.ranks, first.categories, str(side))
+    if not isinstance(leaf, Column):
+        given = leaf.exact.astype(leaf.value_type.dtype) if leaf.is_finite else leaf.exact
+        return _with_leaf(side, Constant(convert(given, leaf.values), leaf.indexes))
+    node = Converted(leaf, convert, INTEGER, leaf.text(), first.categories.tolist())
+    node.read(leaf.table.specimen)
+    return _with_leaf(side, node)
+
+
+def with_exact_integers(operand: Expr) -> Expr:
+    """A column, an index or a constant that holds long integers, as Python's. Anything else as it is."""
+    leaf = _leaf_of(operand)
+    if operand.value_type.is_long and isinstance(leaf, Column):
+        return _with_leaf(operand, Converted(leaf, dtypes.integers, LABEL, leaf.text(), "integers"))
+    if operand.value_type.is_long and isinstance(leaf, Index | Constant):
+        return _with_leaf(operand, Constant(leaf.exact, leaf.indexes))
+    return operand
+
+
+def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
+    """Refuse a comparison that pandas refuses, that can never hold, or whose digits float64 has lost."""
+    if side.is_label:
+        ours = _examples(side)
+        theirs = _examples(other)
+        if not (dtypes.can_be_ordered if is_order else dtypes.can_be_equal)(ours, theirs):
+            held = listing(theirs) if other.is_label else "numbers"
+            raise ModelError(
+                f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
+                f"{listing(ours)}, and the other {held}. Give both one type, and times a zone on both sides or none."
+            )
+        return
+    if side.value_type.is_categorical and (side.value_type.dtype == BOOL) != (other.value_type.dtype == BOOL):
+        raise ModelError(f"`{side}` and `{other}` can never be equal: as a category, True is not 1.")
+    if not isinstance(_leaf_of(side), Column | Index | Constant):
+        _require_short(side, "a comparison")
+    known = _leaf_of(other)
+    if is_order or not side.value_type.is_narrow or not isinstance(known, Index | Constant) or known.is_label:
+        return
+    is_rounded_first = is_python_number(other) and not isinstance(side.value_type.stored, pd.ArrowDtype)
+    numbers = known.values[~np.isnan(known.values)]
+    misfits = numbers[dtypes.rounded_to(side.value_type.dtype, numbers) != numbers]
+    if len(misfits) and not is_rounded_first and not side.is_known:
+        raise ModelError(
+            f"`{side}` is {side.value_type.dtype}, so it can never be equal to the float64 {plain(misfits[0])!r}. "
+            f"Give both one type, as in np.array(values, '{side.value_type.dtype}')."
+        )
+
+
+def _among(operand: Expr, values: Foreign) -> Expr:
+    """`isin` holds where one `==` would. Where pandas' `isin` and `==` part, which is where `==` converts, refuse."""
+    if not pd.api.types.is_list_like(values) or isinstance(values, Node):
+        raise ModelError(f"isin() takes a list of values, not `{values!r}`. For one value write `{operand} == ...`.")
+    values = list(np.asarray(values) if is_xarray(values) else values)
+    data = [value for value in values if not isinstance(value, Node) and not np.all(pd.isna(value))]
+    candidates = None
+    if data:
+        candidates = constant(pd.Series(data, dtype=object).to_numpy(), [Index("isin", range(len(data)))], "isin()")
+        _require_comparable(operand, candidates, is_order=False)
+        _require_comparable(candidates, operand, is_order=False)
+    if candidates is None or not isinstance(operand, Column) or any(isinstance(value, Node) for value in values):
+        found = operand != operand
+        for value in [*data, *(value for value in values if isinstance(value, Node))]:
+            found = found | (operand == value)
+        return found
+    is_exact = operand.value_type.is_whole and candidates.value_type.is_whole
+    is_exact = is_exact and (operand.value_type.is_long or candidates.value_type.is_long)
+    labels = dtypes.as_integers(candidates.exact) if is_exact else candidates.values
+    shown = operand.text().followed_by(f".isin([{listing(data)}])")
+    return Converted(operand, partial(dtypes.is_among, labels, is_exact), BOOL, shown, ("isin", labels.tolist()))
+
+
+OPERATIONS.update(
+    {
+        np.ufunc: _ufunc,
+        np.isin: _among,
+        np.where: where,
+        np.clip: _clip,
+        np.round: lambda value: _ufunc(np.rint, value),
+        np.dot: lambda left, right: _ufunc(np.matmul, left, right),
+        np.sum: lambda value: value.sum(),
+        np.linalg.norm: lambda vector: np.sqrt((vector**2).sum()),
+    }
+)
