@@ -20,8 +20,7 @@ if TYPE_CHECKING:
     from mcot_cvx.analysis import sensitivity, sweep
     from mcot_cvx.problem import Problem
     from mcot_cvx.results.assignment import Assignment
-    from mcot_cvx.results.record import Stats
-    from mcot_cvx.results.solution import Solution
+    from mcot_cvx.results.solution import Solution, Stats
     from mcot_cvx.verification import Report, gaussian_closed_form, verify
 
 __version__ = "0.1.0"
@@ -82,7 +81,7 @@ def _imported_on_use(name: str) -> object:
 
         return Solution
     if name == "Stats":
-        from mcot_cvx.results.record import Stats
+        from mcot_cvx.results.solution import Stats
 
         return Stats
     if name == "Assignment":

@@ -10,7 +10,7 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.results.record import Record
+from mcot_cvx.results.solution import Record
 
 
 def warm_multipliers(record: Record, declaration: Declaration, limits: Limits | None, epsilon: float | None) -> Array:

@@ -74,7 +74,7 @@ def test_no_plan_and_no_multipliers_get_a_wider_tolerance_than_the_optimum(right
     optimum = Certificate(statement := statement_of(problem), right, 1e-6)
     for size in 10.0 ** np.arange(-3, 300, 9):
         multipliers = right_multipliers + size * rng.choice([rng.normal(size=SIZE), np.ones(SIZE)])
-        for plan in (optimum.plan, rng.dirichlet(np.ones(SIZE), SIZE) / SIZE):
+        for plan in (optimum.plan.toarray(), rng.dirichlet(np.ones(SIZE), SIZE) / SIZE):
             wrong = Certificate(statement, answer(problem, cost, plan, multipliers), 1e-6)
             assert wrong.unit <= 1.0001 * optimum.unit
             assert (wrong.moments[0].sizes <= 1.0001 * optimum.moments[0].sizes).all()

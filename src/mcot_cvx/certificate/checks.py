@@ -1,4 +1,8 @@
-"""The outcome of a verification, as data, text and HTML."""
+"""Verdicts. A quantity is known only to lie in an interval, so a check has three outcomes.
+
+An error that lies between `least` and `most` is *proved* small if `most <= tol`, and the claim is *refuted* if
+`least > tol`. Otherwise the check *could not tell*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +13,8 @@ import numpy as np
 from mcot_cvx.model.data import Array
 
 Outcome: TypeAlias = Literal["proved", "refuted", "could not tell"]
+
+ACCURACY = 1e-9  # of the value's size: a small minimisation stops there, far below what `verify` accepts by default
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,9 @@ class Check:
     @property
     def verdict(self) -> Literal["ok", "FAILED", "skipped"]:
         """A check that was run and did not prove its claim has "FAILED", whichever its `outcome`."""
-        return "skipped" if self.figure is None else "ok" if self.outcome == "proved" else "FAILED"
+        if self.figure is None:
+            return "skipped"
+        return "ok" if self.outcome == "proved" else "FAILED"
 
 
 class Error(NamedTuple):
@@ -79,9 +87,6 @@ class Error(NamedTuple):
             detail = f"{self.detail}: {self.why}" if self.detail else self.why
             return Check(method, name, float(self.figure), tol, detail, is_decided=False)
         return Check(method, name, float(np.maximum(self.figure, self.least)), tol, self.detail)
-
-
-ACCURACY = 1e-9  # of the value's size: a small minimisation stops there, far below what `verify` accepts by default
 
 
 class Minimum(NamedTuple):

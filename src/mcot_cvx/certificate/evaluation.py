@@ -10,8 +10,7 @@ from mcot_cvx.certificate.checks import Check
 from mcot_cvx.certificate.feasibility import Curved, violations
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import Measured, measure
-from mcot_cvx.certificate.parameters import moment_at
-from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.statement import Statement, moment_at
 from mcot_cvx.certificate.sums import Assignable, key_of
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array
@@ -84,19 +83,23 @@ class Evaluator:
 
     def __call__(self, choices: ArrayLike) -> Evaluation:
         """The cost of these choices, and whether each constraint holds."""
-        statement, choices = self._statement, self._read(choices)
+        choices = self._read(choices)
         with np.errstate(all="ignore"):
-            if len(forbidden := np.flatnonzero(~self._space.is_open(choices))):
+            forbidden = np.flatnonzero(~self._space.is_open(choices))
+            if len(forbidden):
                 return Evaluation(np.inf, np.inf, forbidden, {})
             moments, curved = self._measured(choices)
-            tols = {name: _LINEAR_TOL if m.entry.function is None else _CONVEX_TOL for name, m in moments.items()}
-            errors = violations([m for m in moments.values() if m.entry.function is None], [], _LINEAR_TOL)
-            errors |= violations([m for part in curved for m in part.moments], curved, _CONVEX_TOL)
-            cost = float(self._mean(Mean(statement.declaration.cost, None, False), choices))
+            linear = [moment for moment in moments.values() if moment.entry.function is None]
+            convex = [moment for part in curved for moment in part.moments]
+            checks = {}
+            for group, parts, tol in ((linear, [], _LINEAR_TOL), (convex, curved, _CONVEX_TOL)):
+                for name, error in violations(group, parts, tol).items():
+                    checks[name] = error.check("assign", moments[name].entry.title, tol)
+
+            cost = float(self._mean(Mean(self._statement.declaration.cost, None, False), choices))
             scale = max(abs(cost - self.lagrangian.sums.least_cost), self.lagrangian.small_value)
-            penalty = sum(float(m.payment.sum()) for m in moments.values())
+            penalty = sum(float(moment.payment.sum()) for moment in linear)
             penalty += sum(part.penalty(scale)[0].upper for part in curved)
-        checks = {name: error.check("assign", moments[name].entry.title, tols[name]) for name, error in errors.items()}
         return Evaluation(cost, penalty, forbidden, checks)
 
     def misses(self, choices: ArrayLike) -> dict[str, Array]:
@@ -123,13 +126,16 @@ class Evaluator:
             rest = self._mean(mean, choices) - sums.means[key].base
             means[key] = sums.means[key]._replace(rest=rest, rest_size=np.abs(rest))
         sums = replace(sums, means=means)
-        entries = statement.declaration.requirements
-        moments = {entry.name: _exact_if_whole(measure(entry, sums, statement.parameters)) for entry in entries}
+        moments = {
+            entry.name: _exact_if_whole(measure(entry, sums, statement.constants[entry.name]))
+            for entry in statement.declaration.requirements
+        }
         return moments, [Curved(block, moments) for block in statement.blocks]
 
     def moment(self, moment: Moment, choices: ArrayLike) -> Array:
         """Any moment under these choices, with one axis per index. It must be bound to the declaration."""
-        numbers, moment = self._read(choices), moment_at(moment, self._statement.parameters)
+        numbers = self._read(choices)
+        moment = moment_at(moment, self._statement.parameters)
         with np.errstate(all="ignore"):
             return moment_value(moment, lambda mean: self._mean(mean, numbers), self._statement.parameters)
 
@@ -137,8 +143,10 @@ class Evaluator:
         return self._space.values(mean, choices).reshape(shape_of(mean.indexes))
 
     def _read(self, choices: ArrayLike) -> Array:
-        numbers, declaration = np.asarray(choices), self._statement.declaration
-        shape, count = (len(declaration.source), *shape_of(declaration.choice.axes)), len(declaration.choice)
+        numbers = np.asarray(choices)
+        declaration = self._statement.declaration
+        shape = (len(declaration.source), *shape_of(declaration.choice.axes))
+        count = len(declaration.choice)
         if numbers.shape != shape or numbers.dtype.kind not in "iu" or not ((numbers >= 0) & (numbers < count)).all():
             raise ModelError(f"An assignment is an array of shape {shape}, of whole numbers from 0 to {count - 1}.")
         return numbers.astype(np.intp)

@@ -1,19 +1,27 @@
-"""Moments from the sums at their leaves: values, sizes, and the adjoint that turns multipliers into coefficients."""
+"""Moments from the sums at their leaves, the sizes of their members, and the adjoint map.
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+A moment is affine in the means at its leaves, `m = A means + constant`. This module computes
+
+- `m` itself;
+- `|A| magnitudes`, in which no term cancels another, and from it each member's *size*: how much of it a plan can
+  change. Errors are relative to sizes, so that neither units nor offsets matter;
+- `Aᵀ λ`, the coefficient that the multipliers put on each mean.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcot_cvx.certificate.checks import Error
-from mcot_cvx.certificate.sums import Coefficients, MeanSums, Sums, key_of
+from mcot_cvx.certificate.statement import ConstantTerms
+from mcot_cvx.certificate.sums import Coefficients, Sums, key_of
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
-from mcot_cvx.model.moment_values import constant_rounding, constant_term, moment_value
-from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.moment_values import moment_value
 from mcot_cvx.model.tree import fold, walk
 
 ROUNDING = 2e-14  # of a float64 sum, relative to the size of its terms
@@ -30,7 +38,7 @@ class Measured:
     values: Array  # -inf where there is no bound
     bases: Array  # the values with every feature at its base
     sizes: Array  # what an error must be small against. Positive, and capped by the declaration.
-    largest_sizes: Array  # the same without that cap: the yardstick for refuting, never for proving
+    largest_sizes: Array  # the same without that cap: for refuting, never for proving
     rounding: Array  # the error that float64, or a coarser bound, leaves in the declared numbers
     running: Array  # the error that a running sum along the family, such as a window's, leaves in a value
     terms: Array  # the size of all that is added up for a value, under the plan
@@ -44,59 +52,66 @@ class Measured:
     @property
     def payment(self) -> Array:
         """What a soft constraint adds to the value. Rounding is no excess, or a price of 1e9 would magnify it."""
-        is_paid = (self.entry.price < np.inf) & ~(self.distance <= self.rounding)
-        return np.where(is_paid, self.entry.price, 0.0) * np.where(is_paid, self.distance, 0.0)
+        if self.entry.price == np.inf:
+            return np.zeros(self.values.shape)
+        return self.entry.price * np.where(self.distance <= self.rounding, 0.0, self.distance)
 
     def error(self, amounts: Array, tol: float, running: Array | float = 0.0, subject: str = "") -> Error:
         """The worst of some errors in the values, in units in which `tol` is just acceptable."""
         excused = (self.rounding + running) / tol
+        unit = self.sizes + excused
         arithmetic = np.maximum(ROUNDING * self.terms - self.rounding, 0)  # of terms beyond the declared sizes
-        worst, amounts = np.maximum(amounts + arithmetic, 0), np.maximum(amounts, 0)  # room absorbs that error
-        most, least = worst / (self.sizes + excused), amounts / (self.largest_sizes + excused)
-        member, indexes = int(np.argmax(most)), self.entry.indexes  # a NaN counts as the largest
-        detail = f"{subject}off by {amounts.flat[member]:.3g}{member_text(indexes, member % size_of(indexes))}"
+        excess = np.maximum(amounts, 0)
+        most = np.maximum(amounts + arithmetic, 0) / unit  # room in an inequality absorbs that error
+        least = excess / (self.largest_sizes + excused)
+
+        indexes = self.entry.indexes
+        member = int(most.argmax())  # a NaN counts as the largest
+        detail = f"{subject}off by {excess.flat[member]:.3g}{member_text(indexes, member % size_of(indexes))}"
         why = "the plan's terms are far larger than the declaration suggests, and cancel"
-        return Error(np.max(amounts / (self.sizes + excused)), np.max(most), np.max(least), detail, why)
+        return Error((excess / unit).max(), most.flat[member], least.max(), detail, why)
 
 
-def measure(entry: Requirement, sums: Sums, parameters: Values) -> Measured:
-    """A member's size is how much of it a plan can change, so that neither units nor offsets matter.
+def measure(entry: Requirement, sums: Sums, constants: ConstantTerms) -> Measured:
+    """The declaration caps a member's size, and the plan can only lower it.
 
-    The plan can only lower it: where the bound and the plan's terms are all much smaller, as with a limit on a
-    rare event, or where the plan avoids the feature's largest values.
+    It does where the bound and the plan's terms are all much smaller, as with a limit on a rare event, or where the
+    plan avoids the feature's largest values.
     """
 
-    def value(leaf: Callable[[MeanSums], Array]) -> Array:
-        return np.array(
-            [moment_value(side, lambda mean: leaf(sums.means[key_of(mean)]), parameters) for side in entry.sides]
-        )
+    def under_plan(mean: nodes.Mean) -> Array:
+        leaf = sums.means[key_of(mean)]
+        return leaf.base + leaf.rest
 
-    values, bases = value(lambda s: s.base + s.rest), value(lambda s: s.base)
-    constants = np.array([constant_term(side, parameters) for side in entry.sides])
-    bounds = np.abs(np.where(np.isfinite(constants), constants, 0))
+    def at_base(mean: nodes.Mean) -> Array:
+        return sums.means[key_of(mean)].base
+
+    values = np.array([moment_value(side, under_plan, {}) for side in entry.sides])
+    bases = np.array([moment_value(side, at_base, {}) for side in entry.sides])
+    bounds = np.abs(np.where(np.isfinite(constants.values), constants.values, 0))
     by_side = np.array([magnitudes(side, sums) for side in entry.sides])
     base_size, rest_size, usual, ceiling, widths, family = np.moveaxis(by_side, -1, 0)
-    movable, given = np.maximum(rest_size, usual), base_size + bounds
-    largest = _held_to(entry, movable, bounds, base_size + rest_size)
-    declared = np.maximum(np.maximum(usual, ceiling), np.where(np.abs(bases) <= widths, np.abs(bases), 0))
+
+    largest = _held_to(entry, np.maximum(rest_size, usual), bounds, base_size + rest_size)
+    reachable_bound = np.where(np.abs(bases) <= widths, np.abs(bases), 0)
+    declared = np.maximum(np.maximum(usual, ceiling), reachable_bound)
     sizes = np.minimum(largest, declared)
-    # A member that is always zero has no size of its own, but within a convex set it has the units of the others.
-    fixed = np.where(given > 0, ROUNDING * given, sizes[sizes > 0].min() if (sizes > 0).any() else 1.0)
-    is_hard = entry.price == np.inf and entry.kind != "penalty"  # what is priced is priced as it was typed
-    typed = np.array([constant_rounding(side, parameters) for side in entry.sides]) if is_hard else 0.0
-    rounding = ROUNDING * (base_size + sizes) + np.maximum(ROUNDING * bounds, typed)
-    sizes, largest = np.where(sizes > 0, sizes, fixed), np.where(sizes > 0, largest, fixed)
-    return Measured(
-        entry,
-        values,
-        bases,
-        sizes,
-        largest,
-        rounding,
-        ROUNDING * family,
-        given + np.where(widths > 0, np.maximum(largest, rest_size), 0),
-        widths,
-    )
+
+    rounding = ROUNDING * bounds
+    if entry.price == np.inf and entry.kind != "penalty":  # what is priced is priced as it was typed
+        rounding = np.maximum(rounding, constants.rounding)
+    rounding = rounding + ROUNDING * (base_size + sizes)
+
+    given = base_size + bounds
+    has_size = sizes > 0
+    if not has_size.all():
+        # A member that is always zero has no size of its own, but within a convex set it has the units of the others.
+        smallest = sizes[has_size].min() if has_size.any() else 1.0
+        stand_in = np.where(given > 0, ROUNDING * given, smallest)
+        sizes = np.where(has_size, sizes, stand_in)
+        largest = np.where(has_size, largest, stand_in)
+    terms = given + np.where(widths > 0, np.maximum(largest, rest_size), 0)
+    return Measured(entry, values, bases, sizes, largest, rounding, ROUNDING * family, terms, widths)
 
 
 def _held_to(entry: Requirement, movable: Array, bounds: Array, terms: Array) -> Array:
@@ -176,7 +191,9 @@ def _pulled_back(node: nodes.Moment, child: nodes.Moment, weight: Array) -> Arra
     if isinstance(node, nodes.Difference):
         return -np.diff(weight, axis=node.axis, prepend=0, append=0)
     if isinstance(node, nodes.Selected):
-        result, weight = np.zeros(shape), np.moveaxis(weight, node.axis, 0) if node.positions.ndim else weight
+        result = np.zeros(shape)
+        if node.positions.ndim:
+            weight = np.moveaxis(weight, node.axis, 0)
         np.add.at(np.moveaxis(result, node.axis, 0), node.positions, weight)
         return result
     if isinstance(node, nodes.Scaled):

@@ -1,24 +1,38 @@
-"""A problem as the certificate reads it."""
+"""A problem as the certificate reads it: as it would have been written with each Parameter's value in its place.
+
+The solvers get theirs from `model.parameters`, so this repeats that work on purpose. A value is read, and matched to its
+labels, by the functions that read plain data in the same place.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mcot_cvx.certificate.parameters import without_parameters
 from mcot_cvx.certificate.sums import Space
+from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Requirement
-from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.expressions import Column, as_expression
-from mcot_cvx.model.moment_values import means_in
-from mcot_cvx.model.moments import Mean, Moment
-from mcot_cvx.model.parameters import Values
-from mcot_cvx.model.tree import walk
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration, Overrides
+from mcot_cvx.model.expressions import Column, Deferred, Expr, Placeholder, as_expression, constant, read_matrix
+from mcot_cvx.model.known import numbers_of, rounding_of
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.moment_values import constant_rounding, constant_term, means_in
+from mcot_cvx.model.moments import Known, Mean, Moment
+from mcot_cvx.model.parameters import Formula, Parameter, Value, Values, read_value
+from mcot_cvx.model.tree import fold, rewritten, walk
 
 if TYPE_CHECKING:
     from mcot_cvx.certificate.convex import ConvexBlock
+
+
+class ConstantTerms(NamedTuple):
+    """Those of a constraint's moments, which hold its bound. Both arrays are shaped (sides, *indexes)."""
+
+    values: Array  # -inf where there is no bound
+    rounding: Array  # how far they may be off because they came in a type such as float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +58,7 @@ class Statement:
     ) -> "Statement":
         """From a declaration that may still hold Parameters."""
         written = {entry.name: entry.sides for entry in declaration.requirements}
-        return cls(space_of, without_parameters(declaration, parameters), parameters, epsilon, kl_budget, written)
+        return cls(space_of, _without_parameters(declaration, parameters), parameters, epsilon, kl_budget, written)
 
     def restricted_to(self, requirements: tuple[Requirement, ...]) -> "Statement":
         return replace(self, declaration=replace(self.declaration, requirements=requirements), probe=None)
@@ -53,9 +67,10 @@ class Statement:
         """With a probe of size 1 that reads a column of each table, of those that the problem reads anyway."""
         nodes = walk(self.declaration.cost, *(mean.expression for mean in self.means))
         columns = [node for node in nodes if isinstance(node, Column) and _holds_plain_numbers(node)]
-        ours = next((column for column in columns if column.source is not None), 0.0)
-        theirs = next((column for column in columns if column.choice is not None), 0.0)
-        return replace(self, probe=Mean(as_expression(np.cos(ours)) * np.sin(1 + theirs), None, False))
+        of_source = next((column for column in columns if column.source is not None), 0.0)
+        of_choice = next((column for column in columns if column.choice is not None), 0.0)
+        feature = as_expression(np.cos(of_source)) * np.sin(1 + of_choice)
+        return replace(self, probe=Mean(feature, None, False))
 
     @cached_property
     def space(self) -> Space[object]:
@@ -65,6 +80,17 @@ class Statement:
     def means(self) -> list[Mean]:
         declared = means_in(*(side for entry in self.declaration.requirements for side in entry.sides))
         return declared if self.probe is None else [*declared, self.probe]
+
+    @cached_property
+    def constants(self) -> dict[str, ConstantTerms]:
+        """By the name of each constraint and penalty."""
+        return {
+            entry.name: ConstantTerms(
+                np.array([constant_term(side, {}) for side in entry.sides]),
+                np.array([constant_rounding(side, {}) for side in entry.sides]),
+            )
+            for entry in self.declaration.requirements
+        }
 
     @cached_property
     def blocks(self) -> "list[ConvexBlock]":
@@ -81,3 +107,74 @@ def _holds_plain_numbers(column: Column) -> bool:
     """One finite number a row, and none so large that it may be an identifier."""
     raw = column.table.raw(column.name)
     return raw.ndim == 1 and raw.dtype.kind in "fiu" and column.is_finite and np.abs(raw).max() < 2**53
+
+
+def values_in(declaration: Declaration, overrides: Overrides | None) -> Values:
+    """By name, each Parameter's override or else its own value."""
+    declaration.parameter_values(overrides)  # for its refusals
+    given = {key.name if isinstance(key, Parameter) else key: value for key, value in (overrides or {}).items()}
+    values = {}
+    for name, parameter in declaration.parameters.items():
+        value = given.get(name, parameter.value)
+        values[name] = None if value is None else read_value(value, f"Parameter {name!r}")
+    return values
+
+
+def _without_parameters(declaration: Declaration, values: Values) -> Declaration:
+    """Bounds are filled in too. Only the functions of `Convex` and `Penalty`, which are CVXPY's, are the solvers'."""
+    if not declaration.parameters:
+        return declaration
+    theirs = declaration.with_values(values)  # which also refuses a value that does not fit its place
+    requirements = tuple(
+        replace(entry, sides=tuple(moment_at(side, values) for side in entry.sides), function=filled.function)
+        for entry, filled in zip(declaration.requirements, theirs.requirements, strict=True)
+    )
+    return replace(
+        declaration,
+        cost=_expression_at(declaration.cost, values),
+        allowed=None if declaration.allowed is None else _expression_at(declaration.allowed, values),
+        reference=None if declaration.reference is None else _expression_at(declaration.reference, values),
+        requirements=requirements,
+        lowered_with=(),
+    )
+
+
+def moment_at(moment: Moment, values: Values) -> Moment:
+    def leaf(node: Moment) -> Moment:
+        if isinstance(node, Mean) and node.expression.has_parameter:
+            return Mean(_expression_at(node.expression, values), node.by, node.is_total)
+        if isinstance(node, Known) and not isinstance(node.value, np.ndarray):
+            term = node.value
+            value = _expression_at(term, values) if isinstance(term, Expr) else _value_of(term, values)
+            return Known(numbers_of(value, node.indexes, f"`{term}`"), node.indexes, rounding_of(value, node.indexes))
+        return node
+
+    return rewritten(moment, leaf)
+
+
+def _expression_at(expression: Expr, values: Values) -> Expr:
+    def rule(node: Expr, *children: Expr) -> Expr:
+        if not isinstance(node, Placeholder):
+            return node.rebuilt(children) if children else node
+        value = _value_of(node.quantity, values)
+        if node.source is None or node.choice is None:
+            is_bare_number = node.is_operand and np.ndim(value) == 0
+            return constant(value, () if is_bare_number else node.indexes, f"`{node}`")
+        if np.ndim(value) == 0:
+            value = np.full((len(node.source), len(node.choice), *shape_of(node.indexes)), value)
+        return read_matrix(value, node.source, node.choice, node.indexes[: np.ndim(value) - 2])
+
+    return fold(expression, rule, is_leaf=lambda node: not node.has_parameter)
+
+
+def _value_of(quantity: Deferred, values: Values) -> Value:
+    def rule(node: Parameter | Formula, *operands: Value) -> Value:
+        if isinstance(node, Formula):
+            return node.call(operands)
+        value = values.get(node.name, node.value)
+        if value is None:
+            raise ModelError(f"Parameter {node.name!r} has no value; set its .value or pass parameters=.")
+        return value
+
+    with np.errstate(all="ignore"):
+        return fold(quantity, rule)

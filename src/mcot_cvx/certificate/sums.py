@@ -1,4 +1,12 @@
-"""All that the checks need to know of a plan and of the space of choices: a few weighted sums."""
+"""All that the checks need to know of a plan and of the space of choices: a few weighted sums.
+
+Each kind of choice implements `Space`, whose `sums` goes once through the cells that are open. With `w` the rows'
+weights and `T` the plan's kernel, it adds up
+
+    sum_i w_i sum_j T_ij f_ij    for `f` the cost, each feature, and `log(T / q)`;
+
+and, for the dual function, the soft minimum of each row's costs at the given coefficients (see `lagrangian`).
+"""
 
 import time
 from collections import defaultdict
@@ -10,12 +18,14 @@ from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from mcot_cvx.certificate.views import Views
 from mcot_cvx.config import memory_budget
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Mean
+from mcot_cvx.model.table import Table
 from mcot_cvx.results.solution import Solution
 
 PlanType = TypeVar("PlanType")
@@ -30,10 +40,23 @@ _ORDINARY = 100  # sizes within this factor of each other are of one kind
 _APART = 1e-6  # the largest sizes are outliers if all others are below this share of them
 _NOISE = 1e-14  # and yet not below this share, where they may be zeros with a rounding error
 
+_DEADLINE: ContextVar[tuple[float, str]] = ContextVar("deadline", default=(float("inf"), ""))
+
 
 def key_of(mean: Mean) -> Hashable:
     """Equal for means that have the same value under every plan."""
     return mean.key, mean.is_total
+
+
+def shares_of(mean: Mean, source: Table) -> tuple[Array, Array]:
+    """For each row, the number of its group, and how much it counts towards that group's mean or total."""
+    group = np.zeros(len(source), dtype=int)
+    if mean.by is not None:
+        group = mean.indexes[0].labels.get_indexer(source.raw(mean.by.name))
+    if mean.is_total:
+        return group, source.weights
+    with np.errstate(invalid="ignore"):
+        return group, source.weights / np.bincount(group, source.weights)[group]
 
 
 class MeanSums(NamedTuple):
@@ -77,6 +100,12 @@ class Space(Protocol[PlanType]):
 
     def plan_of(self, solution: Solution) -> PlanType:
         """A solution's plan, in the form that `sums` and `distance` take."""
+
+    def plan_from(self, kernel: object) -> PlanType:
+        """The plan in which each row of the source follows a `kernel()` or a `policy()`."""
+
+    def views(self, plan: PlanType, kernel: object) -> Views[object]:
+        """`kernel` is the solution's, which alone speaks for the rows of no weight."""
 
     def sums(
         self,
@@ -131,7 +160,8 @@ class Totals:
         self.means = {key_of(mean): mean for mean in means}
         self.by_mean = {key: np.zeros((len(MeanSums._fields), size_of(m.indexes))) for key, m in self.means.items()}
         self._figures: dict[str, float] = defaultdict(float)
-        self._next_best, self._faults = [np.zeros(0)], np.zeros(2)
+        self._next_best = [np.zeros(0)]
+        self._faults = np.zeros(2)
 
     def add_rows(self, weights: Array, next_best: Array, **figures: Array) -> None:
         """`figures` are the other costs of `Sums`, its `kl` and its `soft_minimum`, each for every row."""
@@ -157,7 +187,8 @@ class Totals:
         sizes = np.abs(rest)
         cuts = outlier_cuts(sizes.reshape(len(sizes), -1))
         usual, ceiling = (np.minimum(sizes, cut[..., None]).sum(axis=2) / is_open.sum(axis=2) for cut in cuts)
-        under_plan, size = (rest * mass).sum(axis=2), (sizes * mass).sum(axis=2)
+        under_plan = (rest * mass).sum(axis=2)
+        size = (sizes * mass).sum(axis=2)
         found = MeanSums(base, under_plan, np.abs(base), size, usual, ceiling, highest - lowest)
         for total, by_row in zip(self.by_mean[key], found, strict=True):
             total += np.bincount(members.ravel(), (by_row * shares).ravel(), len(total))
@@ -182,15 +213,13 @@ def outlier_cuts(sizes: Array) -> tuple[Array, Array]:
     sample = sizes[..., :: 1 + 2 * (sizes.shape[-1] // (2 * _SAMPLE))]
     ordered = np.sort(np.where(sample > 0, sample, np.inf), axis=-1)
     quartile = np.take_along_axis(ordered, (sample > 0).sum(axis=-1, keepdims=True) // 4, axis=-1)
-    return _ORDINARY * quartile, np.where((_NOISE * top < below) & (below < _APART * top), below, top)
+    is_apart = (_NOISE * top < below) & (below < _APART * top)
+    return _ORDINARY * quartile, np.where(is_apart, below, top)
 
 
 def most_numbers(chunk_bytes: float) -> int:
     """How many numbers to evaluate at once, for a working set of this size if the memory budget has room for it."""
     return max(1, int(min(chunk_bytes, memory_budget() / 4) // _BYTES_PER_NUMBER))
-
-
-_DEADLINE: ContextVar[tuple[float, str]] = ContextVar("deadline", default=(float("inf"), ""))
 
 
 @contextmanager

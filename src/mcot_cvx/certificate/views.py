@@ -36,16 +36,6 @@ class Views(Protocol[Kernel]):
         """Whether each row's draw is possible, and is described by the right columns."""
 
 
-class Viewable(Protocol):
-    """A `Space` whose plans a user reads."""
-
-    def plan_from(self, kernel: object) -> object:
-        """The plan in which each row of the source follows a `kernel()` or a `policy()`."""
-
-    def views(self, plan: object, kernel: object) -> Views[object]:
-        """`kernel` is the solution's, which alone speaks for the rows of no weight."""
-
-
 @runtime_checkable
 class InSteps(Protocol):
     """A `Space` that reads expressions step by step."""

@@ -30,10 +30,12 @@ def verify(
     not, and 2 if the script fails or declares none.
     """
     outcome = _run(script, arguments or [], {"tol": tol, "max_conic_cells": max_conic_cells, "time_limit": time_limit})
-    problems, error = outcome["problems"], outcome["error"]
+    problems = outcome["problems"]
+    error = outcome["error"]
     if error is None and not problems:
         error = f"{script} declares no mcot_cvx.Problem. If a function declares it, the script must call that function."
-    texts, verified = [problem.pop("text") for problem in problems], sum(bool(problem["ok"]) for problem in problems)
+    texts = [problem.pop("text") for problem in problems]
+    verified = sum(bool(problem["ok"]) for problem in problems)
     if as_json:
         ok = error is None and verified == len(problems)
         print(json.dumps({"script": str(script), "ok": ok, "error": error, "problems": problems}, indent=2))
@@ -44,7 +46,8 @@ def verify(
         print("\n\n".join([*blocks, summary]).encode(encoding, "replace").decode(encoding))
     if error is not None:
         print(f"Error: {error}", file=sys.stderr)
-    raise typer.Exit(2 if error is not None else int(verified < len(problems)))
+        raise typer.Exit(2)
+    raise typer.Exit(int(verified < len(problems)))
 
 
 def _run(script: Path, arguments: list[str], options: "Settings") -> "Results":

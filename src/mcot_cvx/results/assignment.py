@@ -79,7 +79,9 @@ class Assignment:
         With a Chain there is a line for each row and step, with the step's label and the `state`.
         A column name that would clash gets the prefix `x.` or `y.`.
         """
-        source, choice, picked = self._declaration.source, self._declaration.choice, self.choice.ravel()
+        source = self._declaration.source
+        choice = self._declaration.choice
+        picked = self.choice.ravel()
         rows, steps = np.divmod(np.arange(len(picked)), len(picked) // len(source))
         own: Columns = {"row": source.labels.to_flat_index()[rows]}
         for over in choice.axes:

@@ -1,13 +1,12 @@
-"""Problems and solutions in a notebook. Every piece of text is escaped in one place, `_cell`."""
+"""Tables for a notebook. Every piece of text is escaped in one place, `_cell`."""
 
 from collections.abc import Mapping, Sequence
 from html import escape
 
 from mcot_cvx.model.declaration import Declaration, Requirement
-from mcot_cvx.results.display import price_summary
-from mcot_cvx.results.record import Figures, Record
 
-_MOST_LINES, _MOST_CHARACTERS = 30, 400
+_MOST_LINES = 30
+_MOST_CHARACTERS = 400
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset what stands between two dollar signs
 
 
@@ -15,31 +14,10 @@ def problem_html(title: str, declaration: Declaration, given: Mapping[str, objec
     """`given` holds the constraints and penalties as they were written."""
     parts = {"minimise": declaration.cost, "allowed": declaration.allowed, "reference": declaration.reference}
     terms = [(entry.name, str(given[entry.name]), _members(entry)) for entry in declaration.requirements]
-    return _page(
+    return page(
         title,
-        _table((), [(name, str(part)) for name, part in parts.items() if part is not None]),
-        _table(("name", "requirement", "members"), terms),
-    )
-
-
-def solution_html(text: str, solution: Figures, record: Record, value_stderr: float) -> str:
-    stats, value = solution.stats, f"{solution.value:.9g}"
-    if stats.method == "sampled":
-        value = f"{solution.value:.5g} ± {value_stderr:.2g} (standard error)"
-    figures = [
-        ("value", value),
-        ("transport cost", f"{solution.transport_cost:.6g}"),
-        ("KL divergence", f"{solution.kl:.6g}"),
-        *([("penalties", f"{solution.penalty:.6g}")] if solution.penalty else []),
-        ("epsilon", f"{solution.epsilon:.6g}"),
-        ("gap", f"{solution.gap:.1e}"),
-        ("violation", f"{solution.violation:.1e}"),
-    ]
-    prices = [(entry.name, *price_summary(record, entry)) for entry in record.declaration.requirements]
-    return _page(
-        text.partition("\n")[0],
-        _table((), figures),
-        _table(("name", "members priced", "largest multiplier"), prices),
+        table((), [(name, str(part)) for name, part in parts.items() if part is not None]),
+        table(("name", "requirement", "members"), terms),
     )
 
 
@@ -47,11 +25,11 @@ def _members(entry: Requirement) -> str:
     return " × ".join(f"{index.name} ({len(index):,})" for index in entry.indexes) or "1"
 
 
-def _page(title: str, *tables: str) -> str:
+def page(title: str, *tables: str) -> str:
     return f'<div class="{_NO_MATHS}">{_cell("p", title, "font-weight:bold")}{"".join(tables)}</div>'
 
 
-def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     if not rows:
         return ""
     if len(rows) > _MOST_LINES:

@@ -11,8 +11,7 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.options import Options
 from mcot_cvx.results.plan import Plan
-from mcot_cvx.results.record import Record, Stats
-from mcot_cvx.results.solution import Solution
+from mcot_cvx.results.solution import Record, Solution, Stats
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +28,15 @@ class Call:
 
 
 def solution_of(call: Call, plan: Plan) -> Solution:
-    options, program, answer = call.options, plan.program, plan.answer
+    options = call.options
+    program = plan.program
+    answer = plan.answer
     value = float(answer.transport_cost + (call.epsilon or 0.0) * answer.kl + answer.penalty)
     is_finite = np.isfinite(value) and np.isfinite(answer.multipliers).all()
+    is_accurate = answer.gap <= options.tol and answer.violation <= options.tol
     stats = Stats(
         method=call.method,
-        converged=bool(is_finite and not answer.failure and answer.gap <= options.tol >= answer.violation),
+        converged=bool(is_finite and not answer.failure and is_accurate),
         tol=options.tol,
         iterations=answer.iterations,
         seconds=time.perf_counter() - options.started,

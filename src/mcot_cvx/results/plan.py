@@ -31,12 +31,14 @@ class Plan(ABC):
     network: ClassVar[type[ChunkNetwork]]
 
     def __init__(self, program: Program, answer: Answer) -> None:
-        self.program, self.answer = program, answer
+        self.program = program
+        self.answer = answer
 
     def linear_part(self, moment: Moment) -> Array:
         """A moment's members, flat, without its constant term."""
         program = self.program
-        features, means = program.recipe.features, self.answer.means + program.summary.offset[0]
+        features = program.recipe.features
+        means = self.answer.means + program.summary.offset[0]
         if not features.covers(moment):
             features, means = self._means_of(moment)
         return features.values(moment, program.declaration.source, means)
@@ -107,9 +109,11 @@ def _with_best_responses(plan: type[Plan], kernel: Callable[[Chunk], Array], til
     if tilt.epsilon:
         best = plan.tilted_kernel(chunk, tilt)
     else:
-        is_best = 1.0 * (network.reduced(network.cost + network.scores(tilt.coefficients))[1] == 0)
+        _, reduced_costs = network.reduced(network.cost + network.scores(tilt.coefficients))
+        is_best = 1.0 * (reduced_costs == 0)
         best = network.kernel(is_best / fans.from_rows(fans.by_row(np.add, is_best)))
-    return np.where(network.kernel(fans.from_rows(1.0 * is_reached)) > 0, kernel(chunk), best)
+    leaves_a_reached_node = network.kernel(fans.from_rows(1.0 * is_reached)) > 0
+    return np.where(leaves_a_reached_node, kernel(chunk), best)
 
 
 def joined_frame(own: Columns, ours: Columns, theirs: Columns) -> pd.DataFrame:

@@ -1,7 +1,8 @@
 """The result of a solve, the same for every method."""
 
+from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,21 +12,73 @@ from scipy import sparse
 
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.labels import labelled, shape_of
+from mcot_cvx.model.constraints import Requirement
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.labels import labelled, member_text, shape_of
 from mcot_cvx.model.moment_values import constant_term, filled_moment
 from mcot_cvx.model.moments import Moment
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.populations import Columns, Source, table_of
 from mcot_cvx.model.table import Table, read_new_rows
-from mcot_cvx.results.display import solution_text
-from mcot_cvx.results.html import solution_html
+from mcot_cvx.results.html import page, table
 from mcot_cvx.results.plan import Plan
-from mcot_cvx.results.record import Figures, Record
 
 _TIE_BREAKING = 1e-3  # of a small cost: an epsilon that hardly changes the value, but lets multipliers fix the kernel
+_NEGLIGIBLE = 1e-9  # of the value or of the largest multiplier: a smaller multiplier is shown as none
+_MOST_LINES = 12  # of constraints, in the text
+
+
+@dataclass(frozen=True)
+class Stats:
+    """How a solve went.
+
+    Attributes
+    ----------
+    method, tol
+        What was asked for, with defaults filled in.
+    converged
+        False only on the iterate that a `NotConvergedError` carries.
+    iterations
+        The method's own steps.
+    seconds, lowering_seconds
+        The whole call, and the part of it that went into lowering: 0 when the lowered problem was reused.
+    warm_started
+        Whether it began from earlier multipliers.
+    cells, features, constraint_rows
+        The size of the lowered problem.
+    details
+        Figures particular to the method.
+    """
+
+    method: str
+    converged: bool
+    tol: float
+    iterations: int
+    seconds: float
+    lowering_seconds: float
+    warm_started: bool
+    cells: int
+    features: int
+    constraint_rows: int
+    details: Mapping[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What the package keeps behind the figures of a `Solution`."""
+
+    declaration: Declaration
+    parameters: Values
+    multipliers: Mapping[str, Array]  # by name, shaped (sides, *indexes)
+    plan: Plan
+    dual_stderrs: Mapping[str, Array] = field(default_factory=dict)  # by name, flat
+    problem: object = None  # see `problem.problem_of`
+    plan_at: Callable[[float], Plan] | None = None  # solves at another epsilon, if the problem declares none
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Figures):
+class Solution:
     """An optimal plan with its multipliers.
 
     Attributes
@@ -50,6 +103,14 @@ class Solution(Figures):
         The standard error of `value`: 0 unless the method is "sampled".
     """
 
+    value: float
+    transport_cost: float
+    kl: float
+    penalty: float
+    gap: float
+    violation: float
+    epsilon: float
+    stats: Stats
     _record: Record
     value_stderr: float = 0.0
 
@@ -158,7 +219,8 @@ class Solution(Figures):
 
     @cached_property
     def _responsive_plan(self) -> Plan:
-        plan, plan_at = self._record.plan, self._record.plan_at
+        plan = self._record.plan
+        plan_at = self._record.plan_at
         if plan_at is None or not policy_needs_a_solve(self):
             return plan
         return plan_at(_TIE_BREAKING * plan.program.small_cost)
@@ -166,15 +228,36 @@ class Solution(Figures):
     def _read_rows(self, rows: Columns | Source) -> Table:
         if isinstance(rows, Source):
             table_of(rows).require_rows("a policy or a draw", "Pass rows that you draw yourself.")
-        table = read_new_rows(self._record.declaration.source, table_of(rows) if isinstance(rows, Source) else rows)
-        self._record.declaration.require_known_groups(table)
-        return table
+        found = read_new_rows(self._record.declaration.source, table_of(rows) if isinstance(rows, Source) else rows)
+        self._record.declaration.require_known_groups(found)
+        return found
 
     def __repr__(self) -> str:
-        return solution_text(self, self._record, self.value_stderr)
+        lines = _figure_lines(self, digits=5 if self.stats.method == "sampled" else 9)
+        lines += [("gap", f"{self.gap:.1e}"), ("violation", f"{self.violation:.1e}")]
+        if self.stats.method == "sampled":
+            lines.append(("sample", _sample_text(self.stats.details)))
+        requirements = self._record.declaration.requirements
+        for entry in requirements[:_MOST_LINES]:
+            priced, largest = _price_summary(self._record, entry)
+            text = f"{priced} priced, at most {largest}" if entry.indexes else largest
+            lines.append((f"duals[{entry.name!r}]", text))
+        if len(requirements) > _MOST_LINES:
+            lines.append(("...", f"{len(requirements) - _MOST_LINES} more"))
+        width = max(len(name) for name, _ in lines)
+        return "\n".join([_title(self.stats), *(f"  {name:<{width}}  {text}" for name, text in lines)])
 
     def _repr_html_(self) -> str:
-        return solution_html(repr(self), self, self._record, self.value_stderr)
+        lines = _figure_lines(self, digits=6)
+        lines += [
+            ("epsilon", f"{self.epsilon:.6g}"),
+            ("gap", f"{self.gap:.1e}"),
+            ("violation", f"{self.violation:.1e}"),
+        ]
+        prices = [(entry.name, *_price_summary(self._record, entry)) for entry in self._record.declaration.requirements]
+        return page(
+            _title(self.stats), table((), lines), table(("name", "members priced", "largest multiplier"), prices)
+        )
 
 
 def record_of(solution: Solution) -> Record:
@@ -190,3 +273,48 @@ def policy_needs_a_solve(solution: Solution) -> bool:
 def amended(solution: Solution, **changes: Any) -> Solution:
     """The solution with some fields of its record changed."""
     return replace(solution, _record=replace(solution._record, **changes))
+
+
+def _title(stats: Stats) -> str:
+    subject = "Solution" if stats.converged else "NOT CONVERGED: the last iterate"
+    return f"{subject} by the {stats.method} method ({stats.iterations} iterations, {stats.seconds:.3g} s)"
+
+
+def _figure_lines(solution: Solution, digits: int) -> list[tuple[str, str]]:
+    """The value, and its parts to so many digits."""
+    value = f"{solution.value:.9g}"
+    if solution.stats.method == "sampled":
+        value = f"{solution.value:.5g} ± {solution.value_stderr:.2g} (standard error)"
+    parts = {"transport cost": solution.transport_cost, "KL divergence": solution.kl}
+    if solution.penalty:
+        parts["penalties"] = solution.penalty
+    return [("value", value), *((name, f"{figure:.{digits}g}") for name, figure in parts.items())]
+
+
+def _price_summary(record: Record, entry: Requirement) -> tuple[str, str]:
+    """How many of a constraint's members have a multiplier that is not negligible, and the largest."""
+    program = record.plan.program
+    answer = record.plan.answer
+    value_size = abs(answer.transport_cost - program.summary.least_cost) + abs(answer.penalty) + answer.epsilon
+    duals = record.multipliers[entry.name].sum(axis=0).ravel()
+    worth = np.abs(duals) * program.spread[program.spans[entry.name]][: len(duals)]
+    is_negligible = (0 < worth) & (worth < _NEGLIGIBLE * value_size)
+    is_negligible |= np.abs(duals) <= _NEGLIGIBLE * np.abs(duals).max()
+    duals = np.where(is_negligible, 0.0, duals)
+
+    top = int(np.abs(duals).argmax())
+    largest = f"{duals[top]:.6g}"
+    if entry.name in record.dual_stderrs:
+        largest += f" ± {record.dual_stderrs[entry.name][top]:.2g}"
+    if duals[top]:
+        largest += member_text(entry.indexes, top)
+    return f"{np.count_nonzero(duals):,} of {len(duals):,}", largest
+
+
+def _sample_text(details: Mapping[str, Any]) -> str:
+    text = f"{details['draws']:,} rows in batches of {details['batch_size']:,}"
+    if "choices_per_batch" in details:
+        text += (
+            f", each with {details['choices_per_batch']:,} choices ({details['effective_sample_size']:,.0f} effective)"
+        )
+    return text

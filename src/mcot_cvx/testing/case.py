@@ -29,7 +29,7 @@ from mcot_cvx.model.tree import rewritten
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.kinds import statement_for
-from mcot_cvx.spaces.table.certificate import Grid
+from mcot_cvx.spaces.table.certificate.grid import Grid
 from mcot_cvx.verification.report import Report
 from mcot_cvx.verification.verifier import statement_of
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from mcot_cvx.certificate.feasibility import violations
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import coefficients_of
 from mcot_cvx.certificate.optimality import Certificate
-from mcot_cvx.certificate.views import Viewable
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.model.data import Array
@@ -201,7 +199,7 @@ def _require_optimal_policy(programme: Problem) -> None:
     optimum = certified(programme, solution)
     statement = optimum.statement
     policy = solution.policy(dict(statement.declaration.source.columns))
-    followed = Lagrangian(statement, cast(Viewable, statement.space).plan_from(policy), {}, 0.0)
+    followed = Lagrangian(statement, statement.space.plan_from(policy), {}, 0.0)
     errors = violations(followed.moments, followed.curved, TOL)
     broken = [name for name, error in errors.items() if not error.least <= TOL]
     is_plan = followed.sums.marginal_error <= TOL and not followed.sums.stray_mass

@@ -58,7 +58,8 @@ class GaussianSolution:
         x
             One point, or points × dimensions; in one dimension, any array.
         """
-        points, size = as_numbers(x, "x"), len(self.shift)
+        points = as_numbers(x, "x")
+        size = len(self.shift)
         if size == 1:
             return points * self.gain[0, 0] + self.shift[0]
         if points.shape[-1:] != (size,):
@@ -96,26 +97,33 @@ def gaussian_closed_form(
     5.0
     """
     epsilon = read_strength(epsilon, "epsilon")
-    mean_x, mean_y = _vector(mean_x, "mean_x"), _vector(mean_y, "mean_y")
-    if (size := len(mean_x)) != len(mean_y):
+    mean_x = _vector(mean_x, "mean_x")
+    mean_y = _vector(mean_y, "mean_y")
+    size = len(mean_x)
+    if size != len(mean_y):
         raise ModelError(f"mean_x has {size} dimensions, but mean_y has {len(mean_y)}.")
     root_x, _ = _root(cov_x, size, "cov_x")
     root_y, variances = _root(cov_y, size, "cov_y")
     is_singular = not variances.all()
     if is_singular and epsilon:
         raise ModelError("cov_y is singular, so every plan has infinite divergence. Add variance, or use epsilon=0.")
+
     # The singular values of R cov_x^½ keep the digits that the eigenvalues of R cov_x R would lose.
     axes, coupling, _ = np.linalg.svd(root_y @ root_x)
-    coupling[coupling <= 4 * size * np.finfo(float).eps * np.sqrt(variances.max()) * np.linalg.norm(root_x, 2)] = 0
+    rounding = 4 * size * np.finfo(float).eps * np.sqrt(variances.max()) * np.linalg.norm(root_x, 2)
+    coupling[coupling <= rounding] = 0
     divisor = np.hypot(coupling, epsilon / 2) + epsilon / 2
     inverse = np.divide(1, divisor, out=np.zeros(size), where=divisor > 0)
     noise = np.where(divisor > 0, epsilon * inverse, 1.0)  # the share of Y's variance that x does not explain
     frame = root_y @ axes
-    gain, kernel_cov = (frame * inverse) @ frame.T, (frame * noise) @ frame.T
+    gain = (frame * inverse) @ frame.T
+    kernel_cov = (frame * noise) @ frame.T
+
     spread = np.sum(root_x**2) + variances.sum() - 2 * (coupling * inverse) @ coupling
     cost = float(np.sum((mean_x - mean_y) ** 2) + max(spread, 0.0)) / 2
     with np.errstate(divide="ignore"):
         kl = float(mean_y @ mean_y + np.sum(variances - 1 - np.log(variances)) - np.log(noise).sum()) / 2
+
     multipliers = None
     if not is_singular:
         dual_frame = np.linalg.solve(root_y, axes)

@@ -139,14 +139,20 @@ class Report:
         return f"<div><p>{escape(self.title)}</p>{table}<p><strong>{escape(self._summary())}</strong></p></div>"
 
     def _shown(self) -> list[list[str]]:
+        checks = self.checks if len(self.checks) <= _MOST_SHOWN else self._condensed()
+        return [[c.method, c.name, *_numbers(c), _shown_verdict(c), " ".join(c.detail.split())] for c in checks]
+
+    def _condensed(self) -> list[Check]:
+        """With one check for all the constraints that a method's answer meets."""
         checks = list(self.checks)
-        for method in dict.fromkeys(check.method for check in checks) if len(checks) > _MOST_SHOWN else ():
+        for method in dict.fromkeys(check.method for check in checks):
             held = [c for c in checks if c.method == method and c.name.startswith("constraint") and c.verdict == "ok"]
             if len(held) > 1:
-                worst, hidden = max(check.figure or 0.0 for check in held), {id(check) for check in held}
+                worst = max(check.figure or 0.0 for check in held)
+                hidden = {id(check) for check in held}
                 checks[checks.index(held[0])] = Check(method, f"{len(held):,} constraints", worst, held[0].tolerance)
                 checks = [check for check in checks if id(check) not in hidden]
-        return [[c.method, c.name, *_numbers(c), _shown_verdict(c), " ".join(c.detail.split())] for c in checks]
+        return checks
 
     def _summary(self) -> str:
         run = sum(check.verdict != "skipped" for check in self.checks)

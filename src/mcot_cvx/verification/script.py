@@ -43,9 +43,12 @@ class Results(TypedDict):
 
 def verify_script(script: str, arguments: list[str], **options: Unpack[Settings]) -> Results:
     """Run the script as `python` would."""
-    watch, error = _Watch(options), None
-    argv, path = sys.argv, list(sys.path)
-    sys.argv, sys.path[:0] = [script, *arguments], [str(Path(script).resolve().parent)]
+    watch = _Watch(options)
+    error = None
+    argv = sys.argv
+    path = list(sys.path)
+    sys.argv = [script, *arguments]
+    sys.path.insert(0, str(Path(script).resolve().parent))
     try:
         with watch.installed():
             runpy.run_path(str(Path(script).absolute()), run_name="__main__")
@@ -60,14 +63,16 @@ def verify_script(script: str, arguments: list[str], **options: Unpack[Settings]
     try:
         return {"error": error, "problems": watch.finish()}
     finally:
-        sys.argv, sys.path[:] = argv, path
+        sys.argv = argv
+        sys.path[:] = path
 
 
 class _Watch:
     """Verifies a problem as the script solves it, while its Parameters and functions are as they were then."""
 
     def __init__(self, options: Settings) -> None:
-        self._options, self._thread = options, threading.local()
+        self._options = options
+        self._thread = threading.local()
         self._places: dict[Problem, str] = {}
         self._last: dict[Parameter, Data] = {}  # by Parameter, for a problem that is only a template for others
         self._results: dict[Problem, dict[bytes, dict[str, object]]] = {}
@@ -76,7 +81,8 @@ class _Watch:
     def installed(self) -> Iterator[None]:
         originals = {name: getattr(Problem, name) for name in ("__init__", "replace", "solve")}
         for name, original in originals.items():
-            setattr(Problem, name, (self._solving if name == "solve" else self._declaring)(original))
+            watch = self._solving if name == "solve" else self._declaring
+            setattr(Problem, name, watch(original))
         try:
             yield
         finally:
@@ -97,8 +103,7 @@ class _Watch:
         @wraps(original)
         def watched(problem: Problem, *arguments: object, **options: object) -> object:
             made = original(problem, *arguments, **options)
-            if (place := self._caller()) is not None:
-                self._places.setdefault(made if isinstance(made, Problem) else problem, place)
+            self._note_place(made if isinstance(made, Problem) else problem)
             return made
 
         return watched
@@ -109,8 +114,7 @@ class _Watch:
             try:
                 return original(problem, *arguments, **options)
             finally:
-                if (place := self._caller()) is not None:
-                    self._places.setdefault(problem, place)
+                self._note_place(problem)
                 is_wanted = problem in self._places and not getattr(self._thread, "is_busy", False)
                 if is_wanted and not isinstance(sys.exception(), KeyboardInterrupt):
                     with suppress(McotError):  # bad parameters=, of which the script itself is told
@@ -118,22 +122,23 @@ class _Watch:
 
         return watched
 
-    def _caller(self) -> str | None:
-        """The innermost line outside the package. None while a verification is what is calling."""
+    def _note_place(self, problem: Problem) -> None:
+        """Keep the innermost line outside the package, unless a verification is what is calling."""
         if getattr(self._thread, "is_busy", False):
-            return None
+            return
         for frame, line in traceback.walk_stack(sys._getframe()):
             file = Path(frame.f_code.co_filename)
             if file == _HERE / "verifier.py":
-                return None
+                return
             if not file.is_relative_to(_HERE.parent):
-                return f"{file.name}:{line}"
-        return None
+                self._places.setdefault(problem, f"{file.name}:{line}")
+                return
 
     def _verify(self, problem: Problem, parameters: Overrides | None) -> None:
         values = declaration_of(problem).parameter_values(parameters)
         self._last |= {problem.parameters[name]: value for name, value in values.items() if value is not None}
-        known, key = self._results.setdefault(problem, {}), _fingerprint(values)
+        known = self._results.setdefault(problem, {})
+        key = _fingerprint(values)
         if key in known:
             return
         place = self._places[problem] + "".join(f", {name} = {_brief(value)}" for name, value in values.items())
@@ -156,13 +161,11 @@ def _fingerprint(values: Values) -> bytes:
 
 
 def _brief(value: object) -> str:
-    return (
-        f"{value:g}"
-        if isinstance(value, float)
-        else "no value"
-        if value is None
-        else f"array{list(np.asarray(value).shape)}"
-    )
+    if value is None:
+        return "no value"
+    if isinstance(value, float):
+        return f"{value:g}"
+    return f"array{list(np.asarray(value).shape)}"
 
 
 if __name__ == "__main__":

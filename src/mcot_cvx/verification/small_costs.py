@@ -51,24 +51,28 @@ class _Part:
 
 def small_cost_errors(problem: Problem, certificate: Certificate, time_limit: float | None) -> Iterator[Error]:
     """One for each scale of costs that a larger payment hides."""
-    statement, space, sums = certificate.statement, certificate.statement.space, certificate.sums
-    epsilon, payment = statement.epsilon or 0.0, sums.least_cost_size + sums.extra_cost
+    space = certificate.statement.space
+    epsilon = certificate.statement.epsilon or 0.0
+    payment = certificate.sums.least_cost_size + certificate.sums.extra_cost
     if payment / _HIDING <= epsilon:
         return
     all_gaps = _gaps(space, epsilon)
     gaps = [(below, low) for below, low in all_gaps if payment / _HIDING > below]
     if not gaps:
         return
-    on_top = _ON_TOP * gaps[0][0]
-    found = np.unique(np.concatenate([np.unique(terms[np.abs(terms) >= gaps[0][1]]) for terms in _terms(space)]))
+
+    largest_small, least_huge = gaps[0]
+    on_top = _ON_TOP * largest_small
+    huge = np.unique(np.concatenate([np.unique(terms[np.abs(terms) >= least_huge]) for terms in _terms(space)]))
     with np.errstate(over="ignore"):
-        levels = found[np.diff(found, prepend=-np.inf) > on_top]
+        levels = huge[np.diff(huge, prepend=-np.inf) > on_top]
     highs = [low for _, low in all_gaps[1:]] + [np.inf]
     parts = [_Part(levels, on_top, low, high) for (_, low), high in zip(gaps, highs, strict=False)]
     means = [Mean(space.changed_cost(part), None, False) for part in parts]
     with np.errstate(all="ignore"):
         measured = space.sums(means, certificate.plan, {}, 0.0).means
     paid = [float(measured[key_of(mean)].base + measured[key_of(mean)].rest) for mean in means]
+
     for first, (below, low) in enumerate(gaps):
         is_hidden = any(abs(paid[n]) * parts[n].low / _HIDING > below for n in range(first, len(gaps)))
         if is_hidden and (first == 0 or abs(paid[first - 1]) > certificate.tol):
@@ -101,7 +105,8 @@ def _error(
     rest: Problem, means: list[Mean], paid: list[float], certificate: Certificate, time_limit: float | None, low: float
 ) -> Error:
     """How far the plan is from the best of those that pay no more of each huge part."""
-    tol, detail = certificate.tol, f"among the costs below {low:.0e}"
+    tol = certificate.tol
+    detail = f"among the costs below {low:.0e}"
     used = declaration_of(rest).parameters
     given = {name: value for name, value in certificate.statement.parameters.items() if name in used}
     # The plan may pay less than the least, by missing a constraint within the tolerance.
@@ -116,7 +121,8 @@ def _error(
         except (InfeasibleError, NotConvergedError):
             continue
         statement = statement_for(declaration_of(problem), given, problem.epsilon, problem.kl_budget)
-        witness, value = Certificate(statement, solution, tol), Lagrangian(statement, certificate.plan, {}, 0.0).value
+        witness = Certificate(statement, solution, tol)
+        value = Lagrangian(statement, certificate.plan, {}, 0.0).value
         most = max(value - witness.bound + witness.arithmetic_error, 0.0) / witness.unit
         can_refute = most > tol and not room and all(check.outcome == "proved" for check in witness.checks(""))
         least = (value - witness.value) / witness.largest_unit - tol if can_refute else 0.0

@@ -1,14 +1,14 @@
 """`verify`: solve a problem both ways, certify each answer, and hold the two against each other."""
 
 import math
+from collections.abc import Iterator
 from numbers import Real
 
 from mcot_cvx.certificate.checks import Check, Error
 from mcot_cvx.certificate.lagrangian import farkas_check
 from mcot_cvx.certificate.optimality import Certificate
-from mcot_cvx.certificate.parameters import values_in
 from mcot_cvx.certificate.readings import reading_checks
-from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.statement import Statement, values_in
 from mcot_cvx.certificate.views import SAME, InSteps, mismatch
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
@@ -103,7 +103,8 @@ def statement_of(problem: Problem, parameters: Overrides | None = None) -> State
 def _statement_solved(problem: Problem, solution: Solution, parameters: Overrides | None) -> Statement:
     if not isinstance(solution, Solution):
         raise ModelError(f"The second argument of verify() is a Solution, not {_kind(solution)}.")
-    ours, theirs = declaration_of(problem), record_of(solution).declaration
+    ours = declaration_of(problem)
+    theirs = record_of(solution).declaration
     if (ours.source.token, ours.choice.token) != (theirs.source.token, theirs.choice.token):
         raise ModelError("This solution is for another Source or Choice than the problem's.")
     ours.parameter_values(parameters)
@@ -113,7 +114,8 @@ def _statement_solved(problem: Problem, solution: Solution, parameters: Override
 
 def _settings_error(certificate: Certificate) -> Error:
     """A solution that `verify` asked for must show the epsilon and the Parameters' values that it was asked for."""
-    asked, shown = certificate.statement.epsilon, certificate.solution.epsilon
+    asked = certificate.statement.epsilon
+    shown = certificate.solution.epsilon
     if asked not in (None, shown):
         return mismatch(f"epsilon is {shown}, not {asked}")
     return Error.exact(0.0) if certificate.has_its_parameters else mismatch("the Parameters have other values")
@@ -124,55 +126,62 @@ def _kind(value: object) -> str:
 
 
 class _Run:
+    """The checks of one call of `verify`, as they are made."""
+
     def __init__(
         self, problem: Problem, statement: Statement, tol: float, time_limit: float | None, overrides: Overrides | None
     ) -> None:
+        self.problem = problem
+        self.statement = statement.probed()
+        self.tol = tol
+        self.time_limit = time_limit
         self.overrides = overrides
-        self.problem, self.statement, self.tol, self.time_limit = problem, statement.probed(), tol, time_limit
         self.checks: list[Check] = []
         self.solutions: dict[str, Solution] = {}
         self.infeasibility: InfeasibleError | None = None
-        if isinstance(space := self.statement.space, InSteps):
+        space = self.statement.space
+        if isinstance(space, InSteps):
             self.checks.append(space.split_error(statement.means).check("both", "split into steps", SAME))
 
     def both_ways(self, max_conic_cells: float) -> None:
-        dual, conic = self.solve("dual"), None
-        if (cells := self.statement.space.size()) > max_conic_cells:
-            self.skip(f"{cells:,} cells, over max_conic_cells={max_conic_cells:,.0f}")
-        else:
-            try:
-                conic = self.solve("conic")
-            except TooLargeError as error:
-                self.skip(str(error).rstrip("."))
+        dual = self.solve("dual")
+        cells = self.statement.space.size()
+        if cells > max_conic_cells:
+            self.skip_conic(f"{cells:,} cells, over max_conic_cells={max_conic_cells:,.0f}")
+            return
+        try:
+            conic = self.solve("conic")
+        except TooLargeError as error:
+            self.skip_conic(str(error).rstrip("."))
+            return
         if dual is not None and conic is not None:
-            self.compare(dual, conic)
+            self.checks += _agreement(dual, conic)
 
-    def skip(self, reason: str) -> None:
+    def skip_conic(self, reason: str) -> None:
         detail = f"too large: {reason}. There is no ground truth, so the proof rests on the certificate alone."
         self.checks.append(Check("conic", "solve", None, self.tol, detail))
 
     def solve(self, method: str) -> Certificate | None:
-        is_by_cones = method == "conic" or self.statement.epsilon == 0  # the exact method ends in them too
-        tol = self.tol if is_by_cones else min(max(self.tol / 100, _LEAST_TOL), _DUAL_TOL)
+        """Solve, and check the answer or the proof that there is none."""
+        tol = self.tol
+        if method == "dual" and self.statement.epsilon != 0:  # at epsilon 0 the exact method ends in cones too
+            tol = min(max(tol / 100, _LEAST_TOL), _DUAL_TOL)
         try:
             solution = self.problem.solve(
                 method, tol=tol, time_limit=self.time_limit, parameters=self.overrides, warm_start=False
             )
         except NotConvergedError as error:
-            last = error.solution
-            figure = math.inf if last is None else max(last.gap, last.violation)
-            detail = f"{'The ground truth is missing. ' if method == 'conic' else ''}{error}"
-            self.checks.append(Check(method, "converged", figure if figure > tol else math.inf, tol, detail, False))
+            self.checks.append(_not_converged(method, error, tol))
+            return None
         except InfeasibleError as error:
             self.infeasibility = self.infeasibility or error
             proof = farkas_check(self.statement, error.certificate, method)
             detail = f"no plan meets {', '.join(map(repr, sorted(error.conflict)))}"
             self.checks += [Check(method, "feasible", math.inf, 0.0, detail, proof.outcome == "proved"), proof]
-        else:
-            certificate = self.certify(method, solution)
-            self.checks.append(_settings_error(certificate).check(method, "reported settings", 0.0))
-            return certificate
-        return None
+            return None
+        certificate = self.certify(method, solution)
+        self.checks.append(_settings_error(certificate).check(method, "reported settings", 0.0))
+        return certificate
 
     def certify(self, method: str, solution: Solution) -> Certificate:
         certificate = Certificate(self.statement, solution, self.tol)
@@ -185,18 +194,34 @@ class _Run:
         self.checks += checks
         return certificate
 
-    def compare(self, dual: Certificate, conic: Certificate) -> None:
-        first, second = dual.solution.value, conic.solution.value
-        apart, unit = abs(first - second), max(dual.value_unit, conic.value_unit)
-        largest = max(found.value_unit - found.unit + found.largest_unit for found in (dual, conic))
-        least = (apart - dual.penalty_noise - conic.penalty_noise) / largest
-        why = "no dual bound gives the difference a scale, or heavy penalties magnify rounding"
-        error = Error(apart / unit, apart / unit, least, f"{first:.9g} and {second:.9g}", why, is_always_shown=True)
-        self.checks.append(error.check("both", "same value", 2 * self.tol))
-        # By Pinsker's inequality, a plan within g of optimal is within sqrt(g / (2 epsilon)) of the optimum.
-        epsilon = min(dual.epsilon, conic.epsilon)
-        if 0 < epsilon < math.inf and (room := 2 * math.sqrt(self.tol * max(dual.unit, conic.unit) / epsilon)) < 1:
-            distance = self.statement.space.distance(dual.plan, conic.plan)
-            least = distance * math.sqrt(max(dual.unit, conic.unit) / max(dual.largest_unit, conic.largest_unit))
-            error = Error(distance, distance, least, "total variation", why, is_always_shown=True)
-            self.checks.append(error.check("both", "same plan", max(room, self.tol)))
+
+def _not_converged(method: str, error: NotConvergedError, tol: float) -> Check:
+    figure = math.inf
+    if error.solution is not None and max(error.solution.gap, error.solution.violation) > tol:
+        figure = max(error.solution.gap, error.solution.violation)
+    detail = f"The ground truth is missing. {error}" if method == "conic" else str(error)
+    return Check(method, "converged", figure, tol, detail, is_decided=False)
+
+
+def _agreement(dual: Certificate, conic: Certificate) -> Iterator[Check]:
+    """The two answers have the same value and, where epsilon is large enough to tell, the same plan."""
+    tol = dual.tol
+    why = "no dual bound gives the difference a scale, or heavy penalties magnify rounding"
+    difference = abs(dual.solution.value - conic.solution.value)
+    figure = difference / max(dual.value_unit, conic.value_unit)
+    largest_unit = max(found.value_unit - found.unit + found.largest_unit for found in (dual, conic))
+    least = (difference - dual.penalty_noise - conic.penalty_noise) / largest_unit
+    detail = f"{dual.solution.value:.9g} and {conic.solution.value:.9g}"
+    yield Error(figure, figure, least, detail, why, is_always_shown=True).check("both", "same value", 2 * tol)
+
+    epsilon = min(dual.epsilon, conic.epsilon)
+    if not 0 < epsilon < math.inf:
+        return
+    # By Pinsker's inequality, a plan within g of optimal is within sqrt(g / (2 epsilon)) of the optimum.
+    unit = max(dual.unit, conic.unit)
+    room = 2 * math.sqrt(tol * unit / epsilon)
+    if room < 1:
+        distance = dual.statement.space.distance(dual.plan, conic.plan)
+        least = distance * math.sqrt(unit / max(dual.largest_unit, conic.largest_unit))
+        error = Error(distance, distance, least, "total variation", why, is_always_shown=True)
+        yield error.check("both", "same plan", max(room, tol))

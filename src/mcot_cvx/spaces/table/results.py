@@ -30,7 +30,8 @@ class TablePlan(Plan):
     network = TableNetwork
 
     def _means_of(self, moment: Moment) -> tuple[TableFeatures, Array]:
-        program, features = self.program, TableFeatures({f"`{moment}`": [moment]})
+        program = self.program
+        features = TableFeatures({f"`{moment}`": [moment]})
         features.prepare(program.declaration.choice)
         return features, program.population.sum(_local_means, self.kernel, program.recipe, features).dense()
 
@@ -44,7 +45,8 @@ class TablePlan(Plan):
 
     def frame(self) -> pd.DataFrame:
         program = self.program
-        source, choice = program.declaration.source, program.declaration.choice
+        source = program.declaration.source
+        choice = program.declaration.choice
         cells = program.summary.cells
         require_memory(8 * cells * (8 + len(source.columns) + len(choice.columns)), f"A table of {cells:,} cells")
         kernel = self._matrix(weighted=False).tocoo()
@@ -71,7 +73,8 @@ class TablePlan(Plan):
     def policy(self, rows: Table | None = None) -> sparse.csr_array:
         if rows is None:
             return self._matrix(weighted=False)
-        recipe, tilt = cast(TableRecipe, self.program.recipe), self.tilt
+        recipe = cast(TableRecipe, self.program.recipe)
+        tilt = self.tilt
         cells = len(rows) * cells_per_row(recipe, rows)
         require_memory(30 * cells, f"A policy of about {cells:,} cells", "ask for fewer rows at a time")
         population = LocalPopulation(recipe, rows, rows.total_weight)
@@ -85,7 +88,8 @@ def feature_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, featur
 
 
 def _local_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, features: TableFeatures) -> Scattered:
-    mass, means = kernel(chunk) * chunk.cells.from_rows(chunk.weights), Scattered((features.size,), [])
+    mass = kernel(chunk) * chunk.cells.from_rows(chunk.weights)
+    means = Scattered((features.size,), [])
     per_cell = 8 * (1 + sum(block.numbers_per_cell() for block in features.blocks))
     for rows, span, cells in chunk.cells.batches(max(1, int(chunk_bytes() // per_cell))):
         site = Site(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows])
@@ -124,7 +128,8 @@ def _draw(chunk: TableChunk, kernel: Kernel, draws: Array) -> tuple[Array, Array
     """One choice a row, by inverting each row's distribution at that row's uniform draw."""
     rows = _rows(chunk, kernel, weighted=False)
     running = np.concatenate([[0], np.cumsum(rows.data)])
-    first, beyond = rows.indptr[:-1], rows.indptr[1:]
+    first = rows.indptr[:-1]
+    beyond = rows.indptr[1:]
     targets = running[first] + draws[chunk.rows.positions] * (running[beyond] - running[first])
     picked = np.clip(np.searchsorted(running, targets, side="right") - 1, first, beyond - 1)
     return _positions(chunk), rows.indices[picked]

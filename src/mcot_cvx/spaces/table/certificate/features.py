@@ -1,7 +1,15 @@
-"""The sums of one feature over some cells."""
+"""The `MeanSums` of a feature over some cells, in three ways that give the same mean.
+
+- *Plainly*, in time cells × members.
+- *One-hot*: `height * (key == labels)` is zero on each cell in all members but one, so it takes time in proportion
+  to the cells alone.
+- *Pooled*: the feature is written as a sum of terms, each a number for the row times a *core*. Rows that agree on the
+  columns which the core reads are one row to it, whose kernel is their mixture. So a fleet's load is evaluated once
+  for each length of charge.
+"""
 
 from collections.abc import Hashable
-from functools import reduce
+from functools import cached_property, reduce
 from operator import mul
 from typing import NamedTuple
 
@@ -14,12 +22,13 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import ColumnLeaf, Constant, Expr, Matrix, Ufunc, Where, as_expression
 from mcot_cvx.model.labels import size_of
-from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 from mcot_cvx.spaces.table.certificate.cells import Cells, widest
 
-_IS_SIGNED = np.isin(MeanSums._fields, ("base", "rest"))  # the other fields are sizes
+_ONE_HOT_FROM = 32  # members. Fewer are evaluated as fast in the plain way.
+_TERMS_FROM = 16  # members. A sum with fewer stays whole, so that offsets in its parts cancel cell by cell.
+_ONE = as_expression(1.0)
 
 
 class Shares(NamedTuple):
@@ -27,16 +36,6 @@ class Shares(NamedTuple):
 
     group: Array
     share: Array
-
-    @classmethod
-    def of(cls, mean: Mean, source: Table) -> "Shares":
-        group = np.zeros(len(source), dtype=int)
-        if mean.by is not None:
-            group = mean.indexes[0].labels.get_indexer(source.raw(mean.by.name))
-        if mean.is_total:
-            return cls(group, source.weights)
-        with np.errstate(invalid="ignore"):
-            return cls(group, source.weights / np.bincount(group, source.weights)[group])
 
     def take(self, rows: slice | Array) -> "Shares":
         return Shares(self.group[rows], self.share[rows])
@@ -59,7 +58,8 @@ def add_feature(
 
     `kernel` is the plan's probability of each cell, and `even` that of the plan which favours no open cell.
     """
-    members, scores = size_of(feature.indexes), np.zeros(len(kernel))
+    members = size_of(feature.indexes)
+    scores = np.zeros(len(kernel))
     hits = hits_of(feature, cells)
     if hits is not None:
         places = cells.spread(shares.group)[hits.cells] * members + hits.members
@@ -67,54 +67,125 @@ def add_feature(
         if coefficient is not None:
             scores[hits.cells] = coefficient.ravel()[places] * rest
         return scores
+
     for rows, pieces in cells.runs(feature):
         check_deadline()
-        lowest, highest, own = np.array(np.inf), np.array(-np.inf), shares.take(rows)
+        own = shares.take(rows)
+        lowest = np.array(np.inf)
+        highest = np.array(-np.inf)
         for _, piece in pieces:
             values = piece.values(feature)
             lowest = np.minimum(lowest, piece.by_row(np.minimum, values))
             highest = np.maximum(highest, piece.by_row(np.maximum, values))
-        base, sums = np.clip(0, lowest, highest), np.zeros((4, *lowest.shape))
+        base = np.clip(0, lowest, highest)
+
+        sums = np.zeros((4, *base.shape))
         for span, piece in pieces:
             rest = values if len(pieces) == 1 else piece.values(feature)
-            rest = rest - piece.spread(base) if base.any() else rest
+            if base.any():
+                rest = rest - piece.spread(base)
             sizes = np.abs(rest)
             weighted = [rest * kernel[span], sizes * kernel[span]]
             weighted += [np.minimum(sizes, cut) * even[span] for cut in outlier_cuts(sizes)]
             sums += [piece.by_row(np.add, part) for part in weighted]
             if coefficient is not None:
-                scores[span] = np.einsum("mc,mc->c", piece.spread(coefficient.reshape(-1, members)[own.group].T), rest)
-        by_row = np.array(MeanSums(base, sums[0], np.abs(base), sums[1], sums[2], sums[3], highest - lowest))
-        by_row[_IS_SIGNED] *= np.sign(own.share)
+                by_cell = piece.spread(coefficient.reshape(-1, members)[own.group].T)
+                scores[span] = np.einsum("mc,mc->c", by_cell, rest)
+        by_row = _fields(base, highest - lowest, sums, own.share)
         Shares(own.group, np.abs(own.share)).add_to(total.reshape(len(total), -1, members), by_row)
     return scores
 
 
-def _add_hits(
-    total: Array, hits: "Hits", places: Array, cells: Cells, kernel: Array, even: Array, share: Array
-) -> Array:
-    """The same sums, for a feature that is zero but for hits at these `places` of `total`. Returns their rest."""
+def _fields(base: Array, width: Array, sums: Array, share: Array) -> Array:
+    """Those of `MeanSums`, to be weighted by `|share|`. A pooled row's share can be negative, and a size cannot."""
+    rest, rest_size, usual, ceiling = sums
+    sign = np.sign(share)
+    return np.array(MeanSums(sign * base, sign * rest, np.abs(base), rest_size, usual, ceiling, width))
+
+
+# One-hot features
+
+
+class Hits(NamedTuple):
+    """The cells on which a one-hot feature is not zero, with the member and the value."""
+
+    cells: Array
+    members: Array
+    values: Array
+
+
+def hits_of(feature: Expr, cells: Cells) -> Hits | None:
+    """None unless the feature is one-hot, with distinct labels and nothing missing."""
+    parts = one_hot_parts(feature)
+    if parts is None:
+        return None
+    height, key, labels = parts
+    known = pd.Index(evaluate(labels).ravel())
+    keys = cells.values(key)[0]
+    heights = cells.values(height)[0]
+    if not known.is_unique or known.hasnans or pd.isna(keys).any() or not np.isfinite(heights).all():
+        return None
+    members = known.get_indexer(pd.Index(keys))
+    hit = np.flatnonzero((members >= 0) & (heights != 0))
+    return Hits(hit, members[hit], heights[hit])
+
+
+def one_hot_parts(feature: Expr) -> tuple[Expr, Expr, Expr] | None:
+    """The height, the key and the labels, if it has that form and many members. Only the labels have indexes."""
+    if size_of(feature.indexes) < _ONE_HOT_FROM:
+        return None
+    height = _ONE
+    node = feature
+    while True:
+        indexed = [child for child in node.children if child.indexes]
+        others = [child for child in node.children if not child.indexes]
+        if len(indexed) != 1:
+            return None
+        function = _function_of(node)
+        is_first = indexed[0] is node.children[0]
+        if function is np.equal:
+            is_plain = indexed[0].is_known and widest(height, others[0]) == 1
+            return (height, others[0], indexed[0]) if is_plain else None
+        if function is np.multiply:
+            height = height * others[0]
+        elif function is np.divide and is_first:
+            height = height / others[0]
+        elif function is np.negative:
+            height = -height
+        elif isinstance(node, Where) and is_first and _function_of(indexed[0]) is np.equal and _is_zero(others[1]):
+            height = height * others[0]
+        else:
+            return None
+        node = indexed[0]
+
+
+def _function_of(node: Expr) -> np.ufunc | None:
+    return node.function if isinstance(node, Ufunc) else None
+
+
+def _is_zero(node: Expr) -> bool:
+    return isinstance(node, Constant) and not node.values.any()
+
+
+def _add_hits(total: Array, hits: Hits, places: Array, cells: Cells, kernel: Array, even: Array, share: Array) -> Array:
+    """As `add_feature`, for hits at these `places` of `total`. Returns their rest."""
     rows = cells.spread(np.arange(len(cells.rows)))[hits.cells]
-    _, firsts, pairs, counts = np.unique(
-        rows * (hits.members.max(initial=0) + 1) + hits.members,
-        return_index=True,
-        return_inverse=True,
-        return_counts=True,
-    )
-    has_zero = counts < cells.counts[rows[firsts]]  # for each pair of a row and a member
+    codes = rows * (hits.members.max(initial=0) + 1) + hits.members  # of each pair of a row and a member
+    _, firsts, pairs, counts = np.unique(codes, return_index=True, return_inverse=True, return_counts=True)
+    has_zero = counts < cells.counts[rows[firsts]]
     lowest = np.where(has_zero, 0.0, np.inf)
     highest = -lowest
     np.minimum.at(lowest, pairs, hits.values)
     np.maximum.at(highest, pairs, hits.values)
     base = np.clip(0, lowest, highest)
+
     rest = hits.values - base[pairs]
     sizes = np.abs(rest)
-    weighted = [rest * kernel, sizes * kernel, *(cut * even for cut in _cut_by_member(sizes, hits.members))]
-    sums = [np.bincount(pairs, part, len(base)) for part in weighted]
-    by_pair = MeanSums(base, sums[0], np.abs(base), sums[1], sums[2], sums[3], highest - lowest)
-    own = share[rows[firsts]]
-    for field, values, is_signed in zip(total, by_pair, _IS_SIGNED, strict=True):
-        np.add.at(field, places[firsts], values * (own if is_signed else np.abs(own)))
+    weighted = [rest * kernel, sizes * kernel, *(_cut_by_member(sizes, hits.members) * even)]
+    sums = np.array([np.bincount(pairs, part, len(base)) for part in weighted])
+    own_share = share[rows[firsts]]
+    for field, by_pair in zip(total, _fields(base, highest - lowest, sums, own_share), strict=True):
+        np.add.at(field, places[firsts], by_pair * np.abs(own_share))
     return rest
 
 
@@ -135,73 +206,7 @@ def _cut_by_member(sizes: Array, members: Array) -> Array:
     return cut
 
 
-_ONE_HOT_FROM = 32  # fewer are evaluated as fast in the plain way
-
-
-class Hits(NamedTuple):
-    """The cells on which a feature is not zero, with the member and the value."""
-
-    cells: Array
-    members: Array
-    values: Array
-
-
-def hits_of(feature: Expr, cells: Cells) -> Hits | None:
-    """None unless the feature has that form, with distinct labels and nothing missing."""
-    if size_of(feature.indexes) < _ONE_HOT_FROM:
-        return None
-    parts = _parts(feature)
-    if parts is None:
-        return None
-    height, key, labels = parts
-    if labels.source is not None or labels.choice is not None or widest(height, key) > 1:
-        return None
-    known = pd.Index(evaluate(labels).ravel())
-    keys = cells.values(key)[0]
-    heights = cells.values(height)[0]
-    if not known.is_unique or known.hasnans or pd.isna(keys).any() or not np.isfinite(heights).all():
-        return None
-    members = known.get_indexer(pd.Index(keys))
-    hit = np.flatnonzero((members >= 0) & (heights != 0))
-    return Hits(hit, members[hit], heights[hit])
-
-
-def _parts(feature: Expr) -> tuple[Expr, Expr, Expr] | None:
-    """The height, the key and the labels. Only the labels have indexes."""
-    height = as_expression(1.0)
-    node = feature
-    while True:
-        indexed = [child for child in node.children if child.indexes]
-        others = [child for child in node.children if not child.indexes]
-        if len(indexed) != 1:
-            return None
-        function = node.function if isinstance(node, Ufunc) else None
-        is_first = indexed[0] is node.children[0]
-        if function is np.equal:
-            return height, others[0], indexed[0]
-        if function is np.multiply:
-            height = height * others[0]
-        elif function is np.divide and is_first:
-            height = height / others[0]
-        elif function is np.negative:
-            height = -height
-        elif isinstance(node, Where) and is_first and _is_equality(indexed[0]) and _is_zero(others[1]):
-            height = height * others[0]
-        else:
-            return None
-        node = indexed[0]
-
-
-def _is_equality(node: Expr) -> bool:
-    return isinstance(node, Ufunc) and node.function is np.equal
-
-
-def _is_zero(node: Expr) -> bool:
-    return isinstance(node, Constant) and not node.values.any()
-
-
-_MANY_MEMBERS = 16  # a sum with fewer stays whole, so that offsets in its parts cancel cell by cell
-_ONE = as_expression(1.0)
+# Pooled rows
 
 
 class Term(NamedTuple):
@@ -219,12 +224,13 @@ class Term(NamedTuple):
 
 def terms_of(feature: Expr) -> list[Term]:
     """Terms that add up to the feature. Every core has the feature's indexes, in its order."""
-    terms, pending = [], [Term(_ONE, feature)]
+    terms = []
+    pending = [Term(_ONE, feature)]
     while pending:
         factor, core = _factored(pending.pop())
-        is_sum = isinstance(core, Ufunc) and core.function in (np.add, np.subtract)
-        if is_sum and core.source is not None and size_of(core.indexes) >= _MANY_MEMBERS:
-            sign = 1 if getattr(core, "function", None) is np.add else -1
+        function = _function_of(core)
+        if function in (np.add, np.subtract) and core.source is not None and size_of(core.indexes) >= _TERMS_FROM:
+            sign = 1 if function is np.add else -1
             pending += [Term(factor, core.children[0]), Term(sign * factor, core.children[1])]
         elif [index.name for index in core.indexes] == [index.name for index in feature.indexes]:
             terms.append(Term(factor, core))
@@ -236,10 +242,12 @@ def terms_of(feature: Expr) -> list[Term]:
 
 def _factored(term: Term) -> Term:
     """Move what reads only the row from a product in the core to the factor."""
-    factor, kept, pending = term.factor, [], [term.core]
+    factor = term.factor
+    kept = []
+    pending = [term.core]
     while pending:
         node = pending.pop()
-        function = node.function if isinstance(node, Ufunc) else None
+        function = _function_of(node)
         if _is_per_row(node):
             factor = factor * node
         elif function is np.multiply and node.source is not None:
@@ -266,39 +274,48 @@ class Pool:
     """
 
     def __init__(self, source: Table, choice: Table, shares: Shares, factor: Expr, columns: frozenset[Hashable]):
-        self._source, self._choice = source, choice
-        share = np.where(source.weights > 0, shares.share * evaluate(factor, source.take(slice(None))).ravel(), 0.0)
-        self._share, self._merged = share, pd.factorize(3 * shares.group + np.sign(share), use_na_sentinel=False)[0]
+        self._source = source
+        self._choice = choice
+        factors = evaluate(factor, source.take(slice(None))).ravel()
+        self._share = np.where(source.weights > 0, shares.share * factors, 0.0)
+        # Rows are merged only within a group and a sign of their share, so that no sizes cancel.
+        self._merged = pd.factorize(3 * shares.group + np.sign(self._share), use_na_sentinel=False)[0]
         for name in columns:
             for values in source.exact(name).reshape(len(source), -1).T:
                 codes, distinct = pd.factorize(values, use_na_sentinel=False)
                 self._merged = pd.factorize(self._merged * len(distinct) + codes)[0]
         self._heads = np.unique(self._merged, return_index=True)[1]
-        self._shares = Shares(shares.group[self._heads], np.bincount(self._merged, share))
+        self._shares = Shares(shares.group[self._heads], np.bincount(self._merged, self._share))
         self.size = len(self._heads) * len(choice)
-        self._mixtures, self._scores = np.zeros((2, 0)), np.zeros(0)
 
     def gather(self, cells: Cells, kernel: Array, even: Array) -> None:
-        if not self._scores.size:  # not before, since a pool that is too large is never used
-            self._mixtures, self._scores = np.zeros((2, self.size)), np.zeros(self.size)
-        places, sizes = self._places(cells), cells.spread(np.abs(self._share[cells.rows]))
+        places = self._places(cells)
+        sizes = cells.spread(np.abs(self._share[cells.rows]))
         for mixture, probabilities in zip(self._mixtures, (kernel, even), strict=True):
             np.add.at(mixture, places, sizes * probabilities)
 
     def add(self, total: Array, core: Expr, coefficient: Array | None) -> None:
         """As `add_feature`, for all rows at once."""
-        is_open = self._mixtures[1].reshape(len(self._heads), -1) != 0
-        used = is_open.any(axis=1)
-        cells, shares = (
-            Cells.where(self._source, self._choice, self._heads[used], is_open[used]),
-            self._shares.take(used),
-        )
-        kernel, even = self._mixtures[:, is_open.ravel()] / cells.spread(np.abs(shares.share))
-        self._scores[is_open.ravel()] += add_feature(total, core, cells, kernel, even, shares, coefficient)
+        places = np.flatnonzero(self._mixtures[1])
+        rows, columns = np.divmod(places, len(self._choice))
+        used, counts = np.unique(rows, return_counts=True)
+        cells = Cells(self._source, self._choice, self._heads[used], counts, columns)
+        shares = self._shares.take(used)
+        kernel, even = self._mixtures[:, places] / cells.spread(np.abs(shares.share))
+        self._scores[places] += add_feature(total, core, cells, kernel, even, shares, coefficient)
 
     def scores(self, cells: Cells) -> Array:
         """What the terms' coefficients add to each cell, times its row's weight."""
         return self._scores[self._places(cells)] * cells.spread(self._share[cells.rows])
+
+    @cached_property
+    def _mixtures(self) -> Array:
+        """Of the plan's kernels and of the even ones. Made on use, since a pool that is too large is never used."""
+        return np.zeros((2, self.size))
+
+    @cached_property
+    def _scores(self) -> Array:
+        return np.zeros(self.size)
 
     def _places(self, cells: Cells) -> Array:
         return cells.spread(self._merged[cells.rows] * len(self._choice)) + cells.columns

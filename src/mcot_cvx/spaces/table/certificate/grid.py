@@ -1,4 +1,4 @@
-"""The `Space` of a problem whose choices are the rows of a table."""
+"""The `Space` of a problem whose choices are the rows of a table, and the `Views` of its plans."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.certificate.checks import Error
-from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts
+from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts, shares_of
 from mcot_cvx.certificate.views import columns_of, is_same, mismatch, worst_row, wrong_column
 from mcot_cvx.config import memory_budget
 from mcot_cvx.errors import TooLargeError
@@ -19,64 +19,80 @@ from mcot_cvx.model.expressions import Apply, Expr
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.results.solution import Solution, record_of
-from mcot_cvx.spaces.table.certificate.cells import CHUNK_BYTES, LIGHTEST, Block, Cells, Joint, widest
+from mcot_cvx.spaces.table.certificate.cells import (
+    CHUNK_BYTES,
+    LIGHTEST,
+    Block,
+    Cells,
+    Joint,
+    Setting,
+    listed_cells,
+    log_sum_exp,
+    row_numbers,
+    row_sums,
+    rows_of,
+    rows_scaled,
+    spans_of,
+    widest,
+)
 from mcot_cvx.spaces.table.certificate.features import Pool, Shares, add_feature, hits_of, terms_of
 
-POOLED_FROM = 2e7  # rows × choices × members. Below it each row keeps a base of its own, which is more exact.
+POOLED_FROM = 2e7  # cells × members. Below it each row keeps a base of its own, which is more exact.
 _POOL_BYTES = 1e9  # for all pools together, if the memory budget allows
 _POOL_BYTES_PER_CELL = 80
+_OWN_COLUMNS = ("row", "choice", "probability", "mass")  # of `to_frame()`
+
+PooledTerms = dict[Hashable, list[tuple[Pool, Expr]]]  # by `key_of`, the pool and the core of each term of a mean
 
 
 class Grid:
-    """A `Space` that is `Assignable` and `Viewable`. It goes through the rows a block at a time."""
+    """A `Space` that is `Assignable`. It goes through the rows a block at a time."""
 
     def __init__(self, declaration: Declaration) -> None:
-        self._declaration, self._source, self._choice = declaration, declaration.source, declaration.choice
+        self._declaration = declaration
+        self._source = declaration.source
+        self._choice = declaration.choice
         self._total_weight = float(self._source.weights.sum())
+        self._listed = listed_cells(declaration)
 
     def size(self) -> int:
-        with np.errstate(all="ignore"):
-            return sum(int(block.is_open.sum()) for block in self._blocks())
+        return sum(len(block.places) for block in self._blocks())
 
     def open_cells(self) -> Array:
         """Rows × choices."""
-        with np.errstate(all="ignore"):
-            return np.vstack([block.is_open for block in self._blocks()])
+        is_open = np.zeros((len(self._source), len(self._choice)), dtype=bool)
+        for span, block in zip(self._spans, self._blocks(), strict=True):
+            is_open[span].flat[block.places] = True
+        return is_open
 
     def plan_of(self, solution: Solution) -> Joint:
         try:
-            plan = sparse.csr_array(solution.plan())
+            return sparse.csr_array(solution.plan())
         except TooLargeError:
             if not solution.epsilon:
                 raise
             return record_of(solution).plan.policy
-        return plan.toarray() if len(self._spans) == 1 else plan
 
     def plan_from(self, kernel: sparse.csr_array) -> Joint:
-        plan = sparse.csr_array(kernel, copy=True)
-        plan.data *= np.repeat(self._source.weights / self._total_weight, np.diff(plan.indptr))
-        return plan.toarray() if len(self._spans) == 1 else plan
+        return rows_scaled(kernel, self._source.weights / self._total_weight)
 
-    def views(self, plan: Array | sparse.csr_array, kernel: sparse.csr_array) -> "TableViews":
+    def views(self, plan: sparse.csr_array, kernel: sparse.csr_array) -> "TableViews":
         return TableViews(self._declaration, self._spans, plan, kernel)
 
     def distance(self, first: Joint, second: Joint) -> float:
-        with np.errstate(all="ignore"):
-            return float(sum(np.abs(block.mass(first) - block.mass(second)).sum() for block in self._blocks())) / 2
+        differences = (block.mass(first) - block.mass(second) for block in self._blocks())
+        return float(sum(np.abs(difference.data).sum() for difference in differences)) / 2
 
     def cost_terms(self) -> Iterable[Array]:
-        with np.errstate(all="ignore"):
-            yield from (block.cost for block in self._blocks())
+        return (block.cost for block in self._blocks())
 
     def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
         return Apply(change, (self._declaration.cost,), None, ValueType(FLOAT))
 
     def most_divergence(self) -> float:
-        with np.errstate(all="ignore"):
-            return -sum(
-                float(block.weights[block.is_used] @ block.cells.by_row(np.minimum, block.log_reference))
-                for block in self._blocks()
-            )
+        return -sum(
+            float(block.weights @ block.cells.by_row(np.minimum, block.log_reference)) for block in self._blocks()
+        )
 
     def sums(
         self,
@@ -88,54 +104,46 @@ class Grid:
         with_cost: bool = True,
     ) -> Sums:
         totals = Totals(means)
-        shares = {key: Shares.of(mean, self._source) for key, mean in totals.means.items()}
+        shares = {key: Shares(*shares_of(mean, self._source)) for key, mean in totals.means.items()}
         with np.errstate(all="ignore"):
             pools, pooled = self._pools(totals, shares)
-            for block in self._blocks() if pools else ():
-                kernel = block.kernel(plan, totals)
-                for pool in pools:
-                    pool.gather(block.cells, kernel, block.even)
+            if pools:
+                for block in self._blocks():
+                    kernel = block.kernel(plan, totals)
+                    for pool in pools:
+                        pool.gather(block.cells, kernel, block.even)
             for key, terms in pooled.items():
                 for pool, core in terms:
                     pool.add(totals.by_mean[key], core, coefficients.get(key))
+
+            features = {key: mean.expression for key, mean in totals.means.items() if key not in pooled}
             for block in self._blocks():
-                cells, kernel, weights = block.cells, block.kernel(plan, totals), block.weights[block.is_used]
-                if not len(weights):
+                cells = block.cells
+                kernel = block.kernel(plan, totals)
+                if not len(kernel):
                     continue
                 scores = sum((pool.scores(cells) for pool in pools), np.zeros(len(kernel)))
-                for key, mean in totals.means.items():
-                    if key not in pooled:
-                        own, total = shares[key].take(cells.rows), totals.by_mean[key]
-                        added = add_feature(
-                            total, mean.expression, cells, kernel, block.even, own, coefficients.get(key)
-                        )
-                        scores += added * cells.spread(own.share)
-                totals.add_rows(
-                    weights, **_row_figures(block, kernel, scores / cells.spread(weights), epsilon, with_cost)
-                )
+                for key, feature in features.items():
+                    own = shares[key].take(cells.rows)
+                    total = totals.by_mean[key]
+                    added = add_feature(total, feature, cells, kernel, block.even, own, coefficients.get(key))
+                    scores += added * cells.spread(own.share)
+                scores /= cells.spread(block.weights)
+                totals.add_rows(block.weights, **_row_figures(block, kernel, scores, epsilon, with_cost))
         return totals.result()
 
     def is_open(self, choices: Array) -> Array:
+        rows = np.arange(len(choices))
         if len(self._spans) == 1:
-            with np.errstate(all="ignore"):
-                return self._only_block.is_open[np.arange(len(choices)), choices]
-        declaration = self._declaration
-        cells = Cells(self._source, self._choice, np.arange(len(choices)), np.ones(len(choices), dtype=int), choices)
-
-        def chosen(expression: Expr) -> Array:
-            return np.concatenate([piece.values(expression)[0] for _, ((_, piece),) in cells.runs(expression)])
-
-        is_open = (self._choice.weights[choices] > 0) & (chosen(declaration.cost) != np.inf)
-        if declaration.allowed is not None:
-            is_open &= chosen(declaration.allowed) == 1
-        if declaration.reference is not None:
-            is_open &= chosen(declaration.reference) != 0
-        return is_open
+            return self._only_block.find(rows * len(self._choice) + choices)[1]
+        return Setting.on(self._declaration, Cells.one_each(self._source, self._choice, rows, choices)).is_open
 
     def values(self, mean: Mean, choices: Array) -> Array:
-        rows, members = np.flatnonzero(self._source.weights), size_of(mean.expression.indexes)
-        cells = Cells(self._source, self._choice, rows, np.ones(len(rows), dtype=int), choices[rows])
-        total, shares = np.zeros((size_of(mean.indexes) // members, members)), Shares.of(mean, self._source).take(rows)
+        rows = np.flatnonzero(self._source.weights)
+        cells = Cells.one_each(self._source, self._choice, rows, choices[rows])
+        shares = Shares(*shares_of(mean, self._source)).take(rows)
+        members = size_of(mean.expression.indexes)
+        total = np.zeros((size_of(mean.indexes) // members, members))
         hits = hits_of(mean.expression, cells)
         if hits is not None:
             np.add.at(total, (shares.group[hits.cells], hits.members), hits.values * shares.share[hits.cells])
@@ -144,20 +152,20 @@ class Grid:
             shares.take(run).add_to(total, piece.values(mean.expression))
         return total.ravel()
 
-    def _pools(
-        self, totals: Totals, shares: dict[Hashable, Shares]
-    ) -> tuple[list[Pool], dict[Hashable, list[tuple[Pool, Expr]]]]:
+    def _pools(self, totals: Totals, shares: dict[Hashable, Shares]) -> tuple[list[Pool], PooledTerms]:
         """The pools in use, and the terms of each mean whose rows are worth merging."""
-        cells, room = len(self._source) * len(self._choice), min(_POOL_BYTES, memory_budget() / 4)
+        cells = int(self._row_lengths.sum())
         if cells * sum(size_of(mean.expression.indexes) for mean in totals.means.values()) < POOLED_FROM:
             return [], {}
+        room = min(_POOL_BYTES, memory_budget() / 4)
         known: dict[Hashable, Pool] = {}
-        pooled: dict[Hashable, list[tuple[Pool, Expr]]] = {}
         used: dict[Pool, None] = {}
+        pooled: PooledTerms = {}
         for key, mean in totals.means.items():
             terms = []
             for term in terms_of(mean.expression):
-                if (columns := term.columns) is None:
+                columns = term.columns
+                if columns is None:
                     break
                 name = (mean.key[1], mean.is_total, term.factor.key, columns)
                 if name not in known:
@@ -167,28 +175,39 @@ class Grid:
                 wanted = used | dict.fromkeys(pool for pool, _ in terms)
                 fits = _POOL_BYTES_PER_CELL * sum(pool.size for pool in wanted) <= room
                 if fits and sum(pool.size for pool, _ in terms) < cells:
-                    used, pooled[key] = wanted, terms
+                    used = wanted
+                    pooled[key] = terms
         return list(used), pooled
+
+    @cached_property
+    def _row_lengths(self) -> Array:
+        """How many cells of each row must be visited."""
+        if self._listed is None:
+            return np.full(len(self._source), len(self._choice))
+        return np.diff(self._listed.indptr)
 
     @cached_property
     def _spans(self) -> list[slice]:
         declaration = self._declaration
         parts = [part for part in (declaration.cost, declaration.allowed, declaration.reference) if part is not None]
-        step = max(1, most_numbers(CHUNK_BYTES) // (widest(*parts) * len(self._choice)))
-        return [slice(first, first + step) for first in range(0, len(self._source), step)]
+        return list(spans_of(self._row_lengths, most_numbers(CHUNK_BYTES) // widest(*parts)))
 
     @cached_property
     def _only_block(self) -> Block:
-        return Block(self._declaration, self._spans[0], self._total_weight)
+        return self._block(self._spans[0])
 
     def _blocks(self) -> Iterable[Block]:
-        if len(self._spans) == 1:
-            return [self._only_block]
-        return (Block(self._declaration, span, self._total_weight) for span in self._spans)
+        return [self._only_block] if len(self._spans) == 1 else map(self._block, self._spans)
+
+    def _block(self, span: slice) -> Block:
+        with np.errstate(all="ignore"):
+            return Block(self._declaration, self._listed, span, self._total_weight)
 
 
 def _row_figures(block: Block, kernel: Array, scores: Array, epsilon: float, with_cost: bool) -> dict[str, Array]:
-    cells, cost = block.cells, block.cost * with_cost
+    """Each row's terms of `Sums`. `scores` is what the multipliers add to each cell's cost."""
+    cells = block.cells
+    cost = block.cost * with_cost
     least = cells.by_row(np.minimum, cost)
     extra = cost - cells.spread(least)
     return {
@@ -209,21 +228,16 @@ def _soft_minimum(cells: Cells, costs: Array, log_reference: Array, epsilon: flo
     least = cells.by_row(np.minimum, costs)
     if epsilon == 0:
         return least
-    logits = log_reference - (costs - cells.spread(least)) / epsilon
-    top = cells.by_row(np.maximum, logits)
-    return least - epsilon * (top + np.log(cells.by_row(np.add, np.exp(logits - cells.spread(top)))))
-
-
-_OWN_COLUMNS = ("row", "choice", "probability", "mass")
+    return least - epsilon * log_sum_exp(cells, log_reference - (costs - cells.spread(least)) / epsilon)
 
 
 class TableViews:
-    """The `Views` of a plan on a table. `spans` are blocks of rows that fit in memory as dense arrays."""
+    """`kernel()`, `to_frame()` and `sample()` against the certified plan. `spans` are blocks of rows."""
 
     can_check_frame = True
 
     def __init__(
-        self, declaration: Declaration, spans: list[slice], plan: Array | sparse.csr_array, kernel: sparse.csr_array
+        self, declaration: Declaration, spans: list[slice], plan: sparse.csr_array, kernel: sparse.csr_array
     ) -> None:
         self._source = declaration.source
         self._choice = declaration.choice
@@ -238,12 +252,13 @@ class TableViews:
             return mismatch(f"its shape is {kernel.shape}")
         errors = np.empty(len(self._source))
         for span in self._spans:
-            shown = _dense(kernel, span)
-            weights = self._weights[span, None]
-            expected = _dense(self._plan, span) / np.maximum(weights, LIGHTEST)
-            if (weights < LIGHTEST).any():
-                expected = np.where(weights < LIGHTEST, _dense(self._kernel, span), expected)
-            errors[span] = np.abs(shown - expected).sum(axis=1)
+            weights = self._weights[span]
+            is_weightless = weights < LIGHTEST
+            expected = rows_scaled(rows_of(self._plan, span), np.where(is_weightless, 0.0, 1 / weights))
+            if is_weightless.any():
+                expected = expected + rows_scaled(rows_of(self._kernel, span), 1.0 * is_weightless)
+            difference = rows_of(kernel, span) - expected
+            errors[span] = row_sums(difference, np.abs(difference.data))
         return worst_row(errors, self._source)
 
     def frame_error(self, frame: pd.DataFrame) -> Error:
@@ -283,13 +298,6 @@ class TableViews:
     def _cells(self) -> tuple[Array, Array, Array]:
         """The row, the choice and the probability of each cell in use."""
         kernel = self._kernel
-        rows = np.repeat(np.arange(kernel.shape[0]), np.diff(kernel.indptr))
+        rows = row_numbers(kernel)
         is_used = kernel.data != 0
         return rows[is_used], kernel.indices[is_used], kernel.data[is_used]
-
-
-def _dense(matrix: Array | sparse.csr_array, span: slice) -> Array:
-    if isinstance(matrix, np.ndarray):
-        return matrix[span]
-    is_whole = span.start == 0 and span.stop >= matrix.shape[0]
-    return (matrix if is_whole else matrix[span]).toarray()
