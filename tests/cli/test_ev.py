@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 import mcot_cvx as mc
 from mcot_cvx import ev
 from mcot_cvx.cli.ev import Policy, app
-from tests.ev.examples import assert_sound
+from tests.ev.examples import assert_sound, orders, peak
 
 HEADER = "session,arrival,departure,energy (kWh),power (kW)"
 EVENING = [f"{name},2024-03-04 22:00,2024-03-05 02:00,8,4" for name in ("=1+1", "[red]b", "c")]
@@ -132,7 +132,7 @@ def test_one_session_on_a_sunday_in_another_zone(export, command, minutes):
     options = ["--timezone", "Europe/Oslo", "--slot-minutes", minutes, "--true-powers", "--json"]
     facts = json.loads(run(command, file, "--cap", 6, *options))
     assert (facts["dates"], facts["served"], facts["peak_kw"]) == (["2024-03-31"], 1, 5.5)
-    held = {7: 126 if command == "plan" else 119, 1440: 1440}[minutes]  # only a real day rounds up
+    held = 120 if command == "plan" else {7: 119, 1440: 1440}[minutes]  # only a stacked day is rounded
     assert facts["energy_overstatement"] == pytest.approx(held / 120 - 1)
 
 
@@ -161,8 +161,8 @@ def test_every_real_file_is_planned_and_replayed(data_folder, name):
     sessions = ev.read_sessions(data_folder / name)
     day = ev.real_day(sessions)
     assert sum(day.counts.values()) == len(sessions.table)
-    peak = ev.replay(day, cap=1, policy="on-arrival").summary.peak_kw
-    for schedule in (ev.plan(day, cap=peak), ev.replay(day, cap=0.8 * peak, reject=True)):
-        assert_sound(schedule.table, schedule.load)
+    cap = ev.replay(day, cap=1, policy="on-arrival").summary.peak_kw
+    for schedule in (ev.plan(day, cap=cap), ev.replay(day, cap=0.8 * cap, reject=True)):
+        assert peak(orders(schedule)) == pytest.approx(schedule.summary.peak_kw)
         assert schedule.summary.within_limits
         assert len(schedule.table) == day.counts["day"] + len(day.carried)

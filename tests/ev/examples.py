@@ -55,6 +55,19 @@ def assert_sound(table, load):
     np.testing.assert_allclose(slot * (load.load - load.base).sum(), served.need @ served.power, atol=1e-6)
 
 
+def orders(schedule):
+    """What the chargers are told: session, from, to, kw."""
+    if schedule.power is not None:
+        return schedule.power[["session", "from", "to", "kw"]]
+    names = {"session": "session", "start_time": "from", "end_time": "to", "power": "kw"}
+    return schedule.table.dropna(subset="start")[list(names)].rename(columns=names)
+
+
+def peak(drawn):
+    changes = pd.concat([drawn.set_index("from").kw, -drawn.set_index("to").kw])
+    return changes.groupby(level=0).sum().cumsum().max()
+
+
 def every_schedule(table):
     """The squared delay, peak and steepest change of every schedule of a few vehicles on a grid of hours."""
     options = [np.arange(row.arrival, row.departure - row.need + 1) for row in table.itertuples()]

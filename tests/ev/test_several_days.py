@@ -1,11 +1,14 @@
 """Ranges of days and chains of plans, judged by what a site would draw if it obeyed them."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import ev
+from tests.ev.examples import orders, peak
 
 HOUR = pd.Timedelta(hours=1)
 NIGHT_TARIFF = {24 * day + hour: price for day in range(14) for hour, price in ((0, 0.3), (1, 0.1), (6, 0.3))}
@@ -21,14 +24,6 @@ def sessions(*rows, zone=None):
     return table.assign(departure=table.arrival + table.stay * HOUR, need=table.energy / table.power)
 
 
-def orders(schedule):
-    """What the chargers are told: session, from, to, kw."""
-    if schedule.power is not None:
-        return schedule.power[["session", "from", "to", "kw"]]
-    names = {"session": "session", "start_time": "from", "end_time": "to", "power": "kw"}
-    return schedule.table.dropna(subset="start")[list(names)].rename(columns=names)
-
-
 def obeyed(schedules):
     """Each plan takes over at its midnight the vehicles that it lists."""
     drawn = orders(schedules[0])
@@ -37,11 +32,6 @@ def obeyed(schedules):
         new = orders(schedule)
         drawn = pd.concat([drawn.assign(to=ends), new.assign(**{"from": new["from"].clip(lower=schedule.midnight)})])
     return drawn[drawn["from"] < drawn["to"]]
-
-
-def peak(drawn):
-    changes = pd.concat([drawn.set_index("from").kw, -drawn.set_index("to").kw])
-    return changes.groupby(level=0).sum().cumsum().max()
 
 
 def energies(drawn, table):
@@ -220,7 +210,7 @@ def test_start_times_at_odd_seconds_deliver_the_energy_under_the_cap(function, s
     options = {"soft": True} if function is ev.plan else {}
     schedule = function(ev.real_day(table, slot_minutes=[15, 7, 60][seed]), cap=22, **options)
     assert schedule.summary.served == 12
-    assert peak(orders(schedule)) <= schedule.summary.peak_kw
+    assert peak(orders(schedule)) == pytest.approx(schedule.summary.peak_kw)
     assert (energies(orders(schedule), table) >= table.energy).all()
 
 
@@ -229,13 +219,47 @@ def test_a_vehicle_that_waits_for_the_edge_of_a_slot_holds_no_slot_more():
     assert sorted(ev.plan(ev.real_day(table), cap=11).table.start) == [16, 17.25, 18.25]
 
 
+@pytest.mark.parametrize(("plug_in", "lowest"), [("16:07:00", 11), ("16:06:59", 22)])
+def test_one_vehicle_takes_over_from_another_within_a_slot(plug_in, lowest):
+    table = sessions(("a", "2024-05-14 15:07", 1, 11, 11), ("b", f"2024-05-14 {plug_in}", 1, 11, 11))
+    with pytest.raises(ev.LimitsError) as caught:
+        ev.plan(ev.real_day(table), cap=5)
+    assert caught.value.cap == lowest
+    schedule = ev.plan(ev.real_day(table), cap=11, soft=True)
+    assert schedule.load.load.max() == peak(orders(schedule)) == lowest
+    assert schedule.summary.over_cap_kwh == pytest.approx((lowest - 11) / 3600, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_lowest_cap_of_a_real_day_is_that_of_trying_every_start(seed):
+    rng = np.random.default_rng(seed)
+    arrival = rng.integers(0, 90, 5)  # minutes
+    length = rng.integers(5, 50, 5)
+    departure = arrival + length + rng.integers(0, 45, 5)
+    power = rng.choice([3.7, 7.4, 11], 5)
+    options = [
+        [a, *range(a // 15 * 15 + 15, d - n + 1, 15)] for a, d, n in zip(arrival, departure, length, strict=True)
+    ]
+    begin = np.array(list(itertools.product(*options)))
+    minute = np.arange(200)[:, None, None]
+    lowest = (((begin <= minute) & (minute < begin + length)) @ power).max(axis=0).min()
+
+    plug_in = (pd.Timestamp("2024-05-14") + pd.to_timedelta(arrival, unit="min")).astype(str)
+    table = sessions(*zip(range(5), plug_in, (departure - arrival) / 60, power * length / 60, power, strict=True))
+    day = ev.real_day(table.assign(departure=table.departure.dt.round("s")))
+    with pytest.raises(ev.LimitsError) as caught:
+        ev.plan(day, cap=1)
+    assert caught.value.cap == pytest.approx(lowest)
+    assert peak(orders(ev.plan(day, cap=lowest))) == pytest.approx(lowest)
+
+
 @each_way
 def test_elaadnl_s_start_times_deliver_the_energy_or_say_what_is_short(function, data_folder):
     read = ev.read_sessions(data_folder / "elaadnl_2019.csv")
     options = {"reject": True} if function is ev.replay else {}
-    schedule = function(ev.real_day(read, "2019-12-06"), cap=85, **options)
+    schedule = function(ev.real_day(read, "2019-12-06"), cap=60, **options)
     table = read.table.set_index("session").loc[schedule.table.session].reset_index()
-    assert peak(orders(schedule)) <= 85 < schedule.summary.peak_on_arrival_kw
+    assert peak(orders(schedule)) <= 60 < schedule.summary.peak_on_arrival_kw
     assert (energies(orders(schedule), table) + schedule.table.shortfall >= table.energy - 1e-4).all()
     assert schedule.table.shortfall[schedule.table.start.notna()].sum() < 0.05
 

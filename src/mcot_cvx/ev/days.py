@@ -51,7 +51,7 @@ class Day:
     counts
         Where each session went: into the ``day``, the ``history``, or neither (``unused``).
     overstatement
-        By how much power × need on the grid exceeds the recorded energy, over the day and its history: 0.1 is 10%.
+        By how much power × need exceeds the recorded energy, over the day and its history: 0.1 is 10%.
     notes
         What was chosen and assumed, in words.
     midnight
@@ -121,7 +121,9 @@ def stacked_day(
     history = records[is_history]
     forecast = Forecast(history, size / history["date"].nunique()) if len(history) else None
     everyone = Fleet.from_hours(records, slot, "The table of sessions")
-    counts, overstatement, described = _described(records, everyone, is_test, is_history, slot, true_powers)
+    drawn = slot * everyone.need * everyone.power
+    held = f"held for whole {slot_minutes:g}-minute slots"
+    counts, overstatement, described = _described(records, drawn, is_test, is_history, held, true_powers)
     return Day(
         _on_the_grid(records[is_test], everyone[is_test], slot),
         _stacked_carry_over(records["plug_in"], everyone, picked, slot),
@@ -188,9 +190,9 @@ def real_day(
     forecast, is_history = _forecast(records, days, zone)
     is_named = "session" in sessions.columns
     carried, night_before = carried_over(records, start, plan, is_named)
-    arrival, departure, need, power = records[["arrival", "departure", "need", "power"]].to_numpy().T
-    everyone = Fleet.covering(arrival, departure, need, power, slot)
-    counts, overstatement, described = _described(records, everyone, is_today, is_history, slot, true_powers)
+    drawn = (records["need"] * records["power"]).to_numpy()
+    held = "held for the recorded charge times"
+    counts, overstatement, described = _described(records, drawn, is_today, is_history, held, true_powers)
     return Day(
         _from_midnight(records[is_today], start, slot),
         np.zeros(0),
@@ -326,9 +328,12 @@ def _on_the_grid(records: pd.DataFrame, fleet: Fleet, slot: float) -> pd.DataFra
 
 
 def _described(
-    records: pd.DataFrame, everyone: Fleet, is_today: Array, is_history: Array, slot: float, true_powers: bool
+    records: pd.DataFrame, drawn: Array, is_today: Array, is_history: Array, held: str, true_powers: bool
 ) -> tuple[dict[str, int], float | None, list[str]]:
-    """A day's `counts` and `overstatement`, and the notes that say them. That on the overstatement is the last."""
+    """A day's `counts` and `overstatement`, and the notes that say them. That on the overstatement is the last.
+
+    `drawn` is each session's kWh at its power, when that is `held` as the words say.
+    """
     is_used = is_today | is_history
     counts = {"day": int(is_today.sum()), "history": int(is_history.sum()), "unused": int((~is_used).sum())}
     others = f"; {counts['unused']:,} on other days count only as carry-over" if counts["unused"] else ""
@@ -339,11 +344,10 @@ def _described(
     recorded = records["energy"][is_used].sum()
     if not recorded > 0:
         return counts, None, notes
-    used = everyone[is_used]
-    overstatement = float(slot * used.held(used.arrival) @ used.power / recorded - 1)
+    overstatement = float(drawn[is_used].sum() / recorded - 1)
     cause = "The file's powers" if true_powers else "The power levels of 4, 7.5 and 12 kW"
     notes.append(
-        f"{cause}, held for whole {60 * slot:g}-minute slots, {'over' if overstatement >= 0 else 'under'}state "
+        f"{cause}, {held}, {'over' if overstatement >= 0 else 'under'}state "
         f"the recorded energy of the day and its history by {abs(overstatement):.0%}."
     )
     return counts, overstatement, notes

@@ -16,7 +16,7 @@ from mcot_cvx.ev.flexible.scheduler import FlexibleScheduler
 from mcot_cvx.ev.flexible.stays import Stays
 from mcot_cvx.ev.flexible.supply import Caps, FlexibleOptions, Supply, Varying, per_slot
 from mcot_cvx.ev.schedule import Schedule
-from mcot_cvx.ev.slots import Fleet, Site, slot_hours
+from mcot_cvx.ev.slots import Fleet, Site, TimedFleet, slot_hours
 from mcot_cvx.ev.starts import outcome
 from mcot_cvx.ev.starts.plan import plan_starts
 from mcot_cvx.ev.starts.problem import Job, declare
@@ -74,7 +74,7 @@ def plan(
         return _of_day(schedule, vehicles, day)
     options.refuse(cap)
     site = Site.checked(cap, ramp, day.slot_minutes)
-    fleet = _fleet(vehicles, day)
+    fleet = _fleet(vehicles, day, site)
     epsilon = EPSILON if epsilon is None else positive(epsilon, "epsilon")
     _require_any(vehicles, day)
     schedule = plan_starts(list(vehicles["session"]), fleet, _base(day), site, soft, epsilon, tell)
@@ -84,20 +84,21 @@ def plan(
 def day_problem(
     day: Day, *, cap: float, ramp: float | None = None, soft: bool = False, epsilon: float = EPSILON
 ) -> tuple[mc.Problem, mc.Moment]:
-    """The problem behind the prices of `plan`, and its load by slot: to verify it, or to add constraints.
+    """The problem behind the prices of `plan`, and its load as each slot begins: to verify it, or to add constraints.
 
     Its value is a sum over the vehicles, in squared hours. Its constraints are "cap", "rise" and "fall". Vehicles that
-    are alike share one row.
+    are alike share one row. On a real day with no ramp limit, "cap" also has an entry for each plug-in.
 
     Parameters
     ----------
     day, cap, ramp, soft, epsilon
         As for `plan`.
     """
-    fleet = _fleet(_vehicles(day), day)
+    site = Site.checked(cap, ramp, day.slot_minutes)
+    fleet = _fleet(_vehicles(day), day, site)
     if not len(fleet):
         raise mc.ModelError("The day has no sessions to plan.")
-    job = Job.of(fleet, _base(day), Site.checked(cap, ramp, day.slot_minutes))
+    job = Job.of(fleet, _base(day), site)
     return declare(job, epsilon and positive(epsilon, "epsilon"), soft)
 
 
@@ -147,7 +148,7 @@ def replay(
         return _of_day(schedule_of(vehicles, stays, setpoints, supply), vehicles, day)
     flexible_options.refuse(cap)
     site = Site.checked(cap, ramp, day.slot_minutes)
-    fleet = _fleet(vehicles, day)
+    fleet = _fleet(vehicles, day, site)
     scheduler = StartScheduler(day.forecast, site, _base(day), start_options)
     starts = scheduler.replay(fleet, vehicles["started"].notna().to_numpy(), progress)
     schedule = outcome.schedule_of(list(vehicles["session"]), fleet, starts, _base(day), site)
@@ -177,9 +178,9 @@ def _base(day: Day) -> Array:
     return amounts(day.base, "The base load", "kW")
 
 
-def _fleet(vehicles: pd.DataFrame, day: Day) -> Fleet:
+def _fleet(vehicles: pd.DataFrame, day: Day, site: Site) -> Fleet:
     """For start times. A charge that is running at midnight goes on without a break."""
-    slot = slot_hours(day.slot_minutes)
+    slot = site.slot
     fleet = Fleet.from_hours(vehicles, slot, "The day")
     if not fleet.power.all():
         name = vehicles["session"].tolist()[fleet.power.argmin()]
@@ -187,8 +188,12 @@ def _fleet(vehicles: pd.DataFrame, day: Day) -> Fleet:
     if day.midnight is None or "charge_time" not in vehicles:
         return fleet
     fleet = replace(fleet, latest=np.where(vehicles["started"].notna(), fleet.arrival, fleet.latest))
-    plug_in = ((vehicles["plug_in"] - day.midnight) / HOUR).clip(lower=0)
-    return fleet.full_at((plug_in + vehicles["charge_time"]).to_numpy(float), slot)
+    plug_in = ((vehicles["plug_in"] - day.midnight) / HOUR).clip(lower=0).to_numpy(float)
+    hours = vehicles["charge_time"].to_numpy(float)
+    fleet = fleet.full_at(plug_in + hours, slot)
+    if site.step is not None:
+        return fleet  # a ramp is the change from one slot's load to the next, so each slot must have one load
+    return TimedFleet(**vars(fleet), plug_in=plug_in / slot, length=np.minimum(hours / slot, fleet.need))
 
 
 def _stays(vehicles: pd.DataFrame, day: Day) -> Stays:

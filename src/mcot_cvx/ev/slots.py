@@ -1,6 +1,7 @@
 """Vehicles and loads on the grid of slots. Users speak in hours; everything behind this module counts slots."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, amounts, positive, require_columns
 
 NOISE = 1e-6  # in slots or kW: a difference this small comes from floating point
+_DECIMALS = 7  # to which instants are told apart: finer than NOISE
 LONGEST = 24 * 366  # hours after midnight by which every stay must end
 
 
@@ -27,6 +29,13 @@ def slots_up(hours: ArrayLike, slot: float) -> Array:
     return np.ceil(np.asarray(hours) / slot - NOISE).astype(int)
 
 
+def load_at(instants: Array, begin: Array, end: Array, power: Array) -> Array:
+    """The load at each of the sorted instants, from charges that run from `begin` up to `end`."""
+    first = np.searchsorted(instants, begin - NOISE)
+    beyond = np.searchsorted(instants, end - NOISE)
+    return load_of(first, np.maximum(beyond - first, 0), power, len(instants))
+
+
 def load_of(start: Array, need: Array, power: Array, slots: int) -> Array:
     """The load in slots 0 to `slots` - 1. Charging outside them is left out."""
     first = np.clip(start, 0, slots)
@@ -34,6 +43,12 @@ def load_of(start: Array, need: Array, power: Array, slots: int) -> Array:
     steps = np.bincount(first, power, slots + 1) - np.bincount(beyond, power, slots + 1)
     # Rounding clears what the running sum leaves behind, and adding zero clears the sign of -0.
     return np.cumsum(steps)[:slots].round(9) + 0.0
+
+
+def instants_of(slots: int, *times: Array) -> Array:
+    """The edges of the slots from 0 to `slots` - 1, and the distinct `times` within them, in order."""
+    instants = np.unique(np.concatenate([np.arange(slots), *times]).round(_DECIMALS))
+    return instants[instants < slots]
 
 
 def padded(load: Array, slots: int) -> Array:
@@ -105,8 +120,8 @@ class Fleet:
     def __len__(self) -> int:
         return len(self.arrival)
 
-    def __getitem__(self, rows: Array | slice) -> "Fleet":
-        return Fleet(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: Array | slice) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
 
     def __add__(self, other: "Fleet") -> "Fleet":
         return Fleet(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -117,6 +132,9 @@ class Fleet:
 
     def shifted(self, slots: int) -> "Fleet":
         return replace(self, arrival=self.arrival + slots, latest=self.latest + slots)
+
+    def in_whole_slots(self) -> "Fleet":
+        return Fleet(self.arrival, self.latest, self.need, self.power, self.extra)
 
     def from_now(self) -> "Fleet":
         """Without the starts before slot 0, which have passed."""
@@ -129,16 +147,45 @@ class Fleet:
     def load(self, start: Array, slots: int) -> Array:
         return load_of(start, self.held(start), self.power, slots)
 
-    def firm_load(self, slots: int) -> Array:
-        """The load in the slots where a vehicle charges whether it starts at its earliest or its latest."""
-        overlap = self.arrival + self.held(self.arrival) - self.latest
-        return load_of(self.latest, np.maximum(overlap, 0), self.power, slots)
+    def begin(self, start: Array) -> Array:
+        """When each vehicle begins to draw power from this start, in slots."""
+        return start
 
-    def merged(self, weights: Array) -> tuple["Fleet", Array, Array]:
+    def end(self, start: Array) -> Array:
+        return start + self.held(start)
+
+    def load_at(self, instants: Array, start: Array) -> Array:
+        return load_at(instants, self.begin(start), self.end(start), self.power)
+
+    def firm_load_at(self, instants: Array) -> Array:
+        """The load of the vehicles that charge at an instant whether they start at their earliest or their latest."""
+        return load_at(instants, self.begin(self.latest), self.end(self.arrival), self.power)
+
+    def merged(self, weights: Array) -> tuple[Self, Array, Array]:
         """The distinct kinds in order of arrival, the weight of each, and each vehicle's kind."""
-        rows = np.column_stack([self.arrival, self.need * self.power, self.need, self.latest, self.extra])
+        rows = np.column_stack([self.arrival, self.need * self.power, self.need, *vars(self).values()])
         _, first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         return self[first], np.bincount(kind.ravel(), weights, len(first)), kind.ravel()
+
+
+@dataclass(frozen=True)
+class TimedFleet(Fleet):
+    """Vehicles that draw power only for their true `length`, from their `plug_in` or the edge of a later slot.
+
+    Both are in slots. So one can take over from another within a slot.
+    """
+
+    plug_in: Array
+    length: Array
+
+    def shifted(self, slots: int) -> "TimedFleet":
+        return replace(self, arrival=self.arrival + slots, latest=self.latest + slots, plug_in=self.plug_in + slots)
+
+    def begin(self, start: Array) -> Array:
+        return np.maximum(start, self.plug_in)
+
+    def end(self, start: Array) -> Array:
+        return self.begin(start) + self.length
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ def _untangle(placement: Placement, situation: Situation, site: Site) -> None:
     movers = np.flatnonzero(waiting.latest > 0)
     if not 2 <= len(movers) <= _MOST_REBUILT:
         return
-    firm = situation.committed + waiting.from_now().firm_load(slots)
+    firm = situation.committed + waiting.from_now().firm_load_at(np.arange(slots))
     unavoidable = site.over_cap(firm).sum()
     rng = np.random.default_rng(0)
     keys = [waiting.latest, waiting.departure, -waiting.power, *rng.random((_REBUILDS - 3, len(waiting)))]

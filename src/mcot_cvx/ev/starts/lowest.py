@@ -62,7 +62,7 @@ def explain(job: Job) -> LimitsError:
         raised.append(_surely(job.limited(raised[0].found if raised else site.cap, None), "ramp"))
         advice = "No higher cap was found to be enough. "
         if len(raised) > 1:
-            advice += f"With no ramp limit, the {raised[0]}. "
+            advice += f"Whatever the ramp limit, the {raised[0]}. "
         advice += f"With that cap, the {raised[-1]}."
     given = {"cap": site.cap, "ramp": ramp}
     found = {str(entry.limit): entry.found for entry in raised}
@@ -126,7 +126,7 @@ def _lowest(job: Job, limit: Limit) -> _Lowest | None:
             proved = low
         else:
             low = middle + 1
-            undecided = undecided + 1
+            undecided += 1
     # A schedule meets `high`, but it was found under the wider limit `named`, and a plan must find one again.
     rise = math.ceil(_NEAR * high)
     while high < named and tried(_named(high, unit)).starts is None:

@@ -9,11 +9,11 @@ import pandas as pd
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.clock import HOUR, timestamps
 from mcot_cvx.ev.schedule import ROUNDING, Schedule, Summary, stamped
-from mcot_cvx.ev.slots import Fleet, Site, padded, slots_up
+from mcot_cvx.ev.slots import Fleet, Site, instants_of, padded, slots_up
 
 
 def schedule_of(sessions: Sequence[Hashable], fleet: Fleet, starts: Array, base: Array, site: Site) -> Schedule:
-    """`starts` are in slots, and NaN for a vehicle that is turned away."""
+    """`starts` are in slots, and NaN for a vehicle that is turned away. A slot's load is the highest within it."""
     slot = site.slot
     is_served = ~np.isnan(starts)
     served = fleet[is_served]
@@ -21,8 +21,15 @@ def schedule_of(sessions: Sequence[Hashable], fleet: Fleet, starts: Array, base:
     ends = [len(np.trim_zeros(base, "b")), *(start + served.held(start)), *(fleet.arrival + fleet.held(fleet.arrival))]
     slots = max(int(slots_up(24, slot)), max(ends) + 1)
     base = padded(base, slots)
-    load = (base + served.load(start, slots)).round(9)
-    on_arrival = base + fleet.load(fleet.arrival, slots)
+    times = [served.begin(start), served.end(start)]
+    times += [fleet.begin(fleet.arrival), fleet.end(fleet.arrival), fleet.begin(fleet.latest)]
+    instants = instants_of(slots, *times)
+    lasting = slot * np.diff(instants, append=slots)  # hours until the next instant
+    edges = np.searchsorted(instants, np.arange(slots))
+    fixed = base[instants.astype(int)]
+    exact = (fixed + served.load_at(instants, start)).round(9)
+    load = np.maximum.reduceat(exact, edges)
+    on_arrival = np.maximum.reduceat(fixed + fleet.load_at(instants, fleet.arrival), edges)
     delay = 60 * slot * (start - served.arrival)
     summary = Summary(
         vehicles=len(fleet),
@@ -32,9 +39,9 @@ def schedule_of(sessions: Sequence[Hashable], fleet: Fleet, starts: Array, base:
         cap_kw=site.cap,
         peak_kw=float(load.max()),
         peak_on_arrival_kw=float(on_arrival.max()),
-        over_cap_kwh=float(slot * site.over_cap(load).sum()),
-        over_cap_hours=float(slot * np.count_nonzero(site.over_cap(load))),
-        firm_over_cap_kwh=float(slot * site.over_cap(base + fleet.firm_load(slots)).sum()),
+        over_cap_kwh=float(lasting @ site.over_cap(exact)),
+        over_cap_hours=float(lasting @ (site.over_cap(exact) > 0)),
+        firm_over_cap_kwh=float(lasting @ site.over_cap(fixed + fleet.firm_load_at(instants))),
         ramp_kw_per_h=None if site.step is None else round(site.step / slot, 9),
         steepest_kw_per_h=float(np.abs(np.diff(load)).max(initial=0) / slot),
         over_ramp_slots=int(np.count_nonzero(site.over_step(load))),
@@ -51,8 +58,8 @@ def schedule_of(sessions: Sequence[Hashable], fleet: Fleet, starts: Array, base:
 def with_records(schedule: Schedule, vehicles: pd.DataFrame, midnight: pd.Timestamp | None) -> Schedule:
     """With the chargers and timestamps of a day's `vehicles`, and with their energies if the day is a real one.
 
-    The times never leave the slots that a vehicle holds, so the cap holds for them. The energy is measured from the
-    times, so whatever they fail to deliver is a shortfall.
+    The times never leave those for which the load counts a vehicle, so the cap holds for them. The energy is measured
+    from the times, so whatever they fail to deliver is a shortfall.
     """
     slots_end = (schedule.table["start"] + schedule.table["need"]).to_numpy()
     table = stamped(schedule.table, vehicles, slots_end, midnight)

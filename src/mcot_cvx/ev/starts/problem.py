@@ -1,13 +1,21 @@
-"""A known day as a transport problem: the starts come from an assignment, and the prices from the split problem."""
+"""A known day as a transport problem: the starts come from an assignment, and the prices from the split problem.
+
+    minimise    the sum over vehicles of (start - arrival)²
+    subject to  base(t) + the power of the vehicles with begin <= t < end  <=  cap,  for every instant t.
+
+The load rises only where a vehicle begins or the base load changes: on the edge of a slot, or at a plug-in. A cap that
+holds at those instants holds at all. With a ramp limit the vehicles hold whole slots, so the instants are the edges.
+"""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 import mcot_cvx as mc
 from mcot_cvx.ev.checks import Array
-from mcot_cvx.ev.slots import NOISE, Fleet, Site, padded, slots_up
+from mcot_cvx.ev.slots import NOISE, Fleet, Site, TimedFleet, instants_of, padded, slots_up
 
 # What passing a soft limit costs, in squared hours of delay per kWh: more than any wait within a few days.
 SOFT_PRICES = {"cap": 1e4, "rise": 1e2, "fall": 1e2}
@@ -36,17 +44,28 @@ class Job:
             return None
         return float(np.gcd.reduce(np.rint(tenths).astype(np.int64))) / 10 or None
 
+    @cached_property
+    def instants(self) -> Array:
+        """In slots, where the load can rise."""
+        return instants_of(len(self.base), self.fleet.begin(self.fleet.arrival))
+
+    @property
+    def slots(self) -> Array:
+        """The slot of each instant."""
+        return self.instants.astype(int)
+
     @property
     def firm_peak(self) -> float:
         """The kW that the load reaches whatever the starts."""
-        firm = self.base + self.fleet.firm_load(len(self.base))
+        firm = self.base[self.slots] + self.fleet.firm_load_at(self.instants)
         return float(max(firm.max(), self.fleet.power.max(initial=0)))
 
     def limited(self, cap: float, step: float | None) -> "Job":
         return replace(self, site=Site(cap, step, self.site.slot))
 
     def load(self, starts: Array) -> Array:
-        return self.base + self.fleet.load(starts, len(self.base))
+        """At each instant."""
+        return self.base[self.slots] + self.fleet.load_at(self.instants, starts)
 
 
 def _useful_end(fleet: Fleet, settled: int) -> int:
@@ -63,7 +82,7 @@ def _useful_end(fleet: Fleet, settled: int) -> int:
 
 
 def declare(job: Job, epsilon: float, soft: bool = False, is_merged: bool = True) -> tuple[mc.Problem, mc.Moment]:
-    """The problem, whose value is a sum over the vehicles, and its load.
+    """The problem, whose value is a sum over the vehicles, and its load on the edge of each slot.
 
     Vehicles that are alike share a row if `is_merged`. An assignment would give them all one start.
     """
@@ -73,11 +92,18 @@ def declare(job: Job, epsilon: float, soft: bool = False, is_merged: bool = True
     x = mc.Source(vars(kinds), weights=counts)
     y = mc.Choice({"start": np.arange(kinds.latest.max() + 1)})
     t = mc.Index("t", np.arange(len(job.base)))
-    end = y.start + x.need
-    if kinds.extra.any():
-        end = end + x.extra * (y.start == x.arrival)
-    load = mc.total(x.power * mc.window(t, y.start, end)) + job.base
+    if isinstance(kinds, TimedFleet):
+        begin = np.maximum(y.start, x.plug_in)
+        charge = (begin - NOISE, begin + x.length - NOISE)
+    elif kinds.extra.any():
+        charge = (y.start, y.start + x.need + x.extra * (y.start == x.arrival))
+    else:
+        charge = (y.start, y.start + x.need)
+    load = mc.total(x.power * mc.window(t, *charge)) + job.base
     limits = {"cap": load <= site.cap}
+    if len(job.instants) > len(job.base):
+        instant = mc.Index("instant", job.instants)
+        limits["cap"] = mc.total(x.power * mc.window(instant, *charge)) + job.base[job.slots] <= site.cap
     if site.step is not None:
         limits |= {"rise": load.diff(t) <= site.step, "fall": load.diff(t) >= -site.step}
     problem = mc.Problem(
@@ -134,8 +160,11 @@ def prices(job: Job, epsilon: float, soft: bool) -> dict[str, Array]:
         if soft:
             raise
         return prices(job, epsilon, soft=True)  # on the very edge of feasibility the prices have no bound
-    slots = range(len(job.base))
-    return {name: duals.reindex(slots, fill_value=0.0).to_numpy() for name, duals in solution.duals.items()}
+    # One more kW in a slot is one more at each of its instants.
+    return {
+        name: np.bincount(duals.index.to_numpy().astype(int), duals.to_numpy(), len(job.base))
+        for name, duals in solution.duals.items()
+    }
 
 
 def _reachable(limit: float, unit: float | None) -> float:

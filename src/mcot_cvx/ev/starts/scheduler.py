@@ -110,7 +110,7 @@ class StartScheduler:
         self._load = padded(self._load, slots) + running.load(running.arrival, slots)
         order = np.flatnonzero(~is_running)
         order = order[np.argsort(fleet.arrival[order], kind="stable")]
-        queue = fleet[order]
+        queue = fleet[order].in_whole_slots()
         while len(self._fleet) < len(queue) or len(self._waiting):
             due = np.searchsorted(queue.arrival, self._now, side="right")
             self._advance(queue[len(self._fleet) : due])
