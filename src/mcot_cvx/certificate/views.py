@@ -111,10 +111,25 @@ def is_same(shown: ArrayLike, declared: ArrayLike) -> bool:
     if first.shape != second.shape:
         return False
     if first.dtype == second.dtype != object:
-        return np.array_equal(first, second, equal_nan=first.dtype.kind in "fcmM")
-    return _as_objects(shown).equals(_as_objects(declared))
+        return bool(((first == second) | (pd.isna(first) & pd.isna(second))).all())
+    return pd.Index(_as_objects(shown), dtype=object).equals(pd.Index(_as_objects(declared), dtype=object))
 
 
-def _as_objects(values: ArrayLike) -> pd.Series:
-    objects = pd.Series(values).astype(object).reset_index(drop=True)
-    return objects.where(objects.notna(), None)
+def codes_of(shown: pd.Series, declared: ArrayLike) -> tuple[Array, Array]:
+    """A number for each entry of two columns, which is equal for equal values. Missing values equal each other."""
+    first = np.asarray(shown)
+    second = np.asarray(declared)
+    if not shown.dtype == first.dtype == second.dtype:
+        first = _as_objects(shown)
+        second = _as_objects(declared)
+    codes, _ = pd.factorize(np.concatenate([first, second]))
+    return codes[: len(first)], codes[len(first) :]
+
+
+def _as_objects(values: ArrayLike) -> Array:
+    """With None for each missing value."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
+        values = pd.Series(values)  # NumPy would make integers of them
+    objects = np.array(values, dtype=object)
+    objects[pd.isna(objects)] = None
+    return objects

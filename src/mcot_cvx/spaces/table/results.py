@@ -102,7 +102,8 @@ def _local_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, feature
 def _in_order(parts: list[tuple[Array, sparse.csr_array]]) -> sparse.csr_array:
     """The chunks' lines stacked in the user's order, given each one's positions in it."""
     positions = np.concatenate([where for where, _ in parts])
-    matrix = sparse.vstack([lines for _, lines in parts], format="csr")
+    blocks = [lines for _, lines in parts]
+    matrix = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
     return matrix if (np.diff(positions) > 0).all() else matrix[np.argsort(positions)]
 
 

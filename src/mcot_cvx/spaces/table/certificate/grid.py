@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts, shares_of
-from mcot_cvx.certificate.views import columns_of, is_same, mismatch, worst_row, wrong_column
+from mcot_cvx.certificate.views import codes_of, columns_of, is_same, mismatch, worst_row, wrong_column
 from mcot_cvx.config import memory_budget
 from mcot_cvx.errors import TooLargeError
 from mcot_cvx.model.data import Array
@@ -284,12 +284,11 @@ class TableViews:
         for name, column in columns_of(self._choice).items():
             if name not in drawn:
                 return mismatch(f"column {name!r} is missing")
-            declared = pd.Series(column)
             try:
-                codes = pd.factorize(pd.concat([declared, drawn[name]], ignore_index=True))[0]
+                by_row, by_choice = codes_of(drawn[name], column)
             except TypeError:  # lists and the like, which no expression can read either
                 continue
-            fits = codes[choices] == codes[len(declared) + rows]
+            fits = by_choice[choices] == by_row[rows]
             rows = rows[fits]
             choices = choices[fits]
         is_impossible = np.bincount(rows, minlength=len(self._source)) == 0
