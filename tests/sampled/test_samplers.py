@@ -7,7 +7,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.problem import program_of
-from mcot_cvx.sampled.measures import measure
+from mcot_cvx.sampled.bias import figures_on
 from validation.studies.monte_carlo import gaussian_problem, scores
 
 GRID = np.linspace(0, 1, 11)
@@ -73,7 +73,7 @@ def test_the_bias_of_few_choices_is_taken_out():
     x = mc.Source({"p": np.full(rows, 1.5), "block": np.arange(rows)})
     y = mc.Choice({"p": np.random.default_rng(0).normal(size=rows * each), "block": np.arange(rows).repeat(each)})
     problem = moved(x, y, {"mean": mc.E(y.p) <= 0.75}, 1, allowed=(y.block >= x.block) & (y.block <= x.block))
-    found = measure(program_of(problem).limits({}), np.zeros(1), Tilt(np.zeros(1), 1.0), draws_choices=True)
+    found = figures_on(program_of(problem).limits({}), np.zeros(1), Tilt(np.zeros(1), 1.0), draws_choices=True)
     value_error = found.bound - (1.5**2 / 4 + np.log(2) / 2)
     assert abs(value_error) < 0.4 * abs(value_error - found.bound_correction)
     assert abs(found.residual[0]) < 0.5 * abs(found.residual[0] - found.residual_correction[0])
@@ -139,11 +139,10 @@ def test_a_sampled_source_can_be_shown_infeasible(moment):
     assert caught.value.relaxation["mean"] == pytest.approx(0.1, abs=0.01)
 
 
-def test_a_constraint_that_every_sample_breaks_is_not_called_infeasible(monkeypatch):
-    monkeypatch.setattr("mcot_cvx.sampled.solve._PATIENCE_ROWS", 5e4)
+def test_a_constraint_that_every_sample_breaks_is_not_called_infeasible():
     x = mc.SampledSource(lambda rng, n: {"p": rng.random(n)})
     with pytest.raises(mc.NotConvergedError, match="too little room"):
-        moved(x, grid, {"true": mc.E(x.p) == 0.5}).solve("sampled")
+        moved(x, mc.Choice({"p": [0.0, 1.0]}), {"true": mc.E(x.p) == 0.5}).solve("sampled")
 
 
 def test_nothing_uses_a_stand_in_sample(grouped):

@@ -1,13 +1,17 @@
 """One sample's estimate and its standard errors.
 
-The estimate solves the pooled sample. Each fold is solved too, and the scatter of the folds about the pool gives
-the errors (sectioning). That needs no inverse Hessian, so slack, dependent and soft constraints need no special case.
+The estimate `t` solves the pooled sample. Each of the `K` folds is solved too, and the scatter of their estimates
+`t_k` gives the error, by the method of sectioning:
+
+    stderr² = sum_k (t_k - t)² / (K (K - 1)) + (mean_k (t_k - t) / (K - 1))².
+
+The second term is the pool's squared bias, since a fold's is `K` times the pool's. No inverse Hessian is needed, so
+slack, dependent and soft constraints need no special case.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,11 +22,11 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 from mcot_cvx.sampled.batches import FOLDS, Sample, TooFewChoices
-from mcot_cvx.sampled.measures import Measure, bias_per_correction, corrected_kernel, measure
+from mcot_cvx.sampled.bias import Figures, corrected_kernel, figures_on
 from mcot_cvx.spaces.kinds import tilted_kernel, tilted_magnitudes
 
-INNER_TOL = 1e-7  # to which a sample is solved
-LEAST_EFFECTIVE = 30  # choices a row
+INNER_TOL = 1e-7  # to which a sample is solved: far below any sampling error
+LEAST_EFFECTIVE = 30  # choices a row. With fewer, the halves say too little of the bias.
 _INNER_ITERATIONS = 300
 _MARGIN = 2  # standard errors that must fit within the tolerance
 
@@ -42,7 +46,8 @@ class Collapsed(TooFewChoices):
         super().__init__(
             f"The effective sample size is {effective:.3g} a row, and at least {LEAST_EFFECTIVE} is needed."
         )
-        self.effective, self.multipliers = effective, multipliers
+        self.effective = effective
+        self.multipliers = multipliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,97 +72,101 @@ class Estimate:
         return max(self.answer.gap, self.answer.violation)
 
 
-def solve_sample(limits: Limits, epsilon: float, options: Options, start: Array | None, is_pool: bool) -> Answer:
-    if limits.is_hopeless():
-        raise Unsolved(is_pool)
-    try:
-        answer = solve_dual(
-            limits, epsilon, replace(options, tol=INNER_TOL, max_iter=_INNER_ITERATIONS, report=None), start
-        )
-    except Infeasible:
-        raise Unsolved(is_pool) from None
-    if answer.failure:
-        raise Unsolved(is_pool)
-    return answer
-
-
 def estimate(
     sample: Sample,
     epsilon: float,
     options: Options,
     start: Array | None,
-    whole: Limits | None,
-    tick: Callable[[], None],
+    is_of_tables: bool,
+    check_time: Callable[[], None],
 ) -> Estimate:
-    pool, draws_choices = sample.pool, bool(sample.size.choices)
+    """Of the optimum or, if both sides of the problem are tables, of the plan on all its rows."""
+    pool = sample.pool
+    program = pool.program
+    draws_choices = sample.size.choices > 0
 
-    def on_folds(answer: Answer) -> tuple[Tilt, list[Measure]]:
-        tick()
-        tilt = Tilt(pool.program.matrix.T @ answer.multipliers, answer.epsilon)
-        return tilt, [measure(fold, answer.multipliers, tilt, draws_choices) for fold in sample.folds]
+    def on_folds(answer: Answer) -> tuple[Tilt, list[Figures]]:
+        check_time()
+        tilt = Tilt(program.matrix.T @ answer.multipliers, answer.epsilon)
+        return tilt, [figures_on(fold, answer.multipliers, tilt, draws_choices) for fold in sample.folds]
 
-    plain = final = solve_sample(pool, epsilon, options, start, True)
-    tilt, measures = on_folds(plain)
-    effective = 1 / _mean(measures, "crowding")[0] if draws_choices else np.inf
-    if effective < LEAST_EFFECTIVE:
-        raise Collapsed(effective, plain.multipliers)
-    folds = [solve_sample(fold, epsilon, options, plain.multipliers, False) for fold in sample.folds]
+    # Solve the pool and the folds. With drawn choices, solve the pool again with its bounds moved by the bias.
+    plain = corrected = _solve(pool, epsilon, options, start, is_pool=True)
+    tilt, by_fold = on_folds(plain)
+    mean = Figures.mean(by_fold)
+    if mean.concentration > 1 / LEAST_EFFECTIVE:
+        raise Collapsed(1 / mean.concentration, plain.multipliers)
+    folds = [_solve(fold, epsilon, options, plain.multipliers) for fold in sample.folds]
     if draws_choices:
-        shifted = replace(pool, bounds=pool.bounds - _mean(measures, "residual_correction") * pool.is_live)
-        final = solve_sample(shifted, epsilon, options, plain.multipliers, False)
-        tilt, measures = on_folds(final)
+        shifted = replace(pool, bounds=pool.bounds - mean.residual_correction * pool.is_live)
+        corrected = _solve(shifted, epsilon, options, plain.multipliers)
+        tilt, by_fold = on_folds(corrected)
+        mean = Figures.mean(by_fold)
 
-    program, means = pool.program, _mean(measures, "means")
-    cost, kl, penalty = _mean(measures, "cost"), max(0.0, _mean(measures, "kl")), pool.soft_penalty(means)
-    transport_cost, changeable = program.summary.least_cost + cost, cost + epsilon * kl + penalty
-    residuals = np.where(np.isfinite(pool.bounds), [found.residual for found in measures], 0.0)
-    residual_noise = residuals.std(axis=0, ddof=1) / np.sqrt(FOLDS)
-    doubt = bias_per_correction(_mean(measures, "crowding")) if draws_choices else 0.0
-    residual_bias = doubt * np.abs(_mean(measures, "residual_correction"))
-    if whole is None:
+    # The value, the size to which its error is relative, and that error.
+    kl = max(0.0, mean.kl)
+    penalty = pool.soft_penalty(mean.means)
+    transport_cost = program.summary.least_cost + mean.cost
+    size = mean.cost + epsilon * kl + penalty
+    if is_of_tables:
+        size = max(size, 1e-3 * epsilon)
+        value_noise = _plan_noise(pool, tilt, mean.means, by_fold)
+    else:
+        least_size = 1e-2 * min(epsilon, program.summary.typical_cost or epsilon)
+        size = max(size, abs(transport_cost) + epsilon * kl + penalty, least_size)
         values = np.array([_value(answer, epsilon) for answer in folds])
         value_noise = float(_stderr(values - _value(plain, epsilon)))
-        floor = 1e-2 * min(epsilon, program.summary.typical_cost or epsilon)
-        size = max(abs(transport_cost) + epsilon * kl + penalty, changeable, floor)
-    else:
-        value_noise = _plan_noise(pool, final.multipliers, means, measures)
-        size = max(changeable, 1e-3 * epsilon)
-    value_bias = doubt * abs(_mean(measures, "bound_correction"))
+    value_bias = mean.bias_per_correction * abs(mean.bound_correction)
     value_stderr = float(np.hypot(value_noise, value_bias) + INNER_TOL * size)
 
-    def reach(errors: Array | float) -> float:
-        """The worst relative excess of a hard constraint, were its moment off by the margin of these errors."""
-        excess = np.where(program.is_equality, np.abs(residuals.mean(axis=0)), residuals.mean(axis=0))
-        is_hard = (program.prices == np.inf) & np.isfinite(pool.bounds)
-        return float(((excess + _MARGIN * errors - pool.rounding) / _sizes(pool))[is_hard].max(initial=0))
-
+    # The same for the constraints.
+    residuals = np.where(np.isfinite(pool.bounds), [figures.residual for figures in by_fold], 0.0)
+    residual_noise = residuals.std(axis=0, ddof=1) / np.sqrt(FOLDS)
+    residual_bias = mean.bias_per_correction * np.abs(mean.residual_correction)
     residual_stderr = np.hypot(residual_noise, residual_bias)
+    violation_with = partial(_worst_violation, pool, residuals.mean(axis=0))
+
+    details: dict[str, float] = {
+        "draws": sample.size.draws,
+        "batches": FOLDS * sample.size.batches,
+        "batch_size": sample.size.rows,
+        "folds": FOLDS,
+    }
+    if draws_choices:
+        details |= {"choices_per_batch": sample.size.choices, "effective_sample_size": 1 / mean.concentration}
     answer = Answer(
         epsilon=tilt.epsilon,
-        multipliers=final.multipliers,
-        means=means,
+        multipliers=corrected.multipliers,
+        means=mean.means,
         transport_cost=transport_cost,
         kl=kl,
         penalty=penalty,
         gap=_MARGIN * value_stderr / size,
-        violation=reach(residual_stderr),
+        violation=violation_with(residual_stderr),
         kernel=partial(corrected_kernel if draws_choices else tilted_kernel, tilt=tilt),
         iterations=0,
-        details={"effective_sample_size": float(1 / _mean(measures, "crowding")[0])} if draws_choices else {},
+        details=details,
     )
-    noise = max(_MARGIN * value_noise / size, reach(residual_noise))
-    bias = max(_MARGIN * value_bias / size, reach(residual_bias))
     return Estimate(
-        pool, answer, tilt, value_stderr, _dual_stderrs(pool, plain, final, folds, doubt), residual_stderr, noise, bias
+        limits=pool,
+        answer=answer,
+        tilt=tilt,
+        value_stderr=value_stderr,
+        dual_stderrs=_dual_stderrs(pool, plain, corrected, folds, mean.bias_per_correction),
+        residual_stderr=residual_stderr,
+        noise=max(_MARGIN * value_noise / size, violation_with(residual_noise)),
+        bias=max(_MARGIN * value_bias / size, violation_with(residual_bias)),
     )
 
 
 def on_every_row(found: Estimate, whole: Limits, epsilon: float) -> Estimate:
     """The same multipliers, with the figures of their plan on the whole table. Nothing in them is estimated."""
-    program, multipliers = whole.program, found.answer.multipliers
-    exact = measure(whole, multipliers, found.tilt, False)
-    kl, penalty = max(0.0, exact.kl), whole.soft_penalty(exact.means)
-    primal, dual = exact.cost + epsilon * kl + penalty, exact.bound - program.summary.least_cost
+    program = whole.program
+    exact = figures_on(whole, found.answer.multipliers, found.tilt, draws_choices=False)
+    kl = max(0.0, exact.kl)
+    penalty = whole.soft_penalty(exact.means)
+    primal = exact.cost + epsilon * kl + penalty
+    dual = exact.bound - program.summary.least_cost
     answer = replace(
         found.answer,
         means=exact.means,
@@ -170,44 +179,70 @@ def on_every_row(found: Estimate, whole: Limits, epsilon: float) -> Estimate:
     return replace(found, limits=whole, answer=answer)
 
 
-def _mean(measures: list[Measure], name: str) -> Any:
-    return sum(getattr(found, name) for found in measures) / len(measures)
+def _solve(limits: Limits, epsilon: float, options: Options, start: Array | None, is_pool: bool = False) -> Answer:
+    if limits.is_hopeless():
+        raise Unsolved(is_pool)
+    inner = replace(options, tol=INNER_TOL, max_iter=_INNER_ITERATIONS, report=None)
+    try:
+        answer = solve_dual(limits, epsilon, inner, start)
+    except Infeasible:
+        raise Unsolved(is_pool) from None
+    if answer.failure:
+        raise Unsolved(is_pool)
+    return answer
 
 
 def _value(answer: Answer, epsilon: float) -> float:
     return answer.transport_cost + epsilon * answer.kl + answer.penalty
 
 
-def _sizes(limits: Limits) -> Array:
-    """Per row, what an excess is relative to when it is estimated: the size of its terms, or of its bound."""
-    program = limits.program
-    terms = np.where(program.spread > 0, program.spread, np.maximum(program.constant_sizes, limits.scale))
-    return np.maximum(terms, np.abs(np.where(np.isfinite(limits.bounds), limits.bounds, 0)))
-
-
 def _stderr(deviations: Array) -> Array:
-    """From each fold's estimate less the pool's. A fold's bias is `FOLDS` times the pool's, which counts too."""
+    """From `t_k - t`, with the folds along the first axis."""
     variance = (deviations**2).sum(axis=0) / (FOLDS * (FOLDS - 1))
-    return np.sqrt(variance + (deviations.mean(axis=0) / (FOLDS - 1)) ** 2)
+    bias = deviations.mean(axis=0) / (FOLDS - 1)
+    return np.sqrt(variance + bias**2)
 
 
-def _plan_noise(pool: Limits, multipliers: Array, means: Array, measures: list[Measure]) -> float:
-    """The error in the value of the plan on the whole table: what its moments miss the pool's by, at their prices."""
-    shifts = [(found.means - means) / np.sqrt(FOLDS - 1) for found in measures]
-    prices, penalty = pool.program.matrix.T @ multipliers, pool.soft_penalty(means)
-    errors = [pool.soft_penalty(means + move) - penalty - prices @ move for shift in shifts for move in (shift, -shift)]
+def _worst_violation(pool: Limits, residual: Array, stderr: Array) -> float:
+    """The largest excess of a hard constraint plus the margin of its errors, over the size of its terms or bound."""
+    program = pool.program
+    is_bounded = np.isfinite(pool.bounds)
+    terms = np.where(program.spread > 0, program.spread, np.maximum(program.constant_sizes, pool.scale))
+    sizes = np.maximum(terms, np.abs(np.where(is_bounded, pool.bounds, 0)))
+    excess = np.where(program.is_equality, np.abs(residual), residual)
+    violations = (excess + _MARGIN * stderr - pool.rounding) / sizes
+    return float(violations[is_bounded & (program.prices == np.inf)].max(initial=0))
+
+
+def _plan_noise(pool: Limits, tilt: Tilt, means: Array, by_fold: list[Figures]) -> float:
+    """The error in the value of the plan on the whole table.
+
+    If its means miss the pool's by `d`, the value moves by `-coefficients · d` and by the change in the penalty. Each
+    fold gives a likely `d`, which is taken with both signs.
+    """
+    penalty = pool.soft_penalty(means)
+    errors = []
+    for figures in by_fold:
+        miss = (figures.means - means) / np.sqrt(FOLDS - 1)
+        errors += [pool.soft_penalty(means + d) - penalty - tilt.coefficients @ d for d in (miss, -miss)]
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
-def _dual_stderrs(pool: Limits, plain: Answer, final: Answer, folds: list[Answer], doubt: float) -> dict[str, Array]:
-    program, found = pool.program, {}
-    stack = np.array([answer.multipliers for answer in (plain, final, *folds)])
+def _dual_stderrs(
+    pool: Limits, plain: Answer, corrected: Answer, folds: list[Answer], bias_per_correction: float
+) -> dict[str, Array]:
+    program = pool.program
+    multipliers = np.array([answer.multipliers for answer in (plain, corrected, *folds)])
+    stderrs = {}
     for entry in program.declaration.requirements:
-        duals = stack[:, program.spans[entry.name]].reshape(len(stack), len(entry.sides), -1).sum(axis=1)
-        deviations = duals[2:] - duals[0]
+        duals = multipliers[:, program.spans[entry.name]].reshape(len(multipliers), len(entry.sides), -1).sum(axis=1)
+        of_plain, of_corrected = duals[:2]
+        of_folds = duals[2:]
+        deviations = of_folds - of_plain
         # Folds that stop at zero or at a soft price scatter on one side only, so that side speaks for both.
-        is_stopped = ((duals[2:] == 0) | (np.abs(duals[2:]) >= entry.price * (1 - 1e-9))).any(axis=0)
+        is_stopped = ((of_folds == 0) | (np.abs(of_folds) >= entry.price * (1 - 1e-9))).any(axis=0)
         one_side = np.sqrt(2) * np.maximum(_stderr(np.maximum(deviations, 0)), _stderr(np.minimum(deviations, 0)))
         noise = np.where(is_stopped, one_side, _stderr(deviations))
-        found[entry.name] = np.hypot(noise, doubt * (duals[1] - duals[0])) + 10 * INNER_TOL * np.abs(duals[1])
-    return found
+        bias = bias_per_correction * (of_corrected - of_plain)
+        stderrs[entry.name] = np.hypot(noise, bias) + 10 * INNER_TOL * np.abs(of_corrected)
+    return stderrs

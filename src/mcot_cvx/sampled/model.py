@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, listing
+from mcot_cvx.model.data import listing
 from mcot_cvx.model.populations import Choice, Columns, Source
 from mcot_cvx.model.table import Table, read_table
 
@@ -24,12 +24,13 @@ class NoRowsError(ModelError, TypeError):
 
 
 class Sampler(Table):
-    """Its specimen shows the columns' types and the groups, and never enters a result.
+    """The table behind a sampler. Its specimen, a first draw, shows the types and groups and enters no result.
 
     Asking it for rows is an error, so nothing can mistake a sample for the population.
     """
 
-    space, has_rows = "sampled", False
+    space = "sampled"
+    has_rows = False
 
     _draw: Draw
     _size: float | None
@@ -39,7 +40,8 @@ class Sampler(Table):
         self.__dict__.update(symbol=symbol, token=uuid4().bytes, _draw=draw, _size=size)
         if not callable(draw):
             raise ModelError(f"A {self.title} takes a function of (rng, n) that returns n rows, not {draw!r:.60}.")
-        first, again = (self._read(np.random.default_rng(0), _SPECIMEN_ROWS) for _ in range(2))
+        first = self._read(np.random.default_rng(0), _SPECIMEN_ROWS)
+        again = self._read(np.random.default_rng(0), _SPECIMEN_ROWS)
         for name, column in first.columns.items():
             if not pd.DataFrame(column).equals(pd.DataFrame(again.raw(name))):
                 raise ModelError(
@@ -91,8 +93,9 @@ class Sampler(Table):
     def draw(self, rng: np.random.Generator, count: int) -> Table:
         """Fresh rows of weight 1, which keep the promises that expressions took from the specimen."""
         rows = self._read(rng, count)
-        if (name := self._specimen.differing_column(rows)) is not None:
-            raise ModelError(f"Column {name!r} of the {self.title} changed its kind of value between draws.")
+        changed = self._specimen.differing_column(rows)
+        if changed is not None:
+            raise ModelError(f"Column {changed!r} of the {self.title} changed its kind of value between draws.")
         for name in self._specimen.columns_in_use:
             if self.is_finite(name) and not rows.is_finite(name):
                 raise ModelError(f"The {self.title} drew a missing or infinite value in column {name!r}.")
@@ -146,15 +149,3 @@ class SampledChoice(Choice):
 
     def __repr__(self) -> str:
         return f"SampledChoice({listing(list(self))})"
-
-
-def stacked(parts: list[Table], weights: Array) -> Table:
-    """Draws of one sampler, one after another."""
-    columns = {}
-    for name, first in parts[0].columns.items():
-        pieces = [part.raw(name) for part in parts]
-        is_plain = isinstance(first, np.ndarray)
-        columns[name] = np.concatenate(pieces) if is_plain else pd.concat(map(pd.Series, pieces)).array
-    return Table(
-        parts[0].symbol, columns, pd.RangeIndex(len(weights)), weights, np.arange(len(weights)), parts[0].token
-    )
