@@ -30,7 +30,8 @@ def generate_sessions(vehicles: int, seed: int = 0, slots: int = 96) -> pd.DataF
     slots
         In a day.
     """
-    rng, per_hour = np.random.default_rng(seed), slots / 24
+    rng = np.random.default_rng(seed)
+    per_hour = slots / 24
     hour = np.where(rng.random(vehicles) < 0.5, rng.normal(8.5, 1.5, vehicles), rng.normal(18, 2, vehicles))
     arrival = np.clip(hour * per_hour, 0, slots - 1).astype(int)
     need = np.ceil(rng.uniform(1, 4, vehicles) * per_hour).astype(int)
@@ -79,9 +80,13 @@ def charging_problem(
     epsilon
         As for `Problem`.
     """
-    x, y, t = mc.Source(sessions), mc.Choice({"start": np.arange(slots)}), mc.Index("t", np.arange(slots))
+    x = mc.Source(sessions)
+    y = mc.Choice({"start": np.arange(slots)})
+    t = mc.Index("t", np.arange(slots))
     load = mc.total(x.power * mc.window(t, y.start, y.start + x.need))
-    constraints = {"cap": load <= cap} | ({} if ramp is None else {"ramp": abs(load.diff(t)) <= ramp})
+    constraints = {"cap": load <= cap}
+    if ramp is not None:
+        constraints["ramp"] = abs(load.diff(t)) <= ramp
     problem = mc.Problem(
         x,
         y,

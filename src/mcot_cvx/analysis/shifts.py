@@ -1,6 +1,11 @@
-"""What a derivative is taken with respect to, as changes in the right sides of the constraint rows."""
+"""What a derivative is taken with respect to: how fast the bounds, the cost and the features move with it.
 
-from collections.abc import Sequence
+These are partial derivatives, with the plan held fixed. A bound that is named, or is a Parameter, has exact ones. A
+formula `g` in a Parameter has the central difference `(g(p + h) - g(p - h)) / 2h`, with a step `h` that is lengthened
+until rounding does not show, and shortened until curvature does not.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +13,28 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mcot_cvx.analysis.variations import STEP, holds, slope, variation
 from mcot_cvx.errors import ModelError, TooLargeError
 from mcot_cvx.model.constraints import Soft
 from mcot_cvx.model.data import Array, Data, as_numbers, is_sparse, listing, locate, plain, suggestion, without_xarray
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.functions import array
 from mcot_cvx.model.labels import Axis, align, labels_of, shape_of, size_of
-from mcot_cvx.model.moment_values import constant_term, parameters_in
-from mcot_cvx.model.moments import Known, Moment
-from mcot_cvx.model.parameters import Parameter, Value, Values
+from mcot_cvx.model.moment_values import constant_term, filled_moment, means_in, parameters_in
+from mcot_cvx.model.moments import E, Known, Moment
+from mcot_cvx.model.parameters import Parameter, Value, Values, parameters_inside
 from mcot_cvx.model.templates import CvxpyParameter
 from mcot_cvx.model.tree import rewritten
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.plan import Plan
 
+_STEP = 1e-5  # of the Parameter, or of 1: in a central difference, rounding and curvature then both cost about 1e-10
+_LONGER = 8  # times that. The two one-sided slopes of a smooth function then differ 8 times as much; at a kink, no more
+_ROUNDING = 1e-13  # of a sum over the plan
+_CURVATURE = 1e-4  # by which the slope over the longer step may differ. That over the shorter is then good to 2e-6
+_GENTLE = 1e-2  # by which a lengthened step may bend, or differ from the one before
+_GROWTH = 1e3  # the factor by which a step is lengthened
+_SHRINK = 100  # and that by which it is shortened
+_MOST_STEPS = 1e12
 _FEWEST_STEPS = 5e-7  # of a step from a value: in a smaller move the value's own rounding would show
 _MOST_VARIED = 2000  # members of a Parameter inside a cost or a feature; each takes at least five passes over the plan
 
@@ -42,7 +55,7 @@ class Shifts:
     constants: Array  # members of the moment × columns: how fast they rise while the plan stays
     budget: float = 0.0  # how fast the KL budget rises
     cost: Array | float = 0.0  # per column, how fast the cost rises while the plan stays
-    lagrangians: Sequence[Moment] = ()  # per column, if a cost or a feature moves: see `Variation`
+    lagrangians: Sequence[Moment] = ()  # per column, if a cost or a feature moves: see `_Variation`
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +77,19 @@ def shifts_of(
     problem: Problem, plan: Plan, values: Values, wrt: str | Parameter, moment: Moment | None, direction: Data | None
 ) -> Shifts:
     requirements = declaration_of(problem).requirements
-    rows, members = sum(entry.size for entry in requirements), 0 if moment is None else size_of(moment.indexes)
+    rows = sum(entry.size for entry in requirements)
+    members = 0 if moment is None else size_of(moment.indexes)
     if isinstance(wrt, str) and wrt == "kl_budget" and problem.kl_budget is not None:
         speed = _moves(direction, (), "kl_budget").sum()
         return Shifts("kl_budget", (), sparse.csr_array((rows, 1)), np.zeros((members, 1)), speed)
     if isinstance(wrt, str) and wrt in problem.constraints:
         place = [entry.name for entry in requirements].index(wrt)
-        entry, written, first = requirements[place], problem.constraints[wrt], sum(e.size for e in requirements[:place])
-        sign = (
-            -1.0
-            if getattr(written.constraint if isinstance(written, Soft) else written, "relation", "") == ">="
-            else 1.0
-        )
+        entry = requirements[place]
+        first = sum(earlier.size for earlier in requirements[:place])
+        written = problem.constraints[wrt]
+        if isinstance(written, Soft):
+            written = written.constraint
+        sign = -1.0 if getattr(written, "relation", "") == ">=" else 1.0
         moves = _moves(direction, entry.indexes, entry.title)
         place_in_rows = sparse.eye_array(rows, entry.size, k=-first, format="csr")
         bounds = sign * place_in_rows @ sparse.vstack([moves] * len(entry.sides), format="csr")
@@ -109,34 +123,43 @@ def _parameter_shifts(
     if hasattr(value, "dims"):  # an xarray DataArray
         given = [value.get_index(dimension) for dimension in value.dims]
     axes = [_Axis(str(labels.name or f"{name}[{i}]"), labels) for i, labels in enumerate(given)]
-    sides, asked = (
-        [side for entry in declaration.requirements for side in entry.sides],
-        [] if moment is None else [moment],
-    )
+    sides = [side for entry in declaration.requirements for side in entry.sides]
+    asked = [] if moment is None else [moment]
     is_bounded = np.isfinite(np.concatenate([np.zeros(0), *(constant_term(side, values).ravel() for side in sides)]))
-    is_inside, moves = name in declaration.lowered_with or holds(name, asked), _moves(direction, axes, title).tocsc()
+    is_inside = name in declaration.lowered_with or _holds(name, asked)
+    moves = _moves(direction, axes, title).tocsc()
     if is_inside and moves.shape[1] > _MOST_VARIED:
         raise TooLargeError(f"{title} has over {_MOST_VARIED:,} members inside an expression. Give a direction=.")
-    bounds, constants, costs, lagrangians = [], [], [], []
+    bounds = []
+    constants = []
+    costs = []
+    lagrangians = []
     for column in range(moves.shape[1]):
         move = moves[:, [column]].toarray().reshape(numbers.shape)
         size = np.abs(numbers[move != 0]).min(initial=np.inf)  # the least, because a large entry may be a ban
         size = size if 0 < size < np.inf else 1.0
-        step = STEP * max(size, 1.0) / (np.abs(move).max() or 1.0)
+        step = _STEP * max(size, 1.0) / (np.abs(move).max() or 1.0)
         path = _Path(values, name, move, step, _FEWEST_STEPS * min(size, 1.0))
-        rates = np.concatenate([np.zeros(0), *(_rate(part, path) for part in sides + asked)])
+        rates = np.concatenate([np.zeros(0), *(_constant_rate(part, path) for part in sides + asked)])
         if is_inside:
-            found = variation(declaration, plan, moment, name, path.values_at, path.fewest)
+            found = _variation(declaration, plan, moment, path)
             rates += np.concatenate([found.rows, found.members]) / step
             costs.append(found.cost / step)
             lagrangians.append(found.lagrangian / step)
-        rises, own = np.where(is_bounded, -rates[: len(is_bounded)], 0.0), rates[len(is_bounded) :]
+        rises = np.where(is_bounded, -rates[: len(is_bounded)], 0.0)
+        own = rates[len(is_bounded) :]
         if not (np.isfinite(rises).all() and np.isfinite(own).all()):
             raise ModelError(f"A formula in {title} has no finite derivative at its value.")
         bounds.append(sparse.csc_array(rises[:, None]))
         constants.append(own)
-    columns = sparse.hstack(bounds, format="csr"), np.stack(constants, axis=1)
-    return Shifts(title, axes if direction is None else (), *columns, 0.0, np.array(costs or 0.0), lagrangians)
+    return Shifts(
+        title,
+        axes if direction is None else (),
+        sparse.hstack(bounds, format="csr"),
+        np.stack(constants, axis=1),
+        cost=np.array(costs or 0.0),
+        lagrangians=lagrangians,
+    )
 
 
 def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_array:
@@ -167,7 +190,7 @@ def _like(value: object, numbers: Array) -> Value:
     return type(value)(numbers, *value.axes) if isinstance(value, pd.Series | pd.DataFrame) else numbers
 
 
-def _rate(moment: Moment, path: _Path) -> Array:
+def _constant_rate(moment: Moment, path: _Path) -> Array:
     """How fast a moment's constant term changes. It is linear in the known terms, so they give way to their rates."""
 
     def rule(node: Moment) -> Moment:
@@ -187,4 +210,96 @@ def _own_rate(term: Known, path: _Path) -> Array:
     def finite_part(steps: float) -> Array:
         return np.where(is_finite, constant_term(term, path.values_at(steps)), 0.0)
 
-    return np.asarray(slope(finite_part, term, path.name, path.fewest)[0] / path.step)
+    per_step, _ = _slope(finite_part, term, path)
+    return np.asarray(per_step / path.step)
+
+
+@dataclass(frozen=True, eq=False)
+class _Variation:
+    """Rates of change along one move of a Parameter."""
+
+    cost: float
+    rows: Array  # of the left side of each constraint row
+    members: Array  # of the moment
+    lagrangian: Moment  # its feature is the rate of `cost + multipliers · features` on each cell
+
+
+def _holds(name: str, moments: Sequence[Moment]) -> bool:
+    """Whether the Parameter stands in the features of these moments."""
+    return any(each.name == name for each in parameters_inside(*(mean.expression for mean in means_in(*moments))))
+
+
+def _variation(declaration: Declaration, plan: Plan, moment: Moment | None, path: _Path) -> _Variation:
+    """Rates per step. A value says little about the scale on which it acts, so each expression finds its own step."""
+    name = path.name
+    supports = [part for part in (declaration.allowed, declaration.reference) if part is not None]
+    if _holds(name, [E(part) for part in supports]):
+        raise ModelError(f"Parameter {name!r} stands in allowed= or reference=; take differences along a sweep().")
+    sides = [side for entry in declaration.requirements for side in entry.sides]
+    parts = [E(declaration.cost), *sides, *(() if moment is None else (moment,))]
+    rates, lengths = zip(*(_feature_rate(part, plan, path) for part in parts), strict=True)
+    ends = np.cumsum([size_of(side.indexes) for side in sides], dtype=int)
+    multipliers = np.split(plan.answer.multipliers, ends)[:-1]
+    lagrangian = E(0)
+    for part, steps, weights in zip(parts, lengths, [np.ones(1), *multipliers], strict=False):
+        if _holds(name, [part]):
+            ahead = filled_moment(part, path.values_at(steps))
+            behind = filled_moment(part, path.values_at(-steps))
+            per_step = array(weights.reshape(shape_of(part.indexes)) / (2 * steps), *part.indexes)
+            lagrangian += ((ahead - behind) * per_step).sum()
+    rows = np.concatenate([np.zeros(0), *rates[1 : 1 + len(sides)]])
+    return _Variation(rates[0].item(), rows, np.zeros(0) if moment is None else rates[-1], lagrangian)
+
+
+def _feature_rate(moment: Moment, plan: Plan, path: _Path) -> tuple[Array, float]:
+    """The rate per step, and over how many steps it was measured."""
+    if not _holds(path.name, [moment]):
+        return np.zeros(size_of(moment.indexes)), 1.0
+    return _slope(lambda steps: plan.linear_part(filled_moment(moment, path.values_at(steps))), moment, path)
+
+
+def _slope(function: Callable[[float], Array], moment: Moment, path: _Path) -> tuple[Array, float]:
+    """The derivative at 0 of a function of the number of steps, and over how many it was measured."""
+    here = function(0)
+    noise = _ROUNDING * np.abs(here).max()
+
+    def differences(steps: float) -> tuple[Array, Array]:
+        """The first and the second central difference, or NaN beyond the domain of a root or a logarithm."""
+        try:
+            ahead = function(steps)
+            behind = function(-steps)
+        except ModelError:
+            ahead = behind = np.full_like(here, np.nan)
+        return ahead - behind, np.abs(ahead + behind - 2 * here)
+
+    # Lengthen the step while the change is lost in the rounding of larger terms.
+    steps = longer = 1.0
+    change, bend = differences(steps)
+    last = change
+    while _STEP * np.abs(change).max() < noise and longer < _MOST_STEPS:
+        longer *= _GROWTH
+        wider, wider_bend = differences(longer)
+        miss = np.abs(wider / _GROWTH - last).max()
+        tolerance = _GENTLE * np.abs(wider).max()
+        last = wider
+        if not (miss <= noise and wider_bend.max() <= tolerance + noise):
+            break
+        if miss < tolerance / _GROWTH:  # if not, both may be mere rounding, as when the cells' own rates cancel
+            steps = longer
+            change = wider
+            bend = wider_bend
+
+    # Shorten it until the function is smooth and straight over it.
+    while True:
+        far_change, far_bend = (each / _LONGER for each in differences(steps * _LONGER))
+        is_smooth = (bend <= far_bend / 2 + noise + _STEP * np.abs(change)).all()
+        is_smooth &= np.abs(change).max() <= 2 * np.abs(far_change).max() + noise
+        is_straight = np.abs(far_change - change).max() <= _CURVATURE * np.abs(change).max() + noise
+        would_hide_a_kink = not is_smooth and noise < bend.max() < _SHRINK**2 * noise
+        if (is_smooth and is_straight) or would_hide_a_kink or steps / _SHRINK < path.fewest:
+            break
+        steps /= _SHRINK
+        change, bend = differences(steps)
+    if not is_smooth:
+        raise ModelError(f"There is no derivative: `{moment}` has a kink or a jump at this value of {path.name!r}.")
+    return change / (2 * steps), steps

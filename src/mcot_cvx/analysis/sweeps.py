@@ -69,18 +69,21 @@ def sweep(
         raise ModelError(f"sweep() takes a Problem, not {type(problem).__name__}.")
     if errors not in ("mark", "raise"):
         raise ModelError(f"errors= is 'mark' or 'raise', not {errors!r}.")
-    if unknown := set(options) - set(_OPTIONS):
+    unknown = set(options) - set(_OPTIONS)
+    if unknown:
         raise ModelError(f"sweep() passes {list(_OPTIONS)} on to solve(), but not {sorted(unknown)}.")
-    figures = [*_FIGURES, *(["value_stderr"] if method == "sampled" else [])]
+    figures = [*_FIGURES, "value_stderr"] if method == "sampled" else _FIGURES
     asked = _read_moments(problem, moments)
-    columns = pd.Index(["status", *figures, "iterations", *(c for n, m in asked.items() for c in _columns(n, m))])
+    moment_columns = [column for name, moment in asked.items() for column in _columns(name, moment)]
+    columns = pd.Index(["status", *figures, "iterations", *moment_columns])
     if not columns.is_unique:
         raise ModelError(f"Two columns would be named {columns[columns.duplicated()][0]!r}; rename that moment.")
     labels, cases = _cases(problem, over, values, parameters)
     lines: list[list[object]] = []
     last: Solution | None = None
+    takes_a_start = method != "conic" and options.get("solver") is None
     for label, (case, given) in zip(labels, cases, strict=True):
-        start = last if last is not None and method != "conic" and options.get("solver") is None else False
+        start = last if takes_a_start and last is not None else False
         try:
             last = case.solve(method, warm_start=start, parameters=given, **options)
         except (InfeasibleError, NotConvergedError) as error:

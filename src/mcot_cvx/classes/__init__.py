@@ -5,10 +5,17 @@ Every function returns one constraint, to go under a name of your choice:
 `mmd` and `tracking` in the 1- or 2-norm.
 """
 
-from mcot_cvx.classes.distributions import histogram, marginal, mmd
-from mcot_cvx.classes.means import martingale, mean, mean_and_covariance, parity, raw_moments
-from mcot_cvx.classes.signals import cap, ramp, tracking
-from mcot_cvx.classes.tails import chance, cvar_at_least, cvar_at_most, dominance, quantile
+from mcot_cvx.classes.distributions import (
+    chance,
+    cvar_at_least,
+    cvar_at_most,
+    dominance,
+    histogram,
+    marginal,
+    mmd,
+    quantile,
+)
+from mcot_cvx.classes.means import cap, martingale, mean, mean_and_covariance, parity, ramp, raw_moments, tracking
 
 __all__ = [
     "cap",

@@ -14,7 +14,7 @@ Numbers: TypeAlias = ArrayLike | pd.Series | Mapping[str, float] | Mapping[float
 Bound: TypeAlias = Numbers | mc.Parameter
 
 _OPERATIONS = 4  # roundings that a few operations, such as a sum and a division, leave in data
-_UNSEEN = 1e-9  # relative: an error below every method's default tolerance, so no reason to refuse data
+_NEGLIGIBLE = 1e-9  # relative: an error below every method's default tolerance, so no reason to refuse data
 _DATA = (Real, str, list, tuple, dict, np.ndarray, pd.Series, pd.DataFrame, type(None))  # as opposed to Parameters
 
 
@@ -34,7 +34,9 @@ def by_label(data: object) -> pd.Series | None:
     """A mapping, a Series or a DataArray with labels, as a Series. None for data that goes by position."""
     if isinstance(data, Mapping | pd.Series):
         return pd.Series(data)
-    return data.to_series() if getattr(data, "indexes", None) and hasattr(data, "to_series") else None
+    if getattr(data, "indexes", None) and hasattr(data, "to_series"):
+        return data.to_series()
+    return None
 
 
 def numbers(data: object, what: str, infinite: bool = False) -> np.ndarray:
@@ -43,8 +45,10 @@ def numbers(data: object, what: str, infinite: bool = False) -> np.ndarray:
         values = values.astype(float, casting="unsafe" if values.dtype == object else "same_kind")
     except (TypeError, ValueError):
         raise mc.ModelError(f"{what} must hold plain numbers, not {data!r:.60}.") from None
-    if not values.size or (np.isnan(values) if infinite else ~np.isfinite(values)).any():
-        raise mc.ModelError(f"{what} must hold at least one number, and none missing{' or infinite' * (not infinite)}.")
+    is_bad = np.isnan(values) if infinite else ~np.isfinite(values)
+    if not values.size or is_bad.any():
+        fault = "missing" if infinite else "missing or infinite"
+        raise mc.ModelError(f"{what} must hold at least one number, and none {fault}.")
     return values
 
 
@@ -57,13 +61,14 @@ def as_given(data: object, what: str) -> np.ndarray:
 
 def rounding(values: np.ndarray) -> float:
     """The relative error that a check of this data lets pass."""
-    return max(_UNSEEN, _OPERATIONS * float(np.finfo(values.dtype).eps))
+    return max(_NEGLIGIBLE, _OPERATIONS * float(np.finfo(values.dtype).eps))
 
 
 def number(data: object, what: str, positive: bool = False) -> float:
     value = numbers(data, what)
     if value.ndim or (positive and value <= 0):
-        raise mc.ModelError(f"{what} must be a single{' positive' * positive} number, not {data!r:.60}.")
+        wanted = "positive number" if positive else "number"
+        raise mc.ModelError(f"{what} must be a single {wanted}, not {data!r:.60}.")
     return float(value)
 
 
@@ -71,13 +76,15 @@ def require_between(bound: object, what: str, most: float = np.inf) -> None:
     """A bound lies in [0, most]. One with a Parameter is left to the solve."""
     if isinstance(bound, _DATA):
         values = numbers(bound, what, infinite=True)
-        if (bad := (values < 0) | (values > most)).any():
+        bad = (values < 0) | (values > most)
+        if bad.any():
             rule = "not be negative" if most == np.inf else f"be between 0 and {most:g}"
             raise mc.ModelError(f"{what} must {rule}, but is {values[bad].flat[0]:g}.")
 
 
 def read_level(level: object) -> float:
-    if not 0 < (value := number(level, "level")) < 1:
+    value = number(level, "level")
+    if not 0 < value < 1:
         raise mc.ModelError(f"level is a probability strictly between 0 and 1, such as 0.95, not {value:g}.")
     return value
 

@@ -1,4 +1,4 @@
-"""Means: of the population, of its powers, and within groups."""
+"""Means: of the population, of its powers, within groups, and over a family such as a load over time."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import cast
@@ -7,7 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
-from mcot_cvx.classes._arguments import Bound, as_given, by_label, matched, numbers, require_expression, rounding
+from mcot_cvx.classes._arguments import (
+    Bound,
+    as_given,
+    by_label,
+    matched,
+    number,
+    numbers,
+    require_between,
+    require_expression,
+    require_moment,
+    rounding,
+)
 
 
 def mean(value: mc.Expr, target: Bound, *, within: Bound = 0, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
@@ -47,12 +58,14 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: ArrayLike, cov
     centre = np.atleast_1d(as_given(mean, "mean"))
     spread = np.atleast_2d(as_given(covariance, "covariance"))
     _require_covariance(len(parts), centre, spread)
-    terms = {f"mean[{i}]": (part, centre[i]) for i, part in enumerate(parts)}
+    features = {f"mean[{i}]": part for i, part in enumerate(parts)}
+    targets = list(centre)
     for i, j in zip(*np.triu_indices(len(parts)), strict=True):
-        terms[f"cov[{i}, {j}]"] = (parts[i] - centre[i]) * (parts[j] - centre[j]), spread[i, j]
-    term = mc.Index("term", list(terms))
-    first, *others = ((term == label) * feature for label, (feature, _) in terms.items())
-    return mc.E(sum(others, first)) == [target for _, target in terms.values()]
+        features[f"cov[{i}, {j}]"] = (parts[i] - centre[i]) * (parts[j] - centre[j])
+        targets.append(spread[i, j])
+    term = mc.Index("term", list(features))
+    first, *others = ((term == label) * feature for label, feature in features.items())
+    return mc.E(sum(others, first)) == targets
 
 
 def raw_moments(
@@ -143,3 +156,61 @@ def _require_covariance(size: int, centre: np.ndarray, spread: np.ndarray) -> No
     noise = size * rounding(spread)
     if np.abs(correlation - correlation.T).max() > noise or np.linalg.eigvalsh(correlation)[0] < -noise:
         raise mc.ModelError("The covariance must be symmetric and have no negative eigenvalue.")
+
+
+def cap(moment: mc.Moment, limit: Bound) -> mc.Constraint:
+    """No member exceeds `limit`.
+
+    Parameters
+    ----------
+    moment
+        Any moment.
+    limit
+        A number, an array, a Series or a Parameter.
+    """
+    require_moment(moment, "cap()")
+    return moment <= limit
+
+
+def ramp(moment: mc.Moment, limit: Bound, *, over: mc.Index | str | None = None) -> mc.Constraint:
+    """No member differs from the one before it by more than `limit`.
+
+    Parameters
+    ----------
+    moment
+        Any moment.
+    limit
+        A number, an array, a Series or a Parameter.
+    over
+        The index along which it changes, if there are several.
+    """
+    require_moment(moment, "ramp()")
+    require_between(limit, "The limit of ramp()")
+    return abs(moment.diff(over)) <= limit
+
+
+def tracking(moment: mc.Moment, signal: Bound, *, within: Bound = 0, norm: float = np.inf) -> mc.Constraint | mc.Convex:
+    """The moment is no further than `within` from `signal`, in the 1-norm, the 2-norm or, by default, each member.
+
+    Parameters
+    ----------
+    moment
+        Any moment.
+    signal
+        An array, a Series or a Parameter.
+    within
+        The largest distance allowed.
+    norm
+        1, 2 or `numpy.inf`.
+    """
+    require_moment(moment, "tracking()")
+    if norm not in (1, 2, np.inf):
+        raise mc.ModelError(f"norm is 1, 2 or numpy.inf, not {norm!r}.")
+    if norm == np.inf or number(within, f"In the {norm}-norm, within") <= 0:
+        return matched(moment, signal, within)
+    import cvxpy as cp
+
+    def ball(error: cp.Expression) -> list[cp.Constraint]:
+        return [cp.norm(cp.vec(error, order="C"), int(norm)) <= within]
+
+    return mc.Convex(moment - signal, ball)

@@ -1,4 +1,4 @@
-"""A problem kept as a recipe, so that it can be declared again on reordered or split data."""
+"""A problem kept as a recipe, so that it can be declared again: on reordered or split data, or in other units."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -39,7 +39,11 @@ if TYPE_CHECKING:
 Term: TypeAlias = Constraint | Soft | Convex | Penalty
 Setting: TypeAlias = Mapping[str, Expr | None]  # a Problem's `cost`, and perhaps its `allowed` and `reference`
 
-TOL = 1e-6
+Ready: TypeAlias = Callable[..., Expr]  # as `mcot_cvx.matrix`, for an array in the order of the case's own data
+Columns: TypeAlias = Mapping[Hashable, Array]
+
+TOL = 1e-6  # of the certificate
+_BINDING = 1e-5  # of the value's size: terms that add more than this to the free optimum have changed the plan
 
 
 def require(condition: object, message: str) -> None:
@@ -49,6 +53,7 @@ def require(condition: object, message: str) -> None:
 
 
 def picked(wanted: Collection[str], known: Collection[str], argument: str) -> list[str]:
+    """The names that an argument lists, of which there must be one at least."""
     names = [wanted] if isinstance(wanted, str) else list(wanted)
     for name in names or [""]:
         if name not in known:
@@ -58,24 +63,10 @@ def picked(wanted: Collection[str], known: Collection[str], argument: str) -> li
 
 def certified(problem: Problem, solution: Solution) -> Certificate:
     certificate = Certificate(statement_of(problem), solution, TOL)
-    if not (report := Report("", tuple(certificate.checks(solution.stats.method)))).ok:
+    report = Report("", tuple(certificate.checks(solution.stats.method)))
+    if not report.ok:
         raise AssertionError(f"The certificate fails for {problem!r}{report}")
     return certificate
-
-
-def lagrangian(optimum: Certificate, multipliers: dict[str, Array]) -> Lagrangian:
-    return Lagrangian(optimum.statement, optimum.plan, multipliers, optimum.epsilon)
-
-
-def random_multipliers(optimum: Certificate, rng: np.random.Generator, distance: float) -> dict[str, Array]:
-    """The optimal multipliers, each moved by enough to change a logit by about `distance`."""
-    moved = {}
-    for moments in optimum.moments:
-        step = distance * optimum.epsilon * rng.normal(size=moments.sizes.shape)
-        moved[moments.entry.name] = optimum.multipliers[moments.entry.name] + step / np.where(
-            moments.widths > 0, moments.widths, np.inf
-        )
-    return moved
 
 
 def problem_with(
@@ -103,16 +94,16 @@ def problem_with(
 
 def restated(entry: Requirement, sides: Sequence[Moment], unit: float = 1.0, cost_unit: float = 1.0) -> Term:
     """The term with other sides, which are `unit` times larger, for a cost that is `cost_unit` times larger."""
-    if (function := entry.function) is None:
+    function = entry.function
+    if function is None:
         left = sides[0] if len(sides) == 1 else f"both of {list(sides)}"
         constraint = Constraint(left, "==" if entry.kind == "equality" else "<=", 0, sides)
         return constraint if entry.price == np.inf else Soft(constraint, entry.price * cost_unit / unit)
-    if entry.kind == "penalty":
-        return Penalty(
-            sides[0],
-            function if unit == cost_unit == 1 else lambda m: cost_unit * cast("cp.Expression", function(m / unit)),
-        )
-    return Convex(sides[0], function if unit == 1 else lambda m: function(m / unit))
+    if entry.kind != "penalty":
+        return Convex(sides[0], function if unit == 1 else lambda m: function(m / unit))
+    if unit == cost_unit == 1:
+        return Penalty(sides[0], function)
+    return Penalty(sides[0], lambda m: cost_unit * cast("cp.Expression", function(m / unit)))
 
 
 def in_other_units(
@@ -122,24 +113,18 @@ def in_other_units(
 
     def side_in(side: Moment, unit: float) -> Moment:
         def leaf(node: Moment) -> Moment:
-            return (
-                Mean(scaled(node.expression, unit), node.by, node.is_total) / unit if isinstance(node, Mean) else node
-            )
+            if isinstance(node, Mean):
+                return Mean(scaled(node.expression, unit), node.by, node.is_total) / unit
+            return node
 
         return rewritten(side, leaf) * unit
 
-    entries = zip(declaration_of(problem).requirements, units, strict=True)
-    terms = {e.name: restated(e, [side_in(side, unit) for side in e.sides], unit, cost_unit) for e, unit in entries}
+    terms = {}
+    for entry, unit in zip(declaration_of(problem).requirements, units, strict=True):
+        terms[entry.name] = restated(entry, [side_in(side, unit) for side in entry.sides], unit, cost_unit)
     setting = {"cost": problem.cost * cost_unit, "allowed": problem.allowed, "reference": problem.reference}
-    return problem_with(
-        problem.x, problem.y, terms, setting, problem.epsilon and problem.epsilon * cost_unit, problem.kl_budget
-    )
-
-
-Ready: TypeAlias = Callable[..., Expr]  # as `mcot_cvx.matrix`, for an array in the order of the case's own data
-Columns: TypeAlias = Mapping[Hashable, Array]
-
-_BINDING = 1e-5  # of the value's size: terms that add more than this to the free optimum have changed the plan
+    epsilon = None if problem.epsilon is None else problem.epsilon * cost_unit
+    return problem_with(problem.x, problem.y, terms, setting, epsilon, problem.kl_budget)
 
 
 class Witness:
@@ -155,7 +140,9 @@ class Witness:
     """
 
     def __init__(self, declaration: Declaration, plan: Array | None, ready: Ready) -> None:
-        self._declaration, self.plan, self.matrix = declaration, plan, ready
+        self.plan = plan
+        self.matrix = ready
+        self._declaration = declaration
         self._space = statement_for(declaration, {}).space
         self._known: dict[Moment, tuple[Moment, Sums]] = {}
 
@@ -175,8 +162,12 @@ class Witness:
             Any moment of the case's source and choice.
         """
         moment, sums = self._sums(moment)
-        values = moment_value(moment, lambda mean: (leaf := sums.means[key_of(mean)]).base + leaf.rest, {})
-        return labelled(values, moment.indexes)
+
+        def value_of(mean: Mean) -> Array:
+            parts = sums.means[key_of(mean)]
+            return parts.base + parts.rest
+
+        return labelled(moment_value(moment, value_of, {}), moment.indexes)
 
     def width(self, moment: Moment) -> float | pd.Series:
         """How far plans can move each member of a moment, at most.

@@ -1,4 +1,8 @@
-"""Every form of constraint and penalty, placed around what a witness makes of a moment."""
+"""What a random constraint or penalty is made of.
+
+A *feature* is a moment of a kind that lowering treats in a way of its own. The *algebra* makes one moment of two, and a
+*form* makes that a constraint or a penalty, placed around the moment's value under the witness.
+"""
 
 from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass
@@ -22,7 +26,8 @@ _SLOTS = Index("t", range(6))
 _HOURS = Index("hour", [0.3, 0.0, 0.1, 0.5, 0.2, 0.4])  # decimal, and out of order
 _POWERS = Index("k", [1, 2, 3])
 _SITES = Index("site", ["north", "east", "south"])
-_AXES, _OTHER_AXES = Index("i", range(2)), Index("j", range(2))
+_AXES = Index("i", range(2))
+_OTHER_AXES = Index("j", range(2))
 
 
 def random_source(rng: np.random.Generator, rows: int) -> dict[Hashable, Array]:
@@ -167,7 +172,8 @@ class TermRecipe:
 
 def bounded(name: str, moment: Moment, form: str, slack: float, witness: Witness) -> Term:
     """A term that the witness meets. `name` is for a Parameter, if the form has one."""
-    value, width = witness.evaluate(moment), witness.width(moment)
+    value = witness.evaluate(moment)
+    width = witness.width(moment)
     size = float(np.max(width)) or 1.0
     room = slack * (width + 1e-3 * size)
     target = value - 2 * slack * size  # of a soft constraint; it may be out of reach, so that the price is paid

@@ -143,7 +143,8 @@ class MeaningCase:
     def source(self) -> pd.DataFrame:
         rng = self._rng(2)
         column = TYPES[self.ours].column(rng.integers(_IN_USE, size=_ROWS))
-        column = column.astype(object) if self.is_plain else column
+        if self.is_plain:
+            column = column.astype(object)
         need = pd.Series(_SLOT + rng.integers(-5, 6, _ROWS), dtype=pick(rng, ("float32", "Float32", "int16", float)))
         return pd.DataFrame({"c": column, "need": need, "first": 0, "weight": rng.uniform(1, 2, _ROWS)})
 
@@ -154,7 +155,8 @@ class MeaningCase:
         levels = rng.integers(_IN_USE, size=_CHOICES)
         column_type = TYPES[self.theirs if self.form in ("columns", "bits") else self.ours]
         column = column_type.column(np.sort(levels) if rng.random() < 0.7 else levels)
-        column = column.astype(object) if self.is_plain else column
+        if self.is_plain:
+            column = column.astype(object)
         return pd.DataFrame({"c": column, "start": _NOON + _SLOT * levels, "price": rng.random(_CHOICES)})
 
     @cached_property
@@ -375,9 +377,11 @@ def _beside_indexes(formula: Callable[[Foreign], Foreign], place: str, value: ob
     allowed = None
     try:
         numbers = formula(value)
-        limit = (
-            E(is_at * numbers) <= 0.5 if place == "feature" else E(is_at) <= (numbers if place == "bound" else 2) / 9
-        )
+        limit = E(is_at) <= 2 / 9
+        if place == "bound":
+            limit = E(is_at) <= numbers / 9
+        if place == "feature":
+            limit = E(is_at * numbers) <= 0.5
         if place == "cost":
             cost = cost * (is_at * numbers).sum()
         if place == "allowed":

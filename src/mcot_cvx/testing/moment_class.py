@@ -93,14 +93,16 @@ def check_moment_class(
     if not callable(build):
         raise ModelError("check_moment_class() takes a function of x and y, as in lambda x, y: E(y.p) <= 0.3.")
     properties = picked(properties, PROPERTIES, "properties")
-    terms, binding = _terms_of(build), list[bool]()
+    terms = _terms_of(build)
+    binding: list[bool] = []
 
     def fitted_case(data_seed: int) -> Case:
         rng = np.random.default_rng(data_seed)
         rows = _columns("x", source, rng) or random_source(rng, int(rng.integers(4, 9)))
         choices = _columns("y", choice, rng) or random_choice(rng, int(rng.integers(5, 9)))
         case = case_around(rows, choices, terms, data_seed, cost=cost, allowed=allowed)
-        if tighten := rng.random() < 0.75:  # the more demanding of two witnesses gives bounds that bind more often
+        tighten = rng.random() < 0.75
+        if tighten:  # the more demanding of two witnesses gives bounds that bind more often
             case = min(case, replace(case, tilt=1 / case.tilt), key=_room_needed)
         return in_random_units(_fitted(case, tighten))
 
@@ -117,7 +119,9 @@ def check_moment_class(
     @hypothesis.given(seeds.map(fitted_case))
     def run(case: Case) -> None:
         first, *others = properties
-        for name in [first, others[len(binding) % len(others)]] if in_turn and others else properties:
+        if in_turn and others:
+            others = [others[len(binding) % len(others)]]
+        for name in [first, *others]:
             try:
                 PROPERTIES[name](case)
             except Exception as error:
@@ -130,7 +134,9 @@ def check_moment_class(
 
 
 def _columns(symbol: Literal["x", "y"], data: DrawnData, rng: np.random.Generator) -> Columns | None:
-    return None if data is None else read_table(symbol, data(rng) if callable(data) else data).columns
+    if data is None:
+        return None
+    return read_table(symbol, data(rng) if callable(data) else data).columns
 
 
 def _terms_of(build: Callable[..., object]) -> Callable[[Source, Choice, Witness], dict[str, Term]]:
@@ -159,8 +165,12 @@ def _at_witness(case: Case) -> Lagrangian:
 
 def _room_needed(case: Case) -> float:
     """How far up its ranges the witness is, over all members of the inequalities."""
-    bounded = [(m, np.isfinite(m.values) & (m.widths > 0)) for m in _at_witness(case).moments]
-    return sum(float((m.values[own] / m.widths[own]).sum()) for m, own in bounded if m.entry.kind == "inequality")
+    room = 0.0
+    for moments in _at_witness(case).moments:
+        if moments.entry.kind == "inequality":
+            movable = np.isfinite(moments.values) & (moments.widths > 0)
+            room += float((moments.values[movable] / moments.widths[movable]).sum())
+    return room
 
 
 def _fitted(case: Case, tighten: bool) -> Case:
@@ -197,8 +207,10 @@ def _linear_moves(moments: Measured, tighten: bool) -> Array:
 
 def _move_inside(curved: Curved) -> Array:
     """The members share a unit, so that one which no plan can change is moved like the others."""
-    values, unit = curved.values, np.full_like(curved.unit, curved.unit.max())
-    if (found := curved.block.distance(values, unit)).point is None:
+    values = curved.values
+    unit = np.full_like(curved.unit, curved.unit.max())
+    found = curved.block.distance(values, unit)
+    if found.point is None:
         raise ModelError("No moments at all satisfy the class's convex rules.")
     if found.upper < _INSIDE:
         return np.zeros_like(values)

@@ -30,11 +30,133 @@ from mcot_cvx.testing.case import (
     Setting,
     certified,
     in_other_units,
-    lagrangian,
-    random_multipliers,
     require,
 )
 from mcot_cvx.verification import verify
+
+_COPIES = 1000  # of each row. They tell a probability of 0.5 from one of 0.62, and one of 0.01 from 0.045.
+_SURPRISE = 30.0  # by Chernoff's bound a right frequency is further off with a probability under 2 exp(-30)
+_UNCERTAIN = 0.1  # with an outcome of this variance, two seeds all but never give the same draws
+_TIES = 1e-2  # of a small cost: more than the epsilon by which `policy` breaks ties
+
+
+def no_duality_gap(case: Case) -> None:
+    """Both compilers keep the marginal and the support, close the gap, obey complementary slackness and agree."""
+    report = verify(case.problem)
+    require(report.ok, f"The problem does not verify.\n{report}")
+
+
+def weak_duality(case: Case) -> None:
+    """The dual function at any multipliers, near the optimal ones or far, is at most the optimal value."""
+    optimum = case.optimum
+    rng = np.random.default_rng(case.seed)
+    for distance in (1e-2, 1.0, 30.0):  # by which each multiplier moves a logit
+        moved = {}
+        for moments in optimum.moments:
+            widths = np.where(moments.widths > 0, moments.widths, np.inf)
+            step = distance * optimum.epsilon * rng.normal(size=moments.sizes.shape) / widths
+            moved[moments.entry.name] = optimum.multipliers[moments.entry.name] + step
+        bound = Lagrangian(optimum.statement, optimum.plan, moved, optimum.epsilon).bound
+        most = optimum.value + TOL * optimum.unit
+        require(bound <= most, f"The dual bound {bound} passes the value {optimum.value}.")
+
+
+def vanishing_epsilon(case: Case) -> None:
+    """`0 <= d_eps - d_0 <= eps KL(pi_0)`; `d_0` is the max-min dual; plans and multipliers approach optima of it."""
+    programme = case.problem.replace(epsilon=0)
+    limit = certified(programme, programme.solve("conic"))  # its certificate is the max-min dual
+    most_kl = limit.statement.space.most_divergence()
+    for epsilon in case.epsilon * np.array([1, 1e-2, 1e-4]):
+        problem = case.problem.replace(epsilon=epsilon)
+        smooth = certified(problem, problem.solve(warm_start=False))
+        slack = TOL * (limit.unit + smooth.unit)
+        room = epsilon * limit.sums.kl
+        unsmoothed = Lagrangian(limit.statement, smooth.plan, smooth.multipliers, 0.0)
+        for what, rise, most in [
+            ("d_eps - d_0", smooth.value - limit.value, room),
+            ("the plan's cost above d_0", unsmoothed.value - limit.value, room),
+            ("the multipliers' max-min bound below d_0", limit.value - unsmoothed.bound, epsilon * most_kl),
+        ]:
+            require(-slack <= rise <= most + slack, f"At epsilon {epsilon:g}, {what} is {rise}, not in [0, {most}].")
+
+
+def kl_budget(case: Case) -> None:
+    """With the divergence of the optimal plan as a budget, both compilers find that plan again."""
+    optimum = case.optimum
+    # With a margin the budget is never out of reach, and by convexity the value gains at most epsilon times it.
+    margin = 1e-5 * optimum.unit / case.epsilon
+    problem = case.problem.replace(kl_budget=max(optimum.sums.kl, 0.0) + margin)
+    report = verify(problem)
+    require(report.ok, f"The problem with a KL budget does not verify.\n{report}")
+    for method, solution in report.solutions.items():
+        under_budget = Lagrangian(optimum.statement, optimum.statement.space.plan_of(solution), {}, case.epsilon)
+        _require_optimal(optimum, under_budget.value, under_budget.plan, f"a KL budget ({method})", tol=2e-5)
+
+
+def order(case: Case) -> None:
+    """The order of the rows, of the choices and of the constraints does not matter."""
+    rng = np.random.default_rng(case.seed)
+    rows = rng.permutation(len(case.source_weights))
+    choices = rng.permutation(len(case.choice_weights))
+    shuffled = case.declare(rows, choices)
+    backwards = {group: dict(reversed(getattr(shuffled, group).items())) for group in ("constraints", "penalties")}
+    _require_same(case, shuffled.replace(**backwards), "another order", rows, choices)
+
+
+def splitting(case: Case) -> None:
+    """A row may be split into two that share its weight."""
+    count = len(case.source_weights)
+    row = int(np.random.default_rng(case.seed).integers(count))
+    rows = np.append(np.arange(count), row)
+    shares = np.ones(count + 1)
+    shares[[row, -1]] = [0.3, 0.7]
+    _require_same(case, case.declare(rows, shares=shares), "a split row", rows)
+
+
+def units(case: Case) -> None:
+    """The units of the cost and of each feature do not matter."""
+    rng = np.random.default_rng(case.seed)
+    cost_unit = 10.0 ** rng.integers(-6, 7)
+    feature_units = 10.0 ** rng.integers(-9, 10, len(declaration_of(case.problem).requirements))
+    # The unary plus keeps lowering from taking the unit back out as a coefficient.
+    scaled = in_other_units(case.problem, cost_unit, list(feature_units), lambda f, unit: +(f * unit))
+    _require_same(case, scaled, "other units", cost_unit=cost_unit)
+
+
+def repetition(case: Case) -> None:
+    """A hard constraint may be stated twice."""
+    constraints = case.problem.constraints
+    hard = [e.name for e in declaration_of(case.problem).requirements if e.kind != "penalty" and e.price == np.inf]
+    twice = case.problem.replace(constraints=constraints | {f"{name} (again)": constraints[name] for name in hard})
+    _require_same(case, twice, "repeated constraints")
+
+
+def _require_same(
+    case: Case,
+    twin: Problem,
+    change: str,
+    rows: Array | None = None,
+    choices: Array | None = None,
+    cost_unit: float = 1.0,
+) -> None:
+    rows = np.arange(len(case.source_weights)) if rows is None else rows
+    choices = np.arange(len(case.choice_weights)) if choices is None else choices
+    optimum = case.optimum
+    for method in ("dual", "conic"):
+        solution: Solution = twin.solve(method)
+        value = solution.value / cost_unit - optimum.sums.least_cost
+        _require_optimal(optimum, value, case.restored(solution, rows, choices), f"{change} ({method})", tol=2 * TOL)
+
+
+def _require_optimal(optimum: Certificate, value: float, plan: object, change: str, tol: float) -> None:
+    least = optimum.sums.least_cost
+    require(
+        abs(value - optimum.value) <= tol * optimum.value_unit,
+        f"With {change}, the value is {least + value} instead of {least + optimum.value}.",
+    )
+    moved = optimum.statement.space.distance(optimum.plan, plan)
+    # Pinsker's inequality turns a tolerance on the value into one on the plan.
+    require(moved <= np.sqrt(tol * optimum.unit / optimum.epsilon), f"With {change}, {moved:.3g} of the plan moves.")
 
 
 class LogPartition:
@@ -44,7 +166,8 @@ class LogPartition:
     """
 
     def __init__(self, case: Case) -> None:
-        self._epsilon, self._program = case.epsilon, program_of(case.problem)
+        self._epsilon = case.epsilon
+        self._program = program_of(case.problem)
         self._optimum = case.optimum
         widths = np.concatenate([np.zeros(0), *(moments.widths.ravel() for moments in self._optimum.moments)])
         self._unit = np.where(widths > 0, widths, np.inf)
@@ -53,13 +176,13 @@ class LogPartition:
 
     def value(self, z: Array) -> float:
         """From the declaration alone."""
-        statement, flat, spans = self._optimum.statement, self._epsilon * z / self._unit, self._program.spans
+        statement = self._optimum.statement
+        flat = self._epsilon * z / self._unit
+        spans = self._program.spans
         entries = statement.declaration.requirements
         multipliers = {name: flat[spans[name]].reshape(m.shape) for name, m in self._optimum.multipliers.items()}
-        means, coefficients = (
-            means_in(*(side for entry in entries for side in entry.sides)),
-            coefficients_of(entries, multipliers),
-        )
+        means = means_in(*(side for entry in entries for side in entry.sides))
+        coefficients = coefficients_of(entries, multipliers)
         sums = statement.space.sums(means, None, coefficients, self._epsilon)
         bases = sum(float((weight * sums.means[key].base).sum()) for key, weight in coefficients.items())
         return -(sums.soft_minimum + bases) / self._epsilon
@@ -78,40 +201,46 @@ class LogPartition:
 
 def _widest_row(chunk: Chunk, coefficients: Array) -> float:
     network = network_of(chunk)
-    scores, has_weight = network.scores(coefficients), np.bincount(network.group, network.supply)[network.group] > 0
+    scores = network.scores(coefficients)
+    has_weight = np.bincount(network.group, network.supply)[network.group] > 0
     return float(-(network.reduced(scores)[0] + network.reduced(-scores)[0])[has_weight].min(initial=0))
 
 
 def derivatives(case: Case) -> None:
     """The gradient is minus the moments and the Hessian is their mean conditional covariance."""
-    function, rng = LogPartition(case), np.random.default_rng(case.seed)
+    function = LogPartition(case)
+    rng = np.random.default_rng(case.seed)
     z = function.optimum + rng.normal(size=len(function.optimum))
     gradient, hessian = function.derivatives(z)
-    here, step = function.value(z), 1e-2
+    here = function.value(z)
+    step = 1e-2
     noise = 1e-14 * (1 + abs(here) + np.abs(z) @ np.abs(gradient))
     for _ in range(2):
         direction = rng.normal(size=len(z))
         direction /= max(function.reach(direction), 1e-3 * np.linalg.norm(direction), 1e-300)
-        far_back, back, on, far_on = (function.value(z + k * step * direction) for k in (-2, -1, 1, 2))
-        slope = (8 * (on - back) - (far_on - far_back)) / (12 * step)
-        bend = (16 * (on + back) - (far_on + far_back) - 30 * here) / (12 * step**2)
+        # Central differences on five points.
+        f = {k: function.value(z + k * step * direction) for k in (-2, -1, 1, 2)}
+        slope = (8 * (f[1] - f[-1]) - (f[2] - f[-2])) / (12 * step)
+        curvature = (16 * (f[1] + f[-1]) - (f[2] + f[-2]) - 30 * here) / (12 * step**2)
         for name, ours, differences, rounding in [
             ("gradient", gradient @ direction, slope, noise / step),
-            ("Hessian", direction @ hessian @ direction, bend, noise / step**2),
+            ("Hessian", direction @ hessian @ direction, curvature, noise / step**2),
         ]:
-            error = abs(ours - differences)
-            require(error <= 1e-6 * abs(bend) + 10 * rounding, f"The {name} gives {ours}, differences {differences}.")
+            tolerance = 1e-6 * abs(curvature) + 10 * rounding
+            require(abs(ours - differences) <= tolerance, f"The {name} gives {ours}, differences {differences}.")
 
 
 def newton_convergence(case: Case) -> None:
     """Near the optimum, a full Newton step squares the error, in the directions that the Hessian sees."""
-    function, rng = LogPartition(case), np.random.default_rng(case.seed)
+    function = LogPartition(case)
+    rng = np.random.default_rng(case.seed)
     target, hessian = function.derivatives(function.optimum)
     curvatures, axes = np.linalg.eigh(hessian)
     seen = curvatures > 1e-6
     if not seen.any():
         return
-    axes, curvatures = axes[:, seen], curvatures[seen]
+    axes = axes[:, seen]
+    curvatures = curvatures[seen]
     direction = rng.normal(size=len(curvatures))
     direction /= function.reach(axes @ direction)
     for distance in (1e-1, 1e-2, 1e-3, 1e-4):
@@ -119,20 +248,16 @@ def newton_convergence(case: Case) -> None:
         gradient, hessian = function.derivatives(function.optimum + axes @ before)
         after = before - np.linalg.solve(axes.T @ hessian @ axes, axes.T @ (gradient - target))
         # A log-partition function's third derivative is at most its second times the range of the logits.
-        error, was = (float(np.sqrt(curvatures @ offset**2)) for offset in (after, before))
+        was = np.sqrt(curvatures @ before**2)
+        error = np.sqrt(curvatures @ after**2)
         most = was * distance + 1e-10 * (1 + np.abs(target).max())
         require(error <= most, f"A Newton step takes the error from {was:.2e} to {error:.2e}, not below {most:.2e}.")
 
 
-_COPIES = 1000  # of each row. They tell a probability of 0.5 from one of 0.62, and one of 0.01 from 0.045.
-_SURPRISE = 30.0  # by Chernoff's bound a right frequency is further off with a probability under 2 exp(-30)
-_UNCERTAIN = 0.1  # with an outcome of this variance, two seeds all but never give the same draws
-_TIES = 1e-2  # of a small cost: more than the epsilon by which `policy` breaks ties
-
-
 def readings(case: Case) -> None:
     """Draws have the plan's distribution, for old rows and new. At epsilon 0, `policy` gives an optimal plan."""
-    case = _with_lookups(case) if type(case) is Case else case
+    if type(case) is Case:
+        case = _with_lookups(case)
     rows = np.repeat(np.arange(len(case.source_weights)), _COPIES)
     crowd = _unbounded(case.declare(rows)).solve()
     drawn = crowd.sample(case.seed)
@@ -215,118 +340,6 @@ def _takes_new_rows(problem: Problem) -> bool:
     means = means_in(*(side for entry in declaration.requirements for side in entry.sides))
     parts = [declaration.cost, declaration.allowed, declaration.reference, *(mean.expression for mean in means)]
     return not any(isinstance(node, Matrix) for node in walk(*(part for part in parts if part is not None)))
-
-
-def no_duality_gap(case: Case) -> None:
-    """Both compilers keep the marginal and the support, close the gap, obey complementary slackness and agree."""
-    report = verify(case.problem)
-    require(report.ok, f"The problem does not verify.\n{report}")
-
-
-def weak_duality(case: Case) -> None:
-    """The dual function at any multipliers, near the optimal ones or far, is at most the optimal value."""
-    optimum, rng = case.optimum, np.random.default_rng(case.seed)
-    for distance in (1e-2, 1.0, 30.0):
-        bound = lagrangian(optimum, random_multipliers(optimum, rng, distance)).bound
-        require(
-            bound <= optimum.value + TOL * optimum.unit, f"The dual bound {bound} passes the value {optimum.value}."
-        )
-
-
-def vanishing_epsilon(case: Case) -> None:
-    """`0 <= d_eps - d_0 <= eps KL(pi_0)`; `d_0` is the max-min dual; plans and multipliers approach optima of it."""
-    programme = case.problem.replace(epsilon=0)
-    limit = certified(programme, programme.solve("conic"))  # its certificate is the max-min dual
-    most_kl = limit.statement.space.most_divergence()
-    for epsilon in case.epsilon * np.array([1, 1e-2, 1e-4]):
-        problem = case.problem.replace(epsilon=epsilon)
-        smooth = certified(problem, problem.solve(warm_start=False))
-        slack, room = TOL * (limit.unit + smooth.unit), epsilon * limit.sums.kl
-        unsmoothed = Lagrangian(limit.statement, smooth.plan, smooth.multipliers, 0.0)
-        for what, rise, most in [
-            ("d_eps - d_0", smooth.value - limit.value, room),
-            ("the plan's cost above d_0", unsmoothed.value - limit.value, room),
-            ("the multipliers' max-min bound below d_0", limit.value - unsmoothed.bound, epsilon * most_kl),
-        ]:
-            require(-slack <= rise <= most + slack, f"At epsilon {epsilon:g}, {what} is {rise}, not in [0, {most}].")
-
-
-def kl_budget(case: Case) -> None:
-    """With the divergence of the optimal plan as a budget, both compilers find that plan again."""
-    optimum = case.optimum
-    # A budget a hair larger is never out of reach, and by convexity gains at most epsilon times the hair.
-    hair = 1e-5 * optimum.unit / case.epsilon
-    problem = case.problem.replace(kl_budget=max(optimum.sums.kl, 0.0) + hair)
-    report = verify(problem)
-    require(report.ok, f"The problem with a KL budget does not verify.\n{report}")
-    for method, solution in report.solutions.items():
-        under_budget = Lagrangian(optimum.statement, optimum.statement.space.plan_of(solution), {}, case.epsilon)
-        _require_optimal(optimum, under_budget.value, under_budget.plan, f"a KL budget ({method})", tol=2e-5)
-
-
-def order(case: Case) -> None:
-    """The order of the rows, of the choices and of the constraints does not matter."""
-    rng = np.random.default_rng(case.seed)
-    rows, choices = rng.permutation(len(case.source_weights)), rng.permutation(len(case.choice_weights))
-    shuffled = case.declare(rows, choices)
-    backwards = {group: dict(reversed(getattr(shuffled, group).items())) for group in ("constraints", "penalties")}
-    _require_same(case, shuffled.replace(**backwards), "another order", rows, choices)
-
-
-def splitting(case: Case) -> None:
-    """A row may be split into two that share its weight."""
-    count = len(case.source_weights)
-    row = int(np.random.default_rng(case.seed).integers(count))
-    rows, shares = np.append(np.arange(count), row), np.ones(count + 1)
-    shares[[row, -1]] = 0.3, 0.7
-    _require_same(case, case.declare(rows, shares=shares), "a split row", rows)
-
-
-def units(case: Case) -> None:
-    """The units of the cost and of each feature do not matter."""
-    rng, count = np.random.default_rng(case.seed), len(declaration_of(case.problem).requirements)
-    cost_unit = 10.0 ** rng.integers(-6, 7)
-    # np.positive keeps lowering from taking the unit back out as a coefficient.
-    scaled = in_other_units(
-        case.problem, cost_unit, list(10.0 ** rng.integers(-9, 10, count)), lambda f, unit: +(f * unit)
-    )
-    _require_same(case, scaled, "other units", cost_unit=cost_unit)
-
-
-def repetition(case: Case) -> None:
-    """A hard constraint may be stated twice."""
-    constraints = case.problem.constraints
-    hard = [e.name for e in declaration_of(case.problem).requirements if e.kind != "penalty" and e.price == np.inf]
-    twice = case.problem.replace(constraints=constraints | {f"{name} (again)": constraints[name] for name in hard})
-    _require_same(case, twice, "repeated constraints")
-
-
-def _require_same(
-    case: Case,
-    twin: Problem,
-    change: str,
-    rows: Array | None = None,
-    choices: Array | None = None,
-    cost_unit: float = 1.0,
-) -> None:
-    rows = np.arange(len(case.source_weights)) if rows is None else rows
-    choices = np.arange(len(case.choice_weights)) if choices is None else choices
-    optimum = case.optimum
-    for method in ("dual", "conic"):
-        solution: Solution = twin.solve(method)
-        value = solution.value / cost_unit - optimum.sums.least_cost
-        _require_optimal(optimum, value, case.restored(solution, rows, choices), f"{change} ({method})", tol=2 * TOL)
-
-
-def _require_optimal(optimum: Certificate, value: float, plan: object, change: str, tol: float) -> None:
-    least = optimum.sums.least_cost
-    require(
-        abs(value - optimum.value) <= tol * optimum.value_unit,
-        f"With {change}, the value is {least + value} instead of {least + optimum.value}.",
-    )
-    moved = optimum.statement.space.distance(optimum.plan, plan)
-    # Pinsker's inequality turns a tolerance on the value into one on the plan.
-    require(moved <= np.sqrt(tol * optimum.unit / optimum.epsilon), f"With {change}, {moved:.3g} of the plan moves.")
 
 
 PROPERTIES: dict[str, Callable[[Case], None]] = {

@@ -69,7 +69,8 @@ def cases(
     >>> from mcot_cvx.testing import PROPERTIES, cases
     >>> settings(max_examples=2, deadline=None, database=None)(given(cases())(PROPERTIES["weak_duality"]))()
     """
-    features, forms = picked(features, FEATURES, "features"), picked(forms, FORMS, "forms")
+    features = picked(features, FEATURES, "features")
+    forms = picked(forms, FORMS, "forms")
     sizes = {"max_rows": max_rows, "max_choices": max_choices, "max_terms": max_terms}
     return seeded(partial(random_case, features=features, forms=forms, **sizes), epsilon)
 
@@ -102,10 +103,13 @@ def random_case(
     max_terms: int = 3,
 ) -> Case:
     """The one of `cases` that has this seed."""
-    rng, variants = np.random.default_rng(seed), [variant for name in features for variant in FEATURES[name]]
+    rng = np.random.default_rng(seed)
+    variants = [variant for name in features for variant in FEATURES[name]]
     recipes = TermRecipe.several(rng, variants, forms, max_terms)
-    rows, choices = int(rng.integers(1, max_rows + 1)), int(rng.integers(min(3, max_choices), max_choices + 1))
-    source, choice = random_source(rng, rows), random_choice(rng, choices)
+    rows = int(rng.integers(1, max_rows + 1))
+    choices = int(rng.integers(min(3, max_choices), max_choices + 1))
+    source = random_source(rng, rows)
+    choice = random_choice(rng, choices)
 
     def terms(x: Source, y: Choice, witness: Witness) -> dict[str, Term]:
         numbers = np.random.default_rng(seed)
@@ -117,9 +121,10 @@ def random_case(
 
     cost = pick(rng, [lambda x, y: (x.p - y.p) ** 2, lambda x, y: sqdist(x.pos, y.pos) / 2, None])
     case = case_around(source, choice, terms, seed, cost=cost)
-    if rng.random() < 0.5:  # a row may have no weight if that leaves every group some
-        twins = [np.sum(source["group"] == source["group"][0]), np.sum(source["need"] == source["need"][0])]
-        case = replace(case, source_weights=case.source_weights * ((np.arange(rows) > 0) | (min(twins) < 2)))
+    # The first row may have no weight, if that leaves each of its groups some.
+    has_company = all(np.sum(source[name] == source[name][0]) > 1 for name in ("group", "need"))
+    if rng.random() < 0.5 and has_company:
+        case = replace(case, source_weights=case.source_weights * (np.arange(rows) > 0))
     return in_random_units(case)
 
 
@@ -134,14 +139,21 @@ def case_around(
 ) -> Case:
     """Random weights, masks, references and +inf costs around some data and terms. A cost of None is random."""
     rng = np.random.default_rng([seed, 1])
-    shape = _, choices = tuple(len(next(iter(table.values()))) for table in (source, choice))
-    costs, references, tilt = rng.uniform(0, 1, shape), rng.lognormal(size=shape), rng.lognormal(size=shape)
-    weights = [random_weights(rng, size) for size in shape]
+    rows = len(next(iter(source.values())))
+    choices = len(next(iter(choice.values())))
+    shape = (rows, choices)
+    costs = rng.uniform(0, 1, shape)
+    references = rng.lognormal(size=shape)
+    tilt = rng.lognormal(size=shape)
+    source_weights = random_weights(rng, rows)
+    choice_weights = random_weights(rng, choices)
 
     def given(x: Source, y: Choice, ready: Ready) -> dict[str, Expr | None]:
         return {"cost": ready(costs) if cost is None else cost(x, y), "allowed": allowed(x, y) if allowed else None}
 
-    case = Case(source, choice, weights[0], weights[1], given, terms, tilt, pick(rng, EPSILONS), seed)
+    case = Case(source, choice, source_weights, choice_weights, given, terms, tilt, pick(rng, EPSILONS), seed)
+
+    # Forbid cells in some of the four ways that there are.
     is_open = True if cost is None and allowed is None else np.asarray(case.scene()[3].plan) > 0
     is_safe = np.arange(choices) == (rng.random(shape) * is_open).argmax(axis=1)[:, None]  # one cell a row
     masks = {way: is_safe | (rng.random(shape) < 0.8) for way in ("allowed", "reference", "cost")}
@@ -153,20 +165,25 @@ def case_around(
         if "cost" in ways:
             parts["cost"] = where(ready(masks["cost"]), parts["cost"], np.inf)
         if "allowed" in ways:  # what a forbidden cell holds must not matter
-            mask, own = ready(masks["allowed"]), parts["allowed"]
-            parts |= {"cost": where(mask, parts["cost"], np.nan), "allowed": mask if own is None else mask & own}
-        return parts | ({"reference": ready(references * masks["reference"])} if "reference" in ways else {})
+            mask = ready(masks["allowed"])
+            parts["cost"] = where(mask, parts["cost"], np.nan)
+            parts["allowed"] = mask if parts["allowed"] is None else mask & parts["allowed"]
+        if "reference" in ways:
+            parts["reference"] = ready(references * masks["reference"])
+        return parts
 
-    return replace(case, setting=setting, choice_weights=weights[1] * (is_spared | ("choice weight" not in ways)))
+    if "choice weight" in ways:
+        choice_weights = choice_weights * is_spared
+    return replace(case, setting=setting, choice_weights=choice_weights)
 
 
 def in_random_units(case: CaseType) -> CaseType:
     """Half of the cases stay as they are, so that their constraints are also tried in the form they were written."""
     rng = np.random.default_rng([case.seed, 2])
     cost_unit, unit = 10.0 ** rng.integers(-_LARGEST_EXPONENT, _LARGEST_EXPONENT, 2, endpoint=True)
-    return (
-        case if rng.random() < 0.5 else replace(case, epsilon=case.epsilon * cost_unit, cost_unit=cost_unit, unit=unit)
-    )
+    if rng.random() < 0.5:
+        return case
+    return replace(case, epsilon=case.epsilon * cost_unit, cost_unit=cost_unit, unit=unit)
 
 
 def random_weights(rng: np.random.Generator, size: int) -> Array:
