@@ -3,21 +3,28 @@
 A seed fixes an example, so `--first` resumes a run, and `--first SEED --examples 1 --show` repeats a failure.
 `--histograms` draws from a series of its own: transport between histograms with thin tails.
 Every problem is feasible by construction. An example is *right* if both answers are proved; *refused* if a method
-raised `NotConvergedError` or the certificate could not tell; and *wrong* otherwise, which includes a crash.
+raised `NotConvergedError` or the certificate could not tell; and *wrong* otherwise, which includes a crash or a hang.
 Each seed also draws a condition on columns of some dtype, and is wrong if a property of `testing.meaning` fails on it.
+The run fails if any example is wrong, or if more are refused than the usual rate explains.
 """
 
 import argparse
 import json
+import multiprocessing
 import signal
 import sys
 import traceback
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from joblib import cpu_count
+from pebble import ProcessExpired, ProcessPool
+from scipy.stats import binom
 
 import mcot_cvx as mc
 from mcot_cvx.testing import FORMS, LINEAR_FORMS, Case
@@ -41,19 +48,24 @@ STRENGTHS = ("epsilon", "epsilon", "epsilon", "small epsilon", "epsilon 0", "bud
 BANS = (np.inf, np.inf, np.inf, 1e12, 3.4e38)  # what stands for an infinite cost, in units of the cost
 DASK_EVERY = 100  # seeds, since a cluster takes as long to start as several problems to solve
 OUTCOMES = ("right", "refused", "wrong")
+REFUSAL_RATE = 41 / 20_000  # as in docs/verification.md
+FALSE_ALARM = 1e-3  # the most often that a run fails on its refusals, while that rate holds
+TIME_LIMIT = 300.0  # seconds. A seed takes under one, but the first of a worker may compile the kernels.
 
 
 class Result(NamedTuple):
-    seed: int
-    family: str
     outcome: str
     reason: str = ""
 
 
 def problem_for(seed: int) -> mc.Problem:
     """A budget comes from a solve, so this can raise what a solve raises."""
-    case, rng = FAMILIES[seed % len(FAMILIES)][1](seed), np.random.default_rng([seed, 3])
-    problem, strength, ban = case.problem, pick(rng, STRENGTHS), pick(rng, BANS)
+    _, draw_case = FAMILIES[seed % len(FAMILIES)]
+    case = draw_case(seed)
+    problem = case.problem
+    rng = np.random.default_rng([seed, 3])
+    strength = pick(rng, STRENGTHS)
+    ban = pick(rng, BANS)
     if ban < np.inf and type(case) is Case:  # the least of two sums over steps is no such sum
         problem = problem.replace(cost=np.minimum(problem.cost, ban * case.cost_unit))
     if strength == "budget":
@@ -62,61 +74,105 @@ def problem_for(seed: int) -> mc.Problem:
 
 
 def run_example(seed: int, show: bool = False, histograms: bool = False) -> Result:
-    result = partial(Result, seed, "histograms" if histograms else FAMILIES[seed % len(FAMILIES)][0])
     try:
         problem = random_histograms(seed).problem if histograms else problem_for(seed)
         report = mc.verify(problem)
         check_meaning(seed, on_dask=seed % DASK_EVERY == DASK_EVERY - 1)
     except mc.NotConvergedError as error:
-        return result("refused", f"dual, converged: {error}")
+        return Result("refused", f"dual, converged: {error}")
     except Exception:
-        return result("wrong", traceback.format_exc())
+        return Result("wrong", traceback.format_exc())
     if show:
-        print(problem, report, sep="\n")
+        print(problem, report, sep="\n", flush=True)
     if report.infeasibility is not None:
-        return result("wrong", f"called infeasible: {report.infeasibility}")
-    return result({"proved": "right", "could not tell": "refused", "refuted": "wrong"}[report.outcome], report.reason)
+        return Result("wrong", f"called infeasible: {report.infeasibility}")
+    return Result({"proved": "right", "could not tell": "refused", "refuted": "wrong"}[report.outcome], report.reason)
 
 
-def summary(counts: Counter[tuple[str, str]]) -> str:
+def run_examples(options: argparse.Namespace) -> Iterator[tuple[int, Result]]:
+    """Each seed with its result, in order. A worker that hangs or dies is replaced."""
+    seeds = range(options.first, options.first + options.examples)
+    run = partial(run_example, show=options.show, histograms=options.histograms)
+    # Forked workers start with everything imported.
+    pool = ProcessPool(min(options.jobs, len(seeds)), context=multiprocessing.get_context("fork"))
+    try:
+        futures = [pool.schedule(run, [seed], timeout=options.time_limit) for seed in seeds]
+        for seed, future in zip(seeds, futures, strict=True):
+            try:
+                result = future.result()
+            except TimeoutError:
+                result = Result("wrong", f"no answer within {options.time_limit:g} s")
+            except ProcessExpired as error:
+                result = Result("wrong", f"its process died with exit code {error.exitcode}")
+            yield seed, result
+    finally:
+        pool.stop()
+        pool.join()
+
+
+def most_refusals(examples: int) -> int:
+    """The most that chance explains, if each example is refused with a probability of `REFUSAL_RATE`."""
+    return int(binom.isf(FALSE_ALARM, examples, REFUSAL_RATE))
+
+
+def summary(counts: dict[str, Counter[str]]) -> str:
     """A Markdown table of the outcomes by family."""
-    families = sorted({family for family, _ in counts})
-    rows = [[family, *(counts[family, outcome] for outcome in OUTCOMES)] for family in families]
-    rows.append(["all", *(sum(counts[family, outcome] for family in families) for outcome in OUTCOMES)])
-    lines = [["Family", *OUTCOMES], ["---"] * 4, *([name, *(f"{n:,}" for n in numbers)] for name, *numbers in rows)]
+    lines = [["Family", *OUTCOMES], ["---"] * 4]
+    for family, outcomes in [*sorted(counts.items()), ("all", sum(counts.values(), Counter()))]:
+        lines.append([family, *(f"{outcomes[outcome]:,}" for outcome in OUTCOMES)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def main(arguments: list[str] | None = None) -> int:
-    """Returns the exit code: 1 if any example is wrong, and 130 if the run was interrupted."""
+def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m validation.soak", description=__doc__)
     parser.add_argument("--examples", type=int, default=1000, help="how many to run")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--jobs", type=int, default=cpu_count(), help="how many to run at once; by default one a core")
+    parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="seconds after which a seed is wrong")
     parser.add_argument(
         "--out", type=Path, default=Path("build/soak.jsonl"), help="gets a line for each that is not right"
     )
     parser.add_argument("--show", action="store_true", help="print each problem and its report")
     parser.add_argument("--histograms", action="store_true", help="draw pairs of histograms with thin tails")
     options = parser.parse_args(arguments)
-    if options.examples < 1 or options.first < 0:
-        parser.error("--examples must be at least 1, and --first at least 0")
+    if options.examples < 1 or options.jobs < 1 or options.first < 0 or not options.time_limit > 0:
+        parser.error("--examples and --jobs must be at least 1, --first at least 0, and --time-limit above 0")
+    return options
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Returns the exit code: 1 if any example is wrong or too many are refused, and 130 if the run was interrupted."""
+    options = parse(arguments)
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    counts: Counter[tuple[str, str]] = Counter()
+    by_family: dict[str, Counter[str]] = defaultdict(Counter)
+    counts: Counter[str] = Counter()
     try:
-        for seed in range(options.first, options.first + options.examples):
-            result = run_example(seed, options.show, options.histograms)
-            counts[result.family, result.outcome] += 1
-            if result.outcome != "right":
-                with options.out.open("a", encoding="utf-8") as file:
-                    print(json.dumps(result._asdict()), file=file)
-            if counts.total() % 1000 == 0:
-                print(f"{counts.total():,} of {options.examples:,} done", file=sys.stderr, flush=True)
+        with closing(run_examples(options)) as results:
+            for seed, result in results:
+                family = "histograms" if options.histograms else FAMILIES[seed % len(FAMILIES)][0]
+                by_family[family][result.outcome] += 1
+                counts[result.outcome] += 1
+                if result.outcome != "right":
+                    with options.out.open("a", encoding="utf-8") as file:
+                        print(json.dumps({"seed": seed, "family": family, **result._asdict()}), file=file)
+                if counts.total() % 1000 == 0:
+                    print(f"{counts.total():,} of {options.examples:,} done", file=sys.stderr, flush=True)
     except KeyboardInterrupt:
         print(f"Interrupted. Resume with --first {options.first + counts.total()}.")
-    print(f"{counts.total():,} examples from seed {options.first:,}\n\n{summary(counts)}")
-    if any(outcome != "right" for _, outcome in counts):
+
+    done = counts.total()
+    print(f"{done:,} examples from seed {options.first:,}\n\n{summary(by_family)}")
+    if counts["right"] < done:
         print(f"\nThe seeds of those that are not right, with the reasons, were added to {options.out}.")
-    return 1 if any(outcome == "wrong" for _, outcome in counts) else 130 * (counts.total() < options.examples)
+    if counts["refused"] > most_refusals(done):
+        print(
+            f"Too many are refused: {counts['refused']:,}. At the usual rate of {REFUSAL_RATE:.3%}, "
+            f"chance explains at most {most_refusals(done):,}."
+        )
+        return 1
+    if counts["wrong"]:
+        return 1
+    return 130 if done < options.examples else 0
 
 
 if __name__ == "__main__":
