@@ -202,13 +202,13 @@ def test_a_policy_refuses_an_unknown_group_and_too_many_rows():
         solution.policy({"team": ["red"] * 1000})
 
 
-def test_what_is_far_too_large_is_refused_before_it_is_lowered(monkeypatch):
+def test_what_is_far_too_large_is_refused_before_it_is_lowered():
     x, y = mc.Source({"v": np.arange(200_000)}), mc.Choice({"v": np.arange(5000)})
     problem = mc.Problem(x, y, cost=(x.v - y.v) ** 2, epsilon=1)
     wide = {"c": mc.E(np.cos(mc.Index("k", range(1000)) * x.v * y.v)) <= 0}
     with pytest.raises(mc.TooLargeError, match=r"numbers, [\d,]+ GB.*max_cells"):
         problem.replace(constraints=wide).solve()
-    monkeypatch.delattr("mcot_cvx.problem.lower")
+    problem = problem.replace(constraints={"c": mc.E(np.log(x.v - y.v)) <= 0})  # lowering would refuse its NaNs
     for call in (lambda: problem.solve("conic"), lambda: problem.replace(epsilon=0).solve("conic"), problem.to_cvxpy):
         with pytest.raises(mc.TooLargeError, match=r"1,000,000,000 cells.*GB.*memory_limit"):
             call()

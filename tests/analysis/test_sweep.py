@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.lowering import program
 
 GRID = np.linspace(0, 1, 100)
 x, y = mc.Source({"p": GRID}), mc.Choice({"p": GRID})
@@ -14,11 +13,10 @@ def uniform(target=0.25):
     return mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints=constraints, epsilon=0.01)
 
 
-def test_the_epsilon_path_has_the_known_values_and_lowers_once(monkeypatch):
-    calls, lower = [], program.lower
-    monkeypatch.setattr("mcot_cvx.problem.lower", lambda declaration: calls.append(1) or lower(declaration))
-    table = mc.sweep(uniform(), "epsilon", [1, 0.01, 0, 0.001], moments={"m": powers, "mean": mc.E(y.p)})
-    assert len(calls) == 1
+def test_the_epsilon_path_has_the_known_values_and_shares_the_problem_s_lowering():
+    problem = uniform()
+    table = mc.sweep(problem, "epsilon", [1, 0.01, 0, 0.001], moments={"m": powers, "mean": mc.E(y.p)})
+    assert problem.solve().stats.lowering_seconds == 0
     assert table.index.name == "epsilon"
     assert table.value.tolist() == pytest.approx([0.5876566059, 0.0918938998, 0.06939598, 0.072744278])
     assert (table.transport_cost + table.index * table.kl).tolist() == pytest.approx(table.value.tolist())
