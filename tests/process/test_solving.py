@@ -158,3 +158,11 @@ def test_a_rough_covariance_is_near_the_exact_one():
     rough, exact = gibbs.rough_sums(), gibbs.sums(True)
     np.testing.assert_allclose(rough.means, exact.means, rtol=1e-12)
     assert 0 < np.abs(rough.covariance - exact.covariance).max() < 0.03 * exact.covariance.max()
+
+
+def test_groups_on_one_graph_pay_their_own_costs_in_any_order_of_the_rows():
+    prices = np.array([5, 1, 9, 3, 7, 2, 8, 4, 6, 0]) / 4
+    x, y, t = shops({"first": [2] * len(prices), "price": prices})
+    solution = problem(x, y, t, cost=((y.level - 3) ** 2 + x.price * y.order).sum(t)).solve()
+    values = [recursion(dense(), (LEVEL - 3) ** 2 + price * ORDER, 0.5)[0][2] for price in prices]
+    assert solution.value == pytest.approx(np.mean(values), rel=1e-10)

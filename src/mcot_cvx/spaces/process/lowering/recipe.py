@@ -18,6 +18,7 @@ from mcot_cvx.spaces.process.lowering.groups import Groups, Setting
 from mcot_cvx.spaces.stepwise.lowering.recipe import Footprint, chunk_bytes
 
 _LARGEST_VALUE = 1e280  # a larger one may hold a sum of costs that stopped at the largest float
+_LARGEST = np.finfo(float).max
 _LEAST_BUNDLE = 8  # groups: a vector register of floats
 _BYTES_AN_ARC = 12  # on average over all pairs, few of which are usually in reach
 
@@ -71,9 +72,9 @@ class ProcessRecipe(Setting):
         terms = groups.terms("cost")
         if terms.strides.any() and np.isposinf(terms.values).any():
             return None
-        graph, log_reference, cost = replace(groups, group=np.zeros_like(groups.group)).arcs()
-        others = range(1, len(heads) if terms.strides.any() else 1)
-        costs = [cost, *(kernels.summed(graph, self.nature, terms.of_group(g)) for g in others)]
+        graph, log_reference, _ = replace(groups, group=np.zeros_like(groups.group)).arcs()
+        distinct = range(len(heads) if terms.strides.any() else 1)
+        costs = [np.minimum(kernels.summed(graph, self.nature, terms.of_group(g)), _LARGEST) for g in distinct]
         mix = groups.mix(groups.rows.weights / total_weight)
         found, sums = groups.on_arcs(self.features, graph, mix)
         if (entries := side_by_side(found, len(heads))) is None or not all(np.isfinite(each).all() for each in costs):
