@@ -1,1 +1,5 @@
-"""Epsilon 0: the dual leads near the optimum, and column generation on a small core of the cells reaches it."""
+"""The linear programme at epsilon 0, by column generation.
+
+`master` states the programme. `start` chooses its first columns from a solve at a small epsilon. `generation` then
+alternates between the `restricted` master and `pricing`, and `solve` turns the result into an answer.
+"""

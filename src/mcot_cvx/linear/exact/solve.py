@@ -1,25 +1,43 @@
-"""The default method at epsilon 0."""
+"""The default method at epsilon 0: a vertex of the linear programme and its multipliers, or a proof that it has none.
+
+Column generation runs on the declared problem. If its box keeps widening, phase one minimises the largest miss of the
+hard rows, which gives either a Farkas proof or a plan to go on from. With convex terms the optimum is an interior
+point, so a last linear programme finds a vertex with the same moments.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from mcot_cvx.dual.solve import fitted_to_sets, solve_dual
-from mcot_cvx.linear.exact.core import Cores, Pricing, final_policy
-from mcot_cvx.linear.exact.generation import Iterate, Rounds, Start, generate
+from mcot_cvx.linear.exact.generation import STALLED, Iterations, PricedPlan, Start, generate
 from mcot_cvx.linear.exact.master import Master
-from mcot_cvx.linear.exact.start import WHOLE_BELOW, follow_dual, whole
+from mcot_cvx.linear.exact.pricing import Cores, Pricing, final_policy
+from mcot_cvx.linear.exact.start import has_few_cells, start_from_dual, start_on_all_cells
 from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import key_of
 from mcot_cvx.lowering.program import Limits
+from mcot_cvx.lowering.rows import ScaledRows
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 from mcot_cvx.spaces.kinds import network_of
 
 _PATIENCE = 2  # widenings of the box before phase one asks whether the rows can be met at all
 _FORGIVEN = 0.9  # of the tolerance: rows that can be met only this nearly are moved, not refused
+_PHASE_ONE_RADIUS = 1e3  # times the largest feature: its multipliers sum to about 1, so this box does not bind
+
+
+@dataclass(frozen=True, eq=False)
+class VertexKernel:
+    """An `Answer.kernel` that stores one arc a node, and the few that share a node."""
+
+    cores: Cores
+    pricing: Pricing
+
+    def __call__(self, chunk: Chunk) -> Array:
+        network = network_of(chunk)
+        return network.kernel(final_policy(network, self.cores[key_of(chunk)], self.pricing))
 
 
 def solve_exact(limits: Limits, options: Options, start: Array | None = None) -> Answer:
@@ -28,68 +46,70 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
     `start` holds multipliers to begin from, in the user's units.
     """
     limits = fitted_to_sets(limits, options)
-    program, master, rounds = limits.program, Master.of(limits, options), Rounds(options)
-    to_user = sparse.diags_array(1 / limits.scale, format="csc")[:, limits.is_live]
+    program = limits.program
+    rows = ScaledRows.of(limits)
+    master = Master.of(rows, options)
+    iterations = Iterations(options)
 
-    def smoothed(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
-        answer = solve_dual(limits, epsilon, options, start if multipliers is None else to_user @ multipliers)
-        return answer, (answer.multipliers * limits.scale)[limits.is_live]
+    def solve_entropic(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
+        answer = solve_dual(limits, epsilon, options, start if multipliers is None else rows.in_user_units(multipliers))
+        return answer, answer.multipliers[rows.positions] * rows.scale
 
     if not len(master):
         first = Start({}, np.zeros(0), 0.0, 0.0, 0.0)
-    elif program.summary.cells < WHOLE_BELOW:
-        first = whole(master, program.costs.usual)
+    elif has_few_cells(program.summary.cells):
+        first = start_on_all_cells(master, program.costs.usual)
     else:
-        first = follow_dual(master, smoothed, program.costs.usual, rounds)
-    dual_steps, answer = rounds.count, _optimum(limits, master, first, rounds, to_user)
+        first = start_from_dual(master, solve_entropic, program.costs.usual, iterations)
+    dual_steps = iterations.count
+    answer = _optimum(rows, master, first, iterations)
     # Among bans the multipliers can drift, or their box be so wide, that their differences are lost.
     narrowing = program.least_value / program.small_cost
-    if answer.failure and (first.multipliers.any() or narrowing < 1) and not rounds.limit_reached():
-        cold = replace(whole(master, narrowing * program.costs.usual), quota=first.quota)
-        again = _optimum(limits, master, cold, rounds, to_user)
+    if answer.failure and (first.multipliers.any() or narrowing < 1) and not iterations.limit_reached():
+        cold = replace(start_on_all_cells(master, narrowing * program.costs.usual), quota=first.quota)
+        again = _optimum(rows, master, cold, iterations)
         answer = min(answer, again, key=lambda each: max(each.gap, each.violation))
-    details = {"dual_steps": dual_steps, "rounds": rounds.count - dual_steps, **answer.details}
-    return replace(answer, iterations=rounds.count, details=details)
+    details = {"dual_steps": dual_steps, "rounds": iterations.count - dual_steps, **answer.details}
+    return replace(answer, iterations=iterations.count, details=details)
 
 
-def _optimum(limits: Limits, master: Master, first: Start, rounds: Rounds, to_user: sparse.csc_array) -> Answer:
-    iterate = generate(master, first, rounds, _PATIENCE)
-    if iterate.is_blocked:
-        iterate = _unblocked(iterate, first, rounds, to_user)
-    if master.convex is not None and not iterate.failure:
-        iterate = _vertex(iterate, rounds)
-    answer = _answer(limits, iterate, to_user)
-    if max(answer.gap, answer.violation) <= rounds.options.tol:
+def _optimum(rows: ScaledRows, master: Master, first: Start, iterations: Iterations) -> Answer:
+    plan = generate(master, first, iterations, _PATIENCE)
+    if plan.is_blocked:
+        plan = _after_phase_one(rows, plan, first, iterations)
+    if master.convex is not None and not plan.failure:
+        plan = _vertex(plan, iterations)
+    answer = _answer(rows, plan)
+    if max(answer.gap, answer.violation) <= iterations.options.tol:
         return answer
-    return replace(answer, failure=iterate.failure or "rounding errors stopped its progress")
+    return replace(answer, failure=plan.failure or STALLED)
 
 
-def _unblocked(blocked: Iterate, first: Start, rounds: Rounds, to_user: sparse.csc_array) -> Iterate:
-    """Go on after phase one, with the rows moved by what little they must be missed by."""
-    master, sizes = blocked.master, blocked.sizes
-    allowance = master.rounding + _FORGIVEN * rounds.options.tol * sizes
+def _after_phase_one(rows: ScaledRows, blocked: PricedPlan, first: Start, iterations: Iterations) -> PricedPlan:
+    """Prove the rows infeasible, or go on with them moved by what little they must be missed by."""
+    master = blocked.master
+    allowance = master.rounding + _FORGIVEN * iterations.options.tol * blocked.sizes
     unit = float(allowance.min())
     relaxed, sides = master.phase_one(allowance / unit)
-    start = replace(blocked.start, multipliers=np.zeros(len(relaxed)), radius=1e3 * relaxed.heights.max(), margin=0.0)
-    found = generate(relaxed, start, rounds)
+    radius = _PHASE_ONE_RADIUS * relaxed.feature_sizes.max()
+    start = replace(blocked.start, multipliers=np.zeros(len(relaxed)), radius=radius, margin=0.0)
+    found = generate(relaxed, start, iterations)
     if found.failure:
         return replace(blocked, failure=found.failure)
     if found.position.slacks[0] > unit:
-        raise Infeasible(to_user @ (found.position.multipliers @ sides))
+        raise Infeasible(rows.in_user_units(found.position.multipliers @ sides))
     excess = master.excess(found.means, blocked.position.slacks, found.position.point)
-    if not (master.misses(excess) > found.accuracy * sizes).any():
-        return generate(master, replace(blocked.start, cores=found.start.cores), rounds)
-    moved = replace(master, bounds=master.bounds + np.sign(excess) * master.misses(excess))
-    return generate(moved, replace(first, cores=found.start.cores), rounds)
+    if (master.misses(excess) > master.accuracy * blocked.sizes).any():
+        return generate(master.moved_to_meet(excess), replace(first, cores=found.start.cores), iterations)
+    return generate(master, replace(blocked.start, cores=found.start.cores), iterations)
 
 
-def _vertex(interior: Iterate, rounds: Rounds) -> Iterate:
+def _vertex(interior: PricedPlan, iterations: Iterations) -> PricedPlan:
     """The cheapest vertex with the same argument of the convex terms as this optimum."""
     master = interior.master
     bounds = master.bounds + master.tie @ interior.position.point
-    bounds += np.sign(interior.excess) * master.misses(interior.excess)
-    linear = replace(master, bounds=bounds, convex=None, tie=master.tie[:, :0])
-    vertex = generate(linear, interior.start, rounds, _PATIENCE)
+    linear = replace(master, bounds=bounds, convex=None, tie=master.tie[:, :0]).moved_to_meet(interior.excess)
+    vertex = generate(linear, interior.start, iterations, _PATIENCE)
     if vertex.failure:
         return interior
     # Its own multipliers need not suit the convex terms. The plan's reduced cost at those that do is a difference.
@@ -106,48 +126,42 @@ def _vertex(interior: Iterate, rounds: Rounds) -> Iterate:
     )
 
 
-def _answer(limits: Limits, iterate: Iterate, to_user: sparse.csc_array) -> Answer:
-    program, master, means, multipliers = limits.program, iterate.master, iterate.means, iterate.position.multipliers
-    kernel = VertexKernel(iterate.start.cores, iterate.pricing)
-    penalty, gap = limits.soft_penalty(means), iterate.reduced_cost + iterate.rounding + float(iterate.slackness.sum())
-    violation = limits.violation(means, lambda: program.population.sum(_magnitudes, kernel))
-    if (convex := master.convex) is not None:
-        point, own = (master.matrix @ means) @ master.tie, multipliers @ master.tie
-        value = convex.value(point)
-        gap += abs(value + convex.conjugate(own, point) - own @ point)
-        penalty, violation = penalty + value, max(violation, convex.distance(point))
-    changeable = changeable_penalty(limits, to_user @ multipliers, penalty)
-    primal = iterate.cost + changeable
+def _answer(rows: ScaledRows, plan: PricedPlan) -> Answer:
+    limits = rows.limits
+    program = limits.program
+    master = plan.master
+    cores = plan.start.cores
+    penalty = limits.soft_penalty(plan.means)
+    gap = plan.gap
+    violation = limits.violation(plan.means, lambda: program.population.sum(_magnitudes, cores))
+    if master.convex is not None:  # the Fenchel-Young gap, h(v) + h*(y) - y · v, joins that of the linear part
+        point = (master.matrix @ plan.means) @ master.tie
+        slopes = plan.position.multipliers @ master.tie
+        value = master.convex.value(point)
+        gap += abs(value + master.convex.conjugate(slopes, point) - slopes @ point)
+        penalty += value
+        violation = max(violation, master.convex.distance(point))
+    multipliers = rows.in_user_units(plan.position.multipliers)
+    changeable = changeable_penalty(limits, multipliers, penalty)
+    primal = plan.cost + changeable
     return Answer(
         epsilon=0.0,
-        multipliers=to_user @ multipliers,
-        means=means,
-        transport_cost=program.summary.least_cost + iterate.cost,
-        kl=max(program.population.sum(_divergence, iterate.start.cores), 0.0),
+        multipliers=multipliers,
+        means=plan.means,
+        transport_cost=program.summary.least_cost + plan.cost,
+        kl=max(program.population.sum(_divergence, cores), 0.0),
         penalty=penalty,
         gap=min(relative_gap(program, primal, primal - gap, 0.0, changeable), np.finfo(float).max),
         violation=violation,
-        kernel=kernel,
+        kernel=VertexKernel(cores, plan.pricing),
         iterations=0,
-        details={"core_cells": sum(len(core.arcs) for core in kernel.cores.values())},
+        details={"core_cells": sum(len(core.arcs) for core in cores.values())},
     )
 
 
-@dataclass(frozen=True, eq=False)
-class VertexKernel:
-    """An `Answer.kernel` that stores one arc a node, and the few that share a node."""
-
-    cores: Cores
-    pricing: Pricing
-
-    def __call__(self, chunk: Chunk) -> Array:
-        network = network_of(chunk)
-        return network.kernel(final_policy(network, self.cores[key_of(chunk)], self.pricing))
-
-
-def _magnitudes(chunk: Chunk, kernel: VertexKernel) -> Array:
+def _magnitudes(chunk: Chunk, cores: Cores) -> Array:
     network = network_of(chunk)
-    return network.magnitudes(network.flow(kernel.cores[key_of(chunk)].full_policy(network.fans.size)))
+    return network.magnitudes(network.flow(cores[key_of(chunk)].full_policy(network.fans.size)))
 
 
 def _divergence(chunk: Chunk, cores: Cores) -> float:

@@ -1,61 +1,182 @@
-"""Following the dual down to an epsilon at which few arcs are still in the running, and drawing a core there."""
+"""The first columns of the restricted master, from the entropic problem at a small epsilon.
+
+As epsilon falls, the Gibbs kernel `q exp(-reduced cost / epsilon)` gathers on the arcs of the linear programme's
+optimum. So the dual is solved at falling epsilons until few arcs are still *undecided*, and the core is drawn there.
+
+Gumbel noise on the kernel's logits ranks a node's arcs as draws without replacement would. The first is the node's
+default, and the runners-up that came closest make the core. Where arcs tie, the defaults thus keep the kernel's
+proportions, and meet the constraints up to sampling error.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from mcot_cvx.linear.exact.draw import drawn_core
-from mcot_cvx.linear.exact.generation import Rounds, Start, pricing_at
+from mcot_cvx.linear.exact.generation import Iterations, Start, pricing_at
 from mcot_cvx.linear.exact.master import Master
+from mcot_cvx.linear.exact.pricing import Core, Pricing, group_supply, reduced_costs, share_of, smallest
 from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.network import Network, key_of, network_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
+from mcot_cvx.runtime import kernel
 
 # Solves at a positive epsilon, from given multipliers in the master's units, and returns those that it found.
-Smoothed = Callable[[float, Options, Array | None], tuple[Answer, Array]]
+EntropicSolver = Callable[[float, Options, Array | None], tuple[Answer, Array]]
 
-WHOLE_BELOW = 2000  # cells: on so few, HiGHS takes the whole programme in less time than the dual takes to start
+_FEW_CELLS = 2000  # HiGHS takes so few whole in less time than the dual takes to start
 _RADIUS = 30.0  # epsilons: an arc of the core is seldom further than this from the best one
 _MOST_DUAL_STEPS = 300  # at one epsilon. Column generation makes up for whatever the dual leaves undone
-_SHRINK = (0.03, 0.3)  # of epsilon, at least and at most
-_RUNNING_SHARE = 0.5  # of the core. With more arcs in the running, another epsilon costs less than the rounds would
 _FIRST_EPSILON = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
+_SHRINK = (0.03, 0.3)  # of epsilon, at least and at most
 _MOST_EPSILONS = 8
+_UNDECIDED_SHARE = 0.5  # of the core. With more arcs undecided, another epsilon costs less than the rounds would
+
+_NEVER = 25.0  # an arc whose log probability is below minus this is never drawn
+_UNDECIDED = 2.0  # logits below a node's likeliest arc, within which another is undecided
+_STEP_EPSILON = 1e-3  # of the largest term from a step on: the most that its epsilon may be
+_SWAPS_AN_ARC = 30  # nodes that balancing may swap, for each arc of the core: a swap costs HiGHS's time for one entry
+_SWEEPS = 4  # over those nodes. Later ones change little
 
 
-def whole(master: Master, unit: float) -> Start:
+def has_few_cells(cells: int) -> bool:
+    """Whether the restricted master had better have every column from the start."""
+    return cells < _FEW_CELLS
+
+
+def start_on_all_cells(master: Master, unit: float) -> Start:
     """Every arc in the core, and no multipliers. `unit` is a cost that they may well reach."""
     return Start({}, np.zeros(len(master)), _RADIUS * unit, 1.0, np.inf)
 
 
-def follow_dual(master: Master, smoothed: Smoothed, unit: float, rounds: Rounds) -> Start:
+def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iterations: Iterations) -> Start:
     """A core at an epsilon that leaves HiGHS a modest task. `unit` is the usual difference in cost between cells."""
-    program, cells, multipliers, before = master.program, master.program.summary.cells, None, None
-    epsilon = unit * min(_FIRST_EPSILON * _core_size(master, len(master) // 2) / cells, 1 / _RADIUS)
+    program = master.program
+    cells = program.summary.cells
+    expected_share = _core_size(master, len(master) // 2) / cells
+    epsilon = unit * min(_FIRST_EPSILON * expected_share, 1 / _RADIUS)
+    tol = float(np.clip(0.2 * expected_share, 1e-6, 1e-2))  # the dual must miss by much less than the core can mend
+    multipliers = None
+    last_count = 0
+    last_epsilon = None
     for _ in range(_MOST_EPSILONS):
-        # The dual must miss the rows by much less than the core can mend.
-        tol = float(np.clip(0.2 * _core_size(master, len(master) // 2) / cells, 1e-6, 1e-2))
-        left = _MOST_DUAL_STEPS if rounds.options.max_iter is None else rounds.options.max_iter - rounds.count
-        options = replace(rounds.options, tol=tol, max_iter=min(left, _MOST_DUAL_STEPS), report=rounds.report)
-        answer, multipliers = smoothed(epsilon, options, multipliers)
-        rounds.count += answer.iterations
-        if rounds.options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
+        options = replace(iterations.options.after(iterations.count), tol=tol)
+        if options.max_iter is None or options.max_iter > _MOST_DUAL_STEPS:
+            options = replace(options, max_iter=_MOST_DUAL_STEPS)
+        answer, multipliers = solve(epsilon, options, multipliers)
+        iterations.count += answer.iterations
+        if options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
             return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
+
+        epsilon = max(epsilon, answer.epsilon)
         size = _core_size(master, int(np.count_nonzero(multipliers)))
-        pricing, epsilon = pricing_at(master, multipliers, size / cells), max(epsilon, answer.epsilon)
-        drawn = program.population.map(drawn_core, pricing, epsilon, program.summary.magnitudes[1])
+        pricing = pricing_at(master, multipliers, size / cells)
+        drawn = program.population.map(_draw_core, pricing, epsilon, program.summary.magnitudes[1])
         keys, cores, counts = zip(*drawn, strict=True)
         start = Start(dict(zip(keys, cores, strict=True)), multipliers, _RADIUS * epsilon, size / cells, epsilon)
-        running = count = sum(counts)
-        if before is not None:  # the number of arcs that do not tie falls in proportion to epsilon
-            running = (before[0] - count) * epsilon / (before[1] - epsilon) if before[1] > epsilon else 0
-        if running <= _RUNNING_SHARE * size or answer.failure or rounds.limit_reached():
+
+        # Ties stay undecided at any epsilon. The number of the others falls in proportion to it.
+        count = sum(counts)
+        if last_epsilon is None:
+            undecided = count
+        elif last_epsilon > epsilon:
+            undecided = (last_count - count) * epsilon / (last_epsilon - epsilon)
+        else:
             break
-        before, epsilon = (count, epsilon), epsilon * float(np.clip(0.5 * _RUNNING_SHARE * size / running, *_SHRINK))
+        if undecided <= _UNDECIDED_SHARE * size or answer.failure or iterations.limit_reached():
+            break
+        last_count = count
+        last_epsilon = epsilon
+        epsilon *= float(np.clip(0.5 * _UNDECIDED_SHARE * size / undecided, *_SHRINK))
     return start
 
 
 def _core_size(master: Master, active: int) -> float:
     """A vertex splits a node for each active row, and a draw misses the rows by the root of the number of nodes."""
     return 200 + 6 * active + 1.5 * float(np.sqrt(master.program.summary.cells))
+
+
+def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float, squares: Array) -> tuple[int, Core, int]:
+    """A chunk's key, its core, and how many of its arcs are undecided. `squares` are the features' means of f²."""
+    network = network_of(chunk)
+    key = key_of(chunk)
+    fans = network.fans
+    _, reduced = reduced_costs(network, pricing.coefficients, pricing.has_cost)
+    with np.errstate(over="ignore", invalid="ignore"):
+        _, logs = network.normalised(network.log_reference() - reduced / _epsilons(network, pricing, epsilon))
+    likely = np.flatnonzero(logs > -_NEVER)  # the arrays below are over these arcs
+    logs = logs[likely]
+    firsts = np.searchsorted(likely, fans.starts[:-1])
+    node = np.repeat(np.arange(fans.rows), np.diff(firsts, append=len(likely)))
+    policy = np.zeros(fans.size)
+    policy[likely] = np.exp(logs)
+
+    rarity = np.zeros(fans.rows)  # minus the log probability of a visit: a node that is seldom visited comes last
+    if len(network.layers) > 1:
+        visits = network.masses(policy) / np.maximum(group_supply(network), np.finfo(float).tiny)
+        rarity = -np.log(np.maximum(visits, np.exp(-_NEVER)))
+    is_visited = rarity < _NEVER / 2
+    is_undecided = (logs > np.maximum.reduceat(logs, firsts)[node] - _UNDECIDED) & is_visited[node]
+    undecided = int(is_undecided.sum() - is_visited.sum())
+
+    draws = logs + np.random.default_rng(key).gumbel(size=len(likely))
+    is_winner = draws == np.maximum.reduceat(draws, firsts)[node]
+    winners = np.flatnonzero(is_winner)
+    others = np.flatnonzero(~is_winner)
+    default = likely[winners[np.searchsorted(winners, firsts)]]
+    quota = share_of(pricing.quota, fans.size)
+    chosen = others[smallest((rarity[node] - draws)[others], quota)]
+    arcs = np.union1d(likely[chosen], default[node[chosen]])
+    if undecided > quota and len(network.layers) == 1:
+        rivals = others[is_undecided[others] & ~np.isin(node[others], node[chosen], kind="table")]
+        rivals = rivals[smallest(-draws[rivals], _SWAPS_AN_ARC * quota)]
+        rivals = rivals[np.unique(node[rivals], return_index=True)[1]]
+        default = _balanced(network, policy, default, node[rivals], likely[rivals], squares)
+    return key, Core(default, arcs, np.isin(arcs, default[node[chosen]]).astype(float)), undecided
+
+
+def _epsilons(network: Network, pricing: Pricing, epsilon: float) -> Array | float:
+    """Per arc, the epsilon of its draw: less at the steps from which on all terms are small, as under a discount.
+
+    Their arcs are all within epsilon of each other, and yet do not tie. Drawn at random, they would fill the core.
+    """
+    if len(network.layers) == 1:
+        return epsilon
+    starts = network.fans.starts[network.layer_starts]
+    terms = np.maximum.reduceat(network.cost + np.abs(network.scores(pricing.coefficients)), starts[:-1])
+    ahead = np.maximum.accumulate(terms[::-1])[::-1]
+    return np.repeat(np.where(ahead > 0, np.minimum(_STEP_EPSILON * ahead, epsilon), epsilon), np.diff(starts))
+
+
+def _balanced(network: Network, policy: Array, default: Array, nodes: Array, rivals: Array, squares: Array) -> Array:
+    """The defaults, with rivals swapped in wherever that brings the means nearer to the kernel's."""
+    scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
+    difference = -policy
+    difference[default] += 1
+    error = scale * network.means(network.flow(difference))
+    changes = network.features(rivals) - network.features(default[nodes])
+    changes = sparse.csr_array(sparse.diags_array(network.supply[nodes]) @ changes @ sparse.diags_array(scale))
+    is_swapped = _descend(changes.indptr.astype(np.int64), changes.indices.astype(np.int64), changes.data, error)
+    default = default.copy()
+    default[nodes[is_swapped]] = rivals[is_swapped]
+    return default
+
+
+@kernel
+def _descend(starts: Array, columns: Array, entries: Array, error: Array) -> Array:
+    """Which rows of a CSR matrix to add to `error` to shorten it, by coordinate descent."""
+    is_added = np.zeros(len(starts) - 1, dtype=np.bool_)
+    for _ in range(_SWEEPS):
+        for row in range(len(is_added)):
+            sign = -1.0 if is_added[row] else 1.0
+            change = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                change += entries[entry] * (2 * sign * error[columns[entry]] + entries[entry])
+            if change < 0:
+                is_added[row] = not is_added[row]
+                for entry in range(starts[row], starts[row + 1]):
+                    error[columns[entry]] += sign * entries[entry]
+    return is_added

@@ -1,7 +1,15 @@
-"""The core: the few arcs of a chunk among which mass may still move, and the pricing pass that adds to them.
+"""Pricing: one pass over all arcs, which measures the present plan and finds the columns that would improve it.
 
-Every node has a *default* arc. A node with core arcs is *open*, and splits its mass among those; the others send all
-of theirs along their default. Nothing here is kept per cell, so a core is small enough to travel to Dask's workers.
+At multipliers `y`, an arc `a` that leaves node `n` has the reduced cost
+
+    r(a) = cost(a) + y · A features(a) + E[V(next node)] - V(n),
+
+where the value to go, `V(n)`, makes the least of these zero. A plan is optimal for `y` if all its mass takes arcs of
+zero reduced cost.
+
+The columns of the restricted master are the *core*. Every node has a *default* arc. A node with core arcs is *open*,
+and splits its mass among those; the others send all of theirs along their default. Nothing is kept per cell, so a
+core is small enough to travel to Dask's workers.
 """
 
 import time
@@ -17,11 +25,9 @@ from mcot_cvx.lowering.network import Network, chunks_at_once, key_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.kinds import network_of
 
-CORE = "The core of the linear programme"
-WAY_OUT = "use a positive epsilon"
-
 _NEAR_PER_IMPROVING = 2  # arcs that nearly improve join too, since the next multipliers may well need them
 _RELATIVE_ERROR = 1e-12  # of a reduced cost, beside its terms
+_LEAST_MASS = float(np.sqrt(np.finfo(float).tiny))  # as the unit of a column, which is divided by
 _BYTES_A_VISIT = 80  # with the copies that are made of it
 
 
@@ -47,14 +53,14 @@ Cores = Mapping[int, Core]  # by `key_of`
 class Pricing:
     """What one pass is told."""
 
-    coefficients: Array
+    coefficients: Array  # `y · A`
     has_cost: bool
     noise: float  # a reduced cost below this counts as zero
     negligible: float  # a mass that changes no row
     quota: float = 0.0  # the share of its arcs that a chunk may add
     margin: float = 0.0  # an arc this close to improving may be added
     needs_magnitudes: bool = False
-    deadline: float = np.inf  # by `time.perf_counter`. After it no columns are traced through the steps
+    deadline: float = np.inf  # by `time.time`, which workers share. After it no columns are traced through the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +94,16 @@ class Priced:
 
 
 def reduced_costs(network: Network, coefficients: Array, has_cost: bool = True) -> tuple[Array, Array]:
-    """The least of `cost + coefficients · features` from each node, and what each arc adds to that."""
+    """The value to go from each node, and the reduced cost of each arc."""
     values = network.scores(coefficients)
     with np.errstate(over="ignore"):  # a ban near the largest float may well become infinite
         return network.reduced(values + network.cost if has_cost else values)
+
+
+def best_arcs(network: Network, reduced: Array) -> Array:
+    """Per node, its first arc of zero reduced cost."""
+    zeros = np.flatnonzero(reduced == 0)
+    return zeros[np.searchsorted(zeros, network.fans.starts[:-1])]
 
 
 def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
@@ -99,27 +111,34 @@ def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
 
     A chunk that has no core yet starts on its best arcs.
     """
-    network, key = network_of(chunk), key_of(chunk)
-    fans, (least, extra) = network.fans, reduced_costs(network, pricing.coefficients, pricing.has_cost)
-    best = _best_arcs(network, extra)
-    core = _completed(network, cores.get(key) or Core(best, best[:0], np.zeros(0)), best, pricing.negligible)
-    policy = core.full_policy(fans.size)
+    network = network_of(chunk)
+    key = key_of(chunk)
+    to_go, reduced = reduced_costs(network, pricing.coefficients, pricing.has_cost)
+    best = best_arcs(network, reduced)
+    core = cores.get(key) or Core(best, best[:0], np.zeros(0))
+    core = _completed(network, core, best, pricing.negligible)
+
+    policy = core.full_policy(network.fans.size)
+    mass = network.masses(policy)
     used = np.flatnonzero(policy > 0)
-    node, mass = _nodes_of(network, used), network.masses(policy)
-    shares, flow = policy[used], policy
+    node = _nodes_of(network, used)
+    regret = np.bincount(node, policy[used] * reduced[used], network.fans.rows)  # of each node's own policy
+    flow = policy  # in place: it has a number for each cell
     flow[used] *= mass[node]
-    noise = pricing.noise + _RELATIVE_ERROR * (np.abs(least) + network.cost[best] * pricing.has_cost)
-    regret = np.bincount(node, shares * extra[used], fans.rows)  # the reduced cost of each node's own policy
-    quota = share_of(pricing.quota, fans.size)
-    candidates, losses, improving = _candidates(network, core, extra, regret, noise, pricing)
-    count = quota if key not in cores else min(quota, (1 + _NEAR_PER_IMPROVING) * improving)
+    means = network.means(flow)
+
+    noise = pricing.noise + _RELATIVE_ERROR * (np.abs(to_go) + network.cost[best] * pricing.has_cost)
+    candidates, losses, improving = _candidates(network, core, reduced, regret, noise, pricing)
+    quota = share_of(pricing.quota, network.fans.size)
+    count = quota
+    if key in cores:
+        count = min(quota, (1 + _NEAR_PER_IMPROVING) * improving)
     core = _extended(network, core, candidates[smallest(losses, count)])
-    means, carried = network.means(flow), flow[used]
     return Priced(
         key,
         core,
-        _columns(network, core, mass, extra, noise, pricing.deadline),
-        cost=float(carried @ network.cost[used]),
+        _columns(network, core, mass, reduced, noise, pricing.deadline),
+        cost=float(flow[used] @ network.cost[used]),
         means=means,
         magnitudes=network.magnitudes(flow) if pricing.needs_magnitudes else np.abs(means),
         reduced_cost=float(mass[mass > 0] @ regret[mass > 0]),
@@ -132,23 +151,26 @@ def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
 def final_policy(network: Network, core: Core, pricing: Pricing) -> Array:
     """The plan on a core, with the best arc wherever too little mass arrives for the rows to tell."""
     policy = core.full_policy(network.fans.size)
-    if (is_light := network.masses(policy) <= pricing.negligible).any():
-        best = _best_arcs(network, reduced_costs(network, pricing.coefficients, pricing.has_cost)[1])
+    is_light = network.masses(policy) <= pricing.negligible
+    if is_light.any():
+        _, reduced = reduced_costs(network, pricing.coefficients, pricing.has_cost)
         policy[network.fans.from_rows(is_light)] = 0.0
-        policy[best[is_light]] = 1.0
+        policy[best_arcs(network, reduced)[is_light]] = 1.0
     return policy
 
 
 def _candidates(
-    network: Network, core: Core, extra: Array, regret: Array, noise: Array, pricing: Pricing
+    network: Network, core: Core, reduced: Array, regret: Array, noise: Array, pricing: Pricing
 ) -> tuple[Array, Array, int]:
     """The arcs outside the core that beat their node's policy or nearly do, what each loses, and how many gain."""
-    fans, is_reached = network.fans, _reach(network, core) > pricing.negligible
-    is_candidate = extra <= fans.from_rows(np.where(is_reached, regret + pricing.margin, -1.0))
-    is_candidate[core.default] = is_candidate[core.arcs] = False
+    is_reached = _most_mass(network, core) > pricing.negligible
+    is_candidate = reduced <= network.fans.from_rows(np.where(is_reached, regret + pricing.margin, -1.0))
+    is_candidate[core.default] = False
+    is_candidate[core.arcs] = False
     candidates = np.flatnonzero(is_candidate)
-    counts = np.diff(np.searchsorted(candidates, fans.starts))
-    losses, noises = extra[candidates] - np.repeat(regret, counts), np.repeat(noise, counts)
+    counts = np.diff(np.searchsorted(candidates, network.fans.starts))
+    losses = reduced[candidates] - np.repeat(regret, counts)
+    noises = np.repeat(noise, counts)
     jitter = noises * np.random.default_rng(0).random(len(losses))  # so that ties fall at random, not to the first rows
     return candidates, losses + jitter, int((losses < -noises).sum())
 
@@ -169,12 +191,12 @@ def _completed(network: Network, core: Core, best: Array, negligible: float) -> 
     arcs = np.union1d(core.arcs, best[idle])
     policy = np.isin(arcs, best[idle]).astype(float)
     policy[np.searchsorted(arcs, core.arcs)] += core.policy
-    is_free = _reach(network, Core(core.default, arcs, policy)) <= negligible
+    is_free = _most_mass(network, Core(core.default, arcs, policy)) <= negligible
     is_free[node] = False
     return Core(np.where(is_free, best, core.default), arcs, policy)
 
 
-def _reach(network: Network, core: Core) -> Array:
+def _most_mass(network: Network, core: Core) -> Array:
     """Per node, a bound on the mass that any plan on the core can bring there."""
     if len(network.layers) == 1:
         return network.supply
@@ -183,25 +205,32 @@ def _reach(network: Network, core: Core) -> Array:
         return np.fmin(network.masses(everywhere), group_supply(network))
 
 
-def _columns(network: Network, core: Core, mass: Array, extra: Array, noise: Array, deadline: float) -> Columns | None:
-    tails, reach = _nodes_of(network, core.arcs), np.maximum(_reach(network, core), np.sqrt(np.finfo(float).tiny))
-    (opened, node), count = np.unique(tails, return_inverse=True), len(tails)
+def _columns(
+    network: Network, core: Core, mass: Array, reduced: Array, noise: Array, deadline: float
+) -> Columns | None:
+    units = np.maximum(_most_mass(network, core), _LEAST_MASS)
+    arcs = core.arcs
+    count = len(arcs)
+    tails = _nodes_of(network, arcs)
+    values = core.policy * (mass / units)[tails]
+    opened, node = np.unique(tails, return_inverse=True)
     balance = sparse.csr_array((np.ones(count), (node, np.arange(count))), shape=(len(opened), count))
-    arcs, paths = core.arcs, sparse.diags_array(reach[tails], format="csr")
+    flows = sparse.diags_array(units[tails], format="csr")  # columns × `arcs`
     if len(network.layers) > 1 and count:
-        if (onward := _visits(network, core, opened, deadline)) is None:
+        onward = _visits(network, core, opened, deadline)
+        if onward is None:
             return None
-        visits = paths @ onward
-        balance = balance - sparse.diags_array(1 / reach[opened]) @ visits[:, opened].T
+        visits = flows @ onward
+        balance = balance - sparse.diags_array(1 / units[opened]) @ visits[:, opened].T
         is_passed = np.zeros(network.fans.rows, dtype=bool)
         is_passed[visits.indices] = True
         is_passed[opened] = False
         closed = np.flatnonzero(is_passed)
-        arcs, tails = np.concatenate([arcs, core.default[closed]]), np.concatenate([tails, closed])
-        paths = sparse.hstack([paths, visits[:, closed]], format="csr")
-    costs = paths @ np.where(extra[arcs] > noise[tails], extra[arcs], 0.0)
-    values = core.policy * (mass / reach)[tails[:count]]
-    return Columns(node, values, costs, sparse.csr_array(paths @ network.features(arcs)), sparse.csr_array(balance))
+        arcs = np.concatenate([arcs, core.default[closed]])
+        tails = np.concatenate([tails, closed])
+        flows = sparse.hstack([flows, visits[:, closed]], format="csr")
+    costs = flows @ np.where(reduced[arcs] > noise[tails], reduced[arcs], 0.0)
+    return Columns(node, values, costs, sparse.csr_array(flows @ network.features(arcs)), sparse.csr_array(balance))
 
 
 def _visits(network: Network, core: Core, opened: Array, deadline: float) -> sparse.csr_array | None:
@@ -217,25 +246,25 @@ def _visits(network: Network, core: Core, opened: Array, deadline: float) -> spa
     entries = 0
     bytes_an_entry = _BYTES_A_VISIT * chunks_at_once(network.supply.sum())
     while fronts[-1].nnz:
-        if time.perf_counter() > deadline:
+        if time.time() > deadline:
             return None
         entries += fronts[-1].nnz
-        require_memory(bytes_an_entry * entries, CORE, WAY_OUT)
+        require_core_memory(bytes_an_entry * entries)
         fronts.append(fronts[-1] @ step)
     total = sparse.hstack([sparse.eye_array(len(core.arcs), format="csr")] * len(fronts), format="csr")
     return sparse.csr_array(total @ sparse.vstack(fronts, format="csr"))
-
-
-def _best_arcs(network: Network, extra: Array) -> Array:
-    least = np.flatnonzero(extra == 0)
-    return least[np.searchsorted(least, network.fans.starts[:-1])]
 
 
 def _nodes_of(network: Network, arcs: Array) -> Array:
     return np.searchsorted(network.fans.starts, arcs, side="right") - 1
 
 
+def require_core_memory(size: float) -> None:
+    require_memory(size, "The core of the linear programme", "use a positive epsilon")
+
+
 def group_supply(network: Network) -> Array:
+    """Per node, the mass that starts anywhere in its group."""
     return np.bincount(network.group, network.supply)[network.group]
 
 
@@ -244,4 +273,7 @@ def share_of(share: float, size: int) -> int:
 
 
 def smallest(values: Array, count: int) -> Array:
-    return np.arange(len(values)) if count >= len(values) else np.argpartition(values, count)[:count]
+    """The positions of so many of the smallest values, in any order."""
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.argpartition(values, count)[:count]
