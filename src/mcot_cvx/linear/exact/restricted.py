@@ -180,7 +180,8 @@ class RestrictedMaster:
 
     def _solve_conic(self, form: _StandardForm, options: Options) -> tuple[Array, Array, Array]:
         """The form's variables and the multipliers of its rows, and the new argument of the convex terms."""
-        from mcot_cvx.lowering.convex.cones import Cone, ConeForm  # loads CVXPY
+        from mcot_cvx.backends.clarabel import Cone
+        from mcot_cvx.lowering.convex.cones import ConeForm  # loads CVXPY
 
         master = self._master
         position = self._position

@@ -19,8 +19,9 @@ from mcot_cvx.linear.exact.master import Master
 from mcot_cvx.linear.exact.pricing import Core, Pricing, group_supply, reduced_costs, share_of, smallest
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.network import Network, key_of, network_of
+from mcot_cvx.lowering.network import Network, key_of
 from mcot_cvx.model.data import Array
+from mcot_cvx.spaces.kinds import network_of
 from mcot_cvx.options import Options
 from mcot_cvx.runtime import kernel
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.linear.feasibility.rows import Rows
+from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits, Program
@@ -35,7 +35,8 @@ class _CostlessPopulation(Population):
         return self._population.sum(_without_cost, function, *arguments)
 
     def thinned(self, rows: int) -> Population | None:
-        return None if (sample := self._population.thinned(rows)) is None else _CostlessPopulation(sample)
+        sample = self._population.thinned(rows)
+        return None if sample is None else _CostlessPopulation(sample)
 
 
 def _without_cost(chunk: Chunk, function: Callable[..., T], *arguments: object) -> T:
@@ -78,7 +79,7 @@ class _CostlessLimits(Limits):
 
 
 @dataclass(frozen=True, eq=False)
-class _Penalty(Requirement):
+class _RowPenalty(Requirement):
     rows: int = 0
 
     @property
@@ -86,12 +87,13 @@ class _Penalty(Requirement):
         return (Index("row", np.arange(self.rows)),)
 
 
-def costless(rows: Rows, prices: Array | float = np.inf, unit: float = 0.0) -> tuple[Limits, sparse.csr_array]:
+def costless(rows: OneSidedRows, prices: Array | float = np.inf, unit: float = 0.0) -> tuple[Limits, sparse.csr_array]:
     """The rows' own limits, and the signed map from each of those to the rows behind it.
 
     A linear row with a finite price is soft. `unit` is the usual cost, from which the dual's continuation begins.
     """
-    convex, linear = np.flatnonzero(rows.is_convex), np.flatnonzero(~rows.is_convex)
+    convex = np.flatnonzero(rows.is_convex)
+    linear = np.flatnonzero(~rows.is_convex)
     members, first, member = np.unique(rows.row[convex], return_index=True, return_inverse=True)
     picked = np.concatenate([convex[first], linear])
     own = np.concatenate([member, len(members) + np.arange(len(linear))])
@@ -102,24 +104,34 @@ def costless(rows: Rows, prices: Array | float = np.inf, unit: float = 0.0) -> t
     return _limits(rows.take(picked), bounds, sets, np.broadcast_to(prices, len(rows))[picked], unit), to_rows
 
 
-def penalised(rows: Rows, penalty: Callable[["cp.Expression"], "cp.Expression"], unit: float) -> Limits:
+def penalised(rows: OneSidedRows, penalty: Callable[["cp.Expression"], "cp.Expression"], unit: float) -> Limits:
     """Limits with nothing but a penalty on `matrix @ means - bounds`."""
-    entry = _Penalty("rows", "penalty", rows.requirements[0].sides[:1], penalty, rows=len(rows))
+    entry = _RowPenalty("rows", "penalty", rows.requirements[0].sides[:1], penalty, rows=len(rows))
     return _limits(rows, rows.bounds, (entry,), np.full(len(rows), np.inf), unit)
 
 
-def _limits(rows: Rows, bounds: Array, entries: tuple[Requirement, ...], prices: Array, unit: float) -> Limits:
+def _limits(rows: OneSidedRows, bounds: Array, entries: tuple[Requirement, ...], prices: Array, unit: float) -> Limits:
     program = rows.limits.program
     summary = replace(program.summary, least_cost=0.0, largest_cost=unit, log_costs=np.zeros(2))
-    constants = rows.flip * program.constants[rows.row], program.constant_sizes[rows.row]
-    population = _CostlessPopulation(program.population)
-    derived = _CostlessProgram(program.recipe, population, summary, rows.matrix, *constants, entries, prices)
+    derived = _CostlessProgram(
+        recipe=program.recipe,
+        population=_CostlessPopulation(program.population),
+        summary=summary,
+        matrix=rows.matrix,
+        constants=rows.flip * program.constants[rows.row],
+        constant_sizes=program.constant_sizes[rows.row],
+        entries=entries,
+        row_prices=prices,
+    )
     return _CostlessLimits(derived, bounds, rows.rounding, rows.limits.least_size[rows.row])
 
 
-def _loosened_set(rows: Rows, owner: int) -> Requirement:
-    entry, own = rows.requirements[owner], rows.owner == owner
-    above, below = (rows.bounds[own & (rows.sign == sign)][: entry.size] for sign in (1, -1))
+def _loosened_set(rows: OneSidedRows, owner: int) -> Requirement:
+    """The set, widened so that each member may be as far above and below it as its rows' bounds say."""
+    entry = rows.requirements[owner]
+    is_own = rows.owner == owner
+    above = rows.bounds[is_own & (rows.sign == 1)][: entry.size]
+    below = rows.bounds[is_own & (rows.sign == -1)][: entry.size]
 
     def rules(moment: "cp.Expression") -> list["cp.Constraint"]:
         import cvxpy as cp

@@ -6,10 +6,9 @@ import numpy as np
 
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.linear.feasibility.conflict import Conflict, detect, empty_sets, narrowed, proved
-from mcot_cvx.linear.feasibility.message import BUDGET, Figures, advice, diagnosis, listed
+from mcot_cvx.linear.feasibility.message import BUDGET, Figures, advice, diagnosis, listed, wrong_total
 from mcot_cvx.linear.feasibility.relaxation import Relaxation, least_uniform, relax
-from mcot_cvx.linear.feasibility.rows import Rows
-from mcot_cvx.linear.feasibility.totals import wrong_total
+from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
@@ -26,8 +25,10 @@ def explain(
 
     If the analysis is cut short, a `proof` that the method raised still stands.
     """
-    rows = Rows.of(limits, analysis_options(options))
-    hint = None if proof is None or proof.direction is None else np.maximum(rows.flip * proof.direction[rows.row], 0)
+    rows = OneSidedRows.of(limits, analysis_options(options))
+    hint = None
+    if proof is not None and proof.direction is not None:
+        hint = np.maximum(rows.flip * proof.direction[rows.row], 0)
     try:
         found = analyse(rows, kl_budget, hint)
     except _STOPS as stop:
@@ -47,12 +48,12 @@ def analysis_options(options: Options | None = None) -> Options:
     return replace(options or Options(tol=1e-8), max_iter=None, report=None)
 
 
-def analyse(rows: Rows, kl_budget: float | None, hint: Array | None = None) -> InfeasibleError | Rows:
+def analyse(rows: OneSidedRows, kl_budget: float | None, hint: Array | None = None) -> InfeasibleError | OneSidedRows:
     """Why the rows cannot be met or, if they can, the same rows made exactly feasible."""
     if owners := empty_sets(rows):
         return _empty_error(rows, owners)
     conflict = detect(rows, kl_budget, hint)
-    if isinstance(conflict, Rows):
+    if isinstance(conflict, OneSidedRows):
         return conflict
     is_minimal = False
     try:
@@ -80,7 +81,8 @@ def analyse(rows: Rows, kl_budget: float | None, hint: Array | None = None) -> I
 
 def _clearest(conflict: Conflict, relaxation: Relaxation) -> Conflict:
     """The proof whose weights lie on the members that decide the uniform loosening, rather than the first found."""
-    if (uniform := relaxation.uniform) is None:
+    uniform = relaxation.uniform
+    if uniform is None:
         return conflict
     owners = conflict.rows.owners
     if uniform.multipliers[~uniform.rows.belongs_to(owners)].any():
@@ -90,7 +92,9 @@ def _clearest(conflict: Conflict, relaxation: Relaxation) -> Conflict:
 
 
 def _certificate(conflict: Conflict) -> Figures:
-    rows, signed = conflict.rows, conflict.multipliers * conflict.rows.sign
+    """The multipliers by name, signed. Without a budget their size is free, and the heaviest constraint's sum to 1."""
+    rows = conflict.rows
+    signed = conflict.multipliers * rows.sign
     if conflict.kl_budget is None:
         signed = signed / np.bincount(rows.owner, conflict.multipliers).max()
     certificate = {rows.requirements[owner].name: rows.labelled(owner, signed, np.add) for owner in rows.owners}
@@ -105,7 +109,7 @@ def _unfinished(conflict: Conflict, kl_budget: float | None, is_minimal: bool, s
     return InfeasibleError("\n".join(lines), frozenset(certificate), {}, certificate)
 
 
-def _unanalysed(rows: Rows, kl_budget: float | None, hint: Array | None, stop: Exception) -> InfeasibleError:
+def _unanalysed(rows: OneSidedRows, kl_budget: float | None, hint: Array | None, stop: Exception) -> InfeasibleError:
     """What the method itself proved, when the analysis has found nothing yet."""
     rows = replace(rows, options=Options(rows.options.tol, time_limit=_GRACE))
     if hint is not None and (conflict := proved(rows, hint, None)):
@@ -118,7 +122,7 @@ def _unanalysed(rows: Rows, kl_budget: float | None, hint: Array | None, stop: E
     )
 
 
-def _empty_error(rows: Rows, owners: list[int]) -> InfeasibleError:
+def _empty_error(rows: OneSidedRows, owners: list[int]) -> InfeasibleError:
     names = {rows.requirements[owner].name: owner for owner in owners}
     return InfeasibleError(
         f"No plan meets the constraints: the rules of {' and '.join(map(repr, names))} contradict one another, "

@@ -1,14 +1,16 @@
 """The words of an InfeasibleError."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.linear.feasibility.conflict import Conflict
+from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array, plain
 from mcot_cvx.model.expressions import Index
-from mcot_cvx.model.labels import member_text
+from mcot_cvx.model.labels import member_text, shape_of
 
 Figures = dict[str, float | pd.Series]  # by the name of a constraint, or `BUDGET`
 
@@ -16,6 +18,7 @@ BUDGET = "kl_budget"
 _MOST_PLACES = 6
 _MOST_LINES = 12
 _NOISE = 1e-6  # of a constraint's largest multiplier
+_SAME = 1e-12  # relative: sums that differ by less are one sum
 
 
 def diagnosis(requirements: Sequence[Requirement], certificate: Figures, kl_budget: float | None) -> list[str]:
@@ -34,24 +37,75 @@ def diagnosis(requirements: Sequence[Requirement], certificate: Figures, kl_budg
     return [*lines, *_shortened(binding)]
 
 
+def wrong_total(conflict: Conflict) -> list[str]:
+    """A sentence on the commonest conflict, if this is one: shares or totals whose sum is not what the plans give."""
+    rows = conflict.rows
+    if conflict.kl_budget is not None or rows.is_convex.any():
+        return []
+    constants = rows.flip * rows.limits.program.constants[rows.row]
+    given = rows.bounds + constants  # as the user wrote them, but negated in a lower bound
+    for is_summed, place in _sums(rows, int(conflict.multipliers.argmax())):
+        weights = is_summed.astype(float)
+        terms = given[is_summed]
+        if is_summed.sum() < 2 or terms.min() < 0 < terms.max():
+            continue
+        least = weights @ constants + rows.least_sum(weights)
+        if least - terms.sum() > weights @ rows.rounding and least * terms.sum() > 0:
+            most = weights @ constants - rows.least_sum(-weights)
+            extreme = ""
+            if most - least > _SAME * abs(least):
+                extreme = "at least " if least > 0 else "at most "
+            names = listed([repr(rows.requirements[owner].name) for owner in rows.take(is_summed).owners])
+            digits = max(6, 2 + int(np.log10(abs(least) / (least - terms.sum()))))
+            return [
+                f"The bounds of {names}{place} sum to {abs(terms.sum()):.{digits}g}, but under every plan those "
+                f"moments sum to {extreme}{abs(least):.{digits}g}."
+            ]
+    return []
+
+
+def _sums(rows: OneSidedRows, heaviest: int) -> Iterator[tuple[Array, str]]:
+    """OneSidedRows on the side of the proof's heaviest: along each index through it, and then all. Each with its place."""
+    is_on_side = rows.sign == rows.sign[heaviest]
+    indexes = rows.requirements[rows.owner[heaviest]].indexes
+    if len(indexes) > 1:
+        is_own = is_on_side & (rows.owner == rows.owner[heaviest])
+        places = np.array(np.unravel_index(np.where(is_own, rows.member, 0), shape_of(indexes)))
+        for axis in reversed(range(len(indexes))):
+            kept = indexes[:axis] + indexes[axis + 1 :]
+            member = np.ravel_multi_index(tuple(np.delete(places, axis, axis=0)), shape_of(kept))
+            yield is_own & (member == member[heaviest]), member_text(kept, int(member[heaviest]))
+    yield is_on_side, ""
+
+
 def advice(
     requirements: Sequence[Requirement], relaxation: Figures, certificate: Figures, kl_budget: float | None
 ) -> list[str]:
     """What to loosen, and how."""
-    entries = {entry.name: entry for entry in requirements}
-    changes = [
-        f"  kl_budget by {amount:.6g}, to {(kl_budget or 0) + amount:.6g}"
-        if name == BUDGET
-        else f"  {name!r} by {_amount(entries[name], np.ravel(amount))}"
-        for name, amount in relaxation.items()
-        if np.any(amount)
+    return [
+        "The least change that restores feasibility is to loosen",
+        *changes(requirements, relaxation, certificate, kl_budget),
+        "The figures are in this error's .relaxation, and the proof in its .certificate.",
     ]
-    is_separate = [name not in certificate for name, amount in relaxation.items() if np.any(amount)]
-    changes = [line + ", for a separate conflict" * flag for line, flag in zip(changes, is_separate, strict=True)]
-    lines = ["The least change that restores feasibility is to loosen", *_shortened(changes)]
-    loosened = [entries[name] for name, amount in relaxation.items() if name != BUDGET and np.any(amount)]
-    rules = dict.fromkeys(map(_rule, loosened))
-    return [*lines, *rules, "The figures are in this error's .relaxation, and the proof in its .certificate."]
+
+
+def changes(
+    requirements: Sequence[Requirement], relaxation: Figures, conflict: Collection[str], kl_budget: float | None
+) -> list[str]:
+    """A line for each constraint that is loosened, and then what loosening means for their kinds."""
+    entries = {entry.name: entry for entry in requirements}
+    lines = []
+    rules = []
+    for name, amount in relaxation.items():
+        if not np.any(amount):
+            continue
+        if name == BUDGET:
+            line = f"  kl_budget by {amount:.6g}, to {(kl_budget or 0) + amount:.6g}"
+        else:
+            line = f"  {name!r} by {_amount(entries[name], np.ravel(amount))}"
+            rules.append(_rule(entries[name]))
+        lines.append(line if name in conflict else f"{line}, for a separate conflict")
+    return [*_shortened(lines), *dict.fromkeys(rules)]
 
 
 def _rule(entry: Requirement) -> str:
@@ -63,7 +117,8 @@ def _rule(entry: Requirement) -> str:
 
 
 def _amount(entry: Requirement, amounts: Array) -> str:
-    largest, is_used = amounts.max(), amounts > 0
+    largest = amounts.max()
+    is_used = amounts > 0
     if not entry.indexes:
         return f"{largest:.6g}"
     figure = f"{largest:.6g}" if amounts[is_used].min() > (1 - 1e-6) * largest else f"up to {largest:.6g}"
@@ -89,7 +144,8 @@ def _places(entry: Requirement, is_chosen: Array) -> str:
 
 
 def _runs(index: Index, positions: Array, most: int) -> str:
-    labels, places = index.labels, []
+    labels = index.labels
+    places = []
     is_ordered = labels.is_monotonic_increasing and labels.dtype.kind in "iufMm"
     for run in np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1):
         if is_ordered and len(run) > 2:
@@ -101,7 +157,9 @@ def _runs(index: Index, positions: Array, most: int) -> str:
 
 def _label(label: object) -> str:
     label = plain(label)
-    return repr(label) if isinstance(label, str) else f"{label:.10g}" if isinstance(label, float) else str(label)
+    if isinstance(label, float):
+        return f"{label:.10g}"
+    return repr(label) if isinstance(label, str) else str(label)
 
 
 def listed(words: Sequence[str], most: int = _MOST_LINES) -> str:

@@ -1,35 +1,51 @@
 """The plain problems from which every explanation is built. None of them has a cost.
 
-`least_slack` and `least_overrun` are linear programmes, which the exact method solves. `nearest_plan` minimises the
-divergence, which is the dual's own problem at epsilon 1.
+With `e = matrix @ means - bounds`, the rows' excesses under a plan:
+
+    least_slack     minimise  sum of s      subject to  e <= reach × s[group]
+    least_overrun   minimise  prices · max(e, 0)
+    nearest_plan    minimise  kl            subject to  e <= 0
+
+The first two are linear programmes, which column generation solves. The last is the dual's own problem at epsilon 1.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.backends.highs import LinearProgram
 from mcot_cvx.dual.solve import solve_dual
 from mcot_cvx.errors import NotConvergedError
-from mcot_cvx.linear.exact.generation import CONIC_ACCURACY, LINEAR_ACCURACY, Rounds, generate
-from mcot_cvx.linear.exact.master import Master, Slacks, convex_terms
-from mcot_cvx.linear.feasibility.costless import costless
-from mcot_cvx.linear.feasibility.rows import Rows
-from mcot_cvx.linear.feasibility.start import start_for
-from mcot_cvx.lowering.answer import Infeasible
-from mcot_cvx.lowering.rows import ScaledRows
+from mcot_cvx.linear.exact.generation import Iterations, Start, generate
+from mcot_cvx.linear.exact.master import CONIC_ACCURACY, LINEAR_ACCURACY, Master, Slacks, convex_terms
+from mcot_cvx.linear.exact.start import EntropicSolver, has_few_cells, start_from_dual, start_on_all_cells
+from mcot_cvx.linear.feasibility.costless import costless, penalised
+from mcot_cvx.linear.feasibility.rows import OneSidedRows
+from mcot_cvx.lowering.answer import Answer, Infeasible
+from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
+from mcot_cvx.options import Options
+
+if TYPE_CHECKING:
+    import cvxpy as cp
 
 _TIE_BREAK = 1e-3  # far above the solvers' accuracy, and too little to change which loosening is the least
-_ROUGHEST = 1e-6  # error at which an answer that rounding has stopped short is still used
+_LARGEST_ERROR = 1e-6  # at which an answer that rounding has stopped short is still used
 _PATIENCE = 5  # widenings of the box, after which rows that must hold are missed by rounding, not for want of a price
+
+_HARD_PRICE = 30.0  # times the usual price: what stands in for infinity while the dual only looks for a start
+_TIGHTER = 0.03  # times the exact method's tolerance for the dual: without a cost, a loose start misleads the core
+_MOST_CUTS = 12  # at one epsilon. One slack needs two or three
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
     """The plan and the multipliers that solve one of the problems, per row and in the user's units."""
 
-    rows: Rows
+    rows: OneSidedRows
     means: Array
     excess: Array  # over each bound, before any slack
     sizes: Array  # what those are measured against
@@ -39,14 +55,14 @@ class Optimum:
     @property
     def accuracy(self) -> float:
         """Of the rows, relative to their sizes."""
-        return CONIC_ACCURACY if self.rows.is_convex.any() else LINEAR_ACCURACY
+        return _accuracy(self.rows)
 
     @property
     def margin(self) -> Array:
         """Per row, an addition to the bound that outweighs the errors of this optimum."""
         return np.where(self.rows.is_constant, 0.0, self.accuracy * self.sizes)
 
-    def widened(self) -> Rows:
+    def widened(self) -> OneSidedRows:
         """The rows, loosened by the errors of the plan so that they can truly be met."""
         return self.rows.loosened(np.maximum(self.excess, 0))
 
@@ -56,22 +72,23 @@ def tie_breaking(count: int) -> Array:
     return 1 - _TIE_BREAK * np.linspace(0, 1, count)
 
 
-def least_slack(rows: Rows, group: Array, reach: Array, lowest: float = 0.0) -> Optimum:
+def least_slack(rows: OneSidedRows, group: Array, reach: Array, lowest: float = 0.0) -> Optimum:
     """Minimise the sum of slacks, where a row may exceed its bound by `reach` times that of its group.
 
     A row of group -1 must hold, and must be able to. A tie goes to the last group.
     """
-    shared, count = np.flatnonzero(group >= 0), group.max(initial=-1) + 1
-    columns = sparse.csr_array(((reach / rows.spread)[shared], (shared, group[shared])), shape=(len(rows), count))
+    shared = np.flatnonzero(group >= 0)
+    count = group.max(initial=-1) + 1
+    columns = sparse.csr_array(((reach / rows.scale)[shared], (shared, group[shared])), shape=(len(rows), count))
     return _solve(rows, Slacks(columns, tie_breaking(count), lowest), np.full(len(rows), np.inf))
 
 
-def least_overrun(rows: Rows, prices: Array) -> Optimum:
+def least_overrun(rows: OneSidedRows, prices: Array) -> Optimum:
     """Minimise the sum of each row's excess times its price. A row with an infinite price must be able to hold."""
-    return _solve(rows, Slacks(sparse.csr_array((len(rows), 0)), np.zeros(0)), prices * rows.spread)
+    return _solve(rows, Slacks.none(len(rows)), prices * rows.scale)
 
 
-def nearest_plan(rows: Rows, start: Array | None = None) -> Optimum:
+def nearest_plan(rows: OneSidedRows, start: Array | None = None) -> Optimum:
     """The plan of least divergence that meets rows which can be met. `start` holds multipliers to begin from."""
     try:
         return nearest_plan_if_any(rows, start)
@@ -79,47 +96,139 @@ def nearest_plan(rows: Rows, start: Array | None = None) -> Optimum:
         raise _stopped("the constraints leave no room for the plan nearest to the reference") from None
 
 
-def nearest_plan_if_any(rows: Rows, start: Array | None = None, max_iter: int | None = None) -> Optimum:
+def nearest_plan_if_any(rows: OneSidedRows, start: Array | None = None, max_iter: int | None = None) -> Optimum:
     """`nearest_plan`, but raises `Infeasible`, with weights on these rows, if the dual proves that there is none."""
     limits, to_rows = costless(rows)
-    options = replace(rows.options, tol=CONIC_ACCURACY if rows.is_convex.any() else LINEAR_ACCURACY, max_iter=max_iter)
+    options = replace(rows.options, tol=_accuracy(rows), max_iter=max_iter)
     try:
         answer = solve_dual(limits, 1.0, options, None if start is None else start @ to_rows)
     except Infeasible as proof:
         raise Infeasible(None if proof.direction is None else np.maximum(to_rows @ proof.direction, 0)) from None
-    if answer.failure and (max_iter is not None or not max(answer.gap, answer.violation) <= _ROUGHEST):
+    if answer.failure and (max_iter is not None or not max(answer.gap, answer.violation) <= _LARGEST_ERROR):
         raise _stopped(answer.failure)
     multipliers = np.maximum(to_rows @ answer.multipliers, 0)
     excess = np.where(rows.is_convex, 0.0, rows.matrix @ answer.means - rows.bounds)
-    return Optimum(rows, answer.means, excess, rows.spread, multipliers, max(answer.kl + multipliers @ excess, 0.0))
+    return Optimum(rows, answer.means, excess, rows.scale, multipliers, max(answer.kl + multipliers @ excess, 0.0))
 
 
-def _solve(rows: Rows, slacks: Slacks, prices: Array) -> Optimum:
-    """`slacks` and `prices` are for the rows divided by their spreads."""
-    program, per_spread = rows.limits.program, sparse.diags_array(1 / rows.spread)
-    sets, to_rows = costless(replace(rows, bounds=np.zeros(len(rows))))
-    scaled = ScaledRows.of(rows.limits, rows.row)
-    master = Master(
-        program,
-        sparse.csr_array(per_spread @ rows.matrix),
-        rows.bounds / rows.spread,
-        scaled.rounding,
-        scaled.least_size,
-        np.zeros(len(rows)),
-        prices,
-        slacks,
-        convex_terms(sets, rows.options),
-        sparse.csr_array((per_spread @ to_rows @ sparse.diags_array(sets.scale))[:, ~sets.program.is_linear]),
-        has_cost=False,
-    )
-    rounds = Rounds(rows.options)
-    found = generate(master, start_for(rows, master, rounds), rounds, _PATIENCE)
-    multipliers, sizes = found.position.multipliers, found.sizes
-    if found.failure and (rounds.limit_reached() or found.error > _ROUGHEST):
-        raise _stopped(found.failure)
-    excess = rows.matrix @ found.means - rows.bounds - rows.spread * (master.tie @ found.position.point)
-    return Optimum(rows, found.means, excess, sizes * rows.spread, multipliers / rows.spread)
+def _accuracy(rows: OneSidedRows) -> float:
+    return CONIC_ACCURACY if rows.is_convex.any() else LINEAR_ACCURACY
 
 
 def _stopped(reason: str | None) -> NotConvergedError:
     return NotConvergedError(f"The analysis of whether the constraints can be met stopped because {reason}.")
+
+
+def _solve(rows: OneSidedRows, slacks: Slacks, prices: Array) -> Optimum:
+    """`slacks` and `prices` are for the scaled rows."""
+    scaled = rows.scaled
+    sets, to_rows = costless(replace(rows, bounds=np.zeros(len(rows))))
+    tie = sparse.diags_array(1 / rows.scale) @ to_rows @ sparse.diags_array(sets.scale)
+    master = Master(
+        program=rows.limits.program,
+        matrix=rows.flipped(scaled.matrix),
+        bounds=rows.bounds / rows.scale,
+        rounding=scaled.rounding,
+        least_size=scaled.least_size,
+        floor=np.zeros(len(rows)),
+        price=prices,
+        slacks=slacks,
+        convex=convex_terms(sets, rows.options),
+        tie=sparse.csr_array(tie[:, ~sets.program.is_linear]),
+        has_cost=False,
+    )
+    iterations = Iterations(rows.options)
+    found = generate(master, _start(rows, master, iterations), iterations, _PATIENCE)
+    if found.failure and (iterations.limit_reached() or found.error > _LARGEST_ERROR):
+        raise _stopped(found.failure)
+    excess = rows.matrix @ found.means - rows.bounds - rows.scale * (master.tie @ found.position.point)
+    return Optimum(rows, found.means, excess, found.sizes * rows.scale, found.position.multipliers / rows.scale)
+
+
+def _start(rows: OneSidedRows, master: Master, iterations: Iterations) -> Start:
+    """All cells if they are few. Otherwise every row is made soft, at a price that is enough to stand for its slack."""
+    slacks = master.slacks
+    entries = slacks.columns.tocoo()
+    prices = master.price.copy()
+    prices[entries.row] = slacks.costs[entries.col] / entries.data
+    scores = (prices * master.feature_sizes)[prices < np.inf]  # what each price adds to a cell's cost
+    if has_few_cells(master.program.summary.cells) or rows.is_constant.all():
+        return start_on_all_cells(master, float(scores.max()))
+    unit = float(np.median(scores))
+    prices = np.where(prices < np.inf, prices, _HARD_PRICE * unit / master.feature_sizes)
+    solver = _benders_solver if master.convex is None else _penalty_solver
+    start = start_from_dual(master, solver(rows, master, prices, unit), unit, iterations)
+    # Soft rows charge a multiple of the optimal multipliers, at which a slack in use pays exactly its cost.
+    paid = (start.multipliers @ slacks.columns / slacks.costs).max(initial=0)
+    if paid > 1 or (paid > 0 and slacks.lowest < 0):
+        return Start(start.cores, start.multipliers / paid, start.radius / paid, start.quota, start.margin / paid)
+    return start
+
+
+def _benders_solver(rows: OneSidedRows, master: Master, prices: Array, unit: float) -> EntropicSolver:
+    """With the slacks fixed the dual solves the rest, and its multipliers `y` give a Benders cut on the slacks:
+
+    y · S s  >=  min over plans of y · (A means - b)
+    """
+    slacks = master.slacks
+    cuts = []
+    sides = []
+
+    def room_after(multipliers: Array) -> Array:
+        """What the least slacks add to the bounds, once the cut from these multipliers is among the others."""
+        cut = multipliers @ slacks.columns
+        if cut.any():
+            cuts.append(cut / cut.max())
+            sides.append((rows.least_sum(multipliers / rows.scale) - multipliers @ master.bounds) / cut.max())
+        least = None
+        if cuts:
+            with suppress(ValueError):  # numbers beyond the range of HiGHS; this is only a first guess
+                least = LinearProgram(slacks.costs, np.array(cuts), sides, np.inf, slacks.lowest).solve().x
+        return np.zeros(len(rows)) if least is None else slacks.columns @ least
+
+    room = room_after(prices * slacks.is_loosened)
+
+    def solve(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
+        nonlocal room
+        for _ in range(_MOST_CUTS):
+            limits, _ = costless(rows.loosened(room * rows.scale), prices / rows.scale, unit)
+            answer, multipliers = _solve_entropic(rows, limits, epsilon, options, multipliers)
+            before = room
+            room = room_after(multipliers)
+            if np.abs(room - before).max() <= _TIGHTER * options.tol or answer.failure:
+                break
+        assert multipliers is not None
+        return answer, multipliers
+
+    return solve
+
+
+def _penalty_solver(rows: OneSidedRows, master: Master, prices: Array, unit: float) -> EntropicSolver:
+    """With sets, the slacks and the sets' point are the auxiliary variables of one penalty on all the rows."""
+    import cvxpy as cp
+
+    slacks = master.slacks
+    convex = master.convex
+    assert convex is not None
+
+    def penalty(excess: "cp.Expression") -> "cp.Expression":
+        point = cp.Variable(convex.size)
+        left = excess / rows.scale - master.tie @ point
+        total = cp.Constant(0.0)
+        if len(slacks.costs):
+            values = cp.Variable(len(slacks.costs), nonneg=slacks.lowest == 0)
+            left -= slacks.columns @ values
+            total = slacks.costs @ values
+        return total + prices @ cp.pos(left) + cp.transforms.indicator(convex.inline(point)[1])
+
+    limits = penalised(rows, penalty, unit)
+    return lambda epsilon, options, multipliers: _solve_entropic(rows, limits, epsilon, options, multipliers)
+
+
+def _solve_entropic(
+    rows: OneSidedRows, limits: Limits, epsilon: float, options: Options, multipliers: Array | None
+) -> tuple[Answer, Array]:
+    """The dual on limits that have these rows, from and to multipliers of the scaled rows."""
+    start = None if multipliers is None else multipliers / rows.scale
+    answer = solve_dual(limits, epsilon, replace(options, tol=_TIGHTER * options.tol), start)
+    return answer, np.maximum(answer.multipliers * rows.scale, 0)

@@ -1,4 +1,9 @@
-"""The least loosening that makes all the rows feasible."""
+"""The least loosening that makes all the rows feasible.
+
+First each constraint of the conflict gets the least amount that is the same for all its members (`least_uniform`).
+Within those amounts the sum over the members is then minimised (`_least_total`). Under a KL budget, the divergence of
+the nearest plan falls as the bounds loosen, and a root search finds where it meets the budget (`least_share`).
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,7 +13,7 @@ import numpy as np
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.linear.feasibility.conflict import Conflict, detect, overspends
 from mcot_cvx.linear.feasibility.problems import Optimum, least_overrun, least_slack, nearest_plan, tie_breaking
-from mcot_cvx.linear.feasibility.rows import Rows
+from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.model.data import Array
 
 # Each is relative to a row's size.
@@ -26,47 +31,58 @@ class Relaxation:
     uniform: Optimum | None = None  # of the loosening by one amount for each constraint in the conflict
 
 
-def relax(rows: Rows, conflict: Conflict, kl_budget: float | None) -> Relaxation:
+def relax(rows: OneSidedRows, conflict: Conflict, kl_budget: float | None) -> Relaxation:
     """Loosen the other constraints only as far as they need among themselves, then those in the conflict.
 
     A budget is raised if it is in the conflict, or too small even without the conflict.
     """
-    amounts, is_blamed = np.zeros(len(rows)), rows.belongs_to(conflict.rows.owners)
+    amounts = np.zeros(len(rows))
     if conflict.kl_budget is not None:
         return Relaxation(amounts, _raised(_nearest(rows), conflict.kl_budget))
+    is_blamed = rows.belongs_to(conflict.rows.owners)
     others = rows.take(~is_blamed)
-    if isinstance(feasible := detect(others), Rows):
+    feasible = detect(others)
+    if isinstance(feasible, OneSidedRows):
         amounts[~is_blamed] = feasible.bounds - others.bounds
     else:
         amounts[~is_blamed] = _cover(least_uniform(others, others.owners), np.ones(len(others), dtype=bool))
     uniform = least_uniform(rows.loosened(amounts), conflict.rows.owners)
-    least = _fewest(rows, amounts + _cover(uniform, is_blamed), uniform)
-    if kl_budget is None or not overspends(nearest := _nearest(rows.loosened(least)), kl_budget):
+    least = _least_total(rows, amounts + _cover(uniform, is_blamed), uniform)
+    if kl_budget is None:
+        return Relaxation(least, 0.0, uniform)
+
+    nearest = _nearest(rows.loosened(least))
+    if not overspends(nearest, kl_budget):
         return Relaxation(least, 0.0, uniform)
     if overspends(_nearest(rows.loosened(least).take(~is_blamed)), kl_budget):
         return Relaxation(least, _raised(nearest, kl_budget), uniform)
     # The budget needs more room than the least: first for more members, and if that is not enough for all of them.
     even = np.where(is_blamed, rows.by_owner(least), least)
-    is_too_little = overspends(_nearest(rows.loosened(even)), kl_budget)
-    base, direction = (even, is_blamed * rows.units) if is_too_little else (least, even - least)
-    plan = least_share(nearest.rows.loosened(base - least), direction, kl_budget)[1]
+    if overspends(_nearest(rows.loosened(even)), kl_budget):
+        base = even
+        direction = is_blamed * rows.units
+    else:
+        base = least
+        direction = even - least
+    _, plan = least_share(nearest.rows.loosened(base - least), direction, kl_budget)
     return Relaxation(np.where(is_blamed, _needed(rows, plan), base), 0.0, uniform)
 
 
-def least_uniform(rows: Rows, owners: Collection[int]) -> Optimum:
+def least_uniform(rows: OneSidedRows, owners: Collection[int]) -> Optimum:
     """One slack for each of these constraints. Their sum is least when each counts in its constraint's usual size."""
     group = np.where(rows.belongs_to(owners), np.searchsorted(sorted(owners), rows.owner), -1)
     return least_slack(rows, group, rows.units)
 
 
-def least_share(rows: Rows, direction: Array, kl_budget: float) -> tuple[float, Optimum]:
+def least_share(rows: OneSidedRows, direction: Array, kl_budget: float) -> tuple[float, Optimum]:
     """The least multiple of `direction` that, added to the bounds, brings a plan within the budget, and that plan.
 
     The rows must be feasible, and within the budget without those that move.
     """
     from scipy.optimize import brentq
 
-    moves, plans = direction > 0, {0.0: nearest_plan(rows)}
+    moves = direction > 0
+    plans = {0.0: nearest_plan(rows)}
     if not overspends(plans[0.0], kl_budget):
         return 0.0, plans[0.0]
 
@@ -86,9 +102,10 @@ def least_share(rows: Rows, direction: Array, kl_budget: float) -> tuple[float, 
     return share, plans[share]
 
 
-def _nearest(rows: Rows) -> Optimum:
+def _nearest(rows: OneSidedRows) -> Optimum:
     """`nearest_plan` for rows that may be feasible only up to rounding."""
-    return nearest_plan(feasible if isinstance(feasible := detect(rows), Rows) else rows)
+    found = detect(rows)
+    return nearest_plan(rows if isinstance(found, Conflict) else found)
 
 
 def _raised(nearest: Optimum, kl_budget: float) -> float:
@@ -103,12 +120,12 @@ def _cover(optimum: Optimum, is_shared: Array) -> Array:
     return np.where(is_shared, optimum.rows.by_owner(excess), excess)
 
 
-def _fewest(rows: Rows, most: Array, uniform: Optimum) -> Array:
+def _least_total(rows: OneSidedRows, most: Array, uniform: Optimum) -> Array:
     """The least total over the members, with no row loosened by more than `most`. A tie goes to few members."""
     amounts = _needed(rows, uniform)
     is_loosened = rows.by_owner(amounts) > 0
     # A row with a multiplier needs all of `most` under every plan, so only the others can need less.
-    weights = uniform.multipliers * rows.spread
+    weights = uniform.multipliers * rows.scale
     is_free = is_loosened & (weights <= _BINDS * weights.max()) & ~rows.is_constant
     if not (is_free & (amounts > 0) & (rows.by_owner(rows.member) > 0)).any():
         return amounts
@@ -122,13 +139,17 @@ def _fewest(rows: Rows, most: Array, uniform: Optimum) -> Array:
             raise
         return amounts  # a curved set can leave a single plan, which is then the one at hand
     least = _needed(rows, optimum) * is_loosened
-    return np.minimum(least + np.minimum(_ROOM * uniform.sizes, 1e-3 * least) * ~rows.is_constant, rows.by_owner(least))
+    room = np.where(rows.is_constant, 0.0, np.minimum(_ROOM * uniform.sizes, 1e-3 * least))
+    return np.minimum(least + room, rows.by_owner(least))
 
 
-def _needed(rows: Rows, optimum: Optimum) -> Array:
+def _needed(rows: OneSidedRows, optimum: Optimum) -> Array:
     """The excesses over these rows, which are the optimum's first, that are more than errors; with a margin."""
-    count, is_constant, accuracy = len(rows), rows.is_constant, optimum.accuracy
-    excess, sizes = optimum.excess[:count] + (optimum.rows.bounds[:count] - rows.bounds), optimum.sizes[:count]
+    count = len(rows)
+    is_constant = rows.is_constant
+    accuracy = optimum.accuracy
+    excess = optimum.excess[:count] + (optimum.rows.bounds[:count] - rows.bounds)
+    sizes = optimum.sizes[:count]
     shares = np.where(is_constant, 0.0, (excess - rows.rounding) / sizes)
     noise = max(2 * accuracy, min(_FORGIVEN, 1e-3 * shares.max(initial=0)))
     is_needed = np.where(is_constant, excess > rows.rounding, shares > noise)

@@ -1,4 +1,4 @@
-"""How far one inequality can be tightened."""
+"""How far one inequality can be tightened: the least slack, of either sign, that its members share."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +10,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.linear.feasibility.explain import analyse, analysis_options
 from mcot_cvx.linear.feasibility.problems import least_slack
 from mcot_cvx.linear.feasibility.relaxation import least_share
-from mcot_cvx.linear.feasibility.rows import Rows
+from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.constraints import Requirement, Soft
 from mcot_cvx.model.data import Array, suggestion
@@ -19,6 +19,8 @@ from mcot_cvx.model.labels import arrange, labelled, shape_of
 from mcot_cvx.model.moment_values import constant_term
 from mcot_cvx.model.moments import Constraint, Moment
 from mcot_cvx.runtime import serial_blas
+
+_ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
 
 
 def tightest_bound(
@@ -29,30 +31,39 @@ def tightest_bound(
     kl_budget: float | None,
 ) -> float | pd.Series:
     """See `Problem.tightest_bound`. The bound is the constant part of the inequality's right side."""
-    program, declaration = limits.program, limits.program.declaration
+    program = limits.program
+    declaration = program.declaration
     entry, constraint = _inequality(declaration, name, constraints)
-    direction, span = -1.0 if constraint.relation == ">=" else 1.0, program.spans[name]
+    direction = -1.0 if constraint.relation == ">=" else 1.0
     left = _constant(declaration, constraint.bounded, entry, parameter_values)
     # `left * 0 + right` spreads a plain bound over the family in the way that the comparison did.
     right = _constant(declaration, constraint.bounded * 0 + constraint.right, entry, parameter_values)
     is_shared = bool((right == right[0]).all())
     if is_shared:  # start from zero, so that the present bound, even an infinite one, has no bearing on the answer
-        right, bounds, rounding = np.zeros(len(right)), limits.bounds.copy(), limits.rounding.copy()
-        constants = np.concatenate([direction * left, -left][: len(entry.sides)])
-        bounds[span] = -(constants + program.constants[span])
-        rounding[span] = 1e-14 * (np.abs(np.nan_to_num(constants, neginf=0)) + program.constant_sizes[span])
-        limits = replace(limits, bounds=bounds, rounding=rounding)
+        limits = _with_constants(limits, name, np.concatenate([direction * left, -left][: len(entry.sides)]))
     with serial_blas():
-        shift = _least_shift(
-            Rows.of(limits, analysis_options(), also=name), declaration.requirements.index(entry), kl_budget
-        )
-    return direction * shift + 0.0 if is_shared else labelled(right + direction * shift, entry.indexes, name)
+        rows = OneSidedRows.of(limits, analysis_options(), also=name)
+        shift = direction * _least_shift(rows, declaration.requirements.index(entry), kl_budget)
+    if is_shared:
+        return shift + 0.0  # adding zero turns -0.0 into 0.0
+    return labelled(right + shift, entry.indexes, name)
 
 
-def _least_shift(rows: Rows, owner: int, kl_budget: float | None) -> float:
+def _with_constants(limits: Limits, name: str, constants: Array) -> Limits:
+    """The limits, where the rows of one constraint have these constant terms."""
+    program = limits.program
+    span = program.spans[name]
+    bounds = limits.bounds.copy()
+    bounds[span] = -(constants + program.constants[span])
+    rounding = limits.rounding.copy()
+    rounding[span] = _ROUNDING * (np.abs(np.nan_to_num(constants, neginf=0)) + program.constant_sizes[span])
+    return replace(limits, bounds=bounds, rounding=rounding)
+
+
+def _least_shift(rows: OneSidedRows, owner: int, kl_budget: float | None) -> float:
     moves = rows.owner == owner
     others = analyse(rows.take(~moves), kl_budget)
-    if not isinstance(others, Rows):
+    if not isinstance(others, OneSidedRows):
         raise others
     if not moves.any():
         raise ModelError(f"The {rows.requirements[owner].title} has an infinite term, so it holds with any bound.")
@@ -82,7 +93,8 @@ def _inequality(
         "convex": "is a Convex set, which has no single bound. Declare the bound with <= or >=",
         "penalty": "has no bound",
     }
-    if (entry := entries[name]).kind in reasons:
+    entry = entries[name]
+    if entry.kind in reasons:
         raise ModelError(f"tightest_bound() needs an inequality, but {entry.title} {reasons[entry.kind]}.")
     given = constraints[name]
     assert isinstance(given, Soft | Constraint)
