@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcot_cvx.lowering.answer import Answer, Infeasible, unpayable
-from mcot_cvx.lowering.bans import Bans, bans_of
+from mcot_cvx.lowering.bans import MARGINS, Bans, bans_of
 from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Mean
@@ -25,7 +25,6 @@ from mcot_cvx.spaces.kinds import lower, plan_of
 
 Solver = Callable[[Limits, Options], Answer]
 
-_MARGINS = (10.0, 1e2, 1e4, 1e6, 1e8)  # in turn. A wider one leaves the small costs fewer digits
 _LINEAR_TOL = 1e-6  # of a linear programme, as in `Problem.solve`
 _VERTEX_TOL = 1e-9  # two vertices that pay the same agree this closely
 
@@ -103,7 +102,10 @@ class _Descent:
     """The stages of one solve, which share its limits on time and iterations."""
 
     def __init__(self, limits: Limits, values: Values, bans: Bans, options: Options, iterations: int) -> None:
-        self._program, self._values, self._bans, self._options = limits.program, values, bans, options
+        self._program = limits.program
+        self._values = values
+        self._bans = bans
+        self._options = options
         self.iterations = iterations
 
     def run(self, solve: Solver, solve_linear: Solver, tol: float) -> _Stage | None:
@@ -137,11 +139,11 @@ class _Descent:
         least = above.paid[number + 1 :]
         sizes = np.where(least != 0, np.abs(least), 1.0)
         forced = above.answer.transport_cost - above.program.summary.least_cost  # by the constraints
-        margins: tuple[float, ...] = _MARGINS
+        margins: tuple[float, ...] = MARGINS
         if forced > _VERTEX_TOL * sizes.max():
             sizes = np.minimum(sizes, forced)
         else:  # the huge costs then only rule cells out, which a wide gap does exactly and with no loss of digits
-            margins = _MARGINS[-1:]
+            margins = MARGINS[-1:]
         for margin in margins:
             narrowing = min(margin * (largest / bans.scales[number + 1].least), 1.0)
             factors = above.factors.copy()
@@ -167,7 +169,9 @@ class _Descent:
 
     def _solved(self, number: int, factors: Array, solve: Solver) -> _Stage | None:
         """The optimum of the scales from `number` up, or None if it is called infeasible."""
-        bans, declaration, options = self._bans, self._program.declaration, self._options
+        bans = self._bans
+        declaration = self._program.declaration
+        options = self._options
         if reason := options.limit_reached(self.iterations):
             raise _Unsolved(reason)
         unit = 1.0
@@ -190,7 +194,8 @@ class _Descent:
         for name, span in program.spans.items():
             with np.errstate(over="ignore"):
                 multipliers[self._program.spans[name]] = unit * answer.multipliers[span]
-        plan, paid = plan_of(program, answer), np.zeros(len(factors))
+        plan = plan_of(program, answer)
+        paid = np.zeros(len(factors))
         for above in range(max(number, 0), len(factors)):
             alone = (np.arange(len(factors)) == above) / bans.scales[above].least
             paid[above] = plan.linear_part(Mean(bans.cost(0.0, alone, forbidden=0.0), None, False)).item()

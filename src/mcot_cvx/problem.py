@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -38,8 +37,6 @@ from mcot_cvx.warm_start import warm_multipliers
 
 if TYPE_CHECKING:
     import cvxpy as cp
-
-_ASSIGN = "mcot_cvx.linear.assignment.solve:assign"  # above this layer, because the certificate checks its answer
 
 
 Constraints: TypeAlias = Mapping[str, Constraint | Soft | Convex]
@@ -307,7 +304,20 @@ class Problem(Frozen):
         >>> assignment.choice.tolist(), round(assignment.cost, 3), round(assignment.bound, 3)
         ([0, 0, 1], 1.0, 0.667)
         """
-        return resolve_name(_ASSIGN)(self, gap, time_limit, seed, parameters, progress, relax)
+        from mcot_cvx.linear.assignment.solve import assign  # loads the certificate, which a solve does not need
+
+        values = self._declaration.parameter_values(parameters)
+        lowered = partial(program_of, self, "assign()", values)
+        return assign(
+            self._declaration,
+            values,
+            lowered,
+            gap=gap,
+            time_limit=time_limit,
+            seed=seed,
+            progress=progress,
+            relax=relax,
+        )
 
     @refusing_memory_errors("to_cvxpy()")
     def to_cvxpy(self, parameters: Overrides | None = None) -> "cp.Problem":

@@ -87,7 +87,8 @@ class LinearProgram:
         integer: ArrayLike = False,
         **settings: Setting,
     ) -> None:
-        self._highs, self._is_integer = highspy.Highs(), False
+        self._highs = highspy.Highs()
+        self._is_integer = False
         self._highs.setCallback(_interrupt, None)
         self.configure(**{"output_flag": False, "threads": 1, **settings})
         self.add_rows(sparse.csr_array((matrix.shape[0], 0)), row_lower, row_upper)
@@ -107,7 +108,8 @@ class LinearProgram:
         integer: ArrayLike = False,
     ) -> None:
         """Append variables, with their entries in all the rows so far."""
-        count, first = matrix.shape[1], self._highs.getNumCol()
+        count = matrix.shape[1]
+        first = self._highs.getNumCol()
         entries = _entries(sparse.csc_array(matrix))
         _require(self._highs.addCols(count, *_vectors(count, cost, lower, upper), *entries), "these columns")
         if len(whole := first + np.flatnonzero(np.broadcast_to(integer, count))):
@@ -116,7 +118,8 @@ class LinearProgram:
 
     def add_rows(self, matrix: Matrix, lower: ArrayLike, upper: ArrayLike) -> None:
         """Append constraints, with their entries in all the columns so far."""
-        count, entries = matrix.shape[0], _entries(sparse.csr_array(matrix))
+        count = matrix.shape[0]
+        entries = _entries(sparse.csr_array(matrix))
         _require(self._highs.addRows(count, *_vectors(count, lower, upper), *entries), "these rows")
 
     def set_bounds(self, row_lower: ArrayLike, row_upper: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
@@ -136,7 +139,8 @@ class LinearProgram:
 
     def start_from(self, values: ArrayLike) -> None:
         """Offer a point to start from. An integer programme may be given only its first columns, and completes it."""
-        count, columns = np.size(values), np.arange(np.size(values), dtype=np.int32)
+        count = np.size(values)
+        columns = np.arange(np.size(values), dtype=np.int32)
         _require(self._highs.setSolution(count, columns, *_vectors(count, values)), "these values")
 
     def set_quadratic(self, hessian: Matrix) -> None:
@@ -152,7 +156,8 @@ class LinearProgram:
 
     def set_basis(self, columns: ArrayLike, rows: ArrayLike) -> None:
         """Start from a basis, given as by `basis`. HiGHS repairs one that is singular or has the wrong count."""
-        basis, statuses = highspy.HighsBasis(), sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
+        basis = highspy.HighsBasis()
+        statuses = sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
         basis.col_status, basis.row_status = (
             [statuses[n] for n in np.ravel(side).tolist()] for side in (columns, rows)
         )
@@ -187,7 +192,8 @@ class LinearProgram:
         run_interruptibly(work, stop)
 
     def _result(self) -> Result:
-        info, solution = self._highs.getInfo(), self._highs.getSolution()
+        info = self._highs.getInfo()
+        solution = self._highs.getSolution()
         status = _STATUSES.get(self._highs.getModelStatus().name, "failed")
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
         x = np.array(solution.col_value) if (is_feasible if self._is_integer else solution.value_valid) else None

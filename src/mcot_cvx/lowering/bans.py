@@ -19,8 +19,10 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
 
+MARGINS = (10.0, 1e2, 1e4, 1e6, 1e8)  # between narrowed scales, in turn. A wider one leaves small costs fewer digits
+
 _DROWNING = 100.0  # times the largest small cost: beside a smaller value, a solver's tolerance still resolves them
-_DUST = 1e-12  # a few costs below this, and below this share of the others, are what rounding leaves of zero
+_ZERO = 1e-12  # a few costs below this, and below this share of the others, are what rounding leaves of zero
 _SAME_LEVEL = 1e4  # times the largest small cost: huge costs this close are one ban, with small costs on top
 _LARGEST = np.finfo(float).max
 
@@ -90,13 +92,14 @@ class _Reweighted:
 
 def bans_of(program: Program, epsilon: float = 0.0) -> Bans | None:
     """None if the declared costs are all of one scale. Epsilon counts as a small cost."""
-    summary, recipe = program.summary, program.recipe
+    summary = program.summary
+    recipe = program.recipe
     if epsilon and (summary.largest_cost + abs(summary.least_cost)) / APART <= epsilon:
         return None
     scales = scales_in(program.population.sum(_count_terms, recipe))
     while (
         len(scales) > 1
-        and scales[0].largest < _DUST * min(scales[1].least, 1.0)
+        and scales[0].largest < _ZERO * min(scales[1].least, 1.0)
         and scales[0].members < scales[1].members
     ):
         scales = scales[1:]

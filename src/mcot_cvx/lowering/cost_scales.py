@@ -114,7 +114,8 @@ class CostSizes:
 
         Where most moves are banned, the value may be made of the few cheap ones, or of the least cost alone.
         """
-        small, fixed = self.small, abs(self.summary.least_cost)
+        small = self.small
+        fixed = abs(self.summary.least_cost)
         if len(scales := scales_in(self._next_best)) > 1:
             small = min(small, 2 * scales[0].least)
         return fixed if _ROUNDING * small < fixed < small else small

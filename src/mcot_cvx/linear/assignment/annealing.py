@@ -1,4 +1,11 @@
-"""Simulated annealing on the best arcs of the pool, with a fine on each broken limit that rises while it is broken."""
+"""Simulated annealing on the best arcs of the pool, with adaptive penalties on the limits.
+
+A move that changes the energy by `d` is accepted with probability `min(1, exp(-d / temperature))`, where
+
+    energy = cost + sum over rows of penalty × miss + the quadratic model of the convex terms.
+
+The temperature falls geometrically. A row's penalty rises while its limit is broken, and falls while it holds.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,28 +13,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.linear.assignment.moves import RISE, Draws, Graph, Limits, State, run_stage
-from mcot_cvx.linear.assignment.pool import Pool
-from mcot_cvx.linear.assignment.rows import Rows
+from mcot_cvx.linear.assignment.moves import RISE, AnnealingState, MoveOrigins, OpenArcs, PenalisedLimits, run_stage
+from mcot_cvx.linear.assignment.pool import Pool, RowLimits
 from mcot_cvx.model.data import Array
 
 _STAGES = 40  # temperatures, at least
 _MOVES_A_STAGE = 200_000  # at most: between stages the clock is read, and Ctrl-C is heard
 _FEWEST_MOVES = 1000  # in a stage, however short the time
-_PERIODS = 10  # changes of the fines in a stage, at least
+_PERIODS = 10  # changes of the penalties in a stage, at least
 _TIME_SHARE = 0.8  # of the time left, that the stages to come may take
 _SWAPS = 2  # trades that are tried for the second half of a move, where there are any
-_LARGEST_FINE = 1e12  # times the first. It keeps sums finite where a limit cannot be met
+_LARGEST_PENALTY = 1e12  # times the first. It keeps sums finite where a limit cannot be met
 
 
 class Schedule(NamedTuple):
     """How a run weighs cost against the limits."""
 
     temperatures: tuple[float, float]  # the first and the last, as shares of the costs in `_scales`
-    falls: tuple[float, float]  # of a fine, beside its rise, at first and at last: about the odds of a broken limit
-    period: float  # moves between changes of the fines, for each open arc
-    jump: float  # grains that any miss of a hard limit counts extra, so that a tiny one is not next to free
-    width: float  # grains below a hard upper limit at which its fine sets in
+    falls: tuple[float, float]  # of a penalty, beside its rise, at first and at last: about the odds of a broken limit
+    period: float  # moves between changes of the penalties, for each open arc
+    jump: float  # units that any miss of a hard limit counts extra, so that a tiny one is not next to free
+    width: float  # units below a hard upper limit at which its penalty sets in
 
 
 # From the one that finds the least cost to the one that meets the tightest limits, as measured on fleets.
@@ -38,7 +44,7 @@ SCHEDULES = (
 )
 
 
-class Pull(NamedTuple):
+class QuadraticModel(NamedTuple):
     """What stands in for the convex terms: `slopes · totals + curvatures · (totals - centre)²`."""
 
     slopes: Array
@@ -48,8 +54,8 @@ class Pull(NamedTuple):
 
 def anneal(
     pool: Pool,
-    rows: Rows,
-    pull: Pull,
+    rows: RowLimits,
+    model: QuadraticModel,
     paths: Array,
     is_open: Array,
     schedule: Schedule,
@@ -66,42 +72,48 @@ def anneal(
     if not len(others):
         return paths, np.zeros(len(pool.heads), dtype=int)
     hot, cold = np.multiply(schedule.temperatures, _scales(pool, rows, others))
-    entries, is_soft = pool.entries, rows.prices < np.inf
-    graph = Graph(
+    entries = pool.entries
+    is_soft = rows.prices < np.inf
+    graph = OpenArcs(
         pool.starts,
         np.bincount(pool.tails[is_open], minlength=len(pool.groups)),
         pool.heads,
         pool.choices.astype(np.int64),
-        pool.costs + entries @ pull.slopes,
+        pool.costs + entries @ model.slopes,
         entries.indptr.astype(np.int64),
         entries.indices.astype(np.int64),
         entries.data,
         pool.origins.astype(np.int64),
         pool.weights,
     )
-    first_fines = np.minimum(np.abs(rows.multipliers) + hot / rows.grains, rows.prices)
-    limits = Limits(
+    first_penalties = np.minimum(np.abs(rows.multipliers) + hot / rows.units, rows.prices)
+    limits = PenalisedLimits(
         rows.lower,
         rows.upper,
         rows.prices,
-        np.where(is_soft, 0.0, schedule.jump * rows.grains),
-        np.where(is_soft | (rows.lower > -np.inf), 0.0, schedule.width * rows.grains),
-        np.minimum(np.abs(rows.multipliers) + cold / rows.grains, rows.prices),
-        np.minimum(_LARGEST_FINE * first_fines, rows.prices),
-        pull.curvatures,
-        pull.centre,
+        np.where(is_soft, 0.0, schedule.jump * rows.units),
+        np.where(is_soft | (rows.lower > -np.inf), 0.0, schedule.width * rows.units),
+        np.minimum(np.abs(rows.multipliers) + cold / rows.units, rows.prices),
+        np.minimum(_LARGEST_PENALTY * first_penalties, rows.prices),
+        model.curvatures,
+        model.centre,
     )
-    state = State(paths.copy(), pool.totals(paths), first_fines, paths.copy(), np.array([0.0, np.inf]))
-    draws, stages = _draws(pool, others), max(_STAGES, moves // _MOVES_A_STAGE)
-    period, visits = max(int(schedule.period * len(others)), len(rows.lower)), np.zeros(len(pool.heads), dtype=int)
-    is_any_best = not (graph.costs.any() or is_soft.any() or pull.curvatures.any())
+    state = AnnealingState(paths.copy(), pool.totals(paths), first_penalties, paths.copy(), np.array([0.0, np.inf]))
+    draws = _draws(pool, others)
+    stages = max(_STAGES, moves // _MOVES_A_STAGE)
+    period = max(int(schedule.period * len(others)), len(rows.lower))
+    visits = np.zeros(len(pool.heads), dtype=int)
+    is_any_best = not (graph.costs.any() or is_soft.any() or model.curvatures.any())
     swaps = _SWAPS if trades and pool.steps == 1 else 0
-    count, left = moves // stages, seconds_left()
+    count = moves // stages
+    left = seconds_left()
     for stage, fall in enumerate(1 - RISE * np.geomspace(*schedule.falls, stages)):
-        temperature, before = hot * (cold / hot) ** (stage / (stages - 1)), left
+        temperature = hot * (cold / hot) ** (stage / (stages - 1))
         run_stage(graph, draws, limits, state, count, temperature, min(period, count // _PERIODS), fall, swaps, rng)
         visits[state.paths] = stage + 1
-        if (left := seconds_left()) <= 0:
+        before = left
+        left = seconds_left()
+        if left <= 0:
             break
         if state.values[1] < np.inf and is_any_best:
             break
@@ -111,19 +123,21 @@ def anneal(
     return state.best if state.values[1] < np.inf else state.paths, visits
 
 
-def _scales(pool: Pool, rows: Rows, arcs: Array) -> tuple[float, float]:
+def _scales(pool: Pool, rows: RowLimits, arcs: Array) -> tuple[float, float]:
     """What one agent's part in a binding limit is worth on average; and usually, or an arc's usual loss if less."""
-    worths, losses = np.abs(rows.multipliers) * rows.grains, np.nan_to_num(pool.losses[arcs], posinf=0.0)
+    worths = np.abs(rows.multipliers) * rows.units
+    losses = np.nan_to_num(pool.losses[arcs], posinf=0.0)
     scales = [each[each > 1e-9 * each.max()] for each in (worths, losses) if each.any()] or [np.ones(1)]
     return float(scales[0].mean()), min(float(np.median(each)) for each in scales)
 
 
-def _draws(pool: Pool, arcs: Array) -> Draws:
+def _draws(pool: Pool, arcs: Array) -> MoveOrigins:
     members = np.flatnonzero(pool.weights > 0)
     members = members[np.argsort(pool.groups[pool.origins[members]], kind="stable")]
-    groups, wanted = pool.groups[pool.origins[members]], pool.groups[pool.tails[arcs]]
+    groups = pool.groups[pool.origins[members]]
+    wanted = pool.groups[pool.tails[arcs]]
     by_row = sparse.csc_array(abs(pool.entries[arcs]) + abs(pool.entries[pool.starts[pool.tails[arcs]]]))
-    return Draws(
+    return MoveOrigins(
         pool.layers[pool.tails[arcs]],
         np.searchsorted(groups, wanted),
         np.searchsorted(groups, wanted, side="right"),

@@ -9,17 +9,23 @@ bounds the cost. With `w = 0` it is Farkas's lemma: a positive right side shows 
 error that float64 can have made is taken off each bound, so that wrong multipliers can only make it weak.
 """
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mcot_cvx.linear.assignment.integer import Programme
-from mcot_cvx.linear.assignment.rows import Rows
+from mcot_cvx.certificate.feasibility import Curved
+from mcot_cvx.certificate.lagrangian import Lagrangian
+from mcot_cvx.certificate.moments import ROUNDING
+from mcot_cvx.linear.assignment.incumbent import Incumbent
+from mcot_cvx.linear.assignment.integer import IntegerProgramme
+from mcot_cvx.linear.assignment.pool import RowLimits
+from mcot_cvx.lowering.rows import ScaledRows
+from mcot_cvx.model.convex import with_domains
 from mcot_cvx.model.data import Array
-
-# From multipliers on all constraint rows, and whether penalties count, to a proved `min of (w h(v) - y · v)`.
-Floor = Callable[[Array, bool], float]
+from mcot_cvx.model.labels import shape_of
 
 _EPSILON = float(np.finfo(float).eps)
 _ENTRY_ERROR = 8 * _EPSILON  # that lowering leaves in an entry, by centring, scaling and weighting it
@@ -32,14 +38,14 @@ class States(NamedTuple):
     """Partial assignments, in which the columns before some column have their counts."""
 
     costs: Array
-    totals: Array  # states × rows of the `Bounds`, from the free rows so far
+    totals: Array  # states × rows of the `LagrangianBounds`, from the free rows so far
     waiting: Array  # states × places, from the present one to the last of its kind: how many rows are there
 
     def take(self, which: Array) -> "States":
         return States(self.costs[which], self.totals[which], self.waiting[which])
 
 
-class _Table(NamedTuple):
+class _BoundTable(NamedTuple):
     """The first axis of each field is that of the sets of multipliers."""
 
     has_cost: Array
@@ -49,7 +55,49 @@ class _Table(NamedTuple):
     later: Array  # per kind, all that does not depend on the state: later kinds, the limits, the error
 
 
-class Bounds:
+@dataclass(frozen=True, eq=False)
+class ConvexBound:
+    """A proved `min of (w h(v) - y · v)`, by the certificate's own small minimisations."""
+
+    lagrangian: Lagrangian
+    rows: ScaledRows
+    best: Incumbent
+
+    def __call__(self, scaled: Array, has_penalties: bool) -> float:
+        """`scaled` is `y`, on all the constraint rows, and `has_penalties` is `w`."""
+        limits = self.rows.limits
+        multipliers = by_name(self.rows, scaled)
+        parts = self.lagrangian.curved if has_penalties else self._sets
+        floor = 0.0
+        for part in parts:
+            floor += part.floor(multipliers, self.best.unit if has_penalties else 1.0, np.inf).lower
+            for moment in part.moments:  # a moment is its row's total, in the user's units, less the row's bound
+                own = multipliers[moment.entry.name].ravel()
+                bounds = limits.bounds[limits.program.spans[moment.entry.name]]
+                floor -= own @ (moment.values.ravel() + bounds) + ROUNDING * np.abs(own) @ moment.terms.ravel()
+        counted = {moment.entry.name for part in parts for moment in part.moments}
+        return -np.inf if any(own.any() for name, own in multipliers.items() if name not in counted) else floor
+
+    @cached_property
+    def _sets(self) -> list[Curved]:
+        """The convex sets, and the domains of the penalties."""
+        statement = self.lagrangian.statement
+        sets = tuple(entry for entry in with_domains(statement.declaration.requirements) if entry.kind == "convex")
+        moments = {moment.entry.name: moment for moment in self.lagrangian.moments}
+        return [Curved(block, moments) for block in statement.restricted_to(sets).blocks]
+
+
+def by_name(rows: ScaledRows, scaled: Array) -> Mapping[str, Array]:
+    """Multipliers of the scaled rows as the certificate takes them: in the user's units and shapes."""
+    program = rows.limits.program
+    multipliers = rows.in_user_units(scaled)
+    return {
+        entry.name: multipliers[program.spans[entry.name]].reshape(-1, *shape_of(entry.indexes))
+        for entry in program.declaration.requirements
+    }
+
+
+class LagrangianBounds:
     """A programme on the constraint rows that may matter, with the multipliers that it has been given.
 
     Attributes
@@ -66,9 +114,9 @@ class Bounds:
         The most by which a sum of costs can differ from such a multiple.
     """
 
-    def __init__(self, programme: Programme, rows: Rows, floor: Floor | None) -> None:
+    def __init__(self, programme: IntegerProgramme, rows: RowLimits, convex: ConvexBound | None) -> None:
         self.programme = programme
-        self._floor = floor
+        self._convex = convex
         self._rows = rows
         pool = programme.pool
         start = programme.fixed_totals
@@ -95,12 +143,15 @@ class Bounds:
         self.lower = (rows.lower - start)[used]
         self.upper = (rows.upper - start)[used]
         at = np.flatnonzero((self.spacing > 0) & (self.prices == np.inf))
-        step, error = self.spacing[at], self.errors[at]
+        step = self.spacing[at]
+        error = self.errors[at]
         self.lower[at] = np.maximum(self.lower[at], np.ceil((self.lower[at] - error) / step) * step)
         self.upper[at] = np.minimum(self.upper[at], np.floor((self.upper[at] + error) / step) * step)
-        is_priced = bool((rows.prices < np.inf).any()) or floor is not None
-        self.cost_spacing, remainder = (0.0, 0.0) if is_priced else common_step(programme.costs)
-        self.cost_remainder = remainder * len(programme.free) * pool.steps
+        self.cost_spacing = 0.0
+        self.cost_remainder = 0.0
+        if convex is None and (rows.prices == np.inf).all():  # prices and penalties can add any amount
+            self.cost_spacing, remainder = common_step(programme.costs)
+            self.cost_remainder = remainder * len(programme.free) * pool.steps
 
         self._firsts = np.searchsorted(programme.tails, np.arange(len(programme.supply) + 1))
         self._kind_starts = np.flatnonzero(np.diff(programme.place_kinds, prepend=-1))
@@ -130,21 +181,21 @@ class Bounds:
         with np.errstate(all="ignore"):
             new = self._tabulated(valid[None], has_cost)
         if np.isfinite(new.through).all() and (new.later > -np.inf).all():
-            self._table = _Table(*map(np.concatenate, zip(self._table, new, strict=True)))
+            self._table = _BoundTable(*map(np.concatenate, zip(self._table, new, strict=True)))
 
     def forget(self, first: int | None) -> None:
         """Drop the multipliers from this number on or, with None, the oldest if there are many."""
         surplus = np.arange(self._permanent, len(self) - _MOST_KEPT) if first is None else np.arange(first, len(self))
         if len(surplus):
-            self._table = _Table(*(np.delete(field, surplus, axis=0) for field in self._table))
+            self._table = _BoundTable(*(np.delete(field, surplus, axis=0) for field in self._table))
 
     def at(self, states: States, column: int, which: slice = slice(None)) -> Array:
         """Per state, what none of its completions from this column on costs less than. Infinite if it has none."""
-        table = _Table(*(field[which] for field in self._table))
+        table = _BoundTable(*(field[which] for field in self._table))
         values = self._values(table, states, column, column)
         return np.where(table.has_cost, values, np.where(values > 0, np.inf, -np.inf)).max(axis=1, initial=-np.inf)
 
-    def is_hopeless(self, root: States, cutoff: float) -> Array:
+    def is_ruled_out(self, root: States, cutoff: float) -> Array:
         """Per column, whether every assignment that takes it is ruled out."""
         table = self._table
         extra = table.through - table.onward[:, self.programme.tails]
@@ -161,7 +212,7 @@ class Bounds:
         slopes = through[:, column] - through[:, column + 1 : end].min(axis=1)
         limits = np.where(self._table.has_cost, cutoff, 0.0)
         matters = (slopes != 0) & (limits < np.inf)
-        table = _Table(*(field[matters] for field in self._table))
+        table = _BoundTable(*(field[matters] for field in self._table))
         slopes = slopes[matters]
         with np.errstate(over="ignore"):
             edges = (limits[matters] - self._values(table, states, column, column + 1)) / slopes
@@ -189,9 +240,9 @@ class Bounds:
         misses = np.maximum(states.totals - self.upper, self.lower - states.totals) - self.errors
         costs = states.costs + self._fixed_cost + np.maximum(misses[:, is_soft], 0) @ self.prices[is_soft]
         bounds = self.at(states, len(self.programme.arcs))
-        return bounds if self._floor is not None else np.maximum(bounds, costs * (1 - self._relative))
+        return bounds if self._convex is not None else np.maximum(bounds, costs * (1 - self._relative))
 
-    def _values(self, table: _Table, states: States, column: int, first: int) -> Array:
+    def _values(self, table: _BoundTable, states: States, column: int, first: int) -> Array:
         """States × multipliers, if the rows at this column's place take only its columns from `first` on."""
         values = states.totals @ table.multipliers.T
         values += states.costs[:, None] * ((1 - self._relative) * table.has_cost)
@@ -204,7 +255,7 @@ class Bounds:
         values += table.later[:, self.programme.place_kinds[place]]
         return values
 
-    def _tabulated(self, multipliers: Array, has_cost: bool) -> _Table:
+    def _tabulated(self, multipliers: Array, has_cost: bool) -> _BoundTable:
         # Costs are never negative, so shrinking them covers the rounding of their sum, however large some are.
         costs = self.programme.costs * (1 - self._relative) * has_cost
         through, onward = self._shortest(costs + multipliers @ self.terms.T)
@@ -212,13 +263,13 @@ class Bounds:
         limits = np.where(self._is_tied, -self._start, np.where(multipliers == 0, 0.0, limits))
         constants = -(multipliers * limits).sum(axis=1) - np.abs(multipliers) @ self.errors
         constants += has_cost * self._fixed_cost * (1 - self._relative)
-        if self._floor is not None:
+        if self._convex is not None:
             for number in np.flatnonzero(multipliers[:, self._is_tied].any(axis=1) | has_cost):
                 spread = np.zeros(len(self._rows.lower))
                 spread[self.used] = multipliers[number] * self._is_tied
-                constants[number] += self._floor(spread, has_cost)
+                constants[number] += self._convex(spread, has_cost)
         later = self._later(onward) + constants[:, None]
-        return _Table(np.full(len(multipliers), has_cost), multipliers, through, onward, later)
+        return _BoundTable(np.full(len(multipliers), has_cost), multipliers, through, onward, later)
 
     def _shortest(self, lengths: Array) -> tuple[Array, Array]:
         """For each row of the columns' lengths, the shortest path that begins with each column, and at each place."""
@@ -238,14 +289,14 @@ class Bounds:
         return later
 
 
-def rows_in_play(programme: Programme, rows: Rows) -> Array:
+def rows_in_play(programme: IntegerProgramme, rows: RowLimits) -> Array:
     """The numbers of the rows that a convex term reads, or that some assignment may take beyond a limit."""
     span = _span(programme)
     start = programme.fixed_totals
     return np.flatnonzero((start + span > rows.upper) | (start - span < rows.lower) | rows.is_tied)
 
 
-def _span(programme: Programme) -> Array:
+def _span(programme: IntegerProgramme) -> Array:
     """Per constraint row, no less than the sizes of the terms of any assignment add up to."""
     terms = programme.terms.tocoo()
     stages = programme.place_kinds[programme.tails] * programme.pool.steps + programme.steps

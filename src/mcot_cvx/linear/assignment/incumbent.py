@@ -25,9 +25,11 @@ class Incumbent:
     latest
         The evaluation of the last paths that were offered.
     bound, search_bound
-        No assignment costs less: by the linear programme's multipliers, and by enumeration too.
-    least_cost, small_cost
-        With every row on its cheapest choice; and an amount that is small beside the costs that matter.
+        No assignment costs less: by the linear programme's multipliers, and by branch and bound too.
+    least_cost
+        With every row on its cheapest choice.
+    small_cost, usual_cost
+        See `CostSizes`.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class Incumbent:
         bound: float,
         least_cost: float,
         small_cost: float,
+        usual_cost: float,
         gap: float | None,
         options: Options,
         drowns: Callable[[float], bool] | None = None,
@@ -48,6 +51,7 @@ class Incumbent:
         self.bound = self.search_bound = bound - _SUM_ERROR * max(abs(bound), abs(least_cost))
         self.least_cost = least_cost
         self.small_cost = small_cost
+        self.usual_cost = usual_cost
         self.paths: Array | None = None
         self.evaluation: Evaluation | None = None
         self.latest: Evaluation | None = None
@@ -79,7 +83,7 @@ class Incumbent:
             return Evaluation(self.least_cost, 0.0, found.forbidden, checks)
 
         options = replace(self._options, report=None)
-        return Incumbent(evaluate, self.least_cost, self.least_cost, self.small_cost, None, options)
+        return Incumbent(evaluate, self.least_cost, self.least_cost, self.small_cost, self.usual_cost, None, options)
 
     def prove(self, bound: float) -> None:
         """No assignment that is better than the incumbent costs less than this."""

@@ -1,6 +1,9 @@
 """The integer programme over some rows and some arcs of the pool. HiGHS proposes its solution.
 
-Rows of one group and one weight are interchangeable, so a variable counts how many of such a *kind* take an arc.
+Rows of one group and one weight are interchangeable, so a variable `x` counts how many of such a *kind* take an arc:
+
+    minimise    costs · x + prices · misses + the outer approximation of the convex terms
+    subject to  lower <= fixed totals + terms' x ± misses <= upper,  the rows of each kind are conserved at each node
 """
 
 from dataclasses import dataclass
@@ -11,11 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.backends.highs import LinearProgram, Setting
-from mcot_cvx.linear.assignment.pool import Pool
-from mcot_cvx.linear.assignment.rows import Rows
+from mcot_cvx.linear.assignment.pool import Pool, RowLimits
 from mcot_cvx.model.data import Array
 
-TOLERANCE = 1e-9  # by which HiGHS may miss a row, in grains
+TOLERANCE = 1e-9  # by which HiGHS may miss a row, in its unit
 _HIGHS: dict[str, Setting] = {
     "mip_feasibility_tolerance": TOLERANCE,
     "primal_feasibility_tolerance": TOLERANCE,
@@ -26,10 +28,10 @@ _HIGHS: dict[str, Setting] = {
 }
 _MOST_NODES = 200_000  # however small a programme is, a node takes some time
 _LARGEST_COST = 1e12  # in units of the objective. HiGHS takes far larger ones for infinite
-_LARGEST_BOUND = 1e19  # in grains. HiGHS refuses a lower bound of 1e20
+_LARGEST_BOUND = 1e19  # in a row's unit. HiGHS refuses a lower bound of 1e20
 
 
-class Outer(NamedTuple):
+class OuterApproximation(NamedTuple):
     """A linear model from below of the convex terms: the least `costs · z` with `matrix @ z <= upper`.
 
     `z` begins with the totals of their rows.
@@ -40,7 +42,7 @@ class Outer(NamedTuple):
     upper: Array
 
 
-NO_TERMS = Outer(np.zeros(0), sparse.csr_array((0, 0)), np.zeros(0))
+NO_TERMS = OuterApproximation(np.zeros(0), sparse.csr_array((0, 0)), np.zeros(0))
 
 
 class Proposal(NamedTuple):
@@ -51,7 +53,7 @@ class Proposal(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Programme:
+class IntegerProgramme:
     """The `free` rows may take any open arcs, and the others keep to their `paths`.
 
     A *place* is a kind and a node. Places are numbered by kind and then by step, and columns by the place they leave.
@@ -68,13 +70,16 @@ class Programme:
     arcs: Array
 
     @classmethod
-    def of(cls, pool: Pool, paths: Array, free: Array, is_open: Array, kinds: Array) -> "Programme":
+    def of(cls, pool: Pool, paths: Array, free: Array, is_open: Array, kinds: Array) -> "IntegerProgramme":
         """`kinds` are those of `kinds_of`, numbered in any order. Every node must have an open arc."""
         nodes = len(pool.groups)
         opened = np.flatnonzero(is_open)
         starts = np.searchsorted(opened, pool.starts)
         origins = kinds * nodes + pool.origins[free]  # a place, as one number
-        front, tails, heads, arcs = origins, [], [], []
+        front = origins
+        tails = []
+        heads = []
+        arcs = []
         for _ in range(pool.steps):
             front = np.unique(front)
             counts = np.diff(starts)[front % nodes]
@@ -126,7 +131,14 @@ class Programme:
         return self.pool.constants + self.fixed_flow @ self.pool.entries
 
     def solve(
-        self, rows: Rows, outer: Outer | None, unit: float, gap: float, work: float, seconds: float, is_start: bool
+        self,
+        rows: RowLimits,
+        outer: OuterApproximation | None,
+        unit: float,
+        gap: float,
+        work: float,
+        seconds: float,
+        is_start: bool,
     ) -> Proposal:
         """Stop within `gap` of the optimum, or when nodes × entries reach `work`. Costs are stated in `unit`.
 
@@ -135,28 +147,30 @@ class Programme:
         outer = outer or NO_TERMS
         count = len(self.arcs)
         nodes = int(np.clip(work / (self.terms.nnz + count + outer.matrix.nnz), 1, _MOST_NODES))
-        program = self.stated(rows, outer, unit, True, mip_max_nodes=nodes, mip_abs_gap=gap / unit)
+        program = self.for_highs(rows, outer, unit, True, mip_max_nodes=nodes, mip_abs_gap=gap / unit)
         if is_start:
             program.start_from(self._counts())
         result = program.solve(seconds)
         paths = None if result.x is None else self.paths_of(np.rint(result.x[:count]).astype(int))
         return Proposal(paths, result.status in ("optimal", "infeasible"))
 
-    def stated(self, rows: Rows, outer: Outer, unit: float, is_integer: bool, **settings: Setting) -> LinearProgram:
-        """Its first rows are the constraint rows, in grains.
+    def for_highs(
+        self, rows: RowLimits, outer: OuterApproximation, unit: float, is_integer: bool, **settings: Setting
+    ) -> LinearProgram:
+        """Its first rows are the constraint rows, each in its unit.
 
         After the counts come the misses of the soft rows, and then the variables of the convex terms.
         """
-        per_grain = sparse.diags_array(1 / rows.grains)
-        eye = sparse.eye_array(len(rows.grains), format="csc")
+        per_unit = sparse.diags_array(1 / rows.units)
+        eye = sparse.eye_array(len(rows.units), format="csc")
         is_soft = rows.prices < np.inf
         misses = sparse.hstack([-eye[:, is_soft], eye[:, is_soft]])
-        tie = sparse.csr_array(-per_grain @ eye[:, rows.is_convex])
-        tie.resize((len(rows.grains), len(outer.costs)))
-        prices = np.tile((rows.prices * rows.grains)[is_soft], 2)
+        tie = sparse.csr_array(-per_unit @ eye[:, rows.is_convex])
+        tie.resize((len(rows.units), len(outer.costs)))
+        prices = np.tile((rows.prices * rows.units)[is_soft], 2)
         with np.errstate(over="ignore"):
             costs = np.concatenate([self.costs, prices, outer.costs]) / unit
-        blocks = [[per_grain @ self.terms.T, misses, tie], [self._balance(), None, None], [None, None, outer.matrix]]
+        blocks = [[per_unit @ self.terms.T, misses, tie], [self._balance(), None, None], [None, None, outer.matrix]]
         return LinearProgram(
             np.clip(costs, -_LARGEST_COST, _LARGEST_COST),
             sparse.block_array(blocks),
@@ -166,10 +180,11 @@ class Programme:
         )
 
     def bounds(
-        self, rows: Rows, outer: Outer, totals: Array, supply: Array, most: Array
+        self, rows: RowLimits, outer: OuterApproximation, totals: Array, supply: Array, most: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Those of the rows and columns of `stated`, where these totals are taken and this supply is left."""
-        lower, upper = ((np.where(rows.is_tied, 0.0, side) - totals) / rows.grains for side in (rows.lower, rows.upper))
+        """Those of the rows and columns of `for_highs`, where these totals are taken and this supply is left."""
+        lower = (np.where(rows.is_tied, 0.0, rows.lower) - totals) / rows.units
+        upper = (np.where(rows.is_tied, 0.0, rows.upper) - totals) / rows.units
         misses = 2 * np.count_nonzero(rows.prices < np.inf)
         return (
             np.concatenate([np.minimum(lower, _LARGEST_BOUND), supply, np.full(len(outer.upper), -np.inf)]),

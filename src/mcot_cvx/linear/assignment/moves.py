@@ -12,12 +12,12 @@ import numpy as np
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel
 
-RISE = 0.05  # of a fine, in each period that ends with its limit broken
+RISE = 0.05  # of a penalty, in each period that ends with its limit broken
 _PARTNERS = 4  # rows that are tried as the second half of a move
 _LOOKS = 64  # rows that are looked at for one that has the wanted choice
 
 
-class Graph(NamedTuple):
+class OpenArcs(NamedTuple):
     starts: Array
     counts: Array  # per node, how many of its first arcs are open
     heads: Array
@@ -30,7 +30,7 @@ class Graph(NamedTuple):
     weights: Array
 
 
-class Draws(NamedTuple):
+class MoveOrigins(NamedTuple):
     """Where moves begin: at the step of an open arc, with one of the `members` from `firsts` to `ends`."""
 
     steps: Array
@@ -41,32 +41,32 @@ class Draws(NamedTuple):
     touching: Array
 
 
-class Limits(NamedTuple):
+class PenalisedLimits(NamedTuple):
     lower: Array
     upper: Array
     prices: Array
     jumps: Array
-    widths: Array  # within so much of an upper limit, its fine already sets in
-    least_fines: Array
-    most_fines: Array
+    widths: Array  # within so much of an upper limit, its penalty already sets in
+    least_penalties: Array
+    most_penalties: Array
     curvatures: Array
     centre: Array
 
 
-class State(NamedTuple):
+class AnnealingState(NamedTuple):
     paths: Array
     totals: Array
-    fines: Array
+    penalties: Array
     best: Array  # the paths of the best state that met the limits
     values: Array  # of the present state and of that one, counted from the first
 
 
 @exact_kernel
 def run_stage(
-    graph: Graph,
-    draws: Draws,
-    limits: Limits,
-    state: State,
+    graph: OpenArcs,
+    draws: MoveOrigins,
+    limits: PenalisedLimits,
+    state: AnnealingState,
     moves: int,
     temperature: float,
     period: int,
@@ -80,15 +80,21 @@ def run_stage(
     """
     starts, counts, heads, choices, costs, pointers, columns, entries, origins, weights = graph
     steps, firsts, ends, members, row_pointers, touching = draws
-    lower, upper, prices, jumps, widths, least_fines, most_fines, curvatures, centre = limits
-    paths, totals, fines, best, values = state
-    size, horizon = len(totals), paths.shape[1]
+    lower, upper, prices, jumps, widths, least_penalties, most_penalties, curvatures, centre = limits
+    paths, totals, penalties, best, values = state
+    size = len(totals)
+    horizon = paths.shape[1]
     # For each of a move's two halves: its row, its span of steps, its arcs, and the constraint rows that it changes.
-    spans, detours = np.zeros((2, 3), np.int64), np.zeros((2, horizon), np.int64)
-    changes, is_changed = np.zeros((2, size)), np.zeros((2, size), np.bool_)
-    changed, lengths = np.zeros((2, size), np.int64), np.zeros(2, np.int64)
+    spans = np.zeros((2, 3), np.int64)
+    detours = np.zeros((2, horizon), np.int64)
+    changes = np.zeros((2, size))
+    is_changed = np.zeros((2, size), np.bool_)
+    changed = np.zeros((2, size), np.int64)
+    lengths = np.zeros(2, np.int64)
     # The rows that may differ from `best` are the first `pending` of `moved`.
-    moved, has_moved, pending = members.copy(), np.ones(len(paths), np.bool_), len(members)
+    moved = members.copy()
+    has_moved = np.ones(len(paths), np.bool_)
+    pending = len(members)
 
     def below(count: int) -> int:
         return int(rng.random() * count)
@@ -100,35 +106,42 @@ def run_stage(
         beyond = miss(row, total)
         near = min(max(total - upper[row] + widths[row], 0.0), widths[row])
         beyond += jumps[row] * (beyond > 0) + (near * near / (2 * widths[row]) if near > 0 else 0.0)
-        return fines[row] * beyond + curvatures[row] * (total - centre[row]) ** 2
+        return penalties[row] * beyond + curvatures[row] * (total - centre[row]) ** 2
 
     def clear(half: int) -> None:
         for place in range(lengths[half]):
-            changes[half, changed[half, place]], is_changed[half, changed[half, place]] = 0.0, False
+            changes[half, changed[half, place]] = 0.0
+            is_changed[half, changed[half, place]] = False
         lengths[half] = 0
 
     def add(half: int, arc: int, weight: float) -> float:
         for entry in range(pointers[arc], pointers[arc + 1]):
             row = columns[entry]
             if not is_changed[half, row]:
-                is_changed[half, row], changed[half, lengths[half]] = True, row
+                is_changed[half, row] = True
+                changed[half, lengths[half]] = row
                 lengths[half] += 1
             changes[half, row] += weight * entries[entry]
         return weight * costs[arc]
 
     def propose(half: int, draw: int) -> float:
         """Leave a path at one step, and rejoin it at random. Returns the change in cost, or infinity for no move."""
-        agent, step = members[firsts[draw] + below(ends[draw] - firsts[draw])], steps[draw]
-        node, cost = origins[agent] if step == 0 else heads[paths[agent, step - 1]], 0.0
+        agent = members[firsts[draw] + below(ends[draw] - firsts[draw])]
+        step = steps[draw]
+        node = origins[agent] if step == 0 else heads[paths[agent, step - 1]]
+        cost = 0.0
         is_among = paths[agent, step] - starts[node] < counts[node]
         if (half == 1 and agent == spans[0, 0]) or counts[node] == is_among:
             return np.inf
         arc = starts[node] + below(counts[node] - is_among)
         arc += arc >= paths[agent, step]
-        spans[half, 0], spans[half, 1] = agent, step
+        spans[half, 0] = agent
+        spans[half, 1] = step
         while True:
             cost += add(half, arc, weights[agent]) + add(half, paths[agent, step], -weights[agent])
-            detours[half, step], node, step = arc, heads[arc], step + 1
+            detours[half, step] = arc
+            node = heads[arc]
+            step += 1
             if node == heads[paths[agent, step - 1]]:
                 spans[half, 2] = step
                 return cost
@@ -136,7 +149,8 @@ def run_stage(
 
     def trade() -> float:
         """As `propose`, for a second row that has the first one's new choice and takes its old one."""
-        given, wanted = choices[detours[0, 0]], choices[paths[spans[0, 0], 0]]
+        given = choices[detours[0, 0]]
+        wanted = choices[paths[spans[0, 0], 0]]
         agent = members[0]
         for _ in range(_LOOKS):
             agent = members[below(len(members))]
@@ -145,7 +159,10 @@ def run_stage(
         if choices[paths[agent, 0]] == given:
             for arc in range(starts[origins[agent]], starts[origins[agent]] + counts[origins[agent]]):
                 if choices[arc] == wanted:
-                    spans[1, 0], spans[1, 1], spans[1, 2], detours[1, 0] = agent, 0, 1, arc
+                    spans[1, 0] = agent
+                    spans[1, 1] = 0
+                    spans[1, 2] = 1
+                    detours[1, 0] = arc
                     return add(1, arc, weights[agent]) + add(1, paths[agent, 0], -weights[agent])
         return np.inf
 
@@ -160,15 +177,19 @@ def run_stage(
                 for step in range(horizon):
                     best[agent, step] = paths[agent, step]
                 has_moved[agent] = False
-            values[1], pending = values[0], 0
-        if (wait := wait - 1) <= 0:
+            values[1] = values[0]
+            pending = 0
+        wait -= 1
+        if wait <= 0:
             wait = period
             for row in range(size):
-                fine = fines[row] * (1 + RISE if miss(row, totals[row]) > 0 else fall)
-                fines[row] = min(max(fine, least_fines[row]), most_fines[row])
+                penalty = penalties[row] * (1 + RISE if miss(row, totals[row]) > 0 else fall)
+                penalties[row] = min(max(penalty, least_penalties[row]), most_penalties[row])
 
         clear(0)
-        cost, allowed, halves = propose(0, below(len(steps))), temperature * rng.standard_exponential(), 1
+        cost = propose(0, below(len(steps)))
+        allowed = temperature * rng.standard_exponential()
+        halves = 1
         if cost == np.inf:
             continue
         change = cost
@@ -197,7 +218,8 @@ def run_stage(
                     total = totals[row] + changes[0, row]
                     both += energy(row, total + changes[1, row]) - energy(row, total)
                 if both <= allowed:
-                    cost, halves = cost + second, 2
+                    cost += second
+                    halves = 2
                     break
             if halves == 1:
                 continue
@@ -208,10 +230,13 @@ def run_stage(
             for step in range(spans[half, 1], spans[half, 2]):
                 paths[agent, step] = detours[half, step]
             if not has_moved[agent]:
-                has_moved[agent], moved[pending], pending = True, agent, pending + 1
+                has_moved[agent] = True
+                moved[pending] = agent
+                pending += 1
             for place in range(lengths[half]):
                 row = changed[half, place]
-                before, after = totals[row], totals[row] + changes[half, row]
+                before = totals[row]
+                after = totals[row] + changes[half, row]
                 totals[row] = after
                 values[0] += curvatures[row] * (after - before) * (after + before - 2 * centre[row])
                 if prices[row] < np.inf:

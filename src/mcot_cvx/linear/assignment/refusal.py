@@ -8,7 +8,7 @@ import numpy as np
 from mcot_cvx.certificate.evaluation import Evaluator
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.linear.assignment.attempt import Attempt
-from mcot_cvx.linear.feasibility.message import advice
+from mcot_cvx.linear.feasibility.message import advice, changes
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import with_domains
@@ -64,8 +64,9 @@ def for_whole_rows(
         for entry in requirements:
             if entry.name in amounts and (entry.name in error.conflict or amounts[entry.name].any()):
                 relaxation[entry.name] = labelled(amounts[entry.name], entry.indexes, entry.name)
-        changes = advice(requirements, relaxation, dict.fromkeys(relaxation), None)[1:-1]
-        lines += ["An assignment exists if you loosen", *changes, "The figures are in this error's .relaxation."]
+        lines.append("An assignment exists if you loosen")
+        lines += changes(requirements, relaxation, relaxation.keys(), None)
+        lines.append("The figures are in this error's .relaxation.")
     return InfeasibleError("\n".join(lines), error.conflict, relaxation, error.certificate)
 
 

@@ -1,7 +1,7 @@
 """The search for paths in the pool. Its work is limited by counts, so that a seed always gives the same answer.
 
 Each round anneals, lets HiGHS recombine the arcs that annealing ended on, and takes all arcs that a better
-assignment could use if those are few. There HiGHS proposes the optimum, and the enumeration proves or betters it.
+assignment could use if those are few. There HiGHS proposes the optimum, and branch and bound proves or betters it.
 """
 
 from collections.abc import Mapping
@@ -11,17 +11,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcot_cvx.linear.assignment.annealing import SCHEDULES, Pull, anneal
-from mcot_cvx.linear.assignment.bounds import Floor
-from mcot_cvx.linear.assignment.enumeration import Enumeration, ordered_programme
+from mcot_cvx.linear.assignment.annealing import SCHEDULES, QuadraticModel, anneal
+from mcot_cvx.linear.assignment.branching import BranchAndBound, ordered_programme
 from mcot_cvx.linear.assignment.incumbent import Incumbent
-from mcot_cvx.linear.assignment.integer import TOLERANCE, Programme, kinds_of
-from mcot_cvx.linear.assignment.pool import Pool
-from mcot_cvx.linear.assignment.rows import Rows
+from mcot_cvx.linear.assignment.integer import TOLERANCE, IntegerProgramme, kinds_of
+from mcot_cvx.linear.assignment.pool import Pool, RowLimits
 from mcot_cvx.model.data import Array
 
 if TYPE_CHECKING:  # it loads CVXPY
-    from mcot_cvx.linear.assignment.cuts import Cuts
+    from mcot_cvx.linear.assignment.cuts import CuttingPlanes
 
 # At the first effort. Each round doubles it.
 _ARCS = 600  # that annealing moves among. More cool too slowly to gain
@@ -32,10 +30,11 @@ _SMALL = 400  # columns of a programme that HiGHS usually finishes sooner than a
 _CORE = 250  # columns in which HiGHS recombines
 _CORE_A_LIMIT = 3  # and as many more for each limit that binds
 _WHOLE = 600  # columns of a programme that is worth a try at a proof
-_CORE_WORK, _WHOLE_WORK = 3e5, 1e7  # nodes × entries of those two programmes
-_GLANCE = 20_000  # columns among which a proof by divisibility alone is looked for
-_GLANCE_WORK = 1e5
-_PROOF_WORK = 40  # of the enumeration, for each unit of HiGHS's work on the same programme
+_CORE_WORK = 3e5  # nodes × entries of a programme
+_WHOLE_WORK = 1e7
+_DIVISIBILITY = 20_000  # columns among which a proof by divisibility alone is looked for
+_DIVISIBILITY_WORK = 1e5
+_PROOF_WORK = 40  # of branch and bound, for each unit of HiGHS's work on the same programme
 
 _MOSTLY = 0.4  # of the arcs: where so many tie, the linear programme does not say which ones matter
 _ANY_SIZE = 2**62
@@ -44,7 +43,8 @@ _ROUNDS_TO_FIND = 2  # a first assignment, whatever the gap that is asked for
 _MOST_EFFORT = 64  # later rounds differ only in their draws
 _RESOLUTION = 1e-7  # of the distance to the bound: HiGHS does not tell apart costs that differ by less
 _RESCALE = 1e-2  # a programme that shrinks the distance to the bound by this much is solved again in the new unit
-_MOST_SOLVES = {True: 100, False: 3}  # of a whole programme and of a core, as the cuts or the unit change
+_WHOLE_SOLVES = 100  # of a whole programme, as the cuts or the unit change
+_CORE_SOLVES = 3
 _RETRY = 1.3  # times the work a column: a proof that failed is not tried again with less
 _MOST_RUNS = 8  # of annealing in a round, if they end outside a convex set
 
@@ -55,9 +55,8 @@ class Search:
     def __init__(
         self,
         pool: Pool,
-        rows: Rows,
-        cuts: "Cuts | None",
-        floor: Floor | None,
+        rows: RowLimits,
+        cuts: "CuttingPlanes | None",
         best: Incumbent,
         rng: np.random.Generator,
     ) -> None:
@@ -65,10 +64,10 @@ class Search:
         self._declared_rows = rows  # which proofs are about
         self._rows = rows  # with the limits moved in that HiGHS has passed
         self._cuts = cuts
-        self._floor = floor
         self._best = best
         self._rng = rng
-        self._last, self._binding = pool.rounded(), int(np.count_nonzero(rows.multipliers))
+        self._last = pool.rounded()
+        self._binding = int(np.count_nonzero(rows.multipliers))
         # A move of one row breaks an equality, or overfills a choice. So do most pairs of moves, but for trades.
         self._ties = int(np.count_nonzero((pool.losses <= _RESOLUTION * best.small_cost) & (pool.ranks >= 0)))
         is_pinned = (rows.lower > -np.inf) & (rows.prices == np.inf)
@@ -103,7 +102,7 @@ class Search:
                 break
             fewer = rows.without(is_member)
             best = self._best.held_to(others)
-            search = Search(self._pool, fewer, self._cuts, self._floor, best, self._rng)
+            search = Search(self._pool, fewer, self._cuts, best, self._rng)
             best.offer(self._last)
             search._solve_whole(_ANY_SIZE, _WHOLE_WORK, has_cost=False)
             if best.is_impossible:
@@ -121,9 +120,16 @@ class Search:
 
     def _anneal(self, effort: int) -> Array:
         """Run ever more insistent schedules, on ever more arcs, until one meets the limits."""
-        pool, best, cuts, zeros = self._pool, self._best, self._cuts, np.zeros(len(self._rows.lower))
-        pull, first = Pull(zeros, zeros, zeros) if cuts is None else cuts.pull(), _ARCS + _ARCS_A_LIMIT * self._binding
-        number, last = 0 if effort == 1 or best.paths is not None else len(SCHEDULES) - 1, len(SCHEDULES) - 1
+        pool = self._pool
+        best = self._best
+        cuts = self._cuts
+        zeros = np.zeros(len(self._rows.lower))
+        model = QuadraticModel(zeros, zeros, zeros) if cuts is None else cuts.quadratic_model()
+        first = _ARCS + _ARCS_A_LIMIT * self._binding
+        last = len(SCHEDULES) - 1
+        number = 0  # of the schedule
+        if effort > 1 and best.paths is None:
+            number = last
 
         def seconds_left() -> float:
             best.report()
@@ -137,22 +143,26 @@ class Search:
             # On a chain the rows of a group share their arcs, and each row needs moves of its own.
             shared = len(self._movable(is_open)[0]) * (pool.steps - 1) // 4
             size = max(min(int((is_open & (pool.ranks >= 0)).sum()), first), shared)
-            moves, schedule = effort * min(_MOVES_AN_ARC * size, _MOST_MOVES), SCHEDULES[number]
+            moves = effort * min(_MOVES_AN_ARC * size, _MOST_MOVES)
+            schedule = SCHEDULES[number]
             self._last, visits = anneal(
-                pool, self._rows, pull, self._paths, is_open, schedule, moves, self._trades, self._rng, seconds_left
+                pool, self._rows, model, self._paths, is_open, schedule, moves, self._trades, self._rng, seconds_left
             )
             if best.offer(self._last) or not best.has_time:
                 break
             totals = pool.totals(self._last)
             if cuts is not None and not self._rows.is_broken(totals).any():
-                pull = cuts.retreated(pull, totals)
-            elif (number := number + 1) > last:
+                model = cuts.retreated(model, totals)
+            elif number < last:
+                number += 1
+            else:
                 break
         return visits
 
     def _solve_core(self, visits: Array, columns: float, work: float) -> None:
         """Half the arcs are those that annealing left last, and half those of least loss."""
-        pool, best = self._pool, self._best
+        pool = self._pool
+        best = self._best
         if self._is_over or best.is_near:
             return
         visited = np.flatnonzero((visits > 0) & (pool.ranks >= 0))
@@ -163,7 +173,7 @@ class Search:
         if size > _WIDER * columns:  # as on a chain whose rows all differ in weight
             free = np.sort(self._rng.permutation(free)[: int(np.ceil(len(free) * _WIDER * columns / size))])
         if len(free):
-            self._propose(free, is_open, work, _MOST_SOLVES[False])
+            self._propose(free, is_open, work, _CORE_SOLVES)
 
     def _solve_whole(self, columns: int, work: float, has_cost: bool = True) -> None:
         """If the arcs that a better assignment could use make so few columns, find the best among them and prove it."""
@@ -173,13 +183,13 @@ class Search:
         is_open = self._pool.losses <= best.reach
         free, size = self._movable(is_open)
         if size > columns:
-            if size <= _GLANCE and self._unproved[0] != best.cost:
-                self._prove(_GLANCE_WORK)
-                self._unproved = (best.cost, _GLANCE_WORK)
+            if size <= _DIVISIBILITY and self._unproved[0] != best.cost:
+                self._prove(_DIVISIBILITY_WORK)
+                self._unproved = (best.cost, _DIVISIBILITY_WORK)
             return
         if size and work / size >= _RETRY * self._most_tried:
             self._most_tried = work / size
-            self._propose(free, is_open, work, _MOST_SOLVES[True], has_cost)
+            self._propose(free, is_open, work, _WHOLE_SOLVES, has_cost)
         if not self._is_over and self._unproved != (best.cost, work):
             self._prove(work)
             self._unproved = (best.cost, work)
@@ -192,13 +202,14 @@ class Search:
         if len(free):
             rows = self._declared_rows
             programme = ordered_programme(pool, rows, self._paths, free, self._completed(is_open), best.reach)
-            best.prove(Enumeration(programme, rows, self._cuts, self._floor, best, _PROOF_WORK * work).run())
+            best.prove(BranchAndBound(programme, rows, self._cuts, best, _PROOF_WORK * work).run())
         elif best.paths is not None or (best.latest is not None and best.latest.is_refuted):
             best.prove(best.cost)  # the one assignment that is left has been offered
 
     def _movable(self, is_open: Array) -> tuple[Array, int]:
         """The rows that these arcs, the best ones and their own give a choice, and the size of their programme."""
-        pool, groups = self._pool, self._pool.groups
+        pool = self._pool
+        groups = self._pool.groups
         arcs = np.bincount(groups[pool.tails[self._completed(is_open)]], minlength=len(groups))
         has_choice = arcs > np.bincount(groups, minlength=len(groups))
         free = np.flatnonzero(has_choice[groups[pool.origins]] & (pool.weights > 0))
@@ -212,8 +223,11 @@ class Search:
 
     def _propose(self, free: Array, is_open: Array, work: float, solves: int, has_cost: bool = True) -> None:
         """Offer what HiGHS finds on these arcs, again while that changes the cuts, the limits or the unit."""
-        pool, best, cuts, seen = self._pool, self._best, self._cuts, set()
-        programme = Programme.of(pool, self._paths, free, self._completed(is_open), kinds_of(pool, free))
+        pool = self._pool
+        best = self._best
+        cuts = self._cuts
+        seen = set()
+        programme = IntegerProgramme.of(pool, self._paths, free, self._completed(is_open), kinds_of(pool, free))
         for _ in range(solves):
             unit = best.unit
             outer = None if cuts is None else cuts.outer
@@ -237,5 +251,5 @@ class Search:
         """Move in each limit that HiGHS passed within its tolerance, and say whether there was one."""
         rows = self._rows
         is_passed = rows.is_broken(totals) & (rows.lower == -np.inf)
-        self._rows = replace(rows, upper=rows.upper - 10 * TOLERANCE * rows.grains * is_passed)
+        self._rows = replace(rows, upper=rows.upper - 10 * TOLERANCE * rows.units * is_passed)
         return bool(is_passed.any())

@@ -12,43 +12,41 @@ from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError
 from mcot_cvx.linear.assignment.attempt import Attempt
 from mcot_cvx.linear.assignment.incumbent import DEFAULT_GAP
 from mcot_cvx.linear.assignment.refusal import failure, for_whole_rows
-from mcot_cvx.lowering.bans import Bans, bans_of
+from mcot_cvx.lowering.bans import MARGINS, Bans, bans_of
+from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.declaration import Overrides
+from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.options import Options
-from mcot_cvx.problem import Problem, declaration_of, program_of
 from mcot_cvx.progress import reporting
 from mcot_cvx.results.assignment import Assignment
 from mcot_cvx.runtime import serial_blas
 from mcot_cvx.spaces.kinds import lower, statement_for
 
 _TOL = 1e-6  # of the linear programme, as in `Problem.solve`
-_MARGIN = 4  # for each row and step, between a narrowed ban and the costs below it: all their savings are worth less
-_WIDER_MARGIN = 100  # where that paid more bans, as a light row or a penalty may make it
-_NARROWINGS = 4
 _SUM_ERROR = 1e-14  # relative, between two sums of the same huge costs
 
 
 def assign(
-    problem: Problem,
+    declaration: Declaration,
+    values: Values,
+    lowered: Callable[[], Program],
+    *,
     gap: float | None,
     time_limit: float | None,
     seed: int | np.random.Generator | None,
-    parameters: Overrides | None,
     progress: bool | Callable[[int, float], None] | None,
     relax: bool,
 ) -> Assignment:
+    """See `Problem.assign`. `lowered` gives the program, which the problem may have kept from an earlier call."""
     if gap is not None and (isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= float(gap) < np.inf):
         raise ModelError(f"gap must be a share of the bound that is not negative, such as 0.01, not {gap!r}.")
     options = Options(_TOL, time_limit=time_limit, seed=seed)
-    declaration = declaration_of(problem)
     declaration.require_rows("assign()")
-    values = declaration.parameter_values(parameters)
     require_assignable(statement_for(declaration, values))
     with serial_blas(), reporting(progress, "Assigning", min(gap or DEFAULT_GAP, 0.5)) as report:
         options = replace(options, report=report)
-        program = program_of(problem, "assign()", values)
+        program = lowered()
         bans = bans_of(program)
         try:
             attempt = Attempt.of(declaration, program, values, gap, options, bans)
@@ -85,11 +83,10 @@ def _with_small_costs(
     assert best.evaluation is not None
     if bans is None or not bans.drowns(best.evaluation.transport_cost):
         return attempt.choices, best.evaluation, best.is_optimal
-    margin = _MARGIN * attempt.choices.size
-    for _ in range(_NARROWINGS):
+    for margin in MARGINS:
         if not best.has_time:
             break
-        narrowed = bans.narrowed(margin)
+        narrowed = bans.narrowed(margin * attempt.choices.size)  # one ban must outweigh all rows' savings at all steps
         try:
             again = Attempt.of(narrowed, lower(narrowed), values, gap, replace(options, report=None))
         except (InfeasibleError, NotConvergedError):
@@ -101,5 +98,4 @@ def _with_small_costs(
             return again.choices, evaluation, best.is_optimal and again.best.is_optimal
         if not again.best.is_optimal:  # it may have lost by chance, and not by its margin
             break
-        margin *= _WIDER_MARGIN
     return attempt.choices, best.evaluation, False

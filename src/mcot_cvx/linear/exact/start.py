@@ -21,9 +21,9 @@ from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import Network, key_of
 from mcot_cvx.model.data import Array
-from mcot_cvx.spaces.kinds import network_of
 from mcot_cvx.options import Options
 from mcot_cvx.runtime import kernel
+from mcot_cvx.spaces.kinds import network_of
 
 # Solves at a positive epsilon, from given multipliers in the master's units, and returns those that it found.
 EntropicSolver = Callable[[float, Options, Array | None], tuple[Answer, Array]]

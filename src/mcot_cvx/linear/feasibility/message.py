@@ -65,7 +65,7 @@ def wrong_total(conflict: Conflict) -> list[str]:
 
 
 def _sums(rows: OneSidedRows, heaviest: int) -> Iterator[tuple[Array, str]]:
-    """OneSidedRows on the side of the proof's heaviest: along each index through it, and then all. Each with its place."""
+    """Rows on the side of the proof's heaviest: along each index through it, and then all. Each with its place."""
     is_on_side = rows.sign == rows.sign[heaviest]
     indexes = rows.requirements[rows.owner[heaviest]].indexes
     if len(indexes) > 1:

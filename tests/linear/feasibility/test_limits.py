@@ -9,7 +9,7 @@ from mcot_cvx.linear.feasibility import explain as explaining
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.options import Options
 from mcot_cvx.problem import program_of
-from tests.feasibility.common import declared, failure, mean, powers
+from tests.linear.feasibility.common import declared, failure, mean, powers
 
 CONSTRAINTS = {"low": powers >= [0.7, 0.0], "idle": mean <= 0.9, "high": mean <= 0.3}
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from tests.feasibility.common import failure
+from tests.linear.feasibility.common import failure
 
 x = mc.Source({"i": np.arange(6), "site": list("aabbcc")})
 y, j = mc.Choice({"j": np.arange(3)}), mc.Index("j", np.arange(3))

@@ -1,7 +1,8 @@
-"""Branch and bound by layers, on which every claim of optimality or infeasibility beyond the linear programme's rests.
+"""Branch and bound, on which every claim of optimality or infeasibility beyond the linear programme's rests.
 
-It fixes the count of one column after another, in all partial assignments at once. One is dropped only if a bound of
-`Bounds` rules it out, or if another with the same totals costs no more. The certificate judges those that remain.
+It is breadth first: it fixes the count of one column after another, in all partial assignments (*states*) at once.
+A state is pruned only by bound, if a Lagrangian bound exceeds the incumbent's cost, or by dominance, if another with
+the same totals costs no more. The certificate judges the complete assignments that remain.
 HiGHS is asked for multipliers alone, so a wrong answer of its own costs time and nothing else.
 """
 
@@ -12,15 +13,14 @@ import numpy as np
 
 from mcot_cvx.backends.highs import LinearProgram
 from mcot_cvx.config import memory_budget
-from mcot_cvx.linear.assignment.bounds import Bounds, Floor, States, rows_in_play
+from mcot_cvx.linear.assignment.bounds import LagrangianBounds, States, rows_in_play
 from mcot_cvx.linear.assignment.incumbent import Incumbent
-from mcot_cvx.linear.assignment.integer import NO_TERMS, Programme, kinds_of
-from mcot_cvx.linear.assignment.pool import Pool
-from mcot_cvx.linear.assignment.rows import Rows
+from mcot_cvx.linear.assignment.integer import NO_TERMS, IntegerProgramme, kinds_of
+from mcot_cvx.linear.assignment.pool import Pool, RowLimits
 from mcot_cvx.model.data import Array
 
 if TYPE_CHECKING:  # it loads CVXPY
-    from mcot_cvx.linear.assignment.cuts import Cuts
+    from mcot_cvx.linear.assignment.cuts import CuttingPlanes
 
 # Work is counted in numbers computed, each of which takes a few nanoseconds.
 _LAYER_WORK = 5e4
@@ -30,7 +30,7 @@ _CONVEX_WORK = 5  # times as much for each of those two, where they take cone pr
 
 _MOST_BYTES = 4e8  # at once, if the memory budget allows
 _BYTES_A_NUMBER = 40  # with the copies that a layer makes
-_TABLES = 4  # of columns × rows, in `Bounds`
+_TABLES = 4  # of columns × rows, in `LagrangianBounds`
 _LEAST_LOSS = 0.1  # of the reach: smaller losses hardly matter to the order
 _PRESOLVES = 3
 _FEW_STATES = 300  # are cheaper to carry along than to ask a linear programme about
@@ -39,26 +39,27 @@ _GROWTH = 1.3  # of the number of states, after which linear programmes are trie
 _WORTHWHILE = 0.01  # of the states: multipliers that rule out fewer have failed
 _FAILURES = 3  # in a row, after which no more are asked for
 _FINEST_UNIT = 1e-9  # of the cost at stake, for the objective of a linear programme
-_USUAL_COST = 1e3  # times a small one
 
 
-def ordered_programme(pool: Pool, rows: Rows, paths: Array, free: Array, is_open: Array, reach: float) -> Programme:
+def ordered_programme(
+    pool: Pool, rows: RowLimits, paths: Array, free: Array, is_open: Array, reach: float
+) -> IntegerProgramme:
     """First come the kinds that move most of what binds for the least loss, since fixing those raises the bound most.
 
     Without multipliers, or without a finite `reach`, the kinds that move the totals most come first.
     """
     kinds = kinds_of(pool, free)
-    programme = Programme.of(pool, paths, free, is_open, kinds)
+    programme = IntegerProgramme.of(pool, paths, free, is_open, kinds)
     firsts = np.flatnonzero(np.diff(programme.place_kinds[programme.tails], prepend=-1))
-    sizes = np.maximum.reduceat(abs(programme.terms) @ (1 / rows.grains), firsts)
+    sizes = np.maximum.reduceat(abs(programme.terms) @ (1 / rows.units), firsts)
     worths = np.maximum.reduceat(abs(programme.terms) @ np.abs(rows.multipliers), firsts)
     losses = np.minimum.reduceat(np.where(pool.ranks < 0, np.inf, pool.losses)[programme.arcs], firsts)
     with np.errstate(over="ignore"):
         order = np.lexsort((-sizes, -worths / (losses + _LEAST_LOSS * reach)))
-    return Programme.of(pool, paths, free, is_open, np.argsort(order)[kinds])
+    return IntegerProgramme.of(pool, paths, free, is_open, np.argsort(order)[kinds])
 
 
-class Enumeration:
+class BranchAndBound:
     """Offers `best` every assignment of a programme that may be cheaper than its own, within a limit on work.
 
     The paths of the programme are those of `best`, if it has any.
@@ -66,24 +67,23 @@ class Enumeration:
 
     def __init__(
         self,
-        programme: Programme,
-        rows: Rows,
-        cuts: "Cuts | None",
-        floor: Floor | None,
+        programme: IntegerProgramme,
+        rows: RowLimits,
+        cuts: "CuttingPlanes | None",
         best: Incumbent,
         work: float,
     ) -> None:
         self._programme = programme
         self._rows = rows
         self._cuts = cuts
-        self._floor = floor
+        self._convex = None if cuts is None else cuts.bound
         self._best = best
         self._work = work
         self._numbers = min(_MOST_BYTES, memory_budget() / 2) / _BYTES_A_NUMBER
         self._weight = 1 if cuts is None else _CONVEX_WORK
         self._rng = np.random.default_rng(0)
         self._linear: LinearProgram | None = None
-        self._unit = max(min(best.unit, _USUAL_COST * best.small_cost), _FINEST_UNIT * best.unit)
+        self._unit = max(min(best.unit, best.usual_cost), _FINEST_UNIT * best.unit)
 
     def run(self) -> float:
         """What no assignment costs less than, unless it was offered. Infinite if no other exists."""
@@ -93,9 +93,9 @@ class Enumeration:
         self._presolve()
         if self._bounds.is_empty:
             return np.inf
-        bound = self._walk(merges=True)
+        bound = self._branch(merges=True)
         if bound is None:
-            bound = self._walk(merges=False)
+            bound = self._branch(merges=False)
         assert bound is not None
         return min(self._best.least_cost + bound, self._best.cost - self._margin)
 
@@ -103,14 +103,16 @@ class Enumeration:
         """Close the arcs that are ruled out from the start: a huge entry on one would blur the bounds of all."""
         for turns_left in reversed(range(_PRESOLVES)):
             programme = self._programme
-            self._bounds = Bounds(programme, self._rows, self._floor)
+            self._bounds = LagrangianBounds(programme, self._rows, self._convex)
             self._bounds.add(self._rows.multipliers, True)
             is_open = programme.pool.ranks < 0
             is_open[programme.paths] = True
-            is_open[programme.arcs[~self._bounds.is_hopeless(self._root, self._cutoff)]] = True
+            is_open[programme.arcs[~self._bounds.is_ruled_out(self._root, self._cutoff)]] = True
             if is_open[programme.arcs].all() or not turns_left:
                 return
-            self._programme = Programme.of(programme.pool, programme.paths, programme.free, is_open, programme.kinds)
+            self._programme = IntegerProgramme.of(
+                programme.pool, programme.paths, programme.free, is_open, programme.kinds
+            )
 
     @property
     def _root(self) -> States:
@@ -137,7 +139,7 @@ class Enumeration:
     def _is_spent(self) -> bool:
         return self._work < 0 or self._best.seconds_left <= 0
 
-    def _walk(self, merges: bool) -> float | None:
+    def _branch(self, merges: bool) -> float | None:
         """The bound above the least cost; or None if a state that stood for others was refused by a rounding."""
         programme = self._programme
         bounds = self._bounds
@@ -164,14 +166,14 @@ class Enumeration:
             kept = np.arange(len(parents))
             if is_last[column] and column + 1 < len(programme.arcs):
                 if merges:
-                    kept = self._distinct(states, column)
+                    kept = self._undominated(states, column)
                 if len(kept) > asked_at:
-                    kept = kept[self._sifted(states.take(kept), column + 1)]
+                    kept = kept[self._pruned_by_relaxations(states.take(kept), column + 1)]
                     asked_at = max(_FEW_STATES, int(_GROWTH * len(kept)))
                 states = states.take(kept)
             history.append((parents[kept].astype(np.int32), counts[kept].astype(np.int32)))
             stored += len(kept) * 8 // _BYTES_A_NUMBER
-        return self._judge(states, history, merges)
+        return self._offer_leaves(states, history, merges)
 
     def _supply_of(self, kind: int) -> Array:
         return self._programme.supply[self._programme.place_kinds == kind][None]
@@ -193,7 +195,7 @@ class Enumeration:
             waiting = np.repeat(self._supply_of(programme.place_kinds[place] + 1), len(costs), axis=0)
         return States(costs, totals, waiting)
 
-    def _distinct(self, states: States, column: int) -> Array:
+    def _undominated(self, states: States, column: int) -> Array:
         """The numbers of the cheapest among states that agree in all that can still matter, after this column."""
         bounds = self._bounds
         totals = np.divide(states.totals, bounds.spacing, out=states.totals.copy(), where=bounds.spacing > 0)
@@ -208,14 +210,14 @@ class Enumeration:
         is_new[1:] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
         return order[is_new]
 
-    def _sifted(self, states: States, column: int) -> Array:
+    def _pruned_by_relaxations(self, states: States, column: int) -> Array:
         """The numbers of the states that are left by the multipliers of the linear programmes of a few of them."""
         bounds = self._bounds
         kept = np.arange(len(states.costs))
         failures = 0
         while failures < _FAILURES and len(kept) > _FEW_STATES // 2 and not self._is_spent:
             known = len(bounds)
-            self._ask(states.take(self._rng.integers(len(kept), size=1)), column)
+            self._solve_relaxation(states.take(self._rng.integers(len(kept), size=1)), column)
             is_kept = bounds.at(states, column, slice(known, None)) <= self._cutoff
             self._work -= states.totals.size
             failures = failures + 1 if is_kept.mean() > 1 - _WORTHWHILE else 0
@@ -224,7 +226,7 @@ class Enumeration:
             states = states.take(is_kept)
         return kept
 
-    def _ask(self, state: States, column: int) -> None:
+    def _solve_relaxation(self, state: States, column: int) -> None:
         """Give the bounds whatever multipliers HiGHS has for the rest of one state, where rows may be split."""
         programme = self._programme
         bounds = self._bounds
@@ -236,7 +238,7 @@ class Enumeration:
         rows = replace(self._rows, lower=np.minimum(lower, upper), upper=upper)
         outer = NO_TERMS if self._cuts is None else self._cuts.outer
         if self._linear is None:
-            self._linear = programme.stated(rows, outer, self._unit, False, presolve="off")
+            self._linear = programme.for_highs(rows, outer, self._unit, False, presolve="off")
 
         totals = programme.fixed_totals.copy()
         totals[bounds.used] += state.totals[0]
@@ -249,11 +251,11 @@ class Enumeration:
         result = self._linear.solve(self._best.seconds_left, max_iter=10 * (len(supply) + len(totals)) + 100)
         if result.status != "infeasible":
             if result.multipliers is not None:
-                bounds.add(result.multipliers[: len(totals)] * self._unit / rows.grains, True)
+                bounds.add(result.multipliers[: len(totals)] * self._unit / rows.units, True)
         elif (ray := self._linear.ray()) is not None:
-            bounds.add(ray[: len(totals)] / rows.grains, False)
+            bounds.add(ray[: len(totals)] / rows.units, False)
 
-    def _judge(self, leaves: States, history: list[tuple[Array, Array]], merges: bool) -> float | None:
+    def _offer_leaves(self, leaves: States, history: list[tuple[Array, Array]], merges: bool) -> float | None:
         """Offer the complete assignments, from the lowest bound up, while they may be better."""
         best = self._best
         bounds = self._bounds
@@ -277,7 +279,7 @@ class Enumeration:
                 self._cuts.add(self._programme.pool.totals(paths))
                 self._linear = None
                 known = len(bounds)
-                self._ask(leaves.take(np.array([leaf])), end)
+                self._solve_relaxation(leaves.take(np.array([leaf])), end)
                 lowest = np.maximum(lowest, bounds.at(leaves, end, slice(known, None)))
         return undecided
 

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from tests.feasibility.arrays import Case
+from tests.linear.feasibility.arrays import Case
 
 
 @pytest.fixture(params=["from the dual", "on all cells"])
 def route(request, monkeypatch):
     if request.param == "from the dual":
-        monkeypatch.setattr("mcot_cvx.linear.feasibility.start.WHOLE_BELOW", 0)
-        monkeypatch.setattr("mcot_cvx.linear.feasibility.conflict.WHOLE_BELOW", 0)
+        monkeypatch.setattr("mcot_cvx.linear.exact.start._FEW_CELLS", 0)
+        monkeypatch.setattr("mcot_cvx.linear.exact.start._FEW_CELLS", 0)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -10,7 +10,7 @@ import mcot_cvx as mc
 from mcot_cvx import fleet
 from mcot_cvx.linear.feasibility.explain import explain
 from mcot_cvx.problem import program_of
-from tests.feasibility.common import GRID, declared, failure, k, mean, powers, x, y
+from tests.linear.feasibility.common import GRID, declared, failure, k, mean, powers, x, y
 from validation.real_data import LOWEST_CAP, real_day
 
 METHODS = ["dual", "conic"]

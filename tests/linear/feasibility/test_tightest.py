@@ -4,7 +4,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import fleet
-from tests.feasibility.common import declared, k, mean, powers, x, y
+from tests.linear.feasibility.common import declared, k, mean, powers, x, y
 from validation.real_data import LOWEST_CAP, real_day
 
 

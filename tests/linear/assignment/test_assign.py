@@ -11,7 +11,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
 from mcot_cvx.linear.assignment import annealing, search
-from mcot_cvx.linear.assignment.rows import Rows
+from mcot_cvx.linear.assignment.pool import RowLimits
 
 
 def jobs(**limits):
@@ -154,8 +154,8 @@ def test_a_limit_that_is_passed_within_the_tolerance_of_highs_is_passed():
 
 
 def test_a_search_that_loses_a_limit_returns_nothing(monkeypatch):
-    honest = Rows.of
-    monkeypatch.setattr(Rows, "of", lambda *arguments: honest(*arguments).without(np.array([True])))
+    honest = RowLimits.of
+    monkeypatch.setattr(RowLimits, "of", lambda *arguments: honest(*arguments).without(np.array([True])))
     with pytest.raises(mc.InfeasibleError, match="'room'"):
         jobs(room=lambda today: today == 9)[0].assign()
 
