@@ -41,8 +41,8 @@ def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
     if names == wanted:
         return values
     order = [names.index(name) for name in wanted if name in names]
-    moved = np.transpose(values, [*order, *range(len(names), values.ndim)])
-    return np.expand_dims(moved, tuple(axis for axis, name in enumerate(wanted) if name not in names))
+    moved = values.transpose([*order, *range(len(names), values.ndim)])
+    return moved[(*[slice(None) if name in names else None for name in wanted], ...)]
 
 
 def align(data: Foreign, indexes: Sequence[Axis], what: str, read: Reader = as_values) -> Array:

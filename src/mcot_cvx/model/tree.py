@@ -70,20 +70,24 @@ def walk(*roots: N, is_leaf: Callable[[N], bool] | None = None) -> list[Any]:
             order.append(node)
         elif id(node) not in seen:
             seen.add(id(node))
-            stack.append((node, True))
-            if is_leaf is None or not is_leaf(node):
-                stack.extend((child, False) for child in reversed(node.children))
+            if not node.children or (is_leaf is not None and is_leaf(node)):
+                order.append(node)
+            else:
+                stack.append((node, True))
+                stack += [(child, False) for child in reversed(node.children)]
     return order
 
 
 def fold(root: N, rule: Callable[..., T], is_leaf: Callable[[N], bool] | None = None) -> T:
     """The root's `rule(node, *results of its children)`. A result is dropped once its last parent has it."""
+    if not root.children:
+        return rule(root)
     order = walk(root, is_leaf=is_leaf)
     below = [() if is_leaf is not None and is_leaf(node) else node.children for node in order]
-    waiting = Counter(id(child) for children in below for child in children)
+    waiting = Counter([id(child) for children in below for child in children])
     results: dict[int, T] = {}
     for node, children in zip(order, below, strict=True):
-        results[id(node)] = rule(node, *(results[id(child)] for child in children))
+        results[id(node)] = rule(node, *[results[id(child)] for child in children])
         for child in children:
             waiting[id(child)] -= 1
             if not waiting[id(child)]:
