@@ -321,9 +321,17 @@ def homes(space, strength="epsilon"):
     return mc.Problem(x, y, cost=cost, constraints=constraints, **setting, **STRENGTHS[strength])
 
 
+lowered_homes = cache(homes)  # a fault in a reading leaves nothing behind in the problem, nor in its solutions
+
+
+@cache
+def solved(problem, is_today):
+    return problem.solve(parameters=TODAY if is_today else None)
+
+
 def stale(name):
     """A reading of the solve at the declared values of the Parameters."""
-    return Mutant(mc.Solution, name, lambda read, solution, *rest: read(problem_of(solution).solve(), *rest))
+    return Mutant(mc.Solution, name, lambda read, solution, *rest: read(solved(problem_of(solution), False), *rest))
 
 
 def rolled(values):
@@ -526,14 +534,13 @@ def without_negation(wrapped, piece, wrap, *rest):
     return piece if getattr(wrap, "__name__", "") == "__neg__" else wrapped(piece, wrap, *rest)
 
 
-lowered_homes = cache(homes)  # a fault in a reading leaves nothing behind in the problem
-
-
 @pytest.mark.parametrize("strength", STRENGTHS)
 @pytest.mark.parametrize("space", SPACES)
 def test_with_no_fault_every_reading_is_checked_and_proved(space, strength):
-    report = mc.verify(homes(space, strength), parameters=TODAY)
+    problem = lowered_homes(space, strength)
+    report = mc.verify(problem, parameters=TODAY)
     assert report.ok, report
+    assert mc.verify(problem, solved(problem, True)).ok
     unaffordable = {"policy(new rows)"} if strength == "epsilon 0" else set()
     assert set(readings(space)) - {check.name for check in report} == unaffordable
 
@@ -550,8 +557,13 @@ def reading_faults():
 
 @pytest.mark.parametrize(("space", "strength", "check", "mutant"), list(reading_faults()))
 def test_verify_catches_a_fault_in_what_the_user_reads(space, strength, check, mutant, monkeypatch):
+    problem = lowered_homes(space, strength)
+    solution = solved(problem, True)
     mutant.plant(monkeypatch)
-    report = mc.verify(lowered_homes(space, strength), parameters=TODAY, max_conic_cells=0)
+    if check == "reported settings":  # which only a solution that `verify` asked for must show
+        report = mc.verify(problem, parameters=TODAY, max_conic_cells=0)
+    else:
+        report = mc.verify(problem, solution)
     assert check in {each.name for each in report if each.outcome == "refuted"}, report
 
 
