@@ -28,21 +28,19 @@ def covering(size, **settings):
 def test_a_programme_is_changed_and_solved_again():
     program = LinearProgram([1, 3], np.array([[1.0, 1], [1, 0]]), [2, -np.inf], [2, 0.5])
     first = program.solve()
-    assert (first.status, first.value, first.lower_bound) == ("optimal", 5, 5)
+    assert (first.status, first.value) == ("optimal", 5)
     assert (first.x.tolist(), first.multipliers.tolist()) == ([0.5, 1.5], [-3, 2])
-    program.add_columns([2], np.array([[1.0], [0]]), upper=1)
-    assert program.solve().value == 4
-    program.add_rows(np.array([[0.0, 1, 0]]), 1, np.inf)
-    assert program.solve().value == 4.5
-    program.add_rows(np.array([[0.0, 1, 0]]), 0, 0.5)
-    assert (program.solve().status, program.solve().lower_bound) == ("infeasible", np.inf)
+    program.add_rows(np.array([[0.0, 1]]), 1.75, np.inf)
+    assert program.solve().value == 5.5
+    program.add_rows(np.array([[0.0, 1]]), 0, 0.5)
+    assert program.solve().status == "infeasible"
 
 
 def test_a_basis_is_carried_to_another_programme():
-    first, second = covering(100), covering(100)
-    value = first.solve().value
-    second.set_basis(*first.basis())
-    assert (second.solve().iterations, second.solve().value) == (0, pytest.approx(value))
+    first = covering(100).solve()
+    second = covering(100)
+    second.set_basis((first.x > 0).astype(int), (first.multipliers == 0).astype(int))
+    assert (second.solve().iterations, second.solve().value) == (0, pytest.approx(first.value))
 
 
 def test_a_quadratic_cost():
@@ -53,7 +51,7 @@ def test_a_quadratic_cost():
 
 def test_whole_numbers():
     result = LinearProgram([-3, -2], np.array([[2.0, 2]]), -np.inf, 5, integer=[True, False]).solve()
-    assert (result.x.tolist(), result.lower_bound, result.multipliers) == ([2, 0.5], -7, None)
+    assert (result.x.tolist(), result.value, result.multipliers) == ([2, 0.5], -7, None)
 
 
 def test_limits_hold_for_each_run():

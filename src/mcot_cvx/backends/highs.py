@@ -49,15 +49,12 @@ class Result:
         as in CVXPY. None if there are none, as for an integer programme.
     value
         The cost of `x`, or infinity.
-    lower_bound
-        No feasible point costs less.
     """
 
     status: Status
     x: Vector | None
     multipliers: Vector | None
     value: float
-    lower_bound: float
     iterations: int
 
 
@@ -88,33 +85,21 @@ class LinearProgram:
         **settings: Setting,
     ) -> None:
         self._highs = highspy.Highs()
-        self._is_integer = False
         self._highs.setCallback(_interrupt, None)
         self.configure(**{"output_flag": False, "threads": 1, **settings})
         self.add_rows(sparse.csr_array((matrix.shape[0], 0)), row_lower, row_upper)
-        self.add_columns(cost, matrix, lower, upper, integer)
+        count = matrix.shape[1]
+        entries = _entries(sparse.csc_array(matrix))
+        _require(self._highs.addCols(count, *_vectors(count, cost, lower, upper), *entries), "these columns")
+        whole = np.flatnonzero(np.broadcast_to(integer, count))
+        self._is_integer = bool(len(whole))
+        if self._is_integer:
+            self._highs.changeColsIntegrality(len(whole), whole.astype(np.int32), np.ones(len(whole), np.uint8))
 
     def configure(self, **settings: Setting) -> None:
         """Set HiGHS's own options, for all later runs."""
         for name, value in settings.items():
             _require(self._highs.setOptionValue(name, value), f"the option {name}={value!r}")
-
-    def add_columns(
-        self,
-        cost: ArrayLike,
-        matrix: Matrix,
-        lower: ArrayLike = 0.0,
-        upper: ArrayLike = np.inf,
-        integer: ArrayLike = False,
-    ) -> None:
-        """Append variables, with their entries in all the rows so far."""
-        count = matrix.shape[1]
-        first = self._highs.getNumCol()
-        entries = _entries(sparse.csc_array(matrix))
-        _require(self._highs.addCols(count, *_vectors(count, cost, lower, upper), *entries), "these columns")
-        if len(whole := first + np.flatnonzero(np.broadcast_to(integer, count))):
-            self._highs.changeColsIntegrality(len(whole), whole.astype(np.int32), np.ones(len(whole), np.uint8))
-            self._is_integer = True
 
     def add_rows(self, matrix: Matrix, lower: ArrayLike, upper: ArrayLike) -> None:
         """Append constraints, with their entries in all the columns so far."""
@@ -149,18 +134,15 @@ class LinearProgram:
         form = int(highspy.HessianFormat.kTriangular)
         _require(self._highs.passHessian(hessian.shape[0], count, form, *entries), "this Hessian")
 
-    def basis(self) -> tuple[NDArray[np.int8], NDArray[np.int8]]:
-        """The last basis. Each column, and each row, is 0 at its lower bound, 1 if basic, 2 at its upper bound."""
-        basis = self._highs.getBasis()
-        return np.fromiter(map(int, basis.col_status), np.int8), np.fromiter(map(int, basis.row_status), np.int8)
-
     def set_basis(self, columns: ArrayLike, rows: ArrayLike) -> None:
-        """Start from a basis, given as by `basis`. HiGHS repairs one that is singular or has the wrong count."""
+        """Start from a basis: each column and row is 0 at its lower bound, 1 if basic, 2 at its upper bound.
+
+        HiGHS repairs one that is singular or has the wrong count.
+        """
         basis = highspy.HighsBasis()
         statuses = sorted(highspy.HighsBasisStatus.__members__.values(), key=int)
-        basis.col_status, basis.row_status = (
-            [statuses[n] for n in np.ravel(side).tolist()] for side in (columns, rows)
-        )
+        basis.col_status = [statuses[code] for code in np.ravel(columns).tolist()]
+        basis.row_status = [statuses[code] for code in np.ravel(rows).tolist()]
         basis.alien = basis.valid = True
         _require(self._highs.setBasis(basis), "this basis")
 
@@ -196,13 +178,13 @@ class LinearProgram:
         solution = self._highs.getSolution()
         status = _STATUSES.get(self._highs.getModelStatus().name, "failed")
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        x = np.array(solution.col_value) if (is_feasible if self._is_integer else solution.value_valid) else None
+        has_point = is_feasible if self._is_integer else solution.value_valid
+        x = np.array(solution.col_value) if has_point else None
         multipliers = -np.array(solution.row_dual) if solution.dual_valid and not self._is_integer else None
         value = np.inf if x is None else info.objective_function_value
-        bound = info.mip_dual_bound if self._is_integer else value if status == "optimal" else -np.inf
         counts = [getattr(info, f"{algorithm}_iteration_count") for algorithm in (*_ALGORITHMS, "crossover")]
         iterations = sum(max(count, 0) for count in counts)
-        return Result(status, x, multipliers, value, np.inf if status == "infeasible" else bound, iterations)
+        return Result(status, x, multipliers, value, iterations)
 
 
 def _interrupt(_kind: int, _message: str, _progress: object, reply: "highspy.cb.HighsCallbackInput", _: object) -> None:

@@ -104,11 +104,11 @@ class Network(ABC):
     @cached_property
     def layers(self) -> list[Layer]:
         spans = [slice(*pair) for pair in pairwise(self.layer_starts.tolist())]
-        arrivals, layers = self.kept_arrivals if len(spans) > 1 else None, []
+        layers = []
         for nodes, ahead in zip(spans, [*spans[1:], None], strict=True):
             starts = self.fans.starts[nodes.start : nodes.stop + 1]
             arcs = slice(int(starts[0]), int(starts[-1]))
-            onward = None if arrivals is None or ahead is None else _block(arrivals, arcs, ahead)
+            onward = None if ahead is None else _block(self.kept_arrivals, arcs, ahead)
             layers.append(Layer(nodes, arcs, Cells(starts - starts[0], None, 0), onward))
         return layers
 
@@ -117,7 +117,8 @@ class Network(ABC):
 
         Returns the value to go from each node, and from each arc: its own value and the mean of its next nodes'.
         """
-        by_node, by_arc = np.empty(self.fans.rows), np.array(values, dtype=float)
+        by_node = np.empty(self.fans.rows)
+        by_arc = np.array(values, dtype=float)
         ahead = np.empty(0)
         for layer in reversed(self.layers):
             if layer.arrivals is not None:
@@ -208,7 +209,8 @@ class JoinedNetwork(Network):
         self._network_of = network_of
         self._parts = [network_of(chunk) for chunk in chunks]
         self._keys = [key_of(chunk) for chunk in chunks]
-        parts, self.has_states = self._parts, self._parts[0].has_states
+        parts = self._parts
+        self.has_states = parts[0].has_states
         self._node_order, self.nodes = _interleave([each.layer_starts for each in parts])
         self._arc_order, self.arcs = _interleave([each.fans.starts[each.layer_starts] for each in parts])
         counts = np.concatenate([each.fans.counts for each in parts])[self._node_order]

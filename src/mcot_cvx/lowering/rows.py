@@ -79,6 +79,10 @@ class ScaledRows:
         """What each row's excess is measured against, under a plan with these means of each |feature|."""
         return held_sizes(self.least_size, abs(self.matrix) @ magnitudes)
 
+    def from_user_units(self, multipliers: Array) -> Array:
+        """The multipliers of these rows, given those of each row of the program."""
+        return multipliers[self.positions] * self.scale
+
     def in_user_units(self, multipliers: Array) -> Array:
         """For each row of the program. A row that is here twice gets the sum."""
         return np.bincount(self.positions, multipliers / self.scale, len(self.limits.bounds)).astype(float)

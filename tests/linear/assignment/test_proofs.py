@@ -90,9 +90,9 @@ def lie(monkeypatch, kind):
     def solve(self, *arguments, **options):
         result = honest(self, *arguments, **options)
         if kind == "infeasible" and result.multipliers is None:
-            return replace(result, status="infeasible", x=None, lower_bound=np.inf)
+            return replace(result, status="infeasible", x=None)
         if kind == "optimal" and result.multipliers is None:
-            return replace(result, status="optimal", x=None, lower_bound=1e300)
+            return replace(result, status="optimal", x=None)
         if kind == "multipliers" and result.multipliers is not None:
             return replace(result, multipliers=result.multipliers * rng.normal(1, 1, len(result.multipliers)))
         return result

@@ -71,7 +71,7 @@ class Attempt:
             master = Master.of(scaled, options)
         except Infeasible:
             raise NotConvergedError("No assignment was found: the convex sets seem to be empty.") from None
-        multipliers = np.clip(multipliers[scaled.positions] * scaled.scale, master.floor, master.price)
+        multipliers = np.clip(scaled.from_user_units(multipliers), master.floor, master.price)
         with _timed_pass(options, "the certificate"):
             evaluator = Evaluator(statement_for(declaration, values), by_name(scaled, multipliers))
         lagrangian = evaluator.lagrangian

@@ -53,7 +53,7 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
 
     def solve_entropic(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
         answer = solve_dual(limits, epsilon, options, start if multipliers is None else rows.in_user_units(multipliers))
-        return answer, answer.multipliers[rows.positions] * rows.scale
+        return answer, rows.from_user_units(answer.multipliers)
 
     if not len(master):
         first = Start({}, np.zeros(0), 0.0, 0.0, 0.0)
