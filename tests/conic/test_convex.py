@@ -5,8 +5,7 @@ from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.dual.convex.conic_step import ConicStep
-from mcot_cvx.dual.hessian import Hessian
-from mcot_cvx.dual.hessians.dense import DenseCovariance
+from mcot_cvx.dual.hessian import DenseCovariance, Hessian
 from mcot_cvx.dual.terms import Terms
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.convex.terms import ConvexTerms

@@ -8,8 +8,7 @@ import mcot_cvx as mc
 from mcot_cvx.classes import cvar_at_least
 from mcot_cvx.dual.convex import metric, steps
 from mcot_cvx.dual.convex.affine import Unrecognised
-from mcot_cvx.dual.hessian import Hessian
-from mcot_cvx.dual.hessians.dense import DenseCovariance
+from mcot_cvx.dual.hessian import DenseCovariance, Hessian
 
 SIZE = 12
 B = np.random.default_rng(1).dirichlet(np.full(SIZE, 9))

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.dual import start
-from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
 from mcot_cvx.spaces.table.dual import kernels
 from tests.problems import GRID, UNIFORM_ANSWERS, UNIFORM_LINEAR_VALUE, uniform
@@ -85,22 +83,14 @@ def test_a_soft_constraint_above_its_multiplier_is_the_hard_one():
     assert soft.solve().value == pytest.approx(UNIFORM_ANSWERS[0.01][0], abs=1e-8)
 
 
-@pytest.mark.parametrize("epsilon", [0.1, 0.01])
-def test_quasi_newton_takes_over_when_the_hessian_is_too_large(monkeypatch, epsilon):
-    newton = charging_problem(SESSIONS, CAP, RAMP, epsilon)[0].solve()
-    monkeypatch.setattr(Strategy, "first", lambda _: None)
-    other = charging_problem(SESSIONS, CAP, RAMP, epsilon)[0].solve()
-    assert other.stats.iterations > 2 * newton.stats.iterations
-    assert other.value == pytest.approx(newton.value, rel=1e-7)
+def test_a_sample_of_a_large_source_gives_a_head_start():
+    def solution(vehicles):
+        sessions = generate_sessions(vehicles)
+        return certified(charging_problem(sessions, *usual_limits(sessions))[0])
 
-
-def test_a_sample_of_a_large_source_gives_a_head_start(monkeypatch):
-    sessions = generate_sessions(40_000)
-    helped = charging_problem(sessions, *usual_limits(sessions))[0].solve()
-    monkeypatch.setattr(start, "_LEAST_SAMPLE", 10**9)
-    cold = charging_problem(sessions, *usual_limits(sessions))[0].solve()
+    helped, cold = solution(40_000), solution(10_000)
     assert helped.stats.details["passes"] < cold.stats.details["passes"]
-    assert helped.value == pytest.approx(cold.value, rel=1e-7)
+    assert {epsilon for epsilon, _, _ in helped.stats.details["history"]} == {0.1}
 
 
 def test_the_polynomial_exponential_is_as_good_as_its_argument():

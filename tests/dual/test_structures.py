@@ -1,20 +1,25 @@
 """Each structured step against dense Newton, and the choice between them."""
 
-import math
+import weakref
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
 
 import mcot_cvx as mc
-from mcot_cvx.dual import kept, structures
-from mcot_cvx.dual.hessian import Hessian
-from mcot_cvx.dual.hessians.blocks import GroupedRows
-from mcot_cvx.dual.hessians.products import ProductCovariance
+from mcot_cvx.dual.blocks import GroupedRows
+from mcot_cvx.dual.continuation import cold_epsilon, follow_path, paths
+from mcot_cvx.dual.first_order import QuasiNewton
+from mcot_cvx.dual.loop import Loop
+from mcot_cvx.dual.newton import Newton
 from mcot_cvx.dual.objective import Objective
-from mcot_cvx.dual.projected import projected_minimum
+from mcot_cvx.dual.sinkhorn import Sinkhorn
 from mcot_cvx.dual.strategy import Strategy
+from mcot_cvx.dual.structures import Blocks, Dense, Products, Root
+from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
+from mcot_cvx.options import Options
 from mcot_cvx.problem import program_of
+from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
+from tests.dual.degenerate import near_degenerate
 from validation.bench import problems
 
 SITES = 40
@@ -38,51 +43,67 @@ def with_every_kind_of_row(x, y, marginal):
     }
 
 
-def forced(kind):
-    def first(strategy):
-        objective = strategy._objective
-        if kind == "blocks":
-            members = objective.limits.program.recipe.features.members
-            return structures.Blocks(objective, GroupedRows(objective.matrix, members))
-        if kind in ("products", "sparse"):
-            return structures.Products(objective, strategy.work, 1e30 if kind == "sparse" else 0.0)
-        return {"dense": structures.Dense, "root": structures.Root}[kind](objective)
-
-    return first
+STRUCTURES = {
+    "dense": Dense,
+    "root": Root,
+    "blocks": lambda of: Blocks(of, GroupedRows(of.matrix, of.limits.program.recipe.features.members)),
+    "products": Products,
+    "sparse": lambda of: Products(of, most_sparse_cells=np.inf),
+}
 
 
-def solved_by(kind, problem, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(Strategy, "first", forced(kind))
-        patch.setattr(Strategy, "instead", lambda _, structure, *signs: structure)
-        return problem.solve()
+class Unchanging(Strategy):
+    def following(self, structure, is_slow, is_rounded):
+        return structure
+
+
+def solved_by(kind, problem, method=Newton):
+    """The value above the least cost, and the steps, from a loop that keeps to one structure."""
+    objective = Objective(program_of(problem).limits({}))
+    if kind == "quasi-Newton":
+        direction = QuasiNewton(objective)
+    else:
+        direction = method(objective, Unchanging(objective), STRUCTURES[kind](objective))
+    loop = Loop(direction, Options(1e-8))
+    (path,) = paths(objective, problem.epsilon)
+    cold = objective.scaled(None)
+    point = loop.start(cold, cold_epsilon(loop, cold, problem.epsilon, path))
+    point = follow_path(loop, point, problem.epsilon, 1e-8, path)
+    return point.cost + point.epsilon * point.kl + objective.penalty(point), loop.steps
 
 
 @pytest.mark.parametrize("kind", ["blocks", "products", "sparse", "root"])
-def test_each_covariance_multiplies_and_solves_as_the_dense_one(kind, monkeypatch):
-    monkeypatch.setattr(structures, "_DROPPED", 0.0)
-    objective = Objective(program_of(transport(60, with_every_kind_of_row, 0.2)).limits({}))
+def test_each_covariance_multiplies_and_solves_as_the_dense_one(kind):
+    objective = Objective(program_of(transport(60, with_every_kind_of_row, 1.0)).limits({}))  # no cell is unlikely
     rng = np.random.default_rng(0)
     candidate = objective.candidate(rng.random(objective.size) / 300)
-    found, right = (
-        (structure := forced(each)(Strategy(objective))).covariance(objective.at(candidate, 0.2, structure.evaluate))
-        for each in (kind, "dense")
-    )
+    structures = STRUCTURES[kind](objective), Dense(objective)
+    found, right = (each.covariance(objective.at(candidate, 1.0, each.evaluate)) for each in structures)
     vector, damping = rng.normal(size=objective.size), np.full(objective.size, 1e-2)
     rows = rng.permutation(objective.size)[:60]
     np.testing.assert_allclose(found.times(vector), right.times(vector), atol=1e-4)
     np.testing.assert_allclose(*(each.solver(rows, damping)(vector[:60]) for each in (found, right)), atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["blocks", "products", "sparse"])
 @pytest.mark.parametrize("epsilon", [0.1, 1e-3])
-def test_each_structure_finds_the_same_optimum(kind, epsilon, monkeypatch):
-    found, right = (solved_by(k, transport(60, with_every_kind_of_row, epsilon), monkeypatch) for k in (kind, "dense"))
-    assert found.value == pytest.approx(right.value, rel=1e-7)
+def test_each_structure_finds_the_same_optimum(epsilon):
+    problem = transport(60, with_every_kind_of_row, epsilon)
+    right, _ = solved_by("dense", problem)
+    for kind in ("blocks", "products", "sparse"):
+        assert solved_by(kind, problem)[0] == pytest.approx(right, rel=1e-7), kind
+
+
+@pytest.mark.parametrize("epsilon", [0.1, 0.01])
+def test_quasi_newton_finds_it_in_more_steps(epsilon):
+    sessions = generate_sessions(400, seed=2)
+    problem = charging_problem(sessions, *usual_limits(sessions), epsilon)[0]
+    (found, steps), (right, newton_steps) = (solved_by(kind, problem) for kind in ("quasi-Newton", "dense"))
+    assert steps["quasi-Newton"] > 2 * newton_steps["dense Newton"]
+    assert found == pytest.approx(right, rel=1e-7)
 
 
 @pytest.mark.parametrize("space", ["chain", "process"])
-def test_block_elimination_for_choices_in_steps(space, monkeypatch):
+def test_block_elimination_for_choices_in_steps(space):
     rng, t, levels = np.random.default_rng(0), mc.Index("t", range(8)), {"level": np.arange(5.0)}
     x = mc.Source({"site": np.arange(24) % 6, "start": rng.integers(1, 3, 24), "wish": rng.integers(3, 5, 24)})
     up, down = (0.3 * np.eye(5) + 0.7 * np.eye(5)[np.clip(np.arange(5) + step, 0, 4)] for step in (1, -1))
@@ -96,9 +117,9 @@ def test_block_elimination_for_choices_in_steps(space, monkeypatch):
         "full": mc.E((y.level == 4).sum(t), by=x.site) <= 0.3,
     }
     problem = mc.Problem(x, y, cost=((y.level - x.wish) ** 2).sum(t), constraints=constraints, epsilon=0.05)
-    found, right = (solved_by(kind, problem, monkeypatch) for kind in ("blocks", "dense"))
-    assert found.value == pytest.approx(right.value, rel=1e-8)
-    assert abs(found.stats.iterations - right.stats.iterations) <= 3
+    (found, steps), (right, dense_steps) = (solved_by(kind, problem) for kind in ("blocks", "dense"))
+    assert found == pytest.approx(right, rel=1e-8)
+    assert abs(steps["block Newton"] - dense_steps["dense Newton"]) <= 3
 
 
 SHARES = np.random.default_rng(1).dirichlet(np.full(SITES, 0.5))
@@ -113,12 +134,19 @@ MARGINALS = {
 
 @pytest.mark.parametrize("name", MARGINALS)
 @pytest.mark.parametrize(("epsilon", "more"), [(0.05, {}), (1e-5, {}), (0.01, {"allowed": lambda cost: cost < 0.8})])
-def test_sinkhorn_and_then_newton_on_a_marginal(name, epsilon, more, monkeypatch):
-    found, right = (
-        solved_by(k, transport(150, MARGINALS[name], epsilon, **more), monkeypatch) for k in ("products", "dense")
-    )
-    assert found.stats.details["steps"]["Sinkhorn"]
-    assert found.value == pytest.approx(right.value, rel=1e-7)
+def test_sinkhorn_and_then_newton_on_a_marginal(name, epsilon, more):
+    problem = transport(150, MARGINALS[name], epsilon, **more)
+    found, steps = solved_by("sparse", problem, Sinkhorn)
+    assert steps["Sinkhorn"]
+    assert found == pytest.approx(solved_by("dense", problem)[0], rel=1e-7)
+
+
+def chain_with_every_share_capped(states=60, steps=90):
+    x, t = mc.Source({"start": np.arange(states)}), mc.Index("t", range(steps))
+    moves = np.eye(states) + np.roll(np.eye(states), 1, axis=1) + np.roll(np.eye(states), -1, axis=1)
+    y = mc.Chain({"s": np.arange(states)}, transition=moves / 3, over=t, start="start")
+    caps = {"caps": mc.E(y.s == mc.Index("s", range(states))) <= 1.2 / states}
+    return mc.Problem(x, y, cost=(y.s / states / steps).sum(t), constraints=caps, epsilon=0.5)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +167,32 @@ def test_the_step_follows_the_structure(problem, step):
     assert step in solution.stats.details["steps"]
     assert solution.stats.iterations < 50
     assert mc.verify(problem, solution=solution).ok
-    assert not any(kept._PLANS.values())
+
+
+def test_a_chain_with_thousands_of_moments_takes_quasi_newton_steps():
+    problem = chain_with_every_share_capped()
+    solution = problem.solve()
+    assert set(solution.stats.details["steps"]) == {"quasi-Newton"}
+    assert mc.verify(problem, solution=solution).ok
+
+
+def test_nearly_dependent_constraints_take_square_roots():
+    assert "square-root Newton" in near_degenerate(14)[0].solve().stats.details["steps"]
+
+
+def test_a_solve_leaves_no_plans_behind(monkeypatch):
+    plans = weakref.WeakSet()
+    keep = TableGibbs.keep
+
+    def watched(gibbs, spare):
+        sums, plan = keep(gibbs, spare)
+        plans.add(plan)
+        return sums, plan
+
+    monkeypatch.setattr(TableGibbs, "keep", watched)
+    problem = problems.pinned(*problems.square_data(300, 400))
+    assert "Sinkhorn" in problem.solve().stats.details["steps"]
+    assert not plans
 
 
 def test_plans_over_the_memory_budget_are_worked_out_again():
@@ -150,22 +203,10 @@ def test_plans_over_the_memory_budget_are_worked_out_again():
     assert tight.value == pytest.approx(problems.pinned(*data).solve().value, rel=1e-8)
 
 
-def test_products_give_way_to_a_factorisation_once_they_take_longer(monkeypatch):
-    monkeypatch.setattr(Strategy, "first", forced("products"))
-    monkeypatch.setattr(structures.Products, "time_spent", math.inf)
-    assert "dense Newton" in transport(60, with_every_kind_of_row, 0.01).solve().stats.details["steps"]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_projected_conjugate_gradients_against_bounded_least_squares(seed):
-    rng = np.random.default_rng(seed)
-    root, gradient = rng.normal(size=(150, 100)), rng.normal(size=100)
-    whole, lower, upper = root.T @ root / 100, rng.choice([-np.inf, -0.2, 0], 100), rng.choice([np.inf, 0.3], 100)
-    covariance = ProductCovariance(sparse.eye_array(100, format="csr"), whole.dot, whole.diagonal())
-    step = projected_minimum(Hessian(covariance, np.full(100, 1e-12)), gradient, lower, upper, 1e-6)
-    factor = np.linalg.cholesky(whole)
-    best = optimize.lsq_linear(factor.T, -np.linalg.solve(factor, gradient), (lower, upper), method="bvls").x
-    np.testing.assert_allclose(step, best, atol=1e-4)
+def test_products_give_way_to_a_factorisation_once_they_take_longer():
+    today, tomorrow, _ = problems.martingale_data(300)
+    steps = problems.martingale(today, tomorrow, 1e-4).solve().stats.details["steps"]
+    assert {"Newton-CG", "block Newton"} <= set(steps)
 
 
 def test_the_last_steps_on_the_edge_do_not_pay_for_a_square_root():

@@ -66,7 +66,7 @@ def test_a_large_column_is_copied_only_to_save_its_digits(offset, is_copied):
         np.testing.assert_allclose(operator.magnitudes(mass), [mass @ centred, mass @ centred**2], atol=1e-12)
         covariance = np.cov(centred.T, aweights=mass, bias=True)
         np.testing.assert_allclose(operator.covariance(mass, np.ones(1)), covariance, atol=1e-12)
-        rough = operator.rough_covariance(mass / 4, mass @ centred / 4)
+        rough = operator.approximate_covariance(mass / 4, mass @ centred / 4)
         np.testing.assert_allclose(rough, covariance / 4, atol=1e-7)
         logits = np.where(np.arange(len(values)) < 5000, -1e290, np.log(mass))
         scores, means = operator.tilted(z, logits)

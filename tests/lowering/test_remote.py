@@ -67,11 +67,10 @@ def test_each_partition_sorts_its_own_rows_by_group(client):
     assert abs(solution.plan() - expected.plan()).max() < 1e-9
 
 
-def test_plans_are_kept_on_the_workers(client, monkeypatch):
-    monkeypatch.setattr("mcot_cvx.dual.strategy._REMOTE_CALL", 0)
+def test_plans_are_kept_on_the_workers(client):
     rng = np.random.default_rng(0)
-    rows, y = pd.DataFrame({"at": rng.random(600)}), mc.Choice({"at": rng.random(500), "j": np.arange(500)})
-    pinned = {"marginal": mc.E(y.j == mc.Index("k", range(500))) == 1 / 500}
+    rows, y = pd.DataFrame({"at": rng.random(100)}), mc.Choice({"at": rng.random(2100), "j": np.arange(2100)})
+    pinned = {"marginal": mc.E(y.j == mc.Index("k", range(2100))) == 1 / 2100}
     remote, local = (
         mc.Problem(x, y, cost=abs(x["at"] - y["at"]), constraints=pinned, epsilon=0.02).solve()
         for x in (mc.Source(dd.from_pandas(rows, npartitions=2)), mc.Source(rows))

@@ -155,7 +155,7 @@ def test_a_rough_covariance_is_near_the_exact_one():
     x, y, t = shops({"first": np.arange(300) % 5, "size": 1 + np.arange(300) // 5 / 60})
     program = program_of(problem(x, y, t, constraints={"orders": mc.E(x["size"] * y.order) <= 1}))
     gibbs = ProcessGibbs(program.population.chunk(0), Tilt(np.full(STEPS, 0.3), 0.5))
-    rough, exact = gibbs.rough_sums(), gibbs.sums(True)
+    rough, exact = gibbs.approximate_sums(), gibbs.sums(True)
     np.testing.assert_allclose(rough.means, exact.means, rtol=1e-12)
     assert 0 < np.abs(rough.covariance - exact.covariance).max() < 0.03 * exact.covariance.max()
 

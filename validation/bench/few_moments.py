@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from unittest import mock
 
 import numpy as np
 from scipy.special import softmax
@@ -158,13 +157,6 @@ def other_steps():
     newton = partial(_value, *_fleet(5000))
     gradient = partial(newton, method="gradient")
     yield race("Fleet of 5,000, default method", newton, "Algorithm 1", gradient, None, peer_threads=thread_count())
-
-    def quasi_newton():
-        with mock.patch("mcot_cvx.dual.strategy.Strategy.first", return_value=None):
-            return newton()
-
-    work = "Fleet of 5,000, Newton steps"
-    yield race(work, newton, "our quasi-Newton steps", quasi_newton, None, peer_threads=thread_count())
 
 
 def slots():

@@ -5,25 +5,19 @@ A small one is written out and diagonalised. A large one stays in the structure 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.config import memory_budget, require_memory, thread_count
 from mcot_cvx.dual.hessian import Covariance
-from mcot_cvx.dual.hessians.blocks import GroupedCovariance, GroupedRows
-from mcot_cvx.dual.hessians.products import ProductCovariance
-from mcot_cvx.dual.objective import Objective
-from mcot_cvx.dual.strategy import Strategy
-from mcot_cvx.dual.structures import Blocks, Products
+from mcot_cvx.dual.strategy import structured_covariance
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.gibbs import Profile, Tilt
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.program import Limits
-from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.kinds import tilted_sums
 
@@ -143,22 +137,10 @@ def feature_covariance(limits: Limits, tilt: Tilt) -> Iterator[FeatureCovariance
     program, count = limits.program, len(tilt.coefficients)
     population, dense_bytes = program.population, 8.0 * count**2 * (4 + 10 * thread_count())
     if count > MOST_DENSE or dense_bytes > memory_budget():
-        strategy = Strategy(objective := Objective(limits))
-        if isinstance(structure := strategy.first(), Blocks):
-            sums, members = population.sum(structure.evaluate, tilt).whole(), program.recipe.features.members
-            blocks = cast("BlockCovariance", sums.structured)
-            yield _Structured(sums.means, lambda rows: GroupedCovariance(GroupedRows(rows, members), blocks))
-            return
-        if strategy.work.product < np.inf:
-            with closing(Products(objective, strategy.work, 0.0)) as products:
-                sums = population.sum(products.evaluate, tilt).whole()
-                diagonal = cast("Profile", sums.structured).variances.dense()
-
-                def times(vector: Array) -> Array:
-                    return population.sum(products.keeper.covariance_times, tilt, vector).dense()
-
-                yield _Structured(sums.means, lambda rows: ProductCovariance(rows, times, rows.power(2) @ diagonal))
-            return
+        with structured_covariance(limits, tilt) as found:
+            if found is not None:
+                yield _Structured(*found)
+                return
     require_memory(dense_bytes, f"The Hessian of {count:,} features")
     sums = population.sum(tilted_sums, tilt, True)
     assert sums.covariance is not None

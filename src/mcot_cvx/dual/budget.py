@@ -1,4 +1,12 @@
-"""A bound on the divergence, met by searching for its multiplier: the epsilon with the same optimal plan."""
+"""A bound on the divergence, `KL <= budget`, met by searching for its multiplier.
+
+That multiplier is the epsilon with the same optimal plan, and the dual bound for the budget is
+
+    g_ε(u) - ε budget.
+
+The divergence of the optimum falls as epsilon grows. So the search brackets the budget, and Brent's method closes in on
+the root of `log(KL / budget)` in `log ε`.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,6 +27,7 @@ _FLAT_ABOVE = 3e7  # times the costs: a larger epsilon changes the divergence by
 _UNDERFLOW = 1e3  # times epsilon: the Gibbs weight of a larger cost is zero in float64
 _RARE = 1e-4  # of the largest cost, in case it is much more than the typical one
 _SMALL_BUDGET = 1e-3  # overspending is measured against the budget, or against this if that is more
+_FIRST_EPSILON = 300  # times a small cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +50,8 @@ class _Over(Exception):
 
 def solve_budget(limits: Limits, kl_budget: float, options: Options, start: Array | None = None) -> Answer:
     """Minimise the cost and penalties with the divergence at most `kl_budget`."""
-    search, reason = _Search(limits, kl_budget, options, start), ""
+    search = _Search(limits, kl_budget, options, start)
+    reason = ""
     try:
         search.run()
     except _Over as over:
@@ -64,13 +74,14 @@ def solve_budget(limits: Limits, kl_budget: float, options: Options, start: Arra
 
 
 class _Search:
-    """The divergence of the optimum falls as epsilon grows, so the search brackets the budget and closes in."""
-
     def __init__(self, limits: Limits, budget: float, options: Options, start: Array | None) -> None:
-        self.limits, self.budget, self.options = limits, budget, options
+        self.limits = limits
+        self.budget = budget
+        self.options = options
         self.trials: list[_Trial] = []
         self.iterations = 0
-        self._start, self._objective = start, objective_maker(limits, options)
+        self._start = start
+        self._objective = objective_maker(limits, options)
         self._summary = limits.program.summary
         self._is_hard = limits.program.is_linear & (limits.program.prices == np.inf)
         self._is_priced = limits.program.prices < np.inf
@@ -81,13 +92,16 @@ class _Search:
     def run(self) -> None:
         from scipy.optimize import brentq
 
-        trial, factor = self._try(300 * self.limits.program.small_cost), 4.0
+        trial = self._try(_FIRST_EPSILON * self.limits.program.small_cost)
+        factor = 4.0
         is_over = trial.kl > self.budget
         while (trial.kl > self.budget) == is_over:
             following = self._larger(trial, factor) if is_over else self._smaller(trial, factor)
             if following is None:
                 return
-            before, trial, factor = trial, self._try(following), min(factor**1.5, 10.0 if is_over else 1e3)
+            before = trial
+            trial = self._try(following)
+            factor = min(factor**1.5, 10.0 if is_over else 1e3)
         known = {math.log(end.epsilon): end for end in (before, trial)}
 
         def miss(log_epsilon: float) -> float:
@@ -98,13 +112,15 @@ class _Search:
 
     def _larger(self, trial: _Trial, factor: float) -> float | None:
         """The next epsilon while the budget is overspent. Raises `Infeasible` once it is clear that none will do."""
-        answer, largest_cost = trial.answer, self._summary.largest_cost
+        answer = trial.answer
+        largest_cost = self._summary.largest_cost
         overspent = answer.kl - self.budget - self._allowance
         # A plan that saves divergence costs at most `largest_cost` more, and this one is optimal.
         if not self._is_priced.any() and not answer.failure and overspent * trial.epsilon / 2 > largest_cost:
             raise Infeasible
         pull = float(np.abs(answer.multipliers * self.limits.scale)[self._is_priced].sum())
-        spent, scales = answer.transport_cost - self._summary.least_cost, self.limits.program.costs.scales
+        spent = answer.transport_cost - self._summary.least_cost
+        scales = self.limits.program.costs.scales
         bans = [scale.least for scale in scales if scale.least / _UNDERFLOW > trial.epsilon]
         felt = [max(scale.typical, _RARE * scale.largest) for scale in scales[: len(scales) - len(bans)]]
         if trial.epsilon / _FLAT_ABOVE < max([spent, *felt]) + pull:
@@ -126,16 +142,15 @@ class _Search:
         return max(trial.epsilon / factor, enough)
 
     def _try(self, epsilon: float) -> _Trial:
-        options, done = self.options, self.iterations + bool(self.trials)  # a new epsilon counts as an iteration
-        inner = replace(
-            options,
-            tol=max(min(0.03 * options.tol, 1e-6), min(options.tol, 1e-13)),
-            max_iter=None if options.max_iter is None else options.max_iter - done,
-            report=None if options.report is None else lambda count, error: self._report(done + count, error),
-        )
+        options = replace(self.options, report=self._report) if self.options.report else self.options
+        done = self.iterations + bool(self.trials)  # a new epsilon counts as an iteration
+        # The divergence must have digits to spare, but float64 gives no more than 13.
+        tol = max(min(0.03 * options.tol, 1e-6), min(options.tol, 1e-13))
+        inner = replace(options.after(done), tol=tol)
         answer = solve_objective(self._objective(), epsilon, inner, self._guess(epsilon))
         self.iterations = done + answer.iterations
-        self.trials.append(trial := self._trial(epsilon, answer))
+        trial = self._trial(epsilon, answer)
+        self.trials.append(trial)
         self._report(self.iterations, trial.error)
         if trial.error <= 0.3 * options.tol:
             raise _Over
@@ -161,14 +176,16 @@ class _Search:
         return first.answer.multipliers + share * (second.answer.multipliers - first.answer.multipliers)
 
     def _trial(self, asked: float, answer: Answer) -> _Trial:
-        """The dual bound for the budget is the one for this epsilon, less `epsilon * budget`."""
-        program, epsilon = self.limits.program, answer.epsilon
+        program = self.limits.program
+        epsilon = answer.epsilon
         penalty = changeable_penalty(self.limits, answer.multipliers, answer.penalty)
         cost = answer.transport_cost - self._summary.least_cost
-        used, kl = answer.multipliers != 0, answer.kl
+        used = answer.multipliers != 0
+        kl = answer.kl
         if self._is_hard[used].all():
             slackness = float(answer.multipliers[used] @ (self.limits.bounds - program.matrix @ answer.means)[used])
-            kl = max(kl - slackness / epsilon, 0.0) if abs(slackness) < 1e-6 * epsilon else kl
+            if abs(slackness) < 1e-6 * epsilon:
+                kl = max(kl - slackness / epsilon, 0.0)
             slackness += answer.penalty
         else:
             primal = cost + epsilon * answer.kl + penalty
@@ -183,10 +200,10 @@ class _Search:
         if is_ample and relative(epsilon) <= self.options.tol:
             # So large a budget is best left out of the bound, which is then that of the linear programme.
             coefficients = program.matrix.T @ answer.multipliers
-            least = program.population.sum(
-                tilted_sums, Tilt(0 * coefficients, epsilon, coefficients), False
-            ).absorbed_cost
-            gap, epsilon = slackness + cost + float(coefficients @ answer.means) - least, 0.0
+            tilt = Tilt(0 * coefficients, epsilon, coefficients)
+            least = program.population.sum(tilted_sums, tilt, False).absorbed_cost
+            gap = slackness + cost + float(coefficients @ answer.means) - least
+            epsilon = 0.0
         violation = max(answer.violation, (answer.kl - self.budget) / max(self.budget, _SMALL_BUDGET))
         judged = replace(answer, epsilon=epsilon, gap=relative(gap), violation=violation)
         return _Trial(asked, judged, kl, relative(max(gap, 0.0)))

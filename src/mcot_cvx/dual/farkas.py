@@ -1,17 +1,23 @@
-"""Proofs of infeasibility: weights on the constraint rows such that every plan misses their weighted sum."""
+"""Proofs of infeasibility. By Farkas's lemma no plan meets `A E[f] <= b` exactly when some weights `y >= 0` have
+
+    shortfall = Σ_i w_i min_j y · A f_ij - y · b > 0.
+
+On an infeasible problem the multipliers run off along such a `y`, so they are tried now and then. A shortfall within
+the tolerance, as when a bound on the very edge was rounded, moves the bounds by just that much instead.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.dual.objective import HAIR, Objective
-from mcot_cvx.dual.point import Point
+from mcot_cvx.dual.objective import ROW_ROUNDING, Objective, Point
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.gibbs import least_score
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 
-_FIRST_LOOK, _LOOK_EVERY = 4, 3  # iterations; later, every eighth of those done
+_FIRST_LOOK = 4  # iterations
+_LOOK_EVERY = 3  # later, every eighth of those done
 _STUCK = 0.7  # of the residual at the last iteration
 _MOST_MOVES = 3
 _CONVERGING = 0.2  # of the residual at the last look
@@ -23,22 +29,32 @@ _FORGIVEN = 0.9  # of the tolerance; the rest is left to the iterations
 
 
 class BoundsMoved(Exception):
-    """The bounds have moved by a hair (see `try_linear`), so the multipliers have overshot."""
+    """The bounds have moved within the tolerance (see `try_linear`), so the multipliers have overshot."""
 
 
 class Watch:
-    """On an infeasible problem the residual stays while the multipliers run off along a Farkas certificate."""
+    """Looks for a proof in the points of one solve."""
 
     def __init__(self, objective: Objective, tol: float) -> None:
-        self._objective, self._tol = objective, tol
-        self._is_first, self._latest, self._moves = True, np.inf, 0
-        self._multipliers, self._residual, self._next = np.zeros(objective.size), np.inf, _FIRST_LOOK
+        self._objective = objective
+        self._tol = tol
+        self._has_begun = False
+        self._latest = np.inf  # the residual at the last iteration
+        self._moves = 0  # of the bounds onto the moments
+        self._next = _FIRST_LOOK
+        # At the last look.
+        self._multipliers = np.zeros(objective.size)
+        self._residual = np.inf
 
     def look_first(self, point: Point) -> None:
         """Once, try each constraint's members with equal weights, as for shares that do not quite sum to 1."""
-        objective, terms, is_first, self._is_first = self._objective, self._objective.terms, self._is_first, False
+        if self._has_begun:
+            return
+        self._has_begun = True
+        objective = self._objective
+        terms = objective.terms
         # From a warm start every miss is near, and most are not worth a pass.
-        if not is_first or (point.multipliers.any() and not objective.is_coarse.any()):
+        if point.multipliers.any() and not objective.has_coarse:
             return
         spans = [span for span in objective.limits.program.spans.values() if span.stop - span.start > 1]
         # If the shares are cumulative, their sum is the last member.
@@ -47,7 +63,8 @@ class Watch:
         for span in spans:
             direction = terms.scale * ((span.start <= terms.rows) & (terms.rows < span.stop) & terms.is_linear)
             # If their sum is the same for all plans, this is the shortfall itself.
-            miss, total = -float(direction @ point.gradient), direction.sum()
+            miss = -float(direction @ point.gradient)
+            total = direction.sum()
             is_near = _SHORTFALL_ROUNDING * total < abs(miss) < _NEAR_MISS * total
             is_near = is_near and _may_be_constant(objective.transposed @ direction, point.sums.covariance)
             if is_near and try_linear(objective, np.sign(miss) * direction, self._tol):
@@ -55,7 +72,8 @@ class Watch:
 
     def look(self, point: Point, iteration: int) -> None:
         """Now and then, raises `Infeasible` or `BoundsMoved` if the multipliers hold a proof."""
-        is_stuck, self._latest = point.residual > _STUCK * self._latest, point.residual
+        is_stuck = point.residual > _STUCK * self._latest
+        self._latest = point.residual
         if is_stuck and self._moves < _MOST_MOVES and self._move_onto(point):
             raise BoundsMoved
         if iteration < self._next:
@@ -63,7 +81,8 @@ class Watch:
         self._next = iteration + max(_LOOK_EVERY, iteration // 8)
         if point.residual > _CONVERGING * self._residual and self._try(point):
             raise BoundsMoved
-        self._multipliers, self._residual = self._objective.absorbed + point.multipliers, point.residual
+        self._multipliers = self._objective.absorbed + point.multipliers
+        self._residual = point.residual
 
     def look_last(self, point: Point) -> None:
         """Raises `Infeasible` if the last point holds a proof, so that no limit hides one."""
@@ -76,36 +95,42 @@ class Watch:
 
         That is done for bounds rounded in float32, and for others once the multipliers have run off.
         """
-        objective, terms, is_coarse = self._objective, self._objective.terms, self._objective.is_coarse.any()
-        if point.residual < self._tol / 100 if is_coarse else point.residual > HAIR:
+        objective = self._objective
+        if objective.has_coarse:
+            is_due = point.residual >= self._tol / 100
+            allowed = self._tol / 10
+        else:
+            is_due = point.residual <= ROW_ROUNDING and objective.has_lost_digits(point, self._tol)
+            allowed = ROW_ROUNDING
+        if not is_due:
             return False
-        is_off = terms.is_linear & (objective.residuals(point.multipliers, point.gradient, point.epsilon) > 0)
-        is_near = np.abs(point.moments - terms.bounds) <= _allowance(objective, self._tol / 10 if is_coarse else HAIR)
-        if not (is_off.any() and is_near[is_off].all() and (is_coarse or objective.is_blurred(point, self._tol))):
+        is_off = objective.terms.is_linear & (point.residuals > 0)
+        is_near = np.abs(point.moments - objective.terms.bounds) <= _allowance(objective, allowed)
+        if not (is_off.any() and is_near[is_off].all()):
             return False
         if objective.limits.violation(point.sums.means, lambda: np.abs(point.sums.means)) > _FORGIVEN * self._tol:
             return False
-        objective.bounds, self._moves = np.where(is_off, point.moments, objective.bounds), self._moves + 1
+        objective.bounds = np.where(is_off, point.moments, objective.bounds)
+        self._moves += 1
         return True
 
     def _try(self, point: Point) -> bool:
-        objective, terms = self._objective, self._objective.terms
+        """Try the multipliers' move since the last look, and the multipliers themselves."""
+        objective = self._objective
+        terms = objective.terms
         multipliers = objective.absorbed + point.multipliers
         directions = (multipliers - self._multipliers, multipliers) if self._multipliers.any() else (multipliers,)
-        for direction in directions if objective.convex else ():
-            bent, most = objective.convex.normal(_hard_part(objective, direction), point.moments)  # type: ignore[union-attr]
-            most += float(bent[terms.is_linear] @ objective.bounds[terms.is_linear])
-            if _least(objective, bent) - most > np.abs(bent) @ _allowance(objective, self._tol):
-                raise Infeasible(terms.by_row(bent))
+        if objective.convex is not None:
+            for direction in directions:
+                bent, most = objective.convex.normal(_hard_part(objective, direction), point.moments)
+                most += float(bent[terms.is_linear] @ objective.bounds[terms.is_linear])
+                if _least(objective, bent) - most > np.abs(bent) @ _allowance(objective, self._tol):
+                    raise Infeasible(terms.by_row(bent))
         return any(try_linear(objective, direction, self._tol) for direction in directions)
 
 
 def try_linear(objective: Objective, direction: Array, tol: float) -> bool:
-    """Raise `Infeasible` if these weights on the linear constraints are a proof.
-
-    A miss so small that the tolerance covers it, as when a bound on the very edge was rounded, moves the
-    objective's bounds by just that much instead. Returns whether they moved.
-    """
+    """Raise `Infeasible` if these weights on the linear constraints are a proof. Returns whether the bounds moved."""
     terms = objective.terms
     direction = _hard_part(objective, direction) * terms.is_linear
     if not direction.any():
@@ -134,7 +159,8 @@ def sets_within_rounding(objective: Objective) -> Limits:
     It is `Watch.look_first` for a float32 histogram in `Convex(shares - histogram, ...)`. It comes before the solve,
     because the steps on a set keep their own copy of the bounds.
     """
-    limits, terms = objective.limits, objective.terms
+    limits = objective.limits
+    terms = objective.terms
     assert objective.convex is not None
     bounds = limits.bounds.copy()
     for span in coarse_sets(limits):

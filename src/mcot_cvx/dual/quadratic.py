@@ -1,75 +1,161 @@
-"""Minimising a convex quadratic over a box."""
+"""Minimising a convex quadratic over a box, which is what a Newton step under inequalities comes to:
+
+    minimise  g · d + d' H d / 2   subject to  lower <= d <= upper.
+
+It is the primal-dual active-set method: guess which bounds hold, solve for the other entries, and swap every wrong
+guess. Near the optimum of the dual the first guess is right. The swaps can cycle, and then an interior-point method
+finishes.
+"""
 
 import numpy as np
 
 from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.model.data import Array
 
-_MOST_SWAPS = 12  # more than this, and they are going round in circles
+_MOST_SWAPS = 12  # rounds; any more, and they are cycling
 _SLOPE_ROUNDING = 1e-15
+
+_COLLINEAR = 30  # times the diagonal's curvature: the violated rows then mostly say the same thing
+_FEWEST_ENTERING = 8
+_FEW_ROWS = 40  # a product for each gives their whole Hessian, for about what conjugate gradients would take
+_MOST_COLLINEAR_ROWS = 400  # the same, where conjugate gradients would converge slowly
+
 _MOST_INTERIOR_STEPS = 50
 _INTERIOR_GAP = 1e-6  # of the gain: a Newton step needs no more
 _TO_THE_EDGE = 0.995  # the usual share of the way that an interior step goes
+_ON_THE_EDGE = 1e-3  # a slack, against its multiplier, below which a bound is taken to hold
 _TINY = 1e-100
-_ON_THE_EDGE = 1e-3  # room, against its multiplier, below which a bound is taken to hold
 
 
 def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> Array:
-    """The step `d` in a box around 0 that minimises `gradient · d + d' H d / 2`. The box may be unbounded."""
-    # Guess which bounds hold, solve, and swap every wrong guess. Near the optimum the first guess is right.
-    at_lower, at_upper = (lower >= 0) & (gradient >= 0), (upper <= 0) & (gradient <= 0)
-    ever_free = np.zeros(len(gradient), dtype=bool)
+    """The step `d`. The box holds 0, and may be unbounded. The step is as accurate as the Hessian's solves."""
+    if not hessian.covariance.accuracy:
+        return _active_set(hessian, gradient, lower, upper)
+    # Each solve takes many passes, so only the rows that matter most may move.
+    is_working, is_collinear = _working_set(hessian, gradient, lower, upper)
+    rows = np.flatnonzero(is_working)
+    if len(rows) <= (_MOST_COLLINEAR_ROWS if is_collinear else _FEW_ROWS):
+        step = np.zeros(len(gradient))
+        if len(rows):
+            step[rows] = _active_set(hessian.written_out(rows), gradient[rows], lower[rows], upper[rows])
+        return step
+    if is_collinear:
+        lower = np.where(is_working, lower, 0)
+        upper = np.where(is_working, upper, 0)
+    return _active_set(hessian, gradient, lower, upper)
+
+
+def _active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> Array:
+    accuracy = hessian.covariance.accuracy
+    at_lower = (lower >= 0) & (gradient >= 0)
+    at_upper = (upper <= 0) & (gradient <= 0)
+    was_free = np.zeros(len(gradient), dtype=bool)
+    step = best = np.zeros(len(gradient))
+    least_value = 0.0
     for _ in range(_MOST_SWAPS):
-        step = np.where(at_lower, lower, np.where(at_upper, upper, 0.0))
-        if len(rows := (~(at_lower | at_upper)).nonzero()[0]):
-            ever_free[rows] = True
-            step[rows] = -hessian.solver(rows)((gradient + hessian.times(step) if step.any() else gradient)[rows])
+        # An iterative solve goes on from the last step.
+        step = np.where(at_lower, lower, np.where(at_upper, upper, step if accuracy else 0.0))
+        rows = (~(at_lower | at_upper)).nonzero()[0]
+        if len(rows):
+            was_free[rows] = True
+            slope = gradient + hessian.times(step) if step.any() else gradient
+            step[rows] -= hessian.solver(rows)(slope[rows])
         slope = gradient + hessian.times(step) if len(rows) < len(step) else gradient
         now_lower = (step < lower) | (at_lower & (slope >= -_SLOPE_ROUNDING))
         now_upper = (step > upper) | (at_upper & (slope <= _SLOPE_ROUNDING))
         if not ((now_lower ^ at_lower) | (now_upper ^ at_upper)).any():
             return step
-        at_lower, at_upper = now_lower, now_upper
-    rows, step = (ever_free & (lower < upper)).nonzero()[0], np.zeros(len(gradient))
-    step[rows] = _interior_minimum(hessian, rows, gradient[rows], lower[rows], upper[rows])
+        at_lower = now_lower
+        at_upper = now_upper
+        if accuracy:
+            # Inexact solves may never settle the last few guesses, and need not.
+            clipped = np.clip(step, lower, upper)
+            slope = gradient + hessian.times(clipped)
+            value = clipped @ (gradient + slope) / 2
+            if value < least_value:
+                best = clipped
+                least_value = value
+                left = _projected_norm(hessian, slope, lower - clipped, upper - clipped)
+                if left <= accuracy * _projected_norm(hessian, gradient, lower, upper):
+                    break
+    if least_value < 0:
+        return best
+    rows = (was_free & (lower < upper)).nonzero()[0]
+    step = np.zeros(len(gradient))
+    step[rows] = _interior_point(hessian, rows, gradient[rows], lower[rows], upper[rows])
     return step
 
 
-def _interior_minimum(hessian: Hessian, rows: Array, gradient: Array, lower: Array, upper: Array) -> Array:
-    """Mehrotra's predictor-corrector method on some rows, for when swapping goes round in circles."""
-    size, unit = len(rows), np.sqrt(hessian.diagonal[rows])
-    length = np.sqrt(np.mean(np.clip(-gradient / unit, lower * unit, upper * unit) ** 2)) + _TINY
+def _projected_norm(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> float:
+    """The size of the gradient at 0, without the entries that a bound holds back."""
+    is_free = np.where(gradient > 0, lower < 0, upper > 0)
+    return float(np.sqrt(gradient @ (is_free * gradient / hessian.diagonal)))
+
+
+def _working_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> tuple[Array, bool]:
+    """The rows that may move, and whether the violated ones are nearly collinear. Then only a few of them come in."""
+    is_inside = (lower < 0) & (upper > 0)
+    is_entering = ~is_inside & np.where(gradient < 0, upper > 0, (lower < 0) & (gradient > 0))
+    entering = int(is_entering.sum())
+    if entering <= _FEWEST_ENTERING:
+        return is_inside | is_entering, False
+    alone = is_entering * gradient / hessian.diagonal  # each row's step if there were no others
+    overlap = alone @ hessian.times(alone) / (alone @ gradient)
+    if not overlap > _COLLINEAR:
+        return is_inside | is_entering, False
+    count = min(max(_FEWEST_ENTERING, int(entering / overlap), is_inside.sum() // 2), entering)
+    # The worst, and others spread over the rest, since the worst are often each other's neighbours.
+    ranked = np.argsort(-alone * gradient)[:entering]
+    is_inside[ranked[np.geomspace(1, entering, 2 * count).astype(int) - 1]] = True
+    return is_inside, True
+
+
+def _interior_point(hessian: Hessian, rows: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """Mehrotra's predictor-corrector method on some rows. Each finite bound has a slack and a multiplier."""
+    size = len(rows)
 
     def everywhere(values: Array) -> Array:
         return np.bincount(rows, values, len(hessian.damping))
 
-    # In these variables the matrix has a unit diagonal and the step is of order 1.
-    gradient, low, high = gradient / (unit * length), lower * unit / length, upper * unit / length
-    below, above = np.flatnonzero(low > -np.inf), np.flatnonzero(high < np.inf)
-    where, sign = np.concatenate([below, above]), np.repeat([1.0, -1.0], [len(below), len(above)])
-    edge = np.concatenate([low[below], high[above]])
+    # In these units the matrix has a unit diagonal and the step is of order 1.
+    unit = np.sqrt(hessian.diagonal[rows])
+    length = np.sqrt(np.mean(np.clip(-gradient / unit, lower * unit, upper * unit) ** 2)) + _TINY
+    gradient = gradient / (unit * length)
+    low = lower * unit / length
+    high = upper * unit / length
+
+    below = np.flatnonzero(low > -np.inf)
+    above = np.flatnonzero(high < np.inf)
+    entry = np.concatenate([below, above])  # that each bound is on
+    sign = np.repeat([1.0, -1.0], [len(below), len(above)])
+    bound = np.concatenate([low[below], high[above]])
+
     margin = np.minimum(1, (high - low) / 2)
     step = np.clip(0, low + margin, high - margin)
-    room = np.maximum(sign * (step[where] - edge), _TINY)
-    push = np.maximum(sign * gradient[where], 1 / room)
+    slack = np.maximum(sign * (step[entry] - bound), _TINY)
+    multiplier = np.maximum(sign * gradient[entry], 1 / slack)
     for _ in range(_MOST_INTERIOR_STEPS):
-        slope, duality = gradient + hessian.times(everywhere(step / unit))[rows] / unit, room @ push
-        unbalanced = slope - np.bincount(where, sign * push, size)
-        if duality + np.abs(unbalanced * step).sum() <= -_INTERIOR_GAP * (step @ (gradient + slope)):
+        slope = gradient + hessian.times(everywhere(step / unit))[rows] / unit
+        gap = slack @ multiplier
+        residual = slope - np.bincount(entry, sign * multiplier, size)
+        if gap + np.abs(residual * step).sum() <= -_INTERIOR_GAP * (step @ (gradient + slope)):
             break
-        solve = hessian.shifted(everywhere(np.bincount(where, push / room, size) * unit**2)).solver(rows)
-        wanted = np.zeros(len(where))
+        barrier = np.bincount(entry, multiplier / slack, size)
+        solve = hessian.shifted(everywhere(barrier * unit**2)).solver(rows)
+        target = np.zeros(len(entry))  # for each slack times its multiplier
         for is_corrector in (False, True):
-            move = unit * solve(unit * (np.bincount(where, sign * wanted / room, size) - slope))
-            widening = sign * move[where]
-            change = (wanted - push * widening) / room - push
-            share = _TO_THE_EDGE / max(_TO_THE_EDGE, (-widening / room).max(), (-change / push).max())
+            move = unit * solve(unit * (np.bincount(entry, sign * target / slack, size) - slope))
+            slack_move = sign * move[entry]
+            multiplier_move = (target - multiplier * slack_move) / slack - multiplier
+            overshoot = max((-slack_move / slack).max(), (-multiplier_move / multiplier).max())
+            share = _TO_THE_EDGE / max(_TO_THE_EDGE, overshoot)
             if not is_corrector:
-                reached = (room + share * widening) @ (push + share * change)
-                wanted = (reached / duality) ** 3 * duality / len(where) - widening * change
-        step, room, push = step + share * move, room + share * widening, push + share * change
-        room, push = np.maximum(room, _TINY), np.maximum(push, _TINY)
+                predicted_gap = (slack + share * slack_move) @ (multiplier + share * multiplier_move)
+                target = (predicted_gap / gap) ** 3 * gap / len(entry) - slack_move * multiplier_move
+        step = step + share * move
+        slack = np.maximum(slack + share * slack_move, _TINY)
+        multiplier = np.maximum(multiplier + share * multiplier_move, _TINY)
     step *= length / unit
-    is_held = room < _ON_THE_EDGE * np.minimum(push, margin[where])
-    step[where[is_held]] = np.concatenate([lower[below], upper[above]])[is_held]
+    is_held = slack < _ON_THE_EDGE * np.minimum(multiplier, margin[entry])
+    step[entry[is_held]] = np.concatenate([lower[below], upper[above]])[is_held]
     return np.clip(step, lower, upper)

@@ -1,34 +1,47 @@
 """The dual methods: a loop is put together, given a first point and run, and its last point becomes the answer."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
-from pkgutil import resolve_name
 
-from mcot_cvx.dual.continuation import LARGEST_PAYABLE, Outgrown, follow_path, paths
-from mcot_cvx.dual.directions.gradient import MEMORY, Gradient
-from mcot_cvx.dual.directions.newton import Newton
+from mcot_cvx.dual.continuation import (
+    LARGEST_PAYABLE,
+    RAISE_ABOVE,
+    Outgrown,
+    Path,
+    cold_epsilon,
+    follow_path,
+    paths,
+    warm_point,
+)
 from mcot_cvx.dual.farkas import BoundsMoved, coarse_sets, sets_within_rounding
-from mcot_cvx.dual.line_search import Backtracking
-from mcot_cvx.dual.loop import Loop, Stopped
-from mcot_cvx.dual.objective import Objective
-from mcot_cvx.dual.point import Point
-from mcot_cvx.dual.start import first_point, new_loop
-from mcot_cvx.lowering.answer import Answer, unpayable
+from mcot_cvx.dual.first_order import Gradient, QuasiNewton
+from mcot_cvx.dual.loop import Direction, Loop, Stopped
+from mcot_cvx.dual.newton import Newton
+from mcot_cvx.dual.objective import Objective, Point
+from mcot_cvx.dual.sinkhorn import Sinkhorn
+from mcot_cvx.dual.strategy import Strategy
+from mcot_cvx.dual.structures import Dense, Products
+from mcot_cvx.lowering.answer import Answer, Infeasible, unpayable
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 from mcot_cvx.spaces.kinds import tilted_kernel
 
-# These load CVXPY, so they are named here and imported on use.
-_CONJUGATES = "mcot_cvx.dual.convex.separable:conjugates_of"
-_PROXIMAL_STEP = "mcot_cvx.dual.convex.steps:proximal_step"
-
+MakeObjective = Callable[[], Objective]
 
 _FEASIBLE = 1e-2  # a residual above this has another cause than rounding
 
-MakeObjective = Callable[[], Objective]
+# A large source starts from the optimum of a sample of its rows.
+_LEAST_SAMPLE = 4000  # rows
+_LONG_ROW = 50  # cells; of longer rows, down to a quarter as many will do
+_SAMPLE_SHARE = 1 / 25  # of the rows
+_LARGEST_SHARE = 1 / 8  # a larger sample saves nothing
+_ROWS_A_FEATURE = 5
+_SAMPLE_ITERATIONS = 25
+_LEAST_SAMPLE_EPSILON = 0.05  # of the first epsilon: any less, and the sample's noise would show
+_OVERFITTED = 20 * RAISE_ABOVE  # logits
 
 
 def solve_dual(
@@ -50,10 +63,12 @@ def solve_dual(
 def solve_gradient(limits: Limits, epsilon: float, options: Options, start: Array | None = None) -> Answer:
     """The paper's Algorithm 1, which has no continuation."""
     objective = Objective(limits)
-    loop = Loop(objective, Gradient(objective), Backtracking(objective, MEMORY), options)
-    return _answer(
-        loop, lambda start: loop.minimise(loop.start(objective.scaled(start), epsilon), options.tol), start, epsilon
-    )
+    loop = Loop(Gradient(objective), options)
+
+    def attempt(start: Array | None) -> Point:
+        return loop.minimise(loop.start(objective.scaled(start), epsilon), options.tol)
+
+    return _answer(loop, attempt, start, epsilon)
 
 
 def objective_maker(limits: Limits, options: Options) -> MakeObjective:
@@ -69,17 +84,21 @@ def fitted_to_sets(limits: Limits, options: Options) -> Limits:
 
 
 def _convex_maker(limits: Limits, options: Options) -> MakeObjective:
-    if (conjugates := resolve_name(_CONJUGATES)(limits)) is not None:
+    from mcot_cvx.dual.convex.separable import conjugates_of  # these load CVXPY
+    from mcot_cvx.dual.convex.steps import proximal_step
+
+    conjugates = conjugates_of(limits)
+    if conjugates is not None:
         return partial(Objective, limits, conjugates=conjugates)
-    return partial(Objective, limits, proximal=resolve_name(_PROXIMAL_STEP)(limits, options))
+    return partial(Objective, limits, proximal=proximal_step(limits, options))
 
 
 def solve_objective(objective: Objective, epsilon: float, options: Options, start: Array | None) -> Answer:
-    loop = new_loop(objective, options)
+    loop = Loop(_direction_for(objective), options)
 
     def attempt(start: Array | None) -> Point:
         for path in paths(objective, epsilon):
-            point = first_point(loop, epsilon, start, path)
+            point = _first_point(loop, epsilon, start, path)
             try:
                 return follow_path(loop, point, epsilon, options.tol, path) if objective.size else point
             except Outgrown as outgrown:
@@ -96,9 +115,61 @@ def solve_objective(objective: Objective, epsilon: float, options: Options, star
     return answer
 
 
+def _direction_for(objective: Objective) -> Direction:
+    strategy = Strategy(objective)
+    structure = strategy.first()
+    if not isinstance(structure, Dense):
+        objective.known = None  # an earlier solve leaves only a dense covariance
+    if structure is None:
+        return QuasiNewton(objective)
+    if isinstance(structure, Products) and strategy.suits_sinkhorn():
+        return Sinkhorn(objective, strategy, structure)
+    return Newton(objective, strategy, structure)
+
+
+def _first_point(loop: Loop, epsilon: float, start: Array | None, path: Path) -> Point:
+    """From a warm start, from a sample of the rows, or cold."""
+    objective = loop.objective
+    if start is not None and objective.size:
+        point = warm_point(loop, start, epsilon, path)
+        if point is not None:
+            return point
+    cold = objective.scaled(None)
+    first = cold_epsilon(loop, cold, epsilon, path)
+    last = max(epsilon, _LEAST_SAMPLE_EPSILON * first)
+    sampled = _solve_sample(loop, first, last, path)
+    if sampled is not None:
+        return loop.start(objective.scaled(sampled), last)
+    return loop.start(cold, first)
+
+
+def _solve_sample(loop: Loop, first: float, last: float, path: Path) -> Array | None:
+    """For a large source, the multipliers that suit a sample of its rows at the epsilon `last`."""
+    objective = loop.objective
+    if not objective.size or objective.convex is not None or isinstance(loop.direction, Sinkhorn):
+        return None
+    program = objective.limits.program
+    everyone = len(program.declaration.source)
+    enough = _LEAST_SAMPLE * min(1, max(_LONG_ROW * everyone / program.summary.cells, 0.25))
+    rows = int(max(enough, _SAMPLE_SHARE * everyone, _ROWS_A_FEATURE * objective.matrix.shape[1]))
+    sample = program.population.thinned(rows) if rows <= _LARGEST_SHARE * everyone else None
+    if sample is None:
+        return None
+    small = Objective(objective.limits, sample)
+    pilot = Loop(_direction_for(small), replace(loop.options, max_iter=_SAMPLE_ITERATIONS, report=None))
+    # A sample can be infeasible where the whole is not.
+    with closing(pilot.direction), suppress(Stopped, Outgrown, BoundsMoved, Infeasible):
+        point = follow_path(pilot, pilot.start(small.scaled(None), first), last, None, path)
+        if small.largest_logit(point) < _OVERFITTED:
+            return small.in_user_units(pilot.direction.predict(point, last).multipliers)
+    return None
+
+
 def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array | None, epsilon: float) -> Answer:
     """What `attempt(start)` comes to, converged or not."""
-    objective, point, failure = loop.objective, None, None
+    objective = loop.objective
+    point = None
+    failure = None
     while point is None:
         try:
             point = attempt(start)
@@ -106,10 +177,13 @@ def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array |
             objective.release()
             start = None
         except Stopped as stop:
-            point, failure = stop.point, str(stop)
-    if failure and point.residual < _FEASIBLE and objective.is_blurred(point, loop.options.tol):
+            point = stop.point
+            failure = str(stop)
+    if failure and point.residual < _FEASIBLE and objective.has_lost_digits(point, loop.options.tol):
         failure += ", with multipliers so large that rounding hides the value (are some constraints nearly the same?)"
-    dense = loop.direction.structure.dense if isinstance(loop.direction, Newton) else None
+    state = None
+    if isinstance(loop.direction, Newton) and isinstance(loop.direction.structure, Dense):
+        state = (point.tilt, replace(point.sums, covariance=loop.direction.structure.latest))
     return Answer(
         epsilon=point.epsilon,
         multipliers=objective.in_user_units(point.multipliers),
@@ -129,5 +203,5 @@ def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array |
             "history": tuple(loop.history),
             **(objective.convex.details if objective.convex else {}),
         },
-        state=None if dense is None else (point.tilt, replace(point.sums, covariance=dense)),
+        state=state,
     )

@@ -1,140 +1,214 @@
-"""Which structure serves Newton's method, by estimated time, and when another takes over."""
+"""Which form the Hessian takes. Every choice by size is made here.
 
-import math
-from collections.abc import Callable
+| Problem                                                | Steps                     |
+|--------------------------------------------------------|---------------------------|
+| One large marginal                                     | Sinkhorn's, then products |
+| The Hessian is small, in itself or beside the plan     | Dense, or blocks if `by=` |
+| A larger Hessian, on a table                           | Products                  |
+| A larger Hessian, on a space that cannot keep its plan | Quasi-Newton              |
+
+The thresholds are where the times cross on `validation.bench`. A factor of two in any of them changes little.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from mcot_cvx.config import memory_budget, require_memory, thread_count
-from mcot_cvx.dual.hessians.blocks import GroupedRows
+from mcot_cvx.dual.blocks import GroupedCovariance, GroupedRows
+from mcot_cvx.dual.hessian import Covariance
 from mcot_cvx.dual.objective import Objective
+from mcot_cvx.dual.products import ProductCovariance
 from mcot_cvx.dual.structures import Blocks, Dense, Products, Root, Structure
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import Tilt, Work
+from mcot_cvx.lowering.gibbs import Profile, Sparsity, Tilt
 from mcot_cvx.lowering.population import RemotePopulation
+from mcot_cvx.lowering.program import Limits
+from mcot_cvx.lowering.scattered import BlockCovariance
+from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.kinds import gibbs_of
 
-# Times are in nanoseconds. Only their ratios matter, and a factor of two changes little.
-_MULTIPLICATION = 0.03  # in a large matrix product or factorisation
-_SMALL_MULTIPLICATION = 0.3  # in a group's own block
-_COPY = 1.0  # of a number that is not in the cache
-_CALL, _REMOTE_CALL = 50_000, 20_000_000  # of a function on every chunk
-_PRODUCTS_A_STEP = {True: 12, False: 120}  # by whether a cell has few features, which the diagonal then describes well
-_FEW_ENTRIES = 4
-_PASSES_A_STEP = 30  # that quasi-Newton takes for the progress of one Newton step
-_DEAR = 4  # passes
-_SOLVES_A_PROXIMAL_STEP = 5
-_DENSE_COPIES = 3  # a chunk's covariance is cleared, filled and added
-_SWAPS = 3  # factorisations a step, where there are inequalities
-_NEGLIGIBLE = 1e6  # for a step: a direct solve is the sturdier, so it is taken whenever it costs no more
-_CHEAP_ROOT_TIME, _MOST_ROOT_TIME = 3e6, 1e9  # for a square-root step: at once, and after `_ROUNDED_STEPS`
-_ROUNDED_STEPS = 6  # that rounding held back; well within Newton's patience
-_ALWAYS_FITS = 1e8  # bytes
-_FEW_FEATURES = 24
+FEW_CELLS = 20_000  # a pass over fewer takes no longer than the Python around it
+
+# Features. A factorisation is sturdier than conjugate gradients, so it is taken wherever it costs little.
+_FEW_FEATURES = 48  # their covariance costs about a pass, however many cells there are
+_SMALL_HESSIAN = 256  # is factorised in a millisecond
+_MEDIUM_HESSIAN = 1000  # in a few tens of them
+_REMOTE_HESSIAN = 2000  # in the time of a few round trips to a cluster
+_LARGE_HESSIAN = 5000  # in about a second
+
+# Features that are not zero on a cell.
+_FEW_ENTRIES = 4  # the diagonal then describes the Hessian well, and a step takes about ten products, not a hundred
+_MANY_ENTRIES = 64  # a covariance then costs several passes
+
+_LARGE_MARGINAL = 2e7  # cells × features, from which Sinkhorn's sweeps beat a dense covariance
+_ENTRIES_A_CELL = 100  # of a Hessian that is worth forming, where a step would take a hundred products
+_PRODUCTS_A_FEATURE = 0.25  # a step that takes more would have been faster with the Hessian formed
+_SPARSE_SHARE = 0.1  # of the cells: a sparse copy of so few repays its making
+_SPARSE_CELLS_A_ROW = 4  # it then costs no more than the vectors do
+
+# Cells × features, for a square root. The last few steps on the edge of the feasible set do not repay a large one.
+_SMALL_ROOT = 1e5
+_LARGE_ROOT = 2e7
+_ROUNDED_STEPS = 6  # that rounding holds back before a large one is taken; well within Newton's patience
+
+_ALWAYS_FITS = 3e8  # bytes
 
 
 class Strategy:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._rows, self._features = objective.matrix.shape
+        self._cells = objective.limits.program.summary.cells
         self._rounded_steps = 0
 
-    @cached_property
-    def work(self) -> Work:
-        return self._objective.population.sum(_work, Tilt(np.zeros(self._features), 1.0))
-
-    @property
-    def is_marginal(self) -> bool:
-        return not self.work.other_features
-
-    def is_dear(self, structure: Structure) -> bool:
-        """Whether a covariance takes so many passes' time that it is worth a pass to see if the last will do."""
-        if self._features <= _FEW_FEATURES or not isinstance(structure, Dense) or self._objective.proximal:
-            return False
-        return self.work.dense > max(_DEAR * self.work.one_pass, _NEGLIGIBLE)
-
     def first(self) -> Structure | None:
-        """None if no Hessian is worth its time."""
+        """The structure to begin with, or None if no Hessian is worth its time."""
         objective = self._objective
         if self._features <= _FEW_FEATURES:
             return Dense(objective)
-        (direct_time, make), work = self._direct, self.work
-        if work.product < math.inf:
-            products = _PRODUCTS_A_STEP[work.entries <= _FEW_ENTRIES * objective.limits.program.summary.cells]
-            products *= 1 if objective.proximal is None else _SOLVES_A_PROXIMAL_STEP
-            if direct_time > max(_NEGLIGIBLE, products * self._time(work.product)):
-                return Products(objective, work, self._time(work.product))
-        elif objective.proximal is not None:
-            require_memory(self._dense_bytes, f"The Hessian of {self._features:,} features and {self._rows:,} rows")
-        elif direct_time > max(1e3 * _NEGLIGIBLE, 10 * _PASSES_A_STEP * self._time(work.one_pass)):
+        if self._sparsity is not None:
+            return self._formed() if self._fits() and self._beats_products(self._sparsity) else self._products()
+        if objective.proximal is not None:  # whose step needs a Hessian
+            require_memory(self._bytes(), f"The Hessian of {self._features:,} features and {self._rows:,} rows")
+        elif not self._fits() or self._order() > _LARGE_HESSIAN:
             return None
-        return make()
+        return self._formed()
 
-    def instead(self, structure: Structure, is_slow: bool, is_rounded: bool) -> Structure:
-        """The structure for the next step.
+    def following(self, structure: Structure, is_slow: bool, is_rounded: bool) -> Structure:
+        """The structure for the next step. If that is another, this one is closed.
 
         `is_slow`: near the optimum, a step did not do what Newton's should. `is_rounded`: the damping has fallen to
         the rounding of the covariance, and that is what holds the steps back.
         """
-        following, self._rounded_steps = structure, self._rounded_steps + is_rounded
-        # Such steps are often only the last few on the edge of the feasible set, which a dear root would not repay.
-        most = _MOST_ROOT_TIME if self._rounded_steps > _ROUNDED_STEPS else _CHEAP_ROOT_TIME
-        if isinstance(structure, Dense) and structure.is_rough and is_slow:
-            structure.make_exact()
-        elif is_rounded and not isinstance(structure, Root) and self.work.root < most:
+        self._rounded_steps += is_rounded
+        following = structure
+        if is_rounded and not isinstance(structure, Root) and self._can_afford_root():
             following = Root(self._objective)
-        elif isinstance(structure, Products) and structure.time_spent > 2 * self._direct[0]:
-            following = self._direct[1]()
+        elif is_slow and isinstance(structure, Dense):
+            structure.make_exact()
+        elif isinstance(structure, Products) and structure.products > _PRODUCTS_A_FEATURE * self._order():
+            following = self._formed() if self._fits() else structure
         if following is not structure:
             structure.close()
         return following
 
+    def suits_sinkhorn(self) -> bool:
+        """Whether each row is on one member of one marginal, and no two that can move are on the same."""
+        objective = self._objective
+        if self._sparsity is None or not self._sparsity.is_marginal or objective.proximal is not None:
+            return False
+        if (np.diff(objective.matrix.indptr) != 1).any():
+            return False
+        members = objective.matrix.indices[objective.terms.lower < objective.terms.upper]
+        return np.bincount(members).max(initial=0) == 1
+
     @cached_property
-    def _direct(self) -> tuple[float, Callable[[], Structure]]:
-        """The faster of the structures that factorise, and the time that it adds to a step."""
-        objective, work, terms = self._objective, self.work, self._objective.terms
-        # About a third of the inequalities bind.
-        free = np.where((terms.lower < 0) & (terms.upper > 0), 1, 1 / 3)
-        swaps, room = (1 if free.min(initial=1) == 1 else _SWAPS), max(memory_budget() / 3, _ALWAYS_FITS)
-        size = min(free.sum(), 2 * self._features)
-        time = self._time(work.dense + _DENSE_COPIES * _COPY * work.chunks * self._features**2) + swaps * _factor_time(
-            size
-        )
-        best: tuple[float, Callable[[], Structure]] = (
-            time if self._dense_bytes <= 3 * room else math.inf,
-            partial(Dense, objective),
-        )
-        members = objective.limits.program.recipe.features.members
-        if work.blocks == math.inf or len(members) < 2 or time < _NEGLIGIBLE:
-            return best
-        rows = GroupedRows(objective.matrix, members)
-        border, counts = free[rows.border].sum(), np.bincount(rows.group[rows.local], free[rows.local])
-        numbers = members.size * (rows.width + rows.shared) + counts.sum() * border + 3 * border**2
-        elimination = _SMALL_MULTIPLICATION * (counts**2 @ (counts / 3 + border) + members.size * border)
-        solve = elimination + _MULTIPLICATION * counts.sum() * border**2 + _factor_time(border)
-        folded = min(work.folded, work.chunks * rows.groups) * (rows.shared + rows.width) ** 2
-        numbers += folded / work.chunks * thread_count() / 3
-        time = (
-            self._time(work.blocks + _COPY * (work.chunks * rows.shared**2 + folded)) + _COPY * numbers + swaps * solve
-        )
-        fits = 8 * (3 * numbers + rows.shared**2 * min(work.chunks, 10 * thread_count())) <= 3 * room
-        return (time, partial(Blocks, objective, rows)) if fits and time < best[0] else best
+    def is_covariance_expensive(self) -> bool:
+        """Whether a dense covariance costs so many passes that it is worth one to see if the last will do."""
+        if self._features <= _MANY_ENTRIES or self._objective.proximal is not None:
+            return False
+        entries = self._features if self._sparsity is None else self._sparsity.entries  # a path has every feature
+        return entries > _MANY_ENTRIES and self._cells > FEW_CELLS
 
-    @property
-    def _dense_bytes(self) -> float:
-        copies = 4 + min(self.work.chunks, 10 * thread_count())
-        return 8.0 * (self._features**2 * copies + 2 * min(self._rows, 3 * self._features) ** 2)
+    def _beats_products(self, sparsity: Sparsity) -> bool:
+        """Whether it is faster to form the Hessian than to solve by products with it."""
+        order = self._order()
+        entries = self._entries()
+        if isinstance(self._objective.population, RemotePopulation) and order <= _REMOTE_HESSIAN:
+            return True
+        if self._cells * self._features > _LARGE_MARGINAL and self.suits_sinkhorn():
+            return False
+        if sparsity.entries <= _FEW_ENTRIES:
+            return order <= _SMALL_HESSIAN or (order <= _MEDIUM_HESSIAN and 2 * entries <= self._cells)
+        return order <= _MEDIUM_HESSIAN or (order <= _LARGE_HESSIAN and entries <= _ENTRIES_A_CELL * self._cells)
 
-    def _time(self, work: float) -> float:
-        """Of something that every chunk does."""
-        is_remote = isinstance(self._objective.population, RemotePopulation)
-        return work / min(thread_count(), self.work.chunks) + (_REMOTE_CALL if is_remote else _CALL)
+    def _can_afford_root(self) -> bool:
+        most = _LARGE_ROOT if self._rounded_steps > _ROUNDED_STEPS else _SMALL_ROOT
+        is_small = self._cells * self._features <= most and self._features <= _MEDIUM_HESSIAN
+        return is_small and self._sparsity is not None
+
+    def _formed(self) -> Structure:
+        return Dense(self._objective) if self._groups is None else Blocks(self._objective, self._groups)
+
+    def _products(self) -> Products:
+        assert self._sparsity is not None
+        vectors = len(self._objective.limits.program.declaration.source) + self._rows
+        most = max(_SPARSE_SHARE * self._cells + FEW_CELLS, _SPARSE_CELLS_A_ROW * vectors)
+        return Products(self._objective, most / max(self._sparsity.entries, 1) ** 2)
+
+    @cached_property
+    def _chunks(self) -> list[Sparsity | None]:
+        return self._objective.population.map(_sparsity_of, Tilt(np.zeros(self._features), 1.0))
+
+    @cached_property
+    def _sparsity(self) -> Sparsity | None:
+        """That of the fullest chunk. None where the space offers no products."""
+        return max(filter(None, self._chunks), key=lambda each: each.entries, default=None)
+
+    @cached_property
+    def _groups(self) -> GroupedRows | None:
+        """The rows by group, if block elimination pays."""
+        members = self._objective.limits.program.recipe.features.members
+        if len(members) < 2 or self._features <= _SMALL_HESSIAN:
+            return None
+        rows = GroupedRows(self._objective.matrix, members)
+        return rows if len(rows.border) < self._features else None
+
+    def _order(self) -> int:
+        """Of the largest matrix that is formed."""
+        groups = self._groups
+        return self._features if groups is None else groups.width + max(groups.shared, len(groups.border))
+
+    def _entries(self) -> int:
+        """Of the Hessian, without the zeros between groups."""
+        if self._groups is None:
+            return self._features**2
+        return self._groups.members.size * self._order() + (self._order() - self._groups.width) ** 2
+
+    def _bytes(self) -> float:
+        """To form the Hessian: the copies that wait to be added up, and those that are factorised."""
+        waiting = min(len(self._chunks), 10 * thread_count())
+        if self._groups is not None:
+            return 8.0 * (6 * self._entries() + waiting * self._groups.shared**2)
+        return 8.0 * ((4 + waiting) * self._features**2 + 2 * min(self._rows, 3 * self._features) ** 2)
+
+    def _fits(self) -> bool:
+        return self._bytes() <= max(memory_budget(), _ALWAYS_FITS)
+
+    def structured(self) -> Blocks | Products | None:
+        """The first structure, or products where that would be dense. None where the space has neither."""
+        structure = self.first()
+        if isinstance(structure, Blocks | Products):
+            return structure
+        return None if self._sparsity is None else self._products()
 
 
-def _factor_time(size: float) -> float:
-    return _MULTIPLICATION * size**3 / 3 + 3 * _COPY * size**2
+@contextmanager
+def structured_covariance(
+    limits: Limits, tilt: Tilt
+) -> Iterator[tuple[Array, Callable[[sparse.csr_array], Covariance]] | None]:
+    """The features' means and a function from any rows to their covariance, if that can be had without a dense one."""
+    objective = Objective(limits)
+    structure = Strategy(objective).structured()
+    if structure is None:
+        yield None
+        return
+    with closing(structure):
+        sums = objective.population.sum(structure.evaluate, tilt).whole()
+        if isinstance(structure, Blocks):
+            members = limits.program.recipe.features.members
+            blocks = cast("BlockCovariance", sums.structured)
+            yield sums.means, lambda rows: GroupedCovariance(GroupedRows(rows, members), blocks)
+        else:
+            variances = cast("Profile", sums.structured).variances.dense()
+            product = partial(structure.product, tilt)
+            yield sums.means, lambda rows: ProductCovariance(rows, product, rows.power(2) @ variances)
 
 
-def _work(chunk: Chunk, tilt: Tilt) -> Work:
-    return gibbs_of(chunk, tilt).work()
+def _sparsity_of(chunk: Chunk, tilt: Tilt) -> Sparsity | None:
+    return gibbs_of(chunk, tilt).sparsity()

@@ -1,8 +1,13 @@
-"""The optimal kernel for given coefficients on the features, and its sums, one chunk at a time."""
+"""The optimal kernel for given coefficients `z` on the features, and its sums, one chunk at a time.
+
+    T_ij = q_ij exp(-(c_ij + z · f_ij) / ε) / Z_i
+
+The dual function needs `Σ w_i log Z_i`, its gradient the means of the features, and its Hessian their covariance.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -60,32 +65,22 @@ class Sums:
         return self if self.scattered is None else replace(self, means=self.scattered.dense(), scattered=None)
 
 
-@dataclass(frozen=True)
-class Work:
-    """Estimates of what a chunk's operations take, in nanoseconds of one thread. Infinite for what it cannot do."""
+class Sparsity(NamedTuple):
+    """Of a chunk's cells × features matrix."""
 
-    one_pass: float
-    dense: float  # on top of a pass, as are the next two
-    blocks: float = np.inf
-    root: float = np.inf
-    product: float = np.inf  # with the covariance, on a kept plan
-    other_features: int = 1  # blocks of features that are not the one marginal
-    entries: float = 0.0  # of the cells × features matrix, written out
-    folded: int = 0  # units, each of which may need a matrix of its own for the blocks: see `folding`
-    chunks: int = 1
-
-    def __add__(self, other: "Work") -> "Work":
-        return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+    entries: float  # about how many features are not zero on a cell
+    is_marginal: bool  # whether the features are the members of one marginal
 
 
 class Gibbs(ABC):
-    """The Gibbs kernel of one chunk. Each kind of choice has its own, which needs only the three abstract methods.
+    """The Gibbs kernel of one chunk. Each kind of choice has its own, which needs only the abstract methods.
 
-    The others offer the covariance in cheaper forms. They are called only where `work` says that they exist.
+    One that gives a `sparsity` offers `root_sums` and `keep` too.
     """
 
     def __init__(self, chunk: Chunk, tilt: Tilt) -> None:
-        self.chunk, self.tilt = chunk, tilt
+        self.chunk = chunk
+        self.tilt = tilt
 
     @abstractmethod
     def sums(self, with_covariance: bool) -> Sums: ...
@@ -98,22 +93,20 @@ class Gibbs(ABC):
     def magnitudes(self) -> Array:
         """The mean of each |feature|."""
 
-    def work(self) -> Work:
-        """By default, a covariance is taken to cost a tenth of a pass for each feature."""
-        one_pass = 5.0 * self.chunk.cost.size
-        return Work(one_pass, 0.1 * one_pass * len(self.tilt.coefficients))
+    @abstractmethod
+    def block_sums(self, members: Array) -> Sums:
+        """With a `BlockCovariance`."""
 
     def local_sums(self) -> Sums:
         """With no covariance, and perhaps with scattered means."""
         return self.sums(False)
 
-    def rough_sums(self) -> Sums:
+    def approximate_sums(self) -> Sums:
         """Exact sums, with a covariance that may be a few per cent off where that is much cheaper."""
         return self.sums(True)
 
-    def block_sums(self, members: Array) -> Sums:
-        """With a `BlockCovariance`."""
-        raise NotImplementedError
+    def sparsity(self) -> Sparsity | None:
+        return None
 
     def root_sums(self) -> Sums:
         """With a tuple of matrices `R` whose `R'R` add up to the covariance, found without squaring the features."""

@@ -89,11 +89,6 @@ def gibbs_of(chunk: Chunk, tilt: Tilt) -> Gibbs:
     return kind_of(chunk.space).gibbs(chunk, tilt)
 
 
-def ask(method: str, chunk: Chunk, tilt: Tilt, **arguments: Array) -> Sums:
-    """The sums from the method of that name. Unlike a closure, a partial of this can be sent to a worker."""
-    return getattr(gibbs_of(chunk, tilt), method)(**arguments)
-
-
 def tilted_sums(chunk: Chunk, tilt: Tilt, with_covariance: bool) -> Sums:
     return gibbs_of(chunk, tilt).sums(with_covariance)
 

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcot_cvx.lowering.folding import Folding
-from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt, Work
+from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.chain.dual.kernels import sweep
 from mcot_cvx.spaces.chain.lowering.chunk import ChainChunk
-
-_PASS, _FEATURE = 15.0, 0.3  # nanoseconds a transition; the second for each feature of the covariance
 
 
 class _Twisted(NamedTuple):
@@ -29,13 +27,6 @@ class ChainGibbs(Gibbs):
     def sums(self, with_covariance: bool) -> Sums:
         found = _twist(self.chunk, self.tilt, with_covariance=with_covariance)
         return replace(self._sums(found), covariance=found.covariance[0] if with_covariance else None)
-
-    def work(self) -> Work:
-        """The first kind's features stand for those of any."""
-        chunk, matrix = self.chunk, self.chunk.features
-        own = len(np.unique(matrix.indices[: matrix.indptr[chunk.cost[0].size]]))
-        edges = len(chunk.kind) * len(chunk.edges.targets)
-        return Work(_PASS * edges, _FEATURE * own * edges, _FEATURE * own * edges, folded=int(chunk.kind[-1]) + 1)
 
     def block_sums(self, members: Array) -> Sums:
         matrix, nodes = self.chunk.features, self.chunk.cost[0].size

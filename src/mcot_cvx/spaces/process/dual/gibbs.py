@@ -5,19 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from mcot_cvx.lowering.folding import Folding
-from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt, Work
+from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.process.dual.bundles import sweep_bundle
 from mcot_cvx.spaces.process.dual.covariance import covariance
 from mcot_cvx.spaces.process.dual.kernels import Logits, sweep
-from mcot_cvx.spaces.process.dual.lanes import LANES
 from mcot_cvx.spaces.process.lowering.bundle import Bundle
 from mcot_cvx.spaces.process.lowering.chunk import ProcessChunk
 from mcot_cvx.spaces.process.lowering.graph import flows, reduce
 
 _ALIKE = 0.2  # groups whose means are this close, relatively, have about the same covariance
 _LEAST_ALIKE = 4  # groups, for one to stand for them
-_PASS, _BUNDLED_PASS, _BLOCK = 15.0, 4.0, 12.0  # nanoseconds an arc; the last for each block of the covariance
 
 
 class ProcessGibbs(Gibbs):
@@ -34,18 +32,10 @@ class ProcessGibbs(Gibbs):
     def sums(self, with_covariance: bool) -> Sums:
         return self._sums(with_covariance, is_rough=False)
 
-    def rough_sums(self) -> Sums:
+    def approximate_sums(self) -> Sums:
         """One group's covariance stands for that of the groups with about the same means."""
         groups = len(self.chunk.mix)
         return self._sums(True, groups >= _LEAST_ALIKE and groups * len(self.tilt.coefficients) <= self.chunk.cells)
-
-    def work(self) -> Work:
-        """The first group's features stand for those of any. A bundle's covariance is mostly that of a few groups."""
-        chunk = self.chunk
-        own = len(np.unique(chunk.features.columns[: chunk.features.layers[chunk.graph.blocks.shape[1]]]))
-        one_pass = chunk.cells * (_BUNDLED_PASS if isinstance(chunk, Bundle) else _PASS)
-        dense = len(chunk.cost) * (_PASS + _BLOCK * own / LANES)
-        return Work(one_pass, dense, dense, folded=len(chunk.mix))
 
     def block_sums(self, members: Array) -> Sums:
         return self._sums(True, is_rough=False, members=members)

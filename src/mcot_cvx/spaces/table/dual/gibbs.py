@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sums, Work
+from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums
 from mcot_cvx.lowering.scattered import Scattered, Span
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels, sweeps
 from mcot_cvx.spaces.table.dual.kept import ChoicePlan, TablePlan, counts_by_probability
-from mcot_cvx.spaces.table.dual.work import work_on
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
-from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, TallOperator
+from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, TallOperator
 
 _NOTHING, _NOT_KEPT = np.empty(0), np.empty(0, np.float32)
 _LOWEST_LOGIT = 1e100  # negated: a cell this far down has no mass, and any further its logit could overflow
@@ -31,18 +30,20 @@ class TableGibbs(Gibbs):
     def magnitudes(self) -> Array:
         return self.chunk.magnitudes(self._normalise(self.chunk.weights, True, with_means=False)[1])[0]
 
-    def work(self) -> Work:
-        return work_on(self.chunk)
+    def sparsity(self) -> Sparsity:
+        operators = self.chunk.operators
+        is_marginal = len(operators) == 1 and isinstance(operators[0], MarginalOperator)
+        return Sparsity(sum(operator.entries for operator in operators), is_marginal)
 
     def local_sums(self) -> Sums:
         return self._normalise(self.chunk.weights, False)[0] if self.chunk.layout.groups else self.sums(False)
 
-    def rough_sums(self) -> Sums:
+    def approximate_sums(self) -> Sums:
         if (operator := self._tall()) is None:
             return self.sums(True)
         sums, _, marginal = self._normalise(self.chunk.weights, False)
         sums = sums.whole()
-        return replace(sums, covariance=operator.rough_covariance(marginal, sums.means))
+        return replace(sums, covariance=operator.approximate_covariance(marginal, sums.means))
 
     def block_sums(self, members: Array) -> Sums:
         sums, mass, _ = self._normalise(self.chunk.weights, True)

@@ -34,6 +34,11 @@ class Operator(ABC):
     def size(self) -> int:
         """The number of features that this chunk has of the block."""
 
+    @property
+    def entries(self) -> float:
+        """About how many of them are not zero on a cell."""
+        return self.size
+
     @abstractmethod
     def scores(self, z: Array) -> Array:
         """`F @ z`, as a new array."""
@@ -106,6 +111,10 @@ class GeneralOperator(Operator):
     @property
     def size(self) -> int:
         return self.matrix.shape[1]
+
+    @property
+    def entries(self) -> float:
+        return self.matrix.size / self.matrix.shape[0]  # the size of a sparse matrix is what it stores
 
     def scores(self, z: Array) -> Array:
         if self.size == 1 and isinstance(self.matrix, np.ndarray):  # BLAS is slow on a single column

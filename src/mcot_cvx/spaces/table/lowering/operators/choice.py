@@ -86,6 +86,10 @@ class MatrixOperator(ChoiceOperator):
         return self.values.shape[1]
 
     @property
+    def entries(self) -> float:
+        return self.values.size / self.values.shape[0]  # the size of a sparse matrix is what it stores
+
+    @property
     def matrix(self) -> Matrix:
         return self.values
 
@@ -116,6 +120,10 @@ class MarginalOperator(ChoiceOperator):
     @property
     def size(self) -> int:
         return self.features
+
+    @property
+    def entries(self) -> float:
+        return 1
 
     @property
     def matrix(self) -> sparse.csr_array:

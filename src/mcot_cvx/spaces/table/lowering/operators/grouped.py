@@ -105,6 +105,10 @@ class OneHotOperator(GroupedOperator):
     code: Array  # per cell; empty if it is 0 throughout
     height: Array  # cells × k
 
+    @property
+    def entries(self) -> float:
+        return self.height.shape[1]
+
     def add_scores(self, z: Array, out: Array) -> None:
         z = self._by_group(z)
         _add_scores(self.cells.starts, self.groups.of_row, self.code, self.height, z, out)

@@ -64,7 +64,7 @@ class TallOperator(MatrixOperator):
         factors = np.exp(tops - tops.max())
         return scores - self.centre @ z, (factors @ sums) / (factors @ totals) - self.centre
 
-    def rough_covariance(self, marginal: Array, means: Array) -> Array:
+    def approximate_covariance(self, marginal: Array, means: Array) -> Array:
         """That of a single row, whose means are known, to about six digits in half the time."""
         if not (weight := marginal.sum()) > 0:
             return np.zeros((self.size, self.size))

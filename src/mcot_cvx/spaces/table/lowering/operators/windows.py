@@ -18,6 +18,8 @@ from mcot_cvx.spaces.table.lowering.operators import window_spread
 from mcot_cvx.spaces.table.lowering.operators.grouped import GroupedOperator, Groups
 from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, one_per_cell, reciprocal
 
+_REACH = 0.25  # of the slots: about how many a window covers
+
 
 @dataclass(frozen=True, eq=False)
 class WindowOperator(GroupedOperator):
@@ -33,6 +35,10 @@ class WindowOperator(GroupedOperator):
         tiers = (width - 1).bit_length()
         _place(first, stop, height, tiers, np.frexp(np.arange(1 << tiers))[1].astype(np.uint32))
         return cls(cells, groups, width, first, stop, height)
+
+    @property
+    def entries(self) -> float:
+        return _REACH * self.width
 
     @property
     def _tiers(self) -> int:

@@ -1,16 +1,19 @@
 """Block elimination, for moments that are taken `by=` group.
 
 Groups share no rows of the source, so a constraint on one group's features meets no other group's. The remaining
-constraints are the border. Each group's block is eliminated by itself, and leaves its mark on the border's Schur
-complement: time and memory are linear in the groups.
+constraints are the border. With `H_g = L_g L_g'` a group's own block and `B_g` its covariance with the border, the
+border's Schur complement is
+
+    H_border - Σ_g (L_g⁻¹ B_g)' (L_g⁻¹ B_g).
+
+So time and memory are linear in the groups.
 """
 
 import numba
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.hessian import Covariance, Solver, add_to_diagonal, cholesky_solver
-from mcot_cvx.dual.hessians.dense import DenseCovariance
+from mcot_cvx.dual.hessian import Covariance, DenseCovariance, Solver, add_to_diagonal, cholesky_solver
 from mcot_cvx.lowering.folding import shared_first
 from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array
@@ -25,11 +28,14 @@ class GroupedRows:
     """Constraint rows over the features renumbered: first the shared ones, then each group's members together."""
 
     def __init__(self, matrix: sparse.csr_array, members: Array) -> None:
-        (self.groups, self.width), features = members.shape, matrix.shape[1]
-        self.members, self.shared = members, features - members.size
+        features = matrix.shape[1]
+        self.members = members
+        self.groups, self.width = members.shape
+        self.shared = features - members.size
         number = shared_first(members, features)
         self.matrix = sparse.csr_array((matrix.data, number[matrix.indices], matrix.indptr), shape=matrix.shape)
-        self.transposed, self.squares = self.matrix.T, self.matrix.power(2)
+        self.transposed = self.matrix.T
+        self.squares = self.matrix.power(2)
         self.group = _group_of_rows(*_arrays(self.matrix)[:2], self.shared, self.width)  # -1 on the border
         self.border = np.flatnonzero(self.group < 0)
         self.local = np.argsort(self.group, kind="stable")[len(self.border) :]
@@ -42,14 +48,13 @@ class GroupedCovariance(Covariance):
     name = "block Newton"
 
     def __init__(self, rows: GroupedRows, covariance: BlockCovariance) -> None:
-        self._rows, self._blocks, self._cross, self._shared = (
-            rows,
-            covariance.blocks,
-            covariance.cross,
-            covariance.shared,
-        )
+        self._rows = rows
+        self._blocks = covariance.blocks
+        self._cross = covariance.cross
+        self._shared = covariance.shared
         variances = np.concatenate([self._shared.diagonal(), np.einsum("gii->gi", self._blocks).ravel()])
-        self.diagonal, self.groups = rows.squares @ np.maximum(variances, 0), rows.group
+        self.diagonal = rows.squares @ np.maximum(variances, 0)
+        self.groups = rows.group
         self._among_shared = DenseCovariance(rows.border_on_shared, self._shared) if rows.shared else None
 
     def times(self, vector: Array) -> Array:
@@ -60,16 +65,19 @@ class GroupedCovariance(Covariance):
         return self._rows.matrix @ np.concatenate([self._shared @ shared + own @ cross, on_own])
 
     def solver(self, rows: Array, damping: Array) -> Solver:
-        layout, place = self._rows, np.full(len(damping), -1)
+        layout = self._rows
+        place = np.full(len(damping), -1)
         place[rows] = np.arange(len(rows))
-        local, border = layout.local[place[layout.local] >= 0], np.flatnonzero(place[layout.border] >= 0)
+        local = layout.local[place[layout.local] >= 0]
+        border = np.flatnonzero(place[layout.border] >= 0)
         counts = np.bincount(layout.group[local], minlength=layout.groups)
-        factors, coupling = np.empty(counts @ counts), np.empty((len(local), len(border)))
-        half, covariance = np.zeros((len(border), len(border))), (self._blocks, self._cross)
-        _eliminate(
-            *layout.arrays, covariance, (local, counts, border, len(layout.border)), damping, factors, coupling, half
-        )
-        on_local, on_border = place[local], place[layout.border[border]]
+        factors = np.empty(counts @ counts)
+        coupling = np.empty((len(local), len(border)))
+        half = np.zeros((len(border), len(border)))
+        chosen = (local, counts, border, len(layout.border))
+        _eliminate(*layout.arrays, (self._blocks, self._cross), chosen, damping, factors, coupling, half)
+        on_local = place[local]
+        on_border = place[layout.border[border]]
         if len(border):
             schur = coupling.T @ coupling
             np.subtract(self._among_shared.part(border) if self._among_shared else 0.0, schur, out=schur)
@@ -78,7 +86,8 @@ class GroupedCovariance(Covariance):
             solve_border = cholesky_solver(add_to_diagonal(schur, damping[layout.border[border]]))
 
         def solve(right: Array) -> Array:
-            result, inner = np.empty(len(right)), right[on_local]
+            result = np.empty(len(right))
+            inner = right[on_local]
             _substitute(factors, counts, inner, False)
             if len(border):
                 result[on_border] = outer = solve_border(right[on_border] - inner @ coupling)
@@ -135,11 +144,16 @@ def _eliminate(
 
     `half + half.T` becomes the border's own covariance, but for the part between shared features.
     """
-    (starts, columns, entries), (blocks, cross), (local, counts, border, borders) = matrix, covariance, chosen
-    width, size, slot = blocks.shape[1], len(border), np.full(borders, -1)
+    starts, columns, entries = matrix
+    blocks, cross = covariance
+    local, counts, border, borders = chosen
+    width = blocks.shape[1]
+    size = len(border)
+    slot = np.full(borders, -1)
     for r in range(size):
         slot[border[r]] = r
-    reach, line = np.empty((width, size)), np.empty(width)  # covariances: members × border, and a row × members
+    reach = np.empty((width, size))  # the covariance of a group's members with the border
+    line = np.empty(width)  # and with one row
     first = used = 0
     for group in range(len(blocks)):
         block, count, base = blocks[group], counts[group], cross.shape[2] + group * width

@@ -1,0 +1,202 @@
+"""Sinkhorn's iteration, for a marginal that is pinned, capped or penalised.
+
+A sweep scales column `j` of a kept plan by `exp(z_j)`, normalises the rows, and sets
+
+    z_j += log(target_j / mass_j),
+
+within the box on the multipliers. It takes no exponential a cell. A step is many sweeps, with Anderson's acceleration,
+and the pass that ends it folds the scalings into the plan. Once the plan is so sharp that sweeps gain little, Newton's
+method takes over.
+"""
+
+import numpy as np
+
+from mcot_cvx.dual.damping import light_rows_lag
+from mcot_cvx.dual.hessian import add_to_diagonal, cholesky_solver
+from mcot_cvx.dual.newton import Newton
+from mcot_cvx.dual.objective import Candidate, Objective, Pass, Point
+from mcot_cvx.dual.strategy import Strategy
+from mcot_cvx.dual.structures import Products
+from mcot_cvx.model.data import Array
+
+_MOST_LOGIT = 25.0  # of a scaling, so that no cell that float32 rounded to zero comes to matter
+_MEMORY = 12  # sweeps
+_WINDOW = 10  # so many sweeps must cut the residual
+_LEAST_GAIN = 8.0  # by so much
+_FEWEST_SWEEPS = 3  # before scalings are folded in, which costs about as many
+_COARSE = 0.03  # the residual at which an epsilon on the way is left
+_NOTICEABLE = 1e-3  # of the residual. An empty bin is always at the limit of its scaling, but soon misses by less
+_RIDGE = 1e-10  # for Anderson's least squares
+_TINY = 1e-300
+
+
+class Sinkhorn(Newton):
+    boldness = 5.0  # a sweep's step is exact however far the optimum is
+
+    def __init__(self, objective: Objective, strategy: Strategy, structure: Products) -> None:
+        super().__init__(objective, strategy, structure)
+        self._keeper = structure.keeper
+        # The rows whose multipliers can move. Each is `height` times one member of the marginal.
+        self._moving = np.flatnonzero(objective.terms.lower < objective.terms.upper)
+        self._member = objective.matrix.indices[self._moving]
+        self._height = objective.matrix.data[self._moving]
+        self._is_sweeping = True
+        self._is_slow = False  # whether the last sweeps ended because they gained little
+        self._is_far = False  # or because a scaling reached its limit
+        self._is_last = False  # whether the proposal should meet the tolerance
+
+    def start(self, candidate: Candidate, epsilon: float) -> Point:
+        if not self._is_sweeping:
+            return super().start(candidate, epsilon)
+        self.name = "Sinkhorn"
+        return self.objective.at(candidate, epsilon, self.structure.evaluate)
+
+    def propose(self, point: Point, goal: float | None) -> Candidate:
+        if not self._is_sweeping:
+            return super().propose(point, goal)
+        if goal is not None:
+            enough = goal
+        elif self.is_near(point, point.candidate):
+            return point.candidate
+        elif point.residual > _COARSE:
+            enough = _COARSE / 2
+        else:  # a light row lags
+            enough = point.residual / _LEAST_GAIN**2
+        proposal, residual = self._sweep(point, enough)
+        self._is_last = goal is not None and residual <= goal
+        if self.objective.slope(point, proposal) < 0:
+            return proposal
+        self._hand_over(point)
+        return super().propose(point, goal)
+
+    def evaluation(self, point: Point) -> Pass | None:
+        if not self._is_sweeping:
+            return super().evaluation(point)
+        return None if self._is_last else self.structure.evaluate
+
+    def update(self, point: Point, proposal: Candidate, reached: Point, length: float) -> Point:
+        if not self._is_sweeping:
+            return super().update(point, proposal, reached, length)
+        has_moved = self.objective.largest_score(reached.multipliers - point.multipliers) > point.epsilon
+        is_on_the_way = has_moved or self._is_far or reached.residual < point.residual / 2
+        if self._is_slow or length < 1 or not is_on_the_way:
+            return self._hand_over(reached)
+        return reached
+
+    def is_near(self, point: Point, proposal: Candidate) -> bool:
+        if not self._is_sweeping:
+            return super().is_near(point, proposal)
+        return point.residual <= _COARSE and not light_rows_lag(self.objective, point)
+
+    def predict(self, point: Point, epsilon: float) -> Candidate:
+        return point.candidate if self._is_sweeping else super().predict(point, epsilon)
+
+    def _hand_over(self, point: Point) -> Point:
+        self._is_sweeping = False
+        if point.sums.structured is None:
+            return self.start(point.candidate, point.epsilon)
+        return self.adopt(point)
+
+    def _sweep(self, point: Point, goal: float) -> tuple[Candidate, float]:
+        """The best of the sweeps from the point, and its residual. The unknowns are `z`, the logs of the scalings."""
+        objective = self.objective
+        moving = self._moving
+        height = self._height
+        origin = point.multipliers[moving]
+        unit = point.epsilon / height  # the fall in a multiplier that raises `z` by 1
+        at_lower = (origin - objective.lower[moving]) / unit
+        at_upper = (origin - objective.upper[moving]) / unit
+        low = np.minimum(at_lower, at_upper)
+        high = np.maximum(at_lower, at_upper)
+        least = np.maximum(low, -_MOST_LOGIT)
+        most = np.minimum(high, _MOST_LOGIT)
+
+        def candidate_at(logs: Array) -> Candidate:
+            moved = origin - logs * unit
+            # These land on the very edge of the box, whatever the rounding.
+            moved[logs == at_lower] = -np.inf
+            moved[logs == at_upper] = np.inf
+            multipliers = point.multipliers.copy()
+            multipliers[moving] = moved
+            return objective.candidate(multipliers)
+
+        logs = best_logs = np.zeros(len(moving))
+        best_residual = np.inf
+        mass = point.moments[moving] / height
+        target = point.candidate.slopes[moving] / height
+        stiffness = np.zeros(len(moving))
+        anderson = _Anderson(len(moving))
+        errors: list[float] = []
+        while True:
+            if objective.separable is not None:  # a penalty's target moves with its multiplier
+                candidate = candidate_at(logs)
+                target = candidate.slopes[moving] / height
+                curvature = objective.separable.second_derivative(objective.absorbed + candidate.multipliers)
+                stiffness = curvature[moving] * unit / height
+            move = _exact_step(mass, target, stiffness)
+            is_held = ((logs <= low) & (move < 0)) | ((logs >= high) & (move > 0))
+            misses = np.where(is_held, 0, (mass - target) * height)
+            errors.append(float(np.sqrt(misses @ misses)))
+            residual = float(np.abs(misses).max())
+            if errors[-1] <= min(errors) or len(errors) == 2:
+                best_logs = logs
+                best_residual = residual
+
+            is_cut_short = (np.abs(logs) >= _MOST_LOGIT) & (np.abs(misses) > _NOTICEABLE * residual)
+            self._is_far = len(errors) > _FEWEST_SWEEPS and bool(is_cut_short.any())
+            self._is_slow = len(errors) > _WINDOW and min(errors) > min(errors[:-_WINDOW]) / _LEAST_GAIN
+            if len(errors) > 1 and (residual <= goal or self._is_far or self._is_slow or self.is_late()):
+                return candidate_at(best_logs), best_residual
+
+            if errors[-1] > 2 * min(errors):
+                anderson.restart()
+            following = np.clip(logs + move, least, most)
+            weighted = (following - logs) * np.sqrt(np.abs(target) + mass)
+            logs = np.clip(anderson.extrapolate(following, weighted), least, most)
+            mass = self._scaled_mass(point, logs)
+
+    def _scaled_mass(self, point: Point, logs: Array) -> Array:
+        objective = self.objective
+        logits = np.zeros(objective.matrix.shape[1])
+        logits[self._member] = logs
+        objective.products += 1
+        return objective.population.sum(self._keeper.scaled_means, point.tilt, logits)[self._member]
+
+
+def _exact_step(mass: Array, target: Array, stiffness: Array) -> Array:
+    """The log of the scaling at which each mass meets its target, which falls by `stiffness` for each unit of it."""
+    mass = np.maximum(mass, _TINY)
+    reachable = np.maximum(target, _TINY)
+    step = np.log(reachable / mass) / (1 + stiffness / reachable)
+    # A quadratic penalty may ask for a mass below zero.
+    return np.where((target > 0) | (stiffness == 0), step, (target - mass) / (mass + stiffness))
+
+
+class _Anderson:
+    """Anderson's acceleration: the mix of recent iterates whose residuals mix to the least."""
+
+    def __init__(self, size: int) -> None:
+        self._moves = np.empty((_MEMORY, size))
+        self._changes = np.empty((_MEMORY, size))
+        self.restart()
+
+    def restart(self) -> None:
+        self._count = 0
+        self._last: tuple[Array, Array] | None = None
+
+    def extrapolate(self, iterate: Array, residual: Array) -> Array:
+        last = self._last
+        self._last = (iterate, residual)
+        if last is None:
+            return iterate
+        last_iterate, last_residual = last
+        change = residual - last_residual
+        size = np.linalg.norm(change)
+        if not size > 0:
+            return iterate
+        self._moves[self._count % _MEMORY] = (iterate - last_iterate) / size
+        self._changes[self._count % _MEMORY] = change / size
+        self._count += 1
+        changes = self._changes[: self._count]
+        mix = cholesky_solver(add_to_diagonal(changes @ changes.T, _RIDGE))(changes @ residual)
+        return iterate - mix @ self._moves[: self._count]
