@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from mcot_cvx.certificate.cones import ConeForm
+from mcot_cvx.certificate.cones import MomentProgramme
 from mcot_cvx.certificate.separable import Separable
 
 TARGET, WEIGHTS = np.linspace(0.2, 0.7, 6), np.arange(1.0, 7)
@@ -33,13 +33,15 @@ def test_the_conjugate_is_that_of_the_cone_programme(name):
     moments, start, ones = cp.Variable(6), np.full(6, 0.4), np.ones(6)
     penalty, multipliers = SEPARABLE[name](moments), np.random.default_rng(0).normal(size=6)
     by_member = Separable.of(penalty, moments).minimum(start, ones, multipliers, 1.0)
-    by_cones = ConeForm(penalty, [], moments).minimum(start, ones, ones, multipliers, 1.0)
+    by_cones = MomentProgramme(penalty, [], moments).minimum(start, ones, ones, multipliers, 1.0)
     np.testing.assert_allclose([by_member.lower, by_member.upper, by_cones.lower], by_cones.upper, atol=1e-8, rtol=0)
 
 
-def test_a_point_a_hair_outside_a_ball_is_found_to_be_that_near():
+def test_a_point_just_outside_a_ball_is_found_to_be_that_near():
     for point in np.random.default_rng(0).random((20, 6)):
-        ball = ConeForm(cp.Constant(0), [cp.norm(moments := cp.Variable(6)) <= np.linalg.norm(point) - 1e-11], moments)
+        ball = MomentProgramme(
+            cp.Constant(0), [cp.norm(moments := cp.Variable(6)) <= np.linalg.norm(point) - 1e-11], moments
+        )
         assert ball.distance(point, np.ones(6)).upper < 2e-8
 
 

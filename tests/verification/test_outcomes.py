@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 import mcot_cvx as mc
 from mcot_cvx import methods
 from mcot_cvx.certificate.checks import Minimum
-from mcot_cvx.certificate.cones import ConeForm
+from mcot_cvx.certificate.cones import MomentProgramme
 from mcot_cvx.certificate.lagrangian import farkas_check
 from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.results.solution import amended, record_of
@@ -219,9 +219,9 @@ def test_a_cone_solve_that_is_wrong_is_held_to_the_rules_as_written(line, monkey
     _, y, declare = line
     problem = declare(mc.Convex(mc.E(y.p), lambda m: [cp.square(m) <= 0.06]))
     right, wrong = problem.solve(), declare(constraints={}).solve()
-    monkeypatch.setattr(ConeForm, "distance", lambda self, start, unit: Minimum(0.0, 0.0, start))
+    monkeypatch.setattr(MomentProgramme, "distance", lambda self, start, unit: Minimum(0.0, 0.0, start))
     assert outcomes(mc.verify(problem, wrong))["constraint 'mean'"] == "could not tell"
-    monkeypatch.setattr(ConeForm, "distance", lambda self, start, unit: Minimum(np.inf, np.inf))
+    monkeypatch.setattr(MomentProgramme, "distance", lambda self, start, unit: Minimum(np.inf, np.inf))
     tighter = declare(mc.Convex(mc.E(y.p), lambda m: [cp.square(m) <= 0.06 - 1e-8]))
     assert outcomes(mc.verify(tighter, right))["constraint 'mean'"] == "could not tell"
 

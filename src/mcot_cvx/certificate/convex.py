@@ -1,4 +1,12 @@
-"""The user's convex sets and penalties as functions of their moments: values, distances and conjugates."""
+"""The user's convex sets and penalties as functions of their moments: values, distances and conjugates.
+
+For a penalty `h` and a set `C`, at the moments `m` of a plan, the proof needs
+
+    h(m),    min over u in C of max |u - m|,    and    min over u in C of (h(u) - λ · (u - m)).
+
+Each is found in the first way that applies: member by member (`separable`), by evaluating the user's expressions, or
+by a cone programme (`cones`). A point from a cone programme counts only if it meets the rules as they were written.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mcot_cvx.backends.cvxpy import domain_of
 from mcot_cvx.certificate.checks import ACCURACY, Minimum
-from mcot_cvx.certificate.cones import ConeForm
+from mcot_cvx.certificate.cones import MomentProgramme
 from mcot_cvx.certificate.separable import Separable
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import penalty_of, rules_of
@@ -27,7 +35,8 @@ class ConvexBlock:
 
     def __init__(self, entries: Sequence[Requirement]) -> None:
         ends = np.cumsum([0, *(entry.size for entry in entries)]).tolist()
-        self.entries, self._moments = entries, cp.Variable(ends[-1])
+        self.entries = entries
+        self._moments = cp.Variable(ends[-1])
         self._rules: list[cp.Constraint] = []
         self._penalty: cp.Expression = cp.Constant(0.0)
         for entry, first, stop in zip(entries, ends, ends[1:], strict=False):
@@ -37,56 +46,65 @@ class ConvexBlock:
             else:
                 self._rules += rules_of(entry, members)
         self.has_penalty = any(entry.kind == "penalty" for entry in entries)
-        self.auxiliaries = {v.id for part in (self._penalty, *self._rules) for v in part.variables()} - {
-            self._moments.id
-        }
+        variables = {variable.id for part in (self._penalty, *self._rules) for variable in part.variables()}
+        self.auxiliaries = variables - {self._moments.id}
 
     def distance(self, point: Array, unit: Array) -> Minimum:
         """How many units the point is from being in every set and in every penalty's domain."""
-        if self._separable is not None and (inside := self._separable.inside(point)) is not None:
-            if (most := float(np.max(np.abs(inside - point) / unit))) <= ACCURACY:
+        can_evaluate = len(self._inequalities) == len(self._limits)
+        inside = None if self._separable is None else self._separable.inside(point)
+        if inside is not None:
+            most = float(np.max(np.abs(inside - point) / unit))
+            if most <= ACCURACY:
                 return Minimum(0.0, most, inside)
-        elif len(self._inequalities) == len(self._limits) and all((e <= 0).all() for e in self._excesses(point)):
+        elif can_evaluate and all((excess <= 0).all() for excess in self._excesses(point)):
             return Minimum(0.0, 0.0, point)
+
         found = self._confirmed(self._sets.distance(point, unit), unit)
-        is_plain = len(self._inequalities) == len(self._limits)
-        if found.lower > _NUDGE and is_plain and all(np.isfinite(e).all() for e in self._excesses(point)):
-            return found._replace(lower=0.0) if self._is_nearly_met(point, unit) else found  # as written comes first
+        if found.lower > _NUDGE and can_evaluate:
+            is_defined = all(np.isfinite(excess).all() for excess in self._excesses(point))
+            if is_defined and self._is_nearly_met(point, unit):  # the rules as written overrule their cones
+                return found._replace(lower=0.0)
         return found
 
     def penalty(self, point: Array, unit: Array, rounding: Array, scale: float) -> tuple[Minimum, float]:
         """The penalty at a point that is known only to `rounding`, and how much more it is nearby, at most."""
         if not self.has_penalty:
             return Minimum(0.0, 0.0), 0.0
-        if (
-            self._separable is not None
-            and (found := self._separable.minimum(point, rounding, 0 * point, scale)).upper < np.inf
-        ):
-            beside = self._separable.terms(np.array([point - rounding, point + rounding, found.point]))
-            return found, float(np.where(beside < np.inf, beside - beside[-1], 0).max(axis=0).sum())
-        if np.isfinite(value := self._penalty_at(point)):
+        no_multipliers = np.zeros(len(point))
+        if self._separable is not None:
+            found = self._separable.minimum(point, rounding, no_multipliers, scale)
+            if found.upper < np.inf:
+                beside = self._separable.terms(np.array([point - rounding, point + rounding, found.point]))
+                return found, float(np.where(beside < np.inf, beside - beside[-1], 0).max(axis=0).sum())
+
+        value = self._penalty_at(point)
+        if np.isfinite(value):
             nearby = np.array([self._penalty_at(point + step) for step in _nudges(rounding)])
             return Minimum(value, value), float(np.abs(nearby - value)[np.isfinite(nearby)].max(initial=0))
+
         # The user's own variables must be chosen, or the point lies just outside the domain.
-        if (nearest := self.distance(point, unit).point) is None:
+        nearest = self.distance(point, unit).point
+        if nearest is None:
             return Minimum(), 0.0
-        return self._whole.minimum(nearest, unit, ACCURACY * unit + rounding, 0 * point, scale), 0.0
+        return self._whole.minimum(nearest, unit, ACCURACY * unit + rounding, no_multipliers, scale), 0.0
 
     def minimum(self, start: Array, unit: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
         """The least of `penalty(m) - multipliers · (m - start)` in the sets, with `m` at most `reach` from `start`.
 
         It is +inf if there is no such point. `unit` and `scale` are the sizes of the members and of the value.
         """
-        if (
-            self._separable is not None
-            and (found := self._separable.minimum(start, reach, multipliers, scale)).upper < np.inf
-        ):
-            return found
+        if self._separable is not None:
+            found = self._separable.minimum(start, reach, multipliers, scale)
+            if found.upper < np.inf:
+                return found
         found = self._confirmed(self._whole.minimum(start, unit, reach, multipliers, scale), unit)
-        if found.point is not None and np.isfinite(penalty := self._penalty_at(found.point)):
-            attained = penalty - float(multipliers @ (found.point - start))
-            return Minimum(min(found.lower, attained), max(found.upper, attained), found.point)
-        return found
+        if found.point is None:
+            return found
+        attained = self._penalty_at(found.point) - float(multipliers @ (found.point - start))
+        if not np.isfinite(attained):
+            return found
+        return Minimum(min(found.lower, attained), max(found.upper, attained), found.point)
 
     @cached_property
     def _limits(self) -> list[cp.Constraint]:
@@ -102,12 +120,12 @@ class ConvexBlock:
         return None if self._rules or self.auxiliaries else Separable.of(self._penalty, self._moments)
 
     @cached_property
-    def _sets(self) -> ConeForm:
-        return ConeForm(cp.Constant(0.0), self._limits, self._moments)
+    def _sets(self) -> MomentProgramme:
+        return MomentProgramme(cp.Constant(0.0), self._limits, self._moments)
 
     @cached_property
-    def _whole(self) -> ConeForm:
-        return ConeForm(self._penalty, self._limits, self._moments) if self.has_penalty else self._sets
+    def _whole(self) -> MomentProgramme:
+        return MomentProgramme(self._penalty, self._limits, self._moments) if self.has_penalty else self._sets
 
     def _is_plain(self, expression: cp.Expression) -> bool:
         return all(variable is self._moments for variable in expression.variables())

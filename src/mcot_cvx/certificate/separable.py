@@ -1,6 +1,8 @@
 """A penalty that is a sum over its moment's members, minimised member by member from its values alone.
 
-No cone solver resolves `1e9 * kl_div`, and none is quick on many thousands of members. This is both.
+For `h(u) = sum_k h_k(u_k)`, the least of `h(u) - λ · u` is the sum of the least `h_k(u_k) - λ_k u_k`. Each is a convex
+function of one number, which is minimised on finer and finer grids. No cone solver resolves `1e9 * kl_div`, and none
+is quick on many thousands of members. This does both.
 """
 
 from collections.abc import Callable
@@ -65,18 +67,22 @@ class Separable:
         return moved if (self.terms(moved[None]) < np.inf).all() else None
 
     def minimum(self, start: Array, reach: Array, multipliers: Array, scale: float) -> Minimum:
-        """As `ConeForm.minimum`, on finer and finer grids. `start` must have a point `inside`."""
-        if (best := self.inside(start)) is None:
+        """As `MomentProgramme.minimum`, on finer and finer grids. `start` must have a point `inside`."""
+        best = self.inside(start)
+        if best is None:
             return Minimum()
         reach = np.maximum(reach, np.abs(best - start))
-        members, radius = np.arange(len(start)), 2 * reach
+        members = np.arange(len(start))
+        radius = 2 * reach
         for grids in range(1, _MOST_GRIDS + 1):
             points = np.clip(best + radius * _GRID, start - reach, start + reach)
             points[_ZOOM] = best
             with np.errstate(all="ignore"):
                 values = self.terms(points) - multipliers * (points - start)
                 at = values.argmin(axis=0)
-                best, least, radius = points[at, members], values[at, members], radius / _ZOOM
+                best = points[at, members]
+                least = values[at, members]
+                radius = radius / _ZOOM
                 # A convex function falls no further between two grid points than it rises towards the next.
                 beside = values[np.clip([at - 1, at + 1], 0, 2 * _ZOOM), members]
                 rise = float(np.where(beside < np.inf, beside - least, 0).max(axis=0).sum())
@@ -91,7 +97,8 @@ def _summed(node: cp.Expression, size: int) -> ByMember:
         return _fixed(_constant(node, node.shape) / size)
     if size == 1:
         return _elementwise(node, size)
-    first, last = node.args[0], node.args[-1]
+    first = node.args[0]
+    last = node.args[-1]
     if isinstance(node, AddExpression | NegExpression | cp.reshape):
         return _applied(node, [_summed(argument, size) for argument in node.args])
     if isinstance(node, MulExpression | DivExpression):

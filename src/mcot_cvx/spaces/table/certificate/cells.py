@@ -260,7 +260,9 @@ class Block:
     def find(self, places: Array) -> tuple[Array, Array]:
         """Where some places are among the open ones, and whether they are there at all."""
         positions = self.places.searchsorted(places)
-        return positions, np.append(self.places, -1)[positions] == places
+        if not len(self.places):
+            return positions, np.zeros(len(places), dtype=bool)
+        return positions, self.places.take(positions, mode="clip") == places
 
     def mass(self, plan: Joint) -> sparse.csr_array:
         """These rows of the plan."""

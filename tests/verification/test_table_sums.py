@@ -1,7 +1,8 @@
-"""Merging rows, and cutting the work into pieces, changes no sum."""
+"""Merging rows, cutting the work into pieces and visiting only the listed cells change no sum."""
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.certificate.sums import key_of
@@ -61,3 +62,65 @@ def test_the_work_on_a_pinned_marginal_is_not_cells_times_moments():
     (found,) = grid.Grid(declaration).sums([marginal], None, {}, 1.0).means.values()
     np.testing.assert_allclose(found.base + found.rest, 1.5 / size)
     assert sum(counted) <= 2 * size**2
+
+
+def ring(size):
+    """Each row has a cost for four choices. The last row has no weight."""
+    rows = np.repeat(np.arange(size), 4)
+    columns = (rows + np.tile([0, 1, 3, 7], size)) % size
+    cost = sparse.csr_array((np.random.default_rng(0).uniform(0.1, 1, 4 * size), (rows, columns)))
+    x = mc.Source({"i": np.arange(size)}, weights=np.arange(size) < size - 1)
+    return x, mc.Choice({"j": np.arange(size)}, weights=np.arange(size) != 5), cost
+
+
+SETTINGS = {
+    "the matrix": lambda listed, x, y: {"allowed": listed != 0},
+    "with another condition": lambda listed, x, y: {"allowed": (x.i != y.j) & (0.15 < listed)},
+    "a reference": lambda listed, x, y: {"reference": listed},
+    "true where there is no entry": lambda listed, x, y: {"allowed": listed < 0.5},
+    "either of two conditions": lambda listed, x, y: {"allowed": (listed > 0) | (y.j == 0)},
+}
+
+
+@pytest.mark.parametrize("chunk_bytes", [cells.CHUNK_BYTES, 200])
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_sparse_matrix_gives_the_sums_of_the_dense_one(name, chunk_bytes, monkeypatch):
+    for module in (grid, cells):
+        monkeypatch.setattr(module, "CHUNK_BYTES", chunk_bytes)
+    x, y, cost = ring(12)
+    mean = mc.E(np.cos(x.i * y.j))
+    plan = np.random.default_rng(1).random(cost.shape)
+    found = []
+    for given in (cost, cost.toarray()):
+        setting = SETTINGS[name](mc.matrix(given, x, y), x, y)
+        space = grid.Grid(declaration_of(mc.Problem(x, y, cost=cost.toarray(), epsilon=1, **setting)))
+        sums = space.sums([mean], plan, {key_of(mean): np.array(0.7)}, 0.3)
+        figures = [sums.extra_cost, sums.kl, sums.soft_minimum, sums.stray_mass, *sums.means[key_of(mean)]]
+        found.append([*figures, *space.open_cells().ravel(), *space.is_open(np.arange(12)[::-1])])
+    np.testing.assert_allclose(*found, rtol=1e-12)
+
+
+def test_the_work_on_sparse_input_is_linear_in_its_entries():
+    counted = []
+
+    def distance(i, j):
+        counted.append(len(i))
+        return 1e-4 * np.abs(i - j)
+
+    x, y, listed = ring(2000)
+    caps = mc.total(y.j == mc.Index("k", np.arange(2000))) <= 3
+    cost = mc.matrix(listed, x, y) + mc.apply(distance, x.i, y.j)
+    problem = mc.Problem(x, y, cost=cost, allowed=listed > 0, constraints={"caps": caps}, epsilon=0.1)
+    assert mc.verify(problem, problem.solve()).ok
+    assert problem.assign().is_optimal
+    assert sum(counted) < 20 * listed.nnz
+
+
+def test_mass_on_a_cell_that_a_sparse_matrix_does_not_list_is_stray():
+    x, y, cost = ring(12)
+    problem = mc.Problem(x, y, cost=cost, allowed=cost > 0, epsilon=0.1)
+    plan = problem.solve().plan().toarray()
+    plan[0, [0, 2]] = plan[0, [2, 0]]
+    sums = grid.Grid(declaration_of(problem)).sums([], plan, {}, 0.1)
+    assert sums.stray_mass == pytest.approx(11 * plan[0, 2])
+    assert sums.marginal_error < 1e-12 < sums.stray_mass
