@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mcot_cvx.certificate.cones import MomentProgramme
-from mcot_cvx.certificate.separable import Separable
+from mcot_cvx.certificate.separable import SeparablePenalty
 
 TARGET, WEIGHTS = np.linspace(0.2, 0.7, 6), np.arange(1.0, 7)
 SEPARABLE = {
@@ -32,7 +32,7 @@ COUPLED = {
 def test_the_conjugate_is_that_of_the_cone_programme(name):
     moments, start, ones = cp.Variable(6), np.full(6, 0.4), np.ones(6)
     penalty, multipliers = SEPARABLE[name](moments), np.random.default_rng(0).normal(size=6)
-    by_member = Separable.of(penalty, moments).minimum(start, ones, multipliers, 1.0)
+    by_member = SeparablePenalty.of(penalty, moments).minimum(start, ones, multipliers, 1.0)
     by_cones = MomentProgramme(penalty, [], moments).minimum(start, ones, ones, multipliers, 1.0)
     np.testing.assert_allclose([by_member.lower, by_member.upper, by_cones.lower], by_cones.upper, atol=1e-8, rtol=0)
 
@@ -47,4 +47,4 @@ def test_a_point_just_outside_a_ball_is_found_to_be_that_near():
 
 @pytest.mark.parametrize("name", COUPLED)
 def test_what_ties_members_together_is_left_to_the_cones(name):
-    assert Separable.of(COUPLED[name](moments := cp.Variable(6)), moments) is None
+    assert SeparablePenalty.of(COUPLED[name](moments := cp.Variable(6)), moments) is None

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from mcot_cvx.backends.cvxpy import domain_of
 from mcot_cvx.certificate.checks import ACCURACY, Minimum
 from mcot_cvx.certificate.cones import MomentProgramme
-from mcot_cvx.certificate.separable import Separable
+from mcot_cvx.certificate.separable import SeparablePenalty
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import penalty_of, rules_of
 from mcot_cvx.model.data import Array
@@ -116,8 +116,8 @@ class ConvexBlock:
         return [rule for rule in self._limits if type(rule) is cp.constraints.Inequality and self._is_plain(rule.expr)]
 
     @cached_property
-    def _separable(self) -> Separable | None:
-        return None if self._rules or self.auxiliaries else Separable.of(self._penalty, self._moments)
+    def _separable(self) -> SeparablePenalty | None:
+        return None if self._rules or self.auxiliaries else SeparablePenalty.of(self._penalty, self._moments)
 
     @cached_property
     def _sets(self) -> MomentProgramme:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcot_cvx.certificate.checks import Check
-from mcot_cvx.certificate.feasibility import Curved, violations
+from mcot_cvx.certificate.feasibility import MeasuredBlock, violations
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import Measured, measure
 from mcot_cvx.certificate.statement import Statement, moment_at
@@ -88,26 +88,26 @@ class Evaluator:
             forbidden = np.flatnonzero(~self._space.is_open(choices))
             if len(forbidden):
                 return Evaluation(np.inf, np.inf, forbidden, {})
-            moments, curved = self._measured(choices)
+            moments, convex_blocks = self._measured(choices)
             linear = [moment for moment in moments.values() if moment.entry.function is None]
-            convex = [moment for part in curved for moment in part.moments]
+            convex = [moment for part in convex_blocks for moment in part.moments]
             checks = {}
-            for group, parts, tol in ((linear, [], _LINEAR_TOL), (convex, curved, _CONVEX_TOL)):
+            for group, parts, tol in ((linear, [], _LINEAR_TOL), (convex, convex_blocks, _CONVEX_TOL)):
                 for name, error in violations(group, parts, tol).items():
                     checks[name] = error.check("assign", moments[name].entry.title, tol)
 
             cost = float(self._mean(Mean(self._statement.declaration.cost, None, False), choices))
             scale = max(abs(cost - self.lagrangian.sums.least_cost), self.lagrangian.small_value)
             penalty = sum(float(moment.payment.sum()) for moment in linear)
-            penalty += sum(part.penalty(scale)[0].upper for part in curved)
+            penalty += sum(part.penalty(scale)[0].upper for part in convex_blocks)
         return Evaluation(cost, penalty, forbidden, checks)
 
     def misses(self, choices: ArrayLike) -> dict[str, Array]:
         """By name, how far each member is from its limit or its convex set. Rounding is no miss."""
         with np.errstate(all="ignore"):
-            moments, curved = self._measured(self._read(choices))
+            moments, convex_blocks = self._measured(self._read(choices))
             misses = {name: np.where(m.distance > m.rounding, m.distance, 0).max(axis=0) for name, m in moments.items()}
-            for part in curved:
+            for part in convex_blocks:
                 nearest = part.distance(_CONVEX_TOL)
                 offsets = np.full(len(part.values), np.inf)
                 if nearest.upper <= _CONVEX_TOL:
@@ -118,7 +118,7 @@ class Evaluator:
                     misses[name] = own.reshape(misses[name].shape)
         return misses
 
-    def _measured(self, choices: Array) -> tuple[dict[str, Measured], list[Curved]]:
+    def _measured(self, choices: Array) -> tuple[dict[str, Measured], list[MeasuredBlock]]:
         statement = self._statement
         sums = self.lagrangian.sums
         means = {}
@@ -130,7 +130,7 @@ class Evaluator:
             entry.name: _exact_if_whole(measure(entry, sums, statement.constants[entry.name]))
             for entry in statement.declaration.requirements
         }
-        return moments, [Curved(block, moments) for block in statement.blocks]
+        return moments, [MeasuredBlock(block, moments) for block in statement.blocks]
 
     def moment(self, moment: Moment, choices: ArrayLike) -> Array:
         """Any moment under these choices, with one axis per index. It must be bound to the declaration."""

@@ -23,7 +23,7 @@ _NEAREST = 1e-4  # sizes: the reach of a member that no plan can move, which lea
 _USUAL_TOL = 1e-6  # a cone programme's unit is the one in which this error is just acceptable
 
 
-class Curved:
+class MeasuredBlock:
     """A `ConvexBlock` of sets and penalties, at the moments of one plan. Arrays are flat over all its members."""
 
     def __init__(self, block: "ConvexBlock", moments: Mapping[str, Measured]) -> None:
@@ -81,10 +81,10 @@ class Curved:
             return self.block.minimum(self.values, self.unit, reach, multipliers, scale)
 
 
-def violations(moments: Sequence[Measured], curved: Sequence[Curved], tol: float) -> dict[str, Error]:
+def violations(moments: Sequence[Measured], convex_blocks: Sequence[MeasuredBlock], tol: float) -> dict[str, Error]:
     """By name, in the order of `moments`. A penalty has one too, for its domain; a soft constraint has none."""
     convex: dict[str, Error] = {}
-    for part in curved:
+    for part in convex_blocks:
         convex |= _distances(part, tol)
     errors = {}
     for moment in moments:
@@ -96,7 +96,7 @@ def violations(moments: Sequence[Measured], curved: Sequence[Curved], tol: float
     return errors
 
 
-def _distances(part: Curved, tol: float) -> dict[str, Error]:
+def _distances(part: MeasuredBlock, tol: float) -> dict[str, Error]:
     """Sets that share a variable hold or fail together."""
     found = part.distance(tol)
     why = "the nearest point of the convex set was not found accurately enough"

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcot_cvx.certificate.checks import Check, Error, Minimum
-from mcot_cvx.certificate.feasibility import FARTHEST, Curved
+from mcot_cvx.certificate.feasibility import FARTHEST, MeasuredBlock
 from mcot_cvx.certificate.moments import Measured, coefficients_of, measure
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.model.constraints import Requirement
@@ -68,7 +68,7 @@ class Lagrangian:
             self.sums = statement.space.sums(statement.means, plan, coefficients, epsilon, with_cost=with_cost)
             self.moments = [measure(entry, self.sums, constants[entry.name]) for entry in entries]
         by_name = {moment.entry.name: moment for moment in self.moments}
-        self.curved = [Curved(block, by_name) for block in statement.blocks]
+        self.convex_blocks = [MeasuredBlock(block, by_name) for block in statement.blocks]
 
     # The primal value
 
@@ -92,7 +92,7 @@ class Lagrangian:
     @cached_property
     def least_penalty(self) -> Minimum:
         """The part of the convex penalties that no plan can avoid, such as a constant in one."""
-        return _total(part.least_penalty(self._value_scale) for part in self.curved)
+        return _total(part.least_penalty(self._value_scale) for part in self.convex_blocks)
 
     @cached_property
     def penalty_noise(self) -> float:
@@ -109,7 +109,7 @@ class Lagrangian:
 
     @cached_property
     def _penalties(self) -> list[tuple[Minimum, float]]:
-        return [part.penalty(self._value_scale) for part in self.curved]
+        return [part.penalty(self._value_scale) for part in self.convex_blocks]
 
     # The dual function
 
@@ -132,7 +132,7 @@ class Lagrangian:
     @cached_property
     def convex_floor(self) -> Minimum:
         """The least that `h(u) - λ · (u - m)` can be within the convex sets, where `m` are the plan's moments."""
-        return _total(part.floor(self.multipliers, self._value_scale, self._farthest) for part in self.curved)
+        return _total(part.floor(self.multipliers, self._value_scale, self._farthest) for part in self.convex_blocks)
 
     @cached_property
     def arithmetic_error(self) -> float:
@@ -247,7 +247,7 @@ def farkas_check(statement: Statement, certificate: Mapping[str, ArrayLike], met
         least = np.inf if dual.upper < np.inf else 0.0
 
     why = "the constraints conflict by too little to show in float64"
-    if proof.curved and not dual.upper - dual.lower <= noise:
+    if proof.convex_blocks and not dual.upper - dual.lower <= noise:
         why = "a small cone programme, for the convex sets, was not solved accurately enough"
     return Error(most, most, least, detail, why, is_always_shown=True).check(method, "proof of infeasibility", 0.0)
 

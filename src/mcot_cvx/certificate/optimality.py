@@ -64,7 +64,7 @@ class Certificate(Lagrangian):
     # Primal feasibility
 
     def _feasibility(self) -> Iterator[tuple[str, Error]]:
-        errors = violations(self.moments, self.curved, self.tol)
+        errors = violations(self.moments, self.convex_blocks, self.tol)
         for entry in self.statement.declaration.requirements:
             if entry.kind == "penalty":
                 yield f"domain of {entry.title}", errors[entry.name]
@@ -100,7 +100,7 @@ class Certificate(Lagrangian):
             charged = np.where(is_priced, multipliers * moment.values, 0)
             noise = np.where(is_priced, np.abs(multipliers) * (moment.rounding + ROUNDING * moment.terms), 0)
             errors.append(self._worst_member(moment.entry, np.abs(moment.payment - charged), noise))
-        if self.curved:
+        if self.convex_blocks:
             errors.append(self._gap_error(0.0, self.convex_floor, "worst in the convex sets and penalties"))
         budget = self.statement.kl_budget
         if budget and self.epsilon:

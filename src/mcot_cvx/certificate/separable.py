@@ -38,7 +38,7 @@ class _Coupled(Exception):
     """The expression ties members together, or has an atom that is not known to separate."""
 
 
-class Separable:
+class SeparablePenalty:
     """The terms of such a penalty. Each is infinite outside its domain."""
 
     def __init__(self, penalty: cp.Expression, size: int) -> None:
@@ -46,7 +46,7 @@ class Separable:
         self._domain = [_elementwise(rule.expr, size) for rule in domain_of(penalty) if rule.variables()]
 
     @classmethod
-    def of(cls, penalty: cp.Expression, moments: cp.Variable) -> "Separable | None":
+    def of(cls, penalty: cp.Expression, moments: cp.Variable) -> "SeparablePenalty | None":
         """None unless the penalty, whose only variable is `moments`, separates."""
         try:
             return cls(penalty, moments.size)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mcot_cvx.certificate.feasibility import Curved
+from mcot_cvx.certificate.feasibility import MeasuredBlock
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import Measured
 from mcot_cvx.errors import ModelError
@@ -179,7 +179,7 @@ def _fitted(case: Case, tighten: bool) -> Case:
     The moves are worked out once. A class whose bounds depend on the order of the data therefore still fails.
     """
     at_witness = _at_witness(case)
-    flat = {name: move for part in at_witness.curved for name, move in part.by_name(_move_inside(part)).items()}
+    flat = {name: move for part in at_witness.convex_blocks for name, move in part.by_name(_move_inside(part)).items()}
     flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
     moves = {
         entry.name: [labelled(move, entry.indexes) for move in flat[entry.name].reshape(len(entry.sides), -1)]
@@ -205,16 +205,16 @@ def _linear_moves(moments: Measured, tighten: bool) -> Array:
     return moves if tighten else np.maximum(moves, 0)
 
 
-def _move_inside(curved: Curved) -> Array:
+def _move_inside(block: MeasuredBlock) -> Array:
     """The members share a unit, so that one which no plan can change is moved like the others."""
-    values = curved.values
-    unit = np.full_like(curved.unit, curved.unit.max())
-    found = curved.block.distance(values, unit)
+    values = block.values
+    unit = np.full_like(block.unit, block.unit.max())
+    found = block.block.distance(values, unit)
     if found.point is None:
         raise ModelError("No moments at all satisfy the class's convex rules.")
     if found.upper < _INSIDE:
         return np.zeros_like(values)
-    # On the very edge of a curved set there may be no multiplier, so take the middle of a chord.
+    # On the very edge of a block set there may be no multiplier, so take the middle of a chord.
     edge = found.point
-    beyond = curved.block.distance(edge + (edge - values) * 2 * _ROOM / found.upper, unit).point
+    beyond = block.block.distance(edge + (edge - values) * 2 * _ROOM / found.upper, unit).point
     return values - (edge if beyond is None else (edge + beyond) / 2)

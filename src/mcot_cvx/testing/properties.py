@@ -325,7 +325,7 @@ def _require_optimal_policy(programme: Problem) -> None:
     statement = optimum.statement
     policy = solution.policy(dict(statement.declaration.source.columns))
     followed = Lagrangian(statement, statement.space.plan_from(policy), {}, 0.0)
-    errors = violations(followed.moments, followed.curved, TOL)
+    errors = violations(followed.moments, followed.convex_blocks, TOL)
     broken = [name for name, error in errors.items() if not error.least <= TOL]
     is_plan = followed.sums.marginal_error <= TOL and not followed.sums.stray_mass
     require(is_plan and not broken, f"At epsilon 0, the policy for the same rows breaks {broken or 'the marginal'}.")

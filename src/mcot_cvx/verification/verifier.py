@@ -85,12 +85,12 @@ def verify(
     if not (max_conic_cells is None or (isinstance(max_conic_cells, Real) and max_conic_cells >= 0)):
         raise ModelError(f"max_conic_cells must be a number that is not negative, not {max_conic_cells!r}.")
     if solution is None:
-        run = _Run(problem, statement_of(problem, parameters), tol, time_limit, parameters)
+        run = _Verification(problem, statement_of(problem, parameters), tol, time_limit, parameters)
         run.both_ways(MAX_CONIC_CELLS if max_conic_cells is None else max_conic_cells)
     else:
         if max_conic_cells is not None or time_limit is not None:
             raise ModelError("With a solution, verify() solves nothing: leave out max_conic_cells and time_limit.")
-        run = _Run(problem, _statement_solved(problem, solution, parameters), tol, None, None)
+        run = _Verification(problem, _statement_solved(problem, solution, parameters), tol, None, None)
         run.certify(solution.stats.method, solution)
     return Report(repr(problem).partition("\n")[0], tuple(run.checks), run.solutions, run.infeasibility)
 
@@ -125,7 +125,7 @@ def _kind(value: object) -> str:
     return f"a {type(value).__name__}"
 
 
-class _Run:
+class _Verification:
     """The checks of one call of `verify`, as they are made."""
 
     def __init__(

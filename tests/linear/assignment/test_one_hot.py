@@ -44,12 +44,12 @@ def test_the_sums_are_those_of_the_plain_evaluation(form, is_grouped):
 
 def test_no_array_of_cells_by_members_is_made(monkeypatch):
     x, y, inside, height = shortlists(5000)
-    sizes, honest = [], cells.Cells.values
+    sizes, honest = [], cells.CellList.values
 
     def values(self, expression):
         sizes.append((result := honest(self, expression)).size)
         return result
 
-    monkeypatch.setattr(cells.Cells, "values", values)
+    monkeypatch.setattr(cells.CellList, "values", values)
     mc.Problem(x, y, cost=y.k, constraints={"c": mc.total(height * inside) <= 100}, epsilon=0).assign()
     assert max(sizes) <= 60 * 4

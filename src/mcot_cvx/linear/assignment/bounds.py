@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcot_cvx.certificate.feasibility import Curved
+from mcot_cvx.certificate.feasibility import MeasuredBlock
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import ROUNDING
 from mcot_cvx.linear.assignment.incumbent import Incumbent
@@ -67,7 +67,7 @@ class ConvexBound:
         """`scaled` is `y`, on all the constraint rows, and `has_penalties` is `w`."""
         limits = self.rows.limits
         multipliers = by_name(self.rows, scaled)
-        parts = self.lagrangian.curved if has_penalties else self._sets
+        parts = self.lagrangian.convex_blocks if has_penalties else self._sets
         floor = 0.0
         for part in parts:
             floor += part.floor(multipliers, self.best.unit if has_penalties else 1.0, np.inf).lower
@@ -79,12 +79,12 @@ class ConvexBound:
         return -np.inf if any(own.any() for name, own in multipliers.items() if name not in counted) else floor
 
     @cached_property
-    def _sets(self) -> list[Curved]:
+    def _sets(self) -> list[MeasuredBlock]:
         """The convex sets, and the domains of the penalties."""
         statement = self.lagrangian.statement
         sets = tuple(entry for entry in with_domains(statement.declaration.requirements) if entry.kind == "convex")
         moments = {moment.entry.name: moment for moment in self.lagrangian.moments}
-        return [Curved(block, moments) for block in statement.restricted_to(sets).blocks]
+        return [MeasuredBlock(block, moments) for block in statement.restricted_to(sets).blocks]
 
 
 def by_name(rows: ScaledRows, scaled: Array) -> Mapping[str, Array]:

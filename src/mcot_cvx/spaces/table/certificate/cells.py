@@ -30,7 +30,7 @@ LIGHTEST = 1e-290  # stands in for a weight of zero, beside which any mass is a 
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CellList:
     """Some cells of the declared tables, row after row. Each of the rows has at least one."""
 
     source: Table
@@ -40,7 +40,7 @@ class Cells:
     columns: Array  # each cell's position in the choice
 
     @classmethod
-    def one_each(cls, source: Table, choice: Table, rows: Array, columns: Array) -> "Cells":
+    def one_each(cls, source: Table, choice: Table, rows: Array, columns: Array) -> "CellList":
         return cls(source, choice, rows, np.ones(len(rows), dtype=int), columns)
 
     @cached_property
@@ -80,7 +80,7 @@ class Cells:
                 values[span] = piece.values(expression)[0]
         return values
 
-    def runs(self, expression: Expr) -> Iterator[tuple[slice, list[tuple[slice, "Cells"]]]]:
+    def runs(self, expression: Expr) -> Iterator[tuple[slice, list[tuple[slice, "CellList"]]]]:
         """Runs of whole rows, each in pieces small enough to evaluate at once. Only a single row has several."""
         most = max(1, most_numbers(CHUNK_BYTES) // widest(expression))
         if 0 < len(self.columns) <= most:
@@ -94,7 +94,9 @@ class Cells:
             for low in range(start, stop, most):
                 span = slice(low, min(low + most, stop))
                 own_counts = np.minimum(counts, span.stop - low)
-                pieces.append((span, Cells(self.source, self.choice, self.rows[rows], own_counts, self.columns[span])))
+                pieces.append(
+                    (span, CellList(self.source, self.choice, self.rows[rows], own_counts, self.columns[span]))
+                )
             yield rows, pieces
 
     def _leaf(self, node: Expr) -> Array:
@@ -164,7 +166,7 @@ def _at_zero(expression: Expr) -> Array:
         return fold(expression, rule)
 
 
-class Setting(NamedTuple):
+class CellSetting(NamedTuple):
     """What a declaration says of some cells. The arrays have one shape."""
 
     is_allowed: Array
@@ -172,7 +174,7 @@ class Setting(NamedTuple):
     reference: Array | None
 
     @classmethod
-    def of(cls, declaration: Declaration, values: Callable[[Expr], Array], has_weight: Array) -> "Setting":
+    def of(cls, declaration: Declaration, values: Callable[[Expr], Array], has_weight: Array) -> "CellSetting":
         """`values` evaluates an expression on those cells, and `has_weight` is true where their choice has."""
         cost = values(declaration.cost)
         is_allowed = np.broadcast_to(has_weight, cost.shape)
@@ -185,7 +187,7 @@ class Setting(NamedTuple):
         return cls(is_allowed, cost, reference)
 
     @classmethod
-    def on(cls, declaration: Declaration, cells: Cells) -> "Setting":
+    def on(cls, declaration: Declaration, cells: CellList) -> "CellSetting":
         return cls.of(declaration, cells.single_values, declaration.choice.weights[cells.columns] > 0)
 
     @property
@@ -193,7 +195,7 @@ class Setting(NamedTuple):
         return self.is_allowed & (self.cost != np.inf)
 
 
-class Block:
+class RowBlock:
     """Some consecutive rows. `listed` is what `listed_cells` gives.
 
     Attributes
@@ -225,8 +227,8 @@ class Block:
             pattern = rows_of(listed, span)
             counts = np.diff(pattern.indptr)
             present = np.flatnonzero(counts)
-            candidates = Cells(source, choice, span.start + present, counts[present], pattern.indices)
-            setting = Setting.on(declaration, candidates)
+            candidates = CellList(source, choice, span.start + present, counts[present], pattern.indices)
+            setting = CellSetting.on(declaration, candidates)
             places = _places_of(pattern)[setting.is_allowed]
 
         # From here on, arrays go over the allowed cells.
@@ -238,7 +240,7 @@ class Block:
         if setting.reference is not None:
             log_weights += np.log(setting.reference[setting.is_allowed])
         present = np.flatnonzero(counts)
-        allowed = Cells(source, choice, span.start + present, counts[present], columns)
+        allowed = CellList(source, choice, span.start + present, counts[present], columns)
         log_reference = log_weights - allowed.spread(log_sum_exp(allowed, log_weights))
 
         is_open = cost != np.inf
@@ -246,7 +248,7 @@ class Block:
         kept_counts = np.bincount(rows[is_kept], minlength=count)
         used = np.flatnonzero(kept_counts)
         self.places = places[is_open]
-        self.cells = Cells(source, choice, span.start + used, kept_counts[used], columns[is_kept])
+        self.cells = CellList(source, choice, span.start + used, kept_counts[used], columns[is_kept])
         self.weights = self._row_weights[used]
         self.cost = cost[is_kept]
         self.log_reference = log_reference[is_kept]
@@ -288,17 +290,17 @@ class Block:
         return kept / self.cells.spread(np.maximum(self.cells.by_row(np.add, kept), np.finfo(float).tiny))
 
 
-def _on_every_cell(declaration: Declaration, span: slice) -> Setting:
+def _on_every_cell(declaration: Declaration, span: slice) -> CellSetting:
     rows = declaration.source.take(span)
     choice = declaration.choice
 
     def values(expression: Expr) -> Array:
         return np.broadcast_to(evaluate(expression, rows, choice), (len(rows), len(choice)))
 
-    return Setting.of(declaration, values, choice.weights > 0)
+    return CellSetting.of(declaration, values, choice.weights > 0)
 
 
-def log_sum_exp(cells: Cells, logits: Array) -> Array:
+def log_sum_exp(cells: CellList, logits: Array) -> Array:
     """For each row."""
     top = cells.by_row(np.maximum, logits)
     return top + np.log(cells.by_row(np.add, np.exp(logits - cells.spread(top))))

@@ -24,7 +24,7 @@ from mcot_cvx.model.expressions import ColumnLeaf, Constant, Expr, Matrix, Ufunc
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
-from mcot_cvx.spaces.table.certificate.cells import Cells, widest
+from mcot_cvx.spaces.table.certificate.cells import CellList, widest
 
 _ONE_HOT_FROM = 32  # members. Fewer are evaluated as fast in the plain way.
 _TERMS_FROM = 16  # members. A sum with fewer stays whole, so that offsets in its parts cancel cell by cell.
@@ -52,7 +52,7 @@ class Shares(NamedTuple):
 
 
 def add_feature(
-    total: Array, feature: Expr, cells: Cells, kernel: Array, even: Array, shares: Shares, coefficient: Array | None
+    total: Array, feature: Expr, cells: CellList, kernel: Array, even: Array, shares: Shares, coefficient: Array | None
 ) -> Array:
     """Add these rows to a mean's fields of `MeanSums`. Returns `coefficient · rest` on each cell.
 
@@ -114,7 +114,7 @@ class Hits(NamedTuple):
     values: Array
 
 
-def hits_of(feature: Expr, cells: Cells) -> Hits | None:
+def hits_of(feature: Expr, cells: CellList) -> Hits | None:
     """None unless the feature is one-hot, with distinct labels and nothing missing."""
     parts = one_hot_parts(feature)
     if parts is None:
@@ -167,7 +167,9 @@ def _is_zero(node: Expr) -> bool:
     return isinstance(node, Constant) and not node.values.any()
 
 
-def _add_hits(total: Array, hits: Hits, places: Array, cells: Cells, kernel: Array, even: Array, share: Array) -> Array:
+def _add_hits(
+    total: Array, hits: Hits, places: Array, cells: CellList, kernel: Array, even: Array, share: Array
+) -> Array:
     """As `add_feature`, for hits at these `places` of `total`. Returns their rest."""
     rows = cells.spread(np.arange(len(cells.rows)))[hits.cells]
     codes = rows * (hits.members.max(initial=0) + 1) + hits.members  # of each pair of a row and a member
@@ -209,7 +211,7 @@ def _cut_by_member(sizes: Array, members: Array) -> Array:
 # Pooled rows
 
 
-class Term(NamedTuple):
+class FactoredTerm(NamedTuple):
     factor: Expr  # reads no choice and has no index
     core: Expr
 
@@ -222,25 +224,25 @@ class Term(NamedTuple):
         return frozenset(node.name for node in leaves if isinstance(node, ColumnLeaf))
 
 
-def terms_of(feature: Expr) -> list[Term]:
+def terms_of(feature: Expr) -> list[FactoredTerm]:
     """Terms that add up to the feature. Every core has the feature's indexes, in its order."""
     terms = []
-    pending = [Term(_ONE, feature)]
+    pending = [FactoredTerm(_ONE, feature)]
     while pending:
         factor, core = _factored(pending.pop())
         function = _function_of(core)
         if function in (np.add, np.subtract) and core.source is not None and size_of(core.indexes) >= _TERMS_FROM:
             sign = 1 if function is np.add else -1
-            pending += [Term(factor, core.children[0]), Term(sign * factor, core.children[1])]
+            pending += [FactoredTerm(factor, core.children[0]), FactoredTerm(sign * factor, core.children[1])]
         elif [index.name for index in core.indexes] == [index.name for index in feature.indexes]:
-            terms.append(Term(factor, core))
+            terms.append(FactoredTerm(factor, core))
         else:
             ones = reduce(mul, (index == index for index in feature.indexes))
-            terms.append(Term(factor, ones * core))
+            terms.append(FactoredTerm(factor, ones * core))
     return terms
 
 
-def _factored(term: Term) -> Term:
+def _factored(term: FactoredTerm) -> FactoredTerm:
     """Move what reads only the row from a product in the core to the factor."""
     factor = term.factor
     kept = []
@@ -260,14 +262,14 @@ def _factored(term: Term) -> Term:
             pending.append(node.children[0])
         else:
             kept.append(node)
-    return Term(factor, reduce(mul, kept) if kept else _ONE)
+    return FactoredTerm(factor, reduce(mul, kept) if kept else _ONE)
 
 
 def _is_per_row(node: Expr) -> bool:
     return node.choice is None and not node.indexes
 
 
-class Pool:
+class RowPool:
     """The source with its rows merged, for all terms that have this factor and read these columns.
 
     `gather` every row's kernel, then `add` the terms, then read off the `scores`.
@@ -288,7 +290,7 @@ class Pool:
         self._shares = Shares(shares.group[self._heads], np.bincount(self._merged, self._share))
         self.size = len(self._heads) * len(choice)
 
-    def gather(self, cells: Cells, kernel: Array, even: Array) -> None:
+    def gather(self, cells: CellList, kernel: Array, even: Array) -> None:
         places = self._places(cells)
         sizes = cells.spread(np.abs(self._share[cells.rows]))
         for mixture, probabilities in zip(self._mixtures, (kernel, even), strict=True):
@@ -299,12 +301,12 @@ class Pool:
         places = np.flatnonzero(self._mixtures[1])
         rows, columns = np.divmod(places, len(self._choice))
         used, counts = np.unique(rows, return_counts=True)
-        cells = Cells(self._source, self._choice, self._heads[used], counts, columns)
+        cells = CellList(self._source, self._choice, self._heads[used], counts, columns)
         shares = self._shares.take(used)
         kernel, even = self._mixtures[:, places] / cells.spread(np.abs(shares.share))
         self._scores[places] += add_feature(total, core, cells, kernel, even, shares, coefficient)
 
-    def scores(self, cells: Cells) -> Array:
+    def scores(self, cells: CellList) -> Array:
         """What the terms' coefficients add to each cell, times its row's weight."""
         return self._scores[self._places(cells)] * cells.spread(self._share[cells.rows])
 
@@ -317,5 +319,5 @@ class Pool:
     def _scores(self) -> Array:
         return np.zeros(self.size)
 
-    def _places(self, cells: Cells) -> Array:
+    def _places(self, cells: CellList) -> Array:
         return cells.spread(self._merged[cells.rows] * len(self._choice)) + cells.columns

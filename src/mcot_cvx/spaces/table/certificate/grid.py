@@ -22,10 +22,10 @@ from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.spaces.table.certificate.cells import (
     CHUNK_BYTES,
     LIGHTEST,
-    Block,
-    Cells,
+    CellList,
+    CellSetting,
     Joint,
-    Setting,
+    RowBlock,
     listed_cells,
     log_sum_exp,
     row_numbers,
@@ -35,14 +35,14 @@ from mcot_cvx.spaces.table.certificate.cells import (
     spans_of,
     widest,
 )
-from mcot_cvx.spaces.table.certificate.features import Pool, Shares, add_feature, hits_of, terms_of
+from mcot_cvx.spaces.table.certificate.features import RowPool, Shares, add_feature, hits_of, terms_of
 
 POOLED_FROM = 2e7  # cells × members. Below it each row keeps a base of its own, which is more exact.
 _POOL_BYTES = 1e9  # for all pools together, if the memory budget allows
 _POOL_BYTES_PER_CELL = 80
 _OWN_COLUMNS = ("row", "choice", "probability", "mass")  # of `to_frame()`
 
-PooledTerms = dict[Hashable, list[tuple[Pool, Expr]]]  # by `key_of`, the pool and the core of each term of a mean
+PooledTerms = dict[Hashable, list[tuple[RowPool, Expr]]]  # by `key_of`, the pool and the core of each term of a mean
 
 
 class Grid:
@@ -136,11 +136,11 @@ class Grid:
         rows = np.arange(len(choices))
         if len(self._spans) == 1:
             return self._only_block.find(rows * len(self._choice) + choices)[1]
-        return Setting.on(self._declaration, Cells.one_each(self._source, self._choice, rows, choices)).is_open
+        return CellSetting.on(self._declaration, CellList.one_each(self._source, self._choice, rows, choices)).is_open
 
     def values(self, mean: Mean, choices: Array) -> Array:
         rows = np.flatnonzero(self._source.weights)
-        cells = Cells.one_each(self._source, self._choice, rows, choices[rows])
+        cells = CellList.one_each(self._source, self._choice, rows, choices[rows])
         shares = Shares(*shares_of(mean, self._source)).take(rows)
         members = size_of(mean.expression.indexes)
         total = np.zeros((size_of(mean.indexes) // members, members))
@@ -152,14 +152,14 @@ class Grid:
             shares.take(run).add_to(total, piece.values(mean.expression))
         return total.ravel()
 
-    def _pools(self, totals: Totals, shares: dict[Hashable, Shares]) -> tuple[list[Pool], PooledTerms]:
+    def _pools(self, totals: Totals, shares: dict[Hashable, Shares]) -> tuple[list[RowPool], PooledTerms]:
         """The pools in use, and the terms of each mean whose rows are worth merging."""
         cells = int(self._row_lengths.sum())
         if cells * sum(size_of(mean.expression.indexes) for mean in totals.means.values()) < POOLED_FROM:
             return [], {}
         room = min(_POOL_BYTES, memory_budget() / 4)
-        known: dict[Hashable, Pool] = {}
-        used: dict[Pool, None] = {}
+        known: dict[Hashable, RowPool] = {}
+        used: dict[RowPool, None] = {}
         pooled: PooledTerms = {}
         for key, mean in totals.means.items():
             terms = []
@@ -169,7 +169,7 @@ class Grid:
                     break
                 name = (mean.key[1], mean.is_total, term.factor.key, columns)
                 if name not in known:
-                    known[name] = Pool(self._source, self._choice, shares[key], term.factor, columns)
+                    known[name] = RowPool(self._source, self._choice, shares[key], term.factor, columns)
                 terms.append((known[name], term.core))
             else:
                 wanted = used | dict.fromkeys(pool for pool, _ in terms)
@@ -193,18 +193,18 @@ class Grid:
         return list(spans_of(self._row_lengths, most_numbers(CHUNK_BYTES) // widest(*parts)))
 
     @cached_property
-    def _only_block(self) -> Block:
+    def _only_block(self) -> RowBlock:
         return self._block(self._spans[0])
 
-    def _blocks(self) -> Iterable[Block]:
+    def _blocks(self) -> Iterable[RowBlock]:
         return [self._only_block] if len(self._spans) == 1 else map(self._block, self._spans)
 
-    def _block(self, span: slice) -> Block:
+    def _block(self, span: slice) -> RowBlock:
         with np.errstate(all="ignore"):
-            return Block(self._declaration, self._listed, span, self._total_weight)
+            return RowBlock(self._declaration, self._listed, span, self._total_weight)
 
 
-def _row_figures(block: Block, kernel: Array, scores: Array, epsilon: float, with_cost: bool) -> dict[str, Array]:
+def _row_figures(block: RowBlock, kernel: Array, scores: Array, epsilon: float, with_cost: bool) -> dict[str, Array]:
     """Each row's terms of `Sums`. `scores` is what the multipliers add to each cell's cost."""
     cells = block.cells
     cost = block.cost * with_cost
@@ -221,7 +221,7 @@ def _row_figures(block: Block, kernel: Array, scores: Array, epsilon: float, wit
     }
 
 
-def _soft_minimum(cells: Cells, costs: Array, log_reference: Array, epsilon: float) -> Array:
+def _soft_minimum(cells: CellList, costs: Array, log_reference: Array, epsilon: float) -> Array:
     """Per row, `-epsilon log sum q exp(-costs / epsilon)`, or its limit at an epsilon of 0 or infinity."""
     if epsilon == np.inf:
         return cells.by_row(np.add, costs * np.exp(log_reference))
