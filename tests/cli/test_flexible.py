@@ -103,12 +103,36 @@ def test_a_series_errors_name_what_the_command_line_can_do(write):
         run(*options, write("b.csv", "00:00,1", "07:00,2"))
 
 
-def test_a_tariff_keeps_its_dates_when_the_sessions_are_swapped_back_and_utc_is_pointed_out(write):
+def test_a_tariff_keeps_its_dates_when_the_sessions_are_swapped_back(write):
     file = write("in.csv", HEADER, "van,A,2024-04-03 08:00Z,2024-04-03 10:00Z,10,11")
     tariff = write("t.csv", "date,price/kWh", "2024-03-04,0.1", "2024-04-03,0.5")
-    text = run("plan", file, "--flexible", "--cap", 50, "--date-order", "swapped", "--tariff", tariff)
+    text = run(
+        "plan", file, "--flexible", "--cap", 50, "--date-order", "swapped", "--tariff", tariff, "--timezone", "UTC"
+    )
     assert ["Bill", "1.00", "1.00"] in map(str.split, text.splitlines())
-    assert "a series that names no zone is in UTC" in text
+
+
+def test_sessions_in_utc_do_not_say_on_which_clock_a_tariff_is(write):
+    file = write("in.csv", HEADER, "van,A,2024-06-18 05:00Z,2024-06-18 06:00Z,10,10")
+    options = ["plan", file, "--flexible", "--cap", 50, "--json", "--tariff"]
+    tariff = write("t.csv", "from,price/kWh", "07:00,0.3", "23:00,0.1")
+    with pytest.raises(mc.ModelError, match=r"'t.csv' names no time zone.*--timezone.*--series-zone tariff="):
+        run(*options, tariff)
+    for flags, bill in (
+        ([tariff, "--timezone", ZONE], 3),
+        ([tariff, "--series-zone", f"tariff={ZONE}"], 3),
+        ([tariff, "--timezone", "UTC"], 1),
+        ([write("utc.csv", "from (UTC),price/kWh", "07:00,0.3", "23:00,0.1")], 1),
+        ([write("flat.csv", "from,price/kWh", "00:00,0.2")], 2),
+    ):
+        assert json.loads(run(*options, *flags))["bill"] == pytest.approx(bill)
+
+
+@pytest.mark.parametrize("option", ["decimal", "separator", "encoding"])
+def test_a_bad_value_for_a_series_names_the_series_flag(write, option):
+    options = [write("in.csv", HEADER, NIGHT[1]), "--flexible", "--cap", 50, "--base", "absent.csv"]
+    with pytest.raises(mc.ModelError, match=rf"\(--series-{option} base=\.\.\.\) must be .* not 'xx'"):
+        run("plan", *options, f"--series-{option}", "base=xx")
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,8 @@ def demo(
 
     console = Console(markup=False, highlight=False)
     sessions = generate_sessions(vehicles, seed)
-    before, (cap, ramp) = load_on_arrival(sessions), (round(limit, 1) for limit in usual_limits(sessions))
+    before = load_on_arrival(sessions)
+    cap, ramp = (round(limit, 1) for limit in usual_limits(sessions))
     console.print(f"Plugging in on arrival, {vehicles:,} vehicles peak at {before.max():,.0f} kW. We declare:\n")
     console.print(str(charging_problem(sessions, cap, ramp)[0]) + "\n")
     runs: dict[str, tuple[mc.Solution, float]] = {}
@@ -35,9 +36,8 @@ def demo(
     for method in ("dual", "conic"):
         with console.status(f"Solving by the {method} method"):
             # Imports and compilation come first. The dual needs the whole fleet to reach all of its kernels.
-            charging_problem(sessions if method == "dual" else sessions[:20], cap, ramp)[0].solve(
-                method, progress=False
-            )
+            warm_up = sessions if method == "dual" else sessions[:20]
+            charging_problem(warm_up, cap, ramp)[0].solve(method, progress=False)
             started = time.perf_counter()
             problem, load = charging_problem(sessions, cap, ramp)
             solution = problem.solve(method, progress=False)
@@ -66,7 +66,8 @@ def _picture(before: Array, after: Array, cap: float) -> bytes:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 4), layout="constrained")
-    axes, hours = figure.subplots(), np.linspace(0, 24, len(before) + 1)
+    axes = figure.subplots()
+    hours = np.linspace(0, 24, len(before) + 1)
     axes.stairs(before, hours, fill=True, color="0.85", label="before: plug in on arrival")
     axes.stairs(after, hours, baseline=None, linewidth=2, label="after: optimal plan")
     axes.axhline(cap, color="tab:red", linestyle="--", linewidth=1, label=f"cap, {cap:,.0f} kW")

@@ -71,7 +71,7 @@ def plan(
     with showing_progress() as show:
         sessions = read(file)
         day = charging.day(sessions, date, until, previous) if seed is None else charging.stacked_day(sessions, seed)
-        (options, series) = charging.read(sessions, read)
+        options, series = charging.read(sessions, read)
         report = Report("Plan", sessions, series, day, {"seed": seed, "soft": soft} | charging.facts())
         try:
             schedule = mc.ev.plan(day, soft=soft, progress=show, **options)

@@ -34,7 +34,8 @@ def _option(panel: str, flag: str, metavar: str | None, text: str) -> object:
     return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)
 
 
-_FLEXIBLE, _STARTS = "Flexible charging", "Choosing start times"
+_FLEXIBLE = "Flexible charging"
+_STARTS = "Choosing start times"
 
 
 @dataclass(frozen=True)

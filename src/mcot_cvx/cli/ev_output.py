@@ -104,8 +104,6 @@ class Report:
         notes = [("", note) for note in self.sessions.report]
         notes += [(f"--{name}: ", note) for name, each in self.series.items() for note in each.report]
         guesses = [where + note.summary for where, note in notes if note.guess and not note.warning]
-        if self.series and self.sessions.timezone == "UTC":
-            guesses.append("a series that names no zone is in UTC, like the sessions; see --timezone")
         section("Assumed in reading (ev inspect shows every decision)", guesses)
         causes = Counter(self.sessions.skipped["reason"].map(lambda reason: reason.partition(":")[0]))
         doubts = [where + doubt(note) for where, note in notes if note.warning]

@@ -65,7 +65,8 @@ def _facts(sessions: Sessions) -> dict[str, object]:
 
 
 def _print(sessions: Sessions, written: list[Path]) -> None:
-    facts, table = _facts(sessions), sessions.table
+    facts = _facts(sessions)
+    table = sessions.table
     skipped = count(len(sessions.skipped), "row")
     say(f"{count(len(table), 'session')}, {facts['energy_kwh']:,.3f} kWh; {skipped} skipped", bold=True)
     say(
@@ -78,7 +79,8 @@ def _print(sessions: Sessions, written: list[Path]) -> None:
     )
     section("Understood", [f"{note.topic:<9}{note.summary}" for note in sessions.report if not note.warning])
     section("Check", [f"{note.topic:<9}{doubt(note)}" for note in sessions.report if note.warning], "yellow")
-    causes, lines = sessions.skipped["reason"].map(lambda reason: reason.partition(":")[0]), []
+    causes = sessions.skipped["reason"].map(lambda reason: reason.partition(":")[0])
+    lines = []
     for cause, number in Counter(causes).most_common():
         row, reason = sessions.skipped[causes == cause].iloc[0]
         lines.append(f"{number:>7,}  {reason} ({'first in ' * (number > 1)}row {row})")
@@ -113,7 +115,8 @@ def _picture(table: pd.DataFrame) -> bytes:
     by_day, by_hour = figure.subplots(2)
     for values, label in ((load.max(axis=1), "peak"), (load.mean(axis=1), "mean")):
         by_day.step(days, np.append(values, values[-1]), where="post", label=f"{label} of the day", lw=1)
-    by_day.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3))
+    locator = AutoDateLocator(minticks=3)
+    by_day.xaxis.set_major_locator(locator)
     by_day.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     for values, label in (
         (load.max(axis=0), "highest on any day"),

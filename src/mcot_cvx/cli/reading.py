@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
+import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from inspect import signature
@@ -15,7 +16,7 @@ import typer
 import mcot_cvx as mc
 
 if TYPE_CHECKING:
-    from mcot_cvx.ev import Sessions, TimeSeries
+    from mcot_cvx.ev import Layout, Sessions, TimeSeries
 
 SessionsFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="Charging sessions: CSV, xlsx, JSON, JSON lines or Parquet.")
@@ -139,22 +140,16 @@ class SeriesReader:
     ) -> dict[str, list[TimeSeries]]:
         """The series of each flag in `QUANTITIES`."""
         series: dict[str, list[TimeSeries]] = {flag: [] for flag in QUANTITIES}
+        # Exports keep UTC wherever the site is, so only the user can say that it is the clock of a tariff too.
+        knows_clock = zone != "UTC" or read.timezone is not None
         # A swap damaged the sessions' file. Undoing it in a sound series would move its days.
         order = None if read.date_order == "swapped" else read.date_order
         for (flag, path), given in self.series_options(files).items():
-            layout = mc.ev.Layout(
-                encoding=given.get("encoding"),
-                separator=given.get("separator"),
-                decimal=given.get("decimal"),
-                header_row=_whole("--series-header-row", given.get("header_row")),
-                sheet=given.get("sheet"),
-                records=given.get("records"),
-                max_megabytes=read.max_megabytes,
-            )
+            name = flag if len(files[flag]) == 1 else str(path)
             one = mc.ev.read_series(
                 path,
                 QUANTITIES[flag],
-                timezone=zone,
+                timezone=zone if knows_clock else None,
                 columns={role: given[key] for role, key in (("value", "column"), ("time", "time")) if key in given},
                 unit=given.get("unit"),
                 stamps=given.get("stamps"),
@@ -162,11 +157,38 @@ class SeriesReader:
                 year=_whole("--series-year", given.get("year")),
                 date_order=given.get("date_order", order),
                 file_timezone=given.get("zone"),
-                layout=layout,
-                name=flag if len(files[flag]) == 1 else str(path),
+                layout=_series_layout(given, name, read.max_megabytes),
+                name=name,
             )
+            if not knows_clock and one.timezone is None and not _is_constant(one):
+                raise mc.ModelError(
+                    f"{path.name!r} names no time zone, and the sessions are in UTC, which need not be the site's "
+                    "clock. Give the site's zone, such as --timezone Europe/Amsterdam or --timezone UTC, or this "
+                    f"file's with --series-zone {shlex.quote(name)}=UTC."
+                )
             series[flag].append(one)
         return series
+
+
+def _is_constant(series: TimeSeries) -> bool:
+    return series.daily and series.table["value"].nunique() == 1
+
+
+def _series_layout(given: Mapping[str, str], name: str, max_megabytes: float) -> Layout:
+    from mcot_cvx.ev.reading.options import OptionError
+
+    try:
+        return mc.ev.Layout(
+            encoding=given.get("encoding"),
+            separator=given.get("separator"),
+            decimal=given.get("decimal"),
+            header_row=_whole("--series-header-row", given.get("header_row")),
+            sheet=given.get("sheet"),
+            records=given.get("records"),
+            max_megabytes=max_megabytes,
+        )
+    except OptionError as error:
+        raise error.of_series(name) from None
 
 
 def _whole(flag: str, text: str | None) -> int | None:

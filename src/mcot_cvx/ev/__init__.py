@@ -7,13 +7,11 @@ from mcot_cvx.ev.forecast import Forecast
 from mcot_cvx.ev.picture import draw_schedule
 from mcot_cvx.ev.planning import day_problem, plan, replay
 from mcot_cvx.ev.reading.options import Layout
-from mcot_cvx.ev.reading.result import Note, Sessions
+from mcot_cvx.ev.reading.result import Note, Sessions, TimeSeries
 from mcot_cvx.ev.reading.series import read_series
 from mcot_cvx.ev.reading.sessions import read_sessions
-from mcot_cvx.ev.reading.steps import TimeSeries
-from mcot_cvx.ev.schedule import Schedule, Summary
+from mcot_cvx.ev.schedule import LimitsError, Schedule, Summary
 from mcot_cvx.ev.scheduler import Scheduler
-from mcot_cvx.ev.starts.lowest import LimitsError
 from mcot_cvx.ev.starts.scheduler import POLICIES
 
 __all__ = [

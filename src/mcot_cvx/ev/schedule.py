@@ -1,4 +1,4 @@
-"""A finished schedule, and the figures that judge it."""
+"""A finished schedule and the figures that judge it, or the error that there is none."""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -6,10 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mcot_cvx import InfeasibleError
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.clock import midnights
 
 ROUNDING = 1e-5  # kWh that a solver's tolerance may leave undelivered. It is no shortfall
+
+
+class LimitsError(InfeasibleError):
+    """No schedule meets a day's limits.
+
+    Attributes
+    ----------
+    cap, ramp
+        Limits in kW and kW/h that a schedule was found for, raised no more than was needed. One that need not
+        change is as it was given. `cap` is None if no cap would do.
+    """
+
+    cap: float | None
+    ramp: float | None
 
 
 @dataclass(frozen=True)

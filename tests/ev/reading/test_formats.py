@@ -46,7 +46,6 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
         CLEAN.replace("\n", ",\n") + ",,,,\n",
         HEADER + "\n" + BODY.replace("\n", ",\n"),
         "sep=;\n" + EUROPEAN,
-        f"```csv\n{CLEAN}```\n",
         "".join('"' + line.replace(";", '","') + '"\n' for line in EUROPEAN.splitlines()),
         "Sessions, May and June\nFrom;2024-05-01;To;2024-06-30\nSessions;Total energy\n3;47,75\n\n" + EUROPEAN,
         "ID,Start,End,Energy,Power,Charge time\n,,,kWh,kW,h\n" + BODY,
@@ -58,6 +57,12 @@ def test_csv_dialects(read, text):
     sessions = read(text)
     assert_sample(sessions)
     assert sessions.skipped.empty
+
+
+def test_a_line_below_the_table_is_listed(read):
+    sessions = read(f"```csv\n{CLEAN}```\n")
+    assert_sample(sessions)
+    assert list(reasons(sessions)) == [6]
 
 
 def test_a_row_of_units_counts(read):
@@ -217,7 +222,7 @@ def test_json_path(read):
 
 def test_json_lines(read):
     first, *rest = (json.dumps(record, default=str) for record in NESTED)
-    sessions = read("\n".join([first, "// second", rest[0], "null", rest[1]]))
+    sessions = read("\n".join([first, "", rest[0], "null", rest[1]]))
     assert_sample(sessions)
     assert reasons(sessions) == {4: "not a record: 'None'"}
     with pytest.raises(ModelError, match="not valid JSON in line 2"):
@@ -255,7 +260,9 @@ def test_parquet(read):
     [
         (b"", "is empty"),
         (CLEAN + ",".join(reversed(NAMES)), "Row 5 is a second header"),
+        (CLEAN.replace("9.25", "9\0.25"), "Line 2 has a NUL byte"),
         (HEADER, "no rows of data"),
+        ('// export\n[{"id": 1}]', "not valid JSON in line 1"),
         ("[]", "no list of records"),
         (json.dumps(RECORDS, default=str, indent=1)[:-30], "not valid JSON"),
         (json.dumps([{"id": "\ud800"}]), "surrogate|No column"),
@@ -280,18 +287,17 @@ def test_missing_file_and_folder(tmp_path):
             read_sessions(path)
 
 
-def test_size_limits(read, monkeypatch):
+def test_size_limits(read):
     with pytest.raises(ModelError, match=r"over the limit.*--max-megabytes"):
         read(CLEAN, layout=Layout(max_megabytes=1e-4))
     with pytest.raises(ModelError, match="unpacks to over"):
         read(workbook(A=[["a" * 30_000 + str(row)] for row in range(10)]), layout=Layout(max_megabytes=0.02))
-    monkeypatch.setattr("mcot_cvx.ev.reading.loading.MAX_ROWS", 2)
-    with pytest.raises(ModelError, match="more than 2 rows"):
-        read(CLEAN)
+    with pytest.raises(ModelError, match="more than 1,000,000 rows"):
+        read(CLEAN + "1\n" * 1_000_100)
 
 
 @settings(max_examples=60)
-@given(st.integers(0, 5), st.text("0123456789-+:./ eThPZ'é€\x00", max_size=22))
+@given(st.integers(0, 5), st.text("0123456789-+:./ eThPZ'é€", max_size=22))
 def test_a_damaged_cell_affects_only_its_own_row(tmp_path_factory, column, damage):
     cells = ["x", "2024-07-01 08:00", "2024-07-01 10:00", "5", "7", "1"]
     cells[column] = damage

@@ -113,6 +113,8 @@ MARKET = [{"start": f"{DAY}T{hour:02}:00Z", "area": {"NL": 85 * (hour == 10)}} f
         ("base", log("time,kW", DAY, 24, "1h", "{u:%FT%RZ},{v}"), [], 6),
         ("base", log("until,kW", DAY, 96, "15min", "{z:%F %R},{v}"), [], 6),
         ("base", log("time,kWh", DAY, 96, "15min", "{z:%F %R},{v}"), ["--series-stamps base=end"], 24),
+        ("base", log("time,kWh", DAY, 96, "15min", "{a:%F %R},{v}"), [], 24),
+        ("base", log("time,kWh", "2024-06-17 23:00", 25, "1h", "{z:%F %R},{v}"), ["--series-stamps base=end"], 6),
         ("base", log("time,kW", DAY, 24, "1h", "{z:%R},{v}"), ["--series-stamps base=end"], 6),
         ("base", log("time,kW", f"{DAY} 08:00", 8, "1h", "{a:%F %R},{v}"), ["--series-stamps base=start"], 6),
         ("tariff", log("time,EUR/kWh", DAY, 24, "1h", "{z:%F %R},{v}"), ["--series-stamps tariff=end"], 6),

@@ -133,7 +133,7 @@ def test_power_and_need_complete_each_other(read):
 
 def test_default_power(read):
     text = with_times({"kWh": ENERGIES})
-    assert note(read(text), "7.4 kW (the default)").warning
+    assert note(read(text), "7.4 kW (the default of --default-power)").warning
     assert read(text, default_power=11).table["need"].tolist() == [energy / 11 for energy in ENERGIES]
 
 

@@ -84,10 +84,11 @@ def test_without_identifiers_equal_rows_are_kept_and_numbered(read):
     assert note(sessions, "equals an earlier one").rows == (7,)
 
 
-def test_a_short_row_is_read_and_flagged(read):
-    sessions = read(f"{CLEAN}x,{TIMES},7,7")
-    assert sessions.table["need"].iloc[-1] == 1
-    assert note(sessions, "fewer cells").rows == (5,)
+def test_a_short_row_is_read_if_no_cell_can_have_shifted(read):
+    rows = [f"{TIMES},5,7,ok", f"{TIMES},6,7,ok", f"{TIMES},4,7,ok", f"{TIMES},8,7", f"{TIMES},7"]
+    sessions = read("\n".join(["Start,End,kWh,kW,Comment", *rows]))
+    assert sessions.table["energy"].tolist() == [5, 6, 4, 8]
+    assert reasons(sessions) == {6: "fewer cells than the others, so some may have shifted: 3 for 5"}
 
 
 def test_no_usable_row(read):

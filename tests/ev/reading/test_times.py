@@ -85,7 +85,6 @@ def test_month_names(read, text, month):
     [
         (lambda t: int(t.replace(tzinfo=UTC).timestamp()), "UTC"),
         (lambda t: int(t.replace(tzinfo=UTC).timestamp() * 1000), "UTC"),
-        (lambda t: f"/Date({t.replace(tzinfo=UTC).timestamp() * 1000:.0f})/", "UTC"),
         (lambda t: f"{(t - datetime(1899, 12, 30)) / timedelta(days=1):.6f}".replace(".", ","), None),
     ],
 )

@@ -105,7 +105,7 @@ def look_ahead(
         until = slot_end
     programme = Programme.of(stays, edges, supply)
     until = max(float(edges[:-1][programme.price != programme.price[0]].min(initial=until)), slot_end)
-    (likely, cautious) = expected.scales(now, arrivals)
+    likely, cautious = expected.scales(now, arrivals)
     peak = np.inf
     if supply.peak_price:
         peak = best_peak(expected.added_to(programme, likely, now), supply.peak_price, paid)

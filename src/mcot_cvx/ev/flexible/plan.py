@@ -14,8 +14,7 @@ from mcot_cvx.ev.flexible.powers import Effort, setpoints
 from mcot_cvx.ev.flexible.programme import NEGLIGIBLE, Programme, best_peak, least_rise
 from mcot_cvx.ev.flexible.stays import Setpoints, Stays
 from mcot_cvx.ev.flexible.supply import Supply
-from mcot_cvx.ev.schedule import Schedule
-from mcot_cvx.ev.starts.lowest import LimitsError
+from mcot_cvx.ev.schedule import LimitsError, Schedule
 
 _SLOTTED_HOURS = 48  # after the last arrival. Slots only serve to charge early, and a parked car need not add more
 MOST_CELLS = 100_000  # a day. The simplex method's time grows much faster than the cells

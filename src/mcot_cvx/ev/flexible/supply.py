@@ -14,7 +14,7 @@ from mcot_cvx import ModelError
 from mcot_cvx.ev.checks import Array, positive
 from mcot_cvx.ev.clock import HOUR, timestamps
 from mcot_cvx.ev.flexible.stays import seconds_down
-from mcot_cvx.ev.reading.steps import TimeSeries
+from mcot_cvx.ev.reading.result import TimeSeries
 
 # A constant; a file's series; or values by the hour from midnight at which each takes over.
 Varying: TypeAlias = float | TimeSeries | pd.Series | Mapping[float, float]

@@ -1,16 +1,17 @@
 """From a file to a table, for sessions and series alike. The content decides the format.
 
 Libraries do the plumbing: chardet the encoding, CleverCSV the separator, and pandas, openpyxl and
-Arrow the formats. What is ours is where the table is: which row names the columns, and which sheet or list has them.
+Arrow the formats. What is ours is which sheet or list holds the table.
 """
 
+import codecs
 import io
 import json
 import re
 import warnings
 import zipfile
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import partial
@@ -24,37 +25,32 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mcot_cvx import ModelError
-from mcot_cvx.ev.reading.cells import Cell, Coded, clean, listed, show, trim
+from mcot_cvx.ev.reading.cells import Cell, Coded, listed, show
+from mcot_cvx.ev.reading.header import HEAD, title_of, under_header
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.options import Options
 from mcot_cvx.ev.reading.result import Note
-from mcot_cvx.ev.reading.table import Table, kinds_of
+from mcot_cvx.ev.reading.table import MAX_ROWS, Table, check_length
 from mcot_cvx.ev.reading.zones import find_zone
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
-# The number that the user would find a row under, and its cells.
-Row = tuple[int, Sequence[Cell]]
 # How many of the columns that are wanted a table lacks.
 Lack = Callable[[Table], int]
 # Makes the table of a sheet or list, from at most so many rows.
 Maker = Callable[[int | None], Table]
 
-MAX_ROWS = 1_000_000
-# The header is looked for in this many filled rows, and a table is judged by twice as many.
-_HEAD = 60
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"%PDF": "a PDF document. Export it as CSV, xlsx, JSON or Parquet",
 }
-# A table has too few letters to tell code pages apart: offered any second one, chardet misreads Western files.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-# What other encodings look like as cp1252: symbols inside words, or words of accents alone.
-_GARBLED = re.compile(r"[A-Za-z][³¹¿¶±‚ƒ†‡‰][a-z]|[£¥¯][À-ÿ]|[À-ÿ]{4}|Ã[¡-¿]")  # noqa: RUF001
-# Lines that are no part of the data: a code fence, a comment, or a spreadsheet's hint at the separator.
-_ASIDE = re.compile(r'\n(?:```|[ \t]*//|"?(?i:sep)=).*')
+# A table has too few letters to tell code pages apart, so text that chardet takes for one of these is refused.
+_OTHER_ENCODINGS = ["cp1250", "cp1251", "cp1253", "cp932", "cp949", "gb18030"]
+# How JSON begins. Under a comment or a code fence it is still JSON, and is refused as such.
+_JSON = re.compile(r'\s*(?:(?://|```).*\n\s*)?(?:\{\s*["}]|\[\s*(?:[\[{"\]]|null))')
 # Every row is padded to the longest. No table has this many times as many cells as its text has characters.
 _PADDING = 3
 # Exports wrap their records in a few levels, and the search for them must end.
@@ -79,7 +75,7 @@ def load(path: Path, options: Options, lack: Lack) -> Table:
             raise ModelError(f"{path.name!r} is empty.")
         if re.match(r"(?i)\s*<(\?xml|!doctype|html|table)", text):
             raise ModelError(f"{path.name!r} is XML or a web page. Export it as CSV, xlsx, JSON or Parquet.")
-        if re.match(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|null))', text):
+        if _JSON.match(text):
             _refuse(options, "JSON", "separator", "header_row", "sheet")
             table = _load_json(text, options, lack)
         else:
@@ -118,11 +114,6 @@ def _refuse(options: Options, kind: str, *names: str) -> None:
             raise ModelError(f"The file is {kind}, to which {options.spell(name)} does not apply.")
 
 
-def _check_length(rows: int) -> None:
-    if rows > MAX_ROWS:
-        raise ModelError(f"The file has more than {MAX_ROWS:,} rows, which is the limit. Split it by period.")
-
-
 def _check_unpacked(size: int, options: Options) -> None:
     limit = 10 * options.layout.max_megabytes
     if size > 1e6 * limit:
@@ -134,21 +125,24 @@ def _decode(data: bytes, options: Options) -> tuple[str, Note]:
 
     option = options.spell("encoding")
     given = options.layout.encoding
-    encoding = given or chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data) + 1)["encoding"]
+    candidates = _ENCODINGS + _OTHER_ENCODINGS
+    encoding = given or chardet.detect(data, include_encodings=candidates, max_bytes=len(data) + 1)["encoding"]
     if encoding is None:
         raise ModelError(f"The file is not CSV, xlsx, JSON or Parquet. If it is text, give {option}.")
+    if not given and (codec := codecs.lookup(encoding).name) in _OTHER_ENCODINGS:
+        raise ModelError(
+            f"The file is not Unicode, and its letters do not prove its code page. Give it, such as "
+            f"{options.either('encoding', codec, 'cp1252')}."
+        )
     try:
         text = io.TextIOWrapper(io.BytesIO(data), encoding).read()
     except UnicodeError as error:
         raise ModelError(f"The file is not valid {encoding} ({error}). Give its encoding with {option}.") from None
-    is_legacy = not given and encoding.endswith("1252")
-    if is_legacy and (garbled := _GARBLED.search(text)):
-        raise ModelError(
-            f"The file is not Unicode, and as {encoding} it has {garbled[0]!r}. Give its encoding, such as "
-            f"{options.spell('encoding', 'cp1250')}."
-        )
-    text = _ASIDE.sub("\n", "\n" + text.lstrip("\ufeff").replace("\x00", "").rstrip("\x1a"))[1:]
-    return text, Note("file", f"the encoding is {encoding.lower()}", option, warning=is_legacy)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ModelError(f"Line {line} has a NUL byte, which no text has. Remove it, or give the file's {option}.")
+    is_guessed = not given and encoding.endswith("1252")
+    return text, Note("file", f"the encoding is {encoding.lower()}", option, warning=is_guessed)
 
 
 def _load_csv(text: str, options: Options) -> Table:
@@ -156,10 +150,10 @@ def _load_csv(text: str, options: Options) -> Table:
 
     separator = options.layout.separator
     if separator is None:
-        opening = "".join(islice(io.StringIO(text[:20_000].lstrip()), 2 * _HEAD))
+        opening = "".join(islice(io.StringIO(text[:20_000].lstrip()), 2 * HEAD))
         dialect = clevercsv.Detector().detect(opening, delimiters=list(",;\t|"))
         separator = (dialect and dialect.delimiter) or ","
-    table = _under_header(*_split(text, separator), options)
+    table = under_header(*_split(text, separator), options)
     table.notes.insert(0, Note("file", f"the format is CSV, separated by {separator!r}", options.spell("separator")))
     table.has_points = separator == ","
     return table
@@ -167,7 +161,7 @@ def _load_csv(text: str, options: Options) -> Table:
 
 def _split(text: str, separator: str) -> tuple[pd.DataFrame, np.ndarray]:
     """The records by the line that they start in, and at most how many cells each has."""
-    _check_length(text.count("\n") - _HEAD)
+    check_length(text.count("\n") - HEAD)
     lines = pc.split_pattern(pa.array([text.removesuffix("\n")], pa.large_string()), "\n").flatten()
     lengths = pc.count_substring(lines, separator).to_numpy() + 1
     if lengths.max() * len(lines) > _PADDING * max(len(text), 1e6):
@@ -204,10 +198,10 @@ def _load_workbook(data: bytes, options: Options, lack: Lack) -> Table:
         sheet.reset_dimensions()
         cells = ([_to_cell(cell.value, cell.number_format or "") for cell in row] for row in sheet.iter_rows())
         filled = ((number, row) for number, row in enumerate(cells, 1) if row.count(None) < len(row))
-        rows = dict(islice(filled, limit or MAX_ROWS + _HEAD))
+        rows = dict(islice(filled, limit or MAX_ROWS + HEAD))
         frame = pd.DataFrame(list(zip_longest(*rows.values())), columns=list(rows), dtype=object).T
         frame = frame.dropna(axis="columns", how="all")
-        return _under_header(frame.set_axis(range(frame.shape[1]), axis="columns"), None, options)
+        return under_header(frame.set_axis(range(frame.shape[1]), axis="columns"), None, options)
 
     try:
         members = zipfile.ZipFile(io.BytesIO(data)).infolist()
@@ -242,12 +236,11 @@ def _to_cell(value: object, form: str = "") -> Cell:
         return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, list):
         return None
-    # JSON can spell half of a surrogate pair, which no file can then be written with.
-    text = value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
-    text = text.replace(b"\x00", b"")
     if isinstance(value, datetime) and form and "h" not in form.lower():
-        text = text.removesuffix(b" 00:00:00")
-    return text.decode(errors="backslashreplace")
+        return str(value).removesuffix(" 00:00:00")
+    # JSON can spell a NUL, at which pandas stops comparing text, and half of a surrogate pair, which no file can hold.
+    text = value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
+    return text.replace(b"\0", b"").decode(errors="backslashreplace")
 
 
 def _load_parquet(data: bytes, options: Options) -> Table:
@@ -255,7 +248,7 @@ def _load_parquet(data: bytes, options: Options) -> Table:
 
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-        _check_length(file.metadata.num_rows)
+        check_length(file.metadata.num_rows)
         _check_unpacked(sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)), options)
         read = file.read(use_threads=False)
         zones = {}
@@ -347,7 +340,7 @@ def _as_records(node: list | dict) -> list:
 
 def _from_records(records: list, limit: int | None = None, rows: list[int] | None = None) -> Table:
     """A column for every field, with nested ones named as in ``meter.start``."""
-    _check_length(len(records))
+    check_length(len(records))
     records = records[:limit]
     faults = {i: f"not a record: {show(record)}" for i, record in enumerate(records) if not isinstance(record, dict)}
     try:
@@ -359,7 +352,7 @@ def _from_records(records: list, limit: int | None = None, rows: list[int] | Non
     table = Table([], pd.DataFrame(index=flat.index), faults, has_points=True)
     for place, name in enumerate(flat):
         cells = Coded(list(map(_to_cell, flat[name])), np.arange(len(flat)))
-        table.put(place, _title(_to_cell(name)).replace(".$", ".").removeprefix("$"), cells)
+        table.put(place, title_of(_to_cell(name)).replace(".$", ".").removeprefix("$"), cells)
     return table
 
 
@@ -375,7 +368,7 @@ def _pick(makers: Mapping[str, Maker], option: str, options: Options, lack: Lack
     headers = {}
     for name, make in makers.items():
         try:
-            preview = make(2 * _HEAD + (options.layout.header_row or 0))
+            preview = make(2 * HEAD + (options.layout.header_row or 0))
         except ModelError:  # a sheet of notes has no header
             continue
         headers[name] = tuple(sorted(preview.names))
@@ -396,123 +389,8 @@ def _pick(makers: Mapping[str, Maker], option: str, options: Options, lack: Lack
             frames.append(part.frame.rename(columns=order))
             table.faults |= {len(table.parts) + position: fault for position, fault in part.faults.items()}
             table.parts += [f"{option} {name!r}"] * len(part.frame)
-        _check_length(len(table.parts))
+        check_length(len(table.parts))
         table.frame = pd.concat(frames)
     if chosen != [""]:
         table.notes.insert(0, Note("file", f"the rows are those of {listed(chosen)}", options.spell(option)))
     return table
-
-
-def _under_header(frame: pd.DataFrame, lengths: np.ndarray | None, options: Options) -> Table:
-    """The rows below the names of the columns. In a text, a cell may have shifted if its row's length is unusual."""
-    is_filled = _any_filled(frame)
-    if not is_filled.all():
-        frame = frame[is_filled]
-    head: list[Row] = list(
-        zip(frame.index, frame.iloc[: _HEAD + (options.layout.header_row or 0)].to_numpy().tolist(), strict=False)
-    )
-    table = Table([str(place + 1) for place in frame], frame)
-    if options.layout.header_row == 0:
-        return table
-    place = _find_header(head, options)
-    number, cells = head[place]
-    titles = list(map(_title, cells))
-    table.names = _with_groups(titles, head[place - 1][1]) if place and head[place - 1][0] == number - 1 else titles
-    table.preamble = [" ".join(filter(None, map(_title, cells))) for _, cells in head[:place]]
-    table.notes.append(Note("file", f"the header is row {number}", options.spell("header_row")))
-    first = place + 1
-    if first < len(head) and _is_units(head[first][1]):
-        units = zip(table.names, map(clean, head[first][1]), strict=True)
-        table.names = [f"{name} ({unit})" if unit else name for name, unit in units]
-        first += 1
-    body = frame.iloc[first:]
-    _check_length(len(body))
-    header = [title.lower() for title in titles if title]
-    spellings = [case(str(title)) for title in cells if title for case in (str, str.lower, str.upper, str.title)]
-    for position in np.flatnonzero(body.iloc[:, np.argmax(list(map(bool, titles)))].isin(spellings)).tolist():
-        others = [title.lower() for title in map(_title, body.iloc[position]) if title]
-        if others == header:
-            table.faults[position] = "repeats the header"
-        elif 2 * len(set(others) & set(header)) > len(header):
-            raise ModelError(f"Row {body.index[position]} is a second header with other columns. Split the file there.")
-    if lengths is not None and len(body):
-        width = lengths[is_filled][place]
-        counts = lengths[is_filled][first:]
-        usual = np.median(counts)
-        named = max(place + 1 for place, name in enumerate(table.names) if name)
-        spills = _any_filled(body.iloc[:, width:]) | (_any_filled(body.iloc[:, named:]) & (counts > usual))
-        for position in np.flatnonzero(spills).tolist():
-            table.faults[position] = f"more cells than the header has names: {counts[position]} for {named}"
-        if short := tuple(body.index[counts < min(usual, named)].tolist()):
-            message = "the row has fewer cells than the others, and is read from the left"
-            table.notes.append(Note("file", message, rows=short, warning=True))
-        table.names = table.names[:width]
-    table.frame = body.iloc[:, : len(table.names)].copy()
-    table.frame.iloc[list(table.faults)] = None
-    return table
-
-
-def _any_filled(frame: pd.DataFrame) -> np.ndarray:
-    filled = np.zeros(len(frame), dtype=bool)
-    for _, column in frame.items():
-        filled[~filled] = [cell is not None and str(cell).strip() != "" for cell in column.to_numpy()[~filled]]
-    return filled
-
-
-def _find_header(head: list[Row], options: Options) -> int:
-    """The place in `head` of the row that looks most like names of columns."""
-    given = options.layout.header_row
-    if given is not None:
-        numbers = [number for number, _ in head]
-        if given not in numbers:
-            raise ModelError(f"Row {given} is blank or past the end, so it cannot be {options.spell('header_row')}.")
-        return numbers.index(given)
-    kinds = [[kinds_of(clean(cell)) - {"zone", "unit"} for cell in cells[:100]] for _, cells in head]
-    scores: dict[int, float] = {}
-    for place, (_, cells) in enumerate(head):
-        texts = [cell for cell in map(clean, cells) if isinstance(cell, str)]
-        values = sum(map(bool, kinds[place]))
-        # A series that pandas saved leaves its first column unnamed.
-        fewest = 1 if len(cells) == 2 and not cells[0] else 2
-        if len(texts) < fewest or 4 * values > len(texts) or (scores and _is_units(cells)):
-            continue
-        scores[place] = sum(read_name(text).understood for text in texts) + len(texts) / 4
-        # A summary above the table has names too, but no times under them.
-        if any(kind & {"date", "clock"} for row in kinds[place + 1 : place + 4] for kind in row):
-            scores[place] *= 2
-        if values:
-            scores[place] /= 2
-    if not scores:
-        raise ModelError(
-            f"No row of column names was found. Give its number with {options.spell('header_row')}, which is 0 if "
-            f"there is none, or the character between cells with {options.spell('separator')}."
-        )
-    return max(scores, key=scores.__getitem__)
-
-
-def _is_units(cells: Sequence[Cell]) -> bool:
-    texts = [str(cell) for cell in map(clean, cells) if cell is not None]
-    if any(re.search(r"\d\d", text) or kinds_of(text) - {"zone", "unit"} for text in texts):
-        return False
-    names = [read_name(text) for text in texts]
-    bare = [name for name in names if name.ideas <= {"filler", "utc", "local", "other", "from"} and name.unknown < 2]
-    has_unit = any(name.units for name in bare) or not {"€", "$", "£", "EUR", "ct"}.isdisjoint(texts)
-    return (has_unit or not texts) and 3 * len(bare) >= 2 * len(names)
-
-
-def _with_groups(titles: list[str], above: Sequence[Cell]) -> list[str]:
-    """Put "Start" and "End", which merged cells leave only once, before each repeated "Date" and "Time"."""
-    counts = Counter(title.lower() for title in titles if title)
-    if max(counts.values(), default=0) < 2:
-        return titles
-    group = ""
-    names = []
-    for title, cell in zip(titles, above, strict=True):
-        group = _title(cell) or group
-        names.append(f"{group} {title}".strip() if counts[title.lower()] > 1 or _title(cell) else title)
-    return names
-
-
-def _title(cell: Cell) -> str:
-    cell = trim(cell)
-    return "" if cell is None else " ".join(str(cell).split())

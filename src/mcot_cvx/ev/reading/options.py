@@ -35,6 +35,21 @@ MAX_ENERGY = 2000.0
 MAX_POWER = 1500.0
 
 
+class OptionError(ModelError):
+    """An option has a value that it cannot take. `series` names the series that it was given for."""
+
+    def __init__(self, option: str, value: object, expected: str, series: str | None = None) -> None:
+        super().__init__(option, value, expected, series)
+
+    def __str__(self) -> str:
+        option, value, expected, series = self.args
+        return f"{spell(option, series=series)} must be {expected}, not {value!r}."
+
+    def of_series(self, name: str) -> "OptionError":
+        option, value, expected, _ = self.args
+        return OptionError(option, value, expected, name)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Layout:
     """Where the table is in a file and how its text is written. Whatever is left as None is detected.
@@ -69,18 +84,18 @@ class Layout:
         if self.separator in ("tab", "\\t"):
             object.__setattr__(self, "separator", "\t")
         if self.separator is not None and (len(str(self.separator)) != 1 or self.separator in '"\r\n'):
-            raise _invalid("separator", self.separator, "one character, or 'tab'")
+            raise OptionError("separator", self.separator, "one character, or 'tab'")
         if self.decimal not in (None, ".", ","):
-            raise _invalid("decimal", self.decimal, "'.' or ','")
+            raise OptionError("decimal", self.decimal, "'.' or ','")
         if self.header_row is not None and not (isinstance(self.header_row, int) and self.header_row >= 0):
-            raise _invalid("header_row", self.header_row, "a row number from 1, or 0 for no header")
+            raise OptionError("header_row", self.header_row, "a row number from 1, or 0 for no header")
         if not _between(self.max_megabytes, 0, math.inf):
-            raise _invalid("max_megabytes", self.max_megabytes, "a positive number")
+            raise OptionError("max_megabytes", self.max_megabytes, "a positive number")
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding)
             except (LookupError, TypeError, ValueError):
-                raise _invalid("encoding", self.encoding, "a text encoding, such as 'cp1252'") from None
+                raise OptionError("encoding", self.encoding, "a text encoding, such as 'cp1252'") from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,24 +116,24 @@ class Options:
         for name, known in (("columns", _SERIES_ROLES if self.series else ROLES), ("units", tuple(UNITS))):
             given = getattr(self, name)
             if not isinstance(given, Mapping):
-                raise _invalid(name, given, "a mapping")
+                raise OptionError(name, given, "a mapping")
             for key in given:
                 if key not in known:
-                    raise _invalid(name, key, f"keyed by one of {', '.join(known)}", self.series)
+                    raise OptionError(name, key, f"keyed by one of {', '.join(known)}", self.series)
         object.__setattr__(self, "units", {key: _unit(key, unit) for key, unit in self.units.items()})
         self.check("date_order", self.date_order, *DATE_ORDERS, "swapped")
         for name in ("timezone", "file_timezone"):
             zone = getattr(self, name)
             if zone is not None and find_zone(str(zone)) is None:
-                raise _invalid(name, zone, "a zone such as 'Europe/Amsterdam', 'UTC' or '+01:00'", self.series)
+                raise OptionError(name, zone, "a zone such as 'Europe/Amsterdam', 'UTC' or '+01:00'", self.series)
         if self.default_power is not None and not _between(self.default_power, 0, MAX_POWER):
-            raise _invalid("default_power", self.default_power, f"in kW, above 0 and up to {MAX_POWER:g}")
+            raise OptionError("default_power", self.default_power, f"in kW, above 0 and up to {MAX_POWER:g}")
         if not isinstance(self.layout, Layout):
             raise ModelError(f"layout must be a mcot_cvx.ev.Layout, not {self.layout!r}.")
 
     def check(self, option: str, value: object, *choices: str) -> None:
         if value not in (None, *choices):
-            raise _invalid(option, value, " or ".join(map(repr, choices)), self.series)
+            raise OptionError(option, value, " or ".join(map(repr, choices)), self.series)
 
     def spell(self, option: str, value: object = ..., *, key: str | None = None) -> str:
         return spell(option, value, key=key, series=self.series)
@@ -162,7 +177,3 @@ def _unit(quantity: str, unit: str) -> str:
 
 def _between(value: object, low: float, high: float) -> bool:
     return isinstance(value, Real) and low < float(value) <= high
-
-
-def _invalid(option: str, value: object, expected: str, series: str | None = None) -> ModelError:
-    return ModelError(f"{spell(option, series=series)} must be {expected}, not {value!r}.")

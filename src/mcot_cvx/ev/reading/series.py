@@ -16,6 +16,7 @@ from mcot_cvx.ev.reading.clocks import read_clocks, skip_totals, times_of_day
 from mcot_cvx.ev.reading.loading import load
 from mcot_cvx.ev.reading.names import read_name
 from mcot_cvx.ev.reading.options import Layout, Options
+from mcot_cvx.ev.reading.result import WEEK, TimeSeries
 from mcot_cvx.ev.reading.series_columns import (
     find_sign,
     lack,
@@ -25,7 +26,6 @@ from mcot_cvx.ev.reading.series_columns import (
     time_columns,
     value_column,
 )
-from mcot_cvx.ev.reading.steps import WEEK, TimeSeries
 from mcot_cvx.ev.reading.table import Job, Table
 from mcot_cvx.ev.reading.timeline import Timeline
 from mcot_cvx.ev.reading.zones import DAY, mentioned_zone, site_zone, to_clock, to_timestamps
@@ -276,7 +276,10 @@ def _refuse_totals(job: Job, rows: pd.DataFrame) -> None:
 
 
 def _refuse_open_stamps(job: Job, rows: pd.DataFrame, zone: tzinfo | None, *, repeats: bool, is_measured: bool) -> None:
-    """A schedule gives starts, but a meter may stamp either end. Days that begin at midnight show that it is starts."""
+    """A schedule gives starts, but a meter may stamp either end. Days that begin at midnight show that it is starts.
+
+    A power is also a reading at its time. An energy is only of a step, so a log of energies must be of whole days.
+    """
     times = rows["start"].to_numpy()
     if len(np.unique(times)) < 2:
         return
@@ -291,14 +294,26 @@ def _refuse_open_stamps(job: Job, rows: pd.DataFrame, zone: tzinfo | None, *, re
         elif first == step:
             is_open = is_log or rows["energy"].any()
         else:
-            starts_a_day = first == 0 or (zone is not None and times.min() % DAY == 0)
-            is_open = is_measured and not starts_a_day and (is_log or rows["energy"].any())
+            starts_a_day = _is_midnight(times.min(), zone)
+            is_whole_days = starts_a_day and _is_midnight(times.max() + step, zone)
+            if rows["energy"].any():
+                is_open = not starts_a_day or (is_log and not is_whole_days)
+            else:
+                is_open = is_measured and is_log and not starts_a_day
     if is_open:
         role = "arrival_time" if "arrival_time" in job.roles else "arrival"
         raise ModelError(
             f"Column {show(job.name(role))} does not say whether a time, such as {job.cite(role, rows.index[0])}, "
             f"is the start or the end of its step. Give {job.options.either('stamps', 'start', 'end')}."
         )
+    if is_measured and is_log:
+        message = "each time is the start of its step, the default of --series-stamps for days that begin at 00:00"
+        job.note("series", message, job.options.spell("stamps"), guess=True)
+
+
+def _is_midnight(instant: float, zone: tzinfo | None) -> bool:
+    """On the site's clock, or in UTC."""
+    return bool(to_clock(np.array([instant]), zone)[0] % DAY == 0 or instant % DAY == 0)
 
 
 def _weekly_steps(job: Job, rows: pd.DataFrame, only_ends: bool) -> pd.DataFrame:

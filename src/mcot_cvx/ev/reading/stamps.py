@@ -46,8 +46,8 @@ _ZONE_WORD = re.compile(
 )
 # The last two are Vietnamese, which dateparser takes for a Saturday.
 _HALVES = {"am": 0, "pm": 12, "SA": 0, "CH": 12}
-# A spreadsheet's mark for text, the German "on" before a date, and .NET's wrapper around a number.
-_WRAPPING = re.compile(r"^'|\bam (?=\d\d?\. ?(?:\d\d?\.\d{4}|[A-Z][a-zä]))|^/Date\((\d+)(?:[+-]\d{4})?\)/$")
+# The German "am" before a date is no half of the day.
+_ON = re.compile(r"\bam (?=\d\d?\. ?(?:\d\d?\.\d{4}|[A-Z][a-zä]))")
 _WORD = re.compile(r"[^\W\d_]+")
 
 
@@ -120,7 +120,7 @@ def midnight(numbers: tuple[int, int, int], order: str) -> float:
 
 
 def parse_stamp(cell: Cell, zones: frozenset[str] = frozenset()) -> Stamp | None:
-    text = _WRAPPING.sub(r"\1", str(cell))
+    text = _ON.sub("", str(cell).removeprefix("'"))
     if len(text) >= LONGEST_VALUE or not re.search(r"\d", text):
         return None
     compact = _COMPACT.fullmatch(text.removesuffix(".0"))

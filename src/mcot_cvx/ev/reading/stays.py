@@ -300,18 +300,20 @@ def _skip_impossible(job: Job, stays: Stays, slack: float) -> None:
 def _assume_power(job: Job, power: np.ndarray, least: np.ndarray) -> np.ndarray:
     """Give a power to the rows that have neither one nor a charge time."""
     unknown = np.isnan(power)
-    assumed = job.options.default_power or _DEFAULT_POWER
-    source = "the default" if job.options.default_power is None else "as asked"
-    if job.options.default_power is None and not unknown.all():
-        assumed = float(np.median(power[~unknown]))
-        source = "the median of the other rows"
     option = job.options.spell("default_power")
+    is_default = job.options.default_power is None
+    assumed = job.options.default_power or _DEFAULT_POWER
+    source = "the default of --default-power" if is_default else "as asked"
+    if is_default and not unknown.all():
+        assumed = float(np.median(power[~unknown]))
+        source = f"the median of the other rows, which is {source}"
     job.note(
         "charging",
         f"with no power or charge time, power is taken as {assumed:.3g} kW ({source}) and need follows",
         option,
         where=unknown & (least <= assumed),
-        warning=job.options.default_power is None,
+        warning=is_default,
+        guess=is_default,
     )
     job.note(
         "charging",

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mcot_cvx import ModelError
 from mcot_cvx.ev.reading.cells import Cell, Coded, clean, fold, parse_number, parse_pair, parse_span, show, trim
 from mcot_cvx.ev.reading.names import Name, read_name
 from mcot_cvx.ev.reading.options import SERIES_NAMES, TIME_UNITS, Options
@@ -18,6 +19,7 @@ from mcot_cvx.ev.reading.stamps import parse_stamp, read_stamps
 from mcot_cvx.ev.reading.vocabulary import SPAN_WORDS, UNIT_WORDS
 from mcot_cvx.ev.reading.zones import find_zone
 
+MAX_ROWS = 1_000_000
 # Enough cells to tell what a column holds, though many be bad.
 _SAMPLE = 200
 
@@ -95,6 +97,11 @@ class Table:
 
     def describe(self) -> list[Column]:
         return [_describe(place, title, self.sample(place)) for place, title in enumerate(self.names)]
+
+
+def check_length(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ModelError(f"The file has more than {MAX_ROWS:,} rows, which is the limit. Split it by period.")
 
 
 def _describe(place: int, title: str, cells: list[Cell]) -> Column:

@@ -4,9 +4,8 @@ import numpy as np
 
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.slots import NOISE, Fleet, Site, window_sums
-from mcot_cvx.ev.starts.placement import UNPLACED
 from mcot_cvx.ev.starts.pricing import Pricing, Task, look_ahead
-from mcot_cvx.ev.starts.situation import Outlook, Situation
+from mcot_cvx.ev.starts.situation import UNPLACED, Outlook, Situation
 
 KAPPA = 10.0  # kW
 

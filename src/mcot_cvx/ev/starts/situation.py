@@ -8,6 +8,8 @@ import numpy as np
 from mcot_cvx.ev.checks import Array
 from mcot_cvx.ev.slots import Fleet, load_of
 
+UNPLACED = -1  # the start of a vehicle that has none yet
+
 
 @dataclass(frozen=True)
 class Situation:
