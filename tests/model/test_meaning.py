@@ -1,6 +1,8 @@
 """An expression means what NumPy and pandas make of it, with a Parameter and on Dask too, or it is refused."""
 
 import datetime
+import decimal
+import math
 import tracemalloc
 
 import numpy as np
@@ -145,6 +147,11 @@ def test_what_only_a_later_partition_holds_counts(cluster):
         (lambda: mc.E(y.j, by=x.half), "float16"),
         (lambda: mc.E(y.j, by=mc.Source({"a": [{}]}).a), "cannot group"),
         (lambda: x[["w"]], "one column"),
+        (lambda: y.day.dt.hour, "not a Series"),
+        (lambda: math.exp(y.j), "math module"),
+        (lambda: np.sum([mc.E(y.j == j)] * 2), "list of families"),
+        (lambda: mc.E(y.day == mc.Index("day", DAYS))["2026-03-03":], "goes by label"),
+        (lambda: mc.Choice({"band": pd.cut([1, 2, 3], 2)}).band < 2, "no place among the ordered categories"),
         (lambda: mc.Choice.grid(a=[[1], [1, 2]]), "ragged"),
         (lambda: solved(cost=[[1], [1, 2]]), "ragged"),
         (lambda: solved(cost=sparse.eye_array(3)), "sparse"),
@@ -158,6 +165,35 @@ def test_what_only_a_later_partition_holds_counts(cluster):
 def test_what_has_no_one_meaning_is_refused(mistake, cause):
     with pytest.raises(mc.ModelError, match=cause):
         mistake()
+
+
+@pytest.mark.parametrize(
+    ("column", "values"),
+    [
+        ([decimal.Decimal("0.1"), decimal.Decimal("0.5"), decimal.Decimal(1)], [0.1, 0.5]),
+        (IDS, [float(IDS[0]), 1]),
+        (IDS.astype("uint64"), [int(IDS[1]), -1]),
+        (DAYS.date, [np.datetime64("2026-03-02"), DAYS.date[1]]),
+        (np.array([1, 2, 3], "float16"), [2]),
+    ],
+)
+def test_isin_is_that_of_pandas(column, values):
+    choice = mc.Choice({"c": column, "j": range(3)})
+    found = solved(choice=choice).evaluate(mc.E(choice.c.isin(values) * (choice.j == j)))
+    np.testing.assert_allclose(3 * found, pd.Series(column).isin(values))
+
+
+@pytest.mark.parametrize("vectors", [np.array([[1, 2], [2, 3]]), pd.Series([[1, 2], [2, 3]])])
+def test_isin_takes_a_vector_component_by_component(vectors):
+    choice = mc.Choice({"c": vectors})
+    np.testing.assert_allclose(solved(choice=choice).evaluate(mc.E(choice.c.isin([1, 2]))), [1, 0.5])
+
+
+@pytest.mark.parametrize("rounded", [round, np.round])
+@pytest.mark.parametrize("digits", [0, 1])
+def test_rounding_is_that_of_numpy(rounded, digits):
+    expected = np.round(np.arange(3) / 3, digits).mean()
+    assert solved().evaluate(mc.E(rounded(y.j / 3, digits))) == pytest.approx(expected)
 
 
 def test_bit_masks_and_long_identifiers():
@@ -223,15 +259,16 @@ def test_a_data_array_keeps_its_labels_wherever_an_array_can_go():
     for moment, expected in (
         (shares @ backwards, 0.38),
         (np.average(shares, weights=backwards), 0.38),
-        (mc.E(backwards.to_series() @ (y.j == j)), 0.38),
+        (mc.E(np.dot(backwards.to_series(), y.j == j)), 0.38),
         (shares[backwards > 0.4].sum(), 0.5),
         (np.dot(square, shares), [0.5, 0.8, 0]),
         (np.dot(square.to_pandas(), shares), [0.5, 0.8, 0]),
     ):
         np.testing.assert_allclose(solution.evaluate(moment), expected, atol=1e-7)
     assert mc.Source({"a": backwards, "b": backwards[::-1]}).b.values.tolist() == [0.5, 0.3, 0.2]
-    with pytest.raises(mc.ModelError, match="on the right"):
-        backwards * shares
+    for symbol in (shares, mc.Parameter("b", 1), 2 * mc.Parameter("b", 1)):
+        with pytest.raises(mc.ModelError, match="on the right"):
+            backwards * symbol
 
 
 @pytest.mark.parametrize("role", ["allowed", "reference"])

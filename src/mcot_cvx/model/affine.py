@@ -1,8 +1,11 @@
-"""NumPy's affine functions as sparse matrices, found by calling them.
+"""NumPy's affine functions of moments.
 
-The members are dealt into `p` classes by their position modulo `p`. If no result depends on two members of one class,
-two calls give all the slopes for that class: one with 1 in each member, for the slope, and one with each member's
-number, for its column (Curtis, Powell and Reid's grouping for sparse Jacobians). `p` grows until the matrix
+A call that matches one of a moment's methods, such as `np.sum` or `np.diff`, goes to that method and keeps its labels.
+Any other becomes `constant + matrix @ moment`, where the sparse matrix is found by calling the function on numbers.
+
+For that, the members are dealt into `p` classes by their position modulo `p`. If no result depends on two members of
+one class, two calls give all the slopes for that class: one with 1 in each member, for the slope, and one with each
+member's number, for its column (Curtis, Powell and Reid's grouping for sparse Jacobians). `p` grows until the matrix
 reproduces the function, at the latest when each member is a class. So a shift or a short filter takes a few calls.
 """
 
@@ -22,19 +25,31 @@ from mcot_cvx.config import require_memory, settings
 from mcot_cvx.errors import McotError, ModelError, TooLargeError
 from mcot_cvx.model.data import Array, as_numbers, without_xarray
 from mcot_cvx.model.expressions import Index
-from mcot_cvx.model.labels import align, find_index, shape_of
-from mcot_cvx.model.symbols import Symbol, in_pandas_order, labels_of_pandas_product, opaque
-from mcot_cvx.model.tree import leaves_of, with_leaves
+from mcot_cvx.model.labels import align, shape_of
+from mcot_cvx.model.symbols import Symbol
+from mcot_cvx.model.tree import leaves_of, with_arguments
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-_REFLECTED = {"add": "radd", "sub": "rsub", "mul": "rmul", "truediv": "rtruediv", "matmul": "rmatmul"}
-_REFLECTED |= {"le": "ge", "ge": "le", "eq": "eq", "lt": "gt", "gt": "lt", "ne": "ne"}
-_UFUNCS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "matmul": "matmul"}
-_UFUNCS |= {"less_equal": "le", "greater_equal": "ge", "equal": "eq", "less": "lt", "greater": "gt"}
-_UFUNCS |= {"negative": "neg", "positive": "pos", "absolute": "abs", "not_equal": "ne"}
+# For each ufunc that moments take: its operator, and the method that answers if the moment is on the right.
+_OPERATORS: dict[np.ufunc, tuple[Callable[..., object], str]] = {
+    np.add: (operator.add, "__radd__"),
+    np.subtract: (operator.sub, "__rsub__"),
+    np.multiply: (operator.mul, "__rmul__"),
+    np.divide: (operator.truediv, "__rtruediv__"),
+    np.matmul: (operator.matmul, "__rmatmul__"),
+    np.less_equal: (operator.le, "__ge__"),
+    np.greater_equal: (operator.ge, "__le__"),
+    np.equal: (operator.eq, "__eq__"),
+    np.less: (operator.lt, "__gt__"),
+    np.greater: (operator.gt, "__lt__"),
+    np.not_equal: (operator.ne, "__ne__"),
+    np.negative: (operator.neg, ""),
+    np.positive: (operator.pos, ""),
+    np.absolute: (operator.abs, ""),
+}
 
 
 KEEP_LABELS = {np.cumsum, np.roll, np.flip, np.gradient, np.convolve, np.correlate, np.ravel, np.copy, np.tril, np.triu}
@@ -70,12 +85,12 @@ class NumpyOperand(Symbol):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         if ufunc is np.add and method in ("reduce", "accumulate"):
             return self._affine(np.sum if method == "reduce" else np.cumsum, *inputs, **{"axis": 0, **options})
-        name = _UFUNCS.get(ufunc.__name__)
-        if name is None or method != "__call__" or options:
+        if ufunc not in _OPERATORS or method != "__call__" or options:
             raise not_affine(f"{ufunc.__name__} of `{self}`")
+        forward, reflected = _OPERATORS[ufunc]
         if inputs[0] is self:
-            return getattr(operator, name)(*inputs)
-        return getattr(self, f"__{_REFLECTED[name]}__")(inputs[0])
+            return forward(*inputs)
+        return getattr(self, reflected)(inputs[0])
 
     def __array_function__(
         self, function: Callable[..., Array], _: object, arguments: Sequence[object], options: dict[str, object]
@@ -83,15 +98,6 @@ class NumpyOperand(Symbol):
         if function not in AFFINE:
             raise not_affine(f"numpy.{function.__name__} of `{self}`")
         return self._affine(function, *arguments, **options)
-
-    if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
-
-        def __array__(self, dtype: object = None, copy: object = None) -> Array:
-            labels = labels_of_pandas_product()
-            if labels is None:
-                return opaque(self)
-            index = find_index(self.indexes, None, self)
-            return in_pandas_order([self[member] for member in range(len(index))], index.labels, labels, self)
 
     def _affine(self, function: Callable[..., Array], *arguments: object, **options: object) -> Self:
         """One of NumPy's affine functions. Those that have a method here keep their labels."""
@@ -107,8 +113,7 @@ class NumpyOperand(Symbol):
                 flat = self._affine(np.ravel, self)
                 return flat._affine(np.cumsum, flat)
         if function is np.dot and len(operands) == 2 and len(self.indexes) == 1 and not any(map(np.isscalar, operands)):
-            name, other = ("__matmul__", operands[1]) if operands[0] is self else ("__rmatmul__", operands[0])
-            return getattr(self, name)(other)
+            return cast(Self, self.__array_ufunc__(np.matmul, "__call__", *operands))
         return self._linearised(function, arguments, options)
 
     def _linearised(
@@ -128,8 +133,7 @@ class NumpyOperand(Symbol):
             is_labelled = isinstance(leaf, pd.Series | dict) and len(indexes) == 1
             return align(leaf, indexes, f"The data in {what}") if is_labelled else leaf
 
-        named = {name: with_leaves(value, replace) for name, value in options.items()}
-        found = linearised(function, with_leaves(list(arguments), replace), named, what)
+        found = linearised(function, *with_arguments(arguments, options, replace), what)
         if found is None:
             raise not_affine(what)
         constant, matrices = found
@@ -176,14 +180,11 @@ def linearised(
     shapes = [leaf.shape for leaf in leaves_of((arguments, options)) if isinstance(leaf, Unknown)]
     ends = np.cumsum([0, *map(math.prod, shapes)])
 
-    def filled(point: Array) -> tuple[Any, dict[str, Any]]:
-        given = (part.reshape(shape) for part, shape in zip(np.split(point, ends[1:-1]), shapes, strict=True))
-        call = [arguments, list(options.values())]
-        values, named = with_leaves(call, lambda leaf: next(given) if isinstance(leaf, Unknown) else leaf)
-        return values, dict(zip(options, named, strict=True))
-
     def at(point: Array) -> Array:
-        values, named = filled(point)
+        given = (part.reshape(shape) for part, shape in zip(np.split(point, ends[1:-1]), shapes, strict=True))
+        values, named = with_arguments(
+            arguments, options, lambda leaf: next(given) if isinstance(leaf, Unknown) else leaf
+        )
         try:
             if function in _GROWING and not point.any():
                 _require_room(_entries_of(function, list(call_of(function, values, named).values())), what)
@@ -225,7 +226,8 @@ def _entries_of(function: Callable[..., Array], operands: Sequence[Any]) -> floa
     shapes = [np.shape(operand) for operand in operands]
     sizes = [float(math.prod(shape)) for shape in shapes]
     if function in (np.tile, np.repeat):
-        return sizes[0] * float((np.prod if function is np.tile else np.mean)(operands[1], dtype=float))
+        copies = np.asarray(operands[1], dtype=float)
+        return sizes[0] * float(copies.prod() if function is np.tile else copies.mean())
     if function in (np.diag, np.tril, np.triu, np.cumsum):
         return sizes[0] ** 2 if len(shapes[0]) == 1 else sizes[0]
     if function in (np.dot, np.inner) and shapes[0] and shapes[1]:
@@ -237,19 +239,21 @@ def _entries_of(function: Callable[..., Array], operands: Sequence[Any]) -> floa
 
 def _weights_of(function: Callable[..., Array], given: dict[str, Any]) -> Array | None:
     """The slopes of a weighted sum of all members. Found by calls, they would take one call for each."""
-    first, *others = given.values()
+    moment, *others = given.values()
     if function in (np.inner, np.vdot):
-        moment, operand = (first, others[0]) if isinstance(first, Unknown) else (others[0], first)
-        is_plain = isinstance(moment, Unknown) and np.shape(operand) == moment.shape
-        return as_numbers(operand, "The weights") if is_plain else None
-    if not isinstance(first, Unknown):
+        moment, operand = sorted([moment, others[0]], key=lambda each: not isinstance(each, Unknown))
+        if isinstance(moment, Unknown) and np.shape(operand) == moment.shape:
+            return as_numbers(operand, "The weights")
+    if not isinstance(moment, Unknown):
         return None
     if function in (np.sum, np.mean, np.average) and given.keys() <= {"a", "axis", "weights"}:
-        weights = np.ones(first.shape) if given.get("weights") is None else as_numbers(given["weights"], "weights")
+        weights = np.ones(moment.shape) if given.get("weights") is None else as_numbers(given["weights"], "weights")
         return weights if function is np.sum else weights / weights.sum()
     if function is np.trapezoid and not np.ndim(given.get("dx", 1.0)):
-        steps = np.full(first.shape[0] - 1, given.get("dx", 1.0)) if given.get("x") is None else np.diff(given["x"])
-        return np.convolve(steps, [0.5, 0.5]) if len(steps) == first.shape[0] - 1 > 0 else None
+        intervals = moment.shape[0] - 1
+        steps = np.full(intervals, given.get("dx", 1.0)) if given.get("x") is None else np.diff(given["x"])
+        if len(steps) == intervals > 0:
+            return np.convolve(steps, [0.5, 0.5])
     return None
 
 

@@ -55,16 +55,17 @@ class _OnMoment(Frozen):
     function: Function
 
     def __init__(self, moment: Moments, function: Function) -> None:
-        moment = stack(moment) if isinstance(moment, list | tuple | dict | pd.Series) else moment
+        if isinstance(moment, list | tuple | dict | pd.Series):
+            moment = stack(moment)
         if not isinstance(moment, Moment) or not callable(function):
             raise ModelError(
                 f"{type(self).__name__} takes a moment, made with E() or total(), and then a function of its "
                 f"CVXPY expression; got {type(moment).__name__} and {type(function).__name__}."
             )
-        is_shaped = not isinstance(moment, Pending)  # if not, the call must wait for the Problem
-        self._set(
-            moment=moment, function=Template(function, shape_of(moment.indexes)) if is_shaped else Snapshot(function)
-        )
+        if isinstance(moment, Pending):  # its shape, and so the call, must wait for the Problem
+            self._set(moment=moment, function=Snapshot(function))
+        else:
+            self._set(moment=moment, function=Template(function, shape_of(moment.indexes)))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.moment}, {getattr(self.function, '__name__', 'function')})"

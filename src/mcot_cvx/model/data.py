@@ -1,4 +1,4 @@
-"""Turning whatever the user passes into float64 numbers or labels, and matching pandas labels."""
+"""Reading the user's arrays: as float64 numbers or labels, dense or sparse, and matched by their pandas labels."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -20,13 +20,14 @@ Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[Any, object] | pd.Serie
 Foreign: TypeAlias = Any  # data or a dtype of NumPy, SciPy, pandas or xarray, which share no base class
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_FEWEST_ROUNDINGS, _MOST_ROUNDINGS = 8, 4096  # in a float64 label: a few, and one for each step of a running sum
+_FEWEST_ROUNDINGS = 8  # in a float64 label
+_MOST_ROUNDINGS = 4096  # a label made by a running sum has one more for each step
 _LABEL_SPACING = 1e-6  # of the closest two labels, so that noise never joins them
 
 
-def as_values(data: object, what: str) -> Array:
+def as_values(data: Foreign, what: str) -> Array:
     """A read-only copy: float64 with NaN for missing numbers, or objects with None for missing labels."""
-    if hasattr(data, "toarray") and hasattr(data, "shape"):
+    if is_sparse(data):
         require_memory(16.0 * math.prod(data.shape), f"{what}, which has shape {data.shape} and is needed dense,")
         data = data.toarray()
     if isinstance(data, np.ma.MaskedArray):

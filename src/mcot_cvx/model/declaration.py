@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
@@ -17,7 +16,7 @@ from mcot_cvx.model.expressions import Expr, Matrix, as_expression, require_numb
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in
-from mcot_cvx.model.moments import Constraint, Moment, bind, stack
+from mcot_cvx.model.moments import Constraint, Moment, bind
 from mcot_cvx.model.parameters import (
     Parameter,
     Quantity,
@@ -89,17 +88,17 @@ class Declaration:
             return self
 
         def fill(entry: Requirement) -> Requirement:
-            function = entry.function.with_values(values) if isinstance(entry.function, Template) else entry.function
+            function = entry.function
+            if isinstance(function, Template):
+                function = function.with_values(values)
             return replace(entry, sides=tuple(filled_moment(side, values) for side in entry.sides), function=function)
 
-        allowed, reference = (None if part is None else filled(part, values) for part in (self.allowed, self.reference))
-        requirements = tuple(map(fill, self.requirements))
         return replace(
             self,
             cost=filled(self.cost, values),
-            allowed=allowed,
-            reference=reference,
-            requirements=requirements,
+            allowed=None if self.allowed is None else filled(self.allowed, values),
+            reference=None if self.reference is None else filled(self.reference, values),
+            requirements=tuple(map(fill, self.requirements)),
             lowered_with=(),
         )
 
@@ -113,7 +112,8 @@ class Declaration:
         for mean in means_in(*(side for entry in self.requirements for side in entry.sides)):
             if mean.by is not None:
                 groups = mean.indexes[0].labels
-                if len(unknown := np.flatnonzero(groups.get_indexer(rows.raw(mean.by.name)) < 0)):
+                unknown = np.flatnonzero(groups.get_indexer(rows.raw(mean.by.name)) < 0)
+                if len(unknown):
                     raise ModelError(
                         f"The new {rows.describe(int(unknown[0]))} is in a group of `{mean.by}` that the Source "
                         f"lacks, so `{mean}` has no price for it. The groups are {listing(groups)}."
@@ -130,7 +130,8 @@ def declare(
 ) -> Declaration:
     if not isinstance(x, Source) or not isinstance(y, Choice):
         raise ModelError(f"A Problem takes a Source and then a Choice, not {type(x).__name__} and {type(y).__name__}.")
-    source, choice = table_of(x), table_of(y)
+    source = table_of(x)
+    choice = table_of(y)
     if isinstance(choice, StepsTable):
         choice.require_source(source)
     requirements: dict[str, Requirement] = {}
@@ -181,15 +182,18 @@ def _requirement(name: str, entry: object, is_penalty: bool, source: Table, choi
     where = f"{'Penalty' if is_penalty else 'Constraint'} {name!r}"
     if isinstance(entry, Penalty | Convex) and isinstance(entry, Penalty) == is_penalty:
         side = _bind(entry.moment, source, choice, where)
-        function = (
-            entry.function if isinstance(entry.function, Template) else Template(entry.function, shape_of(side.indexes))
-        )
+        function = entry.function
+        if not isinstance(function, Template):  # it had to wait for the moment's groups
+            function = Template(function, shape_of(side.indexes))
         requirement = Requirement(name, "penalty" if is_penalty else "convex", (side,), function)
         check_convex(requirement)
         return requirement
     if is_penalty:
         raise ModelError(f"{where} must be a Penalty(moment, function), not {type(entry).__name__}.")
-    entry, price = (entry.constraint, entry.price) if isinstance(entry, Soft) else (entry, np.inf)
+    price = np.inf
+    if isinstance(entry, Soft):
+        price = entry.price
+        entry = entry.constraint
     if not isinstance(entry, Constraint):
         advice = {
             Expr: "A limit on every agent goes in allowed=; a limit on the population needs E() or total().",
@@ -203,7 +207,6 @@ def _requirement(name: str, entry: object, is_penalty: bool, source: Table, choi
 
 
 def _bind(moment: object, source: Table, choice: Table, where: str) -> Moment:
-    moment = stack(moment) if isinstance(moment, pd.Series) else moment  # as `frame @ moment` gives
     if not isinstance(moment, Moment):
         raise ModelError(f"{where} must be a moment, made with E() or total(), not `{moment}`.")
     moment = bind(moment, source)
@@ -217,26 +220,27 @@ def _bind(moment: object, source: Table, choice: Table, where: str) -> Moment:
 
 
 def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
+    """`cost=`, `allowed=` or `reference=` as an expression with one value for each row and choice."""
+    choice = table_of(y)
     if isinstance(value, Moment | Constraint):
         advice = "Write the expression itself, without E() or total(); its mean is taken for you. A function of the "
-        advice += (
-            "population's moments goes in penalties=."
-            if argument == "cost"
-            else "whole population is bounded in constraints=."
-        )
+        if argument == "cost":
+            advice += "population's moments goes in penalties=."
+        else:
+            advice += "whole population is bounded in constraints=."
         raise ModelError(f"{argument}= takes one agent's own value, but `{value}` is about the population. {advice}")
     known = quantity_value(value, {}) if _has_value(value) else value
     is_matrix = not isinstance(known, Expr | Quantity) and rank_of(known) == 2
     expression = matrix(value, x, y) if is_matrix else as_expression(value)
-    steps = [index.name for index in table_of(y).axes]
+    steps = [index.name for index in choice.axes]
     if any(argument == "cost" or index.name not in steps for index in expression.indexes):
         names = ", ".join(index.name for index in expression.indexes)
         raise ModelError(
             f"{argument}= needs one value per row and choice, but `{expression}` still ranges over {names}. "
             "End it in .sum(index), or use sqdist() for vectors."
         )
-    require_own_tables(expression, table_of(x), table_of(y), f"{argument}=")
-    if isinstance(choice := table_of(y), StepsTable):
+    require_own_tables(expression, table_of(x), choice, f"{argument}=")
+    if isinstance(choice, StepsTable):
         if argument == "cost":
             choice.require_sum(expression, "cost=")
         else:

@@ -2,7 +2,7 @@
 
 Expressions compute on float64 numbers and on labels, which are Python objects. That loses what NumPy and pandas go by
 when they compare: the width of a float, the last digits of a 64-bit integer, the order of categories, and that text
-beside a column of dates is read as a date. A `ValueType` keeps it. `expressions.compare` uses it to restate each
+beside a column of dates is read as a date. A `ValueType` keeps it. `operations.compare` uses it to restate each
 comparison, as it is written, in a form that any evaluator gets right.
 """
 
@@ -21,18 +21,14 @@ INTEGER = np.dtype(np.int64)
 FLOAT = np.dtype(np.float64)
 LABEL = np.dtype(object)
 
-_EXACT_BELOW = 2.0**53  # float64 holds every integer up to here
-_OPERATORS: dict[np.ufunc, Callable[..., object]] = {
-    np.less: operator.lt,
-    np.less_equal: operator.le,
-    np.greater: operator.gt,
-    np.greater_equal: operator.ge,
-    np.equal: operator.eq,
-    np.not_equal: operator.ne,
-}
+FLOAT64_EPSILON = float(np.finfo(FLOAT).eps)
+_EPSILONS = {np.dtype(narrow): float(np.finfo(narrow).eps) for narrow in (np.float16, np.float32)}
+EXACT_BELOW = 2.0**53  # float64 holds every integer up to here
 
 
 class ValueType(NamedTuple):
+    """The type of a node, as NumPy and pandas would see it."""
+
     dtype: np.dtype  # NumPy's type for these numbers, or object for labels
     stored: object = None  # the NumPy or pandas type that the data came in
     is_long: bool = False  # holds an integer that float64 rounds
@@ -52,7 +48,7 @@ class ValueType(NamedTuple):
     @property
     def precision(self) -> float:
         """The relative rounding error that the type carries."""
-        return float(np.finfo(self.dtype if self.is_narrow else FLOAT).eps)
+        return _EPSILONS.get(self.dtype, FLOAT64_EPSILON)
 
 
 def type_of(data: object, values: Array) -> ValueType:
@@ -62,16 +58,18 @@ def type_of(data: object, values: Array) -> ValueType:
     if isinstance(data, pd.DataFrame):
         is_uniform = data.dtypes.nunique() == 1
         stored = data.dtypes.iloc[0] if is_uniform else LABEL
+    elif hasattr(data, "dtype"):
+        stored = data.dtype
     else:
-        stored = data.dtype if hasattr(data, "dtype") else np.asarray(data).dtype
+        stored = np.asarray(data).dtype
     if values.dtype == object:
         return ValueType(LABEL, stored)
     dtype = _without_categories(stored)
-    dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))  # of nullable, Arrow and sparse types
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
         dtype = _type_of_objects(np.asarray(data, dtype=object).ravel())
     is_long = False
-    if dtype.kind in "iu" and (np.abs(values) >= _EXACT_BELOW).any():
+    if dtype.kind in "iu" and (np.abs(values) >= EXACT_BELOW).any():
         is_long = any(number is not None and float(number) != number for number in as_integers(data).flat)
     return ValueType(dtype, stored, is_long)
 
@@ -128,12 +126,15 @@ def can_be_ordered(first: Sequence[object], second: Sequence[object]) -> bool:
 
 
 def can_be_equal(first: Sequence[object], second: Sequence[object]) -> bool:
+    """Whether any of these examples is of a kind with any of those."""
+    return any(_are_alike(one, other) for one in first for other in second)
+
+
+def _are_alike(first: object, second: object) -> bool:
     """Between unlike kinds, such as a naive and a zoned time, `==` quietly says no where `<` raises. So ask `<`."""
-    return any(
-        _has_order(one, other) if _has_order(one, one) else type(one) is type(other)
-        for one in first
-        for other in second
-    )
+    if _has_order(first, first):
+        return _has_order(first, second)
+    return type(first) is type(second)
 
 
 def _has_order(first: Foreign, second: Foreign) -> bool:
@@ -168,26 +169,25 @@ def parse_time(text: str, stored: object) -> object:
 # What follows is done to a column each time that it is read: `raw` is as it came, `values` its float64 or label form.
 
 
-def compared(function: np.ufunc, scalar: object, what: str, raw: Foreign, values: Array) -> Array:
-    """NumPy's or pandas' own answer to `column <function> scalar`, and NaN where the column is missing."""
+def tested(test: Callable[..., object], operand: object, what: str, raw: Foreign, values: Array) -> Array:
+    """NumPy's or pandas' own answer to `test(column, operand)`, and NaN where the column is missing."""
     is_present = ~pd.isna(values)
-    column = raw if is_present.all() else raw[is_present]
+    if raw.ndim < values.ndim:  # a vector in each cell
+        raw = np.array(list(raw))
+    column = raw if raw.ndim == 1 and is_present.all() else raw[is_present]
     if not isinstance(column, np.ndarray) or column.dtype.kind not in "biuf":
         column = pd.Series(column, dtype=object if column.dtype == object else None, copy=False)
-    result = np.full(len(values), np.nan)
+    result = np.full(values.shape, np.nan)
     try:
         with np.errstate(over="ignore"):
-            result[is_present] = np.asarray(_OPERATORS[function](column, scalar), dtype=bool)
-    except (TypeError, ValueError, OverflowError, NotImplementedError) as error:
+            result[is_present] = np.asarray(test(column, operand), dtype=bool)
+    except (TypeError, ValueError, ArithmeticError, NotImplementedError) as error:
         raise ModelError(f"`{what}` has no meaning in pandas for a column of type {raw.dtype}: {error}") from error
     return result
 
 
-def is_among(candidates: Array, is_exact: bool, raw: object, values: Array) -> Array:
-    """1 where the column equals one of the candidates, and NaN where it is missing."""
-    flat = (as_integers(raw) if is_exact else values).ravel()
-    found = pd.Series(flat, dtype=flat.dtype).isin(pd.Series(candidates, dtype=candidates.dtype))
-    return np.where(pd.isna(values), np.nan, found.to_numpy().reshape(values.shape))
+def is_among(column: Array | pd.Series, candidates: list[object]) -> pd.Series:
+    return pd.Series(column, copy=False).isin(candidates)
 
 
 def integers(raw: object, values: Array) -> Array:
@@ -197,8 +197,10 @@ def integers(raw: object, values: Array) -> Array:
 def ranks(categories: pd.Index, what: str, raw: Foreign, values: Array) -> Array:
     """The place of each value among ordered categories."""
     flat = values.ravel()
-    places = categories.get_indexer(pd.Index(np.ravel(raw.astype(object)), dtype=object))
-    if (is_unknown := (places < 0) & ~pd.isna(flat)).any():
+    known = pd.Index(categories, dtype=object)  # an IntervalIndex would also find the numbers inside its intervals
+    places = known.get_indexer(pd.Index(np.ravel(raw.astype(object)), dtype=object))
+    is_unknown = (places < 0) & ~pd.isna(flat)
+    if is_unknown.any():
         raise ModelError(
             f"`{what}` holds {plain(flat[is_unknown][0])!r}, which has no place among the ordered categories "
             f"{listing(categories)}."

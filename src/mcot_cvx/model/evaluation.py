@@ -45,7 +45,8 @@ def leaf_values(node: nodes.Expr, source: Table | None, choice: Table | None) ->
         assert source is not None
         assert choice is not None
         values = node.values[matrix_rows(source)]
-        values = values if len(choice) == values.shape[1] else values[:, choice.positions]
+        if len(choice) != values.shape[1]:
+            values = values[:, choice.positions]
         return np.moveaxis(values, (0, 1), (-2, -1))
     raise ModelError(
         f"`{node}` stands inside an expression, so it has no value before a solve. In a bound, use a Parameter "
@@ -114,7 +115,8 @@ def _shape_of_points(node: nodes.Apply, operands: Sequence[Array]) -> tuple[int,
 
 def points_of(node: nodes.Apply, operands: Sequence[Array]) -> list[Array]:
     """The operands as the user's function takes them: flat, with a vector's components along a last axis."""
-    shape, arguments = _shape_of_points(node, operands), []
+    shape = _shape_of_points(node, operands)
+    arguments = []
     for values, child in zip(operands, node.children, strict=True):
         vector = [index for index in child.indexes if index.name == nodes.COMPONENT]
         values = arrange(values, child.indexes, (*vector, *node.outer))
@@ -126,7 +128,8 @@ def points_of(node: nodes.Apply, operands: Sequence[Array]) -> list[Array]:
 
 def call_user_function(node: nodes.Apply, operands: Sequence[Array], any_width: bool = False) -> Array:
     """Flatten the operands to points, call the function and restore the axes."""
-    shape, arguments = _shape_of_points(node, operands), points_of(node, operands)
+    shape = _shape_of_points(node, operands)
+    arguments = points_of(node, operands)
     points = math.prod(shape)
     name = f"The function {getattr(node.function, '__name__', node.function)} in apply()"
     try:

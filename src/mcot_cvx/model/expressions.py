@@ -1,8 +1,14 @@
-"""Expressions: functions of a source row, a choice and any indexes, as immutable trees."""
+"""Expressions: functions of a source row, a choice and any indexes, as immutable trees.
+
+Here are the kinds of node, and how the user's data becomes a leaf. `model.operations` decides which nodes an operator
+makes, and `model.evaluation` defines their values.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import lru_cache
 from hashlib import blake2b
 from inspect import signature
+from types import EllipsisType
 from typing import NoReturn, Self, TypeAlias, TypeGuard
 from uuid import uuid4
 
@@ -26,27 +32,17 @@ from mcot_cvx.model.data import (
     plain,
     rank_of,
 )
-from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL, ValueType, type_of
+from mcot_cvx.model.dtypes import BOOL, EXACT_BELOW, FLOAT, INTEGER, LABEL, ValueType, type_of
 from mcot_cvx.model.labels import align, axis_of, find_index, join_indexes, matched, replace_index, shape_of
-from mcot_cvx.model.symbols import (
-    Symbol,
-    Text,
-    call_text,
-    data_text,
-    in_pandas_order,
-    labels_of_pandas_product,
-    opaque,
-    selection_text,
-    ufunc_text,
-)
-from mcot_cvx.model.table import RawColumn, Table
+from mcot_cvx.model.symbols import Symbol, Text, call_text, data_text, selection_text, ufunc_text
+from mcot_cvx.model.table import ColumnError, RawColumn, Table
 from mcot_cvx.model.tree import Node
 
 COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
 LOGICAL = {np.logical_and, np.logical_or, np.logical_xor, np.logical_not}
 BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert, np.left_shift, np.right_shift}
-_GIVE_TRUTH = COMPARISONS | LOGICAL | {np.isnan, np.isinf, np.isfinite, np.signbit}
-_SELECT = {np.minimum, np.maximum, np.fmin, np.fmax, np.absolute, np.positive}  # these round nothing
+_BOOLEAN_RESULT = COMPARISONS | LOGICAL | {np.isnan, np.isinf, np.isfinite, np.signbit}
+_SELECT = {np.minimum, np.maximum, np.fmin, np.fmax, np.absolute, np.positive}  # give an operand's own digits
 DIVIDE_WHOLE = {np.floor_divide, np.remainder, np.fmod}
 _KEEP_WHOLE = {np.add, np.subtract, np.multiply, np.negative, np.power, np.square, np.sign} | DIVIDE_WHOLE | BITWISE
 KEEP_FINITE = {np.add, np.subtract, np.multiply, np.negative, np.absolute, np.minimum, np.maximum}
@@ -68,16 +64,26 @@ class Deferred(Symbol):
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[["Expr", object], "Expr"]:
     def method(self: "Expr", other: object) -> "Expr":
-        if _yields_to(other):
+        if is_moment(other):
             return NotImplemented  # type: ignore[return-value]
-        return elementwise(ufunc, other, self) if reflected else elementwise(ufunc, self, other)
+        if reflected:
+            return elementwise(ufunc, other, self)
+        return elementwise(ufunc, self, other)
 
     return method
 
 
-def _yields_to(other: object) -> bool:
-    """Whether the other operand, such as a moment, decides what the result is."""
-    return getattr(other, "outranks_expressions", False)
+def _takes(function: Callable[..., object], arguments: Sequence[object]) -> bool:
+    try:
+        signature(function).bind(*arguments)
+    except TypeError:
+        return False
+    return True
+
+
+def is_moment(operand: object) -> bool:
+    """Whether it is about the whole population. Such an operand decides what an operator gives."""
+    return getattr(type(operand), "is_about_population", False)
 
 
 class Expr(Symbol):
@@ -102,25 +108,31 @@ class Expr(Symbol):
     _identity: bytes
 
     def __init__(self, children: Sequence["Expr"], identity: object, **overrides: object) -> None:
+        """`identity` tells the node from others of its class that have the same children."""
         super().__init__(children)
         if "indexes" not in overrides:
-            self._set(indexes=join_indexes(child.indexes for child in children))
-        self._set(
-            precision=max((child.precision for child in children), default=0.0),
-            _identity=blake2b(f"{type(self).__name__}{identity!r}".encode(), digest_size=16).digest(),
-        )
+            overrides["indexes"] = join_indexes([child.indexes for child in children])
+        self._set(_identity=blake2b(f"{type(self).__name__}{identity!r}".encode(), digest_size=16).digest())
         self._inherit()
         self._set(**overrides)
 
     def _inherit(self) -> None:
-        children = self.children
-        self._set(
-            source=_one_table(child.source for child in children),
-            choice=_one_table(child.choice for child in children),
-            key=blake2b(b"".join([self._identity, *(child.key for child in children)]), digest_size=16).digest(),
-            is_finite=self.keeps_finite and all(child.is_finite for child in children),
-            has_parameter=any(child.has_parameter for child in children),
-        )
+        """Set all that follows from the children."""
+        source = choice = None
+        is_finite = self.keeps_finite
+        has_parameter = False
+        precision = 0.0
+        identities = self._identity
+        for child in self.children:
+            source = _one_table(source, child.source)
+            choice = _one_table(choice, child.choice)
+            is_finite &= child.is_finite
+            has_parameter |= child.has_parameter
+            precision = max(precision, child.precision)
+            identities += child.key
+        key = blake2b(identities, digest_size=16).digest()
+        self._set(source=source, choice=choice, key=key)
+        self._set(is_finite=is_finite, has_parameter=has_parameter, precision=precision)
 
     def with_children(self, children: Iterable[Node]) -> Self:
         twin = super().with_children(children)
@@ -147,22 +159,38 @@ class Expr(Symbol):
         """Whether it reads no column and no Parameter."""
         return self.source is None and self.choice is None and not self.has_parameter
 
-    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
-    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
-    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
-    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
-    __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _operator(np.floor_divide, True)
-    __mod__, __rmod__ = _operator(np.remainder), _operator(np.remainder, True)
-    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
-    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
-    __and__, __rand__ = _operator(np.bitwise_and), _operator(np.bitwise_and, True)
-    __or__, __ror__ = _operator(np.bitwise_or), _operator(np.bitwise_or, True)
-    __xor__, __rxor__ = _operator(np.bitwise_xor), _operator(np.bitwise_xor, True)
-    __lshift__, __rlshift__ = _operator(np.left_shift), _operator(np.left_shift, True)
-    __rshift__, __rrshift__ = _operator(np.right_shift), _operator(np.right_shift, True)
-    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
-    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
-    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
+    __add__ = _operator(np.add)
+    __radd__ = _operator(np.add, reflected=True)
+    __sub__ = _operator(np.subtract)
+    __rsub__ = _operator(np.subtract, reflected=True)
+    __mul__ = _operator(np.multiply)
+    __rmul__ = _operator(np.multiply, reflected=True)
+    __truediv__ = _operator(np.divide)
+    __rtruediv__ = _operator(np.divide, reflected=True)
+    __floordiv__ = _operator(np.floor_divide)
+    __rfloordiv__ = _operator(np.floor_divide, reflected=True)
+    __mod__ = _operator(np.remainder)
+    __rmod__ = _operator(np.remainder, reflected=True)
+    __pow__ = _operator(np.power)
+    __rpow__ = _operator(np.power, reflected=True)
+    __matmul__ = _operator(np.matmul)
+    __rmatmul__ = _operator(np.matmul, reflected=True)
+    __and__ = _operator(np.bitwise_and)
+    __rand__ = _operator(np.bitwise_and, reflected=True)
+    __or__ = _operator(np.bitwise_or)
+    __ror__ = _operator(np.bitwise_or, reflected=True)
+    __xor__ = _operator(np.bitwise_xor)
+    __rxor__ = _operator(np.bitwise_xor, reflected=True)
+    __lshift__ = _operator(np.left_shift)
+    __rlshift__ = _operator(np.left_shift, reflected=True)
+    __rshift__ = _operator(np.right_shift)
+    __rrshift__ = _operator(np.right_shift, reflected=True)
+    __lt__ = _operator(np.less)
+    __le__ = _operator(np.less_equal)
+    __gt__ = _operator(np.greater)
+    __ge__ = _operator(np.greater_equal)
+    __eq__ = _operator(np.equal)  # type: ignore[assignment]
+    __ne__ = _operator(np.not_equal)  # type: ignore[assignment]
     __hash__ = object.__hash__
 
     def __neg__(self) -> "Expr":
@@ -174,19 +202,16 @@ class Expr(Symbol):
     def __abs__(self) -> "Expr":
         return elementwise(np.absolute, self)
 
+    def __round__(self, digits: int | None = None) -> "Expr":
+        if not digits:
+            return elementwise(np.rint, self)
+        return elementwise(np.rint, self * 10.0**digits) / 10.0**digits
+
     def __invert__(self) -> "Expr":
         return elementwise(np.invert, self)
 
-    def __array__(self, dtype: object = None, copy: object = None) -> Array:
-        labels = labels_of_pandas_product()
-        if labels is None:
-            return opaque(self)
-        index = find_index(self.indexes, None, self)
-        members = [Take(self, index, np.array(member), None) for member in range(len(index))]
-        return in_pandas_order(members, index.labels, labels, self)
-
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
-        if any(_yields_to(operand) for operand in inputs):
+        if any(is_moment(operand) for operand in inputs):
             return NotImplemented
         if method != "__call__" or options or ufunc.nout != 1:
             raise ModelError(f"Only a plain call of {ufunc.__name__} works on expressions; use mcot_cvx.apply.")
@@ -196,13 +221,21 @@ class Expr(Symbol):
         self, function: Callable[..., object], _: object, arguments: tuple[object, ...], options: dict[str, object]
     ) -> "Expr":
         operation = OPERATIONS.get(function)
-        if operation is None or options or len(arguments) != len(signature(operation).parameters):
+        if operation is None or options or not _takes(operation, arguments):
             raise ModelError(
                 f"numpy.{function.__name__} does not take expressions{' with options' if options else ''}. For a "
                 "figure of the data, use a column's .values; for a mean under the plan, E(). Otherwise use a NumPy "
                 "ufunc, .sum(index), or mcot_cvx.apply(function, ...) for any function that works point by point."
             )
         return operation(*arguments)
+
+    def _no_attribute(self, name: str) -> AttributeError:
+        if name.startswith("_") or not hasattr(pd.Series, name):
+            return super()._no_attribute(name)
+        return ColumnError(
+            f"An expression is a symbol, not a Series, and has no .{name}. Compute it in the table and make the result "
+            "a column, or use operators, NumPy's functions or mcot_cvx.apply. A column's data is its .values."
+        )
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -218,8 +251,9 @@ class Expr(Symbol):
         component = next((index for index in self.indexes if index.name == COMPONENT), None)
         if component is None:
             raise ModelError(f"`{self}` is not a vector, so it has no components; .sel() picks index labels.")
-        if isinstance(part, tuple) and len(part) == 2 and (part[0] is ... or str(part[0]) == str(slice(None))):
-            part = part[1]  # y.pos[:, 0], as on the array that the column came from
+        match part:  # y.pos[:, 0], as on the array that the column came from
+            case tuple([EllipsisType() | slice(start=None, stop=None, step=None), second]):
+                part = second
         if isinstance(part, Index) and len(part) == len(component):
             return Take(self, component, np.arange(len(part)), part)
         if isinstance(part, int | np.integer) and -len(component) <= part < len(component):
@@ -307,7 +341,7 @@ class Index(Expr):
         value_type = type_of(labels, converted)
         exact = dtypes.as_integers(labels) if value_type.is_long else converted
         identity = (name, exact.tolist() if exact.dtype == object else exact.tobytes())
-        super().__init__((), identity, indexes=(self,), exact=exact, **_describe(converted, value_type))
+        super().__init__((), identity, indexes=(self,), exact=exact, **_leaf_attributes(converted, value_type))
         self._set(name=name, labels=labels)
 
     def __len__(self) -> int:
@@ -329,14 +363,17 @@ class Index(Expr):
             except (KeyError, TypeError) as error:
                 raise ModelError(f"Index {self.name!r} cannot be sliced by {wanted}: {error}") from error
             return positions, self.part(positions)
-        wanted = wanted.labels if isinstance(wanted, Index) else wanted
-        single = not pd.api.types.is_list_like(wanted)
-        asked = pd.Index(list(wanted) if isinstance(wanted, Iterable) and not single else [wanted])
+        if isinstance(wanted, Index):
+            wanted = wanted.labels
+        is_list = pd.api.types.is_list_like(wanted)
+        asked = pd.Index(list(wanted) if isinstance(wanted, Iterable) and is_list else [wanted])
         positions = locate(asked, self.labels)
         if (positions < 0).any():
             missing = plain(asked[positions < 0][0])
             raise ModelError(f"Index {self.name!r} has no label {missing!r}; it has {listing(self.labels)}.")
-        return (np.array(positions[0]), None) if single else (positions, self.part(positions))
+        if is_list:
+            return positions, self.part(positions)
+        return np.array(positions[0]), None
 
 
 class ColumnLeaf(Expr):
@@ -364,7 +401,11 @@ class Column(ColumnLeaf):
             is_finite=specimen.is_finite(name),
             precision=value_type.precision,
         )
-        self._set(table=table, name=name, **{"source" if table.symbol == "x" else "choice": table})
+        self._set(table=table, name=name)
+        if table.symbol == "x":
+            self._set(source=table)
+        else:
+            self._set(choice=table)
 
     @property
     def values(self) -> Array:
@@ -372,7 +413,9 @@ class Column(ColumnLeaf):
         if not self.value_type.is_long:
             return self.table.values(self.name)
         exact = self.table.exact(self.name)
-        return exact.astype(self.value_type.dtype) if self.is_finite and self.value_type.stored != LABEL else exact
+        if self.is_finite and self.value_type.stored != LABEL:
+            return exact.astype(self.value_type.dtype)
+        return exact
 
     def text(self, *parts: Text) -> Text:
         return Text(self.table.column_text(self.name))
@@ -416,7 +459,7 @@ class Constant(Expr):
     ) -> None:
         content = values.tolist() if values.dtype == object or not values.ndim else values.tobytes()
         identity = (content, [index.key for index in indexes])
-        facts = _describe(values, value_type or ValueType(values.dtype))
+        facts = _leaf_attributes(values, value_type or ValueType(values.dtype))
         super().__init__((), identity, indexes=tuple(indexes), **facts)
         self._set(exact=values if exact is None else exact, scalar=scalar)
 
@@ -466,6 +509,8 @@ class Matrix(Expr):
 
 
 class Ufunc(Expr):
+    """A NumPy ufunc of its children, point by point."""
+
     function: np.ufunc
 
     def __init__(self, function: np.ufunc, operands: Sequence[Expr]) -> None:
@@ -480,6 +525,8 @@ class Ufunc(Expr):
 
 
 class Where(Expr):
+    """The second child where the first is not zero, and the third where it is."""
+
     def __init__(self, condition: Expr, then: Expr, otherwise: Expr) -> None:
         super().__init__((condition, then, otherwise), None, value_type=_common_type([then, otherwise]))
 
@@ -524,6 +571,8 @@ class Apply(Expr):
 
 
 class Sum(Expr):
+    """The sum over one index."""
+
     axis: int
 
     def __init__(self, operand: Expr, index: Index) -> None:
@@ -563,22 +612,19 @@ class Take(Expr):
         return Take(children[0], self.children[0].indexes[self.axis], self.positions, self.into)
 
 
+@lru_cache(maxsize=64)
 def component_index(width: int) -> Index:
     return Index(COMPONENT, range(width))
 
 
-def _describe(values: Array, value_type: ValueType) -> dict[str, object]:
-    return {
-        "values": values,
-        "value_type": value_type,
-        "is_finite": is_complete(values),
-        "precision": value_type.precision,
-    }
+def _leaf_attributes(values: Array, value_type: ValueType) -> dict[str, object]:
+    is_finite = is_complete(values)
+    return {"values": values, "value_type": value_type, "is_finite": is_finite, "precision": value_type.precision}
 
 
 def _result_type(function: np.ufunc, operands: Sequence[Expr]) -> ValueType:
     """Arithmetic is in float64, but truth values and whole numbers stay known as such."""
-    if function in _GIVE_TRUTH:
+    if function in _BOOLEAN_RESULT:
         return ValueType(BOOL)
     if function in _SELECT or (function is np.negative and operands[0].value_type.is_narrow):
         return _common_type(operands)
@@ -608,26 +654,29 @@ def is_python_number(operand: Expr) -> TypeGuard[Constant]:
     return isinstance(operand, Constant) and type(operand.scalar) in (bool, int, float)
 
 
-def _one_table(tables: Iterable[Table | None]) -> Table | None:
-    found = None
-    for table in tables:
-        if found is not None and table is not None and table.token != found.token:
-            raise ModelError(
-                f"This expression mixes columns of two different {table.kind}s, one with columns "
-                f"{listing(list(found.specimen.columns))} and one with {listing(list(table.specimen.columns))}. "
-                f"Use the symbols of a single {table.kind}."
-            )
-        found = found if table is None else table
-    return found
+def _one_table(first: Table | None, second: Table | None) -> Table | None:
+    """The table that two operands read."""
+    if second is None:
+        return first
+    if first is not None and first.token != second.token:
+        raise ModelError(
+            f"This expression mixes columns of two different {first.kind}s, one with columns "
+            f"{listing(list(first.specimen.columns))} and one with {listing(list(second.specimen.columns))}. "
+            f"Use the symbols of a single {first.kind}."
+        )
+    return second
 
 
 def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
     """Wrap a scalar, or an array that fits the indexes of what it is combined with."""
     if isinstance(value, Expr):
         return value
+    if type(value) is float or (type(value) is int and abs(value) < EXACT_BELOW):  # by far the commonest
+        dtype = FLOAT if type(value) is float else INTEGER
+        return Constant(np.array(value, dtype=float), (), ValueType(dtype, dtype), scalar=value)
     if isinstance(value, Deferred):
         return Placeholder(value, beside, is_operand=True)
-    if getattr(value, "outranks_expressions", False):
+    if is_moment(value):
         raise ModelError(f"`{value}` cannot stand inside an expression: moments belong in constraints and penalties.")
     if isinstance(value, list | tuple) and any(isinstance(entry, Node) for entry in value):
         raise ModelError(f"`{value}` lists expressions. For a vector, give the Source or the Choice a 2-D column.")
@@ -635,12 +684,14 @@ def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
     is_data = is_array or pd.api.types.is_list_like(value) or pd.api.types.is_scalar(value)
     if value is None or not is_data:
         raise ModelError(f"A {type(value).__name__} cannot stand in an expression.")
-    if rank_of(value) and not beside:
+    if not rank_of(value):
+        return constant(value, (), "A constant")
+    if not beside:
         raise ModelError(
             f"An array of shape {np.asarray(value).shape} could run along rows, choices or an index. Make it a column "
             "of the Source or the Choice, or write mcot_cvx.array(values, index) or mcot_cvx.matrix(values, x, y)."
         )
-    return constant(value, beside, "The array") if rank_of(value) else constant(value, (), "A constant")
+    return constant(value, beside, "The array")
 
 
 def constant(data: object, indexes: Sequence[Index], what: str) -> Constant:
@@ -652,14 +703,17 @@ def constant(data: object, indexes: Sequence[Index], what: str) -> Constant:
         scalar: object = None
     elif value_type.dtype == LABEL:
         scalar = values[()]
+    elif pd.api.types.is_scalar(data):
+        scalar = data
     else:
-        scalar = data if pd.api.types.is_scalar(data) else np.asarray(data).flat[0]
+        scalar = np.asarray(data).flat[0]
     return Constant(values, indexes, value_type, exact, scalar)
 
 
 def read_matrix(
     values: Foreign, source: Table, choice: Table, indexes: Sequence[Index], what: str = "The matrix"
 ) -> Expr:
+    """The user's rows × choices × indexes array as a leaf. Like a chain's columns, it has a value at every step."""
     shape = (len(source), len(choice), *shape_of(indexes))
     if (isinstance(values, pd.DataFrame) or is_xarray(values)) and values.ndim == len(shape):
         axes = [(table.labels.name, table.labels, f"the {table.kind}'s rows") for table in (source, choice)]
@@ -668,52 +722,48 @@ def read_matrix(
     numbers: Array | SparseValues
     if is_sparse(values) and values.ndim == 2:
         numbers = SparseValues(values, what)
-        given = values.tocsr().data
-        value_type = type_of(given, as_numbers(given, what))
+        entries = values.tocsr().data
+        value_type = type_of(entries, as_numbers(entries, what))
     else:
         numbers = as_numbers(values, what)
         value_type = type_of(values, numbers)
     if numbers.shape != shape:
         raise ModelError(f"{what} has shape {numbers.shape}, but rows × choices is {shape}.")
-    for over in choice.axes:  # like a Chain's columns, it has a value at every step
-        if len(join_indexes([indexes, [over]])) > len(indexes):
-            indexes = (*indexes, over)
-            if isinstance(numbers, SparseValues):
-                numbers.shape = (*shape, len(over))
-            else:
-                numbers = np.broadcast_to(numbers[..., None], (*shape, len(over)))
-    return Matrix(numbers, source, choice, indexes, value_type)
+    with_steps = join_indexes([indexes, choice.axes])
+    steps = shape_of(with_steps[len(indexes) :])
+    if isinstance(numbers, SparseValues):
+        numbers.shape = shape + steps
+    elif steps:
+        numbers = np.broadcast_to(numbers[..., None], shape + steps)
+    return Matrix(numbers, source, choice, with_steps, value_type)
 
 
 def as_expressions(*values: object) -> list[Expr]:
     """Wrap the operands of one operation."""
     values = _with_paths(values)
-    expressions = [value for value in values if isinstance(value, Expr)]
-    if len(expressions) == len(values):
-        return expressions
-    beside = join_indexes(value.indexes for value in expressions)
+    beside = join_indexes([value.indexes for value in values if isinstance(value, Expr)])
     return [as_expression(value, beside) for value in values]
 
 
 def _with_paths(values: tuple[object, ...]) -> tuple[object, ...]:
     """Beside a chain's column, a source's vector as long as the horizon is a path: it runs along the steps."""
-    chained = [v for v in values if isinstance(v, Expr) and v.choice is not None and v.choice.axes]
+    chained = [value for value in values if isinstance(value, Expr) and value.choice is not None and value.choice.axes]
     if not chained:
         return values
     over = chained[0].choice.axes[0]  # type: ignore[union-attr]
-    theirs = {index.name: len(index) for value in chained for index in value.indexes}
-    if over.name not in theirs or theirs.get(COMPONENT) == len(over):  # two vectors meet component by component
+    lengths = {index.name: len(index) for value in chained for index in value.indexes}
+    if over.name not in lengths or lengths.get(COMPONENT) == len(over):  # two vectors meet component by component
         return values
+    return tuple(_along_steps(value, over) if isinstance(value, Expr) else value for value in values)
 
-    def along_steps(value: object) -> object:
-        sizes = {index.name: len(index) for index in value.indexes} if isinstance(value, Expr) else {}
-        if not isinstance(value, Expr) or sizes.get(COMPONENT) != len(over):
-            return value
-        if over.name in sizes:
-            raise ModelError(f"`{value}` ranges over both a path and {over.name!r}; write the path as x.name[{over}].")
-        return value[over]
 
-    return tuple(map(along_steps, values))
+def _along_steps(value: Expr, over: Index) -> Expr:
+    lengths = {index.name: len(index) for index in value.indexes}
+    if lengths.get(COMPONENT) != len(over):
+        return value
+    if over.name in lengths:
+        raise ModelError(f"`{value}` ranges over both a path and {over.name!r}; write the path as x.name[{over}].")
+    return value[over]
 
 
 def require_numbers(use: str, *operands: Expr) -> None:

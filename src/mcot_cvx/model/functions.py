@@ -1,4 +1,4 @@
-"""Functions that build expressions."""
+"""The functions that build expressions: `window`, `sqdist`, `apply`, `array` and `matrix`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ import numpy as np
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, Data
-from mcot_cvx.model.dtypes import FLOAT, ValueType
+from mcot_cvx.model.dtypes import FLOAT, FLOAT64_EPSILON, ValueType
 from mcot_cvx.model.evaluation import call_user_function, evaluate, points_of
 from mcot_cvx.model.expressions import (
     COMPONENT,
@@ -38,7 +38,6 @@ from mcot_cvx.model.tree import fold
 
 _MOST_RECORDED = 100_000  # points, whose values take a few milliseconds to keep and to look up
 _MOST_PROBED = 1024  # points that stand for a larger set
-_FLOAT64 = ValueType(FLOAT).precision
 _EDGE_NOISE = 1e-9  # of the spacing of the labels: what a few operations on decimal numbers leave
 _MOST_EDGE_NOISE = 0.01  # of the same, however coarse the data's type
 
@@ -71,7 +70,7 @@ def window(t: Expr, start: Operand, stop: Operand) -> Expr:
     if any(edge.has_parameter for edge in edges):
         return _WindowOfParameters(t, edges[0], edges[1], 0.0)
     most = float(_MOST_EDGE_NOISE * spacing)
-    slack = _EDGE_NOISE * spacing + 4 * max(t.precision, _FLOAT64) * reach
+    slack = _EDGE_NOISE * spacing + 4 * max(t.precision, FLOAT64_EPSILON) * reach
     return Window(t, _less_rounding(edges[0], most), _less_rounding(edges[1], most), min(float(slack), most))
 
 
@@ -82,7 +81,7 @@ class _WindowOfParameters(Window):
         return window(*children)
 
 
-class _Lowered(Ufunc):
+class _EdgeLessRounding(Ufunc):
     """An edge less its rounding. It prints as the edge that was written."""
 
     def text(self, *parts: Text) -> Text:
@@ -91,8 +90,8 @@ class _Lowered(Ufunc):
 
 def _less_rounding(edge: Expr, most: float) -> Expr:
     """An edge moved down by what its float32 or float16 terms may be too high, so that it stays on its label."""
-    rounding = fold(edge, _rounding, is_leaf=lambda node: node.precision <= _FLOAT64)
-    return edge if rounding is None else _Lowered(np.subtract, [edge, elementwise(np.fmin, rounding, most)])
+    rounding = fold(edge, _rounding, is_leaf=lambda node: node.precision <= FLOAT64_EPSILON)
+    return edge if rounding is None else _EdgeLessRounding(np.subtract, [edge, elementwise(np.fmin, rounding, most)])
 
 
 def _rounding(node: Expr, *below: Expr | None) -> Expr | None:
@@ -101,11 +100,8 @@ def _rounding(node: Expr, *below: Expr | None) -> Expr | None:
     Each term is known to `2 eps` of its own size: a float32 length stays as sharp beside a float64 time stamp.
     """
     function = node.function if isinstance(node, Ufunc) else None
-    if (
-        node.precision <= _FLOAT64
-        or node.value_type.is_whole
-        or function in (np.floor, np.ceil, np.rint, np.floor_divide)
-    ):
+    is_whole = node.value_type.is_whole or function in (np.floor, np.ceil, np.rint, np.floor_divide)
+    if is_whole or node.precision <= FLOAT64_EPSILON:
         return None
     if below and all(each is None for each in below):
         return None
@@ -174,7 +170,9 @@ def apply(function: Callable[..., object], *expressions: Operand) -> Expr:
     points = 1 + max(len(index) for operand in operands for index in operand.indexes)
     trial = [np.repeat(values[..., :1, :1], points, axis=-1) for values in _first_values(draft)]
     result = call_user_function(scalar, trial, any_width=True)
-    return scalar if result.ndim == len(scalar.outer) + 2 else Apply(fixed, operands, result.shape[-3], value_type)
+    if result.ndim == len(scalar.outer) + 2:
+        return scalar
+    return Apply(fixed, operands, result.shape[-3], value_type)
 
 
 def _first_values(node: Apply) -> list[Array]:
@@ -185,7 +183,7 @@ def _first_values(node: Apply) -> list[Array]:
         most = min(room, _MOST_PROBED)
         if all(table is not None for table in tables):
             most = math.isqrt(most)
-        tables = [t and t.take(np.linspace(0, len(t) - 1, min(len(t), most)).astype(int)) for t in tables]
+        tables = [None if table is None else table.evenly_spaced(most) for table in tables]
     return [evaluate(filled(child, {}, default=1.0), *tables) for child in node.children]
 
 

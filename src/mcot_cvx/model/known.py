@@ -2,7 +2,7 @@
 
 A number `v` of a type coarser than float64 is known to `eps |v|`, where `eps` is that type's. Nothing else is taken
 for rounding: not the digits of a float64, and not the type of another term or of another member. In an expression
-each operand's rounding counts for as much as it moves the result.
+each operand's rounding counts for as much as it moves the result. Solvers and certificates allow for float64's own.
 """
 
 from collections.abc import Sequence
@@ -13,16 +13,16 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, Foreign, as_numbers, is_sparse, is_xarray, precision_of, without_xarray
+from mcot_cvx.model.dtypes import FLOAT64_EPSILON
 from mcot_cvx.model.evaluation import combine, evaluate, leaf_values
 from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Index, Sum, Take, Ufunc, Where
 from mcot_cvx.model.labels import align, find_index
 from mcot_cvx.model.parameters import Quantity
-from mcot_cvx.model.tree import Frozen, fold, walk
+from mcot_cvx.model.tree import Frozen, fold
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_FLOAT64 = float(np.finfo(np.float64).eps)  # solvers and certificates allow for this much by themselves
 _WHAT = "The array beside a moment"
 
 
@@ -96,7 +96,7 @@ def positions_in(index: Index, wanted: Any) -> Array:
         return index.select(wanted)[0]
     try:
         return np.asarray(np.arange(len(index))[wanted])
-    except IndexError as error:
+    except (IndexError, TypeError) as error:
         raise ModelError(
             f"Index {index.name!r} has no position {wanted!r}; .sel({index.name}=...) goes by label."
         ) from error
@@ -105,7 +105,7 @@ def positions_in(index: Index, wanted: Any) -> Array:
 def rounding_of(value: object, indexes: Sequence[Index]) -> Array | None:
     """How far each of `numbers_of` may be from what was meant. None if all are exact."""
     if isinstance(value, Expr):
-        if not any(node.precision > _FLOAT64 for node in walk(value)):
+        if value.precision <= FLOAT64_EPSILON:
             return None
         with np.errstate(all="ignore"):
             return fold(value, _with_rounding)[1][..., 0, 0]
@@ -114,11 +114,11 @@ def rounding_of(value: object, indexes: Sequence[Index]) -> Array | None:
         by_member = align(pd.DataFrame(np.broadcast_to(by_column, value.shape), *value.axes), indexes, _WHAT)
         return _rounding(numbers_of(value, indexes), by_member)
     precision = precision_of(value)
-    return _rounding(numbers_of(value, indexes), precision) if precision > _FLOAT64 else None
+    return _rounding(numbers_of(value, indexes), precision) if precision > FLOAT64_EPSILON else None
 
 
 def _rounding(values: Array, precision: float | Array) -> Array:
-    return np.where(np.isfinite(values) & (precision > _FLOAT64), precision * np.abs(values), 0.0)
+    return np.where(np.isfinite(values) & (precision > FLOAT64_EPSILON), precision * np.abs(values), 0.0)
 
 
 def _with_rounding(node: Expr, *operands: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Moving between arrays with one axis per index and the user's labelled data."""
+"""Indexes as the axes of arrays: joining them, and moving between such arrays and the user's labelled data."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -28,7 +28,7 @@ A = TypeVar("A", bound=KeyedAxis)
 
 
 def shape_of(indexes: Sequence[Axis]) -> tuple[int, ...]:
-    return tuple(len(index.labels) for index in indexes)
+    return tuple([len(index.labels) for index in indexes])
 
 
 def size_of(indexes: Sequence[Axis]) -> int:
@@ -37,7 +37,10 @@ def size_of(indexes: Sequence[Axis]) -> int:
 
 def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
     """Reorder the leading axes, one per index in `have`, so that they broadcast against those of `want`."""
-    names, wanted = [index.name for index in have], [index.name for index in want]
+    if have is want:
+        return values
+    names = [index.name for index in have]
+    wanted = [index.name for index in want]
     if names == wanted:
         return values
     order = [names.index(name) for name in wanted if name in names]
@@ -63,7 +66,8 @@ def align(data: Foreign, indexes: Sequence[Axis], what: str, read: Reader = as_v
     if isinstance(data, pd.Series) and indexes:
         return _align_series(data, indexes, what, read)
     values = read(data, what)
-    values = values.reshape(()) if values.size == 1 and not indexes else values
+    if values.size == 1 and not indexes:
+        return values.reshape(())
     if values.shape == shape:
         return values
     if values.ndim == 0:
@@ -114,12 +118,9 @@ def _align_series(series: pd.Series, indexes: Sequence[Axis], what: str, read: R
         along = [index for index in indexes if index.labels.isin(series.index).all()]
     if len(along) != 1:
         raise _misfit(what, series.shape, indexes)
-    values = read(series.iloc[_match(along[0], series.index, what)], what)
+    positions = positions_of(along[0].labels, series.index, what, f"index {along[0].name!r}")
+    values = read(series.iloc[positions], what)
     return np.broadcast_to(arrange(values, along, indexes), shape_of(indexes))
-
-
-def _match(index: Axis, given: pd.Index, what: str) -> Array:
-    return positions_of(index.labels, given, what, f"index {index.name!r}")
 
 
 def _misfit(what: str, shape: tuple[int, ...], indexes: Sequence[Axis]) -> ModelError:
@@ -171,8 +172,11 @@ def axis_of(indexes: Sequence[A], index: A) -> int:
 
 
 def replace_index(indexes: Sequence[A], axis: int, into: A | None) -> tuple[A, ...]:
-    kept = (*indexes[:axis], *(() if into is None else (into,)), *indexes[axis + 1 :])
-    if into is not None and sum(index.name == into.name for index in kept) > 1:
+    """The indexes with `into` at one axis or, for None, without that axis."""
+    if into is None:
+        return (*indexes[:axis], *indexes[axis + 1 :])
+    kept = (*indexes[:axis], into, *indexes[axis + 1 :])
+    if sum(index.name == into.name for index in kept) > 1:
         raise ModelError(f"The expression already ranges over {into.name!r}; pick components before combining.")
     return kept
 
@@ -182,7 +186,7 @@ def find_index(indexes: Sequence[A], wanted: Axis | str | None, owner: object) -
     names = [index.name for index in indexes]
     if wanted is None and len(names) == 1:
         return indexes[0]
-    name = vars(wanted).get("name") if hasattr(wanted, "labels") else wanted
+    name = wanted.name if hasattr(wanted, "labels") else wanted  # type: ignore[union-attr]
     if not isinstance(name, str) or name not in names:
         raise ModelError(f"`{owner}` does not range over {name!r}; its indexes are {names or 'none'}.")
     return indexes[names.index(name)]

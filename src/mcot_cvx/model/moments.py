@@ -1,4 +1,9 @@
-"""Moments: averages of expressions under the plan, and their affine algebra."""
+"""Moments: averages of expressions under the plan, their affine algebra, and the constraints that compare them.
+
+With row weights `w` that sum to 1 and the kernel `T`, `E(f) = sum_ij w_i T_ij f(x_i, y_j)`, which is linear in the
+plan. A moment is a tree whose leaves are such means (`Mean`) and constants (`Known`), and whose inner nodes are linear
+maps. `model.moment_values` defines its value.
+"""
 
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -44,16 +49,21 @@ def _once_shaped(method: Method) -> Method:
         moments = [argument for argument in arguments if isinstance(argument, Moment)]
         if not any(isinstance(moment, Pending) for moment in moments):
             return method(*arguments, **options)
-        return Pending(partial(_replay, method.__name__, arguments, options), moments, method.__name__.strip("_"))
+        return Pending(partial(_replay, wrapper, arguments, options), moments, method.__name__.strip("_"))
 
     return cast(Method, wrapper)
 
 
 def _replay(
-    name: str, arguments: Sequence[object], options: dict[str, object], _: Table, *shaped: "Moment"
+    method: Callable[..., "Moment"],
+    arguments: Sequence[object],
+    options: dict[str, object],
+    _: Table,
+    *shaped: "Moment",
 ) -> "Moment":
+    """The call that was put off, on moments that now know their groups."""
     known = iter(shaped)
-    return getattr(Moment, name)(*(next(known) if isinstance(a, Moment) else a for a in arguments), **options)
+    return method(*(next(known) if isinstance(each, Moment) else each for each in arguments), **options)
 
 
 class Moment(NumpyOperand):
@@ -67,7 +77,7 @@ class Moment(NumpyOperand):
         The indexes that the family ranges over.
     """
 
-    outranks_expressions = outranks_quantities = True
+    is_about_population = True
     children: tuple["Moment", ...]
     indexes: tuple[Index, ...]
 
@@ -131,7 +141,8 @@ class Moment(NumpyOperand):
     def __matmul__(self, other: Any) -> "Moment":
         if len(self.indexes) > 1:
             return self._affine(operator.matmul, self, other)
-        return self.__rmatmul__(other if isinstance(other, Node) or np.ndim(other) < 2 else np.transpose(other))
+        is_matrix = not isinstance(other, Node) and np.ndim(other) >= 2
+        return self.__rmatmul__(np.transpose(other) if is_matrix else other)
 
     def __abs__(self) -> "Absolute":
         return Absolute(self)
@@ -294,7 +305,7 @@ class Constraint(Frozen):
     def __bool__(self) -> NoReturn:
         raise ModelError(
             f"`{self}` is a constraint, not a truth value. Write a chained comparison such as a <= m <= b as "
-            "two named constraints. To compare a matrix product, write np.dot(frame, m), not frame @ m."
+            "two named constraints."
         )
 
     def __repr__(self) -> str:
@@ -305,7 +316,7 @@ class Constraint(Frozen):
 class Absolute(Frozen):
     """`abs(moment)`, which can only be bounded from above."""
 
-    outranks_expressions = outranks_quantities = True
+    is_about_population = True
     __array_ufunc__ = None
     moment: Moment
 
@@ -316,12 +327,16 @@ class Absolute(Frozen):
         return Constraint(self, "<=", bound, [self.moment - bound, -self.moment - bound])
 
     def __mul__(self, factor: float) -> "Absolute":
-        return Absolute(self.moment * factor) if isinstance(factor, Real) and not factor < 0 else self._refuse()
+        if not isinstance(factor, Real) or factor < 0:
+            self._refuse()
+        return Absolute(self.moment * factor)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "Absolute":
-        return Absolute(self.moment / divisor) if isinstance(divisor, Real) and not divisor < 0 else self._refuse()
+        if not isinstance(divisor, Real) or divisor < 0:
+            self._refuse()
+        return Absolute(self.moment / divisor)
 
     def _refuse(self, *_: object) -> NoReturn:
         raise ModelError(
@@ -423,7 +438,8 @@ class Difference(Moment):
     axis: int
 
     def __init__(self, moment: Moment, index: Index) -> None:
-        axis, later = axis_of(moment.indexes, index), index.part(np.arange(1, len(index)))
+        axis = axis_of(moment.indexes, index)
+        later = index.part(np.arange(1, len(index)))
         super().__init__((moment,), replace_index(moment.indexes, axis, later), axis=axis)
 
     def text(self, *parts: Text) -> Text:
@@ -574,19 +590,13 @@ def stack(moments: Sequence[Moment] | Mapping[Any, Moment] | pd.Series, name: st
     labelled = dict(moments.items() if isinstance(moments, Mapping | pd.Series) else enumerate(moments))
     if not labelled or not all(isinstance(moment, Moment) for moment in labelled.values()):
         raise ModelError(f"stack() takes moments, made with E() or total(), not `{moments}`.")
-    index = Index(name, list(labelled))
-    if any(isinstance(moment, Pending) for moment in labelled.values()):
-        return Pending(partial(_stacked_later, index), list(labelled.values()), "stack")
-    return _stacked(list(labelled.values()), index)
+    return _stack(Index(name, list(labelled)), *labelled.values())
 
 
-def _stacked_later(index: Index, _: Table, *moments: Moment) -> Moment:
-    return _stacked(moments, index)
-
-
-def _stacked(moments: Sequence[Moment], index: Index) -> Moment:
+@_once_shaped
+def _stack(index: Index, *moments: Moment) -> Moment:
     if len({tuple(own.key for own in moment.indexes) for moment in moments}) > 1:
-        raise ModelError(f"stack() needs moments with the same indexes, which these lack: `{moments}`.")
+        raise ModelError(f"stack() needs moments with the same indexes, which these lack: `{list(moments)}`.")
     if any(own.name == index.name for own in moments[0].indexes):
         raise ModelError(f"`{moments[0]}` already has an index named {index.name!r}; give stack() another name=.")
     return Stacked(moments, index)

@@ -1,6 +1,12 @@
-"""Operations."""
+"""What operators and NumPy's functions make of expressions.
 
-from collections.abc import Sequence
+The rule is that an expression means what NumPy and pandas would make of it on the user's own data, or is refused at
+the line that wrote it. Arithmetic is in float64 whatever the types. Comparisons and bit operations depend on the types
+(see `model.dtypes`), so they are restated here, once, in a form that no evaluator can get wrong.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import TypeGuard
 
@@ -33,7 +39,7 @@ from mcot_cvx.model.expressions import (
     require_numbers,
     where,
 )
-from mcot_cvx.model.symbols import ufunc_text
+from mcot_cvx.model.symbols import Text, ufunc_text
 from mcot_cvx.model.tree import Node
 
 _ON_TRUTH_VALUES: dict[np.ufunc, np.ufunc] = {
@@ -41,6 +47,14 @@ _ON_TRUTH_VALUES: dict[np.ufunc, np.ufunc] = {
     np.bitwise_or: np.logical_or,
     np.bitwise_xor: np.logical_xor,
     np.invert: np.logical_not,
+}
+_OPERATORS: dict[np.ufunc, Callable[..., object]] = {
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+    np.equal: operator.eq,
+    np.not_equal: operator.ne,
 }
 _MIRRORED: dict[np.ufunc, np.ufunc] = {
     np.less: np.greater,
@@ -52,10 +66,7 @@ _MIRRORED: dict[np.ufunc, np.ufunc] = {
 
 def _ufunc(ufunc: np.ufunc, *values: object) -> Expr:
     if ufunc is np.matmul:
-        if any(
-            len(v.indexes) != 1 if isinstance(v, Expr) else not isinstance(v, Deferred) and rank_of(v) != 1
-            for v in values
-        ):
+        if not all(map(_is_vector, values)):
             raise ModelError("@ multiplies two vectors. For anything else write (a * b).sum(index).")
         return _ufunc(np.multiply, *values).sum()
     operands = as_expressions(*values)
@@ -64,12 +75,18 @@ def _ufunc(ufunc: np.ufunc, *values: object) -> Expr:
     require_numbers(ufunc.__name__, *operands)
     if (ufunc in BITWISE or ufunc in DIVIDE_WHOLE) and all(operand.value_type.is_whole for operand in operands):
         for operand in operands:
-            _require_short(operand, ufunc.__name__)
+            _require_exact_in_float64(operand, ufunc.__name__)
     if ufunc in BITWISE:
         return _bitwise(ufunc, operands)
     if ufunc not in KEEP_FINITE:
         _require_float64_loop(ufunc)
     return Ufunc(ufunc, operands)
+
+
+def _is_vector(value: object) -> bool:
+    if isinstance(value, Expr):
+        return len(value.indexes) == 1
+    return isinstance(value, Deferred) or rank_of(value) == 1
 
 
 @cache
@@ -82,7 +99,7 @@ def _require_float64_loop(ufunc: np.ufunc) -> None:
         raise ModelError(f"{ufunc.__name__} does not work on float64 numbers one by one; use mcot_cvx.apply.")
 
 
-def _require_short(operand: Expr, use: str) -> None:
+def _require_exact_in_float64(operand: Expr, use: str) -> None:
     if operand.value_type.is_long:
         raise ModelError(
             f"`{operand}` involves integers beyond 2**53, whose last digits are lost in float64, and {use} depends on "
@@ -109,9 +126,14 @@ def _bitwise(ufunc: np.ufunc, operands: Sequence[Expr]) -> Expr:
             f"`({operands[0]}) == 0`, or `a ^ (a & b)` to clear the bits of b from a."
         )
     if ufunc is np.bitwise_and and any(is_truth):  # only the last bit counts, so it is a conjunction
-        bits = [each if each.value_type.dtype == BOOL else Ufunc(ufunc, [each, as_expression(1)]) for each in operands]
-        return Ufunc(np.logical_and, bits)
+        return Ufunc(np.logical_and, [_last_bit(operand) for operand in operands])
     return Ufunc(ufunc, operands)
+
+
+def _last_bit(operand: Expr) -> Expr:
+    if operand.value_type.dtype == BOOL:
+        return operand
+    return Ufunc(np.bitwise_and, [operand, as_expression(1)])
 
 
 def _clip(value: Expr, low: object, high: object) -> Expr:
@@ -138,15 +160,20 @@ def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
     _require_comparable(right, left, is_order)
     if isinstance(left, Column) and _is_scalar(right) and _needs_own_type(left):
         shown = ufunc_text(ufunc.__name__, left.text(), right.text())
-        convert = partial(dtypes.compared, ufunc, right.scalar, shown.text)
-        specimen = left.table.specimen
-        convert(specimen.raw(left.name)[:1], specimen.values(left.name)[:1])  # what pandas refuses is refused now
-        return Converted(left, convert, BOOL, shown, (ufunc.__name__, type(right.scalar), right.scalar))
+        return _left_to_pandas(left, _OPERATORS[ufunc], right.scalar, shown)
     if left.value_type.is_whole and right.value_type.is_whole:
         return Ufunc(ufunc, [with_exact_integers(left), with_exact_integers(right)])
     if left.value_type.is_narrow and is_python_number(right):
         right = Constant(dtypes.rounded_to(left.value_type.dtype, right.values))
     return Ufunc(ufunc, [left, right])
+
+
+def _left_to_pandas(column: Column, test: Callable[..., object], operand: object, shown: Text) -> Expr:
+    """`test(column, operand)`, made on the column as it came each time that it is read."""
+    convert = partial(dtypes.tested, test, operand, shown.text)
+    specimen = column.table.specimen
+    convert(specimen.raw(column.name)[:1], specimen.values(column.name)[:1])  # what pandas refuses is refused now
+    return Converted(column, convert, BOOL, shown, (test.__name__, type(operand), operand))
 
 
 def _is_scalar(operand: Expr) -> TypeGuard[Constant]:
@@ -199,7 +226,9 @@ def _ranked(side: Expr, other: Expr) -> Expr:
     types = [each.value_type.stored for each in (side, other)]
     first = next(each for each in types if isinstance(each, pd.CategoricalDtype))
     leaf = _leaf_of(side)
-    fits = side.value_type.stored == first if side.value_type.is_categorical else side.is_known
+    fits = side.is_known
+    if side.value_type.is_categorical:
+        fits = side.value_type.stored == first
     if not (first.ordered and fits and isinstance(leaf, Column | Index | Constant)):
         raise ModelError(
             f"`{side}` and `{other}` have no common order. Categories can be ordered only against their own values "
@@ -227,62 +256,72 @@ def with_exact_integers(operand: Expr) -> Expr:
 def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
     """Refuse a comparison that pandas refuses, that can never hold, or whose digits float64 has lost."""
     if side.is_label:
-        ours = _examples(side)
-        theirs = _examples(other)
-        if not (dtypes.can_be_ordered if is_order else dtypes.can_be_equal)(ours, theirs):
-            held = listing(theirs) if other.is_label else "numbers"
-            raise ModelError(
-                f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
-                f"{listing(ours)}, and the other {held}. Give both one type, and times a zone on both sides or none."
-            )
+        _require_like_labels(side, other, is_order)
         return
     if side.value_type.is_categorical and (side.value_type.dtype == BOOL) != (other.value_type.dtype == BOOL):
         raise ModelError(f"`{side}` and `{other}` can never be equal: as a category, True is not 1.")
     if not isinstance(_leaf_of(side), Column | Index | Constant):
-        _require_short(side, "a comparison")
-    known = _leaf_of(other)
-    if is_order or not side.value_type.is_narrow or not isinstance(known, Index | Constant) or known.is_label:
-        return
-    is_rounded_first = is_python_number(other) and not isinstance(side.value_type.stored, pd.ArrowDtype)
-    numbers = known.values[~np.isnan(known.values)]
-    misfits = numbers[dtypes.rounded_to(side.value_type.dtype, numbers) != numbers]
-    if len(misfits) and not is_rounded_first and not side.is_known:
+        _require_exact_in_float64(side, "a comparison")
+    if side.value_type.is_narrow and not side.is_known and not is_order:
+        _require_representable(side, other)
+
+
+def _require_like_labels(side: Expr, other: Expr, is_order: bool) -> None:
+    ours = _examples(side)
+    theirs = _examples(other)
+    can_compare = dtypes.can_be_ordered if is_order else dtypes.can_be_equal
+    if not can_compare(ours, theirs):
+        held = listing(theirs) if other.is_label else "numbers"
         raise ModelError(
-            f"`{side}` is {side.value_type.dtype}, so it can never be equal to the float64 {plain(misfits[0])!r}. "
-            f"Give both one type, as in np.array(values, '{side.value_type.dtype}')."
+            f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
+            f"{listing(ours)}, and the other {held}. Give both one type, and times a zone on both sides or none."
         )
 
 
-def _among(operand: Expr, values: Foreign) -> Expr:
-    """`isin` holds where one `==` would. Where pandas' `isin` and `==` part, which is where `==` converts, refuse."""
+def _require_representable(side: Expr, other: Expr) -> None:
+    """A float32 or a float16 can be equal only to a number that its type holds."""
+    known = _leaf_of(other)
+    if not isinstance(known, Index | Constant) or known.is_label:
+        return
+    if is_python_number(other) and not isinstance(side.value_type.stored, pd.ArrowDtype):
+        return  # NumPy rounds it to that type first
+    dtype = side.value_type.dtype
+    numbers = known.values[~np.isnan(known.values)]
+    misfits = numbers[dtypes.rounded_to(dtype, numbers) != numbers]
+    if len(misfits):
+        raise ModelError(
+            f"`{side}` is {dtype}, so it can never be equal to the float64 {plain(misfits[0])!r}. "
+            f"Give both one type, as in np.array(values, '{dtype}')."
+        )
+
+
+def _isin(operand: Expr, values: Foreign) -> Expr:
+    """A column's is left to pandas. It is refused where only `==` would convert a value, as it does text to a date."""
     if not pd.api.types.is_list_like(values) or isinstance(values, Node):
         raise ModelError(f"isin() takes a list of values, not `{values!r}`. For one value write `{operand} == ...`.")
     values = list(np.asarray(values) if is_xarray(values) else values)
+    symbols = [value for value in values if isinstance(value, Node)]
     data = [value for value in values if not isinstance(value, Node) and not np.all(pd.isna(value))]
-    candidates = None
     if data:
         candidates = constant(pd.Series(data, dtype=object).to_numpy(), [Index("isin", range(len(data)))], "isin()")
         _require_comparable(operand, candidates, is_order=False)
         _require_comparable(candidates, operand, is_order=False)
-    if candidates is None or not isinstance(operand, Column) or any(isinstance(value, Node) for value in values):
-        found = operand != operand
-        for value in [*data, *(value for value in values if isinstance(value, Node))]:
-            found = found | (operand == value)
-        return found
-    is_exact = operand.value_type.is_whole and candidates.value_type.is_whole
-    is_exact = is_exact and (operand.value_type.is_long or candidates.value_type.is_long)
-    labels = dtypes.as_integers(candidates.exact) if is_exact else candidates.values
-    shown = operand.text().followed_by(f".isin([{listing(data)}])")
-    return Converted(operand, partial(dtypes.is_among, labels, is_exact), BOOL, shown, ("isin", labels.tolist()))
+    if data and not symbols and isinstance(operand, Column):
+        shown = operand.text().followed_by(f".isin([{listing(data)}])")
+        return _left_to_pandas(operand, dtypes.is_among, data, shown)
+    found = operand != operand  # false, or missing where the operand is
+    for value in data + symbols:
+        found = found | (operand == value)
+    return found
 
 
 OPERATIONS.update(
     {
         np.ufunc: _ufunc,
-        np.isin: _among,
+        np.isin: _isin,
         np.where: where,
         np.clip: _clip,
-        np.round: lambda value: _ufunc(np.rint, value),
+        np.round: lambda value, decimals=0: round(value, decimals),
         np.dot: lambda left, right: _ufunc(np.matmul, left, right),
         np.sum: lambda value: value.sum(),
         np.linalg.norm: lambda vector: np.sqrt((vector**2).sum()),

@@ -1,23 +1,23 @@
 """Parameters: numbers that can change between solves.
 
 A Parameter has no algebra of its own. With plain data it makes a `Formula`, which is the very Python or NumPy call,
-put off until the value is known. With an expression it makes an expression, which `model.filling` builds anew.
+put off until the value is known. With an expression it makes an expression, which `filled` builds anew on the value.
 """
 
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
-from typing import Any, NoReturn, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, Data, as_values, is_sparse
-from mcot_cvx.model.expressions import Deferred, Expr, Placeholder, constant, read_matrix
+from mcot_cvx.model.expressions import Deferred, Expr, Placeholder, constant, is_moment, read_matrix
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.symbols import Text, data_text, ufunc_text
-from mcot_cvx.model.tree import Node, fold, leaves_of, walk, with_leaves
+from mcot_cvx.model.tree import Node, fold, leaves_of, walk, with_arguments
 
 Value: TypeAlias = float | Array | pd.Series | pd.DataFrame
 Values: TypeAlias = Mapping[str, Value | None]  # by the name of the Parameter
@@ -25,7 +25,7 @@ Values: TypeAlias = Mapping[str, Value | None]  # by the name of the Parameter
 
 def _defers_to(operand: object) -> bool:
     """An expression or a moment decides what the result is."""
-    return isinstance(operand, Expr) or getattr(operand, "outranks_quantities", False)
+    return isinstance(operand, Expr) or is_moment(operand)
 
 
 def _operators(function: Callable[..., object], name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -73,6 +73,9 @@ class Quantity(Deferred):
     __hash__ = object.__hash__
 
     __iter__ = None  # or Python would iterate by __getitem__, for ever
+
+    def _shape(self) -> tuple[int, ...]:
+        return np.shape(quantity_value(self, {}, default=1.0))
 
     def __getitem__(self, part: object) -> "Quantity":
         if _defers_to(part):
@@ -168,20 +171,18 @@ class Formula(Quantity):
         arguments: Sequence[object],
         options: dict[str, object] | None = None,
     ) -> None:
-        call = [list(arguments), list((options or {}).values())]
-        super().__init__(leaf for leaf in leaves_of(call) if isinstance(leaf, Quantity))
+        options = options or {}
+        super().__init__(leaf for leaf in leaves_of((arguments, options)) if isinstance(leaf, Quantity))
         # Data is copied, so that no later edit reaches it.
-        call = with_leaves(call, lambda leaf: _Child if isinstance(leaf, Quantity) else deepcopy(leaf))
-        self._set(
-            function=function, name=name, arguments=call[0], options=dict(zip(options or {}, call[1], strict=True))
+        arguments, options = with_arguments(
+            arguments, options, lambda leaf: _Child if isinstance(leaf, Quantity) else deepcopy(leaf)
         )
+        self._set(function=function, name=name, arguments=arguments, options=options)
 
     def _given(self, children: Sequence[object]) -> tuple[list[object], dict[str, object]]:
         """The arguments and the options, with these in place of the children."""
         given = iter(children)
-        call = [self.arguments, list(self.options.values())]
-        arguments, options = with_leaves(call, lambda leaf: next(given) if leaf is _Child else leaf)
-        return arguments, dict(zip(self.options, options, strict=True))
+        return with_arguments(self.arguments, self.options, lambda leaf: next(given) if leaf is _Child else leaf)
 
     def call(self, values: Sequence[Value]) -> Value:
         arguments, options = self._given(values)
@@ -189,14 +190,6 @@ class Formula(Quantity):
             return cast(Value, self.function(*arguments, **options))
         except (ArithmeticError, TypeError, ValueError, LookupError) as error:
             raise ModelError(f"`{self}` fails on the values of its Parameters: {error}") from error
-
-    @property
-    def shape(self) -> NoReturn:
-        """xarray asks for it when a DataArray stands left of a Parameter, since it never defers to the right."""
-        raise _NoShapeError(
-            f"`{self}` has no shape before the solve. With a DataArray, put the Parameter first, or write "
-            "mcot_cvx.array(values, index)."
-        )
 
     def __bool__(self) -> bool:
         """A Parameter is not itself a number, so `==` is identity here, and a list can be searched for one."""
@@ -208,10 +201,6 @@ class Formula(Quantity):
     def text(self, *parts: Text) -> Text:
         shown = [_argument_text(each) for each in self._given(parts)[0]]
         return ufunc_text(self.name, *shown)
-
-
-class _NoShapeError(ModelError, AttributeError):
-    """An AttributeError too, so that `hasattr` can ask."""
 
 
 class _Child:
@@ -232,7 +221,8 @@ def _argument_text(argument: object) -> Text:
 
 def read_value(value: object, what: str) -> Value:
     """A copy that keeps its type, its dtype and its labels. A list becomes an array, and a dict a Series."""
-    value = pd.Series(value) if isinstance(value, dict) else value
+    if isinstance(value, dict):
+        value = pd.Series(value)
     values = as_values(_entries(value)[-1] if is_sparse(value) else value, what)
     if np.any(pd.isna(values)):
         raise ModelError(f"{what} holds NaN. For no bound, use infinity.")
@@ -242,7 +232,8 @@ def read_value(value: object, what: str) -> Value:
     if hasattr(value, "axes") or hasattr(value, "coords") or is_sparse(value) or is_extension:
         return cast(Value, deepcopy(value))
     array = np.array(value)
-    array = np.array(value, dtype=object) if array.dtype.kind in "US" else array
+    if array.dtype.kind in "US":  # NumPy would turn a number among strings into text
+        array = np.array(value, dtype=object)
     array.flags.writeable = False
     return array if array.ndim else array[()]
 
@@ -281,7 +272,7 @@ def quantity_value(quantity: Deferred, values: Values, default: float | None = N
             return node.call(operands)
         value = values.get(node.name, node.value)
         if value is None and default is None:
-            raise ModelError(f"Parameter {repr(node)!r} has no value; set its .value or pass parameters=.")
+            raise ModelError(f"Parameter {node.name!r} has no value; set its .value or pass parameters=.")
         return default if value is None else value
 
     with np.errstate(all="ignore"):
@@ -305,6 +296,7 @@ def filled(expression: Expr, values: Values, default: float | None = None) -> Ex
 
 
 def _in_place_of(node: Placeholder, value: Value) -> Expr:
+    """The leaf that this value would have made where the Parameter stands."""
     what = f"`{node}`"
     if node.source is not None and node.choice is not None:
         if not np.ndim(value):

@@ -28,7 +28,7 @@ def is_dask_frame(data: object) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "to_delayed") and hasattr(data, "columns")
 
 
-class _Facts(NamedTuple):
+class _PartitionSummary(NamedTuple):
     rows: int
     weight: float
     nbytes: int
@@ -54,15 +54,16 @@ class PartitionedTable(Table):
     def __init__(self, frame: "DataFrame", weights: object) -> None:
         if not isinstance(weights, str | None):
             raise ModelError("The weights of a Source on Dask must be the name of one of its columns.")
-        client, token = _current_client(), uuid4().bytes
+        client = _current_client()
+        token = uuid4().bytes
         frames = client.compute(frame.to_delayed())
         found = client.gather(client.map(_survey, frames, weights=weights, pure=False))
-        filled = [(part, facts) for part, facts in zip(frames, found, strict=True) if facts is not None]
+        filled = [(part, summary) for part, summary in zip(frames, found, strict=True) if summary is not None]
         if not filled:
             raise ModelError("The Source has no rows.")
-        firsts = np.cumsum([0, *(facts.rows for _, facts in filled)])
-        specimen = _joined([facts.specimen for _, facts in filled])
-        positions = [first + facts.positions for (_, facts), first in zip(filled, firsts, strict=False)]
+        firsts = np.cumsum([0, *(summary.rows for _, summary in filled)])
+        specimen = _joined([summary.specimen for _, summary in filled])
+        positions = [first + summary.positions for (_, summary), first in zip(filled, firsts, strict=False)]
         self.__dict__.update(
             symbol="x",
             token=token,
@@ -71,10 +72,10 @@ class PartitionedTable(Table):
                 client.submit(_read, part, weights, token, int(first), specimen.iloc[:0], pure=False)
                 for (part, _), first in zip(filled, firsts, strict=False)
             ],
-            total_weight=require_weight(sum(facts.weight for _, facts in filled), "The weights of the Source"),
+            total_weight=require_weight(sum(summary.weight for _, summary in filled), "The weights of the Source"),
             _specimen=replace(_read(specimen, None, token), positions=np.concatenate(positions)),
             _rows=int(firsts[-1]),
-            _nbytes=sum(facts.nbytes for _, facts in filled),
+            _nbytes=sum(summary.nbytes for _, summary in filled),
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -161,20 +162,23 @@ def _read(
         for name, column in like.select_dtypes("category").items():  # astype ignores the order of unordered ones
             frame[name] = frame[name].cat.set_categories(column.cat.categories)
     table = read_table("x", frame)
-    table = table if weights is None else table.reweighted(read_weights(table, weights))
+    if weights is not None:
+        table = table.reweighted(read_weights(table, weights))
     return replace(table, token=token, positions=first + np.arange(len(table)))
 
 
-def _survey(frame: pd.DataFrame, weights: str | None) -> _Facts | None:
+def _survey(frame: pd.DataFrame, weights: str | None) -> _PartitionSummary | None:
     if not len(frame):
         return None
     table = _read(frame, weights)
     spread = np.linspace(0, len(table) - 1, _SPREAD_ROWS).astype(int)
-    positions = np.unique(np.concatenate([spread, *(_telling_rows(table, name) for name in table.columns)]))
-    return _Facts(len(table), table.total_weight, int(frame.memory_usage().sum()), frame.iloc[positions], positions)
+    positions = np.unique(np.concatenate([spread, *(_representative_rows(table, name) for name in table.columns)]))
+    return _PartitionSummary(
+        len(table), table.total_weight, int(frame.memory_usage().sum()), frame.iloc[positions], positions
+    )
 
 
-def _telling_rows(table: Table, name: Hashable) -> Array:
+def _representative_rows(table: Table, name: Hashable) -> Array:
     """Rows that show each kind of value in a column: missing, infinite, a long integer, each type of label."""
     column = replace(table, columns={name: table.raw(name)})  # so that its conversion is not kept
     try:

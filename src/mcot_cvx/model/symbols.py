@@ -1,16 +1,13 @@
-"""Symbols."""
+"""What expressions, moments and Parameters share: they print as mathematics, and refuse to be taken for data."""
 
-import inspect
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
-import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, listing, plain, positions_of
-from mcot_cvx.model.labels import Axis
+from mcot_cvx.model.data import Array, listing, plain
+from mcot_cvx.model.labels import Axis, shape_of
 from mcot_cvx.model.tree import Node, fold
 
 _LONGEST = 400  # characters
@@ -42,6 +39,8 @@ _PREFIX = {"negative": "-", "positive": "+", "logical_not": "~", "invert": "~"}
 
 
 class Text(NamedTuple):
+    """A formula, and how tightly its outermost operator binds."""
+
     text: str
     binding: int = _ATOM
 
@@ -58,7 +57,7 @@ class Text(NamedTuple):
 
 
 class Symbol(Node):
-    """A node that users hold. It prints as mathematics."""
+    """A node that users hold."""
 
     def text(self, *parts: Text) -> Text:
         """This node, given the text of its children."""
@@ -67,6 +66,49 @@ class Symbol(Node):
     def __repr__(self) -> str:
         return fold(self, lambda node, *parts: node.text(*parts).shortened()).text
 
+    def _shape(self) -> tuple[int, ...]:
+        return shape_of(getattr(self, "indexes", ()))
+
+    if not TYPE_CHECKING:  # which would take a symbol for data, and so mistake the type of `array @ moment`
+
+        def __array__(self, dtype: object = None, copy: object = None) -> Array:
+            return np.broadcast_to(np.array(_NotANumber(self)), self._shape()).view(_NotAnArray)
+
+        def __float__(self) -> float:
+            return float(_NotANumber(self))
+
+
+class _NotAnArray(np.ndarray):
+    """SciPy leaves `sparse @ symbol` to the symbol only if its array is of objects and has no dimensions.
+
+    pandas never does. It needs an array of the right length before it multiplies the entries, which then refuse.
+    """
+
+    ndim = 0  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class _NotANumber:
+    """The entries of a symbol's array. They tell the user what to write when a library computes with them."""
+
+    symbol: Symbol
+
+    def __float__(self) -> NoReturn:
+        raise ModelError(
+            f"CVXPY cannot take `{self.symbol}`, nor can anything else that needs numbers, such as the math module. "
+            "Use its own methods or NumPy's functions. For a convex function of a moment write "
+            "Penalty(moment, lambda m: cp.sum_squares(m)) or Convex(moment, lambda m: [cp.norm(m) <= 1])."
+        )
+
+    def __rmul__(self, other: object) -> NoReturn:
+        raise ModelError(
+            f"`{self.symbol}` was taken for an array. pandas does so in `series @ m` and `frame @ m`, and keeps its "
+            "labels to itself: write np.dot(series, m), m @ series or np.dot(frame, m), which match by label. "
+            "For a list of families, use sum() or mcot_cvx.stack."
+        )
+
+    __mul__ = __add__ = __radd__ = __rmul__
+
 
 def data_text(values: Array) -> Text:
     if values.ndim:
@@ -74,7 +116,8 @@ def data_text(values: Array) -> Text:
     value = plain(values[()])
     if not isinstance(value, int | float):
         return Text(repr(value))
-    return Text(str(value) if isinstance(value, int) else f"{value:.12g}", _UNARY if value < 0 else _ATOM)
+    digits = str(value) if isinstance(value, int) else f"{value:.12g}"
+    return Text(digits, _UNARY if value < 0 else _ATOM)
 
 
 def call_text(name: str, *parts: Text) -> Text:
@@ -87,9 +130,10 @@ def ufunc_text(name: str, *parts: Text) -> Text:
         return Text(_PREFIX[name] + parts[0].inside(_UNARY), _UNARY)
     if name not in _INFIX:
         return call_text("abs" if name == "absolute" else name, *parts)
-    (sign, binding), (left, right) = _INFIX[name], parts
-    tight = binding in (_COMPARE, _POWER)  # neither groups from the left
-    return Text(f"{left.inside(binding + tight)} {sign} {right.inside(binding + 1)}", binding)
+    sign, binding = _INFIX[name]
+    left, right = parts
+    left_binding = binding + 1 if binding in (_COMPARE, _POWER) else binding  # neither groups from the left
+    return Text(f"{left.inside(left_binding)} {sign} {right.inside(binding + 1)}", binding)
 
 
 def sum_text(left: Text, right: Text) -> Text:
@@ -105,41 +149,3 @@ def selection_text(operand: Text, index: Axis, positions: Array) -> Text:
     labels = index.labels[np.atleast_1d(positions)]
     chosen = f"[{listing(labels, 3)}]" if positions.ndim else listing(labels)
     return operand.followed_by(f".sel({index.name}={chosen})")
-
-
-def opaque(symbol: object) -> Array:
-    """An array of one object, which tells NumPy and SciPy that the symbol is no data."""
-    return np.array(_NotANumber(symbol))
-
-
-@dataclass(frozen=True)
-class _NotANumber:
-    """CVXPY takes a symbol for a constant, and makes floats of its array. That is where it is told."""
-
-    symbol: object
-
-    def __float__(self) -> NoReturn:
-        raise ModelError(
-            f"CVXPY cannot take `{self.symbol}`, nor can anything else that needs numbers. For sums and other affine "
-            "operations use its own methods or NumPy's functions. For a convex function of a moment write "
-            "Penalty(moment, lambda m: cp.sum_squares(m)) or Convex(moment, lambda m: [cp.norm(m) <= 1])."
-        )
-
-
-def labels_of_pandas_product() -> pd.Index | None:
-    """For `__array__`: the labels that `series @ symbol` or `frame @ symbol` sums over, if that is what calls it.
-
-    Unlike its other operators, pandas's `@` never defers to the right operand, and passes it nothing. The caller's
-    frame is the only place where its labels can be seen, and without them the product would go by position.
-    """
-    caller = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
-    left = caller.f_locals.get("self") if caller is not None and caller.f_code.co_name == "dot" else None
-    return left.axes[-1] if isinstance(left, pd.Series | pd.DataFrame) else None
-
-
-def in_pandas_order(members: Sequence[object], labels: pd.Index, theirs: pd.Index, symbol: object) -> Array:
-    """The members of a symbol, each at the place of its label among those of the left side of `@`."""
-    ordered = np.zeros(len(theirs), dtype=object)
-    for member, place in zip(members, positions_of(labels, theirs, "The left side of @", f"`{symbol}`"), strict=True):
-        ordered[place] = member
-    return ordered

@@ -12,9 +12,11 @@ import pandas as pd
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import (
     Array,
+    Foreign,
     as_numbers,
     as_values,
     is_complete,
+    is_sparse,
     listing,
     plain,
     positions_of,
@@ -27,7 +29,7 @@ RawColumn: TypeAlias = Array | pd.api.extensions.ExtensionArray  # in the type t
 
 
 class ColumnError(ModelError, AttributeError):
-    """A column that does not exist. It is an AttributeError so that `hasattr` and notebooks work."""
+    """No such column, or no such method of one. It is an AttributeError so that `hasattr` and notebooks work."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,6 +155,10 @@ class Table:
             part._converted[name] = part.values(name) if _is_float64(self.raw(name)) else self.values(name)[rows]
         return part
 
+    def evenly_spaced(self, most: int) -> "Table":
+        """At most so many rows, from the first to the last."""
+        return self.take(np.linspace(0, len(self) - 1, min(len(self), most)).astype(int))
+
     def reweighted(self, weights: Array) -> "Table":
         return replace(self, weights=weights)
 
@@ -196,7 +202,8 @@ def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, 
     if isinstance(data, pd.DataFrame):
         if not data.columns.is_unique:
             raise ModelError(f"The {kind} has two columns named {data.columns[data.columns.duplicated()][0]!r}.")
-        labels, given = data.index.copy(), dict(data.items())
+        labels = data.index.copy()
+        given = dict(data.items())
     elif isinstance(data, Mapping):
         given = {name: without_xarray(column) for name, column in data.items()}
         labelled = [column.index for column in given.values() if isinstance(column, pd.Series | pd.DataFrame)]
@@ -208,7 +215,8 @@ def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, 
     columns = {}
     for name, column in given.items():
         columns[name] = _copy_column(column, labels, f"Column {name!r} of the {kind}")
-        labels = pd.RangeIndex(len(columns[name])) if labels is None else labels
+        if labels is None:
+            labels = pd.RangeIndex(len(columns[name]))
     if labels is None or not len(labels):
         raise ModelError(f"The {kind} has no rows.")
     table = Table(symbol, columns, labels, np.ones(len(labels)), np.arange(len(labels)))
@@ -221,7 +229,8 @@ def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, 
 def read_new_rows(source: Table, data: object) -> Table:
     """Further rows that expressions of `source` can be evaluated on."""
     rows = data if isinstance(data, Table) else read_table("x", data)
-    if (name := source.specimen.differing_column(rows)) is not None:
+    name = source.specimen.differing_column(rows)
+    if name is not None:
         raise ModelError(
             f"Column {name!r} of the new rows holds another kind of value than the Source's: "
             f"{listing(list(rows.raw(name)[:1]))}, against {listing(list(source.specimen.raw(name)[:1]))}."
@@ -229,37 +238,12 @@ def read_new_rows(source: Table, data: object) -> Table:
     return replace(rows, positions=None, token=source.token)
 
 
-def _copy_column(column: object, labels: pd.Index | None, what: str) -> RawColumn:
-    if (
-        isinstance(column, pd.Series | pd.DataFrame)
-        and labels is not None
-        and len(column) == len(labels)
-        and not column.index.equals(labels)
-    ):
+def _copy_column(column: Foreign, labels: pd.Index | None, what: str) -> RawColumn:
+    """A checked copy, in the order of the rows' labels."""
+    is_labelled = isinstance(column, pd.Series | pd.DataFrame) and labels is not None and len(column) == len(labels)
+    if is_labelled and not column.index.equals(labels):
         column = column.iloc[positions_of(labels, column.index, what, "the rows")]
-    if isinstance(getattr(column, "dtype", None), pd.api.extensions.ExtensionDtype):
-        copied = pd.array(column, copy=True)
-    elif (
-        isinstance(column, np.ma.MaskedArray)
-        and column.ndim == 1
-        and column.dtype.kind in "biuf"
-        and column.dtype != np.float16
-    ):
-        copied = pd.array(column.data, copy=True)
-        copied[np.ma.getmaskarray(column)] = pd.NA
-    elif isinstance(column, np.ma.MaskedArray) or hasattr(column, "toarray"):
-        copied = as_values(column, what)
-    else:
-        try:
-            copied = np.array(column, order="C")
-        except ValueError as error:
-            raise ModelError(f"{what} is ragged: its entries differ in length.") from error
-        if copied.dtype.kind in "US":  # NumPy would turn a NaN or a number among strings into text
-            copied = np.array(column, dtype=object)
-        elif copied.dtype == object and copied.ndim == 1 and isinstance(column, list | tuple):
-            inferred = pd.Series(copied)  # a list of times is a column of times, as in a DataFrame
-            if inferred.dtype.kind in "mM" or isinstance(inferred.dtype, pd.PeriodDtype):
-                copied = inferred.array
+    copied = _in_own_type(column, what)
     if copied.ndim not in (1, 2):
         raise ModelError(f"{what} must have one value or one vector a row, but has shape {copied.shape}.")
     if labels is not None and len(copied) != len(labels):
@@ -267,10 +251,36 @@ def _copy_column(column: object, labels: pd.Index | None, what: str) -> RawColum
     return copied
 
 
+def _in_own_type(column: object, what: str) -> RawColumn:
+    """A copy in the type that a DataFrame would give the column."""
+    if isinstance(getattr(column, "dtype", None), pd.api.extensions.ExtensionDtype):
+        return pd.array(column, copy=True)
+    if isinstance(column, np.ma.MaskedArray):
+        if column.ndim != 1 or column.dtype.kind not in "biuf" or column.dtype == np.float16:  # no nullable type
+            return as_values(column, what)
+        nullable = pd.array(column.data, copy=True)
+        nullable[np.ma.getmaskarray(column)] = pd.NA
+        return nullable
+    if is_sparse(column):
+        return as_values(column, what)
+    try:
+        copied = np.array(column, order="C")
+    except ValueError as error:
+        raise ModelError(f"{what} is ragged: its entries differ in length.") from error
+    if copied.dtype.kind in "US":  # NumPy would turn a NaN or a number among strings into text
+        return np.array(column, dtype=object)
+    if copied.dtype == object and copied.ndim == 1 and isinstance(column, list | tuple):
+        inferred = pd.Series(copied)  # a list of times is a column of times
+        if inferred.dtype.kind in "mM" or isinstance(inferred.dtype, pd.PeriodDtype):
+            return inferred.array
+    return copied
+
+
 def read_weights(table: Table, weights: object) -> Array:
     what = f"The weights of the {table.kind}"
     if isinstance(weights, str):
-        what, weights = f"{what} (column {weights!r})", table.raw(weights)
+        what += f" (column {weights!r})"
+        weights = table.raw(weights)
     values = as_numbers(_copy_column(without_xarray(weights), table.labels, what), what)
     if values.ndim != 1:
         raise ModelError(f"{what} must be one number a row, but have shape {values.shape}.")

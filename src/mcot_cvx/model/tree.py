@@ -1,7 +1,6 @@
 """Immutable tree nodes, and traversal without recursion: a `sum()` of many terms is a very deep tree."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -29,7 +28,10 @@ class Frozen:
                     f"A DataArray cannot stand on the left of `{self}`, since xarray would drop its labels. "
                     "Put it on the right, or use its .to_series()."
                 )
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            raise self._no_attribute(name)
+
+    def _no_attribute(self, name: str) -> AttributeError:
+        return AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be set.")
@@ -44,7 +46,7 @@ class Node(Frozen):
 
     def __init__(self, children: Iterable["Node"] = ()) -> None:
         children = tuple(children)
-        depth = 1 + max((child.depth for child in children), default=0)
+        depth = 1 + max([child.depth for child in children], default=0)
         if depth > settings.max_depth:
             raise TooLargeError(
                 f"This expression is more than {settings.max_depth:,} operations deep. Write long sums with "
@@ -60,13 +62,13 @@ class Node(Frozen):
 
 
 def walk(*roots: N, is_leaf: Callable[[N], bool] | None = None) -> list[Any]:
-    """Every node once, children before their parents."""
+    """Every node once, children before their parents. Nothing below a node that `is_leaf` is visited."""
     order: list[N] = []
     seen: set[int] = set()
     stack = [(root, False) for root in reversed(roots)]
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
+        node, is_expanded = stack.pop()
+        if is_expanded:
             order.append(node)
         elif id(node) not in seen:
             seen.add(id(node))
@@ -83,15 +85,14 @@ def fold(root: N, rule: Callable[..., T], is_leaf: Callable[[N], bool] | None = 
     if not root.children:
         return rule(root)
     order = walk(root, is_leaf=is_leaf)
-    below = [() if is_leaf is not None and is_leaf(node) else node.children for node in order]
-    waiting = Counter([id(child) for children in below for child in children])
+    operands = [[] if is_leaf and is_leaf(node) else list(map(id, node.children)) for node in order]
+    last_use = {child: step for step, children in enumerate(operands) for child in children}
     results: dict[int, T] = {}
-    for node, children in zip(order, below, strict=True):
-        results[id(node)] = rule(node, *[results[id(child)] for child in children])
+    for step, (node, children) in enumerate(zip(order, operands, strict=True)):
+        results[id(node)] = rule(node, *map(results.__getitem__, children))
         for child in children:
-            waiting[id(child)] -= 1
-            if not waiting[id(child)]:
-                del results[id(child)]
+            if last_use[child] == step:
+                results.pop(child, None)
     return results[id(root)]
 
 
@@ -117,7 +118,7 @@ def _blank(kind: type, nodes: list[Node]) -> object:
 
 
 def leaves_of(nested: object) -> Iterator[object]:
-    """In the order in which `with_leaves` meets them."""
+    """What nested lists, tuples and dicts hold, such as the arguments of a call, in the order of `with_leaves`."""
     if isinstance(nested, list | tuple | dict):
         for part in nested.values() if isinstance(nested, dict) else nested:
             yield from leaves_of(part)
@@ -126,6 +127,15 @@ def leaves_of(nested: object) -> Iterator[object]:
 
 
 def with_leaves(nested: object, replace: Callable[[object], object]) -> Any:
+    """The same nested lists and tuples, with `replace(leaf)` in place of each leaf."""
     if type(nested) in (list, tuple) and isinstance(nested, list | tuple):
         return type(nested)(with_leaves(part, replace) for part in nested)
     return replace(nested)
+
+
+def with_arguments(
+    arguments: Sequence[object], options: dict[str, object], replace: Callable[[object], object]
+) -> tuple[list[Any], dict[str, Any]]:
+    """`with_leaves` for the positional and the named arguments of a call."""
+    positional = with_leaves(list(arguments), replace)
+    return positional, {name: with_leaves(value, replace) for name, value in options.items()}
