@@ -9,7 +9,7 @@ import mcot_cvx as mc
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.populations import table_of
 from mcot_cvx.spaces.table.lowering.support import Support
-from mcot_cvx.spaces.table.lowering.values import Evaluator, Shared
+from mcot_cvx.spaces.table.lowering.values import ChunkEvaluator, ChoiceCache
 
 rng = np.random.default_rng(0)
 x = mc.Source({"a": rng.integers(0, 12, 30) * 0.1, "b": rng.integers(0, 12, 30) * 0.1})
@@ -36,7 +36,7 @@ def test_bisection_lists_exactly_the_cells_of_the_definition(parts):
     for part in parts[1:]:
         allowed = allowed & part
     source, choice = table_of(x), table_of(y)
-    cells = Support(allowed, choice).cells(Evaluator(source, choice, Shared()))
+    cells = Support(allowed, choice).cells(ChunkEvaluator(source, choice, ChoiceCache()))
     expected = np.nonzero(np.broadcast_to(evaluate(allowed, source, choice), (30, 15)) * choice.weights)
     np.testing.assert_array_equal([cells.row_numbers(), cells.choice_numbers()], expected)
 

@@ -14,7 +14,10 @@ class TableNetwork(ChunkNetwork):
     has_states = False
 
     def __init__(self, chunk: TableChunk) -> None:
-        self._chunk, self.fans, self.supply, self.cost = chunk, chunk.cells, chunk.weights, chunk.cost
+        self._chunk = chunk
+        self.fans = chunk.cells
+        self.supply = chunk.weights
+        self.cost = chunk.cost
         self.layer_starts = np.array([0, chunk.cells.rows])
         self.group = self.row_nodes = np.arange(chunk.cells.rows)
 

@@ -16,7 +16,7 @@ from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import Columns, Plan, columns_at, joined_frame
 from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
-from mcot_cvx.spaces.table.lowering.blocks import Site
+from mcot_cvx.spaces.table.lowering.blocks import BlockInput
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe, cells_per_row
@@ -92,7 +92,7 @@ def _local_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, feature
     means = Scattered((features.size,), [])
     per_cell = 8 * (1 + sum(block.numbers_per_cell() for block in features.blocks))
     for rows, span, cells in chunk.cells.batches(max(1, int(chunk_bytes() // per_cell))):
-        site = Site(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows])
+        site = BlockInput(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows])
         operators, spans, offset = features.build(site)
         local = offset[0] + np.concatenate([operator.means(mass[span]) for operator in operators])
         means += Scattered(means.shape, [(positions_in(spans), local)])

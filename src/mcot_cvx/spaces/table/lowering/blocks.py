@@ -1,11 +1,14 @@
-"""Building each kind of operator from its terms, for one chunk of rows.
+"""Building operators from terms, for one chunk of rows: the common steps, and the blocks that hold numbers per cell.
 
-Features are centred where they all lie on one side of zero, so that a large constant part (a timestamp,
-say) costs no digits. What was taken off comes back as the block's `offset`.
+A block gathers terms of one kind and builds one operator for them. Those that work on the choices once for all chunks
+are in `choice_blocks`.
+
+A feature whose values all lie on one side of zero is centred: `f = (f - c) + c`, with `c` the value nearest zero. So a
+large constant part, such as a time stamp, costs no digits. The mean of `c` comes back as the block's `offset`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,8 +26,8 @@ from mcot_cvx.spaces.table.lowering import kernels, operators
 from mcot_cvx.spaces.table.lowering.operators import Groups, Operator
 from mcot_cvx.spaces.table.lowering.operators.grouped import SHORT_VECTOR
 from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, dense, sample_of
-from mcot_cvx.spaces.table.lowering.terms import Selector, Term
-from mcot_cvx.spaces.table.lowering.values import Evaluator, is_mixed, widest
+from mcot_cvx.spaces.table.lowering.terms import FeatureTerm, Selector
+from mcot_cvx.spaces.table.lowering.values import ChunkEvaluator, is_mixed, widest
 
 MANY_MEMBERS = 256  # of groups; with fewer features than this, every chunk can afford to hold them all
 _BAND = 2048  # lines of a matrix that stay in the cache while it is filled column by column
@@ -34,38 +37,47 @@ _SPARSE_BELOW = 0.1  # the share of entries filled under which a matrix is store
 class NotFinite(Exception):
     """A term is NaN or infinite on an allowed cell. The caller knows which constraint to blame."""
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: FeatureTerm) -> None:
         self.term = term
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
-    """Where a block is built: a chunk's evaluator, its cells and its rows' shares of the total weight."""
+class BlockInput:
+    """What a block is built from: a chunk's evaluator, its cells and its rows' shares of the total weight."""
 
-    values: Evaluator
+    values: ChunkEvaluator
     cells: Cells
     weights: Array
     _groups: dict[bytes, tuple[Groups, Array]] = field(default_factory=dict, init=False)
 
-    def groups(self, term: Term) -> tuple[Groups, Array]:
+    def groups(self, term: FeatureTerm) -> tuple[Groups, Array]:
         """The rows' groups, which terms that group alike share, and whether each row is in one."""
         if term.grouping not in self._groups:
-            picked = [side(self.values, selector.value, (), self.cells.rows)[:, 0] for selector in term.row_selectors]
-            require(term, not any(pd.isna(values).any() for values in picked))
-            numbers = member_numbers(term.row_selectors, picked) if picked else np.zeros(self.cells.rows, dtype=int)
+            numbers = self._group_numbers(term)
             is_member = numbers >= 0
             held = None if size_of(term.indexes) >= MANY_MEMBERS else np.arange(term.groups)
             groups = Groups.of(np.where(is_member, numbers, max(numbers.max(), 0)), held)
             self._groups[term.grouping] = groups, is_member
         return self._groups[term.grouping]
 
-    def require_unused(self, term: Term, is_bad: Array) -> None:
+    def _group_numbers(self, term: FeatureTerm) -> Array:
+        if not term.row_selectors:
+            return np.zeros(self.cells.rows, dtype=int)
+        picked = [
+            one_sided_lines(self.values, selector.value, (), self.cells.rows)[:, 0] for selector in term.row_selectors
+        ]
+        require(term, not any(pd.isna(values).any() for values in picked))
+        return member_numbers(term.row_selectors, picked)
+
+    def require_unused(self, term: FeatureTerm, is_bad: Array) -> None:
         """No allowed cell may have one of these choices."""
         require(term, not (is_bad.any() and self.cells.from_choices(is_bad).any()))
 
 
-class Block(ABC):
-    def __init__(self, terms: Sequence[Term]) -> None:
+class FeatureBlock(ABC):
+    """Terms that share one operator."""
+
+    def __init__(self, terms: Sequence[FeatureTerm]) -> None:
         self.terms = tuple(terms)
         self.size = sum(size_of(term.indexes) for term in terms)
 
@@ -73,10 +85,10 @@ class Block(ABC):
         """Do, once, the work that all chunks share."""
 
     @abstractmethod
-    def build(self, site: Site) -> tuple[Operator, Array]:
+    def build(self, chunk: BlockInput) -> tuple[Operator, Array]:
         """The operator and, for its features, the chunk's share of `Summary.offset`."""
 
-    def numbering(self, term: Term) -> Array:
+    def numbering(self, term: FeatureTerm) -> Array:
         """Where each member of a term's family stands among that term's features."""
         return np.arange(size_of(term.indexes)).reshape(shape_of(term.indexes))
 
@@ -88,7 +100,7 @@ class Block(ABC):
         return self.size
 
 
-def require(term: Term, is_finite: bool | np.bool_) -> None:
+def require(term: FeatureTerm, is_finite: bool | np.bool_) -> None:
     if not is_finite:
         raise NotFinite(term)
 
@@ -100,7 +112,8 @@ def as_lines(values: Array, have: Sequence[Index], indexes: Sequence[Index], len
     return np.broadcast_to(found, (*shape_of(indexes), length)).reshape(-1, length).T
 
 
-def side(values: Evaluator, expression: Expr, indexes: Sequence[Index], length: int) -> Array:
+def one_sided_lines(values: ChunkEvaluator, expression: Expr, indexes: Sequence[Index], length: int) -> Array:
+    """`as_lines` of an expression that reads one table, as a new array."""
     return np.array(as_lines(values.one_sided(expression), expression.indexes, indexes, length), order="C")
 
 
@@ -151,57 +164,62 @@ def sorted_with_ranks(grid: Array) -> tuple[Array, Array]:
     return grid[order], np.argsort(order)
 
 
-class OneHotBlock(Block):
+class OneHotBlock(FeatureBlock):
+    """One term with selectors: each cell has a height in one member, or in one vector of them, and 0 in the rest."""
+
     def numbers_per_row(self) -> int:
         return 0
 
-    def build(self, site: Site) -> tuple[operators.Operator, Array]:
+    def build(self, chunk: BlockInput) -> tuple[operators.Operator, Array]:
         (term,) = self.terms
-        groups, height, code = _selected(term, site)
-        operator = operators.OneHotOperator(site.cells, groups, self.size // term.groups, code, height)
+        groups, height, code = _selected(term, chunk)
+        operator = operators.OneHotOperator(chunk.cells, groups, self.size // term.groups, code, height)
         if len(code):
             return operator, np.zeros((2, operator.size))
-        centres = with_sizes(site.weights[:, None] * _centre_rows(height, site.cells))
+        centres = with_sizes(chunk.weights[:, None] * _centre_rows(height, chunk.cells))
         return operator, np.stack([groups.sums(line).reshape(-1) for line in centres])
 
 
-class WindowBlock(Block):
-    """Its features follow the window's index in rising order, whatever the order of its labels."""
+class WindowBlock(FeatureBlock):
+    """One term that is a height times a window. Its features follow the window's index in rising order."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[FeatureTerm]) -> None:
         super().__init__(terms)
         assert terms[0].window is not None
         self._window = terms[0].window
         self._grid, self._ranks = sorted_with_ranks(evaluate(self._window.children[0])[:, 0, 0])
 
-    def numbering(self, term: Term) -> Array:
+    def numbering(self, term: FeatureTerm) -> Array:
         return super().numbering(term)[..., self._ranks]
 
     def numbers_per_row(self) -> int:
         return 0
 
-    def build(self, site: Site) -> tuple[operators.Operator, Array]:
+    def build(self, chunk: BlockInput) -> tuple[operators.Operator, Array]:
         (term,) = self.terms
-        first, stop = self._edge(1, site), self._edge(2, site)
-        groups, height, code = _selected(term, site)
+        first = self._edge(self._window.children[1], chunk)
+        stop = self._edge(self._window.children[2], chunk)
+        groups, height, code = _selected(term, chunk)
         if len(code):
             shift = code * np.uint32(len(self._grid))
-            first, stop = first + shift, stop + shift
+            first = first + shift
+            stop = stop + shift
         operator = operators.WindowOperator.over(
-            site.cells, groups, self.size // term.groups, first, stop, height[:, 0]
+            chunk.cells, groups, self.size // term.groups, first, stop, height[:, 0]
         )
         return operator, np.zeros((2, operator.size))
 
-    def _edge(self, which: int, site: Site) -> Array:
-        """Per cell, how many slots lie before the window's start (1) or its stop (2)."""
-        edge, cells = self._window.children[which], site.cells
-        if not is_mixed(edge) and np.isfinite(values := site.values.one_sided(edge)).all():
+    def _edge(self, edge: Expr, chunk: BlockInput) -> Array:
+        """Per cell, how many slots lie before the window's start or its stop."""
+        cells = chunk.cells
+        if not is_mixed(edge) and np.isfinite(chunk.values.one_sided(edge)).all():
+            values = chunk.values.one_sided(edge)
             if edge.source is None:
                 return cells.from_choices(self._slots_before(np.resize(values, cells.choices)))
             return cells.from_rows(self._slots_before(values[:, 0].copy()))
         positions = np.empty(cells.size, dtype=np.uint32)
-        for _, span, _, values in site.values.batches(edge, cells):
-            require(self.terms[0], (edge.is_finite and site.values.is_known) or not np.isnan(values).any())
+        for _, span, _, values in chunk.values.batches(edge, cells):
+            require(self.terms[0], (edge.is_finite and chunk.values.is_known) or not np.isnan(values).any())
             positions[span] = self._slots_before(np.array(values, dtype=float))
         return positions
 
@@ -211,47 +229,58 @@ class WindowBlock(Block):
         return positions
 
 
-class GeneralBlock(Block):
+class GeneralBlock(FeatureBlock):
+    """Terms with no structure, which are stored as a cells × features matrix."""
+
     def numbers_per_cell(self) -> int:
         return self.size + super().numbers_per_cell()
 
-    def build(self, site: Site) -> tuple[operators.Operator, Array]:
-        parts = [_heights(term, site) for term in self.terms]
-        centres = with_sizes(np.hstack([_centre_rows(part, site.cells) for part in parts]))
-        return operators.GeneralOperator(site.cells, side_by_side(parts)), site.weights @ centres
+    def build(self, chunk: BlockInput) -> tuple[operators.Operator, Array]:
+        parts = [_heights(term, chunk) for term in self.terms]
+        centres = with_sizes(np.hstack([_centre_rows(part, chunk.cells) for part in parts]))
+        return operators.GeneralOperator(chunk.cells, side_by_side(parts)), chunk.weights @ centres
 
 
-def _heights(term: Term, site: Site) -> Array:
+def _heights(term: FeatureTerm, chunk: BlockInput) -> Array:
     """A new array of the term's other factors, cells × their members."""
-    height, cells = term.height, site.cells
+    height = term.height
+    cells = chunk.cells
     if height.choice is None:
-        values = side(site.values, height, height.indexes, cells.rows).astype(float)
+        values = one_sided_lines(chunk.values, height, height.indexes, cells.rows).astype(float)
         require(term, np.isfinite(values).all())
         return cells.from_rows(values.ravel())[:, None] if values.shape[1] == 1 else cells.from_rows(values)
-    values = site.values.on_cells(height, cells).reshape(cells.size, -1)
+    values = chunk.values.on_cells(height, cells).reshape(cells.size, -1)
     require(term, np.isfinite(values).all())
     return values
 
 
-def _selected(term: Term, site: Site) -> tuple[operators.Groups, Array, Array]:
-    """The rows' groups; the heights, zero where a selector picks nothing; and each cell's code, if it has one."""
-    (groups, is_member), height, cells = site.groups(term), _heights(term, site), site.cells
+def _selected(term: FeatureTerm, chunk: BlockInput) -> tuple[operators.Groups, Array, Array]:
+    """The rows' groups; the heights, zero where a selector picks nothing; and each cell's code, if it has one.
+
+    The code is the member that the selectors which read the choice pick together.
+    """
+    groups, is_member = chunk.groups(term)
+    height = _heights(term, chunk)
     if not is_member.all():
-        height[cells.from_rows(~is_member)] = 0
-    selectors, positions = term.selectors[len(term.row_selectors) :], []
+        height[chunk.cells.from_rows(~is_member)] = 0
+    selectors = term.selectors[len(term.row_selectors) :]
     if not selectors:
         return groups, height, np.zeros(0, dtype=np.uint32)
-    for selector in selectors:
-        spread: Callable[[Array], Array]
-        if selector.value.source is None:
-            values, spread = side(site.values, selector.value, (), cells.choices)[:, 0], cells.from_choices
-        else:
-            values, spread = site.values.on_cells(selector.value, cells), np.asarray
-        require(term, not (pd.isna(values).any() and spread(pd.isna(values)).any()))
-        positions.append(spread(selector.positions(values)))
-    if (code := joined(selectors, positions)).min() < 0:
-        height[code < 0], code = 0, np.maximum(code, 0)
+    code = joined(selectors, [_positions_on_cells(selector, term, chunk) for selector in selectors])
+    if code.min() < 0:
+        height[code < 0] = 0
+        code = np.maximum(code, 0)
     return groups, height, code.astype(np.uint32)
+
+
+def _positions_on_cells(selector: Selector, term: FeatureTerm, chunk: BlockInput) -> Array:
+    if selector.value.source is None:
+        values = one_sided_lines(chunk.values, selector.value, (), chunk.cells.choices)[:, 0]
+        chunk.require_unused(term, pd.isna(values))
+        return chunk.cells.from_choices(selector.positions(values))
+    values = chunk.values.on_cells(selector.value, chunk.cells)
+    require(term, not pd.isna(values).any())
+    return selector.positions(values)
 
 
 def _centre_rows(values: Array, cells: Cells) -> Array:

@@ -27,7 +27,7 @@ _TIE = 1e-12  # of a row's least cost: an excess this small is the rounding of a
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FeatureLayout:
     """How a problem's features are numbered: first those that all rows share, then the members of groups."""
 
     size: int
@@ -39,8 +39,10 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class TableChunk(Chunk):
-    """On a cell, the declared cost is `cost + row_cost` and the log of the reference `q` is
-    `cell_log_weight + choice_log_weight - row_log_norm`.
+    """Some rows, ready for a solver. On each of their allowed cells,
+
+        declared cost = cost + row_cost
+        log q         = cell_log_weight + choice_log_weight - row_log_norm
 
     Its operators, and its `offset`, cover only the features that its rows can have. Its methods number the
     features as the whole problem does.
@@ -57,7 +59,7 @@ class TableChunk(Chunk):
     row_log_norm: Array
     operators: list[Operator]
     spans: list[Span]
-    layout: Layout
+    layout: FeatureLayout
 
     def blocks(self) -> Iterator[tuple[Operator, Span]]:
         """Each operator, and the features that it covers."""
@@ -98,35 +100,45 @@ class TableChunk(Chunk):
 
     def block_covariance(self, mass: Array) -> BlockCovariance:
         """The same, without the zeros between groups."""
-        layout, count = self.layout, len(self.operators) - self.layout.grouped
-        shared, spans = self.operators[:count], self.spans[:count]
+        layout = self.layout
+        count = len(self.operators) - layout.grouped
+        shared = self.operators[:count]
+        spans = self.spans[:count]
         among_shared = self._placed(joint_covariance(shared, mass, self.weights), spans, layout.shared)
-        shapes = (layout.groups, layout.width, layout.width), (layout.groups, layout.width, layout.shared)
-        if not (own := [operator for operator in self.operators[count:] if isinstance(operator, GroupedOperator)]):
-            return BlockCovariance(Scattered(shapes[0], []), Scattered(shapes[1], []), among_shared)
-        pairs = {(a, b): paired_blocks(own[a], own[b], mass) for a in range(len(own)) for b in range(a)}
-        pairs |= {(b, a): blocks.transpose(0, 2, 1) for (a, b), blocks in pairs.items()}
-        pairs |= {(a, a): operator.covariance_blocks(mass, self.weights) for a, operator in enumerate(own)}
-        within = (
-            pairs[0, 0]
-            if len(own) == 1
-            else np.block([[pairs[a, b] for b in range(len(own))] for a in range(len(own))])
-        )
-        groups, across = own[0].groups, np.zeros((len(own[0].groups), layout.width, layout.shared))
-        for first, stop in zip(own, accumulate(operator.width for operator in own), strict=True):
+        within_shape = (layout.groups, layout.width, layout.width)
+        across_shape = (layout.groups, layout.width, layout.shared)
+        grouped = [operator for operator in self.operators[count:] if isinstance(operator, GroupedOperator)]
+        if not grouped:
+            return BlockCovariance(Scattered(within_shape, []), Scattered(across_shape, []), among_shared)
+        groups = grouped[0].groups
+        across = np.zeros((len(groups), layout.width, layout.shared))
+        for first, stop in zip(grouped, accumulate(operator.width for operator in grouped), strict=True):
             for second, span in zip(shared, spans, strict=True):
                 cross = cross_covariance(first, second, mass, self.weights)
                 across[:, stop - first.width : stop, span] = cross.reshape(len(groups), first.width, -1)
         place = span_of(groups.numbers)
-        return BlockCovariance(
-            Scattered(shapes[0], [(place, within)]), Scattered(shapes[1], [(place, across)]), among_shared
-        )
+        within = Scattered(within_shape, [(place, self._within_groups(grouped, mass))])
+        return BlockCovariance(within, Scattered(across_shape, [(place, across)]), among_shared)
+
+    def _within_groups(self, grouped: list[GroupedOperator], mass: Array) -> Array:
+        """Each group's covariance among its own members: groups × width × width."""
+        if len(grouped) == 1:
+            return grouped[0].covariance_blocks(mass, self.weights)
+        parts: list[list[Array]] = [[] for _ in grouped]
+        for later, operator in enumerate(grouped):
+            for earlier in range(later):
+                blocks = paired_blocks(operator, grouped[earlier], mass)
+                parts[later].append(blocks)
+                parts[earlier].append(blocks.transpose(0, 2, 1))
+            parts[later].append(operator.covariance_blocks(mass, self.weights))
+        return np.block(parts)
 
     @staticmethod
     def _placed(square: Array, spans: list[Span], size: int) -> Array:
         if len(square) == size:
             return square
-        whole, numbers = np.zeros((size, size)), positions_in(spans)
+        whole = np.zeros((size, size))
+        numbers = positions_in(spans)
         whole[np.ix_(numbers, numbers)] = square
         return whole
 
@@ -163,10 +175,11 @@ class TableChunk(Chunk):
         return self.summary_part(picks).whole()
 
     def summary_part(self, picks: int = 1) -> SummaryPart:
-        cells, positions = self.cells, self.rows.positions
-        counts, positions = cells.counts, np.arange(cells.rows) if positions is None else positions
+        cells = self.cells
+        positions = np.arange(cells.rows) if self.rows.positions is None else self.rows.positions
+        # The typical cost is taken from `picks` cells of each row, which do not depend on how rows are chunked.
         places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
-        cost = self.cost[cells.starts[:-1] + (places * counts).astype(np.int64)]
+        cost = self.cost[cells.starts[:-1] + (places * cells.counts).astype(np.int64)]
         share = self.weights * (cost > 0)
         log_costs = np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -177,12 +190,15 @@ class TableChunk(Chunk):
 
     def _even_magnitudes(self) -> Iterator[Array]:
         """Each operator's, under the plan that spreads each row evenly over its cells."""
-        cells, shares, mass = self.cells, self.weights / self.cells.counts, None
+        cells = self.cells
+        shares = self.weights / cells.counts
+        mass = None
         for operator in self.operators:
             if cells.columns is None and isinstance(operator, ChoiceOperator):
                 yield operator.choice_magnitudes(np.full(cells.choices, shares.sum()))
             else:
-                mass = cells.from_rows(shares) if mass is None else mass
+                if mass is None:
+                    mass = cells.from_rows(shares)
                 yield operator.magnitudes(mass)
 
     def next_best(self) -> tuple[Array, Array]:

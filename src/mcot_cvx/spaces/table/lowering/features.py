@@ -17,24 +17,24 @@ from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import children_first, walk
 from mcot_cvx.spaces.table.lowering.blocks import (
-    Block,
+    BlockInput,
+    FeatureBlock,
     GeneralBlock,
     NotFinite,
     OneHotBlock,
-    Site,
     WindowBlock,
     member_numbers,
 )
 from mcot_cvx.spaces.table.lowering.choice_blocks import MarginalBlock, MatrixBlock, ProductBlock, ThresholdBlock
-from mcot_cvx.spaces.table.lowering.chunk import Layout
+from mcot_cvx.spaces.table.lowering.chunk import FeatureLayout
 from mcot_cvx.spaces.table.lowering.operators import GroupedOperator, Operator
 from mcot_cvx.spaces.table.lowering.running import RunningBlock, RunningMean, with_running_means
-from mcot_cvx.spaces.table.lowering.terms import Key, Term, as_threshold, terms_of
+from mcot_cvx.spaces.table.lowering.terms import FeatureTerm, Key, as_threshold, terms_of
 
 _OWN_BLOCK = 32  # members from which a family of the choice repays an operator of its own
 
 # For each kind of term: its block, and whether all terms of the kind share one.
-_BLOCKS: dict[str, tuple[Callable[[list[Term]], Block], bool]] = {
+_BLOCKS: dict[str, tuple[Callable[[list[FeatureTerm]], FeatureBlock], bool]] = {
     "choice": (MatrixBlock, True),
     "large choice": (MatrixBlock, False),
     "marginal": (MarginalBlock, False),
@@ -48,30 +48,39 @@ _BLOCKS: dict[str, tuple[Callable[[list[Term]], Block], bool]] = {
 
 
 class TableFeatures(Features):
-    """Equal terms share their features, wherever they appear. A term that is also taken `by=` a column has no
-    features of its own: it is the sum of its groups'.
+    """The distinct terms of a problem's moments, and the numbers of their features.
+
+    Equal terms share their features, wherever they appear. A term that is also taken `by=` a column has no features
+    of its own: it is the sum of its groups'.
     """
 
     def __init__(self, moments: Mapping[str, Sequence[nodes.Moment]]) -> None:
-        self._terms: dict[object, list[Term]] = {}
-        self._owners: dict[Key, tuple[str, nodes.Mean]] = {}
-        distinct: dict[Key, Term] = {}
+        """`moments` has the sides of each constraint or penalty, by its title."""
+        self._terms: dict[object, list[FeatureTerm]] = {}  # by the key of a mean
+        self._owners: dict[Key, tuple[str, nodes.Mean]] = {}  # where each term first appears
         moments = {title: [with_running_means(side) for side in sides] for title, sides in moments.items()}
+        distinct = self._find_terms(moments)
+        grouping = _largest_grouping(distinct)
+        self._sums = self._find_sums([side for sides in moments.values() for side in sides], grouping)
+        blocks = _blocks_of([term for term in distinct if term.key not in self._sums])
+        self._grouped = [block for block in blocks if grouping and block.terms[0].grouping == grouping]
+        self.blocks = [block for block in blocks if block not in self._grouped] + self._grouped
+        self._number_features()
+
+    def _find_terms(self, moments: Mapping[str, Sequence[nodes.Moment]]) -> list[FeatureTerm]:
+        """Split each mean into terms, and list those that differ."""
+        distinct = []
         for title, sides in moments.items():
             for mean in means_in(*sides):
                 if mean.key not in self._terms:
                     self._terms[mean.key] = mean.terms if isinstance(mean, RunningMean) else terms_of(mean)
                 for term in self._terms[mean.key]:
-                    self._owners.setdefault(term.key, (title, mean))
-                    distinct.setdefault(term.key, term)
-        sizes = Counter[bytes]()
-        for term in distinct.values():
-            sizes[term.grouping] += size_of(term.indexes) if term.row_selectors else 0
-        grouping = max(sizes, key=lambda key: sizes[key], default=b"")
-        self._sums = self._find_sums([side for sides in moments.values() for side in sides], grouping)
-        blocks = _blocks_of([term for key, term in distinct.items() if key not in self._sums])
-        self._grouped = [block for block in blocks if grouping and block.terms[0].grouping == grouping]
-        self.blocks = [block for block in blocks if block not in self._grouped] + self._grouped
+                    if term.key not in self._owners:
+                        self._owners[term.key] = title, mean
+                        distinct.append(term)
+        return distinct
+
+    def _number_features(self) -> None:
         self.size = 0
         self._numbers: dict[Key, Array] = {}
         for block in self.blocks:
@@ -82,12 +91,12 @@ class TableFeatures(Features):
             terms = [block.terms[0] for block in self._grouped]
             self.members = np.hstack([np.sort(self._numbers[term.key].reshape(term.groups, -1)) for term in terms])
         groups, width = self.members.shape
-        self.layout = Layout(self.size, self.size - groups * width, groups, width, len(self._grouped))
+        self.layout = FeatureLayout(self.size, self.size - groups * width, groups, width, len(self._grouped))
 
     def __reduce__(self) -> tuple[object, ...]:
         return children_first(self, [mean.expression for _, mean in self._owners.values()])
 
-    def _find_sums(self, sides: Sequence[nodes.Moment], grouping: bytes) -> dict[Key, Term]:
+    def _find_sums(self, sides: Sequence[nodes.Moment], grouping: bytes) -> dict[Key, FeatureTerm]:
         """For each term that is to be a sum over groups, the term whose groups those are."""
         grouped = [term for mean in means_in(*sides) if mean.by is not None for term in self._terms[mean.key]]
         sums = {t.ungrouped_key: t for t in grouped if t.grouping == grouping and len(t.row_selectors) == 1}
@@ -117,22 +126,24 @@ class TableFeatures(Features):
         selectors = self._grouped[0].terms[0].row_selectors
         return member_numbers(selectors, [evaluate(selector.value, rows)[:, 0] for selector in selectors])
 
-    def build(self, site: Site) -> tuple[list[Operator], list[Span], Array]:
+    def build(self, chunk: BlockInput) -> tuple[list[Operator], list[Span], Array]:
         """A chunk's operators, the features that each covers, and its share of the constant part of their means."""
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                built = [block.build(site) for block in self.blocks]
+                built = [block.build(chunk) for block in self.blocks]
         except NotFinite as fault:
             title, mean = self._owners[fault.term.key]
-            values = site.values.on_cells(mean.expression, site.cells)
+            values = chunk.values.on_cells(mean.expression, chunk.cells)
             advice = "A feature must be finite on every allowed cell: mend the data, or forbid the cell with allowed=."
             if not np.isfinite(values).all():
-                site.values.refuse(f"In {title},", mean.expression, site.cells, values, ~np.isfinite(values), advice)
+                chunk.values.refuse(f"In {title},", mean.expression, chunk.cells, values, ~np.isfinite(values), advice)
             culprit = f"its group `{mean.by}` or a factor" if mean.by is not None else "a factor"
             raise ModelError(
                 f"In {title}, {culprit} of `{mean.expression}` is missing or overflows. {advice}"
             ) from None
-        operators, spans, first = [operator for operator, _ in built], [], 0
+        operators = [operator for operator, _ in built]
+        spans = []
+        first = 0
         for block, operator in zip(self.blocks, operators, strict=True):
             if isinstance(operator, GroupedOperator):
                 firsts = first + operator.width * operator.groups.numbers.astype(np.int64)
@@ -154,8 +165,10 @@ class TableFeatures(Features):
         return is_known and not (self._sums and self._repeated([moment]) & self._sums.keys())
 
     def form_of(self, mean: nodes.Mean, source: Table) -> Form:
-        shape, scale = shape_of(mean.indexes), scale_of(mean, source)
-        columns, weights = [], []
+        shape = shape_of(mean.indexes)
+        scale = scale_of(mean, source)
+        columns = []
+        weights = []
         for term in self._terms[mean.key]:
             if term.key in self._sums:
                 numbers = np.moveaxis(self._numbers[self._sums[term.key].key], 0, -1)
@@ -168,17 +181,29 @@ class TableFeatures(Features):
         return Form(np.concatenate(columns, axis=-1), np.concatenate(weights, axis=-1))
 
 
-def _blocks_of(terms: Sequence[Term]) -> list[Block]:
-    by_kind: dict[str, list[Term]] = {kind: [] for kind in _BLOCKS}
+def _largest_grouping(terms: Sequence[FeatureTerm]) -> bytes:
+    """The grouping of the rows that has the most features. Its groups are the blocks of the covariance."""
+    sizes = Counter[bytes]()
+    for term in terms:
+        if term.row_selectors:
+            sizes[term.grouping] += size_of(term.indexes)
+    return max(sizes, key=sizes.__getitem__, default=b"")
+
+
+def _blocks_of(terms: Sequence[FeatureTerm]) -> list[FeatureBlock]:
+    by_kind: dict[str, list[FeatureTerm]] = {kind: [] for kind in _BLOCKS}
     for term in terms:
         by_kind[_kind_of(term)].append(term)
-    blocks: list[Block] = []
+    blocks: list[FeatureBlock] = []
     for kind, (make, is_merged) in _BLOCKS.items():
-        blocks += [make(some) for some in ([by_kind[kind]] if is_merged else [[t] for t in by_kind[kind]]) if some]
+        if not is_merged:
+            blocks += [make([term]) for term in by_kind[kind]]
+        elif by_kind[kind]:
+            blocks.append(make(by_kind[kind]))
     return blocks
 
 
-def _kind_of(term: Term) -> str:
+def _kind_of(term: FeatureTerm) -> str:
     if term.running is not None:
         return "running"
     if term.kind != "choice" or size_of(term.indexes) < _OWN_BLOCK:

@@ -14,7 +14,8 @@ _LARGEST = float(np.finfo(float).max)
 def count_below(rising: Array, shift: Array, limit: Array, is_strict: bool, counts: Array) -> None:
     """Per row, how many entries have `rising + shift` below the limit or, unless strict, equal to it."""
     for row in range(len(counts)):
-        found, left = 0, len(rising)
+        found = 0
+        left = len(rising)
         while left > 0:
             half = left // 2
             value = rising[found + half] + shift[row]
@@ -30,14 +31,18 @@ def above_row_minimum(starts: Array, values: Array, excess: Array, minima: Array
 
     Returns the largest excess or, at once if any value is not finite, infinity.
     """
-    bits, largest = values.view(np.int64), 0.0
+    bits = values.view(np.int64)
+    largest = 0.0
     for row in range(len(minima)):
-        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
         # Floats order as their bits do once negative ones are flipped, and integer extremes vectorise.
-        low, high = np.int64(_MAGNITUDE), np.int64(~_MAGNITUDE)
+        low = np.int64(_MAGNITUDE)
+        high = np.int64(~_MAGNITUDE)
         for cell in range(begin, end):
             key = bits[cell] ^ ((bits[cell] >> 63) & _MAGNITUDE)
-            low, high = min(low, key), max(high, key)
+            low = min(low, key)
+            high = max(high, key)
         least = np.int64(low ^ ((low >> 63) & _MAGNITUDE)).view(np.float64)
         most = np.int64(high ^ ((high >> 63) & _MAGNITUDE)).view(np.float64)
         if not (least >= -_LARGEST and most <= _LARGEST):
@@ -45,7 +50,8 @@ def above_row_minimum(starts: Array, values: Array, excess: Array, minima: Array
         for cell in range(begin, end):
             difference = values[cell] - least
             excess[cell] = difference if difference < _LARGEST else _LARGEST
-        minima[row], largest = least, max(largest, min(float(most - least), _LARGEST))
+        minima[row] = least
+        largest = max(largest, min(float(most - least), _LARGEST))
     return largest
 
 
@@ -53,8 +59,10 @@ def above_row_minimum(starts: Array, values: Array, excess: Array, minima: Array
 def weigh_deviations(starts: Array, mass: Array, scores: Array) -> None:
     """Replace each score by its cell's mass times its distance from the mean score of its row."""
     for row in range(len(starts) - 1):
-        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        weight, total = 0.0, 0.0
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
+        weight = 0.0
+        total = 0.0
         for cell in range(begin, end):
             weight += mass[cell]
             total += mass[cell] * scores[cell]
@@ -73,7 +81,8 @@ def first_at_or_after(grid: Array, edges: Array, slack: float, positions: Array)
         guess = int(np.ceil((min(max(edge, grid[0]), grid[-1]) - grid[0]) * density)) + (edge > grid[-1])
         guess = min(guess, size)
         if (guess < size and grid[guess] < edge) or (guess > 0 and grid[guess - 1] >= edge):
-            guess, beyond = 0, size
+            guess = 0
+            beyond = size
             while guess < beyond:
                 middle = (guess + beyond) // 2
                 if grid[middle] < edge:
@@ -85,6 +94,7 @@ def first_at_or_after(grid: Array, edges: Array, slack: float, positions: Array)
 
 @exact_kernel
 def distances_on_grid(points: Array, vectors: Array, result: Array) -> None:
+    """Squared distances from rows × components to components × choices."""
     for row in range(len(points)):
         at = points[row, 0]
         for j in range(result.shape[1]):
@@ -103,13 +113,15 @@ def pairs_on_cells(
         for cell in range(starts[row], starts[row + 1]):
             total = 0.0
             for k in range(points.shape[1]):
-                ours, theirs = points[row, k], lines[columns[cell], k]
+                ours = points[row, k]
+                theirs = lines[columns[cell], k]
                 total += (ours - theirs) ** 2 if is_distance else ours * theirs
             result[cell] = total
 
 
 @exact_kernel
 def distances_from_products(points: Array, lines: Array, row_norms: Array, choice_norms: Array, result: Array) -> None:
+    """Turn the inner products in `result` into squared distances. One that has lost digits is summed afresh."""
     for row in range(len(points)):
         for j in range(len(lines)):
             norms = row_norms[row] + choice_norms[j]

@@ -1,5 +1,6 @@
 """Lowering rows on a table, in chunks that suit the cache and the memory budget."""
 
+import math
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Self
@@ -16,11 +17,11 @@ from mcot_cvx.model.dtypes import FLOAT, ValueType
 from mcot_cvx.model.expressions import Apply, Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
-from mcot_cvx.spaces.table.lowering.blocks import MANY_MEMBERS, Site
+from mcot_cvx.spaces.table.lowering.blocks import MANY_MEMBERS, BlockInput
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
 from mcot_cvx.spaces.table.lowering.support import Support
-from mcot_cvx.spaces.table.lowering.values import Evaluator, Shared, widest
+from mcot_cvx.spaces.table.lowering.values import ChoiceCache, ChunkEvaluator, widest
 
 _WORTH_A_THREAD = 20_000  # cells
 _NUMBERS_A_CELL = 10  # of features, for each cell that `settings.max_cells` allows
@@ -35,13 +36,13 @@ class TableRecipe(Recipe):
     features: TableFeatures
 
     def __init__(self, declaration: Declaration, features: TableFeatures) -> None:
-        self.declaration, self.features = declaration, features
+        self.declaration = declaration
+        self.features = features
         self.support = Support(declaration.allowed, declaration.choice, declaration.reference)
-        self._shared = Shared()
+        self._shared = ChoiceCache()
         weights = declaration.choice.weights
-        self._is_offered = weights > 0
         self._choice_weight = weights / weights.max()
-        self._choice_log_weight = np.log(np.where(self._is_offered, self._choice_weight, 1))
+        self._choice_log_weight = np.log(np.where(weights > 0, self._choice_weight, 1))
 
     @classmethod
     def of(cls, declaration: Declaration) -> Self:
@@ -62,10 +63,10 @@ class TableRecipe(Recipe):
         return [order[run] for run in runs]
 
     def estimated_cells(self) -> float:
-        source, rows = self.declaration.source, self.declaration.source.specimen
-        count = min(len(rows), 8 + 100_000 // len(self.declaration.choice))
-        sample = rows.take(np.linspace(0, len(rows) - 1, count).astype(int))
-        return len(source) * TableRecipe(self.declaration, TableFeatures({})).lower(sample, 1.0).cells.size / count
+        source = self.declaration.source
+        sample = source.specimen.evenly_spaced(8 + 100_000 // len(self.declaration.choice))
+        chunk = TableRecipe(self.declaration, TableFeatures({})).lower(sample, 1.0)
+        return len(source) * chunk.cells.size / len(sample)
 
     def cost_terms(self, chunk: Chunk) -> Iterable[Array]:
         assert isinstance(chunk, TableChunk)
@@ -74,8 +75,8 @@ class TableRecipe(Recipe):
     def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
         return Apply(change, (self.declaration.cost,), None, ValueType(FLOAT))
 
-    def evaluator(self, rows: Table) -> Evaluator:
-        return Evaluator(rows, self.declaration.choice, self._shared)
+    def evaluator(self, rows: Table) -> ChunkEvaluator:
+        return ChunkEvaluator(rows, self.declaration.choice, self._shared)
 
     def lower(self, rows: Table, total_weight: float) -> TableChunk:
         values = self.evaluator(rows)
@@ -87,17 +88,20 @@ class TableRecipe(Recipe):
             _require_a_choice(rows, cells, reason, self.declaration.allowed)
         cells, cell_log_weight, row_log_norm = self._reference(values, cells)
         cost, row_cost, largest = _split_rows(values.batches(self.declaration.cost, cells), cells)
-        if largest == np.inf:
+        if largest == np.inf:  # a cost of +inf forbids its cell, and leaves the reference as it is
             cost = values.on_cells(self.declaration.cost, cells)
-            if (bad := ~(cost > -np.inf)).any():
+            bad = ~(cost > -np.inf)
+            if bad.any():
                 advice = "Mend the data, or forbid the cell with allowed= or a cost of +inf."
                 values.refuse("The cost", self.declaration.cost, cells, cost, bad, advice)
             kept = np.flatnonzero(cost < np.inf)
-            cells, cell_log_weight = cells.subset(kept), None if cell_log_weight is None else cell_log_weight[kept]
+            cells = cells.subset(kept)
+            if cell_log_weight is not None:
+                cell_log_weight = cell_log_weight[kept]
             _require_a_choice(rows, cells, "the cost `{}` is +inf on all that are left", self.declaration.cost)
             cost, row_cost, largest = _split_rows([(slice(None), slice(None), cells, cost[kept])], cells)
         weights = rows.weights / total_weight
-        operators, spans, offset = self.features.build(Site(values, cells, weights))
+        operators, spans, offset = self.features.build(BlockInput(values, cells, weights))
         return TableChunk(
             rows=rows,
             cost=cost,
@@ -114,7 +118,8 @@ class TableRecipe(Recipe):
             layout=self.features.layout,
         )
 
-    def _reference(self, values: Evaluator, cells: Cells) -> tuple[Cells, Array | None, Array]:
+    def _reference(self, values: ChunkEvaluator, cells: Cells) -> tuple[Cells, Array | None, Array]:
+        """The cells where the reference is positive, the log of `reference=` on them, and of each row's sum."""
         reference = self.declaration.reference
         if reference is None:
             if not self._choice_log_weight.any():
@@ -123,10 +128,12 @@ class TableRecipe(Recipe):
                 return cells, None, np.full(cells.rows, np.log(self._choice_weight.sum()))
             return cells, None, np.log(cells.grid(np.ones(cells.size)) @ self._choice_weight)
         weight = values.on_cells(reference, cells)
-        if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
+        bad = ~(np.isfinite(weight) & (weight >= 0))
+        if bad.any():
             values.refuse("reference=", reference, cells, weight, bad, "It must be finite and not negative.")
         if not weight.all():
-            cells, weight = cells.keep(weight > 0), weight[weight > 0]
+            cells = cells.keep(weight > 0)
+            weight = weight[weight > 0]
             _require_a_choice(values.rows, cells, "reference=`{}` is zero on all that are left", reference)
         log_weight = np.log(weight)
         logs = log_weight + cells.from_choices(self._choice_log_weight)
@@ -136,7 +143,9 @@ class TableRecipe(Recipe):
 
 def _split_rows(batches: Iterable[tuple[slice, slice, Cells, Array]], cells: Cells) -> tuple[Array, Array, float]:
     """Costs above each row's least, those least costs, and the largest excess: infinity if a cost is not finite."""
-    excess, minima, largest = np.empty(cells.size), np.empty(cells.rows), 0.0
+    excess = np.empty(cells.size)
+    minima = np.empty(cells.rows)
+    largest = 0.0
     for rows, span, part, values in batches:
         values = np.ascontiguousarray(values, dtype=float).view()
         values.flags.writeable = False  # so that the kernel is compiled for one type of array only
@@ -147,7 +156,8 @@ def _split_rows(batches: Iterable[tuple[slice, slice, Cells, Array]], cells: Cel
 
 
 def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -> None:
-    if len(empty := np.flatnonzero(cells.counts == 0)):
+    empty = np.flatnonzero(cells.counts == 0)
+    if len(empty):
         others = f" The same holds for at least {len(empty) - 1:,} more." if len(empty) > 1 else ""
         raise NoChoiceError(
             f"There is no allowed choice for {rows.describe(int(empty[0]))}: {reason.format(culprit)}.{others} "
@@ -158,41 +168,46 @@ def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -
 def cells_per_row(recipe: TableRecipe, rows: Table) -> int:
     """About how many choices a row is allowed, from a sample."""
     choices = len(recipe.declaration.choice)
-    if (pattern := recipe.support.pattern) is not None:
+    pattern = recipe.support.pattern
+    if pattern is not None:
         return max(1, pattern.entries.nnz // pattern.shape[0])
     if recipe.declaration.allowed is None:
         return choices
-    sample = rows.take(np.linspace(0, len(rows) - 1, min(len(rows), 16 + 4000 // choices)).astype(int))
+    sample = rows.evenly_spaced(16 + 4000 // choices)
     return max(1, recipe.support.cells(recipe.evaluator(sample)).size // len(sample))
 
 
 def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
     """Enough chunks to keep each one small and every thread busy. Refuses what cannot be done at all."""
-    declaration, blocks = recipe.declaration, recipe.features.blocks
+    declaration = recipe.declaration
+    blocks = recipe.features.blocks
     choices = len(declaration.choice)
     size = f"{len(rows):,} rows × {choices:,} choices"
-    per_cell = 8 * (2 + (declaration.reference is not None) + sum(block.numbers_per_cell() for block in blocks))
+    cell_bytes = 8 * (2 + (declaration.reference is not None) + sum(block.numbers_per_cell() for block in blocks))
     listed = choices if recipe.support.pattern is None else cells_per_row(recipe, rows)  # a row, before any is left out
-    if (pairs := float(len(rows)) * listed) > settings.max_cells:
+    pairs = float(len(rows)) * listed
+    if pairs > settings.max_cells:
         raise TooLargeError(
-            f"{size} is {pairs:.3g} cells, up to {pairs * per_cell / 1e9:,.0f} GB of memory, over the limit of "
+            f"{size} is {pairs:.3g} cells, up to {pairs * cell_bytes / 1e9:,.0f} GB of memory, over the limit of "
             f"{settings.max_cells:.3g} cells. Raise mcot_cvx.settings.max_cells to go on: what does not fit in "
             "mcot_cvx.settings.memory_limit is then recomputed on every pass, which is slow."
         )
     parts = [part for part in (declaration.cost, declaration.allowed, declaration.reference) if part is not None]
     width = max(map(widest, parts))
-    per_row = 8 * (sum(block.numbers_per_row() for block in blocks) + width)
-    require_memory(choices * (per_cell + 8 * width) + per_row, f"Even one row of {size}")
-    cells, is_small = listed, declaration.allowed is not None and pairs < 5 * _WORTH_A_THREAD
-    if not is_small:
-        cells = cells_per_row(recipe, rows)
-    if (numbers := float(len(rows)) * cells * per_cell / 8) > _NUMBERS_A_CELL * settings.max_cells:
+    row_bytes = 8 * (sum(block.numbers_per_row() for block in blocks) + width)
+    require_memory(choices * (cell_bytes + 8 * width) + row_bytes, f"Even one row of {size}")
+    is_small = declaration.allowed is not None and pairs < 5 * _WORTH_A_THREAD  # not worth a sample of its cells
+    cells = listed if is_small else cells_per_row(recipe, rows)
+    numbers = float(len(rows)) * cells * cell_bytes / 8
+    if numbers > _NUMBERS_A_CELL * settings.max_cells:
         raise TooLargeError(
             f"The features of {size} are {numbers:.3g} numbers, {8 * numbers / 1e9:,.0f} GB of memory, over "
             f"{_NUMBERS_A_CELL} times mcot_cvx.settings.max_cells. Raise that to have them recomputed on every pass."
         )
     threads = thread_count()
-    count = int(np.ceil(len(rows) * (cells * per_cell + per_row + listed) / chunk_bytes()))
+    count = math.ceil(len(rows) * (cells * cell_bytes + row_bytes + listed) / chunk_bytes())
     if not is_small:
         count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))
-    return min(len(rows), count if count < threads else -(-count // threads) * threads)
+    if count > threads:  # the same number for each thread
+        count = threads * math.ceil(count / threads)
+    return min(len(rows), count)

@@ -14,9 +14,9 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import axis_of, size_of
 from mcot_cvx.model.tree import fold, walk
-from mcot_cvx.spaces.table.lowering.blocks import Block, OneHotBlock, Site, WindowBlock
+from mcot_cvx.spaces.table.lowering.blocks import BlockInput, FeatureBlock, OneHotBlock, WindowBlock
 from mcot_cvx.spaces.table.lowering.operators import Operator, RunningOperator
-from mcot_cvx.spaces.table.lowering.terms import Term, terms_of
+from mcot_cvx.spaces.table.lowering.terms import FeatureTerm, terms_of
 
 _LARGE = 250_000  # members of a moment × the length of a sum in it. Less is written out in a few milliseconds.
 
@@ -24,7 +24,7 @@ _LARGE = 250_000  # members of a moment × the length of a sum in it. Less is wr
 class RunningMean(nodes.Mean):
     """`mean.cumsum(along)`."""
 
-    terms: list[Term]
+    terms: list[FeatureTerm]
 
     def __init__(self, mean: nodes.Mean, along: Index) -> None:
         super().__init__(mean.expression, mean.by, mean.is_total)
@@ -36,7 +36,7 @@ class RunningMean(nodes.Mean):
         return all(map(_has_operator, self.terms))
 
 
-def _has_operator(term: Term) -> bool:
+def _has_operator(term: FeatureTerm) -> bool:
     assert term.running is not None
     is_plain = term.kind in ("window", "one-hot") and not term.row_selectors and not term.height.indexes
     return (
@@ -50,8 +50,8 @@ def _ranges_over(indexes: Sequence[Index], along: Index) -> bool:
     return any(index.name == along.name for index in indexes)
 
 
-class RunningBlock(Block):
-    def __init__(self, terms: Sequence[Term]) -> None:
+class RunningBlock(FeatureBlock):
+    def __init__(self, terms: Sequence[FeatureTerm]) -> None:
         super().__init__(terms)
         (term,) = terms
         assert term.running is not None
@@ -62,9 +62,9 @@ class RunningBlock(Block):
     def numbers_per_row(self) -> int:
         return 0
 
-    def build(self, site: Site) -> tuple[Operator, Array]:
-        inner, offset = self._inner.build(site)  # neither block centres its features, so the offset is zero
-        return RunningOperator(site.cells, inner, self._numbers, self._axis), offset
+    def build(self, chunk: BlockInput) -> tuple[Operator, Array]:
+        inner, offset = self._inner.build(chunk)  # neither block centres its features, so the offset is zero
+        return RunningOperator(chunk.cells, inner, self._numbers, self._axis), offset
 
 
 def with_running_means(moment: nodes.Moment) -> nodes.Moment:

@@ -17,11 +17,13 @@ from mcot_cvx.model.expressions import COMPARISONS, Expr, Matrix, Ufunc, as_expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
 from mcot_cvx.spaces.table.lowering.terms import ORDERS
-from mcot_cvx.spaces.table.lowering.values import Evaluator
+from mcot_cvx.spaces.table.lowering.values import ChunkEvaluator
+
+_MOST_CONJUNCTS = 16  # more are left joined: a tree that reuses its parts can have exponentially many
 
 
 @dataclass(frozen=True, eq=False)
-class _Run:
+class _SortedCondition:
     """The condition `sign * (column + shift) <= sign * limit`, or `<`, where `sign * column` never falls."""
 
     rising: Array  # sign * column
@@ -33,19 +35,28 @@ class _Run:
 
 
 class Support:
+    """Lists the cells that `allowed`, the choices' weights and a sparse reference leave open."""
+
     def __init__(self, allowed: Expr | None, choice: Table, reference: Expr | None = None) -> None:
-        self._allowed, self._is_offered = allowed, choice.weights > 0
-        found = [(part, _as_run(part, choice)) for part in ([] if allowed is None else _conjuncts(allowed))]
-        self._runs = [run for _, run in found if run is not None]
-        rest = [part for part, run in found if run is None]
+        self._allowed = allowed
+        self._is_offered = choice.weights > 0
+        self._runs = []
+        rest = []
+        for condition in [] if allowed is None else _conjuncts(allowed):
+            run = _as_run(condition, choice)
+            if run is None:
+                rest.append(condition)
+            else:
+                self._runs.append(run)
         self._rest = reduce(partial(elementwise, np.logical_and), rest) if rest else None
-        if len(found) > 1 and len(rest) == 1:  # still a truth value, as it was under `&`
+        if self._runs and len(rest) == 1:  # still a truth value, as it was under `&`
             self._rest = elementwise(np.logical_and, self._rest, True)
-        patterns = [pattern for part in (*rest, reference) if (pattern := _pattern_of(part)) is not None]
+        patterns = [pattern for pattern in map(_pattern_of, (*rest, reference)) if pattern is not None]
         self.pattern = min(patterns, key=lambda pattern: pattern.entries.nnz, default=None)
 
-    def cells(self, values: Evaluator) -> Cells:
-        rows, choices = len(values.rows), len(self._is_offered)
+    def cells(self, values: ChunkEvaluator) -> Cells:
+        rows = len(values.rows)
+        choices = len(self._is_offered)
         uses_runs = bool(self._runs) and values.is_known and self.pattern is None
         if self.pattern is not None:
             entries = self.pattern.entries[matrix_rows(values.rows)]
@@ -68,14 +79,20 @@ class Support:
             kept[span] = found
         return cells.keep(kept)
 
-    def _runs_of(self, values: Evaluator) -> Cells:
-        rows, choices = len(values.rows), len(self._is_offered)
-        first, stop = np.zeros(rows, dtype=np.int64), np.full(rows, choices)
+    def _runs_of(self, values: ChunkEvaluator) -> Cells:
+        rows = len(values.rows)
+        choices = len(self._is_offered)
+        first = np.zeros(rows, dtype=np.int64)
+        stop = np.full(rows, choices)
         for run in self._runs:
-            shift, limit = (run.sign * np.broadcast_to(values.one_sided(e)[:, 0], rows) for e in (run.shift, run.limit))
+            shift = np.full(rows, run.sign * values.one_sided(run.shift)[:, 0])
+            limit = np.full(rows, run.sign * values.one_sided(run.limit)[:, 0])
             edge = np.empty(rows, dtype=np.int64)
             kernels.count_below(run.rising, shift, limit, run.is_strict, edge)
-            first, stop = (first, np.minimum(stop, edge)) if run.is_upper else (np.maximum(first, edge), stop)
+            if run.is_upper:
+                stop = np.minimum(stop, edge)
+            else:
+                first = np.maximum(first, edge)
         counts = np.maximum(stop - first, 0)
         if counts.min() == choices:
             return Cells.dense(rows, choices)
@@ -94,35 +111,41 @@ def _pattern_of(condition: Expr | None) -> SparseValues | None:
     return condition.values if isinstance(condition, Matrix) and isinstance(condition.values, SparseValues) else None
 
 
-def _conjuncts(condition: Expr, most: int = 16) -> list[Expr]:
+def _conjuncts(condition: Expr) -> list[Expr]:
+    """The conditions that `&` joins."""
     parts: list[Expr] = []
     pending = [condition]
     while pending:
         node = pending.pop()
-        if isinstance(node, Ufunc) and node.function is np.logical_and and len(parts) + len(pending) < most:
+        if isinstance(node, Ufunc) and node.function is np.logical_and and len(parts) + len(pending) < _MOST_CONJUNCTS:
             pending.extend(reversed(node.children))
         else:
             parts.append(node)
     return parts
 
 
-def _as_run(condition: Expr, choice: Table) -> _Run | None:
+def _as_run(condition: Expr, choice: Table) -> _SortedCondition | None:
     if not (isinstance(condition, Ufunc) and condition.function in ORDERS and condition.is_finite):
         return None
     is_below, is_strict = ORDERS[condition.function]
     moving, limit = condition.children
-    if moving.is_label or limit.is_label:
-        return None
     if limit.choice is not None:
-        moving, limit, is_below = limit, moving, not is_below
-    if limit.choice is not None or moving.choice is None or (parts := _split(moving)) is None:
+        limit, moving = condition.children
+        is_below = not is_below
+    if moving.is_label or limit.is_label or limit.choice is not None or moving.choice is None:
         return None
-    column = evaluate(parts[0], None, choice)[0]
+    parts = _split(moving)
+    if parts is None:
+        return None
+    of_choice, shift = parts
+    column = evaluate(of_choice, None, choice)[0]
     sign = 1.0 if column[-1] >= column[0] else -1.0
     if (np.diff(sign * column) < 0).any():
         return None
     is_upper = is_below == (sign > 0)
-    return _Run(sign * column, sign, parts[1], limit, is_strict if is_upper else not is_strict, is_upper)
+    if not is_upper:  # the opposite of a strict condition is not strict
+        is_strict = not is_strict
+    return _SortedCondition(sign * column, sign, shift, limit, is_strict, is_upper)
 
 
 def _split(side: Expr) -> tuple[Expr, Expr] | None:
@@ -131,7 +154,8 @@ def _split(side: Expr) -> tuple[Expr, Expr] | None:
         return side, as_expression(0.0)
     if isinstance(side, Ufunc) and side.function in (np.add, np.subtract):
         first, second = side.children
-        second = second if side.function is np.add else -second
+        if side.function is np.subtract:
+            second = -second
         for of_choice, of_source in ((first, second), (second, first)):
             if of_choice.source is None and of_source.choice is None:
                 return of_choice, of_source

@@ -1,7 +1,20 @@
-"""Finding structure: an expression as a sum of products, and what kind of operator each product needs."""
+"""Finding structure: an expression as a sum of products, and what kind of operator each product needs.
 
+With `x` a row, `y` a choice and `k` a member of the family, the kinds are
+
+    choice    g_k(y)
+    product   f_k(x) g_k(y)
+    one-hot   h(x, y) [code(x, y) == k]
+    window    h(x, y) [start(x, y) <= t_k < stop(x, y)]
+    general   h_k(x, y)
+
+Only the last needs a number for each cell and member.
+"""
+
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,6 +40,8 @@ ORDERS: dict[np.ufunc, tuple[bool, bool]] = {
     np.greater_equal: (False, False),
 }
 
+_ONE = as_expression(1.0)
+
 Key: TypeAlias = tuple[bytes, ...]
 
 
@@ -46,12 +61,12 @@ class Selector:
         return self.value.source is not None and self.value.choice is None
 
     def positions(self, values: Array) -> Array:
-        """Where each value stands in the index, or -1. After the first call, the index's length hardly matters."""
+        """Where each value stands in the index, or -1."""
         if self.labels.is_label or self.value.is_label:
             codes, distinct = pd.factorize(values)
             return np.array([*(self._by_label.get(label, -1) for label in distinct), -1], dtype=np.int32)[codes]
-        rising, order, is_counting = self._sorted
-        if is_counting:
+        rising, order, is_consecutive = self._sorted
+        if is_consecutive:
             places = np.fmin(np.fmax(values - rising[0], 0), len(rising) - 1).astype(np.intp)
         else:
             places = np.minimum(np.searchsorted(rising, values), len(rising) - 1)
@@ -63,14 +78,17 @@ class Selector:
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array, bool]:
+        """The labels in rising order, their positions, and whether they are consecutive integers."""
         order = np.argsort(self.labels.values).astype(np.int32)
         rising = self.labels.values[order]
-        is_counting = np.isfinite(rising).all() and np.array_equal(rising - np.rint(rising[0]), np.arange(len(rising)))
-        return rising, order, bool(is_counting)
+        is_consecutive = np.isfinite(rising).all() and np.array_equal(
+            rising - np.rint(rising[0]), np.arange(len(rising))
+        )
+        return rising, order, bool(is_consecutive)
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class FeatureTerm:
     """coefficient × selectors × window × the other factors. Its features run over `indexes`, in that order."""
 
     coefficient: Expr  # reads no column, so it joins the linear map
@@ -129,22 +147,28 @@ class Threshold(NamedTuple):
     is_strict: bool
 
 
-def as_threshold(term: Term) -> Threshold | None:
+def as_threshold(term: FeatureTerm) -> Threshold | None:
     """The term as one number of the choice set against each of a list of thresholds, if it is that."""
-    if term.selectors or len(term.factors) != 1 or not isinstance(node := term.factors[0], nodes.Ufunc):
+    if term.selectors or len(term.factors) != 1:
         return None
-    if any(child.is_label for child in node.children):
+    node = term.factors[0]
+    if not isinstance(node, nodes.Ufunc) or any(child.is_label for child in node.children):
         return None
     if node.function in ORDERS:
-        (is_below, is_strict), is_hinge = ORDERS[node.function], False
-        sides = node.children[::-1] if is_below else node.children
-    elif node.function is np.maximum and len(others := [c for c in node.children if not _is_zero(c)]) == 1:
-        if not (isinstance(others[0], nodes.Ufunc) and others[0].function is np.subtract):
-            return None
-        sides, is_strict, is_hinge = others[0].children, True, True
-    else:
+        is_below, is_strict = ORDERS[node.function]
+        larger, smaller = node.children[::-1] if is_below else node.children
+        return _threshold_between(larger, smaller, is_hinge=False, is_strict=is_strict)
+    others = [child for child in node.children if not _is_zero(child)]
+    if node.function is not np.maximum or len(others) != 1:
         return None
-    for (value, grid), sign in ((sides, 1.0), (sides[::-1], -1.0)):
+    if isinstance(others[0], nodes.Ufunc) and others[0].function is np.subtract:
+        larger, smaller = others[0].children
+        return _threshold_between(larger, smaller, is_hinge=True, is_strict=True)
+    return None
+
+
+def _threshold_between(larger: Expr, smaller: Expr, is_hinge: bool, is_strict: bool) -> Threshold | None:
+    for value, grid, sign in ((larger, smaller, 1.0), (smaller, larger, -1.0)):
         if not value.indexes and grid.choice is None and len(grid.indexes) == 1 and np.isfinite(evaluate(grid)).all():
             return Threshold(value, grid, sign, is_hinge, is_strict)
     return None
@@ -154,11 +178,11 @@ def _is_zero(node: Expr) -> bool:
     return isinstance(node, nodes.Constant) and not node.indexes and bool(node.values == 0)
 
 
-def product(factors: tuple[Expr, ...] | list[Expr]) -> Expr:
-    return reduce(lambda a, b: a * b, factors) if factors else as_expression(1.0)
+def product(factors: Sequence[Expr]) -> Expr:
+    return reduce(operator.mul, factors) if factors else _ONE
 
 
-def terms_of(mean: Mean, is_cellwise: bool = False) -> list[Term]:
+def terms_of(mean: Mean, is_cellwise: bool = False) -> list[FeatureTerm]:
     """Terms whose sum is the mean's expression, times the indicator of its group if it has groups.
 
     With `is_cellwise`, a term that reads only the choice is classed as if it read the source too.
@@ -206,29 +230,38 @@ def _is_indicator(node: Expr) -> bool:
     return node.is_finite and node.value_type.dtype == bool
 
 
-def _classify(factors: list[Expr], is_cellwise: bool = False) -> Term:
-    constants = [f for f in factors if f.source is None and f.choice is None and np.isfinite(evaluate(f)).all()]
-    factors = [f for f in factors if not any(f is constant for constant in constants)]
-    reads_source = is_cellwise or any(f.source is not None for f in factors)
-    uses = [index.name for f in factors for index in f.indexes]
-    selectors, windows, rest = [], [], []
+def _classify(factors: list[Expr], is_cellwise: bool = False) -> FeatureTerm:
+    """Sort the factors of one product into the parts of a term."""
+    constants = [factor for factor in factors if _is_finite_constant(factor)]
+    factors = [factor for factor in factors if not any(factor is constant for constant in constants)]
+    reads_source = is_cellwise or any(factor.source is not None for factor in factors)
+    uses = [index.name for factor in factors for index in factor.indexes]
+    selectors = []
+    windows = []
+    rest = []
     for factor in factors:
         has_own_index = len(factor.indexes) == 1 and uses.count(factor.indexes[0].name) == 1
-        if has_own_index and (selector := _as_selector(factor)) is not None:
+        selector = _as_selector(factor) if has_own_index else None
+        if selector is not None:
             selectors.append(selector)
         elif has_own_index and isinstance(factor, nodes.Window) and not any(e.indexes for e in factor.children[1:]):
             windows.append(factor)
         else:
             rest.append(factor)
-    head = (product(constants), tuple(sorted(selectors, key=lambda selector: not selector.is_by_row)))
-    if reads_source and len(windows) == 1 and not any(f.indexes for f in rest):
-        return Term(*head, windows[0], tuple(rest), "window")
+    selectors.sort(key=lambda selector: not selector.is_by_row)
+    term = partial(FeatureTerm, product(constants), tuple(selectors))
+    if reads_source and len(windows) == 1 and not any(factor.indexes for factor in rest):
+        return term(windows[0], tuple(rest), "window")
     others = (*windows, *rest)
     if not reads_source:
-        return Term(*head, None, others, "choice")
+        return term(None, others, "choice")
     if selectors:
-        return Term(*head, None, others, "one-hot")
-    return Term(*head, None, others, "general" if any(map(is_mixed, others)) else "product")
+        return term(None, others, "one-hot")
+    return term(None, others, "general" if any(map(is_mixed, others)) else "product")
+
+
+def _is_finite_constant(factor: Expr) -> bool:
+    return factor.source is None and factor.choice is None and bool(np.isfinite(evaluate(factor)).all())
 
 
 def _as_selector(factor: Expr) -> Selector | None:

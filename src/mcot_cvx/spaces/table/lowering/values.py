@@ -2,6 +2,9 @@
 
 A subtree that reads only the choice is evaluated once per problem, and one that reads only the source once
 per chunk. The rest is evaluated on the allowed cells alone, in batches that stay in the processor's cache.
+
+The squared distance or the inner product of a row's and a choice's vector needs no array over the components. For
+long vectors the distance is `|x|² + |y|² - 2 x·y` about the choices' mean, and is summed directly where that cancels.
 """
 
 from collections.abc import Iterator
@@ -51,10 +54,13 @@ def vectors_in(node: nodes.Expr) -> Vectors | None:
         return None
     is_distance = is_square(node.children[0])
     pair = node.children[0].children[0] if is_distance else node.children[0]
-    if isinstance(pair, nodes.Ufunc) and pair.function is (np.subtract if is_distance else np.multiply):
-        for ours, theirs in (pair.children, pair.children[::-1]):
-            if ours.choice is None and theirs.source is None and ours.source is not None and theirs.choice is not None:
-                return Vectors(ours, theirs, is_distance) if ours.indexes and theirs.indexes else None
+    if not isinstance(pair, nodes.Ufunc) or pair.function is not (np.subtract if is_distance else np.multiply):
+        return None
+    if any(is_mixed(vector) or not vector.indexes for vector in pair.children):
+        return None
+    for of_source, of_choice in (pair.children, pair.children[::-1]):
+        if of_source.source is not None and of_choice.choice is not None:
+            return Vectors(of_source, of_choice, is_distance)
     return None
 
 
@@ -62,14 +68,16 @@ class Targets:
     """The choices' vectors, components × choices, with what a matrix product needs of them."""
 
     def __init__(self, vectors: Array) -> None:
-        self._vectors, self._lines = np.array(vectors, dtype=float, order="C"), np.array(vectors.T, float, order="C")
+        self._vectors = np.array(vectors, dtype=float, order="C")
+        self._lines = np.array(vectors.T, dtype=float, order="C")
         self._middle = self._lines.mean(axis=0)
         self._centred = self._lines - self._middle
         self._norms = np.einsum("jk,jk->j", self._centred, self._centred)
 
     def paired_with(self, points: Array, cells: Cells, is_distance: bool) -> Array:
         """On each cell, from rows × components."""
-        points, result = np.array(points, dtype=float, order="C"), np.empty(cells.size)
+        points = np.array(points, dtype=float, order="C")
+        result = np.empty(cells.size)
         if cells.columns is not None:
             kernels.pairs_on_cells(points, self._lines, cells.starts, cells.columns, is_distance, result)
         elif not is_distance:
@@ -98,18 +106,19 @@ def widest(expression: nodes.Expr) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class ChoiceCache:
     """What depends on the choices alone, kept from one chunk to the next by the key of its expression."""
 
     values: dict[bytes, Array] = field(default_factory=dict)
     targets: dict[bytes, Targets] = field(default_factory=dict)
 
 
-class Evaluator:
+class ChunkEvaluator:
     """Values of expressions on some rows."""
 
-    def __init__(self, rows: Table, choice: Table, shared: Shared) -> None:
-        self.rows, self.choice = rows, choice
+    def __init__(self, rows: Table, choice: Table, shared: ChoiceCache) -> None:
+        self.rows = rows
+        self.choice = choice
         self.is_known = rows.positions is not None  # `Expr.is_finite` says nothing about new rows
         self._shared = shared
         self._own: dict[bytes, Array] = {}
@@ -124,9 +133,11 @@ class Evaluator:
 
     def batches(self, expression: nodes.Expr, cells: Cells) -> Iterator[tuple[slice, slice, Cells, Array]]:
         """For each batch: its rows, its span of cells, its layout, and read-only values shaped (*indexes, cells)."""
-        shape, inner = shape_of(expression.indexes), walk(expression, is_leaf=_is_leaf)
-        pairs = {id(node): pair for node in inner if (pair := vectors_in(node)) is not None}
-        most = (_BATCH if len(inner) > 1 else _LONE_BATCH) // widest(expression)
+        shape = shape_of(expression.indexes)
+        steps = walk(expression, is_leaf=_is_leaf)
+        pairs = {id(node): pair for node, pair in zip(steps, map(vectors_in, steps), strict=True) if pair is not None}
+        most = _BATCH if len(steps) > 1 else _LONE_BATCH
+        most //= max(size_of(node.indexes) for node in steps)
         if cells.columns is None and not shape and any(pair.is_long for pair in pairs.values()):
             most = max(most, _PRODUCT_ROWS * cells.choices)
         for rows, span, part in cells.batches(max(most, 1)):
@@ -166,13 +177,9 @@ class Evaluator:
                 values = self.one_sided(node)
                 return values if node.source is None else values[..., rows, :]
             if isinstance(node, nodes.Matrix):
-                positions = matrix_rows(self.rows)[rows]
-                if cells.columns is None:
-                    is_run = (np.diff(positions) == 1).all()  # whose values need no copy
-                    lines = node.values[positions[0] : positions[-1] + 1] if is_run else node.values[positions]
-                    return np.moveaxis(lines, (0, 1), (-2, -1))
-                return np.moveaxis(node.values[cells.from_rows(positions), cells.columns], 0, -1)[..., None]
-            if (pair := pairs.get(id(node))) is not None:
+                return _matrix_on(node, matrix_rows(self.rows)[rows], cells)
+            if id(node) in pairs:
+                pair = pairs[id(node)]
                 points = self.one_sided(pair.of_source)[:, rows, 0].T
                 found = self._targets(pair.of_choice).paired_with(points, cells, pair.is_distance)
                 return cells.grid(found) if cells.columns is None else found[:, None]
@@ -182,6 +189,17 @@ class Evaluator:
 
         with np.errstate(all="ignore"):
             return fold(expression, rule, is_leaf=lambda node: id(node) in pairs or not is_mixed(node))
+
+
+def _matrix_on(node: nodes.Matrix, positions: Array, cells: Cells) -> Array:
+    """A ready matrix on the cells of the rows at these positions."""
+    if cells.columns is not None:
+        return np.moveaxis(node.values[cells.from_rows(positions), cells.columns], 0, -1)[..., None]
+    if (np.diff(positions) == 1).all():  # a slice needs no copy
+        lines = node.values[positions[0] : positions[-1] + 1]
+    else:
+        lines = node.values[positions]
+    return np.moveaxis(lines, (0, 1), (-2, -1))
 
 
 def _spread(node: nodes.Expr, values: Array, cells: Cells) -> Array:
