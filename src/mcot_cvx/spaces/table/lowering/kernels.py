@@ -109,6 +109,7 @@ def distances_on_grid(points: Array, vectors: Array, result: Array) -> None:
 def pairs_on_cells(
     points: Array, lines: Array, starts: Array, columns: Array, is_distance: bool, result: Array
 ) -> None:
+    """Squared distances, or inner products, on sparse cells. `lines` is choices × components."""
     for row in range(len(points)):
         for cell in range(starts[row], starts[row + 1]):
             total = 0.0

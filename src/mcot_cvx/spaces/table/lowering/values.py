@@ -195,10 +195,8 @@ def _matrix_on(node: nodes.Matrix, positions: Array, cells: Cells) -> Array:
     """A ready matrix on the cells of the rows at these positions."""
     if cells.columns is not None:
         return np.moveaxis(node.values[cells.from_rows(positions), cells.columns], 0, -1)[..., None]
-    if (np.diff(positions) == 1).all():  # a slice needs no copy
-        lines = node.values[positions[0] : positions[-1] + 1]
-    else:
-        lines = node.values[positions]
+    is_run = (np.diff(positions) == 1).all()  # whose values need no copy
+    lines = node.values[positions[0] : positions[-1] + 1] if is_run else node.values[positions]
     return np.moveaxis(lines, (0, 1), (-2, -1))
 
 
