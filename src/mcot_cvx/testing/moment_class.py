@@ -205,16 +205,16 @@ def _linear_moves(moments: Measured, tighten: bool) -> Array:
     return moves if tighten else np.maximum(moves, 0)
 
 
-def _move_inside(block: MeasuredBlock) -> Array:
+def _move_inside(measured: MeasuredBlock) -> Array:
     """The members share a unit, so that one which no plan can change is moved like the others."""
-    values = block.values
-    unit = np.full_like(block.unit, block.unit.max())
-    found = block.block.distance(values, unit)
+    values = measured.values
+    unit = np.full_like(measured.unit, measured.unit.max())
+    found = measured.block.distance(values, unit)
     if found.point is None:
         raise ModelError("No moments at all satisfy the class's convex rules.")
     if found.upper < _INSIDE:
         return np.zeros_like(values)
-    # On the very edge of a block set there may be no multiplier, so take the middle of a chord.
+    # On the very edge of a curved set there may be no multiplier, so take the middle of a chord.
     edge = found.point
-    beyond = block.block.distance(edge + (edge - values) * 2 * _ROOM / found.upper, unit).point
+    beyond = measured.block.distance(edge + (edge - values) * 2 * _ROOM / found.upper, unit).point
     return values - (edge if beyond is None else (edge + beyond) / 2)

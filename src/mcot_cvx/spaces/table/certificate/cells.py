@@ -232,9 +232,9 @@ class RowBlock:
             places = _places_of(pattern)[setting.is_allowed]
 
         # From here on, arrays go over the allowed cells.
-        counts = np.diff(places.searchsorted(self._width * np.arange(count + 1)))
-        rows = np.arange(count).repeat(counts)
-        columns = places - self._width * rows
+        row_starts = self._width * np.arange(count + 1)
+        counts = np.diff(places.searchsorted(row_starts))
+        columns = places - row_starts[:-1].repeat(counts)
         cost = setting.cost[setting.is_allowed]
         log_weights = np.log(choice.weights)[columns]
         if setting.reference is not None:
@@ -245,7 +245,7 @@ class RowBlock:
 
         is_open = cost != np.inf
         is_kept = is_open & (self._row_weights > 0).repeat(counts)
-        kept_counts = np.bincount(rows[is_kept], minlength=count)
+        kept_counts = np.diff(places[is_kept].searchsorted(row_starts))
         used = np.flatnonzero(kept_counts)
         self.places = places[is_open]
         self.cells = CellList(source, choice, span.start + used, kept_counts[used], columns[is_kept])
@@ -261,6 +261,8 @@ class RowBlock:
 
     def find(self, places: Array) -> tuple[Array, Array]:
         """Where some places are among the open ones, and whether they are there at all."""
+        if np.array_equal(places, self.places):  # as they are for most plans at a positive epsilon
+            return np.arange(len(places)), np.ones(len(places), dtype=bool)
         positions = self.places.searchsorted(places)
         if not len(self.places):
             return positions, np.zeros(len(places), dtype=bool)
@@ -309,24 +311,32 @@ def log_sum_exp(cells: CellList, logits: Array) -> Array:
 def rows_of(matrix: Array | sparse.csr_array, span: slice) -> sparse.csr_array:
     if isinstance(matrix, np.ndarray):
         return sparse.csr_array(matrix[span])
-    is_whole = span.start == 0 and span.stop >= matrix.shape[0]
-    return matrix if is_whole else matrix[span]
+    if span.start == 0 and span.stop >= matrix.shape[0]:
+        return matrix
+    starts = matrix.indptr[span.start : span.stop + 1]  # SciPy's own slicing tests each entry's column, and is slower
+    entries = slice(starts[0], starts[-1])
+    shape = (len(starts) - 1, matrix.shape[1])
+    return sparse.csr_array((matrix.data[entries], matrix.indices[entries], starts - starts[0]), shape=shape)
 
 
 def rows_scaled(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
-    data = matrix.data * factors[row_numbers(matrix)]
+    data = matrix.data * to_entries(matrix, factors)
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def row_numbers(matrix: sparse.csr_array) -> Array:
-    """Of each entry."""
-    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+def to_entries(matrix: sparse.csr_array, by_row: Array) -> Array:
+    """From a value for each row to one for each entry."""
+    return by_row.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def row_sums(matrix: sparse.csr_array, values: Array) -> Array:
     """Of a value for each entry."""
-    return np.bincount(row_numbers(matrix), values, matrix.shape[0])
+    starts = matrix.indptr[:-1]
+    has_entries = matrix.indptr[1:] > starts
+    sums = np.zeros(len(starts))
+    sums[has_entries] = np.add.reduceat(values, starts[has_entries])
+    return sums
 
 
 def _places_of(matrix: sparse.csr_array) -> Array:
-    return row_numbers(matrix) * matrix.shape[1] + matrix.indices
+    return to_entries(matrix, matrix.shape[1] * np.arange(matrix.shape[0])) + matrix.indices

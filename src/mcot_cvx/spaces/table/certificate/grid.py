@@ -28,11 +28,11 @@ from mcot_cvx.spaces.table.certificate.cells import (
     RowBlock,
     listed_cells,
     log_sum_exp,
-    row_numbers,
     row_sums,
     rows_of,
     rows_scaled,
     spans_of,
+    to_entries,
     widest,
 )
 from mcot_cvx.spaces.table.certificate.features import RowPool, Shares, add_feature, hits_of, terms_of
@@ -297,6 +297,6 @@ class TableViews:
     def _cells(self) -> tuple[Array, Array, Array]:
         """The row, the choice and the probability of each cell in use."""
         kernel = self._kernel
-        rows = row_numbers(kernel)
+        rows = to_entries(kernel, np.arange(kernel.shape[0]))
         is_used = kernel.data != 0
         return rows[is_used], kernel.indices[is_used], kernel.data[is_used]
