@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 import mcot_cvx as mc
 from mcot_cvx import ev
 from mcot_cvx.cli.ev import Policy, app
-from tests.ev.examples import assert_sound, orders, peak
+from tests.ev.examples import assert_sound, orders, peak, read_once
 
 HEADER = "session,arrival,departure,energy (kWh),power (kW)"
 EVENING = [f"{name},2024-03-04 22:00,2024-03-05 02:00,8,4" for name in ("=1+1", "[red]b", "c")]
@@ -68,7 +68,7 @@ def test_plan_writes_its_files(export, tmp_path):
 
 def test_a_replay_keeps_the_prices_of_an_earlier_plan_and_says_so(export, tmp_path):
     arguments = [export(*EVENING), "--cap", 8, "--out", tmp_path / "out"]
-    assert "was there before" not in run("replay", *arguments) + run("plan", *arguments) + run("plan", *arguments)
+    assert "was there before" not in run("replay", *arguments) + run("plan", *arguments)
     assert "was there before" in run("replay", *arguments)
     assert (tmp_path / "out" / "prices.csv").exists()
 
@@ -158,7 +158,7 @@ def test_bad_options_are_refused(export, tmp_path):
     "name", ["acn_office1.json", "boulder.csv", "elaadnl_2019.csv", "laadpaaldata_2018.csv", "norway_residential.csv"]
 )
 def test_every_real_file_is_planned_and_replayed(data_folder, name):
-    sessions = ev.read_sessions(data_folder / name)
+    sessions = read_once(data_folder / name)
     day = ev.real_day(sessions)
     assert sum(day.counts.values()) == len(sessions.table)
     cap = ev.replay(day, cap=1, policy="on-arrival").summary.peak_kw

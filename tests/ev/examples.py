@@ -1,5 +1,6 @@
 """Small days, and checks of a schedule that share no code with the package."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -7,6 +8,9 @@ import pandas as pd
 
 from mcot_cvx import ev
 from validation.charging import edges_of, value_at
+
+# The real files never change, and several tests use each.
+read_once = functools.cache(ev.read_sessions)
 
 
 def vehicles(*rows):

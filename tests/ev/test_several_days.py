@@ -8,7 +8,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx import ev
-from tests.ev.examples import orders, peak
+from tests.ev.examples import orders, peak, read_once
 
 HOUR = pd.Timedelta(hours=1)
 NIGHT_TARIFF = {24 * day + hour: price for day in range(14) for hour, price in ((0, 0.3), (1, 0.1), (6, 0.3))}
@@ -255,7 +255,7 @@ def test_the_lowest_cap_of_a_real_day_is_that_of_trying_every_start(seed):
 
 @each_way
 def test_elaadnl_s_start_times_deliver_the_energy_or_say_what_is_short(function, data_folder):
-    read = ev.read_sessions(data_folder / "elaadnl_2019.csv")
+    read = read_once(data_folder / "elaadnl_2019.csv")
     options = {"reject": True} if function is ev.replay else {}
     schedule = function(ev.real_day(read, "2019-12-06"), cap=60, **options)
     table = read.table.set_index("session").loc[schedule.table.session].reset_index()
@@ -265,7 +265,7 @@ def test_elaadnl_s_start_times_deliver_the_energy_or_say_what_is_short(function,
 
 
 def test_the_norway_week_keeps_its_cap_by_both_routes(data_folder):
-    read = ev.read_sessions(data_folder / "norway_residential.csv")
+    read = read_once(data_folder / "norway_residential.csv")
     options = {"cap": 50, **FLEXIBLE}
     whole = ev.plan(ev.real_day(read, "2020-01-13", until="2020-01-19"), **options)
     week = read.table[read.table.arrival.between("2020-01-13", "2020-01-20", inclusive="left")]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcot_cvx.ev import read_sessions
+from tests.ev.examples import read_once
 from tests.ev.reading.samples import note, stays
 
 
@@ -10,7 +10,7 @@ def causes(sessions):
 
 
 def test_elaadnl_gives_the_reference_day(data_folder):
-    sessions = read_sessions(data_folder / "elaadnl_2019.csv")
+    sessions = read_once(data_folder / "elaadnl_2019.csv")
     table = sessions.table
     assert (len(table), sessions.timezone) == (10_000, "UTC")
     assert table["energy"].sum() == pytest.approx(136_352.165)
@@ -33,7 +33,7 @@ def test_elaadnl_gives_the_reference_day(data_folder):
 
 
 def test_laadpaaldata(data_folder):
-    sessions = read_sessions(data_folder / "laadpaaldata_2018.csv")
+    sessions = read_once(data_folder / "laadpaaldata_2018.csv")
     assert len(sessions.table) + len(sessions.skipped) == 10_188
     assert causes(sessions) == {
         "arrival is not a valid date and time": 1,
@@ -48,18 +48,18 @@ def test_laadpaaldata(data_folder):
 
 
 def test_acn(data_folder):
-    sessions = read_sessions(data_folder / "acn_office1.json")
+    sessions = read_once(data_folder / "acn_office1.json")
     assert (len(sessions.table), sessions.timezone) == (1481, "America/Los_Angeles")
     assert len(note(sessions, "power is energy / need").rows) == 1481 - 38
 
 
 def test_boulder(data_folder):
-    sessions = read_sessions(data_folder / "boulder.csv")
+    sessions = read_once(data_folder / "boulder.csv")
     assert (len(sessions.table), sessions.timezone) == (3701, "America/Denver")
     assert max(stays(sessions)) > 24
 
 
 def test_norway(data_folder):
-    sessions = read_sessions(data_folder / "norway_residential.csv")
+    sessions = read_once(data_folder / "norway_residential.csv")
     assert (len(sessions.table), causes(sessions)) == (6844, {"departure is missing": 34})
     assert len(note(sessions, "shows a clock change").rows) == 17

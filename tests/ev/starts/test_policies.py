@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mcot_cvx import ev
-from tests.ev.examples import random_day, vehicles
+from tests.ev.examples import random_day, read_once, vehicles
 
 
 def hourly(*rows, **options):
@@ -78,7 +78,7 @@ def test_the_forecast_keeps_room_for_vehicles_that_cannot_wait(policy):
 
 def test_guarded_beats_the_paper_on_real_days(data_folder):
     """Two days; the validation report has the target itself, over twenty."""
-    sessions = ev.read_sessions(data_folder / "elaadnl_2019.csv")
+    sessions = read_once(data_folder / "elaadnl_2019.csv")
     days = [ev.stacked_day(sessions, seed) for seed in range(2)]
     assert len(days[0].sessions) + days[0].counts["history"] == 7253
     assert days[0].overstatement == pytest.approx(0.28, abs=0.005)

@@ -11,7 +11,7 @@ from mcot_cvx.ev.slots import Fleet, Site
 from mcot_cvx.ev.starts.pricing import Pricing, Task, declare
 from mcot_cvx.ev.starts.situation import MOST_KINDS, Outlook
 from mcot_cvx.fleet import generate_sessions
-from tests.ev.examples import vehicles
+from tests.ev.examples import read_once, vehicles
 
 
 def task(fixed, step=None, before=None):
@@ -70,7 +70,7 @@ def test_prices_are_kept_while_they_are_right_to_within_kappa():
 
 def test_the_paper_s_counts_of_test_vehicles_cannot_both_hold(data_folder):
     """It gives 674 and 713 beside 6,540 for the history. Its ramp, 100 or 120 kW/h, is 25 kW a slot here."""
-    counts = ev.stacked_day(ev.read_sessions(data_folder / "elaadnl_2019.csv")).counts
+    counts = ev.stacked_day(read_once(data_folder / "elaadnl_2019.csv")).counts
     assert counts["day"] + counts["history"] == 6540 + 713
     assert Site.checked(650, 100, 15).step == 25
 

@@ -4,7 +4,6 @@ Libraries do the plumbing: chardet the encoding, CleverCSV the separator, and pa
 Arrow the formats. What is ours is which sheet or list holds the table.
 """
 
-import codecs
 import io
 import json
 import re
@@ -46,9 +45,10 @@ _UNSUPPORTED = {
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"%PDF": "a PDF document. Export it as CSV, xlsx, JSON or Parquet",
 }
+# A table has too few letters to tell code pages apart: offered any second one, chardet misreads Western files.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-# A table has too few letters to tell code pages apart, so text that chardet takes for one of these is refused.
-_OTHER_ENCODINGS = ["cp1250", "cp1251", "cp1253", "cp932", "cp949", "gb18030"]
+# What other encodings look like as cp1252: symbols inside words, or words of accents alone.
+_GARBLED = re.compile(r"[A-Za-z][³¹¿¶±‚ƒ†‡‰][a-z]|[£¥¯][À-ÿ]|[À-ÿ]{4}|Ã[¡-¿]")  # noqa: RUF001
 # How JSON begins. Under a comment or a code fence it is still JSON, and is refused as such.
 _JSON = re.compile(r'\s*(?:(?://|```).*\n\s*)?(?:\{\s*["}]|\[\s*(?:[\[{"\]]|null))')
 # Every row is padded to the longest. No table has this many times as many cells as its text has characters.
@@ -125,24 +125,23 @@ def _decode(data: bytes, options: Options) -> tuple[str, Note]:
 
     option = options.spell("encoding")
     given = options.layout.encoding
-    candidates = _ENCODINGS + _OTHER_ENCODINGS
-    encoding = given or chardet.detect(data, include_encodings=candidates, max_bytes=len(data) + 1)["encoding"]
+    encoding = given or chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data) + 1)["encoding"]
     if encoding is None:
         raise ModelError(f"The file is not CSV, xlsx, JSON or Parquet. If it is text, give {option}.")
-    if not given and (codec := codecs.lookup(encoding).name) in _OTHER_ENCODINGS:
-        raise ModelError(
-            f"The file is not Unicode, and its letters do not prove its code page. Give it, such as "
-            f"{options.either('encoding', codec, 'cp1252')}."
-        )
     try:
-        text = io.TextIOWrapper(io.BytesIO(data), encoding).read()
+        text = io.TextIOWrapper(io.BytesIO(data), encoding).read().lstrip("\ufeff")
     except UnicodeError as error:
         raise ModelError(f"The file is not valid {encoding} ({error}). Give its encoding with {option}.") from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ModelError(f"Line {line} has a NUL byte, which no text has. Remove it, or give the file's {option}.")
-    is_guessed = not given and encoding.endswith("1252")
-    return text, Note("file", f"the encoding is {encoding.lower()}", option, warning=is_guessed)
+    is_legacy = not given and encoding.endswith("1252")
+    if is_legacy and (garbled := _GARBLED.search(text)):
+        raise ModelError(
+            f"The file is not Unicode, and as {encoding} it has {garbled[0]!r}. Give its encoding, such as "
+            f"{options.spell('encoding', 'cp1250')}."
+        )
+    return text, Note("file", f"the encoding is {encoding.lower()}", option, warning=is_legacy)
 
 
 def _load_csv(text: str, options: Options) -> Table:
