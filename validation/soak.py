@@ -28,11 +28,10 @@ from scipy.stats import binom
 
 import mcot_cvx as mc
 from mcot_cvx.testing import FORMS, LINEAR_FORMS, Case
-from mcot_cvx.testing.chain_strategies import random_chain_case
 from mcot_cvx.testing.forms import pick
 from mcot_cvx.testing.meaning import check_meaning
-from mcot_cvx.testing.process_strategies import random_process_case
 from mcot_cvx.testing.strategies import random_case
+from mcot_cvx.testing.trajectory_strategies import random_chain_case, random_process_case
 from validation.histograms import random_histograms
 
 # The seeds take these in turn.

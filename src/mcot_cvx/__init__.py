@@ -13,8 +13,7 @@ from mcot_cvx.model.moments import Constraint, E, Moment, stack, total
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.sampled.model import SampledChoice, SampledSource
-from mcot_cvx.spaces.chain.model.chain import Chain
-from mcot_cvx.spaces.process.model.process import Process, after
+from mcot_cvx.spaces.trajectories.model import Chain, Process, after
 
 if TYPE_CHECKING:
     from mcot_cvx.analysis import sensitivity, sweep

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.results.solution import amended, record_of
-from mcot_cvx.spaces.chain.results.policy import ChainPolicy
+from mcot_cvx.spaces.trajectories.policy import ChainPolicy
 from tests.chain.listed import HORIZON, ROWS, STATES, Twins
 
 TWINS = Twins()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.spaces.process.lowering import groups
-from mcot_cvx.spaces.process.results.policy import ProcessPolicy
+from mcot_cvx.spaces.trajectories import groups
+from mcot_cvx.spaces.trajectories.policy import ProcessPolicy
 from tests.process.stock import matrices, problem, shops
 
 
@@ -27,19 +27,19 @@ def test_a_right_answer_is_proved():
 
 
 def test_a_solver_that_twists_nature_is_refuted(monkeypatch):
-    build = groups.Nature
+    build = groups.Dynamics
 
-    def twisted(pointers, targets, probabilities, *sizes):
+    def twisted(fans, pointers, targets, probabilities, *sizes):
         tilted = probabilities * np.exp(1e-3 * targets)
         totals = np.add.reduceat(tilted, pointers[:-1].astype(int))
-        return build(pointers, targets, tilted / np.repeat(totals, np.diff(pointers)), *sizes)
+        return build(fans, pointers, targets, tilted / np.repeat(totals, np.diff(pointers)), *sizes)
 
-    monkeypatch.setattr(groups, "Nature", twisted)
+    monkeypatch.setattr(groups, "Dynamics", twisted)
     assert not is_proved()
 
 
 def test_a_reference_that_is_not_scaled_over_the_viable_actions_is_refuted(monkeypatch):
-    monkeypatch.setattr(groups, "normalise", lambda fans, logs: np.subtract(logs, np.log(4), out=logs))
+    monkeypatch.setattr(groups, "normalised", lambda graph, dynamics, logs: logs - np.log(4))
     assert not is_proved()
 
 

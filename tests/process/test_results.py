@@ -73,7 +73,7 @@ def test_new_rows_answer_to_the_same_multipliers(solved):
 
 def test_small_chunks_change_nothing(solved, monkeypatch):
     solution, x, y = solved
-    monkeypatch.setattr("mcot_cvx.spaces.stepwise.lowering.recipe.CHUNK_BYTES", 1)
+    monkeypatch.setattr("mcot_cvx.spaces.trajectories.lowering.CHUNK_BYTES", 1)
     again = problem(x, y, y.level.indexes[0], allowed=mc.after(y.level) > 0)
     again = again.replace(constraints={"orders": mc.E(x["size"] * y.order) <= 1.35}).solve()
     moment = mc.E(y.order * x.first, by=x.town)

@@ -8,8 +8,8 @@ import mcot_cvx as mc
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.problem import program_of
 from mcot_cvx.spaces.kinds import tilted_sums
-from mcot_cvx.spaces.process.dual.gibbs import ProcessGibbs
-from mcot_cvx.spaces.process.lowering.bundle import Bundle
+from mcot_cvx.spaces.trajectories.chunk import Bundle
+from mcot_cvx.spaces.trajectories.dual import TrajectoryGibbs
 from tests.process.stock import STEPS, dense, matrices, problem, recursion, shops
 
 LEVEL, ORDER, NEXT = np.arange(5)[:, None, None], np.arange(3)[:, None], np.arange(5)
@@ -133,31 +133,31 @@ def test_only_what_a_row_can_reach_is_lowered():
 
 @pytest.mark.parametrize("epsilon", [0.5, 1e-6])
 @pytest.mark.parametrize("is_billed", [False, True])
-def test_groups_on_one_graph_give_what_they_give_apart(is_billed, epsilon, monkeypatch):
-    def solved():
+def test_groups_on_one_graph_give_what_they_give_apart(is_billed, epsilon):
+    def solved(is_apart):
         x, y, t = shops({"first": 1 + np.arange(40) % 4, "size": 1 + np.arange(40) % 20 / 20}, 6)
         cost = ((y.level - 3) ** 2 + y.order * (x["size"] if is_billed else 0.5)).sum(t)
         limits = {"orders": mc.E(x["size"] * y.order) <= 1.45}
-        subject = problem(x, y, t, cost=cost, allowed=mc.after(y.level) > 0, constraints=limits, epsilon=epsilon)
+        allowed = mc.after(y.level) > (0 * x["size"] if is_apart else 0)  # a graph that reads the rows is not shared
+        subject = problem(x, y, t, cost=cost, allowed=allowed, constraints=limits, epsilon=epsilon)
         solution = subject.solve()
         assert mc.verify(subject, solution).ok
         figures = [solution.value, *solution.evaluate(mc.E(y.level * x.first)), solution.to_frame()["mass"].sum()]
         return type(program_of(subject).population.chunk(0)), figures
 
-    together = solved()
-    monkeypatch.setattr("mcot_cvx.spaces.process.lowering.recipe._LEAST_BUNDLE", np.inf)
-    apart = solved()
+    together = solved(is_apart=False)
+    apart = solved(is_apart=True)
     assert together[0] is Bundle is not apart[0]
     np.testing.assert_allclose(together[1], apart[1], rtol=1e-6)
 
 
-def test_a_rough_covariance_is_near_the_exact_one():
+def test_an_approximate_covariance_is_near_the_exact_one():
     x, y, t = shops({"first": np.arange(300) % 5, "size": 1 + np.arange(300) // 5 / 60})
     program = program_of(problem(x, y, t, constraints={"orders": mc.E(x["size"] * y.order) <= 1}))
-    gibbs = ProcessGibbs(program.population.chunk(0), Tilt(np.full(STEPS, 0.3), 0.5))
-    rough, exact = gibbs.approximate_sums(), gibbs.sums(True)
-    np.testing.assert_allclose(rough.means, exact.means, rtol=1e-12)
-    assert 0 < np.abs(rough.covariance - exact.covariance).max() < 0.03 * exact.covariance.max()
+    gibbs = TrajectoryGibbs(program.population.chunk(0), Tilt(np.full(STEPS, 0.3), 0.5))
+    pooled, exact = gibbs.approximate_sums(), gibbs.sums(True)
+    np.testing.assert_allclose(pooled.means, exact.means, rtol=1e-12)
+    assert 0 < np.abs(pooled.covariance - exact.covariance).max() < 0.03 * exact.covariance.max()
 
 
 def test_groups_on_one_graph_pay_their_own_costs_in_any_order_of_the_rows():

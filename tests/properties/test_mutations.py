@@ -29,16 +29,14 @@ from mcot_cvx.model.tree import fold, rewritten
 from mcot_cvx.problem import problem_of, program_of
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import amended, record_of
-from mcot_cvx.spaces.chain.results.policy import ChainPolicy
 from mcot_cvx.spaces.kinds import kind_of
-from mcot_cvx.spaces.process.results.policy import ProcessPolicy
-from mcot_cvx.spaces.stepwise.model import steps
-from mcot_cvx.spaces.stepwise.model.table import StepwiseTable
 from mcot_cvx.spaces.table import results as table_results
+from mcot_cvx.spaces.trajectories import steps
+from mcot_cvx.spaces.trajectories.policy import ChainPolicy, ProcessPolicy
+from mcot_cvx.spaces.trajectories.tables import TrajectoryTable
 from mcot_cvx.testing import PROPERTIES
-from mcot_cvx.testing.chain_strategies import random_chain_case
-from mcot_cvx.testing.process_strategies import random_process_case
 from mcot_cvx.testing.strategies import random_case
+from mcot_cvx.testing.trajectory_strategies import random_chain_case, random_process_case
 
 SCALE = 1.001
 
@@ -526,7 +524,7 @@ def model(space):
         "a dropped piece": in_pieces(lambda pieces: pieces[:1]),
         "a repeated piece": in_pieces(lambda pieces: [*pieces, *pieces[1:]]),
         "a shifted condition": after(steps, "_split", lambda s: s._replace(whole=s.whole and a_step_later(s.whole))),
-        "shifted starts": after(StepwiseTable, "starts", rolled),
+        "shifted starts": after(TrajectoryTable, "starts", rolled),
     }
 
 

@@ -44,21 +44,13 @@ def kind_of(space: str) -> Kind:
         from mcot_cvx.spaces.table.results import TablePlan
 
         return Kind(TableRecipe, TableGibbs, TableNetwork, TablePlan, Grid)
-    if space == "chain":
-        from mcot_cvx.spaces.chain.certificate.sums import Trajectories
-        from mcot_cvx.spaces.chain.dual.gibbs import ChainGibbs
-        from mcot_cvx.spaces.chain.lowering.recipe import ChainRecipe
-        from mcot_cvx.spaces.chain.network import ChainNetwork
-        from mcot_cvx.spaces.chain.results.plan import ChainPlan
+    from mcot_cvx.spaces.trajectories.certificate import space_of
+    from mcot_cvx.spaces.trajectories.dual import TrajectoryGibbs
+    from mcot_cvx.spaces.trajectories.lowering import TrajectoryRecipe
+    from mcot_cvx.spaces.trajectories.network import TrajectoryNetwork
+    from mcot_cvx.spaces.trajectories.results import TrajectoryPlan
 
-        return Kind(ChainRecipe, ChainGibbs, ChainNetwork, ChainPlan, Trajectories)
-    from mcot_cvx.spaces.process.certificate.sums import Decisions
-    from mcot_cvx.spaces.process.dual.gibbs import ProcessGibbs
-    from mcot_cvx.spaces.process.lowering.recipe import ProcessRecipe
-    from mcot_cvx.spaces.process.network import ProcessNetwork
-    from mcot_cvx.spaces.process.results.plan import ProcessPlan
-
-    return Kind(ProcessRecipe, ProcessGibbs, ProcessNetwork, ProcessPlan, Decisions)
+    return Kind(TrajectoryRecipe, TrajectoryGibbs, TrajectoryNetwork, TrajectoryPlan, space_of)
 
 
 def recipe_for(declaration: Declaration) -> Recipe:

@@ -11,14 +11,12 @@ if find_spec("hypothesis") is None:
     )
 
 from mcot_cvx.testing.case import Case, Witness
-from mcot_cvx.testing.chain_case import all_paths
-from mcot_cvx.testing.chain_strategies import chain_cases
 from mcot_cvx.testing.forms import FEATURES, FORMS, LINEAR_FORMS
 from mcot_cvx.testing.moment_class import Tally, check_moment_class
-from mcot_cvx.testing.process_case import all_histories, same_as_chain
-from mcot_cvx.testing.process_strategies import process_cases
 from mcot_cvx.testing.properties import PROPERTIES
 from mcot_cvx.testing.strategies import cases, problems
+from mcot_cvx.testing.trajectories import all_histories, all_paths, same_as_chain
+from mcot_cvx.testing.trajectory_strategies import chain_cases, process_cases
 
 __all__ = [
     "FEATURES",

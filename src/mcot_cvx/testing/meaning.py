@@ -32,8 +32,7 @@ from mcot_cvx.model.moments import E
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.problem import Problem
-from mcot_cvx.spaces.chain.model.chain import Chain
-from mcot_cvx.spaces.process.model.process import Process
+from mcot_cvx.spaces.trajectories.model import Chain, Process
 from mcot_cvx.testing.case import require
 from mcot_cvx.testing.forms import pick
 

@@ -1,1 +1,0 @@
-"""Choices that are the paths of a Markov chain."""

@@ -1,1 +1,0 @@
-"""Sums over paths, from the declaration alone."""

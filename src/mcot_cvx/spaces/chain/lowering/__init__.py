@@ -1,1 +1,0 @@
-"""Arrays over steps × states, shared by rows that are alike."""

@@ -1,1 +1,0 @@
-"""Policies and paths."""

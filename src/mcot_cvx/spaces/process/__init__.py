@@ -1,1 +1,0 @@
-"""Choices that are policies: agents pick actions, and nature answers."""

@@ -1,1 +1,0 @@
-"""Expectations under a policy, from the declaration alone."""

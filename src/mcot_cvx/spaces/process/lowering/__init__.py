@@ -1,1 +1,0 @@
-"""The states and actions that each group of rows can meet, as a layered graph."""

@@ -1,1 +1,0 @@
-"""Policies, occupancy and trajectories."""

@@ -1,1 +1,0 @@
-"""What the choices that unfold step by step, a Chain and a Process, have in common."""

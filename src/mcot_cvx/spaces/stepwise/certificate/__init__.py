@@ -1,1 +1,0 @@
-"""The sums of the certificate, given the recursions of a Chain or a Process."""

@@ -1,1 +1,0 @@
-"""Rows that are alike, their chunks, and the numbering of features."""

@@ -1,1 +1,0 @@
-"""States, transition matrices, and expressions as sums over steps."""

@@ -1,1 +1,0 @@
-"""Policies by row, drawn trajectories and tables of occupancy."""
