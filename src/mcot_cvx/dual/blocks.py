@@ -156,13 +156,17 @@ def _eliminate(
     line = np.empty(width)  # and with one row
     first = used = 0
     for group in range(len(blocks)):
-        block, count, base = blocks[group], counts[group], cross.shape[2] + group * width
+        block = blocks[group]
+        count = counts[group]
+        base = cross.shape[2] + group * width
         if size:
             _reach_border(border_on_shared, members_on_border, block, cross[group], group, border, slot, reach, half)
         factor = factors[used : used + count * count].reshape(count, count)
         for a in range(count):
-            row, own = local[first + a], coupling[first + a]
-            line[:], own[:] = 0.0, 0.0
+            row = local[first + a]
+            own = coupling[first + a]
+            line[:] = 0.0
+            own[:] = 0.0
             for entry in range(starts[row], starts[row + 1]):
                 _add_multiple(line, entries[entry], block[columns[entry] - base])
                 _add_multiple(own, entries[entry], reach[columns[entry] - base])
@@ -180,7 +184,8 @@ def _eliminate(
                     factor[a, a] = 1 / np.sqrt(max(total, least))  # the diagonal is kept as its reciprocal
             for r in range(size):
                 own[r] *= factor[a, a]
-        first, used = first + count, used + count * count
+        first += count
+        used += count * count
 
 
 @kernel
@@ -227,7 +232,8 @@ def _substitute(factors: Array, counts: Array, vector: Array, is_transposed: boo
     """Divide each group's part of the vector by its `L`, or by `L'`."""
     first = used = 0
     for count in counts:
-        factor, part = factors[used : used + count * count].reshape(count, count), vector[first : first + count]
+        factor = factors[used : used + count * count].reshape(count, count)
+        part = vector[first : first + count]
         for step in range(count):
             if is_transposed:
                 a = count - 1 - step
@@ -238,4 +244,5 @@ def _substitute(factors: Array, counts: Array, vector: Array, is_transposed: boo
                 for k in range(step):
                     total -= factor[step, k] * part[k]
                 part[step] = total * factor[step, step]
-        first, used = first + count, used + count * count
+        first += count
+        used += count * count

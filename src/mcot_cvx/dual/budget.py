@@ -64,11 +64,13 @@ def solve_budget(limits: Limits, kl_budget: float, options: Options, start: Arra
         if near:
             trial = min(near, key=lambda trial: trial.error)
             best = replace(trial.answer, gap=trial.suboptimality)
-    is_met = max(best.gap, best.violation) <= options.tol
+    failure = None
+    if not max(best.gap, best.violation) <= options.tol:
+        failure = reason or "rounding errors stopped the search for the matching epsilon"
     return replace(
         best,
         iterations=search.iterations,
-        failure=None if is_met else reason or "rounding errors stopped the search for the matching epsilon",
+        failure=failure,
         details={**best.details, "epsilons": tuple(trial.epsilon for trial in search.trials)},
     )
 

@@ -80,7 +80,9 @@ def objective_maker(limits: Limits, options: Options) -> MakeObjective:
 
 def fitted_to_sets(limits: Limits, options: Options) -> Limits:
     """See `sets_within_rounding`. Nothing is computed unless a set has a term of a type such as float32."""
-    return sets_within_rounding(_convex_maker(limits, options)()) if coarse_sets(limits) else limits
+    if coarse_sets(limits):
+        return sets_within_rounding(_convex_maker(limits, options)())
+    return limits
 
 
 def _convex_maker(limits: Limits, options: Options) -> MakeObjective:
@@ -100,7 +102,9 @@ def solve_objective(objective: Objective, epsilon: float, options: Options, star
         for path in paths(objective, epsilon):
             point = _first_point(loop, epsilon, start, path)
             try:
-                return follow_path(loop, point, epsilon, options.tol, path) if objective.size else point
+                if objective.size:
+                    return follow_path(loop, point, epsilon, options.tol, path)
+                return point
             except Outgrown as outgrown:
                 if path.ban > LARGEST_PAYABLE:
                     loop.stop(unpayable(path.ban), outgrown.point)

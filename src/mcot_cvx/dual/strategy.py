@@ -72,7 +72,9 @@ class Strategy:
         if self._features <= _FEW_FEATURES:
             return Dense(objective)
         if self._sparsity is not None:
-            return self._formed() if self._fits() and self._beats_products(self._sparsity) else self._products()
+            if self._fits() and self._beats_products(self._sparsity):
+                return self._formed()
+            return self._products()
         if objective.proximal is not None:  # whose step needs a Hessian
             require_memory(self._bytes(), f"The Hessian of {self._features:,} features and {self._rows:,} rows")
         elif not self._fits() or self._order() > _LARGE_HESSIAN:
@@ -110,10 +112,9 @@ class Strategy:
     @cached_property
     def is_covariance_expensive(self) -> bool:
         """Whether a dense covariance costs so many passes that it is worth one to see if the last will do."""
-        if self._features <= _MANY_ENTRIES or self._objective.proximal is not None:
+        if self._features <= _MANY_ENTRIES or self._cells <= FEW_CELLS or self._objective.proximal is not None:
             return False
-        entries = self._features if self._sparsity is None else self._sparsity.entries  # a path has every feature
-        return entries > _MANY_ENTRIES and self._cells > FEW_CELLS
+        return self._sparsity is not None and self._sparsity.entries > _MANY_ENTRIES
 
     def _beats_products(self, sparsity: Sparsity) -> bool:
         """Whether it is faster to form the Hessian than to solve by products with it."""
@@ -133,7 +134,9 @@ class Strategy:
         return is_small and self._sparsity is not None
 
     def _formed(self) -> Structure:
-        return Dense(self._objective) if self._groups is None else Blocks(self._objective, self._groups)
+        if self._groups is None:
+            return Dense(self._objective)
+        return Blocks(self._objective, self._groups)
 
     def _products(self) -> Products:
         assert self._sparsity is not None
@@ -162,7 +165,9 @@ class Strategy:
     def _order(self) -> int:
         """Of the largest matrix that is formed."""
         groups = self._groups
-        return self._features if groups is None else groups.width + max(groups.shared, len(groups.border))
+        if groups is None:
+            return self._features
+        return groups.width + max(groups.shared, len(groups.border))
 
     def _entries(self) -> int:
         """Of the Hessian, without the zeros between groups."""

@@ -22,7 +22,8 @@ class Folding:
     """`columns[starts[u] : starts[u + 1]]` are the features that the unit `u` has."""
 
     def __init__(self, members: Array, features: int, starts: Array, columns: Array) -> None:
-        self._count, self._width, self._shared = *members.shape, features - members.size
+        self._count, self._width = members.shape
+        self._shared = features - members.size
         numbers = shared_first(members, features)[columns]
         group, place = np.divmod(numbers - self._shared, self._width)
         self.columns = np.where(group < 0, numbers, self._shared + place).astype(columns.dtype)
@@ -33,7 +34,9 @@ class Folding:
 
     def unfold(self, matrices: Array) -> BlockCovariance:
         """From the covariance of the folded features in each of `groups`."""
-        count, width, shared = self._count, self._width, self._shared
+        count = self._count
+        width = self._width
+        shared = self._shared
         return BlockCovariance(
             Scattered((count, width, width), [(self.groups, matrices[:, shared:, shared:].copy())]),
             Scattered((count, width, shared), [(self.groups, matrices[:, shared:, :shared].copy())]),

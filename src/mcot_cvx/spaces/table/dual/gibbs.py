@@ -1,34 +1,52 @@
-"""The Gibbs kernel over a table's cells, and its sums."""
+"""The Gibbs kernel over a table's cells, and its sums.
+
+A pass has three parts: the operators turn the coefficients into logits, a compiled loop normalises each row, and the
+operators take the features' means. Features that read only the choice never touch the cells: they add one logit a
+choice, and need only the marginal.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums
-from mcot_cvx.lowering.scattered import Scattered, Span
+from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
-from mcot_cvx.spaces.table.dual import kernels, sweeps
-from mcot_cvx.spaces.table.dual.kept import ChoicePlan, TablePlan, counts_by_probability
+from mcot_cvx.spaces.table.dual import kernels
+from mcot_cvx.spaces.table.dual.kept import ChoicePlan, TablePlan, counts_by_probability, keep_probabilities
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, TallOperator
 
-_NOTHING, _NOT_KEPT = np.empty(0), np.empty(0, np.float32)
+_NOTHING = np.empty(0)
+_NOT_KEPT = np.empty(0, np.float32)
 _LOWEST_LOGIT = 1e100  # negated: a cell this far down has no mass, and any further its logit could overflow
+
+
+class _Plan(NamedTuple):
+    """The normalised kernel, with the scalar parts of `Sums`."""
+
+    log_partition: float
+    cost: float
+    absorbed_cost: float
+    mass: Array  # on the cells; may be empty if it was not asked for
+    marginal: Array  # empty unless every cell is allowed
+    means: Array | None  # of a tall table's features, which came with its scores
 
 
 class TableGibbs(Gibbs):
     chunk: TableChunk
 
     def sums(self, with_covariance: bool) -> Sums:
-        sums, mass, _ = self._normalise(self.chunk.weights, with_covariance)
-        return replace(sums.whole(), covariance=self.chunk.covariance(mass)) if with_covariance else sums.whole()
+        plan = self._normalise(self.chunk.weights, with_covariance)
+        return self._sums(plan, self.chunk.covariance(plan.mass) if with_covariance else None)
 
     def kernel(self) -> Array:
         """Each row's probabilities over its cells."""
-        return self._normalise(np.ones(self.chunk.cells.rows), True, with_means=False)[1]
+        return self._normalise(np.ones(self.chunk.cells.rows), True).mass
 
     def magnitudes(self) -> Array:
-        return self.chunk.magnitudes(self._normalise(self.chunk.weights, True, with_means=False)[1])[0]
+        return self.chunk.magnitudes(self._normalise(self.chunk.weights, True).mass)[0]
 
     def sparsity(self) -> Sparsity:
         operators = self.chunk.operators
@@ -36,87 +54,126 @@ class TableGibbs(Gibbs):
         return Sparsity(sum(operator.entries for operator in operators), is_marginal)
 
     def local_sums(self) -> Sums:
-        return self._normalise(self.chunk.weights, False)[0] if self.chunk.layout.groups else self.sums(False)
+        if not self.chunk.layout.groups:
+            return self.sums(False)
+        return self._local_sums(self._normalise(self.chunk.weights, False), None)
 
     def approximate_sums(self) -> Sums:
-        if (operator := self._tall()) is None:
+        tall = self._tall()
+        if tall is None:
             return self.sums(True)
-        sums, _, marginal = self._normalise(self.chunk.weights, False)
-        sums = sums.whole()
-        return replace(sums, covariance=operator.approximate_covariance(marginal, sums.means))
+        plan = self._normalise(self.chunk.weights, False)
+        sums = self._sums(plan, None)
+        return replace(sums, covariance=tall.approximate_covariance(plan.marginal, sums.means))
 
     def block_sums(self, members: Array) -> Sums:
-        sums, mass, _ = self._normalise(self.chunk.weights, True)
-        return replace(sums, structured=self.chunk.block_covariance(mass))
+        plan = self._normalise(self.chunk.weights, True)
+        return self._local_sums(plan, self.chunk.block_covariance(plan.mass))
 
     def root_sums(self) -> Sums:
-        chunk, cells = self.chunk, self.chunk.cells
-        sums, mass, _ = self._normalise(chunk.weights, True)
-        features = chunk.features_at(np.arange(cells.size)).toarray()
+        """The root is that of each cell's features less its row's means, times the root of its mass."""
+        cells = self.chunk.cells
+        plan = self._normalise(self.chunk.weights, True)
+        features = self.chunk.features_at(np.arange(cells.size)).toarray()
         features -= cells.from_rows(cells.summation(self.kernel()) @ features)
-        return replace(sums, structured=(np.linalg.qr(features * np.sqrt(mass)[:, None], mode="r"),))
+        root = np.linalg.qr(features * np.sqrt(plan.mass)[:, None], mode="r")
+        return self._local_sums(plan, (root,))
 
     def keep(self, spare: KeptPlan | None) -> tuple[Sums, KeptPlan]:
-        chunk, cells = self.chunk, self.chunk.cells
-        kept = spare.probabilities if isinstance(spare, TablePlan) else np.empty(cells.size, np.float32)
-        is_fused = self._reads_only_choice() and cells.columns is None
-        sums, mass, marginal = self._normalise(chunk.weights, not is_fused, kept=kept)
-        if cells.columns is not None:
-            sweeps.keep_probabilities(cells.starts, mass, chunk.weights, kept)
+        chunk = self.chunk
+        cells = chunk.cells
+        probabilities = spare.probabilities if isinstance(spare, TablePlan) else np.empty(cells.size, np.float32)
+        is_dense = cells.columns is None
+        plan = self._normalise(chunk.weights, not self._reads_only_choice(), probabilities)
+        if not is_dense:
+            keep_probabilities(cells.starts, plan.mass, chunk.weights, probabilities)
+        kept: TablePlan
         if self._reads_only_choice():
-            plan = ChoicePlan(chunk, kept, marginal if is_fused else cells.by_choice(mass))
-            return replace(sums, structured=Profile(plan.variances(chunk), counts_by_probability(kept))), plan
-        return replace(sums, structured=Profile(chunk.variances(mass), counts_by_probability(kept))), TablePlan(kept)
+            kept = ChoicePlan(chunk, probabilities, plan.marginal if is_dense else cells.by_choice(plan.mass))
+            variances = kept.variances(chunk)
+        else:
+            kept = TablePlan(probabilities)
+            variances = chunk.variances(plan.mass)
+        return self._local_sums(plan, Profile(variances, counts_by_probability(probabilities))), kept
+
+    def _sums(self, plan: _Plan, covariance: Array | None) -> Sums:
+        return Sums(plan.log_partition, plan.cost, plan.absorbed_cost, self._means(plan).dense(), covariance)
+
+    def _local_sums(self, plan: _Plan, structured: object) -> Sums:
+        return Sums(plan.log_partition, plan.cost, plan.absorbed_cost, _NOTHING, None, structured, self._means(plan))
+
+    def _means(self, plan: _Plan) -> Scattered:
+        parts = []
+        for operator, span in self.chunk.blocks():
+            if plan.means is not None:
+                parts.append((span, plan.means))
+            elif len(plan.marginal) and isinstance(operator, ChoiceOperator):
+                parts.append((span, operator.choice_means(plan.marginal)))
+            else:
+                parts.append((span, operator.means(plan.mass)))
+        return Scattered(self.tilt.coefficients.shape, parts)
 
     def _reads_only_choice(self) -> bool:
         return all(isinstance(operator, ChoiceOperator) for operator in self.chunk.operators)
 
     def _tall(self) -> TallOperator | None:
         """The operator, if the chunk is one row that reweights one large table."""
-        chunk, operators = self.chunk, self.chunk.operators
-        is_plain = chunk.cells.rows == 1 and chunk.cells.columns is None and chunk.cell_log_weight is None
-        is_plain = is_plain and self.tilt.absorbed is None and len(operators) == 1
-        return operators[0] if is_plain and isinstance(operators[0], TallOperator) else None
+        chunk = self.chunk
+        if chunk.cells.rows != 1 or chunk.cells.columns is not None or chunk.cell_log_weight is not None:
+            return None
+        if self.tilt.absorbed is not None or len(chunk.operators) != 1:
+            return None
+        return chunk.operators[0] if isinstance(chunk.operators[0], TallOperator) else None
 
-    def _normalise(
-        self, weights: Array, needs_mass: bool, with_means: bool = True, kept: Array = _NOT_KEPT
-    ) -> tuple[Sums, Array, Array]:
-        """Sums with scattered means, the mass on the cells if it is needed, and the marginal if all are allowed."""
-        chunk, cells, tilt, cost = self.chunk, self.chunk.cells, self.tilt, self.chunk.cost
-        absorbed, absorbed_cost = _NOTHING, 0.0
-        if tilt.absorbed is not None and cells.columns is None and self._reads_only_choice():
-            absorbed = self._scores(tilt.absorbed, np.zeros(cells.choices), None)[0]
-        elif tilt.absorbed is not None:
-            cost = cost + chunk.scores(tilt.absorbed)
-            least = cells.by_row(np.minimum, cost)
-            cost, absorbed_cost = cost - cells.from_rows(least), float(weights @ least)
-        logits = tilt.coefficients / -tilt.epsilon
-        parts: list[tuple[Span, Array]] = []
-        if with_means and (tall := self._tall()) is not None:
-            rest = chunk.choice_log_weight - np.minimum(cost, _LOWEST_LOGIT * tilt.epsilon) / tilt.epsilon
-            scores, row_means = tall.tilted(logits, rest)
-            by_choice, by_cell, with_means = chunk.choice_log_weight + scores, None, False
-            parts.append((chunk.spans[0], weights[0] * row_means))
+    def _normalise(self, weights: Array, needs_mass: bool, kept: Array = _NOT_KEPT) -> _Plan:
+        """Scale each row to its weight. If every cell is allowed, the probabilities are written to `kept` too."""
+        chunk = self.chunk
+        cells = chunk.cells
+        epsilon = self.tilt.epsilon
+        cost, absorbed, absorbed_cost = self._cost(weights)
+        coefficients = self.tilt.coefficients / -epsilon
+        tall = self._tall()
+        means = None
+        if tall is None:
+            by_choice, by_cell = self._scores(coefficients, chunk.choice_log_weight, chunk.cell_log_weight)
         else:
-            by_choice, by_cell = self._scores(logits, chunk.choice_log_weight, chunk.cell_log_weight)
+            untilted = chunk.choice_log_weight - np.minimum(cost, _LOWEST_LOGIT * epsilon) / epsilon
+            scores, row_means = tall.tilted(coefficients, untilted)
+            by_choice = chunk.choice_log_weight + scores
+            by_cell = None
+            means = weights[0] * row_means
+
+        # The mass takes the place of the logits.
         if cells.columns is None:
-            mass = by_cell if by_cell is not None else np.empty(cells.size if needs_mass else 0)
-            marginal, given = np.zeros(cells.choices), _NOTHING if by_cell is None else by_cell
-            log_sums, spent, least_sum = kernels.normalise_dense(
-                cost, absorbed, 1 / tilt.epsilon, by_choice, given, weights, mass, kept, marginal
+            marginal = np.zeros(cells.choices)
+            if by_cell is None:
+                by_cell = _NOTHING
+                mass = np.empty(cells.size if needs_mass else 0)
+            else:
+                mass = by_cell
+            log_sums, spent, least = kernels.normalise_dense(
+                cost, absorbed, 1 / epsilon, by_choice, by_cell, weights, mass, kept, marginal
             )
-            absorbed_cost += least_sum
+            absorbed_cost += least
         else:
-            mass, marginal = cells.from_choices(by_choice) if by_cell is None else by_cell, _NOTHING
+            marginal = _NOTHING
+            mass = cells.from_choices(by_choice) if by_cell is None else by_cell
             if by_cell is not None and by_choice.any():
                 mass += cells.from_choices(by_choice)
-            log_sums, spent = kernels.normalise_sparse(cells.starts, cost, 1 / tilt.epsilon, weights, mass)
-        parts += [
-            (span, op.choice_means(marginal) if len(marginal) and isinstance(op, ChoiceOperator) else op.means(mass))
-            for op, span in (chunk.blocks() if with_means else ())
-        ]
-        log_partition, means = log_sums - weights @ chunk.row_log_norm, Scattered((len(logits),), parts)
-        return Sums(log_partition, spent, absorbed_cost, _NOTHING, None, scattered=means), mass, marginal
+            log_sums, spent = kernels.normalise_sparse(cells.starts, cost, 1 / epsilon, weights, mass)
+        return _Plan(log_sums - weights @ chunk.row_log_norm, spent, absorbed_cost, mass, marginal, means)
+
+    def _cost(self, weights: Array) -> tuple[Array, Array, float]:
+        """The cost with the absorbed coefficients: by cell, by choice, and the rows' least that was taken off."""
+        chunk = self.chunk
+        cells = chunk.cells
+        if self.tilt.absorbed is None:
+            return chunk.cost, _NOTHING, 0.0
+        if cells.columns is None and self._reads_only_choice():  # the compiled loop takes the least off
+            return chunk.cost, self._scores(self.tilt.absorbed, np.zeros(cells.choices), None)[0], 0.0
+        cost = chunk.cost + chunk.scores(self.tilt.absorbed)
+        least = cells.by_row(np.minimum, cost)
+        return cost - cells.from_rows(least), _NOTHING, float(weights @ least)
 
     def _scores(self, coefficients: Array, by_choice: Array, by_cell: Array | None) -> tuple[Array, Array | None]:
         """These two with the weighted features added, each to the one that it fits. Neither is changed."""

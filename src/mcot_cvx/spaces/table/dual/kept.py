@@ -1,4 +1,8 @@
-"""A table's plan, kept in float32: half the memory and half the traffic, and a Hessian needs no more digits."""
+"""A table's plan, kept so that products with the covariance and Sinkhorn's sweeps need no exponential.
+
+It is kept in float32: half the memory and half the traffic, and a Hessian needs no more digits. The compiled loops add
+in float64. In their arguments, empty `columns` stand for all choices.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -6,7 +10,8 @@ from scipy import sparse
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.scattered import Scattered, Span
 from mcot_cvx.model.data import Array
-from mcot_cvx.spaces.table.dual import sweeps
+from mcot_cvx.runtime import kernel
+from mcot_cvx.spaces.table.dual.kernels import LEAST_KEPT
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator
 
@@ -14,6 +19,7 @@ _SAMPLE = 4000  # cells
 _SPREAD = np.sort(np.random.default_rng(0).random(_SAMPLE))  # where they are
 _EXPONENTS = 128  # of a float32, below 1
 _ALL_ALLOWED = np.empty(0, np.int32)
+_LEAST_SUM = 1e-300
 
 
 def counts_by_probability(probabilities: Array) -> Array:
@@ -29,13 +35,16 @@ class TablePlan:
         self.probabilities = probabilities
 
     def covariance_times(self, chunk: TableChunk, vector: Array) -> Scattered:
-        cells, others = chunk.cells, [each for each in chunk.blocks() if not isinstance(each[0], ChoiceOperator)]
-        scores = others[0][0].scores(vector[others[0][1]])
+        cells = chunk.cells
+        others = [(operator, span) for operator, span in chunk.blocks() if not isinstance(operator, ChoiceOperator)]
+        first, first_span = others[0]
+        scores = first.scores(vector[first_span])
         for operator, span in others[1:]:
             operator.add_scores(vector[span], scores)
         by_choice = _choice_scores(chunk, vector) if len(others) < len(chunk.operators) else np.zeros(0)
-        marginal, kept = np.zeros(len(by_choice)), (cells.starts, _columns(cells), self.probabilities)
-        sweeps.weigh_kept_deviations(*kept, chunk.weights, by_choice, scores, marginal)
+        marginal = np.zeros(len(by_choice))
+        kept = (cells.starts, _columns(cells), self.probabilities)
+        _weigh_kept_deviations(*kept, chunk.weights, by_choice, scores, marginal)
         parts = [(span, operator.choice_means(marginal)) for operator, span in _choice_blocks(chunk)]
         return Scattered((len(vector),), parts + [(span, operator.means(scores)) for operator, span in others])
 
@@ -45,11 +54,16 @@ class TablePlan:
     def sparse_factors(
         self, chunk: TableChunk, least: float, means: Array
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        cells, features, operator = chunk.cells, chunk.layout.size, chunk.operators[0]
-        code = operator.code if len(chunk.operators) == 1 and isinstance(operator, MarginalOperator) else None
-        # A cell also matters if it is a fair share of a choice that has little mass.
-        floors = np.ones(cells.choices) if code is None else np.where(code < 0, 1, means[code])
-        starts, numbers, choices, shares = sweeps.likely_cells(
+        cells = chunk.cells
+        features = chunk.layout.size
+        operator = chunk.operators[0]
+        code = None
+        floors = np.ones(cells.choices)
+        if len(chunk.operators) == 1 and isinstance(operator, MarginalOperator):
+            # A cell also matters if it is a fair share of a choice that has little mass.
+            code = operator.code
+            floors = np.where(code < 0, 1, means[code])
+        starts, numbers, choices, shares = _likely_cells(
             cells.starts, _columns(cells), self.probabilities, chunk.weights, floors.astype(np.float32), least
         )
         roots = np.repeat(np.sqrt(chunk.weights), np.diff(starts))
@@ -68,11 +82,12 @@ class ChoicePlan(TablePlan):
 
     def __init__(self, chunk: TableChunk, probabilities: Array, marginal: Array) -> None:
         super().__init__(probabilities)
-        cells, self._totals = chunk.cells, np.empty(chunk.cells.rows)
+        cells = chunk.cells
+        self._totals = np.empty(chunk.cells.rows)
         self._marginal, self._squares = np.zeros((2, cells.choices))
         # Rounded probabilities do not sum to 1. With their own sums, products are exact for a nearby plan.
         arrays = cells.starts, _columns(cells), probabilities, chunk.weights
-        sweeps.kept_sums(*arrays, self._totals, self._marginal, self._squares)
+        _kept_sums(*arrays, self._totals, self._marginal, self._squares)
         self._correction = np.divide(marginal, self._marginal, out=np.ones(cells.choices), where=self._marginal > 0)
 
     def variances(self, chunk: TableChunk) -> Scattered:
@@ -97,11 +112,12 @@ class ChoicePlan(TablePlan):
         return np.concatenate([operator.choice_means(marginal) for operator, _ in _choice_blocks(chunk)])
 
     def _sweep(self, chunk: TableChunk, vector: Array, factors: Array, divides: bool) -> Array:
-        cells, result = chunk.cells, np.zeros(len(vector))
+        cells = chunk.cells
+        result = np.zeros(len(vector))
         if cells.columns is None:
-            sweeps.sweep_dense(self.probabilities.reshape(cells.rows, -1), vector, factors, divides, result)
+            _sweep_dense(self.probabilities.reshape(cells.rows, -1), vector, factors, divides, result)
         else:
-            sweeps.sweep_sparse(cells.starts, cells.columns, self.probabilities, vector, factors, divides, result)
+            _sweep_sparse(cells.starts, cells.columns, self.probabilities, vector, factors, divides, result)
         return result
 
 
@@ -116,3 +132,173 @@ def _choice_blocks(chunk: TableChunk) -> list[tuple[ChoiceOperator, Span]]:
 
 def _columns(cells: Cells) -> Array:
     return _ALL_ALLOWED if cells.columns is None else cells.columns
+
+
+@kernel
+def keep_probabilities(starts: Array, mass: Array, weights: Array, kept: Array) -> None:
+    for row in range(len(weights)):
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
+        scale = 1 / max(weights[row], _LEAST_SUM)
+        for cell in range(begin, end):
+            probability = mass[cell] * scale
+            kept[cell] = probability if probability > LEAST_KEPT else 0.0
+        if weights[row] < _LEAST_SUM:  # any kernel will do for a row with no weight, but it must have one
+            kept[begin] = 1.0
+
+
+@kernel
+def _kept_sums(
+    starts: Array, columns: Array, kept: Array, weights: Array, totals: Array, marginal: Array, squares: Array
+) -> None:
+    """Each row's sum and, with the rows scaled to sum to 1, each choice's weighted sum and sum of squares."""
+    for row in range(len(weights)):
+        line = kept[starts[row] : starts[row + 1]]
+        total = 0.0
+        for k in range(len(line)):
+            total += np.float64(line[k])
+        totals[row] = total
+        first = weights[row] / total
+        second = weights[row] / total**2
+        if len(columns):
+            for k in range(len(line)):
+                value = np.float64(line[k])
+                j = np.uint32(columns[starts[row] + k])
+                marginal[j] += first * value
+                squares[j] += second * value * value
+        else:
+            for k in range(len(line)):
+                value = np.float64(line[k])
+                marginal[k] += first * value
+                squares[k] += second * value * value
+
+
+@kernel
+def _sweep_dense(kept: Array, vector: Array, factors: Array, divides: bool, result: Array) -> None:
+    """Add each row to `result`, times its factor and times, or over, its product with `vector`.
+
+    Four rows go at once, so that the two vectors are read a quarter as often and the rows stay in the cache.
+    """
+    rows, choices = kept.shape
+    for row in range(0, rows, 4):
+        a = kept[row]
+        b = kept[min(row + 1, rows - 1)]
+        c = kept[min(row + 2, rows - 1)]
+        d = kept[min(row + 3, rows - 1)]
+        p = 0.0
+        q = 0.0
+        r = 0.0
+        s = 0.0
+        for j in range(choices):
+            value = vector[j]
+            p += a[j] * value
+            q += b[j] * value
+            r += c[j] * value
+            s += d[j] * value
+        if divides:
+            p = 1 / p
+            q = 1 / q
+            r = 1 / r
+            s = 1 / s
+        p *= factors[row]
+        q *= factors[row + 1] if row + 1 < rows else 0.0
+        r *= factors[row + 2] if row + 2 < rows else 0.0
+        s *= factors[row + 3] if row + 3 < rows else 0.0
+        for j in range(choices):
+            result[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
+
+
+@kernel
+def _sweep_sparse(
+    starts: Array, columns: Array, kept: Array, vector: Array, factors: Array, divides: bool, result: Array
+) -> None:
+    for row in range(len(factors)):
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
+        total = 0.0
+        for cell in range(begin, end):
+            total += kept[cell] * vector[np.uint32(columns[cell])]
+        total = factors[row] / total if divides else factors[row] * total
+        for cell in range(begin, end):
+            result[np.uint32(columns[cell])] += total * kept[cell]
+
+
+@kernel
+def _weigh_kept_deviations(
+    starts: Array, columns: Array, kept: Array, weights: Array, by_choice: Array, scores: Array, marginal: Array
+) -> None:
+    """Replace each score by its cell's mass times its distance from the mean score of its row.
+
+    Unless they are empty, `by_choice` is added to the scores first, and the results are added to `marginal`.
+    """
+    is_dense = len(by_choice) > 0 and len(columns) == 0
+    is_sparse = len(by_choice) > 0 and len(columns) > 0
+    for row in range(len(weights)):
+        begin = np.uint64(starts[row])
+        count = np.uint64(starts[row + 1] - starts[row])
+        total = 0.0
+        mean = 0.0
+        for k in range(count if is_dense else np.uint64(0)):
+            scores[begin + k] += by_choice[k]
+        for k in range(count if is_sparse else np.uint64(0)):
+            scores[begin + k] += by_choice[np.uint32(columns[begin + k])]
+        for cell in range(begin, begin + count):
+            total += np.float64(kept[cell])
+            mean += kept[cell] * scores[cell]
+        share = weights[row] / total
+        mean = mean / total
+        for cell in range(begin, begin + count):
+            scores[cell] = share * kept[cell] * (scores[cell] - mean)
+        for k in range(count if is_dense else np.uint64(0)):
+            marginal[k] += scores[begin + k]
+        for k in range(count if is_sparse else np.uint64(0)):
+            marginal[np.uint32(columns[begin + k])] += scores[begin + k]
+
+
+@kernel
+def _likely_cells(
+    starts: Array, columns: Array, kept: Array, weights: Array, marginal: Array, least: float
+) -> tuple[Array, Array, Array, Array]:
+    """The cells with more than the share `least` of their row or of their choice, in rows that have two such.
+
+    Returns where each row's begin, their numbers, their choices, and their probabilities scaled to sum to 1.
+    """
+    firsts = np.zeros(len(weights) + 1, np.int32)
+    numbers = np.empty(len(kept) + 1, np.int32)
+    count = np.uint64(0)  # memory that is not written costs nothing
+    flags = np.zeros(len(marginal) + 8, np.uint8)
+    words = flags[: len(flags) // 8 * 8].view(np.uint64)
+    for row in range(len(weights)):
+        begin = starts[row]
+        before = count
+        line = kept[begin : starts[row + 1]]
+        floor = np.float32(least)
+        scale = np.float32(min(least / max(weights[row], _LEAST_SUM), 1e30))
+        if len(columns):
+            for k in range(len(line)):
+                numbers[count] = begin + k
+                count += np.uint64(line[k] > min(floor, scale * marginal[columns[begin + k]]))
+        else:
+            for k in range(len(line)):  # this loop vectorises, and the next skips eight cells at a time
+                flags[k] = line[k] > min(floor, scale * marginal[k])
+            for word in range(len(words)):
+                if words[word]:
+                    for k in range(8 * word, 8 * word + 8):
+                        numbers[count] = begin + k
+                        count += np.uint64(flags[np.uint64(k)])
+        count = count if count > before + np.uint64(1) else before
+        firsts[row + 1] = count
+    choices = np.empty(count, np.int32)
+    shares = np.empty(count)
+    for row in range(len(weights)):
+        first = np.uint64(firsts[row])
+        stop = np.uint64(firsts[row + 1])
+        total = 0.0
+        for k in range(first, stop):
+            cell = np.uint32(numbers[k])
+            choices[k] = columns[cell] if len(columns) else cell - starts[row]
+            shares[k] = kept[cell]
+            total += shares[k]
+        for k in range(first, stop):
+            shares[k] *= 1 / total
+    return firsts, numbers[:count].copy(), choices, shares

@@ -1,4 +1,4 @@
-"""The Sinkhorn half: normalising each row of the Gibbs kernel, compiled.
+"""Normalising each row of the Gibbs kernel, which is one half of Sinkhorn's iteration, compiled.
 
 A cell's logit is `by_choice[column] + by_cell[cell] - cost[cell] / epsilon`. An empty array stands for zeros.
 Both kernels return the weighted sums of the rows' log-sum-exp and of their expected cost.
@@ -26,7 +26,8 @@ def exp_of_negative(x: float) -> float:
     """exp(x) for x <= 0. Unlike the library's, this polynomial vectorises."""
     power = max(x, _CUTOFF) * _LOG2_E
     whole = np.rint(power)
-    r, c = power - whole, _TAYLOR
+    r = power - whole
+    c = _TAYLOR
     # Estrin's scheme, whose three parts do not wait for each other.
     r2 = r * r
     r4 = r2 * r2
@@ -53,9 +54,13 @@ def normalise_dense(
 
     `absorbed` is added to each row's costs, and their least is taken off. Its weighted sum is returned last.
     """
-    choices, ban = np.uint64(len(by_choice)), _ban(inverse_epsilon)
-    work, shifted = np.empty(len(by_choice)), np.empty(len(absorbed))
-    log_sums, expected_cost, least_sum = 0.0, 0.0, 0.0
+    choices = np.uint64(len(by_choice))
+    ban = _ban(inverse_epsilon)
+    work = np.empty(len(by_choice))
+    shifted = np.empty(len(absorbed))
+    log_sums = 0.0
+    expected_cost = 0.0
+    least_sum = 0.0
     for row in range(len(weights)):
         first = np.uint64(row) * choices
         line = cost[first : first + choices]
@@ -65,14 +70,16 @@ def normalise_dense(
             least = -_largest(shifted)
             for j in range(choices):
                 shifted[j] = -shifted[j] - least
-            line, least_sum = shifted, least_sum + weights[row] * least
+            line = shifted
+            least_sum = least_sum + weights[row] * least
         for j in range(choices):
             work[j] = by_choice[j] - inverse_epsilon * min(line[j], ban)
         if len(by_cell):
             for j in range(choices):
                 work[j] += by_cell[first + j]
         top = _largest(work)
-        total, spent = 0.0, 0.0
+        total = 0.0
+        spent = 0.0
         for j in range(choices):
             value = exp_of_negative(work[j] - top)
             work[j] = value
@@ -114,18 +121,22 @@ def normalise_sparse(
     starts: Array, cost: Array, inverse_epsilon: float, weights: Array, mass: Array
 ) -> tuple[float, float]:
     """`mass` holds the rest of each logit on entry, and the plan on return."""
-    log_sums, expected_cost = 0.0, 0.0
-    row, ban = 0, _ban(inverse_epsilon)
+    log_sums = 0.0
+    expected_cost = 0.0
+    row = 0
+    ban = _ban(inverse_epsilon)
     while row < len(weights):
         # Rows are short, so the exponentials run over a block of rows in one vector loop.
         last = row + 1
         while last < len(weights) and starts[last] - starts[row] < _BLOCK:
             last += 1
-        block_begin, block_end = np.uint64(starts[row]), np.uint64(starts[last])
+        block_begin = np.uint64(starts[row])
+        block_end = np.uint64(starts[last])
         for cell in range(block_begin, block_end):
             mass[cell] -= inverse_epsilon * min(cost[cell], ban)
         for i in range(row, last):
-            begin, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
+            begin = np.uint64(starts[i])
+            end = np.uint64(starts[i + 1])
             top = mass[begin]
             for cell in range(begin, end):
                 top = max(top, mass[cell])
@@ -135,7 +146,8 @@ def normalise_sparse(
         for cell in range(block_begin, block_end):
             mass[cell] = exp_of_negative(mass[cell])
         for i in range(row, last):
-            begin, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
+            begin = np.uint64(starts[i])
+            end = np.uint64(starts[i + 1])
             total = 0.0
             for cell in range(begin, end):
                 total += mass[cell]

@@ -1,4 +1,4 @@
-"""What every operator offers, the general fallback, and products of a source's and a choice's factor."""
+"""What every operator offers, and three that any space of cells can use: a matrix, a product and a running sum."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -7,11 +7,13 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.lowering.operators.matrices import (
     Matrix,
     bytes_of,
+    dense,
     gram,
     identity,
     magnitudes_of,
@@ -23,6 +25,7 @@ from mcot_cvx.spaces.table.lowering.operators.matrices import (
 _WEIGHTLESS = 1e-20  # of its row's mass: a cell this light changes no digit of a second moment
 _WORTH_PICKING = 0.8  # with more of the cells left than this, picking them out costs more than it saves
 _CACHED_NUMBERS = 1 << 18
+_ENTRY_BYTES = 64  # of a matrix that is written out, in the few copies made on the way to a sparse one
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,9 @@ class Operator(ABC):
         """The weighted sum of the squares of the rows' means."""
         sums = self.row_sums(mass)
         means = scale_rows(sums, reciprocal(weights))
-        return np.einsum("ik,ik->k", means, sums) if isinstance(sums, np.ndarray) else (means * sums).sum(axis=0)
+        if isinstance(sums, np.ndarray):
+            return np.einsum("ik,ik->k", means, sums)
+        return (means * sums).sum(axis=0)
 
     def _pooled_squared_means(self, mass: Array, weights: Array) -> Array:
         """A lower bound on `_squared_means` from one pass, which is exact for one row."""
@@ -199,3 +204,71 @@ class ProductOperator(Operator):
     @property
     def nbytes(self) -> int:
         return self.left.nbytes
+
+
+@dataclass(frozen=True, eq=False)
+class RunningOperator(Operator):
+    """The running sums of another operator's features: `F U`, where `U` is a triangle of ones that is never stored.
+
+    On each cell, all of `inner`'s features have one sign.
+    """
+
+    inner: Operator
+    numbers: Array  # of the inner features, with an axis for each index
+    axis: int
+
+    @property
+    def size(self) -> int:
+        return self.numbers.size
+
+    def _summed(self, values: Array) -> Array:
+        """`values @ U`."""
+        sums = np.cumsum(values[..., self.numbers], axis=values.ndim - 1 + self.axis)
+        return sums.reshape(values.shape)
+
+    def _written_out(self, matrix: Matrix) -> Array:
+        self._require_room(matrix.shape[0])
+        return self._summed(dense(matrix))
+
+    def _require_room(self, lines: int) -> None:
+        work = f"Writing out {lines:,} lines of {self.size:,} running sums"
+        require_memory(_ENTRY_BYTES * lines * self.size, work, "use method='dual' with a positive epsilon")
+
+    def scores(self, z: Array) -> Array:
+        backwards = np.flip(z.reshape(self.numbers.shape), self.axis)
+        pulled = np.empty(self.size)
+        pulled[self.numbers] = np.flip(backwards.cumsum(axis=self.axis), self.axis)
+        return self.inner.scores(pulled)
+
+    def means(self, mass: Array) -> Array:
+        return self._summed(self.inner.means(mass))
+
+    def magnitudes(self, mass: Array) -> Array:
+        """The square of a running sum counts as that sum times the last, which is more only inside a window."""
+        last = self.inner.scores(np.ones(self.size))
+        return self._summed(np.stack([self.inner.means(mass * np.sign(last)), self.inner.means(mass * last)]))
+
+    def factors(self) -> tuple[Matrix, Matrix]:
+        self._require_room(self.size)
+        thin, basis = self.inner.factors()
+        return thin, self._written_out(basis)
+
+    def explicit(self) -> sparse.csr_array:
+        return sparse.csr_array(self._written_out(self.inner.explicit()))
+
+    def restricted(self, kept: Array, cells: Cells) -> Self:
+        return replace(self, cells=cells, inner=self.inner.restricted(kept, cells))
+
+    def row_sums(self, mass: Array) -> Matrix:
+        self._require_room(self.cells.rows)
+        return self._written_out(self.inner.row_sums(mass))
+
+    def covariance(self, mass: Array, weights: Array) -> Array:
+        return self._summed(self._summed(self.inner.covariance(mass, weights)).T)
+
+    def _squared_means(self, mass: Array, weights: Array) -> Array:
+        return self._pooled_squared_means(mass, weights)
+
+    @property
+    def nbytes(self) -> int:
+        return self.inner.nbytes

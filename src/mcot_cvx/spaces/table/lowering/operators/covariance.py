@@ -1,4 +1,9 @@
-"""Covariances between the features of different operators."""
+"""Covariances between the features `F` and `G` of different operators.
+
+    C = F' diag(mass) G - Σ_i (row i's sums of F)' (row i's sums of G) / w_i
+
+If `F` is narrow it is cheaper to take, for each of its features, the means of `G` under `mass × (F - its row's mean)`.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -43,7 +48,8 @@ def cross_covariance(first: Operator, second: Operator, mass: Array, weights: Ar
             columns = [second.means(moved)[None] for moved in _deviations(first, mass)]
         return np.stack(columns, axis=1).reshape(first.size, second.size)
     else:
-        (thin, basis), (other_thin, other_basis) = first.factors(), second.factors()
+        thin, basis = first.factors()
+        other_thin, other_basis = second.factors()
         products = basis.T @ (thin.T @ scale_rows(other_thin, mass)) @ other_basis
     return dense(products) - dense(scale_rows(first.row_sums(mass), reciprocal(weights)).T @ second.row_sums(mass))
 

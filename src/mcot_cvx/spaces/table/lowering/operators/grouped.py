@@ -86,10 +86,12 @@ class GroupedOperator(Operator):
         return scores
 
     def covariance(self, mass: Array, weights: Array) -> Array:
-        blocks, count = self.covariance_blocks(mass, weights), len(self.groups)
+        blocks = self.covariance_blocks(mass, weights)
+        count = len(self.groups)
         if count == 1:
             return blocks[0]
-        result, each = np.zeros((count, self.width, count, self.width)), np.arange(count)
+        result = np.zeros((count, self.width, count, self.width))
+        each = np.arange(count)
         result[each, :, each] = blocks
         return result.reshape(self.size, self.size)
 
@@ -122,7 +124,8 @@ class OneHotOperator(GroupedOperator):
         return sums
 
     def magnitudes(self, mass: Array) -> Array:
-        sizes, by_group = np.abs(self.height), (self.groups.of_row, len(self.groups))
+        sizes = np.abs(self.height)
+        by_group = (self.groups.of_row, len(self.groups))
         first = self._sums(sizes, mass, *by_group)
         return np.stack([first, self._sums(np.square(sizes, out=sizes), mass, *by_group)]).reshape(2, -1)
 
@@ -145,18 +148,25 @@ class OneHotOperator(GroupedOperator):
         return self._sums(self.height, mass, np.arange(rows), rows) if is_dense else None
 
     def variances(self, mass: Array, weights: Array) -> Array:
-        if self.width > 1 or (sums := self._own_row_sums(mass)) is None:
+        sums = self._own_row_sums(mass) if self.width == 1 else None
+        if sums is None:
             return super().variances(mass, weights)
         squared_means = np.bincount(self.groups.of_row, sums[:, 0] * (sums[:, 0] * reciprocal(weights)), self.size)
         return np.maximum(self.means(mass * self.height[:, 0]) - squared_means, 0)
 
     def row_sums(self, mass: Array) -> Matrix:
-        if (sums := self._own_row_sums(mass)) is None:
+        sums = self._own_row_sums(mass)
+        if sums is None:
             return self.cells.summation(mass) @ self.explicit()
-        return sums if len(self.groups) == 1 else one_per_cell(sums, self.groups.of_row, self.size)
+        if len(self.groups) == 1:
+            return sums
+        return one_per_cell(sums, self.groups.of_row, self.size)
 
     def covariance_blocks(self, mass: Array, weights: Array) -> Array:
-        count, width, length, inverse = len(self.groups), self.width, self.height.shape[1], reciprocal(weights)
+        count = len(self.groups)
+        width = self.width
+        length = self.height.shape[1]
+        inverse = reciprocal(weights)
         blocks = np.zeros((count, width, width))
         codes = np.arange(width // length)
         by_code = blocks.reshape(count, len(codes), length, len(codes), length)
@@ -180,9 +190,12 @@ class OneHotOperator(GroupedOperator):
 
 @kernel
 def _add_scores(starts: Array, line_of_row: Array, code: Array, height: Array, z: Array, out: Array) -> None:
-    length, flat = np.uint64(height.shape[1]), height.reshape(-1)
+    length = np.uint64(height.shape[1])
+    flat = height.reshape(-1)
     for row in range(len(line_of_row)):
-        begin, end, line = np.uint64(starts[row]), np.uint64(starts[row + 1]), line_of_row[row]
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
+        line = line_of_row[row]
         if z.shape[1] == 1:
             coefficient = z[line, 0]
             for cell in range(begin, end):
@@ -197,7 +210,8 @@ def _add_scores(starts: Array, line_of_row: Array, code: Array, height: Array, z
                     out[cell] += coefficient * height[cell, k]
         else:
             for cell in range(begin, end):
-                first, total = np.uint64(code[cell] if len(code) else 0) * length, 0.0
+                first = np.uint64(code[cell] if len(code) else 0) * length
+                total = 0.0
                 for k in range(length):
                     total += z[line, first + k] * height[cell, k]
                 out[cell] += total
@@ -206,9 +220,12 @@ def _add_scores(starts: Array, line_of_row: Array, code: Array, height: Array, z
 @kernel
 def _add_sums(starts: Array, line_of_row: Array, code: Array, height: Array, mass: Array, sums: Array) -> None:
     """The transpose of `_add_scores`."""
-    length, flat = np.uint64(height.shape[1]), height.reshape(-1)
+    length = np.uint64(height.shape[1])
+    flat = height.reshape(-1)
     for row in range(len(line_of_row)):
-        begin, end, line = np.uint64(starts[row]), np.uint64(starts[row + 1]), line_of_row[row]
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
+        line = line_of_row[row]
         if sums.shape[1] == 1:
             total = 0.0
             for cell in range(begin, end):

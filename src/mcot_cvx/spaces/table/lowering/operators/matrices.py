@@ -55,7 +55,9 @@ def one_per_cell(values: Array, columns: Array, width: int) -> sparse.csr_array:
     """Each line holds its value, or its vector of `k` values, from column `k * columns[line]` on."""
     length = values.size // max(len(values), 1) or 1
     kind = np.int32 if max(width, values.size) < 2**31 else np.int64
-    columns = columns.astype(kind) if length == 1 else (columns[:, None] * length + np.arange(length)).astype(kind)
+    if length > 1:
+        columns = columns[:, None] * length + np.arange(length)
+    columns = columns.astype(kind)
     pointers = np.arange(0, values.size + 1, length, dtype=kind)
     return sparse.csr_array((values.reshape(-1), columns.reshape(-1), pointers), shape=(len(values), width))
 

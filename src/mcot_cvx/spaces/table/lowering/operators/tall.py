@@ -34,7 +34,9 @@ class TallOperator(MatrixOperator):
         return self.lines(slice(None))
 
     def lines(self, choices: Array | slice) -> Array:
-        return self.values[choices] - self.centre if self.centre.any() else self.values[choices]
+        if self.centre.any():
+            return self.values[choices] - self.centre
+        return self.values[choices]
 
     def choice_scores(self, z: Array) -> Array:
         if not z.any():
@@ -66,22 +68,24 @@ class TallOperator(MatrixOperator):
 
     def approximate_covariance(self, marginal: Array, means: Array) -> Array:
         """That of a single row, whose means are known, to about six digits in half the time."""
-        if not (weight := marginal.sum()) > 0:
+        weight = marginal.sum()
+        if not weight > 0:
             return np.zeros((self.size, self.size))
         middle = self.centre + means / weight
         units = np.abs(sample_of(self.values) - middle).max(axis=0)
         units[units == 0] = 1
-        roots, inverse = np.sqrt(np.where(marginal > _SINGLE_NEGLIGIBLE * weight, marginal / weight, 0)), 1 / units
+        roots = np.sqrt(np.where(marginal > _SINGLE_NEGLIGIBLE * weight, marginal / weight, 0))
+        inverse = 1 / units
 
         def product(band: slice) -> Array:
             scaled = _deviations(self.values[band], middle, inverse, roots[band])
             return (scaled.T @ scaled).astype(float)
 
         with np.errstate(all="ignore"):
-            rough = self._sum(product) * np.outer(weight * units, units)
-        if not np.isfinite(rough).all():  # an outlier beyond float32
+            result = self._sum(product) * np.outer(weight * units, units)
+        if not np.isfinite(result).all():  # an outlier beyond float32
             return self.choice_second_moments(marginal) - np.outer(means, means / weight)
-        return rough + np.diag(_SINGLE_ROUNDING * np.diag(rough))
+        return result + np.diag(_SINGLE_ROUNDING * np.diag(result))
 
     def _shares(self) -> list[slice]:
         return _cut(slice(0, len(self.values)), -(-len(self.values) // thread_count()))
@@ -99,7 +103,9 @@ def _cut(span: slice, step: int) -> list[slice]:
 @kernel
 def _tilt(values: Array, z: Array, logits: Array, scores: Array) -> tuple[float, float, Array]:
     """Fill `scores`. Returns the largest logit, and the sums of the weights and the lines that it leaves at most 1."""
-    top, total, sums = 0.0, 0.0, np.zeros(len(z))
+    top = 0.0
+    total = 0.0
+    sums = np.zeros(len(z))
     for line in range(len(values)):
         score = 0.0
         for k in range(len(z)):
@@ -110,7 +116,8 @@ def _tilt(values: Array, z: Array, logits: Array, scores: Array) -> tuple[float,
             top = logit
         elif logit > top:
             shrink = np.exp(top - logit)
-            top, total = logit, total * shrink
+            top = logit
+            total = total * shrink
             for k in range(len(z)):
                 sums[k] *= shrink
         if logit - top > _WEIGHTLESS:
