@@ -113,6 +113,27 @@ def test_a_histogram_pinned_within_a_share_of_each_bin(seed):
     assert mc.verify(problem, problem.solve(max_iter=400)).ok
 
 
+def shifted_within_a_band(bins, width, shift, band, epsilon):
+    """A bell moves by a few bins. Those in its tails can be reached only by rows of almost no weight."""
+    grid = np.arange(float(bins))
+    weights = np.exp(-(((grid - 0.4 * bins) / width) ** 2) / 2)
+    target = np.bincount(np.minimum(np.arange(bins) + shift, bins - 1), weights / weights.sum())
+    x, y = mc.Source({"p": grid}, weights=weights), mc.Choice({"p": grid})
+    pinned = {"target": mc.E(y.p == mc.Index("k", grid)) == target}
+    return mc.Problem(x, y, cost=(x.p - y.p) ** 2, allowed=abs(x.p - y.p) <= band, constraints=pinned, epsilon=epsilon)
+
+
+@pytest.mark.parametrize(("shift", "band", "epsilon"), [(2, 7, 0.6), (1, 9, 0.02)])
+def test_bins_that_only_a_tail_of_the_source_can_reach(shift, band, epsilon):
+    problem = shifted_within_a_band(175, 5.1, shift, band, epsilon)
+    assert mc.verify(problem, problem.solve(max_iter=100)).ok
+
+
+def test_a_tail_too_light_for_float64_is_named_as_the_cause():
+    with pytest.raises(mc.ModelError, match="rows of almost no weight"):
+        shifted_within_a_band(175, 2.0, 2, 7, 0.6).solve()
+
+
 def test_mass_that_strays_into_a_tail_is_refuted():
     pair = bells(20, (5, 1), (12, 1), 10.0)
     problem = pair.problem

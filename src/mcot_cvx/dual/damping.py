@@ -10,6 +10,9 @@ the slope and the largest residual all say that a point is good while such a row
 judged, and damped, by its own mass, in units of its spread:
 
     mass = min(1, max(|moment|, |bound|, variance / mean square of the feature)).
+
+*Remote rows* can be reached by only a tiny share of the source's weight, which is about `1 / mean square`. The value
+never shows them, so the line search cannot stop them from overshooting. They keep a damping of their own.
 """
 
 import numpy as np
@@ -45,6 +48,9 @@ _NEARLY_MET = 1e-2  # of a row's own mass
 _SETTLED = 1e-5  # of its bound. What a heavy row misses by must pass through the light ones, so it counts too
 _REACH = 10.0  # logits: about the most that a light row moves in a step, while heavier ones are further off
 
+_REMOTE = 1e-6  # of the source's weight
+_REMOTE_REACH = 4.0  # logits, in a step
+
 
 class Damping:
     latest: Array
@@ -52,6 +58,7 @@ class Damping:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._factor = _FIRST_FACTOR
+        self._remote = np.flatnonzero(objective.mean_square > 1 / _REMOTE)
         self.is_rounded = False  # whether the latest was down to about the rounding of the covariance
 
     def at(self, point: Point, covariance: Covariance) -> Array:
@@ -68,6 +75,9 @@ class Damping:
         elif objective.has_coarse and residual < _ROUNDED_BELOW:
             # What cannot be met is left in proportion to the damping, so let that follow each bound's size.
             damping *= np.where(objective.is_coarse, np.maximum(np.abs(objective.bounds), _LEAST_SHARE), 1)
+        if len(self._remote):
+            restraint = point.residuals * objective.mean_square / _REMOTE_REACH
+            damping[self._remote] = np.maximum(damping, restraint)[self._remote]
         squares = point.moments**2 * np.maximum(objective.mean_square, 1)
         rounding = covariance.rounding * (_VARIANCE_ROUNDING * covariance.diagonal + squares)
         self.latest = damping + rounding

@@ -238,10 +238,24 @@ def assemble(recipe: Recipe, population: Population, summary: Summary) -> Progra
     program = Program(recipe, population, summary, matrix, constants, constant_sizes)
     is_extreme = ~((size == 0) | ((size > 1 / _SQUARE_FITS) & (size < _SQUARE_FITS)))
     if is_extreme.any():
-        for entry in declaration.requirements:
-            if is_extreme[matrix[program.spans[entry.name]].indices].any():
-                raise ModelError(f"The features of {entry.title} are beyond 1e±140 in size. Change their units.")
+        _refuse_extreme(program, is_extreme)
     return program
+
+
+def _refuse_extreme(program: Program, is_extreme: Array) -> None:
+    """Raise if a constraint has one of these features, whose mean size is too large or too small to be squared."""
+    for entry in program.declaration.requirements:
+        features = program.matrix[program.spans[entry.name]].indices
+        sizes, squares = program.summary.magnitudes[:, features[is_extreme[features]]]
+        if not len(sizes):
+            continue
+        if (sizes < 1).all() and (squares * _SQUARE_FITS > sizes).all():  # their values are not tiny, only their mass
+            raise ModelError(
+                f"A member of {entry.title} has a mean size of {sizes.max():.0e}, which is too small for float64, "
+                "because only source rows of almost no weight can reach it. Leave out the rows with less than 1e-100 "
+                "of the weight, and the members that only they can reach."
+            )
+        raise ModelError(f"The features of {entry.title} are beyond 1e±140 in size. Change their units.")
 
 
 def _constant_terms(entry: Requirement, parameters: Values) -> Array:
