@@ -12,7 +12,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "code"
 
-_HOOKS = "bounded, grid, is_known, part, select, text, with_children"  # called by the package alone
+_HOOKS = "bounded, grid, is_known, is_label, part, rebuilt, select, text, with_children"  # called by the package alone
 autodoc_default_options = {"members": True, "exclude-members": _HOOKS}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

@@ -1,9 +1,10 @@
-"""A program that was written against the last release still works: its names, arguments, flags and outputs."""
+"""A program that follows the manual keeps working: its names, arguments, flags and outputs."""
 
 import inspect
 import json
 import re
-from functools import reduce
+import runpy
+from functools import cache, reduce
 from importlib import import_module
 from pathlib import Path
 
@@ -17,20 +18,66 @@ from mcot_cvx.cli.app import app
 from tests.problems import uniform
 
 LINES = [line for line in Path(__file__).with_name("released.txt").read_text().splitlines() if line[0] != "#"]
-PACKAGES = ("analysis", "classes", "ev", "fleet", "plot", "testing", "verification")
+NAMES = dict(re.fullmatch(r"([\w.]+)(?:\((.*)\))?", line).groups() for line in LINES if line[0] != "$")
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.md"), *ROOT.glob("examples/*.py")]
+MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+HIDDEN = runpy.run_path(str(ROOT / "docs" / "conf.py"))["autodoc_default_options"]["exclude-members"].split(", ")
+
+
+def exported():
+    """The names in the API reference, as released.txt spells them, with their objects."""
+    for module in re.findall(r"automodule:: (\S+)", MANUAL):
+        prefix = f"{module}.".removeprefix("mcot_cvx.")
+        for name in import_module(module).__all__:
+            if not (prefix == "verification." and name in mc.__all__):
+                yield prefix + name, getattr(import_module(module), name)
+
+
+EXPORTED = dict(exported())
+
+
+@cache
+def attributes_of(kind):
+    """Those of the class, its fields, and what its methods use."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("mcot_cvx")]
+    used = [name for base in ours for name in re.findall(r"self\.(\w+)", inspect.getsource(base))]
+    return {*dir(kind), *used, *(name for base in ours for name in inspect.get_annotations(base))}
+
+
+def members_in_reference(kind):
+    """The attributes that a class's docstring lists, and its own methods and properties that have a docstring."""
+    headings = re.findall(r"^([\w, ]+)(?: : .*)?\n    ", inspect.getdoc(kind) or "", re.MULTILINE)
+    listed = set(re.findall(r"\w+", " ".join(headings))) & attributes_of(kind)
+    for name in vars(kind):
+        found = getattr(kind, name, None)
+        if (inspect.isroutine(found) or isinstance(found, property)) and inspect.getdoc(found):
+            listed.add(name)
+    return {name for name in listed if not name.startswith("_") and name not in HIDDEN}
+
+
+def is_used_in_a_page(path):
+    owner, _, member = path.rpartition(".")
+    if owner not in EXPORTED or member not in attributes_of(class_of(EXPORTED[owner])):
+        return False
+    return path in MANUAL if member in HIDDEN else re.search(rf"[.`]{member}\b", MANUAL) is not None
+
+
+def class_of(thing):
+    return thing if inspect.isclass(thing) else type(thing)
 
 
 def find(path):
-    package = next((name for name in PACKAGES if path.startswith(f"{name}.")), "")
-    module, (name, *attributes) = (
-        import_module(f"mcot_cvx.{package}".rstrip(".")),
-        path[len(package) :].strip(".").split("."),
-    )
-    assert name in module.__all__, f"{path} is no longer exported"
-    owner = getattr(module, name)
-    if attributes and attributes[0] in getattr(owner, "__dataclass_fields__", ()):
-        return None
-    return reduce(getattr, attributes, owner)
+    owner, _, member = path.rpartition(".")
+    return EXPORTED[path] if path in EXPORTED else getattr(EXPORTED[owner], member)
+
+
+def in_reference():
+    names = set(EXPORTED)
+    for name, thing in EXPORTED.items():
+        if class_of(thing).__module__.startswith("mcot_cvx"):
+            names |= {f"{name}.{member}" for member in members_in_reference(class_of(thing))}
+    return names
 
 
 def faults_in(function, released):
@@ -49,17 +96,20 @@ def faults_in(function, released):
             yield f"{each.name} is new and required"
 
 
-def test_names_and_arguments():
-    faults = []
-    for line in (line for line in LINES if line[0] != "$"):
-        path, arguments = re.fullmatch(r"([\w.]+)(?:\((.*)\))?", line).groups()
-        found = find(path)
-        if arguments is not None:
-            faults += [f"{path}: {fault}" for fault in faults_in(found, arguments.split())]
-    assert faults == []
+def test_the_names_are_those_that_the_manual_shows():
+    shown = in_reference()
+    assert [name for name in NAMES if name not in shown and not is_used_in_a_page(name)] == [], "gone, or not shown"
+    assert sorted(shown - NAMES.keys()) == [], "new in the reference: add them to released.txt"
+
+
+def test_arguments():
+    calls = {name: arguments.split() for name, arguments in NAMES.items() if arguments is not None}
+    assert [f"{name}: {fault}" for name in calls for fault in faults_in(find(name), calls[name])] == []
 
 
 def test_a_break_would_be_noticed():
+    assert is_used_in_a_page("Choice.grid")
+    assert not any(map(is_used_in_a_page, ["Chain.grid", "Choice.solve", "Choices.grid"]))
     found = faults_in(lambda b, a, c, *, new: None, ["a", "b", "c?", "d=?"])
     assert list(found) == ["a has moved", "b has moved", "c is now required", "d is gone", "new is new and required"]
 
