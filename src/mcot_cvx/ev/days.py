@@ -191,7 +191,7 @@ def real_day(
     is_named = "session" in sessions.columns
     carried, night_before = carried_over(records, start, plan, is_named)
     drawn = (records["need"] * records["power"]).to_numpy()
-    held = "held for the recorded charge times"
+    held = "held for each charge time"
     counts, overstatement, described = _described(records, drawn, is_today, is_history, held, true_powers)
     return Day(
         _from_midnight(records[is_today], start, slot),
@@ -346,10 +346,12 @@ def _described(
         return counts, None, notes
     overstatement = float(drawn[is_used].sum() / recorded - 1)
     cause = "The file's powers" if true_powers else "The power levels of 4, 7.5 and 12 kW"
-    notes.append(
-        f"{cause}, {held}, {'over' if overstatement >= 0 else 'under'}state "
-        f"the recorded energy of the day and its history by {abs(overstatement):.0%}."
-    )
+    energy = "the recorded energy of the day and its history"
+    if round(overstatement, 2) == 0:
+        notes.append(f"{cause}, {held}, give {energy}.")
+    else:
+        verb = "overstate" if overstatement > 0 else "understate"
+        notes.append(f"{cause}, {held}, {verb} {energy} by {abs(overstatement):.0%}.")
     return counts, overstatement, notes
 
 

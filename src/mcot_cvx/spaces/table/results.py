@@ -75,7 +75,9 @@ class TablePlan(Plan):
             return self._matrix(weighted=False)
         recipe = cast(TableRecipe, self.program.recipe)
         tilt = self.tilt
-        cells = len(rows) * cells_per_row(recipe, rows)
+        cells = len(rows) * len(recipe.declaration.choice)
+        if 30 * cells > chunk_bytes():  # below that, counting the allowed cells takes as long as listing them
+            cells = len(rows) * cells_per_row(recipe, rows)
         require_memory(30 * cells, f"A policy of about {cells:,} cells", "ask for fewer rows at a time")
         population = LocalPopulation(recipe, rows, rows.total_weight)
         parts = population.map(_rows, lambda chunk: self.tilted_kernel(chunk, tilt), False)
