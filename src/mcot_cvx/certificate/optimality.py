@@ -153,7 +153,8 @@ class Certificate(Lagrangian):
     def _reported_duals(self) -> Error:
         """`duals` must show, under the right labels, the very multipliers that are certified."""
         known = record_of(self.solution).multipliers
-        moments = [moment for moment in self.moments if np.shape(known.get(moment.entry.name)) == moment.sizes.shape]
+        shapes = {name: np.shape(multipliers) for name, multipliers in known.items()}
+        moments = [moment for moment in self.moments if shapes.get(moment.entry.name) == moment.sizes.shape]
         duals = self.solution.duals if moments else {}
         errors = []
         for moment in moments:
