@@ -1,7 +1,7 @@
 """A problem as the certificate reads it: as it would have been written with each Parameter's value in its place.
 
-The solvers get theirs from `model.parameters`, so this repeats that work on purpose. A value is read, and matched to its
-labels, by the functions that read plain data in the same place.
+The solvers get theirs from `model.parameters`, so this repeats that work on purpose. A value is read, and matched to
+its labels, by the functions that read plain data in the same place.
 """
 
 from collections.abc import Callable, Mapping
