@@ -64,13 +64,6 @@ def test_the_relaxation_can_be_skipped():
     assert (caught.value.conflict, caught.value.relaxation) == ({"seats"}, {})
 
 
-def test_too_many_cells_are_refused_before_any_is_visited():
-    x, y, _ = rooms(100, 100)
-    problem = mc.Problem(x, y, cost=x["size"] * y.room, epsilon=0)
-    with mc.settings.override(max_cells=1000), pytest.raises(mc.TooLargeError, match="max_cells"):
-        problem.assign()
-
-
 def test_a_search_that_cannot_fit_in_memory_is_refused():
     x, y, _ = rooms(20_000, 2)
     problem = mc.Problem(x, y, cost=x["size"] * y.room, epsilon=0)

@@ -14,7 +14,7 @@ from validation.real_data import real_day
 
 @pytest.fixture(params=["from the dual", "on all cells"])
 def route(request, monkeypatch):
-    monkeypatch.setattr("mcot_cvx.linear.exact.start._FEW_CELLS", 0 if request.param == "from the dual" else np.inf)
+    monkeypatch.setattr("mcot_cvx.linear.exact.start.FEW_CELLS", 0 if request.param == "from the dual" else np.inf)
 
 
 def is_proved(problem):
@@ -29,7 +29,7 @@ def transport(cost, target):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_plain_programme_agrees_and_the_certificate_accepts(shape, monkeypatch):
-    monkeypatch.setattr("mcot_cvx.linear.exact.start._FEW_CELLS", 0)
+    monkeypatch.setattr("mcot_cvx.linear.exact.start.FEW_CELLS", 0)
     problem = SHAPES[shape](70, np.random.default_rng(0))
     solution = problem.solve()
     assert 0 < solution.stats.details["core_cells"] < solution.stats.cells

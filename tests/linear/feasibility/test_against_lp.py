@@ -8,8 +8,8 @@ from tests.linear.feasibility.arrays import Case
 @pytest.fixture(params=["from the dual", "on all cells"])
 def route(request, monkeypatch):
     if request.param == "from the dual":
-        monkeypatch.setattr("mcot_cvx.linear.exact.start._FEW_CELLS", 0)
-        monkeypatch.setattr("mcot_cvx.linear.exact.start._FEW_CELLS", 0)
+        monkeypatch.setattr("mcot_cvx.linear.exact.start.FEW_CELLS", 0)
+        monkeypatch.setattr("mcot_cvx.linear.exact.start.FEW_CELLS", 0)
 
 
 @pytest.mark.parametrize("seed", range(16))

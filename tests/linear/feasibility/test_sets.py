@@ -95,5 +95,5 @@ def test_a_set_over_many_cells_says_what_it_says_over_all_of_them(monkeypatch):
     problem, load = fleet.charging_problem(fleet.generate_sessions(700, slots=24), np.inf, slots=24)
     problem = problem.replace(constraints={"ball": mc.Convex(load, lambda m: [cp.norm(m) <= 2000])})
     found = failure(problem).relaxation["ball"].max()
-    monkeypatch.setattr("mcot_cvx.linear.exact.start._FEW_CELLS", np.inf)
+    monkeypatch.setattr("mcot_cvx.linear.exact.start.FEW_CELLS", np.inf)
     assert found == pytest.approx(failure(problem).relaxation["ball"].max(), rel=1e-6)

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from mcot_cvx.linear.exact.generation import Iterations, Start, pricing_at
 from mcot_cvx.linear.exact.master import Master
@@ -22,13 +21,12 @@ from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import Network, key_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
-from mcot_cvx.runtime import kernel
 from mcot_cvx.spaces.kinds import network_of
 
 # Solves at a positive epsilon, from given multipliers in the master's units, and returns those that it found.
 EntropicSolver = Callable[[float, Options, Array | None], tuple[Answer, Array]]
 
-_FEW_CELLS = 2000  # HiGHS takes so few whole in less time than the dual takes to start
+FEW_CELLS = 2000  # HiGHS takes so few whole in less time than the dual takes to start
 _RADIUS = 30.0  # epsilons: an arc of the core is seldom further than this from the best one
 _MOST_DUAL_STEPS = 300  # at one epsilon. Column generation makes up for whatever the dual leaves undone
 _FIRST_EPSILON = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
@@ -39,13 +37,11 @@ _UNDECIDED_SHARE = 0.5  # of the core. With more arcs undecided, another epsilon
 _NEVER = 25.0  # an arc whose log probability is below minus this is never drawn
 _UNDECIDED = 2.0  # logits below a node's likeliest arc, within which another is undecided
 _STEP_EPSILON = 1e-3  # of the largest term from a step on: the most that its epsilon may be
-_SWAPS_AN_ARC = 30  # nodes that balancing may swap, for each arc of the core: a swap costs HiGHS's time for one entry
-_SWEEPS = 4  # over those nodes. Later ones change little
 
 
 def has_few_cells(cells: int) -> bool:
     """Whether the restricted master had better have every column from the start."""
-    return cells < _FEW_CELLS
+    return cells < FEW_CELLS
 
 
 def start_on_all_cells(master: Master, unit: float) -> Start:
@@ -75,7 +71,7 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
         epsilon = max(epsilon, answer.epsilon)
         size = _core_size(master, int(np.count_nonzero(multipliers)))
         pricing = pricing_at(master, multipliers, size / cells)
-        drawn = program.population.map(_draw_core, pricing, epsilon, program.summary.magnitudes[1])
+        drawn = program.population.map(_draw_core, pricing, epsilon)
         keys, cores, counts = zip(*drawn, strict=True)
         start = Start(dict(zip(keys, cores, strict=True)), multipliers, _RADIUS * epsilon, size / cells, epsilon)
 
@@ -100,8 +96,8 @@ def _core_size(master: Master, active: int) -> float:
     return 200 + 6 * active + 1.5 * float(np.sqrt(master.program.summary.cells))
 
 
-def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float, squares: Array) -> tuple[int, Core, int]:
-    """A chunk's key, its core, and how many of its arcs are undecided. `squares` are the features' means of f²."""
+def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Core, int]:
+    """A chunk's key, its core, and how many of its arcs are undecided."""
     network = network_of(chunk)
     key = key_of(chunk)
     fans = network.fans
@@ -131,11 +127,6 @@ def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float, squares: Array) -
     quota = share_of(pricing.quota, fans.size)
     chosen = others[smallest((rarity[node] - draws)[others], quota)]
     arcs = np.union1d(likely[chosen], default[node[chosen]])
-    if undecided > quota and len(network.layers) == 1:
-        rivals = others[is_undecided[others] & ~np.isin(node[others], node[chosen], kind="table")]
-        rivals = rivals[smallest(-draws[rivals], _SWAPS_AN_ARC * quota)]
-        rivals = rivals[np.unique(node[rivals], return_index=True)[1]]
-        default = _balanced(network, policy, default, node[rivals], likely[rivals], squares)
     return key, Core(default, arcs, np.isin(arcs, default[node[chosen]]).astype(float)), undecided
 
 
@@ -150,34 +141,3 @@ def _epsilons(network: Network, pricing: Pricing, epsilon: float) -> Array | flo
     terms = np.maximum.reduceat(network.cost + np.abs(network.scores(pricing.coefficients)), starts[:-1])
     ahead = np.maximum.accumulate(terms[::-1])[::-1]
     return np.repeat(np.where(ahead > 0, np.minimum(_STEP_EPSILON * ahead, epsilon), epsilon), np.diff(starts))
-
-
-def _balanced(network: Network, policy: Array, default: Array, nodes: Array, rivals: Array, squares: Array) -> Array:
-    """The defaults, with rivals swapped in wherever that brings the means nearer to the kernel's."""
-    scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
-    difference = -policy
-    difference[default] += 1
-    error = scale * network.means(network.flow(difference))
-    changes = network.features(rivals) - network.features(default[nodes])
-    changes = sparse.csr_array(sparse.diags_array(network.supply[nodes]) @ changes @ sparse.diags_array(scale))
-    is_swapped = _descend(changes.indptr.astype(np.int64), changes.indices.astype(np.int64), changes.data, error)
-    default = default.copy()
-    default[nodes[is_swapped]] = rivals[is_swapped]
-    return default
-
-
-@kernel
-def _descend(starts: Array, columns: Array, entries: Array, error: Array) -> Array:
-    """Which rows of a CSR matrix to add to `error` to shorten it, by coordinate descent."""
-    is_added = np.zeros(len(starts) - 1, dtype=np.bool_)
-    for _ in range(_SWEEPS):
-        for row in range(len(is_added)):
-            sign = -1.0 if is_added[row] else 1.0
-            change = 0.0
-            for entry in range(starts[row], starts[row + 1]):
-                change += entries[entry] * (2 * sign * error[columns[entry]] + entries[entry])
-            if change < 0:
-                is_added[row] = not is_added[row]
-                for entry in range(starts[row], starts[row + 1]):
-                    error[columns[entry]] += sign * entries[entry]
-    return is_added
