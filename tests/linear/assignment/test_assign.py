@@ -10,7 +10,7 @@ import pytest
 
 import mcot_cvx as mc
 from mcot_cvx.fleet import charging_problem, generate_sessions, load_on_arrival, usual_limits
-from mcot_cvx.linear.assignment import annealing, search
+from mcot_cvx.linear.assignment import annealing
 from mcot_cvx.linear.assignment.pool import RowLimits
 
 
@@ -26,13 +26,6 @@ def jobs(**limits):
 def fleet():
     sessions = generate_sessions(5000)
     return sessions, *charging_problem(sessions, *usual_limits(sessions))
-
-
-@pytest.fixture
-def brief(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_MOVES", 100_000)
-    monkeypatch.setattr(search, "_CORE", 20)
-    monkeypatch.setattr(search, "_CORE_A_LIMIT", 0)
 
 
 def test_the_result_is_labelled_frozen_and_has_the_parameters_of_its_call():
@@ -69,13 +62,13 @@ def capped():
     return charging_problem(sessions, 0.9 * load_on_arrival(sessions, 24).max(), slots=24)[0]
 
 
-def test_a_seed_decides_the_choices(capped, brief):
+def test_a_seed_decides_the_choices(capped):
     first, again, other = (capped.assign(gap=0.2, seed=seed).choice for seed in (1, 1, 2))
     assert (first == again).all()
     assert (first != other).any()
 
 
-def test_at_the_time_limit_the_best_found_is_returned(capped, brief, monkeypatch):
+def test_at_the_time_limit_the_best_found_is_returned(capped, monkeypatch):
     gaps = [np.inf]
     monkeypatch.setattr("mcot_cvx.options.Options.seconds_left", lambda _: 100.0 if gaps[-1] == np.inf else 0.0)
     found = capped.assign(gap=0, time_limit=100, progress=lambda _, gap: gaps.append(gap))
@@ -176,7 +169,7 @@ def test_chance_and_samplers_are_refused_by_name():
         mc.Problem(x, y, cost=x.p * y.p, epsilon=1).assign()
 
 
-def test_many_paths_of_unequal_weight_share_a_cap(brief):
+def test_many_paths_of_unequal_weight_share_a_cap():
     rng, t = np.random.default_rng(0), mc.Index("t", np.arange(12))
     weights = rng.uniform(1, 3, 300)
     x = mc.Source({"start": rng.integers(0, 3, 300)}, weights=weights)
@@ -191,7 +184,7 @@ def test_many_paths_of_unequal_weight_share_a_cap(brief):
 
 
 @pytest.mark.parametrize("is_set", [False, True])
-def test_a_fleet_under_a_convex_term(is_set, brief):
+def test_a_fleet_under_a_convex_term(is_set):
     sessions = generate_sessions(1000, slots=24)
     free, load = charging_problem(sessions, np.inf, slots=24)
     most = 0.93 * np.linalg.norm(load_on_arrival(sessions, 24))

@@ -88,7 +88,7 @@ SHAPES = {
     "sites": _sites,
     "one row": _one_row,
     "chain": lambda size, rng: heaters(10 * size, int(rng.integers(1000)), states=12, kinds=max(3, size // 10)),
-    "process": lambda size, rng: shops(10 * size, int(rng.integers(1000)), kinds=max(3, size // 14)),
+    "process": lambda size, rng: shops(10 * size, int(rng.integers(1000)), kinds=max(3, size // 8)),
     "squares": _on_fleet(lambda load, cap, _: {"penalties": {"flat": mc.Penalty(load / cap, cp.sum_squares)}}),
     "peak": _on_fleet(lambda load, cap, _: {"constraints": {}, "penalties": {"peak": mc.Penalty(load / cap, cp.max)}}),
     "ball": _on_fleet(

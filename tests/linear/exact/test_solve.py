@@ -28,8 +28,7 @@ def transport(cost, target):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_plain_programme_agrees_and_the_certificate_accepts(shape, monkeypatch):
-    monkeypatch.setattr("mcot_cvx.linear.exact.start.FEW_CELLS", 0)
+def test_the_plain_programme_agrees_and_the_certificate_accepts(shape):
     problem = SHAPES[shape](70, np.random.default_rng(0))
     solution = problem.solve()
     assert 0 < solution.stats.details["core_cells"] < solution.stats.cells
@@ -131,6 +130,13 @@ def test_a_huge_feature_on_a_cell_that_the_plan_avoids(route):
     assert values[1] == pytest.approx(values[0], rel=1e-10)
 
 
+def test_an_optimum_far_below_the_usual_cost():
+    cost = np.random.default_rng(2).random((600, 100)) ** 14
+    repeated = np.repeat(cost, 6, axis=1)
+    wanted = repeated[linear_sum_assignment(repeated)].mean()
+    assert pinned(cost).solve().value == pytest.approx(wanted, rel=1e-6, abs=0)
+
+
 def test_without_constraints_each_row_takes_its_cheapest_cell():
     x, y, _ = tables(3, 4)
     cost = np.random.default_rng(0).random((3, 4))
@@ -189,7 +195,7 @@ def test_chunks_beyond_the_memory_budget_give_the_same_plan():
     assert abs(pickle.loads(pickle.dumps(found)).plan() - wanted.plan()).max() < 1e-12
 
 
-def test_a_core_beyond_the_memory_budget_is_refused(monkeypatch):
-    monkeypatch.setattr("mcot_cvx.linear.exact.restricted._BYTES_AN_ENTRY", 1e12)
-    with pytest.raises(mc.ModelError, match="core of the linear programme"):
-        charging(100)[0].solve()
+def test_a_core_beyond_the_memory_budget_is_refused():
+    problem = pinned(np.random.default_rng(0).random((40, 40)))
+    with mc.settings.override(memory_limit=5e5), pytest.raises(mc.TooLargeError, match="core of the linear programme"):
+        problem.solve()

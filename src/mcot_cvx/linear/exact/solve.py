@@ -51,8 +51,8 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
     master = Master.of(rows, options)
     iterations = Iterations(options)
 
-    def solve_entropic(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
-        answer = solve_dual(limits, epsilon, options, start if multipliers is None else rows.in_user_units(multipliers))
+    def solve_entropic(epsilon: float, options: Options) -> tuple[Answer, Array]:
+        answer = solve_dual(limits, epsilon, options, start)
         return answer, rows.from_user_units(answer.multipliers)
 
     if not len(master):
@@ -63,7 +63,8 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
         first = start_from_dual(master, solve_entropic, program.costs.usual, iterations)
     dual_steps = iterations.count
     answer = _optimum(rows, master, first, iterations)
-    # Among bans the multipliers can drift, or their box be so wide, that their differences are lost.
+    # Where the value is tiny beside the usual cost, the multipliers can drift, or their box be so wide, that their
+    # differences are lost to rounding. A second start, from zero and in a box to suit the value, keeps them small.
     narrowing = program.least_value / program.small_cost
     if answer.failure and (first.multipliers.any() or narrowing < 1) and not iterations.limit_reached():
         cold = replace(start_on_all_cells(master, narrowing * program.costs.usual), quota=first.quota)

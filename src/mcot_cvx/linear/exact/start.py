@@ -1,7 +1,7 @@
 """The first columns of the restricted master, from the entropic problem at a small epsilon.
 
 As epsilon falls, the Gibbs kernel `q exp(-reduced cost / epsilon)` gathers on the arcs of the linear programme's
-optimum. So the dual is solved at falling epsilons until few arcs are still *undecided*, and the core is drawn there.
+optimum. So the dual is solved at an epsilon that leaves few rows undecided, and the core is drawn there.
 
 Gumbel noise on the kernel's logits ranks a node's arcs as draws without replacement would. The first is the node's
 default, and the runners-up that came closest make the core. Where arcs tie, the defaults thus keep the kernel's
@@ -23,19 +23,15 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 from mcot_cvx.spaces.kinds import network_of
 
-# Solves at a positive epsilon, from given multipliers in the master's units, and returns those that it found.
-EntropicSolver = Callable[[float, Options, Array | None], tuple[Answer, Array]]
+# Solves at a positive epsilon, and returns the multipliers in the master's units too.
+EntropicSolver = Callable[[float, Options], tuple[Answer, Array]]
 
 FEW_CELLS = 2000  # HiGHS takes so few whole in less time than the dual takes to start
 _RADIUS = 30.0  # epsilons: an arc of the core is seldom further than this from the best one
-_MOST_DUAL_STEPS = 300  # at one epsilon. Column generation makes up for whatever the dual leaves undone
-_FIRST_EPSILON = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
-_SHRINK = (0.03, 0.3)  # of epsilon, at least and at most
-_MOST_EPSILONS = 8
-_UNDECIDED_SHARE = 0.5  # of the core. With more arcs undecided, another epsilon costs less than the rounds would
+_MOST_DUAL_STEPS = 300  # column generation makes up for whatever the dual leaves undone
+_EPSILON_SHARE = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
 
 _NEVER = 25.0  # an arc whose log probability is below minus this is never drawn
-_UNDECIDED = 2.0  # logits below a node's likeliest arc, within which another is undecided
 _STEP_EPSILON = 1e-3  # of the largest term from a step on: the most that its epsilon may be
 
 
@@ -54,41 +50,20 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
     program = master.program
     cells = program.summary.cells
     expected_share = _core_size(master, len(master) // 2) / cells
-    epsilon = unit * min(_FIRST_EPSILON * expected_share, 1 / _RADIUS)
+    epsilon = unit * min(_EPSILON_SHARE * expected_share, 1 / _RADIUS)
     tol = float(np.clip(0.2 * expected_share, 1e-6, 1e-2))  # the dual must miss by much less than the core can mend
-    multipliers = None
-    last_count = 0
-    last_epsilon = None
-    for _ in range(_MOST_EPSILONS):
-        options = replace(iterations.options.after(iterations.count), tol=tol)
-        if options.max_iter is None or options.max_iter > _MOST_DUAL_STEPS:
-            options = replace(options, max_iter=_MOST_DUAL_STEPS)
-        answer, multipliers = solve(epsilon, options, multipliers)
-        iterations.count += answer.iterations
-        if options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
-            return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
+    options = replace(iterations.options.after(iterations.count), tol=tol)
+    if options.max_iter is None or options.max_iter > _MOST_DUAL_STEPS:
+        options = replace(options, max_iter=_MOST_DUAL_STEPS)
+    answer, multipliers = solve(epsilon, options)
+    iterations.count += answer.iterations
+    if options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
+        return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
 
-        epsilon = max(epsilon, answer.epsilon)
-        size = _core_size(master, int(np.count_nonzero(multipliers)))
-        pricing = pricing_at(master, multipliers, size / cells)
-        drawn = program.population.map(_draw_core, pricing, epsilon)
-        keys, cores, counts = zip(*drawn, strict=True)
-        start = Start(dict(zip(keys, cores, strict=True)), multipliers, _RADIUS * epsilon, size / cells, epsilon)
-
-        # Ties stay undecided at any epsilon. The number of the others falls in proportion to it.
-        count = sum(counts)
-        if last_epsilon is None:
-            undecided = count
-        elif last_epsilon > epsilon:
-            undecided = (last_count - count) * epsilon / (last_epsilon - epsilon)
-        else:
-            break
-        if undecided <= _UNDECIDED_SHARE * size or answer.failure or iterations.limit_reached():
-            break
-        last_count = count
-        last_epsilon = epsilon
-        epsilon *= float(np.clip(0.5 * _UNDECIDED_SHARE * size / undecided, *_SHRINK))
-    return start
+    epsilon = max(epsilon, answer.epsilon)
+    share = _core_size(master, int(np.count_nonzero(multipliers))) / cells
+    cores = program.population.map(_draw_core, pricing_at(master, multipliers, share), epsilon)
+    return Start(dict(cores), multipliers, _RADIUS * epsilon, share, epsilon)
 
 
 def _core_size(master: Master, active: int) -> float:
@@ -96,8 +71,8 @@ def _core_size(master: Master, active: int) -> float:
     return 200 + 6 * active + 1.5 * float(np.sqrt(master.program.summary.cells))
 
 
-def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Core, int]:
-    """A chunk's key, its core, and how many of its arcs are undecided."""
+def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Core]:
+    """A chunk's key, and its core."""
     network = network_of(chunk)
     key = key_of(chunk)
     fans = network.fans
@@ -108,16 +83,13 @@ def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Cor
     logs = logs[likely]
     firsts = np.searchsorted(likely, fans.starts[:-1])
     node = np.repeat(np.arange(fans.rows), np.diff(firsts, append=len(likely)))
-    policy = np.zeros(fans.size)
-    policy[likely] = np.exp(logs)
 
     rarity = np.zeros(fans.rows)  # minus the log probability of a visit: a node that is seldom visited comes last
     if len(network.layers) > 1:
+        policy = np.zeros(fans.size)
+        policy[likely] = np.exp(logs)
         visits = network.masses(policy) / np.maximum(group_supply(network), np.finfo(float).tiny)
         rarity = -np.log(np.maximum(visits, np.exp(-_NEVER)))
-    is_visited = rarity < _NEVER / 2
-    is_undecided = (logs > np.maximum.reduceat(logs, firsts)[node] - _UNDECIDED) & is_visited[node]
-    undecided = int(is_undecided.sum() - is_visited.sum())
 
     draws = logs + np.random.default_rng(key).gumbel(size=len(likely))
     is_winner = draws == np.maximum.reduceat(draws, firsts)[node]
@@ -127,7 +99,7 @@ def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Cor
     quota = share_of(pricing.quota, fans.size)
     chosen = others[smallest((rarity[node] - draws)[others], quota)]
     arcs = np.union1d(likely[chosen], default[node[chosen]])
-    return key, Core(default, arcs, np.isin(arcs, default[node[chosen]]).astype(float)), undecided
+    return key, Core(default, arcs, np.isin(arcs, default[node[chosen]]).astype(float))
 
 
 def _epsilons(network: Network, pricing: Pricing, epsilon: float) -> Array | float:

@@ -11,7 +11,7 @@ The first two are linear programmes, which column generation solves. The last is
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -21,16 +21,12 @@ from mcot_cvx.dual.solve import solve_dual
 from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.linear.exact.generation import Iterations, Start, generate
 from mcot_cvx.linear.exact.master import CONIC_ACCURACY, LINEAR_ACCURACY, Master, Slacks, convex_terms
-from mcot_cvx.linear.exact.start import EntropicSolver, has_few_cells, start_from_dual, start_on_all_cells
+from mcot_cvx.linear.exact.start import has_few_cells, start_from_dual, start_on_all_cells
 from mcot_cvx.linear.feasibility.costless import costless, penalised
 from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.answer import Answer, Infeasible
-from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
-
-if TYPE_CHECKING:
-    import cvxpy as cp
 
 _TIE_BREAK = 1e-3  # far above the solvers' accuracy, and too little to change which loosening is the least
 _LARGEST_ERROR = 1e-6  # at which an answer that rounding has stopped short is still used
@@ -38,7 +34,7 @@ _PATIENCE = 5  # widenings of the box, after which rows that must hold are misse
 
 _HARD_PRICE = 30.0  # times the usual price: what stands in for infinity while the dual only looks for a start
 _TIGHTER = 0.03  # times the exact method's tolerance for the dual: without a cost, a loose start misleads the core
-_MOST_CUTS = 12  # at one epsilon. One slack needs two or three
+_MOST_CUTS = 12  # one slack needs two or three
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,8 +152,8 @@ def _start(rows: OneSidedRows, master: Master, iterations: Iterations) -> Start:
         return start_on_all_cells(master, float(scores.max()))
     unit = float(np.median(scores))
     prices = np.where(prices < np.inf, prices, _HARD_PRICE * unit / master.feature_sizes)
-    solver = _benders_solver if master.convex is None else _penalty_solver
-    start = start_from_dual(master, solver(rows, master, prices, unit), unit, iterations)
+    solve = _solve_by_benders if master.convex is None else _solve_with_penalty
+    start = start_from_dual(master, partial(solve, rows, master, prices, unit), unit, iterations)
     # Soft rows charge a multiple of the optimal multipliers, at which a slack in use pays exactly its cost.
     paid = (start.multipliers @ slacks.columns / slacks.costs).max(initial=0)
     if paid > 1 or (paid > 0 and slacks.lowest < 0):
@@ -165,12 +161,15 @@ def _start(rows: OneSidedRows, master: Master, iterations: Iterations) -> Start:
     return start
 
 
-def _benders_solver(rows: OneSidedRows, master: Master, prices: Array, unit: float) -> EntropicSolver:
-    """With the slacks fixed the dual solves the rest, and its multipliers `y` give a Benders cut on the slacks:
+def _solve_by_benders(
+    rows: OneSidedRows, master: Master, prices: Array, unit: float, epsilon: float, options: Options
+) -> tuple[Answer, Array]:
+    """With the slacks fixed the dual solves the rest. Its multipliers `y` then give a Benders cut on the slacks,
 
-    y · S s  >=  min over plans of y · (A means - b)
+    y · S s  >=  min over plans of y · (A means - b).
     """
     slacks = master.slacks
+    options = replace(options, tol=_TIGHTER * options.tol)
     cuts = []
     sides = []
 
@@ -187,23 +186,21 @@ def _benders_solver(rows: OneSidedRows, master: Master, prices: Array, unit: flo
         return np.zeros(len(rows)) if least is None else slacks.columns @ least
 
     room = room_after(prices * slacks.is_loosened)
-
-    def solve(epsilon: float, options: Options, multipliers: Array | None) -> tuple[Answer, Array]:
-        nonlocal room
-        for _ in range(_MOST_CUTS):
-            limits, _ = costless(rows.loosened(room * rows.scale), prices / rows.scale, unit)
-            answer, multipliers = _solve_entropic(rows, limits, epsilon, options, multipliers)
-            before = room
-            room = room_after(multipliers)
-            if np.abs(room - before).max() <= _TIGHTER * options.tol or answer.failure:
-                break
-        assert multipliers is not None
-        return answer, multipliers
-
-    return solve
+    start = None
+    for _ in range(_MOST_CUTS):
+        limits, _ = costless(rows.loosened(room * rows.scale), prices / rows.scale, unit)
+        answer = solve_dual(limits, epsilon, options, start)
+        start = answer.multipliers
+        before = room
+        room = room_after(answer.multipliers * rows.scale)
+        if np.abs(room - before).max() <= options.tol or answer.failure:
+            break
+    return answer, answer.multipliers * rows.scale
 
 
-def _penalty_solver(rows: OneSidedRows, master: Master, prices: Array, unit: float) -> EntropicSolver:
+def _solve_with_penalty(
+    rows: OneSidedRows, master: Master, prices: Array, unit: float, epsilon: float, options: Options
+) -> tuple[Answer, Array]:
     """With sets, the slacks and the sets' point are the auxiliary variables of one penalty on all the rows."""
     import cvxpy as cp
 
@@ -211,7 +208,7 @@ def _penalty_solver(rows: OneSidedRows, master: Master, prices: Array, unit: flo
     convex = master.convex
     assert convex is not None
 
-    def penalty(excess: "cp.Expression") -> "cp.Expression":
+    def penalty(excess: cp.Expression) -> cp.Expression:
         point = cp.Variable(convex.size)
         left = excess / rows.scale - master.tie @ point
         total = cp.Constant(0.0)
@@ -221,14 +218,5 @@ def _penalty_solver(rows: OneSidedRows, master: Master, prices: Array, unit: flo
             total = slacks.costs @ values
         return total + prices @ cp.pos(left) + cp.transforms.indicator(convex.inline(point)[1])
 
-    limits = penalised(rows, penalty, unit)
-    return lambda epsilon, options, multipliers: _solve_entropic(rows, limits, epsilon, options, multipliers)
-
-
-def _solve_entropic(
-    rows: OneSidedRows, limits: Limits, epsilon: float, options: Options, multipliers: Array | None
-) -> tuple[Answer, Array]:
-    """The dual on limits that have these rows, from and to multipliers of the scaled rows."""
-    start = None if multipliers is None else multipliers / rows.scale
-    answer = solve_dual(limits, epsilon, replace(options, tol=_TIGHTER * options.tol), start)
+    answer = solve_dual(penalised(rows, penalty, unit), epsilon, replace(options, tol=_TIGHTER * options.tol))
     return answer, np.maximum(answer.multipliers * rows.scale, 0)
