@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse
 
 import mcot_cvx as mc
-from mcot_cvx.dual.convex.conic_step import ConicStep
+from mcot_cvx.dual.convex.cone_step import ConeStep
 from mcot_cvx.dual.hessian import DenseCovariance, Hessian
 from mcot_cvx.dual.terms import Terms
 from mcot_cvx.lowering.answer import Infeasible
@@ -155,7 +155,7 @@ def test_the_dual_does_not_take_the_step_at_its_word(line, monkeypatch):
         return np.ones(1), moments, float(moments[0]), 0.0, 0.0  # a price on a slack set, claimed to be its normal
 
     monkeypatch.setattr("mcot_cvx.dual.convex.separable.conjugates_of", lambda limits: None)
-    monkeypatch.setattr(ConicStep, "propose", wrong)
+    monkeypatch.setattr(ConeStep, "propose", wrong)
     with pytest.raises(mc.NotConvergedError):
         problem.solve(max_iter=30)
 
@@ -197,7 +197,7 @@ def test_an_unbounded_penalty_is_named(line, method):
 
 def step_for(problem):
     limits = program_of(problem).limits({})
-    return ConicStep(Terms(limits), ConvexTerms.of(limits)), limits.scale[0], limits.bounds[0] / limits.scale[0]
+    return ConeStep(Terms(limits), ConvexTerms.of(limits)), limits.scale[0], limits.bounds[0] / limits.scale[0]
 
 
 def test_the_step_on_a_quadratic_penalty(line):

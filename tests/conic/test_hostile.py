@@ -209,6 +209,14 @@ def test_only_the_cheapest_bans_that_are_needed_are_paid(epsilon, needed):
 
 
 @both
+def test_a_ban_is_paid_where_a_sliver_of_it_is_the_cheapest_way(epsilon):
+    cost = np.tile([0.0, 1.0, 1e7], (2, 1))
+    problem = pinned(cost, constraints=lambda m: {"enough": m.sel(j=1) + 1e8 * m.sel(j=2) >= 0.9}, epsilon=epsilon)
+    assert value(problem) == pytest.approx(problem.solve().value, rel=1e-6)
+    assert value(problem) < 0.2
+
+
+@both
 def test_bans_that_overflow_along_a_chain(epsilon):
     def barred(price):
         t, x = mc.Index("t", np.arange(4)), mc.Source({"start": [0]})

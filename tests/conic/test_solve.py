@@ -1,3 +1,4 @@
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -32,7 +33,7 @@ def test_real_day(data_folder, case, value):
     assert fleet.charging_problem(real_day(), *case)[0].solve("conic").value == pytest.approx(value, abs=1e-7)
 
 
-def test_real_day_a_hair_beyond_its_lowest_cap(data_folder):
+def test_real_day_just_beyond_its_lowest_cap(data_folder):
     problem, load = fleet.charging_problem(real_day(), LOWEST_CAP, epsilon=0.1)
     solution = problem.solve("conic")
     assert solution.evaluate(load).max() == pytest.approx(LOWEST_CAP, rel=1e-7)
@@ -159,7 +160,14 @@ def test_progress_hears_of_each_iteration_and_may_interrupt(line):
 
 def test_a_failed_attempt_is_retried(line, monkeypatch):
     expected = line().solve("conic").value
-    monkeypatch.setitem(solvers._ATTEMPTS, "CLARABEL", [{"max_iter": 2}, *solvers._ATTEMPTS["CLARABEL"]])
+    solver = clarabel.DefaultSolver
+
+    def failing_once(*data):
+        data[-1].max_iter = 2
+        monkeypatch.undo()
+        return solver(*data)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", failing_once)
     solution = line().solve("conic")
     assert solution.stats.details["attempts"][0] == "MaxIterations"
     assert solution.value == pytest.approx(expected, rel=1e-9)
@@ -168,9 +176,9 @@ def test_a_failed_attempt_is_retried(line, monkeypatch):
 def test_an_attempt_that_ends_early_and_too_rough_is_followed_by_a_whole_one(line, monkeypatch):
     for name, value in {"_STALL_VARIABLES": 0, "_STALL_ITERATIONS": 0, "_STALL_ERROR": 1e-3}.items():
         monkeypatch.setattr(solvers, name, value)
-    solution = line(100, epsilon=0.01).solve("conic")
+    solution = line().solve("conic")
     assert [status == "Stopped" for status in solution.stats.details["attempts"][:2]] == [True, False]
-    assert solution.value == pytest.approx(0.0918938998, rel=1e-8)
+    assert solution.value == pytest.approx(line().solve("dual").value, rel=1e-8)
 
 
 def test_memory_is_estimated_first(line):

@@ -5,7 +5,7 @@ from scipy.special import logsumexp, softmax
 
 import mcot_cvx as mc
 from mcot_cvx.backends.cvxpy import Huber
-from mcot_cvx.dual.convex import atoms
+from mcot_cvx.dual.convex import separable
 from mcot_cvx.dual.convex.separable import conjugates_of
 from mcot_cvx.problem import program_of
 
@@ -112,7 +112,9 @@ def test_what_does_not_separate_is_left_alone(kind, function):
 
 
 def test_a_misread_atom_is_caught_by_the_comparison_with_cvxpy(monkeypatch):
-    monkeypatch.setitem(atoms._READERS, Huber, lambda reader, atom: atoms._squared(reader, atom.args[0], 0.0501))
+    monkeypatch.setitem(
+        separable._READERS, Huber, lambda reader, atom: separable._squared(reader, atom.args[0], 0.0501)
+    )
     assert terms_of(mc.Penalty, PENALTIES["huber"]) is None
 
 

@@ -6,8 +6,7 @@ from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.classes import cvar_at_least
-from mcot_cvx.dual.convex import metric, steps
-from mcot_cvx.dual.convex.affine import Unrecognised
+from mcot_cvx.dual.convex import metric
 from mcot_cvx.dual.hessian import DenseCovariance, Hessian
 
 SIZE = 12
@@ -38,19 +37,29 @@ def problem_with(kind, function, epsilon=0.05, size=SIZE, capped=False):
     return mc.Problem(x, y, cost=(x.at - y.at) ** 2, constraints=constraints, penalties=penalties, epsilon=epsilon)
 
 
-def refuse(*_):
-    raise Unrecognised
+def disguised(function):
+    """The same function of a variable that is tied to the moment."""
+
+    def penalty(m):
+        free = cp.Variable(m.shape)
+        return function(free) + cp.transforms.indicator([free == m])
+
+    return penalty
+
+
+def through_cones(kind, function):
+    """The same set or penalty, written so that no closed form recognises it."""
+    if kind is mc.Convex:
+        return lambda m: [function(m), cp.sum(m) <= 2]
+    return disguised(function)
 
 
 @pytest.mark.parametrize(("epsilon", "capped"), [(0.05, False), (1e-3, True)])
 @pytest.mark.parametrize("name", ONE_ATOM)
-def test_the_closed_form_step_agrees_with_the_conic_one(name, epsilon, capped, monkeypatch):
-    problem = problem_with(*ONE_ATOM[name], epsilon, capped=capped)
-    with monkeypatch.context() as patch:
-        patch.setattr(steps, "ConicStep", refuse)
-        found = problem.solve()
-    monkeypatch.setattr(steps, "NormStep", refuse)
-    expected = problem.solve()
+def test_the_closed_form_step_agrees_with_the_conic_one(name, epsilon, capped):
+    kind, function = ONE_ATOM[name]
+    found = problem_with(kind, function, epsilon, capped=capped).solve()
+    expected = problem_with(kind, through_cones(kind, function), epsilon, capped=capped).solve()
     assert found.value == pytest.approx(expected.value, rel=2e-8)
     assert expected.stats.details["convex step"] == "cones, whole Hessian" != found.stats.details["convex step"]
 
@@ -72,13 +81,13 @@ def test_prices_of_1e12_times_epsilon(name):
     assert problem_with(*ONE_ATOM[name], 1e-13).solve().value == pytest.approx(exact.value, rel=1e-6)
 
 
-def test_a_low_rank_hessian_leads_to_the_same_optimum(monkeypatch):
-    problem = problem_with(mc.Penalty, lambda m: 0.02 * cp.tv(m), 0.003, size=60, capped=True)
-    expected = problem.solve().value
-    monkeypatch.setattr(metric, "_SMALL", 0)
-    monkeypatch.setattr(metric, "_whole", refuse)
-    monkeypatch.setattr(metric, "_MOST_WHOLE", 0)
-    assert problem.solve().value == pytest.approx(expected, rel=2e-8)
+def test_a_low_rank_hessian_leads_to_the_same_optimum():
+    problem = problem_with(mc.Penalty, lambda m: 0.02 * cp.tv(m), 0.003, size=210, capped=True)
+    j = mc.Index("j", np.arange(210))
+    separable = mc.Penalty(mc.E(problem.y.j == j).diff(j), lambda steps: 0.02 * cp.norm1(steps))
+    found = problem.solve()
+    assert found.stats.details["convex step"] == "cones, low rank"
+    assert found.value == pytest.approx(problem.replace(penalties={"mine": separable}).solve().value, rel=2e-8)
 
 
 def test_a_cvar_view_written_with_a_variable_for_each_scenario():
@@ -125,11 +134,10 @@ def beside_a_set(penalty, rules):
         lambda m: cp.sum(cp.kl_div(B * (UNITS > 0), m)),
     ],
 )
-def test_a_divergence_keeps_its_closed_form_beside_a_set(penalty, rules, monkeypatch):
+def test_a_divergence_keeps_its_closed_form_beside_a_set(penalty, rules):
     found = beside_a_set(penalty, rules).solve()
-    monkeypatch.setattr(steps, "is_divergence", lambda terms: False)
     assert found.duals["set"].min() > 0.1
-    assert found.value == pytest.approx(beside_a_set(penalty, rules).solve().value, rel=2e-8)
+    assert found.value == pytest.approx(beside_a_set(disguised(penalty), rules).solve().value, rel=2e-8)
 
 
 def test_a_heavy_divergence_beside_a_set():

@@ -1,19 +1,24 @@
 """Penalties so heavy that a solver cannot resolve them in their own cones.
 
 A weight of 1e7 on a divergence holds the moments within 1e-9 of its minimum, where it is the difference of numbers
-that agree in 18 digits. There it is its own quadratic model to rounding, which a solver resolves. Only
-the solver sees the model: its point is measured by the true penalty, and bounded by the true penalty's tangent.
+that agree in 18 digits. There it is its own quadratic model to rounding, which a solver resolves:
+
+    h(centre + s) ≈ h(centre) + g · s + s' B s / 2,
+
+with CVXPY's gradient `g`, and a Hessian `B` from central differences of that gradient.
+Only the solver sees the model: its point is measured by the true penalty, and bounded by the true penalty's tangent.
 """
 
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from mcot_cvx.backends.quiet import quiet
-from mcot_cvx.conic.rows import Rows
+from mcot_cvx.conic.instance import ConicRows
 from mcot_cvx.lowering.convex.terms import ConvexTerms
-from mcot_cvx.model.convex import Stated, state
+from mcot_cvx.model.convex import Stated
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
@@ -32,14 +37,18 @@ class _Penalty:
     @quiet()
     def tangent(self, point: Array) -> tuple[float, Array]:
         """The value and the gradient, which is NaN where there is none."""
-        moments, penalty = self.stated.moments, self.stated.penalty
+        moments = self.stated.moments
+        penalty = self.stated.penalty
         moments.value = self.scale * (point - self.bounds)
         try:
             gradient = penalty.grad.get(moments)
         except (NotImplementedError, ValueError):
             gradient = None
-        gradient = gradient.toarray().ravel() if hasattr(gradient, "toarray") else gradient
-        return float(penalty.value), self.scale * (np.nan if gradient is None else gradient)
+        if gradient is None:
+            gradient = np.nan
+        elif sparse.issparse(gradient):
+            gradient = gradient.toarray().ravel()
+        return float(penalty.value), self.scale * gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +72,16 @@ class QuadraticModel:
         return gradient, float(gradient @ point) - value
 
 
-def model_at(centre: Array, rows: Rows, convex: ConvexTerms, options: Options) -> QuadraticModel | None:
+def model_at(centre: Array, rows: ConicRows, convex: ConvexTerms, options: Options) -> QuadraticModel | None:
     """None unless there are only penalties, in exponential or power cones, and they are twice differentiable there."""
     if len(centre) > _MOST_MEMBERS or not any(cone.kind in ("exp", "power") for cone in convex.form.cones):
         return None
-    stated = state([entry for entry in rows.limits.program.declaration.requirements if entry.function is not None])
+    stated = convex.stated
     if stated.rules or stated.has_auxiliary_penalty:
         return None
     penalty = _Penalty(stated, rows.scale[~rows.is_linear], rows.bounds[~rows.is_linear])
-    if not np.isfinite(gradient := penalty.tangent(centre)[1]).all():
+    _, gradient = penalty.tangent(centre)
+    if not np.isfinite(gradient).all():
         return None
     differences = np.empty((len(centre), len(centre)))
     for member, step in enumerate(_STEP * np.eye(len(centre))):

@@ -1,33 +1,41 @@
-"""The primal in CVXPY: the transport's flows, tied to the constraint rows."""
+"""The primal in CVXPY: the transport's flows, tied to the constraint rows.
+
+minimise    cost + epsilon * kl + price · excess + h(v)
+subject to  rows <= bounds + excess, or ==    for the linear rows; only a soft one has an excess
+            rows == v                         for the rows of the convex terms `h`
+            kl <= kl_budget                   in place of the term in epsilon
+"""
 
 from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
 
-from mcot_cvx.conic.flows import Flows, Scaling
-from mcot_cvx.conic.rows import Rows
+from mcot_cvx.conic.flows import Flows
+from mcot_cvx.conic.instance import ConicRows
 from mcot_cvx.conic.transport import Transport
+from mcot_cvx.lowering.convex.terms import convex_entries
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.convex import state
 from mcot_cvx.model.data import Array
 
-# Maps the scaled rows of convex sets and penalties to their objective and constraints.
+# Maps `v` to the objective and the constraints of the convex terms.
 Inline = Callable[[cp.Expression], tuple[cp.Expression, list[cp.Constraint]]]
 
 
 def to_cvxpy(limits: Limits, *, epsilon: float | None, kl_budget: float | None) -> cp.Problem:
     """The primal in the user's units, so that its optimal value is the problem's."""
-    rows, program = Rows.of(limits), limits.program
-    flows = Flows(Transport(program), rows.matrix, Scaling(), has_cones=epsilon != 0)
+    rows = ConicRows.of(limits)
+    flows = Flows(Transport(limits.program), rows.matrix, has_cones=epsilon != 0)
+    is_convex = ~rows.is_linear
 
     def inline(scaled: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        stated = state([entry for entry in program.declaration.requirements if entry.function is not None])
-        scale, bounds = rows.scale[~rows.is_linear], rows.bounds[~rows.is_linear]
-        return stated.penalty, [*stated.rules, stated.moments / scale == scaled - bounds]
+        stated = state(convex_entries(limits))
+        tie = stated.moments / rows.scale[is_convex] == scaled - rows.bounds[is_convex]
+        return stated.penalty, [*stated.rules, tie]
 
-    primal = Primal(flows, rows, None if rows.is_linear.all() else inline)
-    objective = flows.cost + primal.penalty + program.summary.least_cost
+    primal = Primal(flows, rows, inline if is_convex.any() else None)
+    objective = flows.cost + primal.penalty + limits.program.summary.least_cost
     if kl_budget is not None:
         primal.limit_divergence(flows.divergence() - kl_budget, flows.weight)
     elif epsilon:
@@ -51,18 +59,20 @@ class Primal:
         Of the soft rows and the convex functions.
     """
 
-    def __init__(self, flows: Flows, rows: Rows, inline: Inline | None, misses: cp.Expression | float = 0) -> None:
-        self._flows, self._rows, self.penalty = flows, rows, cp.Constant(0)
+    def __init__(self, flows: Flows, rows: ConicRows, inline: Inline | None, misses: cp.Expression | float = 0) -> None:
+        self.penalty = cp.Constant(0)
+        self._flows = flows
+        self._rows = rows
         self._rules: list[cp.Constraint] = []
         self._ties: list[tuple[Array, cp.Constraint]] = []  # each constraint, after the rows that it stands for
-        self._budget: tuple[cp.Constraint, float] | None = None
+        self._budget: cp.Constraint | None = None
+        self._budget_factor = 0.0  # by which its constraint was multiplied
         if not len(rows):
             return
-        sides, is_soft = flows.rows - misses - rows.shift, rows.price < np.inf
-        for kind in (rows.is_equality, rows.is_linear & ~rows.is_equality):
-            for chosen in (np.flatnonzero(kind & ~is_soft), np.flatnonzero(kind & is_soft)):
-                if len(chosen):
-                    self._tie_linear(chosen, sides[chosen] - rows.bounds[chosen])
+        sides = flows.rows - misses - rows.shift
+        for is_equality in (True, False):
+            for is_soft in (False, True):
+                self._tie_linear(sides, is_equality, is_soft)
         if inline is not None:
             chosen = np.flatnonzero(~rows.is_linear)
             moments = cp.Variable(len(chosen), name="scaled moments")
@@ -70,25 +80,37 @@ class Primal:
             self.penalty += penalty
             self._ties.append((chosen, sides[chosen] - moments == 0))
 
-    def _tie_linear(self, chosen: Array, difference: cp.Expression) -> None:
-        rows, is_equality = self._rows, self._rows.is_equality[chosen[0]]
-        difference, price = cp.multiply(rows.weights[chosen], difference), (rows.price / rows.weights)[chosen]
-        if rows.price[chosen[0]] < np.inf:
+    def _tie_linear(self, sides: cp.Expression, is_equality: bool, is_soft: bool) -> None:
+        """One constraint for all the linear rows of one kind."""
+        rows = self._rows
+        is_chosen = rows.is_linear & (rows.is_equality == is_equality) & ((rows.price < np.inf) == is_soft)
+        chosen = np.flatnonzero(is_chosen)
+        if not len(chosen):
+            return
+        difference = cp.multiply(rows.weights[chosen], sides[chosen] - rows.bounds[chosen])
+        if is_soft:
+            price = rows.price[chosen] / rows.weights[chosen]
             for sign in (1, -1) if is_equality else (1,):
                 excess = cp.Variable(len(chosen), nonneg=True)
-                self.penalty, difference = self.penalty + price @ excess, difference - sign * excess
+                self.penalty += price @ excess
+                difference -= sign * excess
         self._ties.append((chosen, difference == 0 if is_equality else difference <= 0))
 
     def limit_divergence(self, excess: cp.Expression, weight: float, size: float = 1.0) -> None:
         """Require `weight * excess <= 0`, where `size * excess` is the divergence less its budget."""
-        self._budget = weight * excess <= 0, weight / size
+        self._budget = weight * excess <= 0
+        self._budget_factor = weight / size
 
     def minimising(self, objective: cp.Expression) -> cp.Problem:
-        ties = [tie for _, tie in self._ties] + ([] if self._budget is None else [self._budget[0]])
-        return cp.Problem(cp.Minimize(objective), [*self._flows.constraints, *self._rules, *ties])
+        constraints = [*self._flows.constraints, *self._rules, *(tie for _, tie in self._ties)]
+        if self._budget is not None:
+            constraints.append(self._budget)
+        return cp.Problem(cp.Minimize(objective), constraints)
 
     def budget_multiplier(self) -> float:
-        return 0.0 if self._budget is None else self._budget[1] * max(float(np.sum(self._budget[0].dual_value)), 0.0)
+        if self._budget is None:
+            return 0.0
+        return self._budget_factor * max(float(np.sum(self._budget.dual_value)), 0.0)
 
     def multipliers(self) -> Array:
         multipliers = np.zeros(len(self._rows))

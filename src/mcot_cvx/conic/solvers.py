@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping
 from functools import partial
+from typing import NamedTuple
 
 import clarabel
 import cvxpy as cp
@@ -70,7 +71,8 @@ _STALL_ERROR = 5e-10
 def read_solver(solver: object, options: Options) -> str:
     """CVXPY's name for the solver, which must be installed and able to keep to the limits."""
     name = solver.upper() if isinstance(solver, str) else None
-    if name not in ("CLARABEL", "HIGHS") and name not in (known := cp.installed_solvers()):
+    if name not in ("CLARABEL", "HIGHS") and name not in cp.installed_solvers():
+        known = cp.installed_solvers()
         raise ModelError(f"There is no solver {solver!r}.{suggestion(str(name), known)} CVXPY has {known} installed.")
     for option, names in zip(("max_iter", "time_limit"), _LIMITS.get(str(name), ([], [])), strict=True):
         if getattr(options, option) is not None and not names:
@@ -84,24 +86,28 @@ def attempts_for(solver: str, linear_cells: int) -> list[Settings]:
     return [{**shared, **settings} for settings in _ATTEMPTS.get(solver, [{}, {}])]
 
 
+class RunOutcome(NamedTuple):
+    has_point: bool  # whether the problem's variables and constraints now hold an iterate
+    status: str  # the solver's own word
+
+
 class Runner:
     """Counts iterations and time over all the solver calls of one solve."""
 
     def __init__(self, solver: str, options: Options) -> None:
-        self.solver, self.options, self.iterations = solver, options, 0
+        self.solver = solver
+        self.options = options
+        self.iterations = 0
 
-    def limit_reached(self, running: int = 0) -> str | None:
-        if self.options.max_iter is not None and self.iterations + running >= self.options.max_iter:
-            return f"it reached max_iter={self.options.max_iter}"
-        return f"it reached time_limit={self.options.time_limit:g} s" if self.options.seconds_left() <= 0 else None
+    def limit_reached(self) -> str | None:
+        return self.options.limit_reached(self.iterations)
 
     @property
     def _iterations_left(self) -> int | None:
         return None if self.options.max_iter is None else int(self.options.max_iter) - self.iterations
 
     @quiet()  # CVXPY warns of inaccuracy, which the caller measures for itself
-    def run(self, problem: cp.Problem, settings: Settings) -> tuple[bool, str]:
-        """Whether the problem's variables and constraints now hold an iterate, and the solver's own status."""
+    def run(self, problem: cp.Problem, settings: Settings) -> RunOutcome:
         try:
             if self.solver not in ("CLARABEL", "HIGHS"):
                 return self._through_cvxpy(problem, settings)
@@ -113,24 +119,26 @@ class Runner:
                 f"Leave solver= out to use Clarabel. CVXPY says: {error}"
             ) from None
         except ValueError:  # CVXPY's word for an infinite entry, which a poor choice of units can make
-            return False, "Overflow"
+            return RunOutcome(False, "Overflow")
         solve = self._highs if self.solver == "HIGHS" else self._clarabel
         x, multipliers, status = solve(compiled, settings)
-        return x is not None and multipliers is not None and compiled.unpack(x, multipliers), status
+        has_point = x is not None and multipliers is not None and compiled.unpack(x, multipliers)
+        return RunOutcome(has_point, status)
 
-    def _through_cvxpy(self, problem: cp.Problem, settings: Settings) -> tuple[bool, str]:
+    def _through_cvxpy(self, problem: cp.Problem, settings: Settings) -> RunOutcome:
         data, chain, inverse = problem.get_problem_data(self.solver, ignore_dpp=True, solver_opts={})
         solve = partial(quiet()(chain.solve_via_data), problem, data, solver_opts=self._limited(settings))
         try:
             # SciPy's copy of HiGHS leaves a pool of workers with the calling thread, so that is not the user's.
             solution = chain.invert(run_interruptibly(solve, stop=lambda: None), inverse)
         except cp.SolverError as error:
-            return False, str(error)
+            return RunOutcome(False, str(error))
         self.iterations += max(0, int(solution.attr.get("num_iters") or 0))
-        return unpack(problem, solution), solution.status
+        return RunOutcome(unpack(problem, solution), solution.status)
 
     def _limited(self, settings: Settings) -> Settings:
-        chosen, (iterations, seconds) = dict(settings), _LIMITS.get(self.solver, ([], []))
+        chosen = dict(settings)
+        iterations, seconds = _LIMITS.get(self.solver, ([], []))
         if self._iterations_left is not None:
             chosen |= dict.fromkeys(iterations, min(self._iterations_left, np.iinfo(np.int32).max))
         if self.options.seconds_left() < np.inf:  # SCS takes zero for no limit
@@ -162,7 +170,7 @@ class Runner:
             if self.options.report is not None and info.iterations:
                 self.options.report(self.iterations + info.iterations, errors[-1])
             has_stalled = may_end_early and errors[0] / 2 < errors[-1] < _STALL_ERROR
-            return has_stalled or self.limit_reached(info.iterations) is not None
+            return has_stalled or self.options.limit_reached(self.iterations + info.iterations) is not None
 
         found = solve_cones(data.quadratic, data.linear, data.matrix, data.offsets, data.cones, settings, should_stop)
         if found is None:

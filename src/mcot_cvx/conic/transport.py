@@ -15,7 +15,9 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.spaces.kinds import network_of, recipe_for
 
-_BYTES_A_CELL, _BYTES_AN_ENTRY = 5000, 250  # CVXPY's copies and the solver's factors together
+# CVXPY's copies and the solver's factors together.
+_BYTES_A_CELL = 5000
+_BYTES_AN_ENTRY = 250
 _WAY_OUT = "use method='dual', which needs far less"
 
 
@@ -42,18 +44,17 @@ class Transport:
     """The network of all rows, with what the compiler reads of it again and again."""
 
     def __init__(self, program: Program) -> None:
-        cells, (rows, features) = int(program.summary.cells), program.matrix.shape
+        cells = int(program.summary.cells)
+        rows, features = program.matrix.shape
         work = f"The conic form of {cells:,} cells"
         require_memory(_BYTES_A_CELL * cells, work, _WAY_OUT)
         entries = program.population.sum(_count_entries)
         require_memory(_BYTES_A_CELL * cells + _BYTES_AN_ENTRY * entries, work, _WAY_OUT)
         self._chunks = program.population.map(lambda chunk: chunk)
         self.network = network = JoinedNetwork(self._chunks, network_of)
-        self.log_reference, self.arrivals, self.tails = (
-            network.log_reference(),
-            network.kept_arrivals,
-            network.fans.row_numbers(),
-        )
+        self.log_reference = network.log_reference()
+        self.arrivals = network.kept_arrivals
+        self.tails = network.fans.row_numbers()  # per arc, the node that it leaves
         self.thin, self.basis = network.factors()
         # The constraints' rows are matrix @ basis.T, which is sparse where each reads a few groups of many.
         uses = np.bincount(sparse.csr_array(self.basis).indices, minlength=features)
@@ -80,7 +81,8 @@ class Transport:
 
     def normalised(self, flow: Array, is_open: Array) -> Array:
         """The policy of a solver's flow, clipped at zero. A node that has no flow splits evenly among its open arcs."""
-        fans, flow = self.network.fans, np.maximum(flow, 0)
+        fans = self.network.fans
+        flow = np.maximum(flow, 0)
         flow = np.where(fans.from_rows(fans.by_row(np.add, flow)) > 0, flow, is_open)
         return flow / fans.from_rows(fans.by_row(np.add, flow))
 

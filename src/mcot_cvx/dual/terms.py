@@ -112,8 +112,10 @@ class Separable:
         ends = int(terms.is_linear.sum()) + np.cumsum([0, *(len(each.rows) for each in conjugates)])
         self._parts = [(each, slice(*ends[i : i + 2])) for i, each in enumerate(conjugates)]
         self.details = {"convex step": "conjugates"}
-        self._scale, self._bounds = terms.scale, terms.bounds
-        self._rows, self._start = terms.rows, np.zeros(len(terms.rows))
+        self._scale = terms.scale
+        self._bounds = terms.bounds
+        self._rows = terms.rows
+        self._start = np.zeros(len(terms.rows))
         for conjugate, span in self._parts:
             self._start[span] = conjugate.start * terms.scale[span]
         with np.errstate(divide="ignore", over="ignore"):
@@ -126,7 +128,8 @@ class Separable:
         with np.errstate(all="ignore"):
             for conjugate, span in self._parts:
                 u = multipliers[span] / self._scale[span]
-                values[span], slopes[span] = conjugate.value(u), conjugate.slope(u) / self._scale[span]
+                values[span] = conjugate.value(u)
+                slopes[span] = conjugate.slope(u) / self._scale[span]
         return values, slopes
 
     def shared_out(self, totals: Array | None) -> Array:
@@ -150,11 +153,12 @@ class Separable:
         return result
 
     def secants(self, multipliers: Array, moments: Array, diagonal: Array) -> Array:
-        """With these in place of the second derivatives, Newton's method does not crawl down an exponential."""
+        """With these in place of the second derivatives, Newton's method takes long steps down an exponential."""
         result = np.zeros(len(multipliers))
         for conjugate, span in self._parts:
             scale = self._scale[span]
-            u, g = multipliers[span] / scale, (moments[span] - self._bounds[span]) * scale
+            u = multipliers[span] / scale
+            g = (moments[span] - self._bounds[span]) * scale
             result[span] = conjugate.secant(u, g, diagonal[span] * scale**2) / scale**2
         return result
 
@@ -162,7 +166,8 @@ class Separable:
         penalty = gap = 0.0
         for conjugate, span in self._parts:
             scale = self._scale[span]
-            u, g = multipliers[span] / scale, (moments[span] - self._bounds[span]) * scale
+            u = multipliers[span] / scale
+            g = (moments[span] - self._bounds[span]) * scale
             # A steep penalty would charge for rounding alone.
             rounding = MOMENT_ROUNDING * (np.abs(moments[span]) + np.abs(self._bounds[span])) * scale
             slope = conjugate.slope(u)
@@ -173,7 +178,8 @@ class Separable:
         return penalty, gap
 
     def normal(self, direction: Array, moments: Array) -> tuple[Array, float]:
-        direction, most = direction.copy(), 0.0
+        direction = direction.copy()
+        most = 0.0
         for conjugate, span in self._parts:
             edge = np.where(direction[span] > 0, conjugate.most, conjugate.least) / self._scale[span]
             direction[span] *= np.isfinite(edge)

@@ -36,7 +36,9 @@ def state(requirements: Sequence[Requirement]) -> Stated:
     import cvxpy as cp
 
     ends = np.cumsum([0, *(entry.size for entry in requirements)]).tolist()
-    moments, penalty, rules = cp.Variable(ends[-1], name="moments"), cp.Constant(0.0), []
+    moments = cp.Variable(ends[-1], name="moments")
+    penalty = cp.Constant(0.0)
+    rules = []
     for entry, first, stop in zip(requirements, ends, ends[1:], strict=False):
         if entry.kind == "penalty":
             penalty = penalty + penalty_of(entry, moments[first:stop])
@@ -91,15 +93,16 @@ def penalty_of(requirement: Requirement, members: "cp.Expression") -> "cp.Expres
 
     result = _call(requirement, members)
     if not isinstance(result, cp.Expression):
-        is_rule = isinstance(result, cp.Constraint | list)
+        advice = " For constraints, use Convex." if isinstance(result, cp.Constraint | list) else ""
         raise ModelError(
             f"The function of {requirement.title} must return a CVXPY expression, as in "
-            f"lambda m: cp.sum_squares(m); got {_text(result)}.{' For constraints, use Convex.' if is_rule else ''}"
+            f"lambda m: cp.sum_squares(m); got {_text(result)}.{advice}"
         )
     if result.size != 1 or result.is_complex():
+        fault = "is complex" if result.size == 1 else f"has shape {result.shape}"
         raise ModelError(
             f"The function of {requirement.title} must return one real scalar, but {_text(result)} "
-            f"{'is complex' if result.size == 1 else f'has shape {result.shape}'}. Reduce it, as with cp.sum()."
+            f"{fault}. Reduce it, as with cp.sum()."
         )
     _require_convex(requirement, result, result.is_convex())
     return cp.reshape(result, (), order="C") if result.shape else result
@@ -141,4 +144,6 @@ def _require_convex(requirement: Requirement, part: "cp.Expression | cp.Constrai
 
 def _text(part: object) -> str:
     text = " ".join(str(part).split())
-    return f"`{text if len(text) <= 120 else text[:117] + '...'}` ({type(part).__name__})"
+    if len(text) > 120:
+        text = text[:117] + "..."
+    return f"`{text}` ({type(part).__name__})"

@@ -39,7 +39,8 @@ class Template:
         import cvxpy as cp
 
         self.__name__ = getattr(function, "__name__", "function")
-        self._variable, self._fallback = cp.Variable(shape, name="m"), None
+        self._variable = cp.Variable(shape, name="m")
+        self._fallback: Snapshot | None = None
         try:
             self._result = _built(function, self._variable)
         except Exception as error:
@@ -104,8 +105,9 @@ def _built(function: Callable[["cp.Expression"], object], moment: "cp.Expression
 
     with quiet(_ADVICE_ON_SPEED):
         result = function(moment)
-        is_many = isinstance(result, Iterable) and not isinstance(result, cp.Expression | str | Array)
-        return list(result) if is_many and isinstance(result, Iterable) else result
+        if isinstance(result, Iterable) and not isinstance(result, cp.Expression | str | Array):
+            return list(result)
+        return result
 
 
 def _parts(result: object) -> list["cp.Expression | cp.Constraint"]:

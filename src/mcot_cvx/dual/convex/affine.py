@@ -12,7 +12,7 @@ from mcot_cvx.model.data import Array
 
 
 class Unrecognised(Exception):
-    """The expression has no form that is known here, so it is left to the conic step."""
+    """The expression has no form that is known here, so it is left to a cone programme."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,8 @@ class Affine:
         return Affine(self.offset + constant, self.parts)
 
     def times(self, factors: Array | float) -> "Affine":
-        each, parts = np.broadcast_to(factors, self.offset.shape), {}
+        each = np.broadcast_to(factors, self.offset.shape)
+        parts = {}
         for key, matrix in self.parts.items():
             entries = matrix.data * np.repeat(each, np.diff(matrix.indptr))
             parts[key] = sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
@@ -48,6 +49,11 @@ class Affine:
             return self
         return Affine(self.offset[places], {key: matrix[places] for key, matrix in self.parts.items()})
 
+    def broadcast(self, shape: tuple[int, ...], wider: tuple[int, ...]) -> "Affine":
+        """The entries, laid out in `shape` and broadcast to `wider`."""
+        places = np.arange(len(self.offset)).reshape(shape)
+        return self.take(np.broadcast_to(places, wider).ravel())
+
     def mapped(self, operator: sparse.sparray) -> "Affine":
         parts = {key: sparse.csr_array(operator @ matrix) for key, matrix in self.parts.items()}
         return Affine(operator @ self.offset, parts)
@@ -55,7 +61,8 @@ class Affine:
     def summed(self, shape: tuple[int, ...], axis: int | tuple[int, ...] | None = None) -> "Affine":
         """The sums along `axis`, of the entries laid out in `shape`."""
         kept = np.zeros(shape).sum(axis, keepdims=True)
-        size, owners = len(self.offset), np.broadcast_to(np.arange(kept.size).reshape(kept.shape), shape).ravel()
+        size = len(self.offset)
+        owners = np.broadcast_to(np.arange(kept.size).reshape(kept.shape), shape).ravel()
         return self.mapped(sparse.csr_array((np.ones(size), (owners, np.arange(size))), shape=(kept.size, size)))
 
 
@@ -64,7 +71,9 @@ def constant_of(expression: cp.Expression, shape: tuple[int, ...] | None = None)
     if not expression.is_constant() or expression.is_complex():
         raise Unrecognised
     value = expression.value
-    dense = np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float).reshape(expression.shape)
+    if sparse.issparse(value):
+        value = value.toarray()
+    dense = np.asarray(value, dtype=float).reshape(expression.shape)
     return np.broadcast_to(dense, expression.shape if shape is None else shape).ravel()
 
 
@@ -72,11 +81,11 @@ def affine_of(expression: cp.Expression, leaf: Callable[[cp.Expression], Affine]
     """The expression as an affine map. `leaf` reads each variable and each atom that is not affine."""
     if expression.is_constant():
         return Affine(constant_of(expression), {})
-    arguments, shape = expression.args, expression.shape
+    arguments = expression.args
+    shape = expression.shape
 
     def spread(argument: cp.Expression) -> Affine:
-        places = np.broadcast_to(np.arange(argument.size).reshape(argument.shape), shape)
-        return affine_of(argument, leaf).take(places.ravel())
+        return affine_of(argument, leaf).broadcast(argument.shape, shape)
 
     if isinstance(expression, AddExpression):
         return sum(map(spread, arguments[1:]), spread(arguments[0]))
@@ -97,24 +106,31 @@ def affine_of(expression: cp.Expression, leaf: Callable[[cp.Expression], Affine]
 
 
 def _product(left: cp.Expression, right: cp.Expression, leaf: Callable[[cp.Expression], Affine]) -> Affine:
-    factor, other = (left, right) if left.is_constant() else (right, left)
+    """`left @ right`, where one of the two is a constant."""
+    factor = left if left.is_constant() else right
+    other = right if factor is left else left
     if not factor.is_constant() or factor.is_complex() or not {left.ndim, right.ndim} <= {1, 2}:
         raise Unrecognised
     matrix = factor.value if factor is left else factor.value.T
     operator = sparse.csr_array(matrix.reshape(-1, right.shape[0]), dtype=float)
     if other.ndim == 2:
-        same = sparse.eye_array(other.size // right.shape[0])
-        operator = sparse.kron(*((operator, same) if factor is left else (same, operator)), format="csr")
+        identity = sparse.eye_array(other.size // right.shape[0])
+        if factor is left:
+            operator = sparse.kron(operator, identity, format="csr")
+        else:
+            operator = sparse.kron(identity, operator, format="csr")
     return affine_of(other, leaf).mapped(operator)
 
 
 def _rearranged(expression: cp.Expression, leaf: Callable[[cp.Expression], Affine]) -> Affine:
+    """An atom that only moves entries about. Applied to the entries' own numbers, it says where each one goes."""
     arguments = expression.args
-    firsts = np.cumsum([0, *(argument.size for argument in arguments)])
-    numbers = [first + np.arange(a.size, dtype=float).reshape(a.shape) for first, a in zip(firsts, arguments)]  # noqa: B905
+    ends = np.cumsum([0, *(argument.size for argument in arguments)])
+    spans = list(zip(arguments, ends[:-1], ends[1:], strict=True))
+    numbers = [np.arange(first, stop, dtype=float).reshape(argument.shape) for argument, first, stop in spans]
     places = np.ravel(expression.numeric(numbers)).astype(int)
     if len(arguments) == 1:
         return affine_of(arguments[0], leaf).take(places)
-    picks = sparse.eye_array(firsts[-1], format="csr")[places]
-    pieces = [affine_of(a, leaf).mapped(picks[:, first : first + a.size]) for first, a in zip(firsts, arguments)]  # noqa: B905
+    picks = sparse.eye_array(ends[-1], format="csr")[places]
+    pieces = [affine_of(argument, leaf).mapped(picks[:, first:stop]) for argument, first, stop in spans]
     return sum(pieces[1:], pieces[0])

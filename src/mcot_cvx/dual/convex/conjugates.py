@@ -1,7 +1,18 @@
 """Convex functions of one moment whose conjugates have closed forms.
 
 Each class holds many terms `f(a)` of one kind, with `a = scale * g + shift` for the moment `g` of a row. A subclass
-works in `a` and its multiplier `y`; the base class gives the engine's `Conjugate`, in `g` and `u = scale * y`.
+works in `a` and its multiplier `y`; the base class gives the dual's `Conjugate`, in `g` and `u = scale * y`.
+With a weight `w`, and `f*(y) = max over a of y a - f(a)`:
+
+=================== ============================= ==========================
+class               f(a)                          f*(y)
+=================== ============================= ==========================
+`Huber`             a² / (2 c), then straight     c y² / 2, on an interval
+`Divergence`        w (a log(a / b) - a + b)      w b (exp(y / w) - 1)
+`Exponential`       w exp(a)                      y log(y / w) - y
+`Logarithm`         -w log(a)                     -w (1 + log(-y / w))
+`ReverseDivergence` w (log(b / a) - 1 + a / b)    -w log(1 - y b / w)
+=================== ============================= ==========================
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +30,9 @@ _BELOW_ONE = 1 - 1e-15
 
 
 @dataclass(frozen=True, eq=False)
-class Separable(ABC):
+class ClosedForm(ABC):
+    """Terms of one kind. Their multipliers lie between `lower` and `upper`, and their moments `least` and `most`."""
+
     rows: Array
     scale: Array  # never zero
     shift: Array
@@ -79,35 +92,43 @@ class Separable(ABC):
         return np.clip(self.scale * g + self.shift, *self._domain())
 
     def _box(self) -> tuple[Array | float, Array | float]:
+        """Where `f*` is finite."""
         return -np.inf, np.inf
 
     def _domain(self) -> tuple[Array | float, Array | float]:
+        """Where `f` is finite."""
         return -np.inf, np.inf
 
     def _start(self) -> Array | float:
         return 0.0
 
     @abstractmethod
-    def _function(self, a: Array) -> Array: ...
+    def _function(self, a: Array) -> Array:
+        """`f(a)`."""
 
     @abstractmethod
-    def _conjugate(self, y: Array) -> Array: ...
+    def _conjugate(self, y: Array) -> Array:
+        """`f*(y)`."""
 
     @abstractmethod
-    def _slope(self, y: Array) -> Array: ...
+    def _slope(self, y: Array) -> Array:
+        """The derivative of `f*`, which is the `a` that attains it."""
 
     @abstractmethod
-    def _secant(self, y: Array, other: Array) -> Array: ...
+    def _secant(self, y: Array, other: Array) -> Array:
+        """`(slope(other) - slope(y)) / (other - y)`, also where the two meet."""
 
     @abstractmethod
-    def _prox(self, y: Array, a: Array, diagonal: Array) -> Array: ...
+    def _prox(self, y: Array, a: Array, diagonal: Array) -> Array:
+        """The `v` that solves `slope(v) - a + diagonal (v - y) = 0`."""
 
     @abstractmethod
-    def _gap(self, y: Array, a: Array) -> Array: ...
+    def _gap(self, y: Array, a: Array) -> Array:
+        """`f(a) + f*(y) - y a`, without cancellation."""
 
 
 @dataclass(frozen=True, eq=False)
-class Huber(Separable):
+class Huber(ClosedForm):
     """`constant + a² / (2 compliance)`, continued in straight lines once its slope is `falling` or `rising`.
 
     With no compliance it is a kink: L1, a hinge, a linear term or, with an infinite slope, a hard bound.
@@ -122,8 +143,10 @@ class Huber(Separable):
         return self.falling, self.rising
 
     def _domain(self) -> tuple[Array, Array]:
-        below, above = ((self.compliance == 0) & np.isinf(slope) for slope in self._box())
-        return np.where(below, 0.0, -np.inf), np.where(above, 0.0, np.inf)
+        is_kink = self.compliance == 0
+        least = np.where(is_kink & np.isinf(self.falling), 0.0, -np.inf)
+        most = np.where(is_kink & np.isinf(self.rising), 0.0, np.inf)
+        return least, most
 
     def _derivative(self, a: Array) -> Array:
         return np.clip(np.where(a == 0, 0.0, a / self.compliance), *self._box())
@@ -150,7 +173,7 @@ class Huber(Separable):
 
 
 @dataclass(frozen=True, eq=False)
-class Divergence(Separable):
+class Divergence(ClosedForm):
     """`weight * kl_div(a, target)`."""
 
     weight: Array
@@ -172,7 +195,9 @@ class Divergence(Separable):
         return self._slope(np.maximum(y, other)) / self.weight * exprel(-np.abs(y - other) / self.weight)
 
     def _prox(self, y: Array, a: Array, diagonal: Array) -> Array:
-        linear, log_ratio = y + a / diagonal, np.log(self.target / (self.weight * diagonal))
+        # Wright's omega solves `omega + log(omega) = z`. Each branch below is the one that does not cancel.
+        linear = y + a / diagonal
+        log_ratio = np.log(self.target / (self.weight * diagonal))
         omega = wrightomega(linear / self.weight + log_ratio)
         return np.where(omega > 1, self.weight * (np.log(omega) - log_ratio), linear - self.weight * omega)
 
@@ -183,7 +208,7 @@ class Divergence(Separable):
 
 
 @dataclass(frozen=True, eq=False)
-class Exponential(Separable):
+class Exponential(ClosedForm):
     """`weight * exp(a)`."""
 
     weight: Array
@@ -215,7 +240,7 @@ class Exponential(Separable):
 
 
 @dataclass(frozen=True, eq=False)
-class Logarithm(Separable):
+class Logarithm(ClosedForm):
     """`-weight * log(a)`."""
 
     weight: Array

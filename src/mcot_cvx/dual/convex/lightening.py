@@ -17,7 +17,7 @@ from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.model.data import Array
 
 _ALIKE = 1e-3  # weights down to this share of the heaviest are lightened with it
-_TIGHT = 1e-10
+_TIGHT = 1e-10  # a slack that only the solver's error keeps from zero
 _AT_KINK = 1e-9  # in the balanced form's units, well above the solver's error
 
 
@@ -25,7 +25,8 @@ class Lightening:
     """The heaviest costs of a cone form's auxiliary variables."""
 
     def __init__(self, convex: ConvexTerms) -> None:
-        self._convex, costs = convex, convex.form.linear * convex.padded(np.zeros(convex.size), 1.0)
+        costs = convex.form.linear * convex.padded(np.zeros(convex.size), 1.0)
+        self._convex = convex
         self.weight = float(np.abs(costs).max())
         self._costs = np.where(np.abs(costs) > _ALIKE * self.weight, costs / (self.weight or 1.0), 0.0)
 
@@ -34,14 +35,17 @@ class Lightening:
         """The least that those costs can come to, per unit of weight."""
         form = self._convex.form
         found = self._convex.solve(replace(form, quadratic=0 * form.quadratic, linear=self._costs))
+        if not found.error <= _AT_KINK:
+            return None
         least = float(self._costs @ found.x)
-        return None if not found.error <= _AT_KINK else least if abs(least) > _AT_KINK else 0.0
+        return least if abs(least) > _AT_KINK else 0.0
 
     def to(self, weight: float) -> ConvexTerms | None:
         """The terms with this weight; None if that is no lighter, or if the penalty has no lowest point."""
         if weight >= self.weight or self._kink is None:
             return None
-        form, lighter = self._convex.form, copy(self._convex)
+        form = self._convex.form
+        lighter = copy(self._convex)
         linear = np.where(self._costs != 0, weight * self._costs, form.linear)
         lighter.form = replace(form, linear=linear, constant=form.constant + (self.weight - weight) * self._kink)
         return lighter
@@ -54,4 +58,5 @@ class Lightening:
         return point + lsqr(sparse.csr_array(form.matrix)[tight], slack[tight], atol=_AT_KINK, btol=_AT_KINK)[0]
 
     def is_exact(self, point: Array) -> bool:
+        """Whether the point is at the kink, where the weight makes no difference."""
         return self._kink is not None and self._costs @ point - self._kink <= _AT_KINK

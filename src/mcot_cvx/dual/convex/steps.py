@@ -1,11 +1,15 @@
-"""Choosing the proximal step, for a program in which some set or penalty does not separate."""
+"""Choosing the proximal step, for a program in which some set or penalty does not separate.
+
+Divergences are set aside and keep their closed form (`MixedStep`). If what is left is one norm, ball or peak, it takes
+a `NormStep`. Anything else takes a `ConeStep`, for which `metric_of` chooses the form of the Hessian by its size.
+"""
 
 from contextlib import suppress
 
 import numpy as np
 
 from mcot_cvx.dual.convex.affine import Unrecognised
-from mcot_cvx.dual.convex.conic_step import ConicStep
+from mcot_cvx.dual.convex.cone_step import ConeStep
 from mcot_cvx.dual.convex.mixed_step import MixedStep, is_divergence
 from mcot_cvx.dual.convex.norm_step import NormStep
 from mcot_cvx.dual.convex.separable import terms_of
@@ -18,17 +22,23 @@ from mcot_cvx.options import Options
 def proximal_step(limits: Limits, options: Options) -> ProximalStep:
     """Raises `Infeasible` if the convex sets are empty."""
     entries = convex_entries(limits)
-    found = {entry.name: terms_of(limits, entry) for entry in entries} if len(entries) > 1 else {}
-    divergences = {name: terms for name, terms in found.items() if terms and is_divergence(terms)}
-    others = [entry for entry in entries if entry.name not in divergences]
+    closed_forms = []
+    their_rows = []
+    others = []
+    for entry in entries:
+        terms = terms_of(limits, entry) if len(entries) > 1 else None  # a lone entry is known not to separate
+        if terms and is_divergence(terms):
+            closed_forms += terms
+            their_rows.append(limits.program.spans[entry.name])
+        else:
+            others.append(entry)
 
     def step_for_others(terms: Terms) -> ProximalStep:
         if len(others) == 1:
             with suppress(Unrecognised), np.errstate(all="ignore"):
                 return NormStep(terms, limits, others[0])
-        return ConicStep(terms, ConvexTerms(limits, options, others))
+        return ConeStep(terms, ConvexTerms(limits, options, others))
 
-    if not divergences:
+    if not closed_forms:
         return step_for_others(Terms(limits))
-    rows = np.r_[tuple(limits.program.spans[name] for name in divergences)]
-    return MixedStep(limits, [term for terms in divergences.values() for term in terms], rows, step_for_others)
+    return MixedStep(limits, closed_forms, np.r_[tuple(their_rows)], step_for_others)
