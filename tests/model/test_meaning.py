@@ -147,6 +147,7 @@ def test_what_only_a_later_partition_holds_counts(cluster):
         (lambda: mc.E(y.j, by=x.half), "float16"),
         (lambda: mc.E(y.j, by=mc.Source({"a": [{}]}).a), "cannot group"),
         (lambda: x[["w"]], "one column"),
+        (lambda: mc.E(y.j, by=mc.Source({"b": [True, False]}).b)[True], "goes by label"),
         (lambda: y.day.dt.hour, "not a Series"),
         (lambda: math.exp(y.j), "math module"),
         (lambda: np.sum([mc.E(y.j == j)] * 2), "list of families"),
@@ -190,10 +191,10 @@ def test_isin_takes_a_vector_component_by_component(vectors):
 
 
 @pytest.mark.parametrize("rounded", [round, np.round])
-@pytest.mark.parametrize("digits", [0, 1])
+@pytest.mark.parametrize("digits", [-1, 0, 1])
 def test_rounding_is_that_of_numpy(rounded, digits):
-    expected = np.round(np.arange(3) / 3, digits).mean()
-    assert solved().evaluate(mc.E(rounded(y.j / 3, digits))) == pytest.approx(expected)
+    expected = np.round(np.arange(3) * 7.77, digits).mean()
+    assert solved().evaluate(mc.E(rounded(y.j * 7.77, digits))) == pytest.approx(expected)
 
 
 def test_bit_masks_and_long_identifiers():
@@ -246,6 +247,19 @@ def test_named_axes_are_matched_by_name():
     ]
     for form in [*forms, mc.Parameter("cost", forms[2])]:
         assert solved(source, choice, cost=form).value == pytest.approx(solved(source, choice, cost=cost.values).value)
+
+
+@pytest.mark.parametrize("coords", [None, {"j": [0, 1, 2]}])
+def test_a_data_array_keeps_its_time_zone(coords):
+    xr = pytest.importorskip("xarray")
+    zoned = DAYS.tz_localize("Europe/Paris")
+    times = xr.DataArray(zoned, dims="j", coords=coords or {})
+    choice = mc.Choice({"at": times})
+    solution = solved(choice=choice)
+    assert solution.evaluate(mc.E(choice.at >= "2026-03-03")) == pytest.approx(2 / 3)
+    assert solution.evaluate(mc.E(choice.at.isin(times[:1]))) == pytest.approx(1 / 3)
+    for labels in (mc.Index("at", times), mc.array(times, j)):
+        np.testing.assert_allclose(solution.evaluate(mc.E(choice.at == labels)), 1 / 3)
 
 
 def test_a_data_array_keeps_its_labels_wherever_an_array_can_go():

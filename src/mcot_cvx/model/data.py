@@ -76,10 +76,19 @@ def is_xarray(data: object) -> bool:
 
 
 def without_xarray(data: Foreign) -> Foreign:
-    """A DataArray as a pandas object if its first axis has labels, and otherwise as NumPy's. Other data as it is."""
+    """A DataArray as a pandas object if its first axis has labels, and otherwise as an array. Other data as it is."""
     if not is_xarray(data):
         return data
-    return data.to_pandas() if data.ndim in (1, 2) and data.dims[0] in data.indexes else data.to_numpy()
+    if data.ndim not in (1, 2) or data.dims[0] not in data.indexes:
+        return unlabelled(data)
+    if data.ndim == 1:
+        return pd.Series(unlabelled(data), data.indexes[data.dims[0]], name=data.name)
+    return data.to_pandas()
+
+
+def unlabelled(data: Foreign) -> Foreign:
+    """The values of a DataArray in their own type. xarray's conversions drop a time zone or an order of categories."""
+    return data.data if isinstance(data.data, pd.api.extensions.ExtensionArray) else data.to_numpy()
 
 
 def as_numbers(data: object, what: str) -> Array:

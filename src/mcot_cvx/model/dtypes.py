@@ -197,8 +197,9 @@ def integers(raw: object, values: Array) -> Array:
 def ranks(categories: pd.Index, what: str, raw: Foreign, values: Array) -> Array:
     """The place of each value among ordered categories."""
     flat = values.ravel()
-    known = pd.Index(categories, dtype=object)  # an IntervalIndex would also find the numbers inside its intervals
-    places = known.get_indexer(pd.Index(np.ravel(raw.astype(object)), dtype=object))
+    if isinstance(categories, pd.IntervalIndex):  # which would also find the numbers inside its intervals
+        categories = categories.astype(object)
+    places = categories.get_indexer(pd.Index(np.ravel(raw.astype(object)), dtype=object))
     is_unknown = (places < 0) & ~pd.isna(flat)
     if is_unknown.any():
         raise ModelError(

@@ -9,7 +9,7 @@ from functools import lru_cache
 from hashlib import blake2b
 from inspect import signature
 from types import EllipsisType
-from typing import NoReturn, Self, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, NoReturn, Self, TypeAlias
 from uuid import uuid4
 
 import numpy as np
@@ -31,6 +31,7 @@ from mcot_cvx.model.data import (
     locate,
     plain,
     rank_of,
+    without_xarray,
 )
 from mcot_cvx.model.dtypes import BOOL, EXACT_BELOW, FLOAT, INTEGER, LABEL, ValueType, type_of
 from mcot_cvx.model.labels import align, axis_of, find_index, join_indexes, matched, replace_index, shape_of
@@ -41,12 +42,6 @@ from mcot_cvx.model.tree import Node
 COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
 LOGICAL = {np.logical_and, np.logical_or, np.logical_xor, np.logical_not}
 BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert, np.left_shift, np.right_shift}
-_BOOLEAN_RESULT = COMPARISONS | LOGICAL | {np.isnan, np.isinf, np.isfinite, np.signbit}
-_SELECT = {np.minimum, np.maximum, np.fmin, np.fmax, np.absolute, np.positive}  # give an operand's own digits
-DIVIDE_WHOLE = {np.floor_divide, np.remainder, np.fmod}
-_KEEP_WHOLE = {np.add, np.subtract, np.multiply, np.negative, np.power, np.square, np.sign} | DIVIDE_WHOLE | BITWISE
-KEEP_FINITE = {np.add, np.subtract, np.multiply, np.negative, np.absolute, np.minimum, np.maximum}
-KEEP_FINITE |= COMPARISONS | LOGICAL | BITWISE | {np.square, np.floor, np.ceil, np.rint}
 COMPONENT = "component"  # the name of the index that runs along a vector column
 
 
@@ -205,10 +200,17 @@ class Expr(Symbol):
     def __round__(self, digits: int | None = None) -> "Expr":
         if not digits:
             return elementwise(np.rint, self)
-        return elementwise(np.rint, self * 10.0**digits) / 10.0**digits
+        scale = 10.0 ** abs(digits)
+        if digits < 0:
+            return elementwise(np.rint, self / scale) * scale
+        return elementwise(np.rint, self * scale) / scale
 
     def __invert__(self) -> "Expr":
         return elementwise(np.invert, self)
+
+    if TYPE_CHECKING:  # so that NumPy's ufuncs are known to take an expression
+
+        def __array__(self, dtype: object = None, copy: object = None) -> Array: ...
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         if any(is_moment(operand) for operand in inputs):
@@ -329,7 +331,7 @@ class Index(Expr):
         if not isinstance(name, str) or isinstance(values, str) or not isinstance(values, Iterable):
             raise ModelError("An Index takes a name and a list of labels, as in Index('t', range(96)).")
         try:
-            labels = pd.Index(values, name=name, copy=True, tupleize_cols=False)
+            labels = pd.Index(without_xarray(values), name=name, copy=True, tupleize_cols=False)
             is_distinct = labels.is_unique
         except (ValueError, TypeError, NotImplementedError) as error:
             raise ModelError(f"The labels of Index {name!r} must be a flat list that pandas takes: {error}") from error
@@ -513,9 +515,9 @@ class Ufunc(Expr):
 
     function: np.ufunc
 
-    def __init__(self, function: np.ufunc, operands: Sequence[Expr]) -> None:
-        self._set(function=function, keeps_finite=function in KEEP_FINITE)
-        super().__init__(operands, (function.__name__, id(function)), value_type=_result_type(function, operands))
+    def __init__(self, function: np.ufunc, operands: Sequence[Expr], value_type: ValueType, keeps_finite: bool) -> None:
+        self._set(function=function, keeps_finite=keeps_finite)
+        super().__init__(operands, (function.__name__, id(function)), value_type=value_type)
 
     def text(self, *parts: Text) -> Text:
         return ufunc_text(self.function.__name__, *parts)
@@ -527,8 +529,8 @@ class Ufunc(Expr):
 class Where(Expr):
     """The second child where the first is not zero, and the third where it is."""
 
-    def __init__(self, condition: Expr, then: Expr, otherwise: Expr) -> None:
-        super().__init__((condition, then, otherwise), None, value_type=_common_type([then, otherwise]))
+    def __init__(self, operands: Sequence[Expr], value_type: ValueType) -> None:
+        super().__init__(operands, None, value_type=value_type)
 
     def text(self, *parts: Text) -> Text:
         return call_text("where", *parts)
@@ -579,7 +581,8 @@ class Sum(Expr):
         require_numbers("a sum", operand)
         axis = axis_of(operand.indexes, index)
         super().__init__((operand,), axis, indexes=replace_index(operand.indexes, axis, None), axis=axis)
-        self._set(value_type=_result_type(np.add, [operand]))
+        if operand.value_type.is_whole:
+            self._set(value_type=ValueType(INTEGER, is_long=operand.value_type.is_long))
 
     def text(self, *parts: Text) -> Text:
         return parts[0].followed_by(f".sum({self.children[0].indexes[self.axis].name})")
@@ -620,38 +623,6 @@ def component_index(width: int) -> Index:
 def _leaf_attributes(values: Array, value_type: ValueType) -> dict[str, object]:
     is_finite = is_complete(values)
     return {"values": values, "value_type": value_type, "is_finite": is_finite, "precision": value_type.precision}
-
-
-def _result_type(function: np.ufunc, operands: Sequence[Expr]) -> ValueType:
-    """Arithmetic is in float64, but truth values and whole numbers stay known as such."""
-    if function in _BOOLEAN_RESULT:
-        return ValueType(BOOL)
-    if function in _SELECT or (function is np.negative and operands[0].value_type.is_narrow):
-        return _common_type(operands)
-    types = [operand.value_type for operand in operands]
-    if function not in _KEEP_WHOLE or not all(each.is_whole for each in types):
-        return ValueType(FLOAT)
-    if function is np.multiply and all(each.dtype == BOOL for each in types):
-        return ValueType(BOOL)
-    return ValueType(INTEGER, is_long=any(each.is_long for each in types))
-
-
-def _common_type(operands: Sequence[Expr]) -> ValueType:
-    """The type of a choice among these. A Python number that fits a narrow float does not widen it."""
-    types = [operand.value_type for operand in operands]
-    if all(each.is_whole for each in types):
-        dtype = BOOL if all(each.dtype == BOOL for each in types) else INTEGER
-        return ValueType(dtype, is_long=any(each.is_long for each in types))
-    literals = [operand.values for operand in operands if is_python_number(operand)]
-    others = [operand.value_type.dtype for operand in operands if not is_python_number(operand)]
-    common = ValueType(np.result_type(np.float16, *others))
-    fits = all(np.array_equal(dtypes.rounded_to(common.dtype, each), each, equal_nan=True) for each in literals)
-    return common if fits and any(each.is_narrow for each in types) else ValueType(FLOAT)
-
-
-def is_python_number(operand: Expr) -> TypeGuard[Constant]:
-    """Unlike NumPy's scalars, these take the type of the array beside them."""
-    return isinstance(operand, Constant) and type(operand.scalar) in (bool, int, float)
 
 
 def _one_table(first: Table | None, second: Table | None) -> Table | None:
@@ -738,34 +709,6 @@ def read_matrix(
     return Matrix(numbers, source, choice, with_steps, value_type)
 
 
-def as_expressions(*values: object) -> list[Expr]:
-    """Wrap the operands of one operation."""
-    values = _with_paths(values)
-    beside = join_indexes([value.indexes for value in values if isinstance(value, Expr)])
-    return [as_expression(value, beside) for value in values]
-
-
-def _with_paths(values: tuple[object, ...]) -> tuple[object, ...]:
-    """Beside a chain's column, a source's vector as long as the horizon is a path: it runs along the steps."""
-    chained = [value for value in values if isinstance(value, Expr) and value.choice is not None and value.choice.axes]
-    if not chained:
-        return values
-    over = chained[0].choice.axes[0]  # type: ignore[union-attr]
-    lengths = {index.name: len(index) for value in chained for index in value.indexes}
-    if over.name not in lengths or lengths.get(COMPONENT) == len(over):  # two vectors meet component by component
-        return values
-    return tuple(_along_steps(value, over) if isinstance(value, Expr) else value for value in values)
-
-
-def _along_steps(value: Expr, over: Index) -> Expr:
-    lengths = {index.name: len(index) for index in value.indexes}
-    if lengths.get(COMPONENT) != len(over):
-        return value
-    if over.name in lengths:
-        raise ModelError(f"`{value}` ranges over both a path and {over.name!r}; write the path as x.name[{over}].")
-    return value[over]
-
-
 def require_numbers(use: str, *operands: Expr) -> None:
     for operand in operands:
         if operand.is_label:
@@ -791,6 +734,4 @@ def where(condition: Operand, then: Operand, otherwise: Operand) -> Expr:
     >>> mc.where(y.p > 0, 1 / y.p, 0)
     where(y.p > 0, 1 / y.p, 0)
     """
-    operands = as_expressions(condition, then, otherwise)
-    require_numbers("where()", *operands)
-    return Where(*operands)
+    return OPERATIONS[np.where](condition, then, otherwise)

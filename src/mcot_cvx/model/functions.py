@@ -21,7 +21,6 @@ from mcot_cvx.model.expressions import (
     Where,
     Window,
     as_expression,
-    as_expressions,
     constant,
     elementwise,
     read_matrix,
@@ -29,7 +28,7 @@ from mcot_cvx.model.expressions import (
     where,
 )
 from mcot_cvx.model.labels import join_indexes, size_of
-from mcot_cvx.model.operations import with_exact_integers
+from mcot_cvx.model.operations import as_expressions, ufunc_node, with_exact_integers
 from mcot_cvx.model.parameters import filled
 from mcot_cvx.model.populations import Choice, Source, table_of
 from mcot_cvx.model.snapshot import recorded
@@ -91,7 +90,10 @@ class _EdgeLessRounding(Ufunc):
 def _less_rounding(edge: Expr, most: float) -> Expr:
     """An edge moved down by what its float32 or float16 terms may be too high, so that it stays on its label."""
     rounding = fold(edge, _rounding, is_leaf=lambda node: node.precision <= FLOAT64_EPSILON)
-    return edge if rounding is None else _EdgeLessRounding(np.subtract, [edge, elementwise(np.fmin, rounding, most)])
+    if rounding is None:
+        return edge
+    operands = [edge, elementwise(np.fmin, rounding, most)]
+    return _EdgeLessRounding(np.subtract, operands, ValueType(FLOAT), keeps_finite=True)
 
 
 def _rounding(node: Expr, *below: Expr | None) -> Expr | None:
@@ -116,7 +118,7 @@ def _rounding(node: Expr, *below: Expr | None) -> Expr | None:
     if function is np.divide:
         return (errors[0] + abs(node) * errors[1]) / abs(operands[1])
     if function in (np.minimum, np.maximum, np.fmin, np.fmax):
-        return where(Ufunc(np.equal, [node, operands[0]]), errors[0], errors[1])
+        return where(ufunc_node(np.equal, [node, operands[0]]), errors[0], errors[1])
     if isinstance(node, Where):
         return where(operands[0], errors[1], errors[2])
     return 2 * node.precision * abs(node)
@@ -219,7 +221,8 @@ def matrix(values: Data | Deferred, x: Source, y: Choice, *indexes: Index) -> Ex
     """
     if not isinstance(x, Source) or not isinstance(y, Choice):
         raise ModelError("matrix() takes the array, the Source and the Choice: matrix(costs, x, y).")
-    source, choice = table_of(x), table_of(y)
+    source = table_of(x)
+    choice = table_of(y)
     if isinstance(values, Deferred):
         return Placeholder(values, join_indexes([indexes, choice.axes]), source, choice)
     return read_matrix(values, source, choice, indexes)

@@ -6,6 +6,7 @@ each operand's rounding counts for as much as it moves the result. Solvers and c
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
@@ -94,12 +95,11 @@ def positions_in(index: Index, wanted: Any) -> Array:
         wanted = align(wanted, [index], "The mask") != 0
     if isinstance(wanted, str):
         return index.select(wanted)[0]
-    try:
-        return np.asarray(np.arange(len(index))[wanted])
-    except (IndexError, TypeError) as error:
-        raise ModelError(
-            f"Index {index.name!r} has no position {wanted!r}; .sel({index.name}=...) goes by label."
-        ) from error
+    with suppress(IndexError, TypeError):
+        positions = np.asarray(np.arange(len(index))[wanted])
+        if positions.ndim <= 1:
+            return positions
+    raise ModelError(f"Index {index.name!r} has no position {wanted!r}; .sel({index.name}=...) goes by label.")
 
 
 def rounding_of(value: object, indexes: Sequence[Index]) -> Array | None:

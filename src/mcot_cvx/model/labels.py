@@ -8,7 +8,17 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, Foreign, as_values, is_xarray, listing, plain, positions_of, without_xarray
+from mcot_cvx.model.data import (
+    Array,
+    Foreign,
+    as_values,
+    is_xarray,
+    listing,
+    plain,
+    positions_of,
+    unlabelled,
+    without_xarray,
+)
 
 Reader: TypeAlias = Callable[[object, str], Array]
 
@@ -91,7 +101,7 @@ def matched(data: Foreign, axes: Sequence[tuple[Hashable, pd.Index, str]], what:
         slice(None) if theirs is None else positions_of(labels, theirs, what, owner)
         for (_, labels, owner), theirs in zip(axes, given, strict=True)
     )
-    return data.iloc[positions] if isinstance(data, pd.DataFrame) else data[positions].to_numpy()
+    return data.iloc[positions] if isinstance(data, pd.DataFrame) else unlabelled(data[positions])
 
 
 def _axis_names(data: Foreign) -> list[Hashable]:

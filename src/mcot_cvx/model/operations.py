@@ -15,14 +15,13 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
-from mcot_cvx.model.data import Foreign, is_xarray, listing, plain, rank_of
-from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL
+from mcot_cvx.model.data import Foreign, is_xarray, listing, plain, rank_of, unlabelled
+from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL, ValueType
 from mcot_cvx.model.expressions import (
     BITWISE,
     COMPARISONS,
     COMPONENT,
-    DIVIDE_WHOLE,
-    KEEP_FINITE,
+    LOGICAL,
     OPERATIONS,
     Column,
     Constant,
@@ -32,16 +31,21 @@ from mcot_cvx.model.expressions import (
     Index,
     Take,
     Ufunc,
+    Where,
     as_expression,
-    as_expressions,
     constant,
-    is_python_number,
     require_numbers,
-    where,
 )
+from mcot_cvx.model.labels import join_indexes
 from mcot_cvx.model.symbols import Text, ufunc_text
 from mcot_cvx.model.tree import Node
 
+_BOOLEAN_RESULT = COMPARISONS | LOGICAL | {np.isnan, np.isinf, np.isfinite, np.signbit}
+_SELECT = {np.minimum, np.maximum, np.fmin, np.fmax, np.absolute, np.positive}  # give an operand's own digits
+_DIVIDE_WHOLE = {np.floor_divide, np.remainder, np.fmod}
+_KEEP_WHOLE = {np.add, np.subtract, np.multiply, np.negative, np.power, np.square, np.sign} | _DIVIDE_WHOLE | BITWISE
+_KEEP_FINITE = {np.add, np.subtract, np.multiply, np.negative, np.absolute, np.minimum, np.maximum}
+_KEEP_FINITE |= COMPARISONS | LOGICAL | BITWISE | {np.square, np.floor, np.ceil, np.rint}
 _ON_TRUTH_VALUES: dict[np.ufunc, np.ufunc] = {
     np.bitwise_and: np.logical_and,
     np.bitwise_or: np.logical_or,
@@ -64,6 +68,34 @@ _MIRRORED: dict[np.ufunc, np.ufunc] = {
 }
 
 
+def as_expressions(*values: object) -> list[Expr]:
+    """Wrap the operands of one operation."""
+    values = _with_paths(values)
+    beside = join_indexes([value.indexes for value in values if isinstance(value, Expr)])
+    return [as_expression(value, beside) for value in values]
+
+
+def _with_paths(values: tuple[object, ...]) -> tuple[object, ...]:
+    """Beside a chain's column, a source's vector as long as the horizon is a path: it runs along the steps."""
+    chained = [value for value in values if isinstance(value, Expr) and value.choice is not None and value.choice.axes]
+    if not chained:
+        return values
+    over = chained[0].choice.axes[0]  # type: ignore[union-attr]
+    lengths = {index.name: len(index) for value in chained for index in value.indexes}
+    if over.name not in lengths or lengths.get(COMPONENT) == len(over):  # two vectors meet component by component
+        return values
+    return tuple(_along_steps(value, over) if isinstance(value, Expr) else value for value in values)
+
+
+def _along_steps(value: Expr, over: Index) -> Expr:
+    lengths = {index.name: len(index) for index in value.indexes}
+    if lengths.get(COMPONENT) != len(over):
+        return value
+    if over.name in lengths:
+        raise ModelError(f"`{value}` ranges over both a path and {over.name!r}; write the path as x.name[{over}].")
+    return value[over]
+
+
 def _ufunc(ufunc: np.ufunc, *values: object) -> Expr:
     if ufunc is np.matmul:
         if not all(map(_is_vector, values)):
@@ -73,14 +105,57 @@ def _ufunc(ufunc: np.ufunc, *values: object) -> Expr:
     if ufunc in COMPARISONS:
         return compare(ufunc, *operands)
     require_numbers(ufunc.__name__, *operands)
-    if (ufunc in BITWISE or ufunc in DIVIDE_WHOLE) and all(operand.value_type.is_whole for operand in operands):
+    if (ufunc in BITWISE or ufunc in _DIVIDE_WHOLE) and all(operand.value_type.is_whole for operand in operands):
         for operand in operands:
             _require_exact_in_float64(operand, ufunc.__name__)
     if ufunc in BITWISE:
         return _bitwise(ufunc, operands)
-    if ufunc not in KEEP_FINITE:
+    if ufunc not in _KEEP_FINITE:
         _require_float64_loop(ufunc)
-    return Ufunc(ufunc, operands)
+    return ufunc_node(ufunc, operands)
+
+
+def ufunc_node(ufunc: np.ufunc, operands: Sequence[Expr]) -> Ufunc:
+    """The node itself, with no check and no restating."""
+    return Ufunc(ufunc, operands, _result_type(ufunc, operands), keeps_finite=ufunc in _KEEP_FINITE)
+
+
+def _where(condition: object, then: object, otherwise: object) -> Expr:
+    operands = as_expressions(condition, then, otherwise)
+    require_numbers("where()", *operands)
+    return Where(operands, _common_type(operands[1:]))
+
+
+def _result_type(function: np.ufunc, operands: Sequence[Expr]) -> ValueType:
+    """Arithmetic is in float64, but truth values and whole numbers stay known as such."""
+    if function in _BOOLEAN_RESULT:
+        return ValueType(BOOL)
+    if function in _SELECT or (function is np.negative and operands[0].value_type.is_narrow):
+        return _common_type(operands)
+    types = [operand.value_type for operand in operands]
+    if function not in _KEEP_WHOLE or not all(each.is_whole for each in types):
+        return ValueType(FLOAT)
+    if function is np.multiply and all(each.dtype == BOOL for each in types):
+        return ValueType(BOOL)
+    return ValueType(INTEGER, is_long=any(each.is_long for each in types))
+
+
+def _common_type(operands: Sequence[Expr]) -> ValueType:
+    """The type of a choice among these. A Python number that fits a narrow float does not widen it."""
+    types = [operand.value_type for operand in operands]
+    if all(each.is_whole for each in types):
+        dtype = BOOL if all(each.dtype == BOOL for each in types) else INTEGER
+        return ValueType(dtype, is_long=any(each.is_long for each in types))
+    literals = [operand.values for operand in operands if _is_python_number(operand)]
+    others = [operand.value_type.dtype for operand in operands if not _is_python_number(operand)]
+    common = ValueType(np.result_type(np.float16, *others))
+    fits = all(np.array_equal(dtypes.rounded_to(common.dtype, each), each, equal_nan=True) for each in literals)
+    return common if fits and any(each.is_narrow for each in types) else ValueType(FLOAT)
+
+
+def _is_python_number(operand: Expr) -> TypeGuard[Constant]:
+    """Unlike NumPy's scalars, these take the type of the array beside them."""
+    return isinstance(operand, Constant) and type(operand.scalar) in (bool, int, float)
 
 
 def _is_vector(value: object) -> bool:
@@ -111,9 +186,9 @@ def _bitwise(ufunc: np.ufunc, operands: Sequence[Expr]) -> Expr:
     """As in NumPy: logic on truth values, bit by bit on integers, and not defined on floats."""
     is_truth = [operand.value_type.dtype == BOOL for operand in operands]
     if ufunc in _ON_TRUTH_VALUES and all(is_truth):
-        return Ufunc(_ON_TRUTH_VALUES[ufunc], operands)
+        return ufunc_node(_ON_TRUTH_VALUES[ufunc], operands)
     if any(operand.has_parameter and not operand.value_type.is_whole for operand in operands):
-        return Ufunc(ufunc, operands)  # decided when the Parameter is filled in
+        return ufunc_node(ufunc, operands)  # decided when the Parameter is filled in
     for operand in operands:
         if not operand.value_type.is_whole or operand.value_type.is_categorical:
             raise ModelError(
@@ -126,14 +201,14 @@ def _bitwise(ufunc: np.ufunc, operands: Sequence[Expr]) -> Expr:
             f"`({operands[0]}) == 0`, or `a ^ (a & b)` to clear the bits of b from a."
         )
     if ufunc is np.bitwise_and and any(is_truth):  # only the last bit counts, so it is a conjunction
-        return Ufunc(np.logical_and, [_last_bit(operand) for operand in operands])
-    return Ufunc(ufunc, operands)
+        return ufunc_node(np.logical_and, [_last_bit(operand) for operand in operands])
+    return ufunc_node(ufunc, operands)
 
 
 def _last_bit(operand: Expr) -> Expr:
     if operand.value_type.dtype == BOOL:
         return operand
-    return Ufunc(np.bitwise_and, [operand, as_expression(1)])
+    return ufunc_node(np.bitwise_and, [operand, as_expression(1)])
 
 
 def _clip(value: Expr, low: object, high: object) -> Expr:
@@ -148,24 +223,24 @@ def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
     are brought to one scale, on which comparing float64 numbers or Python objects gives the same answer.
     """
     if left.has_parameter or right.has_parameter:
-        return Ufunc(ufunc, [left, right])  # decided when the Parameter is filled in
+        return ufunc_node(ufunc, [left, right])  # decided when the Parameter is filled in
     if _is_scalar(left) and not _is_scalar(right):
         return compare(_MIRRORED.get(ufunc, ufunc), right, left)
     is_order = ufunc in _MIRRORED
     left = _with_text_parsed(left, right)
     right = _with_text_parsed(right, left)
     if is_order and (left.value_type.is_categorical or right.value_type.is_categorical):
-        return Ufunc(ufunc, [_ranked(left, right), _ranked(right, left)])
+        return ufunc_node(ufunc, [_ranked(left, right), _ranked(right, left)])
     _require_comparable(left, right, is_order)
     _require_comparable(right, left, is_order)
     if isinstance(left, Column) and _is_scalar(right) and _needs_own_type(left):
         shown = ufunc_text(ufunc.__name__, left.text(), right.text())
         return _left_to_pandas(left, _OPERATORS[ufunc], right.scalar, shown)
     if left.value_type.is_whole and right.value_type.is_whole:
-        return Ufunc(ufunc, [with_exact_integers(left), with_exact_integers(right)])
-    if left.value_type.is_narrow and is_python_number(right):
+        return ufunc_node(ufunc, [with_exact_integers(left), with_exact_integers(right)])
+    if left.value_type.is_narrow and _is_python_number(right):
         right = Constant(dtypes.rounded_to(left.value_type.dtype, right.values))
-    return Ufunc(ufunc, [left, right])
+    return ufunc_node(ufunc, [left, right])
 
 
 def _left_to_pandas(column: Column, test: Callable[..., object], operand: object, shown: Text) -> Expr:
@@ -213,6 +288,8 @@ def _with_text_parsed(side: Expr, other: Expr) -> Expr:
     """Text that stands beside times, durations or periods is read as one."""
     leaf = _leaf_of(side)
     if not (isinstance(leaf, Index | Constant) and leaf.is_label and dtypes.reads_text(other.value_type.stored)):
+        return side
+    if not any(isinstance(label, str) for label in leaf.values.flat):
         return side
     labels = leaf.values.copy()
     for place, label in np.ndenumerate(leaf.values):
@@ -283,7 +360,7 @@ def _require_representable(side: Expr, other: Expr) -> None:
     known = _leaf_of(other)
     if not isinstance(known, Index | Constant) or known.is_label:
         return
-    if is_python_number(other) and not isinstance(side.value_type.stored, pd.ArrowDtype):
+    if _is_python_number(other) and not isinstance(side.value_type.stored, pd.ArrowDtype):
         return  # NumPy rounds it to that type first
     dtype = side.value_type.dtype
     numbers = known.values[~np.isnan(known.values)]
@@ -299,7 +376,7 @@ def _isin(operand: Expr, values: Foreign) -> Expr:
     """A column's is left to pandas. It is refused where only `==` would convert a value, as it does text to a date."""
     if not pd.api.types.is_list_like(values) or isinstance(values, Node):
         raise ModelError(f"isin() takes a list of values, not `{values!r}`. For one value write `{operand} == ...`.")
-    values = list(np.asarray(values) if is_xarray(values) else values)
+    values = list(unlabelled(values) if is_xarray(values) else values)
     symbols = [value for value in values if isinstance(value, Node)]
     data = [value for value in values if not isinstance(value, Node) and not np.all(pd.isna(value))]
     if data:
@@ -319,7 +396,7 @@ OPERATIONS.update(
     {
         np.ufunc: _ufunc,
         np.isin: _isin,
-        np.where: where,
+        np.where: _where,
         np.clip: _clip,
         np.round: lambda value, decimals=0: round(value, decimals),
         np.dot: lambda left, right: _ufunc(np.matmul, left, right),
