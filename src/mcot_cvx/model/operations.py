@@ -120,10 +120,14 @@ def ufunc_node(ufunc: np.ufunc, operands: Sequence[Expr]) -> Ufunc:
     return Ufunc(ufunc, operands, _result_type(ufunc, operands), keeps_finite=ufunc in _KEEP_FINITE)
 
 
+def where_node(condition: Expr, then: Expr, otherwise: Expr) -> Where:
+    return Where((condition, then, otherwise), _common_type([then, otherwise]))
+
+
 def _where(condition: object, then: object, otherwise: object) -> Expr:
     operands = as_expressions(condition, then, otherwise)
     require_numbers("where()", *operands)
-    return Where(operands, _common_type(operands[1:]))
+    return where_node(*operands)
 
 
 def _result_type(function: np.ufunc, operands: Sequence[Expr]) -> ValueType:

@@ -17,6 +17,7 @@ from mcot_cvx.model.dtypes import FLOAT, ValueType
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Index, as_expression
 from mcot_cvx.model.labels import arrange, shape_of, size_of
+from mcot_cvx.model.operations import ufunc_node, where_node
 from mcot_cvx.model.populations import StepsTable
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold
@@ -84,7 +85,7 @@ def factors(expression: Expr, where: str, is_condition: bool) -> list[Piece]:
         except _NotBySteps:
             whole, pieces = None, []
         if function is np.exp and pieces:
-            found += [_wrapped(piece, lambda e: nodes.Ufunc(np.exp, (e,))) for piece in pieces]
+            found += [_wrapped(piece, lambda e: ufunc_node(np.exp, (e,))) for piece in pieces]
         elif function is np.logical_and and (whole is None or len(whole.reads) > 1):
             pending += [child if child.value_type.dtype == bool else child != 0 for child in node.children]
         elif whole is not None:
@@ -166,16 +167,16 @@ def _distributed(node: Expr, operands: Sequence[list[Piece]]) -> list[Piece]:
         return [_along(node, piece) for piece in first]
     function, is_fixed = _function(node), [child.choice is None for child in children]
     if isinstance(node, nodes.Where) and is_fixed[0]:
-        taken = [_wrapped(piece, lambda e: nodes.Where(children[0], e, _ZERO)) for piece in operands[1]]
-        return taken + [_wrapped(piece, lambda e: nodes.Where(children[0], _ZERO, e)) for piece in last]
+        taken = [_wrapped(piece, lambda e: where_node(children[0], e, _ZERO)) for piece in operands[1]]
+        return taken + [_wrapped(piece, lambda e: where_node(children[0], _ZERO, e)) for piece in last]
     if function in (np.add, np.positive):
         return [piece for pieces in operands for piece in pieces]
     if function in (np.subtract, np.negative):
         return (first if function is np.subtract else []) + [_wrapped(piece, Expr.__neg__) for piece in last]
     if function is not None and function in (np.multiply, np.divide) and is_fixed[1]:
-        return [_wrapped(piece, lambda e: nodes.Ufunc(function, (e, children[1]))) for piece in first]
+        return [_wrapped(piece, lambda e: ufunc_node(function, (e, children[1]))) for piece in first]
     if function is np.multiply and is_fixed[0]:
-        return [_wrapped(piece, lambda e: nodes.Ufunc(np.multiply, (children[0], e))) for piece in last]
+        return [_wrapped(piece, lambda e: ufunc_node(np.multiply, (children[0], e))) for piece in last]
     return []
 
 
