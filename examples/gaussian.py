@@ -8,7 +8,9 @@ import mcot_cvx as mc
 rng = np.random.default_rng(0)
 angle = rng.uniform(0, np.pi, 400)
 points = np.c_[1.5 * np.cos(angle) - 1, np.sin(angle) + 0.5] + rng.normal(0, 0.1, (400, 2))
-mean, covariance, epsilon = np.array([1.0, -1.0]), np.array([[0.5, 0.3], [0.3, 0.6]]), 0.05
+mean = np.array([1.0, -1.0])
+covariance = np.array([[0.5, 0.3], [0.3, 0.6]])
+epsilon = 0.05
 
 axis = np.linspace(-5, 5, 81)
 grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)

@@ -11,16 +11,21 @@ import mcot_cvx as mc
 from mcot_cvx.fleet import generate_sessions, load_on_arrival
 
 # Sites of unequal size. Offices fill in the morning and streets in the evening.
-sessions, rng = generate_sessions(6000), np.random.default_rng(1)
+sessions = generate_sessions(6000)
+rng = np.random.default_rng(1)
 is_office = (sessions.arrival < 52) ^ (rng.random(len(sessions)) < 0.15)
 number = rng.choice(np.arange(1, 7), len(sessions), p=np.arange(7, 1, -1) / 27)
 sessions["site"] = np.char.add(np.where(is_office, "office ", "street "), number.astype(str))
 on_arrival = sessions.groupby("site").apply(load_on_arrival, include_groups=False)
-caps, feeder = 0.8 * on_arrival.map(np.max), 0.74 * on_arrival.sum().max()
+caps = 0.8 * on_arrival.map(np.max)
+feeder = 0.74 * on_arrival.sum().max()
 
-x, y, t = mc.Source(sessions), mc.Choice({"start": np.arange(96)}), mc.Index("t", np.arange(96))
+x = mc.Source(sessions)
+y = mc.Choice({"start": np.arange(96)})
+t = mc.Index("t", np.arange(96))
 power = x.power * mc.window(t, y.start, y.start + x.need)
-site_load, load = mc.total(power, by=x.site), mc.total(power)
+site_load = mc.total(power, by=x.site)
+load = mc.total(power)
 problem = mc.Problem(
     x,
     y,
@@ -33,7 +38,8 @@ solution = problem.solve()
 print(solution)
 assert mc.verify(problem, solution).ok
 
-hours, loads = t.values / 4, solution.evaluate(site_load).unstack()
+hours = t.values / 4
+loads = solution.evaluate(site_load).unstack()
 figure, axes = plt.subplot_mosaic([["feeder", "sites"], ["street 1", "sites"]], figsize=(10, 5), layout="constrained")
 for name, before, after, cap in [
     ("feeder", on_arrival.sum(), solution.evaluate(load), feeder),

@@ -1,7 +1,8 @@
 """Model-free bounds on the price of a forward-start straddle, which pays |S2 - S1|, by martingale transport.
 
 The market gives the law of S1 and the prices of a few calls on S2. Any martingale on the grid that agrees with them
-is a possible model. The cheapest and the dearest bound the price; a positive epsilon gives smooth models in between.
+is a possible model. The cheapest and the most expensive bound the price; a positive epsilon gives smooth models in
+between.
 """
 
 import matplotlib.pyplot as plt
@@ -10,14 +11,17 @@ import numpy as np
 import mcot_cvx as mc
 
 # A made-up market: from 100, two steps that are each close to normal. It is one of the possible models.
-first, second, strikes = np.arange(80.0, 121, 2), np.arange(50.0, 151, 2), np.arange(70, 131, 5)
+first = np.arange(80.0, 121, 2)
+second = np.arange(50.0, 151, 2)
+strikes = np.arange(70, 131, 5)
 law = np.exp(-(((first - 100) / 8) ** 2) / 2)
 market = law[:, None] * np.exp(-(((second - first[:, None]) / 8) ** 2) / 2) * (abs(second - first[:, None]) <= 30)
 market /= market.sum()
 calls = market.sum(axis=0) @ np.maximum(second[:, None] - strikes, 0)
 market_price = (market * abs(second - first[:, None])).sum()
 
-x, y = mc.Source({"S1": first}, weights=market.sum(axis=1)), mc.Choice({"S2": second})
+x = mc.Source({"S1": first}, weights=market.sum(axis=1))
+y = mc.Choice({"S2": second})
 strike = mc.Index("strike", strikes)
 payoff = abs(y.S2 - x.S1)
 constraints = {

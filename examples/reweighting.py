@@ -17,7 +17,8 @@ people["income"] = 20 + 0.5 * people.age + 8 * (people.area == "country") + rng.
 eagerness = np.exp(-people.age / 30) * np.where(people.area == "city", 3, 1)
 survey = people.iloc[rng.choice(len(people), 3000, p=eagerness / eagerness.sum())]
 
-x, y = mc.Source({"population": [1]}), mc.Choice(survey)
+x = mc.Source({"population": [1]})
+y = mc.Choice(survey)
 problem = mc.Problem(
     x,
     y,
@@ -32,7 +33,9 @@ problem = mc.Problem(
 solution = problem.solve()
 weights = solution.plan().toarray()[0]
 
-truth, raw, reweighted = people.income.mean(), survey.income.mean(), solution.evaluate(mc.E(y.income))
+truth = people.income.mean()
+raw = survey.income.mean()
+reweighted = solution.evaluate(mc.E(y.income))
 print(f"Mean income, which is not constrained: {truth:.2f}. Survey {raw:.2f}, reweighted {reweighted:.2f}")
 print(f"Effective sample size {1 / (weights @ weights):.0f} of {len(survey)}")
 assert mc.verify(problem, solution).ok

@@ -23,10 +23,13 @@ schools = pd.DataFrame(
     }
 )
 
-x, y, school = mc.Source(families, weights="pupils"), mc.Choice(schools), mc.Index("school", schools["name"])
+x = mc.Source(families, weights="pupils")
+y = mc.Choice(schools)
+school = mc.Index("school", schools["name"])
 attends = y["name"] == school
 distance = np.hypot(x.east - y.east, x.north - y.north)
-pupils, low_income = mc.total(attends), mc.total(attends * x.low_income)
+pupils = mc.total(attends)
+low_income = mc.total(attends * x.low_income)
 problem = mc.Problem(
     x,
     y,
@@ -38,7 +41,8 @@ problem = mc.Problem(
     },
     epsilon=0,
 )
-nearest, balanced = problem.replace(constraints={}).assign(), problem.assign(gap=0.002)
+nearest = problem.replace(constraints={}).assign()
+balanced = problem.assign(gap=0.002)
 print(balanced)
 assert (balanced.evaluate(pupils).to_numpy() <= schools.seats + 1e-9).all()
 
@@ -47,11 +51,13 @@ figure, axes = plt.subplot_mosaic(
 )
 colours = np.array([f"C{number}" for number in range(len(schools))])
 for key, title, assignment in [("a", "Nearest school", nearest), ("b", "Within the limits", balanced)]:
-    town, intake = axes[key], axes[key.upper()]
+    town = axes[key]
+    intake = axes[key.upper()]
     town.scatter(families.east, families.north, 8 * families.pupils, colours[assignment.choice], linewidths=0)
     town.scatter(schools.east, schools.north, 110, colours, marker="s", edgecolors="black")
     town.set(title=f"{title}: {assignment.evaluate(mc.E(distance)):.2f} km on average", xlabel="km", aspect="equal")
-    enrolled, share = assignment.evaluate(pupils), assignment.evaluate(low_income) / assignment.evaluate(pupils)
+    enrolled = assignment.evaluate(pupils)
+    share = assignment.evaluate(low_income) / assignment.evaluate(pupils)
     intake.bar(schools["name"], enrolled, color=colours, alpha=0.4)
     intake.bar_label(intake.bar(schools["name"], share * enrolled, color=colours), [f"{each:.0%}" for each in share])
     intake.hlines(schools.seats, schools.index - 0.45, schools.index + 0.45, "black")

@@ -16,7 +16,8 @@ homes = np.vstack([rng.normal((0.25, 0.4), 0.11, (1600, 2)), rng.normal((0.78, 0
 depots = np.array([(east, north) for east in (0.15, 0.5, 0.85) for north in (0.25, 0.7)])
 wished = np.full(len(depots), 1 / len(depots))
 
-x, y = mc.Source({"at": homes}), mc.Choice({"at": depots, "depot": np.arange(len(depots))})
+x = mc.Source({"at": homes})
+y = mc.Choice({"at": depots, "depot": np.arange(len(depots))})
 shares = mc.E(y.depot == mc.Index("depot", np.arange(len(depots))))
 
 

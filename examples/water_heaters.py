@@ -10,8 +10,10 @@ from scipy import sparse
 import mcot_cvx as mc
 
 TEMPERATURE = 42 + 0.25 * np.arange(100)  # °C
-HEATING, DRAWS = 8, np.array([1, 4, 16])  # in ten minutes, in states: standing loss, a tap, a shower
-MUST_HEAT, MAY_HEAT = 46, 64  # °C
+HEATING = 8  # states gained in ten minutes
+DRAWS = np.array([1, 4, 16])  # and lost: standing loss, a tap, a shower
+MUST_HEAT = 46  # °C
+MAY_HEAT = 64
 HOURS = np.arange(144) / 6
 
 
@@ -35,7 +37,8 @@ def simulate(policy, state, kw, rng):
     """Each heater follows its own policy, and nature answers. Returns the load in MW, and the temperatures."""
     _, leaders, group = np.unique(policy.groups, return_index=True, return_inverse=True)
     heats = np.array([policy[row][..., 1] for row in leaders])  # ratings × steps × states
-    load, temperatures = [], []
+    load = []
+    temperatures = []
     for step, hour in enumerate(HOURS):
         on = rng.random(len(state)) < heats[group, step, state]
         load.append(kw @ on / 1000)
@@ -47,8 +50,10 @@ def simulate(policy, state, kw, rng):
 def main():
     import matplotlib.pyplot as plt
 
-    rng, t = np.random.default_rng(0), mc.Index("hour", HOURS)
-    state, kw = rng.integers(40, 65, 10_000), rng.choice([2.0, 2.5, 3.0], 10_000)
+    rng = np.random.default_rng(0)
+    t = mc.Index("hour", HOURS)
+    state = rng.integers(40, 65, 10_000)
+    kw = rng.choice([2.0, 2.5, 3.0], 10_000)
     x = mc.Source({"state": state, "kw": kw})
     transition = [matrices(hour) for hour in HOURS]
     y = mc.Process({"temperature": TEMPERATURE}, {"on": [0, 1]}, transition=transition, over=t, start="state")

@@ -1,5 +1,7 @@
 """Derivatives against central differences, and refusals where the two one-sided differences disagree."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -68,12 +70,19 @@ CASES = {
 }
 
 
+@cache
+def solved(name):
+    """The differences and each method's solution, which do not depend on how `sensitivity` holds the Hessian."""
+    declare, _ = CASES[name]
+    return central(lambda h: figures(declare(h))), [declare(0).solve(method) for method in ("dual", "conic")]
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_match_central_differences(name):
-    declare, binds = CASES[name]
-    expected = central(lambda h: figures(declare(h)))
-    for method in ("dual", "conic"):
-        found = derivatives(declare(0).solve(method), "c")
+    _, binds = CASES[name]
+    expected, solutions = solved(name)
+    for solution in solutions:
+        found = derivatives(solution, "c")
         assert found == expected
         assert (abs(found[0]) > 1e-3) == binds
 

@@ -25,7 +25,9 @@ MOST_DENSE = 2000  # features: diagonalising this many takes about a second
 _NO_VARIANCE = 1e-11  # of rows of size 1: any less is lost in rounding
 _UNCONVERGED = 1e-3  # logits that Newton's method would still move
 _MIXTURES = 2  # each hides a share s of a vector with a chance of about s
-_REFINEMENTS, _EXACT, _USABLE = 8, 1e-10, 1e-7  # of a solve: its repetitions, and two relative residuals
+_REFINEMENTS = 8  # rounds of iterative refinement, which take the damping out of a solve
+_EXACT = 1e-10  # the relative residual at which they stop
+_USABLE = 1e-7  # and the most that they may leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +59,17 @@ class FeatureCovariance(ABC):
 
     def probes(self, count: int) -> Array:
         """Columns such that only zero is orthogonal to them all: surely if it is dense, and else almost surely."""
-        return np.eye(count) if self.is_dense or not count else np.random.default_rng(0).normal(size=(count, _MIXTURES))
+        if self.is_dense or not count:
+            return np.eye(count)
+        return np.random.default_rng(0).normal(size=(count, _MIXTURES))
 
 
 class _Dense(FeatureCovariance):
     is_dense = True
 
     def __init__(self, means: Array, covariance: Array) -> None:
-        self.means, self._covariance = means, covariance
+        self.means = means
+        self._covariance = covariance
 
     def times(self, columns: Array) -> Array:
         return self._covariance @ columns
@@ -85,7 +90,8 @@ class _Structured(FeatureCovariance):
     is_dense = False
 
     def __init__(self, means: Array, of_rows: Callable[[sparse.csr_array], Covariance]) -> None:
-        self.means, self._of_rows = means, of_rows
+        self.means = means
+        self._of_rows = of_rows
         self._own = of_rows(sparse.eye_array(len(means), format="csr"))
 
     def times(self, columns: Array) -> Array:
@@ -108,7 +114,9 @@ class _Structured(FeatureCovariance):
             return vector
 
         def solve(right: Array) -> Array:
-            solution, residual, size = np.zeros(len(right)), right, np.linalg.norm(right)
+            solution = np.zeros(len(right))
+            residual = right
+            size = np.linalg.norm(right)
             for _ in range(_REFINEMENTS):
                 if np.linalg.norm(residual) <= _EXACT * size:
                     break
@@ -134,8 +142,10 @@ def _by_column(function: Callable[[Array], Array], columns: Array) -> Array:
 @contextmanager
 def feature_covariance(limits: Limits, tilt: Tilt) -> Iterator[FeatureCovariance]:
     """One pass over the cells. The chunks may keep their plans until the block ends."""
-    program, count = limits.program, len(tilt.coefficients)
-    population, dense_bytes = program.population, 8.0 * count**2 * (4 + 10 * thread_count())
+    program = limits.program
+    count = len(tilt.coefficients)
+    population = program.population
+    dense_bytes = 8.0 * count**2 * (4 + 10 * thread_count())
     if count > MOST_DENSE or dense_bytes > memory_budget():
         with structured_covariance(limits, tilt) as found:
             if found is not None:

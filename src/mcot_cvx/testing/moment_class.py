@@ -102,9 +102,11 @@ def check_moment_class(
         choices = _columns("y", choice, rng) or random_choice(rng, int(rng.integers(5, 9)))
         case = case_around(rows, choices, terms, data_seed, cost=cost, allowed=allowed)
         tighten = rng.random() < 0.75
-        if tighten:  # the more demanding of two witnesses gives bounds that bind more often
-            case = min(case, replace(case, tilt=1 / case.tilt), key=_room_needed)
-        return in_random_units(_fitted(case, tighten))
+        # The more demanding of two witnesses gives bounds that bind more often.
+        candidates = [case, replace(case, tilt=1 / case.tilt)] if tighten else [case]
+        at_witness = {each: _at_witness(each) for each in candidates}
+        case = min(candidates, key=lambda each: _room_needed(at_witness[each]))
+        return in_random_units(_fitted(case, at_witness[case], tighten))
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
@@ -163,22 +165,21 @@ def _at_witness(case: Case) -> Lagrangian:
     return Lagrangian(statement_of(case.problem), case.scene()[3].plan, {}, 0.0)
 
 
-def _room_needed(case: Case) -> float:
+def _room_needed(at_witness: Lagrangian) -> float:
     """How far up its ranges the witness is, over all members of the inequalities."""
     room = 0.0
-    for moments in _at_witness(case).moments:
+    for moments in at_witness.moments:
         if moments.entry.kind == "inequality":
             movable = np.isfinite(moments.values) & (moments.widths > 0)
             room += float((moments.values[movable] / moments.widths[movable]).sum())
     return room
 
 
-def _fitted(case: Case, tighten: bool) -> Case:
+def _fitted(case: Case, at_witness: Lagrangian, tighten: bool) -> Case:
     """The case with its hard constraints moved to where the witness meets them.
 
     The moves are worked out once. A class whose bounds depend on the order of the data therefore still fails.
     """
-    at_witness = _at_witness(case)
     flat = {name: move for part in at_witness.convex_blocks for name, move in part.by_name(_move_inside(part)).items()}
     flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
     moves = {
