@@ -6,7 +6,8 @@ given, and those sizes are known only once it is solved. So each attempt takes i
 1. Solve, in units of the usual cost and without the arcs that are banned beside it. Most problems end here.
 2. If a penalty is very steep, solve with it lightened.
 3. Unless a plan is known to be feasible, run phase one. It proves infeasibility, or finds the bans that must be paid.
-4. Solve again with each of the solver's other settings in turn. A steep, smooth penalty is replaced by its model.
+4. Solve again with each of the solver's other settings in turn, keeping one for as long as it gains a digit each time.
+   A steep, smooth penalty is now replaced by its quadratic model.
 
 Every point is measured on the true problem, with all its arcs, and the best one is the answer.
 """
@@ -81,19 +82,21 @@ class _Ladder:
         self._attempt_lightened()
         is_improving = True
         has_run_phase_one = False
-        for settings in retries:
+        while retries and not self._runner.limit_reached():
             goal = min(self._tol, _AIM) if is_improving else self._tol
-            if self._error <= goal or self._runner.limit_reached():
+            if self._error <= goal:
                 break
             if not (has_run_phase_one or self._is_known_feasible):
                 self._run_phase_one(first)
                 has_run_phase_one = True
             error_before = self._error
-            found = self._attempt(settings, self._unit, model=self._quadratic_model())
+            found = self._attempt(retries[0], self._unit, model=self._quadratic_model())
             self._learn_from(found)
             if not _is_nearly_feasible(found):  # there are plans, but perhaps only at a prohibitive price
                 self._unit = max(self._unit, self._instance.steepness)
-            is_improving = self._error <= _PROGRESS * error_before
+            is_improving = self._error < _PROGRESS * error_before
+            if not is_improving:
+                del retries[0]
         return self._answer(first)
 
     @property
