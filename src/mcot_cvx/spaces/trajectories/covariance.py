@@ -1,95 +1,97 @@
-"""The derivative of the features' means in their coefficients in the logits, compiled.
+"""The derivative `H` of the features' means in their coefficients in the logits, compiled.
 
 With `F(node)` and `F(arc)` the features that an agent expects from there on, an arc's *advantage* is
-`A = F(arc) - F(its node)`, and the derivative is
+`A = F(arc) - F(its node)`, and
 
     H = sum over arcs of flow * A A'.
 
-Nature's randomness adds to the variance of the features, but not to `H`. The outer products are never formed. A
-backward pass finds `F`, and a forward pass carries the change of mass that each coefficient causes,
+Nature's randomness adds to the variance of the features, but not to `H`. The outer products are never formed. On a
+Process, a backward pass finds `A`, and a forward pass carries the change of mass that each coefficient causes:
 
-    d flow(arc) = flow(arc) A(arc) + policy(arc) d mass(its node),        H = sum of features * d flow,
+    d flow(arc) = flow(arc) A(arc) + policy(arc) d mass(its node),        H = sum of features * d flow.
 
-so the work on each feature is linear in the number of transitions. Both passes take a *block* of features at once.
+Where nature has no part, the advantages along a path telescope, and `H` is the covariance of the path's features given
+its start. The backward pass alone then gives it, with no memory for each arc, which a dense Chain could not spare.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
 
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
 from mcot_cvx.spaces.trajectories.graph import Dynamics, Entries, Graph
 
 _SLIGHT = 1e-40  # an arc with less of its group's mass is left out
-_STRIDE = 16  # floats that a vectorised loop takes in one turn. Widths are multiples of it, to leave no remainder.
-_BLOCK_FLOATS = 1_000_000  # of `F` on all steps and states, so that it stays in the cache
+_LANES = 16  # features that are carried at once: two cache lines
 
 _inner = numba.njit(nogil=True, fastmath=True, error_model="numpy")
 
 
-class _Block(NamedTuple):
-    """Some features of one group, which numbers them in *slots*, from the one that ends last."""
-
-    layer: int  # the group's first
-    slots: Array  # per feature
-    first: int  # slot
-    widths: Array  # at each step up to the block's last, how many of its slots have not ended
-
-
 @kernel
-def covariance(
+def process_covariance(
     graph: Graph,
     dynamics: Dynamics,
     features: Entries,
     policy: Array,
-    flow: Array,
+    flows: Array,
     weights: Array,
     totals_of: Array,
     count: int,
 ) -> Array:
     """Matrices that give `H` when each is added to its transpose, one for each number in `totals_of`.
 
-    Each group counts by its entry of `weights`, and has a mass of 1 in `flow`.
+    Each group counts by its entry of `weights`, and has a mass of 1 in `flows`.
+
+    A group numbers its own features from the one that ends last, and takes `_LANES` of them at a time. The passes
+    then need only go up to the step at which the first of those ends, and they give the lower triangle.
     """
     steps = graph.steps
-    places = (steps + 1) * dynamics.states
-    width = _rounded_up(max(1, min(count, _BLOCK_FLOATS // places)))
-    totals = np.zeros((totals_of.max() + 1, count, count))
+    ends = graph.fans[graph.layers[::steps]]
+    total = np.zeros((totals_of.max() + 1, count, count))
+    widest = np.max(ends[1:] - ends[:-1])
     slots = np.full(count, -1)
     order = np.empty(count, np.int64)
     last_steps = np.empty(count, np.int64)
-    expected = np.empty((places, width))
-    by_state = np.empty((2, dynamics.states, width))
-    by_arc = np.empty((0 if dynamics.is_chain else dynamics.widest, width))
-    changes = np.empty((count, width))
+    half = _aligned(count)
+    advantages = _aligned(widest)
+    by_state = _aligned(dynamics.states)
+    by_node = _aligned(dynamics.states)
     for g in np.flatnonzero(weights):
         size = _number_by_last_step(features, g * steps, steps, slots, order, last_steps)
-        for first in range(0, size, width):
-            beyond = min(first + width, size)
-            # Only the lower triangle is needed, so the passes stop where the block's first slot ends.
-            widths = np.empty(last_steps[first] + 1, np.uint64)
-            live = beyond
-            for t in range(len(widths)):
-                while last_steps[live - 1] < t:
-                    live -= 1
-                widths[t] = _rounded_up(live - first)
-            block = _Block(g * steps, slots, first, widths)
-            changes[first:size, : widths[0]] = 0.0
-            by_state[:, :, : widths[0]] = 0.0
-            _expect(graph, dynamics, features, policy, flow, block, expected)
-            if dynamics.is_chain:
-                _carry_on_chain(graph, dynamics, features, policy, flow, block, expected, by_state, changes)
-            else:
-                _carry(graph, dynamics, features, policy, flow, block, expected, by_state, by_arc, changes)
-            for a in range(first, size):
-                for b in range(first, min(a + 1, beyond)):
-                    share = 0.5 if a == b else 1.0
-                    totals[totals_of[g], order[a], order[b]] += share * weights[g] * changes[a, b - first]
+        first = 0
+        nodes = graph.layers[g * steps :]
+        arcs = slice(ends[g], ends[g + 1])
+        while first < steps and graph.fans[nodes[first + 1]] - ends[g] == nodes[first + 1] - nodes[0]:
+            first += 1  # there is no choice yet
+        for low in range(0, size, _LANES):
+            if last_steps[low] < first:
+                break
+            span = (g, first, last_steps[low] + 1)
+            state = (policy[arcs], flows[arcs], advantages, by_state, by_node)
+            half[low:size] = 0.0
+            _advantages(graph, dynamics, features, span, slots, low, state)
+            _changes(graph, dynamics, features, span, slots, state, half)
+            for a in range(low, size):
+                for b in range(low, min(a + 1, low + _LANES)):
+                    total[totals_of[g], order[a], order[b]] += weights[g] * half[a, b - low] * (0.5 if a == b else 1.0)
         for slot in range(size):
             slots[order[slot]] = -1
-    return totals
+    return total
+
+
+@_inner
+def _aligned(rows: int) -> Array:
+    """Zeros, of which no row straddles more cache lines than it must."""
+    flat = np.zeros((rows + 1) * _LANES)
+    skipped = -np.int64(flat.ctypes.data // 8) % 8
+    return flat[skipped : skipped + rows * _LANES].reshape((np.int64(rows), _LANES))
 
 
 @_inner
@@ -107,151 +109,189 @@ def _number_by_last_step(features: Entries, layer: int, steps: int, slots: Array
 
 
 @_inner
-def _expect(
-    graph: Graph, dynamics: Dynamics, features: Entries, policy: Array, flow: Array, block: _Block, expected: Array
+def _advantages(
+    graph: Graph,
+    dynamics: Dynamics,
+    features: Entries,
+    span: tuple[int, int, int],
+    slots: Array,
+    low: int,
+    state: tuple[Array, Array, Array, Array, Array],
 ) -> None:
-    """Row `step * states + state` of `expected` gets `F`. On a Chain, that includes the state's own features."""
-    _, layers, fans, states, moves, tails = graph
-    _, pointers, targets, probabilities, count, _, is_chain = dynamics
-    starts, places, columns, values = features
-    steps = len(block.widths)
-    expected[steps * count : (steps + 1) * count, : block.widths[-1]] = 0.0
-    for t in range(steps - 1, -1, -1):
-        layer = block.layer + t
-        width = block.widths[t]
-        for node in range(layers[layer], layers[layer + 1]):
-            _clear(expected, t * count + states[node], block.widths[max(t - 1, 0)])
-        for entry in range(starts[layer], starts[layer + 1]):
-            lane = block.slots[columns[entry]] - block.first
-            place = places[entry]
-            if not 0 <= lane < np.int64(width):
-                continue
-            if is_chain:
-                expected[place - (block.layer - 1) * count, lane] += values[entry]
-            else:
-                expected[t * count + states[layers[layer] + tails[place]], lane] += policy[place] * values[entry]
-        for node in range(layers[layer], layers[layer + 1]):
-            row = t * count + states[node]
-            for arc in range(fans[node], fans[node + 1]):
-                if flow[arc] > _SLIGHT:
-                    for entry in range(pointers[moves[arc]], pointers[moves[arc] + 1]):
-                        chance = policy[arc] * probabilities[entry]
-                        _add(expected, row, chance, expected, (t + 1) * count + targets[entry], width)
+    """For each arc, how much more of the features it expects from here on than its node does."""
+    steps, layers, fans, states, moves, tails = graph
+    _, pointers, targets, probabilities, _, _, _ = dynamics
+    starts, arcs, columns, values = features
+    g, first_step, beyond_step = span
+    policy, flows, advantages, by_state, by_node = state
+    origin = np.uint64(fans[layers[g * steps]])
+    by_state[:] = 0.0
+    for t in range(beyond_step - 1, first_step - 1, -1):
+        layer = g * steps + t
+        node = np.uint64(layers[layer])
+        count = np.uint64(layers[layer + 1] - layers[layer])
+        first = np.uint64(fans[node])
+        beyond = np.uint64(fans[node + count])
+        for arc in range(first, beyond):
+            own = arc - origin
+            if flows[own] > _SLIGHT:
+                row = np.uint64(moves[arc])
+                some = np.uint64(pointers[row])
+                end = np.uint64(pointers[row + np.uint64(1)])
+                _blend(advantages, own, probabilities[some], by_state, targets[some], 0.0, by_state, 0)
+                for later in range(some + np.uint64(1), end):
+                    _blend(advantages, own, probabilities[later], by_state, targets[later], 1.0, advantages, own)
+        for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
+            lane = np.uint64(slots[columns[entry]] - low)
+            if lane < _LANES:
+                advantages[arcs[entry] - origin, lane] += values[entry]
+        for i in range(count):
+            _blend(by_node, i, 0.0, by_state, 0, 0.0, by_state, 0)
+        for arc in range(first, beyond):
+            own = arc - origin
+            if flows[own] > _SLIGHT:
+                _blend(by_node, tails[arc], policy[own], advantages, own, 1.0, by_node, tails[arc])
+        for arc in range(first, beyond):
+            _blend(advantages, arc - origin, 1.0, advantages, arc - origin, -1.0, by_node, tails[arc])
+        for i in range(count):
+            _blend(by_state, states[node + i], 1.0, by_node, i, 0.0, by_node, i)
 
 
 @_inner
-def _carry(
+def _changes(
+    graph: Graph,
+    dynamics: Dynamics,
+    features: Entries,
+    span: tuple[int, int, int],
+    slots: Array,
+    state: tuple[Array, Array, Array, Array, Array],
+    half: Array,
+) -> None:
+    """Turn the advantages into the change of each arc's mass, and add up the change of each feature in `half`."""
+    steps, layers, fans, states, moves, tails = graph
+    _, pointers, targets, probabilities, _, _, _ = dynamics
+    starts, arcs, columns, values = features
+    g, first_step, beyond_step = span
+    policy, flows, changes, by_state, by_node = state
+    origin = np.uint64(fans[layers[g * steps]])
+    by_state[:] = 0.0
+    for t in range(first_step, beyond_step):
+        layer = g * steps + t
+        node = np.uint64(layers[layer])
+        count = np.uint64(layers[layer + 1] - layers[layer])
+        for i in range(count):
+            _blend(by_node, i, 1.0, by_state, states[node + i], 0.0, by_node, i)
+            _blend(by_state, states[node + i], 0.0, by_node, i, 0.0, by_node, i)
+        for arc in range(np.uint64(fans[node]), np.uint64(fans[node + count])):
+            own = arc - origin
+            if flows[own] > _SLIGHT:
+                row = np.uint64(moves[arc])
+                _blend(changes, own, flows[own], changes, own, policy[own], by_node, tails[arc])
+                for entry in range(pointers[row], pointers[row + np.uint64(1)]):
+                    _blend(by_state, targets[entry], probabilities[entry], changes, own, 1.0, by_state, targets[entry])
+        for entry in range(np.uint64(starts[layer]), np.uint64(starts[layer + 1])):
+            own = arcs[entry] - origin
+            if flows[own] > _SLIGHT:
+                _blend(half, slots[columns[entry]], values[entry], changes, own, 1.0, half, slots[columns[entry]])
+
+
+@kernel
+def chain_covariance(
     graph: Graph,
     dynamics: Dynamics,
     features: Entries,
     policy: Array,
-    flow: Array,
-    block: _Block,
-    expected: Array,
-    by_state: Array,
-    by_arc: Array,
-    changes: Array,
-) -> None:
-    """The forward pass. It adds the change of each feature's mean to its slot's row of `changes`."""
-    _, layers, fans, states, moves, _ = graph
-    _, pointers, targets, probabilities, count, _, _ = dynamics
+    flows: Array,
+    weights: Array,
+    totals_of: Array,
+    count: int,
+) -> Array:
+    """As `process_covariance`. Each term of a feature meets `F`, the expectation of all the terms after it, once."""
+    steps, layers, fans, states, moves, _ = graph
     starts, places, columns, values = features
-    for t in range(len(block.widths)):
-        layer = block.layer + t
-        width = block.widths[t]
-        here = by_state[t % 2]
-        ahead = by_state[1 - t % 2]
-        first = np.int64(fans[layers[layer]])
-        for arc in range(first, fans[layers[layer + 1]]):
-            _clear(by_arc, arc - first, width)
-        for entry in range(starts[layer], starts[layer + 1]):
-            lane = block.slots[columns[entry]] - block.first
-            if 0 <= lane < np.int64(width):
-                by_arc[places[entry] - first, lane] += values[entry]
-        for node in range(layers[layer], layers[layer + 1]):
-            state = states[node]
-            row = np.uint64(t * count + state)
-            for arc in range(fans[node], fans[node + 1]):
-                mass = flow[arc]
-                if mass > _SLIGHT:
-                    own = np.uint64(np.int64(arc) - first)
-                    chance = policy[arc]
-                    for entry in range(pointers[moves[arc]], pointers[moves[arc] + 1]):
-                        _add(by_arc, own, probabilities[entry], expected, (t + 1) * count + targets[entry], width)
+    targets = dynamics.targets
+    total = np.zeros((totals_of.max() + 1, count, count))
+    slots = np.full(count, -1)
+    order = np.empty(count, np.int64)
+    last_steps = np.empty(count, np.int64)
+    mass = np.empty(dynamics.states)
+    for g in np.flatnonzero(weights):
+        size = _number_by_last_step(features, g * steps, steps, slots, order, last_steps)
+        half = np.zeros((size, size))
+        here = np.zeros((dynamics.states, size))
+        ahead = np.zeros((dynamics.states, size))
+        width = 0  # the slots with a term at this step or later. The others are still zero.
+        for layer in range((g + 1) * steps - 1, g * steps - 1, -1):
+            while width < size and g * steps + last_steps[width] >= layer:
+                width += 1
+            mass[:] = 0.0
+            for arc in range(fans[layers[layer]], fans[layers[layer + 1]]):
+                mass[targets[moves[arc]]] += flows[arc]
+            for entry in range(starts[layer], starts[layer + 1]):
+                state = places[entry] - layer * dynamics.states
+                if mass[state] > _SLIGHT:
+                    slot = slots[columns[entry]]
+                    term = mass[state] * values[entry]
                     for k in range(width):
-                        by_arc[own, k] = mass * (by_arc[own, k] - expected[row, k]) + chance * here[state, k]
-                    for entry in range(pointers[moves[arc]], pointers[moves[arc] + 1]):
-                        _add(ahead, targets[entry], probabilities[entry], by_arc, own, width)
-            _clear(here, state, width)
-        for entry in range(starts[layer], starts[layer + 1]):
-            slot = block.slots[columns[entry]]
-            if slot >= block.first and flow[places[entry]] > _SLIGHT:
-                _add(changes, slot, values[entry], by_arc, places[entry] - first, width)
+                        half[slot, k] += term * ahead[state, k]
+                    half[slot, slot] += term * values[entry] / 2
+                    ahead[state, slot] += values[entry]
+            for node in range(layers[layer], layers[layer + 1]):
+                origin = states[node]
+                for k in range(width):
+                    here[origin, k] = 0.0
+                for arc in range(fans[node], fans[node + 1]):
+                    if flows[arc] > _SLIGHT:
+                        chance = policy[arc]
+                        target = targets[moves[arc]]
+                        for k in range(width):
+                            here[origin, k] += chance * ahead[target, k]
+            here, ahead = ahead, here
+        for node in range(layers[g * steps], layers[g * steps + 1]):  # less the outer product of each start's means
+            origin = states[node]
+            share = flows[fans[node] : fans[node + 1]].sum()
+            for a in range(size if share > _SLIGHT else 0):
+                term = share * ahead[origin, a] / 2
+                for k in range(size):
+                    half[a, k] -= term * ahead[origin, k]
+        for a in range(size):
+            slots[order[a]] = -1
+            for b in range(size):
+                total[totals_of[g], order[a], order[b]] += weights[g] * half[a, b]
+    return total
 
 
-@_inner
-def _carry_on_chain(
-    graph: Graph,
-    dynamics: Dynamics,
-    features: Entries,
-    policy: Array,
-    flow: Array,
-    block: _Block,
-    expected: Array,
-    by_state: Array,
-    changes: Array,
-) -> None:
-    """As `_carry`. Where nature has no part the advantages along a path telescope, so no arc needs a row of its own:
+@intrinsic
+def _blend(
+    typing: Context,
+    result: types.Array,
+    place: types.Integer,
+    a: types.Float,
+    first: types.Array,
+    i: types.Integer,
+    b: types.Float,
+    second: types.Array,
+    j: types.Integer,
+) -> tuple[Signature, Callable[..., None]]:
+    """`result[place] = a * first[i] + b * second[j]`, for contiguous arrays of floats with `_LANES` columns.
 
-    d mass(node) = mass(node) * (E[the features on the way there - F(start)] + F(node))
-
-    The first of these two terms is what is carried.
+    It is one vector instruction for LLVM. With Numba's own loops, which check for overlap and for remainders, the
+    benchmark's processes take a third to a half longer.
     """
-    _, layers, fans, states, moves, _ = graph
-    starts, places, columns, values = features
-    count = dynamics.states
-    mass = np.zeros(count)
-    for node in range(layers[block.layer], layers[block.layer + 1]):
-        for arc in range(fans[node], fans[node + 1]):
-            _add(by_state[0], states[node], -flow[arc], expected, states[node], block.widths[0])
-    for t in range(len(block.widths)):
-        layer = block.layer + t
-        width = block.widths[t]
-        here = by_state[t % 2]
-        ahead = by_state[1 - t % 2]
-        mass[:] = 0.0
-        for node in range(layers[layer], layers[layer + 1]):
-            for arc in range(fans[node], fans[node + 1]):
-                if flow[arc] > _SLIGHT:
-                    target = dynamics.targets[moves[arc]]
-                    mass[target] += flow[arc]
-                    _add(ahead, target, policy[arc], here, states[node], width)
-            _clear(here, states[node], width)
-        for entry in range(starts[layer], starts[layer + 1]):
-            slot = block.slots[columns[entry]]
-            state = places[entry] - layer * count
-            if slot >= block.first and mass[state] > 0:
-                _add(changes, slot, values[entry], ahead, state, width)
-                _add(changes, slot, values[entry] * mass[state], expected, (t + 1) * count + state, width)
-        for entry in range(starts[layer], starts[layer + 1]):
-            lane = block.slots[columns[entry]] - block.first
-            state = places[entry] - layer * count
-            if 0 <= lane < np.int64(width):
-                ahead[state, lane] += mass[state] * values[entry]
+    signature = types.void(result, types.intp, types.float64, first, types.intp, types.float64, second, types.intp)
+    vector = ir.VectorType(ir.DoubleType(), _LANES)
+    fast = ["fast"]
 
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: Sequence[ir.Value]) -> None:
+        def row(number: int) -> ir.Value:
+            data = context.make_array(signature.args[number])(context, builder, arguments[number]).data
+            return builder.gep(builder.bitcast(data, vector.as_pointer()), [arguments[number + 1]])
 
-@numba.njit(inline="always")
-def _rounded_up(width: int) -> int:
-    return (width + _STRIDE - 1) // _STRIDE * _STRIDE
+        def scaled(number: int) -> ir.Value:
+            factor = builder.insert_element(vector(ir.Undefined), arguments[number], ir.IntType(32)(0))
+            factors = builder.shuffle_vector(factor, factor, ir.VectorType(ir.IntType(32), _LANES)(None))
+            return builder.fmul(factors, builder.load(row(number + 1), align=8), flags=fast)
 
+        builder.store(builder.fadd(scaled(2), scaled(5), flags=fast), row(0), align=8)
 
-@_inner
-def _clear(rows: Array, row: int, width: int) -> None:
-    for k in range(width):
-        rows[np.uint64(row), k] = 0.0
-
-
-@_inner
-def _add(totals: Array, row: int, factor: float, more: Array, other: int, width: int) -> None:
-    for k in range(width):
-        totals[np.uint64(row), k] += factor * more[np.uint64(other), k]
+    return signature, generate

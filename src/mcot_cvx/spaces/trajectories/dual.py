@@ -8,7 +8,7 @@ from mcot_cvx.lowering.folding import Folding
 from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.trajectories.chunk import Bundle, TrajectoryChunk
-from mcot_cvx.spaces.trajectories.covariance import covariance
+from mcot_cvx.spaces.trajectories.covariance import chain_covariance, process_covariance
 from mcot_cvx.spaces.trajectories.graph import bellman, feature_sums, flows
 from mcot_cvx.spaces.trajectories.sweeps import Logits, sweep, sweep_bundle
 
@@ -78,6 +78,7 @@ class TrajectoryGibbs(Gibbs):
             policy = TrajectoryGibbs(chunk, self.tilt).kernel()
         unit_mix = chunk.mix / np.where(weights > 0, chunk.weights, np.inf)[:, None]
         flow = flows(chunk.graph, chunk.dynamics, unit_mix, policy)
+        covariance = chain_covariance if chunk.dynamics.is_chain else process_covariance
 
         def matrices(columns: Array, totals_of: Array, count: int) -> Array:
             features = chunk.features._replace(columns=columns)

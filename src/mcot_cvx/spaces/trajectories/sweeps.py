@@ -47,10 +47,7 @@ def sweep(
     gets the policy.
     """
     ends = graph.fans[graph.layers[:: graph.steps]]
-    most = 0
-    for g in range(0 if len(kept) else len(mix)):
-        most = max(most, np.int64(ends[g + 1] - ends[g]))
-    scratch = np.empty(most)
+    scratch = np.empty(0 if len(kept) else np.max(ends[1:] - ends[:-1]))
     by_state = np.zeros((3, dynamics.states))
     by_arc = np.zeros(dynamics.widest)
     log_partition = spent = 0.0
