@@ -26,7 +26,7 @@ _SWAPS = 2  # trades that are tried for the second half of a move, where there a
 _LARGEST_PENALTY = 1e12  # times the first. It keeps sums finite where a limit cannot be met
 
 
-class Schedule(NamedTuple):
+class CoolingSchedule(NamedTuple):
     """How a run weighs cost against the limits."""
 
     temperatures: tuple[float, float]  # the first and the last, as shares of the costs in `_scales`
@@ -38,13 +38,13 @@ class Schedule(NamedTuple):
 
 # From the one that finds the least cost to the one that meets the tightest limits, as measured on fleets.
 SCHEDULES = (
-    Schedule((0.2, 0.03), (1.0, 0.01), period=1.0, jump=0.05, width=0.0),
-    Schedule((0.1, 0.02), (0.5, 0.02), period=0.1, jump=0.3, width=0.3),
-    Schedule((0.03, 0.01), (0.3, 0.03), period=0.1, jump=1.0, width=0.4),
+    CoolingSchedule((0.2, 0.03), (1.0, 0.01), period=1.0, jump=0.05, width=0.0),
+    CoolingSchedule((0.1, 0.02), (0.5, 0.02), period=0.1, jump=0.3, width=0.3),
+    CoolingSchedule((0.03, 0.01), (0.3, 0.03), period=0.1, jump=1.0, width=0.4),
 )
 
 
-class QuadraticModel(NamedTuple):
+class SeparableModel(NamedTuple):
     """What stands in for the convex terms: `slopes · totals + curvatures · (totals - centre)²`."""
 
     slopes: Array
@@ -55,10 +55,10 @@ class QuadraticModel(NamedTuple):
 def anneal(
     pool: Pool,
     rows: RowLimits,
-    model: QuadraticModel,
+    model: SeparableModel,
     paths: Array,
     is_open: Array,
-    schedule: Schedule,
+    schedule: CoolingSchedule,
     moves: int,
     trades: bool,
     rng: np.random.Generator,

@@ -38,7 +38,7 @@ _LATE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Attempt:
+class SearchOutcome:
     """A search that has ended, with an assignment in `best` or without."""
 
     best: Incumbent
@@ -58,7 +58,7 @@ class Attempt:
         options: Options,
         bans: Bans | None = None,
         is_patient: bool = True,
-    ) -> "Attempt":
+    ) -> "SearchOutcome":
         """Raises an `InfeasibleError` if it is proved that split rows cannot meet the constraints either.
 
         With `bans`, small costs are not told apart where a huge one is paid.

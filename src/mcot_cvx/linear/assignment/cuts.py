@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.backends.clarabel import Cone
-from mcot_cvx.linear.assignment.annealing import QuadraticModel
+from mcot_cvx.linear.assignment.annealing import SeparableModel
 from mcot_cvx.linear.assignment.bounds import ConvexBound
 from mcot_cvx.linear.assignment.integer import OuterApproximation
 from mcot_cvx.linear.assignment.pool import RowLimits
@@ -90,7 +90,7 @@ class CuttingPlanes:
         self._add_tangents(self._roots @ x)
         return x
 
-    def quadratic_model(self) -> QuadraticModel:
+    def quadratic_model(self) -> SeparableModel:
         """Slopes that agree with the multipliers, and curvatures that hold the totals near the centre."""
         rows = self._rows
         centre = self._centre[rows.is_convex]
@@ -108,9 +108,9 @@ class CuttingPlanes:
             costs += _HOLD * (np.abs(slopes) * units + (worths[worths > 0].mean() if worths.any() else 1.0))
         curvatures = np.zeros(len(self._centre))
         curvatures[rows.is_convex] = costs / units**2
-        return QuadraticModel(np.where(rows.is_convex, rows.multipliers, 0.0), curvatures, self._centre)
+        return SeparableModel(np.where(rows.is_convex, rows.multipliers, 0.0), curvatures, self._centre)
 
-    def retreated(self, model: QuadraticModel, totals: Array) -> QuadraticModel:
+    def retreated(self, model: SeparableModel, totals: Array) -> SeparableModel:
         """The model, with its centre further inside where these totals were outside the sets."""
         is_convex = self._rows.is_convex
         centre = model.centre.copy()

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcot_cvx.certificate.evaluation import Evaluator
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
-from mcot_cvx.linear.assignment.attempt import Attempt
+from mcot_cvx.linear.assignment.attempt import SearchOutcome
 from mcot_cvx.linear.feasibility.message import advice, changes
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.constraints import Requirement
@@ -24,7 +24,7 @@ _WIDENINGS = 4  # of a loosening that is too tight for the search to find its as
 _STOPS = (InfeasibleError, NotConvergedError, TooLargeError)
 
 
-def failure(attempt: Attempt) -> InfeasibleError | NotConvergedError:
+def failure(attempt: SearchOutcome) -> InfeasibleError | NotConvergedError:
     """Why a search that found nothing did so, though split rows may meet the constraints."""
     best = attempt.best
     limits = attempt.limits
@@ -113,12 +113,12 @@ def _nothing_unless_forbidden(costs: Array) -> Array:
     return np.where(costs == np.inf, np.inf, 0.0)
 
 
-def _attempt(declaration: Declaration, values: Values, gap: float | None, options: Options) -> Attempt | None:
+def _attempt(declaration: Declaration, values: Values, gap: float | None, options: Options) -> SearchOutcome | None:
     """None unless it finds an assignment."""
     if options.seconds_left() <= 0:
         return None
     try:
-        attempt = Attempt.of(declaration, lower(declaration), values, gap, options, is_patient=False)
+        attempt = SearchOutcome.of(declaration, lower(declaration), values, gap, options, is_patient=False)
     except InfeasibleError:
         return None
     return None if attempt.best.paths is None else attempt

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcot_cvx.linear.assignment.annealing import SCHEDULES, QuadraticModel, anneal
+from mcot_cvx.linear.assignment.annealing import SCHEDULES, SeparableModel, anneal
 from mcot_cvx.linear.assignment.branching import BranchAndBound, ordered_programme
 from mcot_cvx.linear.assignment.incumbent import Incumbent
 from mcot_cvx.linear.assignment.integer import TOLERANCE, IntegerProgramme, kinds_of
@@ -124,7 +124,7 @@ class Search:
         best = self._best
         cuts = self._cuts
         zeros = np.zeros(len(self._rows.lower))
-        model = QuadraticModel(zeros, zeros, zeros) if cuts is None else cuts.quadratic_model()
+        model = SeparableModel(zeros, zeros, zeros) if cuts is None else cuts.quadratic_model()
         first = _ARCS + _ARCS_A_LIMIT * self._binding
         last = len(SCHEDULES) - 1
         number = 0  # of the schedule

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcot_cvx.certificate.evaluation import Evaluation, require_assignable
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError
-from mcot_cvx.linear.assignment.attempt import Attempt
+from mcot_cvx.linear.assignment.attempt import SearchOutcome
 from mcot_cvx.linear.assignment.incumbent import DEFAULT_GAP
 from mcot_cvx.linear.assignment.refusal import failure, for_whole_rows
 from mcot_cvx.lowering.bans import MARGINS, Bans, bans_of
@@ -49,7 +49,7 @@ def assign(
         program = lowered()
         bans = bans_of(program)
         try:
-            attempt = Attempt.of(declaration, program, values, gap, options, bans)
+            attempt = SearchOutcome.of(declaration, program, values, gap, options, bans)
             if attempt.best.paths is None:
                 raise failure(attempt)
         except InfeasibleError as error:
@@ -72,7 +72,7 @@ def assign(
 
 
 def _with_small_costs(
-    attempt: Attempt, bans: Bans | None, values: Values, gap: float | None, options: Options
+    attempt: SearchOutcome, bans: Bans | None, values: Values, gap: float | None, options: Options
 ) -> tuple[Array, Evaluation, bool]:
     """The best choices, their evaluation, and whether they are proved optimal.
 
@@ -88,7 +88,7 @@ def _with_small_costs(
             break
         narrowed = bans.narrowed(margin * attempt.choices.size)  # one ban must outweigh all rows' savings at all steps
         try:
-            again = Attempt.of(narrowed, lower(narrowed), values, gap, replace(options, report=None))
+            again = SearchOutcome.of(narrowed, lower(narrowed), values, gap, replace(options, report=None))
         except (InfeasibleError, NotConvergedError):
             break
         if again.best.paths is None:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcot_cvx.linear.exact.master import Master, Position
-from mcot_cvx.linear.exact.pricing import Cores, Priced, Pricing, price
+from mcot_cvx.linear.exact.pricing import Cores, Priced, PricingPass, price
 from mcot_cvx.linear.exact.restricted import RestrictedMaster, SolverFailure, slack_errors
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
@@ -61,7 +61,7 @@ class PricedPlan:
     master: Master
     start: Start  # to go on from here
     position: Position
-    pricing: Pricing
+    pricing: PricingPass
     cost: float  # above `Summary.least_cost`
     reduced_cost: float  # of the plan, at these multipliers
     means: Array
@@ -159,10 +159,10 @@ def generate(master: Master, start: Start, iterations: Iterations, patience: flo
     return replace(plan, failure=STALLED)
 
 
-def pricing_at(master: Master, multipliers: Array, quota: float) -> Pricing:
+def pricing_at(master: Master, multipliers: Array, quota: float) -> PricingPass:
     """A pass at these multipliers that takes no reduced cost for noise."""
     negligible = _NEGLIGIBLE / (master.feature_sizes / np.minimum(master.least_size, 1)).max(initial=1)
-    return Pricing(multipliers @ master.matrix, master.has_cost, 0.0, negligible, quota)
+    return PricingPass(multipliers @ master.matrix, master.has_cost, 0.0, negligible, quota)
 
 
 def _price_all(

@@ -50,7 +50,7 @@ Cores = Mapping[int, Core]  # by `key_of`
 
 
 @dataclass(frozen=True, eq=False)
-class Pricing:
+class PricingPass:
     """What one pass is told."""
 
     coefficients: Array  # `y · A`
@@ -106,7 +106,7 @@ def best_arcs(network: Network, reduced: Array) -> Array:
     return zeros[np.searchsorted(zeros, network.fans.starts[:-1])]
 
 
-def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
+def price(chunk: Chunk, cores: Cores, pricing: PricingPass) -> Priced:
     """Measure the plan on a chunk's core, and add the arcs that would improve it.
 
     A chunk that has no core yet starts on its best arcs.
@@ -148,7 +148,7 @@ def price(chunk: Chunk, cores: Cores, pricing: Pricing) -> Priced:
     )
 
 
-def final_policy(network: Network, core: Core, pricing: Pricing) -> Array:
+def final_policy(network: Network, core: Core, pricing: PricingPass) -> Array:
     """The plan on a core, with the best arc wherever too little mass arrives for the rows to tell."""
     policy = core.full_policy(network.fans.size)
     is_light = network.masses(policy) <= pricing.negligible
@@ -160,7 +160,7 @@ def final_policy(network: Network, core: Core, pricing: Pricing) -> Array:
 
 
 def _candidates(
-    network: Network, core: Core, reduced: Array, regret: Array, noise: Array, pricing: Pricing
+    network: Network, core: Core, reduced: Array, regret: Array, noise: Array, pricing: PricingPass
 ) -> tuple[Array, Array, int]:
     """The arcs outside the core that beat their node's policy or nearly do, what each loses, and how many gain."""
     is_reached = _most_mass(network, core) > pricing.negligible

@@ -12,7 +12,7 @@ import numpy as np
 from mcot_cvx.dual.solve import fitted_to_sets, solve_dual
 from mcot_cvx.linear.exact.generation import STALLED, Iterations, PricedPlan, Start, generate
 from mcot_cvx.linear.exact.master import Master
-from mcot_cvx.linear.exact.pricing import Cores, Pricing, final_policy
+from mcot_cvx.linear.exact.pricing import Cores, PricingPass, final_policy
 from mcot_cvx.linear.exact.start import has_few_cells, start_from_dual, start_on_all_cells
 from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
@@ -33,7 +33,7 @@ class VertexKernel:
     """An `Answer.kernel` that stores one arc a node, and the few that share a node."""
 
     cores: Cores
-    pricing: Pricing
+    pricing: PricingPass
 
     def __call__(self, chunk: Chunk) -> Array:
         network = network_of(chunk)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mcot_cvx.linear.exact.generation import Iterations, Start, pricing_at
 from mcot_cvx.linear.exact.master import Master
-from mcot_cvx.linear.exact.pricing import Core, Pricing, group_supply, reduced_costs, share_of, smallest
+from mcot_cvx.linear.exact.pricing import Core, PricingPass, group_supply, reduced_costs, share_of, smallest
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import Network, key_of
@@ -71,7 +71,7 @@ def _core_size(master: Master, active: int) -> float:
     return 200 + 6 * active + 1.5 * float(np.sqrt(master.program.summary.cells))
 
 
-def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Core]:
+def _draw_core(chunk: Chunk, pricing: PricingPass, epsilon: float) -> tuple[int, Core]:
     """A chunk's key, and its core."""
     network = network_of(chunk)
     key = key_of(chunk)
@@ -102,7 +102,7 @@ def _draw_core(chunk: Chunk, pricing: Pricing, epsilon: float) -> tuple[int, Cor
     return key, Core(default, arcs, np.isin(arcs, default[node[chosen]]).astype(float))
 
 
-def _epsilons(network: Network, pricing: Pricing, epsilon: float) -> Array | float:
+def _epsilons(network: Network, pricing: PricingPass, epsilon: float) -> Array | float:
     """Per arc, the epsilon of its draw: less at the steps from which on all terms are small, as under a discount.
 
     Their arcs are all within epsilon of each other, and yet do not tie. Drawn at random, they would fill the core.
