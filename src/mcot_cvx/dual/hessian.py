@@ -43,6 +43,10 @@ class Covariance(ABC):
     def solver(self, rows: Array, damping: Array) -> Solver:
         """Solves with these rows and columns of `self + diag(damping)`."""
 
+    def inexact_solver(self, rows: Array, damping: Array, accuracy: float) -> Solver:
+        """The same, to this relative residual if that is cheaper."""
+        return self.solver(rows, damping)
+
     def part(self, rows: Array) -> Array:
         """These rows and columns, as a new dense matrix."""
         result = np.empty((len(rows), len(rows)))

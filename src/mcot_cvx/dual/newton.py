@@ -133,8 +133,7 @@ class Newton(Direction):
     def _step(self, point: Point, moments: Array, accuracy: float) -> Candidate:
         covariance = self._covariance
         if isinstance(covariance, ProductCovariance):
-            covariance.is_late = self.is_late
-            covariance.accuracy = 0.0 if self.objective.proximal else accuracy
+            covariance.begin_step(0.0 if self.objective.proximal else accuracy, self.is_late)
         hessian = Hessian(covariance, self._damping.at(point, covariance))
         return model_minimum(self.objective, point, moments, hessian)
 

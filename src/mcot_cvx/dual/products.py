@@ -39,17 +39,28 @@ class ProductCovariance(Covariance):
         self._product = product
         self.diagonal = diagonal
         self.products = 0
+        self._spent = 0  # of them, before the present step
         self.is_late: Callable[[], bool] = lambda: False  # whether the time limit has passed
+
+    def begin_step(self, accuracy: float, is_late: Callable[[], bool]) -> None:
+        """The inexact solves of one step share one allowance of products."""
+        self.accuracy = accuracy
+        self.is_late = is_late
+        self._spent = self.products
 
     def times(self, vector: Array) -> Array:
         self.products += 1
         return self._matrix @ self._product(self._transposed @ vector)
 
     def solver(self, rows: Array, damping: Array) -> Solver:
+        return self.inexact_solver(rows, damping, max(self.accuracy, _ACCURATE))
+
+    def inexact_solver(self, rows: Array, damping: Array, accuracy: float) -> Solver:
         precondition = self._preconditioner(rows, damping)
 
         def solve(right: Array) -> Array:
-            return self._conjugate_gradients(damping, precondition, np.bincount(rows, right, len(damping)))[rows]
+            everywhere = np.bincount(rows, right, len(damping)).astype(float)
+            return self._conjugate_gradients(damping, precondition, everywhere, accuracy)[rows]
 
         return solve
 
@@ -58,14 +69,15 @@ class ProductCovariance(Covariance):
         scales = np.bincount(rows, minlength=len(damping)) / (self.diagonal + damping)
         return lambda right: scales * right
 
-    def _conjugate_gradients(self, damping: Array, precondition: Solver, right: Array) -> Array:
+    def _conjugate_gradients(self, damping: Array, precondition: Solver, right: Array, accuracy: float) -> Array:
         solution = np.zeros(len(right))
         residual = right.copy()
         direction = precondition(residual)
         size = direction @ residual
-        enough = max(self.accuracy, _ACCURATE) ** 2 * size
+        enough = accuracy**2 * size
         for count in range(_MOST_PRODUCTS):
-            if size <= enough or (count and self.is_late()):
+            is_spent = self.accuracy and self.products - self._spent >= _MOST_PRODUCTS
+            if size <= enough or (count and (is_spent or self.is_late())):
                 break
             damped = damping * direction
             image = self.times(direction) + damped

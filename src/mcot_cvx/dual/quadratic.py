@@ -4,7 +4,8 @@
 
 It is the primal-dual active-set method: guess which bounds hold, solve for the other entries, and swap every wrong
 guess. Near the optimum of the dual the first guess is right. The swaps can cycle, and then an interior-point method
-finishes.
+finishes. Solves by conjugate gradients are too inexact and too slow for that. So each of those is followed by a search
+back into the box, which makes the value fall in every round, and the rounds may stop at any time.
 """
 
 import numpy as np
@@ -14,6 +15,9 @@ from mcot_cvx.model.data import Array
 
 _MOST_SWAPS = 12  # rounds; any more, and they are cycling
 _SLOPE_ROUNDING = 1e-15
+_SUFFICIENT = 0.1  # of the fall that the slope promises
+_MOST_HALVINGS = 30
+_WHILE_UNSETTLED = 0.2  # the accuracy of an inexact solve, while the guess is still changing
 
 _COLLINEAR = 30  # times the diagonal's curvature: the violated rows then mostly say the same thing
 _FEWEST_ENTERING = 8
@@ -31,6 +35,8 @@ def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
     """The step `d`. The box holds 0, and may be unbounded. The step is as accurate as the Hessian's solves."""
     if not hessian.covariance.accuracy:
         return _active_set(hessian, gradient, lower, upper)
+    if np.isinf(lower).all() and np.isinf(upper).all() and len(gradient) > _FEW_ROWS:
+        return -hessian.solver(np.arange(len(gradient)))(gradient)
     # Each solve takes many passes, so only the rows that matter most may move.
     is_working, is_collinear = _working_set(hessian, gradient, lower, upper)
     rows = np.flatnonzero(is_working)
@@ -50,16 +56,31 @@ def _active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
     at_lower = (lower >= 0) & (gradient >= 0)
     at_upper = (upper <= 0) & (gradient <= 0)
     was_free = np.zeros(len(gradient), dtype=bool)
-    step = best = np.zeros(len(gradient))
-    least_value = 0.0
+    step = np.zeros(len(gradient))
+    slope = gradient
+    left = _projected_norm(hessian, gradient, lower, upper) if accuracy else 0.0
+    enough = accuracy * left
+    is_unsettled = bool(accuracy and (((lower >= 0) | (upper <= 0)) & ~(at_lower | at_upper)).any())
     for _ in range(_MOST_SWAPS):
-        # An iterative solve goes on from the last step.
-        step = np.where(at_lower, lower, np.where(at_upper, upper, step if accuracy else 0.0))
-        rows = (~(at_lower | at_upper)).nonzero()[0]
-        if len(rows):
-            was_free[rows] = True
+        if not accuracy:  # an exact solve begins afresh, and an iterative one goes on from the last step
+            step = np.where(at_lower, lower, np.where(at_upper, upper, 0.0))
             slope = gradient + hessian.times(step) if step.any() else gradient
-            step[rows] -= hessian.solver(rows)(slope[rows])
+        rows = (~(at_lower | at_upper)).nonzero()[0]
+        was_free[rows] = True
+        if accuracy:
+            if left <= enough:
+                return step
+            move = np.zeros(len(step))
+            wanted = max(enough / left, _WHILE_UNSETTLED * is_unsettled)
+            move[rows] = -hessian.covariance.inexact_solver(rows, hessian.damping, wanted)(slope[rows])
+            is_unsettled = bool(((step + move < lower) | (step + move > upper)).any())
+            step, slope = _search(hessian, step, slope, move, lower, upper)
+            left = _projected_norm(hessian, slope, lower - step, upper - step)
+            at_lower = (step <= lower) & (slope >= 0)
+            at_upper = (step >= upper) & (slope <= 0)
+            continue
+        if len(rows):
+            step[rows] = -hessian.solver(rows)(slope[rows])
         slope = gradient + hessian.times(step) if len(rows) < len(step) else gradient
         now_lower = (step < lower) | (at_lower & (slope >= -_SLOPE_ROUNDING))
         now_upper = (step > upper) | (at_upper & (slope <= _SLOPE_ROUNDING))
@@ -67,23 +88,26 @@ def _active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
             return step
         at_lower = now_lower
         at_upper = now_upper
-        if accuracy:
-            # Inexact solves may never settle the last few guesses, and need not.
-            clipped = np.clip(step, lower, upper)
-            slope = gradient + hessian.times(clipped)
-            value = clipped @ (gradient + slope) / 2
-            if value < least_value:
-                best = clipped
-                least_value = value
-                left = _projected_norm(hessian, slope, lower - clipped, upper - clipped)
-                if left <= accuracy * _projected_norm(hessian, gradient, lower, upper):
-                    break
-    if least_value < 0:
-        return best
+    if accuracy:
+        return step
     rows = (was_free & (lower < upper)).nonzero()[0]
     step = np.zeros(len(gradient))
     step[rows] = _interior_point(hessian, rows, gradient[rows], lower[rows], upper[rows])
     return step
+
+
+def _search(
+    hessian: Hessian, step: Array, slope: Array, move: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """The step and the slope after as much of `move`, clipped to the box, as makes the quadratic fall."""
+    for halvings in range(_MOST_HALVINGS):
+        trial = np.clip(step + move / 2**halvings, lower, upper)
+        promised = slope @ (trial - step)
+        if promised < 0:
+            change = hessian.times(trial - step)
+            if promised + change @ (trial - step) / 2 <= _SUFFICIENT * promised:
+                return trial, slope + change
+    return step, slope
 
 
 def _projected_norm(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> float:
