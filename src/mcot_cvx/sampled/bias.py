@@ -11,6 +11,7 @@ from which the rate is read.
 """
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,10 @@ class Figures:
 
     @classmethod
     def mean(cls, samples: list["Figures"]) -> "Figures":
-        return cls(*(sum(getattr(each, field.name) for each in samples) / len(samples) for field in fields(cls)))
+        def mean_of(name: str) -> Any:
+            return sum(getattr(each, name) for each in samples) / len(samples)
+
+        return cls(*(mean_of(field.name) for field in fields(cls)))
 
     @property
     def bias_per_correction(self) -> float:
