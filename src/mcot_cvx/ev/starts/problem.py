@@ -93,7 +93,7 @@ def declare(job: Job, epsilon: float, soft: bool = False, is_merged: bool = True
     y = mc.Choice({"start": np.arange(kinds.latest.max() + 1)})
     t = mc.Index("t", np.arange(len(job.base)))
     if isinstance(kinds, TimedFleet):
-        begin = np.maximum(y.start, x.plug_in)
+        begin = mc.where(y.start > x.plug_in, y.start, x.plug_in)
         charge = (begin - NOISE, begin + x.length - NOISE)
     elif kinds.extra.any():
         charge = (y.start, y.start + x.need + x.extra * (y.start == x.arrival))
