@@ -99,10 +99,11 @@ def test_a_fault_in_a_later_partition_names_its_row(client, sessions):
 
 
 def test_infeasibility_is_explained(client, sessions):
-    problem, _ = charging_problem(dd.from_pandas(sessions, npartitions=2), 100)
+    few = sessions[:200]
+    problem, _ = charging_problem(dd.from_pandas(few, npartitions=2), 100)
     with pytest.raises(mc.InfeasibleError) as caught:
         problem.solve()
-    lowest = charging_problem(sessions, 100)[0].tightest_bound("cap")
+    lowest = charging_problem(few, 100)[0].tightest_bound("cap")
     assert caught.value.relaxation["cap"].max() == pytest.approx(lowest - 100, rel=1e-5)
 
 

@@ -1,5 +1,7 @@
 """A long running sum is an operator, and means what the triangle of ones does."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -22,10 +24,14 @@ FAMILIES = {
 }
 
 
+@cache
+def free_and_even():
+    return mc.Problem(x, y, cost=cost, epsilon=0.02).solve(), mc.Problem(x, y, cost=0, epsilon=1).solve()
+
+
 def capped(moment, epsilon):
     """The running sum may be only most of what it would be with no limit."""
-    free = mc.Problem(x, y, cost=cost, epsilon=0.02).solve().evaluate(moment).to_numpy()
-    even = mc.Problem(x, y, cost=0, epsilon=1).solve().evaluate(moment).to_numpy()
+    free, even = (solution.evaluate(moment).to_numpy() for solution in free_and_even())
     shape = [len(index) for index in moment.indexes]
     return mc.Problem(
         x, y, cost=cost, constraints={"c": moment <= ((free + even) / 2 + 0.002).reshape(shape)}, epsilon=epsilon

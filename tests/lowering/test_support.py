@@ -9,7 +9,7 @@ import mcot_cvx as mc
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.populations import table_of
 from mcot_cvx.spaces.table.lowering.support import Support
-from mcot_cvx.spaces.table.lowering.values import ChunkEvaluator, ChoiceCache
+from mcot_cvx.spaces.table.lowering.values import ChoiceCache, ChunkEvaluator
 
 rng = np.random.default_rng(0)
 x = mc.Source({"a": rng.integers(0, 12, 30) * 0.1, "b": rng.integers(0, 12, 30) * 0.1})
