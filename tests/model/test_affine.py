@@ -145,11 +145,11 @@ def test_a_running_sum_keeps_its_labels_and_can_be_bounded():
 
 def test_pandas_is_matched_by_label_on_either_side(solution):
     prices, values = pd.Series({"s": 4.0, "n": 1, "e": 2}), solution.evaluate(shares)
-    for product in (shares @ prices, shares.dot(prices), np.dot(prices, shares)):
+    for product in (prices @ shares, prices.dot(shares), shares @ prices, shares.dot(prices), np.dot(prices, shares)):
         assert solution.evaluate(product) == pytest.approx(prices @ values)
     assert solution.evaluate(np.average(shares, weights=prices)) == pytest.approx(prices @ values / 7)
     frame = pd.DataFrame({"low": prices, "high": prices**2}).T
-    for product in (np.dot(frame, shares), shares @ frame.T):
+    for product in (frame @ shares, np.dot(frame, shares), shares @ frame.T):
         assert solution.evaluate(product).to_dict() == pytest.approx((frame @ values).to_dict())
     with pytest.raises(mc.ModelError, match="no entry for 'e'"):
         np.dot(prices.drop("e"), shares)
@@ -178,7 +178,7 @@ def test_what_is_refused_says_why(write, words):
         write()
 
 
-@pytest.mark.parametrize("symbol", [shares, y.j == mc.Index("j", range(3)), mc.Parameter("p", [1, 2, 3])], ids=repr)
+@pytest.mark.parametrize("symbol", [y.j == mc.Index("j", range(3)), mc.Parameter("p", [1, 2, 3])], ids=repr)
 @pytest.mark.parametrize("left", [pd.Series([1.0, 2, 3]), pd.Series([1, 2, 3], dtype="Int64"), pd.DataFrame(np.eye(3))])
 def test_a_product_whose_labels_pandas_keeps_is_refused(left, symbol):
     with pytest.raises(mc.ModelError, match=r"np.dot\(series, m\)"):

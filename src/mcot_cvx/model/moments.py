@@ -11,8 +11,13 @@ from copy import deepcopy
 from functools import partial, reduce, wraps
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeVar, cast
+import inspect
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+
+from mcot_cvx.model.data import positions_of
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
@@ -254,6 +259,25 @@ class Moment(NumpyOperand):
         return result
 
     @_once_shaped
+    if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
+
+        def __array__(self, dtype: object = None, copy: object = None) -> Array:
+            """For `series @ moment` and `frame @ moment`, each member at the place of its label on the left.
+
+            Unlike its other operators, pandas's `@` never defers to the right operand and passes it nothing, so the
+            caller's frame is the only place where its labels can be seen.
+            """
+            caller = inspect.currentframe().f_back
+            left = caller.f_locals.get("self") if caller is not None and caller.f_code.co_name == "dot" else None
+            if not isinstance(left, pd.Series | pd.DataFrame):
+                return super().__array__()
+            labels = left.axes[-1]
+            places = positions_of(find_index(self, None).labels, labels, "The left side of @", f"`{self}`")
+            members = np.zeros(len(labels), dtype=object)
+            for member, place in enumerate(places):
+                members[place] = self[member]
+            return members
+
     def __getitem__(self, part: Any) -> "Moment":
         """Keep part of each index by position, as NumPy does, by a text label, or by a condition such as `t >= 40`."""
         parts = part if isinstance(part, tuple) else (part,)

@@ -102,8 +102,8 @@ class _NotANumber:
 
     def __rmul__(self, other: object) -> NoReturn:
         raise ModelError(
-            f"`{self.symbol}` was taken for an array. pandas does so in `series @ m` and `frame @ m`, and keeps its "
-            "labels to itself: write np.dot(series, m), m @ series or np.dot(frame, m), which match by label. "
+            f"`{self.symbol}` was taken for an array. pandas does so on the right of its `@`, and keeps its labels to "
+            "itself: write np.dot(series, m), m @ series or np.dot(frame, m), which match by label. "
             "For a list of families, use sum() or mcot_cvx.stack."
         )
 
