@@ -5,24 +5,20 @@ plan. A moment is a tree whose leaves are such means (`Mean`) and constants (`Kn
 maps. `model.moment_values` defines its value.
 """
 
+import inspect
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial, reduce, wraps
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeVar, cast
-import inspect
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mcot_cvx.model.data import positions_of
-import pandas as pd
-
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import NumpyOperand, not_affine
-from mcot_cvx.model.data import Array, Data, without_xarray
+from mcot_cvx.model.data import Array, Data, positions_of, without_xarray
 from mcot_cvx.model.expressions import Column, Expr, Index, Operand, as_expression, require_numbers
 from mcot_cvx.model.known import (
     holds_parameter,
@@ -258,7 +254,6 @@ class Moment(NumpyOperand):
             result = Selected(result, index, *index.select(wanted))
         return result
 
-    @_once_shaped
     if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
 
         def __array__(self, dtype: object = None, copy: object = None) -> Array:
@@ -272,12 +267,14 @@ class Moment(NumpyOperand):
             if not isinstance(left, pd.Series | pd.DataFrame):
                 return super().__array__()
             labels = left.axes[-1]
-            places = positions_of(find_index(self, None).labels, labels, "The left side of @", f"`{self}`")
+            own = find_index(self.indexes, None, self).labels
+            places = positions_of(own, labels, "The left side of @", f"`{self}`")
             members = np.zeros(len(labels), dtype=object)
             for member, place in enumerate(places):
                 members[place] = self[member]
             return members
 
+    @_once_shaped
     def __getitem__(self, part: Any) -> "Moment":
         """Keep part of each index by position, as NumPy does, by a text label, or by a condition such as `t >= 40`."""
         parts = part if isinstance(part, tuple) else (part,)
