@@ -73,7 +73,7 @@ class Evaluator:
 
     def numbers(self, pieces: Sequence[Piece], indexes: Sequence[Index]) -> int:
         """About how many numbers it takes to evaluate the pieces for one row."""
-        return sum(terms_in([piece], indexes) * len(self._cases_of(_support(piece))) for piece in pieces)
+        return sum(terms_in([piece], indexes) * len(self._cases_of(self._support(piece))) for piece in pieces)
 
     def terms(
         self, parts: Iterable[tuple[Piece, Sequence[Index], int]], rows: Table, keeps_zeros: bool = False
@@ -81,7 +81,7 @@ class Evaluator:
         """Each part is a piece, the indexes whose members it adds to, and the number of the first of those."""
         listed = []
         for piece, indexes, first in parts:
-            support = _support(piece)
+            support = self._support(piece)
             axes = (*indexes, *piece.inner)
             members, steps = places_of(piece, indexes)
             found = arrange(_evaluate(piece.expression, rows, self._cases_of(support)), piece.expression.indexes, axes)
@@ -122,6 +122,11 @@ class Evaluator:
         outcomes = self._by_transition if (supports == OUTCOME).any() else np.zeros(0, dtype=np.uint32)
         return Terms(pointers, members, offsets, strides, supports, np.concatenate(values), self._by_move, outcomes)
 
+    def _support(self, piece: Piece) -> int:
+        if isinstance(self._table, ProcessTable):
+            return _SUPPORTS.get(piece.reads, OUTCOME)
+        return STATE if piece.reads else NOTHING
+
     def _cases_of(self, support: int) -> Table:
         table = self._table
         if not isinstance(table, ProcessTable) or support == OUTCOME:
@@ -140,10 +145,6 @@ class Evaluator:
     @cached_property
     def _by_transition(self) -> Array:
         return self._table.outcomes[1].astype(np.uint32)
-
-
-def _support(piece: Piece) -> int:
-    return _SUPPORTS.get(piece.reads, OUTCOME)
 
 
 def _evaluate(expression: Expr, rows: Table, cases: Table) -> Array:
