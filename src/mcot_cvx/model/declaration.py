@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
@@ -16,7 +17,7 @@ from mcot_cvx.model.expressions import Expr, Matrix, as_expression, require_numb
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in
-from mcot_cvx.model.moments import Constraint, Moment, bind
+from mcot_cvx.model.moments import Constraint, Moment, bind, stack
 from mcot_cvx.model.parameters import (
     Parameter,
     Quantity,
@@ -207,6 +208,8 @@ def _requirement(name: str, entry: object, is_penalty: bool, source: Table, choi
 
 
 def _bind(moment: object, source: Table, choice: Table, where: str) -> Moment:
+    if isinstance(moment, pd.Series):  # as `frame @ moment` gives
+        moment = stack(moment)
     if not isinstance(moment, Moment):
         raise ModelError(f"{where} must be a moment, made with E() or total(), not `{moment}`.")
     moment = bind(moment, source)
