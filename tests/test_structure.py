@@ -36,6 +36,25 @@ def test_no_modules_import_each_other_in_a_circle():
     TopologicalSorter({name: {module for module, _ in own_imports(tree)} for name, tree in TREES.items()}).prepare()
 
 
+def test_no_module_is_imported_by_a_name_in_a_string():
+    by_name = [
+        name for name, tree in TREES.items() if re.search(r"\b(resolve_name|import_module)\(", ast.unparse(tree))
+    ]
+    assert by_name == ["mcot_cvx"]  # for `mc.classes` and the like, which are packages built on it
+
+
+def test_no_statement_assigns_several_unrelated_values():
+    def is_packed(node):
+        if not (isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple)):
+            return False
+        targets = set(map(ast.unparse, node.targets[0].elts))
+        return isinstance(node.value, ast.Tuple) and not targets & set(map(ast.unparse, ast.walk(node.value)))
+
+    assert is_packed(ast.parse("a, b = x, y").body[0])
+    assert not is_packed(ast.parse("a, b = b, a").body[0])
+    assert [(name, node.lineno) for name, tree in TREES.items() for node in ast.walk(tree) if is_packed(node)] == []
+
+
 def test_cvxpy_is_reached_through_its_public_names_or_the_adapter():
     def inner_modules(tree):
         modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]

@@ -15,7 +15,6 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.linear.feasibility.tightest import tightest_bound
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.program import Limits, Program
-from mcot_cvx.methods import Method, choose_method
 from mcot_cvx.model.constraints import Convex, Penalty, Soft
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Overrides, declare, read_strength
@@ -32,8 +31,9 @@ from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, amended, record_of
 from mcot_cvx.runtime import serial_blas
+from mcot_cvx.solving.methods import Method, choose_method
+from mcot_cvx.solving.warm_start import warm_multipliers
 from mcot_cvx.spaces.kinds import lower
-from mcot_cvx.warm_start import warm_multipliers
 
 if TYPE_CHECKING:
     import cvxpy as cp

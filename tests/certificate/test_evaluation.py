@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.certificate.evaluation import Evaluator
+from mcot_cvx.certificate.evaluation import AssignmentEvaluator
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.spaces.kinds import statement_for
 
 
 def evaluator(problem, **parameters):
     declaration = declaration_of(problem)
-    return Evaluator(statement_for(declaration, declaration.parameter_values(parameters)))
+    return AssignmentEvaluator(statement_for(declaration, declaration.parameter_values(parameters)))
 
 
 @pytest.fixture

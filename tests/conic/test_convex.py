@@ -9,9 +9,9 @@ from mcot_cvx.dual.hessian import DenseCovariance, Hessian
 from mcot_cvx.dual.terms import Terms
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.convex.terms import ConvexTerms
-from mcot_cvx.methods import choose_method
 from mcot_cvx.options import Options
 from mcot_cvx.problem import declaration_of, program_of
+from mcot_cvx.solving.methods import choose_method
 
 methods = pytest.mark.parametrize("method", ["conic", "dual"])
 

@@ -15,7 +15,7 @@ import pytest
 from scipy import sparse
 
 import mcot_cvx as mc
-from mcot_cvx import fleet, methods
+from mcot_cvx import fleet
 from mcot_cvx.conic.flows import Flows
 from mcot_cvx.lowering.network import JoinedNetwork
 from mcot_cvx.lowering.program import Program
@@ -29,6 +29,7 @@ from mcot_cvx.model.tree import fold, rewritten
 from mcot_cvx.problem import problem_of, program_of
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import amended, record_of
+from mcot_cvx.solving import methods
 from mcot_cvx.spaces.kinds import kind_of
 from mcot_cvx.spaces.table import results as table_results
 from mcot_cvx.spaces.trajectories import steps

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx import methods
+from mcot_cvx.solving import methods
 from validation import soak
 
 

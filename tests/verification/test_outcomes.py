@@ -10,12 +10,12 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import mcot_cvx as mc
-from mcot_cvx import methods
 from mcot_cvx.certificate.checks import Minimum
 from mcot_cvx.certificate.cones import MomentProgramme
 from mcot_cvx.certificate.lagrangian import farkas_check
 from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.results.solution import amended, record_of
+from mcot_cvx.solving import methods
 from mcot_cvx.verification.verifier import statement_of
 from tests.verification.by_hand import answer, gibbs, sinkhorn, transport
 

@@ -27,7 +27,6 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.program import Limits, Program
-from mcot_cvx.methods import choose_method
 from mcot_cvx.model.data import Array, Data
 from mcot_cvx.model.declaration import Requirement
 from mcot_cvx.model.labels import labelled, labels_of, member_text, size_of
@@ -38,6 +37,7 @@ from mcot_cvx.options import Options
 from mcot_cvx.problem import Problem, declaration_of, problem_of, program_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
+from mcot_cvx.solving.methods import choose_method
 from mcot_cvx.spaces.kinds import lower, plan_of, tilted_magnitudes
 
 _TOL = 1e-11  # to which the solution is solved again

@@ -63,7 +63,7 @@ class Evaluation:
         return not len(self.forbidden) and not self.broken
 
 
-class Evaluator:
+class AssignmentEvaluator:
     """Evaluates assignments of one problem. It goes through all cells once, for the size of each constraint.
 
     `choices` is always a choice's number for each row or, on a Chain, rows × steps of state numbers.

@@ -15,7 +15,7 @@ import numpy as np
 
 from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.statement import ConstantTerms
-from mcot_cvx.certificate.sums import Coefficients, Sums, key_of
+from mcot_cvx.certificate.sums import Coefficients, PlanSums, key_of
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
@@ -72,7 +72,7 @@ class Measured:
         return Error((excess / unit).max(), most.flat[member], least.max(), detail, why)
 
 
-def measure(entry: Requirement, sums: Sums, constants: ConstantTerms) -> Measured:
+def measure(entry: Requirement, sums: PlanSums, constants: ConstantTerms) -> Measured:
     """The declaration caps a member's size, and the plan can only lower it.
 
     It does where the bound and the plan's terms are all much smaller, as with a limit on a rare event, or where the
@@ -127,7 +127,7 @@ def _held_to(entry: Requirement, movable: Array, bounds: Array, terms: Array) ->
     return np.where(bounds > ROUNDING * movable, own, movable)
 
 
-def magnitudes(moment: nodes.Moment, sums: Sums) -> Array:
+def magnitudes(moment: nodes.Moment, sums: PlanSums) -> Array:
     """The leaves' `_MAGNITUDES` and the largest size in each one's family, along a last axis.
 
     They are carried up the tree with no term cancelling another.

@@ -76,7 +76,7 @@ class MeanSums(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class PlanSums:
     """Sums over the source. Costs count from each row's cheapest choice, and features from their base."""
 
     means: Mapping[Hashable, MeanSums]
@@ -115,7 +115,7 @@ class Space(Protocol[PlanType]):
         epsilon: float,
         *,
         with_cost: bool = True,
-    ) -> Sums:
+    ) -> PlanSums:
         """With no plan, the reference stands in for it. Without the cost, only its +inf entries count.
 
         `epsilon` may be 0 or infinite, where the soft minimum is its limit.
@@ -146,7 +146,7 @@ class Assignable(Protocol):
 
 
 class Totals:
-    """`Sums` in the making: a `Space` adds its rows a batch at a time.
+    """`PlanSums` in the making: a `Space` adds its rows a batch at a time.
 
     Attributes
     ----------
@@ -164,7 +164,7 @@ class Totals:
         self._faults = np.zeros(2)
 
     def add_rows(self, weights: Array, next_best: Array, **figures: Array) -> None:
-        """`figures` are the other costs of `Sums`, its `kl` and its `soft_minimum`, each for every row."""
+        """`figures` are the other costs of `PlanSums`, its `kl` and its `soft_minimum`, each for every row."""
         self._next_best.append(next_best)
         for name, values in figures.items():
             self._figures[name] += float(weights @ values)
@@ -194,11 +194,13 @@ class Totals:
             total += np.bincount(members.ravel(), (by_row * shares).ravel(), len(total))
         return rest
 
-    def result(self) -> Sums:
+    def result(self) -> PlanSums:
         means = {key: MeanSums(*self.by_mean[key].reshape(-1, *shape_of(m.indexes))) for key, m in self.means.items()}
         marginal_error, stray_mass = self._faults.tolist()
         next_best = np.concatenate(self._next_best)
-        return Sums(means, next_best=next_best, marginal_error=marginal_error, stray_mass=stray_mass, **self._figures)
+        return PlanSums(
+            means, next_best=next_best, marginal_error=marginal_error, stray_mass=stray_mass, **self._figures
+        )
 
 
 def outlier_cuts(sizes: Array) -> tuple[Array, Array]:

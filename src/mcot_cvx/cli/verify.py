@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:  # it is run in another process, and loads SciPy
-    from mcot_cvx.verification.script import Results, Settings
+    from mcot_cvx.verification.script import Results, ScriptOptions
 
 
 def verify(
@@ -50,7 +50,7 @@ def verify(
     raise typer.Exit(int(verified < len(problems)))
 
 
-def _run(script: Path, arguments: list[str], options: "Settings") -> "Results":
+def _run(script: Path, arguments: list[str], options: "ScriptOptions") -> "Results":
     """In a process of its own, nothing that the script prints or does to the interpreter can reach the report."""
     if not script.is_file():
         return {"error": f"There is no file {str(script)!r}.", "problems": []}

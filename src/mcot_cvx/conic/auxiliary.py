@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from mcot_cvx.conic.flows import Flows, least_ban
-from mcot_cvx.conic.instance import Instance, Measured
+from mcot_cvx.conic.instance import Instance, MeasuredPoint
 from mcot_cvx.conic.primal import Primal
 from mcot_cvx.conic.solvers import Runner, Settings
 from mcot_cvx.lowering.answer import Infeasible
@@ -56,7 +56,7 @@ def phase_one(instance: Instance, runner: Runner, settings: Settings, ban: float
     return replace(instance, rows=replace(rows, moved=np.where(is_hard, shift * rows.scale, 0.0)))
 
 
-def with_weightless_rows(instance: Instance, found: Measured, runner: Runner, settings: Settings) -> Array | None:
+def with_weightless_rows(instance: Instance, found: MeasuredPoint, runner: Runner, settings: Settings) -> Array | None:
     """The policy, completed on the nodes that only rows of no weight reach. None if the solver fails or meets a limit.
 
     Such a row is no part of the plan or of the primal, yet it is owed a kernel. A row that grows light takes the

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mcot_cvx.conic.transport import Figures, Transport
+from mcot_cvx.conic.transport import FlowFigures, Transport
 from mcot_cvx.lowering.answer import Answer, relative_gap
 from mcot_cvx.lowering.convex.terms import ConvexTerms
 from mcot_cvx.lowering.rows import ScaledRows
@@ -56,11 +56,11 @@ class ConicRows(ScaledRows):
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class MeasuredPoint:
     """A solver's point, measured. `size` is that of the part of the value that the plan can change."""
 
     answer: Answer
-    figures: Figures
+    figures: FlowFigures
     size: float
 
     @property
@@ -94,11 +94,11 @@ class Instance:
         of_penalties = self.convex.steepness if self.convex else 0.0
         return float(prices[prices < np.inf].max(initial=of_penalties))
 
-    def convex_rows(self, figures: Figures) -> Array:
+    def convex_rows(self, figures: FlowFigures) -> Array:
         """The argument of the convex terms."""
         return (self.rows.matrix @ figures.means)[~self.rows.is_linear]
 
-    def violation(self, figures: Figures) -> float:
+    def violation(self, figures: FlowFigures) -> float:
         violation = self.rows.limits.violation(figures.means, lambda: self.transport.network.magnitudes(figures.flow))
         if self.kl_budget is not None:
             violation = max(violation, (figures.kl - self.kl_budget) / self.budget_scale)
@@ -106,7 +106,9 @@ class Instance:
             violation = max(violation, self.convex.distance(self.convex_rows(figures)))
         return violation
 
-    def measure(self, policy: Array, multipliers: Array, epsilon: float, conjugate: float | None = None) -> Measured:
+    def measure(
+        self, policy: Array, multipliers: Array, epsilon: float, conjugate: float | None = None
+    ) -> MeasuredPoint:
         """`epsilon` is the problem's, or the multiplier of its budget. `conjugate` is the penalties', if known."""
         rows = self.rows
         program = rows.limits.program
@@ -145,7 +147,7 @@ class Instance:
             kernel=self.transport.network.kernel(policy),
             iterations=0,
         )
-        return Measured(answer, figures, size)
+        return MeasuredPoint(answer, figures, size)
 
     def proves_infeasible(self, direction: Array, epsilon: float, policy: Array, tol: float) -> bool:
         """Whether every plan misses the hard constraints, combined with these weights, by more than `tol`.

@@ -19,7 +19,7 @@ import numpy as np
 from mcot_cvx.conic.auxiliary import phase_one, with_weightless_rows
 from mcot_cvx.conic.flows import Flows, least_ban
 from mcot_cvx.conic.heavy import QuadraticModel, model_at
-from mcot_cvx.conic.instance import ConicRows, Instance, Measured
+from mcot_cvx.conic.instance import ConicRows, Instance, MeasuredPoint
 from mcot_cvx.conic.primal import Primal
 from mcot_cvx.conic.solvers import TO_ROUNDING, Runner, Settings, attempts_for, read_solver
 from mcot_cvx.conic.transport import Transport
@@ -72,9 +72,9 @@ class _Ladder:
         self._unit = instance.usual_cost  # the expected size of the optimal value
         self._needed_cost = 0.0  # of the most expensive arcs that the optimum is known to need
         self._statuses: list[str] = []
-        self._best: Measured | None = None  # of least error
-        self._lowest: Measured | None = None  # of least value, among the nearly feasible
-        self._tightest: Measured | None = None  # of least gap
+        self._best: MeasuredPoint | None = None  # of least error
+        self._lowest: MeasuredPoint | None = None  # of least value, among the nearly feasible
+        self._tightest: MeasuredPoint | None = None  # of least gap
 
     def climb(self, attempts: list[Settings]) -> Answer:
         first, *retries = attempts
@@ -154,7 +154,7 @@ class _Ladder:
         centre = instance.convex_rows(self._lowest.figures)
         return model_at(centre, instance.rows, instance.convex, self._runner.options)
 
-    def _learn_from(self, found: Measured | None) -> None:
+    def _learn_from(self, found: MeasuredPoint | None) -> None:
         """Take the sizes of the rows and of the value from a point, for the next attempt."""
         if found is None or found.error == np.inf:
             return
@@ -179,7 +179,7 @@ class _Ladder:
 
     def _attempt(
         self, settings: Settings, unit: float, lightening: float = 1.0, model: QuadraticModel | None = None
-    ) -> Measured | None:
+    ) -> MeasuredPoint | None:
         """Solve once and measure the point. The solver sees the penalties, or their `model`, times `lightening`."""
         instance = self._instance
         rows = instance.rows
@@ -224,7 +224,7 @@ class _Ladder:
         else:
             primal.limit_divergence(flows.divergence() - budget, flows.weight)
 
-    def _measure(self, policy: Array, multipliers: Array, epsilon: float, conjugate: float | None) -> Measured:
+    def _measure(self, policy: Array, multipliers: Array, epsilon: float, conjugate: float | None) -> MeasuredPoint:
         """The policy against the best of the bounds at hand. Any multipliers bound any plan."""
         instance = self._instance
         found = instance.measure(policy, multipliers, epsilon, conjugate)
@@ -240,7 +240,7 @@ class _Ladder:
                 return paired
         return found
 
-    def _record(self, found: Measured) -> None:
+    def _record(self, found: MeasuredPoint) -> None:
         if found.error < self._error:
             self._best = found
         if found.answer.gap < (self._tightest.answer.gap if self._tightest else np.inf):
@@ -249,7 +249,7 @@ class _Ladder:
         if is_lower and _is_nearly_feasible(found):
             self._lowest = found
 
-    def _scaled_multipliers(self, found: Measured) -> Array:
+    def _scaled_multipliers(self, found: MeasuredPoint) -> Array:
         rows = self._instance.rows
         return found.answer.multipliers[rows.positions] * rows.scale
 
@@ -274,7 +274,7 @@ class _Ladder:
         )
 
 
-def _is_nearly_feasible(found: Measured | None) -> bool:
+def _is_nearly_feasible(found: MeasuredPoint | None) -> bool:
     return found is not None and found.error < np.inf and found.answer.violation <= _NEARLY_FEASIBLE
 
 

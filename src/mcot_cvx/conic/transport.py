@@ -30,7 +30,7 @@ def require_room(declaration: Declaration) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class FlowFigures:
     """A policy, measured. The cost leaves out `Summary.least_cost`."""
 
     policy: Array
@@ -86,10 +86,10 @@ class Transport:
         flow = np.where(fans.from_rows(fans.by_row(np.add, flow)) > 0, flow, is_open)
         return flow / fans.from_rows(fans.by_row(np.add, flow))
 
-    def measure(self, policy: Array) -> Figures:
+    def measure(self, policy: Array) -> FlowFigures:
         flow = self.network.flow(policy)
         kl = special.xlogy(flow, np.where(flow > 0, policy, 1)).sum() - flow @ self.log_reference
-        return Figures(policy, flow, float(flow @ self.network.cost), max(float(kl), 0.0), self.network.means(flow))
+        return FlowFigures(policy, flow, float(flow @ self.network.cost), max(float(kl), 0.0), self.network.means(flow))
 
     @cached_property
     def reference(self) -> Array:

@@ -1,8 +1,8 @@
 """The distinct features behind some moments, and each moment as a linear map of them.
 
-The map is found from the top of a moment's tree down. Each node receives `Terms`, which say how much of each of its
-members every row of the map takes, and hands them on to its children. So only what the result needs is ever written
-out: the last member of a running sum costs one line, not a triangle.
+The map is found from the top of a moment's tree down. Each node receives `MapEntries`, which say how much of each of
+its members every row of the map takes, and hands them on to its children. So only what the result needs is ever
+written out: the last member of a running sum costs one line, not a triangle.
 """
 
 import math
@@ -33,15 +33,15 @@ class Form(NamedTuple):
     weights: Array
 
 
-class Terms(NamedTuple):
+class MapEntries(NamedTuple):
     """Row `rows[i]` of the map takes `weights[i]` of member `members[i]` of a node, counted flat. Repeats add up."""
 
     rows: Array
     members: Array
     weights: Array
 
-    def take(self, which: Array) -> "Terms":
-        return Terms(self.rows[which], self.members[which], self.weights[which])
+    def take(self, which: Array) -> "MapEntries":
+        return MapEntries(self.rows[which], self.members[which], self.weights[which])
 
     def matrix(self, height: int, width: int) -> sparse.csr_array:
         return sparse.csr_array((self.weights, (self.rows, self.members)), shape=(height, width))
@@ -63,11 +63,11 @@ class Features(ABC):
 
     def linear_map(self, moments: Sequence[nodes.Moment], source: Table) -> sparse.csr_array:
         """The sparse matrix from feature means to the moments' members, stacked, less their constant terms."""
-        waiting: dict[int, list[Terms]] = {}
+        waiting: dict[int, list[MapEntries]] = {}
         height = 0
         for moment in moments:
             members = np.arange(size_of(moment.indexes))
-            waiting.setdefault(id(moment), []).append(Terms(height + members, members, np.ones(len(members))))
+            waiting.setdefault(id(moment), []).append(MapEntries(height + members, members, np.ones(len(members))))
             height += len(members)
         found = []
         for node in reversed(walk(*moments)):  # parents first
@@ -105,22 +105,22 @@ def scale_of(mean: nodes.Mean, source: Table) -> float | Array:
     return arrange(source.total_weight / weights, mean.indexes[:1], mean.indexes)
 
 
-def _joined(parts: Sequence[Terms]) -> Terms:
+def _joined(parts: Sequence[MapEntries]) -> MapEntries:
     if len(parts) == 1:
         return parts[0]
-    nothing = Terms(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
-    terms = Terms(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+    nothing = MapEntries(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
+    terms = MapEntries(*map(np.concatenate, zip(nothing, *parts, strict=True)))
     return _merged(terms) if len(terms.rows) > _FEW_ENTRIES else terms
 
 
-def _merged(terms: Terms) -> Terms:
+def _merged(terms: MapEntries) -> MapEntries:
     """With repeats added up."""
     return _terms_of(terms.matrix(terms.rows.max() + 1, terms.members.max() + 1))
 
 
-def _terms_of(matrix: sparse.csr_array) -> Terms:
+def _terms_of(matrix: sparse.csr_array) -> MapEntries:
     entries = matrix.tocoo()
-    return Terms(entries.row.astype(int), entries.col.astype(int), entries.data)
+    return MapEntries(entries.row.astype(int), entries.col.astype(int), entries.data)
 
 
 def _require_room(node: nodes.Moment, entries: int) -> None:
@@ -132,7 +132,7 @@ def _require_room(node: nodes.Moment, entries: int) -> None:
     require_memory(_ENTRY_BYTES * entries, f"Writing out the {entries:,} terms of `{node}`", way_out)
 
 
-def _with_room(node: nodes.Moment, terms: Terms, growth: int) -> Terms:
+def _with_room(node: nodes.Moment, terms: MapEntries, growth: int) -> MapEntries:
     """The same terms, of which each is about to become `growth` many."""
     if growth > 1 and len(terms.rows) * growth > _FEW_ENTRIES:
         terms = _merged(terms)
@@ -140,20 +140,20 @@ def _with_room(node: nodes.Moment, terms: Terms, growth: int) -> Terms:
     return terms
 
 
-def _of_features(mean: nodes.Mean, terms: Terms, form: Form) -> Terms:
+def _of_features(mean: nodes.Mean, terms: MapEntries, form: Form) -> MapEntries:
     entries = form.columns.shape[-1]
     terms = _with_room(mean, terms, entries)
     columns, weights = (part.reshape(size_of(mean.indexes), entries)[terms.members] for part in form)
-    return Terms(np.repeat(terms.rows, entries), columns.ravel(), (terms.weights[:, None] * weights).ravel())
+    return MapEntries(np.repeat(terms.rows, entries), columns.ravel(), (terms.weights[:, None] * weights).ravel())
 
 
-def _handed_down(node: nodes.Moment, terms: Terms) -> Iterator[tuple[nodes.Moment, Terms]]:
+def _handed_down(node: nodes.Moment, terms: MapEntries) -> Iterator[tuple[nodes.Moment, MapEntries]]:
     """Each child that depends on the plan, and the terms in its members."""
     if isinstance(node, nodes.Stacked):
         members, places = np.divmod(terms.members, len(node.children))
         ends = np.cumsum(np.bincount(places, minlength=len(node.children)))
         for child, own in zip(node.children, np.split(np.argsort(places, kind="stable"), ends[:-1]), strict=True):
-            yield child, Terms(terms.rows[own], members[own], terms.weights[own])
+            yield child, MapEntries(terms.rows[own], members[own], terms.weights[own])
     elif isinstance(node, nodes.Mapped):
         yield node.children[0], _through_matrix(node, terms)
     elif isinstance(node, nodes.Summed | nodes.Cumulative | nodes.Difference | nodes.Selected):
@@ -178,14 +178,16 @@ def _broadcast_from(indexes: Sequence[Axis], node: nodes.Moment, members: Array)
     return np.asarray(np.ravel_multi_index([places[index.name] for index in indexes], shape_of(indexes)))
 
 
-def _through_matrix(node: nodes.Mapped, terms: Terms) -> Terms:
+def _through_matrix(node: nodes.Mapped, terms: MapEntries) -> MapEntries:
     height = terms.rows.max(initial=0) + 1
     by_row = np.bincount(terms.rows, np.diff(node.matrix.indptr)[terms.members])
     _require_room(node, int(np.minimum(by_row, node.matrix.shape[1]).sum()))
     return _terms_of(terms.matrix(height, node.matrix.shape[0]) @ node.matrix)
 
 
-def _along_axis(node: nodes.Summed | nodes.Cumulative | nodes.Difference | nodes.Selected, terms: Terms) -> Terms:
+def _along_axis(
+    node: nodes.Summed | nodes.Cumulative | nodes.Difference | nodes.Selected, terms: MapEntries
+) -> MapEntries:
     """Through an operation on one axis. A sum, running or whole, reads a run of members from the first on."""
     shape = shape_of(node.children[0].indexes)
     length = shape[node.axis]
@@ -198,10 +200,10 @@ def _along_axis(node: nodes.Summed | nodes.Cumulative | nodes.Difference | nodes
         return terms._replace(members=(before * length + np.ravel(node.positions)[places]) * stride + after)
     if isinstance(node, nodes.Difference):
         earlier = (before * length + places) * stride + after
-        return _joined([terms._replace(members=earlier + stride), Terms(terms.rows, earlier, -terms.weights)])
+        return _joined([terms._replace(members=earlier + stride), MapEntries(terms.rows, earlier, -terms.weights)])
     counts = places + 1 if isinstance(node, nodes.Cumulative) else np.full(len(places), length)
     _require_room(node, int(counts.sum()))
-    starts = Terms(terms.rows, before * length * stride + after, terms.weights)
-    runs = Terms(*(np.repeat(part, counts) for part in starts))
+    starts = MapEntries(terms.rows, before * length * stride + after, terms.weights)
+    runs = MapEntries(*(np.repeat(part, counts) for part in starts))
     steps = np.arange(len(runs.rows)) - np.repeat(np.cumsum(counts) - counts, counts)
     return runs._replace(members=runs.members + stride * steps)

@@ -68,7 +68,7 @@ class Sample:
 
 
 @dataclass(eq=False)
-class Piece:
+class BatchPiece:
     """Some rows, weighted by their share of a fold, and the recipe that holds their choices."""
 
     recipe: TableRecipe
@@ -82,11 +82,11 @@ class Piece:
 class Batches(Population):
     """Pieces with their weights multiplied by `share`."""
 
-    def __init__(self, pieces: list[Piece], share: float = 1.0) -> None:
+    def __init__(self, pieces: list[BatchPiece], share: float = 1.0) -> None:
         self.pieces = pieces
         self._share = share
 
-    def chunk(self, piece: Piece) -> TableChunk:
+    def chunk(self, piece: BatchPiece) -> TableChunk:
         chunk = piece.chunk()
         return replace(chunk, weights=chunk.weights * self._share, offset=chunk.offset * self._share)
 
@@ -96,7 +96,7 @@ class Batches(Population):
         first = 0
         for piece in self.pieces:
             rows = replace(piece.rows, positions=first + np.arange(len(piece.rows)))
-            pieces.append(Piece(piece.recipe, rows, piece.kept and replace(piece.kept, rows=rows)))
+            pieces.append(BatchPiece(piece.recipe, rows, piece.kept and replace(piece.kept, rows=rows)))
             first += len(rows)
         return Batches(pieces, self._share)
 
@@ -182,7 +182,7 @@ class Dealer:
         self._require_memory(size)
         self._free_bytes = _KEPT_SHARE * memory_budget()
         folds: list[Limits] = []
-        all_pieces: list[Piece] = []
+        all_pieces: list[BatchPiece] = []
         for _ in range(FOLDS):
             rows, pieces = self._draw_fold(rng, size, check_time)
             summaries = parallel_map(lambda piece: self._lower(piece, check_time), pieces)
@@ -202,7 +202,7 @@ class Dealer:
 
     def _draw_fold(
         self, rng: np.random.Generator, size: SampleSize, check_time: Callable[[], None]
-    ) -> tuple[Table, list[Piece]]:
+    ) -> tuple[Table, list[BatchPiece]]:
         if self._recipe is not None and isinstance(self._rows, Strata):  # the batches merge into counts per row
             rows = self._rows.draw(rng, size.batches * size.rows)
             return rows, _pieces(self._recipe, rows)
@@ -224,7 +224,7 @@ class Dealer:
             pieces = _pieces(self._recipe, rows)
         return rows, pieces
 
-    def _lower(self, piece: Piece, check_time: Callable[[], None]) -> Summary:
+    def _lower(self, piece: BatchPiece, check_time: Callable[[], None]) -> Summary:
         check_time()
         try:
             chunk = piece.chunk()
@@ -281,9 +281,9 @@ def require_known_groups(name: Hashable, known: pd.Index, drawn: pd.Index) -> No
         )
 
 
-def _pieces(recipe: TableRecipe, rows: Table) -> list[Piece]:
+def _pieces(recipe: TableRecipe, rows: Table) -> list[BatchPiece]:
     step = rows_per_piece(recipe)
-    return [Piece(recipe, rows.take(slice(first, first + step))) for first in range(0, len(rows), step)]
+    return [BatchPiece(recipe, rows.take(slice(first, first + step))) for first in range(0, len(rows), step)]
 
 
 def _width(table: Table) -> int:

@@ -20,7 +20,7 @@ from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import columns_at
 from mcot_cvx.runtime import parallel_map
-from mcot_cvx.sampled.batches import Batches, Piece, recipe_on, require_known_groups, rows_per_piece
+from mcot_cvx.sampled.batches import Batches, BatchPiece, recipe_on, require_known_groups, rows_per_piece
 from mcot_cvx.sampled.bias import concentration
 from mcot_cvx.sampled.estimate import Estimate
 from mcot_cvx.sampled.model import Sampler
@@ -46,7 +46,7 @@ class EstimatedPlan(TablePlan):
         rows = self._drawn_rows(batches, moment)
         titled = {f"`{moment}`": [moment]}
 
-        def means(piece: Piece) -> Array:
+        def means(piece: BatchPiece) -> Array:
             return feature_means(batches.chunk(piece), self.answer.kernel, piece.recipe, TableFeatures(titled))
 
         return TableFeatures(titled).values(moment, rows, np.sum(parallel_map(means, batches.pieces), axis=0))

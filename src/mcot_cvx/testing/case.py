@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import magnitudes
 from mcot_cvx.certificate.optimality import Certificate
-from mcot_cvx.certificate.sums import Sums, key_of
+from mcot_cvx.certificate.sums import PlanSums, key_of
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
 from mcot_cvx.model.data import Array, suggestion
@@ -144,7 +144,7 @@ class Witness:
         self.matrix = ready
         self._declaration = declaration
         self._space = statement_for(declaration, {}).space
-        self._known: dict[Moment, tuple[Moment, Sums]] = {}
+        self._known: dict[Moment, tuple[Moment, PlanSums]] = {}
 
     @property
     def marginal(self) -> Array:
@@ -180,7 +180,7 @@ class Witness:
         moment, sums = self._sums(moment)
         return labelled(magnitudes(moment, sums)[..., -2], moment.indexes)
 
-    def _sums(self, moment: Moment) -> tuple[Moment, Sums]:
+    def _sums(self, moment: Moment) -> tuple[Moment, PlanSums]:
         if moment not in self._known:
             bound = self._declaration.bind(moment, "What the witness evaluates")
             self._known[moment] = bound, self._space.sums(means_in(bound), self.plan, {}, 0.0)

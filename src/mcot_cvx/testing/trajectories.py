@@ -139,7 +139,8 @@ def all_paths(case: Case) -> None:
     case
         From `chain_cases`.
     """
-    optimum, listed = case.optimum, with_paths_listed(case.problem)
+    optimum = case.optimum
+    listed = with_paths_listed(case.problem)
     truth = certified(listed, listed.solve()).solution
     error = abs(truth.value - case.solution.value)
     require(error <= TOL * optimum.value_unit, f"The value is {case.solution.value}, but {truth.value} by listing.")
@@ -147,9 +148,12 @@ def all_paths(case: Case) -> None:
 
 def with_paths_listed(problem: Problem) -> Problem:
     """The declared trees are evaluated on whole paths, so nothing here relies on their being sums over steps."""
-    declaration, x = declaration_of(problem), problem.x
-    source, chain = declaration.source, cast(ChainTable, declaration.choice)
-    horizon, states = len(chain.axes[0]), len(chain)
+    declaration = declaration_of(problem)
+    x = problem.x
+    source = declaration.source
+    chain = cast(ChainTable, declaration.choice)
+    horizon = len(chain.axes[0])
+    states = len(chain)
     paths = np.array(list(itertools.product(range(states), repeat=horizon)))
     y = Choice({"path": paths})
 
@@ -201,12 +205,14 @@ def all_histories(case: ProcessCase) -> None:
         optimum = certified(problem, problem.solve())
         with np.errstate(all="ignore"):
             values = _least_from_starts(case, problem.epsilon or 0.0)
-        found, truth = optimum.solution.value, float(np.average(values, weights=case.source_weights))
+        found = optimum.solution.value
+        truth = float(np.average(values, weights=case.source_weights))
         require(abs(found - truth) <= TOL * optimum.value_unit, f"The value is {found}, but {truth} by recursion.")
 
 
 def _least_from_starts(case: ProcessCase, epsilon: float) -> Array:
-    declaration, (_, steps, actions, states, _) = declaration_of(case.problem), case.transition.shape
+    declaration = declaration_of(case.problem)
+    _, steps, actions, states, _ = case.transition.shape
     shape = (len(declaration.source), states, *(actions, states) * steps)  # row, state, action, state, ...
     on_histories = _on_histories(case, np.indices(shape[1:]).reshape(2 * steps + 1, -1))
 
@@ -214,14 +220,16 @@ def _least_from_starts(case: ProcessCase, epsilon: float) -> Array:
         values = np.ones(1) if expression is None else on_histories(expression)
         return np.broadcast_to(values, (*first, shape[0], int(np.prod(shape[1:])))).reshape(*first, *shape)
 
-    value, weights = table(declaration.cost), table(declaration.reference, steps)
+    value = table(declaration.cost)
+    weights = table(declaration.reference, steps)
     is_viable = (table(declaration.allowed, steps) != 0).all(axis=0)
     for t in reversed(range(steps)):
         law = np.moveaxis(case.transition[case.source["kind"], t], 1, 2)
         law = law.reshape(shape[0], *[1] * (2 * t), states, actions, states)
         q = weights[t][(..., *[0] * (2 * (steps - t) - 1))] * case.actions["weight"]
         q = np.where((is_viable | (law == 0)).all(axis=-1), q, 0.0)
-        to_go, is_viable = np.where(q > 0, np.where(law > 0, law * value, 0).sum(axis=-1), np.inf), q.any(axis=-1)
+        to_go = np.where(q > 0, np.where(law > 0, law * value, 0).sum(axis=-1), np.inf)
+        is_viable = q.any(axis=-1)
         value = to_go.min(axis=-1)
         if epsilon:
             shares = q / q.sum(axis=-1, keepdims=True) * np.exp((value[..., None] - to_go) / epsilon)
@@ -232,7 +240,8 @@ def _least_from_starts(case: ProcessCase, epsilon: float) -> Array:
 def _on_histories(case: ProcessCase, histories: Array) -> Callable[[Expr], Array]:
     """Evaluates an expression on rows × histories, which list the state, the action, the next state and so on."""
     declaration = declaration_of(case.problem)
-    process, steps = cast(ProcessTable, declaration.choice), range(len(case.over))
+    process = cast(ProcessTable, declaration.choice)
+    steps = range(len(case.over))
 
     def rule(node: Expr, *operands: Array) -> Array:
         if operands:
@@ -256,7 +265,8 @@ def same_as_chain(case: ProcessCase) -> None:
     case
         From `process_cases(is_chain=True)`.
     """
-    problem, (_, _, actions, states, _) = case.problem, case.transition.shape
+    problem = case.problem
+    _, _, actions, states, _ = case.transition.shape
     process = cast(ProcessTable, declaration_of(problem).choice)
     state, action, reached = np.array(list(itertools.product(range(states), range(actions), range(states)))).T
     q = case.actions["weight"] / case.actions["weight"].sum()
@@ -268,7 +278,9 @@ def same_as_chain(case: ProcessCase) -> None:
     def on_chain(node: Expr) -> Expr:
         return matrix(node.values[:, state], problem.x, y, *node.indexes) if isinstance(node, Matrix) else node
 
-    terms, cost = problem.constraints | problem.penalties, rewritten(problem.cost, on_chain)
+    terms = problem.constraints | problem.penalties
+    cost = rewritten(problem.cost, on_chain)
     chain = problem_with(problem.x, y, terms, {"cost": cost}, problem.epsilon)
-    found, truth = case.solution.value, certified(chain, chain.solve()).solution.value
+    found = case.solution.value
+    truth = certified(chain, chain.solve()).solution.value
     require(abs(found - truth) <= TOL * case.optimum.value_unit, f"The value is {found}, but {truth} on a Chain.")

@@ -99,10 +99,8 @@ def random_chain_case(
 ) -> Case:
     """The one of `chain_cases` that has this seed."""
     rng = np.random.default_rng(seed)
-    recipes, cost = (
-        TermRecipe.several(rng, _CHAIN_FEATURES.values(), forms, max_terms),
-        pick(rng, [*_CHAIN_COSTS, "matrix"]),
-    )
+    recipes = TermRecipe.several(rng, _CHAIN_FEATURES.values(), forms, max_terms)
+    cost = pick(rng, [*_CHAIN_COSTS, "matrix"])
     ways = {way for way in (*_CLOSINGS, "varying") if rng.random() < 0.5}
     rows, states, steps = rng.integers([1, min(2, max_states), 1], [max_rows, max_states, max_steps], endpoint=True)
     t = Index("t", range(steps))
@@ -129,8 +127,10 @@ def random_chain_case(
         own = ready(costs, t).sum(t) if cost == "matrix" else _CHAIN_COSTS[cost](x, y, t)
         return _setting(own, y.p + x.power, {way: is_closed[way] for way in _CLOSINGS if way in ways}, t)
 
-    weights, epsilon = random_weights(rng, rows), pick(rng, EPSILONS)
-    tilt, transition = rng.lognormal(size=(states, steps)), transition / transition.sum(axis=2, keepdims=True)
+    weights = random_weights(rng, rows)
+    epsilon = pick(rng, EPSILONS)
+    tilt = rng.lognormal(size=(states, steps))
+    transition = transition / transition.sum(axis=2, keepdims=True)
     case = ChainCase(
         source, choice, weights, np.ones(states), setting, _terms(recipes, t), tilt, epsilon, seed, transition, t
     )
@@ -170,13 +170,12 @@ def random_process_case(
 ) -> Case:
     """The one of `process_cases` that has this seed. `most` holds its `max_` arguments, in order."""
     rng = np.random.default_rng(seed)
-    recipes, cost = (
-        TermRecipe.several(rng, _PROCESS_FEATURES.values(), forms, most[4]),
-        pick(rng, [*_PROCESS_COSTS, "matrix"]),
-    )
+    recipes = TermRecipe.several(rng, _PROCESS_FEATURES.values(), forms, most[4])
+    cost = pick(rng, [*_PROCESS_COSTS, "matrix"])
     ways = {way for way in (_WAYS[-2:] if is_chain else _WAYS) if rng.random() < 0.5}
     rows, states, actions, steps = rng.integers(np.minimum([1, 3, 2, 1], most[:4]), most[:4], endpoint=True)
-    kinds, t = 2 if "kinds" in ways else 1, Index("t", range(steps))
+    kinds = 2 if "kinds" in ways else 1
+    t = Index("t", range(steps))
     # No row starts in the last state and action 0 never leads there, so closing it leaves every row a policy.
     trap = states - 1 if states > 1 else -1
     source: dict[Hashable, Array] = {
@@ -194,7 +193,8 @@ def random_process_case(
     is_likeliest = odds == odds.max(axis=-1, keepdims=True)
     odds = odds * (is_likeliest | (rng.random(odds.shape) < (0 if is_chain else 0.6)))
     transition = np.broadcast_to(odds / odds.sum(axis=-1, keepdims=True), (kinds, steps, *odds.shape[2:]))
-    costs, closing = rng.random((rows, states, steps)), {way: rng.integers([4, steps]) for way in _CLOSINGS}
+    costs = rng.random((rows, states, steps))
+    closing = {way: rng.integers([4, steps]) for way in _CLOSINGS}
 
     def setting(x: Source, y: Choice, ready: Ready) -> Setting:
         def is_closed(way: str) -> Expr:
@@ -206,7 +206,8 @@ def random_process_case(
         return _setting(own, y.p + y.u * x.power, {way: is_closed(way) for way in _CLOSINGS if way in ways}, t)
 
     tables = (source, choice, random_weights(rng, rows), np.ones(states))
-    tilt, epsilon = rng.lognormal(size=actions), pick(rng, EPSILONS)
+    tilt = rng.lognormal(size=actions)
+    epsilon = pick(rng, EPSILONS)
     return in_random_units(ProcessCase(*tables, setting, _terms(recipes, t), tilt, epsilon, seed, transition, t, moves))
 
 

@@ -26,7 +26,7 @@ from mcot_cvx.verification.verifier import verify
 _HERE = Path(__file__).parent
 
 
-class Settings(TypedDict, total=False):
+class ScriptOptions(TypedDict, total=False):
     """Arguments of `verify`."""
 
     tol: float
@@ -41,7 +41,7 @@ class Results(TypedDict):
     problems: list[dict[str, object]]
 
 
-def verify_script(script: str, arguments: list[str], **options: Unpack[Settings]) -> Results:
+def verify_script(script: str, arguments: list[str], **options: Unpack[ScriptOptions]) -> Results:
     """Run the script as `python` would."""
     watch = _Watch(options)
     error = None
@@ -70,7 +70,7 @@ def verify_script(script: str, arguments: list[str], **options: Unpack[Settings]
 class _Watch:
     """Verifies a problem as the script solves it, while its Parameters and functions are as they were then."""
 
-    def __init__(self, options: Settings) -> None:
+    def __init__(self, options: ScriptOptions) -> None:
         self._options = options
         self._thread = threading.local()
         self._places: dict[Problem, str] = {}

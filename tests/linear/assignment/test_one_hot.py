@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mcot_cvx as mc
-from mcot_cvx.certificate.evaluation import Evaluator
+from mcot_cvx.certificate.evaluation import AssignmentEvaluator
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.spaces.kinds import statement_for
 from mcot_cvx.spaces.table.certificate import cells
@@ -36,7 +36,7 @@ def test_the_sums_are_those_of_the_plain_evaluation(form, is_grouped):
     for each in (feature, np.maximum(feature, -1e9)):
         moment = mc.E(each, by=x.team) if is_grouped else mc.total(each)
         problem = mc.Problem(x, y, cost=y.k, constraints={"c": moment <= 5}, epsilon=0)
-        evaluator = Evaluator(statement_for(declaration_of(problem), {}), multipliers)
+        evaluator = AssignmentEvaluator(statement_for(declaration_of(problem), {}), multipliers)
         (sums,) = evaluator.lagrangian.sums.means.values()
         found.append([evaluator.lagrangian.bound, *np.ravel(sums), *evaluator.moment(moment, choices).ravel()])
     np.testing.assert_allclose(*found, atol=1e-12)

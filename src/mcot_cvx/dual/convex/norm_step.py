@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mcot_cvx.dual.convex.affine import Affine, Unrecognised, affine_of, constant_of
 from mcot_cvx.dual.convex.norms import Ball, Largest, Norm, NormLike, NormModel
-from mcot_cvx.dual.convex.separable import MOMENT, Reader, require_agreement
+from mcot_cvx.dual.convex.separable import MOMENT, TermReader, require_agreement
 from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.dual.terms import MOMENT_ROUNDING, Terms
 from mcot_cvx.lowering.program import Limits
@@ -22,7 +22,7 @@ class NormStep:
     """The `ProximalStep` for one `NormLike` atom. Raises `Unrecognised` if the requirement is anything else."""
 
     def __init__(self, terms: Terms, limits: Limits, entry: Requirement) -> None:
-        reader = Reader(limits, entry)
+        reader = TermReader(limits, entry)
         read = _read_penalty if entry.kind == "penalty" else _read_ball
         self._atom, matrix, offset, self._constant = read(reader, entry)
         self._terms = terms
@@ -80,7 +80,7 @@ class NormStep:
 Reading = tuple[NormLike, sparse.csr_array, Array, float]  # `f`, the `matrix @ m + offset` in it, and a constant
 
 
-def _read_penalty(reader: Reader, entry: Requirement) -> Reading:
+def _read_penalty(reader: TermReader, entry: Requirement) -> Reading:
     expression = penalty_of(entry, reader.moment)
     atom, weight, constant = _only_atom(expression)
     function: NormLike
@@ -100,7 +100,7 @@ def _read_penalty(reader: Reader, entry: Requirement) -> Reading:
     return function, matrix, offset, constant
 
 
-def _read_ball(reader: Reader, entry: Requirement) -> Reading:
+def _read_ball(reader: TermReader, entry: Requirement) -> Reading:
     rules = rules_of(entry, reader.moment)
     if len(rules) != 1 or not isinstance(rules[0], cp.constraints.Inequality):
         raise Unrecognised
@@ -135,7 +135,7 @@ def _only_atom(expression: cp.Expression) -> tuple[cp.Expression, float, float]:
     return atom, weight, constant
 
 
-def _diagonal_map(reader: Reader, argument: cp.Expression) -> tuple[sparse.csr_array, Array]:
+def _diagonal_map(reader: TermReader, argument: cp.Expression) -> tuple[sparse.csr_array, Array]:
     """The argument as `matrix @ m + offset`, where each entry must read a member of its own."""
     form = reader.affine(argument)
     matrix = sparse.csr_array(form.parts[MOMENT], copy=True)

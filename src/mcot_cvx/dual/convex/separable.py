@@ -40,7 +40,7 @@ def conjugates_of(limits: Limits) -> list[ClosedForm] | None:
 
 def terms_of(limits: Limits, entry: Requirement) -> list[ClosedForm] | None:
     """The terms of one set or penalty, or None if it does not separate."""
-    reader = Reader(limits, entry)
+    reader = TermReader(limits, entry)
     try:
         with np.errstate(all="ignore"):
             if entry.kind == "penalty":
@@ -53,7 +53,7 @@ def terms_of(limits: Limits, entry: Requirement) -> list[ClosedForm] | None:
     return reader.terms
 
 
-class Reader:
+class TermReader:
     """Gathers the terms of one requirement. Raises `Unrecognised` at anything that does not separate."""
 
     def __init__(self, limits: Limits, entry: Requirement) -> None:
@@ -142,7 +142,7 @@ def require_agreement(found: Array | float, expected: Array | float, sizes: Arra
         raise Unrecognised
 
 
-def _read_penalty(reader: Reader, penalty: cp.Expression) -> None:
+def _read_penalty(reader: TermReader, penalty: cp.Expression) -> None:
     form = reader.convex(penalty)
     size = reader.moment.size
     weights = {key: matrix.toarray()[0] for key, matrix in form.parts.items()}
@@ -162,7 +162,7 @@ def _read_penalty(reader: Reader, penalty: cp.Expression) -> None:
         require_agreement(values.sum(), penalty.value, np.abs(values).sum())
 
 
-def _read_rule(reader: Reader, rule: cp.Constraint) -> None:
+def _read_rule(reader: TermReader, rule: cp.Constraint) -> None:
     is_equality = isinstance(rule, cp.constraints.Equality | cp.Zero)
     if is_equality:
         pieces = [rule.expr]
@@ -209,20 +209,20 @@ def _atom(argument: Affine, add: Callable[[Array], None]) -> Affine:
     return Affine.of_part(_Atom(add), len(argument.offset))
 
 
-def _kink(reader: Reader, a: Affine, falling: float, rising: float) -> Affine:
+def _kink(reader: TermReader, a: Affine, falling: float, rising: float) -> Affine:
     """`max(falling * a, rising * a)`."""
     return _atom(a, lambda w: reader.add(Huber, a, w > 0, 0.0, falling * w, rising * w, 0.0))
 
 
-def _abs(reader: Reader, atom: cp.Expression) -> Affine:
+def _abs(reader: TermReader, atom: cp.Expression) -> Affine:
     return _kink(reader, reader.affine(atom.args[0]), -1.0, 1.0)
 
 
-def _norm1(reader: Reader, atom: cp.norm1) -> Affine:
+def _norm1(reader: TermReader, atom: cp.norm1) -> Affine:
     return _abs(reader, atom).summed(atom.args[0].shape, atom.axis)
 
 
-def _extreme(reader: Reader, atom: cp.Expression) -> Affine:
+def _extreme(reader: TermReader, atom: cp.Expression) -> Affine:
     """`maximum(a, b) = b + pos(a - b)`, and `minimum(a, b) = b - pos(b - a)`. If one is constant, that is `b`."""
     if len(atom.args) != 2:
         raise Unrecognised
@@ -233,7 +233,7 @@ def _extreme(reader: Reader, atom: cp.Expression) -> Affine:
     return b + _kink(reader, (a - b).times(sign), 0.0, 1.0).times(sign)
 
 
-def _squared(reader: Reader, inner: cp.Expression, knee: float = np.inf) -> Affine:
+def _squared(reader: TermReader, inner: cp.Expression, knee: float = np.inf) -> Affine:
     """The square of each entry, which grows linearly beyond `knee`. It may be that of an `abs`, `pos` or `neg`."""
     if isinstance(inner, cp.abs):
         inner = inner.args[0]
@@ -253,11 +253,11 @@ def _squared(reader: Reader, inner: cp.Expression, knee: float = np.inf) -> Affi
     return _atom(a, add)
 
 
-def _huber(reader: Reader, atom: cp.Expression) -> Affine:
+def _huber(reader: TermReader, atom: cp.Expression) -> Affine:
     return _squared(reader, atom.args[0], knee=constant_of(atom.M)[0])
 
 
-def _power(reader: Reader, atom: cp.Power) -> Affine:
+def _power(reader: TermReader, atom: cp.Power) -> Affine:
     inner = atom.args[0]
     power = constant_of(atom.p)[0]
     if power == 1:
@@ -269,12 +269,12 @@ def _power(reader: Reader, atom: cp.Power) -> Affine:
     return _squared(reader, inner)
 
 
-def _sum_squares(reader: Reader, atom: cp.quad_over_lin) -> Affine:
+def _sum_squares(reader: TermReader, atom: cp.quad_over_lin) -> Affine:
     inner, divisor = atom.args
     return _squared(reader, inner).summed(inner.shape, getattr(atom, "axis", None)).times(1 / constant_of(divisor))
 
 
-def _quad_form(reader: Reader, atom: cp.QuadForm) -> Affine:
+def _quad_form(reader: TermReader, atom: cp.QuadForm) -> Affine:
     inner, matrix = atom.args
     if not matrix.is_constant():
         raise Unrecognised
@@ -284,7 +284,7 @@ def _quad_form(reader: Reader, atom: cp.QuadForm) -> Affine:
     return _squared(reader, inner).times(weights.diagonal()).summed(inner.shape)
 
 
-def _divergence(reader: Reader, a: Affine, target: Array) -> Affine:
+def _divergence(reader: TermReader, a: Affine, target: Array) -> Affine:
     """`kl_div(a, target)`. As in the exponential cone, a zero target allows only zero."""
 
     def add(w: Array) -> None:
@@ -295,7 +295,7 @@ def _divergence(reader: Reader, a: Affine, target: Array) -> Affine:
     return _atom(a, add)
 
 
-def _reverse_divergence(reader: Reader, target: Array, a: Affine) -> Affine:
+def _reverse_divergence(reader: TermReader, target: Array, a: Affine) -> Affine:
     """`kl_div(target, a)`, which is `a` where the target is zero."""
 
     def add(w: Array) -> None:
@@ -305,7 +305,7 @@ def _reverse_divergence(reader: Reader, target: Array, a: Affine) -> Affine:
     return _atom(a, add) + a.times((target == 0).astype(float))
 
 
-def _relative_entropy(reader: Reader, atom: cp.Expression) -> Affine:
+def _relative_entropy(reader: TermReader, atom: cp.Expression) -> Affine:
     """`kl_div(a, b)`, or `rel_entr(a, b) = kl_div(a, b) + a - b`, where one of the two is a constant."""
     first = reader.argument(atom, 0)
     second = reader.argument(atom, 1)
@@ -318,19 +318,19 @@ def _relative_entropy(reader: Reader, atom: cp.Expression) -> Affine:
     return divergence + first - second
 
 
-def _entropy(reader: Reader, atom: cp.Expression) -> Affine:
+def _entropy(reader: TermReader, atom: cp.Expression) -> Affine:
     """`-entr(a) = kl_div(a, b) + (1 + log b) a - b` for any `b`; one of the size of `a` cancels the least."""
     a = reader.argument(atom)
     b = reader.size_of(a)
     return (_divergence(reader, a, b) + a.times(1 + np.log(b)).plus(-b)).times(-1.0)
 
 
-def _exp(reader: Reader, atom: cp.Expression) -> Affine:
+def _exp(reader: TermReader, atom: cp.Expression) -> Affine:
     a = reader.argument(atom)
     return _atom(a, lambda w: reader.add(Exponential, a, w > 0, w, a.parts[MOMENT] @ reader.usual + a.offset))
 
 
-def _log(reader: Reader, atom: cp.Expression) -> Affine:
+def _log(reader: TermReader, atom: cp.Expression) -> Affine:
     a = reader.argument(atom)
     if isinstance(atom, cp.log1p):
         a = a.plus(1.0)

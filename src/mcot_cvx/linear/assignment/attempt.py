@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcot_cvx.certificate.evaluation import Evaluator
+from mcot_cvx.certificate.evaluation import AssignmentEvaluator
 from mcot_cvx.certificate.lagrangian import farkas_check
 from mcot_cvx.certificate.sums import within
 from mcot_cvx.errors import InfeasibleError, NotConvergedError
@@ -44,7 +44,7 @@ class SearchOutcome:
     best: Incumbent
     search: Search
     pool: Pool
-    evaluator: Evaluator
+    evaluator: AssignmentEvaluator
     limits: Limits
     can_split: bool  # whether the linear programme met the constraints
 
@@ -73,7 +73,7 @@ class SearchOutcome:
             raise NotConvergedError("No assignment was found: the convex sets seem to be empty.") from None
         multipliers = np.clip(scaled.from_user_units(multipliers), master.floor, master.price)
         with _timed_pass(options, "the certificate"):
-            evaluator = Evaluator(statement_for(declaration, values), by_name(scaled, multipliers))
+            evaluator = AssignmentEvaluator(statement_for(declaration, values), by_name(scaled, multipliers))
         lagrangian = evaluator.lagrangian
         bound = lagrangian.sums.least_cost + lagrangian.bound - lagrangian.arithmetic_error
         if not np.isfinite(bound):

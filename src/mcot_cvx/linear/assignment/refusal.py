@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.certificate.evaluation import Evaluator
+from mcot_cvx.certificate.evaluation import AssignmentEvaluator
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.linear.assignment.attempt import SearchOutcome
 from mcot_cvx.linear.feasibility.message import advice, changes
@@ -106,7 +106,7 @@ def _least_misses(program: Program, values: Values, options: Options) -> Mapping
     if found is None:
         return None
     statement = statement_for(replace(declaration, requirements=tuple(hard)), values)
-    return Evaluator(statement).misses(found.choices)
+    return AssignmentEvaluator(statement).misses(found.choices)
 
 
 def _nothing_unless_forbidden(costs: Array) -> Array:

@@ -19,7 +19,7 @@ from mcot_cvx.model.tree import children_first, walk
 from mcot_cvx.spaces.trajectories.steps import Piece, summands
 
 
-class Reading:
+class FeatureReading:
     """The source columns that some expressions read."""
 
     def __init__(self, expressions: Iterable[Expr | None]) -> None:
@@ -100,7 +100,7 @@ class TrajectoryFeatures(Features):
                     self.size += size_of(mean.indexes)
         families = self.families.values()
         self.members = _members(list(families))
-        self.reading = Reading(part for family in families for part in (family.mean.expression, family.mean.by))
+        self.reading = FeatureReading(part for family in families for part in (family.mean.expression, family.mean.by))
         self.terms = sum(terms_in(family.pieces, family.mean.expression.indexes) for family in families)
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -16,7 +16,7 @@ from mcot_cvx.spaces.trajectories.features import TrajectoryFeatures, firsts
 from mcot_cvx.spaces.trajectories.graph import LARGEST, Dynamics, Entries, Graph, arc_places, bellman, normalised
 from mcot_cvx.spaces.trajectories.steps import factors, summands
 from mcot_cvx.spaces.trajectories.tables import ChainTable, ProcessTable, action_text
-from mcot_cvx.spaces.trajectories.terms import Evaluator, Terms, centred, explore, summed
+from mcot_cvx.spaces.trajectories.terms import StepEvaluator, StepTerms, centred, explore, summed
 
 _ENTRIES_A_PLACE = 2  # for which there is room at the first try
 _BYTES_AN_ENTRY = 32  # a place, a column and a value, and their copies
@@ -55,7 +55,7 @@ class Rules:
         self.most_moves = int(sizes.sum(axis=1).max())  # of one group, over all steps
         arrays = (fans.astype(np.uint32), pointers, targets.astype(np.uint32), probabilities)
         self.dynamics = Dynamics(*arrays, len(table), int(sizes.max()), isinstance(table, ChainTable))
-        self.evaluator = Evaluator(table, self.dynamics)
+        self.evaluator = StepEvaluator(table, self.dynamics)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Groups:
     group: Array
     start: Array
     is_everywhere: bool = False  # states that no start leads to are kept too
-    _evaluated: dict[str, Terms] = field(default_factory=dict, init=False)
+    _evaluated: dict[str, StepTerms] = field(default_factory=dict, init=False)
 
     @cached_property
     def heads(self) -> Table:
@@ -79,7 +79,7 @@ class Groups:
         states = len(self.rules.table)
         return np.bincount(self.group * states + self.start, weights, len(self.heads) * states).reshape(-1, states)
 
-    def terms(self, name: str) -> Terms:
+    def terms(self, name: str) -> StepTerms:
         """Of `cost`, `allowed` or `reference`."""
         if name not in self._evaluated:
             rules = self.rules
@@ -136,7 +136,7 @@ class Groups:
             raise family.not_finite(entries.values[entry], member, self._place(graph, arc))
         return entries, sums
 
-    def _bars(self) -> dict[str, Terms]:
+    def _bars(self) -> dict[str, StepTerms]:
         """What rules a move out, by the words for it."""
         rules = self.rules
         bars = {}
@@ -147,10 +147,10 @@ class Groups:
             bars["the action's weight is zero"] = rules.evaluator.on_actions(rules.table.actions.weights == 0)
         return bars
 
-    def _summed(self, graph: Graph, terms: Terms) -> Array:
+    def _summed(self, graph: Graph, terms: StepTerms) -> Array:
         return summed(graph, self.rules.dynamics, terms)
 
-    def _explore(self, bars: list[Terms]) -> Graph:
+    def _explore(self, bars: list[StepTerms]) -> Graph:
         rules = self.rules
         is_start = self.mix(np.ones(len(self.start))) > 0
         blocks = rules.blocks[rules.table.blocks_of(self.heads)]
@@ -158,7 +158,7 @@ class Groups:
         arrays = explore(rules.dynamics, blocks, rules.most_moves, is_start, barred, self.is_everywhere)
         return Graph(len(rules.table.over), *arrays)
 
-    def _viable(self, bars: dict[str, Terms]) -> Graph:
+    def _viable(self, bars: dict[str, StepTerms]) -> Graph:
         graph = self._explore(list(bars.values()))
         stuck = np.flatnonzero(graph.nodes_at(0, self.group, self.start) < 0)
         if len(stuck):
@@ -199,7 +199,7 @@ class Groups:
         row = int((can_reach if can_reach.any() else self.group == group).argmax())
         return f"{self.rows.describe(row)} in {self.rules.table.describe_move(step, int(graph.moves[arc]))}"
 
-    def _stuck(self, stuck: Array, bars: dict[str, Terms]) -> ModelError:
+    def _stuck(self, stuck: Array, bars: dict[str, StepTerms]) -> ModelError:
         """The error for rows whose start has no viable move."""
         table = self.rules.table
         one = stuck[:1]
@@ -208,7 +208,7 @@ class Groups:
         row = self.rows.describe(int(stuck[0]))
         others = f" The same holds for at least {len(stuck) - 1:,} more." if len(stuck) > 1 else ""
         if isinstance(table, ChainTable):
-            so_far: list[Terms] = []
+            so_far: list[StepTerms] = []
             for reason, terms in bars.items():
                 paths = "that are left" if so_far else "that the chain can take from its start"
                 cause = f"{reason} on all {paths}"

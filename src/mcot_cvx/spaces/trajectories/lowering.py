@@ -15,7 +15,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.trajectories.chunk import Bundle, TrajectoryChunk, side_by_side
-from mcot_cvx.spaces.trajectories.features import Reading, TrajectoryFeatures, members_of
+from mcot_cvx.spaces.trajectories.features import FeatureReading, TrajectoryFeatures, members_of
 from mcot_cvx.spaces.trajectories.graph import LARGEST, bellman
 from mcot_cvx.spaces.trajectories.groups import Groups, Rules
 from mcot_cvx.spaces.trajectories.steps import changed_sum
@@ -37,8 +37,10 @@ class TrajectoryRecipe(Recipe):
         self.features = TrajectoryFeatures({entry.title: entry.sides for entry in declaration.requirements})
         self.rules = Rules(declaration)
         self.table = self.rules.table
-        self._shape = Reading([self.table.by_column(declaration.source), declaration.allowed, declaration.reference])
-        self._cost = Reading([declaration.cost])
+        self._shape = FeatureReading(
+            [self.table.by_column(declaration.source), declaration.allowed, declaration.reference]
+        )
+        self._cost = FeatureReading([declaration.cost])
 
     @classmethod
     def of(cls, declaration: Declaration) -> Self:

@@ -142,7 +142,8 @@ class Process(Trajectory):
         _require_source_column(start, "start")
         if by is not None:
             _require_source_column(by, "by")
-        rows, moves = read_table("y", states, kind="table of states"), _read_actions(actions, weights)
+        rows = read_table("y", states, kind="table of states")
+        moves = _read_actions(actions, weights)
         if shared := [name for name in moves.columns if name in rows.columns]:
             raise ModelError(f"The states and the actions both have a column {shared[0]!r}; rename one.")
         keys, transitions, blocks = _read_transitions(transition, by is not None, rows, moves, over)
@@ -292,7 +293,8 @@ def _read_matrices(given: Sequence[object], states: Table, name: Callable[[int],
     """Stochastic states × states matrices, one below the other. `name` words a matrix, by number, in an error."""
     from scipy import sparse
 
-    parts, count = [_as_sparse(matrix, states, name, number) for number, matrix in enumerate(given)], len(states)
+    parts = [_as_sparse(matrix, states, name, number) for number, matrix in enumerate(given)]
+    count = len(states)
     size = sum(part.nnz for part in parts)
     require_memory(BYTES_A_TRANSITION * size, f"Reading {size:,} transitions", "make the transitions sparser")
     pointers = np.cumsum(np.concatenate([[0], *(part.indptr[1:] - part.indptr[:-1] for part in parts)]))

@@ -40,7 +40,10 @@ class Policy(ABC, Generic[Item]):
         rows: Table,
         recipe: TrajectoryRecipe,
     ):
-        self._population, self._kernel, self._rows, self._recipe = population, kernel, rows, recipe
+        self._population = population
+        self._kernel = kernel
+        self._rows = rows
+        self._recipe = recipe
         self._groups = recipe.grouped(rows)
         self._recent: dict[int, tuple[TrajectoryChunk, Array]] = {}
 
@@ -86,7 +89,9 @@ class Policy(ABC, Generic[Item]):
         rng
             A NumPy Generator or a seed.
         """
-        rows, states, members = self._rows, self._recipe.table, self._population.members
+        rows = self._rows
+        states = self._recipe.table
+        members = self._population.members
         lines = len(rows) * len(states.over)
         require_memory(8.0 * lines * (10 + len(states.columns)), f"A path for each of {len(rows):,} rows")
         draws = np.random.default_rng(rng).random((len(rows), len(states.over), 2))
@@ -128,7 +133,8 @@ class Policy(ABC, Generic[Item]):
         """For each row: its chunk, and its place there."""
         places = np.empty((2, len(self)), dtype=np.int64)
         for number, members in enumerate(self._population.members):
-            places[0, members], places[1, members] = number, np.arange(places[1, members].size)
+            places[1, members] = np.arange(places[1, members].size)
+            places[0, members] = number
         return places
 
     def _find(self, row: int) -> tuple[TrajectoryChunk, Array, int]:
@@ -153,7 +159,8 @@ class ChainPolicy(Policy[list[sparse.csr_array]]):
     """
 
     def __getitem__(self, row: int) -> list[sparse.csr_array]:
-        stacked, states = self.stacked(row), len(self._recipe.table)
+        stacked = self.stacked(row)
+        states = len(self._recipe.table)
         return [stacked[first : first + states] for first in range(0, stacked.shape[0], states)]
 
     def stacked(self, row: int) -> sparse.csr_array:
@@ -200,7 +207,8 @@ class ProcessPolicy(Policy[Array]):
     def __getitem__(self, row: int) -> Array:
         chunk, probabilities, place = self._find(row)
         if (found := self._arrays.get(self._groups[row])) is None:
-            group, members = chunk.group[place], self._population.members[self._places[0, row]]
+            group = chunk.group[place]
+            members = self._population.members[self._places[0, row]]
             heads = firsts(chunk.group)[
                 group : group + min(_GROUPS_AT_ONCE, self._recipe.groups_at_once(self._recipe.features))
             ]
@@ -237,7 +245,9 @@ def columns_of(states: TrajectoryTable, met: dict[str, Array]) -> Columns:
 
 def _pick(probabilities: Array, first: Array, beyond: Array, draws: Array) -> Array:
     """From each range of `probabilities`, the entry at which its distribution passes a uniform draw."""
-    picked, entry, left = first.copy(), first.copy(), draws.copy()
+    picked = first.copy()
+    entry = first.copy()
+    left = draws.copy()
     waiting = np.arange(len(first))
     while len(waiting):
         mass = probabilities[entry[waiting]]

@@ -61,14 +61,17 @@ class TrajectoryPlan(Plan):
         return self.policy(rows).sample(rng)
 
     def frame(self) -> pd.DataFrame:
-        source, states = self.program.declaration.source, self._recipe.table
-        most, over = self.program.population.sum(self._most_visits), states.over
+        source = self.program.declaration.source
+        states = self._recipe.table
+        most = self.program.population.sum(self._most_visits)
+        over = states.over
         needed = 8 * most * (10 + len(source.columns) + len(states.columns))
         require_memory(needed, f"A table of up to {most:,} lines", "use evaluate(), policy() or sample()")
         parts = self.program.population.map(self._visits)
         order = np.argsort(np.concatenate([part["row"] for part in parts]), kind="stable")
         met = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-        row, step = met.pop("row"), met.pop("step")
+        row = met.pop("row")
+        step = met.pop("step")
         own: Columns = {"row": source.labels.to_flat_index()[row]}
         own["step" if over.name in ("row", "mass", *met) else over.name] = over.labels[step]
         own.update(met.items(), mass=met["probability"] * source.weights[row] / source.total_weight)
@@ -76,7 +79,8 @@ class TrajectoryPlan(Plan):
         return joined_frame(own, ours, columns_of(states, met))
 
     def heat_map(self) -> tuple[sparse.csr_array, Table, Table]:
-        over, cases = self._recipe.table.over, self._recipe.table.outcomes[0]
+        over = self._recipe.table.over
+        cases = self._recipe.table.outcomes[0]
         mass = sparse.csr_array(self.program.population.sum(self._mass_by_step))
         labels = cases.labels.to_flat_index().rename(cases.labels.name or "state")
         return mass, read_table("x", pd.DataFrame(index=over.labels)), replace(cases, labels=labels)

@@ -76,14 +76,16 @@ def changed_sum(pieces: Sequence[Piece], change: Callable[[Array], Array]) -> Ex
 
 def factors(expression: Expr, where: str, is_condition: bool) -> list[Piece]:
     """Pieces whose product is `allowed` or `reference`."""
-    found, pending = [], [expression]
+    found = []
+    pending = [expression]
     while pending:
         node = pending.pop()
         function = _function(node)
         try:
             whole, pieces = _split(node.children[0] if function is np.exp else node)
         except _NotBySteps:
-            whole, pieces = None, []
+            whole = None
+            pieces = []
         if function is np.exp and pieces:
             found += [_wrapped(piece, lambda e: ufunc_node(np.exp, (e,))) for piece in pieces]
         elif function is np.logical_and and (whole is None or len(whole.reads) > 1):
@@ -106,7 +108,8 @@ def entries(
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Each piece's terms: their members of `indexes`, their steps, and values shaped (terms, rows or 1, states)."""
     for piece in pieces:
-        axes, (members, steps) = (*indexes, *piece.inner), places_of(piece, indexes)
+        axes = (*indexes, *piece.inner)
+        members, steps = places_of(piece, indexes)
         values = arrange(evaluate(piece.expression, rows, states), piece.expression.indexes, axes)
         values = np.broadcast_to(values, (*shape_of(axes), values.shape[-2], len(states)))
         yield members, steps, values.reshape(len(steps), -1, len(states))
@@ -146,7 +149,8 @@ def _whole(node: Expr, operands: Sequence[Piece | None]) -> Piece | None:
     if not isinstance(node.choice, PartsTable):
         return Piece(node, None)
     if not operands:
-        over, part = node.choice.axes, node.choice.part_of(node.name if isinstance(node, nodes.ColumnLeaf) else None)
+        over = node.choice.axes
+        part = node.choice.part_of(node.name if isinstance(node, nodes.ColumnLeaf) else None)
         return Piece(node, arrange(np.arange(len(over[0])), over, node.indexes), frozenset([part]))
     known = [piece for piece in operands if piece is not None]
     if len(known) < len(operands) or (steps := _steps(node, [piece.steps for piece in known])) is None:
@@ -162,10 +166,13 @@ def _distributes_exactly(node: Expr) -> bool:
 
 def _distributed(node: Expr, operands: Sequence[list[Piece]]) -> list[Piece]:
     """A linear operation, applied piece by piece. Nothing if the operation is not linear."""
-    first, last, children = operands[0], operands[-1], node.children
+    first = operands[0]
+    last = operands[-1]
+    children = node.children
     if isinstance(node, nodes.Sum | nodes.Take):
         return [_along(node, piece) for piece in first]
-    function, is_fixed = _function(node), [child.choice is None for child in children]
+    function = _function(node)
+    is_fixed = [child.choice is None for child in children]
     if isinstance(node, nodes.Where) and is_fixed[0]:
         taken = [_wrapped(piece, lambda e: where_node(children[0], e, _ZERO)) for piece in operands[1]]
         return taken + [_wrapped(piece, lambda e: where_node(children[0], _ZERO, e)) for piece in last]
@@ -186,7 +193,8 @@ def _steps(node: Expr, below: Sequence[Array | None]) -> Array | None:
     if not known:
         return None
     if isinstance(node, nodes.Sum | nodes.Take):
-        steps, is_flat = known[0][0], known[0][0].shape[node.axis] == 1
+        steps = known[0][0]
+        is_flat = known[0][0].shape[node.axis] == 1
         if isinstance(node, nodes.Sum):
             return steps.squeeze(node.axis) if is_flat else None
         positions = np.zeros((1,) * node.positions.ndim, dtype=int) if is_flat else node.positions

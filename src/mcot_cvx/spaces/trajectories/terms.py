@@ -1,4 +1,4 @@
-"""Expressions as `Terms`, and the compiled loops that find a `Graph` from them and put their values on it.
+"""Expressions as `StepTerms`, and the compiled loops that find a `Graph` from them and put their values on it.
 
 A term is one member of a piece (see `steps`) at one step. It is evaluated only over the rows, states and actions that
 it reads. On an arc it counts by its expectation over nature's answers.
@@ -23,8 +23,8 @@ from mcot_cvx.spaces.trajectories.graph import Dynamics, Graph
 from mcot_cvx.spaces.trajectories.steps import Piece, places_of
 from mcot_cvx.spaces.trajectories.tables import ProcessTable, TrajectoryTable
 
-# A term's *support* is what its values run along. The first four are rows of `Terms.by_move`. The STATE of a Chain's
-# move is the one that it reaches.
+# A term's *support* is what its values run along. The first four are rows of `StepTerms.by_move`. The STATE of a
+# Chain's move is the one that it reaches.
 NOTHING, STATE, ACTION, PAIR, NEXT, OUTCOME = range(6)
 _SUPPORTS: dict[frozenset[str], int] = {
     frozenset(): NOTHING,
@@ -35,7 +35,7 @@ _SUPPORTS: dict[frozenset[str], int] = {
 }
 
 
-class Terms(NamedTuple):
+class StepTerms(NamedTuple):
     """Terms in the order of their steps and then of their members.
 
     For group `g`, term `k` has its values from `offsets[k] + g * strides[k]`, one for each case of its support.
@@ -50,16 +50,16 @@ class Terms(NamedTuple):
     by_move: Array  # a move's case in each support that nature has no part in
     by_transition: Array  # each transition's outcome; empty unless a term needs it
 
-    def changed(self, change: Callable[[Array], Array]) -> "Terms":
+    def changed(self, change: Callable[[Array], Array]) -> "StepTerms":
         return self._replace(values=np.asarray(change(self.values), dtype=float))
 
-    def of_group(self, group: int) -> "Terms":
+    def of_group(self, group: int) -> "StepTerms":
         """The same for a graph whose only group is this one."""
         return self._replace(offsets=self.offsets + group * self.strides)
 
 
-class Evaluator:
-    """Makes `Terms` for one Chain or Process."""
+class StepEvaluator:
+    """Makes `StepTerms` for one Chain or Process."""
 
     def __init__(self, table: TrajectoryTable, dynamics: Dynamics) -> None:
         self._table = table
@@ -77,7 +77,7 @@ class Evaluator:
 
     def terms(
         self, parts: Iterable[tuple[Piece, Sequence[Index], int]], rows: Table, keeps_zeros: bool = False
-    ) -> Terms:
+    ) -> StepTerms:
         """Each part is a piece, the indexes whose members it adds to, and the number of the first of those."""
         listed = []
         for piece, indexes, first in parts:
@@ -98,18 +98,18 @@ class Evaluator:
             listed.append((np.array(own)[:, is_needed], found.ravel()))
         return self._packed(listed)
 
-    def on_actions(self, values: Array) -> Terms:
+    def on_actions(self, values: Array) -> StepTerms:
         """One value for each action of a Process, at every step."""
         own = np.broadcast_arrays(np.arange(len(self._table.over)), 0, 0, 0, ACTION)
         return self._packed([(np.array(own), values)])
 
-    def joined(self, parts: Sequence[Terms]) -> Terms:
+    def joined(self, parts: Sequence[StepTerms]) -> StepTerms:
         if len(parts) == 1:
             return parts[0]
         steps = np.arange(len(self._table.over))
         return self._packed([(np.array([np.repeat(steps, np.diff(p.steps)), *p[1:5]]), p.values) for p in parts])
 
-    def _packed(self, listed: list[tuple[Array, Array]]) -> Terms:
+    def _packed(self, listed: list[tuple[Array, Array]]) -> StepTerms:
         """From tables with the lines step, member, offset, stride and support, each beside its own values."""
         table = np.zeros((5, 0), dtype=np.int64)
         values = [np.zeros(0)]
@@ -120,7 +120,7 @@ class Evaluator:
         steps, members, offsets, strides, supports = np.ascontiguousarray(table[:, np.lexsort(table[1::-1])])
         pointers = np.searchsorted(steps, np.arange(len(self._table.over) + 1))
         outcomes = self._by_transition if (supports == OUTCOME).any() else np.zeros(0, dtype=np.uint32)
-        return Terms(pointers, members, offsets, strides, supports, np.concatenate(values), self._by_move, outcomes)
+        return StepTerms(pointers, members, offsets, strides, supports, np.concatenate(values), self._by_move, outcomes)
 
     def _support(self, piece: Piece) -> int:
         if isinstance(self._table, ProcessTable):
@@ -168,7 +168,7 @@ def _evaluate(expression: Expr, rows: Table, cases: Table) -> Array:
 
 
 @numba.njit(inline="always")
-def _add_term(terms: Terms, k: int, g: int, dynamics: Dynamics, moves: Array, total: Array) -> None:
+def _add_term(terms: StepTerms, k: int, g: int, dynamics: Dynamics, moves: Array, total: Array) -> None:
     """Add to `total` the expectation of term `k` of group `g` after each of these moves."""
     offset = np.uint64(terms.offsets[k] + g * terms.strides[k])
     support = terms.supports[k]
@@ -191,7 +191,7 @@ def _add_term(terms: Terms, k: int, g: int, dynamics: Dynamics, moves: Array, to
 
 @exact_kernel
 def explore(
-    dynamics: Dynamics, blocks: Array, most: int, is_start: Array, barred: Terms, is_everywhere: bool
+    dynamics: Dynamics, blocks: Array, most: int, is_start: Array, barred: StepTerms, is_everywhere: bool
 ) -> tuple[Array, ...]:
     """The arrays of the `Graph` of the viable moves that can follow these starts. A start with none has no node.
 
@@ -273,7 +273,7 @@ def explore(
 
 
 @exact_kernel
-def summed(graph: Graph, dynamics: Dynamics, terms: Terms) -> Array:
+def summed(graph: Graph, dynamics: Dynamics, terms: StepTerms) -> Array:
     """On each arc, the expected sum of the terms of its step."""
     steps, layers, fans, _, moves, _ = graph
     total = np.zeros(len(moves))
@@ -287,7 +287,13 @@ def summed(graph: Graph, dynamics: Dynamics, terms: Terms) -> Array:
 
 @exact_kernel
 def centred(
-    graph: Graph, dynamics: Dynamics, terms: Terms, shifts: tuple[Array, Array], weights: Array, sums: Array, room: int
+    graph: Graph,
+    dynamics: Dynamics,
+    terms: StepTerms,
+    shifts: tuple[Array, Array],
+    weights: Array,
+    sums: Array,
+    room: int,
 ) -> tuple[Array, Array, Array, Array]:
     """The arrays of `Entries`, if there are at most `room` entries; otherwise only the first array is right.
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.certificate.checks import Error
-from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, most_numbers, outlier_cuts, shares_of
+from mcot_cvx.certificate.sums import TIE, Coefficients, PlanSums, Totals, most_numbers, outlier_cuts, shares_of
 from mcot_cvx.certificate.views import codes_of, columns_of, is_same, mismatch, worst_row, wrong_column
 from mcot_cvx.config import memory_budget
 from mcot_cvx.errors import TooLargeError
@@ -102,7 +102,7 @@ class Grid:
         epsilon: float,
         *,
         with_cost: bool = True,
-    ) -> Sums:
+    ) -> PlanSums:
         totals = Totals(means)
         shares = {key: Shares(*shares_of(mean, self._source)) for key, mean in totals.means.items()}
         with np.errstate(all="ignore"):
@@ -205,7 +205,7 @@ class Grid:
 
 
 def _row_figures(block: RowBlock, kernel: Array, scores: Array, epsilon: float, with_cost: bool) -> dict[str, Array]:
-    """Each row's terms of `Sums`. `scores` is what the multipliers add to each cell's cost."""
+    """Each row's terms of `PlanSums`. `scores` is what the multipliers add to each cell's cost."""
     cells = block.cells
     cost = block.cost * with_cost
     least = cells.by_row(np.minimum, cost)

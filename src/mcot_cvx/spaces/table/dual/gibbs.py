@@ -14,7 +14,7 @@ from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels
-from mcot_cvx.spaces.table.dual.kept import ChoicePlan, TablePlan, counts_by_probability, keep_probabilities
+from mcot_cvx.spaces.table.dual.kept import ChoicePlan, KeptKernel, counts_by_probability, keep_probabilities
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, TallOperator
 
@@ -82,17 +82,17 @@ class TableGibbs(Gibbs):
     def keep(self, spare: KeptPlan | None) -> tuple[Sums, KeptPlan]:
         chunk = self.chunk
         cells = chunk.cells
-        probabilities = spare.probabilities if isinstance(spare, TablePlan) else np.empty(cells.size, np.float32)
+        probabilities = spare.probabilities if isinstance(spare, KeptKernel) else np.empty(cells.size, np.float32)
         is_dense = cells.columns is None
         plan = self._normalise(chunk.weights, not self._reads_only_choice(), probabilities)
         if not is_dense:
             keep_probabilities(cells.starts, plan.mass, chunk.weights, probabilities)
-        kept: TablePlan
+        kept: KeptKernel
         if self._reads_only_choice():
             kept = ChoicePlan(chunk, probabilities, plan.marginal if is_dense else cells.by_choice(plan.mass))
             variances = kept.variances(chunk)
         else:
-            kept = TablePlan(probabilities)
+            kept = KeptKernel(probabilities)
             variances = chunk.variances(plan.mass)
         return self._local_sums(plan, Profile(variances, counts_by_probability(probabilities))), kept
 

@@ -30,7 +30,7 @@ def counts_by_probability(probabilities: Array) -> Array:
     return np.bincount(exponents, minlength=_EXPONENTS) * (size / len(picks))
 
 
-class TablePlan:
+class KeptKernel:
     def __init__(self, probabilities: Array) -> None:
         self.probabilities = probabilities
 
@@ -77,7 +77,7 @@ class TablePlan:
         return (values.T @ (sparse.diags_array(shares * roots) @ values)).tocsr(), adding @ values
 
 
-class ChoicePlan(TablePlan):
+class ChoicePlan(KeptKernel):
     """Where the features read only the choice, one sweep over the probabilities does everything."""
 
     def __init__(self, chunk: TableChunk, probabilities: Array, marginal: Array) -> None:

@@ -23,7 +23,7 @@ from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels, operators
-from mcot_cvx.spaces.table.lowering.operators import Groups, Operator
+from mcot_cvx.spaces.table.lowering.operators import FeatureGroups, Operator
 from mcot_cvx.spaces.table.lowering.operators.grouped import SHORT_VECTOR
 from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, dense, sample_of
 from mcot_cvx.spaces.table.lowering.terms import FeatureTerm, Selector
@@ -48,15 +48,15 @@ class BlockInput:
     values: ChunkEvaluator
     cells: Cells
     weights: Array
-    _groups: dict[bytes, tuple[Groups, Array]] = field(default_factory=dict, init=False)
+    _groups: dict[bytes, tuple[FeatureGroups, Array]] = field(default_factory=dict, init=False)
 
-    def groups(self, term: FeatureTerm) -> tuple[Groups, Array]:
+    def groups(self, term: FeatureTerm) -> tuple[FeatureGroups, Array]:
         """The rows' groups, which terms that group alike share, and whether each row is in one."""
         if term.grouping not in self._groups:
             numbers = self._group_numbers(term)
             is_member = numbers >= 0
             held = None if size_of(term.indexes) >= MANY_MEMBERS else np.arange(term.groups)
-            groups = Groups.of(np.where(is_member, numbers, max(numbers.max(), 0)), held)
+            groups = FeatureGroups.of(np.where(is_member, numbers, max(numbers.max(), 0)), held)
             self._groups[term.grouping] = groups, is_member
         return self._groups[term.grouping]
 
@@ -254,7 +254,7 @@ def _heights(term: FeatureTerm, chunk: BlockInput) -> Array:
     return values
 
 
-def _selected(term: FeatureTerm, chunk: BlockInput) -> tuple[operators.Groups, Array, Array]:
+def _selected(term: FeatureTerm, chunk: BlockInput) -> tuple[operators.FeatureGroups, Array, Array]:
     """The rows' groups; the heights, zero where a selector picks nothing; and each cell's code, if it has one.
 
     The code is the member that the selectors which read the choice pick together.

@@ -36,7 +36,8 @@ class Edges(NamedTuple):
         return reduction.reduceat(values, self.firsts, axis=1)
 
     def arriving(self, values: Array) -> Array:
-        rows, states = len(values), len(self.firsts)
+        rows = len(values)
+        states = len(self.firsts)
         places = states * np.arange(rows)[:, None] + self.heads
         return np.bincount(places.ravel(), values.ravel(), rows * states).reshape(rows, states)
 
@@ -66,8 +67,12 @@ class Paths:
 
     def __init__(self, declaration: Declaration, steps: list[Edges], rows: Table, is_start: Array) -> None:
         check_deadline()
-        self.steps, self.rows, self.is_start, self._chain = steps, rows, is_start, declaration.choice
-        is_open, log_weight = np.ones((len(steps), *is_start.shape), dtype=bool), np.zeros(())
+        self.steps = steps
+        self.rows = rows
+        self.is_start = is_start
+        self._chain = declaration.choice
+        is_open = np.ones((len(steps), *is_start.shape), dtype=bool)
+        log_weight = np.zeros(())
         for name, part in (("allowed", declaration.allowed), ("reference", declaration.reference)):
             if part is not None:
                 pieces = factors(part, name, is_condition=name == "allowed")
@@ -81,7 +86,8 @@ class Paths:
             is_edge = (self.is_open[t - 1] if t else is_start)[:, step.tails] & self.is_open[t][:, step.heads]
             self.log_reference[t] = np.where(is_edge, self.log_reference[t], -np.inf)
         least = np.where(self.is_open, cost, np.inf).min(axis=2, keepdims=True)
-        self.cost, self.fixed = np.where(self.is_open, cost - least, 0.0), least[..., 0]
+        self.cost = np.where(self.is_open, cost - least, 0.0)
+        self.fixed = least[..., 0]
 
     def terms(self, pieces: list[Piece], indexes: Sequence[Index]) -> Iterator[tuple[Array, Array, Array]]:
         return entries(pieces, indexes, self.rows, self._chain)
@@ -105,7 +111,8 @@ class Paths:
 
     def reduced(self, on_nodes: Array, on_edges: list[Array] | None = None) -> tuple[Array, list[Array]]:
         """The least sum along a path from each start, and what each edge adds to the least from its state."""
-        least, extras = np.zeros(self.is_start.shape), []
+        least = np.zeros(self.is_start.shape)
+        extras = []
         for t, step in reversed(list(enumerate(self.steps))):
             is_edge = self.log_reference[t] > -np.inf
             to_go = (on_nodes[t] + least)[:, step.heads] + (0.0 if on_edges is None else on_edges[t])
@@ -116,7 +123,8 @@ class Paths:
 
     def normalised(self, on_edges: list[Array], on_nodes: Array | None = None) -> tuple[Array, list[Array]]:
         """With paths weighted by exp(these sums): the log of the total from each start, and of each edge's share."""
-        log_total, shares = np.zeros(self.is_start.shape), []
+        log_total = np.zeros(self.is_start.shape)
+        shares = []
         for t, step in reversed(list(enumerate(self.steps))):
             logits = on_edges[t] + (log_total if on_nodes is None else log_total + on_nodes[t])[:, step.heads]
             top = step.leaving(np.maximum, logits)
@@ -128,7 +136,8 @@ class Paths:
 
     def flows(self, mix: Array, kernel: list[Array]) -> tuple[Array, list[Array]]:
         """The mass on the nodes and on the edges."""
-        masses, flows = [mix], []
+        masses = [mix]
+        flows = []
         for step, probability in zip(self.steps, kernel, strict=True):
             flows.append(masses[-1][:, step.tails] * probability)
             masses.append(step.arriving(flows[-1]))
@@ -148,14 +157,16 @@ class ChainViews(TrajectoryViews[ShownMatrices]):
         return {row: self._plan.stacked(row) for row in set(self._certified)}
 
     def _apart(self, shown: ShownMatrices, number: int) -> float:
-        matrices, states = shown[self._rows[number]], len(self._states)
+        matrices = shown[self._rows[number]]
+        states = len(self._states)
         if [matrix.shape for matrix in matrices] != [(states, states)] * len(self._states.over):
             return np.inf
         difference = sparse.vstack(matrices, format="csr") - self._matrices[self._certified[number]]
         return float(np.abs(difference.data).max(initial=0.0))
 
     def _visits_of(self, number: int) -> Array:
-        stacked, states = self._matrices[self._certified[number]], len(self._states)
+        stacked = self._matrices[self._certified[number]]
+        states = len(self._states)
         tails = np.repeat(np.arange(stacked.shape[0]) % states, np.diff(stacked.indptr))
         visits = np.zeros(self._shape)
         mass = 1.0 * (np.arange(states) == self._starts[number])
@@ -191,7 +202,9 @@ class ChainSpace(TrajectorySpace[Paths, Matrices]):
         return ChainViews(self._declaration, plan)
 
     def is_open(self, choices: Array) -> Array:
-        declaration, source, chain = self._declaration, self._declaration.source, self._chain
+        declaration = self._declaration
+        source = self._declaration.source
+        chain = self._chain
         tails = np.column_stack([starts_of(chain, source), choices[:, :-1]]) + len(chain) * np.arange(len(self._steps))
         is_open = (chain.stacked[tails.ravel(), choices.ravel()].reshape(choices.shape) > 0).all(axis=1)
         everyone = np.arange(len(source))
@@ -205,9 +218,11 @@ class ChainSpace(TrajectorySpace[Paths, Matrices]):
         return is_open
 
     def values(self, mean: Mean, choices: Array) -> Array:
-        source, total = self._declaration.source, np.zeros(size_of(mean.indexes))
+        source = self._declaration.source
+        total = np.zeros(size_of(mean.indexes))
         firsts, scale = self._groups(mean, source)
-        shares, pieces = scale * source.weights / self._total_weight, summands(mean.expression, "A moment")
+        shares = scale * source.weights / self._total_weight
+        pieces = summands(mean.expression, "A moment")
         for rows, members, values in self._along(pieces, mean.expression, np.flatnonzero(source.weights), choices):
             total += np.bincount((firsts[rows] + members[:, None]).ravel(), (values * shares[rows]).ravel(), len(total))
         return total
@@ -216,11 +231,13 @@ class ChainSpace(TrajectorySpace[Paths, Matrices]):
         self, pieces: list[Piece], whole: Expr, rows: Array, paths: Array
     ) -> Iterator[tuple[Array, Array, Array]]:
         """Batches of rows, with the members of an expression's terms and their values, terms × rows, on those paths."""
-        source, read = self._declaration.source, walk(whole)
+        source = self._declaration.source
+        read = walk(whole)
         heads, alike = alike_rows(source, rows, read, [])
         count = max(1, most_numbers(CHUNK_BYTES) // (max(size_of(node.indexes) for node in read) * len(self._chain)))
         for first in range(0, len(heads), count):
-            own, batch = (alike >= first) & (alike < first + count), source.take(rows[heads[first : first + count]])
+            own = (alike >= first) & (alike < first + count)
+            batch = source.take(rows[heads[first : first + count]])
             for members, steps, values in entries(pieces, whole.indexes, batch, self._chain):
                 places = (
                     np.arange(len(steps))[:, None],
@@ -236,10 +253,13 @@ class ChainSpace(TrajectorySpace[Paths, Matrices]):
         return max(terms * len(self._chain), int(self._ends[-1]))
 
     def _checked(self, paths: Paths, plan: Matrices) -> tuple[list[Array], Array]:
-        states, kernel, faults = len(self._chain), [], np.zeros(2)
+        states = len(self._chain)
+        kernel = []
+        faults = np.zeros(2)
         tails = np.concatenate([t * states + step.tails for t, step in enumerate(self._steps)])
         heads = np.concatenate([step.heads for step in self._steps])
-        declared, undeclared = [], []
+        declared = []
+        undeclared = []
         for row in paths.rows.positions:  # type: ignore[union-attr]
             matrix = plan.stacked(int(row))
             declared.append(matrix[tails, heads])
@@ -250,7 +270,8 @@ class ChainSpace(TrajectorySpace[Paths, Matrices]):
         ):
             is_there = paths.is_open[t - 1] if t else paths.is_start
             kept = np.where((paths.log_reference[t] > -np.inf) & (given >= 0), given, 0.0)
-            total, stray = step.leaving(np.add, kept), step.leaving(np.add, np.abs(given - kept))
+            total = step.leaving(np.add, kept)
+            stray = step.leaving(np.add, np.abs(given - kept))
             stray += is_off_chain[:, t] * np.maximum(np.abs(1 - total), 1e-300)
             faults = np.maximum(
                 faults, [np.abs(step.leaving(np.add, given) - 1)[is_there].max(), stray[is_there].max()]

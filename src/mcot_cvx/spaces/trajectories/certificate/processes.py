@@ -31,7 +31,8 @@ class Answers(NamedTuple):
 
     @classmethod
     def of(cls, process: ProcessTable, blocks: Array) -> "Answers":
-        declared, lines = process.transitions, (blocks[:, None] + np.arange(process.pairs)).ravel()
+        declared = process.transitions
+        lines = (blocks[:, None] + np.arange(process.pairs)).ravel()
         counts = declared.indptr[lines + 1] - declared.indptr[lines]
         pointers = np.concatenate([[0], np.cumsum(counts)])
         transition = np.repeat(declared.indptr[lines] - pointers[:-1], counts) + np.arange(pointers[-1])
@@ -48,7 +49,8 @@ class Answers(NamedTuple):
     def mean(self, by_entry: Array) -> Array:
         """Per pair. It is held within the range of what it averages, so that a constant picks up no rounding."""
         firsts = self.matrix.indptr[:-1]
-        low, high = np.minimum.reduceat(by_entry, firsts), np.maximum.reduceat(by_entry, firsts)
+        low = np.minimum.reduceat(by_entry, firsts)
+        high = np.maximum.reduceat(by_entry, firsts)
         return np.clip(np.add.reduceat(by_entry * self.matrix.data, firsts), low, high)
 
 
@@ -57,7 +59,8 @@ class Actions:
 
     def __init__(self, declaration: Declaration, rows: Table, is_start: Array) -> None:
         self._process = process = cast(ProcessTable, declaration.choice)
-        self.rows, self.is_start = rows, is_start
+        self.rows = rows
+        self.is_start = is_start
         distinct, which = np.unique(process.blocks[process.blocks_of(rows)].T, axis=0, return_inverse=True)
         steps = [Answers.of(process, blocks) for blocks in distinct]
         self.steps = [steps[number] for number in which.ravel()]
@@ -76,7 +79,8 @@ class Actions:
         self.log_reference = list(np.where(self.is_open, log_reference, -np.inf))
         cost = np.minimum(self._summed(pieces, ()), LARGEST_COST)
         least = np.where(self.is_open, cost, np.inf).min(axis=2, keepdims=True)
-        self.cost, self.fixed = np.where(self.is_open, cost - least, 0.0), least[..., 0]
+        self.cost = np.where(self.is_open, cost - least, 0.0)
+        self.fixed = least[..., 0]
 
     def terms(
         self, pieces: list[Piece], indexes: Sequence[Index], change: Callable[[Array], Array] = np.asarray
@@ -110,7 +114,8 @@ class Actions:
 
     def _viable(self, is_open: Array) -> Array:
         """The open actions that lead to no dead end, in the states to which such actions lead."""
-        is_open, is_there = is_open.copy(), self.is_start
+        is_open = is_open.copy()
+        is_there = self.is_start
         for t in range(len(self.steps) - 2, -1, -1):
             is_open[t] &= self.steps[t].expected(~self.by_state(np.logical_or, is_open[t + 1])) == 0
         for t, step in enumerate(self.steps):
@@ -127,7 +132,8 @@ class Actions:
         return top + rest, logits - self.on_pairs(rest)
 
     def reduced(self, on_places: Array, on_moves: list[Array] | None = None) -> tuple[Array, list[Array]]:
-        least, extras = np.zeros(self.is_start.shape), []
+        least = np.zeros(self.is_start.shape)
+        extras = []
         for t, step in reversed(list(enumerate(self.steps))):
             to_go = on_places[t] + step.expected(least) + (0.0 if on_moves is None else on_moves[t])
             least = self.by_state(np.minimum, np.where(self.is_open[t], to_go, np.inf))
@@ -136,7 +142,8 @@ class Actions:
         return least, extras[::-1]
 
     def normalised(self, on_moves: list[Array]) -> tuple[Array, list[Array]]:
-        log_total, shares = np.zeros(self.is_start.shape), []
+        log_total = np.zeros(self.is_start.shape)
+        shares = []
         for step, logits in zip(self.steps[::-1], on_moves[::-1], strict=True):
             log_total, share = self._shares(logits + step.expected(log_total))
             shares.append(share)
@@ -169,7 +176,8 @@ class ProcessViews(TrajectoryViews[ShownProbabilities]):
         return float(np.abs(policy - self._plan[self._certified[number]]).max())
 
     def _visits_of(self, number: int) -> Array:
-        process, nature = self._states, self._states.transitions
+        process = self._states
+        nature = self._states.transitions
         visits = np.array(self._plan[self._certified[number]])
         mass = 1.0 * (np.arange(len(process)) == self._starts[number])
         for t, first in enumerate(self._blocks[number]):
@@ -181,7 +189,9 @@ class ProcessViews(TrajectoryViews[ShownProbabilities]):
         return visits
 
     def _is_possible(self, number: int, path: Mapping[str, Array]) -> bool:
-        states, actions, reached = path["state"], path["action"], path["next_state"]
+        states = path["state"]
+        actions = path["action"]
+        reached = path["next_state"]
         is_joined = states == np.append(self._starts[number], reached[:-1])
         chosen = self._plan[self._certified[number]][np.arange(len(states)), states, actions]
         lines = self._blocks[number] + states * len(self._states.actions) + actions
@@ -214,10 +224,9 @@ class ProcessSpace(TrajectorySpace[Actions, Probabilities]):
 
     def _checked(self, paths: Actions, plan: Probabilities) -> tuple[list[Array], Array]:
         given = np.stack([plan[int(row)].reshape(len(paths.steps), -1) for row in matrix_rows(paths.rows)], axis=1)
-        kept, is_there = (
-            np.where(paths.is_open & (given >= 0), given, 0.0),
-            paths.by_state(np.logical_or, paths.is_open),
-        )
-        total, stray = paths.by_state(np.add, kept), paths.by_state(np.add, np.abs(given - kept))
+        kept = np.where(paths.is_open & (given >= 0), given, 0.0)
+        is_there = paths.by_state(np.logical_or, paths.is_open)
+        total = paths.by_state(np.add, kept)
+        stray = paths.by_state(np.add, np.abs(given - kept))
         faults = np.array([np.abs(paths.by_state(np.add, given) - 1)[is_there].max(), stray[is_there].max()])
         return list(np.nan_to_num(kept / paths.on_pairs(total))), faults

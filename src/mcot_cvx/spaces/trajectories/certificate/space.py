@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.certificate.checks import Error
-from mcot_cvx.certificate.sums import TIE, Coefficients, Sums, Totals, key_of, most_numbers, outlier_cuts
+from mcot_cvx.certificate.sums import TIE, Coefficients, PlanSums, Totals, key_of, most_numbers, outlier_cuts
 from mcot_cvx.certificate.views import spread_rows
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -69,7 +69,8 @@ class TrajectorySpace(ABC, Generic[R, P]):
     """A `Space` whose plans are policies `P`."""
 
     def __init__(self, declaration: Declaration) -> None:
-        self._declaration, self._states = declaration, cast(TrajectoryTable, declaration.choice)
+        self._declaration = declaration
+        self._states = cast(TrajectoryTable, declaration.choice)
         self._total_weight = float(declaration.source.weights.sum())
 
     @abstractmethod
@@ -107,7 +108,8 @@ class TrajectorySpace(ABC, Generic[R, P]):
 
     def split_error(self, means: Sequence[Mean]) -> Error:
         """Whether the pieces that the solvers and these sums read make up the declared expressions."""
-        declaration, source = self._declaration, self._declaration.source
+        declaration = self._declaration
+        source = self._declaration.source
         summed = [declaration.cost, *{mean.expression.key: mean.expression for mean in means}.values()]
         splits: list[tuple[Expr, list[Piece], np.ufunc]] = [
             (whole, summands(whole, "A moment"), np.add) for whole in summed
@@ -134,7 +136,8 @@ class TrajectorySpace(ABC, Generic[R, P]):
         return float(apart.max()) / 2
 
     def cost_terms(self) -> Iterator[Array]:
-        cost, source = self._declaration.cost, self._declaration.source
+        cost = self._declaration.cost
+        source = self._declaration.source
         heads = alike_rows(source, np.arange(len(source)), walk(cost), [])[0]
         widest = max(size_of(node.indexes) for node in walk(cost))
         count = max(1, most_numbers(CHUNK_BYTES) // (widest * len(self._cases)))
@@ -160,7 +163,7 @@ class TrajectorySpace(ABC, Generic[R, P]):
         epsilon: float,
         *,
         with_cost: bool = True,
-    ) -> Sums:
+    ) -> PlanSums:
         totals = Totals(means)
         with np.errstate(all="ignore"):
             for paths, weights, mix in self._batches(list(totals.means.values()), [] if plan is None else [plan]):
@@ -177,26 +180,33 @@ class TrajectorySpace(ABC, Generic[R, P]):
         self, means: list[Mean], plans: list[P], weighed_only: bool = True
     ) -> Iterator[tuple[R, Array, Array]]:
         """Rows that nothing here tells apart but their start are taken together: their paths, weight and starts."""
-        declaration, source, states = self._declaration, self._declaration.source, self._states
+        declaration = self._declaration
+        source = self._declaration.source
+        states = self._states
         parts = [declaration.cost, declaration.allowed, declaration.reference, states.by_column(source)]
         parts += [part for mean in means for part in (mean.expression, mean.by)]
         read = walk(*(part for part in parts if part is not None))
         rows = np.flatnonzero((source.weights > 0) | (not weighed_only))
         heads, alike = alike_rows(source, rows, read, plans)
         widest = max(len(states.over), *(size_of(node.indexes) for node in read))
-        count, starts = max(1, most_numbers(CHUNK_BYTES) // self._numbers(widest)), starts_of(states, source)[rows]
+        count = max(1, most_numbers(CHUNK_BYTES) // self._numbers(widest))
+        starts = starts_of(states, source)[rows]
         for first in range(0, len(heads), count):
-            own, batch = (alike >= first) & (alike < first + count), rows[heads[first : first + count]]
-            mix, is_start = np.zeros((len(batch), len(states))), np.zeros((len(batch), len(states)), dtype=bool)
+            own = (alike >= first) & (alike < first + count)
+            batch = rows[heads[first : first + count]]
+            mix = np.zeros((len(batch), len(states)))
+            is_start = np.zeros((len(batch), len(states)), dtype=bool)
             np.add.at(mix, (alike[own] - first, starts[own]), source.weights[rows[own]])
             is_start[alike[own] - first, starts[own]] = True
-            weights, paths = mix.sum(axis=1), self._open_to(source.take(batch), is_start)
+            weights = mix.sum(axis=1)
+            paths = self._open_to(source.take(batch), is_start)
             yield paths, weights / self._total_weight, mix / weights[:, None]
 
     def _groups(self, mean: Mean, rows: Table) -> tuple[Array, Array]:
         """For each row, the first member of its group in the flat mean, and what scales its share of the weight."""
         source = self._declaration.source
-        group, scale = np.zeros(len(rows), dtype=int), np.ones(1)
+        group = np.zeros(len(rows), dtype=int)
+        scale = np.ones(1)
         if mean.by is not None:
             labels = mean.indexes[0].labels
             group = labels.get_indexer(rows.raw(mean.by.name))
@@ -215,7 +225,8 @@ class TrajectorySpace(ABC, Generic[R, P]):
         coefficient: Array | None,
     ) -> None:
         """Add these rows to a mean's sums, and what its coefficient adds to the cost of each place to `scores`."""
-        (firsts, scale), pieces = self._groups(mean, paths.rows), summands(mean.expression, "A moment")
+        firsts, scale = self._groups(mean, paths.rows)
+        pieces = summands(mean.expression, "A moment")
         for members, steps, values in paths.terms(pieces, mean.expression.indexes):
             places = firsts + members[:, None]
             rest = totals.add_terms(key_of(mean), places, weights * scale, values, paths.is_open[steps], mass[steps])
@@ -251,7 +262,8 @@ def _row_figures(
         return np.sum([np.where(f > 0, f * v, 0.0).sum(axis=1) for f, v in zip(flows, values, strict=True)], axis=0)
 
     least, extra = paths.reduced(paths.cost * with_cost)
-    fixed, log_reference = paths.fixed * with_cost, paths.log_reference
+    fixed = paths.fixed * with_cost
+    log_reference = paths.log_reference
     soft_minimum, charged = paths.reduced(scores, extra)
     soft_minimum = from_starts(soft_minimum)
     if epsilon == np.inf:

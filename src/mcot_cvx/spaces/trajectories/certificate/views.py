@@ -74,7 +74,8 @@ class TrajectoryViews(ABC, Generic[P]):
     @cached_property
     def _certified(self) -> list[int]:
         """For each row that is followed, the one whose policy the proof read: the first of weight in its group."""
-        groups, has_weight = self._plan.groups, self._source.weights > 0
+        groups = self._plan.groups
+        has_weight = self._source.weights > 0
         peers = (np.flatnonzero((groups == groups[row]) & has_weight) for row in self._rows)
         return [int(found[0] if len(found) else row) for found, row in zip(peers, self._rows, strict=True)]
 
@@ -91,7 +92,9 @@ class TrajectoryViews(ABC, Generic[P]):
         return worst_row(np.array(errors), self._followed)
 
     def frame_error(self, frame: pd.DataFrame) -> Error:
-        source, over, parts = self._source, self._states.over, list(self._states.parts)
+        source = self._source
+        over = self._states.over
+        parts = list(self._states.parts)
         own = ["row", *parts, "probability", "mass"]
         step = "step" if over.name in own else over.name
         steps = over.labels.get_indexer(frame[step])
@@ -106,7 +109,8 @@ class TrajectoryViews(ABC, Generic[P]):
         if wrong is not None:
             return mismatch(f"column {wrong!r} is wrong")
         places = (steps, *(frame[part].to_numpy() for part in parts))
-        probability, mass = frame["probability"].to_numpy(), frame["mass"].to_numpy()
+        probability = frame["probability"].to_numpy()
+        mass = frame["mass"].to_numpy()
         weights = source.weights[rows] / source.weights.sum()
         errors = []
         for row, visits in zip(self._rows, self._visits, strict=True):

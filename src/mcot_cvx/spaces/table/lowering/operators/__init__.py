@@ -14,16 +14,16 @@ from mcot_cvx.spaces.table.lowering.operators.choice import (
     ThresholdOperator,
 )
 from mcot_cvx.spaces.table.lowering.operators.covariance import cross_covariance, joint_covariance, paired_blocks
-from mcot_cvx.spaces.table.lowering.operators.grouped import GroupedOperator, Groups, OneHotOperator
+from mcot_cvx.spaces.table.lowering.operators.grouped import FeatureGroups, GroupedOperator, OneHotOperator
 from mcot_cvx.spaces.table.lowering.operators.matrices import dense, one_per_cell
 from mcot_cvx.spaces.table.lowering.operators.tall import TallOperator
 from mcot_cvx.spaces.table.lowering.operators.windows import WindowOperator
 
 __all__ = [
     "ChoiceOperator",
+    "FeatureGroups",
     "GeneralOperator",
     "GroupedOperator",
-    "Groups",
     "MarginalOperator",
     "MatrixOperator",
     "OneHotOperator",

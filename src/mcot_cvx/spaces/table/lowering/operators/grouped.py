@@ -28,7 +28,7 @@ _WORTH_A_CALL = 5000  # multiplications in a group's own matrix product, to outw
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class FeatureGroups:
     """The groups that a chunk's rows are in, counted from 0 within the chunk."""
 
     numbers: Array  # of each among all groups, rising
@@ -37,7 +37,7 @@ class Groups:
     first_runs: Array  # where each group's runs begin, and the last one's end
 
     @classmethod
-    def of(cls, numbers: Array, held: Array | None = None) -> "Groups":
+    def of(cls, numbers: Array, held: Array | None = None) -> "FeatureGroups":
         """From the number of each row's group. The chunk holds the groups in `held`, by default those that it has."""
         edges = np.flatnonzero(np.concatenate([[True], numbers[1:] != numbers[:-1], [True]]))
         held = np.unique(numbers[edges[:-1]]) if held is None else held
@@ -62,7 +62,7 @@ class Groups:
 class GroupedOperator(Operator):
     """Each group has `width` features in a row, which are zero on the cells of other groups."""
 
-    groups: Groups
+    groups: FeatureGroups
     width: int
 
     @property

@@ -14,7 +14,7 @@ from scipy import sparse
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
-from mcot_cvx.spaces.table.lowering.operators.grouped import GroupedOperator, Groups
+from mcot_cvx.spaces.table.lowering.operators.grouped import FeatureGroups, GroupedOperator
 from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, one_per_cell, reciprocal
 
 _REACH = 0.25  # of the slots: about how many a window covers
@@ -31,7 +31,7 @@ class WindowOperator(GroupedOperator):
     height: Array
 
     @classmethod
-    def over(cls, cells: Cells, groups: Groups, width: int, first: Array, stop: Array, height: Array) -> Self:
+    def over(cls, cells: Cells, groups: FeatureGroups, width: int, first: Array, stop: Array, height: Array) -> Self:
         """Each cell has the value `height` in its group's features `first` to `stop - 1`. Overwrites the arrays."""
         tiers = (width - 1).bit_length()
         _place(first, stop, height, tiers, np.frexp(np.arange(1 << tiers))[1].astype(np.uint32))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from mcot_cvx.by_scale import with_small_costs
 from mcot_cvx.conic.transport import require_room
 from mcot_cvx.dual.budget import solve_budget
 from mcot_cvx.dual.solve import solve_dual, solve_gradient
@@ -16,6 +15,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.options import Options
 from mcot_cvx.results.mapping import Call, solution_of
 from mcot_cvx.results.solution import Solution
+from mcot_cvx.solving.by_scale import with_small_costs
 from mcot_cvx.spaces.kinds import plan_of
 
 _DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7, "sampled": 0.02}

@@ -1,0 +1,1 @@
+"""From a call of `Problem.solve` to a compiler: the method, its start, and the stages that huge costs need."""
