@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.certificate.sums import LARGEST_COST, check_deadline, most_numbers
+from mcot_cvx.certificate.views import Views
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr, Index
@@ -198,8 +199,8 @@ class ChainSpace(TrajectorySpace[Paths, Matrices]):
         self._steps = steps_of(self._chain)
         self._ends = np.cumsum([len(step.heads) for step in self._steps])
 
-    def views(self, plan: ShownMatrices, kernel: ShownMatrices) -> ChainViews:
-        return ChainViews(self._declaration, plan)
+    def views(self, plan: ShownMatrices, kernel: object) -> Views[object]:
+        return cast(Views[object], ChainViews(self._declaration, plan))
 
     def is_open(self, choices: Array) -> Array:
         declaration = self._declaration

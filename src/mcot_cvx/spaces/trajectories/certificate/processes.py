@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.certificate.sums import LARGEST_COST
+from mcot_cvx.certificate.views import Views
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.evaluation import matrix_rows
@@ -212,8 +213,8 @@ class ProcessSpace(TrajectorySpace[Actions, Probabilities]):
         super().__init__(declaration)
         self._process = cast(ProcessTable, declaration.choice)
 
-    def views(self, plan: ShownProbabilities, kernel: ShownProbabilities) -> ProcessViews:
-        return ProcessViews(self._declaration, plan)
+    def views(self, plan: ShownProbabilities, kernel: object) -> Views[object]:
+        return cast(Views[object], ProcessViews(self._declaration, plan))
 
     def _open_to(self, rows: Table, is_start: Array) -> Actions:
         return Actions(self._declaration, rows, is_start)

@@ -103,8 +103,8 @@ class TrajectorySpace(ABC, Generic[R, P]):
     def plan_of(self, solution: Solution) -> P:
         return solution.kernel()
 
-    def plan_from(self, kernel: P) -> P:
-        return kernel
+    def plan_from(self, kernel: object) -> P:
+        return cast(P, kernel)
 
     def split_error(self, means: Sequence[Mean]) -> Error:
         """Whether the pieces that the solvers and these sums read make up the declared expressions."""
