@@ -312,3 +312,10 @@ def test_a_chain_takes_a_sparse_matrix():
     forms = (sparse.eye_array(3), np.eye(3))
     values = [solved(source, chain, cost=mc.matrix(form, source, chain).sum(t)).value for form in forms]
     assert values[0] == pytest.approx(values[1])
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "int64[pyarrow]", "uint64"])
+def test_isin_finds_long_identifiers_of_mixed_types(dtype):
+    choice = mc.Choice({"id": pd.Series(IDS, dtype=dtype)})
+    listed = choice.id.isin([np.uint64(IDS[0]), np.int64(IDS[1])])
+    assert solved(choice=choice).evaluate(mc.E(listed)) == pytest.approx(2 / len(IDS))

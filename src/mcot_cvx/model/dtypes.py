@@ -187,7 +187,9 @@ def tested(test: Callable[..., object], operand: object, what: str, raw: Foreign
 
 
 def is_among(column: Array | pd.Series, candidates: list[object]) -> pd.Series:
-    return pd.Series(column, copy=False).isin(candidates)
+    """As `Series.isin`. Unsigned integers go in as Python's, or it would miss long ones beside signed ones."""
+    exact = [int(each) if isinstance(each, np.unsignedinteger) else each for each in candidates]
+    return pd.Series(column, copy=False).isin(exact)
 
 
 def integers(raw: object, values: Array) -> Array:
