@@ -319,3 +319,24 @@ def test_isin_finds_long_identifiers_of_mixed_types(dtype):
     choice = mc.Choice({"id": pd.Series(IDS, dtype=dtype)})
     listed = choice.id.isin([np.uint64(IDS[0]), np.int64(IDS[1])])
     assert solved(choice=choice).evaluate(mc.E(listed)) == pytest.approx(2 / len(IDS))
+
+
+THREE_DAYS = pd.date_range("2026-03-02", periods=3, unit="us")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "write", "words"),
+    [
+        (pd.Series([2, 1, 0]), pd.Series([True, True, False], dtype="boolean"), np.bitwise_and, "bit by bit"),
+        (pd.Series([2, 1, 0]), pd.Series([True, True, False], dtype="bool[pyarrow]"), np.equal, "True is not 1"),
+        (pd.Series([2, 1, 0], dtype="int64[pyarrow]"), pd.Series([True, True, False]), np.equal, "True is not 1"),
+        (pd.Series([3.7, 1, 0], dtype="Sparse[float]"), pd.Series([3.7, 1, 0], dtype="float32"), np.less, "one type"),
+        (pd.Series([3.7, 1], dtype="float[pyarrow]"), pd.Series([3.7, 1], dtype="float16"), np.less, "one type"),
+        (pd.Series(THREE_DAYS, dtype="category"), pd.Series(THREE_DAYS.as_unit("s")), np.equal, "its categories"),
+    ],
+)
+def test_columns_on_which_pandas_and_numpy_disagree_are_refused(ours, theirs, write, words):
+    columns = mc.Source({"c": ours}).c, mc.Choice({"c": theirs}).c
+    for pair in (columns, columns[::-1]):
+        with pytest.raises(mc.ModelError, match=words):
+            write(*pair)

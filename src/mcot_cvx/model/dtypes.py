@@ -46,9 +46,20 @@ class ValueType(NamedTuple):
         return isinstance(self.stored, pd.CategoricalDtype)
 
     @property
+    def tells_true_from_one(self) -> bool:
+        return isinstance(self.stored, pd.CategoricalDtype | pd.ArrowDtype)
+
+    @property
     def precision(self) -> float:
         """The relative rounding error that the type carries."""
         return _EPSILONS.get(self.dtype, FLOAT64_EPSILON)
+
+
+def narrows_floats(own: ValueType, other: ValueType) -> bool:
+    """Whether pandas may compare floats of unlike widths in the narrower one, where NumPy takes the wider."""
+    if own.dtype.kind != "f" or not other.is_narrow or own.dtype == other.dtype:
+        return False
+    return isinstance(own.stored, pd.SparseDtype) or (own.is_narrow and isinstance(own.stored, pd.ArrowDtype))
 
 
 def type_of(data: object, values: Array) -> ValueType:
@@ -150,6 +161,13 @@ def reads_text(stored: object) -> bool:
     dtype = _without_categories(stored)
     is_numpy_time = isinstance(dtype, np.dtype) and dtype.kind in "mM"
     return is_numpy_time or isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype)
+
+
+def misses_times(categories: object, times: object) -> bool:
+    """Whether these are categories of times beside a column of times in another unit or zone."""
+    if not isinstance(categories, pd.CategoricalDtype) or isinstance(times, pd.CategoricalDtype):
+        return False
+    return reads_text(times) and _without_categories(categories) != times
 
 
 def parse_time(text: str, stored: object) -> object:

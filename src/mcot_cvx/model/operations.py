@@ -199,6 +199,11 @@ def _bitwise(ufunc: np.ufunc, operands: Sequence[Expr]) -> Expr:
                 f"&, |, ^, ~, << and >> take conditions or integers, but `{operand}` holds floats or categories. "
                 f"For a condition write `({operand}) != 0`."
             )
+        if isinstance(operand.value_type.stored, pd.BooleanDtype):
+            raise ModelError(
+                f"`{operand}` is of pandas' nullable Boolean type, beside which pandas takes integers as truth values "
+                "and NumPy takes them bit by bit. For a condition write `n != 0`; for bits, make the column integers."
+            )
     if ufunc is np.invert:
         raise ModelError(
             f"`{operands[0]}` holds integers, whose ~ is not a logical not: in NumPy ~1 is -2. Write "
@@ -339,8 +344,15 @@ def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
     if side.is_label:
         _require_like_labels(side, other, is_order)
         return
-    if side.value_type.is_categorical and (side.value_type.dtype == BOOL) != (other.value_type.dtype == BOOL):
-        raise ModelError(f"`{side}` and `{other}` can never be equal: as a category, True is not 1.")
+    if side.value_type.tells_true_from_one and (side.value_type.dtype == BOOL) != (other.value_type.dtype == BOOL):
+        raise ModelError(
+            f"`{side}` and `{other}` can never be equal: in a column of type {side.value_type.stored}, True is not 1."
+        )
+    if dtypes.narrows_floats(side.value_type, other.value_type):
+        raise ModelError(
+            f"`{side}` is {side.value_type.stored} and `{other}` is {other.value_type.dtype}, which pandas and NumPy "
+            "round in different ways before they compare. Give both one type."
+        )
     if not isinstance(_leaf_of(side), Column | Index | Constant):
         _require_exact_in_float64(side, "a comparison")
     if side.value_type.is_narrow and not side.is_known and not is_order:
@@ -356,6 +368,11 @@ def _require_like_labels(side: Expr, other: Expr, is_order: bool) -> None:
         raise ModelError(
             f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
             f"{listing(ours)}, and the other {held}. Give both one type, and times a zone on both sides or none."
+        )
+    if isinstance(other, Column) and dtypes.misses_times(side.value_type.stored, other.value_type.stored):
+        raise ModelError(
+            f"In pandas `{side}` is never equal to `{other}`, because its categories are not of the type "
+            f"{other.value_type.stored}. Give both one type."
         )
 
 
