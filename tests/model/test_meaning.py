@@ -332,6 +332,7 @@ THREE_DAYS = pd.date_range("2026-03-02", periods=3, unit="us")
         (pd.Series([2, 1, 0], dtype="int64[pyarrow]"), pd.Series([True, True, False]), np.equal, "True is not 1"),
         (pd.Series([3.7, 1, 0], dtype="Sparse[float]"), pd.Series([3.7, 1, 0], dtype="float32"), np.less, "one type"),
         (pd.Series([3.7, 1], dtype="float[pyarrow]"), pd.Series([3.7, 1], dtype="float16"), np.less, "one type"),
+        (pd.Series([3.7, 1], dtype="double[pyarrow]"), pd.Series([3.7, 1], dtype="float16"), np.equal, "one type"),
         (pd.Series(THREE_DAYS, dtype="category"), pd.Series(THREE_DAYS.as_unit("s")), np.equal, "its categories"),
     ],
 )

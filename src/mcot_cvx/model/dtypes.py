@@ -55,11 +55,13 @@ class ValueType(NamedTuple):
         return _EPSILONS.get(self.dtype, FLOAT64_EPSILON)
 
 
-def narrows_floats(own: ValueType, other: ValueType) -> bool:
-    """Whether pandas may compare floats of unlike widths in the narrower one, where NumPy takes the wider."""
-    if own.dtype.kind != "f" or not other.is_narrow or own.dtype == other.dtype:
+def compares_floats_its_own_way(own: ValueType, other: ValueType) -> bool:
+    """Whether pandas compares these by a rule of its own, where NumPy would take the wider of the two types."""
+    if not other.is_narrow or own.dtype == other.dtype:
         return False
-    return isinstance(own.stored, pd.SparseDtype) or (own.is_narrow and isinstance(own.stored, pd.ArrowDtype))
+    if isinstance(own.stored, pd.ArrowDtype):  # which has no comparison for float16
+        return np.dtype(np.float16) in (own.dtype, other.dtype)
+    return isinstance(own.stored, pd.SparseDtype) and own.dtype.kind == "f"
 
 
 def type_of(data: object, values: Array) -> ValueType:

@@ -348,10 +348,10 @@ def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
         raise ModelError(
             f"`{side}` and `{other}` can never be equal: in a column of type {side.value_type.stored}, True is not 1."
         )
-    if dtypes.narrows_floats(side.value_type, other.value_type):
+    if dtypes.compares_floats_its_own_way(side.value_type, other.value_type):
         raise ModelError(
             f"`{side}` is {side.value_type.stored} and `{other}` is {other.value_type.dtype}, which pandas and NumPy "
-            "round in different ways before they compare. Give both one type."
+            "compare in different ways. Give both one type."
         )
     if not isinstance(_leaf_of(side), Column | Index | Constant):
         _require_exact_in_float64(side, "a comparison")
