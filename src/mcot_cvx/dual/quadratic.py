@@ -127,7 +127,7 @@ def _working_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) 
     overlap = alone @ hessian.times(alone) / (alone @ gradient)
     if not overlap > _COLLINEAR:
         return is_inside | is_entering, False
-    count = min(max(_FEWEST_ENTERING, int(entering / overlap), is_inside.sum() // 2), entering)
+    count = min(max(_FEWEST_ENTERING, int(entering / overlap), int(is_inside.sum()) // 2), int(entering))
     # The worst, and others spread over the rest, since the worst are often each other's neighbours.
     ranked = np.argsort(-alone * gradient)[:entering]
     is_inside[ranked[np.geomspace(1, entering, 2 * count).astype(int) - 1]] = True

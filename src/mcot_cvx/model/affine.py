@@ -83,8 +83,10 @@ class NumpyOperand(Symbol):
         raise NotImplementedError
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
-        if ufunc is np.add and method in ("reduce", "accumulate"):
-            return self._affine(np.sum if method == "reduce" else np.cumsum, *inputs, **{"axis": 0, **options})
+        if ufunc is np.add and method == "reduce":
+            return self._affine(np.sum, *inputs, **{"axis": 0, **options})
+        if ufunc is np.add and method == "accumulate":
+            return self._affine(np.cumsum, *inputs, **{"axis": 0, **options})
         if ufunc not in _OPERATORS or method != "__call__" or options:
             raise not_affine(f"{ufunc.__name__} of `{self}`")
         forward, reflected = _OPERATORS[ufunc]
