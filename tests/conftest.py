@@ -15,12 +15,11 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
-    """What is imported lives for the whole run, so the garbage collector need not search it, then or later."""
+    """What is imported lives for the whole run, so the garbage collector need not search it meanwhile."""
     gc.disable()
     try:
         return (yield)
     finally:
-        gc.freeze()
         gc.set_threshold(10_000)  # Numba and CVXPY make objects so fast that 700 means constant searching
         gc.enable()
 

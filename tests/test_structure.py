@@ -95,7 +95,7 @@ def public_callables():
                     yield name, found, found.__init__
                 for method, function in inspect.getmembers(found, inspect.isroutine):
                     is_ours = str(getattr(function, "__module__", "")).startswith("mcot_cvx")
-                    if is_ours and not method.startswith("_") and method not in HOOKS:
+                    if is_ours and callable(function) and not method.startswith("_") and method not in HOOKS:
                         yield f"{name}.{method}", function, function
 
 

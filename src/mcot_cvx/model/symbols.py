@@ -1,6 +1,7 @@
 """What expressions, moments and Parameters share: they print as mathematics, and refuse to be taken for data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
@@ -101,7 +102,12 @@ class _NotANumber:
         )
 
     def __rmul__(self, other: object) -> NoReturn:
-        raise ModelError(
+        raise self._refusal
+
+    @cached_property
+    def _refusal(self) -> ModelError:
+        """Made once: `np.dot` goes on to other entries with the error pending, when nothing more can be called."""
+        return ModelError(
             f"`{self.symbol}` was taken for an array. pandas does so on the right of its `@`, and keeps its labels to "
             "itself: write np.dot(series, m), m @ series or np.dot(frame, m), which match by label. "
             "For a list of families, use sum() or mcot_cvx.stack."
