@@ -135,6 +135,8 @@ class Table:
             raise ModelError(f"pandas cannot group by column {name!r}: {error}") from error
         if (codes < 0).any():
             raise ModelError(f"Column {name!r} is missing at {self.describe(int(codes.argmin()))}: it has no group.")
+        if isinstance(raw.dtype, pd.ArrowDtype) and raw.dtype.kind == "m":  # which pandas 2 finds in no other type
+            return pd.Index(groups).sort_values()
         try:
             return pd.Index(np.asarray(pd.Index(groups).sort_values()))
         except TypeError:

@@ -184,7 +184,9 @@ class MeaningCase:
         if self.is_text:
             return pd.Index(TYPES[self.theirs].texts)[levels]
         column = TYPES[self.theirs].column(levels)
-        return pd.Index(column.astype("float32") if column.dtype == "float16" else column).unique()
+        if column.dtype == "float16":
+            column = column.astype("float32")
+        return pd.Index(column, dtype=column.dtype).unique()
 
     def condition(self, x: Foreign, y: Foreign, operand: Foreign) -> Foreign:
         """The operand is a single value, or the Index or one of its labels."""
@@ -212,6 +214,8 @@ class MeaningCase:
             operands = [np.float64(each) if type(each) is float else each for each in operands]
         if TYPES[self.theirs].family == "long" and (self.labels is not None or self.form == "isin"):
             operands = [int(each) for each in operands]  # pandas rounds or misses some mixtures of integer types
+        if self.ours == "long decimal":  # Python's decimals take its own integers, and not NumPy's
+            operands = [int(each) if isinstance(each, np.integer) else each for each in operands]
         try:
             with warnings.catch_warnings(action="ignore"):
                 if self.form == "groups":
