@@ -330,8 +330,9 @@ class Index(Expr):
     def __init__(self, name: str, values: Iterable[Hashable]) -> None:
         if not isinstance(name, str) or isinstance(values, str) or not isinstance(values, Iterable):
             raise ModelError("An Index takes a name and a list of labels, as in Index('t', range(96)).")
+        dtype = values.dtype if isinstance(values, pd.Series | pd.Index) else None
         try:
-            labels = pd.Index(without_xarray(values), name=name, copy=True, tupleize_cols=False)
+            labels = pd.Index(without_xarray(values), dtype, name=name, copy=True, tupleize_cols=False)
             is_distinct = labels.is_unique
         except (ValueError, TypeError, NotImplementedError) as error:
             raise ModelError(f"The labels of Index {name!r} must be a flat list that pandas takes: {error}") from error

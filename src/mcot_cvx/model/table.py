@@ -135,7 +135,7 @@ class Table:
             raise ModelError(f"pandas cannot group by column {name!r}: {error}") from error
         if (codes < 0).any():
             raise ModelError(f"Column {name!r} is missing at {self.describe(int(codes.argmin()))}: it has no group.")
-        if isinstance(raw.dtype, pd.ArrowDtype) and raw.dtype.kind == "m":  # which pandas 2 finds in no other type
+        if isinstance(raw.dtype, pd.ArrowDtype) and raw.dtype.kind in "mM":  # which pandas 2 finds in no other type
             return pd.Index(groups).sort_values()
         try:
             return pd.Index(np.asarray(pd.Index(groups).sort_values()))
