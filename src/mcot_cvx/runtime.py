@@ -10,10 +10,9 @@ import inspect
 import os
 import sys
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from pathlib import Path
@@ -23,7 +22,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from mcot_cvx.config import thread_cap, thread_count
 
@@ -42,9 +41,10 @@ _HELD_RESULTS = 8  # a thread, before they are added up: enough to keep it busy,
 
 def kernel(function: Callable[..., T], fastmath: bool = True) -> Callable[..., T]:
     """Compile on first use and cache on disk. It may reorder arithmetic, and assumes finite numbers."""
-    # Numba names its cache files after the function, and takes them for current while the function's own file is.
-    function.__qualname__ += "_" + _digest_of_imports(function.__module__)
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+    # Numba names its cache files after the function, and takes them for current while the function's own file is.
+    digest = hashlib.sha256(f"{options} {_digest_of_imports(function.__module__)}".encode())
+    function.__qualname__ += "_" + digest.hexdigest()[:12]
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
@@ -53,8 +53,8 @@ def kernel(function: Callable[..., T], fastmath: bool = True) -> Callable[..., T
 
 @cache
 def _digest_of_imports(module: str) -> str:
-    """A hash of all that a module's kernels can take from other files: options, numbers, named tuples and helpers."""
-    digest = hashlib.sha256(Path(__file__).read_bytes())
+    """A hash of all that a module's kernels can take from other files: numbers, named tuples and helpers."""
+    digest = hashlib.sha256()
     for name, value in vars(sys.modules[module]).items():
         helper = getattr(value, "__wrapped__", None)
         if isinstance(value, int | float):
@@ -64,7 +64,7 @@ def _digest_of_imports(module: str) -> str:
         elif inspect.isfunction(helper) and helper.__module__ != module and helper.__module__.startswith(_PACKAGE):
             digest.update(Path(inspect.getfile(helper)).read_bytes())
             digest.update(_digest_of_imports(helper.__module__).encode())
-    return digest.hexdigest()[:12]
+    return digest.hexdigest()
 
 
 def exact_kernel(function: Callable[..., T]) -> Callable[..., T]:
@@ -101,8 +101,8 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """Results in order. After an error or Ctrl-C no further item starts, and the earliest error is raised."""
-    threads = thread_count()
-    if threads == 1 or len(items) < 2:
+    threads = thread_count() if len(items) > 1 else 1
+    if threads == 1:
         return [function(item) for item in items]
     results: dict[int, T] = {}
     errors: dict[int, BaseException] = {}
@@ -131,6 +131,8 @@ def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T
 
 def parallel_sum(function: Callable[[Item], Total], items: Sequence[Item]) -> Total:
     """The sum of the results, in order, of which only a few are held at once. There must be an item."""
+    if len(items) == 1:
+        return function(items[0])
     total = None
     step = _HELD_RESULTS * thread_count()
     for first in range(0, len(items), step):
@@ -141,33 +143,44 @@ def parallel_sum(function: Callable[[Item], Total], items: Sequence[Item]) -> To
 
 
 @cache
-def _blas_libraries() -> ThreadpoolController:
+def _blas_libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, seen only once it is loaded)
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 class _Blas:
+    """Holds BLAS to one thread while any thread is inside such a block."""
+
     lock = threading.RLock()
-    depths: ClassVar[Counter[int]] = Counter()  # of `serial_blas` blocks, by thread
-    limit = ExitStack()
+    holders: ClassVar[list[int]] = []  # the thread of each open block
+    before: ClassVar[list[tuple[LibController, int]]] = []  # the libraries that had more threads, and how many
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.holders:
+                for library in _blas_libraries():
+                    threads = library.get_num_threads()
+                    if threads != 1:
+                        self.before.append((library, threads))
+                        library.set_num_threads(1)
+            self.holders.append(threading.get_ident())
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.holders.remove(threading.get_ident())
+            self.restore()
+
+    @classmethod
+    def restore(cls) -> None:
+        while cls.before and not cls.holders:
+            library, threads = cls.before.pop()
+            library.set_num_threads(threads)
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """BLAS threads spin while they wait, so they would take the cores from our own."""
-    thread = threading.get_ident()
-    with _Blas.lock:
-        if not _Blas.depths:
-            _Blas.limit.enter_context(_blas_libraries().limit(limits=1, user_api="blas"))
-        _Blas.depths[thread] += 1
-    try:
-        yield
-    finally:
-        with _Blas.lock:
-            _Blas.depths -= Counter([thread])
-            if not _Blas.depths:
-                _Blas.limit.close()
+def serial_blas() -> _Blas:
+    """For a `with` block. BLAS threads spin while they wait, so they would take the cores from our own."""
+    return _Blas()
 
 
 def _hold_locks() -> None:
@@ -182,10 +195,9 @@ def _release_locks() -> None:
 
 def _forget_other_threads() -> None:
     _pool.cache_clear()
-    _Blas.depths = Counter({thread: n for thread, n in _Blas.depths.items() if thread == threading.get_ident()})
+    _Blas.holders[:] = [thread for thread in _Blas.holders if thread == threading.get_ident()]
     _release_locks()
-    if not _Blas.depths:
-        _Blas.limit.close()
+    _Blas.restore()
 
 
 # Only the forking thread lives on in the child, so no other may hold a lock, or a task, at that moment.
