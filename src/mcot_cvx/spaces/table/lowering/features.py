@@ -27,6 +27,7 @@ from mcot_cvx.spaces.table.lowering.blocks import (
 )
 from mcot_cvx.spaces.table.lowering.choice_blocks import MarginalBlock, MatrixBlock, ProductBlock, ThresholdBlock
 from mcot_cvx.spaces.table.lowering.chunk import FeatureLayout
+from mcot_cvx.spaces.table.lowering.families import with_families
 from mcot_cvx.spaces.table.lowering.operators import GroupedOperator, Operator
 from mcot_cvx.spaces.table.lowering.running import RunningBlock, RunningMean, with_running_means
 from mcot_cvx.spaces.table.lowering.terms import FeatureTerm, Key, as_threshold, terms_of
@@ -58,7 +59,7 @@ class TableFeatures(Features):
         """`moments` has the sides of each constraint or penalty, by its title."""
         self._terms: dict[object, list[FeatureTerm]] = {}  # by the key of a mean
         self._owners: dict[Key, tuple[str, nodes.Mean]] = {}  # where each term first appears
-        moments = {title: [with_running_means(side) for side in sides] for title, sides in moments.items()}
+        moments = {title: [_restated(side) for side in sides] for title, sides in moments.items()}
         distinct = self._find_terms(moments)
         grouping = _largest_grouping(distinct)
         self._sums = self._find_sums([side for sides in moments.values() for side in sides], grouping)
@@ -154,13 +155,13 @@ class TableFeatures(Features):
         return operators, spans, np.hstack([np.zeros((2, 0)), *(offset for _, offset in built)])
 
     def linear_map(self, moments: Sequence[nodes.Moment], source: Table) -> sparse.csr_array:
-        return super().linear_map([with_running_means(moment) for moment in moments], source)
+        return super().linear_map([_restated(moment) for moment in moments], source)
 
     def values(self, moment: nodes.Moment, source: Table, means: Array) -> Array:
-        return super().values(with_running_means(moment), source, means)
+        return super().values(_restated(moment), source, means)
 
     def covers(self, moment: nodes.Moment) -> bool:
-        moment = with_running_means(moment)
+        moment = _restated(moment)
         is_known = all(mean.key in self._terms for mean in means_in(moment))
         return is_known and not (self._sums and self._repeated([moment]) & self._sums.keys())
 
@@ -179,6 +180,10 @@ class TableFeatures(Features):
             columns.append(np.broadcast_to(arrange(numbers, term.indexes, mean.indexes), entries))
             weights.append(np.broadcast_to(np.asarray(coefficient * scale)[..., None], entries))
         return Form(np.concatenate(columns, axis=-1), np.concatenate(weights, axis=-1))
+
+
+def _restated(moment: nodes.Moment) -> nodes.Moment:
+    return with_running_means(with_families(moment))
 
 
 def _largest_grouping(terms: Sequence[FeatureTerm]) -> bytes:

@@ -29,7 +29,7 @@ class RunningMean(nodes.Mean):
     def __init__(self, mean: nodes.Mean, along: Index) -> None:
         super().__init__(mean.expression, mean.by, mean.is_total)
         terms = [replace(term, running=along) for term in terms_of(mean, is_cellwise=True)]
-        self._set(terms=terms, key=(mean.key[0] + along.key, mean.key[1]))
+        self._set(terms=terms, indexes=mean.indexes, key=(mean.key[0] + along.key, mean.key[1]))
 
     @property
     def has_operator(self) -> bool:
