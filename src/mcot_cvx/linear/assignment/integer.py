@@ -86,8 +86,8 @@ class IntegerProgramme:
             firsts = starts[front % nodes] - (np.cumsum(counts) - counts)
             tails.append(np.repeat(front, counts))
             arcs.append(opened[np.repeat(firsts, counts) + np.arange(counts.sum())])
-            front = tails[-1] // nodes * nodes + pool.heads[arcs[-1]]
-            heads.append(front)
+            heads.append(tails[-1] // nodes * nodes + pool.heads[arcs[-1]])
+            front = heads[-1][pool.heads[arcs[-1]] >= 0]
         order = np.argsort(np.concatenate(tails), kind="stable")
         places, numbers = np.unique(np.concatenate(tails)[order], return_inverse=True)
         taken = np.concatenate(arcs)[order]
@@ -202,6 +202,7 @@ class IntegerProgramme:
         at = pool.origins[self.free]
         for step in range(pool.steps):
             order = np.argsort(self.kinds * len(pool.groups) + at, kind="stable")
+            order = order[pool.is_taken[self.free[order], step]]
             paths[self.free[order], step] = np.repeat(self.arcs[self.steps == step], counts[self.steps == step])
             at = pool.heads[paths[self.free, step]]
         return paths
@@ -217,7 +218,7 @@ class IntegerProgramme:
     def _counts(self) -> Array:
         arcs = len(self.pool.heads)
         keys = self.place_kinds[self.tails] * arcs + self.arcs
-        taken = (self.kinds[:, None] * arcs + self.paths[self.free]).ravel()
+        taken = (self.kinds[:, None] * arcs + self.paths[self.free])[self.pool.is_taken[self.free]]
         return np.bincount(np.searchsorted(keys, taken), minlength=len(keys))
 
 

@@ -58,6 +58,8 @@ class _PoolPart:
 class Pool:
     """The arcs of a node come in order of loss. `paths` is always rows × steps of arc numbers.
 
+    Where a row has fewer steps than the longest, the rest of its path holds its best first arc, and does not count.
+
     Attributes
     ----------
     weights, origins
@@ -139,9 +141,17 @@ class Pool:
     def steps(self) -> int:
         return int(self.layers.max()) + 1
 
+    @cached_property
+    def is_taken(self) -> Array:
+        """Rows × steps: whether the row has that step."""
+        last = np.zeros(len(self.groups), dtype=int)
+        np.maximum.at(last, self.groups, self.layers)
+        return np.arange(self.steps) <= last[self.groups[self.origins], None]
+
     def flow(self, paths: Array, rows: Array | slice = slice(None)) -> Array:
         """The weight that some rows put on each arc."""
-        return np.bincount(paths[rows].ravel(), np.repeat(self.weights[rows], paths.shape[1]), len(self.heads))
+        weights = self.weights[rows, None] * self.is_taken[rows]
+        return np.bincount(paths[rows].ravel(), weights.ravel(), len(self.heads))
 
     def totals(self, paths: Array) -> Array:
         """The left side of each constraint row."""
@@ -159,11 +169,12 @@ class Pool:
 
     def rounded(self) -> Array:
         """Paths near the linear programme's plan: the rows at a node share out its arcs by their weight."""
-        paths = np.empty((len(self.weights), self.steps), dtype=np.int64)
+        paths = np.repeat(self.starts[self.origins, None], self.steps, axis=1).astype(np.int64)
         nodes = self.origins
         running = np.concatenate([[0], np.cumsum(self.policy)])
         for step in range(self.steps):
             order = np.argsort(nodes, kind="stable")
+            order = order[self.is_taken[order, step]]
             at = nodes[order]
             weights = self.weights[order]
             mass = np.bincount(at, weights)[at]
