@@ -1,6 +1,6 @@
 """A whole problem as the user stated it, checked for everything that shows without computing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
@@ -34,6 +34,7 @@ from mcot_cvx.model.templates import Template
 from mcot_cvx.model.tree import children_first
 
 Overrides: TypeAlias = Mapping[str, Data] | Mapping[Parameter, Data] | Mapping[str | Parameter, Data] | Values
+Binder: TypeAlias = Callable[[object, str], Moment]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,19 +88,12 @@ class Declaration:
         """The same with numbers in place of the Parameters that stand elsewhere than in a bound."""
         if not self.lowered_with:
             return self
-
-        def fill(entry: Requirement) -> Requirement:
-            function = entry.function
-            if isinstance(function, Template):
-                function = function.with_values(values)
-            return replace(entry, sides=tuple(filled_moment(side, values) for side in entry.sides), function=function)
-
         return replace(
             self,
             cost=filled(self.cost, values),
             allowed=None if self.allowed is None else filled(self.allowed, values),
             reference=None if self.reference is None else filled(self.reference, values),
-            requirements=tuple(map(fill, self.requirements)),
+            requirements=tuple(_filled_requirement(entry, values) for entry in self.requirements),
             lowered_with=(),
         )
 
@@ -135,6 +129,23 @@ def declare(
     choice = table_of(y)
     if isinstance(choice, StepsTable):
         choice.require_source(source)
+    requirements = read_requirements(constraints, penalties, lambda moment, where: _bind(moment, source, choice, where))
+    given = {"allowed": allowed, "reference": reference}
+    parts = {name: _per_cell(part, name, x, y) for name, part in given.items() if part is not None}
+    parts["cost"] = _per_cell(cost, "cost", x, y)
+    return Declaration(
+        source,
+        choice,
+        parts["cost"],
+        parts.get("allowed"),
+        parts.get("reference"),
+        requirements,
+        *parameters_used(requirements, parts.values()),
+    )
+
+
+def read_requirements(constraints: object, penalties: object, bound: Binder) -> tuple[Requirement, ...]:
+    """The entries of `constraints=` and then of `penalties=`. `bound` is as `Declaration.bind`."""
     requirements: dict[str, Requirement] = {}
     for argument, entries in {"constraints": constraints, "penalties": penalties}.items():
         if not isinstance(entries, Mapping | None):
@@ -146,28 +157,30 @@ def declare(
                 raise ModelError(f"Constraints and penalties need distinct names that are text; {name!r} is not.")
             if name == "kl_budget":
                 raise ModelError("The name 'kl_budget' is kept for the budget itself; rename that entry.")
-            requirements[name] = _requirement(name, entry, argument == "penalties", source, choice)
-    given = {"allowed": allowed, "reference": reference}
-    parts = {name: _per_cell(part, name, x, y) for name, part in given.items() if part is not None}
-    parts["cost"] = _per_cell(cost, "cost", x, y)
-    sides = [side for entry in requirements.values() for side in entry.sides]
-    inner = parameters_inside(*parts.values(), *(mean.expression for mean in means_in(*sides)))
-    templates = [entry.function for entry in requirements.values() if isinstance(entry.function, Template)]
+            requirements[name] = _requirement(name, entry, argument == "penalties", bound)
+    return tuple(requirements.values())
+
+
+def parameters_used(
+    requirements: tuple[Requirement, ...], expressions: Iterable[Expr]
+) -> tuple[dict[str, Parameter], tuple[str, ...]]:
+    """A declaration's `parameters` and `lowered_with`."""
+    sides = [side for entry in requirements for side in entry.sides]
+    inner = parameters_inside(*expressions, *(mean.expression for mean in means_in(*sides)))
+    templates = [entry.function for entry in requirements if isinstance(entry.function, Template)]
     inner += {each.name: each for template in templates for each in template.parameters}.values()
     parameters: dict[str, Parameter] = {}
     for parameter in (*parameters_in(*sides), *inner):
         if parameters.setdefault(parameter.name, parameter) is not parameter:
             raise ModelError(f"Two different Parameters are named {parameter.name!r}; rename one.")
-    return Declaration(
-        source,
-        choice,
-        parts["cost"],
-        parts.get("allowed"),
-        parts.get("reference"),
-        tuple(requirements.values()),
-        parameters,
-        tuple(parameter.name for parameter in inner),
-    )
+    return parameters, tuple(parameter.name for parameter in inner)
+
+
+def _filled_requirement(entry: Requirement, values: Values) -> Requirement:
+    function = entry.function
+    if isinstance(function, Template):
+        function = function.with_values(values)
+    return replace(entry, sides=tuple(filled_moment(side, values) for side in entry.sides), function=function)
 
 
 def read_strength(value: object, name: str) -> float:
@@ -179,10 +192,10 @@ def read_strength(value: object, name: str) -> float:
     return float(value)
 
 
-def _requirement(name: str, entry: object, is_penalty: bool, source: Table, choice: Table) -> Requirement:
+def _requirement(name: str, entry: object, is_penalty: bool, bound: Binder) -> Requirement:
     where = f"{'Penalty' if is_penalty else 'Constraint'} {name!r}"
     if isinstance(entry, Penalty | Convex) and isinstance(entry, Penalty) == is_penalty:
-        side = _bind(entry.moment, source, choice, where)
+        side = bound(entry.moment, where)
         function = entry.function
         if not isinstance(function, Template):  # it had to wait for the moment's groups
             function = Template(function, shape_of(side.indexes))
@@ -203,16 +216,20 @@ def _requirement(name: str, entry: object, is_penalty: bool, source: Table, choi
         }
         way_out = next((text for kind, text in advice.items() if isinstance(entry, kind)), "")
         raise ModelError(f"{where} is `{entry}`, which does not compare a moment with <=, >= or ==. {way_out}")
-    sides = tuple(_bind(side, source, choice, where) for side in entry.sides)
+    sides = tuple(bound(side, where) for side in entry.sides)
     return Requirement(name, "equality" if entry.relation == "==" else "inequality", sides, price=price)
 
 
-def _bind(moment: object, source: Table, choice: Table, where: str) -> Moment:
+def read_moment(moment: object, where: str) -> Moment:
     if isinstance(moment, pd.Series):  # as `frame @ moment` gives
         moment = stack(moment)
     if not isinstance(moment, Moment):
         raise ModelError(f"{where} must be a moment, made with E() or total(), not `{moment}`.")
-    moment = bind(moment, source)
+    return moment
+
+
+def _bind(given: object, source: Table, choice: Table, where: str) -> Moment:
+    moment = bind(read_moment(given, where), source)
     for mean in means_in(moment):
         require_own_tables(mean.expression, source, choice, where)
         if mean.by is not None:

@@ -124,7 +124,7 @@ def filled_moment(moment: nodes.Moment, values: Values) -> nodes.Moment:
         if isinstance(node, nodes.Mean) and node.expression.has_parameter:
             expression = filled(node.expression, values)
             require_numbers("a moment", expression)
-            return nodes.Mean(expression, node.by, node.is_total)
+            return nodes.Mean(expression, node.by, node.is_total, node.part)
         return node
 
     return rewritten(moment, fill)

@@ -18,7 +18,8 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import NumpyOperand, not_affine
-from mcot_cvx.model.data import Array, Data, positions_of, without_xarray
+from mcot_cvx.model.data import Array, Data, listing, positions_of, without_xarray
+from mcot_cvx.model.dtypes import can_be_equal, examples_of
 from mcot_cvx.model.expressions import Column, Expr, Index, Operand, as_expression, require_numbers
 from mcot_cvx.model.known import (
     holds_parameter,
@@ -29,11 +30,11 @@ from mcot_cvx.model.known import (
     read_constant,
     rounding_of,
 )
-from mcot_cvx.model.labels import axis_of, find_index, join_indexes, replace_index, size_of
+from mcot_cvx.model.labels import axis_of, find_index, join_indexes, replace_index, shape_of, size_of
 from mcot_cvx.model.parameters import Quantity
 from mcot_cvx.model.symbols import Text, call_text, data_text, negation_text, selection_text, sum_text, ufunc_text
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import Frozen, Node, fold
+from mcot_cvx.model.tree import Frozen, Node, fold, walk
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -88,11 +89,11 @@ class Moment(NumpyOperand):
 
     @_once_shaped
     def __add__(self, other: Term) -> "Moment":
-        return Plus(self, _as_moment(other, self.indexes))
+        return Plus(*_on_common_groups(self, _as_moment(other, self.indexes)))
 
     @_once_shaped
     def __sub__(self, other: Term) -> "Moment":
-        return Plus(self, -_as_moment(other, self.indexes))
+        return Plus(*_on_common_groups(self, -_as_moment(other, self.indexes)))
 
     @_once_shaped
     def __mul__(self, other: Term) -> "Moment":
@@ -380,15 +381,16 @@ class Mean(Moment):
     by: Column | None
     is_total: bool
     key: tuple[bytes, bytes | None]  # equal for the same features, whether mean or total
+    part: str | None  # once it is bound to a Joint, the part whose rows it is taken over
 
-    def __init__(self, expression: Expr, by: Column | None, is_total: bool) -> None:
+    def __init__(self, expression: Expr, by: Column | None, is_total: bool, part: str | None = None) -> None:
         indexes = expression.indexes
         if by is not None:
             if any(index.name == str(by.name) for index in indexes):
                 raise ModelError(f"`{expression}` already has an index named {by.name!r}; rename it to group.")
             indexes = (_groups(by), *indexes)
         key = (expression.key, None if by is None else by.key)
-        super().__init__((), indexes, expression=expression, by=by, is_total=is_total, key=key)
+        super().__init__((), indexes, expression=expression, by=by, is_total=is_total, key=key, part=part)
 
     def text(self, *parts: Text) -> Text:
         by = "" if self.by is None else f", by={self.by}"
@@ -504,6 +506,23 @@ class Mapped(Moment):
         return call_text(self.operation, *parts)
 
 
+class Regrouped(Mapped):
+    """A moment on the groups of several sources, in their common order. It is zero in a group that its own lack."""
+
+    def __init__(self, moment: Moment, groups: Index) -> None:
+        from scipy import sparse
+
+        axis = axis_of(moment.indexes, groups)
+        indexes = replace_index(moment.indexes, axis, groups)
+        places = groups.labels.get_indexer(moment.indexes[axis].labels)
+        rows = np.arange(size_of(indexes)).reshape(shape_of(indexes)).take(places, axis).ravel()
+        entries = (np.ones(len(rows)), (rows, np.arange(len(rows))))
+        super().__init__(moment, sparse.csr_array(entries, (size_of(indexes), len(rows))), indexes, "regrouped")
+
+    def text(self, *parts: Text) -> Text:
+        return parts[0]
+
+
 class Pending(Moment):
     """A moment grouped by the name of a column whose Source is not known yet. `bind` completes it."""
 
@@ -581,6 +600,58 @@ def _groups(by: Column) -> Index:
     if by.indexes:
         raise ModelError(f"by= needs one label a row, but `{by}` holds vectors.")
     return Index(str(by.name), by.table.groups(by.name))
+
+
+def _on_common_groups(left: Moment, right: Moment) -> tuple[Moment, Moment]:
+    """Two terms of a sum. Where they are grouped on different sources, their groups are matched by label."""
+    for ours in left.indexes:
+        for theirs in right.indexes:
+            if ours.name != theirs.name or ours.key == theirs.key:
+                continue
+            sources = [_sources_grouped(term, ours.name) for term in (left, right)]
+            if not all(sources) or sources[0] == sources[1]:
+                continue
+            if not can_be_equal(examples_of(ours.values), examples_of(theirs.values)):
+                raise ModelError(
+                    f"The groups of {ours.name!r} are {listing(ours.labels)} in `{left}` but {listing(theirs.labels)} "
+                    f"in `{right}`, which can never match. Give that column one type in every Source."
+                )
+            groups = ours
+            if not theirs.labels.isin(ours.labels).all():
+                groups = Index(ours.name, ours.labels.union(theirs.labels))
+            left = _regrouped(left, groups)
+            right = _regrouped(right, groups)
+    return left, right
+
+
+def _sources_grouped(moment: Moment, name: str) -> set[bytes]:
+    means = [node for node in walk(moment) if isinstance(node, Mean)]
+    return {mean.by.table.token for mean in means if mean.by is not None and mean.indexes[0].name == name}
+
+
+def _regrouped(moment: Moment, groups: Index) -> Moment:
+    own = find_index(moment.indexes, groups.name, moment)
+    if own.key == groups.key:
+        return moment
+    missing = groups.labels[~groups.labels.isin(own.labels)]
+    if len(missing) and not all(_is_zero_without_rows(node, groups.name) for node in walk(moment)):
+        raise ModelError(
+            f"`{moment}` has no value for {groups.name}={listing(missing)}, a group of the other term. Only a total "
+            "counts as 0 in a group that has no rows. Add the totals of all sources first and any constants after "
+            "them, or keep the groups that all have with .sel()."
+        )
+    return Regrouped(moment, groups)
+
+
+def _is_zero_without_rows(node: Moment, name: str) -> bool:
+    """Whether a node is zero in a group of the index `name` that has no rows, provided that its children are."""
+    if isinstance(node, Known):
+        return isinstance(node.value, np.ndarray) and not node.value.any()
+    if isinstance(node, Mean):
+        return node.is_total and node.by is not None and node.indexes[0].name == name
+    if isinstance(node, Summed | Cumulative | Difference | Selected):
+        return node.children[0].indexes[node.axis].name != name
+    return isinstance(node, Plus | Scaled | Stacked | Regrouped)
 
 
 def _as_moment(value: object, beside: Sequence[Index]) -> Moment:

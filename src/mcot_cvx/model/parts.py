@@ -1,0 +1,294 @@
+"""Several declarations as one, under shared constraints.
+
+With part `k` holding the share `s_k` of the raw weight, the joint problem is
+
+    minimise  Σ_k s_k (E_k[cost_k] + ε KL_k + own penalties_k) + shared penalties.
+
+So a part's own prices and penalties enter times its share, and its own multipliers are the joint ones over its share.
+Each `E` or `total` stays a sum over one part's rows, which `Mean.part` names.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.config import refusing_memory_errors
+from mcot_cvx.errors import ModelError
+from mcot_cvx.model.constraints import Function, Requirement
+from mcot_cvx.model.data import Array, listing
+from mcot_cvx.model.declaration import Declaration, parameters_used, read_moment, read_requirements
+from mcot_cvx.model.expressions import Expr, Index
+from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.model.moments import Known, Mean, Moment, Pending, Plus, bind
+from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.symbols import Text, call_text
+from mcot_cvx.model.table import Table
+from mcot_cvx.model.templates import Template
+from mcot_cvx.model.tree import fold, rewritten
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+class ByPart(Expr):
+    """One expression for each part, each on its own tables. Its mean weighs theirs by the parts' shares."""
+
+    def __init__(self, expressions: Sequence[Expr]) -> None:
+        super().__init__(expressions, None, indexes=())
+
+    def _inherit(self) -> None:
+        children = self.children
+        self._set(source=None, choice=None, key=b"".join([self._identity, *(child.key for child in children)]))
+        self._set(is_finite=all(child.is_finite for child in children))
+        self._set(has_parameter=any(child.has_parameter for child in children))
+        self._set(precision=max(child.precision for child in children))
+
+    def text(self, *parts: Text) -> Text:
+        return call_text("by_part", *parts)
+
+
+class JoinedTable(Table):
+    """The sources or the choices of all parts, end to end, without their columns."""
+
+    space: ClassVar[str] = "parts"
+    tables: tuple[Table, ...]
+
+    def __init__(self, symbol: Literal["x", "y"], tables: Sequence[Table]) -> None:
+        vars(self).update(symbol=symbol, tables=tuple(tables), columns={}, token=b"".join(t.token for t in tables))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.tables))
+
+    @property
+    def axes(self) -> tuple[Index, ...]:
+        """Those of the first part that has steps."""
+        return next((table.axes for table in self.tables if table.axes), ())
+
+    @cached_property
+    def total_weight(self) -> float:
+        return sum(table.total_weight for table in self.tables)
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return np.concatenate([table.weights for table in self.tables])
+
+    @cached_property
+    def labels(self) -> pd.Index:  # type: ignore[override]
+        return pd.RangeIndex(len(self))
+
+    def require_method(self, method: str) -> None:
+        if method == "sampled":
+            raise ModelError("method='sampled' cannot solve a Joint. Use 'dual', on rows that you draw yourself.")
+        for table in self.tables:
+            table.require_method(method)
+
+
+class Part(NamedTuple):
+    """One part of a joint problem, as an ordinary declaration.
+
+    Attributes
+    ----------
+    declaration
+        With the part's own requirements as it stated them, and with its own terms of each shared one that reads it.
+    rows
+        Where its rows stand in the joint source.
+    names
+        For each of those requirements, by its joint name, its name in `declaration`.
+    """
+
+    name: str
+    declaration: Declaration
+    share: float
+    rows: slice
+    names: Mapping[str, str]
+
+    @property
+    def shared(self) -> frozenset[str]:
+        """The names of the requirements that are not its own."""
+        return frozenset(name for name, own_name in self.names.items() if name == own_name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointDeclaration(Declaration):
+    """Its requirements are the shared ones and then each part's own, scaled by its share and named "part.name".
+
+    `cost` is a `ByPart`. `allowed` and `reference` are None: each part has its own.
+    """
+
+    stated: Mapping[str, Declaration]  # each part as its Problem declared it
+
+    @cached_property
+    def parts(self) -> dict[str, Part]:
+        """They follow `cost` and `requirements`, so a solver may replace those as it would in any declaration."""
+        read = [{mean.part for mean in means_in(*entry.sides)} for entry in self.requirements]
+        parts = {}
+        first = 0
+        for (name, stated), cost in zip(self.stated.items(), self.cost.children, strict=True):
+            share = stated.source.total_weight / self.source.total_weight
+            own = {qualified(name, entry.name): entry for entry in stated.requirements}
+            entries = {}
+            for entry, owners in zip(self.requirements, read, strict=True):
+                if name in owners or None in owners:
+                    sides = tuple(self.within(side, name) for side in entry.sides)
+                    entries[entry.name] = replace(own.get(entry.name, entry), sides=sides)
+            declaration = replace(stated, cost=cost, requirements=tuple(entries.values()), parameters=self.parameters)
+            rows = slice(first, first + len(stated.source))
+            parts[name] = Part(name, declaration, share, rows, {key: entry.name for key, entry in entries.items()})
+            first = rows.stop
+        return parts
+
+    def with_values(self, values: Values) -> Declaration:
+        if not self.lowered_with:
+            return self
+        stated = {name: part.with_values(values) for name, part in self.stated.items()}
+        return replace(super().with_values(values), stated=stated)  # type: ignore[call-arg]
+
+    def bind(self, moment: object, where: str) -> Moment:
+        return _bind(self.stated, moment, where)
+
+    def within(self, moment: Moment, name: str) -> Moment:
+        """The terms of a bound moment that one part's plan can change. The mean of a `ByPart` has some in each."""
+
+        def own_terms(mean: Moment) -> Moment:
+            if not (isinstance(mean, Mean) and isinstance(mean.expression, ByPart)):
+                return mean
+            expression = mean.expression.children[list(self.stated).index(name)]
+            share = self.stated[name].source.total_weight / self.source.total_weight
+            return Mean(expression, None, mean.is_total, name) * (1.0 if mean.is_total else share)
+
+        return within(rewritten(moment, own_terms), name)
+
+
+def within(moment: Moment, name: str) -> Moment:
+    """A bound moment without the terms of other parts. If it has any, its constant term goes with them."""
+    if all(mean.part == name for mean in means_in(moment)):
+        return moment
+
+    def kept(node: Moment, *children: Moment | None) -> Moment | None:
+        if isinstance(node, Mean):
+            return node if node.part == name else None
+        left = [child for child in children if child is not None]
+        if not left:
+            return None
+        if isinstance(node, Plus) and len(left) == 1 and _names(left[0]) == _names(node):
+            return left[0]
+        return node.with_children(
+            _zero(old) if new is None else new for old, new in zip(node.children, children, strict=True)
+        )
+
+    found = fold(moment, kept)
+    return _zero(moment) if found is None else found
+
+
+def _names(moment: Moment) -> list[str]:
+    return [index.name for index in moment.indexes]
+
+
+def _zero(like: Moment) -> Moment:
+    return Known(np.zeros(shape_of(like.indexes)), like.indexes)
+
+
+def qualified(part: str, name: str) -> str:
+    """The joint name of a part's own constraint or penalty."""
+    return f"{part}.{name}"
+
+
+@refusing_memory_errors("The declaration")
+def declare_joint(stated: Mapping[str, Declaration], constraints: object, penalties: object) -> JointDeclaration:
+    for name, part in stated.items():
+        part.require_rows(f"part {name!r} of a Joint", "Draw its rows and choices yourself.")
+    source = JoinedTable("x", [part.source for part in stated.values()])
+    choice = JoinedTable("y", [part.choice for part in stated.values()])
+    shared = read_requirements(constraints, penalties, partial(_bind, stated))
+    shared_names = {entry.name for entry in shared}
+    requirements = {entry.name: entry for entry in shared}
+    for name, part in stated.items():
+        share = part.source.total_weight / source.total_weight
+        for entry in part.requirements:
+            if entry.name in shared_names:
+                raise ModelError(
+                    f"Part {name!r} has a {entry.title} of its own, and the Joint shares one of that name. A part "
+                    "tells them apart by name, so rename one."
+                )
+            joined = _scaled(entry, name, share)
+            if requirements.setdefault(joined.name, joined) is not joined:
+                raise ModelError(
+                    f"The {entry.title} of part {name!r} is called {joined.name!r} in the Joint, and so is another. "
+                    "Rename one."
+                )
+    entries = tuple(requirements.values())
+    given = [each for part in stated.values() for each in (part.cost, part.allowed, part.reference) if each is not None]
+    cost = ByPart([part.cost for part in stated.values()])
+    parameters, lowered_with = parameters_used(entries, given)
+    return JointDeclaration(source, choice, cost, None, None, entries, parameters, lowered_with, stated=dict(stated))
+
+
+def _scaled(entry: Requirement, part: str, share: float) -> Requirement:
+    """A part's own requirement, as the joint problem has it."""
+    function = entry.function
+    if entry.kind == "penalty" and function is not None and share != 1:
+        function = Template(partial(_times, share, function), shape_of(entry.indexes))
+    sides = tuple(rewritten(side, partial(_of_part, part)) for side in entry.sides)
+    return replace(entry, name=qualified(part, entry.name), sides=sides, function=function, price=share * entry.price)
+
+
+def _times(share: float, function: Function, moment: "cp.Expression") -> object:
+    return share * function(moment)  # type: ignore[operator]
+
+
+def _of_part(part: str, node: Moment) -> Moment:
+    return Mean(node.expression, node.by, node.is_total, part) if isinstance(node, Mean) else node
+
+
+def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Moment:
+    """The moment with every group known, and with the part of every mean."""
+
+    def shaped(node: Moment, *children: Moment) -> Moment:
+        if not isinstance(node, Pending):
+            return node
+        if children:  # only a leaf reads the source
+            return node.build(None, *children)
+        candidates = {}
+        for name, part in stated.items():
+            with suppress(ModelError):  # it lacks the column
+                mean = bind(node, part.source)
+                if _reads_only(part, mean):
+                    candidates[name] = mean
+        return candidates[_only(list(candidates), node, where)]
+
+    def placed(node: Moment) -> Moment:
+        if not isinstance(node, Mean):
+            return node
+        name = _only([name for name, part in stated.items() if _reads_only(part, node)], node, where)
+        return _of_part(name, stated[name].bind(node, where))
+
+    moment = fold(read_moment(given, where), shaped, is_leaf=lambda node: not isinstance(node, Pending))
+    return rewritten(moment, placed)
+
+
+def _reads_only(part: Declaration, moment: Moment) -> bool:
+    """Whether every table that the moment reads is the part's."""
+    expressions = [each for mean in means_in(moment) for each in (mean.expression, mean.by) if each is not None]
+    tables = [table for each in expressions for table in (each.source, each.choice) if table is not None]
+    return all(table.token in (part.source.token, part.choice.token) for table in tables)
+
+
+def _only(candidates: Sequence[str], mean: Moment, where: str) -> str:
+    if not candidates:
+        raise ModelError(
+            f"{where} uses `{mean}`, which fits no part of the Joint. Each E() or total() reads the Source and the "
+            "Choice of one part: build it from the same objects as that Problem, and add the moments of different "
+            "parts outside it."
+        )
+    if len(candidates) > 1:
+        raise ModelError(
+            f"{where} uses `{mean}`, which could be about any of the parts {listing(candidates)}. Let it read a column "
+            "of a Source or a Choice that only one of them has, or give each part a Source and a Choice of its own."
+        )
+    return candidates[0]
