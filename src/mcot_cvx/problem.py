@@ -20,7 +20,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Overrides, declare, read_strength
 from mcot_cvx.model.expressions import Expr, Operand
 from mcot_cvx.model.moments import Constraint
-from mcot_cvx.model.parameters import Parameter, Values, is_equal
+from mcot_cvx.model.parameters import Parameter, Values
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.tree import Frozen
 from mcot_cvx.options import Options
@@ -31,21 +31,15 @@ from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, amended, record_of
 from mcot_cvx.runtime import serial_blas
+from mcot_cvx.solving.lowered import Lowered
 from mcot_cvx.solving.methods import Method, choose_method
 from mcot_cvx.solving.warm_start import warm_multipliers
-from mcot_cvx.spaces.kinds import lower
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
 
 Constraints: TypeAlias = Mapping[str, Constraint | Soft | Convex]
-
-
-@dataclass(frozen=True, eq=False)
-class _Lowered:
-    values: Values  # of the Parameters that are lowered with it
-    program: Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +52,7 @@ class _Solved:
 class _Memory:
     """What one solve leaves for the next. It changes how fast an answer comes, never the answer."""
 
-    lowered: _Lowered | None = None
+    lowered: Lowered | None = None
     solved: _Solved | None = None
 
 
@@ -231,9 +225,11 @@ class Problem(Frozen):
             The method stopped short of `tol`.
         """
         values = self._declaration.parameter_values(parameters)
-        declaration = self._declaration.with_values(values)
+        declaration = self._declaration
         sampling = {"seed": seed, "batch_size": batch_size}
         chosen = choose_method(method, declaration, self.epsilon, self.kl_budget, solver, **sampling)
+        if chosen.name == "conic":
+            require_room(declaration.with_values(values))
         options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit, None, seed, batch_size)
         with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
             limits = None
@@ -244,8 +240,11 @@ class Problem(Frozen):
                 declaration = limits.program.declaration
                 if self._memory.lowered is not lowered_before:
                     lowering_seconds = time.perf_counter() - options.started
+            else:
+                declaration = declaration.with_values(values)
             start, state = self._start(warm_start, chosen, limits)
-            options = replace(options, report=report)
+            if report is not None:
+                options = replace(options, report=report)
             call = Call(declaration, values, chosen.name, self.epsilon, options, lowering_seconds, start is not None)
             solution, answer = chosen.solve(call, limits, start, state)
         solution = amended(solution, problem=self, plan_at=None if self.epsilon else partial(_plan_at, self, values))
@@ -404,15 +403,14 @@ def declaration_of(problem: Problem) -> Declaration:
 
 
 def program_of(problem: Problem, use: str = "this use of it", values: Values | None = None) -> Program:
-    """The problem, lowered on first use and whenever a Parameter has changed that is not only in a bound."""
+    """The problem, lowered on first use and then as far as a changed Parameter requires."""
     declaration = problem._declaration
     lowered = problem._memory.lowered
     declaration.require_rows(use)
     values = declaration.parameter_values() if values is None else values
-    if lowered is None or not all(is_equal(values[name], lowered.values[name]) for name in declaration.lowered_with):
-        with serial_blas():
-            lowered = _Lowered(values, lower(declaration.with_values(values)))
-        problem._memory.lowered = lowered
+    with serial_blas():
+        lowered = Lowered.of(declaration, values) if lowered is None else lowered.at(values)
+    problem._memory.lowered = lowered
     return lowered.program
 
 

@@ -29,7 +29,7 @@ from mcot_cvx.model.tree import fold, rewritten
 from mcot_cvx.problem import problem_of, program_of
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import amended, record_of
-from mcot_cvx.solving import methods
+from mcot_cvx.solving import lowered, methods
 from mcot_cvx.spaces.kinds import kind_of
 from mcot_cvx.spaces.table import results as table_results
 from mcot_cvx.spaces.trajectories import steps
@@ -504,7 +504,7 @@ def model(space):
             Declaration, "parameter_values", lambda values: {name: SCALE * value for name, value in values.items()}
         ),
         "stale values are filled in": Mutant(Declaration, "with_values", at_declared_values),
-        "a stale lowering": after(mc.problem, "is_equal", lambda _: True),
+        "a stale lowering": after(lowered, "is_equal", lambda _: True),
         "a sign of a filled value": after(filling, "quantity_value", lambda value: value if np.ndim(value) else -value),
         "a scale of a filled value": after(filling, "quantity_value", lambda value: SCALE * value),
         "a permuted filled value": after(filling, "quantity_value", rolled),

@@ -89,6 +89,10 @@ class Chunk(ABC):
         totals = replace(summary, offset=np.zeros((2, 0)), magnitudes=np.zeros((2, 0)))
         return SummaryPart(totals, Scattered(figures.shape, [(slice(None), figures)]))
 
+    def cost_summary(self, picks: int = 1) -> Summary:
+        """The summary of no features."""
+        return self.summary_part(picks).totals
+
     @abstractmethod
     def next_best(self) -> tuple[Array, Array]:
         """What the second-cheapest move costs extra, or infinity, and the weight of the rows that it is for."""
@@ -120,6 +124,17 @@ class Recipe(ABC):
 
     @abstractmethod
     def lower(self, rows: Table, total_weight: float) -> Chunk: ...
+
+    def revised(self, declaration: Declaration) -> "Recipe | None":
+        """The recipe for a declaration with the same tables and the same features, if it can share any work."""
+        return None
+
+    def with_new_cost(self, chunk: Chunk, total_weight: float) -> Chunk | None:
+        """A chunk of the recipe that this one was `revised` from, where only the cost differs.
+
+        None if the new cost changes more than itself, as by forbidding other cells.
+        """
+        return None
 
     @abstractmethod
     def cost_terms(self, chunk: Chunk) -> Iterable[Array]:

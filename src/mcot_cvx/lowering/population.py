@@ -7,6 +7,7 @@ sums back.
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from typing import TypeVar
 
 import numpy as np
@@ -36,6 +37,10 @@ class Population(ABC):
 
     def thinned(self, rows: int) -> "Population | None":
         """About this many of the rows, with weights that sum to 1, if such a sample can be had cheaply."""
+        return None
+
+    def with_cost_of(self, recipe: Recipe) -> "Population | None":
+        """The same chunks with another cost, if they are at hand and keep their cells. See `Recipe.with_new_cost`."""
         return None
 
 
@@ -73,6 +78,8 @@ class LocalPopulation(Population):
         return parallel_map(lambda number: function(self.chunk(number), *arguments), range(len(self._parts)))
 
     def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
+        if len(self._parts) == 1:
+            return function(self.chunk(0), *arguments)
         return parallel_sum(lambda number: function(self.chunk(number), *arguments), range(len(self._parts)))
 
     def thinned(self, rows: int) -> Population | None:
@@ -84,6 +91,15 @@ class LocalPopulation(Population):
         picked, counts = np.unique(positions, return_counts=True)
         sample = self._rows.take(picked).reweighted(counts.astype(float))
         return LocalPopulation(self._recipe, sample, rows)
+
+    def with_cost_of(self, recipe: Recipe) -> Population | None:
+        if len(self._kept) < len(self._parts) or sum(self._claims.values()) > _KEPT_SHARE * memory_budget():
+            return None
+        chunks = self.map(recipe.with_new_cost, self._total_weight)
+        twin = copy(self)
+        twin._recipe = recipe
+        twin._kept = {number: chunk for number, chunk in enumerate(chunks) if chunk is not None}
+        return twin if len(twin._kept) == len(chunks) else None
 
 
 class RemotePopulation(Population):

@@ -5,12 +5,16 @@ With `m` the means of the features under a plan, a `Program` is
     minimise  E[cost] + epsilon KL   subject to   matrix @ m <= bounds   (or ==, or in a convex set).
 
 The bounds are apart from it, in `Limits`, because a Parameter can change them without lowering anything again.
+What either derives from the rows alone is `cost_free`, and is shared with the programs of later costs.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from operator import methodcaller
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +23,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Recipe, Summary
 from mcot_cvx.lowering.cost_scales import CostSizes
 from mcot_cvx.lowering.population import LocalPopulation, Population, RemotePopulation
+from mcot_cvx.lowering.sharing import Sharing, cost_free
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
@@ -26,12 +31,21 @@ from mcot_cvx.model.moment_values import constant_rounding, constant_term, param
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.partitioned import PartitionedTable
 
+T = TypeVar("T")
+
 _COST_PICKS = 2000  # cells, at least, from which the typical cost is taken
 _ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
 _OPERATIONS = 4  # roundings in a bound of lower precision, such as a histogram that was summed and divided
 _HEADROOM = 10  # a row is held to this many times its bound or its terms, if that is less than its scale
 _UNSIZED = 1e-2  # of its scale: the least size of a row whose bound says nothing of it
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
+
+
+def with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
+    """Other numbers in the same places, which are shared. It saves the checks of SciPy's constructor."""
+    twin = copy(matrix)
+    twin.data = entries
+    return twin
 
 
 def held_sizes(least_size: Array, terms: Array) -> Array:
@@ -44,7 +58,7 @@ def held_sizes(least_size: Array, terms: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class Program(Sharing):
     """A declaration in numbers. Nothing in it depends on epsilon or on a Parameter's value.
 
     With `m` the means of the centred features, constraint row `r` reads `matrix[r] @ m <= bounds[r]`, or `==`.
@@ -62,34 +76,34 @@ class Program:
     def declaration(self) -> Declaration:
         return self.recipe.declaration
 
-    @cached_property
+    @cost_free
     def spans(self) -> dict[str, slice]:
         """Each constraint's rows, by name."""
-        ends = np.cumsum([0, *(entry.size for entry in self.declaration.requirements)]).tolist()
+        ends = list(accumulate((entry.size for entry in self.declaration.requirements), initial=0))
         return {entry.name: slice(*ends[i : i + 2]) for i, entry in enumerate(self.declaration.requirements)}
 
     def _by_row(self, attribute: Callable[[Requirement], object], kind: type) -> Array:
         requirements = self.declaration.requirements
-        return np.repeat(np.array([attribute(e) for e in requirements], dtype=kind), [e.size for e in requirements])
+        return np.array([attribute(e) for e in requirements], dtype=kind).repeat([e.size for e in requirements])
 
-    @cached_property
+    @cost_free
     def is_equality(self) -> Array:
         return self._by_row(lambda entry: entry.kind == "equality", bool)
 
-    @cached_property
+    @cost_free
     def is_linear(self) -> Array:
         return self._by_row(lambda entry: entry.function is None, bool)
 
-    @cached_property
+    @cost_free
     def prices(self) -> Array:
         """Per row, what a unit of excess costs: infinite unless the constraint is soft."""
         return self._by_row(lambda entry: entry.price, float)
 
-    @cached_property
+    @cost_free
     def absolute_matrix(self) -> sparse.csr_array:
-        return abs(self.matrix)
+        return with_entries(self.matrix, np.abs(self.matrix.data))
 
-    @cached_property
+    @cost_free
     def spread(self) -> Array:
         """Per row, the usual size of what the plan can change. Zero for a row that it cannot change."""
         return self.absolute_matrix @ self.summary.magnitudes[0]
@@ -106,47 +120,61 @@ class Program:
     def least_value(self) -> float:
         return self.costs.least_value
 
-    @cached_property
+    @cost_free
     def _fixed_terms(self) -> dict[str, Array]:
         entries = self.declaration.requirements
         return {entry.name: _constant_terms(entry, {}) for entry in entries if not parameters_in(*entry.sides)}
 
-    @cached_property
+    @cost_free
     def scaled_matrix(self) -> sparse.csr_array:
         """`matrix` with each row divided by its spread."""
         matrix = self.matrix
-        entries = matrix.data * (1 / np.repeat(self.spread, np.diff(matrix.indptr)))
-        return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+        counts = matrix.indptr[1:] - matrix.indptr[:-1]
+        return with_entries(matrix, matrix.data * (1 / self.spread.repeat(counts)))
 
-    @cached_property
+    @cost_free
     def mean_squares(self) -> Array:
         """Per scaled row, the usual size of its feature's square."""
-        return self.scaled_matrix.power(2) @ self.summary.magnitudes[1]
+        return with_entries(self.scaled_matrix, self.scaled_matrix.data**2) @ self.summary.magnitudes[1]
 
     def limits(self, parameters: Values) -> "Limits":
         fixed = self._fixed_terms
         entries = self.declaration.requirements
         terms = [fixed[entry.name] if entry.name in fixed else _constant_terms(entry, parameters) for entry in entries]
-        given, rounding = np.hstack([np.zeros((2, 0)), *terms])
-        rounding += _ROUNDING * self.constant_sizes
-        return Limits(self, -(given + self.constants), rounding)
+        given, rounding = np.concatenate([np.zeros((2, 0)), *terms], axis=1)
+        limits = Limits(self, -(given + self.constants), rounding + _ROUNDING * self.constant_sizes)
+        key = limits.bounds.tobytes() + limits.rounding.tobytes()
+        last_key, shared = self.shared.get("_last_limits", (None, None))
+        if key == last_key:
+            return limits.sharing(shared)
+        self.shared["_last_limits"] = (key, limits.shared)
+        return limits
+
+    def with_cost_of(self, recipe: Recipe) -> "Program":
+        """The program of a recipe that was `revised` from this one's, in its cost alone."""
+        population = self.population.with_cost_of(recipe)
+        if population is None:
+            return program_from(recipe)
+        costs = population.sum(methodcaller("cost_summary", _picks(recipe)))
+        summary = replace(costs, offset=self.summary.offset, magnitudes=self.summary.magnitudes)
+        return replace(self, recipe=recipe, population=population, summary=summary).sharing(self.shared)
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class Limits(Sharing):
     """A program's right-hand sides for one setting of its Parameters, and how violations are measured."""
 
     program: Program
     bounds: Array  # +inf where there is no bound
     rounding: Array  # per row, the error that the bound carries from float64, and from the dtypes of its own terms
 
-    @cached_property
+    @cost_free
     def is_live(self) -> Array:
         """The rows that need a multiplier: all but those with no bound and hard ones that no plan can change."""
         program = self.program
         return (self.bounds < np.inf) & ((program.spread > 0) | ~program.is_linear | (program.prices < np.inf))
 
-    @cached_property
+    @cost_free
     def scale(self) -> Array:
         """Per row, a positive size to divide it by: its spread, if a plan can change it."""
         if self.program.spread.all():
@@ -162,7 +190,7 @@ class Limits:
                 fallback[span] = widest  # a member that no plan can change still has the units of the others
         return np.where(self.program.spread > 0, self.program.spread, fallback)
 
-    @cached_property
+    @cost_free
     def least_size(self) -> Array:
         """Per row, the size that it has from the bounds alone, as a share of its scale. See `held_sizes`.
 
@@ -179,6 +207,13 @@ class Limits:
                 shares[span] = np.maximum(shares[span], _UNSIZED * shares[span].max())
         shares[is_zero] = _UNSIZED
         return np.where(program.is_linear & (program.spread > 0), shares, 1.0)
+
+    def derived(self, make: Callable[["Limits"], T]) -> T:
+        """`make(self)`, kept as a `cost_free` property is, and under the same conditions."""
+        name = f"_{make.__module__}.{make.__qualname__}"
+        if name not in self.shared:
+            self.shared[name] = make(self)
+        return self.shared[name]
 
     def is_hopeless(self) -> bool:
         """Whether a hard constraint that no plan can change is broken."""
@@ -222,8 +257,12 @@ def program_from(recipe: Recipe) -> Program:
         population = RemotePopulation(recipe, source)
     else:
         population = LocalPopulation(recipe, source, source.total_weight)
-    summary = population.sum(methodcaller("summary_part", 1 + _COST_PICKS // len(source))).whole()
+    summary = population.sum(methodcaller("summary_part", _picks(recipe))).whole()
     return assemble(recipe, population, summary)
+
+
+def _picks(recipe: Recipe) -> int:
+    return 1 + _COST_PICKS // len(recipe.declaration.source)
 
 
 def assemble(recipe: Recipe, population: Population, summary: Summary) -> Program:
@@ -231,10 +270,11 @@ def assemble(recipe: Recipe, population: Population, summary: Summary) -> Progra
     sides = [side for entry in declaration.requirements for side in entry.sides]
     matrix = recipe.features.linear_map(sides, declaration.source)
     constants = matrix @ summary.offset[0]
-    constant_sizes = abs(matrix) @ summary.offset[1]
+    constant_sizes = with_entries(matrix, np.abs(matrix.data)) @ summary.offset[1]
     size = summary.magnitudes[0]
     matrix.data[size[matrix.indices] == 0] = 0
-    matrix.eliminate_zeros()
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
     program = Program(recipe, population, summary, matrix, constants, constant_sizes)
     is_extreme = ~((size == 0) | ((size > 1 / _SQUARE_FITS) & (size < _SQUARE_FITS)))
     if is_extreme.any():
@@ -270,4 +310,4 @@ def _constant_terms(entry: Requirement, parameters: Values) -> Array:
         )
     typed = np.concatenate([constant_rounding(side, parameters).ravel() for side in entry.sides])
     rounding = np.maximum(_ROUNDING * np.abs(terms), _OPERATIONS * typed)
-    return np.stack([terms, np.where(terms > -np.inf, rounding, 0.0)])
+    return np.array([terms, np.where(terms > -np.inf, rounding, 0.0)])

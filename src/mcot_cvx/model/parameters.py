@@ -118,8 +118,9 @@ class Quantity(Deferred):
 class Parameter(Quantity):
     """Numbers that can change between solves: in a bound, a cost, a feature, `allowed` or `reference`.
 
-    Assign to `value`, or pass `parameters={"name": value}` to `Problem.solve` for one solve. A new bound reuses the
-    lowered problem. A new value anywhere else lowers it again. Either way the solve starts from the last multipliers.
+    Assign to `value`, or pass `parameters={"name": value}` to `Problem.solve` for one solve. Only what reads a changed
+    Parameter is lowered again: nothing for a bound, the cost alone for a cost, and everything for a feature. The solve
+    starts from the last multipliers.
 
     Parameters
     ----------
@@ -223,14 +224,16 @@ def read_value(value: object, what: str) -> Value:
     """A copy that keeps its type, its dtype and its labels. A list becomes an array, and a dict a Series."""
     if isinstance(value, dict):
         value = pd.Series(value)
-    values = as_values(_entries(value)[-1] if is_sparse(value) else value, what)
-    if np.any(pd.isna(values)):
+    is_plain = type(value) is np.ndarray and value.dtype.kind in "biuf"
+    values = value if is_plain else as_values(_entries(value)[-1] if is_sparse(value) else value, what)
+    if pd.isna(np.ravel(cast(Array, values))).any():
         raise ModelError(f"{what} holds NaN. For no bound, use infinity.")
-    if pd.api.types.is_scalar(value):
-        return cast(Value, value)
-    is_extension = isinstance(value, pd.Index | pd.api.extensions.ExtensionArray)
-    if hasattr(value, "axes") or hasattr(value, "coords") or is_sparse(value) or is_extension:
-        return cast(Value, deepcopy(value))
+    if not is_plain:
+        if pd.api.types.is_scalar(value):
+            return cast(Value, value)
+        is_extension = isinstance(value, pd.Index | pd.api.extensions.ExtensionArray)
+        if hasattr(value, "axes") or hasattr(value, "coords") or is_sparse(value) or is_extension:
+            return cast(Value, deepcopy(value))
     array = np.array(value)
     if array.dtype.kind in "US":  # NumPy would turn a number among strings into text
         array = np.array(value, dtype=object)
@@ -242,6 +245,8 @@ def is_equal(first: Value | None, second: Value | None) -> bool:
     """In numbers, in dtype and in labels."""
     if type(first) is not type(second) or getattr(first, "dtype", None) != getattr(second, "dtype", None):
         return False
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return first.shape == second.shape and bool((first == second).all())
     if is_sparse(first):
         return all(np.array_equal(a, b) for a, b in zip(_entries(first), _entries(second), strict=True))
     if isinstance(first, pd.Series | pd.DataFrame):
@@ -275,6 +280,8 @@ def quantity_value(quantity: Deferred, values: Values, default: float | None = N
             raise ModelError(f"Parameter {node.name!r} has no value; set its .value or pass parameters=.")
         return default if value is None else value
 
+    if isinstance(quantity, Parameter):
+        return rule(quantity)
     with np.errstate(all="ignore"):
         return fold(quantity, rule)
 

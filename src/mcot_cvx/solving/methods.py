@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from mcot_cvx.conic.transport import require_room
 from mcot_cvx.dual.budget import solve_budget
 from mcot_cvx.dual.solve import solve_dual, solve_gradient
 from mcot_cvx.errors import InfeasibleError, ModelError
@@ -98,8 +97,6 @@ def choose_method(
                 raise ModelError(f"method={name!r} takes linear constraints only, which {entry.title} is not.")
     if solver is not None and name != "conic":
         raise ModelError(f"solver={solver!r} picks CVXPY's solver, so it needs method='conic', not {name!r}.")
-    if name == "conic":
-        require_room(declaration)
     tol = _DEFAULT_TOL["conic" if epsilon == 0 else name]
     if not declaration.choice.has_rows:
         tol = _DEFAULT_TOL_DRAWING_CHOICES

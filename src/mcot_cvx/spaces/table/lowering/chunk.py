@@ -1,7 +1,7 @@
 """Some rows on a table, lowered: their allowed cells, reference, cost and feature operators."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Self
 
@@ -23,6 +23,7 @@ from mcot_cvx.spaces.table.lowering.operators import (
 from mcot_cvx.spaces.table.lowering.operators.matrices import bytes_of
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
+_NO_FIGURES = np.zeros((2, 0))  # of no features
 _TIE = 1e-12  # of a row's least cost: an excess this small is the rounding of an equal cost
 
 
@@ -60,6 +61,7 @@ class TableChunk(Chunk):
     operators: list[Operator]
     spans: list[Span]
     layout: FeatureLayout
+    cells_before_cost: Cells | None = field(default=None, kw_only=True)  # if a cost of +inf forbade some of them
 
     def blocks(self) -> Iterator[tuple[Operator, Span]]:
         """Each operator, and the features that it covers."""
@@ -175,18 +177,29 @@ class TableChunk(Chunk):
         return self.summary_part(picks).whole()
 
     def summary_part(self, picks: int = 1) -> SummaryPart:
-        cells = self.cells
-        positions = np.arange(cells.rows) if self.rows.positions is None else self.rows.positions
-        # The typical cost is taken from `picks` cells of each row, which do not depend on how rows are chunked.
-        places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
-        cost = self.cost[cells.starts[:-1] + (places * cells.counts).astype(np.int64)]
-        share = self.weights * (cost > 0)
-        log_costs = np.array([np.vdot(share, np.log(np.where(cost > 0, cost, 1))), share.sum()])
         with np.errstate(over="ignore", invalid="ignore"):
-            figures = np.vstack([self.offset, np.hstack([np.zeros((2, 0)), *self._even_magnitudes()])])
-            least_cost = float(self.weights @ self.row_cost)
-        totals = Summary(cells.size, np.zeros((2, 0)), np.zeros((2, 0)), least_cost, self.largest_cost, log_costs)
-        return SummaryPart(totals, Scattered((self.layout.size, 4), [(span_of(positions_in(self.spans)), figures.T)]))
+            magnitudes = np.concatenate([_NO_FIGURES, *self._even_magnitudes()], axis=1)
+        figures = np.concatenate([self.offset, magnitudes])
+        by_feature = Scattered((self.layout.size, 4), [(span_of(positions_in(self.spans)), figures.T)])
+        return SummaryPart(self.cost_summary(picks), by_feature)
+
+    def cost_summary(self, picks: int = 1) -> Summary:
+        """The typical cost is taken from `picks` cells of each row, or from all where no row can have more."""
+        cells = self.cells
+        if picks >= cells.choices:
+            cost = self.cost
+            counts = cells.counts
+            share = (self.weights / counts).repeat(counts)
+        else:  # which cells does not depend on how rows are chunked
+            positions = np.arange(cells.rows) if self.rows.positions is None else self.rows.positions
+            places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
+            cost = self.cost[cells.starts[:-1] + (places * cells.counts).astype(np.int64)]
+            share = self.weights
+        is_move = cost > 0
+        share = share * is_move
+        log_costs = np.array([np.vdot(share, np.log(np.where(is_move, cost, 1.0))), share.sum()])
+        least_cost = float(np.vdot(self.weights, self.row_cost))
+        return Summary(cells.size, _NO_FIGURES, _NO_FIGURES, least_cost, self.largest_cost, log_costs)
 
     def _even_magnitudes(self) -> Iterator[Array]:
         """Each operator's, under the plan that spreads each row evenly over its cells."""
@@ -211,4 +224,6 @@ class TableChunk(Chunk):
     @property
     def nbytes(self) -> int:
         own = [part for part in vars(self).values() if part is not self.choice_log_weight]
+        if self.cells_before_cost is not None:
+            own += vars(self.cells_before_cost).values()
         return bytes_of(*own, *self.spans, *vars(self.cells).values()) + sum(op.nbytes for op in self.operators)

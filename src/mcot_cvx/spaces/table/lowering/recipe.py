@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable
+from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 from typing import Self
 
@@ -48,9 +50,37 @@ class TableRecipe(Recipe):
     def of(cls, declaration: Declaration) -> Self:
         return cls(declaration, TableFeatures({entry.title: entry.sides for entry in declaration.requirements}))
 
+    def revised(self, declaration: Declaration) -> Recipe | None:
+        twin = copy(self)
+        twin.declaration = declaration
+        twin._shared = ChoiceCache()  # which would otherwise keep the values of every earlier cost
+        if (
+            declaration.allowed is not self.declaration.allowed
+            or declaration.reference is not self.declaration.reference
+        ):
+            twin.support = Support(declaration.allowed, declaration.choice, declaration.reference)
+        return twin
+
+    def with_new_cost(self, chunk: Chunk, total_weight: float) -> Chunk | None:
+        assert isinstance(chunk, TableChunk)
+        values = self.evaluator(chunk.rows)
+        cells = chunk.cells
+        if chunk.cells_before_cost is not None:
+            found = values.on_cells(self.declaration.cost, chunk.cells_before_cost)
+            cells = chunk.cells_before_cost.keep(found != np.inf)
+            if not (
+                np.array_equal(cells.starts, chunk.cells.starts) and np.array_equal(cells.columns, chunk.cells.columns)
+            ):
+                return None
+        cost, row_cost, largest = _split_rows(values.batches(self.declaration.cost, cells), cells)
+        if largest == np.inf:
+            return None
+        return replace(chunk, cost=cost, row_cost=row_cost, largest_cost=largest)
+
     def partition(self, rows: Table) -> list[slice | Array]:
         """Runs of rows or, where groups have many features, of the rows sorted by group."""
-        edges = np.linspace(0, len(rows), _chunk_count(self, rows) + 1).astype(int)
+        count = _chunk_count(self, rows)
+        edges = [len(rows) * number // count for number in range(count + 1)]
         runs = [slice(*pair) for pair in pairwise(edges)]
         self.features.prepare(self.declaration.choice)
         if (len(runs) == 1 and len(rows) < _CACHED_ROWS) or self.features.members.size < MANY_MEMBERS:
@@ -88,6 +118,7 @@ class TableRecipe(Recipe):
             _require_a_choice(rows, cells, reason, self.declaration.allowed)
         cells, cell_log_weight, row_log_norm = self._reference(values, cells)
         cost, row_cost, largest = _split_rows(values.batches(self.declaration.cost, cells), cells)
+        cells_before_cost = None
         if largest == np.inf:  # a cost of +inf forbids its cell, and leaves the reference as it is
             cost = values.on_cells(self.declaration.cost, cells)
             bad = ~(cost > -np.inf)
@@ -95,6 +126,7 @@ class TableRecipe(Recipe):
                 advice = "Mend the data, or forbid the cell with allowed= or a cost of +inf."
                 values.refuse("The cost", self.declaration.cost, cells, cost, bad, advice)
             kept = np.flatnonzero(cost < np.inf)
+            cells_before_cost = cells
             cells = cells.subset(kept)
             if cell_log_weight is not None:
                 cell_log_weight = cell_log_weight[kept]
@@ -116,6 +148,7 @@ class TableRecipe(Recipe):
             operators=operators,
             spans=spans,
             layout=self.features.layout,
+            cells_before_cost=cells_before_cost,
         )
 
     def _reference(self, values: ChunkEvaluator, cells: Cells) -> tuple[Cells, Array | None, Array]:
@@ -156,7 +189,7 @@ def _split_rows(batches: Iterable[tuple[slice, slice, Cells, Array]], cells: Cel
 
 
 def _require_a_choice(rows: Table, cells: Cells, reason: str, culprit: object) -> None:
-    empty = np.flatnonzero(cells.counts == 0)
+    empty = (cells.counts == 0).nonzero()[0]
     if len(empty):
         others = f" The same holds for at least {len(empty) - 1:,} more." if len(empty) > 1 else ""
         raise NoChoiceError(

@@ -1,0 +1,108 @@
+"""A problem solved again for new values of its Parameters gives what a fresh declaration gives."""
+
+import gc
+import pickle
+import weakref
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import mcot_cvx as mc
+from mcot_cvx.problem import program_of
+
+ROWS, CHOICES = 12, 8
+GRID = np.linspace(0, 1, CHOICES)
+
+
+def cost_of(seed, value=None, every=5):
+    cost = np.random.default_rng(seed).random((ROWS, CHOICES))
+    if value is not None:
+        cost.flat[::every] = value
+    return cost
+
+
+def declared(cost, reach=2.0, tilt=0.0, power=1.0, cap=0.4, epsilon=0.05):
+    x = mc.Source({"p": np.linspace(0, 1, ROWS), "w": 1.0 + np.arange(ROWS)}, weights="w")
+    y = mc.Choice({"p": GRID})
+    return mc.Problem(
+        x,
+        y,
+        cost=cost,
+        allowed=abs(x.p - y.p) <= reach,
+        reference=1 + tilt * y.p,
+        constraints={"mean": mc.E(y.p**power) <= cap, "cross": mc.E(x.p * y.p) >= 0.25},
+        epsilon=epsilon,
+    )
+
+
+def assert_same(found, expected):
+    assert found.value == pytest.approx(expected.value, rel=1e-7)
+    assert found.stats.cells == expected.stats.cells
+    np.testing.assert_allclose(found.plan().toarray(), expected.plan().toarray(), atol=1e-6)
+
+
+@pytest.mark.parametrize("epsilon", [0.05, 0])
+def test_costs_with_forbidden_cells_bans_and_other_scales_take_turns(epsilon):
+    forced = cost_of(8)
+    forced[:, 3:] += 1e12  # the constraint on the cross moment needs some of these
+    costs = [cost_of(0), cost_of(1), cost_of(2, np.inf), cost_of(3, np.inf), cost_of(4, np.inf, 7), cost_of(5)]
+    costs += [cost_of(6, 1e18), 1e3 * cost_of(7), forced, cost_of(9) - 50]
+    problem = declared(mc.Parameter("cost", costs[0]), reach=0.8, tilt=2.0, epsilon=epsilon)
+    solutions = [problem.solve(parameters={"cost": cost}) for cost in costs]
+    for cost, solution in zip(costs, solutions, strict=True):  # no later solve has changed an earlier one
+        assert_same(solution, declared(cost, reach=0.8, tilt=2.0, epsilon=epsilon).solve())
+
+
+def test_each_kind_of_parameter_changes_alone_and_with_others():
+    values = {"cost": cost_of(0), "reach": 2.0, "tilt": 0.0, "power": 1.0, "cap": 0.4}
+    problem = declared(**{name: mc.Parameter(name, value) for name, value in values.items()})
+    changes = [{}, {"cap": 0.42}, {"cost": cost_of(1)}, {"reach": 0.5}, {"cost": cost_of(2), "cap": 0.39}]
+    changes += [{"tilt": 3.0}, {"power": 1.5}, {"cost": cost_of(3)}, {"cost": cost_of(4), "reach": 0.7}]
+    for change in changes:
+        values |= change
+        assert_same(problem.solve(parameters=values), declared(**values).solve())
+
+
+def test_a_parameter_of_both_the_cost_and_a_penalty():
+    x, y = mc.Source({"p": GRID}), mc.Choice({"p": GRID})
+
+    def with_weights(rate, weight):
+        penalty = mc.Penalty(mc.E(y.p), lambda mean: weight * cp.square(mean))
+        return mc.Problem(x, y, cost=rate * (x.p - y.p) ** 2, penalties={"mean": penalty}, epsilon=0.05)
+
+    declared_weight = cp.Parameter(nonneg=True, value=1.0)
+    problem = with_weights(mc.Parameter("rate", 1.0), declared_weight)
+    for rate, weight in [(1.0, 1.0), (1.0, 5.0), (2.0, 5.0), (3.0, 0.5)]:
+        declared_weight.value = weight
+        assert_same(problem.solve(parameters={"rate": rate}), with_weights(rate, weight).solve())
+
+
+@pytest.mark.parametrize("forbidden", [None, np.inf])
+def test_a_new_cost_keeps_the_operators_and_the_rows_and_frees_the_old_cost(forbidden):
+    problem = declared(mc.Parameter("cost", cost_of(0, forbidden)))
+    problem.solve()
+    first = program_of(problem)
+    matrix = first.matrix
+    operators = first.population.chunk(0).operators
+    old_cost = weakref.ref(first.population.chunk(0).cost)
+    del first
+    problem.parameters["cost"].value = cost_of(1, forbidden)
+    solution = problem.solve()
+    assert program_of(problem).matrix is matrix
+    assert program_of(problem).population.chunk(0).operators is operators
+    gc.collect()
+    assert old_cost() is None
+    assert_same(pickle.loads(pickle.dumps(problem)).solve(), solution)
+
+
+@pytest.mark.parametrize("forbidden", [None, np.inf])
+@pytest.mark.parametrize("bad", [-np.inf, np.inf])
+def test_a_bad_cost_is_refused_and_the_problem_can_be_solved_again(forbidden, bad):
+    problem = declared(mc.Parameter("cost", cost_of(0, forbidden)))
+    first = problem.solve()
+    cost = cost_of(1, forbidden)
+    cost[3] = bad
+    with pytest.raises(mc.ModelError, match="row 3"):
+        problem.solve(parameters={"cost": cost})
+    assert_same(problem.solve(), first)
