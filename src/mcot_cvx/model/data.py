@@ -177,27 +177,61 @@ def is_sparse(data: object) -> bool:
     return hasattr(data, "tocsr")
 
 
-class SparseValues:
-    """Indexed as the dense array would be, by `[rows]` or `[rows, choices]`. Only what is asked for becomes dense."""
+class ListedValues:
+    """Values on some pairs of a row and a choice. Every other pair has the value `unlisted`.
+
+    It is indexed as the dense array would be, by `[rows]` or `[rows, choices]`. Only what is asked for becomes dense.
+    """
+
+    def __init__(self, entries: "csr_array", data: Array, unlisted: object) -> None:
+        self.entries = entries  # stores the listed pairs, each once and in order
+        self.data = data  # one line for each of them
+        self.unlisted = unlisted
+        self.shape: tuple[int, ...] = (*entries.shape, *data.shape[1:])  # it is the same along any further axes
+
+    def picked(self, data: Array, lines: Array) -> Array:
+        """These lines of some of its data, with -1 for a pair that is not listed."""
+        if not len(data):
+            return np.full((*lines.shape, *data.shape[1:]), self.unlisted, data.dtype)
+        found = data[lines]
+        found[lines < 0] = self.unlisted
+        return found
+
+    def __getitem__(self, key: Array | tuple[slice | Array, Array]) -> Array:
+        from scipy import sparse
+
+        if isinstance(key, tuple) and isinstance(key[0], slice):
+            return self[np.arange(self.shape[0])[key[0]]][:, key[1]]
+        rows = np.asarray(key[0] if isinstance(key, tuple) else key)
+        if not len(rows):
+            return np.zeros((0, *self.shape[2 if isinstance(key, tuple) else 1 :]))
+        # SciPy bisects a row only when it is asked for a fair share of the entries, so it gets only these rows.
+        first = rows.min()
+        pointers = self.entries.indptr[first : rows.max() + 2]
+        stored = slice(pointers[0], pointers[-1])
+        counted = np.arange(1, stored.stop - stored.start + 1, dtype=pointers.dtype)
+        arrays = (counted, self.entries.indices[stored], pointers - pointers[0])
+        numbers = sparse.csr_array(arrays, shape=(len(pointers) - 1, self.shape[1]))
+        lines = numbers[rows - first, key[1]] if isinstance(key, tuple) else numbers[rows - first].toarray()
+        found = self.picked(self.data[stored], lines - 1)
+        if found.dtype == bool:
+            found = found.astype(float)
+        further = self.shape[self.data.ndim + 1 :]
+        return np.broadcast_to(found.reshape(found.shape + (1,) * len(further)), found.shape + further)
+
+
+class SparseValues(ListedValues):
+    """A copy of a sparse matrix, which is 0 where it has no entry. Truth values stay Boolean."""
 
     def __init__(self, data: Foreign, what: str) -> None:
         from scipy import sparse
 
-        given = sparse.csr_array(data, copy=True)
-        given.sum_duplicates()
-        self.entries: csr_array = sparse.csr_array(
-            (np.array(as_numbers(given.data, what)), given.indices, given.indptr), shape=given.shape
-        )
-        self.is_full = self.entries.nnz == given.shape[0] * given.shape[1]
-        self.entries.eliminate_zeros()
-        self.shape: tuple[int, ...] = given.shape  # it is the same along any further axes
-
-    def __getitem__(self, key: slice | Array | tuple[slice | Array, Array]) -> Array:
-        if not isinstance(key, tuple) or isinstance(key[0], slice):
-            found = self.entries[key].toarray()
-        elif len(key[0]):
-            found = self.entries[key]
-        else:
-            found = np.zeros(0)
-        further = self.shape[2:]
-        return np.broadcast_to(found.reshape(found.shape + (1,) * len(further)), found.shape + further)
+        given = sparse.csr_array(data)
+        values = given.data.copy() if given.dtype in (bool, float) else np.array(as_numbers(given.data, what))
+        kind = np.int32 if max(given.nnz, *given.shape) < 2**31 else np.int64
+        entries = sparse.csr_array((values, given.indices.astype(kind), given.indptr.astype(kind)), shape=given.shape)
+        entries.sum_duplicates()
+        self.is_full = entries.nnz == given.shape[0] * given.shape[1]
+        if not entries.data.all():
+            entries.eliminate_zeros()
+        super().__init__(entries, entries.data, 0)

@@ -694,8 +694,7 @@ def read_matrix(
     numbers: Array | SparseValues
     if is_sparse(values) and values.ndim == 2:
         numbers = SparseValues(values, what)
-        entries = values.tocsr().data
-        value_type = type_of(entries, as_numbers(entries, what))
+        value_type = type_of(values.tocsr().data if values.dtype.kind in "iu" else values, numbers.data)
     else:
         numbers = as_numbers(values, what)
         value_type = type_of(values, numbers)

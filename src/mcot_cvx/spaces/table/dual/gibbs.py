@@ -14,7 +14,7 @@ from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels
-from mcot_cvx.spaces.table.dual.kept import ChoicePlan, KeptKernel, counts_by_probability, keep_probabilities
+from mcot_cvx.spaces.table.dual.kept import ChoicePlan, KeptKernel, counts_by_probability
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, TallOperator
 
@@ -30,7 +30,7 @@ class _Plan(NamedTuple):
     cost: float
     absorbed_cost: float
     mass: Array  # on the cells; may be empty if it was not asked for
-    marginal: Array  # empty unless every cell is allowed
+    marginal: Array  # may be empty if no operator reads only the choice
     means: Array | None  # of a tall table's features, which came with its scores
 
 
@@ -83,13 +83,10 @@ class TableGibbs(Gibbs):
         chunk = self.chunk
         cells = chunk.cells
         probabilities = spare.probabilities if isinstance(spare, KeptKernel) else np.empty(cells.size, np.float32)
-        is_dense = cells.columns is None
         plan = self._normalise(chunk.weights, not self._reads_only_choice(), probabilities)
-        if not is_dense:
-            keep_probabilities(cells.starts, plan.mass, chunk.weights, probabilities)
         kept: KeptKernel
         if self._reads_only_choice():
-            kept = ChoicePlan(chunk, probabilities, plan.marginal if is_dense else cells.by_choice(plan.mass))
+            kept = ChoicePlan(chunk, probabilities, plan.marginal)
             variances = kept.variances(chunk)
         else:
             kept = KeptKernel(probabilities)
@@ -126,7 +123,7 @@ class TableGibbs(Gibbs):
         return chunk.operators[0] if isinstance(chunk.operators[0], TallOperator) else None
 
     def _normalise(self, weights: Array, needs_mass: bool, kept: Array = _NOT_KEPT) -> _Plan:
-        """Scale each row to its weight. If every cell is allowed, the probabilities are written to `kept` too."""
+        """Scale each row to its weight. The probabilities are written to `kept` too, unless it is empty."""
         chunk = self.chunk
         cells = chunk.cells
         epsilon = self.tilt.epsilon
@@ -156,11 +153,15 @@ class TableGibbs(Gibbs):
             )
             absorbed_cost += least
         else:
-            marginal = _NOTHING
-            mass = cells.from_choices(by_choice) if by_cell is None else by_cell
-            if by_cell is not None and by_choice.any():
-                mass += cells.from_choices(by_choice)
-            log_sums, spent = kernels.normalise_sparse(cells.starts, cost, 1 / epsilon, weights, mass)
+            reads_choice = any(isinstance(operator, ChoiceOperator) for operator in chunk.operators)
+            marginal = np.zeros(cells.choices if reads_choice else 0)
+            if not by_choice.any():
+                by_choice = _NOTHING
+            has_logits = by_cell is not None
+            mass = np.empty(cells.size) if by_cell is None else by_cell
+            log_sums, spent = kernels.normalise_sparse(
+                cells.starts, cells.columns, cost, 1 / epsilon, by_choice, has_logits, weights, mass, kept, marginal
+            )
         return _Plan(log_sums - weights @ chunk.row_log_norm, spent, absorbed_cost, mass, marginal, means)
 
     def _cost(self, weights: Array) -> tuple[Array, Array, float]:

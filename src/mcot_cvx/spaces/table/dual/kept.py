@@ -11,7 +11,6 @@ from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.scattered import Scattered, Span
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
-from mcot_cvx.spaces.table.dual.kernels import LEAST_KEPT
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator
 
@@ -132,19 +131,6 @@ def _choice_blocks(chunk: TableChunk) -> list[tuple[ChoiceOperator, Span]]:
 
 def _columns(cells: Cells) -> Array:
     return _ALL_ALLOWED if cells.columns is None else cells.columns
-
-
-@kernel
-def keep_probabilities(starts: Array, mass: Array, weights: Array, kept: Array) -> None:
-    for row in range(len(weights)):
-        begin = np.uint64(starts[row])
-        end = np.uint64(starts[row + 1])
-        scale = 1 / max(weights[row], _LEAST_SUM)
-        for cell in range(begin, end):
-            probability = mass[cell] * scale
-            kept[cell] = probability if probability > LEAST_KEPT else 0.0
-        if weights[row] < _LEAST_SUM:  # any kernel will do for a row with no weight, but it must have one
-            kept[begin] = 1.0
 
 
 @kernel

@@ -118,9 +118,21 @@ def _largest(values: Array) -> float:
 
 @kernel
 def normalise_sparse(
-    starts: Array, cost: Array, inverse_epsilon: float, weights: Array, mass: Array
+    starts: Array,
+    columns: Array,
+    cost: Array,
+    inverse_epsilon: float,
+    by_choice: Array,
+    has_logits: bool,
+    weights: Array,
+    mass: Array,
+    kept: Array,
+    marginal: Array,
 ) -> tuple[float, float]:
-    """`mass` holds the rest of each logit on entry, and the plan on return."""
+    """Writes the plan to `mass`, which holds `by_cell` on entry if it `has_logits`.
+
+    Unless they are empty, the kernel is written to `kept`, and the plan's column sums are added to `marginal`.
+    """
     log_sums = 0.0
     expected_cost = 0.0
     row = 0
@@ -132,6 +144,12 @@ def normalise_sparse(
             last += 1
         block_begin = np.uint64(starts[row])
         block_end = np.uint64(starts[last])
+        if not has_logits:
+            for cell in range(block_begin, block_end):
+                mass[cell] = 0.0
+        if len(by_choice):
+            for cell in range(block_begin, block_end):
+                mass[cell] += by_choice[np.uint32(columns[cell])]
         for cell in range(block_begin, block_end):
             mass[cell] -= inverse_epsilon * min(cost[cell], ban)
         for i in range(row, last):
@@ -151,11 +169,19 @@ def normalise_sparse(
             total = 0.0
             for cell in range(begin, end):
                 total += mass[cell]
-            share = weights[i] / total
+            inverse = 1 / total
+            if len(kept):
+                for cell in range(begin, end):
+                    probability = inverse * mass[cell]
+                    kept[cell] = probability if probability > LEAST_KEPT else 0.0
+            share = weights[i] * inverse
             for cell in range(begin, end):
                 mass[cell] *= share
             log_sums += weights[i] * np.log(total)
         for cell in range(block_begin, block_end):
             expected_cost += mass[cell] * cost[cell]
+        if len(marginal):
+            for cell in range(block_begin, block_end):
+                marginal[np.uint32(columns[cell])] += mass[cell]
         row = last
     return log_sums, expected_cost

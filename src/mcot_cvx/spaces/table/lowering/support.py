@@ -16,6 +16,7 @@ from mcot_cvx.model.evaluation import evaluate, matrix_rows
 from mcot_cvx.model.expressions import COMPARISONS, Expr, Matrix, Ufunc, as_expression, elementwise
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels
+from mcot_cvx.spaces.table.lowering.listed import listed_cells
 from mcot_cvx.spaces.table.lowering.terms import ORDERS
 from mcot_cvx.spaces.table.lowering.values import ChunkEvaluator
 
@@ -59,8 +60,7 @@ class Support:
         choices = len(self._is_offered)
         uses_runs = bool(self._runs) and values.is_known and self.pattern is None
         if self.pattern is not None:
-            entries = self.pattern.entries[matrix_rows(values.rows)]
-            cells = Cells.from_counts(np.diff(entries.indptr), entries.indices.astype(np.int32), choices)
+            cells, _ = listed_cells(self.pattern, matrix_rows(values.rows))
         elif uses_runs:
             cells = self._runs_of(values)
         else:
@@ -77,7 +77,7 @@ class Support:
                 advice = "It must be true or false: mend missing data, and put weights in reference=."
                 values.refuse("allowed=", condition, cells, everywhere, (everywhere != 0) & (everywhere != 1), advice)
             kept[span] = found
-        return cells.keep(kept)
+        return cells if kept.all() else cells.keep(kept)
 
     def _runs_of(self, values: ChunkEvaluator) -> Cells:
         rows = len(values.rows)

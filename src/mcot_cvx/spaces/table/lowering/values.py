@@ -16,12 +16,13 @@ import numpy as np
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model import expressions as nodes
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, ListedValues
 from mcot_cvx.model.evaluation import combine, evaluate, matrix_rows
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, walk
 from mcot_cvx.spaces.table.lowering import kernels
+from mcot_cvx.spaces.table.lowering.listed import listed_on
 
 _BATCH = 1 << 16  # numbers in an intermediate array, so that a few stay in the second-level cache
 _LONE_BATCH = 1 << 17  # where there are none, as for a ready matrix, so that Python takes less of the time
@@ -194,9 +195,14 @@ class ChunkEvaluator:
 def _matrix_on(node: nodes.Matrix, positions: Array, cells: Cells) -> Array:
     """A ready matrix on the cells of the rows at these positions."""
     if cells.columns is not None:
+        if isinstance(node.values, ListedValues):
+            return np.moveaxis(listed_on(node.values, positions, cells), 0, -1)[..., None]
         return np.moveaxis(node.values[cells.from_rows(positions), cells.columns], 0, -1)[..., None]
     is_run = (np.diff(positions) == 1).all()  # whose values need no copy
-    lines = node.values[positions[0] : positions[-1] + 1] if is_run else node.values[positions]
+    if is_run and isinstance(node.values, np.ndarray):
+        lines = node.values[positions[0] : positions[-1] + 1]
+    else:
+        lines = node.values[positions]
     return np.moveaxis(lines, (0, 1), (-2, -1))
 
 
