@@ -1,0 +1,127 @@
+"""One member of an expression as a sum of products of numbers, so that each product can be looked at alone.
+
+`sqdist(x.at, y.at) / 2 + y.fee` has three summands: a half of the squared difference in each component, and the fee.
+A product of two factors that both read both tables is not multiplied out, since that would cost digits.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from mcot_cvx.model import expressions as nodes
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.evaluation import evaluate
+from mcot_cvx.model.expressions import Expr
+from mcot_cvx.model.table import Table
+from mcot_cvx.spaces.table.lowering.values import is_mixed, is_square
+
+_MOST_STEPS = 300  # through a tree. One that reuses its parts can have exponentially many paths
+_MINUS_ONE = nodes.as_expression(-1.0)
+
+
+class Inseparable(Exception):
+    """An expression does not split as a product grid needs it to."""
+
+
+class Factor(NamedTuple):
+    """One member of an expression. `places` has its position along each index, by name, and may name others."""
+
+    node: Expr
+    places: Mapping[str, int]
+
+    def values(self, source: Table | None, choice: Table | None) -> Array:
+        """Shaped (rows or 1, choices or 1)."""
+        return self.picked_from(evaluate(self.node, source, choice))
+
+    def picked_from(self, members: Array) -> Array:
+        return members[tuple(self.places[index.name] for index in self.node.indexes)]
+
+    def operands(self) -> list["Factor"]:
+        """The members of the node's children that it reads."""
+        node = self.node
+        if isinstance(node, nodes.Take):
+            position = node.positions if node.into is None else node.positions[self.places[node.into.name]]
+            name = node.children[0].indexes[node.axis].name
+            return [Factor(node.children[0], {**self.places, name: int(position)})]
+        found = []
+        for child in node.children:
+            kept = node.outer if isinstance(node, nodes.Apply) else node.indexes
+            whole = [index for index in child.indexes if all(index.name != own.name for own in kept)]
+            if any(len(index) > _MOST_STEPS for index in whole):
+                raise Inseparable
+            for positions in product(*(range(len(index)) for index in whole)):
+                places = {index.name: position for index, position in zip(whole, positions, strict=True)}
+                found.append(Factor(child, {**self.places, **places}))
+        return found
+
+
+Summand = tuple[Factor, ...]  # of which at most one reads both tables
+
+
+def summands_of(whole: Factor) -> Iterator[Summand]:
+    pending: list[tuple[Factor, Summand]] = [(whole, ())]
+    for _ in range(_MOST_STEPS):
+        if not pending:
+            return
+        factor, others = pending.pop()
+        parts = _split(factor) if is_mixed(factor.node) else None
+        if parts is None:
+            yield (*others, factor)
+        else:
+            pending += [(part, others + more) for part, more in reversed(parts)]
+    raise Inseparable
+
+
+def one_sided_parts(summand: Summand) -> list[Factor]:
+    """All that a summand reads of either table."""
+    found: list[Factor] = []
+    pending = list(summand)
+    for _ in range(_MOST_STEPS):
+        if not pending:
+            return found
+        factor = pending.pop()
+        if isinstance(factor.node, nodes.Matrix):
+            break
+        if is_mixed(factor.node):
+            pending += factor.operands()
+        elif not factor.node.is_known:
+            found.append(factor)
+    raise Inseparable
+
+
+def _split(factor: Factor) -> list[tuple[Factor, Summand]] | None:
+    """The parts whose sum it is, each with factors that read one table at most. None if it does not split."""
+    node = factor.node
+    if isinstance(node, nodes.Sum | nodes.Take):
+        return [(part, ()) for part in factor.operands()]
+    if not isinstance(node, nodes.Ufunc):
+        return None
+    operands = factor.operands()
+    first = operands[0]
+    last = operands[-1]
+    negated = (Factor(_MINUS_ONE, {}),)
+    if node.function in (np.add, np.positive):
+        return [(part, ()) for part in operands]
+    if node.function is np.subtract:
+        return [(first, ()), (last, negated)]
+    if node.function is np.negative:
+        return [(first, negated)]
+    if node.function is np.multiply and not is_mixed(first.node):
+        return [(last, (first,))]
+    if node.function is np.multiply and not is_mixed(last.node):
+        return [(first, (last,))]
+    if node.function is np.divide and not is_mixed(last.node):
+        return [(first, (Factor(1 / last.node, last.places),))]
+    if is_square(node) and isinstance(first.node, nodes.Ufunc):  # of a length
+        sides = first.operands()
+        if first.node.function is np.hypot:
+            return [(Factor(side.node**2, side.places), ()) for side in sides]
+        if first.node.function is np.sqrt and _is_sum_of_squares(sides[0]):
+            return [(sides[0], ())]
+    return None
+
+
+def _is_sum_of_squares(factor: Factor) -> bool:
+    return all(len(summand) == 1 and is_square(summand[0].node) for summand in summands_of(factor))
