@@ -196,7 +196,7 @@ def _hard_part(objective: Objective, direction: Array) -> Array:
 
 
 def _least(objective: Objective, direction: Array) -> float:
-    return objective.population.sum(least_score, objective.transposed @ direction)
+    return objective.population.for_passes(np.inf).sum(least_score, objective.transposed @ direction)
 
 
 def _allowance(objective: Objective, tol: float | Array) -> Array:

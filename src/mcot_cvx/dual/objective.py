@@ -107,7 +107,7 @@ class Objective:
     ) -> None:
         program = limits.program
         self.limits = limits
-        self.population = population or program.population
+        self.use(population or program.population)
         self.terms = terms = Terms(limits, conjugates)
         self.size = len(terms.rows)
         self.separable = Separable(terms, conjugates) if conjugates else None
@@ -132,8 +132,12 @@ class Objective:
         self.products = 0  # passes over a kept plan, with no exponential
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         self._last_check: tuple[Point, tuple[float, float]] | None = None
-        self._magnitudes = lru_cache(1)(partial(self.population.sum, tilted_magnitudes))
         self.release()
+
+    def use(self, population: Population) -> None:
+        """Make the passes over these chunks."""
+        self.population = population
+        self._magnitudes = lru_cache(1)(partial(population.sum, tilted_magnitudes))
 
     # Multipliers
 

@@ -62,7 +62,7 @@ def solve_dual(
 
 def solve_gradient(limits: Limits, epsilon: float, options: Options, start: Array | None = None) -> Answer:
     """The paper's Algorithm 1, which has no continuation."""
-    objective = Objective(limits)
+    objective = Objective(limits, limits.program.population.for_passes(epsilon))
     loop = Loop(Gradient(objective), options)
 
     def attempt(start: Array | None) -> Point:
@@ -96,6 +96,7 @@ def _convex_maker(limits: Limits, options: Options) -> MakeObjective:
 
 
 def solve_objective(objective: Objective, epsilon: float, options: Options, start: Array | None) -> Answer:
+    objective.use(objective.population.for_passes(epsilon))
     loop = Loop(_direction_for(objective), options)
 
     def attempt(start: Array | None) -> Point:

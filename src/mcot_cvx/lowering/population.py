@@ -43,6 +43,10 @@ class Population(ABC):
         """The same chunks with another cost, if they are at hand and keep their cells. See `Recipe.with_new_cost`."""
         return None
 
+    def for_passes(self, epsilon: float) -> "Population":
+        """The same rows, perhaps in a form that offers only `Gibbs` sums, at this epsilon or more, and least scores."""
+        return self
+
 
 class LocalPopulation(Population):
     """Chunks in this process. Those that do not fit in the memory budget are lowered afresh on each pass."""

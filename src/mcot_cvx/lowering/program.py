@@ -150,11 +150,11 @@ class Program(Sharing):
         self.shared["_last_limits"] = (key, limits.shared)
         return limits
 
-    def with_cost_of(self, recipe: Recipe) -> "Program":
-        """The program of a recipe that was `revised` from this one's, in its cost alone."""
+    def with_cost_of(self, recipe: Recipe) -> "Program | None":
+        """The program of a recipe that was `revised` from this one's in its cost alone, if the chunks can be kept."""
         population = self.population.with_cost_of(recipe)
         if population is None:
-            return program_from(recipe)
+            return None
         costs = population.sum(methodcaller("cost_summary", _picks(recipe)))
         summary = replace(costs, offset=self.summary.offset, magnitudes=self.summary.magnitudes)
         return replace(self, recipe=recipe, population=population, summary=summary).sharing(self.shared)

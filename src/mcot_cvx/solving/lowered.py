@@ -15,13 +15,13 @@ is made afresh for all but a bound. No program is ever changed, so an earlier `S
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from mcot_cvx.lowering.program import Program, program_from
+from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.parameters import Values, filled, is_equal, parameters_inside
 from mcot_cvx.model.templates import Template
-from mcot_cvx.spaces.kinds import lower
+from mcot_cvx.spaces.kinds import lower, program_for
 
 
 class Readers:
@@ -81,9 +81,9 @@ class Lowered:
         if recipe is None:
             return lower(declaration)
         if changed & readers.support:
-            return program_from(recipe)
+            return program_for(recipe)
         if changed & readers.cost:
-            return program.with_cost_of(recipe)
+            return program.with_cost_of(recipe) or program_for(recipe)
         return replace(program, recipe=recipe).sharing(program.shared)
 
 

@@ -29,21 +29,27 @@ class Kind:
     recipe: type[Recipe]  # lowers rows to chunks
     gibbs: type[Gibbs]  # a chunk's optimal kernel at given multipliers, for the dual
     network: type[ChunkNetwork]  # a chunk as a graph of decisions, for the conic and the linear programmes
-    plan: type[Plan]  # what a `Solution` reads
+    plan: Callable[[Program, Answer], Plan]  # what a `Solution` reads
     certificate: Callable[[Declaration], Space[Any]]  # sums from the declaration alone
+    program: Callable[[Recipe], Program] = program_from  # lowers all the rows
 
 
 @cache
 def kind_of(space: str) -> Kind:
     """A kind's modules hold compiled kernels, so they are imported when it is first used."""
+    if space == "grid":  # a table's rows, as the dual's passes see them on a product grid
+        from mcot_cvx.spaces.table.dual.grid import GridGibbs
+
+        return replace(kind_of("table"), gibbs=GridGibbs)
     if space == "table":
         from mcot_cvx.spaces.table.certificate.grid import Grid
         from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
+        from mcot_cvx.spaces.table.grid_results import table_plan
+        from mcot_cvx.spaces.table.lowering.grid import table_program
         from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
         from mcot_cvx.spaces.table.network import TableNetwork
-        from mcot_cvx.spaces.table.results import TablePlan
 
-        return Kind(TableRecipe, TableGibbs, TableNetwork, TablePlan, Grid)
+        return Kind(TableRecipe, TableGibbs, TableNetwork, table_plan, Grid, table_program)
     from mcot_cvx.spaces.trajectories.certificate import space_of
     from mcot_cvx.spaces.trajectories.dual import TrajectoryGibbs
     from mcot_cvx.spaces.trajectories.lowering import TrajectoryRecipe
@@ -57,8 +63,12 @@ def recipe_for(declaration: Declaration) -> Recipe:
     return kind_of(declaration.choice.space).recipe.of(declaration)
 
 
+def program_for(recipe: Recipe) -> Program:
+    return kind_of(recipe.declaration.choice.space).program(recipe)
+
+
 def lower(declaration: Declaration) -> Program:
-    return program_from(recipe_for(declaration))
+    return program_for(recipe_for(declaration))
 
 
 def statement_for(

@@ -122,7 +122,10 @@ class OneSidedRows:
 
     def least_sum(self, weights: Array, epsilon: float = 0.0) -> float:
         """The least that any plan can make of `weights · (matrix @ means) + epsilon * kl`."""
-        return float(self.limits.program.population.sum(_least_sum, weights @ self.matrix, epsilon))
+        population = self.limits.program.population
+        if not epsilon:
+            population = population.for_passes(np.inf)
+        return float(population.sum(_least_sum, weights @ self.matrix, epsilon))
 
     def labelled(self, owner: int, values: Array, combine: np.ufunc) -> float | pd.Series:
         """The values on one constraint's rows, combined per member. A member without a bound gets zero."""

@@ -79,7 +79,9 @@ class GridPlan(TablePlan):
     def _mean_of_choice(self, mean: Mean) -> Array:
         row = self._chunk.row
         features = TableFeatures({f"`{mean}`": [mean]})
-        operators, _, offset = features.build(BlockInput(self._chunk.recipe.evaluator(row.rows), row.cells, row.weights))
+        operators, _, offset = features.build(
+            BlockInput(self._chunk.recipe.evaluator(row.rows), row.cells, row.weights)
+        )
         means = offset[0] + np.concatenate([operator.means(self._axes.marginal) for operator in operators])
         return features.values(mean, self._chunk.rows, means)
 
