@@ -195,6 +195,10 @@ class ChunkNetwork(Network):
         """Per arc, the number of the choice or the state that it stands for. Only where chance has no part."""
         raise NotImplementedError
 
+    def indicators(self) -> Array | None:
+        """Per choice, the number of its one feature, which is 1, or -1 if it has none. None for any other features."""
+        return None
+
 
 class JoinedNetwork(Network):
     """The networks of several chunks as one.

@@ -6,6 +6,7 @@ from scipy import sparse
 from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
+from mcot_cvx.spaces.table.lowering.operators import MarginalOperator, MatrixOperator, Operator
 
 
 class TableNetwork(ChunkNetwork):
@@ -45,5 +46,29 @@ class TableNetwork(ChunkNetwork):
     def choices(self) -> Array:
         return self.fans.choice_numbers()
 
+    def indicators(self) -> Array | None:
+        features = np.full(self.fans.choices, -1)
+        numbers = np.arange(self._chunk.layout.size)
+        for operator, span in self._chunk.blocks():
+            code = _code_of(operator)
+            if code is None or (features[code >= 0] >= 0).any():
+                return None
+            features[code >= 0] = numbers[span][code[code >= 0]]
+        return features
+
     def kernel(self, policy: Array) -> Array:
         return policy
+
+
+def _code_of(operator: Operator) -> Array | None:
+    """As `MarginalOperator.code`, if the operator's features are such."""
+    if isinstance(operator, MarginalOperator):
+        return operator.code
+    if not isinstance(operator, MatrixOperator):
+        return None
+    choices, features = operator.values.nonzero()
+    if (np.diff(choices) <= 0).any() or (operator.values[choices, features] != 1).any():
+        return None
+    code = np.full(operator.cells.choices, -1)
+    code[choices] = features
+    return code
