@@ -17,9 +17,10 @@ from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual.axes import AxisKernel
 from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
+from mcot_cvx.spaces.table.dual.kept import counts_by_probability
 from mcot_cvx.spaces.table.lowering.grid import GridChunk
 
-_NEVER_SPARSE = np.array([1e300])  # as `Profile.counts`: no sparse copy of the plan is offered
+_NEVER_SPARSE = 1e30 * counts_by_probability(np.ones(1))  # so many likely cells that no sparse copy is asked for
 
 
 class KeptAxes:
