@@ -69,8 +69,8 @@ def marginal(column: mc.Expr, shares: Numbers, *, within: Bound = 0) -> mc.Const
         How far from its target each member may be: a number, an array, a Series or a Parameter.
     """
     require_expression(column, "The column of marginal()", scalar=True)
-    values = values_of(column, "marginal()")
     wanted = by_label(shares)
+    values = values_of(column, "marginal()", every_row=wanted is None)
     if wanted is not None:
         wanted = pd.Series(read_shares(wanted, len(wanted), "labels"), wanted.index)
         unknown = wanted.index[~wanted.index.isin(values) & (wanted > 0)]

@@ -17,6 +17,7 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
+from mcot_cvx.model.coding import RawColumn
 from mcot_cvx.model.data import (
     Array,
     Data,
@@ -36,7 +37,7 @@ from mcot_cvx.model.data import (
 from mcot_cvx.model.dtypes import BOOL, EXACT_BELOW, FLOAT, INTEGER, LABEL, ValueType, type_of
 from mcot_cvx.model.labels import align, axis_of, find_index, join_indexes, matched, replace_index, shape_of
 from mcot_cvx.model.symbols import Symbol, Text, call_text, data_text, selection_text, ufunc_text
-from mcot_cvx.model.table import ColumnError, RawColumn, Table
+from mcot_cvx.model.table import ColumnError, Table
 from mcot_cvx.model.tree import Node
 
 COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
@@ -399,7 +400,7 @@ class Column(ColumnLeaf):
         super().__init__(
             (),
             (table.token, name),
-            indexes=(*table.axes, *map(component_index, specimen.values(name).shape[1:])),
+            indexes=(*table.axes, *map(component_index, specimen.levels(name)[1].shape[1:])),
             value_type=value_type,
             is_finite=specimen.is_finite(name),
             precision=value_type.precision,
@@ -420,6 +421,11 @@ class Column(ColumnLeaf):
             return exact.astype(self.value_type.dtype)
         return exact
 
+    @property
+    def levels(self) -> Array:
+        """Each of `values` at least once. For a long column of few values this is short."""
+        return self.values if self.value_type.is_long else self.table.levels(self.name)[1]
+
     def text(self, *parts: Text) -> Text:
         return Text(self.table.column_text(self.name))
 
@@ -439,7 +445,7 @@ class Converted(ColumnLeaf):
         self._set(convert=convert, shown=shown, is_finite=column.is_finite)
 
     def read(self, rows: Table) -> Array:
-        return self.convert(rows.raw(self.name), rows.values(self.name))
+        return rows.mapped(self.name, self.convert)
 
     def text(self, *parts: Text) -> Text:
         return self.shown

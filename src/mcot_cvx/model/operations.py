@@ -255,8 +255,8 @@ def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
 def _left_to_pandas(column: Column, test: Callable[..., object], operand: object, shown: Text) -> Expr:
     """`test(column, operand)`, made on the column as it came each time that it is read."""
     convert = partial(dtypes.tested, test, operand, shown.text)
-    specimen = column.table.specimen
-    convert(specimen.raw(column.name)[:1], specimen.values(column.name)[:1])  # what pandas refuses is refused now
+    raw, values = column.table.specimen.levels(column.name)
+    convert(raw[:1], values[:1])  # what pandas refuses is refused now
     return Converted(column, convert, BOOL, shown, (test.__name__, type(operand), operand))
 
 

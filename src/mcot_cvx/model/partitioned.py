@@ -86,7 +86,7 @@ class PartitionedTable(Table):
         return self._rows
 
     def __getattr__(self, name: str) -> object:
-        if name not in ("columns", "labels", "weights", "positions", "_converted", "_types", "_examples"):
+        if name not in Table.__dataclass_fields__:
             raise AttributeError(name)
         return getattr(self._whole, name)
 

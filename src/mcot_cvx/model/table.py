@@ -1,15 +1,16 @@
 """The data behind a Source or a Choice."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal
 from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.coding import Coded, RawColumn, StoredColumns, coded, coded_integers
 from mcot_cvx.model.data import (
     Array,
     Foreign,
@@ -24,8 +25,6 @@ from mcot_cvx.model.data import (
     without_xarray,
 )
 from mcot_cvx.model.dtypes import ValueType, as_integers, can_be_equal, examples_of, type_of
-
-RawColumn: TypeAlias = Array | pd.api.extensions.ExtensionArray  # in the type that it came in
 
 
 class ColumnError(ModelError, AttributeError):
@@ -49,6 +48,8 @@ class Table:
     positions: Array | None  # of these rows in the declared table; None for rows that were never in it
     token: bytes = field(default_factory=lambda: uuid4().bytes)
     _converted: dict[Hashable, Array] = field(default_factory=dict, init=False)
+    _coded: dict[Hashable, Coded | None] = field(default_factory=dict, init=False)
+    _levels: dict[Hashable, tuple[RawColumn, Array]] = field(default_factory=dict, init=False)
     _finite: dict[Hashable, bool] = field(default_factory=dict, init=False)
     _types: dict[Hashable, ValueType] = field(default_factory=dict, init=False)
     _examples: dict[Hashable, list[object]] = field(default_factory=dict, init=False)
@@ -89,24 +90,50 @@ class Table:
             )
         return self.columns[name]
 
+    @property
+    def _stored(self) -> Mapping[Hashable, RawColumn | Coded]:
+        return self.columns.stored if isinstance(self.columns, StoredColumns) else self.columns
+
+    def coded(self, name: Hashable) -> Coded | None:
+        """A long column of few values. Each of its levels occurs, here or in the table that this is a part of."""
+        if name not in self._coded:
+            stored = self._stored.get(name)
+            self._coded[name] = stored.occurring() if isinstance(stored, Coded) else coded(self.raw(name))
+        return self._coded[name]
+
+    def levels(self, name: Hashable) -> tuple[RawColumn, Array]:
+        """All that a column holds, as `raw` and as `values`: its levels if it is coded, and otherwise itself."""
+        if name not in self._levels:
+            found = self.coded(name)
+            raw = self.raw(name) if found is None else found.levels
+            values = raw.view() if _is_float64(raw) else as_values(raw, f"Column {name!r}")  # `raw` is our own copy
+            values.flags.writeable = False
+            self._levels[name] = raw, values
+        return self._levels[name]
+
+    def mapped(self, name: Hashable, function: Callable[[RawColumn, Array], Array]) -> Array:
+        """`function(raw, values)` of a column, for a function that works row by row."""
+        found = self.coded(name)
+        result = function(*self.levels(name))
+        return result if found is None else result.take(found.codes)
+
     def values(self, name: Hashable) -> Array:
         """A column as float64 (rows, or rows × width) or as labels."""
         if name not in self._converted:
-            raw = self.raw(name)
-            values = raw.view() if _is_float64(raw) else as_values(raw, f"Column {name!r}")  # `raw` is our own copy
+            values = self.mapped(name, lambda _, values: values)
             values.flags.writeable = False
             self._converted[name] = values
         return self._converted[name]
 
     def value_type(self, name: Hashable) -> ValueType:
         if name not in self._types:
-            self._types[name] = type_of(self.raw(name), self.values(name))
+            self._types[name] = type_of(*self.levels(name))
         return self._types[name]
 
     def examples(self, name: Hashable) -> list[object]:
         """A value of each kind that a column holds."""
         if name not in self._examples:
-            self._examples[name] = examples_of(self.values(name))
+            self._examples[name] = examples_of(self.levels(name)[1])
         return self._examples[name]
 
     def exact(self, name: Hashable) -> Array:
@@ -121,12 +148,15 @@ class Table:
     def is_finite(self, name: Hashable) -> bool:
         """Whether a column has no missing and no infinite value."""
         if name not in self._finite:
-            self._finite[name] = is_complete(self.values(name))
+            self._finite[name] = is_complete(self.levels(name)[1])
         return self._finite[name]
 
     def groups(self, name: Hashable) -> pd.Index:
         """The distinct values of a column, in order where they have one."""
-        raw = self.raw(name)
+        found = self.coded(name)
+        if found is not None:
+            found = found.occurring()
+        raw = self.raw(name) if found is None or pd.isna(found.levels).any() else found.levels
         if raw.dtype == np.float16:
             raise ModelError(f"pandas cannot group by column {name!r}, which is float16. Use .astype('float32').")
         try:
@@ -143,18 +173,30 @@ class Table:
             return pd.Index(groups)
 
     def group_weights(self, name: Hashable, groups: pd.Index) -> Array:
-        return np.bincount(groups.get_indexer(self.raw(name)), self.weights, len(groups))
+        return np.bincount(self.mapped(name, lambda raw, _: groups.get_indexer(raw)), self.weights, len(groups))
 
     def take(self, rows: slice | Array) -> "Table":
+        stored = {
+            name: column.part(rows) if isinstance(column, Coded) else column[rows]
+            for name, column in self._stored.items()
+        }
         part = replace(
             self,
-            columns={name: column[rows] for name, column in self.columns.items()},
+            columns=StoredColumns(stored),
             labels=self.labels[rows],
             weights=self.weights[rows],
             positions=None if self.positions is None else self.positions[rows],
         )
         for name in self.columns_in_use:
-            part._converted[name] = part.values(name) if _is_float64(self.raw(name)) else self.values(name)[rows]
+            found = self.coded(name)
+            raw, values = self.levels(name)
+            if found is None:
+                own = part.raw(name)
+                values = own.view() if _is_float64(own) else values[rows]
+                values.flags.writeable = False
+                raw = own
+            part._coded[name] = None if found is None else found.part(rows)
+            part._levels[name] = raw, values
         return part
 
     def evenly_spaced(self, most: int) -> "Table":
@@ -164,6 +206,13 @@ class Table:
     def reweighted(self, weights: Array) -> "Table":
         return replace(self, weights=weights)
 
+    def renumbered(self, weights: Array) -> "Table":
+        """These rows as a whole table, with other weights."""
+        whole = replace(self, weights=weights, positions=np.arange(len(self)))
+        whole._coded.update(self._coded)
+        whole._levels.update(self._levels)
+        return whole
+
     def column_text(self, name: Hashable) -> str:
         return self.symbol + (f".{name}" if isinstance(name, str) and name.isidentifier() else f"[{name!r}]")
 
@@ -172,8 +221,8 @@ class Table:
         for name in self.columns_in_use:
             if name not in rows.columns:
                 continue
-            known = self.values(name)
-            given = rows.values(name)
+            known = self.levels(name)[1]
+            given = rows.levels(name)[1]
             if (given.dtype, given.shape[1:]) != (known.dtype, known.shape[1:]):
                 return name
             if not can_be_equal(self.examples(name), rows.examples(name)):
@@ -185,7 +234,7 @@ class Table:
     @property
     def columns_in_use(self) -> list[Hashable]:
         """Those that an expression has read."""
-        return list(self._converted)
+        return list(self._levels)
 
     def describe(self, row: int) -> str:
         """One row, as an error message names it."""
@@ -214,14 +263,18 @@ def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, 
         raise ModelError(
             f"A {kind} takes a DataFrame or a mapping of column names to arrays, not {type(data).__name__}."
         )
-    columns = {}
+    columns: dict[Hashable, RawColumn | Coded] = {}
     for name, column in given.items():
-        columns[name] = _copy_column(column, labels, f"Column {name!r} of the {kind}")
+        what = f"Column {name!r} of the {kind}"
+        column = _in_order(column, labels, what)
+        stored = coded_integers(column) or _in_own_type(column, what)
+        entries = _checked(stored.codes if isinstance(stored, Coded) else stored, labels, what)
+        columns[name] = stored
         if labels is None:
-            labels = pd.RangeIndex(len(columns[name]))
+            labels = pd.RangeIndex(len(entries))
     if labels is None or not len(labels):
         raise ModelError(f"The {kind} has no rows.")
-    table = Table(symbol, columns, labels, np.ones(len(labels)), np.arange(len(labels)))
+    table = Table(symbol, StoredColumns(columns), labels, np.ones(len(labels)), np.arange(len(labels)))
     if weights is not None:
         table = table.reweighted(read_weights(table, weights))
         require_weight(table.total_weight, f"The weights of the {kind}")
@@ -240,12 +293,15 @@ def read_new_rows(source: Table, data: object) -> Table:
     return replace(rows, positions=None, token=source.token)
 
 
-def _copy_column(column: Foreign, labels: pd.Index | None, what: str) -> RawColumn:
-    """A checked copy, in the order of the rows' labels."""
+def _in_order(column: Foreign, labels: pd.Index | None, what: str) -> Foreign:
+    """A labelled column in the order of the rows' labels."""
     is_labelled = isinstance(column, pd.Series | pd.DataFrame) and labels is not None and len(column) == len(labels)
     if is_labelled and not column.index.equals(labels):
-        column = column.iloc[positions_of(labels, column.index, what, "the rows")]
-    copied = _in_own_type(column, what)
+        return column.iloc[positions_of(labels, column.index, what, "the rows")]
+    return column
+
+
+def _checked(copied: RawColumn, labels: pd.Index | None, what: str) -> RawColumn:
     if copied.ndim not in (1, 2):
         raise ModelError(f"{what} must have one value or one vector a row, but has shape {copied.shape}.")
     if labels is not None and len(copied) != len(labels):
@@ -283,11 +339,13 @@ def read_weights(table: Table, weights: object) -> Array:
     if isinstance(weights, str):
         what += f" (column {weights!r})"
         weights = table.raw(weights)
-    values = as_numbers(_copy_column(without_xarray(weights), table.labels, what), what)
+    given = _checked(_in_own_type(_in_order(without_xarray(weights), table.labels, what), what), table.labels, what)
+    values = np.asarray(given) if _is_float64(given) else as_numbers(given, what)
+    values.flags.writeable = False
     if values.ndim != 1:
         raise ModelError(f"{what} must be one number a row, but have shape {values.shape}.")
-    bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
-    if len(bad):
+    if not (values.min() >= 0 and values.max() < np.inf):
+        bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
         raise ModelError(
             f"{what} must be finite and not negative, but {table.describe(bad[0])} has weight {values[bad[0]]}."
         )

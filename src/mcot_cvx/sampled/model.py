@@ -70,7 +70,7 @@ class Sampler(Table):
         self.require_rows()
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name in ("columns", "labels", "weights", "positions", "_converted"):
+        if name in ("columns", "labels", "weights", "positions", "_converted", "_coded", "_levels"):
             self.require_rows()
         raise AttributeError(name)
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from mcot_cvx.lowering.answer import Answer, Infeasible, unpayable
 from mcot_cvx.lowering.bans import MARGINS, Bans, bans_of
+from mcot_cvx.lowering.merging import merged_limits
 from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Mean
@@ -57,7 +58,7 @@ def with_small_costs(
     program = limits.program
     if answer.failure and options.limit_reached(answer.iterations):
         return program, answer
-    bans = bans_of(program, epsilon or 0.0)
+    bans = bans_of(merged_limits(limits).program, epsilon or 0.0)
     if bans is None or not (answer.failure or _is_drowned(limits, answer, bans)):
         return program, answer
     descent = _Descent(limits, values, bans, options, answer.iterations)

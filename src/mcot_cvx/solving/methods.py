@@ -8,6 +8,7 @@ from mcot_cvx.errors import InfeasibleError, ModelError
 from mcot_cvx.linear.exact.solve import solve_exact
 from mcot_cvx.linear.feasibility.explain import explain
 from mcot_cvx.lowering.answer import Answer, Infeasible
+from mcot_cvx.lowering.merging import merged_limits
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.model.declaration import Declaration
@@ -42,7 +43,7 @@ class Method:
                 raise Infeasible
             answer = self.run(limits, call.options, start, state)
         except Infeasible as proof:
-            raise explain(limits, self.kl_budget, call.options, proof) from None
+            raise explain(merged_limits(limits), self.kl_budget, call.options, proof) from None
         linear = replace(self, epsilon=0.0, kl_budget=None)
         solvers = (self.run, linear.run)
         program, answer = with_small_costs(limits, call.parameters, self.epsilon, call.options, answer, solvers)
@@ -50,7 +51,7 @@ class Method:
         is_unlimited = call.options.max_iter is None and call.options.time_limit is None
         is_suspect = is_unlimited and not answer.violation <= call.options.tol
         if is_suspect:
-            error = explain(limits, self.kl_budget)
+            error = explain(merged_limits(limits), self.kl_budget)
             if isinstance(error, InfeasibleError):
                 raise error
         return solution_of(call, plan_of(program, answer)), answer
@@ -60,10 +61,11 @@ class Method:
             from mcot_cvx.conic.solve import solve_conic  # loads CVXPY
 
             return solve_conic(limits, options, epsilon=self.epsilon, kl_budget=self.kl_budget, solver=self.solver)
-        if self.epsilon is None:
-            return solve_budget(limits, self.kl_budget or 0.0, options, start)
         if self.epsilon == 0:
             return solve_exact(limits, options, start)
+        limits = merged_limits(limits)  # the other methods give multipliers, which serve the declared rows too
+        if self.epsilon is None:
+            return solve_budget(limits, self.kl_budget or 0.0, options, start)
         if self.name == "gradient":
             return solve_gradient(limits, self.epsilon, options, start)
         return solve_dual(limits, self.epsilon, options, start, state)

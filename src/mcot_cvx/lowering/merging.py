@@ -1,0 +1,230 @@
+"""Merging the rows, and the choices, that agree on all that a problem reads.
+
+Such rows have one kernel, and such choices share their mass in proportion to their weights. So a table with one of each
+kind, which carries the weight of them all, has the same dual function: a million respondents raked to six margins are
+a few thousand cells of a cross-tabulation. The features are numbered and centred alike, so the multipliers of the merged
+problem give the plan of the declared one.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mcot_cvx.lowering.cells import Cells
+from mcot_cvx.lowering.chunk import Chunk, Recipe
+from mcot_cvx.lowering.cost_scales import CostSizes
+from mcot_cvx.lowering.population import LocalPopulation
+from mcot_cvx.lowering.program import Limits, Program, program_from
+from mcot_cvx.model.coding import row_of_each
+from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.evaluation import evaluate
+from mcot_cvx.model.expressions import COMPARISONS, Column, ColumnLeaf, Expr, Matrix, Ufunc
+from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.model.table import Table
+from mcot_cvx.model.tree import walk
+
+_LEAST_ROWS = 10_000  # with fewer, looking for repeats would be felt in a solve that has none
+_MOST_KINDS = 1 / 2  # of the rows: with more, merging saves less than it costs
+_SAMPLE = 8  # times the root of the rows: it then holds about 32 pairs for each further copy of a row
+_HASHED_A_CELL = 4  # values of a row: finding the repeats among so many takes as long as the passes over one cell
+_LARGEST_CODE = 1 << 62
+
+
+class Kinds(NamedTuple):
+    """Rows with the same code are alike. Not every code below `count` need occur."""
+
+    codes: Array
+    count: int
+
+
+class Merged(NamedTuple):
+    table: Table
+    members: Array  # how many of the declared table's each stands for; of choices, those with weight
+
+
+class MergedProgram(Program):
+    """A program whose figures are those of the merged problem. Its own cells are lowered only if they are asked for."""
+
+    merged: Program
+    _declaration: Declaration
+    _recipe_for: Callable[[Declaration], Recipe]
+
+    def __init__(
+        self, merged: Program, declaration: Declaration, cells: int, recipe_for: Callable[[Declaration], Recipe]
+    ) -> None:
+        shared = {name: value for name, value in vars(merged).items() if name not in ("recipe", "population")}
+        vars(self).update(shared, summary=replace(merged.summary, cells=cells))
+        vars(self).update(merged=merged, _declaration=declaration, _recipe_for=recipe_for)
+
+    @property
+    def declaration(self) -> Declaration:
+        return self._declaration
+
+    @cached_property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return self._recipe_for(self._declaration)
+
+    @cached_property
+    def population(self) -> LocalPopulation:  # type: ignore[override]
+        source = self._declaration.source
+        return LocalPopulation(self.recipe, source, source.total_weight)
+
+    @cached_property
+    def costs(self) -> CostSizes:
+        return self.merged.costs
+
+
+def merged_limits(limits: Limits) -> Limits:
+    """The same bounds on the smallest program that has the same dual function."""
+    program = limits.program
+    return replace(limits, program=program.merged) if isinstance(program, MergedProgram) else limits
+
+
+def merged_program(declaration: Declaration, recipe_for: Callable[[Declaration], Recipe]) -> MergedProgram | None:
+    """None unless one of the tables shrinks to half or less."""
+    source = declaration.source
+    choice = declaration.choice
+    if type(source) is not Table or type(choice) is not Table or max(len(source), len(choice)) < _LEAST_ROWS:
+        return None
+    means = means_in(*(side for entry in declaration.requirements for side in entry.sides))
+    parts = [declaration.cost, declaration.allowed, declaration.reference]
+    parts += [part for mean in means for part in (mean.expression, mean.by)]
+    roots = [part for part in parts if part is not None]
+    nodes = walk(*roots)
+    if any(isinstance(node, Matrix) for node in nodes):
+        return None
+    columns = [node for node in nodes if isinstance(node, ColumnLeaf)]
+    readings = [node for node in walk(*roots, is_leaf=_is_reading) if _is_reading(node)]
+    rows = _merged(source, columns, readings, len(choice))
+    choices = _merged(choice, columns, readings, len(source))
+    if rows.table is source and choices.table is choice:
+        return None
+    merged = program_from(recipe_for(replace(declaration, source=rows.table, choice=choices.table)))
+    cells = merged.population.sum(_declared_cells, rows.members, choices.members)
+    return MergedProgram(merged, declaration, int(cells), recipe_for)
+
+
+def _declared_cells(chunk: Chunk, rows: Array, choices: Array) -> Array:
+    cells: Cells = chunk.cells  # type: ignore[attr-defined]
+    counts = rows[chunk.rows.positions]
+    if cells.columns is None:
+        return counts.sum() * choices.sum()
+    return counts @ cells.by_row(np.add, cells.from_choices(choices))
+
+
+def _is_reading(node: Expr) -> bool:
+    """Whether it reads one table and is taken whole. Any other family is known from the values that go into it."""
+    if (node.source is None) == (node.choice is None):
+        return False
+    return not node.indexes or isinstance(node, ColumnLeaf) or _as_thresholds(node) is not None
+
+
+def _as_thresholds(node: Expr) -> tuple[Expr, Expr] | None:
+    """The number and the known family that it is ordered against, as at the edges of a histogram."""
+    if isinstance(node, Ufunc) and node.indexes and node.function in COMPARISONS - {np.equal, np.not_equal}:
+        for value, edges in (node.children, node.children[::-1]):
+            if edges.is_known and not (value.indexes or value.is_label or edges.is_label):
+                return value, edges
+    return None
+
+
+def _merged(table: Table, columns: Sequence[ColumnLeaf], readings: Sequence[Expr], partners: int) -> Merged:
+    """By whole columns first, which is quick, and then by what is computed from them, such as `y.age >= 67`."""
+    by_name = {node.name: node for node in columns if node.table.symbol == table.symbol}
+    whole = [Column(node.table, name) for name, node in by_name.items()] if len(table) >= _LEAST_ROWS else []
+    computed = {node.key: node for node in readings if (node.source is None) == (table.symbol == "y")}
+    stages: list[Sequence[Expr]] = [whole]
+    if len(by_name) > sum(isinstance(node, Column) for node in computed.values()):
+        stages.append(list(computed.values()))
+    members = None
+    for nodes in stages:
+        if len(table) < _LEAST_ROWS or not _seems_to_repeat(table, nodes, partners):
+            continue
+        if members is None and table.symbol == "y" and not table.weights.min():
+            members = table.weights > 0
+        codes, count = _joined(_kinds_by(table, nodes), len(table))
+        codes = codes.astype(np.intp, copy=False)
+        sizes = np.bincount(codes, minlength=count)
+        occurring = np.flatnonzero(sizes)
+        if len(occurring) > _MOST_KINDS * len(table):
+            continue
+        members = (sizes if members is None else np.bincount(codes, members, count))[occurring]
+        weights = np.bincount(codes, table.weights, count)[occurring]
+        table = table.take(row_of_each(codes, count, len(occurring))[occurring]).renumbered(weights)
+    return Merged(table, np.ones(len(table)) if members is None else members)
+
+
+def _seems_to_repeat(table: Table, nodes: Sequence[Expr], partners: int) -> bool:
+    """From a sample, by Chao's estimate of the number of kinds: those seen, plus `once² / (2 twice)`."""
+    width = sum(len(node.indexes[0]) for node in nodes if isinstance(node, ColumnLeaf) and node.indexes)
+    if width > _HASHED_A_CELL * partners:
+        return False
+    size = int(_SAMPLE * len(table) ** 0.5)
+    sample = table.take(np.random.default_rng(0).choice(len(table), size, replace=False, shuffle=False))
+    joint = _joined([], size)
+    for kinds in _kinds_by(sample, nodes):
+        joint = _joined([joint, kinds], size)
+        if joint.count**2 < size:
+            continue
+        sizes = np.bincount(joint.codes)
+        unseen = np.count_nonzero(sizes == 1) ** 2 / (2 * np.count_nonzero(sizes == 2) + 1)
+        if np.count_nonzero(sizes) + unseen > _MOST_KINDS * len(table):
+            return False
+    return True
+
+
+def _kinds_by(table: Table, nodes: Iterable[Expr]) -> Iterator[Kinds]:
+    """The rows' kinds by each of these, and by each component of a vector."""
+    for node in nodes:
+        coded = table.coded(node.name) if isinstance(node, Column) else None
+        thresholds = _as_thresholds(node)
+        if coded is not None:
+            yield Kinds(coded.codes, len(coded.levels))
+        elif thresholds is not None:
+            yield _by_rank(evaluate(thresholds[0], table, table).ravel(), np.unique(evaluate(thresholds[1])))
+        elif isinstance(node, Column):
+            yield from map(_by_value, table.exact(node.name).reshape(len(table), -1).T)
+        else:
+            yield from map(_by_value, evaluate(node, table, table).reshape(-1, len(table)))
+
+
+def _by_value(values: Array) -> Kinds:
+    """Numbers are alike only if their bits are, since an expression can tell 0 from -0."""
+    if values.dtype == object:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        types, distinct_types = pd.factorize(np.frompyfunc(type, 1, 1)(values))  # and 1 from True
+        return Kinds(codes * len(distinct_types) + types, len(distinct) * len(distinct_types))
+    codes, distinct = pd.factorize(np.ascontiguousarray(values, dtype=float).view(np.int64), size_hint=1024)
+    return Kinds(codes, len(distinct))
+
+
+def _by_rank(values: Array, edges: Array) -> Kinds:
+    """Below, on or between the rising edges, or missing."""
+    below = np.searchsorted(edges, values)
+    codes = 2 * below + (edges.take(below, mode="clip") == values)
+    codes[np.isnan(values)] = 2 * len(edges) + 1
+    return Kinds(codes, 2 * len(edges) + 2)
+
+
+def _joined(parts: Iterable[Kinds], rows: int) -> Kinds:
+    """The kinds by all of these together, with few enough codes for a table of them."""
+    codes = np.zeros(rows, np.uint8)
+    count = 1
+    for part in parts:
+        if count * part.count > _LARGEST_CODE:
+            codes, count = _renumbered(codes)
+        count *= part.count
+        codes = codes.astype(np.min_scalar_type(count) if count < 1 << 32 else np.int64, copy=False)
+        codes *= part.count
+        np.add(codes, part.codes, out=codes, casting="unsafe")
+    return Kinds(codes, count) if count <= 2 * rows else _renumbered(codes)
+
+
+def _renumbered(codes: Array) -> Kinds:
+    numbers, distinct = pd.factorize(codes)
+    return Kinds(numbers, len(distinct))
