@@ -18,8 +18,8 @@ STYLES = {
 }
 
 
-def sessions(rows):
-    rng = np.random.default_rng(0)
+def sessions(rows, seed=0):
+    rng = np.random.default_rng(seed)
     start = pd.Timestamp("2019-01-01") + pd.to_timedelta(rng.integers(0, 3 * 365 * 86_400, rows), unit="s")
     stay, power = rng.uniform(1, 20, rows).round(2), rng.uniform(3, 22, rows).round(2)
     need = (stay * rng.uniform(0.1, 0.9, rows)).round(2)
