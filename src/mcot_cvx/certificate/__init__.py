@@ -16,11 +16,13 @@ found it. In the order of the proof:
 =============  ================================================================================
 `statement`    The problem, with the values of its Parameters filled in.
 `sums`         One pass over the cells, which each kind of choice provides: `E[cost]`, `KL`, ...
+`parts`        For a Joint, those sums over its parts.
 `moments`      `m(T)` from those sums, and the size against which an error in it is measured.
 `feasibility`  How far `m(T)` is from `C`.
 `lagrangian`   `P(T)` and `D(λ)`; and Farkas's proof that no plan is feasible.
 `optimality`   The gap `P(T) - D(λ)`, and the figures that the solution reports.
 `readings`     `kernel()`, `policy()`, `to_frame()` and `sample()`, against the plan that is proved.
+`part_figures` The same figures and readings, of each of a Joint's `solution.parts`.
 `evaluation`   `P` and `m` for one choice a row, as `assign` needs them.
 =============  ================================================================================
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -153,11 +154,16 @@ class AssignmentEvaluator:
 
 
 def require_assignable(statement: Statement) -> Assignable:
-    """The problem's space, if a row can be given one choice in it."""
-    if not isinstance(statement.space, Assignable):
-        kind = statement.declaration.choice.kind
-        raise ModelError(f"A row of a {kind} cannot be given one choice: chance has a part in it.")
-    return statement.space
+    """The problem's space, if every row can be given one choice in it."""
+    for population in statement.populations:
+        if not isinstance(population.space, Assignable):
+            reason = (
+                f"A row of a {population.declaration.choice.kind} cannot be given one choice: chance has a part in it."
+            )
+            if population.part is not None:
+                reason = f"Part {population.part!r} cannot be assigned. {reason} Use solve(), or leave that part out."
+            raise ModelError(reason)
+    return cast(Assignable, statement.space)
 
 
 def _exact_if_whole(moment: Measured) -> Measured:

@@ -24,6 +24,7 @@ from mcot_cvx.certificate.checks import Check, Error, Minimum
 from mcot_cvx.certificate.feasibility import FARTHEST, MeasuredBlock
 from mcot_cvx.certificate.moments import Measured, coefficients_of, measure
 from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.sums import PlanSums
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import with_domains
 from mcot_cvx.model.data import Array
@@ -39,7 +40,7 @@ class Lagrangian:
     """A plan and some multipliers, evaluated on the declaration. Values count from the least possible cost.
 
     Multipliers are first moved to where the dual function is finite, so that `bound` always is a bound.
-    Convex sets are searched up to `farthest` sizes from the plan's moments.
+    Convex sets are searched up to `farthest` sizes from the plan's moments. `sums` saves the pass, if it was made.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Lagrangian:
         *,
         with_cost: bool = True,
         farthest: float = FARTHEST,
+        sums: PlanSums | None = None,
     ) -> None:
         entries = statement.declaration.requirements
         constants = statement.constants
@@ -64,8 +66,10 @@ class Lagrangian:
             for entry in entries
         }
         with np.errstate(all="ignore"):
-            coefficients = coefficients_of(entries, self.multipliers)
-            self.sums = statement.space.sums(statement.means, plan, coefficients, epsilon, with_cost=with_cost)
+            if sums is None:
+                coefficients = coefficients_of(entries, self.multipliers)
+                sums = statement.space.sums(statement.means, plan, coefficients, epsilon, with_cost=with_cost)
+            self.sums = sums
             self.moments = [measure(entry, self.sums, constants[entry.name]) for entry in entries]
         by_name = {moment.entry.name: moment for moment in self.moments}
         self.convex_blocks = [MeasuredBlock(block, by_name) for block in statement.blocks]

@@ -14,20 +14,25 @@ or a small minimisation leaves open.
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from mcot_cvx.certificate.checks import Check, Error, Minimum
 from mcot_cvx.certificate.feasibility import violations
 from mcot_cvx.certificate.lagrangian import Lagrangian, finite_or_zero
-from mcot_cvx.certificate.moments import ROUNDING
+from mcot_cvx.certificate.moments import ROUNDING, Measured, coefficients_of
 from mcot_cvx.certificate.statement import Statement
+from mcot_cvx.certificate.sums import key_of
 from mcot_cvx.certificate.views import by_label
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import member_text, size_of
+from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.parameters import is_equal
 from mcot_cvx.results.solution import Solution, record_of
+
+PricedMeans: TypeAlias = list[tuple[Mean, Array]]  # each distinct mean, with its coefficients
 
 _SMALL_KL = 1e-3  # a divergence has no units, and errors in a smaller one are measured against this
 _MARGINAL_TOL = 1e-9  # rows are normalised, not iterated on, so they need not wait for a solver's tolerance
@@ -50,7 +55,7 @@ class Certificate(Lagrangian):
         with np.errstate(all="ignore"):
             errors = [
                 *self._feasibility(),
-                *self._reported(),
+                *self.reported(),
                 ("multiplier signs", self._signs()),
                 ("complementary slackness", self._slackness()),
                 ("duality gap", self._gap()),
@@ -60,6 +65,13 @@ class Certificate(Lagrangian):
             Check(method, "support", self.sums.stray_mass, 0.0),
             *(error.check(method, name, self.tol) for name, error in errors),
         ]
+
+    @cached_property
+    def priced_means(self) -> PricedMeans:
+        """What a row answers to, at the multipliers as the solution gave them."""
+        given = coefficients_of(self.statement.declaration.requirements, self.given_multipliers)
+        distinct = {key_of(mean): mean for mean in self.statement.means}
+        return [(mean, given[key]) for key, mean in distinct.items() if key in given]
 
     # Primal feasibility
 
@@ -121,7 +133,7 @@ class Certificate(Lagrangian):
         shown = self.solution.parameters
         return all(is_equal(shown.get(name), value) for name, value in self.statement.parameters.items())
 
-    def _reported(self) -> Iterator[tuple[str, Error]]:
+    def reported(self) -> Iterator[tuple[str, Error]]:
         solution = self.solution
         sums = self.sums
         convex = self.convex_penalty
@@ -139,10 +151,14 @@ class Certificate(Lagrangian):
             yield "reported penalty", self._reported_error(solution.penalty, self.soft_penalty, convex, noise, 0.0)
         yield "reported duals", self._reported_duals()
 
+    @property
+    def _shown_moments(self) -> list[Measured]:
+        return self.moments
+
     def _reported_moments(self) -> Error:
         written = self.statement.written if self.has_its_parameters else {}
         errors = []
-        for moment in self.moments:
+        for moment in self._shown_moments:
             entry = moment.entry
             sides = written.get(entry.name, entry.sides)
             shown = np.array([by_label(self.solution.evaluate(side), entry.indexes) for side in sides])

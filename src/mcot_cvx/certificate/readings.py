@@ -10,13 +10,16 @@ Its *regret* is `L(T) - min L`, which for a positive epsilon is `epsilon * KL(T,
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import TypeVar
 
 import numpy as np
 
 from mcot_cvx.certificate.checks import Check, Error
-from mcot_cvx.certificate.moments import ROUNDING, coefficients_of
+from mcot_cvx.certificate.moments import ROUNDING
 from mcot_cvx.certificate.optimality import Certificate
+from mcot_cvx.certificate.part_figures import over_parts
 from mcot_cvx.certificate.sums import key_of, shares_of
 from mcot_cvx.certificate.views import SAME, Views, by_label, mismatch, spread_rows
 from mcot_cvx.errors import ModelError, TooLargeError
@@ -38,6 +41,9 @@ def reading_checks(certificate: Certificate, method: str, in_full: bool) -> list
     A reading that the solution refuses, as too large or as undefined for new rows, misleads nobody and has no check.
     """
     tol = certificate.tol
+    if certificate.statement.parts:
+        checks = over_parts(certificate, lambda part: reading_checks(part, method, in_full))
+        return checks + [error.check(method, name, tol) for name, error in _new_moment(certificate) if in_full]
     source = certificate.statement.declaration.source
     checks = []
     with np.errstate(all="ignore"):
@@ -91,13 +97,14 @@ def _new_rows(certificate: Certificate) -> Iterator[tuple[str, Error]]:
 
 def _new_moment(certificate: Certificate) -> Iterator[tuple[str, Error]]:
     """A moment that the problem does not have is evaluated from the plan, and not taken from the solver."""
-    probe = certificate.statement.probe
-    if probe is None:
+    probes = certificate.statement.probes
+    if not probes:
         return
+    probe = reduce(add, probes)
     shown = _unless_refused(lambda: certificate.solution.evaluate(probe))
     if shown is not None:
-        sums = certificate.sums.means[key_of(probe)]
-        figure = np.abs(by_label(shown, probe.indexes) - sums.base - sums.rest).max()
+        leaves = [certificate.sums.means[key_of(mean)] for mean in probes]
+        figure = np.abs(by_label(shown, probe.indexes) - sum(leaf.base + leaf.rest for leaf in leaves)).max()
         yield "evaluate(new moment)", Error.exact(float(figure), f"in {probe}")
 
 
@@ -141,20 +148,17 @@ def _regret(certificate: Certificate, rows: Table, kernel: object, unit: float |
 
 def _on_totals(certificate: Certificate, weight: float) -> tuple[list[Mean], dict[Hashable, Array]]:
     """The coefficients, moved to totals over other rows of this weight, so that each such row meets the same prices."""
-    statement = certificate.statement
-    source = statement.declaration.source
-    given = coefficients_of(statement.declaration.requirements, certificate.given_multipliers)
-    constrained = {key_of(mean): mean for mean in statement.means if key_of(mean) in given}
+    source = certificate.statement.declaration.source
     totals: dict[Hashable, Mean] = {}
     coefficients: dict[Hashable, Array] = {}
-    for key, mean in constrained.items():
-        coefficient = given[key] / weight
+    for mean, given in certificate.priced_means:
+        coefficient = given / weight
         if mean.is_total:
             coefficient = coefficient * source.weights.sum()
         elif mean.by is not None:
             group, _ = shares_of(mean, source)
             coefficient = (coefficient.T * source.weights.sum() / np.bincount(group, source.weights)).T
-        total = mean if mean.is_total else Mean(mean.expression, mean.by, True)
+        total = Mean(mean.expression, mean.by, True)
         totals[key_of(total)] = total
         coefficients[key_of(total)] = coefficients.get(key_of(total), 0.0) + coefficient
     return list(totals.values()), coefficients

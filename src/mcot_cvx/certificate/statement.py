@@ -6,14 +6,15 @@ its labels, by the functions that read plain data in the same place.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mcot_cvx.certificate.parts import shares_of_parts
 from mcot_cvx.certificate.sums import Space
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Requirement
+from mcot_cvx.model.constraints import Function, Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Overrides
 from mcot_cvx.model.expressions import Column, Deferred, Expr, Placeholder, as_expression, constant, read_matrix
@@ -22,9 +23,12 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_rounding, constant_term, means_in
 from mcot_cvx.model.moments import Known, Mean, Moment
 from mcot_cvx.model.parameters import Formula, Parameter, Value, Values, read_value
+from mcot_cvx.model.parts import JointDeclaration, qualified
 from mcot_cvx.model.tree import fold, rewritten, walk
 
 if TYPE_CHECKING:
+    import cvxpy as cp
+
     from mcot_cvx.certificate.convex import ConvexBlock
 
 
@@ -39,13 +43,15 @@ class ConstantTerms(NamedTuple):
 class Statement:
     """A problem with its Parameters' values filled in. Exactly one of `epsilon` and `kl_budget` is None."""
 
-    space_of: Callable[[Declaration], Space[object]]  # for the problem's kind of choice
+    space_of: Callable[[Declaration], Space[object]]  # for any kind of choice
     declaration: Declaration
     parameters: Values
     epsilon: float | None
     kl_budget: float | None
     written: Mapping[str, tuple[Moment, ...]] = field(default_factory=dict)  # by name, the sides with their Parameters
-    probe: Mean | None = None  # a moment that is summed with the declared ones, and that nothing constrains
+    probes: tuple[Mean, ...] = ()  # moments that are summed with the declared ones, and that nothing constrains
+    parts: Mapping[str, "Statement"] = field(default_factory=dict)  # of a Joint, each as its Problem states it
+    part: str | None = None  # its name, if it is one of those
 
     @classmethod
     def of(
@@ -58,19 +64,64 @@ class Statement:
     ) -> "Statement":
         """From a declaration that may still hold Parameters."""
         written = {entry.name: entry.sides for entry in declaration.requirements}
-        return cls(space_of, _without_parameters(declaration, parameters), parameters, epsilon, kl_budget, written)
+        filled = _without_parameters(declaration, parameters)
+        parts = {}
+        if isinstance(declaration, JointDeclaration):
+            for (name, stated), cost in zip(declaration.stated.items(), declaration.cost.children, strict=True):
+                own_values = {key: parameters[key] for key in stated.parameters}
+                parts[name] = cls.of(space_of, replace(stated, cost=cost), own_values, epsilon, None)._as_part(name)
+            filled = replace(filled, stated={name: part.declaration for name, part in parts.items()})  # type: ignore[call-arg]
+        return cls(space_of, filled, parameters, epsilon, kl_budget, written, parts=parts)
+
+    def _as_part(self, name: str) -> "Statement":
+        def leaf(node: Moment) -> Moment:
+            return Mean(node.expression, node.by, node.is_total, name) if isinstance(node, Mean) else node
+
+        requirements = tuple(
+            replace(entry, sides=tuple(rewritten(side, leaf) for side in entry.sides))
+            for entry in self.declaration.requirements
+        )
+        return replace(self.restricted_to(requirements), part=name)
+
+    def with_own_terms(self) -> "Statement":
+        """With the parts' own constraints and penalties taken from the parts again, and weighed by their shares here."""
+        entries = {entry.name: entry for entry in self.declaration.requirements}
+        for name, part in self.parts.items():
+            share = self.shares[name]
+            for entry in part.declaration.requirements:
+                weighed = replace(entry, name=qualified(name, entry.name), price=share * entry.price)
+                if entry.kind == "penalty" and entry.function is not None:
+                    weighed = replace(weighed, function=partial(_times, share, entry.function))
+                entries[weighed.name] = weighed
+        return self.restricted_to(tuple(entries.values())) if self.parts else self
 
     def restricted_to(self, requirements: tuple[Requirement, ...]) -> "Statement":
-        return replace(self, declaration=replace(self.declaration, requirements=requirements), probe=None)
+        return replace(self, declaration=replace(self.declaration, requirements=requirements), probes=())
 
     def probed(self) -> "Statement":
         """With a probe of size 1 that reads a column of each table, of those that the problem reads anyway."""
-        nodes = walk(self.declaration.cost, *(mean.expression for mean in self.means))
+        if self.parts:
+            parts = {name: part._probed(self.means) for name, part in self.parts.items()}
+            return replace(self, parts=parts, probes=tuple(part.probes[0] for part in parts.values()))
+        return self._probed(self.means)
+
+    def _probed(self, means: list[Mean]) -> "Statement":
+        nodes = walk(self.declaration.cost, *(mean.expression for mean in means if mean.part == self.part))
         columns = [node for node in nodes if isinstance(node, Column) and _holds_plain_numbers(node)]
         of_source = next((column for column in columns if column.source is not None), 0.0)
         of_choice = next((column for column in columns if column.choice is not None), 0.0)
         feature = as_expression(np.cos(of_source)) * np.sin(1 + of_choice)
-        return replace(self, probe=Mean(feature, None, False))
+        return replace(self, probes=(Mean(feature, None, False, self.part),))
+
+    @property
+    def populations(self) -> list["Statement"]:
+        """Those with one source each: a Joint's parts, or a Problem itself."""
+        return list(self.parts.values()) or [self]
+
+    @cached_property
+    def shares(self) -> dict[str, float]:
+        """Each part's, of the raw weight."""
+        return shares_of_parts({name: part.declaration for name, part in self.parts.items()})
 
     @cached_property
     def space(self) -> Space[object]:
@@ -79,7 +130,7 @@ class Statement:
     @cached_property
     def means(self) -> list[Mean]:
         declared = means_in(*(side for entry in self.declaration.requirements for side in entry.sides))
-        return declared if self.probe is None else [*declared, self.probe]
+        return [*declared, *self.probes]
 
     @cached_property
     def constants(self) -> dict[str, ConstantTerms]:
@@ -101,6 +152,10 @@ class Statement:
         from mcot_cvx.certificate.convex import blocks_of  # loads CVXPY
 
         return blocks_of(entries)
+
+
+def _times(share: float, penalty: Function, moment: "cp.Expression") -> object:
+    return share * penalty(moment)  # type: ignore[operator]
 
 
 def _holds_plain_numbers(column: Column) -> bool:
@@ -142,7 +197,7 @@ def _without_parameters(declaration: Declaration, values: Values) -> Declaration
 def moment_at(moment: Moment, values: Values) -> Moment:
     def leaf(node: Moment) -> Moment:
         if isinstance(node, Mean) and node.expression.has_parameter:
-            return Mean(_expression_at(node.expression, values), node.by, node.is_total)
+            return Mean(_expression_at(node.expression, values), node.by, node.is_total, node.part)
         if isinstance(node, Known) and not isinstance(node.value, np.ndarray):
             term = node.value
             value = _expression_at(term, values) if isinstance(term, Expr) else _value_of(term, values)

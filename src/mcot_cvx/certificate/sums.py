@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -45,7 +45,7 @@ _DEADLINE: ContextVar[tuple[float, str]] = ContextVar("deadline", default=(float
 
 def key_of(mean: Mean) -> Hashable:
     """Equal for means that have the same value under every plan."""
-    return mean.key, mean.is_total
+    return mean.key, mean.is_total, mean.part
 
 
 def shares_of(mean: Mean, source: Table) -> tuple[Array, Array]:
@@ -90,6 +90,7 @@ class PlanSums:
     marginal_error: float  # the largest relative error in a row's mass
     stray_mass: float  # the largest share of a row's mass that is negative or on a forbidden choice
     carried_cost: float = 0.0  # the part of `least_cost` that recursions carry along, and that rounds the extra costs
+    parts: Mapping[str, "PlanSums"] = field(default_factory=dict)  # of a Joint, each over its own source
 
 
 class Space(Protocol[PlanType]):

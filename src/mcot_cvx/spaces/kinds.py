@@ -75,8 +75,11 @@ def statement_for(
     declaration: Declaration, parameters: Values, epsilon: float | None = 0.0, kl_budget: float | None = None
 ) -> Statement:
     """The problem as the certificate reads it. The declaration may still hold Parameters."""
-    space_of = kind_of(declaration.choice.space).certificate
-    return Statement.of(space_of, declaration, parameters, epsilon, kl_budget)
+    return Statement.of(space_for, declaration, parameters, epsilon, kl_budget)
+
+
+def space_for(declaration: Declaration) -> Space[Any]:
+    return kind_of(declaration.choice.space).certificate(declaration)
 
 
 def plan_of(program: Program, answer: Answer) -> Plan:

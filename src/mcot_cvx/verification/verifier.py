@@ -7,12 +7,14 @@ from numbers import Real
 from mcot_cvx.certificate.checks import Check, Error
 from mcot_cvx.certificate.lagrangian import farkas_check
 from mcot_cvx.certificate.optimality import Certificate
+from mcot_cvx.certificate.part_figures import part_checks
 from mcot_cvx.certificate.readings import reading_checks
 from mcot_cvx.certificate.statement import Statement, values_in
 from mcot_cvx.certificate.views import SAME, InSteps, mismatch
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
-from mcot_cvx.model.declaration import Overrides
+from mcot_cvx.model.declaration import Declaration, Overrides
+from mcot_cvx.model.parts import JointDeclaration
 from mcot_cvx.problem import Problem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.spaces.kinds import statement_for
@@ -97,7 +99,8 @@ def verify(
 
 def statement_of(problem: Problem, parameters: Overrides | None = None) -> Statement:
     declaration = declaration_of(problem)
-    return statement_for(declaration, values_in(declaration, parameters), problem.epsilon, problem.kl_budget)
+    values = values_in(declaration, parameters)
+    return statement_for(declaration, values, problem.epsilon, problem.kl_budget).with_own_terms()
 
 
 def _statement_solved(problem: Problem, solution: Solution, parameters: Overrides | None) -> Statement:
@@ -105,11 +108,23 @@ def _statement_solved(problem: Problem, solution: Solution, parameters: Override
         raise ModelError(f"The second argument of verify() is a Solution, not {_kind(solution)}.")
     ours = declaration_of(problem)
     theirs = record_of(solution).declaration
-    if (ours.source.token, ours.choice.token) != (theirs.source.token, theirs.choice.token):
+    if isinstance(ours, JointDeclaration) or isinstance(theirs, JointDeclaration):
+        if _tables(ours) != _tables(theirs):
+            raise ModelError(
+                "This solution is not one of these parts, with the same names, Sources and Choices. A Joint is "
+                "verified as a whole: verify(joint, solution) checks solution.parts too."
+            )
+    elif _tables(ours) != _tables(theirs):
         raise ModelError("This solution is for another Source or Choice than the problem's.")
     ours.parameter_values(parameters)
     solved_for = {name: value for name, value in solution.parameters.items() if name in ours.parameters}
     return statement_of(problem, dict([*solved_for.items(), *(parameters or {}).items()]))
+
+
+def _tables(declaration: Declaration) -> object:
+    if isinstance(declaration, JointDeclaration):
+        return {name: _tables(part) for name, part in declaration.stated.items()}
+    return declaration.source.token, declaration.choice.token
 
 
 def _settings_error(certificate: Certificate) -> Error:
@@ -118,6 +133,9 @@ def _settings_error(certificate: Certificate) -> Error:
     shown = certificate.solution.epsilon
     if asked not in (None, shown):
         return mismatch(f"epsilon is {shown}, not {asked}")
+    for name in certificate.statement.parts:
+        if certificate.solution.parts[name].epsilon != asked:
+            return mismatch(f"part {name!r} shows another epsilon than {asked}")
     return Error.exact(0.0) if certificate.has_its_parameters else mismatch("the Parameters have other values")
 
 
@@ -139,9 +157,13 @@ class _Verification:
         self.checks: list[Check] = []
         self.solutions: dict[str, Solution] = {}
         self.infeasibility: InfeasibleError | None = None
-        space = self.statement.space
-        if isinstance(space, InSteps):
-            self.checks.append(space.split_error(statement.means).check("both", "split into steps", SAME))
+        splits = [
+            each.space.split_error([mean for mean in statement.means if mean.part == each.part])
+            for each in self.statement.populations
+            if isinstance(each.space, InSteps)
+        ]
+        if splits:
+            self.checks.append(Error.worst(splits).check("both", "split into steps", SAME))
 
     def both_ways(self, max_conic_cells: float) -> None:
         dual = self.solve("dual")
@@ -186,7 +208,7 @@ class _Verification:
     def certify(self, method: str, solution: Solution) -> Certificate:
         certificate = Certificate(self.statement, solution, self.tol)
         self.solutions[method] = solution
-        checks = certificate.checks(method)
+        checks = certificate.checks(method) + part_checks(certificate, method)
         if all(check.outcome == "proved" for check in checks):  # the readings are held against a proved plan
             errors = small_cost_errors(self.problem, certificate, self.time_limit)
             checks += [error.check(method, "small costs", self.tol) for error in errors]
