@@ -50,7 +50,7 @@ class Outgrown(Exception):
 def paths(objective: Objective, epsilon: float) -> list[Path]:
     """One for each scale of the costs. A path that began among the bans would leave its multipliers up there."""
     program = objective.limits.program
-    steepest = objective.terms.upper.max(initial=0, where=objective.terms.is_soft)
+    steepest = objective.terms.largest_price
     if objective.convex is not None:
         steepest = max(steepest, objective.convex.steepness)
     if not objective.size:
@@ -72,7 +72,7 @@ def warm_point(loop: Loop, start: Array, epsilon: float, path: Path) -> Point | 
     objective = loop.objective
     point = _start_at(loop, objective.scaled(start), epsilon)
     # A few rows that are far off, such as those new to a receding horizon, do not spoil the others.
-    residual = min(point.residual, _FEW_ROWS * float(point.residuals.mean()))
+    residual = min(point.residual, _FEW_ROWS * float(point.residuals.sum()) / objective.size)
     first = residual * (path.first_epsilon / loop.direction.boldness)
     is_useful = residual < _USEFUL
     if first <= _NOT_WORTH_A_STAGE * epsilon and (is_useful or objective.largest_logit(point) < 2 * RAISE_ABOVE):

@@ -15,9 +15,12 @@ judged, and damped, by its own mass, in units of its spread:
 never shows them, so the line search cannot stop them from overshooting. They keep a damping of their own.
 """
 
+import math
+
 import numpy as np
 
 from mcot_cvx.dual.hessian import Covariance
+from mcot_cvx.dual.kernels import add_rounding
 from mcot_cvx.dual.objective import SIGNIFICANT, Candidate, Objective, Point
 from mcot_cvx.dual.terms import MOMENT_ROUNDING
 from mcot_cvx.model.data import Array
@@ -38,7 +41,6 @@ _LEAST_RESIDUAL = 1e-16
 _UNKNOWN_RESIDUAL = 0.1  # while the conjugate is still unknown
 _ROUNDED_BELOW = 1e-4  # a residual for which a float32 bound may be to blame
 _LEAST_SHARE = 1e-6  # of the damping, for such a bound of zero
-_VARIANCE_ROUNDING = 10  # times that of a squared mean
 
 _THIN = 1e-3  # with no bound below this, the masses are near enough to each other to be treated alike
 _ZERO = 1e-14  # a smaller bound is zero but for rounding
@@ -58,16 +60,17 @@ class Damping:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._factor = _FIRST_FACTOR
-        self._remote = np.flatnonzero(objective.mean_square > 1 / _REMOTE)
+        self._remote = (objective.mean_square > 1 / _REMOTE).nonzero()[0]
+        self._light: tuple[Array, bool] | None = None  # for which slopes `has_light_rows` last answered, and how
         self.is_rounded = False  # whether the latest was down to about the rounding of the covariance
 
     def at(self, point: Point, covariance: Covariance) -> Array:
         objective = self._objective
-        least = _LEAST_RESIDUAL if np.isfinite(point.value) else _UNKNOWN_RESIDUAL
+        least = _LEAST_RESIDUAL if math.isfinite(point.value) else _UNKNOWN_RESIDUAL
         residual = min(max(point.residual, least), 1)
         damping = self._factor * residual * objective.mean_square
         is_nearly_met = True
-        if has_light_rows(objective, point):
+        if self.has_light_rows(point):
             masses = self._masses(point, covariance)
             restraint = np.where(masses < _LIGHT, point.residuals * objective.mean_square / _REACH, 0.0)
             damping = np.minimum(damping, damping * masses + restraint)
@@ -78,12 +81,19 @@ class Damping:
         if len(self._remote):
             restraint = point.residuals * objective.mean_square / _REMOTE_REACH
             damping[self._remote] = np.maximum(damping, restraint)[self._remote]
-        squares = point.moments**2 * np.maximum(objective.mean_square, 1)
-        rounding = covariance.rounding * (_VARIANCE_ROUNDING * covariance.diagonal + squares)
-        self.latest = damping + rounding
+        is_rounded = add_rounding(
+            damping, covariance.diagonal, point.moments, objective.mean_square, covariance.rounding, SIGNIFICANT
+        )
         # A light row that is still far off makes the steps slow too, and more digits would not help it.
-        self.is_rounded = is_nearly_met and bool((damping < SIGNIFICANT * rounding).any())
-        return self.latest
+        self.is_rounded = is_nearly_met and is_rounded
+        self.latest = damping
+        return damping
+
+    def has_light_rows(self, point: Point) -> bool:
+        slopes = point.candidate.slopes  # with linear rows alone, the same array at every point
+        if self._light is None or self._light[0] is not slopes:
+            self._light = (slopes, has_light_rows(self._objective, point))
+        return self._light[1]
 
     def jump(self) -> None:
         """Epsilon is about to fall."""
@@ -92,13 +102,13 @@ class Damping:
     def update(self, point: Point, proposal: Candidate, reached: Point, length: float) -> None:
         objective = self._objective
         move = proposal.multipliers - point.multipliers
-        slope = objective.slope(point, proposal)
+        slope = objective.slope(point, proposal) if objective.proximal else float(move.dot(point.gradient))
         # A proximal step's slope is a difference of conjugates, which has no digits left for a step this short.
         fall = move @ (point.moments - proposal.slopes) if objective.proximal else -slope
         is_measurable = -np.inf < slope < -SIGNIFICANT * point.rounding
         gain = (reached.value - point.value) / slope if is_measurable else 0.5
         factor = self._factor
-        if fall < MOMENT_ROUNDING * (np.abs(move) @ point.sizes) and objective.largest_score(move) > point.epsilon:
+        if fall < MOMENT_ROUNDING * np.abs(move).dot(point.sizes) and objective.largest_score(move) > point.epsilon:
             factor = max(factor, _AFTER_NOISE)  # nothing but rounding drove this long step
         elif length < 1:
             factor = factor * 2 / length
@@ -112,12 +122,12 @@ class Damping:
         objective = self._objective
         masses = np.maximum(np.abs(point.candidate.slopes), np.abs(point.moments))
         masses = np.maximum(masses, covariance.diagonal / objective.mean_square)
-        return np.clip(masses, _NEGLIGIBLE * objective.terms.scaled.least_size, 1.0)
+        return np.clip(masses, _NEGLIGIBLE * objective.terms.least_size, 1.0)
 
 
 def has_light_rows(objective: Objective, point: Point) -> bool:
     bounds = np.abs(point.candidate.slopes)
-    return bool(((bounds < _THIN) & (bounds > _ZERO) & (objective.lower < objective.upper)).any())
+    return bool(np.count_nonzero((bounds < _THIN) & (bounds > _ZERO) & (objective.lower < objective.upper)))
 
 
 def light_rows_lag(objective: Objective, point: Point) -> bool:
@@ -125,6 +135,6 @@ def light_rows_lag(objective: Objective, point: Point) -> bool:
     if not has_light_rows(objective, point):
         return False
     bounds = np.abs(point.candidate.slopes)
-    rows = objective.terms.scaled
+    rows = objective.terms
     allowed = _SETTLED * bounds + _NEGLIGIBLE * rows.least_size + rows.rounding
     return bool(((bounds > _ZERO) & (point.residuals > allowed)).any())

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.dual.objective import ROW_ROUNDING, Objective, Point
+from mcot_cvx.dual.objective import Objective, Point
+from mcot_cvx.dual.terms import ROW_ROUNDING
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.gibbs import least_score
 from mcot_cvx.lowering.program import Limits
@@ -54,7 +55,7 @@ class Watch:
         objective = self._objective
         terms = objective.terms
         # From a warm start every miss is near, and most are not worth a pass.
-        if point.multipliers.any() and not objective.has_coarse:
+        if point.largest_score and not objective.has_coarse:
             return
         spans = [span for span in objective.limits.program.spans.values() if span.stop - span.start > 1]
         # If the shares are cumulative, their sum is the last member.
@@ -66,7 +67,7 @@ class Watch:
             miss = -float(direction @ point.gradient)
             total = direction.sum()
             is_near = _SHORTFALL_ROUNDING * total < abs(miss) < _NEAR_MISS * total
-            is_near = is_near and _may_be_constant(objective.transposed @ direction, point.sums.covariance)
+            is_near = is_near and _may_be_constant(objective.coefficients(direction), point.sums.covariance)
             if is_near and try_linear(objective, np.sign(miss) * direction, self._tol):
                 raise BoundsMoved
 
@@ -196,7 +197,7 @@ def _hard_part(objective: Objective, direction: Array) -> Array:
 
 
 def _least(objective: Objective, direction: Array) -> float:
-    return objective.population.for_passes(np.inf).sum(least_score, objective.transposed @ direction)
+    return objective.population.for_passes(np.inf).sum(least_score, objective.coefficients(direction))
 
 
 def _allowance(objective: Objective, tol: float | Array) -> Array:

@@ -20,6 +20,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
 
 Solver = Callable[[Array], Array]
+CsrArrays = tuple[Array, Array, Array]
 
 _BOOSTS = (0.0, *(10.0**power for power in range(-15, 30, 2)))  # of a matrix's diagonal, until it has a factor
 _THIN = 4  # entries a row; a fuller matrix of rows is multiplied out
@@ -57,7 +58,7 @@ class Covariance(ABC):
         return result
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Hessian:
     """A covariance with damping on its diagonal, which makes it positive definite."""
 
@@ -91,18 +92,16 @@ class DenseCovariance(Covariance):
 
     name = "dense Newton"
 
-    def __init__(self, matrix: sparse.csr_array, covariance: Array) -> None:
-        size = matrix.shape[0]
-        entries = matrix.data
+    def __init__(self, matrix: sparse.csr_array, covariance: Array, arrays: CsrArrays | None = None) -> None:
+        """`arrays` are the matrix's `csr_arrays`, if they are at hand."""
+        starts, columns, entries = arrays or csr_arrays(matrix)
+        size = len(starts) - 1
         if len(entries) > _THIN * size:
             rows = matrix.toarray() if len(entries) > _FULL * size * len(covariance) else matrix
             covariance = rows @ np.ascontiguousarray((rows @ covariance).T)
             starts = np.arange(size + 1, dtype=np.uint64)
             columns = np.arange(size, dtype=np.uint64)
             entries = np.ones(size)
-        else:
-            starts = matrix.indptr.astype(np.uint64)
-            columns = matrix.indices.astype(np.uint64)
         self._arrays = (starts, columns, entries, np.ascontiguousarray(covariance))
         self.diagonal = _diagonal(*self._arrays)
 
@@ -110,10 +109,10 @@ class DenseCovariance(Covariance):
         return _times(*self._arrays, vector)
 
     def part(self, rows: Array) -> Array:
-        return _part(*self._arrays, rows)
+        return _part(*self._arrays, rows, np.zeros(len(self.diagonal)))
 
     def solver(self, rows: Array, damping: Array) -> Solver:
-        return cholesky_solver(add_to_diagonal(self.part(rows), damping[rows]))
+        return cholesky_solver(_part(*self._arrays, rows, damping))
 
 
 class RootCovariance(Covariance):
@@ -138,6 +137,11 @@ class RootCovariance(Covariance):
         stacked = np.vstack([self._root[:, rows], np.diag(np.sqrt(damping[rows]))])
         factor = np.linalg.qr(stacked, mode="r")
         return lambda right: lapack.dpotrs(factor, right, lower=0)[0]
+
+
+def csr_arrays(matrix: sparse.csr_array) -> CsrArrays:
+    """Where each row starts, the columns and the entries, in the one set of types that the kernels are compiled for."""
+    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint64), matrix.data
 
 
 def add_to_diagonal(matrix: Array, diagonal: Array | float) -> Array:
@@ -191,7 +195,7 @@ def _times(starts: Array, columns: Array, entries: Array, inner: Array, vector: 
 
 
 @kernel
-def _part(starts: Array, columns: Array, entries: Array, inner: Array, rows: Array) -> Array:
+def _part(starts: Array, columns: Array, entries: Array, inner: Array, rows: Array, damping: Array) -> Array:
     middle = np.empty(len(inner))
     result = np.empty((len(rows), len(rows)))
     for a in range(len(rows)):
@@ -206,4 +210,5 @@ def _part(starts: Array, columns: Array, entries: Array, inner: Array, rows: Arr
             for entry in range(starts[rows[b]], starts[rows[b] + 1]):
                 total += entries[entry] * middle[columns[entry]]
             result[a, b] = result[b, a] = total
+        result[a, a] += damping[rows[a]]
     return result

@@ -8,9 +8,7 @@ The loop ends when the duality gap and the violation meet the tolerance, at a li
 """
 
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -93,7 +91,8 @@ class Loop:
     def __init__(self, direction: Direction, options: Options) -> None:
         self.objective = direction.objective
         self.direction = direction
-        self.options = replace(options, max_iter=direction.max_iter) if options.max_iter is None else options
+        self.options = options
+        self._max_iter = direction.max_iter if options.max_iter is None else options.max_iter
         self.history: list[tuple[float, float, float]] = []  # epsilon, gap and residual before each iteration
         self.steps: dict[str, int] = {}  # iterations, by the name of their direction
         self._line_search = _Backtracking(self.objective, direction.memory)
@@ -156,7 +155,9 @@ class Loop:
         raise Stopped(reason, point)
 
     def _limit_reached(self) -> str | None:
-        return self.options.limit_reached(len(self.history))
+        if len(self.history) >= self._max_iter:
+            return f"it reached max_iter={self._max_iter}"
+        return None if self.options.time_limit is None else self.options.limit_reached(len(self.history))
 
     def _count(self, point: Point, gap: float) -> None:
         if reason := self._limit_reached():
@@ -174,11 +175,11 @@ class _Backtracking:
 
     def __init__(self, objective: Objective, memory: int) -> None:
         self._objective = objective
-        self._recent = deque([0.0], maxlen=memory)  # counted from the present one
+        self._memory = memory
+        self._recent = [0.0]  # counted from the present one
 
     def restart(self) -> None:
-        self._recent.clear()
-        self._recent.append(0.0)
+        self._recent = [0.0]
 
     def search(self, point: Point, proposal: Candidate, evaluate: Pass | None) -> tuple[Point, float]:
         """The point reached and the share of the step taken. Only the full step is evaluated by `evaluate`."""
@@ -198,7 +199,7 @@ class _Backtracking:
         for _ in range(_MOST_CUTS):
             change, noise = self._change(point, trial)
             if change <= max(self._recent) + _SUFFICIENT * share * slope + noise:
-                self._recent = deque([value - change for value in (*self._recent, change)], self._recent.maxlen)
+                self._recent = [value - change for value in (*self._recent, change)[-self._memory :]]
                 break
             # Where the tangents at both ends cross: the exact minimum if the function is one sharp kink.
             rise = objective.slope(point, proposal, trial)
@@ -214,8 +215,8 @@ class _Backtracking:
             return change, point.rounding
         move = trial.multipliers - point.multipliers
         logits = 1 + self._objective.largest_logit(point)
-        noise = _GRADIENT_ROUNDING * logits * float(np.abs(move) @ point.sizes)
-        return float(move @ (point.gradient + trial.gradient)) / 2, noise
+        noise = _GRADIENT_ROUNDING * logits * float(np.abs(move).dot(point.sizes))
+        return float(move.dot(point.gradient + trial.gradient)) / 2, noise
 
 
 def _is_moderate(point: Point, proposal: Candidate) -> bool:

@@ -14,12 +14,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from mcot_cvx.dual.damping import Damping, has_light_rows, light_rows_lag
+from mcot_cvx.dual.damping import Damping, light_rows_lag
 from mcot_cvx.dual.hessian import Covariance, Hessian, Solver, add_to_diagonal
 from mcot_cvx.dual.loop import Direction
 from mcot_cvx.dual.objective import Candidate, Objective, Pass, Point
 from mcot_cvx.dual.products import ProductCovariance
-from mcot_cvx.dual.quadratic import box_minimum
+from mcot_cvx.dual.quadratic import box_minimum, free_minimum
 from mcot_cvx.dual.strategy import FEW_CELLS, Strategy
 from mcot_cvx.dual.structures import Dense, Products, Structure
 from mcot_cvx.model.data import Array
@@ -118,7 +118,7 @@ class Newton(Direction):
         nearby = self.objective.at(point.candidate, point.epsilon * (1 - _NUDGE))
         moments = point.moments + (nearby.moments - point.moments) * ((1 - epsilon / point.epsilon) / _NUDGE)
         bold = self._step(point, moments, _LOOSEST)
-        if not has_light_rows(self.objective, point):
+        if not self._damping.has_light_rows(point):
             return bold
         # Waiting for light rows has left almost no damping. That suits the weak links between them, but the guess
         # may run far along a flat direction, and then the mass pours into a bin that was too empty to follow.
@@ -168,9 +168,12 @@ def model_minimum(objective: Objective, point: Point, moments: Array, hessian: H
     if objective.separable is not None:
         curvature = objective.separable.secants(objective.absorbed + multipliers, moments, hessian.diagonal / epsilon)
         hessian = hessian.shifted(epsilon * curvature)
+    gradient = point.candidate.slopes - moments
+    if not objective.terms.has_box and not hessian.covariance.accuracy:
+        return objective.candidate(multipliers + epsilon * free_minimum(hessian, gradient))
     lower = (objective.lower - multipliers) / epsilon
     upper = (objective.upper - multipliers) / epsilon
-    step = box_minimum(hessian, point.candidate.slopes - moments, lower, upper)
+    step = box_minimum(hessian, gradient, lower, upper)
     move = epsilon * step
     # These land on the very edge of the box, whatever the rounding.
     move[step >= upper] = np.inf

@@ -11,10 +11,11 @@ a cost and a gradient is a relative violation.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import partial
 
 import numpy as np
 
+from mcot_cvx.dual.kernels import add_transposed, measure_rows, slackness
 from mcot_cvx.dual.terms import MOMENT_ROUNDING, Conjugate, ConvexPart, ProximalStep, Separable, Terms
 from mcot_cvx.lowering.answer import changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
@@ -27,18 +28,12 @@ from mcot_cvx.spaces.kinds import gibbs_of, tilted_magnitudes
 Pass = Callable[[Chunk, Tilt], Sums]
 
 SIGNIFICANT = 1e3  # times its rounding: a number that has digits to speak of
-ROW_ROUNDING = 1e-12  # of a row's spread: the most that rounding in float64 comes to
 
-_CANCELLATION = 1e3  # a moment is seldom smaller than its terms by more than this
 _VALUE_ROUNDING = 1e-14  # of the numbers that make up the value
-_LEAST_MEAN_SQUARE = 1e-6  # stands in for that of a row that no plan can change
-_BOUND_ROUNDING = 1e-14  # the most of a bound's own rounding that the gap forgives
-_CENTRING = 4  # times a bound's rounding
-_COARSE = 1e-9  # relative rounding of a bound that did not come as a float64
 _NEVER_FORGIVEN = 1e-18  # of the multipliers: huge ones cancel in the value, and take its digits with them
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Candidate:
     """Multipliers, with what the constraints add to the dual function there."""
 
@@ -49,7 +44,7 @@ class Candidate:
     noise: float = 0.0  # in those two
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Point:
     """A candidate, evaluated."""
 
@@ -62,23 +57,16 @@ class Point:
     moments: Array
     gradient: Array
     residuals: Array  # the size of each entry of the gradient, less what the box on the multipliers holds back
-    residual: float  # the largest of them
-
-    @cached_property
-    def sizes(self) -> Array:
-        """Of the numbers summed in each moment: about 1, unless a huge value that the plan avoids set its scale."""
-        sizes = np.maximum(np.abs(self.moments), np.abs(self.candidate.slopes))
-        return np.minimum(1 + sizes, _CANCELLATION * sizes)
-
-    @cached_property
-    def rounding(self) -> float:
-        """How much of a change in `value` could be noise."""
-        sizes = abs(self.value) + np.abs(self.multipliers) @ (1 + np.abs(self.candidate.slopes)) + self.epsilon
-        return _VALUE_ROUNDING * float(sizes) + 2 * self.candidate.noise
+    sizes: (
+        Array  # of the numbers summed in each moment: about 1, unless a huge value that the plan avoids set its scale
+    )
+    residual: float  # the largest of the residuals
+    largest_score: float  # see `Objective.largest_score`
+    rounding: float  # how much of a change in `value` could be noise
 
     @property
     def kl(self) -> float:
-        spent = (self.sums.cost + self.tilt.coefficients @ self.sums.means) / self.epsilon
+        spent = (self.sums.cost + float(self.tilt.coefficients.dot(self.sums.means))) / self.epsilon
         return max(0.0, float(-spent - self.sums.log_partition))
 
     @property
@@ -108,44 +96,37 @@ class Objective:
         program = limits.program
         self.limits = limits
         self.use(population or program.population)
-        self.terms = terms = Terms(limits, conjugates)
-        self.size = len(terms.rows)
+        self.terms = terms = limits.derived(Terms) if conjugates is None else Terms(limits, conjugates)
+        self.matrix = terms.matrix
+        self.size, self._features = terms.matrix.shape
         self.separable = Separable(terms, conjugates) if conjugates else None
         self.proximal = proximal
         self.convex: ConvexPart | None = self.separable or proximal
-        self.matrix = terms.scaled.matrix
-        self.transposed = self.matrix.T
-        # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
-        self.mean_square = np.maximum(program.mean_squares[terms.rows], _LEAST_MEAN_SQUARE)
-        self._root_mean_square = np.sqrt(self.mean_square)
-        self._is_hard = terms.is_linear & ~terms.is_soft
-        self._has_soft = bool(terms.is_soft.any())
-
-        self.bound_rounding = terms.scaled.rounding
-        self.is_coarse = terms.is_linear & (self.bound_rounding > _COARSE * np.abs(terms.bounds))
-        self.has_coarse = bool(self.is_coarse.any())
-        # Centring puts zero at the edge of a feature's range, so a bound that near it is meant to be on the edge.
-        is_zero = terms.is_linear & (np.abs(terms.bounds) <= np.minimum(_CENTRING * self.bound_rounding, ROW_ROUNDING))
-        self.bounds = np.where(is_zero, 0.0, terms.bounds)  # `farkas` may move them within the tolerance too
+        self.mean_square = terms.mean_square
+        self.bound_rounding = terms.rounding
+        self.is_coarse = terms.is_coarse
+        self.has_coarse = bool(np.count_nonzero(terms.is_coarse))
+        self.bounds = terms.meant_bounds  # `farkas` may move them within the tolerance
 
         self.passes = 0
         self.products = 0  # passes over a kept plan, with no exponential
         self.known: tuple[Tilt, Sums] | None = None  # from an earlier solve, for the first evaluation to reuse
         self._last_check: tuple[Point, tuple[float, float]] | None = None
+        self._last_violation: tuple[Point, float, float] | None = None  # with the tolerance that it was for
         self.release()
 
     def use(self, population: Population) -> None:
         """Make the passes over these chunks."""
         self.population = population
-        self._magnitudes = lru_cache(1)(partial(population.sum, tilted_magnitudes))
 
     # Multipliers
 
     def candidate(self, multipliers: Array) -> Candidate:
         """The nearest multipliers in the box."""
-        multipliers = np.minimum(np.maximum(multipliers, self.lower), self.upper)
+        if self.terms.has_box:
+            multipliers = np.minimum(np.maximum(multipliers, self.lower), self.upper)
         if self.separable is None:
-            return Candidate(multipliers, self.bounds, np.inf if self.proximal else multipliers @ self.bounds)
+            return Candidate(multipliers, self.bounds, np.inf if self.proximal else float(multipliers.dot(self.bounds)))
         values, slopes = self.separable.evaluate(self.absorbed + multipliers)
         with np.errstate(over="ignore", invalid="ignore"):
             conjugate = multipliers @ self.bounds + values.sum()
@@ -170,12 +151,18 @@ class Objective:
     def in_user_units(self, multipliers: Array) -> Array:
         return self.terms.by_row(self.absorbed + multipliers)
 
+    def coefficients(self, multipliers: Array) -> Array:
+        """Of the features."""
+        result = np.zeros(self._features)
+        add_transposed(*self.terms.arrays, multipliers, result)
+        return result
+
     def absorb(self, candidate: Candidate) -> Candidate:
         """Fold these multipliers into the cost. They then count as zero."""
         self.absorbed = self.absorbed + candidate.multipliers
         self.lower = self.terms.lower - self.absorbed
         self.upper = self.terms.upper - self.absorbed
-        self._absorbed_coefficients = self.transposed @ self.absorbed
+        self._absorbed_coefficients = self.coefficients(self.absorbed)
         if self.proximal is None:
             return self.candidate(np.zeros(self.size))
         conjugate = candidate.conjugate - candidate.multipliers @ self.bounds
@@ -190,38 +177,39 @@ class Objective:
 
     def largest_score(self, multipliers: Array) -> float:
         """Roughly the most that the multipliers add to a cell's cost."""
-        return float((np.abs(multipliers) * self._root_mean_square).max(initial=0))
+        return float((np.abs(multipliers) * np.sqrt(self.mean_square)).max(initial=0))
 
     def largest_logit(self, point: Point) -> float:
-        return self.largest_score(point.multipliers) / point.epsilon
+        return point.largest_score / point.epsilon
 
     # The value and the gradient
 
     def at(self, candidate: Candidate, epsilon: float, evaluate: Pass | None = None) -> Point:
         """One pass over the cells. `evaluate` may gather more than the value and the gradient on its way."""
         multipliers = candidate.multipliers
-        tilt = Tilt(self.transposed @ multipliers, epsilon, self._absorbed_coefficients)
+        tilt = Tilt(self.coefficients(multipliers), epsilon, self._absorbed_coefficients)
         if self.known is not None and self.known[0].matches(tilt):
             tilt, sums = self.known
         else:
             self.passes += 1
             sums = self.population.sum(evaluate or _local_sums, tilt).whole()
         self.known = None
-        value = epsilon * sums.log_partition + candidate.conjugate
-        moments = self.matrix @ sums.means
-        gradient = candidate.slopes - moments
-        curvature = self.mean_square / epsilon
-        projected = np.minimum(gradient, (multipliers - self.lower) * curvature)
-        residuals = np.abs(np.maximum(projected, (multipliers - self.upper) * curvature))
-        residual = float(residuals.max(initial=0))
-        return Point(candidate, multipliers, epsilon, tilt, sums, value, moments, gradient, residuals, residual)
+        value = epsilon * float(sums.log_partition) + candidate.conjugate
+        lines = np.empty((4, self.size))
+        box = (self.lower, self.upper, self.mean_square)
+        residual, score, terms = measure_rows(
+            *self.terms.arrays, sums.means, multipliers, candidate.slopes, *box, float(epsilon), lines
+        )
+        rounding = _VALUE_ROUNDING * (abs(value) + terms + epsilon) + 2 * candidate.noise
+        by_row = (lines[0], lines[1], lines[2], lines[3])
+        return Point(candidate, multipliers, epsilon, tilt, sums, value, *by_row, residual, score, rounding)
 
     def slope(self, point: Point, proposal: Candidate, further: Point | None = None) -> float:
         """The rate of change on the way from `point` to `proposal`, there or `further` on; or a bound on it."""
         move = proposal.multipliers - point.multipliers
         where = further or point
         if self.proximal is None:
-            return float(move @ where.gradient)
+            return float(move.dot(where.gradient))
         return float(proposal.conjugate - point.candidate.conjugate - move @ where.moments)
 
     # The distance from the optimum
@@ -244,25 +232,16 @@ class Objective:
         With `checked`, convex rows are not taken at the word of the proximal step that proposed them.
         """
         candidate = point.candidate
-        terms = self.terms
-        origin = self.absorbed
-        soft_penalty = 0.0
-        if self._has_soft:
-            # A soft row's excess is paid for at its price, which stands in for zero as the multiplier's bound.
-            prices = np.where(terms.is_soft, np.where(point.gradient < 0, terms.upper, terms.lower), 0.0)
-            origin = origin - prices
-            soft_penalty = -float(prices @ point.gradient)
-        rounding = MOMENT_ROUNDING * point.sizes + np.minimum(self.bound_rounding, _BOUND_ROUNDING * point.sizes)
-        slackness = np.abs(origin + point.multipliers) * np.maximum(np.abs(point.gradient) - rounding, 0)
+        linear, others, soft_penalty, least_gap = self._slackness(point)
         penalty = candidate.penalty
         fenchel_gap = 0.0
         if self.proximal is not None and not checked:
             attained = point.multipliers @ candidate.slopes + self.absorbed @ (candidate.slopes - self.bounds)
             fenchel_gap = float(candidate.conjugate + penalty - attained)
         elif self.convex is not None:
-            slackness = slackness[terms.is_linear]
+            others = 0.0
             penalty, fenchel_gap = self._checked(point)
-        gap = max(slackness.sum() + abs(fenchel_gap), self._least_gap(point))
+        gap = max(linear + others + abs(fenchel_gap), least_gap)
         return self._relative(gap, point, point.epsilon, penalty + soft_penalty)
 
     def gap_at(self, point: Point, epsilon: float) -> float:
@@ -281,13 +260,17 @@ class Objective:
 
     def violation(self, point: Point, tol: float) -> float:
         """See `Limits.violation`. |mean| stands in for the mean of |f|, which errs high, while that meets `tol`."""
+        last = self._last_violation
+        if last is not None and last[0] is point and last[1] == tol:
+            return last[2]
         means = point.sums.means
         found = self.limits.violation(means, lambda: np.abs(means))
         if found > tol >= self.limits.violation(means):
-            found = self.limits.violation(means, partial(self._magnitudes, point.tilt))
-        if self.convex is None:
-            return found
-        return max(found, float(point.residuals[~self.terms.is_linear].max(initial=0)))
+            found = self.limits.violation(means, partial(self.population.sum, tilted_magnitudes, point.tilt))
+        if self.convex is not None:
+            found = max(found, float(point.residuals[~self.terms.is_linear].max(initial=0)))
+        self._last_violation = (point, tol, found)
+        return found
 
     def penalty(self, point: Point) -> float:
         return self._checked(point)[0] + self.limits.soft_penalty(point.sums.means)
@@ -313,7 +296,14 @@ class Objective:
         return relative_gap(self.limits.program, primal, primal - gap, epsilon, penalty)
 
     def _least_gap(self, point: Point) -> float:
-        return _NEVER_FORGIVEN * float(np.abs(self.absorbed + point.multipliers) @ (point.sizes * self._is_hard))
+        return self._slackness(point)[3]
+
+    def _slackness(self, point: Point) -> tuple[float, float, float, float]:
+        """See `slackness`. The last is the least that the gap can be known to."""
+        terms = self.terms
+        rows = (terms.rounding, terms.lower, terms.upper, terms.is_linear)
+        linear, others, soft, hard = slackness(self.absorbed, point.multipliers, point.gradient, point.sizes, *rows)
+        return linear, others, soft, _NEVER_FORGIVEN * hard
 
     def _checked(self, point: Point) -> tuple[float, float]:
         """See `ConvexPart.check`."""

@@ -36,7 +36,7 @@ def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
     if not hessian.covariance.accuracy:
         return _active_set(hessian, gradient, lower, upper)
     if np.isinf(lower).all() and np.isinf(upper).all() and len(gradient) > _FEW_ROWS:
-        return -hessian.solver(np.arange(len(gradient)))(gradient)
+        return free_minimum(hessian, gradient)
     # Each solve takes many passes, so only the rows that matter most may move.
     is_working, is_collinear = _working_set(hessian, gradient, lower, upper)
     rows = np.flatnonzero(is_working)
@@ -49,6 +49,11 @@ def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
         lower = np.where(is_working, lower, 0)
         upper = np.where(is_working, upper, 0)
     return _active_set(hessian, gradient, lower, upper)
+
+
+def free_minimum(hessian: Hessian, gradient: Array) -> Array:
+    """The step where there is no box."""
+    return -hessian.solver(np.arange(len(gradient)))(gradient)
 
 
 def _active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> Array:
@@ -64,7 +69,7 @@ def _active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
     for _ in range(_MOST_SWAPS):
         if not accuracy:  # an exact solve begins afresh, and an iterative one goes on from the last step
             step = np.where(at_lower, lower, np.where(at_upper, upper, 0.0))
-            slope = gradient + hessian.times(step) if step.any() else gradient
+            slope = gradient + hessian.times(step) if np.count_nonzero(step) else gradient
         rows = (~(at_lower | at_upper)).nonzero()[0]
         was_free[rows] = True
         if accuracy:
@@ -84,7 +89,7 @@ def _active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
         slope = gradient + hessian.times(step) if len(rows) < len(step) else gradient
         now_lower = (step < lower) | (at_lower & (slope >= -_SLOPE_ROUNDING))
         now_upper = (step > upper) | (at_upper & (slope <= _SLOPE_ROUNDING))
-        if not ((now_lower ^ at_lower) | (now_upper ^ at_upper)).any():
+        if not np.count_nonzero((now_lower ^ at_lower) | (now_upper ^ at_upper)):
             return step
         at_lower = now_lower
         at_upper = now_upper

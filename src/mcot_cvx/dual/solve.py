@@ -73,7 +73,7 @@ def solve_gradient(limits: Limits, epsilon: float, options: Options, start: Arra
 
 def objective_maker(limits: Limits, options: Options) -> MakeObjective:
     """Makes fresh objectives, which share the work of reading the convex sets and penalties."""
-    if limits.program.is_linear.all():
+    if not limits.program.has_functions:
         return partial(Objective, limits)
     return _convex_maker(fitted_to_sets(limits, options), options)
 
@@ -188,7 +188,8 @@ def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array |
         failure += ", with multipliers so large that rounding hides the value (are some constraints nearly the same?)"
     state = None
     if isinstance(loop.direction, Newton) and isinstance(loop.direction.structure, Dense):
-        state = (point.tilt, replace(point.sums, covariance=loop.direction.structure.latest))
+        latest = loop.direction.structure.latest
+        state = (point.tilt, point.sums if point.sums.covariance is latest else replace(point.sums, covariance=latest))
     return Answer(
         epsilon=point.epsilon,
         multipliers=objective.in_user_units(point.multipliers),

@@ -58,7 +58,7 @@ class Dense(Structure):
     def covariance(self, point: Point) -> Covariance:
         assert point.sums.covariance is not None
         self.latest = point.sums.covariance
-        return DenseCovariance(self.objective.matrix, self.latest)
+        return DenseCovariance(self.objective.matrix, self.latest, self.objective.terms.arrays)
 
 
 class Root(Structure):

@@ -9,12 +9,17 @@ from typing import Protocol
 
 import numpy as np
 
-from mcot_cvx.dual.hessian import Hessian
+from mcot_cvx.dual.hessian import Hessian, csr_arrays
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.lowering.rows import ScaledRows
 from mcot_cvx.model.data import Array
 
 MOMENT_ROUNDING = 1e-15  # relative: what summing over the cells leaves in a moment
+ROW_ROUNDING = 1e-12  # of a row's spread: the most that rounding in float64 comes to
+
+_LEAST_MEAN_SQUARE = 1e-6  # stands in for that of a row that no plan can change
+_CENTRING = 4  # times a bound's rounding
+_COARSE = 1e-9  # relative rounding of a bound that did not come as a float64
 
 
 class Conjugate(Protocol):
@@ -81,28 +86,47 @@ class ProximalStep(ConvexPart, Protocol):
 
 
 class Terms:
-    """The rows that need a multiplier, each divided by its scale, so that a multiplier is a cost."""
+    """The rows that need a multiplier, each divided by its scale, so that a multiplier is a cost.
+
+    It reads no cost and holds no program, so the solves of one problem can share it.
+    """
 
     def __init__(self, limits: Limits, conjugates: Sequence[Conjugate] | None = None) -> None:
         is_plain = limits.is_live if conjugates is None else limits.is_live & limits.program.is_linear
-        plain = np.flatnonzero(is_plain)
+        plain = is_plain.nonzero()[0]
         others = conjugates or ()
         self.rows = np.concatenate([plain, *(each.rows for each in others)])
-        self.scaled = ScaledRows.of(limits, self.rows)
-        self.scale = self.scaled.scale
-        self.bounds = self.scaled.bounds
-        self.is_linear = self.scaled.is_linear
-        self.lower = self.scaled.floor.copy()
-        self.upper = self.scaled.price.copy()
+        self._program_rows = len(is_plain)
+        scaled = ScaledRows.of(limits, self.rows)
+        self.matrix = scaled.matrix
+        self.arrays = csr_arrays(self.matrix)
+        self.scale = scaled.scale
+        self.least_size = scaled.least_size
+        # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
+        self.mean_square = np.maximum(limits.program.mean_squares[self.rows], _LEAST_MEAN_SQUARE)
+
+        self.is_linear = scaled.is_linear
+        self.lower = scaled.floor
+        self.upper = scaled.price
         if others:
             own = slice(len(plain), None)
             self.lower[own] = np.concatenate([each.lower for each in others]) * self.scale[own]
             self.upper[own] = np.concatenate([each.upper for each in others]) * self.scale[own]
         self.is_soft = self.is_linear & (self.upper < np.inf)
+        self.largest_price = float(self.upper.max(initial=0, where=self.is_soft))
+        self.has_box = bool(np.count_nonzero(np.minimum(self.upper, -self.lower) < np.inf))
+
+        self.bounds = scaled.bounds
+        self.rounding = scaled.rounding
+        sizes = np.abs(self.bounds)
+        self.is_coarse = self.is_linear & (self.rounding > _COARSE * sizes)
+        # Centring puts zero at the edge of a feature's range, so a bound that near it is meant to be on the edge.
+        is_zero = self.is_linear & (sizes <= np.minimum(_CENTRING * self.rounding, ROW_ROUNDING))
+        self.meant_bounds = np.where(is_zero, 0.0, self.bounds)
 
     def by_row(self, multipliers: Array) -> Array:
-        """For each row of the program, in the user's units."""
-        return self.scaled.in_user_units(multipliers)
+        """For each row of the program, in the user's units. A row that is here twice gets the sum."""
+        return np.bincount(self.rows, multipliers / self.scale, self._program_rows).astype(float, copy=False)
 
 
 class Separable:

@@ -1,5 +1,7 @@
 """What lowering asks of a kind of choice: a `Recipe` that turns any rows into a `Chunk` of numbers."""
 
+import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +18,7 @@ from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.table import Table
 
 CHUNK_BYTES = 16e6  # about what a core's share of the last-level cache holds
+_LARGEST_LOG = math.log(sys.float_info.max)
 _WORKING_COPIES = 16  # of a chunk's size, that each thread may need while it lowers one or forms its covariance
 
 
@@ -26,7 +29,7 @@ def chunk_bytes() -> float:
 
 def with_sizes(terms: Array) -> Array:
     """The terms, stacked on their absolute values. Added up, the second line bounds the rounding of the first."""
-    return np.stack([terms, np.abs(terms)])
+    return np.array([terms, np.abs(terms)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +47,16 @@ class Summary:
         total = Summary(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
         return replace(total, largest_cost=max(self.largest_cost, other.largest_cost))
 
+    def with_features(self, offset: Array, magnitudes: Array) -> "Summary":
+        return Summary(self.cells, offset, magnitudes, self.least_cost, self.largest_cost, self.log_costs)
+
     @property
     def typical_cost(self) -> float:
         """What a move away from the cheapest cell usually costs; a few huge costs hardly change it."""
         if not self.log_costs[1] > 0:
             return self.largest_cost
-        with np.errstate(over="ignore"):
-            return min(float(np.exp(self.log_costs[0] / self.log_costs[1])), self.largest_cost)
+        mean = float(self.log_costs[0]) / float(self.log_costs[1])
+        return min(math.exp(min(mean, _LARGEST_LOG)), self.largest_cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +71,7 @@ class SummaryPart:
 
     def whole(self) -> Summary:
         figures = np.ascontiguousarray(self.by_feature.dense().T)
-        return replace(self.totals, offset=figures[:2], magnitudes=figures[2:])
+        return self.totals.with_features(figures[:2], figures[2:])
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,6 +95,15 @@ class Program(Sharing):
         return self._by_row(lambda entry: entry.function is None, bool)
 
     @cost_free
+    def has_functions(self) -> bool:
+        """Whether any row is an argument of a convex set or of a penalty."""
+        return not self.is_linear.all()
+
+    @cost_free
+    def has_soft_rows(self) -> bool:
+        return bool(np.count_nonzero(self.prices < np.inf))
+
+    @cost_free
     def prices(self) -> Array:
         """Per row, what a unit of excess costs: infinite unless the constraint is soft."""
         return self._by_row(lambda entry: entry.price, float)
@@ -140,9 +149,11 @@ class Program(Sharing):
     def limits(self, parameters: Values) -> "Limits":
         fixed = self._fixed_terms
         entries = self.declaration.requirements
-        terms = [fixed[entry.name] if entry.name in fixed else _constant_terms(entry, parameters) for entry in entries]
-        given, rounding = np.concatenate([np.zeros((2, 0)), *terms], axis=1)
-        limits = Limits(self, -(given + self.constants), rounding + _ROUNDING * self.constant_sizes)
+        if len(fixed) == len(entries):
+            limits = Limits(self, *self._fixed_sides)
+        else:
+            terms = [fixed[each.name] if each.name in fixed else _constant_terms(each, parameters) for each in entries]
+            limits = Limits(self, *self._sides(terms))
         key = limits.bounds.tobytes() + limits.rounding.tobytes()
         last_key, shared = self.shared.get("_last_limits", (None, None))
         if key == last_key:
@@ -150,13 +161,22 @@ class Program(Sharing):
         self.shared["_last_limits"] = (key, limits.shared)
         return limits
 
+    @cost_free
+    def _fixed_sides(self) -> tuple[Array, Array]:
+        return self._sides(list(self._fixed_terms.values()))
+
+    def _sides(self, terms: list[Array]) -> tuple[Array, Array]:
+        """The bounds and their rounding, from each requirement's constant terms."""
+        both = np.concatenate([np.zeros((2, 0)), *terms], axis=1)
+        return -(both[0] + self.constants), both[1] + _ROUNDING * self.constant_sizes
+
     def with_cost_of(self, recipe: Recipe) -> "Program | None":
         """The program of a recipe that was `revised` from this one's in its cost alone, if the chunks can be kept."""
         population = self.population.with_cost_of(recipe)
         if population is None:
             return None
         costs = population.sum(methodcaller("cost_summary", _picks(recipe)))
-        summary = replace(costs, offset=self.summary.offset, magnitudes=self.summary.magnitudes)
+        summary = costs.with_features(self.summary.offset, self.summary.magnitudes)
         return replace(self, recipe=recipe, population=population, summary=summary).sharing(self.shared)
 
 
@@ -217,22 +237,28 @@ class Limits(Sharing):
 
     def is_hopeless(self) -> bool:
         """Whether a hard constraint that no plan can change is broken."""
+        return self._is_hopeless
+
+    @cost_free
+    def _is_hopeless(self) -> bool:
         if self.is_live.all():
             return False
         is_broken = self.excess(np.zeros(self.program.matrix.shape[1])) > self.rounding
         return bool(is_broken[~self.is_live].any())
 
     def soft_penalty(self, means: Array) -> float:
-        is_soft = self.program.prices < np.inf
-        if not is_soft.any():
+        if not self.program.has_soft_rows:
             return 0.0
+        is_soft = self.program.prices < np.inf
         return float(self.program.prices[is_soft] @ self.excess(means)[is_soft])
 
     def excess(self, means: Array) -> Array:
         """Per row, how far the linear constraints are broken, in the user's units."""
-        difference = self.program.matrix @ means - self.bounds
-        excess = np.where(self.program.is_equality, np.abs(difference), difference)
-        return np.where(self.program.is_linear, np.maximum(excess, 0), 0)
+        program = self.program
+        excess = program.matrix @ means - self.bounds
+        np.abs(excess, out=excess, where=program.is_equality)
+        excess = np.maximum(excess, 0.0)
+        return np.where(program.is_linear, excess, 0.0) if program.has_functions else excess
 
     def violation(self, means: Array, magnitudes: Callable[[], Array] | None = None) -> float:
         """The largest excess of a hard constraint beyond rounding, relative to the size of its own row.
@@ -240,13 +266,18 @@ class Limits(Sharing):
         `magnitudes` gives the mean of each |feature| under the plan. Without it, each row's size is its scale.
         """
         excess = self.excess(means) - self.rounding
-        is_broken = (excess > 0) & (self.program.prices == np.inf)
-        if not is_broken.any():
-            return 0.0
+        if self.program.has_soft_rows:
+            excess[self.program.prices < np.inf] = 0
         sizes = self.scale
-        if magnitudes is not None and (_HEADROOM * self.least_size[is_broken] < 1).any():
+        if magnitudes is not None and np.count_nonzero(excess[self._small_rows] > 0):
             sizes = sizes * held_sizes(self.least_size, self.program.absolute_matrix @ magnitudes() / sizes)
-        return float((excess[is_broken] / sizes[is_broken]).max())
+        is_broken = excess > 0
+        return float(np.maximum.reduce(excess[is_broken] / sizes[is_broken], initial=0.0))
+
+    @cost_free
+    def _small_rows(self) -> Array:
+        """Those that may be held to less than their scale."""
+        return (_HEADROOM * self.least_size < 1).nonzero()[0]
 
 
 def program_from(recipe: Recipe) -> Program:

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.lowering.program import Limits, held_sizes
+from mcot_cvx.lowering.program import Limits, held_sizes, with_entries
 from mcot_cvx.model.data import Array
 
 
@@ -40,10 +40,10 @@ class ScaledRows:
     @cached_property
     def matrix(self) -> sparse.csr_array:
         matrix = self.limits.program.scaled_matrix
-        if not np.array_equal(self.positions, np.arange(matrix.shape[0])):
+        if len(self) != matrix.shape[0] or np.count_nonzero(self.positions != np.arange(len(self))):
             matrix = matrix[self.positions]
-        if (self._stretch != 1).any():
-            matrix = sparse.csr_array(sparse.diags_array(self._stretch) @ matrix)
+        if np.count_nonzero(self._stretch != 1):
+            matrix = with_entries(matrix, matrix.data * self._stretch.repeat(np.diff(matrix.indptr)))
         return matrix
 
     @cached_property
