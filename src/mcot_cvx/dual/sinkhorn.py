@@ -17,6 +17,7 @@ from mcot_cvx.dual.newton import Newton
 from mcot_cvx.dual.objective import Candidate, Objective, Pass, Point
 from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Products
+from mcot_cvx.lowering.scattered import span_of
 from mcot_cvx.model.data import Array
 
 _MOST_LOGIT = 25.0  # of a scaling, so that no cell that float32 rounded to zero comes to matter
@@ -38,7 +39,8 @@ class Sinkhorn(Newton):
         self._keeper = structure.keeper
         # The rows whose multipliers can move. Each is `height` times one member of the marginal.
         self._moving = np.flatnonzero(objective.terms.lower < objective.terms.upper)
-        self._member = objective.matrix.indices[self._moving]
+        members = objective.matrix.indices[self._moving]
+        self._member = span_of(members) if (members[1:] > members[:-1]).all() else members
         self._height = objective.matrix.data[self._moving]
         self._is_sweeping = True
         self._is_slow = False  # whether the last sweeps ended because they gained little
@@ -110,6 +112,7 @@ class Sinkhorn(Newton):
         high = np.maximum(at_lower, at_upper)
         least = np.maximum(low, -_MOST_LOGIT)
         most = np.minimum(high, _MOST_LOGIT)
+        has_box = bool(np.isfinite(low).any() or np.isfinite(high).any())
 
         def candidate_at(logs: Array) -> Candidate:
             moved = origin - logs * unit
@@ -124,7 +127,7 @@ class Sinkhorn(Newton):
         best_residual = np.inf
         mass = point.moments[moving] / height
         target = point.candidate.slopes[moving] / height
-        stiffness = np.zeros(len(moving))
+        stiffness = None
         anderson = _Anderson(len(moving))
         errors: list[float] = []
         while True:
@@ -134,25 +137,26 @@ class Sinkhorn(Newton):
                 curvature = objective.separable.second_derivative(objective.absorbed + candidate.multipliers)
                 stiffness = curvature[moving] * unit / height
             move = _exact_step(mass, target, stiffness)
-            is_held = ((logs <= low) & (move < 0)) | ((logs >= high) & (move > 0))
-            misses = np.where(is_held, 0, (mass - target) * height)
+            misses = np.abs((mass - target) * height)
+            if has_box:
+                misses *= ~(((logs <= low) & (move < 0)) | ((logs >= high) & (move > 0)))
             errors.append(float(np.sqrt(misses @ misses)))
-            residual = float(np.abs(misses).max())
+            residual = float(misses.max())
             if errors[-1] <= min(errors) or len(errors) == 2:
                 best_logs = logs
                 best_residual = residual
 
-            is_cut_short = (np.abs(logs) >= _MOST_LOGIT) & (np.abs(misses) > _NOTICEABLE * residual)
-            self._is_far = len(errors) > _FEWEST_SWEEPS and bool(is_cut_short.any())
+            cut_short = misses[np.abs(logs) >= _MOST_LOGIT]
+            self._is_far = len(errors) > _FEWEST_SWEEPS and bool((cut_short > _NOTICEABLE * residual).any())
             self._is_slow = len(errors) > _WINDOW and min(errors) > min(errors[:-_WINDOW]) / _LEAST_GAIN
             if len(errors) > 1 and (residual <= goal or self._is_far or self._is_slow or self.is_late()):
                 return candidate_at(best_logs), best_residual
 
             if errors[-1] > 2 * min(errors):
                 anderson.restart()
-            following = np.clip(logs + move, least, most)
+            following = np.minimum(np.maximum(logs + move, least), most)
             weighted = (following - logs) * np.sqrt(np.abs(target) + mass)
-            logs = np.clip(anderson.extrapolate(following, weighted), least, most)
+            logs = np.minimum(np.maximum(anderson.extrapolate(following, weighted), least), most)
             mass = self._scaled_mass(point, logs)
 
     def _scaled_mass(self, point: Point, logs: Array) -> Array:
@@ -163,11 +167,14 @@ class Sinkhorn(Newton):
         return objective.population.sum(self._keeper.scaled_means, point.tilt, logits)[self._member]
 
 
-def _exact_step(mass: Array, target: Array, stiffness: Array) -> Array:
+def _exact_step(mass: Array, target: Array, stiffness: Array | None) -> Array:
     """The log of the scaling at which each mass meets its target, which falls by `stiffness` for each unit of it."""
     mass = np.maximum(mass, _TINY)
     reachable = np.maximum(target, _TINY)
-    step = np.log(reachable / mass) / (1 + stiffness / reachable)
+    step = np.log(reachable / mass)
+    if stiffness is None:
+        return step
+    step /= 1 + stiffness / reachable
     # A quadratic penalty may ask for a mass below zero.
     return np.where((target > 0) | (stiffness == 0), step, (target - mass) / (mass + stiffness))
 
@@ -178,6 +185,7 @@ class _Anderson:
     def __init__(self, size: int) -> None:
         self._moves = np.empty((_MEMORY, size))
         self._changes = np.empty((_MEMORY, size))
+        self._gram = np.empty((_MEMORY, _MEMORY))  # of the changes
         self.restart()
 
     def restart(self) -> None:
@@ -191,12 +199,15 @@ class _Anderson:
             return iterate
         last_iterate, last_residual = last
         change = residual - last_residual
-        size = np.linalg.norm(change)
+        size = np.sqrt(change @ change)
         if not size > 0:
             return iterate
-        self._moves[self._count % _MEMORY] = (iterate - last_iterate) / size
-        self._changes[self._count % _MEMORY] = change / size
+        newest = self._count % _MEMORY
+        np.multiply(iterate - last_iterate, 1 / size, out=self._moves[newest])
+        np.multiply(change, 1 / size, out=self._changes[newest])
         self._count += 1
         changes = self._changes[: self._count]
-        mix = cholesky_solver(add_to_diagonal(changes @ changes.T, _RIDGE))(changes @ residual)
+        gram = self._gram[: self._count, : self._count]
+        gram[newest] = gram[:, newest] = changes @ changes[newest]
+        mix = cholesky_solver(add_to_diagonal(gram.copy(), _RIDGE))(changes @ residual)
         return iterate - mix @ self._moves[: self._count]

@@ -32,16 +32,16 @@ class KeptAxes:
 
     def covariance_times(self, chunk: GridChunk, vector: Array) -> Scattered:
         grid = chunk.grid
-        scores = chunk.row.scores(vector)
+        scores = chunk.scores(vector)
         means = self.kernel.mean(grid.placed(scores, 0.0))
-        moved = self.kernel.marginal(chunk.place_weights * means)[grid.choice_places]
-        return chunk.row.local_means(self.marginal * scores - moved)
+        moved = grid.at_choices(self.kernel.marginal(chunk.place_weights * means))
+        return Scattered(vector.shape, [(slice(None), chunk.means(self.marginal * scores - moved))])
 
     def scaled_means(self, chunk: GridChunk, logits: Array) -> Array:
         grid = chunk.grid
-        scalings = np.exp(chunk.row.scores(logits))
+        scalings = np.exp(chunk.scores(logits))
         sums = self.kernel.mean(grid.placed(scalings, 0.0))
-        return chunk.row.means(self.kernel.marginal(chunk.place_weights / sums)[grid.choice_places] * scalings)
+        return chunk.means(grid.at_choices(self.kernel.marginal(chunk.place_weights / sums)) * scalings)
 
     def sparse_factors(self, chunk: GridChunk, least: float, means: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         raise NotImplementedError
@@ -94,12 +94,12 @@ class GridGibbs(Gibbs):
         epsilon = self.tilt.epsilon
         cost = chunk.cost
         if self.tilt.absorbed is not None:
-            cost = cost + chunk.row.scores(self.tilt.absorbed)
-        logits = chunk.log_reference - (cost + chunk.row.scores(self.tilt.coefficients)) / epsilon
+            cost = cost + chunk.scores(self.tilt.absorbed)
+        logits = chunk.log_reference - (cost + chunk.scores(self.tilt.coefficients)) / epsilon
         kernel = AxisKernel(grid.costs, epsilon, grid.placed(logits, -np.inf))
         marginal, spent = kernel.marginal_and_cost(chunk.place_weights)
-        marginal = marginal[grid.choice_places]
+        marginal = grid.at_choices(marginal)
         least = float(chunk.weights @ chunk.least_costs)
         log_partition = float(chunk.place_weights @ kernel.log_sums) + least / epsilon
-        sums = Sums(log_partition, spent + float(marginal @ cost) - least, 0.0, chunk.row.means(marginal), None)
+        sums = Sums(log_partition, spent + float(marginal @ cost) - least, 0.0, chunk.means(marginal), None)
         return sums, KeptAxes(kernel, marginal)

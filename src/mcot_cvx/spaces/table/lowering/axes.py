@@ -11,12 +11,13 @@ reads the same values of both. So order, spacing and spelling do not matter, and
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.lowering.scattered import Span, span_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr
@@ -136,8 +137,17 @@ class ProductGrid:
     def placed(self, values: Array, empty: float) -> Array:
         """The choices' values at their places."""
         found = np.full(math.prod(axis.choices.size for axis in self.axes), empty)
-        found[self.choice_places] = values
+        found[self._choice_span] = values
         return found
+
+    def at_choices(self, values: Array) -> Array:
+        """The inverse of `placed`."""
+        return values[self._choice_span]
+
+    @cached_property
+    def _choice_span(self) -> Span:
+        places = self.choice_places
+        return span_of(places) if (places[1:] > places[:-1]).all() else places
 
     def on_cells(self, rows: Array, choices: Array) -> Array:
         """The cost less `of_row`, for some pairs."""

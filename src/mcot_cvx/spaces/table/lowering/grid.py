@@ -7,8 +7,8 @@ cells themselves gets them as on any table, and they are lowered, or refused, on
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TypeVar
+from functools import cached_property, reduce
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from mcot_cvx.lowering.chunk import Chunk, Recipe, Summary
 from mcot_cvx.lowering.cost_scales import APART
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.lowering.program import Program, assemble, program_from
+from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import as_expression
 from mcot_cvx.model.partitioned import PartitionedTable
@@ -25,6 +26,7 @@ from mcot_cvx.runtime import Total
 from mcot_cvx.spaces.table.lowering.axes import ProductGrid, find_grid
 from mcot_cvx.spaces.table.lowering.choice_blocks import ChoiceBlock
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
+from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
 
 T = TypeVar("T")
@@ -47,6 +49,20 @@ class GridChunk(Chunk):
     weights: Array
     place_weights: Array  # of the rows at each place of their grid
     least_costs: Array  # of each row, less `grid.of_row`
+
+    def scores(self, coefficients: Array) -> Array:
+        """Per choice, the features weighted by `coefficients`."""
+        parts = [
+            cast(ChoiceOperator, operator).choice_scores(coefficients[span]) for operator, span in self.row.blocks()
+        ]
+        scores = reduce(np.add, parts) if parts else np.zeros(self.row.cells.choices)
+        return scores if self.row.cells.columns is None else scores[self.row.cells.columns]
+
+    def means(self, marginal: Array) -> Array:
+        if self.row.cells.columns is not None:
+            marginal = self.row.cells.by_choice(marginal)
+        parts = [(span, cast(ChoiceOperator, operator).choice_means(marginal)) for operator, span in self.row.blocks()]
+        return Scattered((self.row.layout.size,), parts).dense()
 
     def summary(self, picks: int = 1) -> Summary:
         rng = np.random.default_rng(0)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -136,10 +137,17 @@ class MarginalOperator(ChoiceOperator):
         entries = np.ones(is_picked.sum()), self.code[is_picked], np.concatenate([[0], np.cumsum(is_picked)])
         return sparse.csr_array(entries, shape=(len(self.code), self.size))
 
+    @cached_property
+    def _is_in_order(self) -> bool:
+        """Whether choice `j` has feature `j`."""
+        return self.size == len(self.code) and np.array_equal(self.code, np.arange(self.size))
+
     def choice_scores(self, z: Array) -> Array:
-        return np.append(z, 0.0)[self.code]
+        return z.copy() if self._is_in_order else np.append(z, 0.0)[self.code]
 
     def choice_means(self, marginal: Array) -> Array:
+        if self._is_in_order:
+            return marginal.copy()
         return np.bincount(self.code + 1, marginal, self.size + 1)[1:]
 
     def choice_magnitudes(self, marginal: Array) -> Array:
@@ -149,8 +157,7 @@ class MarginalOperator(ChoiceOperator):
         return np.diag(self.choice_means(marginal))
 
     def row_sums(self, mass: Array) -> Matrix:
-        is_in_order = self.size == len(self.code) and np.array_equal(self.code, np.arange(self.size))
-        return self.cells.grid(mass) if is_in_order else super().row_sums(mass)
+        return self.cells.grid(mass) if self._is_in_order else super().row_sums(mass)
 
 
 @dataclass(frozen=True, eq=False)
