@@ -157,9 +157,8 @@ def require_assignable(statement: Statement) -> Assignable:
     """The problem's space, if every row can be given one choice in it."""
     for population in statement.populations:
         if not isinstance(population.space, Assignable):
-            reason = (
-                f"A row of a {population.declaration.choice.kind} cannot be given one choice: chance has a part in it."
-            )
+            kind = population.declaration.choice.kind
+            reason = f"A row of a {kind} cannot be given one choice: chance has a part in it."
             if population.part is not None:
                 reason = f"Part {population.part!r} cannot be assigned. {reason} Use solve(), or leave that part out."
             raise ModelError(reason)

@@ -19,9 +19,9 @@ from mcot_cvx.certificate.views import Views
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
-from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.parts import ByPart, JointDeclaration
+from mcot_cvx.results.assignment import choices_by_part
 from mcot_cvx.results.solution import Solution
 
 Plans: TypeAlias = Mapping[str, object]  # by part, each of mass 1
@@ -42,8 +42,6 @@ class JoinedSpace:
         self._parts = cast(JointDeclaration, declaration).stated
         self._spaces = {name: space_of(part) for name, part in self._parts.items()}
         self._shares = shares_of_parts(self._parts)
-        counts = [len(part.source) for part in self._parts.values()]
-        self._firsts = dict(zip(self._parts, np.cumsum([0, *counts]).tolist(), strict=False))
 
     def size(self) -> int:
         return sum(space.size() for space in self._spaces.values())
@@ -97,21 +95,15 @@ class JoinedSpace:
         return self._mean({name: space.distance(first[name], second[name]) for name, space in self._spaces.items()})
 
     def is_open(self, choices: Array) -> Array:
-        return np.concatenate([self._assignable(name).is_open(self.choices_of(name, choices)) for name in self._parts])
+        by_part = choices_by_part(self._parts, choices)
+        return np.concatenate([self._assignable(name).is_open(own) for name, own in by_part.items()])
 
     def values(self, mean: Mean, choices: Array) -> Array:
         if mean.part is not None:
-            return self._assignable(mean.part).values(mean, self.choices_of(mean.part, choices))
+            return self._assignable(mean.part).values(mean, choices_by_part(self._parts, choices)[mean.part])
         costs = zip(self._parts, mean.expression.children, strict=True)  # only the mean cost is of no one part
         by_part = {name: self.values(Mean(cost, None, False, name), choices).item() for name, cost in costs}
         return np.array([self._mean(by_part)])
-
-    def choices_of(self, name: str, choices: Array) -> Array:
-        """A part's own, from those of all rows end to end, which have as many steps as the longest."""
-        part = self._parts[name]
-        rows = choices[self._firsts[name] :][: len(part.source)]
-        steps = rows.reshape(len(rows), -1)[:, : size_of(part.choice.axes)]
-        return steps.reshape(-1, *shape_of(part.choice.axes))
 
     def _assignable(self, name: str) -> Assignable:
         return cast(Assignable, self._spaces[name])

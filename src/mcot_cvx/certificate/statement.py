@@ -23,7 +23,7 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import constant_rounding, constant_term, means_in
 from mcot_cvx.model.moments import Known, Mean, Moment
 from mcot_cvx.model.parameters import Formula, Parameter, Value, Values, read_value
-from mcot_cvx.model.parts import JointDeclaration, qualified
+from mcot_cvx.model.parts import JointDeclaration, of_part, qualified
 from mcot_cvx.model.tree import fold, rewritten, walk
 
 if TYPE_CHECKING:
@@ -74,17 +74,14 @@ class Statement:
         return cls(space_of, filled, parameters, epsilon, kl_budget, written, parts=parts)
 
     def _as_part(self, name: str) -> "Statement":
-        def leaf(node: Moment) -> Moment:
-            return Mean(node.expression, node.by, node.is_total, name) if isinstance(node, Mean) else node
-
         requirements = tuple(
-            replace(entry, sides=tuple(rewritten(side, leaf) for side in entry.sides))
+            replace(entry, sides=tuple(of_part(side, name) for side in entry.sides))
             for entry in self.declaration.requirements
         )
         return replace(self.restricted_to(requirements), part=name)
 
     def with_own_terms(self) -> "Statement":
-        """With the parts' own constraints and penalties taken from the parts again, and weighed by their shares here."""
+        """With the parts' own constraints and penalties taken from the parts again, and weighed here."""
         entries = {entry.name: entry for entry in self.declaration.requirements}
         for name, part in self.parts.items():
             share = self.shares[name]

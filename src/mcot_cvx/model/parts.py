@@ -67,8 +67,8 @@ class JoinedTable(Table):
 
     @property
     def axes(self) -> tuple[Index, ...]:
-        """Those of the first part that has steps."""
-        return next((table.axes for table in self.tables if table.axes), ())
+        """Those of the part that has the most steps."""
+        return max((table.axes for table in self.tables), key=shape_of)
 
     @cached_property
     def total_weight(self) -> float:
@@ -234,7 +234,7 @@ def _scaled(entry: Requirement, part: str, share: float) -> Requirement:
     function = entry.function
     if entry.kind == "penalty" and function is not None and share != 1:
         function = Template(partial(_times, share, function), shape_of(entry.indexes))
-    sides = tuple(rewritten(side, partial(_of_part, part)) for side in entry.sides)
+    sides = tuple(of_part(side, part) for side in entry.sides)
     return replace(entry, name=qualified(part, entry.name), sides=sides, function=function, price=share * entry.price)
 
 
@@ -242,8 +242,13 @@ def _times(share: float, function: Function, moment: "cp.Expression") -> object:
     return share * function(moment)  # type: ignore[operator]
 
 
-def _of_part(part: str, node: Moment) -> Moment:
-    return Mean(node.expression, node.by, node.is_total, part) if isinstance(node, Mean) else node
+def of_part(moment: Moment, part: str) -> Moment:
+    """The moment with each of its means over that part's rows."""
+
+    def leaf(node: Moment) -> Moment:
+        return Mean(node.expression, node.by, node.is_total, part) if isinstance(node, Mean) else node
+
+    return rewritten(moment, leaf)
 
 
 def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Moment:
@@ -265,8 +270,9 @@ def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Momen
     def placed(node: Moment) -> Moment:
         if not isinstance(node, Mean):
             return node
-        name = _only([name for name, part in stated.items() if _reads_only(part, node)], node, where)
-        return _of_part(name, stated[name].bind(node, where))
+        candidates = [name for name, part in stated.items() if _reads_only(part, node)]
+        name = node.part if node.part in candidates else _only(candidates, node, where)
+        return of_part(stated[name].bind(node, where), name)
 
     moment = fold(read_moment(given, where), shaped, is_leaf=lambda node: not isinstance(node, Pending))
     return rewritten(moment, placed)
