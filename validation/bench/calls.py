@@ -94,6 +94,10 @@ def _solve(example, solution, **options):
     return example.problem.solve(warm_start=False, **options)
 
 
+def _tightest_bound(example, solution):
+    return example.problem.tightest_bound(next(iter(example.problem.constraints)))
+
+
 CALLS = {
     "`solve`, conic": partial(_solve, method="conic"),
     "`solve`, gradient": partial(_solve, method="gradient"),
@@ -101,7 +105,7 @@ CALLS = {
     "`solve`, epsilon 0": lambda example, solution: example.problem.replace(epsilon=0).solve(warm_start=False),
     "`solve`, infeasible": _explain,
     "`assign`": lambda example, solution: example.problem.assign(),
-    "`tightest_bound`": lambda example, solution: example.problem.tightest_bound([*example.problem.constraints][0]),
+    "`tightest_bound`": _tightest_bound,
     "`verify`": lambda example, solution: mc.verify(example.problem, solution),
     "`sensitivity`": lambda example, solution: mc.sensitivity(solution, "share", example.moment),
     "`sweep` of five": lambda example, solution: mc.sweep(example.problem, "share", np.linspace(1.1, 1, 5)),

@@ -196,6 +196,20 @@ def replayed_day():
     yield within(work, mean, 1, f"slowest {duration(max(seconds))}")
 
 
+# The uniform example. Each ends by checking its value.
+_OUR_SCRIPT = (
+    "import numpy as np, mcot_cvx as mc; p = np.linspace(0, 1, 100); x, y = mc.Source({'p': p}), mc.Choice({'p': p}); "
+    "problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={'mean': mc.E(y.p) == 0.25}, epsilon=0.01); "
+    "assert abs(problem.solve().value - 0.0918939) < 1e-6"
+)
+_CVXPY_SCRIPT = (
+    "import numpy as np, cvxpy as cp; p = np.linspace(0, 1, 100); T = cp.Variable((100, 100)); "
+    "cost = cp.sum(cp.multiply((p[:, None] - p) ** 2, T) + 0.01 * cp.rel_entr(T, 0.01)); "
+    "problem = cp.Problem(cp.Minimize(cost), [cp.sum(T, axis=1) == 1, cp.sum(T @ p) == 25]); problem.solve(); "
+    "assert abs(problem.solution.opt_val / 100 - 0.0918939) < 1e-6"
+)
+
+
 def start_up():
     clock = "import time; started = time.perf_counter(); {}; print(time.perf_counter() - started)".format
     seconds = float(np.median([_python(clock("import mcot_cvx")) for _ in range(5)]))
@@ -207,6 +221,9 @@ def start_up():
         first, later = (_python(clock(solve), NUMBA_CACHE_DIR=cache) for _ in range(2))
     yield within("The very first solve, with compilation", first, 15)
     yield Line("The first solve of a later process, with imports", duration(later))
+    turns = [[_python(clock(script)) for script in (_OUR_SCRIPT, _CVXPY_SCRIPT)] for _ in range(4)]
+    ours, peer = np.min(turns, axis=0)
+    yield faster("A script that solves one 100 × 100 problem, with imports", ours, "plain CVXPY", peer, 1)
 
 
 CASES = [

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import multiprocessing
+import os
 import pkgutil
 import platform
 import time
@@ -11,8 +12,11 @@ from pathlib import Path
 
 from mcot_cvx.config import thread_count
 from validation import bench
-from validation.bench.timing import Line
+from validation.bench.timing import Line, blas_kernel, in_new_process
 from validation.findings import Skipped
+
+# Each could hold a peer's matrix products to a slower kernel or to fewer threads than the machine has.
+_BLAS_SETTINGS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS")
 
 
 def discover():
@@ -76,7 +80,6 @@ def run(cases, seconds, may_skip=False):
         table.append(text)
         print(text, flush=True)
 
-    show(f"{platform.machine()}, Python {platform.python_version()}\n")
     show("| Work | Ours | Peer | Threads: ours, peer | Result | Target |\n|---|---|---|---|---|---|")
     for name, case in cases.items():
         try:
@@ -108,10 +111,14 @@ def main():
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"no case named {', '.join(sorted(unknown))}")
     chosen = {name: cases[name] for name in arguments.cases or cases}
+    for name in _BLAS_SETTINGS:
+        os.environ.pop(name, None)
+    machine = f"{platform.machine()}, Python {platform.python_version()}, {in_new_process(blas_kernel)}\n"
+    print(machine)
     table, failed = run(chosen, arguments.timeout, arguments.allow_skips)
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     draft = arguments.out.with_suffix(".draft")
-    draft.write_text(table, encoding="utf-8")
+    draft.write_text(f"{machine}\n{table}", encoding="utf-8")
     draft.replace(arguments.out)
     print(f"\nWrote {arguments.out} after {time.monotonic() - started:.0f} s. Failed: {', '.join(failed) or 'none'}.")
     return 1 if failed else 0
