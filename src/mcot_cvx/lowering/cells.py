@@ -49,6 +49,12 @@ class Cells:
         row = int(np.searchsorted(self.starts, cell, side="right")) - 1
         return row, int(cell % self.choices if self.columns is None else self.columns[cell])
 
+    def places(self, cells: Array) -> tuple[Array, Array]:
+        """The row and the choice of each of some cells."""
+        if self.columns is None:
+            return np.divmod(cells, self.choices)
+        return np.searchsorted(self.starts, cells, side="right") - 1, self.columns[cells]
+
     def from_rows(self, values: Array, axis: int = 0) -> Array:
         return np.repeat(values, self.counts, axis=axis)
 

@@ -68,6 +68,9 @@ class Network(ABC):
     def log_reference(self) -> Array:
         """Per arc, the log of `q`. The divergence of a policy is `flow @ (log(policy) - log_reference())`."""
 
+    def log_reference_at(self, arcs: Array) -> Array:
+        return self.log_reference()[arcs]
+
     @abstractmethod
     def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """`thin` and `basis`, whose product is arcs × centred features. Not kept, so keep it if you need it again."""

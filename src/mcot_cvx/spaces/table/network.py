@@ -28,6 +28,12 @@ class TableNetwork(ChunkNetwork):
     def log_reference(self) -> Array:
         return self._chunk.log_reference()
 
+    def log_reference_at(self, arcs: Array) -> Array:
+        chunk = self._chunk
+        rows, choices = self.fans.places(arcs)
+        logs = chunk.choice_log_weight[choices] - chunk.row_log_norm[rows]
+        return logs if chunk.cell_log_weight is None else logs + chunk.cell_log_weight[arcs]
+
     def factors(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         return self._chunk.factors()
 
