@@ -22,6 +22,7 @@ from mcot_cvx.model.data import (
     Array,
     Data,
     Foreign,
+    ListedValues,
     SparseValues,
     as_numbers,
     as_values,
@@ -56,6 +57,13 @@ def elementwise(ufunc: np.ufunc, *values: object) -> "Expr":
 
 class Deferred(Symbol):
     """Numbers that are read at each solve: a Parameter, or arithmetic on some."""
+
+
+class StandsForExpression:
+    """Not a node, since its attributes are the user's, but it may be written wherever one may."""
+
+    def __expression__(self) -> "Expr":
+        raise NotImplementedError
 
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[["Expr", object], "Expr"]:
@@ -309,7 +317,7 @@ class Expr(Symbol):
         return OPERATIONS[np.isin](self, values)
 
 
-Operand: TypeAlias = Expr | Deferred | Data
+Operand: TypeAlias = Expr | StandsForExpression | Deferred | Data
 
 
 class Index(Expr):
@@ -500,21 +508,52 @@ class Placeholder(Expr):
 class Matrix(Expr):
     """Ready values, shaped rows × choices × indexes."""
 
-    values: Array | SparseValues
+    values: Array | ListedValues
 
     def __init__(
         self,
-        values: Array | SparseValues,
+        values: Array | ListedValues,
         source: Table,
         choice: Table,
         indexes: Sequence[Index],
         value_type: ValueType,
+        identity: object = None,
     ) -> None:
-        super().__init__((), uuid4(), indexes=tuple(indexes), source=source, choice=choice, values=values)
+        super().__init__((), identity or uuid4(), indexes=tuple(indexes), source=source, choice=choice, values=values)
         self._set(is_finite=False, value_type=value_type, precision=value_type.precision)
 
     def text(self, *parts: Text) -> Text:
         return Text("matrix[x, y]")
+
+
+class Listed(Matrix):
+    """The condition that some `Pairs` list a cell."""
+
+    values: SparseValues
+    source: Table
+    choice: Table
+
+    def __init__(self, values: SparseValues, source: Table, choice: Table) -> None:
+        super().__init__(values, source, choice, (), ValueType(BOOL, BOOL))
+        self._set(is_finite=True)
+
+    def text(self, *parts: Text) -> Text:
+        return Text("pairs")
+
+
+class PairColumn(Matrix):
+    """A column of some `Pairs`, whose lines are in the order of the cells. It is missing on the other cells."""
+
+    listed: Listed
+    column: ColumnLeaf
+
+    def __init__(self, listed: Listed, column: ColumnLeaf) -> None:
+        values = ListedValues(listed.values.entries, column.read(column.table), None if column.is_label else np.nan)
+        super().__init__(values, listed.source, listed.choice, column.indexes, column.value_type, column.key)
+        self._set(listed=listed, column=column)
+
+    def text(self, *parts: Text) -> Text:
+        return self.column.text()
 
 
 class Ufunc(Expr):
@@ -654,6 +693,8 @@ def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
         return Constant(np.array(value, dtype=float), (), ValueType(dtype, dtype), scalar=value)
     if isinstance(value, Deferred):
         return Placeholder(value, beside, is_operand=True)
+    if isinstance(value, StandsForExpression):
+        return value.__expression__()
     if is_moment(value):
         raise ModelError(f"`{value}` cannot stand inside an expression: moments belong in constraints and penalties.")
     if isinstance(value, list | tuple) and any(isinstance(entry, Node) for entry in value):

@@ -29,6 +29,7 @@ from mcot_cvx.model.expressions import (
     Deferred,
     Expr,
     Index,
+    PairColumn,
     Take,
     Ufunc,
     Where,
@@ -242,9 +243,10 @@ def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
         return ufunc_node(ufunc, [_ranked(left, right), _ranked(right, left)])
     _require_comparable(left, right, is_order)
     _require_comparable(right, left, is_order)
-    if isinstance(left, Column) and _is_scalar(right) and _needs_own_type(left):
+    column = _column_of(left)
+    if column is not None and _is_scalar(right) and _needs_own_type(column):
         shown = ufunc_text(ufunc.__name__, left.text(), right.text())
-        return _left_to_pandas(left, _OPERATORS[ufunc], right.scalar, shown)
+        return _in_place_of(left, _left_to_pandas(column, _OPERATORS[ufunc], right.scalar, shown))
     if left.value_type.is_whole and right.value_type.is_whole:
         return ufunc_node(ufunc, [with_exact_integers(left), with_exact_integers(right)])
     if left.value_type.is_narrow and _is_python_number(right):
@@ -252,7 +254,18 @@ def compare(ufunc: np.ufunc, left: Expr, right: Expr) -> Expr:
     return ufunc_node(ufunc, [left, right])
 
 
-def _left_to_pandas(column: Column, test: Callable[..., object], operand: object, shown: Text) -> Expr:
+def _column_of(leaf: Expr) -> Column | None:
+    """The column, of a Source, a Choice or Pairs, that the expression is."""
+    column = leaf.column if isinstance(leaf, PairColumn) else leaf
+    return column if isinstance(column, Column) else None
+
+
+def _in_place_of(leaf: Expr, converted: Converted) -> Expr:
+    """What stands for a conversion of the leaf's column."""
+    return PairColumn(leaf.listed, converted) if isinstance(leaf, PairColumn) else converted
+
+
+def _left_to_pandas(column: Column, test: Callable[..., object], operand: object, shown: Text) -> Converted:
     """`test(column, operand)`, made on the column as it came each time that it is read."""
     convert = partial(dtypes.tested, test, operand, shown.text)
     raw, values = column.table.specimen.levels(column.name)
@@ -288,8 +301,9 @@ def _with_leaf(operand: Expr, leaf: Expr) -> Expr:
 
 def _examples(operand: Expr) -> list[object]:
     leaf = _leaf_of(operand)
-    if isinstance(leaf, Column):
-        return leaf.table.specimen.examples(leaf.name)
+    column = _column_of(leaf)
+    if column is not None:
+        return column.table.specimen.examples(column.name)
     return dtypes.examples_of(leaf.values) if isinstance(leaf, Index | Constant) else [0.0]
 
 
@@ -312,28 +326,32 @@ def _ranked(side: Expr, other: Expr) -> Expr:
     types = [each.value_type.stored for each in (side, other)]
     first = next(each for each in types if isinstance(each, pd.CategoricalDtype))
     leaf = _leaf_of(side)
+    column = _column_of(leaf)
     fits = side.is_known
     if side.value_type.is_categorical:
         fits = side.value_type.stored == first
-    if not (first.ordered and fits and isinstance(leaf, Column | Index | Constant)):
+    if not (first.ordered and fits and (column is not None or isinstance(leaf, Index | Constant))):
         raise ModelError(
             f"`{side}` and `{other}` have no common order. Categories can be ordered only against their own values "
             "or the same categories, and only if made with ordered=True. Compare them with ==, or use .astype()."
         )
     convert = partial(dtypes.ranks, first.categories, str(side))
-    if not isinstance(leaf, Column):
+    if column is None:
+        assert isinstance(leaf, Index | Constant)
         given = leaf.exact.astype(leaf.value_type.dtype) if leaf.is_finite else leaf.exact
         return _with_leaf(side, Constant(convert(given, leaf.values), leaf.indexes))
-    node = Converted(leaf, convert, INTEGER, leaf.text(), first.categories.tolist())
-    node.read(leaf.table.specimen)
-    return _with_leaf(side, node)
+    node = Converted(column, convert, INTEGER, column.text(), first.categories.tolist())
+    node.read(column.table.specimen)
+    return _with_leaf(side, _in_place_of(leaf, node))
 
 
 def with_exact_integers(operand: Expr) -> Expr:
     """A column, an index or a constant that holds long integers, as Python's. Anything else as it is."""
     leaf = _leaf_of(operand)
-    if operand.value_type.is_long and isinstance(leaf, Column):
-        return _with_leaf(operand, Converted(leaf, dtypes.integers, LABEL, leaf.text(), "integers"))
+    column = _column_of(leaf)
+    if operand.value_type.is_long and column is not None:
+        integers = Converted(column, dtypes.integers, LABEL, column.text(), "integers")
+        return _with_leaf(operand, _in_place_of(leaf, integers))
     if operand.value_type.is_long and isinstance(leaf, Index | Constant):
         return _with_leaf(operand, Constant(leaf.exact, leaf.indexes))
     return operand
@@ -353,7 +371,7 @@ def _require_comparable(side: Expr, other: Expr, is_order: bool) -> None:
             f"`{side}` is {side.value_type.stored} and `{other}` is {other.value_type.dtype}, which pandas and NumPy "
             "compare in different ways. Give both one type."
         )
-    if not isinstance(_leaf_of(side), Column | Index | Constant):
+    if not isinstance(_leaf_of(side), Column | PairColumn | Index | Constant):
         _require_exact_in_float64(side, "a comparison")
     if side.value_type.is_narrow and not side.is_known and not is_order:
         _require_representable(side, other)
@@ -369,7 +387,7 @@ def _require_like_labels(side: Expr, other: Expr, is_order: bool) -> None:
             f"`{side}` and `{other}` can never be {'ordered' if is_order else 'equal'}: one holds values such as "
             f"{listing(ours)}, and the other {held}. Give both one type, and times a zone on both sides or none."
         )
-    if isinstance(other, Column) and dtypes.misses_times(side.value_type.stored, other.value_type.stored):
+    if _column_of(other) is not None and dtypes.misses_times(side.value_type.stored, other.value_type.stored):
         raise ModelError(
             f"In pandas `{side}` is never equal to `{other}`, because its categories are not of the type "
             f"{other.value_type.stored}. Give both one type."
@@ -404,9 +422,10 @@ def _isin(operand: Expr, values: Foreign) -> Expr:
         candidates = constant(pd.Series(data, dtype=object).to_numpy(), [Index("isin", range(len(data)))], "isin()")
         _require_comparable(operand, candidates, is_order=False)
         _require_comparable(candidates, operand, is_order=False)
-    if data and not symbols and isinstance(operand, Column):
-        shown = operand.text().followed_by(f".isin([{listing(data)}])")
-        return _left_to_pandas(operand, dtypes.is_among, data, shown)
+    column = _column_of(operand)
+    if data and not symbols and column is not None:
+        shown = column.text().followed_by(f".isin([{listing(data)}])")
+        return _in_place_of(operand, _left_to_pandas(column, dtypes.is_among, data, shown))
     found = operand != operand  # false, or missing where the operand is
     for value in data + symbols:
         found = found | (operand == value)

@@ -1,4 +1,4 @@
-"""The data behind a Source or a Choice."""
+"""The data behind a Source, a Choice or Pairs."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -26,6 +26,15 @@ from mcot_cvx.model.data import (
 )
 from mcot_cvx.model.dtypes import ValueType, as_integers, can_be_equal, examples_of, type_of
 
+<<<<<<< ours
+=======
+RawColumn: TypeAlias = Array | pd.api.extensions.ExtensionArray  # in the type that it came in
+Letter: TypeAlias = Literal["x", "y", "pairs"]  # what a table is called in formulas
+
+_KINDS = {"x": "Source", "y": "Choice", "pairs": "table of pairs"}
+_NOUNS = {"x": "row", "y": "choice", "pairs": "line"}
+
+>>>>>>> theirs
 
 class ColumnError(ModelError, AttributeError):
     """No such column, or no such method of one. It is an AttributeError so that `hasattr` and notebooks work."""
@@ -41,7 +50,7 @@ class Table:
     space: ClassVar[str] = "table"  # see `spaces.kinds`
     has_rows: ClassVar[bool] = True
 
-    symbol: Literal["x", "y"]
+    symbol: Letter
     columns: Mapping[Hashable, RawColumn]
     labels: pd.Index
     weights: Array
@@ -59,7 +68,7 @@ class Table:
 
     @property
     def kind(self) -> str:
-        return "Source" if self.symbol == "x" else "Choice"
+        return _KINDS[self.symbol]
 
     @property
     def axes(self) -> tuple[Any, ...]:
@@ -239,7 +248,7 @@ class Table:
     def describe(self, row: int) -> str:
         """One row, as an error message names it."""
         shown = [f"{name}={plain(column[row])!r}" for name, column in self.columns.items() if column.ndim == 1][:6]
-        noun = "row" if self.symbol == "x" else "choice"
+        noun = _NOUNS[self.symbol]
         return f"{noun} {plain(self.labels[row])!r}" + (f" ({', '.join(shown)})" if shown else "")
 
 
@@ -247,9 +256,9 @@ def _is_float64(column: RawColumn) -> bool:
     return type(column) is np.ndarray and column.dtype == np.float64
 
 
-def read_table(symbol: Literal["x", "y"], data: object, weights: object = None, kind: str | None = None) -> Table:
+def read_table(symbol: Letter, data: object, weights: object = None, kind: str | None = None) -> Table:
     """Copy and check a DataFrame or a mapping of arrays."""
-    kind = kind or ("Source" if symbol == "x" else "Choice")
+    kind = kind or _KINDS[symbol]
     if isinstance(data, pd.DataFrame):
         if not data.columns.is_unique:
             raise ModelError(f"The {kind} has two columns named {data.columns[data.columns.duplicated()][0]!r}.")
