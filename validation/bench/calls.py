@@ -23,7 +23,7 @@ from validation.bench.timing import Line, duration, once
 
 SEED = int(os.environ.get("MCOT_CVX_SEED") or date.today().toordinal())
 _PATIENCE = 6  # seconds for one call
-_QUICK = 0.3  # seconds under which a call is timed again, since its first run may have loaded something
+_RUNS = 2  # the first may load or compile something
 
 
 class Example(NamedTuple):
@@ -137,7 +137,7 @@ def _patience():
 def _seconds(call, prepare):
     """The best time of `call(*prepare())`, and a remark. Each run has a new problem, so nothing is remembered."""
     times = []
-    while len(times) < 3 and min(times, default=0) < _QUICK:
+    for _ in range(_RUNS):
         arguments = prepare()
         try:
             with _patience():
