@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeAlias
 from uuid import uuid4
 
 import numpy as np
@@ -26,15 +26,11 @@ from mcot_cvx.model.data import (
 )
 from mcot_cvx.model.dtypes import ValueType, as_integers, can_be_equal, examples_of, type_of
 
-<<<<<<< ours
-=======
-RawColumn: TypeAlias = Array | pd.api.extensions.ExtensionArray  # in the type that it came in
 Letter: TypeAlias = Literal["x", "y", "pairs"]  # what a table is called in formulas
 
 _KINDS = {"x": "Source", "y": "Choice", "pairs": "table of pairs"}
 _NOUNS = {"x": "row", "y": "choice", "pairs": "line"}
 
->>>>>>> theirs
 
 class ColumnError(ModelError, AttributeError):
     """No such column, or no such method of one. It is an AttributeError so that `hasattr` and notebooks work."""
