@@ -3,6 +3,7 @@
 | Problem                                                | Steps                     |
 |--------------------------------------------------------|---------------------------|
 | One large marginal                                     | Sinkhorn's, then products |
+| Several marginals of one row                           | Raking, then as below     |
 | The Hessian is small, in itself or beside the plan     | Dense, or blocks if `by=` |
 | A larger Hessian, on a table                           | Products                  |
 | A larger Hessian, on a space that cannot keep its plan | Quasi-Newton              |
@@ -98,6 +99,17 @@ class Strategy:
         if following is not structure:
             structure.close()
         return following
+
+    def suits_raking(self) -> bool:
+        """Whether one row has many choices, and each constraint row is a hard limit on one member of a marginal."""
+        objective = self._objective
+        if self._cells <= FEW_CELLS or len(objective.limits.program.declaration.source) > 1 or not objective.size:
+            return False
+        if objective.convex is not None or objective.terms.is_soft.any():
+            return False
+        if len(self._chunks) > 1 or self._sparsity is None or not self._sparsity.is_raking:
+            return False
+        return bool((np.diff(objective.matrix.indptr) == 1).all())
 
     def suits_sinkhorn(self) -> bool:
         """Whether each row is on one member of one marginal, and no two that can move are on the same."""

@@ -70,6 +70,7 @@ class Sparsity(NamedTuple):
 
     entries: float  # about how many features are not zero on a cell
     is_marginal: bool  # whether the features are the members of one marginal
+    is_raking: bool = False  # whether they are those of several, on one row
 
 
 class Gibbs(ABC):
@@ -110,6 +111,10 @@ class Gibbs(ABC):
 
     def root_sums(self) -> Sums:
         """With a tuple of matrices `R` whose `R'R` add up to the covariance, found without squaring the features."""
+        raise NotImplementedError
+
+    def fitted(self, least: Array, most: Array, goal: float) -> Array:
+        """For raking: the logits of the features at which their means are about within these limits."""
         raise NotImplementedError
 
     def keep(self, spare: "KeptPlan | None") -> tuple[Sums, "KeptPlan"]:

@@ -2,14 +2,14 @@
 
 Such rows have one kernel, and such choices share their mass in proportion to their weights. So a table with one of each
 kind, which carries the weight of them all, has the same dual function: a million respondents raked to six margins are
-a few thousand cells of a cross-tabulation. The features are numbered and centred alike, so the multipliers of the merged
-problem give the plan of the declared one.
+a few thousand cells of a cross-tabulation. The features are numbered and centred alike, so the multipliers of the
+merged problem give the plan of the declared one.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,8 @@ import pandas as pd
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.cost_scales import CostSizes
-from mcot_cvx.lowering.population import LocalPopulation
-from mcot_cvx.lowering.program import Limits, Program, program_from
+from mcot_cvx.lowering.population import LocalPopulation, Population
+from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.coding import row_of_each
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -27,6 +27,9 @@ from mcot_cvx.model.expressions import COMPARISONS, Column, ColumnLeaf, Expr, Ma
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
+from mcot_cvx.runtime import Total
+
+T = TypeVar("T")
 
 _LEAST_ROWS = 10_000  # with fewer, looking for repeats would be felt in a solve that has none
 _MOST_KINDS = 1 / 2  # of the rows: with more, merging saves less than it costs
@@ -51,32 +54,53 @@ class MergedProgram(Program):
     """A program whose figures are those of the merged problem. Its own cells are lowered only if they are asked for."""
 
     merged: Program
-    _declaration: Declaration
-    _recipe_for: Callable[[Declaration], Recipe]
+    population: "_Deferred"
 
     def __init__(
         self, merged: Program, declaration: Declaration, cells: int, recipe_for: Callable[[Declaration], Recipe]
     ) -> None:
-        shared = {name: value for name, value in vars(merged).items() if name not in ("recipe", "population")}
-        vars(self).update(shared, summary=replace(merged.summary, cells=cells))
-        vars(self).update(merged=merged, _declaration=declaration, _recipe_for=recipe_for)
+        population = _Deferred(declaration, recipe_for)
+        own = {field.name: getattr(merged, field.name) for field in fields(merged) if field.name != "recipe"}
+        own.update(merged=merged, population=population, summary=replace(merged.summary, cells=cells), shared={})
+        vars(self).update(own)
 
     @property
     def declaration(self) -> Declaration:
-        return self._declaration
+        return self.population.declaration
 
-    @cached_property
+    @property
     def recipe(self) -> Recipe:  # type: ignore[override]
-        return self._recipe_for(self._declaration)
-
-    @cached_property
-    def population(self) -> LocalPopulation:  # type: ignore[override]
-        source = self._declaration.source
-        return LocalPopulation(self.recipe, source, source.total_weight)
+        return self.population.recipe
 
     @cached_property
     def costs(self) -> CostSizes:
         return self.merged.costs
+
+
+class _Deferred(Population):
+    """The declared rows, whose recipe and chunks are made on first use."""
+
+    def __init__(self, declaration: Declaration, recipe_for: Callable[[Declaration], Recipe]) -> None:
+        self.declaration = declaration
+        self._recipe_for = recipe_for
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        return self._recipe_for(self.declaration)
+
+    @cached_property
+    def _chunks(self) -> LocalPopulation:
+        source = self.declaration.source
+        return LocalPopulation(self.recipe, source, source.total_weight)
+
+    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
+        return self._chunks.map(function, *arguments)
+
+    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
+        return self._chunks.sum(function, *arguments)
+
+    def thinned(self, rows: int) -> Population | None:
+        return self._chunks.thinned(rows)
 
 
 def merged_limits(limits: Limits) -> Limits:
@@ -85,7 +109,9 @@ def merged_limits(limits: Limits) -> Limits:
     return replace(limits, program=program.merged) if isinstance(program, MergedProgram) else limits
 
 
-def merged_program(declaration: Declaration, recipe_for: Callable[[Declaration], Recipe]) -> MergedProgram | None:
+def merged_program(
+    declaration: Declaration, lower: Callable[[Declaration], Program], recipe_for: Callable[[Declaration], Recipe]
+) -> MergedProgram | None:
     """None unless one of the tables shrinks to half or less."""
     source = declaration.source
     choice = declaration.choice
@@ -104,7 +130,9 @@ def merged_program(declaration: Declaration, recipe_for: Callable[[Declaration],
     choices = _merged(choice, columns, readings, len(source))
     if rows.table is source and choices.table is choice:
         return None
-    merged = program_from(recipe_for(replace(declaration, source=rows.table, choice=choices.table)))
+    merged = lower(replace(declaration, source=rows.table, choice=choices.table))
+    if not isinstance(merged.population, LocalPopulation):  # a product grid, which has no need of merging
+        return None
     cells = merged.population.sum(_declared_cells, rows.members, choices.members)
     return MergedProgram(merged, declaration, int(cells), recipe_for)
 

@@ -9,19 +9,21 @@
 | A feature                   | Everything                                                              |
 
 A cost that is +inf on other cells than before counts as a change in `allowed`. A recipe with no `Recipe.revised`
-is made afresh for all but a bound. No program is ever changed, so an earlier `Solution` keeps its meaning.
+is made afresh for all but a bound, and so is a program with merged rows or choices. No program is ever changed, so an
+earlier `Solution` keeps its meaning.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from mcot_cvx.lowering.merging import MergedProgram, merged_program
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.parameters import Values, filled, is_equal, parameters_inside
 from mcot_cvx.model.templates import Template
-from mcot_cvx.spaces.kinds import lower, program_for
+from mcot_cvx.spaces.kinds import lower, program_for, recipe_for
 
 
 class Readers:
@@ -57,7 +59,7 @@ class Lowered:
 
     @classmethod
     def of(cls, declaration: Declaration, values: Values) -> "Lowered":
-        return cls(Readers(declaration), values, lower(declaration.with_values(values)))
+        return cls(Readers(declaration), values, _lower(declaration.with_values(values)))
 
     def at(self, values: Values) -> "Lowered":
         """Itself, if no Parameter has changed outside the bounds."""
@@ -71,20 +73,24 @@ class Lowered:
         readers = self.readers
         declared = readers.declaration
         program = self.program
-        if changed & readers.features:
-            return lower(declared.with_values(values))
+        if changed & readers.features or isinstance(program, MergedProgram):
+            return _lower(declared.with_values(values))
         if changed & readers.functions or changed & readers.support:
             declaration = declared.with_values(values)
         else:
             declaration = replace(program.declaration, cost=filled(declared.cost, values))
         recipe = program.recipe.revised(declaration)
         if recipe is None:
-            return lower(declaration)
+            return _lower(declaration)
         if changed & readers.support:
             return program_for(recipe)
         if changed & readers.cost:
             return program.with_cost_of(recipe) or program_for(recipe)
         return replace(program, recipe=recipe).sharing(program.shared)
+
+
+def _lower(declaration: Declaration) -> Program:
+    return merged_program(declaration, lower, recipe_for) or lower(declaration)
 
 
 def _names_in(*expressions: Expr | None) -> set[str]:

@@ -16,7 +16,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels
 from mcot_cvx.spaces.table.dual.kept import ChoicePlan, KeptKernel, counts_by_probability
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
-from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, TallOperator
+from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, MarginalsOperator, TallOperator
 
 _NOTHING = np.empty(0)
 _NOT_KEPT = np.empty(0, np.float32)
@@ -51,7 +51,14 @@ class TableGibbs(Gibbs):
     def sparsity(self) -> Sparsity:
         operators = self.chunk.operators
         is_marginal = len(operators) == 1 and isinstance(operators[0], MarginalOperator)
-        return Sparsity(sum(operator.entries for operator in operators), is_marginal)
+        is_raking = len(operators) == self.chunk.cells.rows == 1 and isinstance(operators[0], MarginalsOperator)
+        return Sparsity(sum(operator.entries for operator in operators), is_marginal, is_raking)
+
+    def fitted(self, least: Array, most: Array, goal: float) -> Array:
+        (operator,) = self.chunk.operators
+        assert isinstance(operator, MarginalsOperator)
+        mass = self._normalise(np.ones(1), False).marginal
+        return operator.fitted(mass, self.tilt.coefficients / -self.tilt.epsilon, least, most, goal)
 
     def local_sums(self) -> Sums:
         if not self.chunk.layout.groups:

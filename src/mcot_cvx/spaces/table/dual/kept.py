@@ -12,7 +12,7 @@ from mcot_cvx.lowering.scattered import Scattered, Span
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
-from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator
+from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, MarginalsOperator
 
 _SAMPLE = 4000  # cells
 _SPREAD = np.sort(np.random.default_rng(0).random(_SAMPLE))  # where they are
@@ -92,7 +92,7 @@ class ChoicePlan(KeptKernel):
     def variances(self, chunk: TableChunk) -> Scattered:
         parts = []
         for operator, span in _choice_blocks(chunk):
-            if isinstance(operator, MarginalOperator):
+            if isinstance(operator, MarginalOperator | MarginalsOperator):
                 variances = operator.choice_means(self._marginal - self._squares)
             else:
                 pooled = operator.choice_means(self._marginal) ** 2 / max(self._marginal.sum(), 1e-300)

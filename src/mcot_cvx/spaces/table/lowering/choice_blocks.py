@@ -4,6 +4,7 @@ A feature may be missing at a choice that no row is allowed. So each block notes
 value in their place. A chunk then checks that it uses none of them.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -109,6 +110,21 @@ class MarginalBlock(ChoiceBlock):
     def _on_choices(self, choice: Table, no_cells: Cells) -> OnChoices:
         code, is_bad = _code_of(self.terms[0], choice)
         return OnChoices(operators.MarginalOperator(no_cells, code, self.size), np.zeros(self.size), [is_bad])
+
+
+class MarginalsBlock(ChoiceBlock):
+    """Several such terms."""
+
+    def _on_choices(self, choice: Table, no_cells: Cells) -> OnChoices:
+        edges = np.cumsum([0, *(size_of(term.indexes) for term in self.terms)])
+        codes = np.empty((len(self.terms), len(choice)), np.uint16 if self.size < 1 << 16 else np.uint32)
+        not_finite = []
+        for number, term in enumerate(self.terms):
+            members, is_missing, levels = _members_by_level(term, choice)
+            features = np.where(members < 0, self.size, members + edges[number]).astype(codes.dtype)
+            codes[number] = _by_choice(features, levels)
+            not_finite.append(_by_choice(is_missing, levels) if is_missing.any() else np.zeros(0, dtype=bool))
+        return OnChoices(operators.MarginalsOperator(no_cells, codes, edges), np.zeros(self.size), not_finite)
 
 
 class ThresholdBlock(ChoiceBlock):
@@ -249,8 +265,29 @@ def _finite(expression: Expr, indexes: Sequence[Index], choice: Table) -> tuple[
 
 def _code_of(term: FeatureTerm, choice: Table) -> tuple[Array, Array]:
     """The member that each choice picks, and whether what should pick it is missing."""
-    picked = [_lines_of(selector.value, (), choice)[:, 0] for selector in term.selectors]
-    return member_numbers(term.selectors, picked), np.asarray(np.any([pd.isna(v) for v in picked], axis=0))
+    members, is_missing, levels = _members_by_level(term, choice)
+    return _by_choice(members, levels), _by_choice(is_missing, levels)
+
+
+def _members_by_level(term: FeatureTerm, choice: Table) -> tuple[Array, Array, Array | None]:
+    """The same for each level of the coded columns that pick, and each choice's level. None if it is by choice."""
+    names = [selector.value.name for selector in term.selectors if isinstance(selector.value, Column)]
+    columns = [coded for coded in map(choice.coded, names) if coded is not None]
+    counts = [len(column.levels) for column in columns]
+    levels = None
+    if len(columns) == len(term.selectors) and math.prod(counts) <= len(choice):
+        places = np.unravel_index(np.arange(math.prod(counts)), counts)
+        picked = [choice.levels(name)[1][place] for name, place in zip(names, places, strict=True)]
+        levels = columns[0].codes
+        for column in columns[1:]:
+            levels = levels.astype(np.intp) * len(column.levels) + column.codes
+    else:
+        picked = [_lines_of(selector.value, (), choice)[:, 0] for selector in term.selectors]
+    return member_numbers(term.selectors, picked), np.asarray(np.any([pd.isna(v) for v in picked], axis=0)), levels
+
+
+def _by_choice(values: Array, levels: Array | None) -> Array:
+    return values if levels is None else values.take(levels, mode="clip")  # clipping is the fastest mode
 
 
 def _matrix_of(term: FeatureTerm, choice: Table, is_dense: bool) -> tuple[Matrix, Array, Array]:

@@ -25,7 +25,13 @@ from mcot_cvx.spaces.table.lowering.blocks import (
     WindowBlock,
     member_numbers,
 )
-from mcot_cvx.spaces.table.lowering.choice_blocks import MarginalBlock, MatrixBlock, ProductBlock, ThresholdBlock
+from mcot_cvx.spaces.table.lowering.choice_blocks import (
+    MarginalBlock,
+    MarginalsBlock,
+    MatrixBlock,
+    ProductBlock,
+    ThresholdBlock,
+)
 from mcot_cvx.spaces.table.lowering.chunk import FeatureLayout
 from mcot_cvx.spaces.table.lowering.families import with_families
 from mcot_cvx.spaces.table.lowering.operators import GroupedOperator, Operator
@@ -33,12 +39,14 @@ from mcot_cvx.spaces.table.lowering.running import RunningBlock, RunningMean, wi
 from mcot_cvx.spaces.table.lowering.terms import FeatureTerm, Key, as_threshold, terms_of
 
 _OWN_BLOCK = 32  # members from which a family of the choice repays an operator of its own
+_MANY_CHOICES = 1000  # from which several marginals of any size repay one together
 
 # For each kind of term: its block, and whether all terms of the kind share one.
 _BLOCKS: dict[str, tuple[Callable[[list[FeatureTerm]], FeatureBlock], bool]] = {
     "choice": (MatrixBlock, True),
     "large choice": (MatrixBlock, False),
     "marginal": (MarginalBlock, False),
+    "marginals": (MarginalsBlock, True),
     "threshold": (ThresholdBlock, False),
     "product": (ProductBlock, True),
     "general": (GeneralBlock, True),
@@ -197,8 +205,10 @@ def _largest_grouping(terms: Sequence[FeatureTerm]) -> bytes:
 
 def _blocks_of(terms: Sequence[FeatureTerm]) -> list[FeatureBlock]:
     by_kind: dict[str, list[FeatureTerm]] = {kind: [] for kind in _BLOCKS}
+    marginals = {term.key for term in terms if _is_long_marginal(term)}
     for term in terms:
-        by_kind[_kind_of(term)].append(term)
+        kind = "marginals" if len(marginals) > 1 and term.key in marginals else _kind_of(term)
+        by_kind[kind].append(term)
     blocks: list[FeatureBlock] = []
     for kind, (make, is_merged) in _BLOCKS.items():
         if not is_merged:
@@ -206,6 +216,14 @@ def _blocks_of(terms: Sequence[FeatureTerm]) -> list[FeatureBlock]:
         elif by_kind[kind]:
             blocks.append(make(by_kind[kind]))
     return blocks
+
+
+def _is_long_marginal(term: FeatureTerm) -> bool:
+    """It goes by the declared table, so that a part of that table has the same features."""
+    if term.kind != "choice" or term.running is not None or term.factors or not term.selectors:
+        return False
+    choice = term.selectors[0].value.choice
+    return choice is not None and choice.has_rows and len(choice) >= _MANY_CHOICES
 
 
 def _kind_of(term: FeatureTerm) -> str:

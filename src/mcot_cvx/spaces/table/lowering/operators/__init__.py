@@ -15,6 +15,7 @@ from mcot_cvx.spaces.table.lowering.operators.choice import (
 )
 from mcot_cvx.spaces.table.lowering.operators.covariance import cross_covariance, joint_covariance, paired_blocks
 from mcot_cvx.spaces.table.lowering.operators.grouped import FeatureGroups, GroupedOperator, OneHotOperator
+from mcot_cvx.spaces.table.lowering.operators.marginals import MarginalsOperator
 from mcot_cvx.spaces.table.lowering.operators.matrices import dense, one_per_cell
 from mcot_cvx.spaces.table.lowering.operators.tall import TallOperator
 from mcot_cvx.spaces.table.lowering.operators.windows import WindowOperator
@@ -25,6 +26,7 @@ __all__ = [
     "GeneralOperator",
     "GroupedOperator",
     "MarginalOperator",
+    "MarginalsOperator",
     "MatrixOperator",
     "OneHotOperator",
     "Operator",

@@ -88,12 +88,17 @@ class TallOperator(MatrixOperator):
         return result + np.diag(_SINGLE_ROUNDING * np.diag(result))
 
     def _shares(self) -> list[slice]:
-        return _cut(slice(0, len(self.values)), -(-len(self.values) // thread_count()))
+        return shares_of(len(self.values))
 
     def _sum(self, function: Callable[[slice], Array]) -> Array:
         """The sum of `function` over bands of choices."""
         step = max(_BAND // self.size, _LEAST_BAND, self.size)
         return reduce(iadd, parallel_map(lambda share: reduce(iadd, map(function, _cut(share, step))), self._shares()))
+
+
+def shares_of(choices: int) -> list[slice]:
+    """A run of the choices for each thread."""
+    return _cut(slice(0, choices), -(-choices // thread_count()))
 
 
 def _cut(span: slice, step: int) -> list[slice]:

@@ -1,0 +1,142 @@
+"""Several marginals of the choice at once, as in raking: one look-up for each marginal and choice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mcot_cvx.model.data import Array
+from mcot_cvx.runtime import kernel, parallel_map
+from mcot_cvx.spaces.table.lowering.operators.choice import ChoiceOperator
+from mcot_cvx.spaces.table.lowering.operators.tall import shares_of
+
+_WORTH_THREADS = 200_000  # choices
+_MOST_SWEEPS = 50
+_LEAST_GAIN = 1.3  # of a sweep, on the largest relative miss. Newton's method is the faster where it is less
+_MOST_LOG_FACTOR = 30.0  # by which one fitting may scale a member, such as one that is to be empty
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalsOperator(ChoiceOperator):
+    """On choice `j` the features numbered `codes[:, j]` are 1, and the others are 0. The code `size` picks none."""
+
+    codes: Array  # marginals × choices
+    edges: Array  # each marginal's first feature, and the number of features
+
+    @property
+    def size(self) -> int:
+        return int(self.edges[-1])
+
+    @property
+    def entries(self) -> float:
+        return len(self.codes)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return self.lines(slice(None))
+
+    def lines(self, choices: Array | slice) -> sparse.csr_array:
+        codes = self.codes[:, choices].T
+        is_picked = codes < self.size
+        starts = np.concatenate([[0], np.cumsum(is_picked.sum(axis=1))])
+        return sparse.csr_array((np.ones(starts[-1]), codes[is_picked], starts), shape=(len(codes), self.size))
+
+    def choice_scores(self, z: Array) -> Array:
+        if not z.any():
+            return np.zeros(self.codes.shape[1])
+        scores = np.empty(self.codes.shape[1])
+        self._in_shares(_look_up, np.append(z, 0.0), scores)
+        return scores
+
+    def choice_means(self, marginal: Array) -> Array:
+        return sum(self._in_shares(_sums, np.require(marginal, float, "CW"), self.size + 1))[:-1]
+
+    def choice_magnitudes(self, marginal: Array) -> Array:
+        return np.tile(self.choice_means(marginal), (2, 1))
+
+    def choice_second_moments(self, marginal: Array) -> Array:
+        pairs = sum(self._in_shares(_pair_sums, np.require(marginal, float, "CW"), self.size + 1))[:-1, :-1]
+        return pairs + pairs.T + np.diag(self.choice_means(marginal))
+
+    def fitted(self, mass: Array, logs: Array, least: Array, most: Array, goal: float) -> Array:
+        """The logs of the factors on each member that bring its share of the mass within its limits.
+
+        This is proportional fitting: each marginal in turn is scaled to meet its own limits, and a member that would
+        meet them unscaled has the factor 1. `mass` is by choice, includes `logs` already, and is overwritten. It stops
+        at a relative miss of `goal`, or once a sweep gains little.
+        """
+        logs = logs.copy()
+        lowest = logs - _MOST_LOG_FACTOR
+        highest = logs + _MOST_LOG_FACTOR
+        factors = np.ones(self.size + 1)
+        scaled = 0  # the marginal whose factors are yet to be applied
+        last_miss = 0.0
+        for sweep in range(_MOST_SWEEPS):
+            miss = 0.0
+            for number in range(len(self.codes)):
+                own = slice(self.edges[number], self.edges[number + 1])
+                sums = sum(self._in_shares(_scaled_sums, scaled, factors, number, mass))
+                total = sums.sum()
+                shares = sums[own] / total
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    steps = np.clip(-logs[own], np.log(least[own] / shares), np.log(most[own] / shares))
+                steps = np.where(shares > 0, np.clip(steps, lowest[own] - logs[own], highest[own] - logs[own]), 0)
+                logs[own] += steps
+                factors = np.full(self.size + 1, 1 / total)
+                factors[own] *= np.exp(steps)
+                scaled = number
+                miss = max(miss, np.abs(steps).max())
+            is_enough = miss**2 <= goal * last_miss  # this sweep leaves about the same share of the miss as the last
+            if sweep and (is_enough or miss * _LEAST_GAIN > last_miss):
+                break
+            last_miss = miss
+        return logs
+
+    def _in_shares(self, function: Callable[..., Array], *arguments: object) -> list[Array]:
+        choices = self.codes.shape[1]
+        shares = shares_of(choices) if choices >= _WORTH_THREADS else [slice(0, choices)]
+        return parallel_map(lambda share: function(self.codes, share.start, share.stop, *arguments), shares)
+
+
+@kernel
+def _look_up(codes: Array, start: int, stop: int, z: Array, scores: Array) -> Array:
+    for j in range(np.uint64(start), np.uint64(stop)):
+        total = 0.0
+        for code in range(len(codes)):
+            total += z[codes[code, j]]
+        scores[j] = total
+    return scores
+
+
+@kernel
+def _sums(codes: Array, start: int, stop: int, mass: Array, size: int) -> Array:
+    sums = np.zeros(size)
+    for j in range(np.uint64(start), np.uint64(stop)):
+        for code in range(len(codes)):
+            sums[codes[code, j]] += mass[j]
+    return sums
+
+
+@kernel
+def _pair_sums(codes: Array, start: int, stop: int, mass: Array, size: int) -> Array:
+    """The mass on each pair of members of two marginals, on one side of the diagonal."""
+    sums = np.zeros((size, size))
+    for j in range(np.uint64(start), np.uint64(stop)):
+        for first in range(1, len(codes)):
+            line = codes[first, j]
+            for second in range(first):
+                sums[line, codes[second, j]] += mass[j]
+    return sums
+
+
+@kernel
+def _scaled_sums(codes: Array, start: int, stop: int, scaled: int, factors: Array, summed: int, mass: Array) -> Array:
+    """Scale the mass by the factors of one marginal, and sum it by the members of another."""
+    sums = np.zeros((4, len(factors)))  # so that a sum seldom waits for the one before
+    for j in range(np.uint64(start), np.uint64(stop)):
+        mass[j] *= factors[codes[scaled, j]]
+        sums[j & np.uint64(3), codes[summed, j]] += mass[j]
+    for member in range(len(factors)):
+        sums[0, member] += sums[1, member] + sums[2, member] + sums[3, member]
+    return sums[0]
