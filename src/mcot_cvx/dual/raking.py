@@ -63,7 +63,7 @@ class Raking(Newton):
         if (least > most).any():
             return candidate
 
-        tilt = Tilt(objective.transposed @ candidate.multipliers, epsilon)
+        tilt = Tilt(objective.matrix.T @ candidate.multipliers, epsilon)
         (logs,) = objective.population.map(_fitted, tilt, least, most, self._goal)
         # One row whose bound holds a member carries all of its factor.
         is_raised = can_raise & (logs[member] > 0) & (bound == least[member])

@@ -20,6 +20,7 @@ from mcot_cvx.dual.first_order import Gradient, QuasiNewton
 from mcot_cvx.dual.loop import Direction, Loop, Stopped
 from mcot_cvx.dual.newton import Newton
 from mcot_cvx.dual.objective import Objective, Point
+from mcot_cvx.dual.raking import Raking
 from mcot_cvx.dual.sinkhorn import Sinkhorn
 from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Dense, Products
@@ -97,7 +98,7 @@ def _convex_maker(limits: Limits, options: Options) -> MakeObjective:
 
 def solve_objective(objective: Objective, epsilon: float, options: Options, start: Array | None) -> Answer:
     objective.use(objective.population.for_passes(epsilon))
-    loop = Loop(_direction_for(objective), options)
+    loop = Loop(_direction_for(objective, options.tol), options)
 
     def attempt(start: Array | None) -> Point:
         for path in paths(objective, epsilon):
@@ -120,7 +121,7 @@ def solve_objective(objective: Objective, epsilon: float, options: Options, star
     return answer
 
 
-def _direction_for(objective: Objective) -> Direction:
+def _direction_for(objective: Objective, tol: float) -> Direction:
     strategy = Strategy(objective)
     structure = strategy.first()
     if not isinstance(structure, Dense):
@@ -129,6 +130,8 @@ def _direction_for(objective: Objective) -> Direction:
         return QuasiNewton(objective)
     if isinstance(structure, Products) and strategy.suits_sinkhorn():
         return Sinkhorn(objective, strategy, structure)
+    if strategy.suits_raking():
+        return Raking(objective, strategy, structure, tol)
     return Newton(objective, strategy, structure)
 
 
@@ -161,7 +164,9 @@ def _solve_sample(loop: Loop, first: float, last: float, path: Path) -> Array | 
     if sample is None:
         return None
     small = Objective(objective.limits, sample)
-    pilot = Loop(_direction_for(small), replace(loop.options, max_iter=_SAMPLE_ITERATIONS, report=None))
+    pilot = Loop(
+        _direction_for(small, loop.options.tol), replace(loop.options, max_iter=_SAMPLE_ITERATIONS, report=None)
+    )
     # A sample can be infeasible where the whole is not.
     with closing(pilot.direction), suppress(Stopped, Outgrown, BoundsMoved, Infeasible):
         point = follow_path(pilot, pilot.start(small.scaled(None), first), last, None, path)
