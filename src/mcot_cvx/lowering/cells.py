@@ -56,7 +56,7 @@ class Cells:
         return np.searchsorted(self.starts, cells, side="right") - 1, self.columns[cells]
 
     def from_rows(self, values: Array, axis: int = 0) -> Array:
-        return np.repeat(values, self.counts, axis=axis)
+        return np.asarray(values).repeat(self.counts, axis)
 
     def from_choices(self, values: Array, axis: int = 0) -> Array:
         if self.columns is None and values.ndim == 1:
@@ -98,6 +98,9 @@ class Cells:
     def batches(self, most: int) -> Iterator[tuple[slice, slice, "Cells"]]:
         """Runs of whole rows with about `most` cells each: their rows, their cells and their layout."""
         step = max(1, most * self.rows // max(self.size, 1))
+        if step >= self.rows > 0:
+            yield slice(0, self.rows), slice(0, self.size), self
+            return
         for first in range(0, self.rows, step):
             starts = self.starts[first : first + step + 1]
             span = slice(int(starts[0]), int(starts[-1]))

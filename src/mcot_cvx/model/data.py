@@ -99,6 +99,15 @@ def as_numbers(data: object, what: str) -> Array:
     return values
 
 
+def read_only_in(values: Array, shape: tuple[int, ...]) -> Array:
+    """`np.broadcast_to`, which takes ten times as long where the shape is right already."""
+    if values.shape != shape:
+        return np.broadcast_to(values, shape)
+    view = np.asarray(values).view()
+    view.setflags(write=False)
+    return view
+
+
 def is_complete(values: Array) -> bool:
     """Whether nothing is missing or infinite."""
     if values.dtype == object:

@@ -13,7 +13,16 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, Foreign, as_numbers, is_sparse, is_xarray, precision_of, without_xarray
+from mcot_cvx.model.data import (
+    Array,
+    Foreign,
+    as_numbers,
+    is_sparse,
+    is_xarray,
+    precision_of,
+    read_only_in,
+    without_xarray,
+)
 from mcot_cvx.model.dtypes import FLOAT64_EPSILON
 from mcot_cvx.model.evaluation import combine, evaluate, leaf_values
 from mcot_cvx.model.expressions import COMPARISONS, LOGICAL, Expr, Index, Sum, Take, Ufunc, Where
@@ -41,7 +50,7 @@ def read_constant(value: object, beside: Sequence[Index]) -> tuple[Array, Sequen
             f"`{value}` may be added to a moment or bound it, but not scale it or select from it; move it inside E()."
         )
     values = numbers_of(value, indexes)
-    if np.isnan(values).any():
+    if np.count_nonzero(np.isnan(values)):
         raise ModelError("A moment is combined with NaN. For no bound, use infinity.")
     return values, indexes
 
@@ -57,6 +66,8 @@ def indexes_of(value: object, beside: Sequence[Index]) -> tuple[Index, ...]:
 
 def numbers_of(value: object, indexes: Sequence[Index], what: str = _WHAT) -> Array:
     """In float64, with an axis for each of `indexes`."""
+    if type(value) is float and not indexes:
+        return read_only_in(np.array(value), ())
     values = evaluate(value)[..., 0, 0] if isinstance(value, Expr) else align(value, indexes, what)
     return as_numbers(values, "What a moment is combined with")
 

@@ -116,7 +116,7 @@ class Moment(NumpyOperand):
         return self * other
 
     def __neg__(self) -> "Moment":
-        return self * -1
+        return self * -1.0
 
     def __pos__(self) -> "Moment":
         return self

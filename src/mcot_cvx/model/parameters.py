@@ -225,8 +225,8 @@ def read_value(value: object, what: str) -> Value:
     if isinstance(value, dict):
         value = pd.Series(value)
     is_plain = type(value) is np.ndarray and value.dtype.kind in "biuf"
-    values = value if is_plain else as_values(_entries(value)[-1] if is_sparse(value) else value, what)
-    if pd.isna(np.ravel(cast(Array, values))).any():
+    values = cast(Array, value) if is_plain else as_values(_entries(value)[-1] if is_sparse(value) else value, what)
+    if np.count_nonzero(np.isnan(values) if is_plain else pd.isna(values)):
         raise ModelError(f"{what} holds NaN. For no bound, use infinity.")
     if not is_plain:
         if pd.api.types.is_scalar(value):
@@ -246,7 +246,7 @@ def is_equal(first: Value | None, second: Value | None) -> bool:
     if type(first) is not type(second) or getattr(first, "dtype", None) != getattr(second, "dtype", None):
         return False
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
-        return first.shape == second.shape and bool((first == second).all())
+        return first.shape == second.shape and not np.count_nonzero(first != second)
     if is_sparse(first):
         return all(np.array_equal(a, b) for a, b in zip(_entries(first), _entries(second), strict=True))
     if isinstance(first, pd.Series | pd.DataFrame):

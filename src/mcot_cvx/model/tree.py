@@ -52,7 +52,7 @@ class Node(Frozen):
                 f"This expression is more than {settings.max_depth:,} operations deep. Write long sums with "
                 "an Index and .sum(index), or raise mcot_cvx.settings.max_depth."
             )
-        self._set(children=children, depth=depth)
+        self.__dict__.update(children=children, depth=depth)
 
     def with_children(self, children: Iterable["Node"]) -> Self:
         """The same operation on other operands, which must range over the same indexes."""
@@ -65,18 +65,17 @@ def walk(*roots: N, is_leaf: Callable[[N], bool] | None = None) -> list[Any]:
     """Every node once, children before their parents. Nothing below a node that `is_leaf` is visited."""
     order: list[N] = []
     seen: set[int] = set()
-    stack = [(root, False) for root in reversed(roots)]
+    stack: list[Any] = list(reversed(roots))  # a None lies on each node whose children are being visited
     while stack:
-        node, is_expanded = stack.pop()
-        if is_expanded:
-            order.append(node)
+        node = stack.pop()
+        if node is None:
+            order.append(stack.pop())
         elif id(node) not in seen:
             seen.add(id(node))
             if not node.children or (is_leaf is not None and is_leaf(node)):
                 order.append(node)
             else:
-                stack.append((node, True))
-                stack += [(child, False) for child in reversed(node.children)]
+                stack += (node, None, *node.children[::-1])
     return order
 
 

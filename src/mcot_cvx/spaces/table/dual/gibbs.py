@@ -16,7 +16,13 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels
 from mcot_cvx.spaces.table.dual.kept import ChoicePlan, KeptKernel, counts_by_probability
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
-from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, MarginalsOperator, TallOperator
+from mcot_cvx.spaces.table.lowering.operators import (
+    ChoiceOperator,
+    MarginalOperator,
+    MarginalsOperator,
+    Operator,
+    TallOperator,
+)
 
 _NOTHING = np.empty(0)
 _NOT_KEPT = np.empty(0, np.float32)
@@ -32,6 +38,14 @@ class _Plan(NamedTuple):
     mass: Array  # on the cells; may be empty if it was not asked for
     marginal: Array  # may be empty if no operator reads only the choice
     means: Array | None  # of a tall table's features, which came with its scores
+
+
+def _means_of(operator: Operator, plan: _Plan) -> Array:
+    if plan.means is not None:
+        return plan.means
+    if len(plan.marginal) and isinstance(operator, ChoiceOperator):
+        return operator.choice_means(plan.marginal)
+    return operator.means(plan.mass)
 
 
 class TableGibbs(Gibbs):
@@ -101,20 +115,18 @@ class TableGibbs(Gibbs):
         return self._local_sums(plan, Profile(variances, counts_by_probability(probabilities))), kept
 
     def _sums(self, plan: _Plan, covariance: Array | None) -> Sums:
-        return Sums(plan.log_partition, plan.cost, plan.absorbed_cost, self._means(plan).dense(), covariance)
+        chunk = self.chunk
+        if len(chunk.operators) == 1 and not chunk.layout.groups:  # which then has all the features
+            means = _means_of(chunk.operators[0], plan)
+        else:
+            means = self._means(plan).dense()
+        return Sums(plan.log_partition, plan.cost, plan.absorbed_cost, means, covariance)
 
     def _local_sums(self, plan: _Plan, structured: object) -> Sums:
         return Sums(plan.log_partition, plan.cost, plan.absorbed_cost, _NOTHING, None, structured, self._means(plan))
 
     def _means(self, plan: _Plan) -> Scattered:
-        parts = []
-        for operator, span in self.chunk.blocks():
-            if plan.means is not None:
-                parts.append((span, plan.means))
-            elif len(plan.marginal) and isinstance(operator, ChoiceOperator):
-                parts.append((span, operator.choice_means(plan.marginal)))
-            else:
-                parts.append((span, operator.means(plan.mass)))
+        parts = [(span, _means_of(operator, plan)) for operator, span in self.chunk.blocks()]
         return Scattered(self.tilt.coefficients.shape, parts)
 
     def _reads_only_choice(self) -> bool:
@@ -123,7 +135,7 @@ class TableGibbs(Gibbs):
     def _tall(self) -> TallOperator | None:
         """The operator, if the chunk is one row that reweights one large table."""
         chunk = self.chunk
-        if chunk.cells.rows != 1 or chunk.cells.columns is not None or chunk.cell_log_weight is not None:
+        if len(chunk.weights) != 1 or chunk.cells.columns is not None or chunk.cell_log_weight is not None:
             return None
         if self.tilt.absorbed is not None or len(chunk.operators) != 1:
             return None
@@ -162,14 +174,14 @@ class TableGibbs(Gibbs):
         else:
             reads_choice = any(isinstance(operator, ChoiceOperator) for operator in chunk.operators)
             marginal = np.zeros(cells.choices if reads_choice else 0)
-            if not by_choice.any():
+            if not np.count_nonzero(by_choice):
                 by_choice = _NOTHING
             has_logits = by_cell is not None
             mass = np.empty(cells.size) if by_cell is None else by_cell
             log_sums, spent = kernels.normalise_sparse(
                 cells.starts, cells.columns, cost, 1 / epsilon, by_choice, has_logits, weights, mass, kept, marginal
             )
-        return _Plan(log_sums - weights @ chunk.row_log_norm, spent, absorbed_cost, mass, marginal, means)
+        return _Plan(log_sums - float(weights.dot(chunk.row_log_norm)), spent, absorbed_cost, mass, marginal, means)
 
     def _cost(self, weights: Array) -> tuple[Array, Array, float]:
         """The cost with the absorbed coefficients: by cell, by choice, and the rows' least that was taken off."""

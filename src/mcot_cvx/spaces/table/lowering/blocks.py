@@ -17,7 +17,7 @@ from scipy import sparse
 
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import with_sizes
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, read_only_in
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.labels import arrange, shape_of, size_of
@@ -109,7 +109,7 @@ def as_lines(values: Array, have: Sequence[Index], indexes: Sequence[Index], len
     """A one-sided expression's values as (rows or choices) × members of `indexes`: a view, where that can be."""
     found = arrange(values, have, indexes)
     found = found.reshape(*found.shape[:-2], -1)
-    return np.broadcast_to(found, (*shape_of(indexes), length)).reshape(-1, length).T
+    return read_only_in(found, (*shape_of(indexes), length)).reshape(-1, length).T
 
 
 def one_sided_lines(values: ChunkEvaluator, expression: Expr, indexes: Sequence[Index], length: int) -> Array:
@@ -135,8 +135,12 @@ def centre_of(values: Array) -> Array:
     if not len(values):
         return np.zeros(values.shape[1])
     sample = sample_of(values)
-    centre = np.clip(0, sample.min(axis=0), sample.max(axis=0))
-    return np.clip(0, values.min(axis=0), values.max(axis=0)) if centre.any() else centre
+    centre = _nearest_zero(sample)
+    return _nearest_zero(values) if len(sample) < len(values) and centre.any() else centre
+
+
+def _nearest_zero(values: Array) -> Array:
+    return np.minimum(np.maximum(0.0, values.min(axis=0)), values.max(axis=0))
 
 
 def is_sparse_enough(parts: Sequence[Matrix]) -> bool:

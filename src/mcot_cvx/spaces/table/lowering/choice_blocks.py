@@ -91,7 +91,7 @@ class MatrixBlock(ChoiceBlock):
         parts, centres, not_finite = zip(*(_matrix_of(term, choice, is_small) for term in self.terms), strict=True)
         centre = np.concatenate(centres)
         if is_small:
-            values: Matrix = np.ascontiguousarray(np.hstack(parts) - centre)
+            values: Matrix = np.ascontiguousarray(np.concatenate(parts, axis=1) - centre)
             return OnChoices(operators.MatrixOperator(no_cells, values), centre, list(not_finite))
         values = side_by_side(parts)
         remaining = centre

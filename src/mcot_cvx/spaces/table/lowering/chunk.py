@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Self
 
@@ -21,6 +22,7 @@ from mcot_cvx.spaces.table.lowering.operators import (
     paired_blocks,
 )
 from mcot_cvx.spaces.table.lowering.operators.matrices import bytes_of
+from mcot_cvx.spaces.table.lowering.operators.written import written_covariance, written_out
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
 _NO_FIGURES = np.zeros((2, 0))  # of no features
@@ -98,7 +100,21 @@ class TableChunk(Chunk):
 
     def covariance(self, mass: Array) -> Array:
         """The weighted sum of the rows' own covariances: features × features."""
-        return self._placed(joint_covariance(self.operators, mass, self.weights), self.spans, self.layout.size)
+        if self._written is None:
+            square = joint_covariance(self.operators, mass, self.weights)
+        else:
+            square = written_covariance(self._written, self.cells.starts, mass, self.weights)
+        return self._placed(square, self.spans, self.layout.size)
+
+    @cached_property
+    def _written(self) -> Array | None:
+        return written_out(self.operators, self.cells.size)
+
+    def with_cost(self, cost: Array, row_cost: Array, largest_cost: float) -> Self:
+        twin = replace(self, cost=cost, row_cost=row_cost, largest_cost=largest_cost)
+        if "_written" in vars(self):
+            vars(twin)["_written"] = self._written
+        return twin
 
     def block_covariance(self, mass: Array) -> BlockCovariance:
         """The same, without the zeros between groups."""
@@ -197,7 +213,7 @@ class TableChunk(Chunk):
             share = self.weights
         is_move = cost > 0
         share = share * is_move
-        log_costs = np.array([np.vdot(share, np.log(np.where(is_move, cost, 1.0))), share.sum()])
+        log_costs = np.array([np.vdot(share, np.log(cost + ~is_move)), np.add.reduce(share, None)])
         least_cost = float(np.vdot(self.weights, self.row_cost))
         return Summary(cells.size, _NO_FIGURES, _NO_FIGURES, least_cost, self.largest_cost, log_costs)
 

@@ -10,7 +10,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.features import Features, Form, scale_of
 from mcot_cvx.lowering.scattered import Span, span_of
 from mcot_cvx.model import moments as nodes
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, read_only_in
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
@@ -160,7 +160,7 @@ class TableFeatures(Features):
             else:
                 spans.append(slice(first, first + block.size))
             first += block.size
-        return operators, spans, np.hstack([np.zeros((2, 0)), *(offset for _, offset in built)])
+        return operators, spans, np.concatenate([np.zeros((2, 0)), *(offset for _, offset in built)], axis=1)
 
     def linear_map(self, moments: Sequence[nodes.Moment], source: Table) -> sparse.csr_array:
         return super().linear_map([_restated(moment) for moment in moments], source)
@@ -185,8 +185,8 @@ class TableFeatures(Features):
                 numbers = self._numbers[term.key][..., None]
             coefficient = arrange(evaluate(term.coefficient)[..., 0, 0], term.coefficient.indexes, mean.indexes)
             entries = (*shape, numbers.shape[-1])
-            columns.append(np.broadcast_to(arrange(numbers, term.indexes, mean.indexes), entries))
-            weights.append(np.broadcast_to(np.asarray(coefficient * scale)[..., None], entries))
+            columns.append(read_only_in(arrange(numbers, term.indexes, mean.indexes), entries))
+            weights.append(read_only_in(np.asarray(coefficient * scale)[..., None], entries))
         return Form(np.concatenate(columns, axis=-1), np.concatenate(weights, axis=-1))
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 from copy import copy
-from dataclasses import replace
 from itertools import pairwise
 from typing import Self
 
@@ -75,7 +74,7 @@ class TableRecipe(Recipe):
         cost, row_cost, largest = _split_rows(values.batches(self.declaration.cost, cells), cells)
         if largest == np.inf:
             return None
-        return replace(chunk, cost=cost, row_cost=row_cost, largest_cost=largest)
+        return chunk.with_cost(cost, row_cost, largest)
 
     def partition(self, rows: Table) -> list[slice | Array]:
         """Runs of rows or, where groups have many features, of the rows sorted by group."""
@@ -155,7 +154,7 @@ class TableRecipe(Recipe):
         """The cells where the reference is positive, the log of `reference=` on them, and of each row's sum."""
         reference = self.declaration.reference
         if reference is None:
-            if not self._choice_log_weight.any():
+            if not np.count_nonzero(self._choice_log_weight):
                 return cells, None, np.log(cells.counts)
             if cells.columns is None:
                 return cells, None, np.full(cells.rows, np.log(self._choice_weight.sum()))

@@ -16,7 +16,7 @@ import numpy as np
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model import expressions as nodes
-from mcot_cvx.model.data import Array, ListedValues
+from mcot_cvx.model.data import Array, ListedValues, read_only_in
 from mcot_cvx.model.evaluation import combine, evaluate, matrix_rows
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.table import Table
@@ -71,9 +71,10 @@ class Targets:
     def __init__(self, vectors: Array) -> None:
         self._vectors = np.array(vectors, dtype=float, order="C")
         self._lines = np.array(vectors.T, dtype=float, order="C")
-        self._middle = self._lines.mean(axis=0)
-        self._centred = self._lines - self._middle
-        self._norms = np.einsum("jk,jk->j", self._centred, self._centred)
+        if len(vectors) >= _MANY_COMPONENTS:
+            self._middle = self._lines.mean(axis=0)
+            self._centred = self._lines - self._middle
+            self._norms = np.einsum("jk,jk->j", self._centred, self._centred)
 
     def paired_with(self, points: Array, cells: Cells, is_distance: bool) -> Array:
         """On each cell, from rows × components."""
@@ -144,9 +145,9 @@ class ChunkEvaluator:
         for rows, span, part in cells.batches(max(most, 1)):
             values = self._batch(expression, pairs, rows, part)
             if part.columns is None:
-                values = np.broadcast_to(values, (*shape, part.rows, part.choices)).reshape(*shape, -1)
+                values = read_only_in(values, (*shape, part.rows, part.choices)).reshape(*shape, -1)
             else:
-                values = np.broadcast_to(_spread(expression, values, part), (*shape, part.size, 1))[..., 0]
+                values = read_only_in(_spread(expression, values, part), (*shape, part.size, 1))[..., 0]
             yield rows, span, part, values
 
     def on_cells(self, expression: nodes.Expr, cells: Cells) -> Array:
@@ -198,12 +199,12 @@ def _matrix_on(node: nodes.Matrix, positions: Array, cells: Cells) -> Array:
         if isinstance(node.values, ListedValues):
             return np.moveaxis(listed_on(node.values, positions, cells), 0, -1)[..., None]
         return np.moveaxis(node.values[cells.from_rows(positions), cells.columns], 0, -1)[..., None]
-    is_run = (np.diff(positions) == 1).all()  # whose values need no copy
+    is_run = not np.count_nonzero(positions[1:] - positions[:-1] != 1)  # whose values need no copy
     if is_run and isinstance(node.values, np.ndarray):
         lines = node.values[positions[0] : positions[-1] + 1]
     else:
         lines = node.values[positions]
-    return np.moveaxis(lines, (0, 1), (-2, -1))
+    return lines.transpose(*range(2, lines.ndim), 0, 1)
 
 
 def _spread(node: nodes.Expr, values: Array, cells: Cells) -> Array:

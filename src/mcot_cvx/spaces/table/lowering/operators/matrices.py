@@ -10,6 +10,7 @@ from mcot_cvx.model.data import Array
 Matrix: TypeAlias = Array | sparse.csr_array
 
 DENSE_ABOVE = 1 / 16  # the share of entries filled from which dense products beat sparse ones
+_TINY = float(np.finfo(float).tiny)
 _SAMPLE = 512  # lines of a matrix, from which its fill and its spread are estimated
 
 
@@ -48,7 +49,7 @@ def sample_of(lines: Array) -> Array:
 
 def reciprocal(weights: Array) -> Array:
     """One over each weight, or zero for one too small to invert, whose row counts for nothing."""
-    return np.divide(1, weights, out=np.zeros(len(weights)), where=weights >= np.finfo(float).tiny)
+    return (weights >= _TINY) / np.maximum(weights, _TINY)
 
 
 def one_per_cell(values: Array, columns: Array, width: int) -> sparse.csr_array:
@@ -68,5 +69,10 @@ def identity(size: int) -> sparse.csr_array:
 
 def bytes_of(*parts: object) -> int:
     """The memory of those parts that are matrices."""
-    arrays = (a for p in parts for a in ((p.data, p.indices) if isinstance(p, sparse.csr_array) else (p,)))
-    return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+    total = 0
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            total += part.nbytes
+        elif isinstance(part, sparse.csr_array):
+            total += part.data.nbytes + part.indices.nbytes
+    return total
