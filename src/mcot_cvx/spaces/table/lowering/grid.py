@@ -117,9 +117,9 @@ class GridPopulation(Population):
             return LocalPopulation(self.whole.recipe, rows, rows.total_weight)
         except TooLargeError as error:
             raise TooLargeError(
-                "This needs every pair of a row and a choice. On a product grid, what does not is the dual method at "
-                f"an epsilon of at least {self._least_epsilon:.2g}, and its solution's sample() and most of "
-                f"evaluate(). {error}"
+                f"This needs every pair of a row and a choice. {error} A product grid does without the pairs in a "
+                f"solve by the dual method at an epsilon of at least {self._least_epsilon:.2g}, in sample(), and in "
+                "evaluate() of sums over its axes."
             ) from None
 
     def map(self, function: Callable[..., T], *arguments: object) -> list[T]:

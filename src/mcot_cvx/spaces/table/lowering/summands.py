@@ -18,7 +18,6 @@ from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering.values import is_mixed, is_square
 
 _MOST_STEPS = 300  # through a tree. One that reuses its parts can have exponentially many paths
-_MINUS_ONE = nodes.as_expression(-1.0)
 
 
 class Inseparable(Exception):
@@ -57,20 +56,25 @@ class Factor(NamedTuple):
         return found
 
 
-Summand = tuple[Factor, ...]  # of which at most one reads both tables
+Summand = tuple[Factor, ...]
+
+_MINUS_ONE = Factor(nodes.as_expression(-1.0), {})
 
 
 def summands_of(whole: Factor) -> Iterator[Summand]:
-    pending: list[tuple[Factor, Summand]] = [(whole, ())]
+    pending: list[Summand] = [(whole,)]
     for _ in range(_MOST_STEPS):
         if not pending:
             return
-        factor, others = pending.pop()
-        parts = _split(factor) if is_mixed(factor.node) else None
-        if parts is None:
-            yield (*others, factor)
+        summand = pending.pop()
+        mixed = [place for place, factor in enumerate(summand) if is_mixed(factor.node)]
+        for place in mixed:
+            parts = _split(summand[place])
+            if len(parts) == 1 or (parts and len(mixed) == 1):
+                pending += [summand[:place] + part + summand[place + 1 :] for part in reversed(parts)]
+                break
         else:
-            pending += [(part, others + more) for part, more in reversed(parts)]
+            yield summand
     raise Inseparable
 
 
@@ -91,36 +95,33 @@ def one_sided_parts(summand: Summand) -> list[Factor]:
     raise Inseparable
 
 
-def _split(factor: Factor) -> list[tuple[Factor, Summand]] | None:
-    """The parts whose sum it is, each with factors that read one table at most. None if it does not split."""
+def _split(factor: Factor) -> list[Summand]:
+    """The products whose sum it is, one level down. There are none if it is neither a sum nor a product."""
     node = factor.node
     if isinstance(node, nodes.Sum | nodes.Take):
-        return [(part, ()) for part in factor.operands()]
+        return [(part,) for part in factor.operands()]
     if not isinstance(node, nodes.Ufunc):
-        return None
+        return []
     operands = factor.operands()
     first = operands[0]
     last = operands[-1]
-    negated = (Factor(_MINUS_ONE, {}),)
     if node.function in (np.add, np.positive):
-        return [(part, ()) for part in operands]
+        return [(part,) for part in operands]
     if node.function is np.subtract:
-        return [(first, ()), (last, negated)]
+        return [(first,), (last, _MINUS_ONE)]
     if node.function is np.negative:
-        return [(first, negated)]
-    if node.function is np.multiply and not is_mixed(first.node):
-        return [(last, (first,))]
-    if node.function is np.multiply and not is_mixed(last.node):
-        return [(first, (last,))]
+        return [(first, _MINUS_ONE)]
+    if node.function is np.multiply:
+        return [(first, last)]
     if node.function is np.divide and not is_mixed(last.node):
-        return [(first, (Factor(1 / last.node, last.places),))]
+        return [(first, Factor(1 / last.node, last.places))]
     if is_square(node) and isinstance(first.node, nodes.Ufunc):  # of a length
         sides = first.operands()
         if first.node.function is np.hypot:
-            return [(Factor(side.node**2, side.places), ()) for side in sides]
+            return [(Factor(side.node**2, side.places),) for side in sides]
         if first.node.function is np.sqrt and _is_sum_of_squares(sides[0]):
-            return [(sides[0], ())]
-    return None
+            return [(sides[0],)]
+    return []
 
 
 def _is_sum_of_squares(factor: Factor) -> bool:
