@@ -6,7 +6,7 @@ from scipy import sparse
 from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
-from mcot_cvx.spaces.table.lowering.operators import MarginalOperator, MatrixOperator, Operator
+from mcot_cvx.spaces.table.lowering.operators import MarginalOperator, MatrixOperator, OneHotOperator, Operator
 
 
 class TableNetwork(ChunkNetwork):
@@ -52,15 +52,25 @@ class TableNetwork(ChunkNetwork):
     def choices(self) -> Array:
         return self.fans.choice_numbers()
 
-    def indicators(self) -> Array | None:
+    def indicators(self) -> tuple[Array | None, Array] | None:
+        chunk = self._chunk
+        numbers = np.arange(chunk.layout.size)
+        if len(chunk.operators) == 1 and isinstance(chunk.operators[0], OneHotOperator):
+            operator = chunk.operators[0]
+            if len(operator.groups) > 1 or not len(operator.code) or operator.entries > 1:
+                return None
+            height = operator.height[:, 0]
+            if ((height != 0) & (height != 1)).any():
+                return None
+            classes = np.where(height == 1, operator.code, operator.size).astype(np.int32)
+            return classes, np.append(numbers[chunk.spans[0]], -1)
         features = np.full(self.fans.choices, -1)
-        numbers = np.arange(self._chunk.layout.size)
-        for operator, span in self._chunk.blocks():
-            code = _code_of(operator)
+        for other, span in chunk.blocks():
+            code = _code_of(other)
             if code is None or (features[code >= 0] >= 0).any():
                 return None
             features[code >= 0] = numbers[span][code[code >= 0]]
-        return features
+        return self.fans.columns, features
 
     def kernel(self, policy: Array) -> Array:
         return policy
