@@ -29,10 +29,12 @@ from mcot_cvx.results.assignment import Assignment
 from mcot_cvx.results.html import problem_html
 from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
+from mcot_cvx.results.signals import Json, SignalLike, read_signal
 from mcot_cvx.results.solution import Solution, amended, record_of
 from mcot_cvx.runtime import serial_blas
 from mcot_cvx.solving.lowered import Lowered
 from mcot_cvx.solving.methods import Method, choose_method
+from mcot_cvx.solving.response import Responder
 from mcot_cvx.solving.warm_start import warm_multipliers
 
 if TYPE_CHECKING:
@@ -54,6 +56,7 @@ class _Memory:
 
     lowered: Lowered | None = None
     solved: _Solved | None = None
+    responder: Responder | None = None
 
 
 class Problem(Frozen):
@@ -173,6 +176,34 @@ class Problem(Frozen):
             raise ModelError(f"replace() takes {[*kept, *strength]}, not {sorted(unknown)}.")
         return Problem(self.x, self.y, **(kept | changes), **strength)
 
+    @refusing_memory_errors("respond()")
+    def respond(self, signal: SignalLike, parameters: Overrides | None = None) -> Any:
+        """The kernel of this problem's own rows at a broadcast signal, with no solve.
+
+        It is what `Solution.policy` would give for these rows. Constraints and penalties are matched by name and
+        label. Their bounds and the rows' weights play no part, and the rows may have only some of the groups of `by=`.
+
+        Parameters
+        ----------
+        signal
+            What `Solution.signal` returned, or its JSON.
+        parameters
+            As for `solve`. A signal carries no Parameter's value.
+
+        Raises
+        ------
+        ModelError
+            The signal is damaged, or its names, labels or epsilon are not this problem's.
+        """
+        received = read_signal(signal)
+        self._declaration.require_rows("respond()", "Declare the device's own rows and choices.")
+        values = self._declaration.parameter_values(parameters)
+        responder = self._memory.responder
+        if responder is None or not responder.is_for(values):
+            responder = Responder(self._declaration, values)
+            self._memory.responder = responder
+        return responder.policy(received, self.epsilon)
+
     @refusing_memory_errors("The solve")
     def solve(
         self,
@@ -181,7 +212,7 @@ class Problem(Frozen):
         tol: float | None = None,
         max_iter: int | None = None,
         time_limit: float | None = None,
-        warm_start: Solution | bool | None = None,
+        warm_start: Solution | Mapping[str, Json] | bool | None = None,
         parameters: Overrides | None = None,
         progress: bool | Callable[[int, float], None] | None = None,
         solver: str | None = None,
@@ -203,8 +234,8 @@ class Problem(Frozen):
         max_iter, time_limit
             Give up after this many iterations or seconds. An iteration of "sampled" is a whole, larger sample.
         warm_start
-            A Solution to start from, True for this problem's last one, or False for none. By default the last
-            one is used when a Parameter has changed since, except by "sampled".
+            A Solution or a signal to start from, True for this problem's last one, or False for none. By default the
+            last one is used when a Parameter has changed since, except by "sampled".
         parameters
             Values for this solve only, by Parameter or by name.
         progress
@@ -373,11 +404,13 @@ class Problem(Frozen):
         return problem_html(repr(self).partition("\n")[0], self._declaration, self.constraints | self.penalties)
 
     def _start(
-        self, warm_start: Solution | bool | None, method: Method, limits: Limits | None
+        self, warm_start: Solution | Mapping[str, Json] | bool | None, method: Method, limits: Limits | None
     ) -> tuple[Array | None, object]:
         """The multipliers to start from, and the state that the last solve left if it is for the same program."""
-        if not isinstance(warm_start, Solution | bool | None):
-            raise ModelError(f"warm_start must be a Solution, True or False, not {type(warm_start).__name__}.")
+        if not isinstance(warm_start, Solution | Mapping | bool | None):
+            raise ModelError(
+                f"warm_start must be a Solution, a signal, True or False, not {type(warm_start).__name__}."
+            )
         if method.name == "conic":
             if warm_start:
                 raise ModelError("The conic method cannot use warm_start; leave it out.")
@@ -389,8 +422,9 @@ class Problem(Frozen):
             is_same_program = last.limits.program is limits.program
             state = last.answer.state if is_same_program else None
             has_changed = not (is_same_program and np.array_equal(last.limits.bounds, limits.bounds))
-        if isinstance(warm_start, Solution):
-            return warm_multipliers(record_of(warm_start), self._declaration, limits, self.epsilon), state
+        if isinstance(warm_start, Solution | Mapping):
+            earlier = record_of(warm_start) if isinstance(warm_start, Solution) else read_signal(warm_start)
+            return warm_multipliers(earlier, self._declaration, limits, self.epsilon), state
         if warm_start is None:
             warm_start = has_changed and method.name != "sampled"  # whose seed alone decides
         if warm_start and last is not None:

@@ -91,6 +91,31 @@ class Features(ABC):
         return linear_value(moment, value).ravel()
 
 
+def slopes_of(moments: Sequence[nodes.Moment], weights: Array) -> dict[int, Array]:
+    """The derivative of `Σ_k weights[k] · moments[k]` in the members of each mean, flat, by the mean's `id`.
+
+    It is one row of the map, so a running sum need not be written out.
+    """
+    slopes: dict[int, Array] = {}
+    for moment, own in zip(moments, weights, strict=True):
+        slopes[id(moment)] = slopes.get(id(moment), 0) + np.ravel(own)
+    for node in reversed(walk(*moments)):  # parents first
+        if not node.children:
+            continue
+        own = slopes.pop(id(node))
+        members = np.arange(len(own))
+        if isinstance(node, nodes.Cumulative):
+            backwards = np.flip(own.reshape(shape_of(node.indexes)), node.axis)
+            sums = np.flip(backwards.cumsum(node.axis), node.axis).ravel()
+            handed = [(node.children[0], MapEntries(0 * members, members, sums))]
+        else:
+            handed = list(_handed_down(node, MapEntries(0 * members, members, own)))
+        for child, terms in handed:
+            more = np.bincount(terms.members, terms.weights, size_of(child.indexes)).astype(float, copy=False)
+            slopes[id(child)] = slopes.get(id(child), 0) + more
+    return slopes
+
+
 def scale_of(mean: nodes.Mean, source: Table) -> float | Array:
     """What turns a mean over the whole population into this moment."""
     if mean.is_total:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mcot_cvx.lowering.answer import Answer
-from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.features import Features
 from mcot_cvx.lowering.gibbs import Gibbs, Tilt
 from mcot_cvx.lowering.network import ChunkNetwork
@@ -22,6 +22,19 @@ from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 
 Columns = dict[Hashable, ArrayLike]
+
+
+class Response(ABC):
+    """Any rows of a declaration, lowered once, which then answer to any coefficients on its features."""
+
+    def __init__(self, recipe: Recipe, rows: Table) -> None:
+        self.recipe = recipe
+        self.rows = rows
+        self.population = LocalPopulation(recipe, rows, rows.total_weight)
+
+    @abstractmethod
+    def policy(self, tilt: Tilt) -> object:
+        """Their Gibbs kernel, in the form that `Solution.policy` gives."""
 
 
 class Plan(ABC):
@@ -46,6 +59,10 @@ class Plan(ABC):
     @abstractmethod
     def _means_of(self, moment: Moment) -> tuple[Features, Array]:
         """The features of a moment that the problem does not have, and their means."""
+
+    @abstractmethod
+    def variances(self, moment: Moment) -> Array:
+        """Those of a moment's members, flat, when each row draws once."""
 
     @abstractmethod
     def joint(self) -> sparse.csr_array:

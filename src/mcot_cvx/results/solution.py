@@ -23,6 +23,7 @@ from mcot_cvx.model.populations import Columns, Source, table_of
 from mcot_cvx.model.table import Table, read_new_rows
 from mcot_cvx.results.html import page, table
 from mcot_cvx.results.plan import Plan
+from mcot_cvx.results.signals import Json, write_signal
 
 _TIE_BREAKING = 1e-3  # of a small cost: an epsilon that hardly changes the value, but lets multipliers fix the kernel
 _NEGLIGIBLE = 1e-9  # of the value or of the largest multiplier: a smaller multiplier is shown as none
@@ -155,6 +156,22 @@ class Solution:
         linear = self._record.plan.linear_part(moment).reshape(shape_of(moment.indexes))
         return labelled(linear + constant_term(moment, self._record.parameters), moment.indexes)
 
+    @refusing_memory_errors("std()")
+    def std(self, moment: Moment) -> Any:
+        """The standard deviation of a moment when each row draws once, independently, as in `sample`.
+
+        It is exact, and labelled like `evaluate`. A row draws once whatever its weight, so it counts as one agent.
+
+        Parameters
+        ----------
+        moment
+            As for `evaluate`.
+        """
+        record = self._record
+        record.declaration.require_rows("std()", "Measure the spread over draws of sample(rng, rows=...).")
+        moment = filled_moment(record.declaration.bind(moment, "The argument of std()"), record.parameters)
+        return labelled(np.sqrt(record.plan.variances(moment)), moment.indexes)
+
     @refusing_memory_errors("plan()")
     def plan(self) -> sparse.csr_array:
         """The joint distribution, as a SciPy sparse array of rows × choices with total mass 1."""
@@ -216,6 +233,18 @@ class Solution:
             With a Process it is an array of steps × states × actions.
         """
         return self.kernel() if new_rows is None else self._responsive_plan.policy(self._read_rows(new_rows))
+
+    def signal(self) -> dict[str, Json]:
+        """What to broadcast, so that each device finds its own kernel with `Problem.respond`.
+
+        It is a dictionary that `json.dumps` takes: epsilon, the signed multipliers by constraint and label, and what
+        scales them. It holds nothing of any one row. Where `policy` takes one more solve, so does this.
+        """
+        problem_epsilon: float | None = self.epsilon
+        if self._record.plan_at is not None:
+            has_budget = getattr(self._record.problem, "kl_budget", None) is not None
+            problem_epsilon = None if has_budget else 0.0
+        return write_signal(self._responsive_plan, problem_epsilon)
 
     @cached_property
     def _responsive_plan(self) -> Plan:

@@ -1,6 +1,6 @@
 """Reading a plan on a table off the lowered chunks, only when it is asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
@@ -8,21 +8,38 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.config import require_memory
-from mcot_cvx.lowering.chunk import chunk_bytes
-from mcot_cvx.lowering.population import LocalPopulation
+from mcot_cvx.lowering.chunk import Recipe, chunk_bytes
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.scattered import Scattered, positions_in
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
-from mcot_cvx.results.plan import Columns, Plan, columns_at, joined_frame
+from mcot_cvx.results.plan import Columns, Plan, Response, columns_at, joined_frame
 from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
 from mcot_cvx.spaces.table.lowering.blocks import BlockInput
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.features import TableFeatures
+from mcot_cvx.spaces.table.lowering.operators import Operator
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe, cells_per_row
 from mcot_cvx.spaces.table.network import TableNetwork
+from mcot_cvx.spaces.table.spread import MOST_DENSE, member_variances
 
 Kernel = Callable[[TableChunk], Array]
+
+
+class TableResponse(Response):
+    def __init__(self, recipe: Recipe, rows: Table) -> None:
+        cells = len(rows) * len(recipe.declaration.choice)
+        if 30 * cells > chunk_bytes():  # below that, counting the allowed cells takes as long as listing them
+            cells = len(rows) * cells_per_row(cast(TableRecipe, recipe), rows)
+        require_memory(30 * cells, f"A policy of about {cells:,} cells", "ask for fewer rows at a time")
+        super().__init__(recipe, rows)
+
+    def policy(self, tilt: Tilt) -> sparse.csr_array:
+        parts = self.population.map(_rows, lambda chunk: TablePlan.tilted_kernel(chunk, tilt), False)
+        positions = np.arange(len(self.rows))
+        members = self.population.members
+        return _in_order([(positions[own], part) for own, part in zip(members, parts, strict=True)])
 
 
 class TablePlan(Plan):
@@ -34,6 +51,13 @@ class TablePlan(Plan):
         features = TableFeatures({f"`{moment}`": [moment]})
         features.prepare(program.declaration.choice)
         return features, program.population.sum(_local_means, self.kernel, program.recipe, features).dense()
+
+    def variances(self, moment: Moment) -> Array:
+        program = self.program
+        features = TableFeatures({f"`{moment}`": [moment]})
+        features.prepare(program.declaration.choice)
+        matrix = features.linear_map([moment], program.declaration.source).tocsc()
+        return program.population.sum(_local_variances, self.kernel, program.recipe, features, matrix)
 
     def joint(self) -> sparse.csr_array:
         return self._matrix(weighted=True)
@@ -73,16 +97,7 @@ class TablePlan(Plan):
     def policy(self, rows: Table | None = None) -> sparse.csr_array:
         if rows is None:
             return self._matrix(weighted=False)
-        recipe = cast(TableRecipe, self.program.recipe)
-        tilt = self.tilt
-        cells = len(rows) * len(recipe.declaration.choice)
-        if 30 * cells > chunk_bytes():  # below that, counting the allowed cells takes as long as listing them
-            cells = len(rows) * cells_per_row(recipe, rows)
-        require_memory(30 * cells, f"A policy of about {cells:,} cells", "ask for fewer rows at a time")
-        population = LocalPopulation(recipe, rows, rows.total_weight)
-        parts = population.map(_rows, lambda chunk: self.tilted_kernel(chunk, tilt), False)
-        positions = np.arange(len(rows))
-        return _in_order([(positions[members], part) for members, part in zip(population.members, parts, strict=True)])
+        return TableResponse(self.program.recipe, rows).policy(self.tilt)
 
 
 def feature_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, features: TableFeatures) -> Array:
@@ -92,13 +107,32 @@ def feature_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, featur
 def _local_means(chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, features: TableFeatures) -> Scattered:
     mass = kernel(chunk) * chunk.cells.from_rows(chunk.weights)
     means = Scattered((features.size,), [])
-    per_cell = 8 * (1 + sum(block.numbers_per_cell() for block in features.blocks))
-    for rows, span, cells in chunk.cells.batches(max(1, int(chunk_bytes() // per_cell))):
+    for _, span, operators, numbers, offset in _built(chunk, recipe, features):
+        local = offset[0] + np.concatenate([operator.means(mass[span]) for operator in operators])
+        means += Scattered(means.shape, [(numbers, local)])
+    return means
+
+
+def _local_variances(
+    chunk: TableChunk, kernel: Kernel, recipe: TableRecipe, features: TableFeatures, matrix: sparse.csc_array
+) -> Array:
+    probabilities = kernel(chunk)
+    variances = np.zeros(matrix.shape[0])
+    for rows, span, operators, numbers, _ in _built(chunk, recipe, features, min(features.size, MOST_DENSE)):
+        variances += member_variances(operators, matrix[:, numbers].tocsr(), probabilities[span], chunk.weights[rows])
+    return variances
+
+
+def _built(
+    chunk: TableChunk, recipe: TableRecipe, features: TableFeatures, numbers_per_row: int = 0
+) -> Iterator[tuple[slice, slice, list[Operator], Array, Array]]:
+    """Other features than the chunk's, batch by batch: its rows and cells, and their operators, numbers and offset."""
+    per_cell = 1 + sum(block.numbers_per_cell() for block in features.blocks)
+    per_cell += numbers_per_row * chunk.cells.rows // chunk.cells.size
+    for rows, span, cells in chunk.cells.batches(max(1, int(chunk_bytes() // (8 * per_cell)))):
         site = BlockInput(recipe.evaluator(chunk.rows.take(rows)), cells, chunk.weights[rows])
         operators, spans, offset = features.build(site)
-        local = offset[0] + np.concatenate([operator.means(mass[span]) for operator in operators])
-        means += Scattered(means.shape, [(positions_in(spans), local)])
-    return means
+        yield rows, span, operators, positions_in(spans), offset
 
 
 def _in_order(parts: list[tuple[Array, sparse.csr_array]]) -> sparse.csr_array:

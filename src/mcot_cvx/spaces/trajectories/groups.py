@@ -107,16 +107,21 @@ class Groups:
         self._refuse(graph, ~np.isfinite(cost), "cost")
         return graph, log_reference, cost
 
-    def entries(self, features: TrajectoryFeatures, graph: Graph, mix: Array) -> tuple[Entries, Array]:
-        """The centred features, and the `sums` of `terms.centred`."""
+    def feature_terms(self, features: TrajectoryFeatures) -> tuple[StepTerms, tuple[Array, Array]]:
+        """The features' terms, and their `shifts` as `terms.centred` takes them."""
         heads = self.heads
-        dynamics = self.rules.dynamics
         families = list(features.families.values())
         parts = [(piece, each.mean.expression.indexes, each.first) for each in families for piece in each.pieces]
         terms = self.rules.evaluator.terms(parts, heads)
         starts = np.array([family.first for family in families], dtype=np.int64)
         by_group = np.array([family.firsts(heads) - family.first for family in families], dtype=np.int64)
-        shifts = (np.searchsorted(starts, terms.members, "right") - 1, by_group.reshape(-1, len(heads)))
+        return terms, (np.searchsorted(starts, terms.members, "right") - 1, by_group.reshape(-1, len(heads)))
+
+    def entries(self, features: TrajectoryFeatures, graph: Graph, mix: Array) -> tuple[Entries, Array]:
+        """The centred features, and the `sums` of `terms.centred`."""
+        heads = self.heads
+        dynamics = self.rules.dynamics
+        terms, shifts = self.feature_terms(features)
         places = len(graph.states) if dynamics.is_chain else len(graph.moves)
         room = _ENTRIES_A_PLACE * places * len(heads) * graph.steps // (len(graph.layers) - 1)
         while True:
@@ -130,7 +135,7 @@ class Groups:
         if not is_finite.all():
             entry = int(is_finite.argmin())
             column = int(entries.columns[entry])
-            family = families[int(np.searchsorted(starts, column, "right")) - 1]
+            family = [each for each in features.families.values() if each.first <= column][-1]
             member = (column - family.first) % size_of(family.mean.expression.indexes)
             arc = int((arc_places(graph, dynamics) == entries.places[entry]).argmax())
             raise family.not_finite(entries.values[entry], member, self._place(graph, arc))

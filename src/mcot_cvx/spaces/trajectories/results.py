@@ -1,6 +1,6 @@
 """Reading a plan of trajectories off the lowered chunks, only when it is asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NoReturn, cast
@@ -11,24 +11,36 @@ from scipy import sparse
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.chunk import Chunk, Recipe
+from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import matrix_rows
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table, read_table
-from mcot_cvx.results.plan import Columns, Plan, joined_frame
+from mcot_cvx.results.plan import Columns, Plan, Response, joined_frame
 from mcot_cvx.spaces.trajectories.chunk import TrajectoryChunk
 from mcot_cvx.spaces.trajectories.dual import TrajectoryGibbs
 from mcot_cvx.spaces.trajectories.features import TrajectoryFeatures, firsts, members_of
-from mcot_cvx.spaces.trajectories.graph import feature_sums, flows
+from mcot_cvx.spaces.trajectories.graph import Graph, feature_sums, flows
 from mcot_cvx.spaces.trajectories.groups import Groups
 from mcot_cvx.spaces.trajectories.lowering import TrajectoryRecipe
 from mcot_cvx.spaces.trajectories.network import TrajectoryNetwork
 from mcot_cvx.spaces.trajectories.policy import ChainPolicy, ProcessPolicy, columns_of, occupancy
+from mcot_cvx.spaces.trajectories.spread import member_variances
 from mcot_cvx.spaces.trajectories.tables import ProcessTable
 
 _TIE_BREAKING = 1e-6  # of a small cost: the epsilon at which states out of reach respond to a linear programme
+
+
+class TrajectoryResponse(Response):
+    def __init__(self, recipe: Recipe, rows: Table) -> None:
+        super().__init__(recipe, rows)
+        self.population.map(lambda chunk: None)  # so that a fault in the rows shows here
+
+    def policy(self, tilt: Tilt) -> ChainPolicy | ProcessPolicy:
+        kernel = partial(TrajectoryPlan.tilted_kernel, tilt=tilt)
+        return _policy(self.population, kernel, self.rows, cast(TrajectoryRecipe, self.recipe), tilt)
 
 
 class TrajectoryPlan(Plan):
@@ -43,6 +55,11 @@ class TrajectoryPlan(Plan):
         features = TrajectoryFeatures({f"`{moment}`": [moment]})
         return features, self.program.population.sum(self._feature_means, features)
 
+    def variances(self, moment: Moment) -> Array:
+        features = TrajectoryFeatures({f"`{moment}`": [moment]})
+        matrix = features.linear_map([moment], self.program.declaration.source)
+        return self.program.population.sum(self._variances, features, matrix)
+
     def joint(self) -> NoReturn:
         raise ModelError(
             f"A {self._recipe.table.kind} has a choice for every path, so there is no rows × choices plan. Use "
@@ -50,12 +67,11 @@ class TrajectoryPlan(Plan):
         )
 
     def policy(self, rows: Table | None = None) -> ChainPolicy | ProcessPolicy:
-        if rows is None:
-            population = cast(LocalPopulation, self.program.population)
-            return self._policy(population, self.kernel, self.program.declaration.source)
-        population = LocalPopulation(self._recipe, rows, rows.total_weight)
-        population.map(lambda chunk: None)  # so that a fault in the rows shows here
-        return self._policy(population, partial(self.tilted_kernel, tilt=self.tilt), rows)
+        if rows is not None:
+            return TrajectoryResponse(self._recipe, rows).policy(self.tilt)
+        population = cast(LocalPopulation, self.program.population)
+        tilt = replace(self.tilt, epsilon=self.tilt.epsilon or _TIE_BREAKING * self.program.small_cost)
+        return _policy(population, self.kernel, self.program.declaration.source, self._recipe, tilt)
 
     def sample(self, rng: np.random.Generator, rows: Table | None = None) -> pd.DataFrame:
         return self.policy(rows).sample(rng)
@@ -85,14 +101,6 @@ class TrajectoryPlan(Plan):
         labels = cases.labels.to_flat_index().rename(cases.labels.name or "state")
         return mass, read_table("x", pd.DataFrame(index=over.labels)), replace(cases, labels=labels)
 
-    def _policy(
-        self, population: LocalPopulation, kernel: Callable[[Chunk], Array], rows: Table
-    ) -> ChainPolicy | ProcessPolicy:
-        if not isinstance(self._recipe.table, ProcessTable):
-            return ChainPolicy(population, kernel, rows, self._recipe)
-        tilt = replace(self.tilt, epsilon=self.tilt.epsilon or _TIE_BREAKING * self.program.small_cost)
-        return ProcessPolicy(population, kernel, rows, self._recipe, tilt)
-
     def _most_visits(self, chunk: TrajectoryChunk) -> int:
         """At most how many lines `_visits` gives."""
         if chunk.dynamics.is_chain:
@@ -119,24 +127,38 @@ class TrajectoryPlan(Plan):
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _feature_means(self, chunk: TrajectoryChunk, features: TrajectoryFeatures) -> Array:
-        """The features may read columns on which the rows of a group differ, so the groups are split by those."""
+        means = np.zeros(features.size)
+        for groups, graph, policy in self._finer_groups(chunk, features):
+            mix = groups.mix(groups.rows.weights / self.program.declaration.source.total_weight)
+            entries, sums = groups.entries(features, graph, mix)
+            flow = flows(graph, chunk.dynamics, mix, policy)
+            means += sums[0] + feature_sums(graph, chunk.dynamics, entries, flow, features.size)
+        return means
+
+    def _variances(self, chunk: TrajectoryChunk, features: TrajectoryFeatures, matrix: sparse.csr_array) -> Array:
+        variances = np.zeros(matrix.shape[0])
+        for groups, graph, policy in self._finer_groups(chunk, features):
+            mix = groups.mix((groups.rows.weights / self.program.declaration.source.total_weight) ** 2)
+            variances += member_variances(groups, graph, flows(graph, chunk.dynamics, mix, policy), features, matrix)
+            if not np.isfinite(variances).all():
+                groups.entries(features, graph, mix)  # which names the value at fault
+        return variances
+
+    def _finer_groups(
+        self, chunk: TrajectoryChunk, features: TrajectoryFeatures
+    ) -> Iterator[tuple[Groups, Graph, Array]]:
+        """Batches of groups, with their graph and policy. They are split by the columns that the features read."""
         recipe = self._recipe
         chunk = chunk.expanded()
         policy = self.kernel(chunk)
         finer = features.reading.numbers(chunk.rows, within=chunk.group)
-        means = np.zeros(features.size)
         for rows in members_of(finer // recipe.groups_at_once(features)):
             groups = Groups(recipe.rules, chunk.rows.take(rows), finer[rows] - finer[rows].min(), chunk.start[rows])
-            graph = chunk.graph
-            own = policy
-            if len(rows) < len(finer) or finer.max() > chunk.group.max():
+            if len(rows) == len(finer) and finer.max() == chunk.group.max():
+                yield groups, chunk.graph, policy
+            else:
                 graph = groups.arcs()[0]
-                own = policy[chunk.graph.find(graph, chunk.group[rows][firsts(groups.group)])]
-            mix = groups.mix(groups.rows.weights / self.program.declaration.source.total_weight)
-            entries, sums = groups.entries(features, graph, mix)
-            flow = flows(graph, chunk.dynamics, mix, own)
-            means += sums[0] + feature_sums(graph, chunk.dynamics, entries, flow, features.size)
-        return means
+                yield groups, graph, policy[chunk.graph.find(graph, chunk.group[rows][firsts(groups.group)])]
 
     def _mass_by_step(self, chunk: TrajectoryChunk) -> Array:
         """The chunk's mass on steps × the table's outcomes."""
@@ -149,3 +171,11 @@ class TrajectoryPlan(Plan):
         by_move = sparse.csr_array((flow, places), (graph.steps, answers.shape[0]))
         to_cases = sparse.csr_array((answers.data, outcome, answers.indptr), (answers.shape[0], len(cases)))
         return (by_move @ to_cases).toarray()
+
+
+def _policy(
+    population: LocalPopulation, kernel: Callable[[Chunk], Array], rows: Table, recipe: TrajectoryRecipe, tilt: Tilt
+) -> ChainPolicy | ProcessPolicy:
+    if isinstance(recipe.table, ProcessTable):
+        return ProcessPolicy(population, kernel, rows, recipe, tilt)
+    return ChainPolicy(population, kernel, rows, recipe)
