@@ -210,7 +210,29 @@ def test_refusals(images):
         for epsilon in (0, 1e-7):
             with pytest.raises(mc.TooLargeError, match="epsilon of at least"):
                 problem.replace(epsilon=epsilon).solve()
+        with pytest.raises(mc.TooLargeError, match="certificate visits every cell"):
+            mc.verify(problem)
+        with pytest.raises(mc.TooLargeError, match="max_cells"):
+            problem.solve("sampled")
         with pytest.raises(mc.InfeasibleError, match="image"):
             problem.replace(constraints={"image": images.marginal == 1.2 * images.shares}).solve()
     with pytest.raises(mc.ModelError, match=r"The cost .* is nan"):
         problem.replace(cost=images.cost + np.sqrt(images.y.fee - 0.5)).solve()
+
+
+def test_more_cells_than_are_ever_visited():
+    """With a mean along each axis, the problem is two that have a line of pixels each."""
+    rng = np.random.default_rng(2)
+    line, (first, second) = np.linspace(0, 1, 300), rng.random((2, 300))
+    at = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
+
+    def solved(at, weights, mean):
+        x, y = mc.Source({"at": at}, weights=weights), mc.Choice({"at": at})
+        cost = mc.sqdist(x.at, y.at) + 1e4
+        solution = mc.Problem(x, y, cost=cost, constraints={"mean": mc.E(y.at) == mean}, epsilon=1e-3).solve()
+        return solution.value - 1e4, np.asarray(mc.sensitivity(solution, "mean", mc.E((y.at**2).sum())))
+
+    value, rates = solved(at, np.outer(first, second).ravel(), [0.3, 0.6])
+    values, each = zip(solved(line[:, None], first, [0.3]), solved(line[:, None], second, [0.6]), strict=True)
+    assert value == pytest.approx(sum(values), abs=1e-9)
+    assert rates == pytest.approx(np.concatenate(each))

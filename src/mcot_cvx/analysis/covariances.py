@@ -144,7 +144,7 @@ def feature_covariance(limits: Limits, tilt: Tilt) -> Iterator[FeatureCovariance
     """One pass over the cells. The chunks may keep their plans until the block ends."""
     program = limits.program
     count = len(tilt.coefficients)
-    population = program.population
+    population = program.population.for_passes(tilt.epsilon)
     dense_bytes = 8.0 * count**2 * (4 + 10 * thread_count())
     if count > MOST_DENSE or dense_bytes > memory_budget():
         with structured_covariance(limits, tilt) as found:

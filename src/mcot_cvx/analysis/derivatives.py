@@ -162,7 +162,7 @@ def _with_moments(program: Program, moments: list[Moment]) -> tuple[Program, spa
 def _feature_sizes(program: Program, tilt: Tilt, covariance: FeatureCovariance) -> Array:
     """A usual value of each feature where it is not zero. Huge values on cells that the plan avoids do not count."""
     first, second = program.summary.magnitudes
-    planned = program.population.sum(tilted_magnitudes, tilt)
+    planned = program.population.for_passes(tilt.epsilon).sum(tilted_magnitudes, tilt)
     variances = covariance.variances(sparse.eye_array(len(first), format="csr"))
     with np.errstate(divide="ignore", invalid="ignore"):
         under_plan = np.where(planned > 1e-100 * first, np.maximum(planned, variances / planned), np.inf)

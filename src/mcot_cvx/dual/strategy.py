@@ -210,7 +210,7 @@ def structured_covariance(
     limits: Limits, tilt: Tilt
 ) -> Iterator[tuple[Array, Callable[[sparse.csr_array], Covariance]] | None]:
     """The features' means and a function from any rows to their covariance, if that can be had without a dense one."""
-    objective = Objective(limits)
+    objective = Objective(limits, limits.program.population.for_passes(tilt.epsilon))
     structure = Strategy(objective).structured()
     if structure is None:
         yield None

@@ -94,7 +94,9 @@ def bans_of(program: Program, epsilon: float = 0.0) -> Bans | None:
     """None if the declared costs are all of one scale. Epsilon counts as a small cost."""
     summary = program.summary
     recipe = program.recipe
-    if epsilon and (summary.largest_cost + abs(summary.least_cost)) / APART <= epsilon:
+    # What a row of a table pays whatever it chooses was taken off, and is added to no small cost.
+    fixed = abs(summary.least_cost) if program.declaration.choice.axes else 0.0
+    if epsilon and (summary.largest_cost + fixed) / APART <= epsilon:
         return None
     scales = scales_in(program.population.sum(_count_terms, recipe))
     while (

@@ -171,6 +171,7 @@ class Dealer:
         self._recipe: TableRecipe | None = None  # shared by all batches, if the choices are a table
         if whole is not None:
             self._recipe = cast(TableRecipe, whole.program.recipe)
+            self._recipe.partition(source.specimen)  # refuses too many cells, which lowering may not have visited
         elif declaration.choice.has_rows:
             self._recipe = TableRecipe.of(declaration)
 

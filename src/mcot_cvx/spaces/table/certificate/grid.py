@@ -10,7 +10,7 @@ from scipy import sparse
 from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.sums import TIE, Coefficients, PlanSums, Totals, most_numbers, outlier_cuts, shares_of
 from mcot_cvx.certificate.views import codes_of, columns_of, is_same, mismatch, worst_row, wrong_column
-from mcot_cvx.config import memory_budget
+from mcot_cvx.config import memory_budget, settings
 from mcot_cvx.errors import TooLargeError
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -189,6 +189,13 @@ class Grid:
     @cached_property
     def _spans(self) -> list[slice]:
         declaration = self._declaration
+        cells = self._row_lengths.sum()
+        if cells > settings.max_cells:
+            raise TooLargeError(
+                f"The certificate visits every cell, and there are {cells:.3g}, over the limit of "
+                f"{settings.max_cells:.3g}. Verify a smaller problem of the same form, or raise "
+                "mcot_cvx.settings.max_cells."
+            )
         parts = [part for part in (declaration.cost, declaration.allowed, declaration.reference) if part is not None]
         return list(spans_of(self._row_lengths, most_numbers(CHUNK_BYTES) // widest(*parts)))
 

@@ -128,9 +128,6 @@ class GridPopulation(Population):
     def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
         return self._cells.sum(function, *arguments)
 
-    def thinned(self, rows: int) -> Population | None:
-        return self._cells.thinned(rows)
-
 
 def table_program(recipe: Recipe) -> Program:
     """As `program_from`, but one axis at a time where the problem is on a product grid."""
