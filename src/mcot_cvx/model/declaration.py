@@ -13,7 +13,15 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
 from mcot_cvx.model.convex import check_convex
 from mcot_cvx.model.data import Data, SparseValues, listing, rank_of, suggestion
-from mcot_cvx.model.expressions import Expr, Matrix, as_expression, require_numbers
+from mcot_cvx.model.expressions import (
+    Expr,
+    Listed,
+    Matrix,
+    PairColumn,
+    StandsForExpression,
+    as_expression,
+    require_numbers,
+)
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in
@@ -31,7 +39,7 @@ from mcot_cvx.model.parameters import (
 from mcot_cvx.model.populations import Choice, Source, StepsTable, table_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.templates import Template
-from mcot_cvx.model.tree import children_first
+from mcot_cvx.model.tree import children_first, walk
 
 Overrides: TypeAlias = Mapping[str, Data] | Mapping[Parameter, Data] | Mapping[str | Parameter, Data] | Values
 Binder: TypeAlias = Callable[[object, str], Moment]
@@ -133,6 +141,7 @@ def declare(
     given = {"allowed": allowed, "reference": reference}
     parts = {name: _per_cell(part, name, x, y) for name, part in given.items() if part is not None}
     parts["cost"] = _per_cell(cost, "cost", x, y)
+    _require_listed(parts)
     return Declaration(
         source,
         choice,
@@ -250,7 +259,7 @@ def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
             advice += "whole population is bounded in constraints=."
         raise ModelError(f"{argument}= takes one agent's own value, but `{value}` is about the population. {advice}")
     known = quantity_value(value, {}) if _has_value(value) else value
-    is_matrix = not isinstance(known, Expr | Quantity) and rank_of(known) == 2
+    is_matrix = not isinstance(known, Expr | StandsForExpression | Quantity) and rank_of(known) == 2
     expression = matrix(value, x, y) if is_matrix else as_expression(value)
     steps = [index.name for index in choice.axes]
     if any(argument == "cost" or index.name not in steps for index in expression.indexes):
@@ -266,6 +275,27 @@ def _per_cell(value: Any, argument: str, x: Source, y: Choice) -> Expr:
         else:
             choice.require_product(expression, f"{argument}=", is_condition=argument == "allowed")
     return expression
+
+
+def _require_listed(parts: Mapping[str, Expr]) -> None:
+    """Refuse a column of Pairs that is plainly read where it has no value, before every cell is visited to find out."""
+    if isinstance(parts["cost"], Listed):
+        raise ModelError("cost= takes a column of the Pairs, as in cost=pairs.distance, allowed=pairs.")
+    if "reference" in parts:
+        return
+    argument = "allowed" if "allowed" in parts else "cost"
+    nodes = walk(parts[argument])
+    columns = [node for node in nodes if isinstance(node, PairColumn) and not node.listed.values.is_full]
+    is_guarded = any(isinstance(node, Listed) for node in nodes)
+    # In allowed=, a condition on something else may rule the other pairs out.
+    others = [node for node in nodes if not (node.children or node.is_known or isinstance(node, PairColumn))]
+    is_alone = argument == "cost" or not others
+    if columns and is_alone and not is_guarded:
+        way_out = "allowed=pairs" if argument == "cost" else f"allowed=pairs & ({parts[argument]})"
+        raise ModelError(
+            f"{argument}= uses `{columns[0]}`, which has no value on the pairs that are not listed. To forbid them, "
+            f"pass {way_out}. To give them a value, write where(pairs, {columns[0]}, value)."
+        )
 
 
 def _has_value(value: object) -> bool:

@@ -142,9 +142,8 @@ def _shared_name(table: Table, own: Table) -> Hashable:
     shared = [name for name in table.columns if _has_name(own, name)]
     if len(shared) != 1:
         found = f"the names {listing(shared)}" if shared else "no name"
-        raise ModelError(
-            f"The Pairs, with columns {listing(list(table.columns))}, share {found} with the {own.kind}. {_HOW_TO_MATCH}"
-        )
+        columns = listing(list(table.columns))
+        raise ModelError(f"The Pairs, with columns {columns}, share {found} with the {own.kind}. {_HOW_TO_MATCH}")
     return shared[0]
 
 

@@ -163,6 +163,12 @@ class ChunkEvaluator:
         """Name the first cell at fault. `values` and `bad` are shaped (cells, *indexes)."""
         cell, member = divmod(int(np.argmax(bad)), size_of(expression.indexes))
         row, choice = cells.locate(cell)
+        for node in walk(expression):
+            if isinstance(node, nodes.PairColumn) and not node.listed.values[matrix_rows(self.rows)[[row]]][0, choice]:
+                advice = (
+                    f"That pair is not listed, so `{node}` has no value there. Forbid such pairs with allowed=pairs, "
+                    f"or write where(pairs, {node}, value)."
+                )
         raise ModelError(
             f"{what} `{expression}` is {values.flat[np.argmax(bad)]}{member_text(expression.indexes, member)} for "
             f"{self.rows.describe(row)} and {self.choice.describe(choice)}. {advice}"
