@@ -26,6 +26,7 @@ _NEGLIGIBLE = 1e-3  # of the tolerance: what a smaller epsilon could still chang
 _OUTGROWN = 1e7  # times the costs below a ban: multipliers this large are on their way to it
 
 _NOT_WORTH_A_STAGE = 1.3  # times epsilon
+_NOT_WORTH_A_COLD_STAGE = 2.0  # whose tangent and new start take two passes, and save fewer iterations
 _USEFUL = 0.1  # the residual of a warm start that is kept however large its multipliers are
 _FEW_ROWS = 10  # times the mean residual of a warm start: a larger one is that of a few rows only
 
@@ -88,7 +89,7 @@ def cold_epsilon(loop: Loop, cold: Candidate, epsilon: float, path: Path) -> flo
     """The first epsilon of a cold start. A penalty's slope there acts as a cost."""
     slope = loop.objective.largest_score(cold.multipliers)
     first = max(path.first_epsilon / loop.direction.boldness, slope / RAISE_ABOVE)
-    return first if first > _NOT_WORTH_A_STAGE * epsilon else epsilon
+    return first if first > _NOT_WORTH_A_COLD_STAGE * epsilon else epsilon
 
 
 def follow_path(loop: Loop, point: Point, epsilon: float, tol: float | None, path: Path) -> Point:

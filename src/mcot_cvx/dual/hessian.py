@@ -103,16 +103,24 @@ class DenseCovariance(Covariance):
             columns = np.arange(size, dtype=np.uint64)
             entries = np.ones(size)
         self._arrays = (starts, columns, entries, np.ascontiguousarray(covariance))
-        self.diagonal = _diagonal(*self._arrays)
+        self.diagonal = np.empty(size)
+        _diagonal(*self._arrays, self.diagonal)
 
     def times(self, vector: Array) -> Array:
-        return _times(*self._arrays, vector)
+        result = np.empty(len(vector))
+        _times(*self._arrays, vector, result)
+        return result
 
     def part(self, rows: Array) -> Array:
-        return _part(*self._arrays, rows, np.zeros(len(self.diagonal)))
+        return self._damped_part(rows, np.zeros(len(self.diagonal)))
 
     def solver(self, rows: Array, damping: Array) -> Solver:
-        return cholesky_solver(_part(*self._arrays, rows, damping))
+        return cholesky_solver(self._damped_part(rows, damping))
+
+    def _damped_part(self, rows: Array, damping: Array) -> Array:
+        result = np.empty((len(rows), len(rows)))
+        _part(*self._arrays, rows, damping, result)
+        return result
 
 
 class RootCovariance(Covariance):
@@ -160,25 +168,22 @@ def cholesky_solver(matrix: Array) -> Solver:
     raise FloatingPointError("The covariance of the features is not finite.")
 
 
-# The kernels take `A` by its CSR arrays, and `C` as `inner`.
+# The kernels take `A` by its CSR arrays, and `C` as `inner`. They write to `result`: Numba is slow to return an array.
 
 
 @kernel
-def _diagonal(starts: Array, columns: Array, entries: Array, inner: Array) -> Array:
-    result = np.empty(len(starts) - 1)
+def _diagonal(starts: Array, columns: Array, entries: Array, inner: Array, result: Array) -> None:
     for row in range(len(result)):
         total = 0.0
         for a in range(starts[row], starts[row + 1]):
             for b in range(starts[row], starts[row + 1]):
                 total += entries[a] * entries[b] * inner[columns[a], columns[b]]
         result[row] = max(total, 0.0)
-    return result
 
 
 @kernel
-def _times(starts: Array, columns: Array, entries: Array, inner: Array, vector: Array) -> Array:
+def _times(starts: Array, columns: Array, entries: Array, inner: Array, vector: Array, result: Array) -> None:
     middle = np.zeros(len(inner))
-    result = np.empty(len(vector))
     for row in range(len(vector)):
         if vector[row] != 0:
             for entry in range(starts[row], starts[row + 1]):
@@ -191,13 +196,13 @@ def _times(starts: Array, columns: Array, entries: Array, inner: Array, vector: 
         for entry in range(starts[row], starts[row + 1]):
             total += entries[entry] * middle[columns[entry]]
         result[row] = total
-    return result
 
 
 @kernel
-def _part(starts: Array, columns: Array, entries: Array, inner: Array, rows: Array, damping: Array) -> Array:
+def _part(
+    starts: Array, columns: Array, entries: Array, inner: Array, rows: Array, damping: Array, result: Array
+) -> None:
     middle = np.empty(len(inner))
-    result = np.empty((len(rows), len(rows)))
     for a in range(len(rows)):
         middle[:] = 0.0
         for entry in range(starts[rows[a]], starts[rows[a] + 1]):
@@ -206,9 +211,12 @@ def _part(starts: Array, columns: Array, entries: Array, inner: Array, rows: Arr
             for k in range(len(middle)):
                 middle[k] += factor * inner[column, k]
         for b in range(a + 1):
+            row = np.uint64(rows[b])
+            entry = starts[row]
+            stop = starts[row + np.uint64(1)]
             total = 0.0
-            for entry in range(starts[rows[b]], starts[rows[b] + 1]):
+            while entry < stop:  # rows are too short to repay a vectorised loop
                 total += entries[entry] * middle[columns[entry]]
+                entry += np.uint64(1)
             result[a, b] = result[b, a] = total
         result[a, a] += damping[rows[a]]
-    return result

@@ -8,6 +8,7 @@ within the box on the multipliers. A convex penalty adds its curvature to the di
 own. Where `C` costs more than a pass, it is reused for as long as the steps gain enough.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -27,6 +28,7 @@ from mcot_cvx.model.data import Array
 Secant = tuple[Array, Array]  # a step, in logits, and the fall in the moments that it caused
 
 _NEAR = 0.01  # a residual from which Newton's method should converge fast
+_LAST = 1e-5  # and one from which a single step should meet the tolerance
 # What a step leaves of the residual.
 _FAST = 0.1
 _SLOW = 0.25
@@ -54,7 +56,7 @@ class Newton(Direction):
         self.strategy = strategy
         self.structure = structure
         self._damping = Damping(objective)
-        self._is_large = objective.limits.program.summary.cells > FEW_CELLS
+        self._reused_below = _NEAR if objective.limits.program.summary.cells > FEW_CELLS else _LAST
         self._is_fast = True  # whether the last step was
         self._is_fresh = True  # whether the covariance is the present point's
         self._cuts = 0  # steps that the line search cut short
@@ -100,7 +102,7 @@ class Newton(Direction):
     def is_near(self, point: Point, proposal: Candidate) -> bool:
         """Whether the step moves the logits of the rows that are still undecided by much less than 1."""
         objective = self.objective
-        if not np.isfinite(point.value) or light_rows_lag(objective, point):
+        if not math.isfinite(point.value) or light_rows_lag(objective, point):
             return False
         if point.residual < _SOLVED:
             return True
@@ -142,9 +144,9 @@ class Newton(Direction):
 
     def _hopes_to_reuse(self, point: Point) -> bool:
         """Whether the pass at the end of this step leaves the covariance out."""
-        if isinstance(self.structure, Products):  # keeping the plan costs next to nothing
-            return False
-        return self._is_expensive() or (self._is_large and self._is_fast and point.residual < _NEAR)
+        is_near = self._is_fast and point.residual < self._reused_below
+        # Keeping the plan, as products do, costs next to nothing.
+        return not isinstance(self.structure, Products) if is_near else self._is_expensive()
 
     def _reuse(self, point: Point, reached: Point) -> bool:
         """Keep the covariance for one more step, if this one gained enough. An expensive one learns from the step."""

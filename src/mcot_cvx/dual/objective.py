@@ -177,7 +177,7 @@ class Objective:
 
     def largest_score(self, multipliers: Array) -> float:
         """Roughly the most that the multipliers add to a cell's cost."""
-        return float((np.abs(multipliers) * np.sqrt(self.mean_square)).max(initial=0))
+        return float(np.maximum.reduce(np.abs(multipliers) * self.terms.root_mean_square, initial=0.0))
 
     def largest_logit(self, point: Point) -> float:
         return point.largest_score / point.epsilon

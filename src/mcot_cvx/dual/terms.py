@@ -104,6 +104,7 @@ class Terms:
         self.least_size = scaled.least_size
         # The mean square of each row's feature: the most curvature that it usually has, times epsilon.
         self.mean_square = np.maximum(limits.program.mean_squares[self.rows], _LEAST_MEAN_SQUARE)
+        self.root_mean_square = np.sqrt(self.mean_square)
 
         self.is_linear = scaled.is_linear
         self.lower = scaled.floor
@@ -113,7 +114,7 @@ class Terms:
             self.lower[own] = np.concatenate([each.lower for each in others]) * self.scale[own]
             self.upper[own] = np.concatenate([each.upper for each in others]) * self.scale[own]
         self.is_soft = self.is_linear & (self.upper < np.inf)
-        self.largest_price = float(self.upper.max(initial=0, where=self.is_soft))
+        self.largest_price = float(np.maximum.reduce(self.upper[self.is_soft], initial=0.0))
         self.has_box = bool(np.count_nonzero(np.minimum(self.upper, -self.lower) < np.inf))
 
         self.bounds = scaled.bounds

@@ -9,7 +9,6 @@ What either derives from the rows alone is `cost_free`, and is shared with the p
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -22,6 +21,7 @@ from scipy import sparse
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Recipe, Summary
 from mcot_cvx.lowering.cost_scales import CostSizes
+from mcot_cvx.lowering.csr import times, with_entries
 from mcot_cvx.lowering.population import LocalPopulation, Population, RemotePopulation
 from mcot_cvx.lowering.sharing import Sharing, cost_free
 from mcot_cvx.model.data import Array
@@ -39,13 +39,6 @@ _OPERATIONS = 4  # roundings in a bound of lower precision, such as a histogram 
 _HEADROOM = 10  # a row is held to this many times its bound or its terms, if that is less than its scale
 _UNSIZED = 1e-2  # of its scale: the least size of a row whose bound says nothing of it
 _SQUARE_FITS = 1e140  # features whose squares stay well inside float64
-
-
-def with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
-    """Other numbers in the same places, which are shared. It saves the checks of SciPy's constructor."""
-    twin = copy(matrix)
-    twin.data = entries
-    return twin
 
 
 def held_sizes(least_size: Array, terms: Array) -> Array:
@@ -97,7 +90,7 @@ class Program(Sharing):
     @cost_free
     def has_functions(self) -> bool:
         """Whether any row is an argument of a convex set or of a penalty."""
-        return not self.is_linear.all()
+        return bool(np.count_nonzero(~self.is_linear))
 
     @cost_free
     def has_soft_rows(self) -> bool:
@@ -108,14 +101,18 @@ class Program(Sharing):
         """Per row, what a unit of excess costs: infinite unless the constraint is soft."""
         return self._by_row(lambda entry: entry.price, float)
 
+    def term_sizes(self, magnitudes: Array) -> Array:
+        """Per row, the mean absolute value of its terms, from that of each feature."""
+        return times(self.matrix, magnitudes, self._absolute_entries)
+
     @cost_free
-    def absolute_matrix(self) -> sparse.csr_array:
-        return with_entries(self.matrix, np.abs(self.matrix.data))
+    def _absolute_entries(self) -> Array:
+        return np.abs(self.matrix.data)
 
     @cost_free
     def spread(self) -> Array:
         """Per row, the usual size of what the plan can change. Zero for a row that it cannot change."""
-        return self.absolute_matrix @ self.summary.magnitudes[0]
+        return self.term_sizes(self.summary.magnitudes[0])
 
     @cached_property
     def costs(self) -> CostSizes:
@@ -132,7 +129,9 @@ class Program(Sharing):
     @cost_free
     def _fixed_terms(self) -> dict[str, Array]:
         entries = self.declaration.requirements
-        return {entry.name: _constant_terms(entry, {}) for entry in entries if not parameters_in(*entry.sides)}
+        if self.declaration.parameters:
+            entries = tuple(entry for entry in entries if not parameters_in(*entry.sides))
+        return {entry.name: _constant_terms(entry, {}) for entry in entries}
 
     @cost_free
     def scaled_matrix(self) -> sparse.csr_array:
@@ -144,7 +143,7 @@ class Program(Sharing):
     @cost_free
     def mean_squares(self) -> Array:
         """Per scaled row, the usual size of its feature's square."""
-        return with_entries(self.scaled_matrix, self.scaled_matrix.data**2) @ self.summary.magnitudes[1]
+        return times(self.scaled_matrix, self.summary.magnitudes[1], self.scaled_matrix.data**2)
 
     def limits(self, parameters: Values) -> "Limits":
         fixed = self._fixed_terms
@@ -197,7 +196,7 @@ class Limits(Sharing):
     @cost_free
     def scale(self) -> Array:
         """Per row, a positive size to divide it by: its spread, if a plan can change it."""
-        if self.program.spread.all():
+        if np.count_nonzero(self.program.spread) == len(self.bounds):
             return self.program.spread
         sizes = np.abs(self.bounds)
         # A function's argument may be nothing but what rounding left of its terms.
@@ -241,7 +240,7 @@ class Limits(Sharing):
 
     @cost_free
     def _is_hopeless(self) -> bool:
-        if self.is_live.all():
+        if not np.count_nonzero(~self.is_live):
             return False
         is_broken = self.excess(np.zeros(self.program.matrix.shape[1])) > self.rounding
         return bool(is_broken[~self.is_live].any())
@@ -255,7 +254,7 @@ class Limits(Sharing):
     def excess(self, means: Array) -> Array:
         """Per row, how far the linear constraints are broken, in the user's units."""
         program = self.program
-        excess = program.matrix @ means - self.bounds
+        excess = times(program.matrix, means) - self.bounds
         np.abs(excess, out=excess, where=program.is_equality)
         excess = np.maximum(excess, 0.0)
         return np.where(program.is_linear, excess, 0.0) if program.has_functions else excess
@@ -270,7 +269,7 @@ class Limits(Sharing):
             excess[self.program.prices < np.inf] = 0
         sizes = self.scale
         if magnitudes is not None and np.count_nonzero(excess[self._small_rows] > 0):
-            sizes = sizes * held_sizes(self.least_size, self.program.absolute_matrix @ magnitudes() / sizes)
+            sizes = sizes * held_sizes(self.least_size, self.program.term_sizes(magnitudes()) / sizes)
         is_broken = excess > 0
         return float(np.maximum.reduce(excess[is_broken] / sizes[is_broken], initial=0.0))
 
@@ -300,15 +299,15 @@ def assemble(recipe: Recipe, population: Population, summary: Summary) -> Progra
     declaration = recipe.declaration
     sides = [side for entry in declaration.requirements for side in entry.sides]
     matrix = recipe.features.linear_map(sides, declaration.source)
-    constants = matrix @ summary.offset[0]
-    constant_sizes = with_entries(matrix, np.abs(matrix.data)) @ summary.offset[1]
+    constants = times(matrix, summary.offset[0])
+    constant_sizes = times(matrix, summary.offset[1], np.abs(matrix.data))
     size = summary.magnitudes[0]
     matrix.data[size[matrix.indices] == 0] = 0
-    if not matrix.data.all():
+    if np.count_nonzero(matrix.data) < len(matrix.data):
         matrix.eliminate_zeros()
     program = Program(recipe, population, summary, matrix, constants, constant_sizes)
     is_extreme = ~((size == 0) | ((size > 1 / _SQUARE_FITS) & (size < _SQUARE_FITS)))
-    if is_extreme.any():
+    if np.count_nonzero(is_extreme):
         _refuse_extreme(program, is_extreme)
     return program
 
@@ -333,7 +332,7 @@ def _constant_terms(entry: Requirement, parameters: Values) -> Array:
     """Per row, the constant term and its rounding, stacked."""
     terms = np.concatenate([constant_term(side, parameters).ravel() for side in entry.sides])
     bad = ~np.isfinite(terms) & ~((terms == -np.inf) & (entry.kind == "inequality"))
-    if bad.any():
+    if np.count_nonzero(bad):
         member = int(bad.argmax())
         cause = "is NaN" if np.isnan(terms[member]) else "is infinite in a way that no plan can meet"
         raise ModelError(

@@ -12,7 +12,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.lowering.program import Limits, held_sizes, with_entries
+from mcot_cvx.lowering.csr import with_entries
+from mcot_cvx.lowering.program import Limits, held_sizes
 from mcot_cvx.model.data import Array
 
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
 from hashlib import blake2b
 from inspect import signature
+from os import urandom
 from types import EllipsisType
 from typing import TYPE_CHECKING, NoReturn, Self, TypeAlias
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -118,7 +118,7 @@ class Expr(Symbol):
             overrides["indexes"] = join_indexes([child.indexes for child in children])
         self._set(_identity=blake2b(f"{type(self).__name__}{identity!r}".encode(), digest_size=16).digest())
         self._inherit()
-        self._set(**overrides)
+        self.__dict__.update(overrides)
 
     def _inherit(self) -> None:
         """Set all that follows from the children."""
@@ -135,8 +135,9 @@ class Expr(Symbol):
             precision = max(precision, child.precision)
             identities += child.key
         key = blake2b(identities, digest_size=16).digest()
-        self._set(source=source, choice=choice, key=key)
-        self._set(is_finite=is_finite, has_parameter=has_parameter, precision=precision)
+        self.__dict__.update(
+            source=source, choice=choice, key=key, is_finite=is_finite, has_parameter=has_parameter, precision=precision
+        )
 
     def with_children(self, children: Iterable[Node]) -> Self:
         twin = super().with_children(children)
@@ -498,7 +499,7 @@ class Placeholder(Expr):
         choice: Table | None = None,
         is_operand: bool = False,
     ) -> None:
-        super().__init__((), uuid4(), indexes=tuple(indexes), source=source, choice=choice, quantity=quantity)
+        super().__init__((), urandom(16), indexes=tuple(indexes), source=source, choice=choice, quantity=quantity)
         self._set(is_finite=False, has_parameter=True, is_operand=is_operand)
 
     def text(self, *parts: Text) -> Text:
@@ -519,7 +520,9 @@ class Matrix(Expr):
         value_type: ValueType,
         identity: object = None,
     ) -> None:
-        super().__init__((), identity or uuid4(), indexes=tuple(indexes), source=source, choice=choice, values=values)
+        super().__init__(
+            (), identity or urandom(16), indexes=tuple(indexes), source=source, choice=choice, values=values
+        )
         self._set(is_finite=False, value_type=value_type, precision=value_type.precision)
 
     def text(self, *parts: Text) -> Text:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from os import urandom
 from typing import Any, ClassVar, Literal, TypeAlias
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ class Table:
     labels: pd.Index
     weights: Array
     positions: Array | None  # of these rows in the declared table; None for rows that were never in it
-    token: bytes = field(default_factory=lambda: uuid4().bytes)
+    token: bytes = field(default_factory=lambda: urandom(16))
     _converted: dict[Hashable, Array] = field(default_factory=dict, init=False)
     _coded: dict[Hashable, Coded | None] = field(default_factory=dict, init=False)
     _levels: dict[Hashable, tuple[RawColumn, Array]] = field(default_factory=dict, init=False)

@@ -1,5 +1,6 @@
 """From a method's answer to a Solution in the user's names, or to the error that stands in for one."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ def solution_of(call: Call, plan: Plan) -> Solution:
     program = plan.program
     answer = plan.answer
     value = float(answer.transport_cost + (call.epsilon or 0.0) * answer.kl + answer.penalty)
-    is_finite = np.isfinite(value) and np.isfinite(answer.multipliers).all()
+    is_finite = math.isfinite(value) and not np.count_nonzero(~np.isfinite(answer.multipliers))
     is_accurate = answer.gap <= options.tol and answer.violation <= options.tol
     stats = Stats(
         method=call.method,

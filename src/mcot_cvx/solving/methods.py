@@ -44,8 +44,7 @@ class Method:
             answer = self.run(limits, call.options, start, state)
         except Infeasible as proof:
             raise explain(merged_limits(limits), self.kl_budget, call.options, proof) from None
-        linear = replace(self, epsilon=0.0, kl_budget=None)
-        solvers = (self.run, linear.run)
+        solvers = (self.run, self._run_linear)
         program, answer = with_small_costs(limits, call.parameters, self.epsilon, call.options, answer, solvers)
         # A method can run out of iterations on an infeasible problem without noticing what it is.
         is_unlimited = call.options.max_iter is None and call.options.time_limit is None
@@ -55,6 +54,9 @@ class Method:
             if isinstance(error, InfeasibleError):
                 raise error
         return solution_of(call, plan_of(program, answer)), answer
+
+    def _run_linear(self, limits: Limits, options: Options) -> Answer:
+        return replace(self, epsilon=0.0, kl_budget=None).run(limits, options)
 
     def run(self, limits: Limits, options: Options, start: Array | None = None, state: object = None) -> Answer:
         if self.name == "conic":

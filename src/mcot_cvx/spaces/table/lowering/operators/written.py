@@ -26,21 +26,27 @@ def written_out(operators: Sequence[Operator], cells: int) -> Array | None:
     return np.array([operator.scores(unit) for operator in operators for unit in np.eye(operator.size)], dtype=float)
 
 
-@kernel
 def written_covariance(features: Array, starts: Array, mass: Array, weights: Array) -> Array:
+    result = np.empty((len(features), len(features)))
+    _covariance(features, starts, mass, weights, result)
+    return result
+
+
+@kernel
+def _covariance(features: Array, starts: Array, mass: Array, weights: Array, result: Array) -> None:
     size, cells = features.shape
     deviations = np.empty((size, cells))
-    for a in range(size):
-        for row in range(len(weights)):
-            begin = np.uint64(starts[row])
-            end = np.uint64(starts[row + 1])
-            total = 0.0
+    for row in range(len(weights)):
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
+        scale = 1 / weights[row] if weights[row] >= _LEAST_WEIGHT else 0.0
+        for a in range(size):
+            mean = 0.0
             for cell in range(begin, end):
-                total += mass[cell] * features[a, cell]
-            mean = total / weights[row] if weights[row] >= _LEAST_WEIGHT else 0.0
+                mean += mass[cell] * features[a, cell]
+            mean *= scale
             for cell in range(begin, end):
                 deviations[a, cell] = features[a, cell] - mean
-    result = np.empty((size, size))
     for a in range(size):
         for b in range(a + 1):
             total = 0.0
@@ -48,4 +54,3 @@ def written_covariance(features: Array, starts: Array, mass: Array, weights: Arr
                 total += mass[cell] * deviations[a, cell] * deviations[b, cell]
             result[a, b] = total
             result[b, a] = total
-    return result
