@@ -44,6 +44,10 @@ class MapEntries(NamedTuple):
         return MapEntries(self.rows[which], self.members[which], self.weights[which])
 
     def matrix(self, height: int, width: int) -> sparse.csr_array:
+        places = self.rows * np.int64(width) + self.members
+        if not np.count_nonzero(places[1:] <= places[:-1]):  # in order and with no repeats, which SciPy need not sort
+            starts = self.rows.searchsorted(np.arange(height + 1))
+            return sparse.csr_array((self.weights, self.members, starts), shape=(height, width), copy=True)
         return sparse.csr_array((self.weights, (self.rows, self.members)), shape=(height, width))
 
 
@@ -168,8 +172,9 @@ def _with_room(node: nodes.Moment, terms: MapEntries, growth: int) -> MapEntries
 def _of_features(mean: nodes.Mean, terms: MapEntries, form: Form) -> MapEntries:
     entries = form.columns.shape[-1]
     terms = _with_room(mean, terms, entries)
-    columns, weights = (part.reshape(size_of(mean.indexes), entries)[terms.members] for part in form)
-    return MapEntries(np.repeat(terms.rows, entries), columns.ravel(), (terms.weights[:, None] * weights).ravel())
+    shape = (size_of(mean.indexes), entries)
+    columns, weights = (part.reshape(shape)[terms.members] for part in form)
+    return MapEntries(terms.rows.repeat(entries), columns.ravel(), (terms.weights[:, None] * weights).ravel())
 
 
 def _handed_down(node: nodes.Moment, terms: MapEntries) -> Iterator[tuple[nodes.Moment, MapEntries]]:
