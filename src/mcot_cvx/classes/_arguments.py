@@ -116,11 +116,7 @@ def read_weights(weights: object, count: int) -> np.ndarray:
 
 def values_of(column: object, what: str, every_row: bool = True) -> np.ndarray:
     """The data of a column. Unless `every_row`, repeats may be left out."""
-    if (
-        not isinstance(column, mc.Expr)
-        or column.choice is None
-        or not (hasattr(column, "name") and hasattr(column, "values"))
-    ):
+    if not isinstance(column, mc.Expr) or column.choice is None or not hasattr(type(column), "levels"):
         raise mc.ModelError(f"{what} needs a column of the Choice, such as y.p, not `{column!r:.60}`.")
     return column.values if every_row else column.levels  # type: ignore[attr-defined]
 
