@@ -17,6 +17,7 @@ from mcot_cvx.spaces.trajectories.model import Chain, Process, after
 
 if TYPE_CHECKING:
     from mcot_cvx.analysis import sensitivity, sweep
+    from mcot_cvx.joint import Joint
     from mcot_cvx.problem import Problem
     from mcot_cvx.results.assignment import Assignment
     from mcot_cvx.results.solution import Solution, Stats
@@ -34,6 +35,7 @@ __all__ = [
     "Expr",
     "Index",
     "InfeasibleError",
+    "Joint",
     "McotError",
     "ModelError",
     "Moment",
@@ -75,6 +77,10 @@ def _imported_on_use(name: str) -> object:
         from mcot_cvx.problem import Problem
 
         return Problem
+    if name == "Joint":
+        from mcot_cvx.joint import Joint
+
+        return Joint
     if name == "Solution":
         from mcot_cvx.results.solution import Solution
 

@@ -1,6 +1,7 @@
 """Every error that the package raises on purpose."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -59,3 +60,13 @@ class NotConvergedError(McotError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+@contextmanager
+def naming_part(name: str) -> Iterator[None]:
+    """Says in a `ModelError` which part of a Joint is at fault."""
+    try:
+        yield
+    except ModelError as error:
+        error.args = (f"In part {name!r}: {error}",)
+        raise

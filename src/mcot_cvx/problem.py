@@ -1,6 +1,7 @@
 """The problem: declared once, lowered once, and solved by any method."""
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
@@ -59,50 +60,9 @@ class _Memory:
     responder: Responder | None = None
 
 
-class Problem(Frozen):
-    """Move a population at least cost so that chosen moments of it obey constraints.
+class BaseProblem(Frozen, ABC):
+    """All that a `Problem` and a `Joint` do with their declaration."""
 
-    With the source's weights `w` scaled to sum to 1, find the row-stochastic kernel `T` that minimises
-
-        sum_i w_i sum_j T_ij (cost_ij + epsilon * log(T_ij / q_ij)) + penalties
-
-    subject to the constraints. The reference `q` is the choice's weight × `reference` × `allowed`, scaled to
-    sum to 1 in each row.
-
-    Parameters
-    ----------
-    x, y
-        The Source and the Choice.
-    cost
-        An expression, a number or a rows × choices array. `+inf` forbids a cell without changing `q`.
-    constraints
-        Names mapped to comparisons of moments, `Soft` constraints or `Convex` sets.
-    epsilon
-        The weight of the divergence. 0 gives the linear programme.
-    kl_budget
-        In place of `epsilon`: minimise the cost alone, with the divergence at most this.
-    allowed
-        A condition that every agent's choice must meet.
-    reference
-        Weights, up to scale in each row, for the choices that the divergence favours.
-    penalties
-        Names mapped to `Penalty` terms.
-
-    Examples
-    --------
-    >>> grid = np.linspace(0, 1, 100)
-    >>> x, y = mc.Source({"p": grid}), mc.Choice({"p": grid})
-    >>> problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"mean": mc.E(y.p) == 0.25}, epsilon=0.01)
-    >>> solution = problem.solve()
-    >>> round(solution.value, 6), round(solution.duals["mean"], 4)
-    (0.091894, 0.6192)
-    """
-
-    x: Source
-    y: Choice
-    cost: Expr
-    allowed: Expr | None
-    reference: Expr | None
     epsilon: float | None
     kl_budget: float | None
     _constraints: Constraints
@@ -111,23 +71,16 @@ class Problem(Frozen):
     _memory: _Memory
 
     def __init__(
-        self,
-        x: Source,
-        y: Choice,
-        *,
-        cost: Operand,
-        constraints: Constraints | None = None,
-        epsilon: float | None = None,
-        kl_budget: float | None = None,
-        allowed: Operand | None = None,
-        reference: Operand | None = None,
-        penalties: Mapping[str, Penalty] | None = None,
+        self, declaration: Declaration, constraints: Constraints | None, penalties: Mapping[str, Penalty] | None
     ) -> None:
-        self._set_strength(epsilon, kl_budget)
-        declaration = declare(x, y, cost, allowed, reference, constraints, penalties)
         self._set(_constraints=dict(constraints or {}), _penalties=dict(penalties or {}))
-        self._set(x=x, y=y, cost=declaration.cost, allowed=declaration.allowed, reference=declaration.reference)
         self._set(_declaration=declaration, _memory=_Memory())
+
+    @abstractmethod
+    def replace(self, **changes: object) -> "BaseProblem": ...
+
+    def _written(self) -> dict[str, object]:
+        return {**self._constraints, **self._penalties}
 
     def _set_strength(self, epsilon: float | None, kl_budget: float | None) -> None:
         if (epsilon is None) == (kl_budget is None):
@@ -149,60 +102,6 @@ class Problem(Frozen):
     def parameters(self) -> dict[str, Parameter]:
         """The Parameters that the problem uses, by name."""
         return dict(self._declaration.parameters)
-
-    def replace(self, **changes: Any) -> "Problem":
-        """The same problem with other arguments.
-
-        Parameters
-        ----------
-        **changes
-            Keyword arguments of `Problem`. A new `epsilon` or `kl_budget` alone is not lowered again.
-        """
-        strength = {name: changes.pop(name, None) for name in ("epsilon", "kl_budget")}
-        if strength["epsilon"] is None and strength["kl_budget"] is None:
-            strength = {"epsilon": self.epsilon, "kl_budget": self.kl_budget}
-        if not changes:
-            twin = copy(self)
-            twin._set_strength(**strength)
-            return twin
-        kept: dict[str, Any] = {
-            "cost": self.cost,
-            "allowed": self.allowed,
-            "reference": self.reference,
-            "constraints": self._constraints,
-            "penalties": self._penalties,
-        }
-        if unknown := set(changes) - set(kept):
-            raise ModelError(f"replace() takes {[*kept, *strength]}, not {sorted(unknown)}.")
-        return Problem(self.x, self.y, **(kept | changes), **strength)
-
-    @refusing_memory_errors("respond()")
-    def respond(self, signal: SignalLike, parameters: Overrides | None = None) -> Any:
-        """The kernel of this problem's own rows at a broadcast signal, with no solve.
-
-        It is what `Solution.policy` would give for these rows. Constraints and penalties are matched by name and
-        label. Their bounds and the rows' weights play no part, and the rows may have only some of the groups of `by=`.
-
-        Parameters
-        ----------
-        signal
-            What `Solution.signal` returned, or its JSON.
-        parameters
-            As for `solve`. A signal carries no Parameter's value.
-
-        Raises
-        ------
-        ModelError
-            The signal is damaged, or its names, labels or epsilon are not this problem's.
-        """
-        received = read_signal(signal)
-        self._declaration.require_rows("respond()", "Declare the device's own rows and choices.")
-        values = self._declaration.parameter_values(parameters)
-        responder = self._memory.responder
-        if responder is None or not responder.is_for(values):
-            responder = Responder(self._declaration, values)
-            self._memory.responder = responder
-        return responder.policy(received, self.epsilon)
 
     @refusing_memory_errors("The solve")
     def solve(
@@ -386,22 +285,7 @@ class Problem(Frozen):
         """
         values = self._declaration.parameter_values(parameters)
         limits = program_of(self, "tightest_bound()", values).limits(values)
-        return tightest_bound(limits, name, self.constraints, values, self.kl_budget)
-
-    def __repr__(self) -> str:
-        strength = f"epsilon = {self.epsilon:g}" if self.kl_budget is None else f"KL at most {self.kl_budget:g}"
-        parts: list[tuple[str, object]] = [
-            ("minimise", self.cost),
-            ("allowed", self.allowed),
-            ("reference", self.reference),
-        ]
-        parts += [(f"{name}:", entry) for name, entry in (self.constraints | self.penalties).items()]
-        lines = [f"  {name} {part}" for name, part in parts if part is not None]
-        size = f"{self._declaration.source.size_text} × {self._declaration.choice.size_text}"
-        return "\n".join([f"Problem: {size}, {strength}", *lines])
-
-    def _repr_html_(self) -> str:
-        return problem_html(repr(self).partition("\n")[0], self._declaration, self.constraints | self.penalties)
+        return tightest_bound(limits, name, self._written(), values, self.kl_budget)
 
     def _start(
         self, warm_start: Solution | Mapping[str, Json] | bool | None, method: Method, limits: Limits | None
@@ -432,11 +316,149 @@ class Problem(Frozen):
         return None, None
 
 
-def declaration_of(problem: Problem) -> Declaration:
+class Problem(BaseProblem):
+    """Move a population at least cost so that chosen moments of it obey constraints.
+
+    With the source's weights `w` scaled to sum to 1, find the row-stochastic kernel `T` that minimises
+
+        sum_i w_i sum_j T_ij (cost_ij + epsilon * log(T_ij / q_ij)) + penalties
+
+    subject to the constraints. The reference `q` is the choice's weight × `reference` × `allowed`, scaled to
+    sum to 1 in each row.
+
+    Parameters
+    ----------
+    x, y
+        The Source and the Choice.
+    cost
+        An expression, a number or a rows × choices array. `+inf` forbids a cell without changing `q`.
+    constraints
+        Names mapped to comparisons of moments, `Soft` constraints or `Convex` sets.
+    epsilon
+        The weight of the divergence. 0 gives the linear programme.
+    kl_budget
+        In place of `epsilon`: minimise the cost alone, with the divergence at most this.
+    allowed
+        A condition that every agent's choice must meet.
+    reference
+        Weights, up to scale in each row, for the choices that the divergence favours.
+    penalties
+        Names mapped to `Penalty` terms.
+
+    Examples
+    --------
+    >>> grid = np.linspace(0, 1, 100)
+    >>> x, y = mc.Source({"p": grid}), mc.Choice({"p": grid})
+    >>> problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"mean": mc.E(y.p) == 0.25}, epsilon=0.01)
+    >>> solution = problem.solve()
+    >>> round(solution.value, 6), round(solution.duals["mean"], 4)
+    (0.091894, 0.6192)
+    """
+
+    x: Source
+    y: Choice
+    cost: Expr
+    allowed: Expr | None
+    reference: Expr | None
+
+    def __init__(
+        self,
+        x: Source,
+        y: Choice,
+        *,
+        cost: Operand,
+        constraints: Constraints | None = None,
+        epsilon: float | None = None,
+        kl_budget: float | None = None,
+        allowed: Operand | None = None,
+        reference: Operand | None = None,
+        penalties: Mapping[str, Penalty] | None = None,
+    ) -> None:
+        self._set_strength(epsilon, kl_budget)
+        declaration = declare(x, y, cost, allowed, reference, constraints, penalties)
+        super().__init__(declaration, constraints, penalties)
+        self._set(x=x, y=y, cost=declaration.cost, allowed=declaration.allowed, reference=declaration.reference)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """The same problem with other arguments.
+
+        Parameters
+        ----------
+        **changes
+            Keyword arguments of `Problem`. A new `epsilon` or `kl_budget` alone is not lowered again.
+        """
+        strength = {name: changes.pop(name, None) for name in ("epsilon", "kl_budget")}
+        if strength["epsilon"] is None and strength["kl_budget"] is None:
+            strength = {"epsilon": self.epsilon, "kl_budget": self.kl_budget}
+        if not changes:
+            twin = copy(self)
+            twin._set_strength(**strength)
+            return twin
+        kept: dict[str, Any] = {
+            "cost": self.cost,
+            "allowed": self.allowed,
+            "reference": self.reference,
+            "constraints": self._constraints,
+            "penalties": self._penalties,
+        }
+        if unknown := set(changes) - set(kept):
+            raise ModelError(f"replace() takes {[*kept, *strength]}, not {sorted(unknown)}.")
+        return Problem(self.x, self.y, **(kept | changes), **strength)
+
+    @refusing_memory_errors("respond()")
+    def respond(self, signal: SignalLike, parameters: Overrides | None = None) -> Any:
+        """The kernel of this problem's own rows at a broadcast signal, with no solve.
+
+        It is what `Solution.policy` would give for these rows. Constraints and penalties are matched by name and
+        label. Their bounds and the rows' weights play no part, and the rows may have only some of the groups of `by=`.
+
+        Parameters
+        ----------
+        signal
+            What `Solution.signal` returned, or its JSON.
+        parameters
+            As for `solve`. A signal carries no Parameter's value.
+
+        Raises
+        ------
+        ModelError
+            The signal is damaged, or its names, labels or epsilon are not this problem's.
+        """
+        received = read_signal(signal)
+        self._declaration.require_rows("respond()", "Declare the device's own rows and choices.")
+        values = self._declaration.parameter_values(parameters)
+        responder = self._memory.responder
+        if responder is None or not responder.is_for(values):
+            responder = Responder(self._declaration, values)
+            self._memory.responder = responder
+        return responder.policy(received, self.epsilon)
+
+    def __repr__(self) -> str:
+        strength = f"epsilon = {self.epsilon:g}" if self.kl_budget is None else f"KL at most {self.kl_budget:g}"
+        parts: list[tuple[str, object]] = [
+            ("minimise", self.cost),
+            ("allowed", self.allowed),
+            ("reference", self.reference),
+        ]
+        parts += [(f"{name}:", entry) for name, entry in (self.constraints | self.penalties).items()]
+        lines = [f"  {name} {part}" for name, part in parts if part is not None]
+        size = f"{self._declaration.source.size_text} × {self._declaration.choice.size_text}"
+        return "\n".join([f"Problem: {size}, {strength}", *lines])
+
+    def _repr_html_(self) -> str:
+        return problem_html(repr(self).partition("\n")[0], self._declaration, self.constraints | self.penalties)
+
+
+def written(problem: BaseProblem) -> dict[str, object]:
+    """Each requirement of its declaration as it was written, by name."""
+    return problem._written()
+
+
+def declaration_of(problem: BaseProblem) -> Declaration:
     return problem._declaration
 
 
-def program_of(problem: Problem, use: str = "this use of it", values: Values | None = None) -> Program:
+def program_of(problem: BaseProblem, use: str = "this use of it", values: Values | None = None) -> Program:
     """The problem, lowered on first use and then as far as a changed Parameter requires."""
     declaration = problem._declaration
     lowered = problem._memory.lowered
@@ -448,11 +470,11 @@ def program_of(problem: Problem, use: str = "this use of it", values: Values | N
     return lowered.program
 
 
-def problem_of(solution: Solution) -> Problem | None:
+def problem_of(solution: Solution) -> BaseProblem | None:
     """For analysis and plots, which need the constraints as they were written."""
     problem = record_of(solution).problem
-    return problem if isinstance(problem, Problem) else None
+    return problem if isinstance(problem, BaseProblem) else None
 
 
-def _plan_at(problem: Problem, parameters: Values, epsilon: float) -> Plan:
+def _plan_at(problem: BaseProblem, parameters: Values, epsilon: float) -> Plan:
     return record_of(problem.replace(epsilon=epsilon).solve(parameters=parameters, warm_start=False)).plan

@@ -12,7 +12,7 @@ from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.model.labels import labels_of
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Parameter, Values
-from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.problem import BaseProblem, declaration_of
 from mcot_cvx.results.solution import Solution
 
 _STRENGTHS = ("epsilon", "kl_budget")
@@ -21,7 +21,7 @@ _OPTIONS = ("tol", "max_iter", "time_limit", "progress", "solver", "seed", "batc
 
 
 def sweep(
-    problem: Problem,
+    problem: BaseProblem,
     over: str | Parameter,
     values: Iterable[object],
     *,
@@ -36,7 +36,7 @@ def sweep(
     Parameters
     ----------
     problem
-        Any Problem.
+        Any Problem or Joint.
     over
         "epsilon", "kl_budget", a Parameter or its name.
     values
@@ -65,8 +65,8 @@ def sweep(
      0.75      solved   0.25
     -1.00  infeasible    NaN
     """
-    if not isinstance(problem, Problem):
-        raise ModelError(f"sweep() takes a Problem, not {type(problem).__name__}.")
+    if not isinstance(problem, BaseProblem):
+        raise ModelError(f"sweep() takes a Problem or a Joint, not {type(problem).__name__}.")
     if errors not in ("mark", "raise"):
         raise ModelError(f"errors= is 'mark' or 'raise', not {errors!r}.")
     unknown = set(options) - set(_OPTIONS)
@@ -99,8 +99,8 @@ def sweep(
 
 
 def _cases(
-    problem: Problem, over: str | Parameter, values: Iterable[object], parameters: Overrides | None
-) -> tuple[pd.Index, Sequence[tuple[Problem, Values]]]:
+    problem: BaseProblem, over: str | Parameter, values: Iterable[object], parameters: Overrides | None
+) -> tuple[pd.Index, Sequence[tuple[BaseProblem, Values]]]:
     """Each value's label, problem and Parameter values, all checked before the first solve."""
     known = [*_STRENGTHS, *problem.parameters]
     if not isinstance(over, Parameter) and not (isinstance(over, str) and over in known):
@@ -131,7 +131,7 @@ def _cases(
     return pd.Index(settings if all(map(np.isscalar, settings)) else range(len(settings)), name=name), cases
 
 
-def _read_moments(problem: Problem, moments: Mapping[str, Moment] | None) -> dict[str, Moment]:
+def _read_moments(problem: BaseProblem, moments: Mapping[str, Moment] | None) -> dict[str, Moment]:
     if not isinstance(moments, Mapping | None):
         raise ModelError("moments= maps column names to moments, as in {'load': load}.")
     return {

@@ -169,7 +169,7 @@ class Keeper:
     key: str = field(default_factory=lambda: uuid4().hex)
 
     def keep(self, chunk: Chunk, tilt: Tilt) -> Sums:
-        plans = _PLANS.setdefault(chunk, {})
+        plans = _PLANS.setdefault(chunk.stored, {})
         spare = plans.pop(self.key)[1] if self.key in plans else None
         sums, plan = gibbs_of(chunk, tilt).keep(spare)
         plans[self.key] = (tilt, plan)
@@ -187,13 +187,13 @@ class Keeper:
         return self._plan(chunk, tilt).sparse_factors(chunk, least, means)
 
     def forget(self, chunk: Chunk) -> None:
-        _PLANS.get(chunk, {}).pop(self.key, None)
+        _PLANS.get(chunk.stored, {}).pop(self.key, None)
 
     def _plan(self, chunk: Chunk, tilt: Tilt) -> KeptPlan:
-        found = _PLANS.get(chunk, {}).get(self.key)
+        found = _PLANS.get(chunk.stored, {}).get(self.key)
         if found is None or not (found[0] is tilt or _is_copy(found[0], tilt)):
             self.keep(chunk, tilt)
-        return _PLANS[chunk][self.key][1]
+        return _PLANS[chunk.stored][self.key][1]
 
 
 def _is_copy(first: Tilt, second: Tilt) -> bool:

@@ -24,11 +24,11 @@ from mcot_cvx.dual.raking import Raking
 from mcot_cvx.dual.sinkhorn import Sinkhorn
 from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Dense, Products
-from mcot_cvx.lowering.answer import Answer, Infeasible, unpayable
+from mcot_cvx.lowering.answer import Answer, Infeasible, TiltedKernel, unpayable
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
-from mcot_cvx.spaces.kinds import tilted_kernel
+from mcot_cvx.spaces.kinds import gibbs_of
 
 MakeObjective = Callable[[], Objective]
 
@@ -204,7 +204,7 @@ def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array |
         penalty=objective.penalty(point),
         gap=objective.gap_at(point, epsilon),
         violation=objective.violation(point, loop.options.tol),
-        kernel=partial(tilted_kernel, tilt=point.tilt),
+        kernel=TiltedKernel(gibbs_of, point.tilt),
         iterations=len(loop.history),
         failure=failure,
         details={

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcot_cvx.lowering.chunk import Chunk
+from mcot_cvx.lowering.gibbs import Gibbs, Tilt
 from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.data import Array
 
@@ -32,6 +33,17 @@ class Answer:
     details: Mapping[str, Any] = field(default_factory=dict)  # figures particular to the method
     state: object = None  # what lets the same compiler resume on the same program without repeating work
     kernel_multipliers: Array | None = None  # those that give the kernel, where it is for a narrowed cost: see `bans`
+
+
+@dataclass(frozen=True, eq=False)
+class TiltedKernel:
+    """An `Answer.kernel` that is the Gibbs kernel at a tilt."""
+
+    gibbs: Callable[[Chunk, Tilt], Gibbs]
+    tilt: Tilt
+
+    def __call__(self, chunk: Chunk) -> Array:
+        return self.gibbs(chunk, self.tilt).kernel()
 
 
 class Infeasible(Exception):

@@ -5,7 +5,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
@@ -84,6 +84,11 @@ class Chunk(ABC):
     cost: Array  # above the least that each row could have; laid out as the space likes
     offset: Array  # this chunk's share of `Summary.offset`
 
+    @property
+    def stored(self) -> "Chunk":
+        """The object that lasts from one pass to the next, if this one only wraps it."""
+        return self
+
     @abstractmethod
     def summary(self, picks: int = 1) -> Summary:
         """`picks` cells of each row may stand for its costs. Which ones does not depend on the chunking."""
@@ -119,10 +124,6 @@ class Recipe(ABC):
 
     declaration: Declaration
     features: Features
-
-    @classmethod
-    @abstractmethod
-    def of(cls, declaration: Declaration) -> Self: ...
 
     @abstractmethod
     def partition(self, rows: Table) -> Sequence[slice | Array]:

@@ -217,12 +217,14 @@ class JoinedNetwork(Network):
         self._parts = [network_of(chunk) for chunk in chunks]
         self._keys = [key_of(chunk) for chunk in chunks]
         parts = self._parts
-        self.has_states = parts[0].has_states
+        self.has_states = any(each.has_states for each in parts)
         self._node_order, self.nodes = _interleave([each.layer_starts for each in parts])
         self._arc_order, self.arcs = _interleave([each.fans.starts[each.layer_starts] for each in parts])
         counts = np.concatenate([each.fans.counts for each in parts])[self._node_order]
         self.fans = Cells(np.concatenate([[0], np.cumsum(counts)]), None, 0)
-        self.layer_starts = np.sum([each.layer_starts for each in parts], axis=0)
+        depth = max(len(each.layer_starts) for each in parts)  # the parts of a Joint may take unlike numbers of steps
+        starts = [each.layer_starts.take(np.arange(depth), mode="clip") for each in parts]
+        self.layer_starts = np.sum(starts, axis=0)
         firsts = np.cumsum([0, *(each.group.max() + 1 for each in parts[:-1])])
         groups = [each.group + first for each, first in zip(parts, firsts, strict=True)]
         self.group = np.concatenate(groups)[self._node_order]

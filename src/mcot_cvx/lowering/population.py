@@ -51,7 +51,7 @@ class Population(ABC):
 class LocalPopulation(Population):
     """Chunks in this process. Those that do not fit in the memory budget are lowered afresh on each pass."""
 
-    def __init__(self, recipe: Recipe, rows: Table, total_weight: float) -> None:
+    def __init__(self, recipe: Recipe, rows: Table, total_weight: float, taken: float = 0.0) -> None:
         self._recipe = recipe
         self._rows = rows
         self._total_weight = total_weight
@@ -60,7 +60,7 @@ class LocalPopulation(Population):
         self._parts = [rows] if is_whole else parallel_map(rows.take, self.members)
         self._kept: dict[int, Chunk] = {}
         self._claims: dict[int, int] = {}  # the bytes of each chunk lowered so far; none for one that is not kept
-        self._room = _KEPT_SHARE * memory_budget()
+        self._room = _KEPT_SHARE * memory_budget() - taken
 
     def __sizeof__(self) -> int:
         return sum(chunk.nbytes for chunk in self._kept.values())

@@ -37,10 +37,12 @@ if TYPE_CHECKING:
 
 
 class ByPart(Expr):
-    """One expression for each part, each on its own tables. Its mean weighs theirs by the parts' shares."""
+    """An expression for each of some parts, each on its own tables. Its mean weighs theirs by the parts' shares."""
 
-    def __init__(self, expressions: Sequence[Expr]) -> None:
-        super().__init__(expressions, None, indexes=())
+    names: tuple[str, ...]
+
+    def __init__(self, expressions: Mapping[str, Expr]) -> None:
+        super().__init__(list(expressions.values()), list(expressions), indexes=(), names=tuple(expressions))
 
     def _inherit(self) -> None:
         children = self.children
@@ -53,6 +55,19 @@ class ByPart(Expr):
         return call_text("by_part", *parts)
 
 
+def _by_part(expressions: Mapping[str, Expr | None]) -> ByPart | None:
+    given = {name: expression for name, expression in expressions.items() if expression is not None}
+    return ByPart(given) if given else None
+
+
+def _expressions_in(expression: Expr | None) -> dict[str, Expr]:
+    """Of a `ByPart`, by name."""
+    if expression is None:
+        return {}
+    assert isinstance(expression, ByPart)
+    return dict(zip(expression.names, expression.children, strict=True))
+
+
 class JoinedTable(Table):
     """The sources or the choices of all parts, end to end, without their columns."""
 
@@ -63,7 +78,9 @@ class JoinedTable(Table):
         vars(self).update(symbol=symbol, tables=tuple(tables), columns={}, token=b"".join(t.token for t in tables))
 
     def __len__(self) -> int:
-        return sum(map(len, self.tables))
+        """All rows of the sources, but the choices of the part that has most."""
+        sizes = [len(table) for table in self.tables]
+        return sum(sizes) if self.symbol == "x" else max(sizes)
 
     @property
     def axes(self) -> tuple[Index, ...]:
@@ -118,18 +135,19 @@ class Part(NamedTuple):
 class JointDeclaration(Declaration):
     """Its requirements are the shared ones and then each part's own, scaled by its share and named "part.name".
 
-    `cost` is a `ByPart`. `allowed` and `reference` are None: each part has its own.
+    `cost` is a `ByPart`, and so are `allowed` and `reference` if any part has one.
     """
 
     stated: Mapping[str, Declaration]  # each part as its Problem declared it
 
     @cached_property
     def parts(self) -> dict[str, Part]:
-        """They follow `cost` and `requirements`, so a solver may replace those as it would in any declaration."""
+        """They follow the joint fields, so a solver may replace those as it would in any declaration."""
         read = [{mean.part for mean in means_in(*entry.sides)} for entry in self.requirements]
+        cost, allowed, reference = map(_expressions_in, (self.cost, self.allowed, self.reference))
         parts = {}
         first = 0
-        for (name, stated), cost in zip(self.stated.items(), self.cost.children, strict=True):
+        for name, stated in self.stated.items():
             share = stated.source.total_weight / self.source.total_weight
             own = {qualified(name, entry.name): entry for entry in stated.requirements}
             entries = {}
@@ -137,7 +155,16 @@ class JointDeclaration(Declaration):
                 if name in owners or None in owners:
                     sides = tuple(self.within(side, name) for side in entry.sides)
                     entries[entry.name] = replace(own.get(entry.name, entry), sides=sides)
-            declaration = replace(stated, cost=cost, requirements=tuple(entries.values()), parameters=self.parameters)
+            declaration = Declaration(
+                stated.source,
+                stated.choice,
+                cost[name],
+                allowed.get(name),
+                reference.get(name),
+                tuple(entries.values()),
+                self.parameters,
+                self.lowered_with,
+            )
             rows = slice(first, first + len(stated.source))
             parts[name] = Part(name, declaration, share, rows, {key: entry.name for key, entry in entries.items()})
             first = rows.stop
@@ -158,7 +185,7 @@ class JointDeclaration(Declaration):
         def own_terms(mean: Moment) -> Moment:
             if not (isinstance(mean, Mean) and isinstance(mean.expression, ByPart)):
                 return mean
-            expression = mean.expression.children[list(self.stated).index(name)]
+            expression = _expressions_in(mean.expression)[name]
             share = self.stated[name].source.total_weight / self.source.total_weight
             return Mean(expression, None, mean.is_total, name) * (1.0 if mean.is_total else share)
 
@@ -223,10 +250,11 @@ def declare_joint(stated: Mapping[str, Declaration], constraints: object, penalt
                     "Rename one."
                 )
     entries = tuple(requirements.values())
-    given = [each for part in stated.values() for each in (part.cost, part.allowed, part.reference) if each is not None]
-    cost = ByPart([part.cost for part in stated.values()])
-    parameters, lowered_with = parameters_used(entries, given)
-    return JointDeclaration(source, choice, cost, None, None, entries, parameters, lowered_with, stated=dict(stated))
+    cost = ByPart({name: part.cost for name, part in stated.items()})
+    allowed = _by_part({name: part.allowed for name, part in stated.items()})
+    reference = _by_part({name: part.reference for name, part in stated.items()})
+    used = parameters_used(entries, [each for each in (cost, allowed, reference) if each is not None])
+    return JointDeclaration(source, choice, cost, allowed, reference, entries, *used, stated=dict(stated))
 
 
 def _scaled(entry: Requirement, part: str, share: float) -> Requirement:
@@ -268,7 +296,7 @@ def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Momen
         return candidates[_only(list(candidates), node, where)]
 
     def placed(node: Moment) -> Moment:
-        if not isinstance(node, Mean):
+        if not isinstance(node, Mean) or isinstance(node.expression, ByPart):
             return node
         candidates = [name for name, part in stated.items() if _reads_only(part, node)]
         name = node.part if node.part in candidates else _only(candidates, node, where)

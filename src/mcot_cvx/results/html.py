@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 
 from mcot_cvx.model.declaration import Declaration, Requirement
+from mcot_cvx.model.parts import JointDeclaration
 
 _MOST_LINES = 30
 _MOST_CHARACTERS = 400
@@ -13,12 +14,22 @@ _NO_MATHS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset what 
 def problem_html(title: str, declaration: Declaration, given: Mapping[str, object]) -> str:
     """`given` holds the constraints and penalties as they were written."""
     parts = {"minimise": declaration.cost, "allowed": declaration.allowed, "reference": declaration.reference}
+    lines = [(name, str(part)) for name, part in parts.items() if part is not None]
+    return page(title, table((), lines), _requirements(declaration, given))
+
+
+def joint_html(title: str, sizes: Mapping[str, str], declaration: JointDeclaration, given: Mapping[str, object]) -> str:
+    lines = []
+    for name, part in declaration.stated.items():
+        stated = ("" if each is None else str(each) for each in (part.cost, part.allowed, part.reference))
+        lines.append((name, sizes[name], *stated))
+    head = ("part", "size", "minimise", "allowed", "reference")
+    return page(title, table(head, lines), _requirements(declaration, given))
+
+
+def _requirements(declaration: Declaration, given: Mapping[str, object]) -> str:
     terms = [(entry.name, str(given[entry.name]), _members(entry)) for entry in declaration.requirements]
-    return page(
-        title,
-        table((), [(name, str(part)) for name, part in parts.items() if part is not None]),
-        table(("name", "requirement", "members"), terms),
-    )
+    return table(("name", "requirement", "members"), terms)
 
 
 def _members(entry: Requirement) -> str:

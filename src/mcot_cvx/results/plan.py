@@ -18,7 +18,9 @@ from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.moments import Moment
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.table import Table
 
 Columns = dict[Hashable, ArrayLike]
@@ -55,6 +57,18 @@ class Plan(ABC):
         if not features.covers(moment):
             features, means = self._means_of(moment)
         return features.values(moment, program.declaration.source, means)
+
+    @cached_property
+    def parts(self) -> "dict[str, Plan]":
+        """The plan of each part, if it is a joint one."""
+        return {}
+
+    def require_one_part(self, method: str) -> None:  # noqa: B027
+        """Refuse a method of `Solution` that reads one source and one choice, if there are several."""
+
+    def measured_parts(self, declaration: Declaration, parameters: Values) -> "dict[str, Plan]":
+        """The plan of each part of a joint declaration, with the figures that the part would have alone."""
+        return {}
 
     @abstractmethod
     def _means_of(self, moment: Moment) -> tuple[Features, Array]:

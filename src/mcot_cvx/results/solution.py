@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from mcot_cvx.model.labels import labelled, member_text, shape_of
 from mcot_cvx.model.moment_values import constant_term, filled_moment
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.parts import JointDeclaration, Part
 from mcot_cvx.model.populations import Columns, Source, table_of
 from mcot_cvx.model.table import Table, read_new_rows
 from mcot_cvx.results.html import page, table
@@ -76,6 +77,11 @@ class Record:
     dual_stderrs: Mapping[str, Array] = field(default_factory=dict)  # by name, flat
     problem: object = None  # see `problem.problem_of`
     plan_at: Callable[[float], Plan] | None = None  # solves at another epsilon, if the problem declares none
+    shared: frozenset[str] = frozenset()  # in a part of a Joint, the requirements that are not its own
+
+    @property
+    def own_requirements(self) -> list[Requirement]:
+        return [entry for entry in self.declaration.requirements if entry.name not in self.shared]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,14 +131,14 @@ class Solution:
         """
         return {
             entry.name: labelled(self._record.multipliers[entry.name].sum(axis=0), entry.indexes, entry.name)
-            for entry in self._record.declaration.requirements
+            for entry in self._record.own_requirements
         }
 
     @property
     def duals_stderr(self) -> dict[str, Any]:
         """The standard errors of `duals`, labelled like them: 0 unless the method is "sampled"."""
         found = {}
-        for entry in self._record.declaration.requirements:
+        for entry in self._record.own_requirements:
             errors = np.resize(self._record.dual_stderrs.get(entry.name, 0.0), shape_of(entry.indexes))
             found[entry.name] = labelled(errors, entry.indexes, entry.name)
         return found
@@ -141,6 +147,40 @@ class Solution:
     def parameters(self) -> dict[str, Any]:
         """The values that the Parameters had in this solve."""
         return deepcopy(dict(self._record.parameters))
+
+    @property
+    def parts(self) -> dict[str, "Solution"]:
+        """For a `Joint`, each part's Solution, by name: its plan, policy and samples.
+
+        A part's `value`, its other figures and the `duals` of its own constraints are for a mean over its own agents,
+        as in its Problem. The joint `duals` of "part.name" are those times the part's share of the weight. `gap`,
+        `violation` and `stats` are those of the joint solve.
+        """
+        return dict(self._parts)
+
+    @cached_property
+    @refusing_memory_errors("parts")
+    def _parts(self) -> dict[str, "Solution"]:
+        record = self._record
+        if not isinstance(record.declaration, JointDeclaration):
+            raise _NoParts("Only the solution of a Joint has parts.")
+        plans = record.plan.measured_parts(record.declaration, record.parameters)
+        return {name: self._part(part, plans[name]) for name, part in record.declaration.parts.items()}
+
+    def _part(self, part: Part, plan: Plan) -> "Solution":
+        record = self._record
+        answer = plan.answer
+        with np.errstate(over="ignore"):
+            multipliers = {own: record.multipliers[name] / part.share for name, own in part.names.items()}
+        plan_at = None if record.plan_at is None else partial(_part_at, record.plan_at, part.name)
+        return replace(
+            self,
+            value=answer.transport_cost + self.epsilon * answer.kl + answer.penalty,
+            transport_cost=answer.transport_cost,
+            kl=answer.kl,
+            penalty=answer.penalty,
+            _record=Record(part.declaration, record.parameters, multipliers, plan, plan_at=plan_at, shared=part.shared),
+        )
 
     @refusing_memory_errors("evaluate()")
     def evaluate(self, moment: Moment) -> Any:
@@ -212,7 +252,8 @@ class Solution:
             raise ModelError(f"sample() takes a NumPy Generator or a seed, not {rng!r}.") from error
         if rows is None:
             return self._record.plan.sample(generator)
-        return self._responsive_plan.sample(generator, self._read_rows(rows))
+        table = self._read_rows(rows)
+        return self._responsive_plan.sample(generator, table)
 
     @refusing_memory_errors("policy()")
     def policy(self, new_rows: Columns | Source | None = None) -> Any:
@@ -232,7 +273,10 @@ class Solution:
             New rows × choices, with rows that sum to 1. With a Chain, item `i` lists row `i`'s transition matrices.
             With a Process it is an array of steps × states × actions.
         """
-        return self.kernel() if new_rows is None else self._responsive_plan.policy(self._read_rows(new_rows))
+        if new_rows is None:
+            return self.kernel()
+        rows = self._read_rows(new_rows)
+        return self._responsive_plan.policy(rows)
 
     def signal(self) -> dict[str, Json]:
         """What to broadcast, so that each device finds its own kernel with `Problem.respond`.
@@ -240,6 +284,7 @@ class Solution:
         It is a dictionary that `json.dumps` takes: epsilon, the signed multipliers by constraint and label, and what
         scales them. It holds nothing of any one row. Where `policy` takes one more solve, so does this.
         """
+        self._record.plan.require_one_part("signal")
         problem_epsilon: float | None = self.epsilon
         if self._record.plan_at is not None:
             has_budget = getattr(self._record.problem, "kl_budget", None) is not None
@@ -255,6 +300,7 @@ class Solution:
         return plan_at(_TIE_BREAKING * plan.program.small_cost)
 
     def _read_rows(self, rows: Columns | Source) -> Table:
+        self._record.plan.require_one_part("policy")
         if isinstance(rows, Source):
             table_of(rows).require_rows("a policy or a draw", "Pass rows that you draw yourself.")
         found = read_new_rows(self._record.declaration.source, table_of(rows) if isinstance(rows, Source) else rows)
@@ -266,7 +312,7 @@ class Solution:
         lines += [("gap", f"{self.gap:.1e}"), ("violation", f"{self.violation:.1e}")]
         if self.stats.method == "sampled":
             lines.append(("sample", _sample_text(self.stats.details)))
-        requirements = self._record.declaration.requirements
+        requirements = self._record.own_requirements
         for entry in requirements[:_MOST_LINES]:
             priced, largest = _price_summary(self._record, entry)
             text = f"{priced} priced, at most {largest}" if entry.indexes else largest
@@ -283,10 +329,18 @@ class Solution:
             ("gap", f"{self.gap:.1e}"),
             ("violation", f"{self.violation:.1e}"),
         ]
-        prices = [(entry.name, *_price_summary(self._record, entry)) for entry in self._record.declaration.requirements]
+        prices = [(entry.name, *_price_summary(self._record, entry)) for entry in self._record.own_requirements]
         return page(
             _title(self.stats), table((), lines), table(("name", "members priced", "largest multiplier"), prices)
         )
+
+
+class _NoParts(ModelError, AttributeError):
+    """It is an AttributeError so that `hasattr` and notebooks work."""
+
+
+def _part_at(plan_at: Callable[[float], Plan], name: str, epsilon: float) -> Plan:
+    return plan_at(epsilon).parts[name]
 
 
 def record_of(solution: Solution) -> Record:

@@ -4,9 +4,8 @@ A kind of choice implements five interfaces, which a `Kind` lists. Its tables an
 solver asks which kind it has: it calls the functions here, which can also be sent to a Dask worker.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from mcot_cvx.certificate.statement import Statement
@@ -20,18 +19,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.results.plan import Plan
-
-
-@dataclass(frozen=True)
-class Kind:
-    """The classes that serve one kind of choice."""
-
-    recipe: type[Recipe]  # lowers rows to chunks
-    gibbs: type[Gibbs]  # a chunk's optimal kernel at given multipliers, for the dual
-    network: type[ChunkNetwork]  # a chunk as a graph of decisions, for the conic and the linear programmes
-    plan: Callable[[Program, Answer], Plan]  # what a `Solution` reads
-    certificate: Callable[[Declaration], Space[Any]]  # sums from the declaration alone
-    program: Callable[[Recipe], Program] = program_from  # lowers all the rows
+from mcot_cvx.spaces.interfaces import Kind
 
 
 @cache
@@ -49,18 +37,27 @@ def kind_of(space: str) -> Kind:
         from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
         from mcot_cvx.spaces.table.network import TableNetwork
 
-        return Kind(TableRecipe, TableGibbs, TableNetwork, table_plan, Grid, table_program)
+        return Kind(TableRecipe.of, TableGibbs, TableNetwork, table_plan, Grid, table_program)
+    if space == "parts":
+        from mcot_cvx.certificate.parts import JoinedSpace
+        from mcot_cvx.spaces.parts.dual import PartGibbs
+        from mcot_cvx.spaces.parts.lowering import JointRecipe, lower_parts
+        from mcot_cvx.spaces.parts.network import PartNetwork
+        from mcot_cvx.spaces.parts.results import JointPlan
+
+        certificate = partial(JoinedSpace, space_for)
+        return Kind(partial(JointRecipe, kind_of), PartGibbs, PartNetwork, JointPlan, certificate, lower_parts)
     from mcot_cvx.spaces.trajectories.certificate import space_of
     from mcot_cvx.spaces.trajectories.dual import TrajectoryGibbs
     from mcot_cvx.spaces.trajectories.lowering import TrajectoryRecipe
     from mcot_cvx.spaces.trajectories.network import TrajectoryNetwork
     from mcot_cvx.spaces.trajectories.results import TrajectoryPlan
 
-    return Kind(TrajectoryRecipe, TrajectoryGibbs, TrajectoryNetwork, TrajectoryPlan, space_of)
+    return Kind(TrajectoryRecipe.of, TrajectoryGibbs, TrajectoryNetwork, TrajectoryPlan, space_of, program_from)
 
 
 def recipe_for(declaration: Declaration) -> Recipe:
-    return kind_of(declaration.choice.space).recipe.of(declaration)
+    return kind_of(declaration.choice.space).recipe(declaration)
 
 
 def program_for(recipe: Recipe) -> Program:

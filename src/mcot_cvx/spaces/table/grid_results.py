@@ -4,13 +4,13 @@ A row's mean of a summand `f(x) g(y) h(x, y)`, where `h` depends on one axis, ta
 serves moves, costs and their products with any column, `by=` any groups.
 """
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.config import memory_budget, settings
-from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.answer import Answer, TiltedKernel
 from mcot_cvx.lowering.features import scale_of
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.program import Program
@@ -37,9 +37,9 @@ _CELLS_WORK = 100  # multiplications of a matrix product in the time that it tak
 def table_plan(program: Program, answer: Answer) -> TablePlan:
     """A `GridPlan` if the answer is a Gibbs kernel on a product grid."""
     population = program.population
-    if isinstance(population, GridPopulation) and isinstance(answer.kernel, partial):
-        tilt = answer.kernel.keywords.get("tilt")
-        if tilt is not None and population.goes_by_axes(tilt.epsilon):
+    if isinstance(population, GridPopulation) and isinstance(answer.kernel, TiltedKernel):
+        tilt = answer.kernel.tilt
+        if population.goes_by_axes(tilt.epsilon):
             return GridPlan(program, answer, population.whole, tilt)
     return TablePlan(program, answer)
 
