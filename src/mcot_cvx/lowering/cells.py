@@ -7,6 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.model.data import Array
+from mcot_cvx.runtime import exact_kernel
+
+_WORTH_A_KERNEL = 20_000  # cells. NumPy first copies their choices to wider integers, which is most of its time
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,11 @@ class Cells:
     def by_choice(self, values: Array) -> Array:
         if self.columns is None:
             return np.ones(self.rows) @ values.reshape(self.rows, self.choices)
-        return np.bincount(self.columns, values, self.choices)
+        if self.size < _WORTH_A_KERNEL:
+            return np.bincount(self.columns, values, self.choices)
+        sums = np.zeros(self.choices)
+        _add_by_choice(self.columns, np.require(values, float, "CW"), sums)
+        return sums
 
     def grid(self, values: Array) -> Array | sparse.csr_array:
         """Cell values as a rows × choices array, dense or sparse, without a copy."""
@@ -106,3 +113,9 @@ class Cells:
             span = slice(int(starts[0]), int(starts[-1]))
             columns = None if self.columns is None else self.columns[span]
             yield slice(first, first + step), span, Cells(starts - starts[0], columns, self.choices)
+
+
+@exact_kernel
+def _add_by_choice(columns: Array, values: Array, sums: Array) -> None:
+    for cell in range(len(columns)):
+        sums[np.uint32(columns[cell])] += values[cell]

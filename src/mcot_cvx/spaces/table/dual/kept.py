@@ -219,6 +219,9 @@ def _weigh_kept_deviations(
     """
     is_dense = len(by_choice) > 0 and len(columns) == 0
     is_sparse = len(by_choice) > 0 and len(columns) > 0
+    listed = np.uint64(len(columns) if is_sparse else 0)
+    for cell in range(listed):  # listed rows are short, so one long loop is faster
+        scores[cell] += by_choice[np.uint32(columns[cell])]
     for row in range(len(weights)):
         begin = np.uint64(starts[row])
         count = np.uint64(starts[row + 1] - starts[row])
@@ -226,8 +229,6 @@ def _weigh_kept_deviations(
         mean = 0.0
         for k in range(count if is_dense else np.uint64(0)):
             scores[begin + k] += by_choice[k]
-        for k in range(count if is_sparse else np.uint64(0)):
-            scores[begin + k] += by_choice[np.uint32(columns[begin + k])]
         for cell in range(begin, begin + count):
             total += np.float64(kept[cell])
             mean += kept[cell] * scores[cell]
@@ -237,8 +238,8 @@ def _weigh_kept_deviations(
             scores[cell] = share * kept[cell] * (scores[cell] - mean)
         for k in range(count if is_dense else np.uint64(0)):
             marginal[k] += scores[begin + k]
-        for k in range(count if is_sparse else np.uint64(0)):
-            marginal[np.uint32(columns[begin + k])] += scores[begin + k]
+    for cell in range(listed):
+        marginal[np.uint32(columns[cell])] += scores[cell]
 
 
 @kernel

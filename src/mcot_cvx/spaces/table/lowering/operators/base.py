@@ -91,10 +91,10 @@ class Operator(ABC):
     def _squared_means(self, mass: Array, weights: Array) -> Array:
         """The weighted sum of the squares of the rows' means."""
         sums = self.row_sums(mass)
-        means = scale_rows(sums, reciprocal(weights))
         if isinstance(sums, np.ndarray):
-            return np.einsum("ik,ik->k", means, sums)
-        return (means * sums).sum(axis=0)
+            return np.einsum("ik,ik->k", scale_rows(sums, reciprocal(weights)), sums)
+        sums = sums.tocsr()
+        return reciprocal(weights) @ sparse.csr_array((sums.data**2, sums.indices, sums.indptr), shape=sums.shape)
 
     def _pooled_squared_means(self, mass: Array, weights: Array) -> Array:
         """A lower bound on `_squared_means` from one pass, which is exact for one row."""
