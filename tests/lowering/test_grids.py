@@ -42,7 +42,9 @@ class Images:
         if not {"constraints", "penalties"} & set(more):
             more["constraints"] = {"image": self.marginal == self.shares}
         with self.by_axes():
-            found = mc.Problem(self.x, self.y, cost=self.cost if cost is None else cost, epsilon=epsilon, **more).solve()
+            found = mc.Problem(
+                self.x, self.y, cost=self.cost if cost is None else cost, epsilon=epsilon, **more
+            ).solve()
         matrix = self.matrix if matrix is None else matrix
         expected = mc.Problem(self.x, self.y, cost=matrix, epsilon=epsilon, **more).solve()
         assert found.value == pytest.approx(expected.value, abs=1e-8)

@@ -1,4 +1,4 @@
-"""Transport between two images, against a Sinkhorn that works one axis at a time. Times run from declaring to the value."""
+"""Two images, against a Sinkhorn that works one axis at a time. Times run from declaring to the value."""
 
 from functools import partial
 
@@ -59,6 +59,9 @@ def images():
     peer = partial(numpy_sinkhorn, *data, loosest(partial(numpy_sinkhorn, *data), _TOLERANCES, ours()))
     work = "Two 128 × 128 images, epsilon 0.01"
     yield race(work, ours, "NumPy Sinkhorn, one axis at a time", peer, 1.5, peer_threads=blas_threads())
+    # The line above lets the peer stop with its marginal out by about 1e-5. Ours is within the default `tol`.
+    peer = partial(numpy_sinkhorn, *data, 1e-8)
+    yield race(f"{work}, the marginal to 1e-8", ours, "the same", peer, None, peer_threads=blas_threads())
     seconds, peak = in_new_process(_large)
     yield Line("Two 512 × 512 images", f"{duration(seconds)}, {peak:.2f} GB", target="under 1 GB", is_met=peak < 1)
 

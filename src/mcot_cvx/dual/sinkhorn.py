@@ -19,6 +19,7 @@ from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Products
 from mcot_cvx.lowering.scattered import span_of
 from mcot_cvx.model.data import Array
+from mcot_cvx.runtime import exact_kernel
 
 _MOST_LOGIT = 25.0  # of a scaling, so that no cell that float32 rounded to zero comes to matter
 _MEMORY = 12  # sweeps
@@ -110,9 +111,8 @@ class Sinkhorn(Newton):
         at_upper = (origin - objective.upper[moving]) / unit
         low = np.minimum(at_lower, at_upper)
         high = np.maximum(at_lower, at_upper)
-        least = np.maximum(low, -_MOST_LOGIT)
-        most = np.minimum(high, _MOST_LOGIT)
-        has_box = bool(np.isfinite(low).any() or np.isfinite(high).any())
+        box = np.array([low, high])
+        least, most = np.clip(box, -_MOST_LOGIT, _MOST_LOGIT)
 
         def candidate_at(logs: Array) -> Candidate:
             moved = origin - logs * unit
@@ -136,26 +136,21 @@ class Sinkhorn(Newton):
                 target = candidate.slopes[moving] / height
                 curvature = objective.separable.second_derivative(objective.absorbed + candidate.multipliers)
                 stiffness = curvature[moving] * unit / height
-            move = _exact_step(mass, target, stiffness)
-            misses = np.abs((mass - target) * height)
-            if has_box:
-                misses *= ~(((logs <= low) & (move < 0)) | ((logs >= high) & (move > 0)))
-            errors.append(float(np.sqrt(misses @ misses)))
-            residual = float(misses.max())
+            following = _exact_step(mass, target, stiffness)
+            weighted = np.empty(len(moving))
+            error, residual, cut_short = _follow(logs, mass, target, height, box, following, weighted)
+            errors.append(error)
             if errors[-1] <= min(errors) or len(errors) == 2:
                 best_logs = logs
                 best_residual = residual
 
-            cut_short = misses[np.abs(logs) >= _MOST_LOGIT]
-            self._is_far = len(errors) > _FEWEST_SWEEPS and bool((cut_short > _NOTICEABLE * residual).any())
+            self._is_far = len(errors) > _FEWEST_SWEEPS and cut_short > _NOTICEABLE * residual
             self._is_slow = len(errors) > _WINDOW and min(errors) > min(errors[:-_WINDOW]) / _LEAST_GAIN
             if len(errors) > 1 and (residual <= goal or self._is_far or self._is_slow or self.is_late()):
                 return candidate_at(best_logs), best_residual
 
             if errors[-1] > 2 * min(errors):
                 anderson.restart()
-            following = np.minimum(np.maximum(logs + move, least), most)
-            weighted = (following - logs) * np.sqrt(np.abs(target) + mass)
             logs = np.minimum(np.maximum(anderson.extrapolate(following, weighted), least), most)
             mass = self._scaled_mass(point, logs)
 
@@ -177,6 +172,32 @@ def _exact_step(mass: Array, target: Array, stiffness: Array | None) -> Array:
     step /= 1 + stiffness / reachable
     # A quadratic penalty may ask for a mass below zero.
     return np.where((target > 0) | (stiffness == 0), step, (target - mass) / (mass + stiffness))
+
+
+@exact_kernel
+def _follow(
+    logs: Array, mass: Array, target: Array, height: Array, box: Array, steps: Array, weighted: Array
+) -> tuple[float, float, float]:
+    """Turns each step into where it leads within the box, and writes the move, times the root of the masses.
+
+    Returns the norm of the misses, the largest, and the largest where the scaling is at its limit. A row that the box
+    holds back misses nothing.
+    """
+    squares = 0.0
+    largest = 0.0
+    cut_short = 0.0
+    for row in range(len(logs)):
+        log = logs[row]
+        step = steps[row]
+        is_held = (log <= box[0, row] and step < 0) or (log >= box[1, row] and step > 0)
+        miss = 0.0 if is_held else abs((mass[row] - target[row]) * height[row])
+        squares += miss * miss
+        largest = max(largest, miss)
+        if abs(log) >= _MOST_LOGIT:
+            cut_short = max(cut_short, miss)
+        steps[row] = min(max(log + step, box[0, row], -_MOST_LOGIT), box[1, row], _MOST_LOGIT)
+        weighted[row] = (steps[row] - log) * np.sqrt(abs(target[row]) + mass[row])
+    return np.sqrt(squares), largest, cut_short
 
 
 class _Anderson:

@@ -39,8 +39,8 @@ class Stage:
         logits = logits - np.where(tops > -np.inf, tops, 0.0)[:, None]
         untilted = cost / -epsilon
         self._runs: list[tuple[slice, Array]] = []  # some lines, and their `K`
-        self._scalings = np.empty(logits.shape)
-        sums = np.empty((len(cost), len(logits)))
+        self.scalings = np.empty(logits.shape)
+        self.sums = sums = np.empty((len(cost), len(logits)))
         self.logits = np.empty(sums.shape)
         pending = [slice(0, len(logits))]
         while pending:
@@ -50,8 +50,8 @@ class Stage:
             peaks = exponents.max(axis=1, keepdims=True)
             exponents -= peaks
             matrix = _exp(exponents)
-            _exp(np.subtract(logits[run], shared, out=self._scalings[run]))
-            np.matmul(matrix, self._scalings[run].T, out=sums[:, run])
+            _exp(np.subtract(logits[run], shared, out=self.scalings[run]))
+            np.matmul(matrix, self.scalings[run].T, out=sums[:, run])
             if (sums[:, run].min(axis=0) >= _LEAST_SUM).all(where=tops[run] > -np.inf):
                 self._runs.append((run, matrix))
                 np.add(peaks, tops[run], out=self.logits[:, run])
@@ -61,36 +61,33 @@ class Stage:
                 needed = matrix.nbytes * (len(self._runs) + len(pending))
                 require_memory(_SPLIT * needed, "So sharp a kernel on this product grid", "raise epsilon")
         self.logits += np.log(sums)
-        self._inverse_sums = np.reciprocal(sums, out=sums)
 
-    def mean(self, values: Array, factor: Array | None = None) -> Array:
-        """`Σ_j P(j | i, r) values[r, j] factor[i, j]`."""
-        scaled = values.reshape(self._scalings.shape) * self._scalings
-        means = np.empty(self._inverse_sums.shape)
+    def times(self, values: Array, factor: Array | None = None) -> Array:
+        """`Σ_j K[i, j] factor[i, j] values[r, j]`."""
+        values = values.reshape(self.scalings.shape)
+        result = np.empty(self.sums.shape)
         for run, matrix in self._runs:
-            np.matmul(matrix if factor is None else matrix * factor, scaled[run].T, out=means[:, run])
-        means *= self._inverse_sums
-        return means
+            np.matmul(matrix if factor is None else matrix * factor, values[run].T, out=result[:, run])
+        return result.ravel()
 
-    def moved(self, mass: Array) -> Array:
-        """`Σ_i mass[i, r] P(j | i, r)`."""
-        scaled = mass.reshape(self._inverse_sums.shape) * self._inverse_sums
-        moved = np.empty(self._scalings.shape)
+    def transposed_times(self, values: Array) -> Array:
+        """`Σ_i values[i, r] K[i, j]`."""
+        values = values.reshape(self.sums.shape)
+        result = np.empty(self.scalings.shape)
         for run, matrix in self._runs:
-            np.matmul(scaled[:, run].T, matrix, out=moved[run])
-        moved *= self._scalings
-        return moved
+            np.matmul(values[:, run].T, matrix, out=result[run])
+        return result.ravel()
 
     def draw(self, places: Array, rng: np.random.Generator) -> Array:
         """A place on the choices' side for each of these on the rows', by inverting its distribution."""
-        line_count, width = self._scalings.shape
+        line_count, width = self.scalings.shape
         positions, lines = np.divmod(places, line_count)
         shares = 1 - rng.random(len(places))
         drawn = lines * width
         for run, matrix in self._runs:
             members = np.flatnonzero((run.start <= lines) & (lines < run.stop))
             for batch in np.array_split(members, 1 + len(members) * width // _DRAWN_AT_ONCE):
-                running = np.cumsum(matrix[positions[batch]] * self._scalings[lines[batch]], axis=1)
+                running = np.cumsum(matrix[positions[batch]] * self.scalings[lines[batch]], axis=1)
                 drawn[batch] += (running >= shares[batch, None] * running[:, -1:]).argmax(axis=1)
         return drawn
 
@@ -101,31 +98,54 @@ class AxisKernel:
     def __init__(self, costs: Sequence[Array], epsilon: float, logits: Array) -> None:
         self._costs = costs
         self._stages: list[Stage] = []  # by axis. The last takes the choices' grid, and the first gives the rows'
+        self._links: list[Array] = []  # each stage's `v`, over the `z` of the one that gives its logits
+        sums = np.ones(1)
         for cost in reversed(costs):
-            self._stages.insert(0, Stage(cost, epsilon, logits))
-            logits = self._stages[0].logits
+            stage = Stage(cost, epsilon, logits)
+            self._stages.insert(0, stage)
+            self._links.insert(0, stage.scalings.ravel() / sums)
+            logits = stage.logits
+            sums = stage.sums.ravel()
+        self._sums = sums
         self.log_sums = logits.ravel()
 
     def mean(self, values: Array, axis: int | None = None, factor: Array | None = None) -> Array:
         """Each row's mean of values on the choices, perhaps times a factor `[i, j]` along one axis."""
-        for number, stage in reversed(list(enumerate(self._stages))):
-            values = stage.mean(values, factor if number == axis else None)
-        return values.ravel()
+        return self._times(values * self._links[-1], axis, factor) / self._sums
 
     def marginal(self, mass: Array) -> Array:
         """Where the rows' mass goes. It may have either sign."""
-        for stage in self._stages:
-            mass = stage.moved(mass)
-        return mass.ravel()
+        return self._transposed_times(mass / self._sums) * self._links[-1]
+
+    def scaled_marginal(self, mass: Array, scalings: Array) -> Array:
+        """The same, once each choice's probabilities are scaled and the rows normalised again."""
+        scaled = scalings * self._links[-1]
+        sums = self._times(scaled)
+        scaled *= self._transposed_times(np.divide(mass, sums, out=sums))
+        return scaled
 
     def marginal_and_cost(self, mass: Array) -> tuple[Array, float]:
-        """The same, and what the way there costs."""
+        """The marginal, and what the way there costs."""
         spent = 0.0
-        for stage, cost in zip(self._stages, self._costs, strict=True):
-            moved = stage.moved(mass)
-            spent += float(np.vdot(mass, stage.mean(np.ones(moved.shape), cost)))
-            mass = moved
-        return mass.ravel(), spent
+        moved = mass / self._sums
+        for stage, link, cost in zip(self._stages, self._links, self._costs, strict=True):
+            spent += float(moved @ stage.times(stage.scalings, cost))
+            moved = stage.transposed_times(moved) * link
+        return moved, spent
+
+    def _times(self, values: Array, axis: int | None = None, factor: Array | None = None) -> Array:
+        """Through every stage, and the links between them."""
+        for number in reversed(range(len(self._stages))):
+            values = self._stages[number].times(values, factor if number == axis else None)
+            if number:
+                values *= self._links[number - 1]
+        return values
+
+    def _transposed_times(self, values: Array) -> Array:
+        for stage, link in zip(self._stages[:-1], self._links, strict=False):
+            values = stage.transposed_times(values)
+            values *= link
+        return self._stages[-1].transposed_times(values)
 
     def draw(self, places: Array, rng: np.random.Generator) -> Array:
         for stage in self._stages:

@@ -39,9 +39,8 @@ class KeptAxes:
 
     def scaled_means(self, chunk: GridChunk, logits: Array) -> Array:
         grid = chunk.grid
-        scalings = np.exp(chunk.scores(logits))
-        sums = self.kernel.mean(grid.placed(scalings, 0.0))
-        return chunk.means(grid.at_choices(self.kernel.marginal(chunk.place_weights / sums)) * scalings)
+        scalings = grid.placed(np.exp(chunk.scores(logits)), 0.0)
+        return chunk.means(grid.at_choices(self.kernel.scaled_marginal(chunk.place_weights, scalings)))
 
     def sparse_factors(self, chunk: GridChunk, least: float, means: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         raise NotImplementedError

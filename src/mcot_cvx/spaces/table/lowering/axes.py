@@ -135,8 +135,11 @@ class ProductGrid:
         return replace(self, axes=axes, of_choice=self.of_choice[choices], choice_places=self.choice_places[choices])
 
     def placed(self, values: Array, empty: float) -> Array:
-        """The choices' values at their places."""
-        found = np.full(math.prod(axis.choices.size for axis in self.axes), empty)
+        """The choices' values at their places: the same array, if they fill the grid in order."""
+        count = math.prod(axis.choices.size for axis in self.axes)
+        if len(values) == count and isinstance(self._choice_span, slice):
+            return values
+        found = np.full(count, empty)
         found[self._choice_span] = values
         return found
 
