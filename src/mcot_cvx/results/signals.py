@@ -51,7 +51,10 @@ class SignalIndex:
 
     @classmethod
     def of(cls, index: Index) -> "SignalIndex":
-        return cls(index.name, [_written_label(label) for label in index.labels.tolist()])
+        labels = index.labels.tolist()
+        if index.labels.dtype.kind in "iuf" and (np.abs(index.values) < _EXACT_INTEGERS).all():
+            return cls(index.name, labels)  # the same as below, in one step
+        return cls(index.name, [_written_label(label) for label in labels])
 
     def places(self, wanted: "SignalIndex") -> Array:
         """Where each of the wanted labels stands here, or -1."""

@@ -20,6 +20,7 @@ from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array, listing, suggestion
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values, is_equal
+from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import Response
 from mcot_cvx.results.signals import (
@@ -45,8 +46,10 @@ class Responder:
         self._values = {name: values[name] for name in declaration.lowered_with}
         declaration = declaration.with_values(values)
         self._constraints = {entry.name: _Constraint(entry) for entry in declaration.requirements}
-        source = declaration.source.take(slice(None))  # which fetches one that is on a cluster
-        self._rows = replace(source, weights=np.ones(len(source)))
+        self._rows = declaration.source
+        if isinstance(self._rows, PartitionedTable) or not self._rows.weights.all():
+            # The kernel is built here, and a group of no weight responds like any other.
+            self._rows = self._rows.take(slice(None)).reweighted(np.ones(len(self._rows)))
         # The signal prices the terms themselves, so they are lowered without the algebra that joins them.
         bare = [replace(own.entry, sides=tuple(own.means)) for own in self._constraints.values() if own.means]
         recipe = recipe_for(replace(declaration, source=self._rows, requirements=tuple(bare)))
@@ -120,7 +123,8 @@ class _Constraint:
         distinct = {index.key: index for each in indexes for index in each}
         written = {key: SignalIndex.of(index) for key, index in distinct.items()}
         self._indexes, *self._term_indexes = [[written[index.key] for index in each] for each in indexes]
-        self._whole = {index.name for mean in self.means for index in mean.expression.indexes}
+        self._names = {index.name for index in distinct.values()}
+        self._whole = {index.name for mean in self.means for index in mean.expression.indexes}  # unlike groups
 
     def rates(self, theirs: SignalEntry) -> list[Array]:
         """What a unit of each mean's expression costs a row, with an axis for each of the mean's indexes."""
@@ -135,8 +139,7 @@ class _Constraint:
             slopes.append(pair[0])
             rates.append(pair[0] * pair[1])
         if terms:
-            multipliers = self._multipliers(theirs, has_all_groups)
-            self._require_same_use(theirs, terms, slopes, term_slopes(self.entry, self._terms, multipliers))
+            self._require_same_use(theirs, terms, slopes, self._own_slopes(theirs, has_all_groups))
         return rates
 
     def _paired(self, terms: Sequence[SignalTerm]) -> list[SignalTerm]:
@@ -154,15 +157,26 @@ class _Constraint:
         others = (term for term in terms if term not in taken)
         return [term or next(others) for term in alike]
 
-    def _multipliers(self, theirs: SignalEntry, has_all_groups: bool) -> Array:
-        """At this constraint's own labels, shaped (sides, *indexes)."""
-        ours = {index.name for indexes in (self._indexes, *self._term_indexes) for index in indexes}
-        # An index that only the bound or another part of a Joint brought in repeats the terms.
-        repeating = tuple(axis for axis, index in enumerate(theirs.indexes) if index.name not in ours)
-        indexes = [index for index in theirs.indexes if index.name in ours]
-        partial = set() if has_all_groups else ours - self._whole
-        signed = self._aligned(theirs.multipliers.sum(axis=repeating)[None], indexes, self._indexes, partial)[0]
-        return by_side(signed, len(self.entry.sides))
+    def _own_slopes(self, theirs: SignalEntry, has_all_groups: bool) -> list[Array] | None:
+        """Those that the signal's multipliers have on this constraint. None if that takes groups that it lacks."""
+        if has_all_groups:
+            signed = self._multipliers(theirs, self._indexes, self._names, ())
+        else:
+            whole = [index for index in self._indexes if index.name in self._whole]
+            self._multipliers(theirs, whole, self._whole, ())  # which refuses other labels along these
+            try:
+                signed = self._multipliers(theirs, self._indexes, self._names, self._names - self._whole)
+            except ModelError:
+                return None
+        return term_slopes(self.entry, self._terms, by_side(signed, len(self.entry.sides)))
+
+    def _multipliers(
+        self, theirs: SignalEntry, ours: Sequence[SignalIndex], names: Collection[str], partial: Collection[str]
+    ) -> Array:
+        """At our labels, and summed over any index not in `names`, such as one that only the bound ranges over."""
+        others = tuple(axis for axis, index in enumerate(theirs.indexes) if index.name not in names)
+        kept = [index for index in theirs.indexes if index.name in names]
+        return self._aligned(theirs.multipliers.sum(axis=others)[None], kept, ours, partial)[0]
 
     def _aligned(
         self, values: Array, theirs: Sequence[SignalIndex], ours: Sequence[SignalIndex], partial: Collection[str]
@@ -196,19 +210,24 @@ class _Constraint:
         return values
 
     def _require_same_use(
-        self, theirs: SignalEntry, terms: Sequence[SignalTerm], given: Sequence[Array], found: Sequence[Array]
+        self, theirs: SignalEntry, terms: Sequence[SignalTerm], given: Sequence[Array], found: Sequence[Array] | None
     ) -> None:
-        """`given` are the signal's slopes, and `found` those that its multipliers have on this constraint."""
+        """`given` are the signal's slopes, and `found` this constraint's own."""
         tolerance = _ROUNDING * max(np.abs(slopes).max() for slopes in given)
-        pairs = list(zip(given, found, strict=True))
+
+        def agrees(number: int, sign: int) -> bool:
+            return found is not None and np.abs(given[number] - sign * found[number]).max() <= tolerance
+
         is_limit = theirs.kind == kind_in_signal(self.entry) == "inequality"
-        if is_limit and tolerance and all(np.abs(a + b).max() <= tolerance for a, b in pairs):
+        if is_limit and tolerance and all(agrees(number, -1) for number in range(len(terms))):
             raise ModelError(
                 f"The {self.entry.title} bounds its moment from the other side than the signal's does. "
                 "Exchange <= and >=."
             )
-        for mean, own, term, (a, b) in zip(self.means, self._fingerprints, terms, pairs, strict=True):
-            if own != term.fingerprint and (mean.is_total != term.is_total or np.abs(a - b).max() > tolerance):
+        for number, (mean, term) in enumerate(zip(self.means, terms, strict=True)):
+            if self._fingerprints[number] == term.fingerprint:
+                continue
+            if mean.is_total != term.is_total or not agrees(number, 1):
                 raise ModelError(
                     f"In {self.entry.title}, `{mean}` is neither spelt like the signal's "
                     f"{'total' if term.is_total else 'E'}() nor used in the same way, with the same sign and factors, "

@@ -5,8 +5,9 @@ With `A` the map from the features to the moment's members, member `r` has the v
     Σ_i w_i² Var_i(A_r · f) = A_r C A_r',
 
 where `C` is the operators' covariance under the squared weights. That is used where `C` is small. Otherwise, and for
-members whose digits it loses, the features are written out sparsely, a batch of cells at a time. Each row's values then
-count from those of its likeliest cell, so that `E[d²] - E[d]²` does not cancel.
+members whose digits it loses, the values on the cells are found: in a pass for each member if they are few, or else
+as a sparse matrix, a batch of cells at a time. There each row's values count from those of its likeliest cell, which
+keeps them sparse, and keeps `E[d²] - E[d]²` from cancelling.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from mcot_cvx.spaces.table.lowering.operators import Operator, joint_covariance
 MOST_DENSE = 512  # features, whose covariance then takes 2 MB
 _CANCELLED = 1e-6  # of a member's mean square: a smaller variance keeps fewer than ten digits in `C`
 _ENTRY_BYTES = 48  # of a sparse matrix, in the few copies that a batch makes
+_PASSES_AN_ENTRY = 4  # passes over the cells that take as long as writing out one feature on each
 _GROWTH = 4  # of one batch over the last, whose number of entries is only a guide
 
 
@@ -43,9 +45,23 @@ def member_variances(
         sizes = (abs(matrix) @ np.sqrt(np.abs(mean_squares))) ** 2
         variances[sizes == 0] = 0
         members = np.flatnonzero(variances < _CANCELLED * sizes)
-    if len(members):
+    if len(members) > _PASSES_AN_ENTRY * sum(operator.entries for operator in operators):
         variances[members] = _from_cells(operators, cells, matrix[members].T.tocsr(), probabilities, squares)
+    else:
+        for member in members:
+            variances[member] = _in_one_pass(operators, matrix[[member]].toarray()[0], probabilities, squares)
     return variances
+
+
+def _in_one_pass(operators: Sequence[Operator], coefficients: Array, probabilities: Array, squares: Array) -> float:
+    cells = operators[0].cells
+    values = np.zeros(cells.size)
+    ends = np.cumsum([operator.size for operator in operators])
+    for operator, own in zip(operators, np.split(coefficients, ends[:-1]), strict=True):
+        operator.add_scores(own, values)
+    for _ in range(2):  # the second takes off what is left of the mean because probabilities are rounded
+        values -= cells.from_rows(cells.by_row(np.add, probabilities * values))
+    return float(squares @ cells.by_row(np.add, probabilities * values**2))
 
 
 def _from_cells(
