@@ -120,13 +120,18 @@ RESPELT = {
         lambda x, y, draw: 3 * mc.E(y.start) == mc.E(y.start**2),
     ),
     "terms that differ only in an array": (
-        lambda x, y, draw: mc.total(draw * mc.array(MIXING[0], T)).sum() == mc.total(draw * mc.array(MIXING[1], T)).sum(),
-        lambda x, y, draw: mc.total(draw * mc.array(MIXING[1], T)).sum() == mc.total(draw * mc.array(MIXING[0], T)).sum(),
+        lambda x, y, draw: (
+            mc.total(draw * mc.array(MIXING[0], T)).sum() == mc.total(draw * mc.array(MIXING[1], T)).sum()
+        ),
+        lambda x, y, draw: (
+            mc.total(draw * mc.array(MIXING[1], T)).sum() == mc.total(draw * mc.array(MIXING[0], T)).sum()
+        ),
     ),
     "labels in another order": (
         capped,
-        lambda x, y, draw: mc.total(x.power * mc.window(mc.Index("t", T.labels[::-1] * 1.0), y.start, y.start + x.need))
-        <= 0,
+        lambda x, y, draw: (
+            mc.total(x.power * mc.window(mc.Index("t", T.labels[::-1] * 1.0), y.start, y.start + x.need)) <= 0
+        ),
     ),
     "a difference of sites": (
         lambda x, y, draw: mc.E(y.start, by=x.site).diff() >= 0.3,
@@ -355,7 +360,9 @@ def test_another_writer_of_json_may_reorder_keys_and_respell_numbers(signal):
     device = charging(alone(CARS, 0), by_site)
     text = json.dumps(signal, sort_keys=True, indent=1)
     as_floats = json.loads(text, parse_int=float)
-    as_integers = json.loads(text, parse_float=lambda digits: int(float(digits)) if digits[-2:] == ".0" else float(digits))
+    as_integers = json.loads(
+        text, parse_float=lambda digits: int(float(digits)) if digits[-2:] == ".0" else float(digits)
+    )
     for other in (text.encode("utf-8-sig"), as_floats, as_integers):
         assert (device.respond(other) != device.respond(signal)).nnz == 0
 

@@ -125,7 +125,9 @@ def test_a_process_against_all_its_histories_with_natures_part():
     x, y, solution = stepping("process")
     histories = np.array(list(itertools.product([0, 1], repeat=8)))
     on, reached = (np.broadcast_to(part, (12, 256, 4)) for part in np.split(histories, 2, axis=1))
-    warm = np.concatenate([np.broadcast_to(ROWS["first"].to_numpy()[:, None, None], (12, 256, 1)), reached[..., :-1]], 2)
+    warm = np.concatenate(
+        [np.broadcast_to(ROWS["first"].to_numpy()[:, None, None], (12, 256, 1)), reached[..., :-1]], 2
+    )
     policy = np.array(list(solution.policy()))
     chances = (policy[np.arange(12)[:, None, None], np.arange(4), warm, on] * MOVES[on, warm, reached]).prod(axis=2)
     power = ROWS.power.to_numpy()[:, None, None]
