@@ -63,9 +63,7 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: ArrayLike, cov
     for i, j in zip(*np.triu_indices(len(parts)), strict=True):
         features[f"cov[{i}, {j}]"] = (parts[i] - centre[i]) * (parts[j] - centre[j])
         targets.append(spread[i, j])
-    term = mc.Index("term", list(features))
-    first, *others = ((term == label) * feature for label, feature in features.items())
-    return mc.E(sum(others, first)) == targets
+    return mc.stack({label: mc.E(feature) for label, feature in features.items()}, "term") == targets
 
 
 def raw_moments(

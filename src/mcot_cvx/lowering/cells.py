@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,10 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import exact_kernel
 
 _WORTH_A_KERNEL = 20_000  # cells. NumPy first copies their choices to wider integers, which is most of its time
+
+# NumPy takes as long to begin a row as to reduce this many cells, so many shorter rows are reduced choice by choice.
+_SHORT_ROW = 8
+_MANY_ROWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,7 @@ class Cells:
         return np.searchsorted(self.starts, cells, side="right") - 1, self.columns[cells]
 
     def from_rows(self, values: Array, axis: int = 0) -> Array:
-        return np.asarray(values).repeat(self.counts, axis)
+        return np.asarray(values).repeat(self.choices if self.columns is None else self.counts, axis)
 
     def from_choices(self, values: Array, axis: int = 0) -> Array:
         if self.columns is None and values.ndim == 1:
@@ -71,9 +76,18 @@ class Cells:
 
     def by_row(self, reduction: np.ufunc, values: Array) -> Array:
         """Reduce each row's cells. No row may be empty."""
+        if (
+            self.columns is None
+            and 1 < self.choices <= _SHORT_ROW
+            and self.rows >= _MANY_ROWS
+            and values.dtype == float
+        ):
+            return reduce(reduction, (values[first :: self.choices] for first in range(self.choices)))
         return reduction.reduceat(values, self.starts[:-1], axis=0)
 
     def by_choice(self, values: Array) -> Array:
+        if self.columns is None and self.rows == 1:
+            return values.astype(float)
         if self.columns is None:
             return np.ones(self.rows) @ values.reshape(self.rows, self.choices)
         if self.size < _WORTH_A_KERNEL:

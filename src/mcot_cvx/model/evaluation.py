@@ -65,7 +65,7 @@ def combine(node: nodes.Expr, operands: Sequence[Array]) -> Array:
     if isinstance(node, nodes.Sum):
         return operands[0].sum(axis=node.axis)
     if isinstance(node, nodes.Take):
-        return np.take(operands[0], node.positions, axis=node.axis)
+        return operands[0][(slice(None),) * node.axis + (node.positions,)]  # `np.take` would copy a whole column first
     if isinstance(node, nodes.Apply):
         return call_user_function(node, operands)
     aligned = [arrange(v, child.indexes, node.indexes) for v, child in zip(operands, node.children, strict=True)]

@@ -13,7 +13,7 @@ import numpy as np
 from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
-from mcot_cvx.spaces.table.dual import kernels
+from mcot_cvx.spaces.table.dual import kernels, narrow
 from mcot_cvx.spaces.table.dual.kept import ChoicePlan, KeptKernel, counts_by_probability
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import (
@@ -22,6 +22,7 @@ from mcot_cvx.spaces.table.lowering.operators import (
     MarginalsOperator,
     Operator,
     TallOperator,
+    dense,
 )
 
 _NOTHING = np.empty(0)
@@ -38,6 +39,7 @@ class _Plan(NamedTuple):
     mass: Array  # on the cells; may be empty if it was not asked for
     marginal: Array  # may be empty if no operator reads only the choice
     means: Array | None  # of a tall table's features, which came with its scores
+    products: Array = _NOTHING  # see `normalise_short_rows`
 
 
 def _means_of(operator: Operator, plan: _Plan) -> Array:
@@ -48,12 +50,37 @@ def _means_of(operator: Operator, plan: _Plan) -> Array:
     return operator.means(plan.mass)
 
 
+def _symmetric(lower: Array) -> Array:
+    return lower + np.tril(lower, -1).T
+
+
 class TableGibbs(Gibbs):
     chunk: TableChunk
 
     def sums(self, with_covariance: bool) -> Sums:
+        tall = self._tall()
+        if tall is not None and tall.size <= narrow.NARROW:
+            return self._sums_of_one_row(tall, with_covariance)
+        if with_covariance and self._has_short_rows() and self.chunk.operators and self._reads_only_choice():
+            plan = self._normalise(self.chunk.weights, False, with_products=True)
+            features = np.hstack([dense(operator.matrix) for operator in self.chunk.operators])  # type: ignore[attr-defined]
+            among_choices = np.diag(plan.marginal) - _symmetric(plan.products)
+            return self._sums(plan, features.T @ among_choices @ features)
         plan = self._normalise(self.chunk.weights, with_covariance)
         return self._sums(plan, self.chunk.covariance(plan.mass) if with_covariance else None)
+
+    def _sums_of_one_row(self, tall: TallOperator, with_covariance: bool) -> Sums:
+        chunk = self.chunk
+        epsilon = self.tilt.epsilon
+        weight = float(chunk.weights[0])
+        top, sums, products = narrow.tilted_row(
+            tall, self.tilt.coefficients / -epsilon, chunk.choice_log_weight, chunk.cost, 1 / epsilon
+        )
+        *_, spent, total = sums
+        means = sums[:-2] / total
+        covariance = weight * (_symmetric(products) / total - np.outer(means, means)) if with_covariance else None
+        log_partition = weight * float(top + np.log(total) - chunk.row_log_norm[0])
+        return Sums(log_partition, weight * float(spent / total), 0.0, weight * means, covariance)
 
     def kernel(self) -> Array:
         """Each row's probabilities over its cells."""
@@ -81,7 +108,7 @@ class TableGibbs(Gibbs):
 
     def approximate_sums(self) -> Sums:
         tall = self._tall()
-        if tall is None:
+        if tall is None or tall.size <= narrow.NARROW:
             return self.sums(True)
         plan = self._normalise(self.chunk.weights, False)
         sums = self._sums(plan, None)
@@ -132,6 +159,11 @@ class TableGibbs(Gibbs):
     def _reads_only_choice(self) -> bool:
         return all(isinstance(operator, ChoiceOperator) for operator in self.chunk.operators)
 
+    def _has_short_rows(self) -> bool:
+        cells = self.chunk.cells
+        is_narrow = cells.choices <= narrow.NARROW and cells.rows >= narrow.LONG
+        return is_narrow and cells.columns is None and self.tilt.absorbed is None
+
     def _tall(self) -> TallOperator | None:
         """The operator, if the chunk is one row that reweights one large table."""
         chunk = self.chunk
@@ -141,7 +173,9 @@ class TableGibbs(Gibbs):
             return None
         return chunk.operators[0] if isinstance(chunk.operators[0], TallOperator) else None
 
-    def _normalise(self, weights: Array, needs_mass: bool, kept: Array = _NOT_KEPT) -> _Plan:
+    def _normalise(
+        self, weights: Array, needs_mass: bool, kept: Array = _NOT_KEPT, with_products: bool = False
+    ) -> _Plan:
         """Scale each row to its weight. The probabilities are written to `kept` too, unless it is empty."""
         chunk = self.chunk
         cells = chunk.cells
@@ -150,7 +184,8 @@ class TableGibbs(Gibbs):
         coefficients = self.tilt.coefficients / -epsilon
         tall = self._tall()
         means = None
-        if tall is None:
+        products = _NOTHING
+        if tall is None or tall.size <= narrow.NARROW:
             by_choice, by_cell = self._scores(coefficients, chunk.choice_log_weight, chunk.cell_log_weight)
         else:
             untilted = chunk.choice_log_weight - np.minimum(cost, _LOWEST_LOGIT * epsilon) / epsilon
@@ -167,10 +202,16 @@ class TableGibbs(Gibbs):
                 mass = np.empty(cells.size if needs_mass else 0)
             else:
                 mass = by_cell
-            log_sums, spent, least = kernels.normalise_dense(
-                cost, absorbed, 1 / epsilon, by_choice, by_cell, weights, mass, kept, marginal
-            )
-            absorbed_cost += least
+            if self._has_short_rows() and not len(kept):
+                products = np.zeros((cells.choices if with_products else 0, cells.choices))
+                log_sums, spent = narrow.normalise_short_rows(
+                    cost, 1 / epsilon, by_choice, by_cell, weights, mass, marginal, products
+                )
+            else:
+                log_sums, spent, least = kernels.normalise_dense(
+                    cost, absorbed, 1 / epsilon, by_choice, by_cell, weights, mass, kept, marginal
+                )
+                absorbed_cost += least
         else:
             reads_choice = any(isinstance(operator, ChoiceOperator) for operator in chunk.operators)
             marginal = np.zeros(cells.choices if reads_choice else 0)
@@ -181,7 +222,8 @@ class TableGibbs(Gibbs):
             log_sums, spent = kernels.normalise_sparse(
                 cells.starts, cells.columns, cost, 1 / epsilon, by_choice, has_logits, weights, mass, kept, marginal
             )
-        return _Plan(log_sums - float(weights.dot(chunk.row_log_norm)), spent, absorbed_cost, mass, marginal, means)
+        log_partition = log_sums - float(weights.dot(chunk.row_log_norm))
+        return _Plan(log_partition, spent, absorbed_cost, mass, marginal, means, products)
 
     def _cost(self, weights: Array) -> tuple[Array, Array, float]:
         """The cost with the absorbed coefficients: by cell, by choice, and the rows' least that was taken off."""

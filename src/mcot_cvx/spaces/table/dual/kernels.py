@@ -55,7 +55,7 @@ def normalise_dense(
     `absorbed` is added to each row's costs, and their least is taken off. Its weighted sum is returned last.
     """
     choices = np.uint64(len(by_choice))
-    ban = _ban(inverse_epsilon)
+    ban = ban_at(inverse_epsilon)
     work = np.empty(len(by_choice))
     shifted = np.empty(len(absorbed))
     log_sums = 0.0
@@ -67,7 +67,7 @@ def normalise_dense(
         if len(absorbed):
             for j in range(choices):
                 shifted[j] = -(line[j] + absorbed[j])
-            least = -_largest(shifted)
+            least = -largest_of(shifted)
             for j in range(choices):
                 shifted[j] = -shifted[j] - least
             line = shifted
@@ -77,7 +77,7 @@ def normalise_dense(
         if len(by_cell):
             for j in range(choices):
                 work[j] += by_cell[first + j]
-        top = _largest(work)
+        top = largest_of(work)
         total = 0.0
         spent = 0.0
         for j in range(choices):
@@ -102,12 +102,12 @@ def normalise_dense(
 
 
 @numba.njit(inline="always")
-def _ban(inverse_epsilon: float) -> float:
+def ban_at(inverse_epsilon: float) -> float:
     return _HUGE / max(inverse_epsilon, 1e-8)
 
 
 @numba.njit(inline="always")
-def _largest(values: Array) -> float:
+def largest_of(values: Array) -> float:
     # Floats order as their bits do once negative ones are flipped, and an integer maximum vectorises.
     bits = values.view(np.int64)
     best = np.int64(-(2**63))
@@ -136,7 +136,7 @@ def normalise_sparse(
     log_sums = 0.0
     expected_cost = 0.0
     row = 0
-    ban = _ban(inverse_epsilon)
+    ban = ban_at(inverse_epsilon)
     while row < len(weights):
         # Rows are short, so the exponentials run over a block of rows in one vector loop.
         last = row + 1

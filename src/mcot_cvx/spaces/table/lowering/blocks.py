@@ -7,9 +7,11 @@ A feature whose values all lie on one side of zero is centred: `f = (f - c) + c`
 large constant part, such as a time stamp, costs no digits. The mean of `c` comes back as the block's `offset`.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,7 @@ from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import with_sizes
 from mcot_cvx.model.data import Array, read_only_in
 from mcot_cvx.model.evaluation import evaluate
-from mcot_cvx.model.expressions import Expr, Index
+from mcot_cvx.model.expressions import Column, Expr, Index
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import kernels, operators
@@ -55,19 +57,21 @@ class BlockInput:
         if term.grouping not in self._groups:
             numbers = self._group_numbers(term)
             is_member = numbers >= 0
-            held = None if size_of(term.indexes) >= MANY_MEMBERS else np.arange(term.groups)
-            groups = FeatureGroups.of(np.where(is_member, numbers, max(numbers.max(), 0)), held)
+            count = None if size_of(term.indexes) >= MANY_MEMBERS else term.groups
+            groups = FeatureGroups.of(np.where(is_member, numbers, max(numbers.max(), 0)), count)
             self._groups[term.grouping] = groups, is_member
         return self._groups[term.grouping]
 
     def _group_numbers(self, term: FeatureTerm) -> Array:
         if not term.row_selectors:
             return np.zeros(self.cells.rows, dtype=int)
-        picked = [
-            one_sided_lines(self.values, selector.value, (), self.cells.rows)[:, 0] for selector in term.row_selectors
-        ]
-        require(term, not any(pd.isna(values).any() for values in picked))
-        return member_numbers(term.row_selectors, picked)
+        members, is_missing, levels = members_by_level(
+            term.row_selectors,
+            self.values.rows,
+            lambda value: one_sided_lines(self.values, value, (), self.cells.rows)[:, 0],
+        )
+        require(term, not (is_missing.any() and at_levels(is_missing, levels).any()))
+        return at_levels(members, levels)
 
     def require_unused(self, term: FeatureTerm, is_bad: Array) -> None:
         """No allowed cell may have one of these choices."""
@@ -120,6 +124,32 @@ def one_sided_lines(values: ChunkEvaluator, expression: Expr, indexes: Sequence[
 def member_numbers(selectors: Sequence[Selector], values: Sequence[Array]) -> Array:
     """The member that the selectors pick at these values, or -1."""
     return joined(selectors, [selector.positions(v) for selector, v in zip(selectors, values, strict=True)])
+
+
+def members_by_level(
+    selectors: Sequence[Selector], table: Table, values_of: Callable[[Expr], Array]
+) -> tuple[Array, Array, Array | None]:
+    """The member that selectors of one table pick at each level, whether a value is missing, and each row's level.
+
+    A level is a combination of those of coded columns. Where there are none, it is a row, and the last result is None.
+    """
+    names = [selector.value.name for selector in selectors if isinstance(selector.value, Column)]
+    columns = [coded for coded in map(table.coded, names) if coded is not None]
+    counts = [len(column.levels) for column in columns]
+    levels = None
+    if len(columns) == len(selectors) and math.prod(counts) <= len(table):
+        places = np.unravel_index(np.arange(math.prod(counts)), counts)
+        picked = [table.levels(name)[1][place] for name, place in zip(names, places, strict=True)]
+        levels = columns[0].codes
+        for column in columns[1:]:
+            levels = levels.astype(np.intp) * len(column.levels) + column.codes
+    else:
+        picked = [values_of(selector.value) for selector in selectors]
+    return member_numbers(selectors, picked), reduce(np.logical_or, map(pd.isna, picked)), levels
+
+
+def at_levels(values: Array, levels: Array | None) -> Array:
+    return values if levels is None else values.take(levels, mode="clip")  # clipping is the fastest mode
 
 
 def joined(selectors: Sequence[Selector], positions: Sequence[Array]) -> Array:

@@ -4,14 +4,12 @@ A feature may be missing at a choice that no row is allowed. So each block notes
 value in their place. A chunk then checks that it uses none of them.
 """
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.cells import Cells
@@ -26,13 +24,15 @@ from mcot_cvx.spaces.table.lowering.blocks import (
     BlockInput,
     FeatureBlock,
     as_lines,
+    at_levels,
     centre_of,
-    member_numbers,
+    members_by_level,
     one_sided_lines,
     require,
     side_by_side,
     sorted_with_ranks,
 )
+from mcot_cvx.spaces.table.lowering.operators.marginals import TabulatedOperator
 from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, sample_of
 from mcot_cvx.spaces.table.lowering.terms import FeatureTerm, as_threshold, product
 
@@ -122,9 +122,10 @@ class MarginalsBlock(ChoiceBlock):
         for number, term in enumerate(self.terms):
             members, is_missing, levels = _members_by_level(term, choice)
             features = np.where(members < 0, self.size, members + edges[number]).astype(codes.dtype)
-            codes[number] = _by_choice(features, levels)
-            not_finite.append(_by_choice(is_missing, levels) if is_missing.any() else np.zeros(0, dtype=bool))
-        return OnChoices(operators.MarginalsOperator(no_cells, codes, edges), np.zeros(self.size), not_finite)
+            codes[number] = at_levels(features, levels)
+            not_finite.append(at_levels(is_missing, levels) if is_missing.any() else np.zeros(0, dtype=bool))
+        operator = TabulatedOperator.of(operators.MarginalsOperator(no_cells, codes, edges))
+        return OnChoices(operator, np.zeros(self.size), not_finite)
 
 
 class ThresholdBlock(ChoiceBlock):
@@ -266,28 +267,11 @@ def _finite(expression: Expr, indexes: Sequence[Index], choice: Table) -> tuple[
 def _code_of(term: FeatureTerm, choice: Table) -> tuple[Array, Array]:
     """The member that each choice picks, and whether what should pick it is missing."""
     members, is_missing, levels = _members_by_level(term, choice)
-    return _by_choice(members, levels), _by_choice(is_missing, levels)
+    return at_levels(members, levels), at_levels(is_missing, levels)
 
 
 def _members_by_level(term: FeatureTerm, choice: Table) -> tuple[Array, Array, Array | None]:
-    """The same for each level of the coded columns that pick, and each choice's level. None if it is by choice."""
-    names = [selector.value.name for selector in term.selectors if isinstance(selector.value, Column)]
-    columns = [coded for coded in map(choice.coded, names) if coded is not None]
-    counts = [len(column.levels) for column in columns]
-    levels = None
-    if len(columns) == len(term.selectors) and math.prod(counts) <= len(choice):
-        places = np.unravel_index(np.arange(math.prod(counts)), counts)
-        picked = [choice.levels(name)[1][place] for name, place in zip(names, places, strict=True)]
-        levels = columns[0].codes
-        for column in columns[1:]:
-            levels = levels.astype(np.intp) * len(column.levels) + column.codes
-    else:
-        picked = [_lines_of(selector.value, (), choice)[:, 0] for selector in term.selectors]
-    return member_numbers(term.selectors, picked), np.asarray(np.any([pd.isna(v) for v in picked], axis=0)), levels
-
-
-def _by_choice(values: Array, levels: Array | None) -> Array:
-    return values if levels is None else values.take(levels, mode="clip")  # clipping is the fastest mode
+    return members_by_level(term.selectors, choice, lambda value: _lines_of(value, (), choice)[:, 0])
 
 
 def _matrix_of(term: FeatureTerm, choice: Table, is_dense: bool) -> tuple[Matrix, Array, Array]:

@@ -26,6 +26,7 @@ from mcot_cvx.spaces.table.lowering.operators.written import written_covariance,
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
 _NO_FIGURES = np.zeros((2, 0))  # of no features
+_ENOUGH_ROWS = 20_000  # of a chunk, to tell its typical cost
 _TIE = 1e-12  # of a row's least cost: an excess this small is the rounding of an equal cost
 
 
@@ -206,11 +207,12 @@ class TableChunk(Chunk):
             cost = self.cost
             counts = cells.counts
             share = (self.weights / counts).repeat(counts)
-        else:  # which cells does not depend on how rows are chunked
+        else:  # which cell of a row does not depend on how rows are chunked
+            step = cells.rows // _ENOUGH_ROWS | 1  # an odd step keeps out of time with most grids
             positions = np.arange(cells.rows) if self.rows.positions is None else self.rows.positions
-            places = np.modf((positions * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
-            cost = self.cost[cells.starts[:-1] + (places * cells.counts).astype(np.int64)]
-            share = self.weights
+            places = np.modf((positions[::step] * picks + np.arange(picks)[:, None]) * _GOLDEN + 0.5)[0]
+            cost = self.cost[cells.starts[:-1:step] + (places * cells.counts[::step]).astype(np.int64)]
+            share = self.weights[::step] * step
         is_move = cost > 0
         share = share * is_move
         log_costs = np.array([np.vdot(share, np.log(cost + ~is_move)), np.add.reduce(share, None)])

@@ -23,7 +23,8 @@ from mcot_cvx.spaces.table.lowering.blocks import (
     NotFinite,
     OneHotBlock,
     WindowBlock,
-    member_numbers,
+    at_levels,
+    members_by_level,
 )
 from mcot_cvx.spaces.table.lowering.choice_blocks import (
     MarginalBlock,
@@ -133,7 +134,8 @@ class TableFeatures(Features):
     def group_numbers(self, rows: Table) -> Array:
         """Each row's line of `members`, or -1."""
         selectors = self._grouped[0].terms[0].row_selectors
-        return member_numbers(selectors, [evaluate(selector.value, rows)[:, 0] for selector in selectors])
+        members, _, levels = members_by_level(selectors, rows, lambda value: evaluate(value, rows)[:, 0])
+        return at_levels(members, levels)
 
     def build(self, chunk: BlockInput) -> tuple[list[Operator], list[Span], Array]:
         """A chunk's operators, the features that each covers, and its share of the constant part of their means."""

@@ -43,7 +43,8 @@ class TableRecipe(Recipe):
         self._shared = ChoiceCache()
         weights = declaration.choice.weights
         self._choice_weight = weights / weights.max()
-        self._choice_log_weight = np.log(np.where(weights > 0, self._choice_weight, 1))
+        is_unequal = (weights > 0) & (self._choice_weight < 1)
+        self._choice_log_weight = np.log(self._choice_weight, out=np.zeros(len(weights)), where=is_unequal)
 
     @classmethod
     def of(cls, declaration: Declaration) -> Self:
@@ -154,10 +155,10 @@ class TableRecipe(Recipe):
         """The cells where the reference is positive, the log of `reference=` on them, and of each row's sum."""
         reference = self.declaration.reference
         if reference is None:
-            if not np.count_nonzero(self._choice_log_weight):
-                return cells, None, np.log(cells.counts)
             if cells.columns is None:
                 return cells, None, np.full(cells.rows, np.log(self._choice_weight.sum()))
+            if not np.count_nonzero(self._choice_log_weight):
+                return cells, None, np.log(cells.counts)
             return cells, None, np.log(cells.grid(np.ones(cells.size)) @ self._choice_weight)
         weight = values.on_cells(reference, cells)
         bad = ~(np.isfinite(weight) & (weight >= 0))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -25,6 +26,7 @@ from mcot_cvx.spaces.table.lowering.operators.matrices import (
 
 SHORT_VECTOR = 6  # up to this length, a loop over the cells for each component beats one over the components
 _WORTH_A_CALL = 5000  # multiplications in a group's own matrix product, to outweigh Python's time
+_LEAST_WEIGHT = float(np.finfo(float).tiny)  # of a row; a lighter one counts for nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +35,30 @@ class FeatureGroups:
 
     numbers: Array  # of each among all groups, rising
     of_row: Array
-    runs: Array  # the first row and the stop of each run of rows in one group, group by group
-    first_runs: Array  # where each group's runs begin, and the last one's end
 
     @classmethod
-    def of(cls, numbers: Array, held: Array | None = None) -> "FeatureGroups":
-        """From the number of each row's group. The chunk holds the groups in `held`, by default those that it has."""
-        edges = np.flatnonzero(np.concatenate([[True], numbers[1:] != numbers[:-1], [True]]))
-        held = np.unique(numbers[edges[:-1]]) if held is None else held
-        of_run = np.searchsorted(held, numbers[edges[:-1]])
-        order = np.argsort(of_run, kind="stable")
-        first_runs = np.searchsorted(of_run[order], np.arange(len(held) + 1))
-        return cls(held, np.repeat(of_run, np.diff(edges)), np.stack([edges[order], edges[order + 1]], 1), first_runs)
+    def of(cls, numbers: Array, count: int | None = None) -> "FeatureGroups":
+        """From the number of each row's group. The chunk holds the first `count`, by default those that it has."""
+        if count is not None:
+            return cls(np.arange(count), numbers.astype(np.intp))
+        edges = _edges_of_runs(numbers)
+        held, of_run = np.unique(numbers[edges[:-1]], return_inverse=True)
+        return cls(held, np.repeat(of_run, np.diff(edges)))
+
+    @cached_property
+    def runs(self) -> Array:
+        """The first row and the stop of each run of rows in one group, group by group."""
+        edges = _edges_of_runs(self.of_row)
+        order = self._order(self.of_row[edges[:-1]])
+        return np.stack([edges[order], edges[order + 1]], 1)
+
+    @cached_property
+    def first_runs(self) -> Array:
+        """Where each group's runs begin, and the last one's end."""
+        return np.searchsorted(self.of_row[self.runs[:, 0]], np.arange(len(self) + 1))
+
+    def _order(self, groups: Array) -> Array:
+        return np.argsort(groups.astype(np.min_scalar_type(len(self))), kind="stable")  # in linear time, if short
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -53,9 +67,14 @@ class FeatureGroups:
         """Rows × anything, added up within each group."""
         return dense(one_per_cell(np.ones(len(self.of_row)), self.of_row, len(self)).T @ values)
 
+    @cached_property
     def rows(self) -> list[Array]:
         counts = np.bincount(self.of_row, minlength=len(self))
-        return np.split(np.argsort(self.of_row, kind="stable"), np.cumsum(counts)[:-1])
+        return np.split(self._order(self.of_row), np.cumsum(counts)[:-1])
+
+
+def _edges_of_runs(numbers: Array) -> Array:
+    return np.flatnonzero(np.concatenate([[True], numbers[1:] != numbers[:-1], [True]]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,11 +167,11 @@ class OneHotOperator(GroupedOperator):
         return self._sums(self.height, mass, np.arange(rows), rows) if is_dense else None
 
     def variances(self, mass: Array, weights: Array) -> Array:
-        sums = self._own_row_sums(mass) if self.width == 1 else None
-        if sums is None:
+        if self.width > 1:
             return super().variances(mass, weights)
-        squared_means = np.bincount(self.groups.of_row, sums[:, 0] * (sums[:, 0] * reciprocal(weights)), self.size)
-        return np.maximum(self.means(mass * self.height[:, 0]) - squared_means, 0)
+        variances = np.zeros(self.size)
+        _add_variances(self.cells.starts, self.groups.of_row, self.height.reshape(-1), mass, weights, variances)
+        return np.maximum(variances, 0)
 
     def row_sums(self, mass: Array) -> Matrix:
         sums = self._own_row_sums(mass)
@@ -165,6 +184,8 @@ class OneHotOperator(GroupedOperator):
     def covariance_blocks(self, mass: Array, weights: Array) -> Array:
         count = len(self.groups)
         width = self.width
+        if width == 1:
+            return self.variances(mass, weights).reshape(count, 1, 1)
         length = self.height.shape[1]
         inverse = reciprocal(weights)
         blocks = np.zeros((count, width, width))
@@ -179,8 +200,8 @@ class OneHotOperator(GroupedOperator):
             outer = sparse.coo_array(scale_rows(sums, inverse).T @ sums)
             blocks.reshape(-1, width)[outer.row, outer.col % width] -= outer.data
         elif sums.size * width > _WORTH_A_CALL * count:
-            for block, rows in zip(blocks, self.groups.rows(), strict=True):
-                block -= gram(sums[rows], inverse[rows])
+            for block, rows in zip(blocks, self.groups.rows, strict=True):
+                block -= gram(sums.take(rows, axis=0), inverse.take(rows))
         else:
             blocks -= (one_per_cell(sums * inverse[:, None], self.groups.of_row, self.size).T @ sums).reshape(
                 blocks.shape
@@ -215,6 +236,18 @@ def _add_scores(starts: Array, line_of_row: Array, code: Array, height: Array, z
                 for k in range(length):
                     total += z[line, first + k] * height[cell, k]
                 out[cell] += total
+
+
+@kernel
+def _add_variances(starts: Array, line_of_row: Array, height: Array, mass: Array, weights: Array, sums: Array) -> None:
+    for row in range(len(line_of_row)):
+        first = 0.0
+        second = 0.0
+        for cell in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            first += mass[cell] * height[cell]
+            second += mass[cell] * height[cell] * height[cell]
+        if weights[row] >= _LEAST_WEIGHT:
+            sums[line_of_row[row]] += second - first * (first / weights[row])
 
 
 @kernel

@@ -1,7 +1,8 @@
 """Several marginals of the choice at once, as in raking: one look-up for each marginal and choice."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from mcot_cvx.spaces.table.lowering.operators.choice import ChoiceOperator
 from mcot_cvx.spaces.table.lowering.operators.tall import shares_of
 
 _WORTH_THREADS = 200_000  # choices
+_LARGEST_TABLE = 1 / 8  # of the choices
 _MOST_SWEEPS = 50
 _LEAST_GAIN = 1.3  # of a sweep, on the largest relative miss. Newton's method is the faster where it is less
 _MOST_LOG_FACTOR = 30.0  # by which one fitting may scale a member, such as one that is to be empty
@@ -97,6 +99,59 @@ class MarginalsOperator(ChoiceOperator):
         choices = self.codes.shape[1]
         shares = shares_of(choices) if choices >= _WORTH_THREADS else [slice(0, choices)]
         return parallel_map(lambda share: function(self.codes, share.start, share.stop, *arguments), shares)
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedOperator(ChoiceOperator):
+    """Marginals whose cross-tabulation is small: one look-up a choice, and the rest is done on that table."""
+
+    places: MarginalsOperator  # one marginal, whose members are the places of the table
+    table: MarginalsOperator  # on those places
+
+    @classmethod
+    def of(cls, marginals: MarginalsOperator) -> ChoiceOperator:
+        """The marginals as they are, if their table would be too large."""
+        choices = marginals.codes.shape[1]
+        edges = marginals.edges
+        shape = (np.diff(edges) + 1).tolist()  # the last place along each axis is for no member
+        count = math.prod(shape)
+        if count > _LARGEST_TABLE * choices:
+            return marginals
+        places = np.zeros(choices, np.uint16 if count < 1 << 16 else np.uint32)
+        for codes, first, length in zip(marginals.codes, edges.tolist(), shape, strict=False):
+            places *= length
+            places += np.minimum(codes - first, length - 1)
+        codes = np.array(np.unravel_index(np.arange(count), shape)) + edges[:-1, None]
+        codes[codes == edges[1:, None]] = marginals.size
+        on_choices = MarginalsOperator(marginals.cells, places[None], np.array([0, count]))
+        return cls(marginals.cells, on_choices, replace(marginals, codes=codes.astype(marginals.codes.dtype)))
+
+    @property
+    def size(self) -> int:
+        return self.table.size
+
+    @property
+    def entries(self) -> float:
+        return self.table.entries
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return self.lines(slice(None))
+
+    def lines(self, choices: Array | slice) -> sparse.csr_array:
+        return self.table.lines(self.places.codes[0, choices])
+
+    def choice_scores(self, z: Array) -> Array:
+        return self.places.choice_scores(self.table.choice_scores(z))
+
+    def choice_means(self, marginal: Array) -> Array:
+        return self.table.choice_means(self.places.choice_means(marginal))
+
+    def choice_magnitudes(self, marginal: Array) -> Array:
+        return np.tile(self.choice_means(marginal), (2, 1))
+
+    def choice_second_moments(self, marginal: Array) -> Array:
+        return self.table.choice_second_moments(self.places.choice_means(marginal))
 
 
 @kernel

@@ -41,7 +41,12 @@ class TallOperator(MatrixOperator):
     def choice_scores(self, z: Array) -> Array:
         if not z.any():
             return np.zeros(len(self.values))
-        return np.concatenate(parallel_map(lambda share: self.values[share] @ z, self._shares())) - self.centre @ z
+        if self.size == 1:  # BLAS is slow on a single column
+            scores = self.values[:, 0] * z[0]
+        else:
+            scores = np.concatenate(parallel_map(lambda share: self.values[share] @ z, self._shares()))
+        scores -= self.centre @ z
+        return scores
 
     def choice_means(self, marginal: Array) -> Array:
         parts = parallel_map(lambda share: marginal[share] @ self.values[share], self._shares())
