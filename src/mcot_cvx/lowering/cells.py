@@ -64,7 +64,7 @@ class Cells:
         return np.searchsorted(self.starts, cells, side="right") - 1, self.columns[cells]
 
     def from_rows(self, values: Array, axis: int = 0) -> Array:
-        return np.asarray(values).repeat(self.choices if self.columns is None else self.counts, axis)
+        return np.asarray(values).repeat(self.counts, axis)
 
     def from_choices(self, values: Array, axis: int = 0) -> Array:
         if self.columns is None and values.ndim == 1:
@@ -76,12 +76,8 @@ class Cells:
 
     def by_row(self, reduction: np.ufunc, values: Array) -> Array:
         """Reduce each row's cells. No row may be empty."""
-        if (
-            self.columns is None
-            and 1 < self.choices <= _SHORT_ROW
-            and self.rows >= _MANY_ROWS
-            and values.dtype == float
-        ):
+        is_short = self.columns is None and 1 < self.choices <= _SHORT_ROW
+        if is_short and self.rows >= _MANY_ROWS and values.dtype == float:
             return reduce(reduction, (values[first :: self.choices] for first in range(self.choices)))
         return reduction.reduceat(values, self.starts[:-1], axis=0)
 
