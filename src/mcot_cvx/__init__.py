@@ -10,6 +10,7 @@ from mcot_cvx.model.constraints import Convex, Penalty, Soft
 from mcot_cvx.model.expressions import Expr, Index, where
 from mcot_cvx.model.functions import apply, array, matrix, sqdist, window
 from mcot_cvx.model.moments import Constraint, E, Moment, stack, total
+from mcot_cvx.model.pairs import Pairs
 from mcot_cvx.model.parameters import Parameter
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.sampled.model import SampledChoice, SampledSource
@@ -40,6 +41,7 @@ __all__ = [
     "ModelError",
     "Moment",
     "NotConvergedError",
+    "Pairs",
     "Parameter",
     "Penalty",
     "Problem",

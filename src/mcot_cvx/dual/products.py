@@ -15,8 +15,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from mcot_cvx.dual.factoring import FillLimit, bordered, symmetric_factor, without_entries
 from mcot_cvx.dual.hessian import Covariance, Solver
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.gibbs import KeptPlan, Sums, Tilt
@@ -95,17 +95,24 @@ class ProductCovariance(Covariance):
 class SparseCovariance(ProductCovariance):
     """`C = Q - S'S`: the second moments, less the outer products of the source rows' means.
 
-    The preconditioner factorises `C` with only the strongest `entries` of `S`. With none it is the diagonal.
+    The preconditioner factorises `C` with only the strongest `entries` of `S`, or as many as `limit` allows. With none
+    it is the diagonal.
     """
 
     name = "sparse Newton"
 
     def __init__(
-        self, matrix: sparse.csr_array, second: sparse.csr_array, means: sparse.csr_array, entries: int
+        self,
+        matrix: sparse.csr_array,
+        second: sparse.csr_array,
+        means: sparse.csr_array,
+        entries: int,
+        limit: FillLimit,
     ) -> None:
         self._second = second
         self._means = means
         self._entries = entries
+        self._limit = limit
         self._squares = second.diagonal()
         self._noise = noise = self.rounding * self._squares
         transposed = means.T
@@ -120,28 +127,25 @@ class SparseCovariance(ProductCovariance):
     def _preconditioner(self, rows: Array, damping: Array) -> Solver:
         # Dropping entries keeps a Laplacian positive definite, which is what a diagonal `Q` makes of this.
         is_laplacian = self._second.nnz <= np.count_nonzero(self._squares) and self._means.data.min(initial=0) >= 0
-        if self._entries >= self._means.nnz:
-            means = self._means
-        elif self._entries and is_laplacian:
-            means = self._strongest()
-        else:
-            return super()._preconditioner(rows, damping)
+        means = self._means
+        if self._entries < means.nnz:
+            if not (self._entries and is_laplacian):
+                return super()._preconditioner(rows, damping)
+            means = without_entries(means, np.argpartition(self._strength(means), -self._entries)[: -self._entries])
         matrix = self._matrix[rows]
         second = matrix @ (self._second + sparse.diags_array(self._noise)) @ matrix.T
-        means = (means @ matrix.T).tocsr()
-        means = means[np.diff(means.indptr) > 0]
-        # Eliminating the source rows from this larger matrix gives the covariance; SuperLU picks a better order.
-        blocks = [[second + sparse.diags_array(damping[rows]), means.T], [means, sparse.eye_array(means.shape[0])]]
-        try:
-            factor = splu(
-                sparse.block_array(blocks, format="csc"),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:  # singular by rounding
+        second = second + sparse.diags_array(damping[rows])
+        is_used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
+        means = without_entries(means, np.flatnonzero(~is_used[means.indices]))
+        while True:
+            kept = self._limit.thinned(means, self._strength(means))
+            whole = bordered(second, (kept @ matrix.T).tocsr())
+            factor = symmetric_factor(whole)
+            if factor is None or not self._limit.learn(whole.nnz, factor.nnz, was_thinned=kept is not means):
+                break
+        if factor is None or not (is_laplacian or kept is means):
             return super()._preconditioner(rows, damping)
-        padding = np.zeros(means.shape[0])
+        padding = np.zeros(whole.shape[0] - len(rows))
 
         def solve(right: Array) -> Array:
             solution = factor.solve(np.concatenate([right[rows], padding]))
@@ -149,12 +153,8 @@ class SparseCovariance(ProductCovariance):
 
         return solve
 
-    def _strongest(self) -> sparse.csr_array:
-        means = self._means.copy()
-        strength = means.data**2 / np.maximum(self._squares[means.indices], 1e-300)
-        means.data[np.argpartition(strength, -self._entries)[: -self._entries]] = 0
-        means.eliminate_zeros()
-        return means
+    def _strength(self, means: sparse.csr_array) -> Array:
+        return means.data**2 / np.maximum(self._squares[means.indices], 1e-300)
 
 
 # A plan stays where its chunk lives, which may be on a worker. A chunk that is over the memory budget is dropped after

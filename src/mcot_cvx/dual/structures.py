@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.dual.blocks import GroupedCovariance, GroupedRows
+from mcot_cvx.dual.factoring import FillLimit
 from mcot_cvx.dual.hessian import Covariance, DenseCovariance, RootCovariance
 from mcot_cvx.dual.objective import Objective, Pass, Point
 from mcot_cvx.dual.products import Keeper, ProductCovariance, SparseCovariance
@@ -92,6 +93,7 @@ class Products(Structure):
         self._source_rows = len(objective.limits.program.declaration.source)
         self._latest: ProductCovariance | None = None
         self._factored = 0  # entries in the preconditioner
+        self._fill = FillLimit(objective.matrix.shape[1], objective.limits.program.summary.cells)
 
     @property
     def products(self) -> int:
@@ -109,7 +111,7 @@ class Products(Structure):
             seconds, means = zip(*factors, strict=True)
             second = sum(seconds[1:], seconds[0])
             stacked = sparse.vstack(means, format="csr")
-            self._latest = SparseCovariance(objective.matrix, second, stacked, self._factored)
+            self._latest = SparseCovariance(objective.matrix, second, stacked, self._factored, self._fill)
         else:
             diagonal = self._squares @ profile.variances.dense()
             self._latest = ProductCovariance(objective.matrix, partial(self.product, point.tilt), diagonal)
