@@ -50,7 +50,13 @@ class Merged(NamedTuple):
     members: Array  # how many of the declared table's each stands for; of choices, those with weight
 
 
-class MergedProgram(Program):
+class Mergeable(Program):
+    """A program that may stand for a smaller one with the same dual function."""
+
+    merged: Program | None
+
+
+class MergedProgram(Mergeable):
     """A program whose figures are those of the merged problem. Its own cells are lowered only if they are asked for."""
 
     merged: Program
@@ -105,8 +111,14 @@ class _Deferred(Population):
 
 def merged_limits(limits: Limits) -> Limits:
     """The same bounds on the smallest program that has the same dual function."""
-    program = limits.program
-    return replace(limits, program=program.merged) if isinstance(program, MergedProgram) else limits
+    program = smallest(limits.program)
+    return limits if program is limits.program else replace(limits, program=program)
+
+
+def smallest(program: Program) -> Program:
+    if isinstance(program, Mergeable) and program.merged is not None:
+        return program.merged
+    return program
 
 
 def merged_program(

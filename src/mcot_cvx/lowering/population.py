@@ -5,8 +5,11 @@ sums back.
 """
 
 import pickle
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import copy
 from typing import TypeVar
 
@@ -21,6 +24,8 @@ from mcot_cvx.runtime import Total, one_thread, parallel_map, parallel_sum
 T = TypeVar("T")
 
 _KEPT_SHARE = 0.6  # of the memory budget; the rest is working space
+
+_taken: ContextVar[float] = ContextVar("taken", default=0.0)  # bytes of that share, see `beside`
 
 
 class Population(ABC):
@@ -51,7 +56,7 @@ class Population(ABC):
 class LocalPopulation(Population):
     """Chunks in this process. Those that do not fit in the memory budget are lowered afresh on each pass."""
 
-    def __init__(self, recipe: Recipe, rows: Table, total_weight: float, taken: float = 0.0) -> None:
+    def __init__(self, recipe: Recipe, rows: Table, total_weight: float) -> None:
         self._recipe = recipe
         self._rows = rows
         self._total_weight = total_weight
@@ -60,7 +65,7 @@ class LocalPopulation(Population):
         self._parts = [rows] if is_whole else parallel_map(rows.take, self.members)
         self._kept: dict[int, Chunk] = {}
         self._claims: dict[int, int] = {}  # the bytes of each chunk lowered so far; none for one that is not kept
-        self._room = _KEPT_SHARE * memory_budget() - taken
+        self._room = _KEPT_SHARE * memory_budget() - _taken.get()
 
     def __sizeof__(self) -> int:
         return sum(chunk.nbytes for chunk in self._kept.values())
@@ -104,6 +109,16 @@ class LocalPopulation(Population):
         twin._recipe = recipe
         twin._kept = {number: chunk for number, chunk in enumerate(chunks) if chunk is not None}
         return twin if len(twin._kept) == len(chunks) else None
+
+
+@contextmanager
+def beside(others: Iterable[Population]) -> Iterator[None]:
+    """Populations that are made meanwhile keep only as many chunks as fit beside those of the others."""
+    before = _taken.set(sum(map(sys.getsizeof, others)))
+    try:
+        yield
+    finally:
+        _taken.reset(before)
 
 
 class RemotePopulation(Population):

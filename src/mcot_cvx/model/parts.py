@@ -155,16 +155,12 @@ class JointDeclaration(Declaration):
                 if name in owners or None in owners:
                     sides = tuple(self.within(side, name) for side in entry.sides)
                     entries[entry.name] = replace(own.get(entry.name, entry), sides=sides)
-            declaration = Declaration(
-                stated.source,
-                stated.choice,
-                cost[name],
-                allowed.get(name),
-                reference.get(name),
-                tuple(entries.values()),
-                self.parameters,
-                self.lowered_with,
-            )
+            given = (cost[name], allowed.get(name), reference.get(name))
+            requirements = tuple(entries.values())
+            lowered_with: tuple[str, ...] = ()
+            if self.lowered_with:
+                lowered_with = parameters_used(requirements, [each for each in given if each is not None])[1]
+            declaration = Declaration(stated.source, stated.choice, *given, requirements, self.parameters, lowered_with)
             rows = slice(first, first + len(stated.source))
             parts[name] = Part(name, declaration, share, rows, {key: entry.name for key, entry in entries.items()})
             first = rows.stop

@@ -11,8 +11,10 @@
 A cost that is +inf on other cells than before counts as a change in `allowed`. A recipe with no `Recipe.revised`
 is made afresh for all but a bound, and so is a program with merged rows or choices. No program is ever changed, so an
 earlier `Solution` keeps its meaning.
+Each part of a Joint follows these rules by itself.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +24,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.parameters import Values, filled, is_equal, parameters_inside
+from mcot_cvx.model.parts import JointDeclaration
 from mcot_cvx.model.templates import Template
 from mcot_cvx.spaces.kinds import lower, program_for, recipe_for
 
@@ -56,9 +59,12 @@ class Lowered:
     readers: Readers
     values: Values
     program: Program
+    parts: Mapping[str, "Lowered"] | None = None  # of a Joint
 
     @classmethod
     def of(cls, declaration: Declaration, values: Values) -> "Lowered":
+        if isinstance(declaration, JointDeclaration):
+            return _lowered_by_part(declaration, values, {})
         return cls(Readers(declaration), values, _lower(declaration.with_values(values)))
 
     def at(self, values: Values) -> "Lowered":
@@ -67,6 +73,8 @@ class Lowered:
         changed = {name for name in names if not is_equal(values[name], self.values[name])}
         if not changed:
             return self
+        if self.parts is not None:
+            return _lowered_by_part(self.readers.declaration, values, self.parts)
         return Lowered(self.readers, values, self._program_at(values, changed))
 
     def _program_at(self, values: Values, changed: set[str]) -> Program:
@@ -87,6 +95,23 @@ class Lowered:
         if changed & readers.cost:
             return program.with_cost_of(recipe) or program_for(recipe)
         return replace(program, recipe=recipe).sharing(program.shared)
+
+
+def _lowered_by_part(declaration: Declaration, values: Values, earlier: Mapping[str, Lowered]) -> Lowered:
+    from mcot_cvx.spaces.parts.lowering import joined
+
+    assert isinstance(declaration, JointDeclaration)
+    parts = {}
+
+    def program_of(name: str) -> Program:
+        if name in earlier:
+            parts[name] = earlier[name].at(values)
+        else:
+            parts[name] = Lowered.of(declaration.parts[name].declaration, values)
+        return parts[name].program
+
+    program = joined(recipe_for(declaration.with_values(values)), program_of)
+    return Lowered(Readers(declaration), values, program, parts)
 
 
 def _lower(declaration: Declaration) -> Program:

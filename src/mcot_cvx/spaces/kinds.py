@@ -1,6 +1,6 @@
 """The one seam between the solvers and the kinds of choice.
 
-A kind of choice implements five interfaces, which a `Kind` lists. Its tables and its chunks name it in `space`. No
+A kind of choice implements the interfaces that a `Kind` lists. Its tables and its chunks name it in `space`. No
 solver asks which kind it has: it calls the functions here, which can also be sent to a Dask worker.
 """
 

@@ -7,6 +7,7 @@ import numpy as np
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.linear.feasibility.conflict import Conflict, detect, empty_sets, narrowed, proved
 from mcot_cvx.linear.feasibility.message import BUDGET, Figures, advice, diagnosis, listed, wrong_total
+from mcot_cvx.linear.feasibility.parts import by_part
 from mcot_cvx.linear.feasibility.relaxation import Relaxation, least_uniform, relax
 from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.answer import Infeasible
@@ -71,7 +72,7 @@ def analyse(rows: OneSidedRows, kl_budget: float | None, hint: Array | None = No
     if relaxation.kl_budget > 0:
         amounts[BUDGET] = relaxation.kl_budget
     certificate = _certificate(conflict)
-    lines = [*diagnosis(rows.requirements, certificate, kl_budget), *wrong_total(conflict)]
+    lines = [*diagnosis(rows.requirements, certificate, kl_budget), *wrong_total(conflict), *by_part(conflict)]
     lines += advice(rows.requirements, amounts, certificate, kl_budget)
     for entry in rows.limits.program.declaration.requirements:
         if entry.kind == "penalty" and entry.name in amounts:
@@ -103,7 +104,8 @@ def _certificate(conflict: Conflict) -> Figures:
 
 def _unfinished(conflict: Conflict, kl_budget: float | None, is_minimal: bool, stop: Exception) -> InfeasibleError:
     certificate = _certificate(conflict)
-    lines = [*diagnosis(conflict.rows.requirements, certificate, kl_budget), *wrong_total(conflict), str(stop)]
+    lines = [*diagnosis(conflict.rows.requirements, certificate, kl_budget), *wrong_total(conflict)]
+    lines += [*by_part(conflict), str(stop)]
     doubt = "" if is_minimal or len(certificate) == 1 else "the conflict may not be minimal, and "
     lines.append(f"So {doubt}no relaxation was computed. The proof is in this error's .certificate.")
     return InfeasibleError("\n".join(lines), frozenset(certificate), {}, certificate)

@@ -5,7 +5,9 @@ side, each over its share, and a part's coefficients on its features need no sca
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NoReturn, TypeVar, cast
 
 import numpy as np
@@ -13,7 +15,8 @@ import numpy as np
 from mcot_cvx.errors import naming_part
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.features import Features, Form
-from mcot_cvx.lowering.population import Population
+from mcot_cvx.lowering.merging import Mergeable, smallest
+from mcot_cvx.lowering.population import Population, beside
 from mcot_cvx.lowering.program import Program, assemble
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -30,6 +33,7 @@ from mcot_cvx.spaces.parts.layout import layout_of
 T = TypeVar("T")
 
 _KEPT_COVARIANCE = 1000  # features: a part with steps keeps its covariance in place of its plan, up to this many
+_LARGEST_SAMPLE = 1 / 4  # of a part's rows: lowering a larger one costs more than it saves
 
 
 class JointFeatures(Features):
@@ -53,7 +57,7 @@ class JointFeatures(Features):
 
 
 class JointRecipe(Recipe):
-    """It has no rows of its own to lower, and its `features` are known once `joined` has those of the parts."""
+    """It has no rows of its own to lower, and it has `features` only once the parts are lowered: see `joined`."""
 
     declaration: JointDeclaration
 
@@ -61,10 +65,14 @@ class JointRecipe(Recipe):
         self.declaration = cast(JointDeclaration, declaration)
         self.kind_of = kind_of
         self.kinds = {name: kind_of(part.choice.space) for name, part in self.declaration.stated.items()}
-        self.recipes: dict[str, Recipe] = {}
+
+    @cached_property
+    def recipes(self) -> dict[str, Recipe]:
+        recipes = {}
         for name, part in self.declaration.parts.items():
             with naming_part(name):
-                self.recipes[name] = self.kinds[name].recipe(part.declaration)
+                recipes[name] = self.kinds[name].recipe(part.declaration)
+        return recipes
 
     def partition(self, rows: Table) -> NoReturn:
         raise TypeError("Only the recipe of a part lowers rows.")
@@ -89,6 +97,10 @@ class JointPopulation(Population):
     def __init__(self, parts: Iterable[tuple[Place, Population, int]]) -> None:
         self._parts = list(parts)  # each with its number of rows
 
+    @classmethod
+    def of(cls, places: Mapping[str, Place], programs: Mapping[str, Program]) -> "JointPopulation":
+        return cls((places[name], own.population, len(own.declaration.source)) for name, own in programs.items())
+
     def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
         return [result for place, own, _ in self._parts for result in own.map(_placed, place, function, *arguments)]
 
@@ -101,11 +113,11 @@ class JointPopulation(Population):
         return self if parts == self._parts else JointPopulation(parts)
 
     def thinned(self, rows: int) -> Population | None:
-        """Each part gets as many of the rows as it has of the weight. One that has no more than that stays whole."""
+        """Each part gets as many of the rows as it has of the weight, but never very few. A small one stays whole."""
         parts = []
         for place, own, size in self._parts:
             wanted = max(int(place.share * rows), rows // (2 * len(self._parts)), 1)
-            sample = own.thinned(wanted) if wanted < size else None
+            sample = own.thinned(wanted) if wanted <= _LARGEST_SAMPLE * size else None
             parts.append((place, own, size) if sample is None else (place, sample, wanted))
         return None if parts == self._parts else JointPopulation(parts)
 
@@ -115,25 +127,41 @@ def _placed(chunk: Chunk, place: Place, function: Callable[..., T], *arguments: 
 
 
 @dataclass(frozen=True, eq=False)
-class JointProgram(Program):
+class JointProgram(Mergeable):
     """With each part's own program, and by name the joint row of each of that one's constraint rows."""
 
     recipe: JointRecipe
     parts: Mapping[str, Program]
     places: Mapping[str, Place]
     rows: Mapping[str, Array]
+    merged: Program | None = None
 
 
 def lower_parts(recipe: Recipe) -> Program:
     assert isinstance(recipe, JointRecipe)
-    programs = {}
-    for name, own in recipe.recipes.items():
-        with naming_part(name):
-            programs[name] = recipe.kinds[name].program(own)
-    return joined(recipe, programs)
+    recipes = recipe.recipes
+    return joined(recipe, lambda name: recipe.kinds[name].program(recipes[name]))
 
 
-def joined(recipe: JointRecipe, programs: Mapping[str, Program]) -> JointProgram:
+def joined(recipe: Recipe, program_of: Callable[[str], Program]) -> JointProgram:
+    """The joint program, given how to lower each part. Parts whose rows are merged stay so in `merged`."""
+    assert isinstance(recipe, JointRecipe)
+    programs: dict[str, Program] = {}
+    for name in recipe.kinds:
+        with naming_part(name), beside(smallest(program).population for program in programs.values()):
+            programs[name] = program_of(name)
+    least = {name: smallest(program) for name, program in programs.items()}
+    merged = _assembled(recipe, least)
+    if least == programs:
+        return merged
+    declared = copy(recipe)
+    declared.recipes = {name: program.recipe for name, program in programs.items()}
+    summary = replace(merged.summary, cells=sum(program.summary.cells for program in programs.values()))
+    population = JointPopulation.of(merged.places, programs)
+    return replace(merged, recipe=declared, population=population, summary=summary, parts=programs, merged=merged)
+
+
+def _assembled(recipe: JointRecipe, programs: Mapping[str, Program]) -> JointProgram:
     parts = recipe.declaration.parts
     rows = _joint_rows(recipe.declaration)
     layout = layout_of(list(programs.values()), list(rows.values()))
@@ -152,11 +180,8 @@ def joined(recipe: JointRecipe, programs: Mapping[str, Program]) -> JointProgram
         first = features.stop
     recipe.recipes = {name: program.recipe for name, program in programs.items()}
     recipe.features = JointFeatures(recipe.recipes, places, layout.members)
-    population = JointPopulation(
-        (places[name], program.population, len(program.declaration.source)) for name, program in programs.items()
-    )
     summaries = (places[name].joint_summary(program.summary) for name, program in programs.items())
-    whole = assemble(recipe, population, sum(summaries, next(summaries)))
+    whole = assemble(recipe, JointPopulation.of(places, programs), sum(summaries, next(summaries)))
     given = {field.name: getattr(whole, field.name) for field in fields(whole) if field.init}
     return JointProgram(**given, parts=programs, places=places, rows=rows)
 

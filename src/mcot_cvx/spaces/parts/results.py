@@ -12,6 +12,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer, TiltedKernel
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.gibbs import Tilt
+from mcot_cvx.lowering.merging import smallest
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -114,7 +115,8 @@ class JointPlan(Plan):
         place = self.program.places[name]
         kernel = self.parts[name].answer.kernel
         if isinstance(kernel, TiltedKernel):
-            cost, kl = program.population.for_passes(kernel.tilt.epsilon).sum(_gibbs_figures, place, kernel.tilt)
+            population = smallest(program).population.for_passes(kernel.tilt.epsilon)
+            cost, kl = population.sum(_gibbs_figures, place, kernel.tilt)
         else:
             cost, kl = program.population.sum(_flow_figures, place, kernel)
         return float(program.summary.least_cost + cost), max(float(kl), 0.0)
