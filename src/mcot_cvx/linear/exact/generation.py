@@ -38,6 +38,7 @@ class Iterations:
 
     options: Options
     count: int = 0
+    dual_steps: int = 0  # among them
 
     def limit_reached(self) -> str | None:
         return self.options.limit_reached(self.count)

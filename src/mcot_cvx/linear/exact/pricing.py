@@ -22,6 +22,7 @@ from scipy import sparse
 from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import Network, chunks_at_once, key_of
+from mcot_cvx.lowering.population import Population
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.kinds import network_of
 
@@ -91,6 +92,33 @@ class Priced:
     is_optimal: bool  # whether all mass takes arcs of least reduced cost
     improving: int  # arcs outside the core that were better than those in use
     added: int  # of those
+
+
+@dataclass(frozen=True, eq=False)
+class VertexKernel:
+    """An `Answer.kernel` that stores one arc a node, and the few that share a node."""
+
+    cores: Cores
+    pricing: PricingPass
+
+    def __call__(self, chunk: Chunk) -> Array:
+        network = network_of(chunk)
+        return network.kernel(final_policy(network, self.cores[key_of(chunk)], self.pricing))
+
+    def divergence(self, population: Population) -> float:
+        return max(population.sum(_divergence, self.cores), 0.0)
+
+
+def _divergence(chunk: Chunk, cores: Cores) -> float:
+    network = network_of(chunk)
+    core = cores[key_of(chunk)]
+    is_closed = np.ones(network.fans.rows, dtype=bool)
+    is_closed[_nodes_of(network, core.arcs)] = False
+    is_used = core.policy > 0
+    arcs = np.concatenate([core.default[is_closed], core.arcs[is_used]])
+    policy = np.concatenate([np.ones(is_closed.sum()), core.policy[is_used]])
+    mass = network.supply if len(network.layers) == 1 else network.masses(core.full_policy(network.fans.size))
+    return float((mass[_nodes_of(network, arcs)] * policy) @ (np.log(policy) - network.log_reference_at(arcs)))
 
 
 def reduced_costs(network: Network, coefficients: Array, has_cost: bool = True) -> tuple[Array, Array]:

@@ -1,19 +1,21 @@
 """The default method at epsilon 0: a vertex of the linear programme and its multipliers, or a proof that it has none.
 
-Column generation runs on the declared problem. If its box keeps widening, phase one minimises the largest miss of the
-hard rows, which gives either a Farkas proof or a plan to go on from. With convex terms the optimum is an interior
-point, so a last linear programme finds a vertex with the same moments.
+A transportation problem is first tried as a flow. Otherwise, or if that fails, column generation runs on the declared
+problem. If its box keeps widening, phase one minimises the largest miss of the hard rows, which gives either a Farkas
+proof or a plan to go on from. With convex terms the optimum is an interior point, so a last
+linear programme finds a vertex with the same moments.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mcot_cvx.dual.solve import fitted_to_sets, solve_dual
 from mcot_cvx.linear.exact.generation import STALLED, Iterations, PricedPlan, Start, generate
 from mcot_cvx.linear.exact.master import Master
-from mcot_cvx.linear.exact.pricing import Cores, PricingPass, final_policy
-from mcot_cvx.linear.exact.start import has_few_cells, start_from_dual, start_on_all_cells
+from mcot_cvx.linear.exact.pricing import Cores, VertexKernel
+from mcot_cvx.linear.exact.start import EntropicSolver, has_few_cells, estimated_multipliers, start_from_dual, start_on_all_cells
+from mcot_cvx.linear.exact.transportation.solve import solve_transportation
 from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import key_of
@@ -28,18 +30,6 @@ _FORGIVEN = 0.9  # of the tolerance: rows that can be met only this nearly are m
 _PHASE_ONE_RADIUS = 1e3  # times the largest feature: its multipliers sum to about 1, so this box does not bind
 
 
-@dataclass(frozen=True, eq=False)
-class VertexKernel:
-    """An `Answer.kernel` that stores one arc a node, and the few that share a node."""
-
-    cores: Cores
-    pricing: PricingPass
-
-    def __call__(self, chunk: Chunk) -> Array:
-        network = network_of(chunk)
-        return network.kernel(final_policy(network, self.cores[key_of(chunk)], self.pricing))
-
-
 def solve_exact(limits: Limits, options: Options, start: Array | None = None) -> Answer:
     """The linear programme's optimum, as a vertex. Raises `Infeasible` on a proof.
 
@@ -47,21 +37,29 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
     """
     limits = fitted_to_sets(limits, options)
     program = limits.program
-    rows = ScaledRows.of(limits)
-    master = Master.of(rows, options)
     iterations = Iterations(options)
 
     def solve_entropic(epsilon: float, options: Options) -> tuple[Answer, Array]:
         answer = solve_dual(limits, epsilon, options, start)
-        return answer, rows.from_user_units(answer.multipliers)
+        return answer, ScaledRows.of(limits).from_user_units(answer.multipliers)
 
+    answer = solve_transportation(limits, iterations, start, lambda: estimated_multipliers(program, solve_entropic, iterations))
+    if answer is None:
+        answer = _by_generation(limits, solve_entropic, iterations)
+    details = {"dual_steps": iterations.dual_steps, "rounds": iterations.count - iterations.dual_steps, **answer.details}
+    return replace(answer, iterations=iterations.count, details=details)
+
+
+def _by_generation(limits: Limits, solve_entropic: EntropicSolver, iterations: Iterations) -> Answer:
+    program = limits.program
+    rows = ScaledRows.of(limits)
+    master = Master.of(rows, iterations.options)
     if not len(master):
         first = Start({}, np.zeros(0), 0.0, 0.0, 0.0)
     elif has_few_cells(program.summary.cells):
         first = start_on_all_cells(master, program.costs.usual)
     else:
         first = start_from_dual(master, solve_entropic, program.costs.usual, iterations)
-    dual_steps = iterations.count
     answer = _optimum(rows, master, first, iterations)
     # Where the value is tiny beside the usual cost, the multipliers can drift, or their box be so wide, that their
     # differences are lost to rounding. A second start, from zero and in a box to suit the value, keeps them small.
@@ -70,8 +68,7 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
         cold = replace(start_on_all_cells(master, narrowing * program.costs.usual), quota=first.quota)
         again = _optimum(rows, master, cold, iterations)
         answer = min(answer, again, key=lambda each: max(each.gap, each.violation))
-    details = {"dual_steps": dual_steps, "rounds": iterations.count - dual_steps, **answer.details}
-    return replace(answer, iterations=iterations.count, details=details)
+    return answer
 
 
 def _optimum(rows: ScaledRows, master: Master, first: Start, iterations: Iterations) -> Answer:
@@ -145,16 +142,17 @@ def _answer(rows: ScaledRows, plan: PricedPlan) -> Answer:
     multipliers = rows.in_user_units(plan.position.multipliers)
     changeable = changeable_penalty(limits, multipliers, penalty)
     primal = plan.cost + changeable
+    kernel = VertexKernel(cores, plan.pricing)
     return Answer(
         epsilon=0.0,
         multipliers=multipliers,
         means=plan.means,
         transport_cost=program.summary.least_cost + plan.cost,
-        kl=max(program.population.sum(_divergence, cores), 0.0),
+        kl=kernel.divergence(program.population),
         penalty=penalty,
         gap=min(relative_gap(program, primal, primal - gap, 0.0, changeable), np.finfo(float).max),
         violation=violation,
-        kernel=VertexKernel(cores, plan.pricing),
+        kernel=kernel,
         iterations=0,
         details={"core_cells": sum(len(core.arcs) for core in cores.values())},
     )
@@ -163,11 +161,3 @@ def _answer(rows: ScaledRows, plan: PricedPlan) -> Answer:
 def _magnitudes(chunk: Chunk, cores: Cores) -> Array:
     network = network_of(chunk)
     return network.magnitudes(network.flow(cores[key_of(chunk)].full_policy(network.fans.size)))
-
-
-def _divergence(chunk: Chunk, cores: Cores) -> float:
-    network = network_of(chunk)
-    policy = cores[key_of(chunk)].full_policy(network.fans.size)
-    flow = network.flow(policy)
-    used = np.flatnonzero(flow)
-    return float(flow[used] @ (np.log(policy[used]) - network.log_reference()[used]))

@@ -19,6 +19,7 @@ from mcot_cvx.linear.exact.pricing import Core, PricingPass, group_supply, reduc
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import Network, key_of
+from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 from mcot_cvx.spaces.kinds import network_of
@@ -28,6 +29,7 @@ EntropicSolver = Callable[[float, Options], tuple[Answer, Array]]
 
 FEW_CELLS = 2000  # HiGHS takes so few whole in less time than the dual takes to start
 _RADIUS = 30.0  # epsilons: an arc of the core is seldom further than this from the best one
+_MISPRICING = 5.0  # epsilons: the usual error of the multipliers. A flow widens its box at little cost
 _MOST_DUAL_STEPS = 300  # column generation makes up for whatever the dual leaves undone
 _EPSILON_SHARE = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
 
@@ -49,7 +51,24 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
     """A core at an epsilon that leaves HiGHS a modest task. `unit` is the usual difference in cost between cells."""
     program = master.program
     cells = program.summary.cells
-    expected_share = _core_size(master, len(master) // 2) / cells
+    answer, multipliers, epsilon = _near_optimum(cells, len(master), solve, unit, iterations)
+    if iterations.options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
+        return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
+
+    epsilon = max(epsilon, answer.epsilon)
+    share = _core_size(cells, int(np.count_nonzero(multipliers))) / cells
+    cores = program.population.map(_draw_core, pricing_at(master, multipliers, share), epsilon)
+    return Start(dict(cores), multipliers, _RADIUS * epsilon, share, epsilon)
+
+
+def estimated_multipliers(program: Program, solve: EntropicSolver, iterations: Iterations) -> tuple[Array, float]:
+    """The same multipliers without a core, in the user's units, and how much they may misprice a cell by."""
+    answer, _, epsilon = _near_optimum(program.summary.cells, program.matrix.shape[0], solve, program.costs.usual, iterations)
+    return answer.multipliers, _MISPRICING * max(epsilon, answer.epsilon)
+
+def _near_optimum(cells: int, rows: int, solve: EntropicSolver, unit: float, iterations: Iterations) -> tuple[Answer, Array, float]:
+    """What `solve` gives, and the epsilon that it was asked for."""
+    expected_share = _core_size(cells, rows // 2) / cells
     epsilon = unit * min(_EPSILON_SHARE * expected_share, 1 / _RADIUS)
     tol = float(np.clip(0.2 * expected_share, 1e-6, 1e-2))  # the dual must miss by much less than the core can mend
     options = replace(iterations.options.after(iterations.count), tol=tol)
@@ -57,18 +76,13 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
         options = replace(options, max_iter=_MOST_DUAL_STEPS)
     answer, multipliers = solve(epsilon, options)
     iterations.count += answer.iterations
-    if options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
-        return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
-
-    epsilon = max(epsilon, answer.epsilon)
-    share = _core_size(master, int(np.count_nonzero(multipliers))) / cells
-    cores = program.population.map(_draw_core, pricing_at(master, multipliers, share), epsilon)
-    return Start(dict(cores), multipliers, _RADIUS * epsilon, share, epsilon)
+    iterations.dual_steps += answer.iterations
+    return answer, multipliers, epsilon
 
 
-def _core_size(master: Master, active: int) -> float:
+def _core_size(cells: int, active: int) -> float:
     """A vertex splits a node for each active row, and a draw misses the rows by the root of the number of nodes."""
-    return 200 + 6 * active + 1.5 * float(np.sqrt(master.program.summary.cells))
+    return 200 + 6 * active + 1.5 * float(np.sqrt(cells))
 
 
 def _draw_core(chunk: Chunk, pricing: PricingPass, epsilon: float) -> tuple[int, Core]:
