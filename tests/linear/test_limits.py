@@ -10,6 +10,7 @@ import pytest
 import mcot_cvx as mc
 from mcot_cvx.backends.highs import LinearProgram
 from mcot_cvx.linear.assignment import annealing, pool
+from mcot_cvx.linear.exact.transportation import flow
 from tests.linear.exact.cases import charging, pinned, tables
 
 CALLS = pytest.mark.parametrize("call", [mc.Problem.solve, mc.Problem.assign])
@@ -38,10 +39,13 @@ def ctrl_c_at(monkeypatch):
 
 
 @CALLS
-def test_ctrl_c_in_the_linear_programme_ends_the_call_and_spoils_no_later_one(call, ctrl_c_at):
+@pytest.mark.parametrize("is_flow", [False, True])
+def test_ctrl_c_in_the_linear_programme_ends_the_call_and_spoils_no_later_one(call, is_flow, ctrl_c_at):
     cost = np.random.default_rng(0).random((12, 12))
     problem = pinned(cost)
-    calls = ctrl_c_at(LinearProgram, "solve")
+    if not is_flow:
+        problem = problem.replace(constraints={**problem.constraints, "mean": mc.E(problem.y.j) <= 9})
+    calls = ctrl_c_at(flow, "min_cost_flow") if is_flow else ctrl_c_at(LinearProgram, "solve")
     with pytest.raises(KeyboardInterrupt):
         call(problem)
     assert len(calls) == 1

@@ -99,6 +99,11 @@ def bans_of(program: Program, epsilon: float = 0.0) -> Bans | None:
     if epsilon and (summary.largest_cost + fixed) / APART <= epsilon:
         return None
     scales = scales_in(program.population.sum(_count_terms, recipe))
+    if len(scales) > 1:
+        # A scale that itself reaches down to zero, such as that of a high power, has gaps in its tail by chance.
+        main = max(scales, key=lambda scale: scale.members)
+        if main.least < _ZERO * min(main.typical, 1.0):
+            scales = scales[scales.index(main) :]
     while (
         len(scales) > 1
         and scales[0].largest < _ZERO * min(scales[1].least, 1.0)
@@ -126,7 +131,7 @@ def _has_prices(declaration: Declaration) -> bool:
 def _count_terms(chunk: Chunk, recipe: Recipe) -> Array:
     counts = count_sizes(np.zeros(0))
     for values in recipe.cost_terms(chunk):
-        counts += count_sizes(values[np.isfinite(values) & (values != 0)])
+        counts += count_sizes(values)
     return counts
 
 

@@ -20,6 +20,8 @@ APART = 2.0**17  # about 1e5: beside such a cost, a tolerance of 1e-6 leaves the
 _WHOLLY_APART = 1e9  # multipliers that are this many times the value round away a tolerance of 1e-8
 _USUAL_UNIT = 100.0  # people choose units in which an ordinary cost is seldom far above this
 _LEAST_EXPONENT = 1075  # of a float64, negated
+_LEAST_NORMAL = 54  # the place of the least normal number. Those below it count as zero
+_EXPONENTS = 2048  # that the bits of a float64 hold: the first is that of zero, and the last that of infinity
 _MOST_EXPONENT = 1023
 _SMALL = 1e-3  # of the typical cost
 _CHEAP_SHARE = 0.25  # of the rows' weight: those with the cheapest moves tell which scale is the ordinary one
@@ -34,8 +36,11 @@ class CostScale(NamedTuple):
 
 
 def count_sizes(values: Array, weights: Array | None = None) -> Array:
-    """A histogram of the binary exponents of finite numbers that are not zero."""
-    return np.bincount(np.frexp(values)[1] + _LEAST_EXPONENT, weights, 2 * _LEAST_EXPONENT)
+    """A histogram of the binary exponents of those values that are finite and not zero."""
+    by_bits = np.bincount(np.asarray(values, dtype=float).ravel().view(np.int64) >> 52 & 0x7FF, weights, _EXPONENTS)
+    counts = np.zeros(2 * _LEAST_EXPONENT, dtype=by_bits.dtype)
+    counts[_LEAST_NORMAL : _LEAST_NORMAL + _EXPONENTS - 2] = by_bits[1:-1]
+    return counts
 
 
 def scales_in(counts: Array) -> list[CostScale]:
@@ -137,9 +142,9 @@ def _power(place: float) -> float:
 
 
 def _count_costs(chunk: Chunk) -> Array:
-    return count_sizes(chunk.cost[chunk.cost != 0])
+    return count_sizes(chunk.cost)
 
 
 def _count_next_best(chunk: Chunk) -> Array:
     extra, weights = chunk.next_best()
-    return count_sizes(extra[extra < np.inf], weights[extra < np.inf])
+    return count_sizes(extra, weights)

@@ -53,3 +53,22 @@ def test_no_array_of_cells_by_members_is_made(monkeypatch):
     monkeypatch.setattr(cells.CellList, "values", values)
     mc.Problem(x, y, cost=y.k, constraints={"c": mc.total(height * inside) <= 100}, epsilon=0).assign()
     assert max(sizes) <= 60 * 4
+
+
+@pytest.mark.parametrize("closed", ["none", "allowed", "infinite", "weightless"])
+def test_the_sums_on_plain_matrices_are_those_cell_by_cell(closed, monkeypatch):
+    monkeypatch.setattr("mcot_cvx.spaces.table.certificate.grid.POOLED_FROM", 0)
+    rng = np.random.default_rng(0)
+    x = mc.Source({"size": rng.uniform(1, 2, 30)}, weights=rng.integers(0, 4, 30))
+    y = mc.Choice({"j": range(40)}, weights=rng.integers(closed != "weightless", 4, 40))
+    is_open = rng.random((30, 40)) < 0.6
+    cost = np.where(is_open | (closed != "infinite"), rng.integers(-9, 9, (30, 40)), np.inf)
+    constraints = {"c": mc.total(y.j == mc.Index("k", range(40))) <= 2, "m": mc.E(x["size"] * y.j) <= 30}
+    multipliers, found = {"c": rng.random((1, 40)) / 9, "m": np.array([0.1])}, []
+    for reference in (None, np.ones((30, 40))):
+        allowed = is_open if closed == "allowed" else None
+        problem = mc.Problem(x, y, cost=cost, allowed=allowed, reference=reference, constraints=constraints, epsilon=0)
+        sums = vars(AssignmentEvaluator(statement_for(declaration_of(problem), {}), multipliers).lagrangian.sums)
+        means = [np.ravel(each) for each in sums["means"].values()]
+        found.append(np.hstack([*means, *(value for name, value in sums.items() if name not in ("means", "parts"))]))
+    np.testing.assert_allclose(*found, atol=1e-12)

@@ -12,8 +12,16 @@ from tests.linear.exact.cases import SHAPES, charging, pinned, tables
 from validation.real_data import real_day
 
 
-@pytest.fixture(params=["from the dual", "on all cells"])
+@pytest.fixture
+def no_flows(monkeypatch):
+    monkeypatch.setattr("mcot_cvx.linear.exact.solve.solve_transportation", lambda *_: None)
+
+
+@pytest.fixture(params=["from the dual", "on all cells", "as a flow"])
 def route(request, monkeypatch):
+    if request.param == "as a flow":
+        return
+    request.getfixturevalue("no_flows")
     monkeypatch.setattr("mcot_cvx.linear.exact.start.FEW_CELLS", 0 if request.param == "from the dual" else np.inf)
 
 
@@ -151,7 +159,7 @@ def test_pricing_mends_a_core_that_the_dual_chose_badly(monkeypatch):
     assert problem.solve().value == pytest.approx(wanted, rel=1e-12)
 
 
-def test_an_answer_that_pricing_has_not_finished_is_refused(monkeypatch):
+def test_an_answer_that_pricing_has_not_finished_is_refused(no_flows, monkeypatch):
     monkeypatch.setattr(generation, "_is_optimal", lambda *arguments: True)
     monkeypatch.setattr("mcot_cvx.linear.exact.start._MOST_DUAL_STEPS", 0)
     with pytest.raises(mc.NotConvergedError):
@@ -195,7 +203,7 @@ def test_chunks_beyond_the_memory_budget_give_the_same_plan():
     assert abs(pickle.loads(pickle.dumps(found)).plan() - wanted.plan()).max() < 1e-12
 
 
-def test_a_core_beyond_the_memory_budget_is_refused():
+def test_a_core_beyond_the_memory_budget_is_refused(no_flows):
     problem = pinned(np.random.default_rng(0).random((40, 40)))
     with mc.settings.override(memory_limit=5e5), pytest.raises(mc.TooLargeError, match="core of the linear programme"):
         problem.solve()

@@ -1,5 +1,6 @@
 """One search for an assignment: the linear programme, its bound as the certificate computes it, and the search."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,8 @@ from mcot_cvx.linear.assignment.incumbent import Incumbent
 from mcot_cvx.linear.assignment.pool import Pool, RowLimits
 from mcot_cvx.linear.assignment.search import Search
 from mcot_cvx.linear.exact.master import Master
-from mcot_cvx.linear.exact.solve import VertexKernel, solve_exact
+from mcot_cvx.linear.exact.pricing import VertexKernel
+from mcot_cvx.linear.exact.solve import solve_exact
 from mcot_cvx.linear.feasibility.explain import explain
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.bans import Bans
@@ -30,6 +32,7 @@ from mcot_cvx.spaces.kinds import statement_for
 _ROUNDS = 1  # of the search by default. Each further one has twice the effort of the last
 _ROUNDS_FOR_A_GAP = 3  # where the caller names one, and no time limit
 _LINEAR_SHARE = 0.8  # of the time, for the linear programme. Without the certificate its multipliers are of no use
+_RESOLVED = 1e-9  # of the cost that the constraints force: `Incumbent` tells a thousandth of this from rounding
 _GRACE = 1.0  # seconds that a pass over all cells gets, even when the time is up
 _LATE = (
     "No assignment was found within time_limit: {} had not been through all the cells. "
@@ -42,8 +45,8 @@ class SearchOutcome:
     """A search that has ended, with an assignment in `best` or without."""
 
     best: Incumbent
-    search: Search
-    pool: Pool
+    search: Search | None  # None if the linear optimum was whole
+    choices_of: Callable[[Array], Array]  # paths, as the user numbers them
     evaluator: AssignmentEvaluator
     limits: Limits
     can_split: bool  # whether the linear programme met the constraints
@@ -79,20 +82,37 @@ class SearchOutcome:
         if not np.isfinite(bound):
             raise NotConvergedError("No assignment was found: the linear programme gave no bound that could be proved.")
 
+        shape = (len(declaration.source), *shape_of(declaration.choice.axes))
+
+        def incumbent(choices_of: Callable[[Array], Array], small_cost: float, usual_cost: float) -> Incumbent:
+            return Incumbent(
+                lambda paths: evaluator(choices_of(paths)),
+                bound,
+                program.summary.least_cost,
+                small_cost,
+                usual_cost,
+                gap,
+                options,
+                None if bans is None else bans.drowns,
+            )
+
+        whole = None if vertex is None or declaration.choice.axes else vertex.whole_choices(program.population)
+        if whole is not None:
+            is_plain = bans is None and master.convex is None and master.is_hard.all()
+            # Costs that spread evenly over many powers of ten have no small ones that a proof could tell apart.
+            small_cost = max(lagrangian.small_value, _RESOLVED * (bound - program.summary.least_cost) * is_plain)
+            best = incumbent(np.asarray, small_cost, lagrangian.sums.usual_cost)
+            if best.offer(whole) and best.is_enough:
+                return cls(best, None, np.asarray, evaluator, limits, can_split)
+
         rng = np.random.default_rng(options.seed or 0)
         with _timed_pass(options, "the search"):
             pool = Pool.of(master, vertex, multipliers @ master.matrix, rng)
-        shape = (len(declaration.source), *shape_of(declaration.choice.axes))
-        best = Incumbent(
-            lambda paths: evaluator(pool.choices[paths].reshape(shape)),
-            bound,
-            program.summary.least_cost,
-            min(program.small_cost, lagrangian.small_value),
-            program.costs.usual,
-            gap,
-            options,
-            None if bans is None else bans.drowns,
-        )
+
+        def choices_of(paths: Array) -> Array:
+            return pool.choices[paths].reshape(shape)
+
+        best = incumbent(choices_of, min(program.small_cost, lagrangian.small_value), program.costs.usual)
         rows = RowLimits.of(master, multipliers, pool)
         cuts = None
         if master.convex is not None:
@@ -101,14 +121,13 @@ class SearchOutcome:
             cuts = CuttingPlanes(master, rows, pool.plan_totals(), ConvexBound(lagrangian, scaled, best))
         search = Search(pool, rows, cuts, best, rng)
         search.run(_ROUNDS if gap is None else _ROUNDS_FOR_A_GAP, is_patient)
-        return cls(best, search, pool, evaluator, limits, can_split)
+        return cls(best, search, choices_of, evaluator, limits, can_split)
 
     @property
     def choices(self) -> Array:
         """Of the best assignment, as the user numbers them."""
         assert self.best.paths is not None
-        axes = shape_of(self.limits.program.declaration.choice.axes)
-        return self.pool.choices[self.best.paths].reshape(-1, *axes).astype(np.int64)
+        return self.choices_of(self.best.paths).astype(np.int64)
 
 
 def _timed_pass(options: Options, whose: str) -> AbstractContextManager[None]:

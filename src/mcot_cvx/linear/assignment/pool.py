@@ -16,8 +16,7 @@ from scipy import sparse
 from mcot_cvx.certificate.sums import check_deadline
 from mcot_cvx.config import memory_budget, require_memory
 from mcot_cvx.linear.exact.master import Master
-from mcot_cvx.linear.exact.pricing import best_arcs, final_policy, reduced_costs, share_of, smallest
-from mcot_cvx.linear.exact.solve import VertexKernel
+from mcot_cvx.linear.exact.pricing import VertexKernel, best_arcs, final_policy, reduced_costs, share_of, smallest
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import Network, key_of
 from mcot_cvx.model.data import Array

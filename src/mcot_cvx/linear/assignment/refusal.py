@@ -29,6 +29,7 @@ def failure(attempt: SearchOutcome) -> InfeasibleError | NotConvergedError:
     best = attempt.best
     limits = attempt.limits
     assert best.latest is not None
+    assert attempt.search is not None
     checks = best.latest.constraints
     if not best.is_impossible:
         misses = "; ".join(f"{name!r} ({checks[name].detail})" for name in best.broken)

@@ -108,6 +108,23 @@ class VertexKernel:
     def divergence(self, population: Population) -> float:
         return max(population.sum(_divergence, self.cores), 0.0)
 
+    def whole_choices(self, population: Population) -> Array | None:
+        """On a table, each row's choice in the source's order. None if a row is split."""
+        if any((core.policy % 1).any() for core in self.cores.values()):
+            return None
+        positions, choices = map(np.concatenate, zip(*population.map(_choices, self), strict=True))
+        return choices[np.argsort(positions)]
+
+
+def _choices(chunk: Chunk, vertex: VertexKernel) -> tuple[Array | None, Array]:
+    """The positions of a chunk's rows, and their choices."""
+    network = network_of(chunk)
+    core = vertex.cores[key_of(chunk)]
+    arcs = core.default
+    if len(core.arcs) or (network.supply <= vertex.pricing.negligible).any():
+        arcs = best_arcs(network, 1 - final_policy(network, core, vertex.pricing))
+    return chunk.rows.positions, network.choices()[arcs]
+
 
 def _divergence(chunk: Chunk, cores: Cores) -> float:
     network = network_of(chunk)

@@ -14,7 +14,13 @@ from mcot_cvx.dual.solve import fitted_to_sets, solve_dual
 from mcot_cvx.linear.exact.generation import STALLED, Iterations, PricedPlan, Start, generate
 from mcot_cvx.linear.exact.master import Master
 from mcot_cvx.linear.exact.pricing import Cores, VertexKernel
-from mcot_cvx.linear.exact.start import EntropicSolver, has_few_cells, estimated_multipliers, start_from_dual, start_on_all_cells
+from mcot_cvx.linear.exact.start import (
+    EntropicSolver,
+    estimated_multipliers,
+    has_few_cells,
+    start_from_dual,
+    start_on_all_cells,
+)
 from mcot_cvx.linear.exact.transportation.solve import solve_transportation
 from mcot_cvx.lowering.answer import Answer, Infeasible, changeable_penalty, relative_gap
 from mcot_cvx.lowering.chunk import Chunk
@@ -43,10 +49,16 @@ def solve_exact(limits: Limits, options: Options, start: Array | None = None) ->
         answer = solve_dual(limits, epsilon, options, start)
         return answer, ScaledRows.of(limits).from_user_units(answer.multipliers)
 
-    answer = solve_transportation(limits, iterations, start, lambda: estimated_multipliers(program, solve_entropic, iterations))
+    answer = solve_transportation(
+        limits, iterations, start, lambda: estimated_multipliers(program, solve_entropic, iterations)
+    )
     if answer is None:
         answer = _by_generation(limits, solve_entropic, iterations)
-    details = {"dual_steps": iterations.dual_steps, "rounds": iterations.count - iterations.dual_steps, **answer.details}
+    details = {
+        "dual_steps": iterations.dual_steps,
+        "rounds": iterations.count - iterations.dual_steps,
+        **answer.details,
+    }
     return replace(answer, iterations=iterations.count, details=details)
 
 

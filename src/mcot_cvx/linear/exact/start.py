@@ -63,10 +63,15 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
 
 def estimated_multipliers(program: Program, solve: EntropicSolver, iterations: Iterations) -> tuple[Array, float]:
     """The same multipliers without a core, in the user's units, and how much they may misprice a cell by."""
-    answer, _, epsilon = _near_optimum(program.summary.cells, program.matrix.shape[0], solve, program.costs.usual, iterations)
+    answer, _, epsilon = _near_optimum(
+        program.summary.cells, program.matrix.shape[0], solve, program.costs.usual, iterations
+    )
     return answer.multipliers, _MISPRICING * max(epsilon, answer.epsilon)
 
-def _near_optimum(cells: int, rows: int, solve: EntropicSolver, unit: float, iterations: Iterations) -> tuple[Answer, Array, float]:
+
+def _near_optimum(
+    cells: int, rows: int, solve: EntropicSolver, unit: float, iterations: Iterations
+) -> tuple[Answer, Array, float]:
     """What `solve` gives, and the epsilon that it was asked for."""
     expected_share = _core_size(cells, rows // 2) / cells
     epsilon = unit * min(_EPSILON_SHARE * expected_share, 1 / _RADIUS)

@@ -58,7 +58,14 @@ class Flow(NamedTuple):
 
 
 def best_flow(
-    amounts: Amounts, limits: Destinations, rows: Array, targets: Array, reduced: Array, centre: Array, radius: float, most_nodes: int
+    amounts: Amounts,
+    limits: Destinations,
+    rows: Array,
+    targets: Array,
+    reduced: Array,
+    centre: Array,
+    radius: float,
+    most_nodes: int,
 ) -> Flow | None:
     """On cells that are sorted by their `rows`, and then by the destinations that are their `targets`.
 

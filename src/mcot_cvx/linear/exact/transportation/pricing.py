@@ -73,7 +73,15 @@ def list_cells(chunk: Chunk, of_feature: Array, multipliers: Array, quota: Quota
 
 @exact_kernel
 def _select(
-    starts: Array, columns: Array, cost: Array, prices: Array, first: int, margin: float, by_row: Array, by_column: Array, least: Array
+    starts: Array,
+    columns: Array,
+    cost: Array,
+    prices: Array,
+    first: int,
+    margin: float,
+    by_row: Array,
+    by_column: Array,
+    least: Array,
 ) -> None:
     """Fill `by_row` and `by_column` with the best cells, best first. `columns` is empty if every cell is allowed."""
     row_values = np.empty(by_row.shape[1])

@@ -11,8 +11,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mcot_cvx.config import memory_budget
 from mcot_cvx.linear.exact.generation import Iterations
 from mcot_cvx.linear.exact.pricing import Core, PricingPass, VertexKernel
+from mcot_cvx.linear.exact.start import has_few_cells
 from mcot_cvx.linear.exact.transportation.destinations import Destinations
 from mcot_cvx.linear.exact.transportation.flow import Amounts, Flow, best_flow
 from mcot_cvx.linear.exact.transportation.pricing import Listed, Quota, has_indicators, list_cells
@@ -31,7 +33,6 @@ _TALL = 20  # rows a destination, from which good multipliers settle most rows, 
 _FEW_ROWS = 2000  # whose flow takes less time than the dual takes to start
 _FAR = 0.05  # of the mass: if the first flow misses the limits by more, the multipliers have far to go
 _PROGRESS = 2.0  # and so they have unless each later flow misses by this many times less
-_ALL_CELLS = 2500  # whose flow takes less time than choosing among them
 _FEW_CELLS = 50_000  # whose flow takes less time than the dual
 _ORDINARY = 0.1  # of the listed costs: a scale with fewer holds only near ties
 _WIDENING = 4.0
@@ -39,6 +40,7 @@ _LEAP = 1e3  # of a box that holds the multipliers back though no cell is missin
 _MOST_LEAPS = 4  # in a row. The limits are then likely infeasible, or need a ban
 _REACH = 16.0  # regrets: mending one row moves the multipliers along a path of several
 _LARGEST_RADIUS = 1e300  # sums of larger multipliers could overflow
+_BYTES_A_CELL = 300  # that is listed: our copies, and LEMON's
 _MOST_ROUNDS = 100
 _FORGIVEN = 0.5  # of the tolerance: limits that the whole mass misses by less are moved
 _NOISE = 2e-13  # of the plan's cost: a smaller regret counts as none. `assign` tells costs apart down to 1e-12
@@ -84,7 +86,9 @@ class _Priced:
         order = np.argsort(pairs, kind="stable")
         starts = np.flatnonzero(np.diff(pairs[order], prepend=-1))
         costs = cells.costs[order]
-        cheapest = np.flatnonzero(costs == np.repeat(np.minimum.reduceat(costs, starts), np.diff(starts, append=len(costs))))
+        cheapest = np.flatnonzero(
+            costs == np.repeat(np.minimum.reduceat(costs, starts), np.diff(starts, append=len(costs)))
+        )
         return cells.take(order[cheapest[np.searchsorted(cheapest, starts)]])
 
     def reduced(self, cells: _Cells, destinations: Destinations) -> Array:
@@ -111,18 +115,21 @@ def solve_transportation(
     ratio = np.sqrt(rows / len(destinations))  # the side that has more members needs fewer cells for each
     a_row, a_destination = np.clip([_LISTED / ratio, _LISTED * ratio], _LEAST_LISTED, _LISTED).round().astype(int)
     quota = Quota(rows, int(a_row), int(a_destination))
+    listed = cells if cells <= _FEW_CELLS else min(cells, a_row * rows + a_destination * len(destinations))
+    if _BYTES_A_CELL * listed > memory_budget():
+        return None
     generation = _Generation(limits, destinations, iterations)
 
     # The cheapest cells often hold the optimum. Where they do not, take all cells or, if those are many, an estimate.
     is_tall = rows > min(max(_FEW_ROWS, _TALL * len(destinations)), _MOST_NODES)
-    if cells > _ALL_CELLS and not is_tall:
+    if not (has_few_cells(cells) or is_tall):
         answer = generation.run(np.zeros(len(limits.bounds)) if start is None else start, quota, is_trial=True)
         if answer is not None or not generation.is_far:
             return answer
-    if cells <= _FEW_CELLS:
+    if has_few_cells(cells) or cells <= _FEW_CELLS:
         return generation.run(np.zeros(len(limits.bounds)), None)
     multipliers, radius = estimate()
-    return generation.run(multipliers, quota, radius)
+    return generation.run(multipliers, quota._replace(margin=_WIDENING * radius), radius)
 
 
 @dataclass
@@ -149,7 +156,9 @@ class _Generation:
         leaps = 0
         for number in range(_MOST_ROUNDS):
             targets = destinations.of_feature[cells.features]
-            flow = best_flow(amounts, destinations, cells.rows, targets, reduced, priced.multipliers, radius, _MOST_NODES)
+            flow = best_flow(
+                amounts, destinations, cells.rows, targets, reduced, priced.multipliers, radius, _MOST_NODES
+            )
             if flow is None:
                 return None
             iterations.count += 1
@@ -185,7 +194,7 @@ class _Generation:
 
 def _ordinary_size(costs: Array) -> float:
     """The largest of these costs, bans apart, or zero if all are."""
-    scales = scales_in(count_sizes(costs[(costs > 0) & (costs < _LARGEST_RADIUS)]))
+    scales = scales_in(count_sizes(costs[costs < _LARGEST_RADIUS]))
     return next((scale.largest for scale in scales if scale.members >= _ORDINARY * len(costs)), 0.0)
 
 

@@ -221,7 +221,7 @@ class RowBlock:
         count = len(self._row_weights)
 
         if listed is None:
-            setting = _on_every_cell(declaration, span)
+            setting = on_every_cell(declaration, span)
             places = np.flatnonzero(setting.is_allowed)
         else:
             pattern = rows_of(listed, span)
@@ -292,7 +292,7 @@ class RowBlock:
         return kept / self.cells.spread(np.maximum(self.cells.by_row(np.add, kept), np.finfo(float).tiny))
 
 
-def _on_every_cell(declaration: Declaration, span: slice) -> CellSetting:
+def on_every_cell(declaration: Declaration, span: slice) -> CellSetting:
     rows = declaration.source.take(span)
     choice = declaration.choice
 

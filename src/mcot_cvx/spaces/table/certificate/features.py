@@ -25,6 +25,7 @@ from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 from mcot_cvx.spaces.table.certificate.cells import CellList, widest
+from mcot_cvx.spaces.table.certificate.dense import DenseBlock
 
 _ONE_HOT_FROM = 32  # members. Fewer are evaluated as fast in the plain way.
 _TERMS_FROM = 16  # members. A sum with fewer stays whole, so that offsets in its parts cancel cell by cell.
@@ -295,6 +296,18 @@ class RowPool:
         sizes = cells.spread(np.abs(self._share[cells.rows]))
         for mixture, probabilities in zip(self._mixtures, (kernel, even), strict=True):
             np.add.at(mixture, places, sizes * probabilities)
+
+    @property
+    def is_one_row(self) -> bool:
+        return len(self._heads) == 1
+
+    def gather_dense(self, block: DenseBlock) -> None:
+        self._mixtures[:] += block.mixtures(np.abs(self._share[block.rows]))
+
+    def dense_scores(self, rows: Array, weights: Array) -> Array:
+        """As `scores`, but for a unit of weight and as rows × choices, or as one line if the rows are alike."""
+        factors = self._share[rows] / weights
+        return self._scores * (factors[:1, None] if (factors == factors[0]).all() else factors[:, None])
 
     def add(self, total: Array, core: Expr, coefficient: Array | None) -> None:
         """As `add_feature`, for all rows at once."""

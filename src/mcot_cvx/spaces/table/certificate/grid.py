@@ -1,7 +1,7 @@
 """The `Space` of a problem whose choices are the rows of a table, and the `Views` of its plans."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,7 @@ from mcot_cvx.spaces.table.certificate.cells import (
     to_entries,
     widest,
 )
+from mcot_cvx.spaces.table.certificate.dense import CACHED_CELLS, DenseBlock
 from mcot_cvx.spaces.table.certificate.features import RowPool, Shares, add_feature, hits_of, terms_of
 
 POOLED_FROM = 2e7  # cells × members. Below it each row keeps a base of its own, which is more exact.
@@ -107,14 +108,16 @@ class Grid:
         shares = {key: Shares(*shares_of(mean, self._source)) for key, mean in totals.means.items()}
         with np.errstate(all="ignore"):
             pools, pooled = self._pools(totals, shares)
+            is_bound = plan is None and epsilon == 0 and with_cost
+            is_matrix = self._listed is None and self._declaration.reference is None
+            if is_bound and is_matrix and pools and len(pooled) == len(shares) and all(p.is_one_row for p in pools):
+                return self._dense_sums(totals, pools, pooled, coefficients)
             if pools:
                 for block in self._blocks():
                     kernel = block.kernel(plan, totals)
                     for pool in pools:
                         pool.gather(block.cells, kernel, block.even)
-            for key, terms in pooled.items():
-                for pool, core in terms:
-                    pool.add(totals.by_mean[key], core, coefficients.get(key))
+            _add_pooled(totals, pooled, coefficients)
 
             features = {key: mean.expression for key, mean in totals.means.items() if key not in pooled}
             for block in self._blocks():
@@ -130,6 +133,24 @@ class Grid:
                     scores += added * cells.spread(own.share)
                 scores /= cells.spread(block.weights)
                 totals.add_rows(block.weights, **_row_figures(block, kernel, scores, epsilon, with_cost))
+        return totals.result()
+
+    def _dense_sums(
+        self, totals: Totals, pools: list[RowPool], pooled: PooledTerms, coefficients: Coefficients
+    ) -> PlanSums:
+        spans = list(spans_of(self._row_lengths, min(CACHED_CELLS, self._row_lengths[self._spans[0]].sum())))
+        blocks = partial(map, partial(DenseBlock.of, self._declaration), spans)
+        fits = 8 * self._row_lengths.sum() <= min(CHUNK_BYTES, memory_budget() / 4)
+        kept = list(blocks()) if fits else []
+        for block in kept or blocks():
+            for pool in pools:
+                pool.gather_dense(block)
+        _add_pooled(totals, pooled, coefficients)
+        for block in kept or blocks():
+            if len(block.rows):
+                weights = self._source.weights[block.rows] / self._total_weight
+                scores = reduce(np.add, (pool.dense_scores(block.rows, weights) for pool in pools))
+                totals.add_rows(weights, **block.figures(scores))
         return totals.result()
 
     def is_open(self, choices: Array) -> Array:
@@ -209,6 +230,12 @@ class Grid:
     def _block(self, span: slice) -> RowBlock:
         with np.errstate(all="ignore"):
             return RowBlock(self._declaration, self._listed, span, self._total_weight)
+
+
+def _add_pooled(totals: Totals, pooled: PooledTerms, coefficients: Coefficients) -> None:
+    for key, terms in pooled.items():
+        for pool, core in terms:
+            pool.add(totals.by_mean[key], core, coefficients.get(key))
 
 
 def _row_figures(block: RowBlock, kernel: Array, scores: Array, epsilon: float, with_cost: bool) -> dict[str, Array]:
