@@ -95,6 +95,14 @@ def test_a_label_on_each_cell_is_a_destination_too(flows_only):
     assert found.cost == pytest.approx(least_cost(cost, np.ones(400), labels, np.zeros(50), np.full(50, 8 / 400)))
 
 
+def test_multipliers_far_above_the_mean_cost_do_not_spoil_the_proof(flows_only):
+    cost = np.zeros((400, 400))
+    cost[:, 0] = np.arange(400, 0, -1)
+    found = seats(cost, 1).assign()
+    assert found.is_optimal
+    assert found.choice[-1] == 0
+
+
 def test_sparse_shortlists(flows_only):
     rng = np.random.default_rng(0)
     cost = rng.random((300, 320))

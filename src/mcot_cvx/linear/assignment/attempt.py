@@ -32,7 +32,7 @@ from mcot_cvx.spaces.kinds import statement_for
 _ROUNDS = 1  # of the search by default. Each further one has twice the effort of the last
 _ROUNDS_FOR_A_GAP = 3  # where the caller names one, and no time limit
 _LINEAR_SHARE = 0.8  # of the time, for the linear programme. Without the certificate its multipliers are of no use
-_RESOLVED = 1e-9  # of the cost that the constraints force: `Incumbent` tells a thousandth of this from rounding
+_RESOLVED = 1e-7  # of the cost that the constraints force: a thousandth of this is above the rounding of a bound
 _GRACE = 1.0  # seconds that a pass over all cells gets, even when the time is up
 _LATE = (
     "No assignment was found within time_limit: {} had not been through all the cells. "
@@ -84,7 +84,9 @@ class SearchOutcome:
 
         shape = (len(declaration.source), *shape_of(declaration.choice.axes))
 
-        def incumbent(choices_of: Callable[[Array], Array], small_cost: float, usual_cost: float) -> Incumbent:
+        def incumbent(
+            choices_of: Callable[[Array], Array], small_cost: float, usual_cost: float, bound_error: float = 0.0
+        ) -> Incumbent:
             return Incumbent(
                 lambda paths: evaluator(choices_of(paths)),
                 bound,
@@ -94,6 +96,7 @@ class SearchOutcome:
                 gap,
                 options,
                 None if bans is None else bans.drowns,
+                bound_error,
             )
 
         whole = None if vertex is None or declaration.choice.axes else vertex.whole_choices(program.population)
@@ -101,7 +104,7 @@ class SearchOutcome:
             is_plain = bans is None and master.convex is None and master.is_hard.all()
             # Costs that spread evenly over many powers of ten have no small ones that a proof could tell apart.
             small_cost = max(lagrangian.small_value, _RESOLVED * (bound - program.summary.least_cost) * is_plain)
-            best = incumbent(np.asarray, small_cost, lagrangian.sums.usual_cost)
+            best = incumbent(np.asarray, small_cost, lagrangian.sums.usual_cost, lagrangian.arithmetic_error)
             if best.offer(whole) and best.is_enough:
                 return cls(best, None, np.asarray, evaluator, limits, can_split)
 

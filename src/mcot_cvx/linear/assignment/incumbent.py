@@ -30,6 +30,8 @@ class Incumbent:
         With every row on its cheapest choice.
     small_cost, usual_cost
         See `CostSizes`.
+    bound_error
+        What was taken off the bound for its own rounding, where the multipliers may be far above the cost.
     """
 
     def __init__(
@@ -42,7 +44,9 @@ class Incumbent:
         gap: float | None,
         options: Options,
         drowns: Callable[[float], bool] | None = None,
+        bound_error: float = 0.0,
     ) -> None:
+        self._bound_error = bound_error
         self._drowns = drowns
         self._evaluate = evaluate
         self._gap = gap
@@ -112,7 +116,8 @@ class Incumbent:
     @property
     def _rounding(self) -> float:
         cost = 0.0 if self.paths is None else self.cost
-        return _FLOAT_ERROR * max(abs(cost), abs(self.bound), abs(self.least_cost), self.small_cost)
+        size = max(abs(cost), abs(self.bound), abs(self.least_cost), self.small_cost)
+        return max(_FLOAT_ERROR * size, 2 * self._bound_error)
 
     @property
     def _tie(self) -> float:
