@@ -104,6 +104,12 @@ def test_other_grids(made):
     assert abs(found.plan() - expected.plan()).max() < 1e-9
 
 
+def test_zeros_of_either_sign_are_told_apart():
+    images = Images(change=lambda at: np.where(at < 0.2, np.copysign(0, np.sin(99 * at[:, ::-1])), at))
+    x, y, p, q = images.x, images.y, images.p, images.q
+    images.both(images.cost + np.copysign(x.u, y.u), images.matrix + np.copysign(p[:, :1], q[:, 0]))
+
+
 def test_any_features_of_the_choice(images):
     y, marginal, shares = images.y, images.marginal, images.shares
     few = {"mean": mc.E(y.at) == [0.3, 0.6], "spread": mc.E((y.u - y.v) ** 2) <= 0.12}

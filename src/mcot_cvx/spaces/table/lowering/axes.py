@@ -38,7 +38,8 @@ class Positions(NamedTuple):
 
     @classmethod
     def of(cls, columns: Sequence[Array]) -> Self:
-        """Rows that agree in all these columns share a position."""
+        """Rows that agree in all these columns share a position. Bits are compared, as a cost can tell 0 from -0."""
+        columns = [column.view(np.int64) if column.dtype == float else column for column in columns]
         codes, distinct = pd.factorize(columns[0], use_na_sentinel=False)
         for column in columns[1:]:
             more, others = pd.factorize(column, use_na_sentinel=False)
