@@ -198,8 +198,11 @@ class ChunkNetwork(Network):
         """Per arc, the number of the choice or the state that it stands for. Only where chance has no part."""
         raise NotImplementedError
 
-    def indicators(self) -> Array | None:
-        """Per choice, the number of its one feature, which is 1, or -1 if it has none. None for any other features."""
+    def indicators(self) -> tuple[Array | None, Array] | None:
+        """If no arc has more than one feature, and that is 1: each arc's class, and each class's feature or -1.
+
+        The classes are laid out as `Cells.columns`, so None stands for every class in turn.
+        """
         return None
 
 

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.network import ChunkNetwork, Layer
@@ -56,6 +57,13 @@ class PartNetwork(ChunkNetwork):
 
     def choices(self) -> Array:
         return self._own.choices()
+
+    def indicators(self) -> tuple[Array | None, Array] | None:
+        own = self._own.indicators()
+        if own is None:
+            return None
+        classes, features = own
+        return classes, np.where(features < 0, -1, features + self._place.features.start)
 
     def kernel(self, policy: Array) -> Array:
         return self._own.kernel(policy)
