@@ -48,7 +48,11 @@ def test_partitions_give_the_same_solution_and_stay_on_the_workers(client, sessi
     np.testing.assert_allclose(solution.evaluate(remote_load), expected.evaluate(local_load), atol=1e-4)
     by_site = [s.evaluate(mc.E(p.y.start, by="site")) for s, p in ((solution, remote), (expected, local))]
     np.testing.assert_allclose(*by_site, rtol=1e-7)
+    np.testing.assert_allclose(solution.std(remote_load), expected.std(local_load), atol=1e-4)
+    signal = solution.signal()
     assert "_whole" not in vars(remote.x._table)
+    for problem in (local, remote):
+        assert abs(problem.respond(signal) - solution.kernel()).max() < 1e-9
 
     parts = program_of(remote).population._parts
     remote.replace(epsilon=0.05).solve()

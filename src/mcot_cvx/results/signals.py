@@ -42,7 +42,7 @@ _EXACT_INTEGERS = 2**53  # a reader that holds numbers as float64 would round a 
 _LARGEST_EPSILON = 1e300  # stands for the infinite one of a budget of 0: the kernel is then the reference
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class SignalIndex:
     """An index with its labels as JSON holds them. They are compared in that form, and never parsed."""
 
@@ -69,7 +69,7 @@ class SignalIndex:
 
 @dataclass(frozen=True, eq=False)
 class SignalTerm:
-    """One `E` or `total` of a constraint. Both arrays have an axis for each index."""
+    """One `E` or `total` of a constraint. Both arrays have an axis for each index, along which `scale` may repeat."""
 
     fingerprint: str
     is_total: bool
@@ -118,7 +118,7 @@ def terms_of(entry: Requirement) -> list[list[Mean]]:
 def term_slopes(entry: Requirement, terms: Sequence[Sequence[Mean]], multipliers: Array) -> list[Array]:
     """Each term's slopes, under multipliers that are shaped (sides, *indexes)."""
     slopes = slopes_of(entry.sides, multipliers)
-    return [np.sum([slopes[id(mean)] for mean in term], axis=0).reshape(shape_of(term[0].indexes)) for term in terms]
+    return [np.reshape(sum(slopes[id(mean)] for mean in term), shape_of(term[0].indexes)) for term in terms]
 
 
 def fingerprint(mean: Mean) -> str:
@@ -319,10 +319,10 @@ def _read_entry(name: str, fields: Mapping[str, Json], known: list[SignalIndex])
 
     def array(field: str, values: Json, indexes: list[SignalIndex]) -> Array:
         shape = [len(index.labels) for index in indexes]
-        found = np.array(values)
-        if found.shape != (math.prod(shape),) or not np.isfinite(found.astype(float)).all():
+        found = np.array(values, dtype=float)
+        if found.shape != (math.prod(shape),) or not np.isfinite(found).all():
             raise _damaged(f"the {field!r} of {name!r} are not a list of {math.prod(shape):,} finite numbers")
-        return found.astype(float).reshape(shape)
+        return found.reshape(shape)
 
     if fields["kind"] not in _KINDS:
         raise _damaged(f"the 'kind' of {name!r} is {fields['kind']!r:.40}")
@@ -333,6 +333,6 @@ def _read_entry(name: str, fields: Mapping[str, Json], known: list[SignalIndex])
         own = indexes_at(term["indexes"])
         slopes = array("slopes", term.get("slopes", fields["multipliers"]), own)
         scale = array("scale", term["scale"], own[:1] if len(term["scale"]) > 1 else [])
-        scale = np.broadcast_to(scale.T, slopes.T.shape).T  # one number, or one for each group
+        scale = scale.reshape(scale.shape + (1,) * (len(own) - scale.ndim))  # one number, or one for each group
         terms.append(SignalTerm(str(term["fingerprint"]), bool(term["total"]), own, slopes, scale))
     return SignalEntry(fields["kind"], indexes, multipliers, terms)

@@ -285,6 +285,7 @@ class Solution:
         scales them. It holds nothing of any one row. Where `policy` takes one more solve, so does this.
         """
         self._record.plan.require_one_part("signal")
+        self._record.plan.require_one_part("signal")
         problem_epsilon: float | None = self.epsilon
         if self._record.plan_at is not None:
             has_budget = getattr(self._record.problem, "kl_budget", None) is not None

@@ -134,12 +134,12 @@ class _Constraint:
         has_all_groups = True
         for mean, term, indexes in zip(self.means, terms, self._term_indexes, strict=True):
             groups = [index.name for index in mean.indexes[: len(mean.indexes) - len(mean.expression.indexes)]]
-            pair = self._aligned(np.stack([term.slopes, term.scale]), term.indexes, indexes, groups)
+            pair = self._aligned(np.array([term.slopes, term.scale * term.slopes]), term.indexes, indexes, groups)
             has_all_groups &= pair[0].size == term.slopes.size
             slopes.append(pair[0])
-            rates.append(pair[0] * pair[1])
+            rates.append(pair[1])
         if terms:
-            self._require_same_use(theirs, terms, slopes, self._own_slopes(theirs, has_all_groups))
+            self._require_same_use(theirs, terms, slopes, self._own_multipliers(theirs, has_all_groups))
         return rates
 
     def _paired(self, terms: Sequence[SignalTerm]) -> list[SignalTerm]:
@@ -157,18 +157,16 @@ class _Constraint:
         others = (term for term in terms if term not in taken)
         return [term or next(others) for term in alike]
 
-    def _own_slopes(self, theirs: SignalEntry, has_all_groups: bool) -> list[Array] | None:
-        """Those that the signal's multipliers have on this constraint. None if that takes groups that it lacks."""
+    def _own_multipliers(self, theirs: SignalEntry, has_all_groups: bool) -> Array | None:
+        """The signal's, at this constraint's labels. None if those differ because it lacks some groups."""
         if has_all_groups:
-            signed = self._multipliers(theirs, self._indexes, self._names, ())
-        else:
-            whole = [index for index in self._indexes if index.name in self._whole]
-            self._multipliers(theirs, whole, self._whole, ())  # which refuses other labels along these
-            try:
-                signed = self._multipliers(theirs, self._indexes, self._names, self._names - self._whole)
-            except ModelError:
-                return None
-        return term_slopes(self.entry, self._terms, by_side(signed, len(self.entry.sides)))
+            return self._multipliers(theirs, self._indexes, self._names, ())
+        whole = [index for index in self._indexes if index.name in self._whole]
+        self._multipliers(theirs, whole, self._whole, ())  # which refuses other labels along these
+        try:
+            return self._multipliers(theirs, self._indexes, self._names, self._names - self._whole)
+        except ModelError:
+            return None
 
     def _multipliers(
         self, theirs: SignalEntry, ours: Sequence[SignalIndex], names: Collection[str], partial: Collection[str]
@@ -182,6 +180,8 @@ class _Constraint:
         self, values: Array, theirs: Sequence[SignalIndex], ours: Sequence[SignalIndex], partial: Collection[str]
     ) -> Array:
         """A stack of the signal's arrays, at our labels. Only an index in `partial` may lack some of the signal's."""
+        if list(theirs) == list(ours):
+            return values
         title = self.entry.title
         their_names = [index.name for index in theirs]
         our_names = [index.name for index in ours]
@@ -210,15 +210,20 @@ class _Constraint:
         return values
 
     def _require_same_use(
-        self, theirs: SignalEntry, terms: Sequence[SignalTerm], given: Sequence[Array], found: Sequence[Array] | None
+        self, theirs: SignalEntry, terms: Sequence[SignalTerm], given: Sequence[Array], signed: Array | None
     ) -> None:
-        """`given` are the signal's slopes, and `found` this constraint's own."""
+        """The signal's slopes are `given`. Its multipliers should have the same on this constraint's own algebra."""
+        is_limit = theirs.kind == kind_in_signal(self.entry) == "inequality"
+        if not is_limit and self._fingerprints == [term.fingerprint for term in terms]:
+            return
+        found = None
+        if signed is not None:
+            found = term_slopes(self.entry, self._terms, by_side(signed, len(self.entry.sides)))
         tolerance = _ROUNDING * max(np.abs(slopes).max() for slopes in given)
 
         def agrees(number: int, sign: int) -> bool:
             return found is not None and np.abs(given[number] - sign * found[number]).max() <= tolerance
 
-        is_limit = theirs.kind == kind_in_signal(self.entry) == "inequality"
         if is_limit and tolerance and all(agrees(number, -1) for number in range(len(terms))):
             raise ModelError(
                 f"The {self.entry.title} bounds its moment from the other side than the signal's does. "
