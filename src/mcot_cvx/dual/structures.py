@@ -25,6 +25,7 @@ _DROPPED = 1e-3  # of the mass: what a sparse plan may leave out
 # A sparse plan has room for the weak links of a sharp plan: so many times the cells that it needs, and more a row.
 _SPARE_SHARE = 1.2
 _SPARE_CELLS = 8
+_UNSURE_SHARE = 0.25  # of the rows: the counts come from a sample, so fewer cells than this are not believed
 _LEAST_PROBABILITY = 60  # as a power of 1/2
 
 
@@ -126,13 +127,15 @@ class Products(Structure):
         self.objective.population.map(self.keeper.forget)
 
     def _sparse_plan(self, counts: Array) -> tuple[float, float]:
-        """The least probability that a sparse plan keeps, and about how many cells have it. See `Profile.counts`."""
+        """The least probability that a sparse plan keeps, and about how many cells it has. See `Profile.counts`."""
         cells = np.cumsum(counts)
         mass = np.cumsum(counts * 0.5 ** np.arange(len(counts)))
         needed = cells[np.searchsorted(mass, (1 - _DROPPED) * mass[-1])]
         most = _SPARE_SHARE * needed + _SPARE_CELLS * self._source_rows
         last = min(int(np.searchsorted(cells, most, "right")) - 1, _LEAST_PROBABILITY)
-        return 0.5 ** (last + 1), max(float(cells[last]), self._source_rows)
+        # A row with one such cell is left out of the copy, so at most two cells go with each of the others.
+        shared = min(cells[last], 2 * (cells[last] - self._source_rows))
+        return 0.5 ** (last + 1), max(float(shared), _UNSURE_SHARE * self._source_rows)
 
 
 # Unlike closures, these can be sent to a worker.
