@@ -25,13 +25,13 @@ from mcot_cvx.model.parameters import Parameter, Values
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.tree import Frozen
 from mcot_cvx.options import Options
-from mcot_cvx.progress import reporting
+from mcot_cvx.progress import QUICK_CELLS, reporting
 from mcot_cvx.results.assignment import Assignment
 from mcot_cvx.results.html import problem_html
 from mcot_cvx.results.mapping import Call, not_converged
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.signals import Json, SignalLike, read_signal
-from mcot_cvx.results.solution import Solution, amended, record_of
+from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
 from mcot_cvx.solving.lowered import Lowered
 from mcot_cvx.solving.methods import Method, choose_method
@@ -161,10 +161,14 @@ class BaseProblem(Frozen, ABC):
         if chosen.name == "conic":
             require_room(declaration.with_values(values))
         options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit, None, seed, batch_size)
-        with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol) as report:
+        has_rows = declaration.source.has_rows and declaration.choice.has_rows
+        is_quick = (
+            has_rows and chosen.name == "dual" and len(declaration.source) * len(declaration.choice) < QUICK_CELLS
+        )
+        with serial_blas(), reporting(progress, f"Solving ({chosen.name})", options.tol, is_quick) as report:
             limits = None
             lowering_seconds = 0.0
-            if declaration.source.has_rows and declaration.choice.has_rows:
+            if has_rows:
                 lowered_before = self._memory.lowered
                 limits = program_of(self, values=values).limits(values)
                 declaration = limits.program.declaration
@@ -175,9 +179,12 @@ class BaseProblem(Frozen, ABC):
             start, state = self._start(warm_start, chosen, limits)
             if report is not None:
                 options = replace(options, report=report)
-            call = Call(declaration, values, chosen.name, self.epsilon, options, lowering_seconds, start is not None)
+            plan_at = None if self.epsilon else partial(_plan_at, self, values)
+            is_warm = start is not None
+            call = Call(
+                declaration, values, chosen.name, self.epsilon, options, lowering_seconds, is_warm, self, plan_at
+            )
             solution, answer = chosen.solve(call, limits, start, state)
-        solution = amended(solution, problem=self, plan_at=None if self.epsilon else partial(_plan_at, self, values))
         if not solution.stats.converged:
             raise not_converged(chosen.name, answer.failure, solution)
         self._memory.solved = _Solved(limits, answer)

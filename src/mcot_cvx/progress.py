@@ -3,6 +3,7 @@
 import math
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -11,6 +12,8 @@ from mcot_cvx.errors import ModelError
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+QUICK_CELLS = 100_000  # so few are lowered in a moment
 
 _PATIENCE = 1.0  # seconds before a bar appears unasked
 
@@ -24,6 +27,10 @@ class _Bar:
         self._lock = threading.Lock()
         self._display: Progress | None = None
         self._is_closed = False
+        self._due = math.inf  # when an update should show it
+
+    def show_on_update(self, seconds: float) -> None:
+        self._due = time.perf_counter() + seconds
 
     def show(self) -> None:
         from rich.console import Console
@@ -43,6 +50,8 @@ class _Bar:
                 self._display = display
 
     def update(self, iteration: int, error: float) -> None:
+        if self._display is None and time.perf_counter() > self._due:
+            self.show()
         if self._display is not None:
             digits = min(self._digits, -math.log10(min(max(error, 1e-300), 1.0)))
             text = f"iteration {iteration}, error {error:.1e}"
@@ -56,21 +65,33 @@ class _Bar:
 
 
 @contextmanager
-def reporting(progress: object, title: str, tol: float) -> Iterator[Callable[[int, float], None] | None]:
-    """The function that hears of each iteration, for the `progress` argument of `Problem.solve`."""
+def reporting(
+    progress: object, title: str, tol: float, is_quick: bool = False
+) -> Iterator[Callable[[int, float], None] | None]:
+    """The function that hears of each iteration, for the `progress` argument of `Problem.solve`.
+
+    If iterations come quickly, they can bring up the bar. That spares a small solve the start of a timer's thread.
+    """
     if callable(progress):
         yield progress
     elif not isinstance(progress, bool | None):
         raise ModelError(f"progress must be True, False, None or a function of (iteration, error), not {progress!r}.")
     elif progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
         bar = _Bar(title, tol)
-        timer = threading.Timer(_PATIENCE, bar.show)
-        timer.daemon = True
+        timer = None
         try:
-            (bar.show if progress else timer.start)()
+            if progress:
+                bar.show()
+            elif is_quick:
+                bar.show_on_update(_PATIENCE)
+            else:
+                timer = threading.Timer(_PATIENCE, bar.show)
+                timer.daemon = True
+                timer.start()
             yield bar.update
         finally:
-            timer.cancel()
+            if timer is not None:
+                timer.cancel()
             bar.close()
     else:
         yield None

@@ -32,7 +32,7 @@ charging = mc.window(t, y.s, y.s + x.need)
 
 CASES = {
     "choice": (y.b**k, [operators.MatrixOperator]),
-    "choice one-hot": (y.s == site, [operators.MatrixOperator]),
+    "choice one-hot": (y.s == site, [operators.MarginalOperator]),
     "choice window": (mc.window(t, y.s, y.s + 3) / (t + 1), [operators.MatrixOperator]),
     "marginal": (y.s // 2 == label, [operators.MarginalOperator]),
     "large family": (np.cos(cut * y.b), [operators.MatrixOperator]),

@@ -58,9 +58,9 @@ class Watch:
         if point.largest_score and not objective.has_coarse:
             return
         spans = [span for span in objective.limits.program.spans.values() if span.stop - span.start > 1]
-        # If the shares are cumulative, their sum is the last member.
-        coarse = terms.rows[objective.is_coarse]
-        spans += [slice(span.stop - 1, span.stop) for span in spans if span.stop - 1 in coarse]
+        if objective.has_coarse:  # if the shares are cumulative, their sum is the last member
+            coarse = terms.rows[objective.is_coarse]
+            spans += [slice(span.stop - 1, span.stop) for span in spans if span.stop - 1 in coarse]
         for span in spans:
             direction = terms.scale * ((span.start <= terms.rows) & (terms.rows < span.stop) & terms.is_linear)
             # If their sum is the same for all plans, this is the shortfall itself.

@@ -12,6 +12,7 @@ import numpy as np
 
 from mcot_cvx.dual.hessian import Hessian
 from mcot_cvx.model.data import Array
+from mcot_cvx.runtime import exact_kernel
 
 _MOST_SWAPS = 12  # rounds; any more, and they are cycling
 _SLOPE_ROUNDING = 1e-15
@@ -48,7 +49,7 @@ def box_minimum(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -
     if is_collinear:
         lower = np.where(is_working, lower, 0)
         upper = np.where(is_working, upper, 0)
-    return _active_set(hessian, gradient, lower, upper)
+    return _inexact_active_set(hessian, gradient, lower, upper)
 
 
 def free_minimum(hessian: Hessian, gradient: Array) -> Array:
@@ -57,47 +58,78 @@ def free_minimum(hessian: Hessian, gradient: Array) -> Array:
 
 
 def _active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> Array:
-    accuracy = hessian.covariance.accuracy
-    at_lower = (lower >= 0) & (gradient >= 0)
-    at_upper = (upper <= 0) & (gradient <= 0)
-    was_free = np.zeros(len(gradient), dtype=bool)
-    step = np.zeros(len(gradient))
-    slope = gradient
-    left = _projected_norm(hessian, gradient, lower, upper) if accuracy else 0.0
-    enough = accuracy * left
-    is_unsettled = bool(accuracy and (((lower >= 0) | (upper <= 0)) & ~(at_lower | at_upper)).any())
+    """With exact solves, each of which begins afresh."""
+    size = len(gradient)
+    guess = (lower, upper, lower >= 0, upper <= 0)
+    is_free = np.empty(size, dtype=bool)
+    was_free = np.zeros(size, dtype=bool)
+    held = np.zeros(size)
+    _swap(held, gradient, 0.0, *guess, is_free, held)
     for _ in range(_MOST_SWAPS):
-        if not accuracy:  # an exact solve begins afresh, and an iterative one goes on from the last step
-            step = np.where(at_lower, lower, np.where(at_upper, upper, 0.0))
-            slope = gradient + hessian.times(step) if np.count_nonzero(step) else gradient
-        rows = (~(at_lower | at_upper)).nonzero()[0]
-        was_free[rows] = True
-        if accuracy:
-            if left <= enough:
-                return step
-            move = np.zeros(len(step))
-            wanted = max(enough / left, _WHILE_UNSETTLED * is_unsettled)
-            move[rows] = -hessian.covariance.inexact_solver(rows, hessian.damping, wanted)(slope[rows])
-            is_unsettled = bool(((step + move < lower) | (step + move > upper)).any())
-            step, slope = _search(hessian, step, slope, move, lower, upper)
-            left = _projected_norm(hessian, slope, lower - step, upper - step)
-            at_lower = (step <= lower) & (slope >= 0)
-            at_upper = (step >= upper) & (slope <= 0)
-            continue
+        step = held.copy()
+        slope = gradient + hessian.times(step) if np.count_nonzero(step) else gradient
+        rows = is_free.nonzero()[0]
         if len(rows):
             step[rows] = -hessian.solver(rows)(slope[rows])
-        slope = gradient + hessian.times(step) if len(rows) < len(step) else gradient
-        now_lower = (step < lower) | (at_lower & (slope >= -_SLOPE_ROUNDING))
-        now_upper = (step > upper) | (at_upper & (slope <= _SLOPE_ROUNDING))
-        if not np.count_nonzero((now_lower ^ at_lower) | (now_upper ^ at_upper)):
+        if 0 < len(rows) < size:  # only a row at a bound needs its slope
+            slope = gradient + hessian.times(step)
+        was_free |= is_free
+        if not _swap(step, slope, _SLOPE_ROUNDING, *guess, is_free, held):
             return step
-        at_lower = now_lower
-        at_upper = now_upper
-    if accuracy:
-        return step
     rows = (was_free & (lower < upper)).nonzero()[0]
-    step = np.zeros(len(gradient))
+    step = np.zeros(size)
     step[rows] = _interior_point(hessian, rows, gradient[rows], lower[rows], upper[rows])
+    return step
+
+
+@exact_kernel
+def _swap(
+    step: Array,
+    slope: Array,
+    rounding: float,
+    lower: Array,
+    upper: Array,
+    at_lower: Array,
+    at_upper: Array,
+    is_free: Array,
+    held: Array,
+) -> bool:
+    """Mends the guess in the last four, and returns whether it was wrong. `held` is zero on the free rows."""
+    was_wrong = False
+    for row in range(len(step)):
+        now_lower = step[row] < lower[row] or (at_lower[row] and slope[row] >= -rounding)
+        now_upper = step[row] > upper[row] or (at_upper[row] and slope[row] <= rounding)
+        was_wrong |= now_lower != at_lower[row] or now_upper != at_upper[row]
+        at_lower[row] = now_lower
+        at_upper[row] = now_upper
+        is_free[row] = not (now_lower or now_upper)
+        held[row] = 0.0
+        if now_lower:
+            held[row] = lower[row]
+        elif now_upper:
+            held[row] = upper[row]
+    return was_wrong
+
+
+def _inexact_active_set(hessian: Hessian, gradient: Array, lower: Array, upper: Array) -> Array:
+    """With iterative solves, each of which goes on from the last step."""
+    is_held = ((lower >= 0) & (gradient >= 0)) | ((upper <= 0) & (gradient <= 0))
+    step = np.zeros(len(gradient))
+    slope = gradient
+    left = _projected_norm(hessian, gradient, lower, upper)
+    enough = hessian.covariance.accuracy * left
+    is_unsettled = bool((((lower >= 0) | (upper <= 0)) & ~is_held).any())
+    for _ in range(_MOST_SWAPS):
+        if left <= enough:
+            break
+        rows = (~is_held).nonzero()[0]
+        move = np.zeros(len(step))
+        wanted = max(enough / left, _WHILE_UNSETTLED * is_unsettled)
+        move[rows] = -hessian.covariance.inexact_solver(rows, hessian.damping, wanted)(slope[rows])
+        is_unsettled = bool(((step + move < lower) | (step + move > upper)).any())
+        step, slope = _search(hessian, step, slope, move, lower, upper)
+        left = _projected_norm(hessian, slope, lower - step, upper - step)
+        is_held = ((step <= lower) & (slope >= 0)) | ((step >= upper) & (slope <= 0))
     return step
 
 

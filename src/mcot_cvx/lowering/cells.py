@@ -17,6 +17,9 @@ _SHORT_ROW = 8
 _MANY_ROWS = 1000
 
 
+_FEW_CELLS = 2000  # BLAS adds up more than these faster than NumPy does
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The allowed cells of some rows, row by row, as in a CSR matrix."""
@@ -68,7 +71,7 @@ class Cells:
 
     def from_choices(self, values: Array, axis: int = 0) -> Array:
         if self.columns is None and values.ndim == 1:
-            return np.tile(values, self.rows)
+            return values[None].repeat(self.rows, 0).reshape(-1)
         return np.take(values, self.choice_numbers(), axis=axis, mode="clip")  # clipping is the fastest mode
 
     def from_grid(self, grid: Array) -> Array:
@@ -85,7 +88,8 @@ class Cells:
         if self.columns is None and self.rows == 1:
             return values.astype(float)
         if self.columns is None:
-            return np.ones(self.rows) @ values.reshape(self.rows, self.choices)
+            grid = values.reshape(self.rows, self.choices)
+            return np.ones(self.rows) @ grid if len(values) > _FEW_CELLS else np.add.reduce(grid, dtype=float)
         if self.size < _WORTH_A_KERNEL:
             return np.bincount(self.columns, values, self.choices)
         sums = np.zeros(self.choices)

@@ -45,9 +45,12 @@ class MapEntries(NamedTuple):
 
     def matrix(self, height: int, width: int) -> sparse.csr_array:
         places = self.rows * np.int64(width) + self.members
-        if not np.count_nonzero(places[1:] <= places[:-1]):  # in order and with no repeats, which SciPy need not sort
-            starts = self.rows.searchsorted(np.arange(height + 1))
-            return sparse.csr_array((self.weights, self.members, starts), shape=(height, width), copy=True)
+        if len(places) <= _FEW_ENTRIES:
+            order = places.argsort(kind="stable")
+            places = places[order]
+            if not np.count_nonzero(places[1:] == places[:-1]):  # with no repeats to add up, this is the CSR form
+                starts = self.rows[order].searchsorted(np.arange(height + 1))
+                return sparse.csr_array((self.weights[order], self.members[order], starts), shape=(height, width))
         return sparse.csr_array((self.weights, (self.rows, self.members)), shape=(height, width))
 
 

@@ -82,7 +82,7 @@ def type_of(data: object, values: Array) -> ValueType:
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
         dtype = _type_of_objects(np.asarray(data, dtype=object).ravel())
     is_long = False
-    if dtype.kind in "iu" and (np.abs(values) >= EXACT_BELOW).any():
+    if dtype.kind in "iu" and np.count_nonzero(np.abs(values) >= EXACT_BELOW):
         is_long = any(number is not None and float(number) != number for number in as_integers(data).flat)
     return ValueType(dtype, stored, is_long)
 

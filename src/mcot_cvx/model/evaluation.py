@@ -27,6 +27,8 @@ def evaluate(expression: nodes.Expr, source: Table | None = None, choice: Table 
     def rule(node: nodes.Expr, *operands: Array) -> Array:
         return combine(node, operands) if operands else leaf_values(node, source, choice)
 
+    if isinstance(expression, nodes.Index | nodes.Constant | nodes.Column):  # which take no arithmetic
+        return leaf_values(expression, source, choice)
     with np.errstate(all="ignore"):
         return fold(expression, rule)
 

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,8 @@ class Call:
     options: Options
     lowering_seconds: float
     warm_started: bool
+    problem: object  # these two go to the `Record`
+    plan_at: Callable[[float], Plan] | None
 
 
 def solution_of(call: Call, plan: Plan) -> Solution:
@@ -61,7 +64,9 @@ def solution_of(call: Call, plan: Plan) -> Solution:
         violation=float(answer.violation),
         epsilon=float(answer.epsilon if call.epsilon is None else call.epsilon),
         stats=stats,
-        _record=Record(call.declaration, call.parameters, multipliers, plan),
+        _record=Record(
+            call.declaration, call.parameters, multipliers, plan, problem=call.problem, plan_at=call.plan_at
+        ),
     )
 
 

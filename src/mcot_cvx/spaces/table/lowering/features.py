@@ -211,6 +211,8 @@ def _blocks_of(terms: Sequence[FeatureTerm]) -> list[FeatureBlock]:
     for term in terms:
         kind = "marginals" if len(marginals) > 1 and term.key in marginals else _kind_of(term)
         by_kind[kind].append(term)
+    if len(by_kind["choice"]) == 1 and _is_marginal(by_kind["choice"][0]):  # it has nothing to share a matrix with
+        by_kind["marginal"].append(by_kind["choice"].pop())
     blocks: list[FeatureBlock] = []
     for kind, (make, is_merged) in _BLOCKS.items():
         if not is_merged:
@@ -228,11 +230,16 @@ def _is_long_marginal(term: FeatureTerm) -> bool:
     return choice is not None and choice.has_rows and len(choice) >= _MANY_CHOICES
 
 
+def _is_marginal(term: FeatureTerm) -> bool:
+    """Of a term that reads only the choice."""
+    return bool(term.selectors) and not term.factors
+
+
 def _kind_of(term: FeatureTerm) -> str:
     if term.running is not None:
         return "running"
     if term.kind != "choice" or size_of(term.indexes) < _OWN_BLOCK:
         return term.kind
-    if term.selectors and not term.factors:
+    if _is_marginal(term):
         return "marginal"
     return "large choice" if as_threshold(term) is None else "threshold"

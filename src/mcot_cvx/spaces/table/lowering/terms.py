@@ -79,12 +79,11 @@ class Selector:
     @cached_property
     def _sorted(self) -> tuple[Array, Array, bool]:
         """The labels in rising order, their positions, and whether they are consecutive integers."""
-        order = np.argsort(self.labels.values).astype(np.int32)
+        order = self.labels.values.argsort().astype(np.int32)
         rising = self.labels.values[order]
-        is_consecutive = np.isfinite(rising).all() and np.array_equal(
-            rising - np.rint(rising[0]), np.arange(len(rising))
-        )
-        return rising, order, bool(is_consecutive)
+        first = float(rising[0])
+        is_consecutive = first.is_integer() and not np.count_nonzero(rising - first != np.arange(len(rising)))
+        return rising, order, is_consecutive
 
 
 @dataclass(frozen=True, eq=False)

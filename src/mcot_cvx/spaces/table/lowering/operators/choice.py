@@ -12,8 +12,9 @@ from mcot_cvx.config import require_memory
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.lowering.operators.base import Operator
-from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, gram, magnitudes_of, one_per_cell
+from mcot_cvx.spaces.table.lowering.operators.matrices import Matrix, gram, magnitudes_of, one_per_cell, reciprocal
 
+_SMALL_GRID = 10_000  # entries: a dense array of so few is made faster than any sparse one
 _FEW_FEATURES = 64  # BLAS forms the rows' means of this many in the time of a few passes
 
 
@@ -74,7 +75,16 @@ class ChoiceOperator(Operator):
     def row_sums(self, mass: Array) -> Matrix:
         if self.cells.rows == 1:
             return self.means(mass)[None]
-        return self.cells.grid(mass) @ self.matrix
+        return self._grid(mass) @ self.matrix
+
+    def _grid(self, mass: Array) -> Matrix:
+        """Rows × choices."""
+        cells = self.cells
+        if cells.columns is None or cells.rows * cells.choices > _SMALL_GRID:
+            return cells.grid(mass)
+        grid = np.zeros((cells.rows, cells.choices))
+        grid[cells.row_numbers(), cells.columns] = mass
+        return grid
 
     @property
     def nbytes(self) -> int:
@@ -98,7 +108,7 @@ class MatrixOperator(ChoiceOperator):
         return self.values
 
     def choice_scores(self, z: Array) -> Array:
-        return self.values @ z
+        return self.values.dot(z)
 
     def choice_means(self, marginal: Array) -> Array:
         return marginal @ self.values
@@ -140,7 +150,7 @@ class MarginalOperator(ChoiceOperator):
     @cached_property
     def _is_in_order(self) -> bool:
         """Whether choice `j` has feature `j`."""
-        return self.size == len(self.code) and np.array_equal(self.code, np.arange(self.size))
+        return self.size == len(self.code) and not np.count_nonzero(self.code != np.arange(self.size))
 
     def choice_scores(self, z: Array) -> Array:
         return z.copy() if self._is_in_order else np.append(z, 0.0)[self.code]
@@ -151,13 +161,27 @@ class MarginalOperator(ChoiceOperator):
         return np.bincount(self.code + 1, marginal, self.size + 1)[1:]
 
     def choice_magnitudes(self, marginal: Array) -> Array:
-        return np.tile(self.choice_means(marginal), (2, 1))
+        means = self.choice_means(marginal)
+        return np.array([means, means])
 
     def choice_second_moments(self, marginal: Array) -> Array:
         return np.diag(self.choice_means(marginal))
 
     def row_sums(self, mass: Array) -> Matrix:
-        return self.cells.grid(mass) if self._is_in_order else super().row_sums(mass)
+        cells = self.cells
+        if self._is_in_order:
+            return self._grid(mass)
+        width = self.size + 1
+        if cells.rows * width > _SMALL_GRID:
+            return super().row_sums(mass)
+        places = width * cells.row_numbers() + cells.from_choices(self.code + 1)
+        return np.bincount(places, mass, cells.rows * width).reshape(-1, width)[:, 1:]
+
+    def covariance(self, mass: Array, weights: Array) -> Array:
+        result = gram(self.row_sums(mass), reciprocal(weights))
+        result *= -1
+        result.flat[:: self.size + 1] += self.means(mass)
+        return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,9 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 def gram(matrix: Matrix, weights: Array) -> Array:
     """`matrix.T @ diag(weights) @ matrix`, for weights that are not negative."""
     scaled = scale_rows(matrix, np.sqrt(weights))
-    if not isinstance(scaled, np.ndarray) and scaled.nnz > DENSE_ABOVE * scaled.shape[0] * scaled.shape[1]:
+    if isinstance(scaled, np.ndarray):
+        return scaled.T.dot(scaled)
+    if scaled.nnz > DENSE_ABOVE * scaled.shape[0] * scaled.shape[1]:
         scaled = scaled.toarray()
     return dense(scaled.T @ scaled)
 
