@@ -112,8 +112,7 @@ def is_complete(values: Array) -> bool:
     """Whether nothing is missing or infinite."""
     if values.dtype == object:
         return not pd.isna(values).any()
-    # A finite sum of squares settles it in one sweep, with no array of truth values.
-    return bool((values.flags.c_contiguous and np.isfinite(np.vdot(values, values))) or np.isfinite(values).all())
+    return bool(np.isfinite(values).all())
 
 
 def precision_of(data: object) -> float:
