@@ -86,7 +86,7 @@ class JoinedSpace:
         return chain.from_iterable(space.cost_terms() for space in self._spaces.values())
 
     def changed_cost(self, change: Callable[[Array], Array]) -> Expr:
-        return ByPart([space.changed_cost(change) for space in self._spaces.values()])
+        return ByPart({name: space.changed_cost(change) for name, space in self._spaces.items()})
 
     def most_divergence(self) -> float:
         return self._mean({name: space.most_divergence() for name, space in self._spaces.items()})

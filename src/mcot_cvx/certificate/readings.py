@@ -10,8 +10,7 @@ Its *regret* is `L(T) - min L`, which for a positive epsilon is `epsilon * KL(T,
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from functools import reduce
-from operator import add
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -43,7 +42,9 @@ def reading_checks(certificate: Certificate, method: str, in_full: bool) -> list
     tol = certificate.tol
     if certificate.statement.parts:
         checks = over_parts(certificate, lambda part: reading_checks(part, method, in_full))
-        return checks + [error.check(method, name, tol) for name, error in _new_moment(certificate) if in_full]
+        if in_full:
+            checks += [error.check(method, name, tol) for name, error in _new_moment(certificate)]
+        return checks
     source = certificate.statement.declaration.source
     checks = []
     with np.errstate(all="ignore"):
@@ -97,15 +98,15 @@ def _new_rows(certificate: Certificate) -> Iterator[tuple[str, Error]]:
 
 def _new_moment(certificate: Certificate) -> Iterator[tuple[str, Error]]:
     """A moment that the problem does not have is evaluated from the plan, and not taken from the solver."""
-    probes = certificate.statement.probes
-    if not probes:
-        return
-    probe = reduce(add, probes)
-    shown = _unless_refused(lambda: certificate.solution.evaluate(probe))
-    if shown is not None:
-        leaves = [certificate.sums.means[key_of(mean)] for mean in probes]
-        figure = np.abs(by_label(shown, probe.indexes) - sum(leaf.base + leaf.rest for leaf in leaves)).max()
-        yield "evaluate(new moment)", Error.exact(float(figure), f"in {probe}")
+    errors = []
+    for probe in certificate.statement.probes:
+        shown = _unless_refused(partial(certificate.solution.evaluate, probe))
+        if shown is not None:
+            sums = certificate.sums.means[key_of(probe)]
+            figure = np.abs(by_label(shown, probe.indexes) - sums.base - sums.rest).max()
+            errors.append(Error.exact(float(figure), f"in {probe}"))
+    if errors:
+        yield "evaluate(new moment)", Error.worst(errors)
 
 
 def _unless_refused(read: Callable[[], T]) -> T | None:

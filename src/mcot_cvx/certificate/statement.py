@@ -67,9 +67,9 @@ class Statement:
         filled = _without_parameters(declaration, parameters)
         parts = {}
         if isinstance(declaration, JointDeclaration):
-            for (name, stated), cost in zip(declaration.stated.items(), declaration.cost.children, strict=True):
+            for name, stated in _stated_parts(declaration).items():
                 own_values = {key: parameters[key] for key in stated.parameters}
-                parts[name] = cls.of(space_of, replace(stated, cost=cost), own_values, epsilon, None)._as_part(name)
+                parts[name] = cls.of(space_of, stated, own_values, epsilon, None)._as_part(name)
             filled = replace(filled, stated={name: part.declaration for name, part in parts.items()})  # type: ignore[call-arg]
         return cls(space_of, filled, parameters, epsilon, kl_budget, written, parts=parts)
 
@@ -149,6 +149,17 @@ class Statement:
         from mcot_cvx.certificate.convex import blocks_of  # loads CVXPY
 
         return blocks_of(entries)
+
+
+def _stated_parts(joint: JointDeclaration) -> dict[str, Declaration]:
+    """With the joint's own cost, `allowed` and `reference`, which `assign` may have changed."""
+    parts = dict(joint.stated)
+    for argument in ("cost", "allowed", "reference"):
+        by_part = getattr(joint, argument)
+        if by_part is not None:
+            for name, expression in zip(by_part.names, by_part.children, strict=True):
+                parts[name] = replace(parts[name], **{argument: expression})
+    return parts
 
 
 def _times(share: float, penalty: Function, moment: "cp.Expression") -> object:

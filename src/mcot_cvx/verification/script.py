@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
+from itertools import product
 from pathlib import Path
 from types import TracebackType
 from typing import TypedDict, Unpack, cast
@@ -16,10 +17,11 @@ from typing import TypedDict, Unpack, cast
 import numpy as np
 
 from mcot_cvx.errors import McotError
+from mcot_cvx.joint import Joint
 from mcot_cvx.model.data import Data
 from mcot_cvx.model.declaration import Overrides
 from mcot_cvx.model.parameters import Parameter, Values
-from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.problem import BaseProblem, Problem, declaration_of
 from mcot_cvx.verification.report import Report
 from mcot_cvx.verification.verifier import verify
 
@@ -73,44 +75,46 @@ class _Watch:
     def __init__(self, options: ScriptOptions) -> None:
         self._options = options
         self._thread = threading.local()
-        self._places: dict[Problem, str] = {}
+        self._places: dict[BaseProblem, str] = {}
         self._last: dict[Parameter, Data] = {}  # by Parameter, for a problem that is only a template for others
-        self._results: dict[Problem, dict[bytes, dict[str, object]]] = {}
+        self._results: dict[BaseProblem, dict[bytes, dict[str, object]]] = {}
 
     @contextmanager
     def installed(self) -> Iterator[None]:
-        originals = {name: getattr(Problem, name) for name in ("__init__", "replace", "solve")}
-        for name, original in originals.items():
+        methods = [(BaseProblem, "solve"), *product((Problem, Joint), ("__init__", "replace"))]
+        originals = {(owner, name): getattr(owner, name) for owner, name in methods}
+        for (owner, name), original in originals.items():
             watch = self._solving if name == "solve" else self._declaring
-            setattr(Problem, name, watch(original))
+            setattr(owner, name, watch(original))
         try:
             yield
         finally:
-            for name, original in originals.items():
-                setattr(Problem, name, original)
+            for (owner, name), original in originals.items():
+                setattr(owner, name, original)
 
     def finish(self) -> list[dict[str, object]]:
-        """Verify what was never solved, and give all results in the order of declaration."""
+        """Verify what was never solved and is no part of a Joint, and give all results in the order of declaration."""
+        parts = {part for joint in self._places if isinstance(joint, Joint) for part in joint.parts.values()}
         for problem in list(self._places):
-            if problem not in self._results:
+            if problem not in self._results and problem not in parts:
                 unset = [parameter for parameter in problem.parameters.values() if parameter.value is None]
                 self._verify(
                     problem, {parameter: self._last[parameter] for parameter in unset if parameter in self._last}
                 )
-        return [result for problem in self._places for result in self._results[problem].values()]
+        return [result for problem in self._places for result in self._results.get(problem, {}).values()]
 
     def _declaring(self, original: Callable[..., object]) -> Callable[..., object]:
         @wraps(original)
-        def watched(problem: Problem, *arguments: object, **options: object) -> object:
+        def watched(problem: BaseProblem, *arguments: object, **options: object) -> object:
             made = original(problem, *arguments, **options)
-            self._note_place(made if isinstance(made, Problem) else problem)
+            self._note_place(made if isinstance(made, BaseProblem) else problem)
             return made
 
         return watched
 
     def _solving(self, original: Callable[..., object]) -> Callable[..., object]:
         @wraps(original)
-        def watched(problem: Problem, *arguments: object, **options: object) -> object:
+        def watched(problem: BaseProblem, *arguments: object, **options: object) -> object:
             try:
                 return original(problem, *arguments, **options)
             finally:
@@ -122,7 +126,7 @@ class _Watch:
 
         return watched
 
-    def _note_place(self, problem: Problem) -> None:
+    def _note_place(self, problem: BaseProblem) -> None:
         """Keep the innermost line outside the package, unless a verification is what is calling."""
         if getattr(self._thread, "is_busy", False):
             return
@@ -134,7 +138,7 @@ class _Watch:
                 self._places.setdefault(problem, f"{file.name}:{line}")
                 return
 
-    def _verify(self, problem: Problem, parameters: Overrides | None) -> None:
+    def _verify(self, problem: BaseProblem, parameters: Overrides | None) -> None:
         values = declaration_of(problem).parameter_values(parameters)
         self._last |= {problem.parameters[name]: value for name, value in values.items() if value is not None}
         known = self._results.setdefault(problem, {})

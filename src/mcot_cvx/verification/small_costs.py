@@ -10,18 +10,24 @@ give a bound that proves the plan, and only a witness that is itself proved can 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
+from operator import add
 
 import numpy as np
 
 from mcot_cvx.certificate.checks import Error
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.optimality import Certificate
+from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Space, key_of
 from mcot_cvx.errors import InfeasibleError, NotConvergedError
+from mcot_cvx.joint import Joint
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.moments import E, Mean
-from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.model.expressions import Expr
+from mcot_cvx.model.moment_values import means_in, moment_value
+from mcot_cvx.model.moments import Mean, Moment
+from mcot_cvx.problem import BaseProblem, declaration_of
 from mcot_cvx.spaces.kinds import statement_for
 
 _GAP = 6  # empty decades between the sizes of two costs, of which the larger is then huge
@@ -49,7 +55,7 @@ class _Part:
         return costs - huge if self.is_rest else huge / self.low
 
 
-def small_cost_errors(problem: Problem, certificate: Certificate, time_limit: float | None) -> Iterator[Error]:
+def small_cost_errors(problem: BaseProblem, certificate: Certificate, time_limit: float | None) -> Iterator[Error]:
     """One for each scale of costs that a larger payment hides."""
     space = certificate.statement.space
     epsilon = certificate.statement.epsilon or 0.0
@@ -68,16 +74,31 @@ def small_cost_errors(problem: Problem, certificate: Certificate, time_limit: fl
         levels = huge[np.diff(huge, prepend=-np.inf) > on_top]
     highs = [low for _, low in all_gaps[1:]] + [np.inf]
     parts = [_Part(levels, on_top, low, high) for (_, low), high in zip(gaps, highs, strict=False)]
-    means = [Mean(space.changed_cost(part), None, False) for part in parts]
+    means = [_mean_cost(certificate.statement, part) for part in parts]
     with np.errstate(all="ignore"):
-        measured = space.sums(means, certificate.plan, {}, 0.0).means
-    paid = [float(measured[key_of(mean)].base + measured[key_of(mean)].rest) for mean in means]
+        measured = space.sums(means_in(*means), certificate.plan, {}, 0.0).means
+    values = {key: leaf.base + leaf.rest for key, leaf in measured.items()}
+    paid = [float(moment_value(mean, lambda leaf: values[key_of(leaf)], {})) for mean in means]
 
     for first, (below, low) in enumerate(gaps):
         is_hidden = any(abs(paid[n]) * parts[n].low / _HIDING > below for n in range(first, len(gaps)))
         if is_hidden and (first == 0 or abs(paid[first - 1]) > certificate.tol):
             rest = space.changed_cost(_Part(levels, on_top, low, parts[-1].high, is_rest=True))
-            yield _error(problem.replace(cost=rest), means[first:], paid[first:], certificate, time_limit, low)
+            yield _error(_with_cost(problem, rest), means[first:], paid[first:], certificate, time_limit, low)
+
+
+def _mean_cost(statement: Statement, change: _Part) -> Moment:
+    if not statement.parts:
+        return Mean(statement.space.changed_cost(change), None, False)
+    means = {name: Mean(part.space.changed_cost(change), None, False, name) for name, part in statement.parts.items()}
+    return reduce(add, [mean * statement.shares[name] for name, mean in means.items()])
+
+
+def _with_cost(problem: BaseProblem, cost: Expr) -> BaseProblem:
+    if not isinstance(problem, Joint):
+        return problem.replace(cost=cost)
+    costs = zip(problem.parts.items(), cost.children, strict=True)
+    return problem.replace(parts={name: part.replace(cost=own) for (name, part), own in costs})
 
 
 def _terms(space: Space[object]) -> Iterator[Array]:
@@ -102,7 +123,12 @@ def _gaps(space: Space[object], epsilon: float) -> list[tuple[float, float]]:
 
 
 def _error(
-    rest: Problem, means: list[Mean], paid: list[float], certificate: Certificate, time_limit: float | None, low: float
+    rest: BaseProblem,
+    means: list[Moment],
+    paid: list[float],
+    certificate: Certificate,
+    time_limit: float | None,
+    low: float,
 ) -> Error:
     """How far the plan is from the best of those that pay no more of each huge part."""
     tol = certificate.tol
@@ -112,7 +138,7 @@ def _error(
     # The plan may pay less than the least, by missing a constraint within the tolerance.
     for room, witness_tol in ((0.0, min(tol, _WITNESS_TOL)), (tol, tol)):
         limits = {
-            f"the huge cost {number} of verify()": E(mean.expression) <= amount + room * abs(amount)
+            f"the huge cost {number} of verify()": mean <= amount + room * abs(amount)
             for number, (mean, amount) in enumerate(zip(means, paid, strict=True))
         }
         problem = rest.replace(constraints=rest.constraints | limits)
@@ -120,7 +146,7 @@ def _error(
             solution = problem.solve(tol=witness_tol, time_limit=time_limit, parameters=given)
         except (InfeasibleError, NotConvergedError):
             continue
-        statement = statement_for(declaration_of(problem), given, problem.epsilon, problem.kl_budget)
+        statement = statement_for(declaration_of(problem), given, problem.epsilon, problem.kl_budget).with_own_terms()
         witness = Certificate(statement, solution, tol)
         value = Lagrangian(statement, certificate.plan, {}, 0.0).value
         most = max(value - witness.bound + witness.arithmetic_error, 0.0) / witness.unit

@@ -15,7 +15,7 @@ from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
 from mcot_cvx.model.declaration import Declaration, Overrides
 from mcot_cvx.model.parts import JointDeclaration
-from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.problem import BaseProblem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.spaces.kinds import statement_for
 from mcot_cvx.verification.report import Report
@@ -28,7 +28,7 @@ _DUAL_TOL = 1e-8  # the dual gains digits almost for free, so it is asked for th
 
 @refusing_memory_errors("verify()")
 def verify(
-    problem: Problem,
+    problem: BaseProblem,
     solution: Solution | None = None,
     *,
     tol: float = 1e-6,
@@ -45,7 +45,7 @@ def verify(
     Parameters
     ----------
     problem
-        What to verify. Its source and its choice must have rows.
+        A Problem or a Joint. Its source and its choice must have rows.
     solution
         Certify this solution. Nothing is solved, unless it pays a huge cost: the small costs then need a witness.
     tol
@@ -79,8 +79,8 @@ def verify(
     >>> mc.verify(problem, problem.replace(epsilon=0.2).solve()).outcome
     'refuted'
     """
-    if not isinstance(problem, Problem):
-        raise ModelError(f"verify() takes a Problem, and then a Solution of it if you have one; got {_kind(problem)}.")
+    if not isinstance(problem, BaseProblem):
+        raise ModelError(f"verify() takes a Problem or a Joint, and then any Solution of it; got {_kind(problem)}.")
     declaration_of(problem).require_rows("verify()")
     if not (isinstance(tol, Real) and _LEAST_TOL <= tol < 1):
         raise ModelError(f"tol must be a number from 1e-12 up to 1, not {tol!r}.")
@@ -97,25 +97,25 @@ def verify(
     return Report(repr(problem).partition("\n")[0], tuple(run.checks), run.solutions, run.infeasibility)
 
 
-def statement_of(problem: Problem, parameters: Overrides | None = None) -> Statement:
+def statement_of(problem: BaseProblem, parameters: Overrides | None = None) -> Statement:
     declaration = declaration_of(problem)
     values = values_in(declaration, parameters)
     return statement_for(declaration, values, problem.epsilon, problem.kl_budget).with_own_terms()
 
 
-def _statement_solved(problem: Problem, solution: Solution, parameters: Overrides | None) -> Statement:
+def _statement_solved(problem: BaseProblem, solution: Solution, parameters: Overrides | None) -> Statement:
     if not isinstance(solution, Solution):
         raise ModelError(f"The second argument of verify() is a Solution, not {_kind(solution)}.")
     ours = declaration_of(problem)
     theirs = record_of(solution).declaration
-    if isinstance(ours, JointDeclaration) or isinstance(theirs, JointDeclaration):
-        if _tables(ours) != _tables(theirs):
-            raise ModelError(
-                "This solution is not one of these parts, with the same names, Sources and Choices. A Joint is "
-                "verified as a whole: verify(joint, solution) checks solution.parts too."
-            )
-    elif _tables(ours) != _tables(theirs):
-        raise ModelError("This solution is for another Source or Choice than the problem's.")
+    is_joint = isinstance(ours, JointDeclaration)
+    if record_of(solution).shared or is_joint != isinstance(theirs, JointDeclaration):
+        raise ModelError(
+            "A Joint is verified as a whole, with its own solution: verify(joint, solution) checks solution.parts too."
+        )
+    if _tables(ours) != _tables(theirs):
+        others = "part name, Source or Choice" if is_joint else "Source or Choice"
+        raise ModelError(f"This solution is for another {others} than the problem's.")
     ours.parameter_values(parameters)
     solved_for = {name: value for name, value in solution.parameters.items() if name in ours.parameters}
     return statement_of(problem, dict([*solved_for.items(), *(parameters or {}).items()]))
@@ -147,7 +147,12 @@ class _Verification:
     """The checks of one call of `verify`, as they are made."""
 
     def __init__(
-        self, problem: Problem, statement: Statement, tol: float, time_limit: float | None, overrides: Overrides | None
+        self,
+        problem: BaseProblem,
+        statement: Statement,
+        tol: float,
+        time_limit: float | None,
+        overrides: Overrides | None,
     ) -> None:
         self.problem = problem
         self.statement = statement.probed()
@@ -202,12 +207,20 @@ class _Verification:
             self.checks += [Check(method, "feasible", math.inf, 0.0, detail, proof.outcome == "proved"), proof]
             return None
         certificate = self.certify(method, solution)
-        self.checks.append(_settings_error(certificate).check(method, "reported settings", 0.0))
+        if certificate is not None:
+            self.checks.append(_settings_error(certificate).check(method, "reported settings", 0.0))
         return certificate
 
-    def certify(self, method: str, solution: Solution) -> Certificate:
-        certificate = Certificate(self.statement, solution, self.tol)
+    def certify(self, method: str, solution: Solution) -> Certificate | None:
+        """None if the solution has no plan on the problem's tables."""
         self.solutions[method] = solution
+        for name, part in self.statement.parts.items():
+            shown = solution.parts.get(name)
+            if shown is None or _tables(record_of(shown).declaration) != _tables(part.declaration):
+                error = mismatch(f"part {name!r} is missing, or is for another Source or Choice")
+                self.checks.append(error.check(method, "parts", 0.0))
+                return None
+        certificate = Certificate(self.statement, solution, self.tol)
         checks = certificate.checks(method) + part_checks(certificate, method)
         if all(check.outcome == "proved" for check in checks):  # the readings are held against a proved plan
             errors = small_cost_errors(self.problem, certificate, self.time_limit)
