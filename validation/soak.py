@@ -1,7 +1,8 @@
 """Many random problems, each solved both ways and certified: `python -m validation.soak --examples 1000`.
 
 A seed fixes an example, so `--first` resumes a run, and `--first SEED --examples 1 --show` repeats a failure.
-`--histograms` draws from a series of its own: transport between histograms with thin tails.
+`--histograms` draws from a series of its own: transport between histograms with thin tails. So does `--joints`:
+Joints of mixed kinds, each of which also tries one of the properties of a Joint.
 Every problem is feasible by construction. An example is *right* if both answers are proved; *refused* if a method
 raised `NotConvergedError` or the certificate could not tell; and *wrong* otherwise, which includes a crash or a hang.
 Each seed also draws a condition on columns of some dtype, and is wrong if a property of `testing.meaning` fails on it.
@@ -27,8 +28,9 @@ from pebble import ProcessExpired, ProcessPool
 from scipy.stats import binom
 
 import mcot_cvx as mc
-from mcot_cvx.testing import FORMS, LINEAR_FORMS, Case
+from mcot_cvx.testing import FORMS, LINEAR_FORMS, PROPERTIES, Case, one_part, split_source
 from mcot_cvx.testing.forms import pick
+from mcot_cvx.testing.joints import random_joint_case
 from mcot_cvx.testing.meaning import check_meaning
 from mcot_cvx.testing.strategies import random_case
 from mcot_cvx.testing.trajectory_strategies import random_chain_case, random_process_case
@@ -72,11 +74,29 @@ def problem_for(seed: int) -> mc.Problem:
     return problem.replace(epsilon=case.epsilon * {"epsilon": 1, "small epsilon": 1e-2, "epsilon 0": 0}[strength])
 
 
-def run_example(seed: int, show: bool = False, histograms: bool = False) -> Result:
+def joint_for(seed: int) -> mc.Joint:
+    case = random_joint_case(seed, forms=FORMS if seed % 2 else LINEAR_FORMS)
+    factor = pick(np.random.default_rng([seed, 3]), (1, 1, 1e-2, 0))
+    return case.problem.replace(epsilon=case.epsilon * factor)
+
+
+def check_joint(seed: int) -> None:
+    """One of the properties, on a case of its own with linear terms."""
+    rng = np.random.default_rng([seed, 4])
+    check = pick(rng, [one_part, split_source, PROPERTIES["vanishing_epsilon"]])
+    kinds = [random_case, random_chain_case, random_process_case]
+    check(pick(rng, kinds if check in (one_part, split_source) else [random_joint_case])(seed))
+
+
+def run_example(seed: int, show: bool = False, series: str | None = None) -> Result:
+    draw = {"histograms": lambda seed: random_histograms(seed).problem, "joints": joint_for, None: problem_for}[series]
     try:
-        problem = random_histograms(seed).problem if histograms else problem_for(seed)
+        problem = draw(seed)
         report = mc.verify(problem)
-        check_meaning(seed, on_dask=seed % DASK_EVERY == DASK_EVERY - 1)
+        if series == "joints":
+            check_joint(seed)
+        else:
+            check_meaning(seed, on_dask=seed % DASK_EVERY == DASK_EVERY - 1)
     except mc.NotConvergedError as error:
         return Result("refused", f"dual, converged: {error}")
     except Exception:
@@ -91,7 +111,7 @@ def run_example(seed: int, show: bool = False, histograms: bool = False) -> Resu
 def run_examples(options: argparse.Namespace) -> Iterator[tuple[int, Result]]:
     """Each seed with its result, in order. A worker that hangs or dies is replaced."""
     seeds = range(options.first, options.first + options.examples)
-    run = partial(run_example, show=options.show, histograms=options.histograms)
+    run = partial(run_example, show=options.show, series=options.series)
     # Forked workers start with everything imported.
     pool = ProcessPool(min(options.jobs, len(seeds)), context=multiprocessing.get_context("fork"))
     try:
@@ -132,7 +152,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         "--out", type=Path, default=Path("build/soak.jsonl"), help="gets a line for each that is not right"
     )
     parser.add_argument("--show", action="store_true", help="print each problem and its report")
-    parser.add_argument("--histograms", action="store_true", help="draw pairs of histograms with thin tails")
+    series = parser.add_mutually_exclusive_group()
+    for name, what in {"histograms": "pairs of histograms with thin tails", "joints": "Joints of mixed kinds"}.items():
+        series.add_argument(f"--{name}", action="store_const", const=name, dest="series", help=f"draw {what}")
     options = parser.parse_args(arguments)
     if options.examples < 1 or options.jobs < 1 or options.first < 0 or not options.time_limit > 0:
         parser.error("--examples and --jobs must be at least 1, --first at least 0, and --time-limit above 0")
@@ -148,7 +170,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with closing(run_examples(options)) as results:
             for seed, result in results:
-                family = "histograms" if options.histograms else FAMILIES[seed % len(FAMILIES)][0]
+                family = options.series or FAMILIES[seed % len(FAMILIES)][0]
                 by_family[family][result.outcome] += 1
                 counts[result.outcome] += 1
                 if result.outcome != "right":

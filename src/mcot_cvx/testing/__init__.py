@@ -12,6 +12,7 @@ if find_spec("hypothesis") is None:
 
 from mcot_cvx.testing.case import Case, Witness
 from mcot_cvx.testing.forms import FEATURES, FORMS, LINEAR_FORMS
+from mcot_cvx.testing.joints import joint_cases, one_part, split_source
 from mcot_cvx.testing.moment_class import Tally, check_moment_class
 from mcot_cvx.testing.properties import PROPERTIES
 from mcot_cvx.testing.strategies import cases, problems
@@ -31,7 +32,10 @@ __all__ = [
     "cases",
     "chain_cases",
     "check_moment_class",
+    "joint_cases",
+    "one_part",
     "problems",
     "process_cases",
     "same_as_chain",
+    "split_source",
 ]

@@ -1,10 +1,11 @@
 """A problem kept as a recipe, so that it can be declared again: on reordered or split data, or in other units."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import mul
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import magnitudes
 from mcot_cvx.certificate.optimality import Certificate
+from mcot_cvx.certificate.part_figures import part_checks
 from mcot_cvx.certificate.sums import PlanSums, key_of
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
@@ -26,7 +28,7 @@ from mcot_cvx.model.moment_values import means_in, moment_value
 from mcot_cvx.model.moments import Constraint, Mean, Moment
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.tree import rewritten
-from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.problem import BaseProblem, Problem, declaration_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.spaces.kinds import statement_for
 from mcot_cvx.spaces.table.certificate.grid import Grid
@@ -41,6 +43,7 @@ Setting: TypeAlias = Mapping[str, Expr | None]  # a Problem's `cost`, and perhap
 
 Ready: TypeAlias = Callable[..., Expr]  # as `mcot_cvx.matrix`, for an array in the order of the case's own data
 Columns: TypeAlias = Mapping[Hashable, Array]
+Declared = TypeVar("Declared", bound=BaseProblem)
 
 TOL = 1e-6  # of the certificate
 _BINDING = 1e-5  # of the value's size: terms that add more than this to the free optimum have changed the plan
@@ -61,12 +64,25 @@ def picked(wanted: Collection[str], known: Collection[str], argument: str) -> li
     return names
 
 
-def certified(problem: Problem, solution: Solution) -> Certificate:
+def certified(problem: BaseProblem, solution: Solution) -> Certificate:
     certificate = Certificate(statement_of(problem), solution, TOL)
-    report = Report("", tuple(certificate.checks(solution.stats.method)))
+    method = solution.stats.method
+    report = Report("", (*certificate.checks(method), *part_checks(certificate, method)))
     if not report.ok:
         raise AssertionError(f"The certificate fails for {problem!r}{report}")
     return certificate
+
+
+def require_optimal(optimum: Certificate, value: float, plan: object, change: str, tol: float) -> None:
+    """That a value, counted from the least cost, and a plan are the optimal ones, after some change."""
+    least = optimum.sums.least_cost
+    require(
+        abs(value - optimum.value) <= tol * optimum.value_unit,
+        f"With {change}, the value is {least + value} instead of {least + optimum.value}.",
+    )
+    moved = optimum.statement.space.distance(optimum.plan, plan)
+    # Pinsker's inequality turns a tolerance on the value into one on the plan.
+    require(moved <= np.sqrt(tol * optimum.unit / optimum.epsilon), f"With {change}, {moved:.3g} of the plan moves.")
 
 
 def problem_with(
@@ -187,8 +203,50 @@ class Witness:
         return self._known[moment]
 
 
+class BaseCase(ABC, Generic[Declared]):
+    """A feasible Problem or Joint, which is solved and certified once for all properties."""
+
+    epsilon: float
+    seed: int
+
+    @abstractmethod
+    def declare(self) -> Declared:
+        """The problem."""
+
+    @cached_property
+    def problem(self) -> Declared:
+        return self.declare()
+
+    @cached_property
+    def solution(self) -> Solution:
+        """By the dual method."""
+        return self.problem.solve()
+
+    @cached_property
+    def optimum(self) -> Certificate:
+        """The certificate of that solution. An AssertionError says if it fails."""
+        return certified(self.problem, self.solution)
+
+    @property
+    def binds(self) -> bool:
+        """Whether the constraints and penalties change the optimal plan."""
+        optimum = self.optimum
+        free = Lagrangian(optimum.statement, optimum.plan, {}, self.epsilon).sums.soft_minimum
+        return optimum.linear_value - optimum.soft_penalty - free > _BINDING * optimum.unit
+
+    def __repr__(self) -> str:
+        try:
+            return f"Case (seed {self.seed}) of {self.problem!r}"
+        except Exception as error:  # Hypothesis prints the case of a test that failed for this very reason
+            return f"Case (seed {self.seed}) that cannot be declared: {error!r}"
+
+    def _repr_pretty_(self, printer: RepresentationPrinter, cycle: bool) -> None:
+        """Hypothesis would otherwise print a dataclass field by field."""
+        printer.text(repr(self))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Case:
+class Case(BaseCase[Problem]):
     """A feasible problem, and the means to declare it again.
 
     Attributes
@@ -220,27 +278,6 @@ class Case:
     seed: int
     cost_unit: float = field(default=1.0, kw_only=True)
     unit: float = field(default=1.0, kw_only=True)
-
-    @cached_property
-    def problem(self) -> Problem:
-        return self.declare()
-
-    @cached_property
-    def solution(self) -> Solution:
-        """By the dual method."""
-        return self.problem.solve()
-
-    @cached_property
-    def optimum(self) -> Certificate:
-        """The certificate of that solution. An AssertionError says if it fails."""
-        return certified(self.problem, self.solution)
-
-    @property
-    def binds(self) -> bool:
-        """Whether the constraints and penalties change the optimal plan."""
-        optimum = self.optimum
-        free = Lagrangian(optimum.statement, optimum.plan, {}, self.epsilon).sums.soft_minimum
-        return optimum.linear_value - optimum.soft_penalty - free > _BINDING * optimum.unit
 
     def scene(
         self, rows: Array | None = None, choices: Array | None = None, shares: Array | float = 1.0
@@ -294,13 +331,3 @@ class Case:
         """
         merge = np.arange(len(self.source_weights))[:, None] == rows
         return merge @ solution.plan().toarray()[:, np.argsort(choices)]
-
-    def __repr__(self) -> str:
-        try:
-            return f"Case (seed {self.seed}) of {self.problem!r}"
-        except Exception as error:  # Hypothesis prints the case of a test that failed for this very reason
-            return f"Case (seed {self.seed}) that cannot be declared: {error!r}"
-
-    def _repr_pretty_(self, printer: RepresentationPrinter, cycle: bool) -> None:
-        """Hypothesis would otherwise print a dataclass field by field."""
-        printer.text(repr(self))

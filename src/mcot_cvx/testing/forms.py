@@ -21,6 +21,7 @@ from mcot_cvx.model.populations import Choice, Source, table_of
 from mcot_cvx.testing.case import Term, Witness
 
 Feature: TypeAlias = Callable[[Source, Choice, Callable[..., Expr]], Moment]  # of x, y and a maker of random matrices
+Members: TypeAlias = float | pd.Series | Array  # a number for each of a moment's
 
 _SLOTS = Index("t", range(6))
 _HOURS = Index("hour", [0.3, 0.0, 0.1, 0.5, 0.2, 0.4])  # decimal, and out of order
@@ -136,7 +137,7 @@ T = TypeVar("T")
 LINEAR_FORMS = ("<=", ">=", "==", "abs", "parameter", "partly bounded", "soft <=", "soft ==", "soft abs")
 FORMS = (*LINEAR_FORMS, "ball", "box", "quadratic penalty", "absolute penalty", "divergence penalty", "norm penalty")
 
-_SLACKS = (0.01, 0.1)  # the witness's room, as a share of the moment's width
+SLACKS = (0.01, 0.1)  # the witness's room, as a share of the moment's width
 
 
 def pick(rng: np.random.Generator, options: Iterable[T]) -> T:
@@ -160,20 +161,19 @@ class TermRecipe:
     ) -> list["TermRecipe"]:
         def one(name: str) -> TermRecipe:
             algebra = "plain" if rng.random() < 0.5 else pick(rng, ALGEBRA)
-            return cls(name, (pick(rng, features), pick(rng, features)), algebra, pick(rng, forms), pick(rng, _SLACKS))
+            return cls(name, (pick(rng, features), pick(rng, features)), algebra, pick(rng, forms), pick(rng, SLACKS))
 
         return [one(f"c{number}") for number in range(rng.integers(1, most, endpoint=True))]
 
     def build(self, witness: Witness, x: Source, y: Choice, *more: object) -> Term:
         """The features are called with `x`, `y` and `more`."""
         moment = ALGEBRA[self.algebra](*(bind(feature(x, y, *more), table_of(x)) for feature in self.features))
-        return bounded(f"{self.name} bound", moment, self.form, self.slack, witness)
+        value = witness.evaluate(moment)
+        return bounded(f"{self.name} bound", moment, self.form, self.slack, value, witness.width(moment))
 
 
-def bounded(name: str, moment: Moment, form: str, slack: float, witness: Witness) -> Term:
-    """A term that the witness meets. `name` is for a Parameter, if the form has one."""
-    value = witness.evaluate(moment)
-    width = witness.width(moment)
+def bounded(name: str, moment: Moment, form: str, slack: float, value: Members, width: Members) -> Term:
+    """A term that holds where the moment has this value. `name` is for a Parameter, if the form has one."""
     size = float(np.max(width)) or 1.0
     room = slack * (width + 1e-3 * size)
     target = value - 2 * slack * size  # of a soft constraint; it may be out of reach, so that the price is paid

@@ -10,7 +10,6 @@ from scipy.special import rel_entr
 from mcot_cvx.certificate.feasibility import violations
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import coefficients_of
-from mcot_cvx.certificate.optimality import Certificate
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.model.data import Array
@@ -25,12 +24,15 @@ from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.spaces.kinds import network_of, tilted_sums
 from mcot_cvx.testing.case import (
     TOL,
+    BaseCase,
     Case,
+    Declared,
     Ready,
     Setting,
     certified,
     in_other_units,
     require,
+    require_optimal,
 )
 from mcot_cvx.verification import verify
 
@@ -40,13 +42,13 @@ _UNCERTAIN = 0.1  # with an outcome of this variance, two seeds all but never gi
 _TIES = 1e-2  # of a small cost: more than the epsilon by which `policy` breaks ties
 
 
-def no_duality_gap(case: Case) -> None:
+def no_duality_gap(case: BaseCase[Declared]) -> None:
     """Both compilers keep the marginal and the support, close the gap, obey complementary slackness and agree."""
     report = verify(case.problem)
     require(report.ok, f"The problem does not verify.\n{report}")
 
 
-def weak_duality(case: Case) -> None:
+def weak_duality(case: BaseCase[Declared]) -> None:
     """The dual function at any multipliers, near the optimal ones or far, is at most the optimal value."""
     optimum = case.optimum
     rng = np.random.default_rng(case.seed)
@@ -61,7 +63,7 @@ def weak_duality(case: Case) -> None:
         require(bound <= most, f"The dual bound {bound} passes the value {optimum.value}.")
 
 
-def vanishing_epsilon(case: Case) -> None:
+def vanishing_epsilon(case: BaseCase[Declared]) -> None:
     """`0 <= d_eps - d_0 <= eps KL(pi_0)`; `d_0` is the max-min dual; plans and multipliers approach optima of it."""
     programme = case.problem.replace(epsilon=0)
     limit = certified(programme, programme.solve("conic"))  # its certificate is the max-min dual
@@ -90,7 +92,7 @@ def kl_budget(case: Case) -> None:
     require(report.ok, f"The problem with a KL budget does not verify.\n{report}")
     for method, solution in report.solutions.items():
         under_budget = Lagrangian(optimum.statement, optimum.statement.space.plan_of(solution), {}, case.epsilon)
-        _require_optimal(optimum, under_budget.value, under_budget.plan, f"a KL budget ({method})", tol=2e-5)
+        require_optimal(optimum, under_budget.value, under_budget.plan, f"a KL budget ({method})", tol=2e-5)
 
 
 def order(case: Case) -> None:
@@ -145,18 +147,7 @@ def _require_same(
     for method in ("dual", "conic"):
         solution: Solution = twin.solve(method)
         value = solution.value / cost_unit - optimum.sums.least_cost
-        _require_optimal(optimum, value, case.restored(solution, rows, choices), f"{change} ({method})", tol=2 * TOL)
-
-
-def _require_optimal(optimum: Certificate, value: float, plan: object, change: str, tol: float) -> None:
-    least = optimum.sums.least_cost
-    require(
-        abs(value - optimum.value) <= tol * optimum.value_unit,
-        f"With {change}, the value is {least + value} instead of {least + optimum.value}.",
-    )
-    moved = optimum.statement.space.distance(optimum.plan, plan)
-    # Pinsker's inequality turns a tolerance on the value into one on the plan.
-    require(moved <= np.sqrt(tol * optimum.unit / optimum.epsilon), f"With {change}, {moved:.3g} of the plan moves.")
+        require_optimal(optimum, value, case.restored(solution, rows, choices), f"{change} ({method})", tol=2 * TOL)
 
 
 class LogPartition:
