@@ -9,13 +9,13 @@ merged problem give the plan of the declared one.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.lowering.cells import Cells
-from mcot_cvx.lowering.chunk import Chunk, Recipe
+from mcot_cvx.lowering.chunk import Recipe
 from mcot_cvx.lowering.cost_scales import CostSizes
 from mcot_cvx.lowering.population import LocalPopulation, Population
 from mcot_cvx.lowering.program import Limits, Program
@@ -48,6 +48,14 @@ class Kinds(NamedTuple):
 class Merged(NamedTuple):
     table: Table
     members: Array  # how many of the declared table's each stands for; of choices, those with weight
+
+
+class _TableChunk(Protocol):
+    rows: Table
+    cells: Cells
+    weights: Array
+
+    def magnitudes(self, mass: Array) -> Array: ...
 
 
 class Mergeable(Program):
@@ -145,12 +153,22 @@ def merged_program(
     merged = lower(replace(declaration, source=rows.table, choice=choices.table))
     if not isinstance(merged.population, LocalPopulation):  # a product grid, which has no need of merging
         return None
+    if choices.table is not choice:  # so that each constraint is held to the size that it has on the declared cells
+        magnitudes = merged.population.sum(_declared_magnitudes, choices.members)
+        merged = replace(merged, summary=replace(merged.summary, magnitudes=magnitudes))
     cells = merged.population.sum(_declared_cells, rows.members, choices.members)
     return MergedProgram(merged, declaration, int(cells), recipe_for)
 
 
-def _declared_cells(chunk: Chunk, rows: Array, choices: Array) -> Array:
-    cells: Cells = chunk.cells  # type: ignore[attr-defined]
+def _declared_magnitudes(chunk: _TableChunk, choices: Array) -> Array:
+    """Under the plan that spreads each row evenly over its declared cells."""
+    cells = chunk.cells
+    counts = cells.from_choices(choices)
+    return chunk.magnitudes(counts * cells.from_rows(chunk.weights / cells.by_row(np.add, counts)))
+
+
+def _declared_cells(chunk: _TableChunk, rows: Array, choices: Array) -> Array:
+    cells = chunk.cells
     counts = rows[chunk.rows.positions]
     if cells.columns is None:
         return counts.sum() * choices.sum()
