@@ -27,7 +27,6 @@ class Raking(Newton):
         super().__init__(objective, strategy, structure)
         self._goal = _AIM * tol
         self._is_sweeping = True
-        objective.known = None  # which may have no covariance
 
     def start(self, candidate: Candidate, epsilon: float) -> Point:
         if not self._is_sweeping:

@@ -194,7 +194,9 @@ def _answer(loop: Loop, attempt: Callable[[Array | None], Point], start: Array |
     state = None
     if isinstance(loop.direction, Newton) and isinstance(loop.direction.structure, Dense):
         latest = loop.direction.structure.latest
-        state = (point.tilt, point.sums if point.sums.covariance is latest else replace(point.sums, covariance=latest))
+        if latest is not None:  # raking may have needed none
+            sums = point.sums if point.sums.covariance is latest else replace(point.sums, covariance=latest)
+            state = (point.tilt, sums)
     return Answer(
         epsilon=point.epsilon,
         multipliers=objective.in_user_units(point.multipliers),
