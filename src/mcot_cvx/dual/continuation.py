@@ -73,7 +73,9 @@ def warm_point(loop: Loop, start: Array, epsilon: float, path: Path) -> Point | 
     objective = loop.objective
     point = _start_at(loop, objective.scaled(start), epsilon)
     # A few rows that are far off, such as those new to a receding horizon, do not spoil the others.
-    residual = min(point.residual, _FEW_ROWS * float(point.residuals.sum()) / objective.size)
+    residual = point.residual
+    if objective.size > _FEW_ROWS:
+        residual = min(residual, _FEW_ROWS * float(point.residuals.sum()) / objective.size)
     first = residual * (path.first_epsilon / loop.direction.boldness)
     is_useful = residual < _USEFUL
     if first <= _NOT_WORTH_A_STAGE * epsilon and (is_useful or objective.largest_logit(point) < 2 * RAISE_ABOVE):

@@ -102,7 +102,7 @@ class Newton(Direction):
     def is_near(self, point: Point, proposal: Candidate) -> bool:
         """Whether the step moves the logits of the rows that are still undecided by much less than 1."""
         objective = self.objective
-        if not math.isfinite(point.value) or light_rows_lag(objective, point):
+        if not math.isfinite(point.value) or (self._damping.has_light_rows(point) and light_rows_lag(objective, point)):
             return False
         if point.residual < _SOLVED:
             return True

@@ -3,6 +3,8 @@
     T_ij = q_ij exp(-(c_ij + z · f_ij) / ε) / Z_i
 
 The dual function needs `Σ w_i log Z_i`, its gradient the means of the features, and its Hessian their covariance.
+
+Nothing changes a `Tilt` or a `Sums`. They are not frozen, since every pass makes them and freezing takes time.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +23,7 @@ _Own = TypeVar("_Own", bound=Chunk, contravariant=True)
 _SAME = 1e-13  # relative: what a trip to the user's units and back does to a coefficient
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Tilt:
     """The kernel `T ∝ q exp(-(cost + (absorbed + coefficients) · f) / epsilon)`.
 
@@ -45,7 +47,7 @@ class Tilt:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sums:
     """Weighted sums over rows. The cost includes any absorbed coefficients, less its least value in each row."""
 

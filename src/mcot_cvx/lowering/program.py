@@ -255,8 +255,7 @@ class Limits(Sharing):
         """Per row, how far the linear constraints are broken, in the user's units."""
         program = self.program
         excess = times(program.matrix, means) - self.bounds
-        np.abs(excess, out=excess, where=program.is_equality)
-        excess = np.maximum(excess, 0.0)
+        excess = np.where(program.is_equality, np.abs(excess), np.maximum(excess, 0.0))
         return np.where(program.is_linear, excess, 0.0) if program.has_functions else excess
 
     def violation(self, means: Array, magnitudes: Callable[[], Array] | None = None) -> float:
@@ -270,8 +269,8 @@ class Limits(Sharing):
         sizes = self.scale
         if magnitudes is not None and np.count_nonzero(excess[self._small_rows] > 0):
             sizes = sizes * held_sizes(self.least_size, self.program.term_sizes(magnitudes()) / sizes)
-        is_broken = excess > 0
-        return float(np.maximum.reduce(excess[is_broken] / sizes[is_broken], initial=0.0))
+        np.divide(excess, sizes, out=excess, where=excess > 0)
+        return float(np.fmax.reduce(excess, initial=0.0))
 
     @cost_free
     def _small_rows(self) -> Array:

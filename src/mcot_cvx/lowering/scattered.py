@@ -12,7 +12,7 @@ from mcot_cvx.model.data import Array
 Span: TypeAlias = slice | Array  # distinct positions
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # never changed, but made on every pass, and freezing takes time
 class Scattered:
     """An array that is the sum of its parts, each of which covers some positions along the first axis."""
 

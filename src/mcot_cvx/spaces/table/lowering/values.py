@@ -195,6 +195,8 @@ class ChunkEvaluator:
                 operands = tuple(_spread(*pair, cells) for pair in zip(node.children, operands, strict=True))
             return _combine(node, operands, self.is_known)
 
+        if isinstance(expression, nodes.Matrix):  # which takes no arithmetic
+            return rule(expression)
         with np.errstate(all="ignore"):
             return fold(expression, rule, is_leaf=lambda node: id(node) in pairs or not is_mixed(node))
 
