@@ -14,6 +14,7 @@ from mcot_cvx.model.data import Array
 
 _SMALL_ORDER = 2000  # of a dense block that SuperLU factorises in about a second
 _FIRST_CYCLES = 2000  # too few to leave a larger block
+_DENSE = 10  # times the root of the edges, as in the AMD ordering
 _FILL = 3  # entries that the factor may add, for each one of the matrix
 _GROWTH = 2  # of the cycles from one trial to the next
 _WORTH_A_TRIAL = 1.4  # less growth waits for the next factor
@@ -49,6 +50,12 @@ class FillLimit:
         if was_thinned or room < 1:
             self._cycles = max(self._cycles * min(room, _GROWTH), _FIRST_CYCLES)
         return bool(was_thinned and room >= _WORTH_A_TRIAL)
+
+
+def dense_rows(matrix: sparse.csr_array, means: sparse.csr_array) -> Array:
+    """Whether each constraint row is joined to so many source rows that ordering the graph would take quadratic time."""
+    degrees = np.bincount(means.indices, minlength=means.shape[1])
+    return np.asarray((matrix != 0) @ degrees > _DENSE * np.sqrt(means.nnz))
 
 
 def without_entries(matrix: sparse.csr_array, numbers: Array) -> sparse.csr_array:

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.dual.factoring import FillLimit, bordered, symmetric_factor, without_entries
+from mcot_cvx.dual.factoring import FillLimit, bordered, dense_rows, symmetric_factor, without_entries
 from mcot_cvx.dual.hessian import Covariance, Solver
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.gibbs import KeptPlan, Sums, Tilt
@@ -96,7 +96,7 @@ class SparseCovariance(ProductCovariance):
     """`C = Q - S'S`: the second moments, less the outer products of the source rows' means.
 
     The preconditioner factorises `C` with only the strongest `entries` of `S`, or as many as `limit` allows. With none
-    it is the diagonal.
+    it is the diagonal, as it is on any row that nearly all source rows move.
     """
 
     name = "sparse Newton"
@@ -125,18 +125,29 @@ class SparseCovariance(ProductCovariance):
         super().__init__(matrix, product, matrix.power(2) @ variances)
 
     def _preconditioner(self, rows: Array, damping: Array) -> Solver:
-        # Dropping entries keeps a Laplacian positive definite, which is what a diagonal `Q` makes of this.
-        is_laplacian = self._second.nnz <= np.count_nonzero(self._squares) and self._means.data.min(initial=0) >= 0
-        means = self._means
-        if self._entries < means.nnz:
-            if not (self._entries and is_laplacian):
-                return super()._preconditioner(rows, damping)
-            means = without_entries(means, np.argpartition(self._strength(means), -self._entries)[: -self._entries])
+        if not self._entries:
+            return super()._preconditioner(rows, damping)
+        is_dense = dense_rows(self._matrix[rows], self._means)
+        on_the_rest = super()._preconditioner(rows[is_dense], damping)
+        solve = self._factorised(rows[~is_dense], damping) if not is_dense.all() else None
+        if solve is None:
+            return super()._preconditioner(rows, damping)
+        return lambda right: solve(right) + on_the_rest(right)
+
+    def _factorised(self, rows: Array, damping: Array) -> Solver | None:
+        """None where there is no factor that is both affordable and positive definite."""
         matrix = self._matrix[rows]
+        is_used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
+        means = without_entries(self._means, np.flatnonzero(~is_used[self._means.indices]))
+        # Dropping entries keeps a Laplacian positive definite, which is what a diagonal `Q` makes of this.
+        among_used = np.count_nonzero(is_used[self._second[is_used].indices])
+        is_laplacian = among_used <= np.count_nonzero(self._squares[is_used]) and means.data.min(initial=0) >= 0
+        if self._entries < means.nnz:
+            if not is_laplacian:
+                return None
+            means = without_entries(means, np.argpartition(self._strength(means), -self._entries)[: -self._entries])
         second = matrix @ (self._second + sparse.diags_array(self._noise)) @ matrix.T
         second = second + sparse.diags_array(damping[rows])
-        is_used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
-        means = without_entries(means, np.flatnonzero(~is_used[means.indices]))
         while True:
             kept = self._limit.thinned(means, self._strength(means))
             whole = bordered(second, (kept @ matrix.T).tocsr())
@@ -144,7 +155,7 @@ class SparseCovariance(ProductCovariance):
             if factor is None or not self._limit.learn(whole.nnz, factor.nnz, was_thinned=kept is not means):
                 break
         if factor is None or not (is_laplacian or kept is means):
-            return super()._preconditioner(rows, damping)
+            return None
         padding = np.zeros(whole.shape[0] - len(rows))
 
         def solve(right: Array) -> Array:
