@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.chunk import Recipe
 from mcot_cvx.lowering.features import scale_of
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.model.constraints import Requirement
@@ -21,8 +20,6 @@ from mcot_cvx.model.data import Array, listing, suggestion
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values, is_equal
 from mcot_cvx.model.partitioned import PartitionedTable
-from mcot_cvx.model.table import Table
-from mcot_cvx.results.plan import Response
 from mcot_cvx.results.signals import (
     Signal,
     SignalEntry,
@@ -34,7 +31,7 @@ from mcot_cvx.results.signals import (
     term_slopes,
     terms_of,
 )
-from mcot_cvx.spaces.kinds import recipe_for
+from mcot_cvx.spaces.kinds import recipe_for, response_of
 
 _ROUNDING = 1e-11  # relative: two epsilons, or two sets of slopes, that are this close were computed in different ways
 
@@ -87,16 +84,6 @@ class Responder:
                     f"The signal has multipliers for {name!r}, which is not among this problem's constraints and "
                     f"penalties, {list(self._constraints)}. Declare it here too, with any bound."
                 )
-
-
-def response_of(recipe: Recipe, rows: Table) -> Response:
-    if recipe.declaration.choice.axes:
-        from mcot_cvx.spaces.trajectories.results import TrajectoryResponse
-
-        return TrajectoryResponse(recipe, rows)
-    from mcot_cvx.spaces.table.results import TableResponse
-
-    return TableResponse(recipe, rows)
 
 
 def _require_epsilon(signal: Signal, epsilon: float | None) -> None:

@@ -11,7 +11,8 @@ from mcot_cvx.lowering.gibbs import Gibbs
 from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.results.plan import Plan
+from mcot_cvx.model.table import Table
+from mcot_cvx.results.plan import Plan, Response
 
 
 @dataclass(frozen=True)
@@ -24,3 +25,4 @@ class Kind:
     plan: Callable[[Program, Answer], Plan]  # what a `Solution` reads
     certificate: Callable[[Declaration], Space[Any]]  # sums from the declaration alone
     program: Callable[[Recipe], Program]  # lowers all the rows
+    response: Callable[[Recipe, Table], Response] | None = None  # any rows at any tilt; a Joint leaves it to its parts

@@ -18,7 +18,8 @@ from mcot_cvx.lowering.program import Program, program_from
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values
-from mcot_cvx.results.plan import Plan
+from mcot_cvx.model.table import Table
+from mcot_cvx.results.plan import Plan, Response
 from mcot_cvx.spaces.interfaces import Kind
 
 
@@ -36,8 +37,9 @@ def kind_of(space: str) -> Kind:
         from mcot_cvx.spaces.table.lowering.grid import table_program
         from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
         from mcot_cvx.spaces.table.network import TableNetwork
+        from mcot_cvx.spaces.table.results import TableResponse
 
-        return Kind(TableRecipe.of, TableGibbs, TableNetwork, table_plan, Grid, table_program)
+        return Kind(TableRecipe.of, TableGibbs, TableNetwork, table_plan, Grid, table_program, TableResponse)
     if space == "parts":
         from mcot_cvx.certificate.parts import JoinedSpace
         from mcot_cvx.spaces.parts.dual import PartGibbs
@@ -51,9 +53,17 @@ def kind_of(space: str) -> Kind:
     from mcot_cvx.spaces.trajectories.dual import TrajectoryGibbs
     from mcot_cvx.spaces.trajectories.lowering import TrajectoryRecipe
     from mcot_cvx.spaces.trajectories.network import TrajectoryNetwork
-    from mcot_cvx.spaces.trajectories.results import TrajectoryPlan
+    from mcot_cvx.spaces.trajectories.results import TrajectoryPlan, TrajectoryResponse
 
-    return Kind(TrajectoryRecipe.of, TrajectoryGibbs, TrajectoryNetwork, TrajectoryPlan, space_of, program_from)
+    return Kind(
+        TrajectoryRecipe.of,
+        TrajectoryGibbs,
+        TrajectoryNetwork,
+        TrajectoryPlan,
+        space_of,
+        program_from,
+        TrajectoryResponse,
+    )
 
 
 def recipe_for(declaration: Declaration) -> Recipe:
@@ -81,6 +91,12 @@ def space_for(declaration: Declaration) -> Space[Any]:
 
 def plan_of(program: Program, answer: Answer) -> Plan:
     return kind_of(program.declaration.choice.space).plan(program, replace(answer, state=None))
+
+
+def response_of(recipe: Recipe, rows: Table) -> Response:
+    response = kind_of(recipe.declaration.choice.space).response
+    assert response is not None
+    return response(recipe, rows)
 
 
 def network_of(chunk: Chunk) -> ChunkNetwork:
