@@ -112,6 +112,7 @@ def test_merged_rows_and_choices_give_all_that_the_declared_ones_do():
         assert ours.value == pytest.approx(theirs.value, rel=1e-7)
         assert ours.stats.cells == theirs.stats.cells
         assert abs(ours.kernel() - theirs.kernel()).max() < 1e-6
+        assert abs(ours.plan() - theirs.plan()).sum() < 1e-6
     moment = mc.E(y.level * x.age, by=x.band)
     np.testing.assert_allclose(ours.evaluate(moment), theirs.evaluate(moment), rtol=1e-6)
     assert (ours.sample(0).level == theirs.sample(0).level).mean() > 0.999

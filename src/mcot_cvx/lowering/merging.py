@@ -48,6 +48,16 @@ class Kinds(NamedTuple):
 class Merged(NamedTuple):
     table: Table
     members: Array  # how many of the declared table's each stands for; of choices, those with weight
+    steps: list[tuple[Array, Array]]  # for each merging: the rows' codes before it, and the codes that occur
+
+    def places(self) -> Array:
+        """Where each of the declared table's is in the merged one."""
+        places = np.arange(len(self.table))
+        for codes, occurring in reversed(self.steps):
+            by_code = np.zeros(occurring[-1] + 1, np.intp)
+            by_code[occurring] = places
+            places = by_code.take(codes)
+        return places
 
 
 class _TableChunk(Protocol):
@@ -68,14 +78,22 @@ class MergedProgram(Mergeable):
     """A program whose figures are those of the merged problem. Its own cells are lowered only if they are asked for."""
 
     merged: Program
+    rows: Merged
     population: "_Deferred"
 
     def __init__(
-        self, merged: Program, declaration: Declaration, cells: int, recipe_for: Callable[[Declaration], Recipe]
+        self,
+        merged: Program,
+        declaration: Declaration,
+        rows: Merged,
+        cells: int,
+        recipe_for: Callable[[Declaration], Recipe],
     ) -> None:
         population = _Deferred(declaration, recipe_for)
         own = {field.name: getattr(merged, field.name) for field in fields(merged) if field.name != "recipe"}
-        own.update(merged=merged, population=population, summary=replace(merged.summary, cells=cells), shared={})
+        own.update(
+            rows=rows, merged=merged, population=population, summary=replace(merged.summary, cells=cells), shared={}
+        )
         vars(self).update(own)
 
     @property
@@ -157,7 +175,7 @@ def merged_program(
         magnitudes = merged.population.sum(_declared_magnitudes, choices.members)
         merged = replace(merged, summary=replace(merged.summary, magnitudes=magnitudes))
     cells = merged.population.sum(_declared_cells, rows.members, choices.members)
-    return MergedProgram(merged, declaration, int(cells), recipe_for)
+    return MergedProgram(merged, declaration, rows, int(cells), recipe_for)
 
 
 def _declared_magnitudes(chunk: _TableChunk, choices: Array) -> Array:
@@ -200,6 +218,7 @@ def _merged(table: Table, columns: Sequence[ColumnLeaf], readings: Sequence[Expr
     if len(by_name) > sum(isinstance(node, Column) for node in computed.values()):
         stages.append(list(computed.values()))
     members = None
+    steps = []
     for nodes in stages:
         if len(table) < _LEAST_ROWS or not _seems_to_repeat(table, nodes, partners):
             continue
@@ -214,7 +233,8 @@ def _merged(table: Table, columns: Sequence[ColumnLeaf], readings: Sequence[Expr
         members = (sizes if members is None else np.bincount(codes, members, count))[occurring]
         weights = np.bincount(codes, table.weights, count)[occurring]
         table = table.take(row_of_each(codes, count, len(occurring))[occurring]).renumbered(weights)
-    return Merged(table, np.ones(len(table)) if members is None else members)
+        steps.append((codes, occurring))
+    return Merged(table, np.broadcast_to(1.0, len(table)) if members is None else members, steps)
 
 
 def _seems_to_repeat(table: Table, nodes: Sequence[Expr], partners: int) -> bool:

@@ -8,8 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from mcot_cvx.config import require_memory
+from mcot_cvx.lowering.answer import TiltedKernel
 from mcot_cvx.lowering.chunk import Recipe, chunk_bytes
 from mcot_cvx.lowering.gibbs import Tilt
+from mcot_cvx.lowering.merging import MergedProgram
 from mcot_cvx.lowering.scattered import Scattered, positions_in
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.moments import Moment
@@ -65,7 +67,16 @@ class TablePlan(Plan):
     def _matrix(self, weighted: bool) -> sparse.csr_array:
         cells = self.program.summary.cells
         require_memory(30 * cells, f"The plan of {cells:,} cells", "use evaluate() or sample(), which do not build it")
-        return _in_order(self.program.population.map(_placed_rows, self.kernel, weighted))
+        program = self.program
+        if isinstance(program, MergedProgram) and isinstance(self.answer.kernel, TiltedKernel):
+            source = program.declaration.source
+            if program.merged.declaration.choice is program.declaration.choice:  # each row has its kind's kernel
+                kernel = TablePlan(program.merged, self.answer).policy()[program.rows.places()]
+                if weighted:
+                    kernel.data *= np.repeat(source.weights / source.total_weight, np.diff(kernel.indptr))
+                    kernel.eliminate_zeros()
+                return kernel
+        return _in_order(program.population.map(_placed_rows, self.kernel, weighted))
 
     def frame(self) -> pd.DataFrame:
         program = self.program

@@ -283,6 +283,10 @@ def _heights(term: FeatureTerm, chunk: BlockInput) -> Array:
         values = one_sided_lines(chunk.values, height, height.indexes, cells.rows).astype(float)
         require(term, np.isfinite(values).all())
         return cells.from_rows(values.ravel())[:, None] if values.shape[1] == 1 else cells.from_rows(values)
+    if height.source is None and not height.indexes:
+        values = one_sided_lines(chunk.values, height, (), cells.choices).astype(float).ravel()
+        chunk.require_unused(term, ~np.isfinite(values))
+        return cells.from_choices(values)[:, None]
     values = chunk.values.on_cells(height, cells).reshape(cells.size, -1)
     require(term, np.isfinite(values).all())
     return values
@@ -323,7 +327,7 @@ def _centre_rows(values: Array, cells: Cells) -> Array:
     in_turn: Sequence[int | slice] = range(values.shape[1]) if values.shape[1] <= SHORT_VECTOR else [slice(None)]
     for columns in in_turn:
         part = values[:, columns]
-        centre[:, columns] = np.clip(0, cells.by_row(np.minimum, part), cells.by_row(np.maximum, part))
+        centre[:, columns] = np.minimum(np.maximum(cells.by_row(np.minimum, part), 0), cells.by_row(np.maximum, part))
         if centre[:, columns].any():
             part -= cells.from_rows(centre[:, columns])
     return centre

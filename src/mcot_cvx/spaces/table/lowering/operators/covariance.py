@@ -13,7 +13,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.lowering import kernels
 from mcot_cvx.spaces.table.lowering.operators.base import Operator
 from mcot_cvx.spaces.table.lowering.operators.choice import ChoiceOperator
-from mcot_cvx.spaces.table.lowering.operators.grouped import GroupedOperator
+from mcot_cvx.spaces.table.lowering.operators.grouped import FeatureGroups, GroupedOperator, OneHotOperator
 from mcot_cvx.spaces.table.lowering.operators.matrices import dense, reciprocal, scale_rows
 
 _FEW_PASSES = 8  # cost less than a product of sparse matrices over the cells
@@ -43,7 +43,7 @@ def cross_covariance(first: Operator, second: Operator, mass: Array, weights: Ar
         products = scale_rows(first.matrix, first.cells.by_choice(mass)).T @ second.matrix
     elif _width(first) <= _FEW_PASSES:
         if isinstance(first, GroupedOperator) and len(first.groups) > 1:
-            columns = [first.groups.sums(second.row_sums(moved)) for moved in _deviations(first, mass)]
+            columns = [_sums_by(first.groups, second, moved) for moved in _deviations(first, mass)]
         else:
             columns = [second.means(moved)[None] for moved in _deviations(first, mass)]
         return np.stack(columns, axis=1).reshape(first.size, second.size)
@@ -59,6 +59,12 @@ def paired_blocks(first: GroupedOperator, second: GroupedOperator, mass: Array) 
     if second.width < first.width:
         return paired_blocks(second, first, mass).transpose(0, 2, 1)
     return np.stack([second.means(moved).reshape(-1, second.width) for moved in _deviations(first, mass)], axis=1)
+
+
+def _sums_by(groups: FeatureGroups, operator: Operator, mass: Array) -> Array:
+    if isinstance(operator, OneHotOperator):
+        return operator.sums_by(groups, mass)
+    return groups.sums(operator.row_sums(mass))
 
 
 def _width(operator: Operator) -> int:

@@ -160,6 +160,11 @@ class OneHotOperator(GroupedOperator):
             self, cells=cells, code=self.code[kept] if len(self.code) else self.code, height=self.height[kept]
         )
 
+    def sums_by(self, groups: FeatureGroups, mass: Array) -> Array:
+        """`row_sums`, added up within any groups of the rows."""
+        pairs = groups.of_row * len(self.groups) + self.groups.of_row
+        return self._sums(self.height, mass, pairs, len(groups) * len(self.groups)).reshape(len(groups), -1)
+
     def _own_row_sums(self, mass: Array) -> Array | None:
         """Each row's sums of its own group's features, rows × width, unless most of them would be zero."""
         rows = self.cells.rows
