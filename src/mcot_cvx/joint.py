@@ -105,7 +105,7 @@ class Joint(BaseProblem):
 
     def _size_text(self, name: str) -> str:
         part = self._declaration.stated[name]
-        share = part.source.total_weight / self._declaration.source.total_weight
+        share = self._declaration.share(name)
         return f"{part.source.size_text} × {part.choice.size_text}, {100 * share:.3g}% of the weight"
 
 

@@ -5,9 +5,8 @@ sums back.
 """
 
 import pickle
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
@@ -112,9 +111,9 @@ class LocalPopulation(Population):
 
 
 @contextmanager
-def beside(others: Iterable[Population]) -> Iterator[None]:
-    """Populations that are made meanwhile keep only as many chunks as fit beside those of the others."""
-    before = _taken.set(sum(map(sys.getsizeof, others)))
+def beside(taken: float) -> Iterator[None]:
+    """Populations that are made meanwhile keep only as many chunks as fit beside so many bytes of others."""
+    before = _taken.set(taken)
     try:
         yield
     finally:

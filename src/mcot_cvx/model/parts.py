@@ -8,10 +8,11 @@ So a part's own prices and penalties enter times its share, and its own multipli
 Each `E` or `total` stays a sum over one part's rows, which `Mean.part` names.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -143,18 +144,18 @@ class JointDeclaration(Declaration):
     @cached_property
     def parts(self) -> dict[str, Part]:
         """They follow the joint fields, so a solver may replace those as it would in any declaration."""
-        read = [{mean.part for mean in means_in(*entry.sides)} for entry in self.requirements]
+        read: dict[str, list[Requirement]] = {name: [] for name in self.stated}
+        for entry in self.requirements:
+            sides = [self.split(side) for side in entry.sides]
+            for name in dict.fromkeys(chain.from_iterable(sides)):
+                pairs = zip(sides, entry.sides, strict=True)
+                read[name].append(replace(entry, sides=tuple(own.get(name, _zero(side)) for own, side in pairs)))
         cost, allowed, reference = map(_expressions_in, (self.cost, self.allowed, self.reference))
         parts = {}
         first = 0
         for name, stated in self.stated.items():
-            share = stated.source.total_weight / self.source.total_weight
             own = {qualified(name, entry.name): entry for entry in stated.requirements}
-            entries = {}
-            for entry, owners in zip(self.requirements, read, strict=True):
-                if name in owners or None in owners:
-                    sides = tuple(self.within(side, name) for side in entry.sides)
-                    entries[entry.name] = replace(own.get(entry.name, entry), sides=sides)
+            entries = {entry.name: replace(own.get(entry.name, entry), sides=entry.sides) for entry in read[name]}
             given = (cost[name], allowed.get(name), reference.get(name))
             requirements = tuple(entries.values())
             lowered_with: tuple[str, ...] = ()
@@ -162,7 +163,8 @@ class JointDeclaration(Declaration):
                 lowered_with = parameters_used(requirements, [each for each in given if each is not None])[1]
             declaration = Declaration(stated.source, stated.choice, *given, requirements, self.parameters, lowered_with)
             rows = slice(first, first + len(stated.source))
-            parts[name] = Part(name, declaration, share, rows, {key: entry.name for key, entry in entries.items()})
+            names = {key: entry.name for key, entry in entries.items()}
+            parts[name] = Part(name, declaration, self.share(name), rows, names)
             first = rows.stop
         return parts
 
@@ -175,38 +177,43 @@ class JointDeclaration(Declaration):
     def bind(self, moment: object, where: str) -> Moment:
         return _bind(self.stated, moment, where)
 
-    def within(self, moment: Moment, name: str) -> Moment:
-        """The terms of a bound moment that one part's plan can change. The mean of a `ByPart` has some in each."""
+    def split(self, moment: Moment) -> dict[str, Moment]:
+        """For each part that a moment reads, its terms. Constants are kept only where all terms are one part's."""
 
-        def own_terms(mean: Moment) -> Moment:
-            if not (isinstance(mean, Mean) and isinstance(mean.expression, ByPart)):
-                return mean
-            expression = _expressions_in(mean.expression)[name]
-            share = self.stated[name].source.total_weight / self.source.total_weight
-            return Mean(expression, None, mean.is_total, name) * (1.0 if mean.is_total else share)
+        def terms(node: Moment, *children: dict[str, Moment]) -> dict[str, Moment]:
+            if isinstance(node, Mean):
+                return self._terms_of(node)
+            found: dict[str, Moment] = {}
+            changed: Iterable[str] = chain.from_iterable(children)
+            if isinstance(node, Plus) and all(_names(child) in ([], _names(node)) for child in node.children):
+                found = children[0] | children[1]  # so a long sum is not rebuilt for each of its parts
+                spread = (
+                    own for own, child in zip(children, node.children, strict=True) if _names(child) != _names(node)
+                )
+                changed = chain(children[0].keys() & children[1].keys(), *spread)
+            for name in changed:
+                pairs = zip(children, node.children, strict=True)
+                found[name] = node.with_children(own[name] if name in own else _zero(child) for own, child in pairs)
+            return found
 
-        return within(rewritten(moment, own_terms), name)
+        owners = {mean.part for mean in means_in(moment)}
+        if len(owners) == 1 and (name := owners.pop()) is not None:
+            return {name: moment}
+        return fold(moment, terms)
 
+    def _terms_of(self, mean: Mean) -> dict[str, Moment]:
+        """A mean of a `ByPart`, or of a constant, is over all agents. Only the package itself makes those."""
+        expression = mean.expression
+        if mean.part is not None:
+            return {mean.part: mean}
+        if expression.source is not None or expression.choice is not None or mean.by is not None:
+            return self.split(self.bind(mean, "The problem"))
+        own = _expressions_in(expression) if isinstance(expression, ByPart) else dict.fromkeys(self.stated, expression)
+        means = {name: Mean(each, None, mean.is_total, name) for name, each in own.items()}
+        return {name: each if mean.is_total else each * self.share(name) for name, each in means.items()}
 
-def within(moment: Moment, name: str) -> Moment:
-    """A bound moment without the terms of other parts. If it has any, its constant term goes with them."""
-    if all(mean.part == name for mean in means_in(moment)):
-        return moment
-
-    def kept(node: Moment, *children: Moment | None) -> Moment | None:
-        if isinstance(node, Mean):
-            return node if node.part == name else None
-        left = [child for child in children if child is not None]
-        if not left:
-            return None
-        if isinstance(node, Plus) and len(left) == 1 and _names(left[0]) == _names(node):
-            return left[0]
-        return node.with_children(
-            _zero(old) if new is None else new for old, new in zip(node.children, children, strict=True)
-        )
-
-    found = fold(moment, kept)
-    return _zero(moment) if found is None else found
+    def share(self, name: str) -> float:
+        return self.stated[name].source.total_weight / self.source.total_weight
 
 
 def _names(moment: Moment) -> list[str]:
@@ -287,14 +294,15 @@ def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Momen
         for name, part in stated.items():
             with suppress(ModelError):  # it lacks the column
                 mean = bind(node, part.source)
-                if _reads_only(part, mean):
+                if _tables_in(mean) <= _tables_of(part):
                     candidates[name] = mean
         return candidates[_only(list(candidates), node, where)]
 
     def placed(node: Moment) -> Moment:
         if not isinstance(node, Mean) or isinstance(node.expression, ByPart):
             return node
-        candidates = [name for name, part in stated.items() if _reads_only(part, node)]
+        tokens = _tables_in(node)
+        candidates = [name for name, part in stated.items() if tokens <= _tables_of(part)]
         name = node.part if node.part in candidates else _only(candidates, node, where)
         return of_part(stated[name].bind(node, where), name)
 
@@ -302,11 +310,13 @@ def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Momen
     return rewritten(moment, placed)
 
 
-def _reads_only(part: Declaration, moment: Moment) -> bool:
-    """Whether every table that the moment reads is the part's."""
+def _tables_of(part: Declaration) -> set[bytes]:
+    return {part.source.token, part.choice.token}
+
+
+def _tables_in(moment: Moment) -> set[bytes]:
     expressions = [each for mean in means_in(moment) for each in (mean.expression, mean.by) if each is not None]
-    tables = [table for each in expressions for table in (each.source, each.choice) if table is not None]
-    return all(table.token in (part.source.token, part.choice.token) for table in tables)
+    return {table.token for each in expressions for table in (each.source, each.choice) if table is not None}
 
 
 def _only(candidates: Sequence[str], mean: Moment, where: str) -> str:

@@ -39,10 +39,10 @@ def _least_of_each(conflict: Conflict, declaration: JointDeclaration, readers: l
         return []
     program = rows.limits.program
     weights = np.bincount(rows.member, conflict.multipliers / conflict.multipliers.sum(), entry.size)
+    terms = declaration.split(entry.sides[0])
     shares = []
     for name in readers:
-        own = declaration.within(entry.sides[0], name)
-        coefficients = weights @ program.recipe.features.linear_map([own], declaration.source)
+        coefficients = weights @ program.recipe.features.linear_map([terms[name]], declaration.source)
         least = program.population.for_passes(np.inf).sum(least_score, coefficients)
         offset, size = program.summary.offset
         total = least + coefficients @ offset

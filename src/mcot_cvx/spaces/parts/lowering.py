@@ -4,6 +4,7 @@ The mean of a joint feature is the part's share times its mean in the part. So t
 side, each over its share, and a part's coefficients on its features need no scaling at all.
 """
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, fields, replace
@@ -22,7 +23,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.moment_values import means_in
-from mcot_cvx.model.moments import Mean, Moment
+from mcot_cvx.model.moments import Mean, Moment, Scaled
 from mcot_cvx.model.parts import ByPart, JointDeclaration
 from mcot_cvx.model.table import Table
 from mcot_cvx.runtime import Total
@@ -37,23 +38,26 @@ _LARGEST_SAMPLE = 1 / 4  # of a part's rows: lowering a larger one costs more th
 
 
 class JointFeatures(Features):
-    def __init__(self, recipes: Mapping[str, Recipe], places: Mapping[str, Place], members: Array) -> None:
-        self._recipes = recipes
+    def __init__(self, recipe: "JointRecipe", places: Mapping[str, Place], members: Array) -> None:
+        self._declaration = recipe.declaration
+        self._recipes = recipe.recipes
         self._places = places
         self.size = next(iter(places.values())).width
         self.members = members
 
     def covers(self, moment: Moment) -> bool:
-        return all(
-            mean.part is not None and self._recipes[mean.part].features.covers(mean) for mean in means_in(moment)
-        )
+        return all(self._recipes[name].features.covers(own) for name, own in self._declaration.split(moment).items())
 
     def form_of(self, mean: Mean, source: Table) -> Form:
-        assert mean.part is not None, "only a bound moment has features"
-        recipe = self._recipes[mean.part]
-        place = self._places[mean.part]
-        columns, weights = recipe.features.form_of(mean, recipe.declaration.source)
-        return Form(columns + place.features.start, weights / place.share)
+        forms = []
+        for name, term in self._declaration.split(mean).items():
+            recipe = self._recipes[name]
+            place = self._places[name]
+            (own,) = means_in(term)
+            factor = term.factor if isinstance(term, Scaled) else 1.0
+            columns, weights = recipe.features.form_of(own, recipe.declaration.source)
+            forms.append((columns + place.features.start, weights * (factor / place.share)))
+        return Form(*(np.concatenate(each, axis=-1) for each in zip(*forms, strict=True)))
 
 
 class JointRecipe(Recipe):
@@ -147,9 +151,11 @@ def joined(recipe: Recipe, program_of: Callable[[str], Program]) -> JointProgram
     """The joint program, given how to lower each part. Parts whose rows are merged stay so in `merged`."""
     assert isinstance(recipe, JointRecipe)
     programs: dict[str, Program] = {}
+    taken = 0
     for name in recipe.kinds:
-        with naming_part(name), beside(smallest(program).population for program in programs.values()):
+        with naming_part(name), beside(taken):
             programs[name] = program_of(name)
+        taken += sys.getsizeof(smallest(programs[name]).population)
     least = {name: smallest(program) for name, program in programs.items()}
     merged = _assembled(recipe, least)
     if least == programs:
@@ -179,7 +185,7 @@ def _assembled(recipe: JointRecipe, programs: Mapping[str, Program]) -> JointPro
         )
         first = features.stop
     recipe.recipes = {name: program.recipe for name, program in programs.items()}
-    recipe.features = JointFeatures(recipe.recipes, places, layout.members)
+    recipe.features = JointFeatures(recipe, places, layout.members)
     summaries = (places[name].joint_summary(program.summary) for name, program in programs.items())
     whole = assemble(recipe, JointPopulation.of(places, programs), sum(summaries, next(summaries)))
     given = {field.name: getattr(whole, field.name) for field in fields(whole) if field.init}

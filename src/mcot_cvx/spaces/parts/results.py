@@ -17,7 +17,6 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import size_of
-from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.moments import Mean, Moment
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.parts import JointDeclaration, Part
@@ -63,10 +62,7 @@ class JointPlan(Plan):
 
     def _terms(self, moment: Moment) -> Iterator[tuple[Plan, Moment]]:
         """The plan of each part that the moment reads, with its own terms."""
-        for name, plan in self.parts.items():
-            own = self.program.recipe.declaration.within(moment, name)
-            if means_in(own):
-                yield plan, own
+        return ((self.parts[name], own) for name, own in self.program.recipe.declaration.split(moment).items())
 
     def _means_of(self, moment: Moment) -> NoReturn:
         raise TypeError("Only the plan of a part measures a moment.")
