@@ -29,6 +29,7 @@ EntropicSolver = Callable[[float, Options], tuple[Answer, Array]]
 
 FEW_CELLS = 2000  # HiGHS takes so few whole in less time than the dual takes to start
 _RADIUS = 30.0  # epsilons: an arc of the core is seldom further than this from the best one
+_FLOW_CORE = 8.0  # times the core that HiGHS is given: a flow takes so many more cells in the same time
 _MISPRICING = 5.0  # epsilons: the usual error of the multipliers. A flow widens its box at little cost
 _MOST_DUAL_STEPS = 300  # column generation makes up for whatever the dual leaves undone
 _EPSILON_SHARE = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
@@ -51,7 +52,7 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
     """A core at an epsilon that leaves HiGHS a modest task. `unit` is the usual difference in cost between cells."""
     program = master.program
     cells = program.summary.cells
-    answer, multipliers, epsilon = _near_optimum(cells, len(master), solve, unit, iterations)
+    answer, multipliers, epsilon = _near_optimum(_core_size(cells, len(master) // 2) / cells, solve, unit, iterations)
     if iterations.options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
         return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
 
@@ -62,18 +63,17 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
 
 
 def estimated_multipliers(program: Program, solve: EntropicSolver, iterations: Iterations) -> tuple[Array, float]:
-    """The same multipliers without a core, in the user's units, and how much they may misprice a cell by."""
-    answer, _, epsilon = _near_optimum(
-        program.summary.cells, program.matrix.shape[0], solve, program.costs.usual, iterations
-    )
+    """Rougher multipliers for a flow, in the user's units, and how much they may misprice a cell by."""
+    cells = program.summary.cells
+    share = _FLOW_CORE * _core_size(cells, program.matrix.shape[0] // 2) / cells
+    answer, _, epsilon = _near_optimum(share, solve, program.costs.usual, iterations)
     return answer.multipliers, _MISPRICING * max(epsilon, answer.epsilon)
 
 
 def _near_optimum(
-    cells: int, rows: int, solve: EntropicSolver, unit: float, iterations: Iterations
+    expected_share: float, solve: EntropicSolver, unit: float, iterations: Iterations
 ) -> tuple[Answer, Array, float]:
-    """What `solve` gives, and the epsilon that it was asked for."""
-    expected_share = _core_size(cells, rows // 2) / cells
+    """What `solve` gives at an epsilon that leaves this share of the cells in doubt, and that epsilon."""
     epsilon = unit * min(_EPSILON_SHARE * expected_share, 1 / _RADIUS)
     tol = float(np.clip(0.2 * expected_share, 1e-6, 1e-2))  # the dual must miss by much less than the core can mend
     options = replace(iterations.options.after(iterations.count), tol=tol)

@@ -2,7 +2,8 @@
 
 The multipliers are kept within a `radius` of the present ones, `y`: a destination may miss a limit at the price that
 the edge of this box sets. It has three arcs to the sink, for the mass below its lower limit, between the two, and
-above the upper one. Cells enter at their reduced costs, and those beyond twice the radius cannot be used. So no cost
+above the upper one. Cells enter at their reduced costs, and those that no multipliers in the box
+would make the best are left out. So no cost
 is far above the radius, which is what the costs are rounded against, and a narrower box gains digits.
 """
 
@@ -53,6 +54,7 @@ class Amounts:
 class Flow(NamedTuple):
     amounts: Array  # per cell
     multipliers: Array
+    cells: int  # among which it chose
     resolution: float  # costs were rounded to multiples of this
     missed: float  # the share of the mass by which limits are missed, because the box holds their multipliers back
 
@@ -65,7 +67,7 @@ def best_flow(
     reduced: Array,
     centre: Array,
     radius: float,
-    most_nodes: int,
+    most_nodes: float,
 ) -> Flow | None:
     """On cells that are sorted by their `rows`, and then by the destinations that are their `targets`.
 
@@ -74,20 +76,22 @@ def best_flow(
     count = len(limits)
     supply = amounts.supply
     total = supply.sum()
-    is_usable = (reduced <= 2 * radius) & (supply[rows] > 0)
-    is_open = np.bincount(rows[is_usable], minlength=len(supply)) > 1
-    by_cell = supply[rows] * (is_usable & ~is_open[rows])
+    low = np.maximum(centre - radius, limits.floor)
+    high = np.minimum(centre + radius, limits.price)
+    usable = np.flatnonzero(reduced <= (radius + (centre - low))[targets])
+    is_open = (np.bincount(rows[usable], minlength=len(supply)) > 1) & (supply > 0)
+    closed = usable[~is_open[rows[usable]]]
+    usable = usable[is_open[rows[usable]]]
+    by_cell = np.zeros(len(rows), dtype=np.int64)
+    by_cell[closed] = supply[rows[closed]]
     settled = np.zeros(count, dtype=np.int64)
-    np.add.at(settled, targets, by_cell)
-    usable = np.flatnonzero(is_usable & is_open[rows])
+    np.add.at(settled, targets[closed], by_cell[closed])
     first_target = int(is_open.sum())
     sink = first_target + count
     if sink > most_nodes:
         return None
 
     resolution = 2.0 ** np.ceil(np.log2(2 * radius / min(largest_cost(sink + 1), 2**53)))
-    low = np.maximum(centre - radius, limits.floor)
-    high = np.minimum(centre + radius, limits.price)
     slopes = np.stack([low, np.clip(0, low, high), high], axis=1)
     steps = np.rint((slopes - centre[:, None]) / resolution).astype(np.int64)
     shift = -steps.min()  # all mass pays it once, and no cost is then negative
@@ -110,4 +114,6 @@ def best_flow(
     least = np.where(multipliers > 0, amounts.upper, np.where(multipliers > limits.floor, amounts.lower, 0))
     most = np.where(multipliers < 0, amounts.lower, np.where(multipliers < limits.price, amounts.upper, total))
     misses = np.maximum(least - arrived, arrived - most)
-    return Flow(by_cell, multipliers, resolution, float(misses[misses > amounts.rounding].sum(dtype=float) / total))
+    return Flow(
+        by_cell, multipliers, len(usable), resolution, float(misses[misses > amounts.rounding].sum(dtype=float) / total)
+    )

@@ -14,7 +14,6 @@ import numpy as np
 from mcot_cvx.config import memory_budget
 from mcot_cvx.linear.exact.generation import Iterations
 from mcot_cvx.linear.exact.pricing import Core, PricingPass, VertexKernel
-from mcot_cvx.linear.exact.start import has_few_cells
 from mcot_cvx.linear.exact.transportation.destinations import Destinations
 from mcot_cvx.linear.exact.transportation.flow import Amounts, Flow, best_flow
 from mcot_cvx.linear.exact.transportation.pricing import Listed, Quota, has_indicators, list_cells
@@ -28,12 +27,13 @@ Estimate = Callable[[], tuple[Array, float]]
 
 _LISTED = 10  # cells of each row and destination. Random matchings seldom use one beyond the tenth best
 _LEAST_LISTED = 4
-_MOST_NODES = 30_000  # of a flow, which cannot be interrupted: LEMON takes about a second for so many
+_MOST_NODES = 200_000  # of a flow, which cannot be interrupted: LEMON takes seconds for so many
+_NODES_A_SECOND = 20_000  # so that a flow passes a time limit by little
 _TALL = 20  # rows a destination, from which good multipliers settle most rows, and so repay their cost
 _FEW_ROWS = 2000  # whose flow takes less time than the dual takes to start
 _FAR = 0.05  # of the mass: if the first flow misses the limits by more, the multipliers have far to go
 _PROGRESS = 2.0  # and so they have unless each later flow misses by this many times less
-_FEW_CELLS = 50_000  # whose flow takes less time than the dual
+_FEW_CELLS = 40_000  # whose flow takes less time than choosing among them
 _ORDINARY = 0.1  # of the listed costs: a scale with fewer holds only near ties
 _WIDENING = 4.0
 _LEAP = 1e3  # of a box that holds the multipliers back though no cell is missing
@@ -83,6 +83,8 @@ class _Priced:
         ]
         cells = _Cells(*map(np.concatenate, zip(*kept, *listed, strict=True)))
         pairs = cells.rows * len(destinations) + destinations.of_feature[cells.features]
+        if (pairs[1:] > pairs[:-1]).all():
+            return cells
         order = np.argsort(pairs, kind="stable")
         starts = np.flatnonzero(np.diff(pairs[order], prepend=-1))
         costs = cells.costs[order]
@@ -120,14 +122,15 @@ def solve_transportation(
         return None
     generation = _Generation(limits, destinations, iterations)
 
-    # The cheapest cells often hold the optimum. Where they do not, take all cells or, if those are many, an estimate.
-    is_tall = rows > min(max(_FEW_ROWS, _TALL * len(destinations)), _MOST_NODES)
-    if not (has_few_cells(cells) or is_tall):
-        answer = generation.run(np.zeros(len(limits.bounds)) if start is None else start, quota, is_trial=True)
-        if answer is not None or not generation.is_far:
+    if start is None:
+        start = np.zeros(len(limits.bounds))
+    if cells <= _FEW_CELLS:
+        return generation.run(start, None)
+    # The cheapest cells often hold the optimum. Where they do not, the dual tells where to look.
+    if rows <= min(max(_FEW_ROWS, _TALL * len(destinations)), _MOST_NODES):
+        answer = generation.run(start, quota, is_trial=True)
+        if not generation.is_far:
             return answer
-    if has_few_cells(cells) or cells <= _FEW_CELLS:
-        return generation.run(np.zeros(len(limits.bounds)), None)
     multipliers, radius = estimate()
     return generation.run(multipliers, quota._replace(margin=_WIDENING * radius), radius)
 
@@ -140,7 +143,7 @@ class _Generation:
     is_far: bool = False  # whether a trial ended because the multipliers have far to go
 
     def run(self, start: Array, quota: Quota | None, radius: float = 0.0, is_trial: bool = False) -> Answer | None:
-        """From these multipliers of the constraint rows. By default the box spans the cells that are listed."""
+        """From these multipliers of the constraint rows. By default the box suits the cells that are listed."""
         program = self.limits.program
         destinations = self.destinations
         iterations = self.iterations
@@ -152,12 +155,13 @@ class _Generation:
         amounts = Amounts.of(weights, destinations)
         cells = priced.joined([], destinations)
         reduced = priced.reduced(cells, destinations)
-        radius = radius or _ordinary_size(reduced) or program.costs.usual
+        radius = radius or _first_radius(reduced, quota is None) or program.costs.usual
         leaps = 0
         for number in range(_MOST_ROUNDS):
             targets = destinations.of_feature[cells.features]
+            most_nodes = min(_MOST_NODES, _NODES_A_SECOND * max(options.seconds_left(), 0.5))
             flow = best_flow(
-                amounts, destinations, cells.rows, targets, reduced, priced.multipliers, radius, _MOST_NODES
+                amounts, destinations, cells.rows, targets, reduced, priced.multipliers, radius, most_nodes
             )
             if flow is None:
                 return None
@@ -169,9 +173,9 @@ class _Generation:
                 return None
 
             priced = _Priced.at(program, destinations, flow.multipliers, quota and quota._replace(margin=radius / 2))
-            is_used = flow.amounts > 0
-            used = cells.take(is_used)
-            cost = float(flow.amounts[is_used] / amounts.supply.sum() @ used.costs)
+            in_use = np.flatnonzero(flow.amounts)
+            used = cells.take(in_use)
+            cost = float(flow.amounts[in_use] / amounts.supply.sum() @ used.costs)
             regret = priced.regret(used, destinations, _NOISE * cost)
             if options.report is not None:
                 options.report(iterations.count, max(flow.missed, regret / (regret + cost or 1)))
@@ -192,10 +196,14 @@ class _Generation:
         return None
 
 
-def _ordinary_size(costs: Array) -> float:
-    """The largest of these costs, bans apart, or zero if all are."""
-    scales = scales_in(count_sizes(costs[costs < _LARGEST_RADIUS]))
-    return next((scale.largest for scale in scales if scale.members >= _ORDINARY * len(costs)), 0.0)
+def _first_radius(reduced: Array, is_every_cell: bool) -> float:
+    """The largest of these costs, bans apart, or of the cheaper half if none was left out. Zero if nearly all are."""
+    if is_every_cell:
+        reduced = np.partition(reduced, len(reduced) // 2)[: len(reduced) // 2 + 1]
+    reduced = reduced[reduced < _LARGEST_RADIUS]
+    scales = scales_in(count_sizes(reduced))
+    largest = next((scale.largest for scale in scales if scale.members >= _ORDINARY * len(reduced)), 0.0)
+    return min(largest, reduced.max(initial=0))
 
 
 def _answer(
@@ -203,11 +211,11 @@ def _answer(
 ) -> Answer | None:
     """The flow as a plan, measured in float64. None if it misses the tolerance there."""
     program = limits.program
-    core_cells = len(cells.rows)
-    sent = np.bincount(cells.rows, flow.amounts, len(weights))
-    is_used = flow.amounts > _DUST * sent[cells.rows]
-    cells = cells.take(is_used)
-    policy = flow.amounts[is_used] / np.bincount(cells.rows, flow.amounts[is_used])[cells.rows]
+    in_use = np.flatnonzero(flow.amounts)
+    senders = cells.rows[in_use]
+    in_use = in_use[flow.amounts[in_use] > _DUST * np.bincount(senders, flow.amounts[in_use])[senders]]
+    cells = cells.take(in_use)
+    policy = flow.amounts[in_use] / np.bincount(cells.rows, flow.amounts[in_use])[cells.rows]
     mass = policy * weights[cells.rows]
     means = np.bincount(cells.features + 1, mass, len(destinations.of_feature))[1:]
     arrived = np.bincount(destinations.of_feature[cells.features], mass, len(destinations))
@@ -246,5 +254,5 @@ def _answer(
         violation=violation,
         kernel=kernel,
         iterations=0,
-        details={"core_cells": core_cells},
+        details={"core_cells": flow.cells},
     )
