@@ -95,6 +95,14 @@ def _is_drowned(limits: Limits, answer: Answer, bans: Bans) -> bool:
     return bans.drowns(pull) or (bool(limits.program.declaration.choice.axes) and bans.drowns(answer.transport_cost))
 
 
+def _in_units(multipliers: Array, unit: float) -> Array:
+    """`unit * multipliers`. One that only rounding carries past the largest float is that float."""
+    with np.errstate(over="ignore"):
+        scaled = unit * multipliers
+        fits = np.isfinite(unit * ((1 - _VERTEX_TOL) * multipliers))
+    return np.where(fits, np.nan_to_num(scaled), scaled)
+
+
 class _Unsolved(Exception):
     """A stage stopped short of its tolerance, for the reason given."""
 
@@ -193,8 +201,7 @@ class _Descent:
             raise _Unsolved(self._options.limit_reached(self.iterations) or answer.failure)
         multipliers = np.zeros(self._program.matrix.shape[0])
         for name, span in program.spans.items():
-            with np.errstate(over="ignore"):
-                multipliers[self._program.spans[name]] = unit * answer.multipliers[span]
+            multipliers[self._program.spans[name]] = _in_units(answer.multipliers[span], unit)
         plan = plan_of(program, answer)
         paid = np.zeros(len(factors))
         for above in range(max(number, 0), len(factors)):
