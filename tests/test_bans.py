@@ -93,6 +93,15 @@ def test_three_scales_of_which_the_largest_is_avoided(method, epsilon):
     assert mc.verify(problem, solution).outcome in (["proved"] if method == "dual" else ["proved", "could not tell"])
 
 
+@pytest.mark.parametrize("seed", [3, 4, 7])
+def test_a_plan_that_pays_less_than_the_least_by_rounding_is_proved(seed):
+    minutes = MINUTES + np.random.default_rng(seed).random(MINUTES.shape)
+    cost = np.where(JOB == 4, 1e18 * (1 + JOB[:, None] % 2), np.where(JOB == 5, 3.4e38, minutes))
+    cost[0, 0] = np.finfo(float).max
+    problem = matching(cost, epsilon=10)
+    assert mc.verify(problem, problem.solve()).outcome == "proved"
+
+
 def test_a_price_above_the_ban_still_buys_it():
     x, y = mc.Source({"i": [0, 1]}), mc.Choice({"j": [0, 1, 2]})
     limits = {"some": mc.E(y.j == 2) >= 0.25, "more": mc.Soft(mc.E(y.j == 2) >= 0.5, 1e13)}

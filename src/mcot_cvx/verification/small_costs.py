@@ -135,8 +135,9 @@ def _error(
     detail = f"among the costs below {low:.0e}"
     used = declaration_of(rest).parameters
     given = {name: value for name, value in certificate.statement.parameters.items() if name in used}
-    # The plan may pay less than the least, by missing a constraint within the tolerance.
-    for room, witness_tol in ((0.0, min(tol, _WITNESS_TOL)), (tol, tol)):
+    # The plan may pay less than the least, by missing a constraint within the tolerance. Room weakens the bound.
+    tight = min(tol, _WITNESS_TOL)
+    for room, witness_tol in ((0.0, tight), (tight, tight), (tol, tol)):
         limits = {
             f"the huge cost {number} of verify()": mean <= amount + room * abs(amount)
             for number, (mean, amount) in enumerate(zip(means, paid, strict=True))
