@@ -133,7 +133,9 @@ def test_every_way_to_name_the_rows_finds_the_same(town):
     expected = cost(*declared(*town))
     x = mc.Source(pupils.rename(columns={"pupil": "id"}))
     y = mc.Choice(schools.rename(columns={"school": "name"}))
+    own_x, own_y, _ = declared(*town)
     for found in (
+        (own_x, own_y, mc.Pairs(trips, own_x, own_y, on=[own_x.pupil, own_y.school])),
         declared(pupils.set_index("pupil"), schools.set_index("school"), trips),
         declared(pupils, schools, trips.set_index(["school", "pupil"]).km),
         declared(pupils, schools, trips.astype({"pupil": float, "school": "category"}), on=["school", "pupil"]),

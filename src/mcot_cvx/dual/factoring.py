@@ -53,7 +53,7 @@ class FillLimit:
 
 
 def dense_rows(matrix: sparse.csr_array, means: sparse.csr_array) -> Array:
-    """Whether each constraint row is joined to so many source rows that ordering the graph would take quadratic time."""
+    """Whether each constraint row is joined to so many source rows that ordering would take quadratic time."""
     degrees = np.bincount(means.indices, minlength=means.shape[1])
     return np.asarray((matrix != 0) @ degrees > _DENSE * np.sqrt(means.nnz))
 

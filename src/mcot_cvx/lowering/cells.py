@@ -93,7 +93,7 @@ class Cells:
         if self.size < _WORTH_A_KERNEL:
             return np.bincount(self.columns, values, self.choices)
         sums = np.zeros(self.choices)
-        _add_by_choice(self.columns, np.require(values, float, "CW"), sums)
+        _add_by_choice(self.columns, np.require(values, float, ["C", "W"]), sums)
         return sums
 
     def grid(self, values: Array) -> Array | sparse.csr_array:

@@ -48,7 +48,7 @@ class Pairs(Symbols, StandsForExpression):
         data: Columns,
         x: Source,
         y: Choice,
-        on: Sequence[Hashable] | Mapping[Hashable, Column] | None = None,
+        on: Sequence[Hashable | Column] | Mapping[Hashable, Column] | None = None,
     ) -> None:
         from scipy import sparse
 
@@ -66,10 +66,10 @@ class Pairs(Symbols, StandsForExpression):
         choices = _positions(table, *keys[1], choice)
 
         places = rows * len(choice) + choices
-        order = np.argsort(places, kind="stable")
+        order = np.argsort(places)
         repeats = np.flatnonzero(np.diff(places[order]) == 0)
         if len(repeats):
-            first, second = order[repeats[0] : repeats[0] + 2]
+            first, second = np.sort(order[repeats[0] : repeats[0] + 2])
             raise ModelError(
                 f"The Pairs list the same pair twice: in {table.describe(first)} and in {table.describe(second)}. "
                 f"Keep one line for each pair, as with .drop_duplicates({[name for name, _ in keys]})."
@@ -113,6 +113,8 @@ def _keys(table: Table, source: Table, choice: Table, on: object) -> list[tuple[
     """For the source and then the choice: the column of the pairs that names its rows, and those rows' labels."""
     if on is None:
         on = [_shared_name(table, source), _shared_name(table, choice)]
+    if isinstance(on, list | tuple) and all(isinstance(each, Column) for each in on):
+        on = {each.name: each for each in on}
     if not isinstance(on, Mapping | list | tuple) or len(on) != 2 or not all(map(pd.api.types.is_hashable, on)):
         raise ModelError(f"on={on!r} does not say which row and which choice a line is about. {_HOW_TO_MATCH}")
     keys = []
@@ -156,10 +158,10 @@ def _labels_in(table: Table, name: Hashable) -> pd.Index:
 
 def _positions(table: Table, name: Hashable, labels: pd.Index, own: Table) -> Array:
     """For each pair, the row of `own` that its column `name` stands for."""
-    wanted = _labels_in(table, name)
+    codes, wanted = _labels_in(table, name).factorize()  # each label is looked up once
     where = f"the {own.kind}'s " + (f"column {labels.name!r}" if labels.name in own.columns else "row labels")
-    if wanted.hasnans:
-        line = table.describe(int(wanted.isna().argmax()))
+    if codes.min() < 0:
+        line = table.describe(int(codes.argmin()))
         raise ModelError(f"Column {name!r} of the Pairs is missing in {line}. Fill it in, or drop the line.")
     if not labels.is_unique:
         raise ModelError(
@@ -170,8 +172,8 @@ def _positions(table: Table, name: Hashable, labels: pd.Index, own: Table) -> Ar
     unknown = np.flatnonzero(positions < 0)
     if len(unknown):
         raise ModelError(
-            f"Column {name!r} of the Pairs holds {listing(wanted[unknown].unique())}, first in "
-            f"{table.describe(int(unknown[0]))}. There is no such label in {where}: {listing(labels)}. "
+            f"Column {name!r} of the Pairs holds {listing(wanted[unknown])}, first in "
+            f"{table.describe(int(np.argmax(codes == unknown[0])))}. There is no such label in {where}: {listing(labels)}. "
             "Mend or drop those lines, or match another column with on=."
         )
-    return positions.astype(np.int64, copy=False)
+    return positions.astype(np.int64)[codes]

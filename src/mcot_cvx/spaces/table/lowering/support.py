@@ -54,6 +54,9 @@ class Support:
             self._rest = elementwise(np.logical_and, self._rest, True)
         patterns = [pattern for pattern in map(_pattern_of, (*rest, reference)) if pattern is not None]
         self.pattern = min(patterns, key=lambda pattern: pattern.entries.nnz, default=None)
+        is_pattern = isinstance(allowed, Matrix) and allowed.values is self.pattern
+        # Then it is true on all its entries, as it stores no zeros.
+        self._is_pattern_alone = is_pattern and self.pattern is not None and self.pattern.data.dtype == bool
 
     def cells(self, values: ChunkEvaluator) -> Cells:
         rows = len(values.rows)
@@ -68,7 +71,7 @@ class Support:
         if not self._is_offered.all():
             cells = cells.keep(cells.from_choices(self._is_offered))
         condition = self._rest if uses_runs else self._allowed
-        if condition is None or not cells.size:
+        if condition is None or self._is_pattern_alone or not cells.size:
             return cells
         kept = np.empty(cells.size, dtype=bool)
         for _, span, _, found in values.batches(condition, cells):
