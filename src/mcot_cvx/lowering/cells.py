@@ -86,7 +86,7 @@ class Cells:
 
     def by_choice(self, values: Array) -> Array:
         if self.columns is None and self.rows == 1:
-            return values.astype(float)
+            return np.asarray(values, dtype=float)
         if self.columns is None:
             grid = values.reshape(self.rows, self.choices)
             return np.ones(self.rows) @ grid if len(values) > _FEW_CELLS else np.add.reduce(grid, dtype=float)

@@ -14,6 +14,7 @@ from mcot_cvx.spaces.table.lowering.operators.tall import shares_of
 
 _WORTH_THREADS = 200_000  # choices
 _LARGEST_TABLE = 1 / 8  # of the choices
+_PACKED_PLACES = 4096  # whose sums stay in the cache
 _MOST_SWEEPS = 50
 _LEAST_GAIN = 1.3  # of a sweep, on the largest relative miss. Newton's method is the faster where it is less
 _MOST_LOG_FACTOR = 30.0  # by which one fitting may scale a member, such as one that is to be empty
@@ -68,32 +69,68 @@ class MarginalsOperator(ChoiceOperator):
         meet them unscaled has the factor 1. `mass` is by choice, includes `logs` already, and is overwritten. It stops
         at a relative miss of `goal`, or once a sweep gains little.
         """
-        logs = logs.copy()
+        logs = np.append(logs, 0.0)
         lowest = logs - _MOST_LOG_FACTOR
         highest = logs + _MOST_LOG_FACTOR
-        factors = np.ones(self.size + 1)
-        scaled = 0  # the marginal whose factors are yet to be applied
+        packs = self._packs()
+        places = np.empty((len(packs), len(mass)), self.codes.dtype)
+        tables = [self.tabulate(pack, line) for pack, line in zip(packs, places, strict=True)]
+        on_places = replace(self, codes=places)
+        factors = np.ones(tables[0].shape[1])
+        scaled = 0  # the pack whose factors are yet to be applied
         last_miss = 0.0
         for sweep in range(_MOST_SWEEPS):
             miss = 0.0
-            for number in range(len(self.codes)):
-                own = slice(self.edges[number], self.edges[number + 1])
-                sums = sum(self._in_shares(_scaled_sums, scaled, factors, number, mass))
-                total = sums.sum()
-                shares = sums[own] / total
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    steps = np.clip(-logs[own], np.log(least[own] / shares), np.log(most[own] / shares))
-                steps = np.where(shares > 0, np.clip(steps, lowest[own] - logs[own], highest[own] - logs[own]), 0)
-                logs[own] += steps
-                factors = np.full(self.size + 1, 1 / total)
-                factors[own] *= np.exp(steps)
+            for number, (pack, table) in enumerate(zip(packs, tables, strict=True)):
+                sums = sum(on_places._in_shares(_scaled_sums, scaled, factors, number, table.shape[1], mass))
+                factors = np.ones(len(sums))
                 scaled = number
-                miss = max(miss, np.abs(steps).max())
+                for marginal, members in zip(pack, table, strict=True):
+                    own = slice(self.edges[marginal], self.edges[marginal + 1])
+                    factors /= factors @ sums
+                    shares = np.bincount(members, factors * sums, len(logs))[own]
+                    with np.errstate(divide="ignore", invalid="ignore"):
+                        wanted = np.clip(-logs[own], np.log(least[own] / shares), np.log(most[own] / shares))
+                    wanted = np.clip(wanted, lowest[own] - logs[own], highest[own] - logs[own])
+                    steps = np.zeros(len(logs))
+                    steps[own] = np.where(shares > 0, wanted, 0)
+                    logs += steps
+                    factors *= np.exp(steps[members])
+                    miss = max(miss, np.abs(steps).max())
             is_enough = miss**2 <= goal * last_miss  # this sweep leaves about the same share of the miss as the last
             if sweep and (is_enough or miss * _LEAST_GAIN > last_miss):
                 break
             last_miss = miss
-        return logs
+        return logs[:-1]
+
+    def places_of(self, marginals: range) -> int:
+        """In the cross-tabulation of some marginals. The last place along each axis is for no member."""
+        return math.prod(self._shape(marginals))
+
+    def tabulate(self, marginals: range, places: Array) -> Array:
+        """Write each choice's place in that table. Returns the codes of the places, as `codes` has the choices'."""
+        shape = self._shape(marginals)
+        places[:] = 0
+        for number, length in zip(marginals, shape, strict=True):
+            places *= length
+            places += np.minimum(self.codes[number] - int(self.edges[number]), length - 1)
+        edges = self.edges[marginals.start : marginals.stop + 1, None]
+        codes = np.array(np.unravel_index(np.arange(math.prod(shape)), shape)) + edges[:-1]
+        codes[codes == edges[1:]] = self.size
+        return codes.astype(self.codes.dtype)
+
+    def _shape(self, marginals: range) -> list[int]:
+        return (np.diff(self.edges)[marginals] + 1).tolist()
+
+    def _packs(self) -> list[range]:
+        """Runs of marginals with a small table, on which all of them are fitted after one visit to the choices."""
+        packs = [range(1)]
+        for number in range(1, len(self.codes)):
+            if self.places_of(range(packs[-1].start, number + 1)) <= _PACKED_PLACES:
+                packs[-1] = range(packs[-1].start, number + 1)
+            else:
+                packs.append(range(number, number + 1))
+        return packs
 
     def _in_shares(self, function: Callable[..., Array], *arguments: object) -> list[Array]:
         choices = self.codes.shape[1]
@@ -112,19 +149,13 @@ class TabulatedOperator(ChoiceOperator):
     def of(cls, marginals: MarginalsOperator) -> ChoiceOperator:
         """The marginals as they are, if their table would be too large."""
         choices = marginals.codes.shape[1]
-        edges = marginals.edges
-        shape = (np.diff(edges) + 1).tolist()  # the last place along each axis is for no member
-        count = math.prod(shape)
+        every = range(len(marginals.codes))
+        count = marginals.places_of(every)
         if count > _LARGEST_TABLE * choices:
             return marginals
-        places = np.zeros(choices, np.uint16 if count < 1 << 16 else np.uint32)
-        for codes, first, length in zip(marginals.codes, edges.tolist(), shape, strict=False):
-            places *= length
-            places += np.minimum(codes - first, length - 1)
-        codes = np.array(np.unravel_index(np.arange(count), shape)) + edges[:-1, None]
-        codes[codes == edges[1:, None]] = marginals.size
-        on_choices = MarginalsOperator(marginals.cells, places[None], np.array([0, count]))
-        return cls(marginals.cells, on_choices, replace(marginals, codes=codes.astype(marginals.codes.dtype)))
+        places = np.empty((1, choices), np.uint16 if count < 1 << 16 else np.uint32)
+        table = replace(marginals, codes=marginals.tabulate(every, places[0]))
+        return cls(marginals.cells, MarginalsOperator(marginals.cells, places, np.array([0, count])), table)
 
     @property
     def size(self) -> int:
@@ -186,12 +217,14 @@ def _pair_sums(codes: Array, start: int, stop: int, mass: Array, size: int) -> A
 
 
 @kernel
-def _scaled_sums(codes: Array, start: int, stop: int, scaled: int, factors: Array, summed: int, mass: Array) -> Array:
-    """Scale the mass by the factors of one marginal, and sum it by the members of another."""
-    sums = np.zeros((4, len(factors)))  # so that a sum seldom waits for the one before
+def _scaled_sums(
+    codes: Array, start: int, stop: int, scaled: int, factors: Array, summed: int, size: int, mass: Array
+) -> Array:
+    """Scale the mass by the factors of one line of codes, and sum it by another."""
+    sums = np.zeros((4, size))  # so that a sum seldom waits for the one before
     for j in range(np.uint64(start), np.uint64(stop)):
         mass[j] *= factors[codes[scaled, j]]
         sums[j & np.uint64(3), codes[summed, j]] += mass[j]
-    for member in range(len(factors)):
+    for member in range(size):
         sums[0, member] += sums[1, member] + sums[2, member] + sums[3, member]
     return sums[0]
