@@ -209,16 +209,16 @@ def test_a_budget_of_nothing_sends_the_reference(method):
     np.testing.assert_allclose(found.data, 1 / found.nnz, atol=1e-4)
 
 
-def test_parameters_have_the_devices_own_values():
+def test_a_parameter_inside_a_term_must_have_the_value_of_the_solve():
     def priced(x, y, draw):
         return mc.total(draw + mc.Parameter("standby", 0.0) * (y.start > T)) <= mc.Parameter("cap", 200)
 
     solution = charging(CARS, priced).solve(parameters={"cap": 80, "standby": 0.5})
     device = charging(alone(CARS, 2), priced)
-    other = device.respond(sent(solution)).toarray()
     found = device.respond(sent(solution), parameters={"standby": 0.5}).toarray()
     np.testing.assert_allclose(found, solution.kernel()[[2]].toarray(), atol=1e-12)
-    assert np.abs(other - found).max() > 1e-3
+    with pytest.raises(mc.ModelError, match=r"'grid'.*other numbers in it"):
+        device.respond(sent(solution))
 
 
 def test_one_device_answers_one_signal_after_another():

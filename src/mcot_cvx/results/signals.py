@@ -15,7 +15,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,13 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.features import scale_of, slopes_of
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array, Foreign, listing, locate
-from mcot_cvx.model.expressions import Constant, Index
+from mcot_cvx.model.expressions import Constant, Expr, Index
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.moments import Mean
+from mcot_cvx.model.symbols import Text
 from mcot_cvx.model.table import Table
-from mcot_cvx.model.tree import walk
+from mcot_cvx.model.tree import fold
 from mcot_cvx.results.plan import Plan
 
 Json: TypeAlias = Foreign  # what `json.loads` gives
@@ -67,11 +68,18 @@ class SignalIndex:
         return places
 
 
+class Fingerprint(NamedTuple):
+    """Hashes of a term's expression."""
+
+    spelling: str  # of its text, with the numbers left out
+    numbers: str
+
+
 @dataclass(frozen=True, eq=False)
 class SignalTerm:
     """One `E` or `total` of a constraint. Both arrays have an axis for each index, along which `scale` may repeat."""
 
-    fingerprint: str
+    fingerprint: Fingerprint
     is_total: bool
     indexes: list[SignalIndex]
     slopes: Array
@@ -121,14 +129,21 @@ def term_slopes(entry: Requirement, terms: Sequence[Sequence[Mean]], multipliers
     return [np.reshape(sum(slopes[id(mean)] for mean in term), shape_of(term[0].indexes)) for term in terms]
 
 
-def fingerprint(mean: Mean) -> str:
-    """Equal for expressions that are spelt alike, with the same groups, on whatever tables."""
+def fingerprint(mean: Mean) -> Fingerprint:
+    """The same on whatever tables. Numbers count to single precision, since two machines may round them differently."""
+    numbers = []
+
+    def text(node: Expr, *parts: Text) -> Text:
+        if not isinstance(node, Constant) or node.is_label:
+            return node.text(*parts).shortened()
+        with np.errstate(over="ignore"):
+            numbers.append(node.values.astype("<f4").tobytes())
+        return Text("#")
+
     names = sorted(index.name for index in mean.indexes)
-    digest = zlib.crc32(_utf8(", ".join([str(mean.expression), *names])))
-    for node in walk(mean.expression):
-        if isinstance(node, Constant) and node.indexes and not node.is_label:  # whose text is only its shape
-            digest = zlib.crc32(node.values.astype("<f8").tobytes(), digest)
-    return f"{digest:08x}"
+    spelling = ", ".join([fold(mean.expression, text).text, *names])
+    # Repeats are left out, so that it makes no difference whether two places share a constant or have equal ones.
+    return Fingerprint(_crc(_utf8(spelling)), _crc(b"".join(dict.fromkeys(numbers))))
 
 
 def write_signal(plan: Plan, problem_epsilon: float | None) -> dict[str, Json]:
@@ -174,7 +189,7 @@ class _Writer:
         written = []
         for (mean, *_), slopes in zip(terms, term_slopes(entry, terms, multipliers), strict=True):
             term = {
-                "fingerprint": fingerprint(mean),
+                "fingerprint": list(fingerprint(mean)),
                 "total": mean.is_total,
                 "indexes": self._numbered(mean.indexes),
                 "scale": np.ravel(scale_of(mean, self._source)).astype(float).tolist(),
@@ -234,9 +249,13 @@ def _utf8(text: str) -> bytes:
     return text.encode(errors="surrogatepass")
 
 
+def _crc(data: bytes) -> str:
+    return f"{zlib.crc32(data):08x}"
+
+
 def _checksum(fields: Mapping[str, Json]) -> str:
     """Of the values, not of their spelling: the order of keys, and 1 for 1.0, change nothing."""
-    return f"{zlib.crc32(_canonical({key: value for key, value in fields.items() if key != 'checksum'})):08x}"
+    return _crc(_canonical({key: value for key, value in fields.items() if key != "checksum"}))
 
 
 def _canonical(value: Json) -> bytes:
@@ -334,5 +353,5 @@ def _read_entry(name: str, fields: Mapping[str, Json], known: list[SignalIndex])
         slopes = array("slopes", term.get("slopes", fields["multipliers"]), own)
         scale = array("scale", term["scale"], own[:1] if len(term["scale"]) > 1 else [])
         scale = scale.reshape(scale.shape + (1,) * (len(own) - scale.ndim))  # one number, or one for each group
-        terms.append(SignalTerm(str(term["fingerprint"]), bool(term["total"]), own, slopes, scale))
+        terms.append(SignalTerm(Fingerprint(*map(str, term["fingerprint"])), bool(term["total"]), own, slopes, scale))
     return SignalEntry(fields["kind"], indexes, multipliers, terms)

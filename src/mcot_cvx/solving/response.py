@@ -3,7 +3,7 @@
 Each `E` or `total` of the problem is matched to one of the signal's terms, by the constraint's name, the expression's
 fingerprint and the labels. It then pays that term's `scale * slopes` (see `results.signals`), so neither the bounds nor
 the weights of the rows play a part. An expression that is spelt otherwise than the signal's is taken for the same one,
-provided that the constraint makes the same use of it.
+provided that the constraint makes the same use of it. One that differs only in its numbers is another, and is refused.
 """
 
 import math
@@ -21,6 +21,7 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values, is_equal
 from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.results.signals import (
+    Fingerprint,
     Signal,
     SignalEntry,
     SignalIndex,
@@ -136,7 +137,7 @@ class _Constraint:
                 f"The signal's {self.entry.name!r} is made of {len(terms)} E() or total() that read the choice, but "
                 f"{self.entry.title} of {len(self.means)}: `{self.entry.sides[0]}`. Write it as it was solved."
             )
-        waiting: dict[str, list[SignalTerm]] = {}
+        waiting: dict[Fingerprint, list[SignalTerm]] = {}
         for term in terms:
             waiting.setdefault(term.fingerprint, []).append(term)
         alike = [waiting[own].pop(0) if waiting.get(own) else None for own in self._fingerprints]
@@ -219,6 +220,11 @@ class _Constraint:
         for number, (mean, term) in enumerate(zip(self.means, terms, strict=True)):
             if self._fingerprints[number] == term.fingerprint:
                 continue
+            if self._fingerprints[number].spelling == term.fingerprint.spelling:
+                raise ModelError(
+                    f"In {self.entry.title}, `{mean}` has other numbers in it than when it was solved. Give its "
+                    "constants and Parameters the values of that solve. What differs between rows must be a column."
+                )
             if mean.is_total != term.is_total or not agrees(number, 1):
                 raise ModelError(
                     f"In {self.entry.title}, `{mean}` is neither spelt like the signal's "
