@@ -87,6 +87,25 @@ def test_many_groups_need_no_square_of_them(monkeypatch):
     np.testing.assert_allclose(solution.std(mc.total(y.on, by=x.id)), np.sqrt(on * (1 - on)))
 
 
+def test_many_groups_against_the_mean_of_all():
+    count = 1200
+    x, y = mc.Source({"id": np.arange(count), "p": np.linspace(-2, 2, count)}), mc.Choice({"on": [0, 1]})
+    solution = mc.Problem(x, y, cost=x.p * y.on, epsilon=1).solve()
+    own = solution.kernel().toarray().prod(axis=1)
+    expected = own * (1 - 1 / count) ** 2 + (own.sum() - own) / count**2
+    np.testing.assert_allclose(solution.std(mc.E(y.on, by=x.id) - mc.E(y.on)) ** 2, expected, rtol=1e-10)
+
+
+def test_a_long_marginal_with_rows_split_between_batches(monkeypatch):
+    points = np.linspace(0, 1, 900)
+    x, y = mc.Source({"p": [0.2, 0.5, 0.9]}, weights=[1, 2, 3]), mc.Choice({"p": points})
+    solution = mc.Problem(x, y, cost=(x.p - y.p) ** 2, epsilon=0.1).solve()
+    kernel = solution.kernel().toarray()
+    monkeypatch.setattr(mc.settings, "memory_limit", 2e7)
+    found = solution.std(mc.total(y.p == mc.Index("k", points))) ** 2
+    np.testing.assert_allclose(found, [1, 4, 9] @ (kernel * (1 - kernel)), rtol=1e-10)
+
+
 MOVES = np.array([[[0.9, 0.1], [0.5, 0.5]], [[0.2, 0.8], [0, 1]]])  # action, state, next state
 
 
