@@ -7,7 +7,11 @@ import pytest
 from scipy import sparse
 
 import mcot_cvx as mc
+from mcot_cvx.config import thread_count
 from mcot_cvx.dual.factoring import FillLimit, bordered, symmetric_factor
+from mcot_cvx.model.populations import table_of
+from mcot_cvx.problem import declaration_of
+from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
 
 
 def random_lists(rows, choices, listed, rng):
@@ -83,3 +87,15 @@ def test_a_factor_takes_every_edge_of_a_band_and_only_some_of_a_random_graph():
     most, is_whole = largest_factor(sparse.csr_array((scattered.data, neighbours, scattered.indptr)))
     assert most < 2
     assert is_whole
+
+
+@pytest.mark.parametrize("load", [lambda x, y: 1, lambda x, y: y.size, lambda x, y: x.size])
+def test_a_chunk_has_many_more_cells_than_there_are_choices(load):
+    """Each pass does some work on every choice for each chunk."""
+    rows = 400_000
+    allowed = sparse.csr_array((np.ones(4 * rows, bool), np.arange(4 * rows) % rows, np.arange(rows + 1) * 4))
+    x = mc.Source({"size": np.arange(rows) + 1.0})
+    y = mc.Choice({"job": np.arange(rows), "size": np.arange(rows) + 1.0})
+    loads = mc.total(load(x, y) * (y.job == mc.Index("job", range(rows))))
+    problem = mc.Problem(x, y, cost=0, allowed=allowed, constraints={"loads": loads <= 1}, epsilon=1)
+    assert len(TableRecipe.of(declaration_of(problem)).partition(table_of(x))) <= thread_count()

@@ -22,9 +22,9 @@ _LARGEST_LOG = math.log(sys.float_info.max)
 _WORKING_COPIES = 16  # of a chunk's size, that each thread may need while it lowers one or forms its covariance
 
 
-def chunk_bytes() -> float:
-    """The size to aim for in a chunk."""
-    return min(CHUNK_BYTES, memory_budget() / (_WORKING_COPIES * thread_count()))
+def chunk_bytes(wanted: float = 0) -> float:
+    """The size to aim for in a chunk: what suits the cache or, if that is more and memory allows, `wanted`."""
+    return min(max(CHUNK_BYTES, wanted), memory_budget() / (_WORKING_COPIES * thread_count()))
 
 
 def with_sizes(terms: Array) -> Array:

@@ -21,6 +21,7 @@ from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering import operators
 from mcot_cvx.spaces.table.lowering.blocks import (
+    MANY_MEMBERS,
     BlockInput,
     FeatureBlock,
     as_lines,
@@ -81,8 +82,13 @@ class ChoiceBlock(FeatureBlock):
 class MatrixBlock(ChoiceBlock):
     """Any terms of the choice, as a choices × features matrix."""
 
+    def numbers_per_cell(self) -> int:
+        """A row's sums of a large and sparse matrix are sparse too, so they go by its cells."""
+        entries = sum(size_of(term.height.indexes) for term in self.terms)
+        return entries if self.size > MANY_MEMBERS * entries else 0
+
     def numbers_per_row(self) -> int:
-        return self.size
+        return 0 if self.numbers_per_cell() else self.size
 
     def _on_choices(self, choice: Table, no_cells: Cells) -> OnChoices:
         needed = len(choice) * sum(map(_bytes_per_choice, self.terms))

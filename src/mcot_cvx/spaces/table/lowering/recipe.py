@@ -25,6 +25,7 @@ from mcot_cvx.spaces.table.lowering.support import Support
 from mcot_cvx.spaces.table.lowering.values import ChoiceCache, ChunkEvaluator, widest
 
 _WORTH_A_THREAD = 20_000  # cells
+_CELLS_A_CHOICE = 16  # in a chunk, if memory allows
 _NUMBERS_A_CELL = 10  # of features, for each cell that `settings.max_cells` allows
 _CACHED_ROWS = 2000  # the cells of fewer stay in the cache, in whatever order they are visited
 
@@ -238,7 +239,9 @@ def _chunk_count(recipe: TableRecipe, rows: Table) -> int:
             f"{_NUMBERS_A_CELL} times mcot_cvx.settings.max_cells. Raise that to have them recomputed on every pass."
         )
     threads = thread_count()
-    count = math.ceil(len(rows) * (cells * cell_bytes + row_bytes + listed) / chunk_bytes())
+    # Each pass does some work on all choices for each chunk, which must not outgrow that on its short lists.
+    wanted = 0 if recipe.support.pattern is None else _CELLS_A_CHOICE * choices * cell_bytes
+    count = math.ceil(len(rows) * (cells * cell_bytes + row_bytes + listed) / chunk_bytes(wanted))
     if not is_small:
         count = max(count, min(threads, len(rows) * cells // _WORTH_A_THREAD))
     if count > threads:  # the same number for each thread

@@ -181,7 +181,12 @@ class OneHotOperator(GroupedOperator):
     def row_sums(self, mass: Array) -> Matrix:
         sums = self._own_row_sums(mass)
         if sums is None:
-            return self.cells.summation(mass) @ self.explicit()
+            entries = self.explicit()
+            values = (self.height * mass[:, None]).reshape(-1)
+            arrays = (values, entries.indices, entries.indptr[self.cells.starts])
+            by_row = sparse.csr_array(arrays, shape=(self.cells.rows, self.size))
+            by_row.sum_duplicates()
+            return by_row
         if len(self.groups) == 1:
             return sums
         return one_per_cell(sums, self.groups.of_row, self.size)
