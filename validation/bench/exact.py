@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+import mcot_cvx as mc
 from mcot_cvx.config import thread_count
 from mcot_cvx.fleet import charging_problem, generate_sessions, usual_limits
-from validation.bench import problems
 from validation.bench.peers import SLOTS, _cells
-from validation.bench.timing import race, require_equal, seconds_for, side_by_side, slower
+from validation.bench.timing import race, seconds_for, slower
 
 
 def fleet_programme(sessions, cap, ramp):
@@ -58,16 +58,45 @@ def exact_million():
     yield slower("Fleet of 1,000,000 at epsilon 0", exact, "our solve at 0.1", smooth, 5, thread_count())
 
 
+def _histogram(rng, size):
+    weights = rng.uniform(0.1, 1, size)
+    return weights / weights.sum()
+
+
+def _moved(supply, demand, cost):
+    x, y = mc.Source({"i": np.arange(len(supply))}, weights=supply), mc.Choice({"j": np.arange(len(demand))})
+    marginal = mc.E(y.j == mc.Index("k", range(len(demand))))
+    return mc.Problem(x, y, cost=cost, constraints={"marginal": marginal == demand}, epsilon=0).solve().value
+
+
 def exact_marginal():
     import ot
 
-    points, sites, epsilon = problems.square_data(1000, 1000, 0)
-    (ours, value), (peer, wanted) = side_by_side(
-        lambda: problems.pinned(points, sites, epsilon).solve().value,
-        lambda: ot.emd2(ot.unif(len(points)), ot.unif(len(sites)), ot.dist(points, sites)),
-    )
-    require_equal(value, wanted)
-    yield slower("1,000 × 1,000 points, marginal pinned, epsilon 0", ours, "POT `emd2`", peer, 3)
+    rng = np.random.default_rng(0)
+    for rows, choices, target in [(100, 100, 0.3), (1000, 1000, 1), (3000, 3000, 1), (10_000, 100, 1)]:
+        data = _histogram(rng, rows), _histogram(rng, choices), ot.dist(rng.random((rows, 2)), rng.random((choices, 2)))
+        work = f"{rows:,} × {choices:,} points with uneven weights, epsilon 0"
+        peer = partial(ot.emd2, *data, numItermax=10**8)
+        yield race(work, partial(_moved, *data), "POT `emd2`", peer, target)
 
 
-CASES = [exact_fleet, exact_million, exact_marginal]
+def exact_moments():
+    from scipy.optimize import linprog
+
+    rng = np.random.default_rng(0)
+    cost, features = rng.random((1000, 100)), rng.normal(size=(100, 3))
+    bounds = features.mean(axis=0) - 0.2
+
+    def ours():
+        x, y = mc.Source({"i": np.arange(len(cost))}), mc.Choice({"f": features})
+        return mc.Problem(x, y, cost=cost, constraints={"means": mc.E(y.f) <= bounds}, epsilon=0).solve().value
+
+    def peer():
+        rows = sparse.kron(sparse.eye_array(len(cost)), np.ones((1, len(features))))
+        terms = np.tile(features.T, len(cost))
+        return linprog(cost.ravel(), terms, len(cost) * bounds, rows, np.ones(len(cost))).fun / len(cost)
+
+    yield race("1,000 × 100 with three moments, epsilon 0", ours, "HiGHS on all cells", peer, 1)
+
+
+CASES = [exact_fleet, exact_million, exact_marginal, exact_moments]

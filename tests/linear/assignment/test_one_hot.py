@@ -1,4 +1,4 @@
-"""The certificate sums `height * (key == labels)` cell by cell, and gets what the plain evaluation gets."""
+"""The short cuts of the certificate give what its plain evaluation gives."""
 
 import numpy as np
 import pytest
@@ -13,6 +13,10 @@ FORMS = {
     "count": lambda inside, height: inside,
     "product": lambda inside, height: -(height * inside) / 3,
     "where": lambda inside, height: mc.where(inside, height, 0),
+    "and": lambda inside, height: (height > 0) & inside,
+    "by member": lambda inside, height: inside / (1 + inside.indexes[0]),
+    "difference": lambda inside, height: height * inside - 2 * (np.floor(height) == inside.indexes[0]),
+    "window": lambda inside, height: height * mc.window(inside.indexes[0], 9 * height, 9 * height + 1.5),
 }
 
 
@@ -42,8 +46,9 @@ def test_the_sums_are_those_of_the_plain_evaluation(form, is_grouped):
     np.testing.assert_allclose(*found, atol=1e-12)
 
 
-def test_no_array_of_cells_by_members_is_made(monkeypatch):
-    x, y, inside, height = shortlists(5000)
+@pytest.mark.parametrize("form", FORMS)
+def test_no_array_of_cells_by_members_is_made(form, monkeypatch):
+    x, y, inside, height = shortlists(1000)
     sizes, honest = [], cells.CellList.values
 
     def values(self, expression):
@@ -51,7 +56,7 @@ def test_no_array_of_cells_by_members_is_made(monkeypatch):
         return result
 
     monkeypatch.setattr(cells.CellList, "values", values)
-    mc.Problem(x, y, cost=y.k, constraints={"c": mc.total(height * inside) <= 100}, epsilon=0).assign()
+    mc.Problem(x, y, cost=y.k, constraints={"c": mc.total(FORMS[form](inside, height)) <= 1e3}, epsilon=0).assign()
     assert max(sizes) <= 60 * 4
 
 

@@ -103,6 +103,37 @@ def test_multipliers_far_above_the_mean_cost_do_not_spoil_the_proof(flows_only):
     assert found.choice[-1] == 0
 
 
+def test_a_limit_between_whole_numbers_is_rounded(flows_only):
+    cost = np.random.default_rng(0).random((120, 60))
+    problem = seats(cost, 2.7)
+    found = problem.assign()
+    assert found.is_optimal
+    assert found.cost == pytest.approx(seats(cost, 2).solve().value)
+    assert found.bound == pytest.approx(problem.solve().value)
+    assert found.bound < found.cost
+
+
+def test_each_group_of_rows_may_have_its_own_limits(flows_only):
+    cost = np.random.default_rng(0).random((100, 50))
+    x, y, _ = tables(*cost.shape, team=np.arange(100) % 2)
+    taken = mc.total(y.j == mc.Index("k", range(50)), by=x.team)
+    found = mc.Problem(x, y, cost=cost, constraints={"once": taken <= 1}, epsilon=0).assign()
+    for team in (0, 1):
+        assert found.choice[team::2].tolist() == linear_sum_assignment(cost[team::2])[1].tolist()
+
+
+def test_the_parts_of_a_joint_share_the_limits(flows_only):
+    cost = np.random.default_rng(0).random((60, 60))
+    parts, taken = {}, 0
+    for name, rows in (("few", cost[:20]), ("many", cost[20:])):
+        x, y, _ = tables(*rows.shape)
+        parts[name] = mc.Problem(x, y, cost=rows, epsilon=0)
+        taken = taken + mc.total(y.j == mc.Index("k", range(60)))
+    found = mc.Joint(parts, constraints={"once": taken <= 1}).assign()
+    assert found.is_optimal
+    assert found.cost == pytest.approx(cost[linear_sum_assignment(cost)].mean())
+
+
 def test_sparse_shortlists(flows_only):
     rng = np.random.default_rng(0)
     cost = rng.random((300, 320))

@@ -14,6 +14,7 @@ from mcot_cvx.linear.assignment.bounds import ConvexBound, by_name
 from mcot_cvx.linear.assignment.incumbent import Incumbent
 from mcot_cvx.linear.assignment.pool import Pool, RowLimits
 from mcot_cvx.linear.assignment.search import Search
+from mcot_cvx.linear.assignment.whole_limits import whole_optimum
 from mcot_cvx.linear.exact.master import Master
 from mcot_cvx.linear.exact.pricing import VertexKernel
 from mcot_cvx.linear.exact.solve import solve_exact
@@ -75,8 +76,9 @@ class SearchOutcome:
         except Infeasible:
             raise NotConvergedError("No assignment was found: the convex sets seem to be empty.") from None
         multipliers = np.clip(scaled.from_user_units(multipliers), master.floor, master.price)
+        statement = statement_for(declaration, values)
         with _timed_pass(options, "the certificate"):
-            evaluator = AssignmentEvaluator(statement_for(declaration, values), by_name(scaled, multipliers))
+            evaluator = AssignmentEvaluator(statement, by_name(scaled, multipliers))
         lagrangian = evaluator.lagrangian
         bound = lagrangian.sums.least_cost + lagrangian.bound - lagrangian.arithmetic_error
         if not np.isfinite(bound):
@@ -100,12 +102,20 @@ class SearchOutcome:
             )
 
         whole = None if vertex is None or declaration.choice.axes else vertex.whole_choices(program.population)
+        proved = bound
+        error = lagrangian.arithmetic_error
+        if whole is None and can_split:
+            with _timed_pass(options, "the certificate"):
+                whole, proved, error = whole_optimum(limits, statement, options) or (None, proved, error)
         if whole is not None:
             is_plain = bans is None and master.convex is None and master.is_hard.all()
             # Costs that spread evenly over many powers of ten have no small ones that a proof could tell apart.
-            small_cost = max(lagrangian.small_value, _RESOLVED * (bound - program.summary.least_cost) * is_plain)
-            best = incumbent(np.asarray, small_cost, lagrangian.sums.usual_cost, lagrangian.arithmetic_error)
-            if best.offer(whole) and best.is_enough:
+            small_cost = max(lagrangian.small_value, _RESOLVED * (proved - program.summary.least_cost) * is_plain)
+            best = incumbent(np.asarray, small_cost, lagrangian.sums.usual_cost, error)
+            best.offer(whole)
+            if proved > bound:
+                best.prove(proved)
+            if best.paths is not None and best.is_enough:
                 return cls(best, None, np.asarray, evaluator, limits, can_split)
 
         rng = np.random.default_rng(options.seed or 0)

@@ -34,26 +34,6 @@ _EXCUSED = 0.2  # of the rounding that lowering allows a bound, since the certif
 
 
 @dataclass(frozen=True, eq=False)
-class _PoolPart:
-    """One chunk's share of a `Pool`, in its own numbering."""
-
-    positions: Array
-    origins: Array
-    counts: Array
-    groups: Array
-    layers: Array
-    heads: Array
-    choices: Array
-    costs: Array
-    losses: Array
-    policy: Array
-    entries: sparse.csr_array
-    constants: Array
-    constant_sizes: Array
-    radius: float
-
-
-@dataclass(frozen=True, eq=False)
 class Pool:
     """The arcs of a node come in order of loss. `paths` is always rows × steps of arc numbers.
 
@@ -102,7 +82,7 @@ class Pool:
         share = (_MOST_ARCS + _ARCS_A_CONSTRAINT * len(master)) / program.summary.cells
         room = memory_budget() / program.summary.cells
         arguments = (master.matrix, vertex, coefficients, share, room, source.total_weight, int(rng.integers(2**32)))
-        parts = program.population.map(_part, *arguments)
+        positions, parts = zip(*program.population.map(_part, *arguments), strict=True)
 
         def joined(name: str, firsts: Array | None = None) -> Array:
             arrays = [getattr(part, name) for part in parts]
@@ -110,12 +90,12 @@ class Pool:
                 arrays = [np.where(a == _END, _END, a + first) for a, first in zip(arrays, firsts, strict=False)]
             return np.concatenate(arrays)
 
-        nodes = np.cumsum([0, *(len(part.counts) for part in parts)])
-        starts = np.concatenate([[0], np.cumsum(joined("counts"))])
+        nodes = np.cumsum([0, *(len(part.groups) for part in parts)])
+        starts = np.concatenate([[0], np.cumsum(np.concatenate([np.diff(part.starts) for part in parts]))])
         losses = joined("losses")
         return cls(
             source.weights / source.total_weight,
-            joined("origins", nodes)[np.argsort(joined("positions"))],
+            joined("origins", nodes)[np.argsort(np.concatenate(positions))],
             starts,
             joined("groups", nodes),
             joined("layers"),
@@ -266,8 +246,11 @@ def _part(
     room: float,
     total_weight: float,
     seed: int,
-) -> _PoolPart:
-    """Keeps this `share` of the arcs, or fewer if they would not fit. `room` is the memory budget for each cell."""
+) -> tuple[Array, Pool]:
+    """The positions of a chunk's rows, and their own pool, whose arcs are not yet ranked.
+
+    It keeps this `share` of the arcs, or fewer if they would not fit. `room` is the memory budget for each cell.
+    """
     check_deadline()
     network = network_of(chunk)
     weights = chunk.rows.weights / total_weight
@@ -310,10 +293,10 @@ def _part(
         entries = sparse.csr_array(entries - best[tails[arcs]])
         constants = network.supply @ best
         constant_sizes = network.supply @ abs(best)
-    return _PoolPart(
-        positions,
+    return positions, Pool(
+        weights,
         network.row_nodes,
-        np.bincount(tails[arcs]),
+        np.searchsorted(tails[arcs], np.arange(fans.rows + 1)),
         network.group,
         np.repeat(np.arange(len(network.layers)), np.diff(network.layer_starts)),
         heads,
@@ -321,6 +304,7 @@ def _part(
         network.cost[arcs],
         losses[arcs],
         policy[arcs],
+        np.zeros(0, dtype=int),
         entries,
         constants,
         constant_sizes,

@@ -57,12 +57,13 @@ class TableNetwork(ChunkNetwork):
         numbers = np.arange(chunk.layout.size)
         if len(chunk.operators) == 1 and isinstance(chunk.operators[0], OneHotOperator):
             operator = chunk.operators[0]
-            if len(operator.groups) > 1 or not len(operator.code) or operator.entries > 1:
+            if not len(operator.code) or operator.entries > 1:
                 return None
             height = operator.height[:, 0]
             if ((height != 0) & (height != 1)).any():
                 return None
-            classes = np.where(height == 1, operator.code, operator.size).astype(np.int32)
+            code = operator.code + self.fans.from_rows(operator.groups.of_row * operator.width)
+            classes = np.where(height == 1, code, operator.size).astype(np.int32)
             return classes, np.append(numbers[chunk.spans[0]], -1)
         features = np.full(self.fans.choices, -1)
         for other, span in chunk.blocks():

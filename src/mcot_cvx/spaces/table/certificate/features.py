@@ -1,14 +1,14 @@
 """The `MeanSums` of a feature over some cells, in three ways that give the same mean.
 
 - *Plainly*, in time cells × members.
-- *One-hot*: `height * (key == labels)` is zero on each cell in all members but one, so it takes time in proportion
-  to the cells alone.
+- *By hits*: `key == labels` and a short window are zero on each cell in all members but a few. So are their sums and
+  multiples, which thus take time in proportion to the cells alone.
 - *Pooled*: the feature is written as a sum of terms, each a number for the row times a *core*. Rows that agree on the
   columns which the core reads are one row to it, whose kernel is their mixture. So a fleet's load is evaluated once
   for each length of charge.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property, reduce
 from operator import mul
 from typing import NamedTuple
@@ -20,14 +20,15 @@ from scipy import sparse
 from mcot_cvx.certificate.sums import MeanSums, check_deadline, outlier_cuts
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
-from mcot_cvx.model.expressions import ColumnLeaf, Constant, Expr, Matrix, Ufunc, Where, as_expression
+from mcot_cvx.model.expressions import ColumnLeaf, Constant, Expr, Matrix, Ufunc, Where, Window, as_expression
 from mcot_cvx.model.labels import size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
 from mcot_cvx.spaces.table.certificate.cells import CellList, widest
 from mcot_cvx.spaces.table.certificate.dense import DenseBlock
 
-_ONE_HOT_FROM = 32  # members. Fewer are evaluated as fast in the plain way.
+_HITS_FROM = 32  # members for each hit. Fewer are evaluated as fast in the plain way.
+_MOST_HITS = 8  # of a window, for each cell, so that they fit in memory
 _TERMS_FROM = 16  # members. A sum with fewer stays whole, so that offsets in its parts cancel cell by cell.
 _ONE = as_expression(1.0)
 
@@ -66,7 +67,7 @@ def add_feature(
         places = cells.spread(shares.group)[hits.cells] * members + hits.members
         rest = _add_hits(total, hits, places, cells, kernel[hits.cells], even[hits.cells], shares.share)
         if coefficient is not None:
-            scores[hits.cells] = coefficient.ravel()[places] * rest
+            scores += np.bincount(hits.cells, coefficient.ravel()[places] * rest, len(scores))
         return scores
 
     for rows, pieces in cells.runs(feature):
@@ -104,11 +105,11 @@ def _fields(base: Array, width: Array, sums: Array, share: Array) -> Array:
     return np.array(MeanSums(sign * base, sign * rest, np.abs(base), rest_size, usual, ceiling, width))
 
 
-# One-hot features
+# Features that are zero in most members
 
 
 class Hits(NamedTuple):
-    """The cells on which a one-hot feature is not zero, with the member and the value."""
+    """The pairs of a cell and a member at which a feature is not zero, each once, and its values there."""
 
     cells: Array
     members: Array
@@ -116,48 +117,79 @@ class Hits(NamedTuple):
 
 
 def hits_of(feature: Expr, cells: CellList) -> Hits | None:
-    """None unless the feature is one-hot, with distinct labels and nothing missing."""
-    parts = one_hot_parts(feature)
-    if parts is None:
+    """None unless the feature has many members, is of a form that is zero in most, and misses no value."""
+    if size_of(feature.indexes) < _HITS_FROM or feature.is_known:
         return None
-    height, key, labels = parts
-    known = pd.Index(evaluate(labels).ravel())
-    keys = cells.values(key)[0]
-    heights = cells.values(height)[0]
-    if not known.is_unique or known.hasnans or pd.isna(keys).any() or not np.isfinite(heights).all():
-        return None
-    members = known.get_indexer(pd.Index(keys))
-    hit = np.flatnonzero((members >= 0) & (heights != 0))
-    return Hits(hit, members[hit], heights[hit])
+    function = _function_of(feature)
+    children = feature.children
+    if function is np.equal or isinstance(feature, Window):
+        return _selected(feature, cells)
+    if function in (np.add, np.subtract):
+        first, second = (hits_of(child, cells) if _is_like(child, feature) else None for child in children)
+        if first is None or second is None:
+            return None
+        return _summed(first, second._replace(values=function(0, second.values)), size_of(feature.indexes))
+    if function is np.negative:
+        hits = hits_of(children[0], cells)
+        return None if hits is None else hits._replace(values=-hits.values)
+    if function in (np.multiply, np.logical_and):
+        return _scaled(*children, cells, function) or _scaled(*reversed(children), cells, function)
+    if function is np.divide:
+        return _scaled(*children, cells, function)
+    if isinstance(feature, Where) and _is_zero(children[2]):
+        return _scaled(*children[:2], cells, lambda condition, value: (condition != 0) * value)
+    return None
 
 
-def one_hot_parts(feature: Expr) -> tuple[Expr, Expr, Expr] | None:
-    """The height, the key and the labels, if it has that form and many members. Only the labels have indexes."""
-    if size_of(feature.indexes) < _ONE_HOT_FROM:
+def _selected(feature: Expr, cells: CellList) -> Hits | None:
+    """Of `key == labels`, or of a window."""
+    indexed = [child for child in feature.children if child.indexes]
+    others = [child for child in feature.children if not child.indexes]
+    if len(indexed) != 1 or not indexed[0].is_known or widest(*others) > 1:
         return None
-    height = _ONE
-    node = feature
-    while True:
-        indexed = [child for child in node.children if child.indexes]
-        others = [child for child in node.children if not child.indexes]
-        if len(indexed) != 1:
-            return None
-        function = _function_of(node)
-        is_first = indexed[0] is node.children[0]
-        if function is np.equal:
-            is_plain = indexed[0].is_known and widest(height, others[0]) == 1
-            return (height, others[0], indexed[0]) if is_plain else None
-        if function is np.multiply:
-            height = height * others[0]
-        elif function is np.divide and is_first:
-            height = height / others[0]
-        elif function is np.negative:
-            height = -height
-        elif isinstance(node, Where) and is_first and _function_of(indexed[0]) is np.equal and _is_zero(others[1]):
-            height = height * others[0]
-        else:
-            return None
-        node = indexed[0]
+    labels = pd.Index(evaluate(indexed[0]).ravel())
+    keys = [cells.values(other)[0] for other in others]
+    if not labels.is_unique or labels.hasnans or any(pd.isna(key).any() for key in keys):
+        return None
+    if not isinstance(feature, Window):
+        members = labels.get_indexer(pd.Index(keys[0]))
+        hit = np.flatnonzero(members >= 0)
+        return Hits(hit, members[hit], np.ones(len(hit)))
+    if indexed[0] is not feature.children[0]:
+        return None
+    order = labels.argsort()
+    first, stop = (np.searchsorted(labels.to_numpy()[order], edge - feature.slack) for edge in keys)
+    counts = np.maximum(stop - first, 0)
+    if counts.sum() > len(counts) * min(len(labels) / _HITS_FROM, _MOST_HITS):
+        return None
+    hit = np.repeat(np.arange(len(counts)), counts)
+    places = np.arange(len(hit)) + (first - (counts.cumsum() - counts))[hit]
+    return Hits(hit, order[places], np.ones(len(hit)))
+
+
+def _scaled(node: Expr, factor: Expr, cells: CellList, function: Callable[[Array, Array], Array]) -> Hits | None:
+    """`function(node, factor)`, where the factor is a number for each cell or for each member, and zero stays zero."""
+    is_by_member = factor.is_known and _is_like(factor, node)
+    hits = hits_of(node, cells) if is_by_member or (widest(factor) == 1 and not factor.indexes) else None
+    if hits is None:
+        return None
+    factors = evaluate(factor).ravel() if is_by_member else cells.values(factor)[0]
+    if not np.isfinite(factors).all() or function(np.zeros(1), factors).any():
+        return None
+    values = function(hits.values, factors[hits.members if is_by_member else hits.cells]).astype(float)
+    kept = np.flatnonzero(values)
+    return Hits(hits.cells[kept], hits.members[kept], values[kept])
+
+
+def _summed(first: Hits, second: Hits, members: int) -> Hits:
+    both = Hits(*map(np.concatenate, zip(first, second, strict=True)))
+    pairs, places = np.unique(both.cells * members + both.members, return_inverse=True)
+    values = np.bincount(places, both.values)
+    return Hits(*np.divmod(pairs[values != 0], members), values[values != 0])
+
+
+def _is_like(first: Expr, second: Expr) -> bool:
+    return [index.name for index in first.indexes] == [index.name for index in second.indexes]
 
 
 def _function_of(node: Expr) -> np.ufunc | None:
@@ -235,7 +267,7 @@ def terms_of(feature: Expr) -> list[FactoredTerm]:
         if function in (np.add, np.subtract) and core.source is not None and size_of(core.indexes) >= _TERMS_FROM:
             sign = 1 if function is np.add else -1
             pending += [FactoredTerm(factor, core.children[0]), FactoredTerm(sign * factor, core.children[1])]
-        elif [index.name for index in core.indexes] == [index.name for index in feature.indexes]:
+        elif _is_like(core, feature):
             terms.append(FactoredTerm(factor, core))
         else:
             ones = reduce(mul, (index == index for index in feature.indexes))
