@@ -66,7 +66,9 @@ def test_the_relaxation_can_be_skipped():
 
 def test_a_search_that_cannot_fit_in_memory_is_refused():
     x, y, _ = rooms(20_000, 2)
-    problem = mc.Problem(x, y, cost=x["size"] * y.room, constraints={"c": mc.total(y.room) >= 0.5}, epsilon=0)
+    problem = mc.Problem(
+        x, y, cost=x["size"] * y.room, constraints={"c": mc.total(x["size"] * y.room) >= 0.5}, epsilon=0
+    )
     with mc.settings.override(memory_limit=2e6), pytest.raises(mc.TooLargeError, match="memory_limit"):
         problem.assign()
 
