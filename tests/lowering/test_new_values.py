@@ -106,3 +106,21 @@ def test_a_bad_cost_is_refused_and_the_problem_can_be_solved_again(forbidden, ba
     with pytest.raises(mc.ModelError, match="row 3"):
         problem.solve(parameters={"cost": cost})
     assert_same(problem.solve(), first)
+
+
+@pytest.mark.parametrize("memory_limit", [None, 8e5], ids=["chunks kept", "chunks recomputed"])
+def test_a_new_cost_reaches_every_chunk(memory_limit):
+    random = np.random.default_rng(0)
+    x = mc.Source({"p": random.random(900), "team": random.integers(0, 40, 900)})
+    y = mc.Choice({"p": np.linspace(0, 1, 50)})
+    costs = random.random((2, 900, 50))
+
+    def with_cost(cost):
+        return mc.Problem(x, y, cost=cost, constraints={"teams": mc.E(x.p * y.p, by=x.team) <= 0.2}, epsilon=0.1)
+
+    problem = with_cost(mc.Parameter("cost", costs[0]))
+    with mc.settings.override(threads=2, memory_limit=memory_limit):
+        problem.solve()
+        found = problem.solve(parameters={"cost": costs[1]})
+        assert len(program_of(problem).population.map(id)) > 1
+    assert found.value == pytest.approx(with_cost(costs[1]).solve().value, rel=1e-7)
