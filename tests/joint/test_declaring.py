@@ -147,3 +147,30 @@ def test_pickling():
     assert restored.evaluate(load).max() == pytest.approx(42)
     part = pickle.loads(pickle.dumps(solution.parts["heaters"]))
     assert part.sample(0).equals(restored.parts["heaters"].sample(0))
+
+
+def test_one_penalty_in_two_parts_does_not_tie_them_by_its_variable():
+    _, _, y, parts = twins()
+    level = cp.Variable(nonneg=True)
+    near = {"near": mc.Penalty(mc.E(y.q), lambda m: cp.square(m - level) + 0.1 * level)}
+    parts = {name: part.replace(penalties=near) for name, part in parts.items()}
+    problem = mc.Joint(parts)
+    solution = problem.solve()
+    assert solution.value == pytest.approx(0.25 * parts["a"].solve().value + 0.75 * parts["b"].solve().value)
+    assert mc.verify(problem, solution).ok
+    with pytest.raises(mc.ModelError, match="in those of both 'a' and 'b'"):
+        problem.replace(constraints={"most": mc.Convex(mc.E(y.q * parts["b"].x.p), lambda m: [m <= level])})
+
+
+def test_a_cvxpy_parameter_may_weigh_the_penalties_of_several_parts():
+    _, _, y, parts = twins()
+
+    def declared(weight):
+        square = {"square": mc.Penalty(mc.E(y.q), lambda m: weight * cp.square(m))}
+        return mc.Joint({name: part.replace(penalties=square) for name, part in parts.items()})
+
+    weight = cp.Parameter(nonneg=True, value=1.0)
+    problem = declared(weight)
+    problem.solve()
+    weight.value = 3.0
+    assert problem.solve().parts["a"].penalty == pytest.approx(declared(3.0).solve().parts["a"].penalty)

@@ -10,6 +10,7 @@ Each `E` or `total` stays a sum over one part's rows, which `Mean.part` names.
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -236,6 +237,7 @@ def declare_joint(stated: Mapping[str, Declaration], constraints: object, penalt
     source = JoinedTable("x", [part.source for part in stated.values()])
     choice = JoinedTable("y", [part.choice for part in stated.values()])
     shared = read_requirements(constraints, penalties, partial(_bind, stated))
+    stated = _with_own_variables(stated, shared)
     shared_names = {entry.name for entry in shared}
     requirements = {entry.name: entry for entry in shared}
     for name, part in stated.items():
@@ -258,6 +260,41 @@ def declare_joint(stated: Mapping[str, Declaration], constraints: object, penalt
     reference = _by_part({name: part.reference for name, part in stated.items()})
     used = parameters_used(entries, [each for each in (cost, allowed, reference) if each is not None])
     return JointDeclaration(source, choice, cost, allowed, reference, entries, *used, stated=dict(stated))
+
+
+def _with_own_variables(stated: Mapping[str, Declaration], shared: Sequence[Requirement]) -> dict[str, Declaration]:
+    """The parts, with copies of the CVXPY variables that an earlier part has too.
+
+    One `Penalty` may serve several parts, and its auxiliary variable must not tie them together.
+    """
+    in_shared = {variable.id for variable in _auxiliaries(shared)}
+    users: dict[int, str] = {}
+    parts = dict(stated)
+    for name, part in stated.items():
+        repeated = [each for each in _auxiliaries(part.requirements) if users.setdefault(each.id, name) != name]
+        for variable in repeated:
+            if variable.id in in_shared:
+                raise ModelError(
+                    f"The CVXPY variable {variable.name()} is in a shared function, and in those of both "
+                    f"{users[variable.id]!r} and {name!r}. Give each part a variable of its own."
+                )
+        if repeated:
+            copies = {each.id: deepcopy(each) for each in repeated}  # which CVXPY takes for new ones
+            leaves: dict[int, cp.Expression] = {id(each): copies[each.id] for each in repeated}
+            parts[name] = replace(part, requirements=tuple(_with_leaves(entry, leaves) for entry in part.requirements))
+    return parts
+
+
+def _with_leaves(entry: Requirement, leaves: "dict[int, cp.Expression]") -> Requirement:
+    if not isinstance(entry.function, Template):
+        return entry
+    return replace(entry, function=entry.function.with_leaves(leaves))
+
+
+def _auxiliaries(requirements: Sequence[Requirement]) -> list["cp.Variable"]:
+    return [
+        each for entry in requirements if isinstance(entry.function, Template) for each in entry.function.auxiliaries
+    ]
 
 
 def _scaled(entry: Requirement, part: str, share: float) -> Requirement:

@@ -76,9 +76,17 @@ class Template:
 
         if self._fallback is not None or not self.parameters:
             return self
-        constants = {id(each.leaf): cp.Constant(values[each.name]) for each in self.parameters}
+        return self.with_leaves({id(each.leaf): cp.Constant(values[each.name]) for each in self.parameters})
+
+    @property
+    def auxiliaries(self) -> list["cp.Variable"]:
+        """The user's own variables in it."""
+        return [leaf for part in _parts(self._result) for leaf in part.variables() if leaf is not self._variable]
+
+    def with_leaves(self, leaves: dict[int, "cp.Expression"]) -> "Template":
+        """The same with others in place of the leaves that have these `id()`."""
         twin = copy(self)
-        twin._result = _copied(self._result, constants)
+        twin._result = _copied(self._result, leaves)
         return twin
 
     def _take_own_copy(self) -> bool:
