@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from copy import copy
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Penalty
+from mcot_cvx.model.constraints import Convex, Penalty, Soft
+from mcot_cvx.model.moments import Constraint, Moment
 from mcot_cvx.model.parts import JointDeclaration, declare_joint, qualified
+from mcot_cvx.model.tree import children_first
 from mcot_cvx.problem import BaseProblem, Constraints, Problem, declaration_of, written
 from mcot_cvx.results.html import joint_html
 
@@ -88,6 +90,17 @@ class Joint(BaseProblem):
         parts = self._parts.items()
         own = {qualified(name, key): entry for name, part in parts for key, entry in written(part).items()}
         return super()._written() | own
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A sum over hundreds of parts is a deep tree, and the declaration holds only a bound copy of it."""
+        roots: list[Moment] = []
+        for entry in super()._written().values():
+            stated = entry.constraint if isinstance(entry, Soft) else entry
+            if isinstance(stated, Constraint):
+                roots += stated.sides
+            elif isinstance(stated, Convex | Penalty):
+                roots.append(stated.moment)
+        return children_first(self, roots)
 
     def __repr__(self) -> str:
         lines = [self._title()]

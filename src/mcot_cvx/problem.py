@@ -73,8 +73,8 @@ class BaseProblem(Frozen, ABC):
     def __init__(
         self, declaration: Declaration, constraints: Constraints | None, penalties: Mapping[str, Penalty] | None
     ) -> None:
+        self._set(_declaration=declaration, _memory=_Memory())  # first, since it pickles long sums without recursion
         self._set(_constraints=dict(constraints or {}), _penalties=dict(penalties or {}))
-        self._set(_declaration=declaration, _memory=_Memory())
 
     @abstractmethod
     def replace(self, **changes: object) -> "BaseProblem": ...

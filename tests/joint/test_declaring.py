@@ -81,6 +81,8 @@ def test_on_a_shared_choice_only_the_source_tells_the_part():
     assert solution.parts["b"].evaluate(mc.E(y.q)) == pytest.approx(0.1)
     by_name = solution.evaluate(mc.E(y.q, by="team").mean())  # only `a` has that column
     assert by_name == pytest.approx(0.2)
+    capped = {name: part.replace(constraints={"mean": mc.E(y.q) + 1 >= 1.5}) for name, part in parts.items()}
+    assert mc.Joint(capped).tightest_bound("b.mean") == pytest.approx(2)
 
 
 def test_totals_by_group_are_matched_by_label():
@@ -147,6 +149,13 @@ def test_pickling():
     assert restored.evaluate(load).max() == pytest.approx(42)
     part = pickle.loads(pickle.dumps(solution.parts["heaters"]))
     assert part.sample(0).equals(restored.parts["heaters"].sample(0))
+
+
+def test_a_long_sum_is_pickled():
+    a, _, y, parts = twins()
+    limit = {"cap": sum([mc.total(a.p * y.q)] * 400) <= 100}
+    for problem in (mc.Joint(parts, constraints=limit), parts["a"].replace(constraints=limit)):
+        assert pickle.loads(pickle.dumps(problem)).solve().evaluate(mc.total(a.p * y.q)) == pytest.approx(0.25)
 
 
 def test_one_penalty_in_two_parts_does_not_tie_them_by_its_variable():

@@ -160,6 +160,10 @@ def test_the_explanation_says_what_each_part_must_draw():
     energy = cars.load.sum() + homes.load.sum() + mc.total(homes.x.kw)
     with pytest.raises(mc.InfeasibleError, match="is 145 from 'cars' and 10 from 'homes'"):
         joint({"cars": cars, "homes": homes}, {"energy": energy <= 100}).solve()
+    with pytest.raises(
+        mc.InfeasibleError, match=r"most that each part can give .* 145 from 'cars' and 70 from 'homes'"
+    ):
+        joint({"cars": cars, "homes": homes}, {"energy": energy >= 300}).solve()
 
 
 @pytest.mark.parametrize("epsilon", [0.3, 0])
@@ -171,7 +175,9 @@ def test_a_ban_that_must_be_paid_leaves_the_small_costs_exact(epsilon):
     rules = {"grid": load <= 38, "late": mc.E(late) >= 0.1}
     never = mc.where((homes.y.level == 2) & (homes.y.on == 1), np.inf, 0).sum(T)
     costs = {"heaters": {"cost": homes.cost + never}}
-    banned = joint(fleets, rules, own=costs | {"vehicles": {"cost": mc.where(late, 1e18, cars.cost)}}, epsilon=epsilon).solve()
+    banned = joint(
+        fleets, rules, own=costs | {"vehicles": {"cost": mc.where(late, 1e18, cars.cost)}}, epsilon=epsilon
+    ).solve()
     free = {"vehicles": {"cost": mc.where(late, 0, cars.cost)}}
     fixed = joint(fleets, rules | {"late": mc.E(late) == 0.1}, own=costs | free, epsilon=epsilon).solve()
     assert banned.parts["vehicles"].transport_cost == pytest.approx(1e17)

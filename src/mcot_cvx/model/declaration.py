@@ -122,6 +122,10 @@ class Declaration:
                         f"lacks, so `{mean}` has no price for it. The groups are {listing(groups)}."
                     )
 
+    def stating(self, name: str) -> "Declaration":
+        """The declaration that a requirement was written for, and that binds its moments as they were written."""
+        return self
+
     def bind(self, moment: object, where: str) -> Moment:
         """Check that a moment is about this problem, and complete its groups."""
         return _bind(moment, self.source, self.choice, where)

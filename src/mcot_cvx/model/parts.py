@@ -175,6 +175,10 @@ class JointDeclaration(Declaration):
         stated = {name: part.with_values(values) for name, part in self.stated.items()}
         return replace(super().with_values(values), stated=stated)  # type: ignore[call-arg]
 
+    def stating(self, name: str) -> Declaration:
+        owners = (part for part in self.parts.values() if name in part.names.keys() - part.shared)
+        return next((self.stated[part.name] for part in owners), self)
+
     def bind(self, moment: object, where: str) -> Moment:
         return _bind(self.stated, moment, where)
 

@@ -40,13 +40,17 @@ def _least_of_each(conflict: Conflict, declaration: JointDeclaration, readers: l
     program = rows.limits.program
     weights = np.bincount(rows.member, conflict.multipliers / conflict.multipliers.sum(), entry.size)
     terms = declaration.split(entry.sides[0])
-    shares = []
+    totals = {}
     for name in readers:
         coefficients = weights @ program.recipe.features.linear_map([terms[name]], declaration.source)
         least = program.population.for_passes(np.inf).sum(least_score, coefficients)
         offset, size = program.summary.offset
         total = least + coefficients @ offset
         is_zero = abs(total) <= _NOISE * (abs(least) + np.abs(coefficients) @ size)
-        shares.append(f"{0.0 if is_zero else total:.6g} from {name!r}")
+        totals[name] = 0.0 if is_zero else float(total)
     mean = ", as a mean over the members that bind," if np.count_nonzero(weights) > 1 else ""
-    return [f"The least that each part can add to its excess{mean} is {listed(shares)}."]
+    claim = "least that each part can add to its excess"
+    if max(totals.values()) <= 0 > min(totals.values()):  # as under a lower bound
+        claim = "most that each part can give towards its bound"
+        totals = {name: abs(total) for name, total in totals.items()}
+    return [f"The {claim}{mean} is {listed([f'{total:.6g} from {name!r}' for name, total in totals.items()])}."]

@@ -103,6 +103,6 @@ def _inequality(
 
 def _constant(declaration: Declaration, moment: Moment, entry: Requirement, values: Mapping[str, object]) -> Array:
     """The constant part of one side, for each member of the constraint."""
-    moment = declaration.bind(moment, entry.title)
+    moment = declaration.stating(entry.name).bind(moment, entry.title)
     constant = arrange(constant_term(moment, values), moment.indexes, entry.indexes)
     return np.broadcast_to(constant, shape_of(entry.indexes)).ravel()
