@@ -39,10 +39,10 @@ _LARGEST_CODE = 1 << 62
 
 
 class Kinds(NamedTuple):
-    """Rows with the same code are alike. Not every code below `count` need occur."""
+    """Rows with the same code are alike. Not every code below `size` need occur."""
 
     codes: Array
-    count: int
+    size: int
 
 
 class Merged(NamedTuple):
@@ -217,7 +217,7 @@ def _merged(table: Table, columns: Sequence[ColumnLeaf], readings: Sequence[Expr
     stages: list[Sequence[Expr]] = [whole]
     if len(by_name) > sum(isinstance(node, Column) for node in computed.values()):
         stages.append(list(computed.values()))
-    members = None
+    members: Array | None = None
     steps = []
     for nodes in stages:
         if len(table) < _LEAST_ROWS or not _seems_to_repeat(table, nodes, partners):
@@ -247,7 +247,7 @@ def _seems_to_repeat(table: Table, nodes: Sequence[Expr], partners: int) -> bool
     joint = _joined([], size)
     for kinds in _kinds_by(sample, nodes):
         joint = _joined([joint, kinds], size)
-        if joint.count**2 < size:
+        if joint.size**2 < size:
             continue
         sizes = np.bincount(joint.codes)
         unseen = np.count_nonzero(sizes == 1) ** 2 / (2 * np.count_nonzero(sizes == 2) + 1)
@@ -294,11 +294,11 @@ def _joined(parts: Iterable[Kinds], rows: int) -> Kinds:
     codes = np.zeros(rows, np.uint8)
     count = 1
     for part in parts:
-        if count * part.count > _LARGEST_CODE:
+        if count * part.size > _LARGEST_CODE:
             codes, count = _renumbered(codes)
-        count *= part.count
+        count *= part.size
         codes = codes.astype(np.min_scalar_type(count) if count < 1 << 32 else np.int64, copy=False)
-        codes *= part.count
+        codes *= part.size
         np.add(codes, part.codes, out=codes, casting="unsafe")
     return Kinds(codes, count) if count <= 2 * rows else _renumbered(codes)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mcot_cvx.model.data import Array
-from mcot_cvx.runtime import kernel, parallel_map
+from mcot_cvx.runtime import kernel, parallel_sum
 from mcot_cvx.spaces.table.lowering.operators.choice import ChoiceOperator
 from mcot_cvx.spaces.table.lowering.operators.tall import shares_of
 
@@ -49,17 +49,17 @@ class MarginalsOperator(ChoiceOperator):
         if not z.any():
             return np.zeros(self.codes.shape[1])
         scores = np.empty(self.codes.shape[1])
-        self._in_shares(_look_up, np.append(z, 0.0), scores)
+        self._summed(_look_up, np.append(z, 0.0), scores)
         return scores
 
     def choice_means(self, marginal: Array) -> Array:
-        return sum(self._in_shares(_sums, np.require(marginal, float, "CW"), self.size + 1))[:-1]
+        return self._summed(_sums, np.require(marginal, float, ["C", "W"]), self.size + 1)[:-1]
 
     def choice_magnitudes(self, marginal: Array) -> Array:
         return np.tile(self.choice_means(marginal), (2, 1))
 
     def choice_second_moments(self, marginal: Array) -> Array:
-        pairs = sum(self._in_shares(_pair_sums, np.require(marginal, float, "CW"), self.size + 1))[:-1, :-1]
+        pairs = self._summed(_pair_sums, np.require(marginal, float, ["C", "W"]), self.size + 1)[:-1, :-1]
         return pairs + pairs.T + np.diag(self.choice_means(marginal))
 
     def fitted(self, mass: Array, logs: Array, least: Array, most: Array, goal: float) -> Array:
@@ -82,7 +82,7 @@ class MarginalsOperator(ChoiceOperator):
         for sweep in range(_MOST_SWEEPS):
             miss = 0.0
             for number, (pack, table) in enumerate(zip(packs, tables, strict=True)):
-                sums = sum(on_places._in_shares(_scaled_sums, scaled, factors, number, table.shape[1], mass))
+                sums = on_places._summed(_scaled_sums, scaled, factors, number, table.shape[1], mass)
                 factors = np.ones(len(sums))
                 scaled = number
                 for marginal, members in zip(pack, table, strict=True):
@@ -132,10 +132,11 @@ class MarginalsOperator(ChoiceOperator):
                 packs.append(range(number, number + 1))
         return packs
 
-    def _in_shares(self, function: Callable[..., Array], *arguments: object) -> list[Array]:
+    def _summed(self, function: Callable[..., Array], *arguments: object) -> Array:
+        """The sum of a kernel's results on each thread's share of the choices."""
         choices = self.codes.shape[1]
         shares = shares_of(choices) if choices >= _WORTH_THREADS else [slice(0, choices)]
-        return parallel_map(lambda share: function(self.codes, share.start, share.stop, *arguments), shares)
+        return parallel_sum(lambda share: function(self.codes, share.start, share.stop, *arguments), shares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,12 +188,13 @@ class TabulatedOperator(ChoiceOperator):
 
 @kernel
 def _look_up(codes: Array, start: int, stop: int, z: Array, scores: Array) -> Array:
+    """Fills `scores`, and has nothing to add up."""
     for j in range(np.uint64(start), np.uint64(stop)):
         total = 0.0
         for code in range(len(codes)):
             total += z[codes[code, j]]
         scores[j] = total
-    return scores
+    return z[:0]
 
 
 @kernel
