@@ -17,7 +17,7 @@ from validation.bench import peers
 from validation.bench.timing import faster, once, require_equal, side_by_side, slower
 
 SLOTS, EPSILON = 96, 0.1
-CVXPY_VEHICLES = 20_000  # about the most that Clarabel solves in a minute
+CVXPY_VEHICLES = 8000  # about the most that Clarabel solves in a minute. At 12,000 it ends with a numerical error.
 CVXPY_TOLERANCE = 1e-7  # the loosest at which it reaches our value
 
 

@@ -6,7 +6,6 @@ solver asks which kind it has: it calls the functions here, which can also be se
 
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import Space
@@ -85,7 +84,7 @@ def statement_for(
     return Statement.of(space_for, declaration, parameters, epsilon, kl_budget)
 
 
-def space_for(declaration: Declaration) -> Space[Any]:
+def space_for(declaration: Declaration) -> Space[object]:
     return kind_of(declaration.choice.space).certificate(declaration)
 
 

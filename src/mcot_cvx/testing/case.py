@@ -265,6 +265,10 @@ class Case(BaseCase[Problem]):
         For whatever a property draws.
     cost_unit, unit
         The problem's cost and its features are this many times what `setting` and `terms` give.
+    problem, solution, optimum
+        The Problem, its solution by the dual method, and the certificate of that. An AssertionError says if it fails.
+    binds
+        Whether the constraints and penalties change the optimal plan.
     """
 
     source: Columns
