@@ -65,11 +65,11 @@ def walk(*roots: N, is_leaf: Callable[[N], bool] | None = None) -> list[Any]:
     """Every node once, children before their parents. Nothing below a node that `is_leaf` is visited."""
     order: list[N] = []
     seen: set[int] = set()
-    stack: list[Any] = list(reversed(roots))  # a None lies on each node whose children are being visited
+    stack: list[N | None] = list(reversed(roots))  # a None lies on each node whose children are being visited
     while stack:
         node = stack.pop()
         if node is None:
-            order.append(stack.pop())
+            order.append(stack.pop())  # type: ignore[arg-type]
         elif id(node) not in seen:
             seen.add(id(node))
             if not node.children or (is_leaf is not None and is_leaf(node)):

@@ -69,9 +69,8 @@ class TableRecipe(Recipe):
         if chunk.cells_before_cost is not None:
             found = values.on_cells(self.declaration.cost, chunk.cells_before_cost)
             cells = chunk.cells_before_cost.keep(found != np.inf)
-            if not (
-                np.array_equal(cells.starts, chunk.cells.starts) and np.array_equal(cells.columns, chunk.cells.columns)
-            ):
+            is_same = np.array_equal(cells.starts, chunk.cells.starts)
+            if not (is_same and np.array_equal(cells.choice_numbers(), chunk.cells.choice_numbers())):
                 return None
         cost, row_cost, largest = _split_rows(values.batches(self.declaration.cost, cells), cells)
         if largest == np.inf:
