@@ -31,39 +31,65 @@ def shortlist(cost, allowed, seats, epsilon):
     return mc.Problem(x, y, cost=cost, allowed=allowed, constraints=constraints, epsilon=epsilon)
 
 
+def _least(dual, size, tolerance):
+    options = {"ftol": tolerance, "gtol": 0, "maxiter": 10_000}
+    bounds = optimize.Bounds(0, np.inf)
+    return optimize.minimize(dual, np.zeros(size), jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
+
+
 def numpy_shortlist(cost, allowed, seats, epsilon, tolerance):
-    """L-BFGS-B on the dual. The Gibbs kernel is formed once, so that an evaluation is two sparse products."""
-    rows = cost.shape[0]
+    """The dual in the log domain, on the listed pairs, under L-BFGS-B."""
+    firsts = cost.indptr[:-1]
+    counts = np.diff(cost.indptr)
+    columns = cost.indices.astype(np.intp)
+    base = cost.data / -epsilon
+
+    def dual(z):
+        logits = base - z[columns]
+        top = np.maximum.reduceat(logits, firsts)
+        logits -= np.repeat(top, counts)
+        np.exp(logits, out=logits)
+        sums = np.add.reduceat(logits, firsts)
+        logits /= np.repeat(sums, counts)
+        return (top + np.log(sums)).sum() + z @ seats, seats - np.bincount(columns, logits, len(seats))
+
+    return epsilon * (np.log(counts).mean() - _least(dual, len(seats), tolerance) / len(counts))
+
+
+def scaled_shortlist(cost, allowed, seats, epsilon, tolerance):
+    """The same with the Gibbs kernel formed once. That is faster, but underflows at a small epsilon."""
     counts = np.diff(cost.indptr)
     least = np.minimum.reduceat(cost.data, cost.indptr[:-1])
     gibbs = np.exp((np.repeat(least, counts) - cost.data) / epsilon)
     kernel = sparse.csr_array((gibbs, cost.indices, cost.indptr), shape=cost.shape)
     transposed = kernel.T
 
-    def dual(logits):
-        scalings = np.exp(-logits)
+    def dual(z):
+        scalings = np.exp(-z)
         sums = kernel @ scalings
-        return np.log(sums).sum() + logits @ seats, seats - scalings * (transposed @ (1 / sums))
+        return np.log(sums).sum() + z @ seats, seats - scalings * (transposed @ (1 / sums))
 
-    options = {"ftol": tolerance, "gtol": 0, "maxiter": 10_000}
-    bounds = optimize.Bounds(0, np.inf)
-    found = optimize.minimize(dual, np.zeros(len(seats)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return least.mean() + epsilon * (np.log(counts).mean() - found.fun / rows)
+    return least.mean() + epsilon * (np.log(counts).mean() - _least(dual, len(seats), tolerance) / len(counts))
+
+
+def _race(work, data, peer_name, peer, target):
+    def ours():
+        return shortlist(*data).solve(progress=False).value
+
+    if (tolerance := loosest(partial(peer, *data), _TOLERANCES, ours())) is None:
+        raise AssertionError(f"{peer_name} reaches our value at no tolerance")
+    return race(
+        f"20,000 rows with 20 of 2,000 choices, {work}", ours, peer_name, partial(peer, *data, tolerance), target
+    )
 
 
 def short_lists():
-    for work, data, target in (
-        ("10% spare seats", shortlist_data(), 2),
-        ("1% spare seats, uneven demand, epsilon 0.01", shortlist_data(room=1.01, skew=0.3, epsilon=0.01), 2),
-    ):
-
-        def ours(data=data):
-            return shortlist(*data).solve(progress=False).value
-
-        if (tolerance := loosest(partial(numpy_shortlist, *data), _TOLERANCES, ours())) is None:
-            raise AssertionError("L-BFGS-B reaches our value at no tolerance")
-        peer = partial(numpy_shortlist, *data, tolerance)
-        yield race(f"20,000 rows with 20 of 2,000 choices, {work}", ours, "L-BFGS-B on the listed pairs", peer, target)
+    script = "L-BFGS-B on the listed pairs"
+    loose = shortlist_data()
+    yield _race("10% spare seats", loose, script, numpy_shortlist, 2)
+    yield _race("10% spare seats", loose, "L-BFGS-B on a stored kernel", scaled_shortlist, 1)
+    tight = shortlist_data(room=1.01, skew=0.3, epsilon=0.01)
+    yield _race("1% spare seats, uneven demand, epsilon 0.01", tight, script, numpy_shortlist, 1)
 
 
 def many_short_lists():

@@ -171,9 +171,10 @@ def _positions(table: Table, name: Hashable, labels: pd.Index, own: Table) -> Ar
     positions = locate(wanted, labels)
     unknown = np.flatnonzero(positions < 0)
     if len(unknown):
+        line = table.describe(int(np.argmax(codes == unknown[0])))
         raise ModelError(
             f"Column {name!r} of the Pairs holds {listing(wanted[unknown])}, first in "
-            f"{table.describe(int(np.argmax(codes == unknown[0])))}. There is no such label in {where}: {listing(labels)}. "
+            f"{line}. There is no such label in {where}: {listing(labels)}. "
             "Mend or drop those lines, or match another column with on=."
         )
     return positions.astype(np.int64)[codes]
