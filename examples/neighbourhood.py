@@ -130,6 +130,7 @@ def main():
             break
         margin.value = np.maximum(margin.value, 1.02 * needed)
     print(solution)
+    print("Certified:", mc.verify(joint, solution).ok)
 
     broadcasts = {name: json.dumps(part.signal()) for name, part in solution.parts.items()}
     drawn = {name: simulate(name, rows, broadcasts[name], rng) for name, rows in fleets.items()}

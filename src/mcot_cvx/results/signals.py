@@ -14,7 +14,6 @@ import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -285,7 +284,7 @@ def read_signal(given: SignalLike) -> Signal:
             f"This {type(fields).__name__} is not a signal: it has no 'type' that reads {_TYPE!r}. Pass what "
             "Solution.signal() returns, or its JSON."
         )
-    version = fields.get("format")
+    version: Json = fields.get("format")
     if not _is_number(version) or version < 1 or version % 1:
         raise _damaged(f"its 'format' is {version!r:.40}")
     if version > FORMAT:
@@ -312,7 +311,7 @@ def _damaged(fault: str) -> ModelError:
 
 
 def _is_number(value: Json) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < math.inf
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
 
 
 def _read(fields: Mapping[str, Json]) -> Signal:
