@@ -103,6 +103,11 @@ class CostSizes:
             return 1.0
         return min(_SMALL * self.typical, self._cheap_move)
 
+    @property
+    def cheap(self) -> float:
+        """The difference in cost among a row's cheapest moves, near ties too."""
+        return self.small / _SMALL
+
     @cached_property
     def usual(self) -> float:
         """The difference in cost that the multipliers must usually make up.
@@ -110,8 +115,8 @@ class CostSizes:
         Rows prefer their cheapest moves, unless those are far below the typical one: such moves are near ties.
         """
         if is_all_banned(self.typical):
-            return self.small / _SMALL
-        return max(self.small / _SMALL, _SMALL * self.typical)
+            return self.cheap
+        return max(self.cheap, _SMALL * self.typical)
 
     @cached_property
     def least_value(self) -> float:

@@ -30,6 +30,7 @@ EntropicSolver = Callable[[float, Options], tuple[Answer, Array]]
 FEW_CELLS = 2000  # HiGHS takes so few whole in less time than the dual takes to start
 _RADIUS = 30.0  # epsilons: an arc of the core is seldom further than this from the best one
 _FLOW_CORE = 8.0  # times the core that HiGHS is given: a flow takes so many more cells in the same time
+_TIED = 3.0  # epsilons: a difference in cost that leaves a cell a fair share of its row
 _MISPRICING = 5.0  # epsilons: the usual error of the multipliers. A flow widens its box at little cost
 _MOST_DUAL_STEPS = 300  # column generation makes up for whatever the dual leaves undone
 _EPSILON_SHARE = 0.1  # of that at which evenly spread costs would fill the core; they crowd at the least
@@ -52,7 +53,12 @@ def start_from_dual(master: Master, solve: EntropicSolver, unit: float, iteratio
     """A core at an epsilon that leaves HiGHS a modest task. `unit` is the usual difference in cost between cells."""
     program = master.program
     cells = program.summary.cells
-    answer, multipliers, epsilon = _near_optimum(_core_size(cells, len(master) // 2) / cells, solve, unit, iterations)
+    expected_share = _core_size(cells, len(master) // 2) / cells
+    answer, multipliers, epsilon = _near_optimum(expected_share, solve, unit, iterations)
+    # Multipliers no larger than epsilon met the rows among cells that tie at it. Their smaller differences then decide.
+    is_tied = master.has_cost and (np.abs(multipliers) * master.feature_sizes).max() <= _TIED * epsilon
+    if is_tied and _RADIUS * program.costs.cheap < unit and not iterations.limit_reached():
+        answer, multipliers, epsilon = _near_optimum(expected_share, solve, program.costs.cheap, iterations)
     if iterations.options.seconds_left() <= 0 and program.declaration.choice.axes:  # a pass over steps is slow
         return Start({}, multipliers, _RADIUS * epsilon, 0.0, 0.0)
 
