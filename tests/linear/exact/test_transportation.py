@@ -153,6 +153,18 @@ def test_soft_limits(price):
         assert mc.verify(problem, max_conic_cells=0).ok
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("form", ["hard", "soft"])
+def test_a_limit_that_no_plan_reaches_has_the_right_multiplier(form, sign, flows_only):
+    cost = np.random.default_rng(0).random((30, 3)) + sign * np.array([0, 2, 2])
+    x, y, share = tables(*cost.shape)
+    if form == "hard":
+        constraints = {"most": share <= [1.2, 0.6, 0.6], "least": share >= [-0.2, -0.1, -0.1]}
+    else:
+        constraints = {"c": mc.Soft(share == [1.5, -0.2, 0.1][::sign], 5)}
+    assert mc.verify(mc.Problem(x, y, cost=cost, constraints=constraints, epsilon=0), max_conic_cells=0).ok
+
+
 def test_many_rows_start_from_the_dual(flows_only):
     rng = np.random.default_rng(0)
     problem = pinned((rng.random((5000, 1)) - rng.random(12)) ** 2, weights=rng.random(5000))

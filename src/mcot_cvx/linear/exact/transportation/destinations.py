@@ -96,7 +96,8 @@ class Destinations:
             of_feature, lower, upper, -prices[lower_row], prices[upper_row], rounding, lower_row, upper_row, factors
         )
         limited = program.summary.magnitudes[0] @ (of_feature[:-1] < len(names))  # of a plan that uses every cell
-        return found._balanced(limited < 1 - _SUM_ERROR, allowance)
+        balanced = found._balanced(limited < 1 - _SUM_ERROR, allowance)
+        return None if balanced is None else balanced._within_reach()
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -110,6 +111,14 @@ class Destinations:
             return replace(self, lower=self.lower / max(least, 1))
         upper = np.append(self.upper[:-1] / most, 0.0)
         return replace(self, lower=np.zeros(len(self)), upper=upper, floor=np.zeros(len(self)), is_full=True)
+
+    def _within_reach(self) -> Self:
+        """A limit outside [0, 1] is slack under every plan or, if it is soft, paid for under every plan."""
+        price = np.where(self.upper > 1, 0.0, self.price)
+        floor = np.where(self.lower < 0, 0.0, self.floor)
+        price = np.where((self.lower > 1) & (floor > -np.inf), floor, price)
+        floor = np.where((self.upper < 0) & (price < np.inf), price, floor)
+        return replace(self, floor=floor, price=price)
 
     def row_multipliers(self, multipliers: Array) -> Array:
         """Those of the constraint rows, in the user's units."""
@@ -125,10 +134,11 @@ class Destinations:
 
     def slackness(self, masses: Array, multipliers: Array) -> float:
         """The destinations' share of the duality gap, where these masses arrive."""
-        over = masses - np.minimum(self.upper, 1)
-        under = np.maximum(self.lower, 0) - masses
+        over = masses - self.upper
+        under = self.lower - masses
         gap = 0.0
         for excess, own, price in ((over, multipliers, self.price), (under, -multipliers, -self.floor)):
             paid = np.where((excess > 0) & (price < np.inf), price, 0.0)
-            gap += float(np.abs(np.maximum(own, 0) - paid) @ np.abs(excess))
+            unpaid = np.abs(np.maximum(own, 0) - paid)
+            gap += float(unpaid[unpaid > 0] @ np.abs(excess[unpaid > 0]))
         return gap
