@@ -224,6 +224,19 @@ def test_many_parts_are_blocks_of_the_hessian():
     assert set(split(arrivals(240), 30, charging(60)).stats.details["steps"]) == {"block Newton"}
 
 
+def test_blocks_of_unlike_sizes():
+    """Narrow parts are padded, and a wide one stays outside the blocks."""
+    spans = [mc.Index("t", range(steps)) for steps in [300, *[4, 6] * 4]]
+    fleets = {str(number): heaters(t) if number % 3 else batteries(t) for number, t in enumerate(spans)}
+    own = {name: {"constraints": {"most": mc.E(fleet.power) <= 1.2}} for name, fleet in fleets.items()}
+    problem = joint(fleets, {"early": sum(fleet.load.sel(t=[1, 2]) for fleet in fleets.values()) <= 25}, own=own)
+    solution = problem.solve()
+    assert set(solution.stats.details["steps"]) == {"block Newton"}
+    assert solution.stats.features == 300 + 8 * 6
+    assert solution.stats.iterations < 15
+    assert mc.verify(problem, solution).ok
+
+
 def test_groups_of_several_parts_share_their_blocks():
     frame = arrivals(300, sites=40)
     assert set(split(frame, 3, charging(2, "site")).stats.details["steps"]) == {"block Newton"}

@@ -1,7 +1,7 @@
 """Which joint features form the blocks of the Hessian. See `Features.members`.
 
 Rows of different parts are independent, and so are those of different `by=` groups. So a block may be a whole part,
-or one group from each part that has groups. Any such choice is right; the one taken makes the largest matrix least.
+or one group from each part that has groups. Any such choice is right; the one taken has the fewest entries.
 Blocks have one width, so features that are zero everywhere fill the gaps.
 """
 
@@ -13,7 +13,9 @@ import numpy as np
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 
-_FEW_FEATURES = 512  # a dense covariance of so few costs next to nothing, and a part may then offer a cheap one
+# A dense covariance of few features costs next to nothing, and a part may then offer a cheap one that is nearly right.
+_FEW_FEATURES = 256
+_FEW_PARTS = 5  # each pays for the whole matrix, so this many can afford twice as many features
 _NO_MEMBERS = np.zeros((0, 0), dtype=int)
 
 
@@ -32,23 +34,31 @@ class Layout(NamedTuple):
     slots: list[Slot]
 
     @property
-    def order(self) -> int:
-        """Of the largest matrix that block elimination forms, but for the constraints that join blocks."""
-        return self.members.shape[1] + self.size - self.members.size
+    def entries(self) -> int:
+        return _entries(*self.members.shape, self.size - self.members.size)
+
+
+def _entries(count: int, width: int, shared: int) -> int:
+    """Of a covariance with so many blocks, and so many features in none."""
+    return count * width * (width + shared) + shared**2
 
 
 def layout_of(programs: Sequence[Program], rows: Sequence[Array]) -> Layout:
     """`rows` has, for each part, the joint row of each of its constraint rows."""
     sizes = [program.matrix.shape[1] for program in programs]
     plain = _laid_out(sizes, [(_NO_MEMBERS, np.zeros(0, dtype=int), 0)] * len(sizes))
-    if sum(sizes) <= _FEW_FEATURES:
+    if sum(sizes) <= _FEW_FEATURES * (2 if len(sizes) <= _FEW_PARTS else 1):
         return plain
-    return min(plain, _by_part(sizes), _by_group(programs, rows), key=lambda layout: layout.order)
+    return min(plain, _by_part(sizes), _by_group(programs, rows), key=lambda layout: layout.entries)
 
 
 def _by_part(sizes: Sequence[int]) -> Layout:
     """A block for each part, but for the largest few, which would make every block as wide."""
-    width = min(sizes, key=lambda width: width + sum(size for size in sizes if size > width))
+
+    def entries(width: int) -> int:
+        return _entries(sum(0 < size <= width for size in sizes), width, sum(size for size in sizes if size > width))
+
+    width = min(sorted(set(sizes)), key=entries)
     taken = []
     count = 0
     for size in sizes:
