@@ -119,6 +119,11 @@ def test_merged_rows_and_choices_give_all_that_the_declared_ones_do():
     assert abs(ours.policy(SURVEY[:50]) - theirs.kernel()[:50]).max() < 1e-6
     assert len(ours.to_frame()) == ours.stats.cells
     assert pickle.loads(pickle.dumps(ours)).evaluate(moment).equals(ours.evaluate(moment))
+    sampled = merged.solve("sampled", parameters={"rate": 2.0}, tol=0.1)
+    assert sampled.value == pytest.approx(ours.value, rel=0.1)
+    first = int(np.argmax(SURVEY.band == 3))
+    with pytest.raises(mc.ModelError, match=f"no allowed choice for row {first} "):
+        merged.replace(allowed=y.level * (x.band != 3) > 0).solve()
     budget = merged.replace(kl_budget=ours.kl).solve(parameters={"rate": 2.0})
     assert budget.value == pytest.approx(ours.transport_cost, rel=1e-6)
 

@@ -7,7 +7,7 @@ merged problem give the plan of the declared one.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -54,7 +54,7 @@ class Merged(NamedTuple):
         """Where each of the declared table's is in the merged one."""
         places = np.arange(len(self.table))
         for codes, occurring in reversed(self.steps):
-            by_code = np.zeros(occurring[-1] + 1, np.intp)
+            by_code = np.zeros(occurring.max() + 1, np.intp)
             by_code[occurring] = places
             places = by_code.take(codes)
         return places
@@ -74,35 +74,12 @@ class Mergeable(Program):
     merged: Program | None
 
 
+@dataclass(frozen=True, eq=False)
 class MergedProgram(Mergeable):
     """A program whose figures are those of the merged problem. Its own cells are lowered only if they are asked for."""
 
     merged: Program
     rows: Merged
-    population: "_Deferred"
-
-    def __init__(
-        self,
-        merged: Program,
-        declaration: Declaration,
-        rows: Merged,
-        cells: int,
-        recipe_for: Callable[[Declaration], Recipe],
-    ) -> None:
-        population = _Deferred(declaration, recipe_for)
-        own = {field.name: getattr(merged, field.name) for field in fields(merged) if field.name != "recipe"}
-        own.update(
-            rows=rows, merged=merged, population=population, summary=replace(merged.summary, cells=cells), shared={}
-        )
-        vars(self).update(own)
-
-    @property
-    def declaration(self) -> Declaration:
-        return self.population.declaration
-
-    @property
-    def recipe(self) -> Recipe:  # type: ignore[override]
-        return self.population.recipe
 
     @cached_property
     def costs(self) -> CostSizes:
@@ -110,20 +87,15 @@ class MergedProgram(Mergeable):
 
 
 class _Deferred(Population):
-    """The declared rows, whose recipe and chunks are made on first use."""
+    """The declared rows, whose chunks are made on first use."""
 
-    def __init__(self, declaration: Declaration, recipe_for: Callable[[Declaration], Recipe]) -> None:
-        self.declaration = declaration
-        self._recipe_for = recipe_for
-
-    @cached_property
-    def recipe(self) -> Recipe:
-        return self._recipe_for(self.declaration)
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
 
     @cached_property
     def _chunks(self) -> LocalPopulation:
-        source = self.declaration.source
-        return LocalPopulation(self.recipe, source, source.total_weight)
+        source = self._recipe.declaration.source
+        return LocalPopulation(self._recipe, source, source.total_weight)
 
     def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
         return self._chunks.map(function, *arguments)
@@ -175,7 +147,11 @@ def merged_program(
         magnitudes = merged.population.sum(_declared_magnitudes, choices.members)
         merged = replace(merged, summary=replace(merged.summary, magnitudes=magnitudes))
     cells = merged.population.sum(_declared_cells, rows.members, choices.members)
-    return MergedProgram(merged, declaration, rows, int(cells), recipe_for)
+    recipe = recipe_for(declaration)
+    summary = replace(merged.summary, cells=int(cells))
+    return MergedProgram(
+        recipe, _Deferred(recipe), summary, merged.matrix, merged.constants, merged.constant_sizes, merged, rows
+    )
 
 
 def _declared_magnitudes(chunk: _TableChunk, choices: Array) -> Array:
@@ -230,9 +206,11 @@ def _merged(table: Table, columns: Sequence[ColumnLeaf], readings: Sequence[Expr
         occurring = np.flatnonzero(sizes)
         if len(occurring) > _MOST_KINDS * len(table):
             continue
+        firsts = row_of_each(codes, count, len(occurring))
+        occurring = occurring[np.argsort(firsts[occurring])]  # so that an error names the first row at fault
         members = (sizes if members is None else np.bincount(codes, members, count))[occurring]
         weights = np.bincount(codes, table.weights, count)[occurring]
-        table = table.take(row_of_each(codes, count, len(occurring))[occurring]).renumbered(weights)
+        table = table.take(firsts[occurring]).renumbered(weights)
         steps.append((codes, occurring))
     return Merged(table, np.broadcast_to(1.0, len(table)) if members is None else members, steps)
 

@@ -63,12 +63,14 @@ class StoredColumns(Mapping[Hashable, RawColumn]):
 
 
 def row_of_each(codes: Array, count: int, expected: int | None = None) -> Array:
-    """A row that has each code, or -1. The search ends once so many codes are found, by default all."""
+    """The first row that has each code, or -1. The search ends once so many codes are found, by default all."""
     rows = np.full(count, -1)
     start = 0
     while start < len(codes) and np.count_nonzero(rows >= 0) < (count if expected is None else expected):
         stop = min(4 * max(start, count, _FIRST_LOOK // 4), len(codes))
-        rows[codes[start:stop]] = np.arange(start, stop)
+        found = np.full(count, -1)
+        found[codes[start:stop][::-1]] = np.arange(stop - 1, start - 1, -1)
+        rows = np.where(rows < 0, found, rows)
         start = stop
     return rows
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from copy import copy
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -42,10 +43,16 @@ class TableRecipe(Recipe):
         self.features = features
         self.support = Support(declaration.allowed, declaration.choice, declaration.reference)
         self._shared = ChoiceCache()
-        weights = declaration.choice.weights
-        self._choice_weight = weights / weights.max()
-        is_unequal = (weights > 0) & (self._choice_weight < 1)
-        self._choice_log_weight = np.log(self._choice_weight, out=np.zeros(len(weights)), where=is_unequal)
+
+    @cached_property
+    def _choice_weight(self) -> Array:
+        weights = self.declaration.choice.weights
+        return weights / weights.max()
+
+    @cached_property
+    def _choice_log_weight(self) -> Array:
+        is_unequal = (self.declaration.choice.weights > 0) & (self._choice_weight < 1)
+        return np.log(self._choice_weight, out=np.zeros(len(is_unequal)), where=is_unequal)
 
     @classmethod
     def of(cls, declaration: Declaration) -> Self:
