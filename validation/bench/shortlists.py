@@ -12,7 +12,7 @@ _TOLERANCES = np.logspace(-4, -14, 21)
 
 
 def shortlist_data(rows=20_000, choices=2000, listed=20, room=1.1, skew=0.0, epsilon=0.05, seed=0):
-    """A sparse cost, its pattern, the seats of each choice and epsilon. With `skew`, some choices cost less to everyone."""
+    """A sparse cost, its pattern, the seats and epsilon. With `skew`, some choices cost less to everyone."""
     rng = np.random.default_rng(seed)
     # A row's choices are distinct: one from each of `listed` equal bands.
     band = choices // listed
