@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from operator import methodcaller
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,7 @@ from mcot_cvx.lowering.chunk import Recipe, Summary
 from mcot_cvx.lowering.cost_scales import CostSizes
 from mcot_cvx.lowering.csr import times, with_entries
 from mcot_cvx.lowering.population import LocalPopulation, Population, RemotePopulation
-from mcot_cvx.lowering.sharing import Sharing, cost_free
+from mcot_cvx.lowering.sharing import Shared, Sharing, cost_free
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Requirement
 from mcot_cvx.model.labels import member_text, size_of
@@ -154,7 +154,7 @@ class Program(Sharing):
             terms = [fixed[each.name] if each.name in fixed else _constant_terms(each, parameters) for each in entries]
             limits = Limits(self, *self._sides(terms))
         key = limits.bounds.tobytes() + limits.rounding.tobytes()
-        last_key, shared = self.shared.get("_last_limits", (None, None))
+        last_key, shared = cast("tuple[bytes | None, Shared]", self.shared.get("_last_limits", (None, {})))
         if key == last_key:
             return limits.sharing(shared)
         self.shared["_last_limits"] = (key, limits.shared)
@@ -232,7 +232,7 @@ class Limits(Sharing):
         name = f"_{make.__module__}.{make.__qualname__}"
         if name not in self.shared:
             self.shared[name] = make(self)
-        return self.shared[name]
+        return cast("T", self.shared[name])
 
     def is_hopeless(self) -> bool:
         """Whether a hard constraint that no plan can change is broken."""

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Self, TypeAlias, TypeVar
 
 T = TypeVar("T")
-Shared: TypeAlias = dict[str, Any]  # values by the name of their property
+Shared: TypeAlias = dict[str, object]  # values by the name of their property
 
 
 @dataclass(frozen=True, eq=False)
