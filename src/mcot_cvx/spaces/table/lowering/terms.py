@@ -26,6 +26,7 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr, Index, as_expression
 from mcot_cvx.model.labels import join_indexes, size_of
 from mcot_cvx.model.moments import Mean
+from mcot_cvx.model.operations import ufunc_node
 from mcot_cvx.spaces.table.lowering.values import is_mixed
 
 # An expression that multiplies out to more than this is left whole: the operators would cost more than they save.
@@ -233,6 +234,7 @@ def _classify(factors: list[Expr], is_cellwise: bool = False) -> FeatureTerm:
     """Sort the factors of one product into the parts of a term."""
     constants = [factor for factor in factors if _is_finite_constant(factor)]
     factors = [factor for factor in factors if not any(factor is constant for constant in constants)]
+    factors = _with_comparisons_as_window(factors)
     reads_source = is_cellwise or any(factor.source is not None for factor in factors)
     uses = [index.name for factor in factors for index in factor.indexes]
     selectors = []
@@ -257,6 +259,47 @@ def _classify(factors: list[Expr], is_cellwise: bool = False) -> FeatureTerm:
     if selectors:
         return term(None, others, "one-hot")
     return term(None, others, "general" if any(map(is_mixed, others)) else "product")
+
+
+class _Edge(NamedTuple):
+    """The factor `value <= along` if it is a start, and otherwise `along < value`."""
+
+    along: Expr
+    value: Expr
+    is_start: bool
+
+
+def _with_comparisons_as_window(factors: list[Expr]) -> list[Expr]:
+    """Bounds on one index, such as `(y.start <= t) & (t < y.start + x.need)`, are a window that allows no rounding."""
+    edges = [_as_edge(factor) for factor in factors]
+    found = [edge for edge in edges if edge is not None]
+    if not any(is_mixed(edge.value) for edge in found) or len({edge.along.key for edge in found}) > 1:
+        return factors
+    along = found[0].along
+    grid = evaluate(along)
+    if not np.isfinite(grid).all():
+        return factors
+    starts = [edge.value for edge in found if edge.is_start] or [as_expression(float(grid.min()))]
+    stops = [edge.value for edge in found if not edge.is_start] or [as_expression(np.nextafter(grid.max(), np.inf))]
+    start = reduce(partial(nodes.elementwise, np.maximum), starts)
+    stop = reduce(partial(nodes.elementwise, np.minimum), stops)
+    others = [factor for factor, edge in zip(factors, edges, strict=True) if edge is None]
+    return [*others, nodes.Window(along, start, stop, 0.0)]
+
+
+def _as_edge(factor: Expr) -> _Edge | None:
+    if not (isinstance(factor, nodes.Ufunc) and factor.function in ORDERS and len(factor.indexes) == 1):
+        return None
+    if any(child.is_label or child.value_type.is_long or not child.is_finite for child in factor.children):
+        return None
+    is_below, is_strict = ORDERS[factor.function]
+    smaller, larger = factor.children if is_below else factor.children[::-1]
+    for along, value, is_start in ((larger, smaller, True), (smaller, larger, False)):
+        if along.source is None and along.choice is None and not value.indexes:
+            if is_strict == is_start:  # between floats, `a < b` is `nextafter(a) <= b`
+                value = ufunc_node(np.nextafter, [value, as_expression(np.inf)])
+            return _Edge(along, value, is_start)
+    return None
 
 
 def _is_finite_constant(factor: Expr) -> bool:
