@@ -6,7 +6,8 @@ With `e = matrix @ means - bounds`, the rows' excesses under a plan:
     least_overrun   minimise  prices · max(e, 0)
     nearest_plan    minimise  kl            subject to  e <= 0
 
-The first two are linear programmes, which column generation solves. The last is the dual's own problem at epsilon 1.
+The first two are linear programmes. Over many steps the dual tries them first, at a vanishing epsilon (see `central`);
+otherwise column generation solves them. The last is the dual's own problem at epsilon 1.
 """
 
 from contextlib import suppress
@@ -22,11 +23,14 @@ from mcot_cvx.errors import NotConvergedError
 from mcot_cvx.linear.exact.generation import Iterations, Start, generate
 from mcot_cvx.linear.exact.master import CONIC_ACCURACY, LINEAR_ACCURACY, Master, Slacks, convex_terms
 from mcot_cvx.linear.exact.start import has_few_cells, start_from_dual, start_on_all_cells
+from mcot_cvx.linear.feasibility.central import central_optimum
 from mcot_cvx.linear.feasibility.costless import costless, penalised
 from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.answer import Answer, Infeasible
+from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
+from mcot_cvx.spaces.kinds import network_of
 
 _TIE_BREAK = 1e-3  # far above the solvers' accuracy, and too little to change which loosening is the least
 _LARGEST_ERROR = 1e-6  # at which an answer that rounding has stopped short is still used
@@ -34,7 +38,12 @@ _PATIENCE = 5  # widenings of the box, after which rows that must hold are misse
 
 _HARD_PRICE = 30.0  # times the usual price: what stands in for infinity while the dual only looks for a start
 _TIGHTER = 0.03  # times the exact method's tolerance for the dual: without a cost, a loose start misleads the core
+_ROUGH = 2e-2  # the epsilon, beside the usual cost, and the tolerance of a solve that only ranks the rows
+_ROUGH_STEPS = 50
 _MOST_CUTS = 12  # one slack needs two or three
+
+_SECOND_AIM = 1e-7  # the weight of an overrun beside a slack. The dual's gap, about 1e-13, still resolves it
+_GIVE = 2e-9  # of a row's size: the most of that slack that may be used, which is less than an amount's margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +82,32 @@ def least_slack(rows: OneSidedRows, group: Array, reach: Array, lowest: float = 
 
     A row of group -1 must hold, and must be able to. A tie goes to the last group.
     """
-    shared = np.flatnonzero(group >= 0)
-    count = group.max(initial=-1) + 1
-    columns = sparse.csr_array(((reach / rows.scale)[shared], (shared, group[shared])), shape=(len(rows), count))
-    return _solve(rows, Slacks(columns, tie_breaking(count), lowest), np.full(len(rows), np.inf))
+    master = _master(rows, _slacks(rows, group, reach, lowest), np.full(len(rows), np.inf))
+    if _suits_dual(rows, master):
+        prices, scores = _soft_prices(master)
+        unit = float(np.median(scores))
+        options = replace(rows.options, tol=_ROUGH, max_iter=_ROUGH_STEPS)
+        _, guess = _solve_by_benders(rows, master, prices, unit, _ROUGH * unit, options)
+        optimum = _by_dual(rows, master, guess)
+        if optimum is not None:
+            return optimum
+    return _by_generation(rows, master)
 
 
-def least_overrun(rows: OneSidedRows, prices: Array) -> Optimum:
-    """Minimise the sum of each row's excess times its price. A row with an infinite price must be able to hold."""
-    return _solve(rows, Slacks.none(len(rows)), prices * rows.scale)
+def least_overrun(rows: OneSidedRows, prices: Array, reach: Array, proof: Array) -> Optimum:
+    """Minimise the sum of each row's excess times its price. A row with an infinite price must be able to hold.
+
+    Those with a positive `reach` have just been loosened by the least that they need, as the multipliers `proof` show.
+    That leaves the dual no interior. So it gives them a slack, which costs so much more that next to none is used.
+    """
+    master = _master(rows, Slacks.none(len(rows)), prices * rows.scale)
+    if _suits_dual(rows, master) and rows.limits.program.population.sum(_random_arrivals):
+        slacks = _slacks(rows, (reach > 0) - 1, reach, -np.inf)
+        elastic = replace(master, slacks=slacks, price=_SECOND_AIM * master.price)
+        optimum = _by_dual(rows, elastic, proof * rows.scale)
+        if optimum is not None and (optimum.excess <= _GIVE * optimum.sizes)[master.is_hard].all():
+            return optimum
+    return _by_generation(rows, master)
 
 
 def nearest_plan(rows: OneSidedRows, start: Array | None = None) -> Optimum:
@@ -115,12 +141,19 @@ def _stopped(reason: str | None) -> NotConvergedError:
     return NotConvergedError(f"The analysis of whether the constraints can be met stopped because {reason}.")
 
 
-def _solve(rows: OneSidedRows, slacks: Slacks, prices: Array) -> Optimum:
+def _slacks(rows: OneSidedRows, group: Array, reach: Array, lowest: float) -> Slacks:
+    shared = np.flatnonzero(group >= 0)
+    count = group.max(initial=-1) + 1
+    columns = sparse.csr_array(((reach / rows.scale)[shared], (shared, group[shared])), shape=(len(rows), count))
+    return Slacks(columns, tie_breaking(count), lowest)
+
+
+def _master(rows: OneSidedRows, slacks: Slacks, prices: Array) -> Master:
     """`slacks` and `prices` are for the scaled rows."""
     scaled = rows.scaled
     sets, to_rows = costless(replace(rows, bounds=np.zeros(len(rows))))
     tie = sparse.diags_array(1 / rows.scale) @ to_rows @ sparse.diags_array(sets.scale)
-    master = Master(
+    return Master(
         program=rows.limits.program,
         matrix=rows.flipped(scaled.matrix),
         bounds=rows.bounds / rows.scale,
@@ -133,6 +166,32 @@ def _solve(rows: OneSidedRows, slacks: Slacks, prices: Array) -> Optimum:
         tie=sparse.csr_array(tie[:, ~sets.program.is_linear]),
         has_cost=False,
     )
+
+
+def _suits_dual(rows: OneSidedRows, master: Master) -> bool:
+    """Whether the problem is linear and runs over many steps, so that its vertices are expensive."""
+    program = master.program
+    if master.convex is not None or rows.is_constant.all():
+        return False
+    return bool(program.declaration.choice.axes) and not has_few_cells(program.summary.cells)
+
+
+def _random_arrivals(chunk: Chunk) -> int:
+    """Chance spreads each column of the restricted master over all later steps, which makes it dense."""
+    return int(np.count_nonzero(network_of(chunk).kept_arrivals.data < 1))
+
+
+def _by_dual(rows: OneSidedRows, master: Master, guess: Array) -> Optimum | None:
+    """`guess` holds rough multipliers of the scaled rows."""
+    _, scores = _soft_prices(replace(master, price=np.full(len(rows), np.inf)))
+    found = central_optimum(rows, master, guess, float(np.median(scores)))
+    if found is None:
+        return None
+    sizes = master.sizes(np.abs(found.means)) * rows.scale
+    return Optimum(rows, found.means, rows.matrix @ found.means - rows.bounds, sizes, found.multipliers / rows.scale)
+
+
+def _by_generation(rows: OneSidedRows, master: Master) -> Optimum:
     iterations = Iterations(rows.options)
     found = generate(master, _start(rows, master, iterations), iterations, _PATIENCE)
     if found.failure and (iterations.limit_reached() or found.error > _LARGEST_ERROR):
@@ -141,17 +200,23 @@ def _solve(rows: OneSidedRows, slacks: Slacks, prices: Array) -> Optimum:
     return Optimum(rows, found.means, excess, found.sizes * rows.scale, found.position.multipliers / rows.scale)
 
 
-def _start(rows: OneSidedRows, master: Master, iterations: Iterations) -> Start:
-    """All cells if they are few. Otherwise every row is made soft, at a price that is enough to stand for its slack."""
+def _soft_prices(master: Master) -> tuple[Array, Array]:
+    """Per row, a price that is enough to stand for its slack; and what the finite ones add to a cell's cost."""
     slacks = master.slacks
     entries = slacks.columns.tocoo()
     prices = master.price.copy()
     prices[entries.row] = slacks.costs[entries.col] / entries.data
-    scores = (prices * master.feature_sizes)[prices < np.inf]  # what each price adds to a cell's cost
+    scores = (prices * master.feature_sizes)[prices < np.inf]
+    return np.where(prices < np.inf, prices, _HARD_PRICE * np.median(scores) / master.feature_sizes), scores
+
+
+def _start(rows: OneSidedRows, master: Master, iterations: Iterations) -> Start:
+    """All cells if they are few. Otherwise every row is made soft."""
+    slacks = master.slacks
+    prices, scores = _soft_prices(master)
     if has_few_cells(master.program.summary.cells) or rows.is_constant.all():
         return start_on_all_cells(master, float(scores.max()))
     unit = float(np.median(scores))
-    prices = np.where(prices < np.inf, prices, _HARD_PRICE * unit / master.feature_sizes)
     solve = _solve_by_benders if master.convex is None else _solve_with_penalty
     start = start_from_dual(master, partial(solve, rows, master, prices, unit), unit, iterations)
     # Soft rows charge a multiple of the optimal multipliers, at which a slack in use pays exactly its cost.

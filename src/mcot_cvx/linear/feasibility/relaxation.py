@@ -132,8 +132,11 @@ def _least_total(rows: OneSidedRows, most: Array, uniform: Optimum) -> Array:
     loosened = np.flatnonzero(is_free)
     both = rows.take(np.concatenate([np.arange(len(rows)), loosened]))
     prices = np.concatenate([np.full(len(rows), np.inf), tie_breaking(len(loosened)) / rows.units[loosened]])
+    padding = (0, len(loosened))
+    both = both.loosened(np.pad(most, padding))
+    reach = np.pad(is_loosened * rows.units, padding)
     try:
-        optimum = least_overrun(both.loosened(np.concatenate([most, np.zeros(len(loosened))])), prices)
+        optimum = least_overrun(both, prices, reach, np.pad(uniform.multipliers, padding))
     except NotConvergedError:
         if rows.options.seconds_left() <= 0:
             raise
