@@ -133,11 +133,11 @@ def hits_of(feature: Expr, cells: CellList) -> Hits | None:
         hits = hits_of(children[0], cells)
         return None if hits is None else hits._replace(values=-hits.values)
     if function in (np.multiply, np.logical_and):
-        return _scaled(*children, cells, function) or _scaled(*reversed(children), cells, function)
+        return _scaled(children[0], children[1], cells, function) or _scaled(children[1], children[0], cells, function)
     if function is np.divide:
-        return _scaled(*children, cells, function)
+        return _scaled(children[0], children[1], cells, function)
     if isinstance(feature, Where) and _is_zero(children[2]):
-        return _scaled(*children[:2], cells, lambda condition, value: (condition != 0) * value)
+        return _scaled(children[0], children[1], cells, lambda condition, value: (condition != 0) * value)
     return None
 
 
@@ -185,7 +185,8 @@ def _summed(first: Hits, second: Hits, members: int) -> Hits:
     both = Hits(*map(np.concatenate, zip(first, second, strict=True)))
     pairs, places = np.unique(both.cells * members + both.members, return_inverse=True)
     values = np.bincount(places, both.values)
-    return Hits(*np.divmod(pairs[values != 0], members), values[values != 0])
+    kept = np.flatnonzero(values)
+    return Hits(pairs[kept] // members, pairs[kept] % members, values[kept])
 
 
 def _is_like(first: Expr, second: Expr) -> bool:
