@@ -35,7 +35,8 @@ class Layout(NamedTuple):
 
     @property
     def entries(self) -> int:
-        return _entries(*self.members.shape, self.size - self.members.size)
+        count, width = self.members.shape
+        return _entries(count, width, self.size - self.members.size)
 
 
 def _entries(count: int, width: int, shared: int) -> int:
