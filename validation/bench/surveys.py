@@ -84,7 +84,7 @@ def raking():
     texts = pd.DataFrame({name: labels[survey[name]] for name in survey})
     by_label = {name: pd.Series(wanted, labels[: len(wanted)]) for name, wanted in shares.items()}
     yield _race("The same with text for answers", raked, (texts, by_label), _FITTING, fitting, 1)
-    work = "The same with 484 levels, so that no two respondents are alike"
+    work = "The same with 484 levels, so that few respondents are alike"
     yield _race(work, raked, survey_data(_MANY_LEVELS), _FITTING, fitting, 1)
 
 
