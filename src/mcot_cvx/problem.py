@@ -11,9 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from mcot_cvx.config import refusing_memory_errors
-from mcot_cvx.conic.transport import require_room
 from mcot_cvx.errors import ModelError
-from mcot_cvx.linear.feasibility.tightest import tightest_bound
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.constraints import Convex, Penalty, Soft
@@ -159,7 +157,7 @@ class BaseProblem(Frozen, ABC):
         sampling = {"seed": seed, "batch_size": batch_size}
         chosen = choose_method(method, declaration, self.epsilon, self.kl_budget, solver, **sampling)
         if chosen.name == "conic":
-            require_room(declaration.with_values(values))
+            _require_room_for_cones(declaration.with_values(values))
         options = Options(chosen.default_tol if tol is None else tol, max_iter, time_limit, None, seed, batch_size)
         has_rows = declaration.source.has_rows and declaration.choice.has_rows
         is_quick = (
@@ -270,7 +268,7 @@ class BaseProblem(Frozen, ABC):
 
         self._declaration.require_rows("to_cvxpy()")
         values = self._declaration.parameter_values(parameters)
-        require_room(self._declaration.with_values(values))
+        _require_room_for_cones(self._declaration.with_values(values))
         limits = program_of(self, values=values).limits(values)
         from mcot_cvx.conic.primal import to_cvxpy  # loads CVXPY
 
@@ -290,6 +288,8 @@ class BaseProblem(Frozen, ABC):
         parameters
             As for `solve`.
         """
+        from mcot_cvx.linear.feasibility.tightest import tightest_bound  # loads HiGHS
+
         values = self._declaration.parameter_values(parameters)
         limits = program_of(self, "tightest_bound()", values).limits(values)
         return tightest_bound(limits, name, self._written(), values, self.kl_budget)
@@ -459,6 +459,12 @@ class Problem(BaseProblem):
 def written(problem: BaseProblem) -> dict[str, object]:
     """Each requirement of its declaration as it was written, by name."""
     return problem._written()
+
+
+def _require_room_for_cones(declaration: Declaration) -> None:
+    from mcot_cvx.conic.transport import require_room  # loads SciPy's special functions
+
+    require_room(declaration)
 
 
 def declaration_of(problem: BaseProblem) -> Declaration:

@@ -6,11 +6,15 @@ block whose order grows with `k`. Which of these holds is learnt by trying: the 
 degrees, strongest first, for as long as the fill stays small.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from mcot_cvx.model.data import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 _SMALL_ORDER = 2000  # of a dense block that SuperLU factorises in about a second
 _FIRST_CYCLES = 2000  # too few to leave a larger block
@@ -71,8 +75,10 @@ def bordered(second: sparse.csr_array, means: sparse.csr_array) -> sparse.csc_ar
     return sparse.block_array([[second, means.T], [means, sparse.eye_array(means.shape[0])]], format="csc")
 
 
-def symmetric_factor(matrix: sparse.csc_array) -> SuperLU | None:
+def symmetric_factor(matrix: sparse.csc_array) -> "SuperLU | None":
     """None if rounding has made it singular."""
+    from scipy.sparse.linalg import splu  # slow to load, and few solves need it
+
     try:
         return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:

@@ -4,9 +4,7 @@ from dataclasses import dataclass, replace
 
 from mcot_cvx.dual.budget import solve_budget
 from mcot_cvx.dual.solve import solve_dual, solve_gradient
-from mcot_cvx.errors import InfeasibleError, ModelError
-from mcot_cvx.linear.exact.solve import solve_exact
-from mcot_cvx.linear.feasibility.explain import explain
+from mcot_cvx.errors import InfeasibleError, McotError, ModelError
 from mcot_cvx.lowering.answer import Answer, Infeasible
 from mcot_cvx.lowering.merging import merged_limits
 from mcot_cvx.lowering.program import Limits
@@ -43,17 +41,22 @@ class Method:
                 raise Infeasible
             answer = self.run(limits, call.options, start, state)
         except Infeasible as proof:
-            raise explain(merged_limits(limits), self.kl_budget, call.options, proof) from None
+            raise self._explain(limits, call.options, proof) from None
         solvers = (self.run, self._run_linear)
         program, answer = with_small_costs(limits, call.parameters, self.epsilon, call.options, answer, solvers)
         # A method can run out of iterations on an infeasible problem without noticing what it is.
         is_unlimited = call.options.max_iter is None and call.options.time_limit is None
         is_suspect = is_unlimited and not answer.violation <= call.options.tol
         if is_suspect:
-            error = explain(merged_limits(limits), self.kl_budget)
+            error = self._explain(limits)
             if isinstance(error, InfeasibleError):
                 raise error
         return solution_of(call, plan_of(program, answer)), answer
+
+    def _explain(self, limits: Limits, options: Options | None = None, proof: Infeasible | None = None) -> McotError:
+        from mcot_cvx.linear.feasibility.explain import explain  # loads HiGHS
+
+        return explain(merged_limits(limits), self.kl_budget, options, proof)
 
     def _run_linear(self, limits: Limits, options: Options) -> Answer:
         return replace(self, epsilon=0.0, kl_budget=None).run(limits, options)
@@ -64,6 +67,8 @@ class Method:
 
             return solve_conic(limits, options, epsilon=self.epsilon, kl_budget=self.kl_budget, solver=self.solver)
         if self.epsilon == 0:
+            from mcot_cvx.linear.exact.solve import solve_exact  # loads HiGHS
+
             return solve_exact(limits, options, start)
         limits = merged_limits(limits)  # the other methods give multipliers, which serve the declared rows too
         if self.epsilon is None:
