@@ -134,10 +134,11 @@ def test_the_parts_of_a_joint_share_the_limits(flows_only):
     assert found.cost == pytest.approx(cost[linear_sum_assignment(cost)].mean())
 
 
-def test_sparse_shortlists(flows_only):
+@pytest.mark.parametrize("rows", [300, 2100])
+def test_sparse_shortlists(rows, flows_only):
     rng = np.random.default_rng(0)
-    cost = rng.random((300, 320))
-    is_listed = (rng.random(cost.shape) < 0.02) | np.eye(*cost.shape, dtype=bool)
+    cost = rng.random((rows, rows + 20))
+    is_listed = (rng.random(cost.shape) < 20 / rows) | np.eye(*cost.shape, dtype=bool)
     found = seats(cost, 1, allowed=sparse.csr_array(is_listed)).assign()
     assert found.is_optimal
     assert found.choice.tolist() == linear_sum_assignment(np.where(is_listed, cost, np.inf))[1].tolist()
