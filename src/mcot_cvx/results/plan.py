@@ -148,11 +148,14 @@ def _with_best_responses(plan: type[Plan], kernel: Callable[[Chunk], Array], til
 
 
 def joined_frame(own: Columns, ours: Columns, theirs: Columns) -> pd.DataFrame:
-    """Our own columns, then the source's and the choice's, with a prefix where a name would clash."""
+    """Our own columns, then the source's and the choice's, with a prefix where a name would clash.
+
+    The frame takes the arrays over, so nothing else may hold them.
+    """
     taken = (set(ours) & set(theirs)) | set(own)
     for symbol, columns in (("x", ours), ("y", theirs)):
         own |= {f"{symbol}.{name}" if name in taken else name: column for name, column in columns.items()}
-    return pd.DataFrame(own)
+    return pd.DataFrame(own, copy=False)
 
 
 def columns_at(table: Table, rows: Array) -> Columns:

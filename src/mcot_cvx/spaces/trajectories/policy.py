@@ -106,7 +106,7 @@ class Policy(ABC, Generic[Item]):
         own: Columns = dict(met.items())
         own |= {f"y.{name}" if name in met else name: column for name, column in columns_of(states, met).items()}
         labels = pd.Index(rows.labels.to_flat_index(), name=rows.labels.name or "row")
-        return pd.DataFrame(own, index=pd.MultiIndex.from_product([labels, states.over.labels]))
+        return pd.DataFrame(own, index=pd.MultiIndex.from_product([labels, states.over.labels]), copy=False)
 
     def _walk(self, chunk: TrajectoryChunk, probabilities: Array, draws: Array) -> dict[str, Array]:
         """What each row meets at each step, given uniform draws shaped (rows, steps, 2): its own and nature's."""
