@@ -7,6 +7,7 @@ from scipy import optimize, sparse
 import mcot_cvx as mc
 from mcot_cvx.linear.exact import start
 from mcot_cvx.linear.feasibility import central
+from validation.bench import chain
 
 STATES, STEPS, BUSY = 30, 16, 10
 LEVEL = np.arange(STATES)
@@ -95,3 +96,17 @@ def test_a_plan_of_the_dual_that_is_not_optimal_is_not_believed(monkeypatch):
 
     monkeypatch.setattr(central, "solve_dual", too_smooth)
     assert tanks(1.0).tightest_bound("cap") == pytest.approx(lowest_cap(), abs=2e-9)
+
+
+def test_a_chain_is_loosened_at_the_same_steps_as_by_a_vertex(monkeypatch):
+    def amounts():
+        problem, load = chain.declare(20, steps=24)
+        with pytest.raises(mc.InfeasibleError) as caught:
+            problem.replace(constraints={"cap": load <= 1e-4}).solve()
+        return caught.value.relaxation["cap"]
+
+    by_dual = amounts()
+    monkeypatch.setattr(start, "FEW_CELLS", np.inf)
+    by_vertex = amounts()
+    np.testing.assert_allclose(by_dual, by_vertex, atol=1e-7)
+    assert (by_dual > 0).equals(by_vertex > 0)

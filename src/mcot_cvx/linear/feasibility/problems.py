@@ -42,7 +42,9 @@ _ROUGH = 2e-2  # the epsilon, beside the usual cost, and the tolerance of a solv
 _ROUGH_STEPS = 50
 _MOST_CUTS = 12  # one slack needs two or three
 
-_SECOND_AIM = 1e-7  # the weight of an overrun beside a slack. The dual's gap, about 1e-13, still resolves it
+_SECOND_AIM = 1e-4  # the weight of an overrun beside a slack. The gap then resolves it to within an amount's margin
+_SECOND_AIM_UNDER_CHANCE = 1e-7  # rare events let a very small slack buy much of the overrun
+_CLEARANCE = 1e-7  # of a row's scale: one that needs no overrun aims this far inside, or the dual's error would be one
 _GIVE = 2e-9  # of a row's size: the most of that slack that may be used, which is less than an amount's margin
 
 
@@ -101,10 +103,12 @@ def least_overrun(rows: OneSidedRows, prices: Array, reach: Array, proof: Array)
     That leaves the dual no interior. So it gives them a slack, which costs so much more that next to none is used.
     """
     master = _master(rows, Slacks.none(len(rows)), prices * rows.scale)
-    if _suits_dual(rows, master) and rows.limits.program.population.sum(_random_arrivals):
-        slacks = _slacks(rows, (reach > 0) - 1, reach, -np.inf)
-        elastic = replace(master, slacks=slacks, price=_SECOND_AIM * master.price)
-        optimum = _by_dual(rows, elastic, proof * rows.scale)
+    if _suits_dual(rows, master):
+        is_random = rows.limits.program.population.sum(_random_arrivals) > 0
+        weight = _SECOND_AIM_UNDER_CHANCE if is_random else _SECOND_AIM
+        cleared = rows.loosened(np.where(master.is_hard, 0.0, -_CLEARANCE * rows.scale))
+        elastic = _master(cleared, _slacks(rows, (reach > 0) - 1, reach, -np.inf), weight * master.price)
+        optimum = _by_dual(cleared, elastic, proof * rows.scale)
         if optimum is not None and (optimum.excess <= _GIVE * optimum.sizes)[master.is_hard].all():
             return optimum
     return _by_generation(rows, master)
@@ -177,8 +181,8 @@ def _suits_dual(rows: OneSidedRows, master: Master) -> bool:
 
 
 def _random_arrivals(chunk: Chunk) -> int:
-    """Chance spreads each column of the restricted master over all later steps, which makes it dense."""
-    return int(np.count_nonzero(network_of(chunk).kept_arrivals.data < 1))
+    network = network_of(chunk)
+    return int(np.count_nonzero(network.kept_arrivals.data < 1)) if network.has_states else 0
 
 
 def _by_dual(rows: OneSidedRows, master: Master, guess: Array) -> Optimum | None:
