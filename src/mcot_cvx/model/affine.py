@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import as_unlabelled
 from mcot_cvx.config import require_memory, settings
 from mcot_cvx.errors import McotError, ModelError, TooLargeError
 from mcot_cvx.model.data import Array, as_numbers, without_xarray
@@ -131,7 +132,7 @@ class NumpyOperand(Symbol):
         def replace(leaf: object) -> object:
             if isinstance(leaf, NumpyOperand):
                 return Unknown(shape_of(leaf.indexes))
-            leaf = without_xarray(leaf)
+            leaf = without_xarray(as_unlabelled(leaf))
             is_labelled = isinstance(leaf, pd.Series | dict) and len(indexes) == 1
             return align(leaf, indexes, f"The data in {what}") if is_labelled else leaf
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 
@@ -27,6 +28,7 @@ _LABEL_SPACING = 1e-6  # of the closest two labels, so that noise never joins th
 
 def as_values(data: Foreign, what: str) -> Array:
     """A read-only copy: float64 with NaN for missing numbers, or objects with None for missing labels."""
+    data = from_arrow(data)
     if is_sparse(data):
         require_memory(16.0 * math.prod(data.shape), f"{what}, which has shape {data.shape} and is needed dense,")
         data = data.toarray()
@@ -66,7 +68,7 @@ def _from_objects(values: Array, what: str) -> Array:
 
 def rank_of(data: Foreign) -> int:
     try:
-        return np.ndim(data)
+        return np.ndim(from_arrow(data))
     except ValueError as error:
         raise ModelError(f"The array {data!r:.60} is ragged: its entries differ in length.") from error
 
@@ -117,6 +119,7 @@ def is_complete(values: Array) -> bool:
 
 def precision_of(data: object) -> float:
     """The relative rounding error that the data's own type carries; for a frame, that all its columns do."""
+    data = from_arrow(data)
     if isinstance(data, pd.DataFrame):
         return min((precision_of(column) for _, column in data.items()), default=precision_of(0.0))
     data = pd.Series(data) if isinstance(data, dict) else data

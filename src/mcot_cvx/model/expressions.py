@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NoReturn, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import from_arrow, with_labels
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
 from mcot_cvx.model.coding import RawColumn
@@ -338,6 +339,7 @@ class Index(Expr):
     exact: Array  # the same, but long integers are Python's
 
     def __init__(self, name: str, values: Iterable[Hashable]) -> None:
+        values = from_arrow(values)
         if not isinstance(name, str) or isinstance(values, str) or not isinstance(values, Iterable):
             raise ModelError("An Index takes a name and a list of labels, as in Index('t', range(96)).")
         dtype = values.dtype if isinstance(values, pd.Series | pd.Index) else None
@@ -378,6 +380,7 @@ class Index(Expr):
             return positions, self.part(positions)
         if isinstance(wanted, Index):
             wanted = wanted.labels
+        wanted = from_arrow(wanted)
         is_list = pd.api.types.is_list_like(wanted)
         asked = pd.Index(list(wanted) if isinstance(wanted, Iterable) and is_list else [wanted])
         positions = locate(asked, self.labels)
@@ -702,6 +705,7 @@ def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
         raise ModelError(f"`{value}` cannot stand inside an expression: moments belong in constraints and penalties.")
     if isinstance(value, list | tuple) and any(isinstance(entry, Node) for entry in value):
         raise ModelError(f"`{value}` lists expressions. For a vector, give the Source or the Choice a 2-D column.")
+    value = from_arrow(value)
     is_array = isinstance(value, np.ndarray) or is_xarray(value)
     is_data = is_array or pd.api.types.is_list_like(value) or pd.api.types.is_scalar(value)
     if value is None or not is_data:
@@ -718,6 +722,7 @@ def as_expression(value: object, beside: Sequence[Index] = ()) -> Expr:
 
 def constant(data: object, indexes: Sequence[Index], what: str) -> Constant:
     """The user's data along some indexes, or with none a single value. It remembers the type that it came in."""
+    data = from_arrow(data)
     values = align(data, indexes, what)
     value_type = type_of(data, values)
     exact = align(data, indexes, what, read=dtypes.as_integers) if value_type.is_long else values
@@ -737,6 +742,7 @@ def read_matrix(
 ) -> Expr:
     """The user's rows × choices × indexes array as a leaf. Like a chain's columns, it has a value at every step."""
     shape = (len(source), len(choice), *shape_of(indexes))
+    values = with_labels(values, source.labels, choice.labels, choice.columns.values())
     if (isinstance(values, pd.DataFrame) or is_xarray(values)) and values.ndim == len(shape):
         axes = [(table.labels.name, table.labels, f"the {table.kind}'s rows") for table in (source, choice)]
         axes += [(index.name, index.labels, f"index {index.name!r}") for index in indexes]

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import (
     Array,
@@ -58,7 +59,7 @@ def read_constant(value: object, beside: Sequence[Index]) -> tuple[Array, Sequen
 def indexes_of(value: object, beside: Sequence[Index]) -> tuple[Index, ...]:
     """What data or an expression of indexes ranges over, beside a moment with these indexes."""
     if not isinstance(value, Expr):
-        return tuple(beside) if pd.api.types.is_list_like(value) else ()
+        return tuple(beside) if pd.api.types.is_list_like(from_arrow(value)) else ()
     if value.source is not None or value.choice is not None:
         raise ModelError(f"`{value}` differs between agents, so it cannot meet a moment; wrap it in E().")
     return value.indexes
@@ -100,7 +101,7 @@ def mask_of(condition: Expr, indexes: Sequence[Index], owner: object) -> tuple[I
 
 def positions_in(index: Index, wanted: Any) -> Array:
     """What `[wanted]` picks: by position, unless it is a text label or a Boolean Series with the index's labels."""
-    wanted = without_xarray(wanted)
+    wanted = without_xarray(from_arrow(wanted))
     is_mask = isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted)
     if is_mask and index.labels.isin(wanted.index).all():
         wanted = align(wanted, [index], "The mask") != 0
@@ -120,9 +121,12 @@ def rounding_of(value: object, indexes: Sequence[Index]) -> Array | None:
             return None
         with np.errstate(all="ignore"):
             return fold(value, _with_rounding)[1][..., 0, 0]
+    value = from_arrow(value)
     if isinstance(value, pd.DataFrame):  # each column has a dtype of its own
         by_column = [precision_of(column) for _, column in value.items()]
-        by_member = align(pd.DataFrame(np.broadcast_to(by_column, value.shape), *value.axes), indexes, _WHAT)
+        precisions = pd.DataFrame(np.broadcast_to(by_column, value.shape), *value.axes)
+        precisions.attrs = value.attrs  # which say how it is matched
+        by_member = align(precisions, indexes, _WHAT)
         return _rounding(numbers_of(value, indexes), by_member)
     precision = precision_of(value)
     return _rounding(numbers_of(value, indexes), precision) if precision > FLOAT64_EPSILON else None

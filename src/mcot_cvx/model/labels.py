@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import from_arrow, with_labels
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import (
     Array,
@@ -61,6 +62,7 @@ def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
 def align(data: Foreign, indexes: Sequence[Axis], what: str, read: Reader = as_values) -> Array:
     """Data with one axis per index: pandas and xarray objects are matched by name and label, arrays by position."""
     shape = shape_of(indexes)
+    data = from_arrow(data)
     if isinstance(data, dict):
         data = pd.Series(data)
     if is_xarray(data) or isinstance(data, pd.DataFrame):
@@ -90,6 +92,8 @@ def align(data: Foreign, indexes: Sequence[Axis], what: str, read: Reader = as_v
 
 def matched(data: Foreign, axes: Sequence[tuple[Hashable, pd.Index, str]], what: str) -> Foreign:
     """A DataFrame or a DataArray turned and sorted to fit some axes, each a name, labels and words for an error."""
+    if isinstance(data, pd.DataFrame):
+        data = with_labels(data, axes[0][1], axes[1][1])
     order = _axis_order(_axis_names(data), [name for name, _, _ in axes])
     if isinstance(data, pd.DataFrame):
         data = data if order == [0, 1] else data.T

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias, TypeVar, ca
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import as_unlabelled, from_arrow
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import NumpyOperand, not_affine
 from mcot_cvx.model.data import Array, Data, listing, positions_of, without_xarray
@@ -129,6 +130,7 @@ class Moment(NumpyOperand):
 
     @_once_shaped
     def __rmatmul__(self, other: Any) -> "Moment":
+        other = from_arrow(other)
         if len(self.indexes) > 1:
             return self._affine(operator.matmul, other, self)
         index = find_index(self.indexes, None, self)
@@ -141,6 +143,7 @@ class Moment(NumpyOperand):
 
     @_once_shaped
     def __matmul__(self, other: Any) -> "Moment":
+        other = as_unlabelled(other)
         if len(self.indexes) > 1:
             return self._affine(operator.matmul, self, other)
         is_matrix = not isinstance(other, Node) and np.ndim(other) >= 2

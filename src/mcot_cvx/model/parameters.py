@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, Data, as_values, is_sparse
 from mcot_cvx.model.expressions import Deferred, Expr, Placeholder, constant, is_moment, read_matrix
@@ -222,6 +223,7 @@ def _argument_text(argument: object) -> Text:
 
 def read_value(value: object, what: str) -> Value:
     """A copy that keeps its type, its dtype and its labels. A list becomes an array, and a dict a Series."""
+    value = from_arrow(value)
     if isinstance(value, dict):
         value = pd.Series(value)
     is_plain = type(value) is np.ndarray and value.dtype.kind in "biuf"

@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import ArrowTable, from_arrow
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, Data, listing, rank_of, without_xarray
@@ -15,7 +16,7 @@ from mcot_cvx.model.partitioned import PartitionedTable, is_dask_frame
 from mcot_cvx.model.table import Table, read_table
 from mcot_cvx.model.tree import Frozen
 
-Columns: TypeAlias = pd.DataFrame | Mapping[str, Data]
+Columns: TypeAlias = pd.DataFrame | ArrowTable | Mapping[str, Data]
 
 
 class Symbols(Frozen):
@@ -56,9 +57,9 @@ class Source(Symbols):
     Parameters
     ----------
     data
-        A DataFrame or a mapping of names to arrays; it is copied. A column holds numbers, categories or,
-        as a 2-D array, vectors. Read it as `x.name` or `x["name"]`. A Dask DataFrame stays on the workers of
-        the current `distributed.Client`.
+        A pandas, polars or Arrow table, or a mapping of names to arrays; it is copied. A column holds numbers,
+        categories or, as a 2-D array, vectors. Read it as `x.name` or `x["name"]`. A Dask DataFrame stays on the
+        workers of the current `distributed.Client`.
     weights
         How many agents each row stands for: an array or a column name. The default is 1 each.
 
@@ -103,6 +104,7 @@ class Choice(Symbols):
         >>> mc.Choice.grid(start=range(4), power=[3.7, 11])
         Choice(8 rows: 'start', 'power')
         """
+        axes = {name: from_arrow(values) for name, values in axes.items()}
         if not axes or any(rank_of(values) != 1 for values in axes.values()):
             raise ModelError("Choice.grid takes a flat list of values per name: Choice.grid(a=[0, 1], b=[2, 3]).")
         count = math.prod(len(values) for values in axes.values())

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import as_unlabelled, from_arrow
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.coding import Coded, RawColumn, StoredColumns, coded, coded_integers
 from mcot_cvx.model.data import (
@@ -255,13 +256,14 @@ def _is_float64(column: RawColumn) -> bool:
 def read_table(symbol: Letter, data: object, weights: object = None, kind: str | None = None) -> Table:
     """Copy and check a DataFrame or a mapping of arrays."""
     kind = kind or _KINDS[symbol]
+    data = from_arrow(data)
     if isinstance(data, pd.DataFrame):
         if not data.columns.is_unique:
             raise ModelError(f"The {kind} has two columns named {data.columns[data.columns.duplicated()][0]!r}.")
         labels = data.index.copy()
         given = dict(data.items())
     elif isinstance(data, Mapping):
-        given = {name: without_xarray(column) for name, column in data.items()}
+        given = {name: without_xarray(as_unlabelled(column)) for name, column in data.items()}
         labelled = [column.index for column in given.values() if isinstance(column, pd.Series | pd.DataFrame)]
         labels = labelled[0].copy() if labelled else None
     else:
@@ -344,7 +346,8 @@ def read_weights(table: Table, weights: object) -> Array:
     if isinstance(weights, str):
         what += f" (column {weights!r})"
         weights = table.raw(weights)
-    given = _checked(_in_own_type(_in_order(without_xarray(weights), table.labels, what), what), table.labels, what)
+    weights = without_xarray(as_unlabelled(weights))
+    given = _checked(_in_own_type(_in_order(weights, table.labels, what), what), table.labels, what)
     values = np.asarray(given) if _is_float64(given) else as_numbers(given, what)
     values.flags.writeable = False
     if values.ndim != 1:
