@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 
+from mcot_cvx.spaces.parts.lowering import JointFeatures
 from mcot_cvx.testing import FORMS, PROPERTIES, cases, chain_cases, joint_cases, one_part, process_cases, split_source
+from mcot_cvx.testing.strategies import random_case
+from tests.properties.test_mutations import after
 
 
 def examples(count):
@@ -17,6 +20,13 @@ def examples(count):
 @pytest.mark.parametrize("family", [cases, chain_cases, process_cases])
 def test_a_problem_stated_as_a_joint_has_the_same_answer(claim, family):
     examples(3)(given(family(forms=FORMS))(claim))()
+
+
+@pytest.mark.parametrize("claim", [one_part, split_source])
+def test_those_claims_fail_on_a_fault_that_only_a_joint_has(claim, monkeypatch):
+    after(JointFeatures, "form_of", lambda form: form._replace(weights=1.001 * form.weights)).plant(monkeypatch)
+    with pytest.raises(AssertionError, match="Joint"):
+        claim(random_case(1, features=["choice"], forms=["=="]))
 
 
 def test_no_duality_gap_and_the_bound_as_epsilon_vanishes():

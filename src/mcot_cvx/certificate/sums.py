@@ -200,7 +200,7 @@ class Totals:
         marginal_error, stray_mass = self._faults.tolist()
         next_best = np.concatenate(self._next_best)
         return PlanSums(
-            means, next_best=next_best, marginal_error=marginal_error, stray_mass=stray_mass, **self._figures
+            means, next_best=next_best, marginal_error=marginal_error, stray_mass=stray_mass, parts={}, **self._figures
         )
 
 

@@ -1,6 +1,6 @@
 """Random `Joint` problems, and the ways to state a `Problem` as one."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
@@ -33,7 +33,11 @@ from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS, SLACKS, bounded, pick
 from mcot_cvx.testing.strategies import EPSILONS, random_case, seeds
 from mcot_cvx.testing.trajectory_strategies import random_chain_case, random_process_case
 
-_KINDS = {"table": partial(random_case, max_terms=2), "chain": random_chain_case, "process": random_process_case}
+_KINDS: dict[str, Callable[..., Case]] = {
+    "table": partial(random_case, max_terms=2),
+    "chain": random_chain_case,
+    "process": random_process_case,
+}
 _WEIGHT_DECADES = 1.5  # either way, by which each part's weights are scaled
 _HAS_OWN_TERMS = 0.6  # of the parts
 _LEAST_FRACTION = 0.05  # of a row's weight, that each of two parts gets
