@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
+from mcot_cvx.arrow import from_arrow
 
 __all__ = ["charging_problem", "generate_sessions", "load_on_arrival", "usual_limits"]
 
@@ -48,6 +49,7 @@ def load_on_arrival(sessions: pd.DataFrame, slots: int = 96) -> np.ndarray:
     sessions, slots
         As `generate_sessions` gives and takes them.
     """
+    sessions = from_arrow(sessions)
     start = sessions.arrival.to_numpy(dtype=int)
     stop = np.minimum(start + sessions.need.to_numpy(dtype=int), slots)
     steps = np.bincount(start, sessions.power, slots + 1) - np.bincount(stop, sessions.power, slots + 1)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError
 from mcot_cvx.model.data import plain, suggestion
 from mcot_cvx.model.declaration import Overrides
@@ -109,6 +110,7 @@ def _cases(
             "Parameter."
         )
     name = over.name if isinstance(over, Parameter) else over
+    values = from_arrow(values)
     is_flat = isinstance(values, Iterable) and not isinstance(values, str | pd.DataFrame)
     if not is_flat or getattr(values, "ndim", 1) == 0:
         raise ModelError(f"sweep() takes a list of values for {name}, or a mapping from labels to values.")

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
+from mcot_cvx.arrow import from_arrow
 
 Numbers: TypeAlias = ArrayLike | pd.Series | Mapping[str, float] | Mapping[float, float]
 Bound: TypeAlias = Numbers | mc.Parameter
@@ -74,7 +75,7 @@ def number(data: object, what: str, positive: bool = False) -> float:
 
 def require_between(bound: object, what: str, most: float = np.inf) -> None:
     """A bound lies in [0, most]. One with a Parameter is left to the solve."""
-    if isinstance(bound, _DATA):
+    if isinstance(from_arrow(bound), _DATA):
         values = numbers(bound, what, infinite=True)
         bad = (values < 0) | (values > most)
         if bad.any():

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.ev.checks import Array, amounts, require_columns
 from mcot_cvx.ev.reading.result import Sessions
 
@@ -19,7 +20,7 @@ def on_the_clock(sessions: Sessions | pd.DataFrame) -> pd.DataFrame:
 
     `plug_in` and `unplug` keep the timestamps.
     """
-    table = sessions.table if isinstance(sessions, Sessions) else sessions
+    table = sessions.table if isinstance(sessions, Sessions) else from_arrow(sessions)
     require_columns(table, ("arrival", "departure", "need", "power"), "The table of sessions")
     for name in ("arrival", "departure"):
         if table[name].dtype.kind != "M" or table[name].isna().any():

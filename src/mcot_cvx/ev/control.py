@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx import ModelError
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.ev.checks import Array, positive
 from mcot_cvx.ev.slots import LONGEST, NOISE, Fleet, slots_down, slots_up
 
@@ -77,6 +78,7 @@ def on_the_grid(vehicles: list[Vehicle], plug_ins: Array, now: int, slot: float)
 
 
 def _entries(arrivals: Arrivals) -> Iterable[Mapping[str, object]]:
+    arrivals = from_arrow(arrivals)
     if isinstance(arrivals, Vehicle | Mapping | str) or not isinstance(arrivals, Iterable):
         raise ModelError(f"step() takes a list of Vehicles or a DataFrame, not one {type(arrivals).__name__}.")
     for given in arrivals.to_dict("records") if isinstance(arrivals, pd.DataFrame) else arrivals:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.ev.checks import Array, counted, whole
 from mcot_cvx.ev.clock import HOUR, day_length, elapsed, midnight, on_the_clock
 from mcot_cvx.ev.flexible.stays import seconds_up
@@ -78,6 +79,10 @@ class Day:
     carried: pd.DataFrame | None = None
     night_before: str = ""
     sites: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("sessions", "carried"):
+            object.__setattr__(self, name, from_arrow(getattr(self, name)))
 
     def __repr__(self) -> str:
         carried = "" if self.carried is None else f", and {len(self.carried):,} from the night before"
@@ -227,7 +232,7 @@ def _is_weekday(records: pd.DataFrame) -> Array:
 
 
 def _sites(sessions: Sessions | pd.DataFrame) -> tuple[str, ...]:
-    names = sessions.site if isinstance(sessions, Sessions) else sessions.get("site", pd.Series())
+    names = sessions.site if isinstance(sessions, Sessions) else from_arrow(sessions).get("site", pd.Series())
     return tuple(sorted(set(map(str, names.dropna()))))
 
 

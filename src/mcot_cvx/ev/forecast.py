@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.ev.checks import Array, amounts, positive, whole
 from mcot_cvx.ev.clock import on_the_clock
 from mcot_cvx.ev.reading.result import Sessions
@@ -25,6 +26,7 @@ class Forecast:
     """
 
     def __init__(self, sessions: pd.DataFrame, weights: ArrayLike = 1.0) -> None:
+        sessions = from_arrow(sessions)
         Fleet.from_hours(sessions, 1.0, "The forecast")
         given = amounts([weights] * len(sessions) if np.ndim(weights) == 0 else weights, "The weights", "vehicles")
         if len(given) != len(sessions):

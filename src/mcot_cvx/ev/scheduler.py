@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcot_cvx import ModelError
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.ev.checks import amounts
 from mcot_cvx.ev.control import Arrivals, Decision
 from mcot_cvx.ev.flexible.scheduler import FlexibleScheduler
@@ -163,6 +164,7 @@ class Scheduler:
 
 def _over_time(base: object, slot: float) -> Varying | Sequence[Varying]:
     """A list of numbers is a load for each slot. Any other list holds loads that add up."""
+    base = from_arrow(base)
     if isinstance(base, list | tuple | np.ndarray) and all(isinstance(each, Real) for each in base):
         return per_slot(amounts(base, "The base load by slot", "kW"), slot)
     return cast("Varying | Sequence[Varying]", base)  # `Supply` checks it

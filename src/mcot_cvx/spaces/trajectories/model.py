@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.data import Array, as_numbers, is_xarray, listing, plain, precision_of
@@ -278,7 +279,7 @@ def _dimensions(value: object) -> int:
     """The number of axes of an array, or of nested lists of them."""
     if isinstance(value, list | tuple):
         return 1 + (_dimensions(value[0]) if value else 0)
-    return getattr(value, "ndim", int(isinstance(value, range)))
+    return getattr(from_arrow(value), "ndim", int(isinstance(value, range)))
 
 
 def _items(value: object) -> list[object]:
@@ -327,6 +328,7 @@ def _read_matrices(given: Sequence[object], states: Table, name: Callable[[int],
 def _as_sparse(given: object, states: Table, name: Callable[[int], str], number: int) -> "csr_array":
     from scipy import sparse
 
+    given = from_arrow(given)
     if isinstance(given, pd.DataFrame) or (is_xarray(given) and _dimensions(given) == 2):
         given = matched(given, [(None, states.labels, "the states")] * 2, name(number))
     matrix = cast("csr_array", given) if sparse.issparse(given) else as_numbers(given, name(number))
