@@ -40,7 +40,7 @@ def values(expression):
         (np.clip(x.p[:, 1], 2, y.b + 2), np.clip(P[:, 1:], 2, b + 2), "minimum(maximum(x.p[1], 2), y.b + 2)"),
         (np.where(x.a > 1, np.round(y.b), 7), np.where(a > 1, b.round(), 7), "where(x.a > 1, rint(y.b), 7)"),
         (np.linalg.norm(y.p), np.hypot(*Q.T), "sqrt((y.p ** 2).sum(component))"),
-        (x.p @ y.p, P @ Q.T, "(x.p * y.p).sum(component)"),
+        (x.p @ y.p, P @ Q.T, "x.p @ y.p"),
         (mc.sqdist(x.p, y.p), ((P[:, None] - Q) ** 2).sum(-1), "((x.p - y.p) ** 2).sum(component)"),
         (mc.sqdist(y.p, [1, 0]), ((Q - [1, 0]) ** 2).sum(-1), "((y.p - array[component]) ** 2).sum(component)"),
         ((y.p[i] * pd.Series({"north": 1, "east": 10})).sum(), Q @ [10, 1], "(y.p[i] * array[i]).sum(i)"),

@@ -15,7 +15,7 @@ import pandas as pd
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
-from mcot_cvx.model.data import Foreign, is_xarray, listing, plain, rank_of, unlabelled
+from mcot_cvx.model.data import Foreign, is_xarray, listing, plain, unlabelled
 from mcot_cvx.model.dtypes import BOOL, FLOAT, INTEGER, LABEL, ValueType
 from mcot_cvx.model.expressions import (
     BITWISE,
@@ -26,7 +26,6 @@ from mcot_cvx.model.expressions import (
     Column,
     Constant,
     Converted,
-    Deferred,
     Expr,
     Index,
     PairColumn,
@@ -38,6 +37,7 @@ from mcot_cvx.model.expressions import (
     require_numbers,
 )
 from mcot_cvx.model.labels import join_indexes
+from mcot_cvx.model.products import matmul
 from mcot_cvx.model.symbols import Text, ufunc_text
 from mcot_cvx.model.tree import Node
 
@@ -99,9 +99,7 @@ def _along_steps(value: Expr, over: Index) -> Expr:
 
 def _ufunc(ufunc: np.ufunc, *values: object) -> Expr:
     if ufunc is np.matmul:
-        if not all(map(_is_vector, values)):
-            raise ModelError("@ multiplies two vectors. For anything else write (a * b).sum(index).")
-        return _ufunc(np.multiply, *values).sum()
+        return matmul(*values)
     operands = as_expressions(*values)
     if ufunc in COMPARISONS:
         return compare(ufunc, *operands)
@@ -161,12 +159,6 @@ def _common_type(operands: Sequence[Expr]) -> ValueType:
 def _is_python_number(operand: Expr) -> TypeGuard[Constant]:
     """Unlike NumPy's scalars, these take the type of the array beside them."""
     return isinstance(operand, Constant) and type(operand.scalar) in (bool, int, float)
-
-
-def _is_vector(value: object) -> bool:
-    if isinstance(value, Expr):
-        return len(value.indexes) == 1
-    return isinstance(value, Deferred) or rank_of(value) == 1
 
 
 @cache
@@ -439,7 +431,7 @@ OPERATIONS.update(
         np.where: _where,
         np.clip: _clip,
         np.round: lambda value, decimals=0: round(value, decimals),
-        np.dot: lambda left, right: _ufunc(np.matmul, left, right),
+        np.dot: matmul,
         np.sum: lambda value: value.sum(),
         np.linalg.norm: lambda vector: np.sqrt((vector**2).sum()),
     }

@@ -23,6 +23,8 @@ from mcot_cvx.model.tree import Node, fold, leaves_of, walk, with_arguments
 Value: TypeAlias = float | Array | pd.Series | pd.DataFrame
 Values: TypeAlias = Mapping[str, Value | None]  # by the name of the Parameter
 
+_NEED_AXES = {"item", "matmul", "reshape"}  # so a single number cannot stand in for their operand
+
 
 def _defers_to(operand: object) -> bool:
     """An expression or a moment decides what the result is."""
@@ -82,6 +84,11 @@ class Quantity(Deferred):
         if _defers_to(part):
             raise ModelError(f"To run `{self}` along an index, write mcot_cvx.array({self}, index).")
         return Formula(operator.getitem, "item", (self, part))
+
+    @property
+    def T(self) -> "Quantity":
+        """The transpose."""
+        return Formula(np.transpose, "transpose", (self,))
 
     def __neg__(self) -> "Quantity":
         return Formula(operator.neg, "negative", (self,))
@@ -201,8 +208,19 @@ class Formula(Quantity):
         raise ModelError(f"`{self}` has no truth value before the solve. Use mcot_cvx.where, np.minimum or np.maximum.")
 
     def text(self, *parts: Text) -> Text:
-        shown = [_argument_text(each) for each in self._given(parts)[0]]
+        arguments, options = self._given(parts)
+        shown = [_argument_text(each) for each in arguments]
+        if self.function is operator.getitem:
+            axes = arguments[1] if isinstance(arguments[1], tuple) else arguments[1:]
+            return shown[0].followed_by(f"[{', '.join(_argument_text(each).text for each in axes)}]")
+        if self.function is np.transpose and len(shown) == 1 and not options:
+            return shown[0].followed_by(".T")
+        shown += [Text(f"{name}={_argument_text(value).text}") for name, value in options.items()]
         return ufunc_text(self.name, *shown)
+
+
+class Factor(Placeholder):
+    """A Parameter beside `@`. Its value has exactly these axes, and is never broadcast."""
 
 
 class _Child:
@@ -216,6 +234,11 @@ def _operand(value: object) -> object:
 def _argument_text(argument: object) -> Text:
     if isinstance(argument, Text):
         return argument
+    if argument is Ellipsis:
+        return Text("...")
+    if isinstance(argument, slice):
+        ends = ["" if end is None else str(end) for end in (argument.start, argument.stop, argument.step)]
+        return Text(":".join(ends).removesuffix(":"))
     if isinstance(argument, list | tuple):
         return Text(f"[{', '.join(_argument_text(each).text for each in argument)}]")
     return data_text(np.asarray(argument))
@@ -271,11 +294,17 @@ def parameters_of(*quantities: Node) -> list[Parameter]:
     return [node for node in walk(*quantities) if isinstance(node, Parameter)]
 
 
+def has_value(quantity: Deferred) -> bool:
+    return all(parameter.value is not None for parameter in parameters_of(quantity))
+
+
 def quantity_value(quantity: Deferred, values: Values, default: float | None = None) -> Value:
     """`values` overrides the Parameters' own, and `default` stands in for those that have none."""
 
     def rule(node: Parameter | Formula, *operands: Value) -> Value:
         if isinstance(node, Formula):
+            if default is not None and node.name in _NEED_AXES and not has_value(node):
+                return default
             return node.call(operands)
         value = values.get(node.name, node.value)
         if value is None and default is None:
@@ -298,10 +327,22 @@ def filled(expression: Expr, values: Values, default: float | None = None) -> Ex
 
     def fill(node: Expr, *children: Expr) -> Expr:
         if isinstance(node, Placeholder):
-            return _in_place_of(node, quantity_value(node.quantity, values, default))
+            value = quantity_value(node.quantity, values, default)
+            if isinstance(node, Factor) and default is None:
+                _require_axes(node, value)
+            return _in_place_of(node, value)
         return node.rebuilt(children) if children else node
 
     return fold(expression, fill, is_leaf=lambda node: not node.has_parameter)
+
+
+def _require_axes(node: Factor, value: Value) -> None:
+    shape = shape_of(node.indexes)
+    if np.shape(value) != shape and not (isinstance(value, pd.Series) and len(shape) == 1):
+        raise ModelError(
+            f"`{node}` has shape {np.shape(value)}, but its product with @ was declared for shape {shape}. "
+            "For another shape, give the Parameter such a value before you write the product."
+        )
 
 
 def _in_place_of(node: Placeholder, value: Value) -> Expr:

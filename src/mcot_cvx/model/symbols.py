@@ -31,6 +31,7 @@ _INFIX = {
     "add": ("+", _SUM),
     "subtract": ("-", _SUM),
     "multiply": ("*", _PRODUCT),
+    "matmul": ("@", _PRODUCT),
     "divide": ("/", _PRODUCT),
     "floor_divide": ("//", _PRODUCT),
     "remainder": ("%", _PRODUCT),
@@ -65,7 +66,7 @@ class Symbol(Node):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return fold(self, lambda node, *parts: node.text(*parts).shortened()).text
+        return text_of(self).text
 
     def _shape(self) -> tuple[int, ...]:
         return shape_of(getattr(self, "indexes", ()))
@@ -114,6 +115,10 @@ class _NotANumber:
         )
 
     __mul__ = __add__ = __radd__ = __rmul__
+
+
+def text_of(symbol: Symbol) -> Text:
+    return fold(symbol, lambda node, *parts: node.text(*parts).shortened())
 
 
 def data_text(values: Array) -> Text:
