@@ -58,7 +58,7 @@ def test_the_value_may_wait_for_the_solve(formula):
     problem = declare(mc.apply(np.positive, expression))
     solution = problem.solve(parameters={name: VALUES[name] for name in problem.parameters})
     assert solution.value == pytest.approx(declare(mc.matrix(by_numpy(formula), x, y)).solve().value, abs=1e-8)
-    assert mc.verify(problem, solution).passed
+    assert mc.verify(problem, solution).ok
 
 
 def test_in_a_bound():

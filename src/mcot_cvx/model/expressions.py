@@ -38,7 +38,7 @@ from mcot_cvx.model.data import (
 )
 from mcot_cvx.model.dtypes import BOOL, EXACT_BELOW, FLOAT, INTEGER, LABEL, ValueType, type_of
 from mcot_cvx.model.labels import align, axis_of, find_index, join_indexes, matched, replace_index, shape_of
-from mcot_cvx.model.symbols import Symbol, Text, call_text, data_text, selection_text, ufunc_text
+from mcot_cvx.model.symbols import Symbol, Text, call_text, data_text, selection_text, text_of, ufunc_text
 from mcot_cvx.model.table import ColumnError, Table
 from mcot_cvx.model.tree import Node
 
@@ -506,7 +506,7 @@ class Placeholder(Expr):
         self._set(is_finite=False, has_parameter=True, is_operand=is_operand)
 
     def text(self, *parts: Text) -> Text:
-        return Text(repr(self.quantity))
+        return text_of(self.quantity)
 
 
 class Matrix(Expr):
