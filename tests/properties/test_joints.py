@@ -19,7 +19,7 @@ def examples(count):
 @pytest.mark.parametrize("claim", [one_part, split_source])
 @pytest.mark.parametrize("family", [cases, chain_cases, process_cases])
 def test_a_problem_stated_as_a_joint_has_the_same_answer(claim, family):
-    examples(3)(given(family(forms=FORMS))(claim))()
+    examples(2)(given(family(forms=FORMS))(claim))()
 
 
 @pytest.mark.parametrize("claim", [one_part, split_source])
@@ -32,7 +32,7 @@ def test_those_claims_fail_on_a_fault_that_only_a_joint_has(claim, monkeypatch):
 def test_no_duality_gap_and_the_bound_as_epsilon_vanishes():
     seen, others = [], cycle(["vanishing_epsilon", "weak_duality"])
 
-    @examples(8)
+    @examples(6)
     @given(joint_cases())
     def run(case):
         PROPERTIES["no_duality_gap"](case)

@@ -32,7 +32,9 @@ from mcot_cvx.results.solution import amended, record_of
 from mcot_cvx.solving import lowered, methods
 from mcot_cvx.spaces.kinds import kind_of
 from mcot_cvx.spaces.table import results as table_results
+from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
 from mcot_cvx.spaces.trajectories import steps
+from mcot_cvx.spaces.trajectories.lowering import TrajectoryRecipe
 from mcot_cvx.spaces.trajectories.policy import ChainPolicy, ProcessPolicy
 from mcot_cvx.spaces.trajectories.tables import TrajectoryTable
 from mcot_cvx.testing import PROPERTIES
@@ -167,14 +169,18 @@ def first_two_swapped(values):
     return values[np.r_[1, 0, 2 : values.shape[0]]]
 
 
+def plan_class(space):
+    return table_results.TablePlan if space == "table" else kind_of(space).plan
+
+
 def lowering(space):
-    recipe = kind_of(space).recipe
+    recipe = TableRecipe if space == "table" else TrajectoryRecipe
     return {
         "a sign": in_matrix(lambda matrix: matrix * np.where(np.arange(len(matrix)) % 2, -1, 1)[:, None]),
         "a scale of the features": in_matrix(lambda matrix: matrix / SCALE),
         "a scale of the cost": after(recipe, "lower", lambda chunk: replace(chunk, cost=SCALE * chunk.cost)),
         "a dropped constraint": after(Program, "limits", without_the_cap),
-        "a shifted window": Mutant(recipe, "of", with_windows_shifted),
+        "a shifted window": Mutant(lowered, "lower", with_windows_shifted),
         "a permuted row": Mutant(recipe, "lower", with_weights_swapped),
     }
 
@@ -208,7 +214,7 @@ def conic(space):
 
 
 def mapping(space):
-    plan = kind_of(space).plan
+    plan = plan_class(space)
     permuted = {
         "table": after(plan, "joint", first_two_swapped),
         "chain": Mutant(ChainPolicy, "stacked", lambda stacked, policy, row: stacked(policy, row - 1)),
@@ -377,7 +383,7 @@ def for_no_weight(change):
 
 def readings(space):
     """By the check that must refute it, each fault."""
-    plan, solution = kind_of(space).plan, mc.Solution
+    plan, solution = plan_class(space), mc.Solution
     faults = {
         "reported duals": {
             "a sign": in_duals(np.negative),
