@@ -10,6 +10,7 @@ from mcot_cvx.lowering.chunk import Recipe
 from mcot_cvx.lowering.gibbs import Gibbs
 from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.lowering.program import Program
+from mcot_cvx.lowering.rowwise import RowWise
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import Plan, Response
@@ -26,3 +27,4 @@ class Kind:
     certificate: Callable[[Declaration], Space[Any]]  # sums from the declaration alone
     program: Callable[[Recipe], Program]  # lowers all the rows
     response: Callable[[Recipe, Table], Response] | None = None  # any rows at any tilt; a Joint leaves it to its parts
+    rowwise: Callable[..., RowWise] | None = None  # each row's own figures, which a Joint leaves to them too

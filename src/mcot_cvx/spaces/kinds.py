@@ -14,6 +14,7 @@ from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt
 from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.lowering.program import Program, program_from
+from mcot_cvx.lowering.rowwise import RowWise
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values
@@ -27,8 +28,9 @@ def kind_of(space: str) -> Kind:
     """A kind's modules hold compiled kernels, so they are imported when it is first used."""
     if space == "grid":  # a table's rows, as the dual's passes see them on a product grid
         from mcot_cvx.spaces.table.dual.grid import GridGibbs
+        from mcot_cvx.spaces.table.rowwise import GridRowWise
 
-        return replace(kind_of("table"), gibbs=GridGibbs)
+        return replace(kind_of("table"), gibbs=GridGibbs, rowwise=GridRowWise)
     if space == "table":
         from mcot_cvx.spaces.table.certificate.grid import Grid
         from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
@@ -37,8 +39,11 @@ def kind_of(space: str) -> Kind:
         from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
         from mcot_cvx.spaces.table.network import TableNetwork
         from mcot_cvx.spaces.table.results import TableResponse
+        from mcot_cvx.spaces.table.rowwise import TableRowWise
 
-        return Kind(TableRecipe.of, TableGibbs, TableNetwork, table_plan, Grid, table_program, TableResponse)
+        return Kind(
+            TableRecipe.of, TableGibbs, TableNetwork, table_plan, Grid, table_program, TableResponse, TableRowWise
+        )
     if space == "parts":
         from mcot_cvx.certificate.parts import JoinedSpace
         from mcot_cvx.spaces.parts.dual import PartGibbs
@@ -53,6 +58,7 @@ def kind_of(space: str) -> Kind:
     from mcot_cvx.spaces.trajectories.lowering import TrajectoryRecipe
     from mcot_cvx.spaces.trajectories.network import TrajectoryNetwork
     from mcot_cvx.spaces.trajectories.results import TrajectoryPlan, TrajectoryResponse
+    from mcot_cvx.spaces.trajectories.rowwise import TrajectoryRowWise
 
     return Kind(
         TrajectoryRecipe.of,
@@ -62,6 +68,7 @@ def kind_of(space: str) -> Kind:
         space_of,
         program_from,
         TrajectoryResponse,
+        TrajectoryRowWise,
     )
 
 
@@ -96,6 +103,12 @@ def response_of(recipe: Recipe, rows: Table) -> Response:
     response = kind_of(recipe.declaration.choice.space).response
     assert response is not None
     return response(recipe, rows)
+
+
+def rowwise_of(recipe: Recipe, chunk: Chunk, tilt: Tilt) -> RowWise:
+    rowwise = kind_of(chunk.space).rowwise
+    assert rowwise is not None
+    return rowwise(recipe, chunk, tilt)
 
 
 def network_of(chunk: Chunk) -> ChunkNetwork:

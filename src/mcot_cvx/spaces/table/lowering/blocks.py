@@ -50,6 +50,7 @@ class BlockInput:
     values: ChunkEvaluator
     cells: Cells
     weights: Array
+    centres_rows: bool = True  # if not, only a centre that all rows share is taken off
     _groups: dict[bytes, tuple[FeatureGroups, Array]] = field(default_factory=dict, init=False)
 
     def groups(self, term: FeatureTerm) -> tuple[FeatureGroups, Array]:
@@ -210,7 +211,7 @@ class OneHotBlock(FeatureBlock):
         operator = operators.OneHotOperator(chunk.cells, groups, self.size // term.groups, code, height)
         if len(code):
             return operator, np.zeros((2, operator.size))
-        centres = with_sizes(chunk.weights[:, None] * _centre_rows(height, chunk.cells))
+        centres = with_sizes(chunk.weights[:, None] * _centre_rows(height, chunk))
         return operator, np.stack([groups.sums(line).reshape(-1) for line in centres])
 
 
@@ -271,7 +272,7 @@ class GeneralBlock(FeatureBlock):
 
     def build(self, chunk: BlockInput) -> tuple[operators.Operator, Array]:
         parts = [_heights(term, chunk) for term in self.terms]
-        centres = with_sizes(np.hstack([_centre_rows(part, chunk.cells) for part in parts]))
+        centres = with_sizes(np.hstack([_centre_rows(part, chunk) for part in parts]))
         return operators.GeneralOperator(chunk.cells, side_by_side(parts)), chunk.weights @ centres
 
 
@@ -321,9 +322,12 @@ def _positions_on_cells(selector: Selector, term: FeatureTerm, chunk: BlockInput
     return selector.positions(values)
 
 
-def _centre_rows(values: Array, cells: Cells) -> Array:
+def _centre_rows(values: Array, chunk: BlockInput) -> Array:
     """Centre cells × features in place, row by row. Returns rows × features."""
-    centre = np.empty((cells.rows, values.shape[1]))
+    cells = chunk.cells
+    centre = np.zeros((cells.rows, values.shape[1]))
+    if not chunk.centres_rows:
+        return centre
     in_turn: Sequence[int | slice] = range(values.shape[1]) if values.shape[1] <= SHORT_VECTOR else [slice(None)]
     for columns in in_turn:
         part = values[:, columns]

@@ -228,6 +228,9 @@ class ProductBlock(FeatureBlock):
             lefts.append(one_sided_lines(chunk.values, factor.expression, factor.indexes, chunk.cells.rows))
             require(factor.term, np.isfinite(lefts[-1]).all())
         left = np.hstack(lefts)
+        if not chunk.centres_rows:
+            right = right + centre
+            centre = np.zeros_like(centre)
         return operators.ProductOperator(chunk.cells, left, right), chunk.weights @ with_sizes(left) * with_sizes(
             centre
         )
