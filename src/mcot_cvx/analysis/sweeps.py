@@ -144,5 +144,6 @@ def _read_moments(problem: BaseProblem, moments: Mapping[str, Moment] | None) ->
 def _columns(name: str, moment: Moment) -> list[str]:
     if not moment.indexes:
         return [name]
-    members = (label if len(moment.indexes) > 1 else (label,) for label in labels_of(moment.indexes))
+    labels = labels_of(moment.indexes)
+    members = (label if labels.nlevels > 1 else (label,) for label in labels)
     return [f"{name}[{', '.join(map(str, member))}]" for member in members]

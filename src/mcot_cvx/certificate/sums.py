@@ -52,7 +52,7 @@ def shares_of(mean: Mean, source: Table) -> tuple[Array, Array]:
     """For each row, the number of its group, and how much it counts towards that group's mean or total."""
     group = np.zeros(len(source), dtype=int)
     if mean.by is not None:
-        group = mean.indexes[0].labels.get_indexer(source.raw(mean.by.name))
+        group = mean.indexes[0].labels.get_indexer(mean.by.labels_on(source))
     if mean.is_total:
         return group, source.weights
     with np.errstate(invalid="ignore"):

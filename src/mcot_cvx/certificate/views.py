@@ -76,10 +76,15 @@ def has_labels(shown: pd.Index, levels: Sequence[pd.Index]) -> bool:
     if len(levels) == 1:
         return shown.equals(levels[0])
     shape = [len(level) for level in levels]
-    if shown.nlevels != len(levels) or len(shown) != np.prod(shape):
+    if shown.nlevels != sum(level.nlevels for level in levels) or len(shown) != np.prod(shape):
         return False
     places = np.unravel_index(np.arange(len(shown)), shape)
-    return all(is_same(shown.get_level_values(axis), level[places[axis]]) for axis, level in enumerate(levels))
+    keys = [
+        level.get_level_values(key)[at]
+        for level, at in zip(levels, places, strict=True)
+        for key in range(level.nlevels)
+    ]
+    return all(is_same(shown.get_level_values(axis), key) for axis, key in enumerate(keys))
 
 
 def columns_of(table: Table) -> dict[Hashable, ArrayLike]:

@@ -129,7 +129,7 @@ def scale_of(mean: nodes.Mean, source: Table) -> float | Array:
         return source.total_weight
     if mean.by is None:
         return 1.0
-    weights = source.group_weights(mean.by.name, mean.indexes[0].labels)
+    weights = source.group_weights(mean.by.numbers, len(mean.by.index))
     if not weights.all():
         raise ModelError(
             f"`{mean}` has no value{member_text(mean.indexes[:1], int(weights.argmin()))}: that group has no weight."

@@ -129,7 +129,8 @@ def merged_program(
         return None
     means = means_in(*(side for entry in declaration.requirements for side in entry.sides))
     parts = [declaration.cost, declaration.allowed, declaration.reference]
-    parts += [part for mean in means for part in (mean.expression, mean.by)]
+    parts += [mean.expression for mean in means]
+    parts += [key for mean in means if mean.by is not None for key in mean.by.children]
     roots = [part for part in parts if part is not None]
     nodes = walk(*roots)
     if any(isinstance(node, Matrix) for node in nodes):

@@ -115,7 +115,7 @@ class Declaration:
         for mean in means_in(*(side for entry in self.requirements for side in entry.sides)):
             if mean.by is not None:
                 groups = mean.indexes[0].labels
-                unknown = np.flatnonzero(groups.get_indexer(rows.raw(mean.by.name)) < 0)
+                unknown = np.flatnonzero(mean.by.numbers(rows) < 0)
                 if len(unknown):
                     raise ModelError(
                         f"The new {rows.describe(int(unknown[0]))} is in a group of `{mean.by}` that the Source "

@@ -65,6 +65,10 @@ def align(data: Foreign, indexes: Sequence[Axis], what: str, read: Reader = as_v
     data = from_arrow(data)
     if isinstance(data, dict):
         data = pd.Series(data)
+    if any(index.labels.nlevels > 1 for index in indexes):
+        data = _as_series(data)
+        if isinstance(data, pd.Series):
+            return _align_levels(data, indexes, what, read)
     if is_xarray(data) or isinstance(data, pd.DataFrame):
         names = _axis_names(data)
         along = indexes if data.ndim == len(indexes) else [index for index in indexes if index.name in names]
@@ -137,6 +141,40 @@ def _align_series(series: pd.Series, indexes: Sequence[Axis], what: str, read: R
     return np.broadcast_to(arrange(values, along, indexes), shape_of(indexes))
 
 
+def _as_series(data: Foreign) -> Foreign:
+    """Labelled data with a level for each of its axes, or for each part of its tuples. Other data as it is."""
+    if is_xarray(data):
+        return data.to_series() if data.ndim and set(data.dims) <= set(data.indexes) else without_xarray(data)
+    if isinstance(data, pd.DataFrame):
+        return data.stack(list(range(data.columns.nlevels)), future_stack=True)
+    if isinstance(data, pd.Series) and data.index.nlevels == 1 and data.index.dtype == object:
+        return data.set_axis(pd.Index(list(data.index))) if data.index.inferred_type == "mixed" else data
+    return data
+
+
+def _align_levels(series: pd.Series, indexes: Sequence[Axis], what: str, read: Reader) -> Array:
+    """Beside groups on several keys. The series has a level for every key and index, or repeats along the others."""
+    keys = [(index, name) for index in indexes for name in index.labels.names]
+    names = [name for _, name in keys]
+    given = list(series.index.names)
+    if len(given) == len(names):
+        given = [names[axis] for axis in np.argsort(_axis_order(given, names))]
+    elif len(given) == 1 and given[0] not in names:
+        given = [name for index, name in keys if index.labels.unique(name).isin(series.index).all()]
+    if len(set(given) & set(names)) != series.index.nlevels or len(given) != series.index.nlevels:
+        raise ModelError(
+            f"{what} has the labels {listing(series.index, 3)}, which do not fit {names} in exactly one way. Give it a "
+            "level for each of those, or name its levels after some of them, as with .rename_axis()."
+        )
+    along = [index for index in indexes if set(index.labels.names) & set(given)]
+    labels = labels_of(along)
+    levels = [labels.get_level_values(name) for name in given]  # type: ignore[arg-type]
+    wanted = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    positions = positions_of(wanted, series.index, what, f"({', '.join(map(str, given))})")
+    values = read(series.iloc[positions], what).reshape(shape_of(along))
+    return np.broadcast_to(arrange(values, along, indexes), shape_of(indexes))
+
+
 def _misfit(what: str, shape: tuple[int, ...], indexes: Sequence[Axis]) -> ModelError:
     family = " × ".join(f"{index.name} ({len(index.labels)})" for index in indexes) or "a single number"
     return ModelError(
@@ -146,9 +184,14 @@ def _misfit(what: str, shape: tuple[int, ...], indexes: Sequence[Axis]) -> Model
 
 
 def labels_of(indexes: Sequence[Axis]) -> pd.Index:
+    """With a level for each index, and for each key of groups that have several."""
     if len(indexes) == 1:
         return indexes[0].labels
-    return pd.MultiIndex.from_product([index.labels for index in indexes])
+    if all(index.labels.nlevels == 1 for index in indexes):
+        return pd.MultiIndex.from_product([index.labels for index in indexes])
+    places = np.unravel_index(np.arange(size_of(indexes)), shape_of(indexes))
+    parts = [index.labels[at] for index, at in zip(indexes, places, strict=True)]
+    return pd.MultiIndex.from_arrays([part.get_level_values(key) for part in parts for key in range(part.nlevels)])
 
 
 def labelled(values: Array, indexes: Sequence[Axis], name: str | None = None) -> Any:
@@ -202,5 +245,11 @@ def find_index(indexes: Sequence[A], wanted: Axis | str | None, owner: object) -
         return indexes[0]
     name = wanted.name if hasattr(wanted, "labels") else wanted  # type: ignore[union-attr]
     if not isinstance(name, str) or name not in names:
+        for index in indexes:
+            if isinstance(name, str) and name in index.labels.names:
+                raise ModelError(
+                    f"{name!r} is one key of the groups {index.name} of `{owner}`, and only .sel(), .sum() and .mean() "
+                    "work along one key. Select a label of each other key first."
+                )
         raise ModelError(f"`{owner}` does not range over {name!r}; its indexes are {names or 'none'}.")
     return indexes[names.index(name)]

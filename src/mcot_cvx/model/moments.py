@@ -7,7 +7,7 @@ maps. `model.moment_values` defines its value.
 
 import inspect
 import operator
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial, reduce, wraps
 from numbers import Real
@@ -21,7 +21,19 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.model.affine import NumpyOperand, not_affine
 from mcot_cvx.model.data import Array, Data, listing, positions_of, without_xarray
 from mcot_cvx.model.dtypes import can_be_equal, examples_of
-from mcot_cvx.model.expressions import Column, Expr, Index, Operand, as_expression, require_numbers
+from mcot_cvx.model.expressions import Expr, Index, Operand, as_expression, require_numbers
+from mcot_cvx.model.grouping import (
+    Grouping,
+    Key,
+    KeyedIndex,
+    Keys,
+    grouping_of,
+    index_of,
+    index_with_key,
+    keys_of,
+    name_of,
+    read_keys,
+)
 from mcot_cvx.model.known import (
     holds_parameter,
     indexes_of,
@@ -186,21 +198,26 @@ class Moment(NumpyOperand):
         raise ModelError(f"`{self}` cannot be iterated; use .sum(index), .sel() or [] for its members.")
 
     @_once_shaped
-    def sum(self, *indexes: Index | str) -> "Moment":
+    def sum(self, *indexes: Expr | str) -> "Moment":
         """Sum over indexes.
 
         Parameters
         ----------
         *indexes
-            Indexes or their names. The default is all of them.
+            Indexes, keys of `by=`, or their names. The default is all of them.
         """
         result = self
         for index in indexes or self.indexes:
-            result = Summed(result, find_index(result.indexes, index, result))
+            name = name_of(index)
+            keyed = index_with_key(result.indexes, name)
+            if keyed is None:
+                result = Summed(result, find_index(result.indexes, name, result))
+            else:
+                result = KeySummed(result, keyed, name)
         return result
 
     @_once_shaped
-    def mean(self, *indexes: Index | str) -> "Moment":
+    def mean(self, *indexes: Expr | str) -> "Moment":
         """The plain average of the members over indexes.
 
         Parameters
@@ -209,7 +226,13 @@ class Moment(NumpyOperand):
             As for `sum`.
         """
         total = self.sum(*indexes)
-        return total * (size_of(total.indexes) / size_of(self.indexes))
+        share = size_of(total.indexes) / size_of(self.indexes)
+        for keyed in self.indexes:
+            for left in total.indexes:
+                if set(keys_of(left)) < set(keys_of(keyed)):  # the groups that are left had unlike numbers of members
+                    counts = np.bincount(keyed.along(keys_of(left))[0])
+                    total = Scaled(total, counts.mean() / counts, [left])
+        return total * share
 
     @_once_shaped
     def cumsum(self, index: Index | str | None = None) -> "Moment":
@@ -250,12 +273,17 @@ class Moment(NumpyOperand):
         Parameters
         ----------
         **labels
-            By the name of an index: one label, a list, or a slice that includes its end, as in `t=slice(40, 47)`.
+            By the name of an index or of a key of `by=`: one label, a list, or a slice that includes its end, as in
+            `t=slice(40, 47)`.
         """
         result = self
         for name, wanted in labels.items():
-            index = find_index(result.indexes, name, result)
-            result = Selected(result, index, *index.select(wanted))
+            keyed = index_with_key(result.indexes, name)
+            if keyed is None:
+                index = find_index(result.indexes, name, result)
+                result = Selected(result, index, *index.select(wanted))
+            else:
+                result = KeySelected(result, keyed, name, wanted)
         return result
 
     if not TYPE_CHECKING:  # which would take a moment for an array, and so mistake the type of `array @ moment`
@@ -381,17 +409,18 @@ class Mean(Moment):
     """The mean or the total of an expression. With `by`, its first index runs over the groups."""
 
     expression: Expr
-    by: Column | None
+    by: Grouping | None
     is_total: bool
     key: tuple[bytes, bytes | None]  # equal for the same features, whether mean or total
     part: str | None  # once it is bound to a Joint, the part whose rows it is taken over
 
-    def __init__(self, expression: Expr, by: Column | None, is_total: bool, part: str | None = None) -> None:
+    def __init__(self, expression: Expr, by: Grouping | None, is_total: bool, part: str | None = None) -> None:
         indexes = expression.indexes
         if by is not None:
-            if any(index.name == str(by.name) for index in indexes):
-                raise ModelError(f"`{expression}` already has an index named {by.name!r}; rename it to group.")
-            indexes = (_groups(by), *indexes)
+            for index in indexes:
+                if index.name in (by.index.name, *keys_of(by.index)):
+                    raise ModelError(f"`{expression}` already has an index named {index.name!r}; rename it to group.")
+            indexes = (by.index, *indexes)
         key = (expression.key, None if by is None else by.key)
         super().__init__((), indexes, expression=expression, by=by, is_total=is_total, key=key, part=part)
 
@@ -526,6 +555,51 @@ class Regrouped(Mapped):
         return parts[0]
 
 
+class KeySummed(Mapped):
+    """The sum over one of several keys: each group of the other keys adds up the members that it has."""
+
+    key_name: str
+
+    def __init__(self, moment: Moment, groups: KeyedIndex, name: str) -> None:
+        from scipy import sparse
+
+        axis = axis_of(moment.indexes, groups)
+        places, into = groups.along(groups.without(name))
+        indexes = replace_index(moment.indexes, axis, into)
+        rows = np.arange(size_of(indexes)).reshape(shape_of(indexes)).take(places, axis).ravel()
+        entries = (np.ones(len(rows)), (rows, np.arange(len(rows))))
+        super().__init__(moment, sparse.csr_array(entries, (size_of(indexes), len(rows))), indexes, "sum")
+        self._set(key_name=name)
+
+    def text(self, *parts: Text) -> Text:
+        return parts[0].followed_by(f".sum({self.key_name})")
+
+
+class KeySelected(Selected):
+    """The groups that have some labels of one of several keys."""
+
+    level: Index
+    picked: Array
+
+    def __init__(self, moment: Moment, groups: KeyedIndex, name: str, wanted: object) -> None:
+        super().__init__(moment, groups, *groups.select_key(name, wanted))
+        _, level = groups.along([name])
+        self._set(level=level, picked=level.select(wanted)[0])
+
+    def text(self, *parts: Text) -> Text:
+        return selection_text(parts[0], self.level, self.picked)
+
+
+class Repeated(Selected):
+    """A moment on the groups of some keys, repeated for the finer groups of those and further keys."""
+
+    def __init__(self, moment: Moment, coarse: Index, fine: KeyedIndex) -> None:
+        super().__init__(moment, coarse, fine.places_in(coarse, moment), fine)
+
+    def text(self, *parts: Text) -> Text:
+        return parts[0]
+
+
 class Pending(Moment):
     """A moment grouped by the name of a column whose Source is not known yet. `bind` completes it."""
 
@@ -551,7 +625,7 @@ def bind(moment: Moment, source: Table) -> Moment:
     )
 
 
-def E(expression: Operand, by: Column | Hashable | None = None) -> Moment:
+def E(expression: Operand, by: Keys | None = None) -> Moment:
     """The mean of an expression under the plan.
 
     Parameters
@@ -559,8 +633,8 @@ def E(expression: Operand, by: Column | Hashable | None = None) -> Moment:
     expression
         A function of the source row and the choice. Its indexes become the moment's.
     by
-        A column of the Source, or its name. The result is then the mean within each group of rows, on a first
-        index that is named after the column.
+        A column of the Source, its name, an expression of the Source, or a list of those. The result is then the
+        mean within each group of rows, on a first index. As in pandas, the groups are the combinations that occur.
 
     Examples
     --------
@@ -571,7 +645,7 @@ def E(expression: Operand, by: Column | Hashable | None = None) -> Moment:
     return _mean(expression, by, is_total=False)
 
 
-def total(expression: Operand, by: Column | Hashable | None = None) -> Moment:
+def total(expression: Operand, by: Keys | None = None) -> Moment:
     """The sum of an expression over all agents: its mean times the sum of the raw source weights.
 
     Parameters
@@ -585,28 +659,42 @@ def total(expression: Operand, by: Column | Hashable | None = None) -> Moment:
 def _mean(value: object, by: object, is_total: bool) -> Moment:
     expression = as_expression(value)
     require_numbers("a moment", expression)
-    if by is None or (isinstance(by, Column) and by.source is not None):
-        return Mean(expression, by, is_total)
-    if isinstance(by, Expr) or not isinstance(by, Hashable):
-        raise ModelError(f"by= takes one column of the Source, or its name, not `{by}`.")
-    build = partial(_grouped, expression, by, is_total)
-    if expression.source is None:
-        return Pending(build, (), f"{'total' if is_total else 'E'}({expression}, by={by!r})")
-    return build(expression.source)
+    if by is None:
+        return Mean(expression, None, is_total)
+    keys = read_keys(by)
+    build = partial(_grouped, expression, keys, is_total)
+    for part in (*keys, expression):
+        if isinstance(part, Expr) and part.source is not None:
+            return build(part.source)
+    return Pending(build, (), f"{'total' if is_total else 'E'}({expression}, by={by!r})")
 
 
-def _grouped(expression: Expr, by: Hashable, is_total: bool, source: Table) -> Moment:
-    return Mean(expression, Column(source, by), is_total)
+def _grouped(expression: Expr, keys: Sequence[Key], is_total: bool, source: Table) -> Moment:
+    return Mean(expression, grouping_of(keys, source), is_total)
 
 
-def _groups(by: Column) -> Index:
-    if by.indexes:
-        raise ModelError(f"by= needs one label a row, but `{by}` holds vectors.")
-    return Index(str(by.name), by.table.groups(by.name))
+def _on_finer_groups(moment: Moment, beside: Sequence[Index]) -> Moment:
+    """As pandas aligns on levels: groups of some keys are repeated for those beside them that have further keys."""
+    for fine in beside:
+        for own in moment.indexes if isinstance(fine, KeyedIndex) else ():
+            if own.name == fine.name or set(keys_of(own)).isdisjoint(keys_of(fine)):
+                continue
+            if set(keys_of(own)) <= set(keys_of(fine)):
+                if any(index.name == fine.name for index in moment.indexes):
+                    raise ModelError(f"`{moment}` ranges over {own.name} twice. Select or sum one of its indexes.")
+                moment = Repeated(moment, own, fine)
+            elif not set(keys_of(own)) > set(keys_of(fine)):
+                raise ModelError(
+                    f"`{moment}` is grouped by {own.name} and the other term by {fine.name}, which share only some "
+                    "keys. Group one of them by all the keys."
+                )
+    return moment
 
 
 def _on_common_groups(left: Moment, right: Moment) -> tuple[Moment, Moment]:
     """Two terms of a sum. Where they are grouped on different sources, their groups are matched by label."""
+    right = _on_finer_groups(right, left.indexes)
+    left = _on_finer_groups(left, right.indexes)
     for ours in left.indexes:
         for theirs in right.indexes:
             if ours.name != theirs.name or ours.key == theirs.key:
@@ -614,22 +702,27 @@ def _on_common_groups(left: Moment, right: Moment) -> tuple[Moment, Moment]:
             sources = [_sources_grouped(term, ours.name) for term in (left, right)]
             if not all(sources) or sources[0] == sources[1]:
                 continue
-            if not can_be_equal(examples_of(ours.values), examples_of(theirs.values)):
+            if not all(map(can_be_equal, _examples(ours), _examples(theirs))):
                 raise ModelError(
                     f"The groups of {ours.name!r} are {listing(ours.labels)} in `{left}` but {listing(theirs.labels)} "
                     f"in `{right}`, which can never match. Give that column one type in every Source."
                 )
             groups = ours
             if not theirs.labels.isin(ours.labels).all():
-                groups = Index(ours.name, ours.labels.union(theirs.labels))
+                groups = index_of(ours.labels.union(theirs.labels))
             left = _regrouped(left, groups)
             right = _regrouped(right, groups)
     return left, right
 
 
+def _examples(groups: Index) -> list[list[object]]:
+    """For each key, a label of each kind."""
+    return [examples_of(index_of(groups.labels.unique(name)).values) for name in keys_of(groups)]
+
+
 def _sources_grouped(moment: Moment, name: str) -> set[bytes]:
     means = [node for node in walk(moment) if isinstance(node, Mean)]
-    return {mean.by.table.token for mean in means if mean.by is not None and mean.indexes[0].name == name}
+    return {mean.by.source.token for mean in means if mean.by is not None and mean.indexes[0].name == name}
 
 
 def _regrouped(moment: Moment, groups: Index) -> Moment:
@@ -669,7 +762,14 @@ def _as_moment(value: object, beside: Sequence[Index]) -> Moment:
 def _factor(moment: Moment, value: object) -> tuple[Array, Sequence[Index]]:
     if isinstance(value, Moment):
         raise not_affine(f"The product or ratio of `{moment}` and `{value}`")
-    return read_constant(value, moment.indexes)
+    values, indexes = read_constant(value, moment.indexes)
+    if not any(isinstance(index, KeyedIndex) for index in moment.indexes):
+        return values, indexes
+    repeated = _on_finer_groups(Known(values, indexes), moment.indexes)
+    for node in walk(repeated):
+        if isinstance(node, Repeated):
+            values = values.take(node.positions, node.axis)
+    return values, repeated.indexes
 
 
 def stack(moments: Sequence[Moment] | Mapping[Any, Moment] | pd.Series, name: str = "member") -> Moment:

@@ -1,6 +1,6 @@
 """A Source whose rows are the partitions of a Dask DataFrame, held by the workers of a cluster."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
@@ -107,11 +107,11 @@ class PartitionedTable(Table):
     def is_finite(self, name: Hashable) -> bool:
         return self._specimen.is_finite(name)
 
-    def groups(self, name: Hashable) -> pd.Index:
-        return read_table("x", pd.concat(self.ask(_distinct, self.partitions, name))).groups(name)
+    def representatives(self, pick: Callable[[Table], Array], names: Sequence[Hashable]) -> Table:
+        return read_table("x", pd.concat(self.ask(_picked, self.partitions, pick, names)))
 
-    def group_weights(self, name: Hashable, groups: pd.Index) -> Array:
-        return np.sum(self.ask(Table.group_weights, self.partitions, name, groups), axis=0)
+    def group_weights(self, numbers: Callable[[Table], Array], count: int) -> Array:
+        return np.sum(self.ask(Table.group_weights, self.partitions, numbers, count), axis=0)
 
     def take(self, rows: slice | Array) -> Table:
         return self._whole.take(rows)
@@ -148,10 +148,9 @@ def _as_frame(table: Table) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(len(table))).set_axis(table.labels)
 
 
-def _distinct(table: Table, name: Hashable) -> pd.DataFrame:
-    """The first row of each group, in the column's own type."""
-    table.groups(name)  # which refuses a column that has none, and names the row
-    return _as_frame(replace(table, columns={name: table.raw(name)})).drop_duplicates()
+def _picked(table: Table, pick: Callable[[Table], Array], names: Sequence[Hashable]) -> pd.DataFrame:
+    """Some rows and columns, in their own types."""
+    return _as_frame(replace(table, columns={name: table.raw(name) for name in names}).take(pick(table)))
 
 
 def _read(

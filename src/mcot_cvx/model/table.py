@@ -1,6 +1,6 @@
 """The data behind a Source, a Choice or Pairs."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import urandom
@@ -178,8 +178,13 @@ class Table:
         except TypeError:
             return pd.Index(groups)
 
-    def group_weights(self, name: Hashable, groups: pd.Index) -> Array:
-        return np.bincount(self.mapped(name, lambda raw, _: groups.get_indexer(raw)), self.weights, len(groups))
+    def representatives(self, pick: Callable[["Table"], Array], names: Sequence[Hashable]) -> "Table":
+        """Rows at hand, with at least these columns, that include those which `pick` would choose from all."""
+        return self.specimen
+
+    def group_weights(self, numbers: Callable[["Table"], Array], count: int) -> Array:
+        """`numbers` gives the group of each row of a table."""
+        return np.bincount(numbers(self), self.weights, count)
 
     def take(self, rows: slice | Array) -> "Table":
         stored = {

@@ -5,7 +5,7 @@ too, each batch of rows has its own draw of them.
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
@@ -17,9 +17,9 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.chunk import Summary
 from mcot_cvx.lowering.population import Population
 from mcot_cvx.lowering.program import Limits, assemble
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, plain
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.expressions import Column
+from mcot_cvx.model.grouping import Grouping
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.table import Table
@@ -113,12 +113,11 @@ class Strata:
     So every group is in every draw with its exact weight, however rare it is.
     """
 
-    def __init__(self, source: Table, group_columns: list[Column]) -> None:
+    def __init__(self, source: Table, groupings: list[Grouping]) -> None:
         rows = np.flatnonzero(source.weights > 0)
         strata = np.zeros(len(rows), dtype=np.int64)
-        for column in group_columns:
-            groups = source.groups(column.name)
-            combined = strata * len(groups) + groups.get_indexer(source.raw(column.name))[rows]
+        for by in groupings:
+            combined = strata * len(by.index) + by.numbers(source)[rows]
             _, strata = np.unique(combined, return_inverse=True)
         order = np.argsort(strata, kind="stable")
         self._source = source
@@ -164,9 +163,9 @@ class Dealer:
 
         source = declaration.source
         means = means_in(*(side for entry in declaration.requirements for side in entry.sides))
-        self._group_columns = list({mean.by.name: mean.by for mean in means if mean.by is not None}.values())
+        self._groupings = list({mean.by.key: mean.by for mean in means if mean.by is not None}.values())
         self._total_weight = source.total_weight if any(mean.is_total for mean in means) else 1.0
-        self._rows = source if isinstance(source, Sampler) else Strata(source, self._group_columns)
+        self._rows = source if isinstance(source, Sampler) else Strata(source, self._groupings)
 
         self._recipe: TableRecipe | None = None  # shared by all batches, if the choices are a table
         if whole is not None:
@@ -248,12 +247,10 @@ class Dealer:
         return assemble(recipe, batches, summary).limits(self._parameters)
 
     def _check_groups(self, rows: Table) -> None:
-        for column in self._group_columns:
-            known = self._declaration.source.groups(column.name)
-            drawn = rows.groups(column.name)
-            require_known_groups(column.name, known, drawn)
-            if len(drawn) < len(known):
-                raise TooFewRows(f"some folds drew no row with {column.name}={known.difference(drawn)[0]!r}")
+        for by in self._groupings:
+            counts = np.bincount(known_groups(by, rows), minlength=len(by.index))
+            if not counts.all():
+                raise TooFewRows(f"some folds drew no row with {by.index.name}={by.index.labels[counts.argmin()]!r}")
 
     def _require_memory(self, size: SampleSize) -> None:
         numbers = self._distinct_rows(size) * _width(self._declaration.source)
@@ -272,14 +269,17 @@ def rows_per_piece(recipe: TableRecipe) -> int:
     return max(1, _PIECE_NUMBERS // (len(recipe.declaration.choice) * per_cell + recipe.features.size))
 
 
-def require_known_groups(name: Hashable, known: pd.Index, drawn: pd.Index) -> None:
-    new = drawn.difference(known)
-    if len(new):
+def known_groups(by: Grouping, drawn: Table) -> Array:
+    """The number of each drawn row's group."""
+    numbers = by.numbers(drawn)
+    if numbers.min() < 0:
+        label = plain(by.labels_on(drawn)[numbers.argmin()])
         raise ModelError(
-            f"The SampledSource drew {name}={new.tolist()[0]!r}, a group that its first draw did not have, so by= has "
-            "no member for it. Group by a column with a few common values, or list the groups in an Index k and "
-            f"multiply by (x[{name!r}] == k)."
+            f"The SampledSource drew {by.index.name}={label!r}, a group that its first draw did not have, so by= has "
+            "no member for it. Group by keys with a few common values, or list the groups in an Index k and "
+            f"multiply by ({by.children[0]} == k)."
         )
+    return numbers
 
 
 def _pieces(recipe: TableRecipe, rows: Table) -> list[BatchPiece]:

@@ -87,9 +87,6 @@ class Sampler(Table):
     def is_finite(self, name: Hashable) -> bool:
         return self._specimen.is_finite(name)
 
-    def groups(self, name: Hashable) -> pd.Index:
-        return self._specimen.groups(name)
-
     def draw(self, rng: np.random.Generator, count: int) -> Table:
         """Fresh rows of weight 1, which keep the promises that expressions took from the specimen."""
         rows = self._read(rng, count)

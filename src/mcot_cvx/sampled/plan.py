@@ -20,7 +20,7 @@ from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import columns_at
 from mcot_cvx.runtime import parallel_map
-from mcot_cvx.sampled.batches import Batches, BatchPiece, recipe_on, require_known_groups, rows_per_piece
+from mcot_cvx.sampled.batches import Batches, BatchPiece, known_groups, recipe_on, rows_per_piece
 from mcot_cvx.sampled.bias import concentration
 from mcot_cvx.sampled.estimate import Estimate
 from mcot_cvx.sampled.model import Sampler
@@ -87,7 +87,7 @@ class EstimatedPlan(TablePlan):
             return rows.reweighted(np.bincount(positions, weights, len(rows)) * (rows.total_weight / weights.sum()))
         for mean in means_in(moment):
             if mean.by is not None:
-                require_known_groups(mean.by.name, declared.groups(mean.by.name), rows.groups(mean.by.name))
+                known_groups(mean.by, rows)
             if mean.is_total:
                 rows = rows.reweighted(np.full(len(rows), declared.total_weight / len(rows)))
         return rows

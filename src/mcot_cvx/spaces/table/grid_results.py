@@ -97,7 +97,7 @@ class GridPlan(TablePlan):
             raise Inseparable
         groups = np.zeros(len(source), dtype=int)
         if mean.by is not None:
-            groups = mean.indexes[0].labels.get_indexer(source.raw(mean.by.name))
+            groups = mean.by.numbers(source)
         tables = Tables(source, choice.take(chunk.row.cells.choice_numbers()))
         found = np.empty((size_of(mean.indexes) // members, members))
         for member, positions in enumerate(np.ndindex(shape_of(indexes))):

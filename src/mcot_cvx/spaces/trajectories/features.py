@@ -74,7 +74,7 @@ class Family(NamedTuple):
         mean = self.mean
         if mean.by is None:
             return np.full(len(rows), self.first)
-        numbers = mean.indexes[0].labels.get_indexer(rows.raw(mean.by.name))
+        numbers = mean.by.numbers(rows)
         if (numbers < 0).any():
             raise ModelError(f"`{mean}` has no group for {rows.describe(int(numbers.argmin()))}.")
         return self.first + numbers * size_of(mean.expression.indexes)

@@ -187,7 +187,7 @@ def terms_of(mean: Mean, is_cellwise: bool = False) -> list[FeatureTerm]:
 
     With `is_cellwise`, a term that reads only the choice is classed as if it read the source too.
     """
-    grouping = [] if mean.by is None else [mean.by == mean.indexes[0]]
+    grouping = [] if mean.by is None else [mean.by.indicator]
     terms = [_classify(grouping + factors, is_cellwise) for factors in _expand(mean.expression)]
     is_dense = all(term.kind == "one-hot" and len(term.selectors) == len(grouping) for term in terms)
     is_dense = is_dense and any(size_of(term.indexes) == size_of(mean.indexes) for term in terms)

@@ -209,8 +209,8 @@ class TrajectorySpace(ABC, Generic[R, P]):
         scale = np.ones(1)
         if mean.by is not None:
             labels = mean.indexes[0].labels
-            group = labels.get_indexer(rows.raw(mean.by.name))
-            scale = self._total_weight / np.bincount(labels.get_indexer(source.raw(mean.by.name)), source.weights)
+            group = labels.get_indexer(mean.by.labels_on(rows))
+            scale = self._total_weight / np.bincount(labels.get_indexer(mean.by.labels_on(source)), source.weights)
         scale = np.full(len(group), self._total_weight) if mean.is_total else scale[group]
         return group * size_of(mean.expression.indexes), scale
 
