@@ -55,7 +55,7 @@ def as_unlabelled(data: Any) -> Any:
 
 @cache
 def _is_arrow(kind: type) -> bool:
-    if issubclass(kind, pd.DataFrame | pd.Series):
+    if hasattr(kind, "axes") or hasattr(kind, "indexes"):  # pandas and xarray, whose labels would be lost
         return False
     return any(hasattr(kind, name) for name in (*_INTERFACES, "collect_schema"))
 

@@ -42,6 +42,20 @@ _OF_A_CONSTANT = 1e-10  # of the penalty that no plan avoids: the most that its 
 _IN_BUDGET = "worst in the KL budget"
 
 
+def feasibility_errors(found: Lagrangian, tol: float) -> Iterator[tuple[str, Error]]:
+    """Primal feasibility: each hard constraint, each penalty's domain and the KL budget, under its title."""
+    errors = violations(found.moments, found.convex_blocks, tol)
+    for entry in found.statement.declaration.requirements:
+        if entry.kind == "penalty":
+            yield f"domain of {entry.title}", errors[entry.name]
+        elif entry.name in errors:
+            yield entry.title, errors[entry.name]
+    budget = found.statement.kl_budget
+    if budget is not None:
+        figure = np.maximum(found.sums.kl - budget, 0) / max(budget, _SMALL_KL)
+        yield "KL budget", Error.exact(figure, f"{found.sums.kl:.9g} of {budget:.9g}", is_always_shown=True)
+
+
 class Certificate(Lagrangian):
     """The checks of one solution."""
 
@@ -54,7 +68,7 @@ class Certificate(Lagrangian):
     def checks(self, method: str) -> list[Check]:
         with np.errstate(all="ignore"):
             errors = [
-                *self._feasibility(),
+                *feasibility_errors(self, self.tol),
                 *self.reported(),
                 ("multiplier signs", self._signs()),
                 ("complementary slackness", self._slackness()),
@@ -72,20 +86,6 @@ class Certificate(Lagrangian):
         given = coefficients_of(self.statement.declaration.requirements, self.given_multipliers)
         distinct = {key_of(mean): mean for mean in self.statement.means}
         return [(mean, given[key]) for key, mean in distinct.items() if key in given]
-
-    # Primal feasibility
-
-    def _feasibility(self) -> Iterator[tuple[str, Error]]:
-        errors = violations(self.moments, self.convex_blocks, self.tol)
-        for entry in self.statement.declaration.requirements:
-            if entry.kind == "penalty":
-                yield f"domain of {entry.title}", errors[entry.name]
-            elif entry.name in errors:
-                yield entry.title, errors[entry.name]
-        budget = self.statement.kl_budget
-        if budget is not None:
-            figure = np.maximum(self.sums.kl - budget, 0) / max(budget, _SMALL_KL)
-            yield "KL budget", Error.exact(figure, f"{self.sums.kl:.9g} of {budget:.9g}", is_always_shown=True)
 
     # Dual feasibility and the gap
 

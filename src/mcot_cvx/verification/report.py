@@ -15,6 +15,7 @@ from mcot_cvx.results.solution import Solution
 
 _COLUMNS = ["method", "check", "figure", "tolerance", "verdict", "detail"]  # of the text; data adds "outcome"
 _MOST_SHOWN = 60  # rows; beyond this, the constraints that hold are summed up in one line
+_MOST_NAMED = 5  # failed checks, in a summary
 
 
 class ReportData(TypedDict):
@@ -164,6 +165,72 @@ class Report:
         if self.outcome == "could not tell":
             return f"COULD NOT TELL ({' '.join(self.reason.split())})"
         return f"FAILED: {len(self.failures)} of {run} checks{skipped}."
+
+
+class PlanReportData(ReportData):
+    """The same for a plan."""
+
+    feasible: bool
+    value: float | None
+    bound: float | None
+    gap: float | None
+    distance: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PlanReport(Report):
+    """What `verify` found of a plan from another algorithm. It is `ok` if the plan is proved feasible and optimal.
+
+    Attributes
+    ----------
+    title, checks, solutions, infeasibility
+        As for `Report`. The solution is the one whose multipliers give the bound.
+    feasible
+        Whether the plan is proved to meet the rows' weights, the hard limits and the constraints, to `tol`.
+    value
+        Its objective, with the divergence, soft constraints and penalties, once each row is scaled to its weight.
+        It is infinite with mass on a forbidden cell, and NaN with an entry that is negative or not finite.
+    bound
+        No feasible plan has a lower value.
+    gap
+        The distance from `value` to `bound`. It is infinite unless the plan is feasible.
+    distance
+        The total variation from the optimal plan, between 0 and 1. None unless that is known to be unique, as it is
+        at a positive epsilon or under a KL budget that binds.
+    """
+
+    feasible: bool
+    value: float
+    bound: float
+    gap: float
+    distance: float | None
+
+    def to_dict(self) -> PlanReportData:
+        """Plain data for JSON. A figure that is missing or not finite is None."""
+        return {
+            **super().to_dict(),
+            "feasible": self.feasible,
+            "value": _finite(self.value),
+            "bound": _finite(self.bound),
+            "gap": _finite(self.gap),
+            "distance": _finite(self.distance),
+        }
+
+    def _summary(self) -> str:
+        if self.ok:
+            text = f"Verified: the plan is feasible and optimal, with value {self.value:.9g}."
+        elif self.outcome == "could not tell":
+            text = super()._summary()
+        elif self.feasible:
+            text = (
+                f"NOT OPTIMAL: the plan is feasible, and its value is {self.gap:.3g} from the bound {self.bound:.9g}."
+            )
+        else:
+            names = ", ".join(check.name for check in self._refuted[:_MOST_NAMED])
+            text = f"NOT FEASIBLE ({names}), so its value of {self.value:.9g} proves nothing."
+        if self.distance is not None:
+            text += f" Total variation from the optimal plan: {self.distance:.2g}."
+        return text
 
 
 def _fields(check: Check) -> dict[str, str | float | None]:

@@ -55,7 +55,9 @@ class _Part:
         return costs - huge if self.is_rest else huge / self.low
 
 
-def small_cost_errors(problem: BaseProblem, certificate: Certificate, time_limit: float | None) -> Iterator[Error]:
+def small_cost_errors(
+    problem: BaseProblem, certificate: Lagrangian, tol: float, time_limit: float | None
+) -> Iterator[Error]:
     """One for each scale of costs that a larger payment hides."""
     space = certificate.statement.space
     epsilon = certificate.statement.epsilon or 0.0
@@ -82,9 +84,9 @@ def small_cost_errors(problem: BaseProblem, certificate: Certificate, time_limit
 
     for first, (below, low) in enumerate(gaps):
         is_hidden = any(abs(paid[n]) * parts[n].low / _HIDING > below for n in range(first, len(gaps)))
-        if is_hidden and (first == 0 or abs(paid[first - 1]) > certificate.tol):
+        if is_hidden and (first == 0 or abs(paid[first - 1]) > tol):
             rest = space.changed_cost(_Part(levels, on_top, low, parts[-1].high, is_rest=True))
-            yield _error(_with_cost(problem, rest), means[first:], paid[first:], certificate, time_limit, low)
+            yield _error(_with_cost(problem, rest), means[first:], paid[first:], certificate, tol, time_limit, low)
 
 
 def _mean_cost(statement: Statement, change: _Part) -> Moment:
@@ -126,12 +128,12 @@ def _error(
     rest: BaseProblem,
     means: list[Moment],
     paid: list[float],
-    certificate: Certificate,
+    certificate: Lagrangian,
+    tol: float,
     time_limit: float | None,
     low: float,
 ) -> Error:
     """How far the plan is from the best of those that pay no more of each huge part."""
-    tol = certificate.tol
     detail = f"among the costs below {low:.0e}"
     used = declaration_of(rest).parameters
     given = {name: value for name, value in certificate.statement.parameters.items() if name in used}

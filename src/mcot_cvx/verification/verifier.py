@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from numbers import Real
+from typing import overload
 
 from mcot_cvx.certificate.checks import Check, Error
 from mcot_cvx.certificate.lagrangian import farkas_check
@@ -13,12 +15,14 @@ from mcot_cvx.certificate.statement import Statement, values_in
 from mcot_cvx.certificate.views import SAME, InSteps, mismatch
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import InfeasibleError, ModelError, NotConvergedError, TooLargeError
+from mcot_cvx.model.data import Data
 from mcot_cvx.model.declaration import Declaration, Overrides
 from mcot_cvx.model.parts import JointDeclaration
 from mcot_cvx.problem import BaseProblem, declaration_of
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.spaces.kinds import statement_for
-from mcot_cvx.verification.report import Report
+from mcot_cvx.verification.plans import verify_plan
+from mcot_cvx.verification.report import PlanReport, Report
 from mcot_cvx.verification.small_costs import small_cost_errors
 
 MAX_CONIC_CELLS = 100_000  # the conic method takes about ten seconds there
@@ -26,10 +30,33 @@ _LEAST_TOL = 1e-12  # float64 leaves no room under it for the checks' own sums
 _DUAL_TOL = 1e-8  # the dual gains digits almost for free, so it is asked for these, and for two more than are checked
 
 
-@refusing_memory_errors("verify()")
+@overload
 def verify(
     problem: BaseProblem,
     solution: Solution | None = None,
+    *,
+    tol: float = ...,
+    parameters: Overrides | None = ...,
+    max_conic_cells: float | None = ...,
+    time_limit: float | None = ...,
+) -> Report: ...
+
+
+@overload
+def verify(
+    problem: BaseProblem,
+    solution: Data,
+    *,
+    tol: float = ...,
+    parameters: Overrides | None = ...,
+    time_limit: float | None = ...,
+) -> PlanReport: ...
+
+
+@refusing_memory_errors("verify()")
+def verify(
+    problem: BaseProblem,
+    solution: Solution | Data | None = None,
     *,
     tol: float = 1e-6,
     parameters: Overrides | None = None,
@@ -48,6 +75,8 @@ def verify(
         A Problem or a Joint. Its source and its choice must have rows.
     solution
         Certify this solution. Nothing is solved, unless it pays a huge cost: the small costs then need a witness.
+        Or a plan from any algorithm: a rows × choices array of total mass 1, dense, sparse or a DataFrame, and for a
+        Joint a dict with one for each part. The problem is then solved once, for a lower bound.
     tol
         The largest error accepted, relative to the part of each quantity that the plan can change.
     parameters
@@ -62,7 +91,8 @@ def verify(
     -------
     Report
         Its `outcome` is "proved", "refuted" or "could not tell", as when a method does not converge. An
-        infeasible problem is not `ok`; its `status` is "infeasible" if the Farkas certificate holds.
+        infeasible problem is not `ok`; its `status` is "infeasible" if the Farkas certificate holds. For a plan it is a
+        `PlanReport`, which also has `feasible`, `value`, `bound`, `gap` and `distance`.
 
     Raises
     ------
@@ -78,6 +108,9 @@ def verify(
     'proved'
     >>> mc.verify(problem, problem.replace(epsilon=0.2).solve()).outcome
     'refuted'
+    >>> report = mc.verify(problem, [[0.5, 0, 0], [0.5, 0, 0]])
+    >>> report.feasible, round(report.gap, 2)
+    (True, 0.38)
     """
     if not isinstance(problem, BaseProblem):
         raise ModelError(f"verify() takes a Problem or a Joint, and then any Solution of it; got {_kind(problem)}.")
@@ -89,6 +122,12 @@ def verify(
     if solution is None:
         run = _Verification(problem, statement_of(problem, parameters), tol, time_limit, parameters)
         run.both_ways(MAX_CONIC_CELLS if max_conic_cells is None else max_conic_cells)
+    elif not isinstance(solution, Solution):
+        if max_conic_cells is not None:
+            raise ModelError("With a plan, verify() does not use the conic method: leave out max_conic_cells.")
+        statement = statement_of(problem, parameters)
+        solve = partial(_solved, problem, "dual", tol, time_limit, parameters)
+        return verify_plan(problem, statement, solution, solve, tol, time_limit)
     else:
         if max_conic_cells is not None or time_limit is not None:
             raise ModelError("With a solution, verify() solves nothing: leave out max_conic_cells and time_limit.")
@@ -103,9 +142,20 @@ def statement_of(problem: BaseProblem, parameters: Overrides | None = None) -> S
     return statement_for(declaration, values, problem.epsilon, problem.kl_budget).with_own_terms()
 
 
+def _solver_tol(problem: BaseProblem, method: str, tol: float) -> float:
+    if method == "dual" and problem.epsilon != 0:  # at epsilon 0 the exact method ends in cones too
+        return min(max(tol / 100, _LEAST_TOL), _DUAL_TOL)
+    return tol
+
+
+def _solved(
+    problem: BaseProblem, method: str, tol: float, time_limit: float | None, parameters: Overrides | None
+) -> Solution:
+    tol = _solver_tol(problem, method, tol)
+    return problem.solve(method, tol=tol, time_limit=time_limit, parameters=parameters, warm_start=False)
+
+
 def _statement_solved(problem: BaseProblem, solution: Solution, parameters: Overrides | None) -> Statement:
-    if not isinstance(solution, Solution):
-        raise ModelError(f"The second argument of verify() is a Solution, not {_kind(solution)}.")
     ours = declaration_of(problem)
     theirs = record_of(solution).declaration
     is_joint = isinstance(ours, JointDeclaration)
@@ -190,15 +240,10 @@ class _Verification:
 
     def solve(self, method: str) -> Certificate | None:
         """Solve, and check the answer or the proof that there is none."""
-        tol = self.tol
-        if method == "dual" and self.statement.epsilon != 0:  # at epsilon 0 the exact method ends in cones too
-            tol = min(max(tol / 100, _LEAST_TOL), _DUAL_TOL)
         try:
-            solution = self.problem.solve(
-                method, tol=tol, time_limit=self.time_limit, parameters=self.overrides, warm_start=False
-            )
+            solution = _solved(self.problem, method, self.tol, self.time_limit, self.overrides)
         except NotConvergedError as error:
-            self.checks.append(_not_converged(method, error, tol))
+            self.checks.append(_not_converged(method, error, _solver_tol(self.problem, method, self.tol)))
             return None
         except InfeasibleError as error:
             self.infeasibility = self.infeasibility or error
@@ -223,7 +268,7 @@ class _Verification:
         certificate = Certificate(self.statement, solution, self.tol)
         checks = certificate.checks(method) + part_checks(certificate, method)
         if all(check.outcome == "proved" for check in checks):  # the readings are held against a proved plan
-            errors = small_cost_errors(self.problem, certificate, self.time_limit)
+            errors = small_cost_errors(self.problem, certificate, self.tol, self.time_limit)
             checks += [error.check(method, "small costs", self.tol) for error in errors]
             checks += reading_checks(certificate, method, in_full=len(self.solutions) == 1)
         self.checks += checks
