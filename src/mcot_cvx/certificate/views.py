@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mcot_cvx.certificate.checks import Error
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.labels import Axis, shape_of
+from mcot_cvx.model.labels import Axis, families_of, shape_of
 from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.table import Table
 
@@ -66,6 +66,11 @@ def by_label(shown: object, indexes: Sequence[Axis]) -> Array:
     shape = shape_of(indexes)
     if not indexes:
         return np.array(shown if isinstance(shown, Real) else np.nan, dtype=float)
+    families = families_of(indexes)
+    if families:
+        if not isinstance(shown, tuple) or len(shown) != len(families):
+            return np.full(shape, np.nan)
+        return np.concatenate([by_label(part, family).ravel() for part, family in zip(shown, families, strict=True)])
     if not isinstance(shown, pd.Series) or not has_labels(shown.index, [index.labels for index in indexes]):
         return np.full(shape, np.nan)
     return shown.to_numpy(dtype=float).reshape(shape)

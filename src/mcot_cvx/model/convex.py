@@ -8,7 +8,7 @@ import numpy as np
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Requirement
-from mcot_cvx.model.labels import shape_of
+from mcot_cvx.model.labels import families_of, shape_of
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -117,9 +117,15 @@ def _call(requirement: Requirement, members: "cp.Expression") -> object:
     try:
         return requirement.function(moment)
     except Exception as error:
+        given = f"a CVXPY expression of shape {shape}"
+        advice = "It must use CVXPY's functions, not NumPy's, and plain arrays as data."
+        shapes = [str(shape_of(family)) for family in families_of(requirement.indexes)]
+        if shapes:
+            given = f"CVXPY expressions of shapes {', '.join(shapes)}"
+            advice += " A tuple of moments gives it one argument for each; a list gives it one, which stacks them."
         raise ModelError(
-            f"The function of {requirement.title} raised {type(error).__name__} on a CVXPY expression of shape "
-            f"{shape}: {str(error).strip()} It must use CVXPY's functions, not NumPy's, and plain arrays as data."
+            f"The function of {requirement.title} raised {type(error).__name__} on {given}: {str(error).strip()} "
+            + advice
         ) from error
 
 

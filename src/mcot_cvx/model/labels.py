@@ -35,6 +35,12 @@ class KeyedAxis(Axis, Protocol):
     key: bytes  # equal for the same name and labels
 
 
+class EndToEnd:
+    """An index over the members of several families in turn. Data along it is a tuple, with a part for each."""
+
+    families: tuple[Sequence[Axis], ...]
+
+
 A = TypeVar("A", bound=KeyedAxis)
 
 
@@ -44,6 +50,20 @@ def shape_of(indexes: Sequence[Axis]) -> tuple[int, ...]:
 
 def size_of(indexes: Sequence[Axis]) -> int:
     return math.prod(shape_of(indexes))
+
+
+def families_of(indexes: Sequence[Axis]) -> tuple[Sequence[Axis], ...]:
+    """Those that lie end to end along the one index, if it is of that kind."""
+    return indexes[0].families if len(indexes) == 1 and isinstance(indexes[0], EndToEnd) else ()
+
+
+def by_family(values: Array, families: Sequence[Sequence[Axis]]) -> list[Array]:
+    return np.split(np.ravel(values), np.cumsum([size_of(family) for family in families])[:-1])
+
+
+def flat(figures: Foreign) -> Array:
+    """The numbers of what `labelled` gave."""
+    return np.concatenate([np.ravel(part) for part in (figures if isinstance(figures, tuple) else [figures])])
 
 
 def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
@@ -61,6 +81,9 @@ def arrange(values: Array, have: Sequence[Axis], want: Sequence[Axis]) -> Array:
 
 def align(data: Foreign, indexes: Sequence[Axis], what: str, read: Reader = as_values) -> Array:
     """Data with one axis per index: pandas and xarray objects are matched by name and label, arrays by position."""
+    if isinstance(data, tuple) and len(data) == len(families_of(indexes)) > 0:
+        parts = zip(data, families_of(indexes), strict=True)
+        return flat(tuple(align(part, family, what, read) for part, family in parts))
     shape = shape_of(indexes)
     data = from_arrow(data)
     if isinstance(data, dict):
@@ -195,9 +218,13 @@ def labels_of(indexes: Sequence[Axis]) -> pd.Index:
 
 
 def labelled(values: Array, indexes: Sequence[Axis], name: str | None = None) -> Any:
-    """A float for a single number, a Series for a family."""
+    """A float for a single number, a Series for a family, and a tuple of those for a tuple of moments."""
     if not indexes:
         return float(np.asarray(values).item())
+    families = families_of(indexes)
+    if families:
+        parts = zip(by_family(values, families), families, strict=True)
+        return tuple(labelled(part, family, name) for part, family in parts)
     return pd.Series(np.ravel(values), index=labels_of(indexes), name=name, copy=True)
 
 
@@ -205,6 +232,10 @@ def member_text(indexes: Sequence[Axis], member: int) -> str:
     """One member of a family, as in ' at t=40'; nothing for a single number."""
     if not indexes:
         return ""
+    for number, family in enumerate(families_of(indexes), start=1):
+        if member < size_of(family):
+            return f" in moment {number}{member_text(family, member)}"
+        member -= size_of(family)
     place = np.unravel_index(member, shape_of(indexes))
     pairs = (f"{index.name}={plain(index.labels[i])!r}" for index, i in zip(indexes, place, strict=True))
     return " at " + ", ".join(pairs)

@@ -14,9 +14,10 @@ from mcot_cvx.certificate.feasibility import MeasuredBlock
 from mcot_cvx.certificate.lagrangian import Lagrangian
 from mcot_cvx.certificate.moments import Measured
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr
-from mcot_cvx.model.labels import labelled
+from mcot_cvx.model.labels import families_of, labelled
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.model.table import read_table
 from mcot_cvx.problem import declaration_of
@@ -183,7 +184,7 @@ def _fitted(case: Case, at_witness: Lagrangian, tighten: bool) -> Case:
     flat = {name: move for part in at_witness.convex_blocks for name, move in part.by_name(_move_inside(part)).items()}
     flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
     moves = {
-        entry.name: [labelled(move, entry.indexes) for move in flat[entry.name].reshape(len(entry.sides), -1)]
+        entry.name: [_as_data(move, entry) for move in flat[entry.name].reshape(len(entry.sides), -1)]
         for entry in declaration_of(case.problem).requirements
         if entry.price == np.inf and flat[entry.name].any()
     }
@@ -197,6 +198,11 @@ def _fitted(case: Case, at_witness: Lagrangian, tighten: bool) -> Case:
         return dict(given)
 
     return replace(case, terms=terms)
+
+
+def _as_data(move: Array, entry: Requirement) -> float | pd.Series | Array:
+    """The moments of a tuple are moved as the one family that they make."""
+    return move if families_of(entry.indexes) else labelled(move, entry.indexes)
 
 
 def _linear_moves(moments: Measured, tighten: bool) -> Array:
