@@ -227,8 +227,6 @@ def test_a_kink_in_one_group_leaves_the_others_alone():
     [
         ({"epsilon": 0}, "epsilon=0"),
         ({"kl_budget": 50}, "does not bind"),
-        ({"penalties": {"pull": mc.Penalty(mean, cp.square)}}, "penalty 'pull' is a Penalty"),
-        ({"constraints": {"c": mean <= 0.4, "ball": mc.Convex(powers, lambda m: [cp.norm(m) <= 1])}}, "'ball'"),
     ],
 )
 def test_what_has_no_hessian_here_is_refused_by_name(changes, message):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +22,10 @@ from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.kinds import tilted_sums
 
+Matrix: TypeAlias = Array | sparse.csr_array
+
 MOST_DENSE = 2000  # features: diagonalising this many takes about a second
+_MOST_QUICK = 200  # features: diagonalising more takes longer than a few solves in the covariance's own structure
 _NO_VARIANCE = 1e-11  # of rows of size 1: any less is lost in rounding
 _UNCONVERGED = 1e-3  # logits that Newton's method would still move
 _MIXTURES = 2  # each hides a share s of a vector with a chance of about s
@@ -45,17 +49,20 @@ class FeatureCovariance(ABC):
     """The mean over the source of the covariance of the features, given the row."""
 
     means: Array
+    diagonal: Array  # unless it is dense, estimates
     is_dense: bool
+    could_be_dense = False  # it is not, but only to save time
 
     @abstractmethod
     def times(self, columns: Array) -> Array: ...
 
     @abstractmethod
-    def variances(self, rows: sparse.csr_array) -> Array:
+    def variances(self, rows: Matrix) -> Array:
         """Unless it is dense, these are estimates."""
 
     @abstractmethod
-    def inverse(self, rows: sparse.csr_array, slack: Array) -> Inverse: ...
+    def inverse(self, rows: Matrix, slack: Array, compliance: Array) -> Inverse:
+        """Of the rows' covariance, with `compliance` added to its diagonal."""
 
     def probes(self, count: int) -> Array:
         """Columns such that only zero is orthogonal to them all: surely if it is dense, and else almost surely."""
@@ -69,17 +76,18 @@ class _Dense(FeatureCovariance):
 
     def __init__(self, means: Array, covariance: Array) -> None:
         self.means = means
+        self.diagonal = np.maximum(covariance.diagonal(), 0)
         self._covariance = covariance
 
     def times(self, columns: Array) -> Array:
         return self._covariance @ columns
 
-    def variances(self, rows: sparse.csr_array) -> Array:
-        return np.maximum(rows.multiply(rows @ self._covariance).sum(axis=1), 0) if rows.shape[0] else np.zeros(0)
+    def variances(self, rows: Matrix) -> Array:
+        return np.maximum((rows * (rows @ self._covariance)).sum(axis=1), 0) if rows.shape[0] else np.zeros(0)
 
-    def inverse(self, rows: sparse.csr_array, slack: Array) -> Inverse:
+    def inverse(self, rows: Matrix, slack: Array, compliance: Array) -> Inverse:
         require_memory(48.0 * len(slack) ** 2, f"The Hessian of {len(slack):,} constraint rows")
-        variances, axes = np.linalg.eigh(rows @ (rows @ self._covariance).T)
+        variances, axes = np.linalg.eigh(rows @ (rows @ self._covariance).T + np.diag(compliance))
         noise = _NO_VARIANCE + 1e-14 * variances.max(initial=0)
         is_flat = variances <= np.maximum(noise, np.abs(slack @ axes) / _UNCONVERGED)
         whitening = axes[:, ~is_flat] / np.sqrt(variances[~is_flat])
@@ -89,25 +97,31 @@ class _Dense(FeatureCovariance):
 class _Structured(FeatureCovariance):
     is_dense = False
 
-    def __init__(self, means: Array, of_rows: Callable[[sparse.csr_array], Covariance]) -> None:
+    def __init__(self, means: Array, of_rows: Callable[[sparse.csr_array], Covariance], fits: bool) -> None:
+        self.could_be_dense = fits
         self.means = means
         self._of_rows = of_rows
         self._own = of_rows(sparse.eye_array(len(means), format="csr"))
+        self.diagonal = self._own.diagonal
 
     def times(self, columns: Array) -> Array:
         return _by_column(self._own.times, columns)
 
-    def variances(self, rows: sparse.csr_array) -> Array:
-        return rows.power(2) @ self._own.diagonal
+    def variances(self, rows: Matrix) -> Array:
+        return rows**2 @ self.diagonal
 
-    def inverse(self, rows: sparse.csr_array, slack: Array) -> Inverse:
-        covariance = self._of_rows(rows)
-        damped = covariance.solver(np.arange(len(slack)), np.maximum(_NO_VARIANCE, np.abs(slack) / _UNCONVERGED))
+    def inverse(self, rows: Matrix, slack: Array, compliance: Array) -> Inverse:
+        covariance = self._of_rows(sparse.csr_array(rows))
+        damping = np.maximum(_NO_VARIANCE, np.abs(slack) / _UNCONVERGED)
+        damped = covariance.solver(np.arange(len(slack)), damping + compliance)
+
+        def times(vector: Array) -> Array:
+            return covariance.times(vector) + compliance * vector
 
         def flat_part(vector: Array) -> Array:
             """Each round shrinks a direction by the share of the damping in its variance."""
             for _ in range(_REFINEMENTS):
-                step = damped(covariance.times(vector))
+                step = damped(times(vector))
                 vector = vector - step
                 if min(np.abs(step).max(initial=0), np.abs(vector).max(initial=0)) <= _USABLE:
                     break
@@ -121,7 +135,7 @@ class _Structured(FeatureCovariance):
                 if np.linalg.norm(residual) <= _EXACT * size:
                     break
                 solution = solution + damped(residual)
-                residual = right - covariance.times(solution)
+                residual = right - times(solution)
             if not np.linalg.norm(residual) <= _USABLE * size:
                 raise ModelError(
                     "The constraints that bind are too nearly dependent for a derivative at this size. Use a larger "
@@ -140,16 +154,17 @@ def _by_column(function: Callable[[Array], Array], columns: Array) -> Array:
 
 
 @contextmanager
-def feature_covariance(limits: Limits, tilt: Tilt) -> Iterator[FeatureCovariance]:
+def feature_covariance(limits: Limits, tilt: Tilt, few_solves: bool = False) -> Iterator[FeatureCovariance]:
     """One pass over the cells. The chunks may keep their plans until the block ends."""
     program = limits.program
     count = len(tilt.coefficients)
     population = program.population.for_passes(tilt.epsilon)
     dense_bytes = 8.0 * count**2 * (4 + 10 * thread_count())
-    if count > MOST_DENSE or dense_bytes > memory_budget():
+    fits = count <= MOST_DENSE and dense_bytes <= memory_budget()
+    if not fits or (few_solves and count > _MOST_QUICK):
         with structured_covariance(limits, tilt) as found:
             if found is not None:
-                yield _Structured(*found)
+                yield _Structured(*found, fits)
                 return
     require_memory(dense_bytes, f"The Hessian of {count:,} features")
     sums = population.sum(tilted_sums, tilt, True)

@@ -1,42 +1,41 @@
-"""What a derivative is taken with respect to: how fast the bounds, the cost and the features move with it.
+"""What a derivative is taken with respect to: a column for each of its members, or a single one for a direction.
 
-These are partial derivatives, with the plan held fixed. A bound that is named, or is a Parameter, has exact ones. A
-formula `g` in a Parameter has the central difference `(g(p + h) - g(p - h)) / 2h`, with a step `h` that is lengthened
-until rounding does not show, and shortened until curvature does not.
+`Shifts` say how fast each column moves the bounds, the cost and the features while the plan stays. They serve a named
+bound, epsilon, and the forward mode of a Parameter. `Entries` leave that unsaid, and take a reverse pass for each output.
 """
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mcot_cvx.errors import ModelError, TooLargeError
+from mcot_cvx.analysis.backward import (
+    Cotangents,
+    Dependence,
+    Offset,
+    covariances_with_divergence,
+    moving_means,
+    parts_of,
+    split,
+)
+from mcot_cvx.analysis.optimum import Optimum
+from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Soft
-from mcot_cvx.model.data import Array, Data, as_numbers, is_sparse, listing, locate, plain, suggestion, without_xarray
-from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain, without_xarray
+from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.functions import array
-from mcot_cvx.model.labels import Axis, align, labels_of, shape_of, size_of
-from mcot_cvx.model.moment_values import constant_term, filled_moment, means_in, parameters_in
-from mcot_cvx.model.moments import E, Known, Moment
-from mcot_cvx.model.parameters import Parameter, Value, Values, parameters_inside
-from mcot_cvx.model.templates import CvxpyParameter
+from mcot_cvx.model.labels import Axis, align, labels_of, member_text, shape_of, size_of
+from mcot_cvx.model.moment_values import constant_term, means_in
+from mcot_cvx.model.moments import Known, Mean, Moment
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.tree import rewritten
-from mcot_cvx.problem import Problem, declaration_of
+from mcot_cvx.problem import BaseProblem, declaration_of, written
 from mcot_cvx.results.plan import Plan
-
-_STEP = 1e-5  # of the Parameter, or of 1: in a central difference, rounding and curvature then both cost about 1e-10
-_LONGER = 8  # times that. The two one-sided slopes of a smooth function then differ 8 times as much; at a kink, no more
-_ROUNDING = 1e-13  # of a sum over the plan
-_CURVATURE = 1e-4  # by which the slope over the longer step may differ. That over the shorter is then good to 2e-6
-_GENTLE = 1e-2  # by which a lengthened step may bend, or differ from the one before
-_GROWTH = 1e3  # the factor by which a step is lengthened
-_SHRINK = 100  # and that by which it is shortened
-_MOST_STEPS = 1e12
-_FEWEST_STEPS = 5e-7  # of a step from a value: in a smaller move the value's own rounding would show
-_MOST_VARIED = 2000  # members of a Parameter inside a cost or a feature; each takes at least five passes over the plan
 
 
 @dataclass(eq=False)
@@ -45,121 +44,184 @@ class _Axis:
     labels: pd.Index
 
 
-@dataclass(frozen=True, eq=False)
-class Shifts:
-    """One column for each member of a bound, or a single one for a direction."""
-
+class Columns(ABC):
     title: str
     axes: Sequence[Axis]
-    bounds: sparse.csr_array  # constraint rows × columns: how fast each right side rises against its left
-    constants: Array  # members of the moment × columns: how fast they rise while the plan stays
-    budget: float = 0.0  # how fast the KL budget rises
-    cost: Array | float = 0.0  # per column, how fast the cost rises while the plan stays
-    lagrangians: Sequence[Moment] = ()  # per column, if a cost or a feature moves: see `_Variation`
+    count: int
+    moves_rows: bool  # whether a bound or a constraint's feature moves
+    lagrangians: Sequence[Moment] = ()  # whose features `drift` needs
+
+    def drift(self, optimum: Optimum) -> Array | None:
+        """Features × columns: how fast their means fall while the multipliers stay, if that is said."""
+        return None
+
+    @abstractmethod
+    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Array | None) -> Array:
+        """Columns × outputs."""
+
+    def refusal(self, is_at_fault: Array, reason: str, way_out: str) -> ModelError:
+        place = member_text(self.axes, int(is_at_fault.argmax()))
+        others = int(is_at_fault.sum()) - 1
+        if others:
+            place += f" (or {others:,} more of its {len(is_at_fault):,} members)"
+        choose = " direction= also picks out other members." if not is_at_fault.all() else ""
+        return ModelError(f"There is no derivative with respect to {self.title}{place}: {reason}. {way_out}{choose}")
 
 
-@dataclass(frozen=True, eq=False)
-class _Path:
-    """One Parameter's value moves at the speed `move`, in steps of length `step`."""
+@dataclass(eq=False)
+class Shifts(Columns):
+    title: str
+    axes: Sequence[Axis]
+    bounds: sparse.csr_array  # all rows (see `Optimum`) × columns: how fast each right side rises against its left
+    constants: Array | None = None  # members of the moment × columns: how fast they rise
+    cost: Array | float = 0.0  # per column, how fast the objective rises
+    lagrangians: Sequence[Moment] = ()  # per column: its feature is the rate of `cost + multipliers · features`
 
-    values: Values
-    name: str
-    move: Array
-    step: float
-    fewest: float  # steps, over which a difference may be taken
+    def __post_init__(self) -> None:
+        self.count = self.bounds.shape[1]
+        self.moves_rows = bool(self.bounds.nnz)
 
-    def values_at(self, steps: float) -> Values:
-        value = self.values[self.name]
-        return {**self.values, self.name: _like(value, np.asarray(value, float) + steps * (self.step * self.move))}
+    def drift(self, optimum: Optimum) -> Array | None:
+        if not self.lagrangians:
+            return None
+        members = optimum.members
+        own = members.T @ np.eye(members.shape[0], self.count, self.count - members.shape[0])
+        return optimum.covariance.times(own) / optimum.plan.answer.epsilon
+
+    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Array | None) -> Array:
+        found = self.bounds.T @ cotangents.bounds
+        found += np.reshape(self.cost, (-1, 1)) * next(iter(cotangents.value.values()), 0.0)
+        if cotangents.members is not None and self.constants is not None:
+            found += self.constants.T @ cotangents.members
+        if cotangents.residual is not None and drift is not None:
+            found -= drift.T @ cotangents.residual
+        return found
 
 
-def shifts_of(
-    problem: Problem, plan: Plan, values: Values, wrt: str | Parameter, moment: Moment | None, direction: Data | None
-) -> Shifts:
+@dataclass(eq=False)
+class _Epsilon(Shifts):
+    """Epsilon acts as a cost of `log(T / q)`."""
+
+    speed: float = 1.0
+
+    def drift(self, optimum: Optimum) -> Array:
+        return covariances_with_divergence(optimum.plan)[:, None] * self.speed / optimum.plan.answer.epsilon
+
+
+def of_epsilon(rows: int, kl: float, direction: Data | None) -> Shifts:
+    speed = _moves(direction, (), "epsilon").sum()
+    return _Epsilon("epsilon", (), sparse.csr_array((rows + 1, 1)), cost=speed * kl, speed=speed)
+
+
+def of_budget(rows: int, epsilon: float, direction: Data | None) -> Shifts:
+    speed = _moves(direction, (), "kl_budget").sum()
+    return Shifts("kl_budget", (), sparse.csr_array(-epsilon * speed * np.eye(rows + 1, 1, -rows)))
+
+
+def of_bound(problem: BaseProblem, name: str, direction: Data | None) -> Shifts:
     requirements = declaration_of(problem).requirements
-    rows = sum(entry.size for entry in requirements)
-    members = 0 if moment is None else size_of(moment.indexes)
-    if isinstance(wrt, str) and wrt == "kl_budget" and problem.kl_budget is not None:
-        speed = _moves(direction, (), "kl_budget").sum()
-        return Shifts("kl_budget", (), sparse.csr_array((rows, 1)), np.zeros((members, 1)), speed)
-    if isinstance(wrt, str) and wrt in problem.constraints:
-        place = [entry.name for entry in requirements].index(wrt)
-        entry = requirements[place]
-        first = sum(earlier.size for earlier in requirements[:place])
-        written = problem.constraints[wrt]
-        if isinstance(written, Soft):
-            written = written.constraint
-        sign = -1.0 if getattr(written, "relation", "") == ">=" else 1.0
-        moves = _moves(direction, entry.indexes, entry.title)
-        place_in_rows = sparse.eye_array(rows, entry.size, k=-first, format="csr")
-        bounds = sign * place_in_rows @ sparse.vstack([moves] * len(entry.sides), format="csr")
-        axes = entry.indexes if direction is None else ()
-        return Shifts(f"the bound of {entry.title}", axes, bounds, np.broadcast_to(0.0, (members, moves.shape[1])))
-    name = wrt.name if isinstance(wrt, Parameter) else wrt
-    if not isinstance(name, str) or name not in values:
-        known = [*problem.constraints, *values, *(() if problem.kl_budget is None else ("kl_budget",))]
-        raise ModelError(
-            f"A derivative is with respect to a constraint's name or a Parameter, here one of {known}; "
-            f"`{wrt}` is neither.{suggestion(name, known)}"
-        )
-    declaration_of(problem).parameter_values({wrt: 0.0})  # refuses another Parameter of the same name
-    if isinstance(declaration_of(problem).parameters[name], CvxpyParameter):
-        raise ModelError(
-            f"sensitivity() does not follow the {name} into the function of a Convex or a Penalty. Take differences "
-            "along a sweep(), or move it into the moment as a mcot_cvx.Parameter."
-        )
-    return _parameter_shifts(declaration_of(problem), plan, values, name, moment, direction)
+    place = [entry.name for entry in requirements].index(name)
+    entry = requirements[place]
+    stated = written(problem)[name]
+    if isinstance(stated, Soft):
+        stated = stated.constraint
+    sign = -1.0 if getattr(stated, "relation", "") == ">=" else 1.0
+    moves = _moves(direction, entry.indexes, entry.title).tocoo()
+    sides = len(entry.sides)
+    first = sum(earlier.size for earlier in requirements[:place])
+    rows = (first + moves.shape[0] * np.arange(sides)[:, None] + moves.row).ravel()
+    shape = (sum(each.size for each in requirements) + 1, moves.shape[1])
+    bounds = sparse.csr_array((np.tile(sign * moves.data, sides), (rows, np.tile(moves.col, sides))), shape)
+    return Shifts(f"the bound of {entry.title}", entry.indexes if direction is None else (), bounds)
 
 
-def _parameter_shifts(
-    declaration: Declaration, plan: Plan, values: Values, name: str, moment: Moment | None, direction: Data | None
-) -> Shifts:
-    value: Any = values[name]
-    title = f"Parameter {name!r}"
-    if is_sparse(value):
-        raise ModelError(f"{title} is sparse, so not every member can move. Take differences along a sweep().")
-    numbers = as_numbers(value, title)
-    given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in numbers.shape]
+class Entries(Columns):
+    """Those of some Parameters, end to end. One Parameter may move along a direction instead."""
+
+    def __init__(self, dependence: Dependence, values: Values, names: Sequence[str], direction: Data | None) -> None:
+        self.dependence = dependence
+        self.shapes: Mapping[str, tuple[int, ...]] = {name: np.shape(values[name]) for name in names}  # type: ignore[arg-type]
+        self.title = f"Parameter {' or '.join(map(repr, names))}"
+        self.axes = _axes_of(values[names[0]], names[0]) if len(names) == 1 else ()
+        self.count = sum(int(np.prod(shape)) for shape in self.shapes.values())
+        self.moves_rows = dependence.moves_rows
+        self._speeds = None
+        if direction is not None:
+            self._speeds = _moves(direction, self.axes, self.title).toarray().ravel()
+            self.axes = ()
+            self.count = 1
+
+    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Array | None) -> Array:
+        lines = []
+        for column in range(cotangents.bounds.shape[1]):
+            parts = [np.ravel(each) for each in self.dependence.gradients(plan, cotangents, column).values()]
+            line = parts[0] if len(parts) == 1 else np.concatenate(parts)
+            if self._speeds is not None:
+                line = line[None, self._speeds != 0] @ self._speeds[self._speeds != 0]
+            if not np.isfinite(line).all():
+                reason = "an expression in it has a kink or a jump at this value, or an infinite slope"
+                if self.dependence.references:
+                    reason += ", or it moves a zero of reference="
+                raise self.refusal(~np.isfinite(line), reason, "Move it a little to the side that you mean.")
+            lines.append(line)
+        return lines[0][:, None] if len(lines) == 1 else np.array(lines).T
+
+    def as_shifts(self, plan: Plan, bounds: Array) -> Shifts | None:
+        """The same by forward mode, which takes a pass for each column. None where only the reverse mode can tell."""
+        if self.dependence.references:
+            return None
+        ((name, shape),) = self.shapes.items()
+        moves = np.eye(self.count) if self._speeds is None else [self._speeds]
+        try:
+            with np.errstate(all="ignore"):
+                found = [_variation(self.dependence, plan, {name: move.reshape(shape)}) for move in moves]
+        except ModelError:
+            return None
+        rates = np.array([rates for rates, _ in found]).T
+        rises = np.where(bounds[:, None] < np.inf, -rates[1 : 1 + len(bounds)], 0.0)
+        constants = rates[1 + len(bounds) :]
+        if not (np.isfinite(rises).all() and np.isfinite(constants).all()):
+            return None
+        matrix = sparse.csr_array(np.vstack([rises, np.zeros(self.count)]))
+        lagrangians = [each for _, each in found if each is not None]
+        return Shifts(self.title, self.axes, matrix, constants, rates[0], lagrangians)
+
+
+def _variation(dependence: Dependence, plan: Plan, speeds: Mapping[str, Array]) -> tuple[Array, Moment | None]:
+    """The rates of the cost, of each constraint row and of the moment, end to end; and the Lagrangian's."""
+
+    def rate_of(leaf: Moment) -> Moment:
+        if not (isinstance(leaf, Mean) and leaf.expression.has_parameter):
+            return Known(np.zeros(shape_of(leaf.indexes)), leaf.indexes)
+        rate = dependence.variables.tangent(leaf.expression, speeds)
+        if isinstance(leaf, Offset):
+            return Known(evaluate(rate)[..., 0, 0], leaf.indexes)
+        return Mean(rate, leaf.by, leaf.is_total, leaf.part)
+
+    parts = parts_of(plan)
+    costs = [Mean(cost, None, False, name) * parts[name].share for name, cost in dependence.costs.items()]
+    moments = [reduce(add, costs, Known(np.zeros(()), ())), *dependence.sides, *dependence.moments]
+    weights = [np.ones(1), *split(plan.answer.multipliers, dependence.sides)]
+    rates = []
+    terms = []
+    for place, moment in enumerate(moments):
+        if not moving_means([moment]):
+            rates.append(np.zeros(size_of(moment.indexes)))
+            continue
+        rate = rewritten(moment, rate_of)
+        rates.append(constant_term(rate, {}).ravel())
+        if means_in(rate):
+            rates[-1] = rates[-1] + plan.linear_part(rate)
+            if place < len(weights):
+                terms.append((rate * array(weights[place].reshape(shape_of(rate.indexes)), *rate.indexes)).sum())
+    return np.concatenate(rates), reduce(add, terms) if terms else None
+
+
+def _axes_of(value: object, name: str) -> list[_Axis]:
+    given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in np.shape(value)]  # type: ignore[arg-type]
     if hasattr(value, "dims"):  # an xarray DataArray
-        given = [value.get_index(dimension) for dimension in value.dims]
-    axes = [_Axis(str(labels.name or f"{name}[{i}]"), labels) for i, labels in enumerate(given)]
-    sides = [side for entry in declaration.requirements for side in entry.sides]
-    asked = [] if moment is None else [moment]
-    is_bounded = np.isfinite(np.concatenate([np.zeros(0), *(constant_term(side, values).ravel() for side in sides)]))
-    is_inside = name in declaration.lowered_with or _holds(name, asked)
-    moves = _moves(direction, axes, title).tocsc()
-    if is_inside and moves.shape[1] > _MOST_VARIED:
-        raise TooLargeError(f"{title} has over {_MOST_VARIED:,} members inside an expression. Give a direction=.")
-    bounds = []
-    constants = []
-    costs = []
-    lagrangians = []
-    for column in range(moves.shape[1]):
-        move = moves[:, [column]].toarray().reshape(numbers.shape)
-        size = np.abs(numbers[move != 0]).min(initial=np.inf)  # the least, because a large entry may be a ban
-        size = size if 0 < size < np.inf else 1.0
-        step = _STEP * max(size, 1.0) / (np.abs(move).max() or 1.0)
-        path = _Path(values, name, move, step, _FEWEST_STEPS * min(size, 1.0))
-        rates = np.concatenate([np.zeros(0), *(_constant_rate(part, path) for part in sides + asked)])
-        if is_inside:
-            found = _variation(declaration, plan, moment, path)
-            rates += np.concatenate([found.rows, found.members]) / step
-            costs.append(found.cost / step)
-            lagrangians.append(found.lagrangian / step)
-        rises = np.where(is_bounded, -rates[: len(is_bounded)], 0.0)
-        own = rates[len(is_bounded) :]
-        if not (np.isfinite(rises).all() and np.isfinite(own).all()):
-            raise ModelError(f"A formula in {title} has no finite derivative at its value.")
-        bounds.append(sparse.csc_array(rises[:, None]))
-        constants.append(own)
-    return Shifts(
-        title,
-        axes if direction is None else (),
-        sparse.hstack(bounds, format="csr"),
-        np.stack(constants, axis=1),
-        cost=np.array(costs or 0.0),
-        lagrangians=lagrangians,
-    )
+        given = [value.get_index(dimension) for dimension in value.dims]  # type: ignore[attr-defined]
+    return [_Axis(str(labels.name or f"{name}[{i}]"), labels) for i, labels in enumerate(given)]
 
 
 def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_array:
@@ -182,124 +244,3 @@ def _moves(direction: object, axes: Sequence[Axis], title: str) -> sparse.csr_ar
     if not np.isfinite(move).all():
         raise ModelError("direction= must be finite.")
     return sparse.csr_array(move.reshape(-1, 1))
-
-
-def _like(value: object, numbers: Array) -> Value:
-    if hasattr(value, "dims"):
-        return value.copy(data=numbers)  # type: ignore[attr-defined]
-    return type(value)(numbers, *value.axes) if isinstance(value, pd.Series | pd.DataFrame) else numbers
-
-
-def _constant_rate(moment: Moment, path: _Path) -> Array:
-    """How fast a moment's constant term changes. It is linear in the known terms, so they give way to their rates."""
-
-    def rule(node: Moment) -> Moment:
-        return Known(_own_rate(node, path), node.indexes) if isinstance(node, Known) else node
-
-    with np.errstate(all="ignore"):
-        return constant_term(rewritten(moment, rule), {}).ravel()
-
-
-def _own_rate(term: Known, path: _Path) -> Array:
-    if all(parameter.name != path.name for parameter in parameters_in(term)):
-        return np.zeros(shape_of(term.indexes))
-    if isinstance(term.value, Parameter):
-        return constant_term(term, {path.name: _like(path.values[path.name], path.move)})
-    is_finite = np.isfinite(constant_term(term, path.values))  # an infinite bound is none, and stays so
-
-    def finite_part(steps: float) -> Array:
-        return np.where(is_finite, constant_term(term, path.values_at(steps)), 0.0)
-
-    per_step, _ = _slope(finite_part, term, path)
-    return np.asarray(per_step / path.step)
-
-
-@dataclass(frozen=True, eq=False)
-class _Variation:
-    """Rates of change along one move of a Parameter."""
-
-    cost: float
-    rows: Array  # of the left side of each constraint row
-    members: Array  # of the moment
-    lagrangian: Moment  # its feature is the rate of `cost + multipliers · features` on each cell
-
-
-def _holds(name: str, moments: Sequence[Moment]) -> bool:
-    """Whether the Parameter stands in the features of these moments."""
-    return any(each.name == name for each in parameters_inside(*(mean.expression for mean in means_in(*moments))))
-
-
-def _variation(declaration: Declaration, plan: Plan, moment: Moment | None, path: _Path) -> _Variation:
-    """Rates per step. A value says little about the scale on which it acts, so each expression finds its own step."""
-    name = path.name
-    supports = [part for part in (declaration.allowed, declaration.reference) if part is not None]
-    if _holds(name, [E(part) for part in supports]):
-        raise ModelError(f"Parameter {name!r} stands in allowed= or reference=; take differences along a sweep().")
-    sides = [side for entry in declaration.requirements for side in entry.sides]
-    parts = [E(declaration.cost), *sides, *(() if moment is None else (moment,))]
-    rates, lengths = zip(*(_feature_rate(part, plan, path) for part in parts), strict=True)
-    ends = np.cumsum([size_of(side.indexes) for side in sides], dtype=int)
-    multipliers = np.split(plan.answer.multipliers, ends)[:-1]
-    lagrangian = E(0)
-    for part, steps, weights in zip(parts, lengths, [np.ones(1), *multipliers], strict=False):
-        if _holds(name, [part]):
-            ahead = filled_moment(part, path.values_at(steps))
-            behind = filled_moment(part, path.values_at(-steps))
-            per_step = array(weights.reshape(shape_of(part.indexes)) / (2 * steps), *part.indexes)
-            lagrangian += ((ahead - behind) * per_step).sum()
-    rows = np.concatenate([np.zeros(0), *rates[1 : 1 + len(sides)]])
-    return _Variation(rates[0].item(), rows, np.zeros(0) if moment is None else rates[-1], lagrangian)
-
-
-def _feature_rate(moment: Moment, plan: Plan, path: _Path) -> tuple[Array, float]:
-    """The rate per step, and over how many steps it was measured."""
-    if not _holds(path.name, [moment]):
-        return np.zeros(size_of(moment.indexes)), 1.0
-    return _slope(lambda steps: plan.linear_part(filled_moment(moment, path.values_at(steps))), moment, path)
-
-
-def _slope(function: Callable[[float], Array], moment: Moment, path: _Path) -> tuple[Array, float]:
-    """The derivative at 0 of a function of the number of steps, and over how many it was measured."""
-    here = function(0)
-    noise = _ROUNDING * np.abs(here).max()
-
-    def differences(steps: float) -> tuple[Array, Array]:
-        """The first and the second central difference, or NaN beyond the domain of a root or a logarithm."""
-        try:
-            ahead = function(steps)
-            behind = function(-steps)
-        except ModelError:
-            ahead = behind = np.full_like(here, np.nan)
-        return ahead - behind, np.abs(ahead + behind - 2 * here)
-
-    # Lengthen the step while the change is lost in the rounding of larger terms.
-    steps = longer = 1.0
-    change, bend = differences(steps)
-    last = change
-    while _STEP * np.abs(change).max() < noise and longer < _MOST_STEPS:
-        longer *= _GROWTH
-        wider, wider_bend = differences(longer)
-        miss = np.abs(wider / _GROWTH - last).max()
-        tolerance = _GENTLE * np.abs(wider).max()
-        last = wider
-        if not (miss <= noise and wider_bend.max() <= tolerance + noise):
-            break
-        if miss < tolerance / _GROWTH:  # if not, both may be mere rounding, as when the cells' own rates cancel
-            steps = longer
-            change = wider
-            bend = wider_bend
-
-    # Shorten it until the function is smooth and straight over it.
-    while True:
-        far_change, far_bend = (each / _LONGER for each in differences(steps * _LONGER))
-        is_smooth = (bend <= far_bend / 2 + noise + _STEP * np.abs(change)).all()
-        is_smooth &= np.abs(change).max() <= 2 * np.abs(far_change).max() + noise
-        is_straight = np.abs(far_change - change).max() <= _CURVATURE * np.abs(change).max() + noise
-        would_hide_a_kink = not is_smooth and noise < bend.max() < _SHRINK**2 * noise
-        if (is_smooth and is_straight) or would_hide_a_kink or steps / _SHRINK < path.fewest:
-            break
-        steps /= _SHRINK
-        change, bend = differences(steps)
-    if not is_smooth:
-        raise ModelError(f"There is no derivative: `{moment}` has a kink or a jump at this value of {path.name!r}.")
-    return change / (2 * steps), steps

@@ -11,6 +11,7 @@ from mcot_cvx.lowering.gibbs import Gibbs
 from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.lowering.rowwise import RowWise
+from mcot_cvx.lowering.sites import Sites
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.table import Table
 from mcot_cvx.results.plan import Plan, Response
@@ -28,3 +29,4 @@ class Kind:
     program: Callable[[Recipe], Program]  # lowers all the rows
     response: Callable[[Recipe, Table], Response] | None = None  # any rows at any tilt; a Joint leaves it to its parts
     rowwise: Callable[..., RowWise] | None = None  # each row's own figures, which a Joint leaves to them too
+    sites: type[Sites] | None = None  # the way back from its arcs through an expression, for gradients; likewise

@@ -15,6 +15,7 @@ from mcot_cvx.lowering.gibbs import Gibbs, Sums, Tilt
 from mcot_cvx.lowering.network import ChunkNetwork
 from mcot_cvx.lowering.program import Program, program_from
 from mcot_cvx.lowering.rowwise import RowWise
+from mcot_cvx.lowering.sites import Sites
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values
@@ -40,9 +41,18 @@ def kind_of(space: str) -> Kind:
         from mcot_cvx.spaces.table.network import TableNetwork
         from mcot_cvx.spaces.table.results import TableResponse
         from mcot_cvx.spaces.table.rowwise import TableRowWise
+        from mcot_cvx.spaces.table.sites import TableSites
 
         return Kind(
-            TableRecipe.of, TableGibbs, TableNetwork, table_plan, Grid, table_program, TableResponse, TableRowWise
+            TableRecipe.of,
+            TableGibbs,
+            TableNetwork,
+            table_plan,
+            Grid,
+            table_program,
+            TableResponse,
+            TableRowWise,
+            TableSites,
         )
     if space == "parts":
         from mcot_cvx.certificate.parts import JoinedSpace
@@ -59,6 +69,7 @@ def kind_of(space: str) -> Kind:
     from mcot_cvx.spaces.trajectories.network import TrajectoryNetwork
     from mcot_cvx.spaces.trajectories.results import TrajectoryPlan, TrajectoryResponse
     from mcot_cvx.spaces.trajectories.rowwise import TrajectoryRowWise
+    from mcot_cvx.spaces.trajectories.sites import TrajectorySites
 
     return Kind(
         TrajectoryRecipe.of,
@@ -69,6 +80,7 @@ def kind_of(space: str) -> Kind:
         program_from,
         TrajectoryResponse,
         TrajectoryRowWise,
+        TrajectorySites,
     )
 
 
@@ -113,6 +125,12 @@ def rowwise_of(recipe: Recipe, chunk: Chunk, tilt: Tilt) -> RowWise:
 
 def network_of(chunk: Chunk) -> ChunkNetwork:
     return kind_of(chunk.space).network(chunk)
+
+
+def sites_of(recipe: Recipe, chunk: Chunk) -> Sites:
+    sites = kind_of(chunk.space).sites
+    assert sites is not None
+    return sites(recipe, chunk)
 
 
 def gibbs_of(chunk: Chunk, tilt: Tilt) -> Gibbs:
