@@ -7,22 +7,24 @@ position.
 from collections.abc import Iterable
 from functools import cache
 from itertools import chain
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
 
+Foreign: TypeAlias = Any  # data or a dtype of NumPy, SciPy, pandas, xarray or Arrow, which share no base class
+
 _BY_POSITION = "mcot_cvx: rows go by position"  # a key of `DataFrame.attrs`
 _INTERFACES = ("__arrow_c_stream__", "__arrow_c_array__")
 
 
 class ArrowTable(Protocol):
-    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+    def __arrow_c_stream__(self, requested_schema: None = None) -> object: ...
 
 
-def from_arrow(data: Any) -> Any:
+def from_arrow(data: Foreign) -> Foreign:
     """A table as a DataFrame, and a column as a NumPy or pandas array. Other data as it is."""
     if not _is_arrow(type(data)):  # type: ignore[arg-type]
         return data
@@ -38,7 +40,7 @@ def from_arrow(data: Any) -> Any:
             "Cast that column to Int64, Float64 or text, or leave it out."
         ) from error
     if not pa.types.is_struct(whole.type):
-        return _as_array(whole, "The column")
+        return _stacked(_as_array(whole, "The column"))
     names = [field.name for field in whole.type]
     arrays = [_as_array(column, f"Column {name!r}") for name, column in zip(names, whole.flatten(), strict=True)]
     frame = pd.DataFrame(dict(enumerate(arrays)), pd.RangeIndex(len(whole)), copy=False)
@@ -47,7 +49,7 @@ def from_arrow(data: Any) -> Any:
     return frame
 
 
-def as_unlabelled(data: Any) -> Any:
+def as_unlabelled(data: Foreign) -> Foreign:
     """As `from_arrow`, but a table becomes a 2-D array."""
     converted = from_arrow(data)
     return converted.to_numpy() if converted is not data and converted.ndim == 2 else converted
@@ -60,7 +62,7 @@ def _is_arrow(kind: type) -> bool:
     return any(hasattr(kind, name) for name in (*_INTERFACES, "collect_schema"))
 
 
-def _as_array(column: Any, what: str) -> Any:
+def _as_array(column: Foreign, what: str) -> Foreign:
     import pyarrow as pa
 
     kind = column.type
@@ -68,6 +70,8 @@ def _as_array(column: Any, what: str) -> Any:
         raise ModelError(f"{what} holds Python objects or raw bytes. Give it a type such as text, or leave it out.")
     if pa.types.is_nested(kind) and not pa.types.is_primitive(getattr(kind, "value_type", kind)):
         return np.fromiter(column.to_pylist(), object, len(column))
+    if pa.types.is_dictionary(kind):  # polars' codes are unsigned, which older PyArrow does not convert
+        column = column.cast(pa.dictionary(pa.int64(), kind.value_type, kind.ordered))
     nullable = {}
     if column.null_count and pa.types.is_boolean(kind):
         nullable[kind] = pd.BooleanDtype()
@@ -79,7 +83,14 @@ def _as_array(column: Any, what: str) -> Any:
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 
-def with_labels(data: Any, rows: pd.Index, columns: pd.Index, aliases: Iterable[Any] = ()) -> Any:
+def _stacked(column: Foreign) -> Foreign:
+    """Vectors of one length as a 2-D array."""
+    if column.dtype != object or not all(isinstance(entry, np.ndarray) for entry in column):
+        return column
+    return np.stack(list(column)) if len(set(map(len, column))) == 1 else column
+
+
+def with_labels(data: Foreign, rows: pd.Index, columns: pd.Index, aliases: Iterable[Foreign] = ()) -> Foreign:
     """A table from Arrow as a matrix with these labels. Other data as it is.
 
     Its columns go by name if they are named after the labels, or after one of the `aliases`, which are other names for

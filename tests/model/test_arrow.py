@@ -2,6 +2,7 @@
 
 import datetime as dt
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from mcot_cvx import classes, ev, fleet
 
 LONG = 2**53
 DAYS = [dt.date(2024, 3, day) for day in (30, 31, 29)]
-TIMES = list(pd.to_datetime(DAYS).tz_localize("Europe/Paris").to_pydatetime())
+TIMES = [dt.datetime.combine(day, dt.time(), ZoneInfo("Europe/Paris")) for day in DAYS]
 LEVELS = ["low", "mid", "high"]
 DECIMALS = [Decimal("0.10"), Decimal("0.25"), Decimal("0.30")]
 COSTS = np.array([[0.0, 1, 4], [2, 0, 1]])
@@ -120,6 +121,19 @@ def test_a_matrix_goes_by_its_column_names_if_they_name_the_choices(table):
         plan(table({"b": [0, 1], "a": [0, 1], "see": [0, 1]}))
     with pytest.raises(mc.ModelError, match=r"shape \(3, 2\)"):
         plan(table(COSTS.T))
+
+
+def test_a_column_of_vectors_is_a_matrix(column):
+    x = mc.Source({"p": [0, 1]})
+    y = mc.Choice({"at": COSTS.T})
+
+    def value(given):
+        near = classes.mmd(y.at, given(COSTS.T.tolist()), 0.1, bandwidth=1)
+        return mc.Problem(x, y, cost=given(COSTS.tolist()), constraints={"near": near}, epsilon=1).solve().value
+
+    assert value(column) == value(np.array)
+    with pytest.raises(mc.ModelError, match="collect"):
+        mc.Problem(x, y, cost=pl.LazyFrame(COSTS), epsilon=1)
 
 
 def test_a_table_multiplies_a_moment(table):

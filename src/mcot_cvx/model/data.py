@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mcot_cvx.arrow import from_arrow
+from mcot_cvx.arrow import Foreign, from_arrow
 from mcot_cvx.config import require_memory
 from mcot_cvx.errors import ModelError
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 Array: TypeAlias = np.ndarray
 Data: TypeAlias = ArrayLike | Sequence[object] | Mapping[Any, object] | pd.Series | pd.DataFrame  # labelled or not
-Foreign: TypeAlias = Any  # data or a dtype of NumPy, SciPy, pandas or xarray, which share no base class
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _FEWEST_ROUNDINGS = 8  # in a float64 label
@@ -67,8 +66,9 @@ def _from_objects(values: Array, what: str) -> Array:
 
 
 def rank_of(data: Foreign) -> int:
+    data = from_arrow(data)
     try:
-        return np.ndim(from_arrow(data))
+        return np.ndim(data)
     except ValueError as error:
         raise ModelError(f"The array {data!r:.60} is ragged: its entries differ in length.") from error
 

@@ -195,8 +195,8 @@ class PlanReport(Report):
     gap
         The distance from `value` to `bound`. It is infinite unless the plan is feasible.
     distance
-        The total variation from the optimal plan, between 0 and 1. None unless that is known to be unique, as it is
-        at a positive epsilon or under a KL budget that binds.
+        The total variation from the optimal plan. None unless that is known to be unique, as it is at a
+        positive epsilon or under a KL budget that binds.
     """
 
     feasible: bool
