@@ -4,7 +4,7 @@ VENV ?= .venv
 EXAMPLES ?= 1000
 FIRST ?= 0
 LOWEST := $(VENV)-lowest
-TEST_TOOLS := "polars>=1.20" "pytest>=8.3" "pytest-xdist>=3.6"
+TEST_TOOLS := "polars>=2.2" "pytest>=8.3" "pytest-xdist>=3.6"
 # What leans most on other libraries.
 QUICK_TESTS := tests/backends tests/model tests/conic/test_convex.py tests/dual/test_conjugates.py tests/test_problem.py \
 	tests/ev/reading tests/cli/test_demo.py

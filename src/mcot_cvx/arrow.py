@@ -41,10 +41,12 @@ def from_arrow(data: Foreign) -> Foreign:
         ) from error
     if not pa.types.is_struct(whole.type):
         return _stacked(_as_array(whole, "The column"))
-    names = [field.name for field in whole.type]
-    arrays = [_as_array(column, f"Column {name!r}") for name, column in zip(names, whole.flatten(), strict=True)]
+    arrays = [
+        _as_array(column, f"Column {field.name!r}", field.metadata or ())
+        for field, column in zip(whole.type, whole.flatten(), strict=True)
+    ]
     frame = pd.DataFrame(dict(enumerate(arrays)), pd.RangeIndex(len(whole)), copy=False)
-    frame.columns = pd.Index(names)  # which may repeat
+    frame.columns = pd.Index([field.name for field in whole.type])  # which may repeat
     frame.attrs[_BY_POSITION] = True
     return frame
 
@@ -62,7 +64,7 @@ def _is_arrow(kind: type) -> bool:
     return any(hasattr(kind, name) for name in (*_INTERFACES, "collect_schema"))
 
 
-def _as_array(column: Foreign, what: str) -> Foreign:
+def _as_array(column: Foreign, what: str, metadata: Iterable[bytes] = ()) -> Foreign:
     import pyarrow as pa
 
     kind = column.type
@@ -71,7 +73,9 @@ def _as_array(column: Foreign, what: str) -> Foreign:
     if pa.types.is_nested(kind) and not pa.types.is_primitive(getattr(kind, "value_type", kind)):
         return np.fromiter(column.to_pylist(), object, len(column))
     if pa.types.is_dictionary(kind):  # polars' codes are unsigned, which older PyArrow does not convert
-        column = column.cast(pa.dictionary(pa.int64(), kind.value_type, kind.ordered))
+        is_ordered = kind.ordered or any(key.startswith(b"_PL_ENUM") for key in metadata)  # as polars 1 marks an Enum
+        kind = pa.dictionary(pa.int64(), kind.value_type, is_ordered)
+        column = column.cast(kind)
     nullable = {}
     if column.null_count and pa.types.is_boolean(kind):
         nullable[kind] = pd.BooleanDtype()
