@@ -20,6 +20,8 @@ from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Column, Expr, Index
 from mcot_cvx.model.labels import arrange, labels_of, shape_of
 from mcot_cvx.model.moments import Absolute, Constraint, Moment
+from mcot_cvx.model.ratios import Ratio, denominator_of
+from mcot_cvx.model.symbols import Text
 from mcot_cvx.model.table import Table
 from mcot_cvx.problem import problem_of
 from mcot_cvx.results.solution import Solution, record_of
@@ -268,6 +270,9 @@ def _family(solution: Solution, what: object) -> _Family:
             f"{suggestion(what, list(entries))}"
         )
     side = measured(entries[name].sides[0], name)
+    denominator = denominator_of(entries[name].sides)
+    if denominator is not None:  # so that the side is in the ratio's own units
+        side = measured(Ratio(entries[name].sides[0], denominator, Text(side.quantity)), name)
     problem = problem_of(solution)
     written = None if problem is None else problem.constraints.get(name)
     if isinstance(written, Soft):

@@ -33,6 +33,7 @@ from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
 from mcot_cvx.solving.lowered import Lowered
 from mcot_cvx.solving.methods import Method, choose_method
+from mcot_cvx.solving.ratios import require_denominators
 from mcot_cvx.solving.response import Responder
 from mcot_cvx.solving.warm_start import warm_multipliers
 
@@ -479,6 +480,8 @@ def program_of(problem: BaseProblem, use: str = "this use of it", values: Values
     values = declaration.parameter_values() if values is None else values
     with serial_blas():
         lowered = Lowered.of(declaration, values) if lowered is None else lowered.at(values)
+        if lowered is not problem._memory.lowered:
+            require_denominators(lowered.program.declaration)
     problem._memory.lowered = lowered
     return lowered.program
 

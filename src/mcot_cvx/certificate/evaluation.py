@@ -14,9 +14,10 @@ from mcot_cvx.certificate.moments import Measured, measure
 from mcot_cvx.certificate.statement import Statement, moment_at
 from mcot_cvx.certificate.sums import Assignable, key_of
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.model.moment_values import moment_value
+from mcot_cvx.model.moment_values import is_empty, moment_value
 from mcot_cvx.model.moments import Mean, Moment
 
 _LINEAR_TOL = 1e-12  # whole choices meet a limit or do not, so only the rounding of their sum is excused
@@ -108,6 +109,10 @@ class AssignmentEvaluator:
         with np.errstate(all="ignore"):
             moments, convex_blocks = self._measured(self._read(choices))
             misses = {name: np.where(m.distance > m.rounding, m.distance, 0).max(axis=0) for name, m in moments.items()}
+            for name, moment in moments.items():
+                if moment.denominators is not None:  # in the ratio's own units, and NaN where it has no value
+                    is_bounded = np.isfinite(moment.values).any(axis=0)
+                    misses[name] = np.where(is_bounded, misses[name] / moment.denominators[0], 0.0)
             for part in convex_blocks:
                 nearest = part.distance(_CONVEX_TOL)
                 offsets = np.full(len(part.values), np.inf)
@@ -118,6 +123,19 @@ class AssignmentEvaluator:
                 for name, own in part.by_name(offsets).items():
                     misses[name] = own.reshape(misses[name].shape)
         return misses
+
+    def empty_ratio(self, choices: ArrayLike) -> tuple[Requirement, int] | None:
+        """A constraint on a ratio, and a bounded member, whose denominator these choices make zero."""
+        if not self._statement.negative_parts:
+            return None
+        with np.errstate(all="ignore"):
+            moments, _ = self._measured(self._read(choices))
+        for moment in moments.values():
+            if moment.denominators is not None:
+                is_undefined = np.isfinite(moment.values).any(axis=0) & is_empty(moment.denominators[0])
+                if is_undefined.any():
+                    return moment.entry, int(is_undefined.argmax())
+        return None
 
     def _measured(self, choices: Array) -> tuple[dict[str, Measured], list[MeasuredBlock]]:
         statement = self._statement

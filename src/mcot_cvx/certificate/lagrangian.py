@@ -221,6 +221,9 @@ def farkas_check(statement: Statement, certificate: Mapping[str, ArrayLike], met
 
     A convex set that no plan's moments can reach, such as one whose rules contradict each other, is proof by itself.
     """
+    if not certificate and statement.negative_parts:
+        detail = "a ratio's row can be met by a denominator of zero, so no multipliers prove it"
+        return Check(method, "proof of infeasibility", np.inf, 0.0, detail, is_decided=False)
     hard = tuple(
         entry
         for entry in with_domains(statement.declaration.requirements)

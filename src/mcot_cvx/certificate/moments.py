@@ -22,6 +22,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import arrange, member_text, shape_of, size_of
 from mcot_cvx.model.moment_values import moment_value
+from mcot_cvx.model.ratios import denominator_of
 from mcot_cvx.model.tree import fold, walk
 
 ROUNDING = 2e-14  # of a float64 sum, relative to the size of its terms
@@ -43,6 +44,7 @@ class Measured:
     running: Array  # the error that a running sum along the family, such as a window's, leaves in a value
     terms: Array  # the size of all that is added up for a value, under the plan
     widths: Array  # the most by which two plans can differ
+    denominators: tuple[Array, Array] | None = None  # of a ratio, under the plan and over all open choices
 
     @property
     def distance(self) -> Array:
@@ -79,14 +81,10 @@ def measure(entry: Requirement, sums: PlanSums, constants: ConstantTerms) -> Mea
     plan avoids the feature's largest values.
     """
 
-    def under_plan(mean: nodes.Mean) -> Array:
-        leaf = sums.means[key_of(mean)]
-        return leaf.base + leaf.rest
-
     def at_base(mean: nodes.Mean) -> Array:
         return sums.means[key_of(mean)].base
 
-    values = np.array([moment_value(side, under_plan, {}) for side in entry.sides])
+    values = np.array([under_plan(side, sums) for side in entry.sides])
     bases = np.array([moment_value(side, at_base, {}) for side in entry.sides])
     bounds = np.abs(np.where(np.isfinite(constants.values), constants.values, 0))
     by_side = np.array([magnitudes(side, sums) for side in entry.sides])
@@ -111,7 +109,24 @@ def measure(entry: Requirement, sums: PlanSums, constants: ConstantTerms) -> Mea
         sizes = np.where(has_size, sizes, stand_in)
         largest = np.where(has_size, largest, stand_in)
     terms = given + np.where(widths > 0, np.maximum(largest, rest_size), 0)
-    return Measured(entry, values, bases, sizes, largest, rounding, ROUNDING * family, terms, widths)
+    running = ROUNDING * family
+    return Measured(entry, values, bases, sizes, largest, rounding, running, terms, widths, _denominators(entry, sums))
+
+
+def under_plan(moment: nodes.Moment, sums: PlanSums) -> Array:
+    def value(mean: nodes.Mean) -> Array:
+        leaf = sums.means[key_of(mean)]
+        return leaf.base + leaf.rest
+
+    return moment_value(moment, value, {})
+
+
+def _denominators(entry: Requirement, sums: PlanSums) -> tuple[Array, Array] | None:
+    denominator = denominator_of(entry.sides)
+    if denominator is None:
+        return None
+    base_size, _, usual, *_ = np.moveaxis(magnitudes(denominator, sums), -1, 0)
+    return under_plan(denominator, sums), base_size + usual
 
 
 def _held_to(entry: Requirement, movable: Array, bounds: Array, terms: Array) -> Array:

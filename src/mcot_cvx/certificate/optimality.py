@@ -22,6 +22,7 @@ from mcot_cvx.certificate.checks import Check, Error, Minimum
 from mcot_cvx.certificate.feasibility import violations
 from mcot_cvx.certificate.lagrangian import Lagrangian, finite_or_zero
 from mcot_cvx.certificate.moments import ROUNDING, Measured, coefficients_of
+from mcot_cvx.certificate.ratios import ratio_errors
 from mcot_cvx.certificate.statement import Statement
 from mcot_cvx.certificate.sums import key_of
 from mcot_cvx.certificate.views import by_label
@@ -50,6 +51,7 @@ def feasibility_errors(found: Lagrangian, tol: float) -> Iterator[tuple[str, Err
             yield f"domain of {entry.title}", errors[entry.name]
         elif entry.name in errors:
             yield entry.title, errors[entry.name]
+    yield from ratio_errors(found.statement, found.moments, found.sums, tol)
     budget = found.statement.kl_budget
     if budget is not None:
         figure = np.maximum(found.sums.kl - budget, 0) / max(budget, _SMALL_KL)
@@ -176,6 +178,8 @@ class Certificate(Lagrangian):
         for moment in moments:
             entry = moment.entry
             certified = self.given_multipliers[entry.name].sum(axis=0)  # `abs(m) <= b` has one for each side
+            if moment.denominators is not None:  # a unit of a ratio's bound moves its row by the denominator
+                certified = certified * moment.denominators[0]
             shown = by_label(duals.get(entry.name), entry.indexes)
             relative = np.where(shown == certified, 0.0, np.abs(shown / certified - 1))
             member = int(relative.argmax())  # a NaN counts as the largest

@@ -20,16 +20,20 @@ from mcot_cvx.model.declaration import Declaration, Overrides
 from mcot_cvx.model.expressions import Column, Deferred, Expr, Placeholder, as_expression, constant, read_matrix
 from mcot_cvx.model.known import numbers_of, rounding_of
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.model.moment_values import constant_rounding, constant_term, means_in
+from mcot_cvx.model.moment_values import Rescaled, constant_rounding, constant_term, means_in
 from mcot_cvx.model.moments import Known, Mean, Moment
 from mcot_cvx.model.parameters import Formula, Parameter, Value, Values, read_value
 from mcot_cvx.model.parts import JointDeclaration, of_part, qualified
+from mcot_cvx.model.ratios import Divided, denominator_of, negativity, source_of
 from mcot_cvx.model.tree import fold, rewritten, walk
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
     from mcot_cvx.certificate.convex import ConvexBlock
+
+
+_FOREIGN = "a source that is not summed here"  # such as another part's, in the statement of one part
 
 
 class ConstantTerms(NamedTuple):
@@ -127,7 +131,35 @@ class Statement:
     @cached_property
     def means(self) -> list[Mean]:
         declared = means_in(*(side for entry in self.declaration.requirements for side in entry.sides))
-        return [*declared, *self.probes]
+        of_ratios = means_in(*self.negative_parts.values(), *(operand for _, operand in self.divided))
+        return [*declared, *of_ratios, *self.probes]
+
+    @cached_property
+    def negative_parts(self) -> dict[str, Moment]:
+        """By the name of each constraint on a ratio, the mean of its denominator's negative part."""
+        parts = {}
+        for entry in self.declaration.requirements:
+            denominator = denominator_of(entry.sides)
+            if denominator is not None:
+                parts[entry.name] = negativity(denominator, lambda value: np.maximum(-1.0 * value, 0), entry.title)
+        return parts
+
+    @cached_property
+    def divided(self) -> list[tuple[Divided, Moment]]:
+        """Each ratio whose denominator reads only the source, and that denominator as a moment of this problem."""
+        owners = {each.declaration.source.token: each.part for each in self.populations}
+
+        def placed(node: Divided, leaf: Moment) -> Moment:
+            if not isinstance(leaf, Mean):
+                return leaf
+            tables = [table for table in (source_of(leaf), node.source) if table is not None]
+            part = owners.get(tables[0].token, _FOREIGN) if tables else self.populations[0].part
+            return Mean(leaf.expression, leaf.by, leaf.is_total, part)
+
+        sides = [side for entry in self.declaration.requirements for side in entry.sides]
+        found = [node for node in walk(*sides) if isinstance(node, Divided)]
+        pairs = [(node, rewritten(node.operand, partial(placed, node))) for node in found]
+        return [pair for pair in pairs if all(mean.part is not _FOREIGN for mean in means_in(pair[1]))]
 
     @cached_property
     def constants(self) -> dict[str, ConstantTerms]:
@@ -212,7 +244,10 @@ def moment_at(moment: Moment, values: Values) -> Moment:
             return Known(numbers_of(value, node.indexes, f"`{term}`"), node.indexes, rounding_of(value, node.indexes))
         return node
 
-    return rewritten(moment, leaf)
+    def factor(node: Moment) -> Moment:
+        return node.with_operand(moment_at(node.operand, values), {}) if isinstance(node, Rescaled) else node
+
+    return rewritten(moment, leaf, factor)
 
 
 def _expression_at(expression: Expr, values: Values) -> Expr:

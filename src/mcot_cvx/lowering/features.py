@@ -73,6 +73,7 @@ class Features(ABC):
         waiting: dict[int, list[MapEntries]] = {}
         height = 0
         for moment in moments:
+            nodes.require_affine(moment)
             members = np.arange(size_of(moment.indexes))
             waiting.setdefault(id(moment), []).append(MapEntries(height + members, members, np.ones(len(members))))
             height += len(members)
@@ -105,6 +106,7 @@ def slopes_of(moments: Sequence[nodes.Moment], weights: Array) -> dict[int, Arra
     """
     slopes: dict[int, Array] = {}
     for moment, own in zip(moments, weights, strict=True):
+        nodes.require_affine(moment)
         slopes[id(moment)] = slopes.get(id(moment), 0) + np.ravel(own)
     for node in reversed(walk(*moments)):  # parents first
         if not node.children:

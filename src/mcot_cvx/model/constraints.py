@@ -12,7 +12,7 @@ import pandas as pd
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import shape_of, size_of
-from mcot_cvx.model.moments import Constraint, Moment, Pending, stack
+from mcot_cvx.model.moments import Constraint, Moment, Pending, require_affine, stack
 from mcot_cvx.model.snapshot import Snapshot
 from mcot_cvx.model.templates import Template
 from mcot_cvx.model.tree import Frozen
@@ -44,10 +44,16 @@ class Soft(Frozen):
             raise ModelError(f"Soft takes a constraint made with <=, >= or ==, not `{constraint}`.")
         if not (isinstance(price, Real) and 0 < price < math.inf):
             raise ModelError(f"The price of a Soft constraint must be a positive, finite number, not {price!r}.")
+        for side in constraint.sides:
+            require_priceable(side)
         self._set(constraint=constraint, price=float(price))
 
     def __repr__(self) -> str:
         return f"Soft({self.constraint}, price={self.price:g})"
+
+
+def require_priceable(side: Moment) -> None:
+    require_affine(side, "a price on each unit of its excess, as in Soft, would not be convex")
 
 
 class _OnMoment(Frozen):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft
+from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft, require_priceable
 from mcot_cvx.model.convex import check_convex
 from mcot_cvx.model.data import Data, SparseValues, listing, rank_of, suggestion
 from mcot_cvx.model.expressions import (
@@ -24,8 +24,8 @@ from mcot_cvx.model.expressions import (
 )
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in
-from mcot_cvx.model.moments import Constraint, Moment, bind, stack
+from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in, parameters_in_features
+from mcot_cvx.model.moments import Constraint, Moment, bind, require_affine, stack
 from mcot_cvx.model.parameters import (
     Parameter,
     Quantity,
@@ -37,6 +37,7 @@ from mcot_cvx.model.parameters import (
     read_value,
 )
 from mcot_cvx.model.populations import Choice, Source, StepsTable, table_of
+from mcot_cvx.model.ratios import Divided, cleared
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.templates import Template
 from mcot_cvx.model.tree import children_first, walk
@@ -179,7 +180,7 @@ def parameters_used(
 ) -> tuple[dict[str, Parameter], tuple[str, ...]]:
     """A declaration's `parameters` and `lowered_with`."""
     sides = [side for entry in requirements for side in entry.sides]
-    inner = parameters_inside(*expressions, *(mean.expression for mean in means_in(*sides)))
+    inner = parameters_inside(*expressions) + parameters_in_features(*sides)
     templates = [entry.function for entry in requirements if isinstance(entry.function, Template)]
     inner += {each.name: each for template in templates for each in template.parameters}.values()
     parameters: dict[str, Parameter] = {}
@@ -209,6 +210,7 @@ def _requirement(name: str, entry: object, is_penalty: bool, bound: Binder) -> R
     where = f"{'Penalty' if is_penalty else 'Constraint'} {name!r}"
     if isinstance(entry, Penalty | Convex) and isinstance(entry, Penalty) == is_penalty:
         side = bound(entry.moment, where)
+        require_affine(side, f"a convex function of it, as in {where}, is not convex in the plan")
         function = entry.function
         if not isinstance(function, Template):  # it had to wait for the moment's groups
             function = Template(function, shape_of(side.indexes))
@@ -230,6 +232,9 @@ def _requirement(name: str, entry: object, is_penalty: bool, bound: Binder) -> R
         way_out = next((text for kind, text in advice.items() if isinstance(entry, kind)), "")
         raise ModelError(f"{where} is `{entry}`, which does not compare a moment with <=, >= or ==. {way_out}")
     sides = tuple(bound(side, where) for side in entry.sides)
+    if price < np.inf:
+        require_priceable(sides[0])
+    sides = tuple(map(cleared, sides))
     return Requirement(name, "equality" if entry.relation == "==" else "inequality", sides, price=price)
 
 
@@ -243,7 +248,8 @@ def read_moment(moment: object, where: str) -> Moment:
 
 def _bind(given: object, source: Table, choice: Table, where: str) -> Moment:
     moment = bind(read_moment(given, where), source)
-    for mean in means_in(moment):
+    denominators = [node.operand for node in walk(moment) if isinstance(node, Divided)]
+    for mean in means_in(moment, *denominators):
         require_own_tables(mean.expression, source, choice, where)
         if mean.by is not None:
             require_own_tables(mean.by, source, choice, where)

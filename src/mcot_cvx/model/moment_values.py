@@ -1,6 +1,9 @@
 """What a moment means: its value once the means at its leaves are known, and the rounding of its constant term."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr, require_numbers
 from mcot_cvx.model.known import numbers_of, rounding_of
-from mcot_cvx.model.labels import arrange, shape_of
+from mcot_cvx.model.labels import arrange, join_indexes, shape_of
 from mcot_cvx.model.parameters import (
     Parameter,
     Quantity,
@@ -20,6 +23,57 @@ from mcot_cvx.model.parameters import (
 )
 from mcot_cvx.model.tree import fold, rewritten, walk
 
+_RUNNING_ERROR = 1e-14  # of a family's largest member: what a running sum along it may leave in one that is zero
+
+
+class Rescaled(nodes.Scaled):
+    """A moment times a factor that no plan changes, and that is worked out from `operand` only when it is needed.
+
+    So the factor may hold Parameters, and a device that only responds to a signal never needs it.
+    """
+
+    operand: nodes.Moment  # it reads no choice, and is not a child
+    values: Values
+
+    def __init__(self, moment: nodes.Moment, operand: nodes.Moment) -> None:
+        indexes = join_indexes([moment.indexes, operand.indexes])
+        nodes.Moment.__init__(self, (moment,), indexes, operand=operand, factor_indexes=operand.indexes, values={})
+
+    def _factor(self) -> Array:
+        raise NotImplementedError
+
+    @cached_property
+    def factor(self) -> Array:  # type: ignore[override]
+        return self._factor()
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return parameters_in(self.operand) + parameters_in_features(self.operand)
+
+    def at(self, values: Values) -> Self:
+        """The same with these values for its Parameters, unless it has some already."""
+        names = [parameter.name for parameter in self.parameters]
+        if self.values or not names:
+            return self
+        return self.with_operand(filled_moment(self.operand, values), {n: values[n] for n in names if n in values})
+
+    def with_operand(self, operand: nodes.Moment, values: Values) -> Self:
+        twin = copy(self)
+        vars(twin).pop("factor", None)
+        vars(twin).update(operand=operand, values=values)
+        return twin
+
+
+def is_empty(denominators: Array) -> Array:
+    """Where a family of denominators is zero but for rounding, so that the ratio has no value."""
+    sizes = np.abs(denominators)
+    return np.asarray(sizes <= _RUNNING_ERROR * sizes.max())
+
+
+def ratio_value(numerators: Array, denominators: Array) -> Array:
+    """NaN where the denominator is zero, as is pandas's mean of no rows."""
+    return np.asarray(numerators / np.where(is_empty(denominators), np.nan, denominators))
+
 
 def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], parameters: Values) -> Array:
     """An array with one axis per index. `mean` gives the value of each E() or total()."""
@@ -27,8 +81,10 @@ def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], para
     def rule(node: nodes.Moment, *operands: Array) -> Array:
         if isinstance(node, nodes.Mean):
             return mean(node)
+        if not node.is_affine:
+            return ratio_value(*operands)
         if not isinstance(node, nodes.Known):
-            return _combined(node, operands)
+            return _combined(node.at(parameters) if isinstance(node, Rescaled) else node, operands)
         if isinstance(node.value, np.ndarray):
             return node.value
         return numbers_of(_filled(node.value, parameters), node.indexes, f"`{node.value}`")
@@ -39,6 +95,7 @@ def moment_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array], para
 
 def linear_value(moment: nodes.Moment, mean: Callable[[nodes.Mean], Array]) -> Array:
     """`moment_value` without the constant term."""
+    nodes.require_affine(moment)
 
     def rule(node: nodes.Moment, *operands: Array) -> Array:
         if operands:
@@ -117,8 +174,15 @@ def parameters_in(*moments: nodes.Moment) -> list[Parameter]:
     return bare + parameters_inside(*(value for value in known if isinstance(value, Expr)))
 
 
+def parameters_in_features(*moments: nodes.Moment) -> list[Parameter]:
+    """Those inside the means and in the factors, which change the rows of a program and not only its bounds."""
+    found = walk(*moments)
+    inside = parameters_inside(*(node.expression for node in found if isinstance(node, nodes.Mean)))
+    return inside + [parameter for node in found if isinstance(node, Rescaled) for parameter in node.parameters]
+
+
 def filled_moment(moment: nodes.Moment, values: Values) -> nodes.Moment:
-    """The moment with values in its features. Parameters in its constant term stay."""
+    """The moment with values in its features and factors. Parameters in its constant term stay."""
 
     def fill(node: nodes.Moment) -> nodes.Moment:
         if isinstance(node, nodes.Mean) and node.expression.has_parameter:
@@ -127,4 +191,4 @@ def filled_moment(moment: nodes.Moment, values: Values) -> nodes.Moment:
             return nodes.Mean(expression, node.by, node.is_total, node.part)
         return node
 
-    return rewritten(moment, fill)
+    return rewritten(moment, fill, lambda node: node.at(values) if isinstance(node, Rescaled) else node)

@@ -2,7 +2,7 @@
 
 With row weights `w` that sum to 1 and the kernel `T`, `E(f) = sum_ij w_i T_ij f(x_i, y_j)`, which is linear in the
 plan. A moment is a tree whose leaves are such means (`Mean`) and constants (`Known`), and whose inner nodes are linear
-maps. `model.moment_values` defines its value.
+maps. `model.moment_values` defines its value. A quotient of moments is made by `model.ratios`.
 """
 
 import inspect
@@ -55,8 +55,11 @@ if TYPE_CHECKING:
 Term: TypeAlias = "Moment | Absolute | Expr | Quantity | Data"  # what a moment can be combined with
 Method = TypeVar("Method", bound=Callable[..., "Moment"])
 
+# What `/` between moments, and `given=`, make. `model.ratios` fills it.
+RATIOS: dict[str, Callable[..., "Moment"]] = {}
 
-def _once_shaped(method: Method) -> Method:
+
+def once_shaped(method: Method) -> Method:
     """Put an operation off while one of its moments waits for the Source to tell its groups."""
 
     @wraps(method)
@@ -78,13 +81,16 @@ def _replay(
 ) -> "Moment":
     """The call that was put off, on moments that now know their groups."""
     known = iter(shaped)
-    return method(*(next(known) if isinstance(each, Moment) else each for each in arguments), **options)
+    first, *others = (next(known) if isinstance(each, Moment) else each for each in arguments)
+    method = getattr(type(first), method.__name__, method)  # it may have turned out to be a ratio
+    return method(first, *others, **options)
 
 
 class Moment(NumpyOperand):
     """A number, or a labelled family of numbers, that is affine in the plan. Make one with `E` or `total`.
 
     Arithmetic with data, `@`, and NumPy's affine functions give moments. `<=`, `>=` and `==` give constraints.
+    One moment over another is a ratio, which can be evaluated, and bounded by a constant or a Parameter.
 
     Attributes
     ----------
@@ -93,27 +99,32 @@ class Moment(NumpyOperand):
     """
 
     is_about_population = True
+    is_affine = True  # False for a ratio whose denominator the plan changes
     children: tuple["Moment", ...]
     indexes: tuple[Index, ...]
 
     def __init__(self, children: Sequence["Moment"], indexes: Sequence[Index], **attributes: object) -> None:
+        for child in children:
+            require_affine(child)
         super().__init__(children)
         self._set(indexes=tuple(indexes), **attributes)
 
-    @_once_shaped
+    @once_shaped
     def __add__(self, other: Term) -> "Moment":
-        return Plus(*_on_common_groups(self, _as_moment(other, self.indexes)))
+        return Plus(*on_common_groups(self, as_moment(other, self.indexes)))
 
-    @_once_shaped
+    @once_shaped
     def __sub__(self, other: Term) -> "Moment":
-        return Plus(*_on_common_groups(self, -_as_moment(other, self.indexes)))
+        return Plus(*on_common_groups(self, -as_moment(other, self.indexes)))
 
-    @_once_shaped
+    @once_shaped
     def __mul__(self, other: Term) -> "Moment":
         return Scaled(self, *_factor(self, other))
 
-    @_once_shaped
+    @once_shaped
     def __truediv__(self, other: Term) -> "Moment":
+        if isinstance(other, Moment):
+            return RATIOS["quotient"](self, other)
         values, indexes = _factor(self, other)
         if (values == 0).any():
             raise ModelError(f"`{self}` is divided by zero.")
@@ -135,12 +146,15 @@ class Moment(NumpyOperand):
         return self
 
     def __rtruediv__(self, other: Term) -> NoReturn:
-        raise not_affine(f"Dividing by `{self}`")
+        raise ModelError(
+            f"Dividing a constant by `{self}` is not affine in the plan. Bound `{self}` itself, or write the "
+            f"numerator as a moment, as in E(1) / {self}."
+        )
 
     def __pow__(self, other: Term) -> NoReturn:
         raise not_affine(f"A power of `{self}`")
 
-    @_once_shaped
+    @once_shaped
     def __rmatmul__(self, other: Any) -> "Moment":
         other = from_arrow(other)
         if len(self.indexes) > 1:
@@ -153,7 +167,7 @@ class Moment(NumpyOperand):
         rows = Index(f"{index.name}_row", labels)
         return Mapped(self, matrix_of(other, rows, index), [rows], "matmul")
 
-    @_once_shaped
+    @once_shaped
     def __matmul__(self, other: Any) -> "Moment":
         other = as_unlabelled(other)
         if len(self.indexes) > 1:
@@ -181,7 +195,7 @@ class Moment(NumpyOperand):
     __lt__ = __gt__ = __ne__ = _refuse_comparison
     __hash__ = object.__hash__
 
-    @_once_shaped
+    @once_shaped
     def _affine(self, function: Callable[..., Array], *arguments: object, **options: object) -> "Moment":
         return NumpyOperand._affine(self, function, *arguments, **options)
 
@@ -197,7 +211,7 @@ class Moment(NumpyOperand):
     def __iter__(self) -> NoReturn:
         raise ModelError(f"`{self}` cannot be iterated; use .sum(index), .sel() or [] for its members.")
 
-    @_once_shaped
+    @once_shaped
     def sum(self, *indexes: Expr | str) -> "Moment":
         """Sum over indexes.
 
@@ -216,7 +230,7 @@ class Moment(NumpyOperand):
                 result = KeySummed(result, keyed, name)
         return result
 
-    @_once_shaped
+    @once_shaped
     def mean(self, *indexes: Expr | str) -> "Moment":
         """The plain average of the members over indexes.
 
@@ -234,7 +248,7 @@ class Moment(NumpyOperand):
                     total = Scaled(total, counts.mean() / counts, [left])
         return total * share
 
-    @_once_shaped
+    @once_shaped
     def cumsum(self, index: Index | str | None = None) -> "Moment":
         """The running sum.
 
@@ -255,7 +269,7 @@ class Moment(NumpyOperand):
         """
         return self @ other
 
-    @_once_shaped
+    @once_shaped
     def diff(self, index: Index | str | None = None) -> "Moment":
         """Each member minus the one before it. A difference carries the later member's label.
 
@@ -266,7 +280,7 @@ class Moment(NumpyOperand):
         """
         return Difference(self, find_index(self.indexes, index, self))
 
-    @_once_shaped
+    @once_shaped
     def sel(self, **labels: object) -> "Moment":
         """Keep part of some indexes.
 
@@ -306,7 +320,7 @@ class Moment(NumpyOperand):
                 members[place] = self[member]
             return members
 
-    @_once_shaped
+    @once_shaped
     def __getitem__(self, part: Any) -> "Moment":
         """Keep part of each index by position, as NumPy does, by a text label, or by a condition such as `t >= 40`."""
         parts = part if isinstance(part, tuple) else (part,)
@@ -323,6 +337,17 @@ class Moment(NumpyOperand):
             positions = positions_in(index, wanted)
             result = Selected(result, index, positions, index.part(positions) if positions.ndim else None)
         return result
+
+
+def require_affine(moment: Moment, reason: str = "this use of it is not affine") -> None:
+    """Refuse a ratio whose denominator the plan changes."""
+    if not moment.is_affine:
+        raise ModelError(
+            f"`{moment}` is a ratio whose denominator depends on the plan, so {reason}. Such a ratio can be evaluated, "
+            "scaled or shifted by constants, cut with .sel(), and bounded by a constant or a Parameter. To compare "
+            "ratios, bound each around one level. For anything else, multiply out, as in E(f) - level * E(g), or pin "
+            "the denominator with a constraint and divide by that number."
+        )
 
 
 class Constraint(Frozen):
@@ -611,6 +636,8 @@ class Pending(Moment):
         super().__init__(operands, (), build=build, operation=operation)
 
     def text(self, *parts: Text) -> Text:
+        if self.operation == "truediv" and len(parts) == 2:
+            return ufunc_text("divide", *parts)
         return call_text(self.operation, *parts) if parts else Text(self.operation)
 
 
@@ -625,7 +652,7 @@ def bind(moment: Moment, source: Table) -> Moment:
     )
 
 
-def E(expression: Operand, by: Keys | None = None) -> Moment:
+def E(expression: Operand, by: Keys | None = None, *, given: Operand | None = None) -> Moment:
     """The mean of an expression under the plan.
 
     Parameters
@@ -635,13 +662,20 @@ def E(expression: Operand, by: Keys | None = None) -> Moment:
     by
         A column of the Source, its name, an expression of the Source, or a list of those. The result is then the
         mean within each group of rows, on a first index. As in pandas, the groups are the combinations that occur.
+    given
+        A condition, which may read the choice. The result is then the mean among the mass that meets it, which is
+        the ratio `E(expression * given) / E(given)`.
 
     Examples
     --------
     >>> y, k = mc.Choice({"p": [0.0, 0.5, 1.0]}), mc.Index("k", [1, 2])
     >>> mc.E(y.p**k) <= 0.3
     E(y.p ** k) <= 0.3
+    >>> mc.E(y.p, given=y.p > 0) >= 0.6
+    E(y.p, given=y.p > 0) >= 0.6
     """
+    if given is not None:
+        return RATIOS["conditional"](partial(_mean, by=by, is_total=False), as_expression(expression), given)
     return _mean(expression, by, is_total=False)
 
 
@@ -691,7 +725,7 @@ def _on_finer_groups(moment: Moment, beside: Sequence[Index]) -> Moment:
     return moment
 
 
-def _on_common_groups(left: Moment, right: Moment) -> tuple[Moment, Moment]:
+def on_common_groups(left: Moment, right: Moment) -> tuple[Moment, Moment]:
     """Two terms of a sum. Where they are grouped on different sources, their groups are matched by label."""
     right = _on_finer_groups(right, left.indexes)
     left = _on_finer_groups(left, right.indexes)
@@ -747,10 +781,10 @@ def _is_zero_without_rows(node: Moment, name: str) -> bool:
         return node.is_total and node.by is not None and node.indexes[0].name == name
     if isinstance(node, Summed | Cumulative | Difference | Selected):
         return node.children[0].indexes[node.axis].name != name
-    return isinstance(node, Plus | Scaled | Stacked | Regrouped)
+    return type(node) is Scaled or isinstance(node, Plus | Stacked | Regrouped)
 
 
-def _as_moment(value: object, beside: Sequence[Index]) -> Moment:
+def as_moment(value: object, beside: Sequence[Index]) -> Moment:
     if isinstance(value, Moment):
         return value
     if holds_parameter(value):
@@ -761,7 +795,10 @@ def _as_moment(value: object, beside: Sequence[Index]) -> Moment:
 
 def _factor(moment: Moment, value: object) -> tuple[Array, Sequence[Index]]:
     if isinstance(value, Moment):
-        raise not_affine(f"The product or ratio of `{moment}` and `{value}`")
+        raise ModelError(
+            f"The product of `{moment}` and `{value}` is not affine in the plan. Pin one of them with a constraint and "
+            "use that number, or state a convex function of moments with Convex or Penalty."
+        )
     values, indexes = read_constant(value, moment.indexes)
     if not any(isinstance(index, KeyedIndex) for index in moment.indexes):
         return values, indexes
@@ -788,7 +825,7 @@ def stack(moments: Sequence[Moment] | Mapping[Any, Moment] | pd.Series, name: st
     return _stack(Index(name, list(labelled)), *labelled.values())
 
 
-@_once_shaped
+@once_shaped
 def _stack(index: Index, *moments: Moment) -> Moment:
     if len({tuple(own.key for own in moment.indexes) for moment in moments}) > 1:
         raise ModelError(f"stack() needs moments with the same indexes, which these lack: `{list(moments)}`.")

@@ -95,14 +95,18 @@ def fold(root: N, rule: Callable[..., T], is_leaf: Callable[[N], bool] | None = 
     return results[id(root)]
 
 
-def rewritten(root: N, rule: Callable[[N], N]) -> N:
-    """The tree with each leaf replaced by what `rule` makes of it. What does not change is shared."""
+def rewritten(root: N, rule: Callable[[N], N], inner: Callable[[N], N] | None = None) -> N:
+    """The tree with each leaf replaced by what `rule` makes of it, and then each other node by what `inner` does.
+
+    What does not change is shared.
+    """
 
     def rebuild(node: N, *children: N) -> N:
         if not children:
             return rule(node)
         is_same = all(new is old for new, old in zip(children, node.children, strict=True))
-        return node if is_same else node.with_children(children)
+        rebuilt = node if is_same else node.with_children(children)
+        return rebuilt if inner is None else inner(rebuilt)
 
     return fold(root, rebuild)
 

@@ -16,11 +16,12 @@ from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import labelled, member_text, shape_of
-from mcot_cvx.model.moment_values import constant_term, filled_moment
-from mcot_cvx.model.moments import Moment
+from mcot_cvx.model.moment_values import constant_term, filled_moment, ratio_value
+from mcot_cvx.model.moments import Moment, require_affine
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.parts import JointDeclaration, Part
 from mcot_cvx.model.populations import Columns, Source, table_of
+from mcot_cvx.model.ratios import denominator_of
 from mcot_cvx.model.table import Table, read_new_rows
 from mcot_cvx.results.html import page, table
 from mcot_cvx.results.plan import Plan
@@ -83,6 +84,21 @@ class Record:
     def own_requirements(self) -> list[Requirement]:
         return [entry for entry in self.declaration.requirements if entry.name not in self.shared]
 
+    def value_of(self, moment: Moment) -> Array:
+        """Of a moment that is bound and filled, with an axis for each index."""
+        if not moment.is_affine:
+            return ratio_value(*map(self.value_of, moment.children))
+        linear = self.plan.linear_part(moment).reshape(shape_of(moment.indexes))
+        return linear + constant_term(moment, self.parameters)
+
+    def duals_of(self, entry: Requirement) -> Array:
+        """A ratio's row is `N - b D`, which a unit of its bound moves by `D`."""
+        multipliers = self.multipliers[entry.name].sum(axis=0)
+        denominator = denominator_of(entry.sides)
+        if denominator is None:
+            return multipliers
+        return multipliers * self.value_of(filled_moment(denominator, self.parameters))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
@@ -126,20 +142,25 @@ class Solution:
         """By name, each constraint's multipliers with CVXPY's signs: a float, or a labelled Series.
 
         Loosening an inequality by one unit lowers the value by its multiplier, which is never negative.
-        Raising the right side of an equality by one unit does too. For a `Convex` or a `Penalty` there is one
-        for each member of its moment.
+        Raising the right side of an equality by one unit does too. For a ratio that is a unit of the ratio.
+        For a `Convex` or a `Penalty` there is one for each member of its moment.
         """
         return {
-            entry.name: labelled(self._record.multipliers[entry.name].sum(axis=0), entry.indexes, entry.name)
+            entry.name: labelled(self._record.duals_of(entry), entry.indexes, entry.name)
             for entry in self._record.own_requirements
         }
 
     @property
     def duals_stderr(self) -> dict[str, Any]:
-        """The standard errors of `duals`, labelled like them: 0 unless the method is "sampled"."""
+        """The standard errors of `duals`, labelled like them: 0 unless the method is "sampled".
+
+        That method gives NaN for a ratio whose denominator depends on the plan.
+        """
         found = {}
         for entry in self._record.own_requirements:
             errors = np.resize(self._record.dual_stderrs.get(entry.name, 0.0), shape_of(entry.indexes))
+            if entry.name in self._record.dual_stderrs and denominator_of(entry.sides) is not None:
+                errors = errors * np.nan
             found[entry.name] = labelled(errors, entry.indexes, entry.name)
         return found
 
@@ -190,11 +211,11 @@ class Solution:
         ----------
         moment
             Any moment of this problem's tables, constrained or not. Parameters have the values of this solve.
+            A ratio is NaN where the plan makes its denominator zero.
         """
         moment = self._record.declaration.bind(moment, "The argument of evaluate()")
         moment = filled_moment(moment, self._record.parameters)
-        linear = self._record.plan.linear_part(moment).reshape(shape_of(moment.indexes))
-        return labelled(linear + constant_term(moment, self._record.parameters), moment.indexes)
+        return labelled(self._record.value_of(moment), moment.indexes)
 
     @refusing_memory_errors("std()")
     def std(self, moment: Moment) -> Any:
@@ -210,6 +231,7 @@ class Solution:
         record = self._record
         record.declaration.require_rows("std()", "Measure the spread over draws of sample(rng, rows=...).")
         moment = filled_moment(record.declaration.bind(moment, "The argument of std()"), record.parameters)
+        require_affine(moment, "a draw may leave it with no value, and it has no standard deviation")
         return labelled(np.sqrt(record.plan.variances(moment)), moment.indexes)
 
     @refusing_memory_errors("plan()")
@@ -384,11 +406,11 @@ def _price_summary(record: Record, entry: Requirement) -> tuple[str, str]:
     worth = np.abs(duals) * program.spread[program.spans[entry.name]][: len(duals)]
     is_negligible = (0 < worth) & (worth < _NEGLIGIBLE * value_size)
     is_negligible |= np.abs(duals) <= _NEGLIGIBLE * np.abs(duals).max()
-    duals = np.where(is_negligible, 0.0, duals)
+    duals = np.where(is_negligible, 0.0, record.duals_of(entry).ravel())
 
     top = int(np.abs(duals).argmax())
     largest = f"{duals[top]:.6g}"
-    if entry.name in record.dual_stderrs:
+    if entry.name in record.dual_stderrs and denominator_of(entry.sides) is None:
         largest += f" ± {record.dual_stderrs[entry.name][top]:.2g}"
     if duals[top]:
         largest += member_text(entry.indexes, top)

@@ -6,7 +6,7 @@
 | A convex set or a penalty   | Nothing: the solvers read the function from the program's declaration   |
 | The cost                    | The cost of each chunk. Cells, operators and constraint rows are shared |
 | `allowed` or `reference`    | The chunks and the constraint rows. The features of the choice are kept |
-| A feature                   | Everything                                                              |
+| A feature, a ratio's bound  | Everything                                                              |
 
 A cost that is +inf on other cells than before counts as a change in `allowed`. A recipe with no `Recipe.revised`
 is made afresh for all but a bound, and so is a program with merged rows or choices. No program is ever changed, so an
@@ -22,7 +22,7 @@ from mcot_cvx.lowering.merging import MergedProgram, merged_program
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
-from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.model.moment_values import parameters_in_features
 from mcot_cvx.model.parameters import Values, filled, is_equal, parameters_inside
 from mcot_cvx.model.parts import JointDeclaration
 from mcot_cvx.model.templates import Template
@@ -46,7 +46,7 @@ class Readers:
     @cached_property
     def features(self) -> set[str]:
         sides = [side for entry in self.declaration.requirements for side in entry.sides]
-        return _names_in(*(mean.expression for mean in means_in(*sides)))
+        return {parameter.name for parameter in parameters_in_features(*sides)}
 
     @cached_property
     def functions(self) -> set[str]:

@@ -1,6 +1,7 @@
 """Which compiler serves a call of `Problem.solve`, and which options it takes."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mcot_cvx.dual.budget import solve_budget
 from mcot_cvx.dual.solve import solve_dual, solve_gradient
@@ -14,6 +15,7 @@ from mcot_cvx.options import Options
 from mcot_cvx.results.mapping import Call, solution_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.solving.by_scale import with_small_costs
+from mcot_cvx.solving.ratios import held_to_ratios, ratios_in, require_denominators
 from mcot_cvx.spaces.kinds import plan_of
 
 _DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7, "sampled": 0.02}
@@ -32,6 +34,13 @@ class Method:
 
     def solve(self, call: Call, limits: Limits | None, start: Array | None, state: object) -> tuple[Solution, Answer]:
         """The solution, converged or not, and the answer behind it. A problem with a sampler has no `limits`."""
+        if not ratios_in(call.declaration):
+            return self._solve(limits, state, call, start)
+        if limits is None:
+            require_denominators(call.declaration)
+        return held_to_ratios(partial(self._solve, limits, state), call, start, self.kl_budget)
+
+    def _solve(self, limits: Limits | None, state: object, call: Call, start: Array | None) -> tuple[Solution, Answer]:
         if limits is None or self.name == "sampled":
             from mcot_cvx.sampled.method import run_sampled  # few solves need its modules
 

@@ -8,6 +8,7 @@ provided that the constraint makes the same use of it. One that differs only in 
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -206,7 +207,8 @@ class _Constraint:
             return
         found = None
         if signed is not None:
-            found = term_slopes(self.entry, self._terms, by_side(signed, len(self.entry.sides)))
+            with suppress(ModelError):  # a ratio's bound may have no value here, or its condition no row
+                found = term_slopes(self.entry, self._terms, by_side(signed, len(self.entry.sides)))
         tolerance = _ROUNDING * max(np.abs(slopes).max() for slopes in given)
 
         def agrees(number: int, sign: int) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from mcot_cvx.certificate.evaluation import AssignmentEvaluator
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.linear.assignment.attempt import SearchOutcome
-from mcot_cvx.linear.feasibility.message import advice, changes
+from mcot_cvx.linear.feasibility.message import NO_RATIO_RELAXATION, advice, changes
+from mcot_cvx.linear.feasibility.ratios import one_sided
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.convex import with_domains
@@ -16,6 +17,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.ratios import denominator_of
 from mcot_cvx.options import Options
 from mcot_cvx.spaces.kinds import lower, statement_for
 
@@ -55,7 +57,7 @@ def for_whole_rows(
 ) -> InfeasibleError:
     """The same error, with a loosening for whole rows in place of any for split ones."""
     requirements = program.declaration.requirements
-    outdated = advice(requirements, error.relaxation, error.certificate, None)
+    outdated = [*advice(requirements, error.relaxation, error.certificate, None), NO_RATIO_RELAXATION]
     lines = [line for line in f"No assignment exists. {error}".splitlines() if line not in outdated]
     amounts = _loosening(program, values, replace(options, report=None)) if relax else None
     relaxation = {}
@@ -129,6 +131,8 @@ def _loosened(entry: Requirement, amounts: Array | None) -> Requirement:
     """As the error's message tells the user to."""
     if amounts is None or not amounts.any():
         return entry
+    if denominator_of(entry.sides) is not None:
+        return replace(entry, kind="inequality", sides=tuple(side.loosened(amounts) for side in one_sided(entry)))
     if entry.function is None:
         sides = (entry.sides[0], -entry.sides[0]) if entry.kind == "equality" else entry.sides
         return replace(entry, kind="inequality", sides=tuple(side - amounts for side in sides))

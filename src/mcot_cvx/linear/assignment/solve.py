@@ -17,6 +17,7 @@ from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.ratios import emptied_text
 from mcot_cvx.options import Options
 from mcot_cvx.progress import reporting
 from mcot_cvx.results.assignment import Assignment
@@ -55,6 +56,11 @@ def assign(
         except InfeasibleError as error:
             raise for_whole_rows(error, program, values, options, relax) from None
         choices, evaluation, is_optimal = _with_small_costs(attempt, bans, values, gap, options)
+    emptied = attempt.evaluator.empty_ratio(choices)
+    if emptied is not None:
+        entry, member = emptied
+        text = emptied_text(entry.title, entry.sides, member, "the ratio has no value")
+        raise NotConvergedError(f"The best assignment {text}")
     best = attempt.best
     cost = evaluation.cost
     return Assignment(

@@ -6,13 +6,22 @@ import numpy as np
 
 from mcot_cvx.errors import InfeasibleError, NotConvergedError, TooLargeError
 from mcot_cvx.linear.feasibility.conflict import Conflict, detect, empty_sets, narrowed, proved
-from mcot_cvx.linear.feasibility.message import BUDGET, Figures, advice, diagnosis, listed, wrong_total
+from mcot_cvx.linear.feasibility.message import (
+    BUDGET,
+    NO_RATIO_RELAXATION,
+    Figures,
+    advice,
+    diagnosis,
+    listed,
+    wrong_total,
+)
 from mcot_cvx.linear.feasibility.parts import by_part
 from mcot_cvx.linear.feasibility.relaxation import Relaxation, least_uniform, relax
 from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.answer import Infeasible
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
+from mcot_cvx.model.ratios import denominator_of
 from mcot_cvx.options import Options
 
 _STOPS = (NotConvergedError, TooLargeError)
@@ -66,6 +75,11 @@ def analyse(rows: OneSidedRows, kl_budget: float | None, hint: Array | None = No
     except _STOPS as stop:
         return _unfinished(conflict, kl_budget, is_minimal, stop)
     loosened = sorted({*conflict.rows.owners, *rows.owner[relaxation.amounts > 0].tolist()})
+    if any(denominator_of(rows.requirements[owner].sides) is not None for owner in loosened):
+        # These amounts are for the rows of a ratio, and not for its bound. See `feasibility.ratios`.
+        certificate = _certificate(conflict)
+        lines = [*diagnosis(rows.requirements, certificate, kl_budget), NO_RATIO_RELAXATION]
+        return InfeasibleError("\n".join(lines), frozenset(certificate), {}, certificate)
     amounts = {
         rows.requirements[owner].name: rows.labelled(owner, relaxation.amounts, np.maximum) for owner in loosened
     }

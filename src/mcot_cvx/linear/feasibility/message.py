@@ -15,6 +15,10 @@ from mcot_cvx.model.labels import member_text, shape_of
 Figures = dict[str, float | pd.Series]  # by the name of a constraint, or `BUDGET`
 
 BUDGET = "kl_budget"
+NO_RATIO_RELAXATION = (
+    "No relaxation was computed, since a ratio is among them. Try tightest_bound() on each. The .certificate holds the "
+    "proof, in which a ratio E(f) / E(g) <= b counts as E(f) - b * E(g) <= 0."
+)
 _MOST_PLACES = 6
 _MOST_LINES = 12
 _NOISE = 1e-6  # of a constraint's largest multiplier

@@ -9,6 +9,7 @@ import pandas as pd
 from mcot_cvx.errors import ModelError
 from mcot_cvx.linear.feasibility.explain import analyse, analysis_options
 from mcot_cvx.linear.feasibility.problems import least_slack
+from mcot_cvx.linear.feasibility.ratios import least_ratio_excess
 from mcot_cvx.linear.feasibility.relaxation import least_share
 from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.lowering.program import Limits
@@ -17,7 +18,10 @@ from mcot_cvx.model.data import Array, suggestion
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import arrange, labelled, shape_of
 from mcot_cvx.model.moment_values import constant_term
-from mcot_cvx.model.moments import Constraint, Moment
+from mcot_cvx.model.moments import Constraint, Known, Moment
+from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.ratios import denominator_of
+from mcot_cvx.model.tree import rewritten
 from mcot_cvx.runtime import serial_blas
 
 _ROUNDING = 1e-14  # relative: what a few operations in float64 leave in a bound
@@ -35,6 +39,8 @@ def tightest_bound(
     declaration = program.declaration
     entry, constraint = _inequality(declaration, name, constraints)
     direction = -1.0 if constraint.relation == ">=" else 1.0
+    if denominator_of(entry.sides) is not None:
+        return _tightest_ratio(declaration, entry, constraint, parameter_values, kl_budget)
     left = _constant(declaration, constraint.bounded, entry, parameter_values)
     # `left * 0 + right` spreads a plain bound over the family in the way that the comparison did.
     right = _constant(declaration, constraint.bounded * 0 + constraint.right, entry, parameter_values)
@@ -47,6 +53,33 @@ def tightest_bound(
     if is_shared:
         return shift + 0.0  # adding zero turns -0.0 into 0.0
     return labelled(right + shift, entry.indexes, name)
+
+
+def _tightest_ratio(
+    declaration: Declaration, entry: Requirement, constraint: Constraint, values: Values, kl_budget: float | None
+) -> float | pd.Series:
+    if kl_budget is not None:
+        raise ModelError(
+            f"tightest_bound() cannot move a ratio, as in {entry.title}, under a kl_budget. Ask the problem with an "
+            "epsilon in its place, or sweep() a Parameter as the bound."
+        )
+    direction = -1.0 if constraint.relation == ">=" else 1.0
+    nothing = Known(np.zeros(shape_of(entry.indexes)), entry.indexes)
+    right = constant_term(nothing + constraint.right, values).ravel()
+    is_shared = bool((right == right[0]).all())
+
+    def finite(leaf: Moment) -> Moment:
+        if not isinstance(leaf, Known):
+            return leaf
+        value = constant_term(leaf, values)
+        return Known(np.where(np.isinf(value), 0.0, value), leaf.indexes)
+
+    if is_shared and np.isinf(right[0]):  # start from zero, which is what the rows hold in its place
+        entry = replace(entry, sides=tuple(rewritten(side, finite) for side in entry.sides))
+        right = np.zeros(len(right))
+    with serial_blas():
+        bounds = right + direction * least_ratio_excess(declaration, entry, values).shift
+    return float(bounds[0]) if is_shared else labelled(bounds, entry.indexes, entry.name)
 
 
 def _with_constants(limits: Limits, name: str, constants: Array) -> Limits:
