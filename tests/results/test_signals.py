@@ -221,6 +221,26 @@ def test_a_parameter_inside_a_term_must_have_the_value_of_the_solve():
         device.respond(sent(solution))
 
 
+@pytest.mark.parametrize(
+    ("feature", "theirs", "ours"),
+    [
+        (lambda y, k: 1 * y.p + k * y.p**2, 1, 2),
+        (lambda y, k: 2 * y.p + 3 * y.p + k * y.p, 2, 3),
+        (lambda y, k: y.time > k, 1_700_000_000, 1_700_000_060),
+    ],
+    ids=["a number that stands elsewhere too", "a part that stands elsewhere too", "a minute later"],
+)
+def test_a_term_with_another_number_is_refused(feature, theirs, ours):
+    def declared(number):
+        x, y = mc.Source({"p": [2]}), mc.Choice({"p": range(3), "time": 1_700_000_000 + 60 * np.arange(3)})
+        return mc.Problem(x, y, cost=abs(x.p - y.p), constraints={"cap": mc.E(feature(y, number)) <= 0.5}, epsilon=1)
+
+    solution = declared(theirs).solve()
+    np.testing.assert_allclose(declared(theirs).respond(sent(solution)).toarray(), solution.kernel().toarray())
+    with pytest.raises(mc.ModelError, match="other numbers in it"):
+        declared(ours).respond(sent(solution))
+
+
 def test_one_device_answers_one_signal_after_another():
     device = charging(alone(CARS, 2), capped)
     for cap in (70, 80):

@@ -39,6 +39,7 @@ FORMAT = 1
 _TYPE = "mcot_cvx signal"
 _KINDS = ("inequality", "two-sided", "equality", "convex", "penalty")
 _EXACT_INTEGERS = 2**53  # a reader that holds numbers as float64 would round a larger one
+_SINGLE_INTEGERS = 2**24  # up to which float32 holds every whole number
 _LARGEST_EPSILON = 1e300  # stands for the infinite one of a budget of 0: the kernel is then the reference
 
 
@@ -129,20 +130,23 @@ def term_slopes(entry: Requirement, terms: Sequence[Sequence[Mean]], multipliers
 
 
 def fingerprint(mean: Mean) -> Fingerprint:
-    """The same on whatever tables. Numbers count to single precision, since two machines may round them differently."""
-    numbers = []
+    """The same on whatever tables, and whether two places share a constant or have equal ones."""
 
-    def text(node: Expr, *parts: Text) -> Text:
-        if not isinstance(node, Constant) or node.is_label:
-            return node.text(*parts).shortened()
-        with np.errstate(over="ignore"):
-            numbers.append(node.values.astype("<f4").tobytes())
-        return Text("#")
+    def rule(node: Expr, *children: tuple[Text, str]) -> tuple[Text, str]:
+        if isinstance(node, Constant) and not node.is_label:
+            return Text("#"), _crc(_rounded(node.values).astype("<f8").tobytes())
+        text = node.text(*(text for text, _ in children)).shortened()
+        return text, _crc(",".join(numbers for _, numbers in children).encode())
 
+    text, numbers = fold(mean.expression, rule)
     names = sorted(index.name for index in mean.indexes)
-    spelling = ", ".join([fold(mean.expression, text).text, *names])
-    # Repeats are left out, so that it makes no difference whether two places share a constant or have equal ones.
-    return Fingerprint(_crc(_utf8(spelling)), _crc(b"".join(dict.fromkeys(numbers))))
+    return Fingerprint(_crc(_utf8(", ".join([text.text, *names]))), numbers)
+
+
+def _rounded(values: Array) -> Array:
+    """To single precision, since two machines may round differently. A large number such as a time keeps its units."""
+    with np.errstate(over="ignore"):
+        return np.where(np.abs(values) < _SINGLE_INTEGERS, values.astype(np.float32), np.rint(values))
 
 
 def write_signal(plan: Plan, problem_epsilon: float | None) -> dict[str, Json]:
