@@ -209,6 +209,17 @@ def test_the_certificate_accepts_it():
     assert mc.verify(problem, solution).ok
 
 
+def test_a_warm_start_on_a_horizon_that_has_moved_on_needs_no_cells(images):
+    def declared(first):
+        edge = mc.Index("edge", np.arange(first, first + 4))
+        caps = {"beyond": mc.E(images.y.u > edge / 10) <= 0.5 - np.arange(first, first + 4) / 15}
+        return mc.Problem(images.x, images.y, cost=images.cost, constraints=caps, epsilon=0.02)
+
+    with images.by_axes():
+        warm = declared(2).solve(warm_start=declared(1).solve())
+    assert warm.value == pytest.approx(declared(2).solve().value, abs=1e-8)
+
+
 def test_refusals(images):
     constraints = {"image": images.marginal == images.shares}
     problem = mc.Problem(images.x, images.y, cost=images.cost, constraints=constraints, epsilon=0.02)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mcot_cvx.dual.objective import Objective
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.merging import merged_limits
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -32,7 +33,8 @@ def warm_multipliers(
     by_label, by_end = (_matched(known, declaration, rule) for rule in (_by_label, _by_end))
     if limits is None or not epsilon or not limits.program.is_linear.all() or np.array_equal(by_label, by_end):
         return by_label
-    objective = Objective(limits)
+    limits = merged_limits(limits)
+    objective = Objective(limits, limits.program.population.for_passes(epsilon))
     return min((by_label, by_end), key=lambda start: objective.at(objective.scaled(start), epsilon).value)
 
 
