@@ -28,7 +28,7 @@ class InfeasibleError(McotError):
         Names of constraints that cannot hold together, though they can without any one of them.
     relaxation
         By constraint name, the least loosening that restores feasibility, in the constraint's own units:
-        a float, or a labelled Series for a family.
+        a float, a labelled Series for a family, or a tuple of those for a tuple of moments.
     certificate
         By constraint name, Farkas multipliers that prove the conflict.
     """

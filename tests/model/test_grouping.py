@@ -92,6 +92,8 @@ def test_bounds_are_matched_by_label(free):
     flat = bound.set_axis(bound.index.to_flat_index())
     for given in (bound[::-1], bound.swaplevel(), bound.to_dict(), bound.unstack(), bound.unstack().T, flat):
         assert_series_equal(free.evaluate(moment - given), values - bound, check_names=False)
+    assert free.evaluate(np.dot(bound[::-1].swaplevel().to_frame().T, moment)).item() == pytest.approx(bound @ values)
+    assert_same(free.evaluate(moment[bound[::-1] > 3]), values[4:])
     by_site = pd.Series({"south": 1.0, "north": 2.0, "east": 3.0})
     site = mc.Index("site", by_site.index)
     for given in (by_site, by_site.to_dict(), by_site.rename_axis("site"), mc.array(by_site, site)):
@@ -119,6 +121,16 @@ def test_one_key_is_selected_summed_and_aligned_as_in_pandas(free):
     assert_same(free.evaluate(mc.E(y.p, by="kind") - mc.E(y.p, by=BOTH)), -plain.sub(coarse, level="kind"))
     fair = problem(fair=abs(mc.E(y.p, by=BOTH) - mc.E(y.p, by="kind")) <= 0.01)
     assert mc.verify(fair, fair.solve()).ok
+
+
+def test_a_ratio_takes_keys(free):
+    share = mc.total(y.p, by=BOTH) / mc.total(y.p, by="site")
+    totals = free.evaluate(mc.total(y.p, by=BOTH))
+    expected = totals / totals.groupby("site").transform("sum")
+    assert_same(free.evaluate(share), expected)
+    assert_same(free.evaluate(share.sel(kind=2)), expected.xs(2, level="kind"))
+    high = mc.E(y.p, by=[x.site, x.age >= 40], given=y.p > 0)
+    assert problem(cap=high <= 0.5).solve().evaluate(high).max() == pytest.approx(0.5)
 
 
 def test_they_print_as_written():

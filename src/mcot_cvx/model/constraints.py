@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.model.arguments import OfOneFamily, end_to_end
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Constraint, Moment, Pending, require_affine, stack
@@ -59,22 +60,36 @@ def require_priceable(side: Moment) -> None:
 class _OnMoment(Frozen):
     moment: Moment
     function: Function
+    is_tuple: bool  # whether several moments were given, and lie end to end in `moment`
 
-    def __init__(self, moment: Moments, function: Function) -> None:
-        if isinstance(moment, list | tuple | dict | pd.Series):
-            moment = stack(moment)
-        if not isinstance(moment, Moment) or not callable(function):
-            raise ModelError(
-                f"{type(self).__name__} takes a moment, made with E() or total(), and then a function of its "
-                f"CVXPY expression; got {type(moment).__name__} and {type(function).__name__}."
-            )
-        if isinstance(moment, Pending):  # its shape, and so the call, must wait for the Problem
-            self._set(moment=moment, function=Snapshot(function))
+    def __init__(self, moment: Moments | tuple[Moments, ...], function: Callable[..., object]) -> None:
+        given = moment if isinstance(moment, tuple) and moment else (moment,)
+        moments = [stack(each) if isinstance(each, list | dict | pd.Series) else each for each in given]
+        for each in moments:
+            if not isinstance(each, Moment) or not callable(function):
+                raise ModelError(
+                    f"{type(self).__name__} takes a moment, made with E() or total(), or a tuple of them, and then a "
+                    f"function of a CVXPY expression for each; got {type(each).__name__} and {type(function).__name__}."
+                )
+        checked = cast(list[Moment], moments)
+        is_tuple = isinstance(moment, tuple)
+        self._set(moment=end_to_end(checked) if is_tuple else checked[0], function=function, is_tuple=is_tuple)
+        if isinstance(self.moment, Pending):  # its shape, and so the call, must wait for the Problem
+            self._set(function=Snapshot(function))
         else:
-            self._set(moment=moment, function=Template(function, shape_of(moment.indexes)))
+            self._set(function=_template(function, self.moment, is_tuple))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.moment}, {getattr(self.function, '__name__', 'function')})"
+
+
+def function_of(entry: _OnMoment, bound: Moment) -> Function:
+    """The entry's function, of one expression for its moment. `bound` is that moment with its groups known."""
+    return _template(entry.function, bound, entry.is_tuple) if isinstance(entry.moment, Pending) else entry.function
+
+
+def _template(function: Callable[..., object], moment: Moment, is_tuple: bool) -> Template:
+    return Template(OfOneFamily(function, moment) if is_tuple else function, shape_of(moment.indexes))
 
 
 class Convex(_OnMoment):
@@ -83,10 +98,10 @@ class Convex(_OnMoment):
     Parameters
     ----------
     moment
-        Any moment, or a list of them to `stack`.
+        Any moment, a list of them to `stack`, or a tuple of moments of any shapes.
     rules
-        Maps a CVXPY expression for the moment, with one axis per index, to a list of DCP constraints. It is
-        called once, now.
+        Maps a CVXPY expression for the moment, with one axis per index, to a list of DCP constraints. A tuple
+        gives it one argument for each moment. It is called once, now.
 
     Examples
     --------
@@ -94,9 +109,11 @@ class Convex(_OnMoment):
     >>> y = mc.Choice({"at": [[0, 0], [1, 0], [0, 1]]})
     >>> mc.Convex(mc.E(y.at), lambda m: [cp.norm(m) <= 0.5])
     Convex(E(y.at), <lambda>)
+    >>> mc.Convex((mc.E(y.at), mc.E(y.at[0] > 0)), lambda mean, share: [cp.norm(mean) <= share])
+    Convex((E(y.at), E(y.at[0] > 0)), <lambda>)
     """
 
-    def __init__(self, moment: Moments, rules: Function) -> None:
+    def __init__(self, moment: Moments | tuple[Moments, ...], rules: Callable[..., object]) -> None:
         super().__init__(moment, rules)
 
 
@@ -106,9 +123,10 @@ class Penalty(_OnMoment):
     Parameters
     ----------
     moment
-        Any moment, or a list of them to `stack`.
+        Any moment, a list of them to `stack`, or a tuple of moments of any shapes.
     function
-        Maps a CVXPY expression for the moment, with one axis per index, to a convex scalar. It is called once, now.
+        Maps a CVXPY expression for the moment, with one axis per index, to a convex scalar. A tuple gives it one
+        argument for each moment. It is called once, now.
     """
 
 

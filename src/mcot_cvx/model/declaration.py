@@ -10,7 +10,7 @@ import pandas as pd
 
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft, require_priceable
+from mcot_cvx.model.constraints import Convex, Penalty, Requirement, Soft, function_of, require_priceable
 from mcot_cvx.model.convex import check_convex
 from mcot_cvx.model.data import Data, SparseValues, listing, rank_of, suggestion
 from mcot_cvx.model.expressions import (
@@ -23,7 +23,6 @@ from mcot_cvx.model.expressions import (
     require_numbers,
 )
 from mcot_cvx.model.functions import matrix
-from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in, parameters_in_features
 from mcot_cvx.model.moments import Constraint, Moment, bind, require_affine, stack
 from mcot_cvx.model.parameters import (
@@ -211,10 +210,7 @@ def _requirement(name: str, entry: object, is_penalty: bool, bound: Binder) -> R
     if isinstance(entry, Penalty | Convex) and isinstance(entry, Penalty) == is_penalty:
         side = bound(entry.moment, where)
         require_affine(side, f"a convex function of it, as in {where}, is not convex in the plan")
-        function = entry.function
-        if not isinstance(function, Template):  # it had to wait for the moment's groups
-            function = Template(function, shape_of(side.indexes))
-        requirement = Requirement(name, "penalty" if is_penalty else "convex", (side,), function)
+        requirement = Requirement(name, "penalty" if is_penalty else "convex", (side,), function_of(entry, side))
         check_convex(requirement)
         return requirement
     if is_penalty:

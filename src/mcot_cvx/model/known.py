@@ -78,7 +78,9 @@ def matrix_of(value: Foreign, rows: Index, columns: Index) -> "csr_array":
     from scipy import sparse
 
     if isinstance(value, pd.DataFrame):  # a product goes by the places of the axes, whatever their names
-        value = value.rename_axis(index=None, columns=None)
+        value = value.set_axis(value.index.to_flat_index().rename(None))
+        if value.columns.nlevels == 1:  # the names of several levels say which key is which
+            value = value.rename_axis(columns=None)
     elif is_xarray(value):
         value = value.rename({name: f"axis {axis}" for axis, name in enumerate(value.dims)})
     if not is_sparse(value):
@@ -103,7 +105,7 @@ def positions_in(index: Index, wanted: Any) -> Array:
     """What `[wanted]` picks: by position, unless it is a text label or a Boolean Series with the index's labels."""
     wanted = without_xarray(from_arrow(wanted))
     is_mask = isinstance(wanted, pd.Series) and pd.api.types.is_bool_dtype(wanted)
-    if is_mask and index.labels.isin(wanted.index).all():
+    if is_mask and index.labels.to_flat_index().isin(wanted.index.to_flat_index()).all():
         wanted = align(wanted, [index], "The mask") != 0
     if isinstance(wanted, str):
         return index.select(wanted)[0]

@@ -715,7 +715,10 @@ def _on_finer_groups(moment: Moment, beside: Sequence[Index]) -> Moment:
                 continue
             if set(keys_of(own)) <= set(keys_of(fine)):
                 if any(index.name == fine.name for index in moment.indexes):
-                    raise ModelError(f"`{moment}` ranges over {own.name} twice. Select or sum one of its indexes.")
+                    raise ModelError(
+                        f"`{moment}` has several indexes among the keys {fine.name}. Combine its "
+                        "terms with the moment on those groups one at a time."
+                    )
                 moment = Repeated(moment, own, fine)
             elif not set(keys_of(own)) > set(keys_of(fine)):
                 raise ModelError(

@@ -86,6 +86,13 @@ FEATURES: dict[str, tuple[Feature, ...]] = {
         lambda x, y, _: E(x.p * (y.site == _SITES), by=x.need),
         lambda x, y, _: E(abs(y.p - x.p), by=x.group),
     ),
+    "keyed": (
+        lambda x, y, _: E(y.p, by=["group", "power"]),
+        lambda x, y, _: total(_load(x, y), by=[x.group, x.need > 1]),
+        lambda x, y, _: E(x.p * (y.site == _SITES), by=(x.arrival + x.need) // 2),
+        lambda x, y, _: total(y.p**_POWERS, by=[x.group, x.arrival, x.p > 0.5]).sum("arrival"),
+        lambda x, y, _: E(y.p, by=[x.group, x.need]) - E(abs(y.p - x.p), by=x.group),
+    ),
     "vector": (
         lambda x, y, _: E(y.pos),
         lambda x, y, _: E(y.pos[_AXES] * y.pos[_OTHER_AXES]),
@@ -136,6 +143,8 @@ T = TypeVar("T")
 
 LINEAR_FORMS = ("<=", ">=", "==", "abs", "parameter", "partly bounded", "soft <=", "soft ==", "soft abs")
 FORMS = (*LINEAR_FORMS, "ball", "box", "quadratic penalty", "absolute penalty", "divergence penalty", "norm penalty")
+TUPLE_FORMS = ("cone of a tuple", "penalty of a tuple")
+FORMS += TUPLE_FORMS
 
 SLACKS = (0.01, 0.1)  # the witness's room, as a share of the moment's width
 
@@ -196,6 +205,11 @@ def _curved(miss: Moment, form: str, slack: float) -> Term:
     """No plan takes a member of `miss` beyond ±1."""
     import cvxpy as cp
 
+    if form in TUPLE_FORMS:  # a family and a single number, in unlike units
+        pair = (miss, 100 * (miss.mean() + slack))
+        if form == "cone of a tuple":
+            return Convex(pair, lambda m, mean: [cp.norm(cp.vec(m, order="C")) <= mean / 200 + slack / 2])
+        return Penalty(pair, lambda m, mean: cp.sum_squares(m - slack) / slack + cp.abs(mean) / 200)
     sets = {
         "ball": lambda m: [cp.norm(cp.vec(m, order="C")) <= slack],
         "box": lambda m: [m <= slack, m >= -2 * slack],

@@ -9,10 +9,9 @@ from mcot_cvx.linear.feasibility.conflict import Conflict
 from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array, plain
-from mcot_cvx.model.expressions import Index
-from mcot_cvx.model.labels import member_text, shape_of
+from mcot_cvx.model.labels import Axis, by_family, families_of, flat, member_text, shape_of
 
-Figures = dict[str, float | pd.Series]  # by the name of a constraint, or `BUDGET`
+Figures = dict[str, float | pd.Series | tuple[float | pd.Series, ...]]  # by the name of a constraint, or `BUDGET`
 
 BUDGET = "kl_budget"
 NO_RATIO_RELAXATION = (
@@ -35,9 +34,9 @@ def diagnosis(requirements: Sequence[Requirement], certificate: Figures, kl_budg
         lines.append("The reference puts weight on cells that a cost of +inf forbids.")
     binding = []
     for name, multipliers in certificate.items():
-        weights = np.abs(np.ravel(multipliers))
+        weights = np.abs(flat(multipliers))
         if name != BUDGET and entries[name].indexes and weights.any():
-            binding.append(f"  {name!r} binds{_places(entries[name], weights > _NOISE * weights.max())}")
+            binding.append(f"  {name!r} binds{_places(entries[name].indexes, weights > _NOISE * weights.max())}")
     return [*lines, *_shortened(binding)]
 
 
@@ -101,12 +100,12 @@ def changes(
     lines = []
     rules = []
     for name, amount in relaxation.items():
-        if not np.any(amount):
+        if not flat(amount).any():
             continue
         if name == BUDGET:
             line = f"  kl_budget by {amount:.6g}, to {(kl_budget or 0) + amount:.6g}"
         else:
-            line = f"  {name!r} by {_amount(entries[name], np.ravel(amount))}"
+            line = f"  {name!r} by {_amount(entries[name], flat(amount))}"
             rules.append(_rule(entries[name]))
         lines.append(line if name in conflict else f"{line}, for a separate conflict")
     return [*_shortened(lines), *dict.fromkeys(rules)]
@@ -126,16 +125,22 @@ def _amount(entry: Requirement, amounts: Array) -> str:
     if not entry.indexes:
         return f"{largest:.6g}"
     figure = f"{largest:.6g}" if amounts[is_used].min() > (1 - 1e-6) * largest else f"up to {largest:.6g}"
-    return figure + _places(entry, is_used)
+    return figure + _places(entry.indexes, is_used)
 
 
-def _places(entry: Requirement, is_chosen: Array) -> str:
+def _places(indexes: Sequence[Axis], is_chosen: Array) -> str:
     """Members of a family, as in ' at t=28 to 57, 60 and 62'."""
+    if not indexes:
+        return ""
+    families = families_of(indexes)
+    if families:
+        parts = enumerate(zip(families, by_family(is_chosen, families), strict=True), start=1)
+        return ";".join(f" in moment {number}{_places(own, part)}" for number, (own, part) in parts if part.any())
     members = np.flatnonzero(is_chosen)
-    if len(members) == len(is_chosen) and len(entry.indexes) > 1:
-        return f" at every {' and '.join(index.name for index in entry.indexes)}"
+    if len(members) == len(is_chosen) and len(indexes) > 1:
+        return f" at every {' and '.join(index.name for index in indexes)}"
     count = f" ({len(members):,} of {len(is_chosen):,})" if 3 < len(members) < len(is_chosen) else ""
-    *outer, last = entry.indexes
+    *outer, last = indexes
     lines = is_chosen.reshape(-1, len(last.labels))
     used = np.flatnonzero(lines.any(axis=1))
     if not outer:
@@ -147,7 +152,7 @@ def _places(entry: Requirement, is_chosen: Array) -> str:
     return f" at {'; '.join(places)}{'; and more' * (len(used) > 3)}{count}"
 
 
-def _runs(index: Index, positions: Array, most: int) -> str:
+def _runs(index: Axis, positions: Array, most: int) -> str:
     labels = index.labels
     places = []
     is_ordered = labels.is_monotonic_increasing and labels.dtype.kind in "iufMm"
