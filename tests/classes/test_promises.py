@@ -1,8 +1,11 @@
 """The solved plan has what each entry promises, computed from `plan()` in plain NumPy."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 import mcot_cvx as mc
@@ -83,8 +86,41 @@ def test_parity():
     assert np.abs(group_means(mass, GRID) - mass.sum(axis=0) @ GRID).max() == near(0.05)
 
 
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_covariance(offset):
+    floor = np.array([[0.1, -0.02], [-0.02, 0.08]])
+    choice = mc.Choice({"pos": PLANE, "far": PLANE + offset})
+    constraints = {"c": classes.covariance(choice.far, at_least=floor)}
+    solution = mc.Problem(x, choice, cost=mc.sqdist(x.p, choice.pos), constraints=constraints, epsilon=0.02).solve()
+    found = np.cov(PLANE.T, aweights=solution.plan().sum(axis=0), ddof=0)
+    assert np.linalg.eigvalsh(found - floor)[0] == near(0)
+
+
+@pytest.mark.parametrize("is_vector", [True, False])
+def test_martingale_path_against_a_linear_programme(is_vector):
+    starts = np.array([-1.0, 0, 1])
+    paths = np.array(list(itertools.product([-2.0, -0.5, 0.5, 2], [-3.0, -1, 1, 3], [-4.0, 0, 4])))
+    cost = np.random.default_rng(0).random((3, len(paths)))
+    now = mc.Source({"s": starts})
+    later = mc.Choice({"path": paths, "a": paths[:, 0], "b": paths[:, 1], "c": paths[:, 2]})
+    constraint = classes.martingale_path(now.s, later.path if is_vector else [later.a, later.b, later.c])
+    solution = mc.Problem(now, later, cost=cost, constraints={"c": constraint}, epsilon=0).solve()
+
+    whole = np.array([[start, *path] for start in starts for path in paths])
+    gains = [
+        (whole[:, t] - whole[:, t - 1]) * (whole[:, :t] == past).all(axis=1)
+        for t in (1, 2, 3)
+        for past in np.unique(whole[:, :t], axis=0)
+    ]
+    rows = np.kron(np.eye(3), np.ones(len(paths)))
+    expected = linprog(cost.ravel(), A_eq=np.vstack([rows, gains]), b_eq=[1 / 3] * 3 + [0] * len(gains))
+    assert solution.value == near(expected.fun)
+    assert solution.duals["c"].index.names == ["s", "past"]
+    assert len(solution.duals["c"]) == len(gains)
+
+
 def test_martingale():
-    mass = plan(classes.martingale(x.p, 2 * y.p - 0.4))
+    mass = plan(classes.martingale(x.p + 0.4, 2 * y.p))
     for price in START:
         given = mass[price == START].sum(axis=0)
         assert given @ (2 * GRID - 0.4) / given.sum() == near(price)
@@ -181,7 +217,13 @@ def test_tracking(norm):
         (lambda: classes.raw_moments(plane.pos, [1]), "one number per agent"),
         (lambda: classes.parity(y.p, None), "holds the groups"),
         (lambda: classes.martingale(y.p, x.p), "known first"),
-        (lambda: classes.martingale(2 * x.p, y.p), "needs by="),
+        (lambda: classes.martingale_path(y.p, [y.p]), "known first"),
+        (lambda: classes.martingale_path(x.p, [y.p, x.p]), "column of the Choice"),
+        (lambda: classes.martingale_path(x.p, [plane.pos]), "not of the shape"),
+        (lambda: classes.covariance(y.p, at_most=1), "not convex"),
+        (lambda: classes.covariance(y.p - x.p, at_least=1), "near="),
+        (lambda: classes.covariance(y.side, at_least=1), "holds labels"),
+        (lambda: classes.covariance(plane.pos, at_least=[[1, 2], [2, 1]]), "negative eigenvalue"),
         (lambda: classes.chance(y.p > 0.5), "exactly one"),
         (lambda: classes.chance(y.p > 0.5, at_most=5), "between 0 and 1"),
         (lambda: classes.quantile(y.p, 95, at_most=0.5), "strictly between"),

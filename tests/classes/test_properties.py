@@ -31,7 +31,10 @@ ENTRIES = {
     "cap": lambda x, y: classes.cap(load(x, y), 5),
     "ramp": lambda x, y: classes.ramp(load(x, y), 1),
     "tracking": lambda x, y: classes.tracking(load(x, y), np.full(6, 10), within=3, norm=2),
+    "covariance": lambda x, y: classes.covariance(y.pos, at_least=[[1.5, 0.2], [0.2, 1]]),
+    "martingale_path": lambda x, y: classes.martingale_path(x.need, [y.start, y.p], by=x.group),
 }
+FEWER = {"covariance": 10, "martingale_path": 12}  # examples, of the entries that are slow to solve
 
 
 def test_no_entry_is_left_out():
@@ -40,6 +43,7 @@ def test_no_entry_is_left_out():
 
 @pytest.mark.parametrize("name", ENTRIES)
 def test_an_entry_has_every_property(name):
-    tally = check_moment_class(ENTRIES[name], max_examples=25, in_turn=True, seed=list(ENTRIES).index(name))
-    assert tally.examples == 25
-    assert tally.binding >= 10
+    examples = FEWER.get(name, 25)
+    tally = check_moment_class(ENTRIES[name], max_examples=examples, in_turn=True, seed=list(ENTRIES).index(name))
+    assert tally.examples == examples
+    assert tally.binding >= 0.4 * examples

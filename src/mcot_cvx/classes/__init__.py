@@ -2,7 +2,7 @@
 
 Every function returns one constraint, to go under a name of your choice:
 `constraints={"tail": classes.chance(y.p > 0.9, at_most=0.01)}`. All are linear, and so can be made `Soft`, except
-`mmd` and `tracking` in the 1- or 2-norm.
+`covariance`, `mmd` and `tracking` in the 1- or 2-norm.
 """
 
 from mcot_cvx.classes.distributions import (
@@ -15,17 +15,30 @@ from mcot_cvx.classes.distributions import (
     mmd,
     quantile,
 )
-from mcot_cvx.classes.means import cap, martingale, mean, mean_and_covariance, parity, ramp, raw_moments, tracking
+from mcot_cvx.classes.means import (
+    cap,
+    covariance,
+    martingale,
+    martingale_path,
+    mean,
+    mean_and_covariance,
+    parity,
+    ramp,
+    raw_moments,
+    tracking,
+)
 
 __all__ = [
     "cap",
     "chance",
+    "covariance",
     "cvar_at_least",
     "cvar_at_most",
     "dominance",
     "histogram",
     "marginal",
     "martingale",
+    "martingale_path",
     "mean",
     "mean_and_covariance",
     "mmd",

@@ -1,6 +1,6 @@
 """Checks of the catalogue's arguments, kept apart so that each entry reads as a model."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import TypeAlias
 
@@ -13,6 +13,7 @@ from mcot_cvx.arrow import from_arrow
 
 Numbers: TypeAlias = ArrayLike | pd.Series | Mapping[str, float] | Mapping[float, float]
 Bound: TypeAlias = Numbers | mc.Parameter
+Keys: TypeAlias = mc.Expr | Hashable | Sequence[mc.Expr | Hashable]  # of `by=`
 
 _OPERATIONS = 4  # roundings that a few operations, such as a sum and a division, leave in data
 _NEGLIGIBLE = 1e-9  # relative: an error below every method's default tolerance, so no reason to refuse data
@@ -120,6 +121,34 @@ def values_of(column: object, what: str, every_row: bool = True) -> np.ndarray:
     if not isinstance(column, mc.Expr) or column.choice is None or not hasattr(type(column), "levels"):
         raise mc.ModelError(f"{what} needs a column of the Choice, such as y.p, not `{column!r:.60}`.")
     return column.values if every_row else column.levels  # type: ignore[attr-defined]
+
+
+def middle_of(columns: object, what: str) -> np.ndarray:
+    """The middle of the range of each component of a column, or of each in a list."""
+    listed = columns if isinstance(columns, list | tuple) else [columns]
+    if any(isinstance(column, mc.Expr) and column.is_label for column in listed):
+        raise mc.ModelError(f"{what} needs numbers, but `{columns}` holds labels.")
+    values = np.ma.masked_invalid(np.column_stack([values_of(column, what) for column in listed]))
+    return ((values.min(axis=0) + values.max(axis=0)) / 2).filled(0)
+
+
+def read_path(start: mc.Expr, path: object) -> tuple[list[mc.Expr], list[np.ndarray]]:
+    """The value after each step, as an expression and on each choice."""
+    if isinstance(path, list | tuple) and path:
+        steps = list(path)
+        values = [values_of(step, "Each step of martingale_path()") for step in steps]
+    else:
+        whole = values_of(path, "martingale_path()")
+        values = list(whole.T) if whole.ndim == 2 else [whole]
+        steps = [path[t] for t in range(len(values))] if whole.ndim == 2 else [path]  # type: ignore[index]
+    for step, own in zip(steps, values, strict=True):
+        numbers(own, f"`{step}`")
+        if [index.key for index in step.indexes] != [index.key for index in start.indexes]:
+            raise mc.ModelError(
+                f"`{step}` is not of the shape of `{start}`. martingale_path() takes a Choice that lists whole paths, "
+                "with a column like the start for each period."
+            )
+    return steps, values
 
 
 def matched(moment: mc.Moment, target: Bound, within: Bound) -> mc.Constraint:

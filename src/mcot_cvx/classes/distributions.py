@@ -1,7 +1,5 @@
 """The distribution of what is chosen: its histogram, its marginal, its distance from a sample, and its tails."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -10,6 +8,7 @@ from scipy.spatial import KDTree
 import mcot_cvx as mc
 from mcot_cvx.classes._arguments import (
     Bound,
+    Keys,
     Numbers,
     by_label,
     matched,
@@ -148,7 +147,7 @@ def _kernel_factor(points: np.ndarray, error: float) -> np.ndarray:
 
 
 def chance(
-    event: mc.Expr, *, at_most: Bound | None = None, at_least: Bound | None = None, by: mc.Expr | Hashable | None = None
+    event: mc.Expr, *, at_most: Bound | None = None, at_least: Bound | None = None, by: Keys | None = None
 ) -> mc.Constraint:
     """The probability of a condition, such as `y.p > 0.9`, is bounded; in each group, with `by`.
 
@@ -177,7 +176,7 @@ def quantile(
     *,
     at_most: float | None = None,
     at_least: float | None = None,
-    by: mc.Expr | Hashable | None = None,
+    by: Keys | None = None,
 ) -> mc.Constraint:
     """A quantile at `level` is bounded. That is exactly a chance constraint.
 

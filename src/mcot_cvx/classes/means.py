@@ -1,27 +1,33 @@
 """Means: of the population, of its powers, within groups, and over a family such as a load over time."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
 from mcot_cvx.classes._arguments import (
     Bound,
+    Keys,
     as_given,
     by_label,
     matched,
+    middle_of,
     number,
     numbers,
+    read_path,
     require_between,
     require_expression,
     require_moment,
+    require_one_side,
     rounding,
 )
 
 
-def mean(value: mc.Expr, target: Bound, *, within: Bound = 0, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
+def mean(value: mc.Expr, target: Bound, *, within: Bound = 0, by: Keys | None = None) -> mc.Constraint:
     """The mean of a number, a vector or a family is `target`, give or take `within`; in each group, with `by`.
 
     Parameters
@@ -54,7 +60,7 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: ArrayLike, cov
     covariance
         A symmetric matrix with no negative eigenvalue.
     """
-    parts = _components(value)
+    parts = _components(value, "mean_and_covariance()")
     centre = np.atleast_1d(as_given(mean, "mean"))
     spread = np.atleast_2d(as_given(covariance, "covariance"))
     _require_covariance(len(parts), centre, spread)
@@ -64,6 +70,57 @@ def mean_and_covariance(value: mc.Expr | Sequence[mc.Expr], mean: ArrayLike, cov
         features[f"cov[{i}, {j}]"] = (parts[i] - centre[i]) * (parts[j] - centre[j])
         targets.append(spread[i, j])
     return mc.stack({label: mc.E(feature) for label, feature in features.items()}, "term") == targets
+
+
+def covariance(
+    value: mc.Expr | Sequence[mc.Expr],
+    *,
+    at_least: ArrayLike | None = None,
+    at_most: ArrayLike | None = None,
+    near: ArrayLike | None = None,
+) -> mc.Convex:
+    """The covariance of a number, a vector or a list of numbers is at least a matrix, whatever the mean.
+
+    With the mean `m` and the second moment `S`, the covariance `S - m m'` is concave in the plan: mixing two plans adds
+    the spread between their means. So a floor `B` is convex: `[[S - B, m], [m', 1]]` has no negative eigenvalue. A
+    ceiling is not, and is refused. `duals` has a part for `m` and one for `S`, whose negative prices `B`.
+
+    Parameters
+    ----------
+    value
+        An expression of the columns.
+    at_least
+        A symmetric matrix with no negative eigenvalue, by position. In every direction the variance is at least its.
+    at_most
+        Refused, with the ways out.
+    near
+        A rough value of the mean, within some tens of standard deviations. `m` and `S` are taken about it, so that
+        `S - m m'` keeps its digits. For columns of the Choice the default is the middle of their range.
+    """
+    require_one_side(at_most, at_least, "covariance()")
+    if at_least is None:
+        raise mc.ModelError(
+            "An upper bound on a covariance is not convex while the mean is free: two plans with no spread at all mix "
+            "to one with much. Pin the mean with mean_and_covariance(), or bound the second moment about a point c, "
+            "which is safe for any c: Convex(E((v[i] - c[i]) * (v[j] - c[j])), lambda m: [m << bound])."
+        )
+    import cvxpy as cp
+
+    parts = _components(value, "covariance()")
+    centre = middle_of(value, "Without near=, a rough value of the mean, covariance()") if near is None else near
+    centre = np.atleast_1d(numbers(centre, "near"))
+    centre = centre.repeat(len(parts)) if centre.shape == (1,) else centre
+    floor = np.atleast_2d(numbers(at_least, "at_least"))
+    _require_covariance(len(parts), centre, np.atleast_2d(as_given(at_least, "at_least")))
+    parts = [part - float(middle) for part, middle in zip(parts, centre, strict=True)]
+    axes = range(len(parts))
+    second = mc.stack([mc.stack([mc.E(parts[min(i, j)] * parts[max(i, j)]) for i in axes], "i") for j in axes], "j")
+
+    def floor_on_covariance(mean: cp.Expression, square: cp.Expression) -> list[cp.Constraint]:
+        column = cp.reshape(mean, (len(parts), 1), order="C")
+        return [cp.bmat([[square - floor, column], [column.T, np.ones((1, 1))]]) >> 0]
+
+    return mc.Convex((mc.stack([mc.E(part) for part in parts], "i"), second), floor_on_covariance)
 
 
 def raw_moments(
@@ -89,7 +146,7 @@ def raw_moments(
     return matched(mc.E(value ** mc.Index("order", orders)), wanted, within)
 
 
-def parity(value: mc.Expr, by: mc.Expr | Hashable, *, within: Bound = 0) -> mc.Constraint:
+def parity(value: mc.Expr, by: Keys, *, within: Bound = 0) -> mc.Constraint:
     """Each group's mean is the whole population's, give or take `within`.
 
     Two groups then differ by at most twice `within`. For demographic parity, `value` is a condition.
@@ -109,11 +166,11 @@ def parity(value: mc.Expr, by: mc.Expr | Hashable, *, within: Bound = 0) -> mc.C
     return matched(mc.E(value, by=by) - mc.E(value), 0, within)
 
 
-def martingale(before: mc.Expr, after: mc.Expr, *, by: mc.Expr | Hashable | None = None) -> mc.Constraint:
-    """`E(after | by) == E(before | by)`. By default `by` is `before`, which must then be a column of the Source.
+def martingale(before: mc.Expr, after: mc.Expr, *, by: Keys | None = None) -> mc.Constraint:
+    """`E(after | by) == E(before | by)`. By default `by` is `before`.
 
-    For vectors, or to condition on a history, `by` is a column that labels each state. Each group's member is a
-    total, so that a group may have no weight. If the source's weights sum to 1, the multipliers are the hedge.
+    Each group's member is a total, so that a group may have no weight. If the source's weights sum to 1, the
+    multipliers are the hedge.
 
     Parameters
     ----------
@@ -122,23 +179,64 @@ def martingale(before: mc.Expr, after: mc.Expr, *, by: mc.Expr | Hashable | None
     after
         The outcome.
     by
-        The column of the Source, or its name, to condition on.
+        What to condition on, as for `E`.
     """
     require_expression(before, "before")
     require_expression(after, "after")
     if before.choice is not None:
         raise mc.ModelError(f"martingale() takes what is known first, then the outcome, but `{before}` is chosen.")
-    if by is None and (before.indexes or not hasattr(before, "name")):
-        raise mc.ModelError(f"`{before}` is not a plain column, so martingale() needs by=, a column of states.")
-    return mc.total(after - before, by=before if by is None else by) == 0
+    return mc.total(after - before, by=_components(before, "martingale()") if by is None else by) == 0
 
 
-def _components(value: object) -> list[mc.Expr]:
+def martingale_path(start: mc.Expr, path: mc.Expr | Sequence[mc.Expr], *, by: Keys | None = None) -> mc.Constraint:
+    """A martingale over several periods: given the whole past, each step of the chosen path has mean zero.
+
+    There is a member for each group and each *past*: the values before some step, of a path that can be chosen. The
+    first step's past is `()`. Members are totals, as in `martingale`, so a past may have no mass.
+
+    Parameters
+    ----------
+    start
+        The value now: an expression of the Source.
+    path
+        The later values: a list of columns of the Choice, or for one asset a vector column.
+    by
+        What is known now, as for `E`. The default is `start`.
+    """
+    require_expression(start, "start")
+    if start.choice is not None:
+        raise mc.ModelError(f"martingale_path() takes what is known first, then the path, but `{start}` is chosen.")
+    steps, values = read_path(start, path)
+    by = _components(start, "martingale_path()") if by is None else by
+    pasts = [_side_by_side(values[:t]).unique().sort_values() for t in range(1, len(steps))]
+    past = mc.Index("past", [(), *chain(*pasts)])
+    number = mc.array(np.arange(len(past)), past)
+    gains = mc.total(steps[0] - start, by=by) * (number == 0)
+    first = 1
+    for t, known in enumerate(pasts, start=1):
+        has_past = first + mc.apply(_place_among(known), *steps[:t]) == number
+        gains = gains + mc.total((steps[t] - steps[t - 1]) * has_past, by=by)
+        first += len(known)
+    return gains == 0
+
+
+def _side_by_side(values: Sequence[np.ndarray]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays(list(np.column_stack(values).T))
+
+
+def _place_among(pasts: pd.MultiIndex) -> Callable[..., np.ndarray]:
+    def place_of_past(*values: np.ndarray) -> np.ndarray:
+        return pasts.get_indexer(_side_by_side(values))
+
+    return place_of_past
+
+
+def _components(value: object, owner: str) -> list[mc.Expr]:
     if isinstance(value, mc.Expr) and len(value.indexes) == 1:
         value = [value.sel(**{value.indexes[0].name: label}) for label in value.indexes[0].labels]
     parts: list[object] = list(value) if isinstance(value, list | tuple) and value else [value]
     for part in parts:
-        require_expression(part, "Each component in mean_and_covariance()", scalar=True)
+        require_expression(part, f"Each component in {owner}", scalar=True)
     return cast(list[mc.Expr], parts)
 
 
