@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import mcot_cvx as mc
-from mcot_cvx.arrow import from_arrow
+from mcot_cvx.arrow import as_unlabelled, from_arrow
 
 Numbers: TypeAlias = ArrayLike | pd.Series | Mapping[str, float] | Mapping[float, float]
 Bound: TypeAlias = Numbers | mc.Parameter
@@ -43,7 +43,7 @@ def by_label(data: object) -> pd.Series | None:
 
 def numbers(data: object, what: str, infinite: bool = False) -> np.ndarray:
     try:
-        values = np.asarray(pd.Series(data) if isinstance(data, dict) else data)
+        values = np.asarray(pd.Series(data) if isinstance(data, dict) else as_unlabelled(data))
         values = values.astype(float, casting="unsafe" if values.dtype == object else "same_kind")
     except (TypeError, ValueError):
         raise mc.ModelError(f"{what} must hold plain numbers, not {data!r:.60}.") from None
@@ -57,7 +57,7 @@ def numbers(data: object, what: str, infinite: bool = False) -> np.ndarray:
 def as_given(data: object, what: str) -> np.ndarray:
     """As `numbers`, but a float32 array stays one: the dtype of a bound says how exactly it is known."""
     values = numbers(data, what)
-    dtype = np.asarray(pd.Series(data) if isinstance(data, dict) else data).dtype
+    dtype = np.asarray(pd.Series(data) if isinstance(data, dict) else as_unlabelled(data)).dtype
     return values.astype(dtype) if dtype.kind == "f" else values
 
 
