@@ -95,7 +95,7 @@ class Objective:
     ) -> None:
         program = limits.program
         self.limits = limits
-        self.use(population or program.population)
+        self.population = population or program.population
         self.terms = terms = limits.derived(Terms) if conjugates is None else Terms(limits, conjugates)
         self.matrix = terms.matrix
         self.size, self._features = terms.matrix.shape
@@ -114,10 +114,6 @@ class Objective:
         self._last_check: tuple[Point, tuple[float, float]] | None = None
         self._last_violation: tuple[Point, float, float] | None = None  # with the tolerance that it was for
         self.release()
-
-    def use(self, population: Population) -> None:
-        """Make the passes over these chunks."""
-        self.population = population
 
     # Multipliers
 

@@ -97,7 +97,7 @@ def _convex_maker(limits: Limits, options: Options) -> MakeObjective:
 
 
 def solve_objective(objective: Objective, epsilon: float, options: Options, start: Array | None) -> Answer:
-    objective.use(objective.population.for_passes(epsilon))
+    objective.population = objective.population.for_passes(epsilon)
     loop = Loop(_direction_for(objective, options.tol), options)
 
     def attempt(start: Array | None) -> Point:

@@ -1,24 +1,24 @@
 """Merging the rows, and the choices, that agree on all that a problem reads.
 
 Such rows have one kernel, and such choices share their mass in proportion to their weights. So a table with one of each
-kind, which carries the weight of them all, has the same dual function: a million respondents raked to six margins are
-a few thousand cells of a cross-tabulation. The features are numbered and centred alike, so the multipliers of the
+stratum, which carries the weight of them all, has the same dual function: a million respondents raked to six margins
+are a few thousand cells of a cross-tabulation. The features are numbered and centred alike, so the multipliers of the
 merged problem give the plan of the declared one.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Recipe
 from mcot_cvx.lowering.cost_scales import CostSizes
-from mcot_cvx.lowering.population import LocalPopulation, Population
+from mcot_cvx.lowering.population import DeferredPopulation, LocalPopulation
 from mcot_cvx.lowering.program import Limits, Program
+from mcot_cvx.lowering.strata import Strata
 from mcot_cvx.model.coding import row_of_each
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
@@ -27,22 +27,11 @@ from mcot_cvx.model.expressions import COMPARISONS, Column, ColumnLeaf, Expr, Ma
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import walk
-from mcot_cvx.runtime import Total
-
-T = TypeVar("T")
 
 _LEAST_ROWS = 10_000  # with fewer, looking for repeats would be felt in a solve that has none
-_MOST_KINDS = 1 / 2  # of the rows: with more, merging saves less than it costs
+_MOST_STRATA = 1 / 2  # of the rows: with more, merging saves less than it costs
 _SAMPLE = 8  # times the root of the rows: it then holds about 32 pairs for each further copy of a row
 _HASHED_A_CELL = 4  # values of a row: finding the repeats among so many takes as long as the passes over one cell
-_LARGEST_CODE = 1 << 62
-
-
-class Kinds(NamedTuple):
-    """Rows with the same code are alike. Not every code below `size` need occur."""
-
-    codes: Array
-    size: int
 
 
 class Merged(NamedTuple):
@@ -84,27 +73,6 @@ class MergedProgram(Mergeable):
     @cached_property
     def costs(self) -> CostSizes:
         return self.merged.costs
-
-
-class _Deferred(Population):
-    """The declared rows, whose chunks are made on first use."""
-
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
-
-    @cached_property
-    def _chunks(self) -> LocalPopulation:
-        source = self._recipe.declaration.source
-        return LocalPopulation(self._recipe, source, source.total_weight)
-
-    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
-        return self._chunks.map(function, *arguments)
-
-    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
-        return self._chunks.sum(function, *arguments)
-
-    def thinned(self, rows: int) -> Population | None:
-        return self._chunks.thinned(rows)
 
 
 def merged_limits(limits: Limits) -> Limits:
@@ -151,7 +119,14 @@ def merged_program(
     recipe = recipe_for(declaration)
     summary = replace(merged.summary, cells=int(cells))
     return MergedProgram(
-        recipe, _Deferred(recipe), summary, merged.matrix, merged.constants, merged.constant_sizes, merged, rows
+        recipe,
+        DeferredPopulation(recipe),
+        summary,
+        merged.matrix,
+        merged.constants,
+        merged.constant_sizes,
+        merged,
+        rows,
     )
 
 
@@ -201,11 +176,11 @@ def _merged(table: Table, columns: Sequence[ColumnLeaf], readings: Sequence[Expr
             continue
         if members is None and table.symbol == "y" and not table.weights.min():
             members = table.weights > 0
-        codes, count = _joined(_kinds_by(table, nodes), len(table))
+        codes, count = Strata.crossed(_strata_by(table, nodes), len(table))
         codes = codes.astype(np.intp, copy=False)
         sizes = np.bincount(codes, minlength=count)
         occurring = np.flatnonzero(sizes)
-        if len(occurring) > _MOST_KINDS * len(table):
+        if len(occurring) > _MOST_STRATA * len(table):
             continue
         firsts = row_of_each(codes, count, len(occurring))
         occurring = occurring[np.argsort(firsts[occurring])]  # so that an error names the first row at fault
@@ -217,71 +192,34 @@ def _merged(table: Table, columns: Sequence[ColumnLeaf], readings: Sequence[Expr
 
 
 def _seems_to_repeat(table: Table, nodes: Sequence[Expr], partners: int) -> bool:
-    """From a sample, by Chao's estimate of the number of kinds: those seen, plus `once² / (2 twice)`."""
+    """From a sample, by Chao's estimate of the number of strata: those seen, plus `once² / (2 twice)`."""
     width = sum(len(node.indexes[0]) for node in nodes if isinstance(node, ColumnLeaf) and node.indexes)
     if width > _HASHED_A_CELL * partners:
         return False
     size = int(_SAMPLE * len(table) ** 0.5)
     sample = table.take(np.random.default_rng(0).choice(len(table), size, replace=False, shuffle=False))
-    joint = _joined([], size)
-    for kinds in _kinds_by(sample, nodes):
-        joint = _joined([joint, kinds], size)
+    joint = Strata.crossed([], size)
+    for strata in _strata_by(sample, nodes):
+        joint = Strata.crossed([joint, strata], size)
         if joint.size**2 < size:
             continue
         sizes = np.bincount(joint.codes)
         unseen = np.count_nonzero(sizes == 1) ** 2 / (2 * np.count_nonzero(sizes == 2) + 1)
-        if np.count_nonzero(sizes) + unseen > _MOST_KINDS * len(table):
+        if np.count_nonzero(sizes) + unseen > _MOST_STRATA * len(table):
             return False
     return True
 
 
-def _kinds_by(table: Table, nodes: Iterable[Expr]) -> Iterator[Kinds]:
-    """The rows' kinds by each of these, and by each component of a vector."""
+def _strata_by(table: Table, nodes: Iterable[Expr]) -> Iterator[Strata]:
+    """The rows' strata by each of these, and by each component of a vector."""
     for node in nodes:
         coded = table.coded(node.name) if isinstance(node, Column) else None
         thresholds = _as_thresholds(node)
         if coded is not None:
-            yield Kinds(coded.codes, len(coded.levels))
+            yield Strata(coded.codes, len(coded.levels))
         elif thresholds is not None:
-            yield _by_rank(evaluate(thresholds[0], table, table).ravel(), np.unique(evaluate(thresholds[1])))
+            yield Strata.by_rank(evaluate(thresholds[0], table, table).ravel(), np.unique(evaluate(thresholds[1])))
         elif isinstance(node, Column):
-            yield from map(_by_value, table.exact(node.name).reshape(len(table), -1).T)
+            yield from map(Strata.by_value, table.exact(node.name).reshape(len(table), -1).T)
         else:
-            yield from map(_by_value, evaluate(node, table, table).reshape(-1, len(table)))
-
-
-def _by_value(values: Array) -> Kinds:
-    """Numbers are alike only if their bits are, since an expression can tell 0 from -0."""
-    if values.dtype == object:
-        codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        types, distinct_types = pd.factorize(np.frompyfunc(type, 1, 1)(values))  # and 1 from True
-        return Kinds(codes * len(distinct_types) + types, len(distinct) * len(distinct_types))
-    codes, distinct = pd.factorize(np.ascontiguousarray(values, dtype=float).view(np.int64), size_hint=1024)
-    return Kinds(codes, len(distinct))
-
-
-def _by_rank(values: Array, edges: Array) -> Kinds:
-    """Below, on or between the rising edges, or missing."""
-    below = np.searchsorted(edges, values)
-    codes = 2 * below + (edges.take(below, mode="clip") == values)
-    codes[np.isnan(values)] = 2 * len(edges) + 1
-    return Kinds(codes, 2 * len(edges) + 2)
-
-
-def _joined(parts: Iterable[Kinds], rows: int) -> Kinds:
-    """The kinds by all of these together, with few enough codes for a table of them."""
-    codes = np.zeros(rows, np.uint8)
-    count = 1
-    for part in parts:
-        if count * part.size > _LARGEST_CODE:
-            codes, count = _renumbered(codes)
-        count *= part.size
-        codes = codes.astype(np.min_scalar_type(count) if count < 1 << 32 else np.int64, copy=False)
-        codes *= part.size
-        np.add(codes, part.codes, out=codes, casting="unsafe")
-    return Kinds(codes, count) if count <= 2 * rows else _renumbered(codes)
-
-
-def _renumbered(codes: Array) -> Kinds:
-    numbers, distinct = pd.factorize(codes)
-    return Kinds(numbers, len(distinct))
+            yield from map(Strata.by_value, evaluate(node, table, table).reshape(-1, len(table)))

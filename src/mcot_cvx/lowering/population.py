@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -108,6 +109,30 @@ class LocalPopulation(Population):
         twin._recipe = recipe
         twin._kept = {number: chunk for number, chunk in enumerate(chunks) if chunk is not None}
         return twin if len(twin._kept) == len(chunks) else None
+
+
+class DeferredPopulation(Population):
+    """The recipe's whole source, whose chunks are made on first use."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+
+    def lowered(self) -> LocalPopulation:
+        source = self._recipe.declaration.source
+        return LocalPopulation(self._recipe, source, source.total_weight)
+
+    @cached_property
+    def _chunks(self) -> LocalPopulation:
+        return self.lowered()
+
+    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
+        return self._chunks.map(function, *arguments)
+
+    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
+        return self._chunks.sum(function, *arguments)
+
+    def thinned(self, rows: int) -> Population | None:
+        return self._chunks.thinned(rows)
 
 
 @contextmanager

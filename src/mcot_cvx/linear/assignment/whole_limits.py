@@ -21,9 +21,7 @@ from mcot_cvx.lowering.rows import ScaledRows
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
 
-_NEARLY_WHOLE = (
-    1e-6  # of a row: a limit this close to a whole number may be met by it, within the certificate's rounding
-)
+_NEARLY_WHOLE = 1e-6  # of a row: the certificate's rounding lets a whole number meet a limit that is this close
 
 
 def whole_optimum(limits: Limits, statement: Statement, options: Options) -> tuple[Array, float, float] | None:

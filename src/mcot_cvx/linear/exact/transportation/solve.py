@@ -26,7 +26,7 @@ from mcot_cvx.model.data import Array
 Estimate = Callable[[], tuple[Array, float]]
 
 _LISTED = 10  # cells of each row and destination. Random matchings seldom use one beyond the tenth best
-_LEAST_LISTED = 4
+_LEAST_LISTED = 4  # on the side that has more members
 _MOST_NODES = 200_000  # of a flow, which cannot be interrupted: LEMON takes seconds for so many
 _NODES_A_SECOND = 20_000  # so that a flow passes a time limit by little
 _TALL = 20  # rows a destination, from which good multipliers settle most rows, and so repay their cost
@@ -35,13 +35,13 @@ _FAR = 0.05  # of the mass: if the first flow misses the limits by more, the mul
 _PROGRESS = 2.0  # and so they have unless each later flow misses by this many times less
 _FEW_CELLS = 40_000  # whose flow takes less time than choosing among them
 _ORDINARY = 0.1  # of the listed costs: a scale with fewer holds only near ties
-_WIDENING = 4.0
+_WIDENING = 4.0  # of a box that holds the multipliers back while cells are missing
 _LEAP = 1e3  # of a box that holds the multipliers back though no cell is missing
 _MOST_LEAPS = 4  # in a row. The limits are then likely infeasible, or need a ban
 _REACH = 16.0  # regrets: mending one row moves the multipliers along a path of several
 _LARGEST_RADIUS = 1e300  # sums of larger multipliers could overflow
 _BYTES_A_CELL = 300  # that is listed: our copies, and LEMON's
-_MOST_ROUNDS = 100
+_MOST_ROUNDS = 100  # a guard against cycling, after which the general method takes over
 _FORGIVEN = 0.5  # of the tolerance: limits that the whole mass misses by less are moved
 _NOISE = 2e-13  # of the plan's cost: a smaller regret counts as none. `assign` tells costs apart down to 1e-12
 _FLOAT_ERROR = 2e-15  # of a reduced cost, beside its terms

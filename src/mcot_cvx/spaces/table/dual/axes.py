@@ -24,7 +24,7 @@ from mcot_cvx.model.data import Array
 
 _LEAST_EXPONENT = -300.0  # a factor is raised to this, so that no product of two is subnormal
 _LEAST_SUM = 1e-90  # of `z`, beside which the raised factors are nothing, even after Sinkhorn's scalings
-_NO_LOGIT = -1e300
+_NO_LOGIT = -1e300  # stands for -inf where it is subtracted, which would give NaN
 _SPLIT = 4  # runs that take the place of one
 _DRAWN_AT_ONCE = 1 << 17  # probabilities, to stay in the cache
 

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.lowering.scattered import Span, span_of
+from mcot_cvx.lowering.strata import Strata
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Expr
@@ -30,35 +31,11 @@ _CELLS_A_PLACE = 30  # a place, of either grid or of one between them, takes as 
 _ARRAYS_AN_AXIS = 8  # of the size of a grid, in a pass and in the kernel that is kept from the last
 
 
-class Positions(NamedTuple):
-    """Where the rows of a table lie along one axis."""
-
-    codes: Array
-    size: int
-
-    @classmethod
-    def of(cls, columns: Sequence[Array]) -> Self:
-        """Rows that agree in all these columns share a position. Bits are compared, as a cost can tell 0 from -0."""
-        columns = [column.view(np.int64) if column.dtype == float else column for column in columns]
-        codes, distinct = pd.factorize(columns[0], use_na_sentinel=False)
-        for column in columns[1:]:
-            more, others = pd.factorize(column, use_na_sentinel=False)
-            codes, distinct = pd.factorize(codes * len(others) + more)
-        return cls(codes, len(distinct))
-
-    def examples(self) -> Array:
-        """A row at each position, or the first where there is none."""
-        rows = np.zeros(self.size, dtype=np.intp)
-        rows[self.codes] = np.arange(len(self.codes))
-        return rows
-
-    def determines(self, other: "Positions") -> bool:
-        return self.size >= other.size and np.array_equal(other.codes[self.examples()][self.codes], other.codes)
-
-
 class GridAxis(NamedTuple):
-    rows: Positions
-    choices: Positions
+    """Where the rows, and the choices, lie along one axis: each stratum is a position."""
+
+    rows: Strata
+    choices: Strata
 
     def determines(self, other: "GridAxis") -> bool:
         return self.rows.determines(other.rows) and self.choices.determines(other.choices)
@@ -84,10 +61,14 @@ class Tables:
     def axis_of(self, summand: Summand) -> GridAxis:
         """The choices are looked at first, since most tables that are no grid show it there at little cost."""
         parts = one_sided_parts(summand)
-        choices = Positions.of([self.column(part) for part in parts if part.node.source is None])
+        choices = self._positions([part for part in parts if part.node.source is None])
         if _LEAST_REPEATS * choices.size > len(self.choice):
             raise Inseparable
-        return GridAxis(Positions.of([self.column(part) for part in parts if part.node.choice is None]), choices)
+        return GridAxis(self._positions([part for part in parts if part.node.choice is None]), choices)
+
+    def _positions(self, parts: Sequence[Factor]) -> Strata:
+        first, *others = (Strata.by_value(self.column(part)) for part in parts)
+        return Strata.crossed([first, *others], len(first.codes)).occurring() if others else first
 
     def along(self, axis: GridAxis, summands: Sequence[Summand]) -> Array:
         """The sum of summands that depend on this axis alone: the rows' positions × the choices'."""
@@ -132,7 +113,7 @@ class ProductGrid:
         """With only these choices, whose numbers rise."""
         if len(choices) == len(self.of_choice):
             return self
-        axes = [GridAxis(rows, Positions(columns.codes[choices], columns.size)) for rows, columns in self.axes]
+        axes = [GridAxis(rows, Strata(columns.codes[choices], columns.size)) for rows, columns in self.axes]
         return replace(self, axes=axes, of_choice=self.of_choice[choices], choice_places=self.choice_places[choices])
 
     def placed(self, values: Array, empty: float) -> Array:
@@ -242,10 +223,10 @@ def _axis_of_repeats(axes: Sequence[GridAxis]) -> list[tuple[GridAxis, list[Summ
     if repeats == 1:
         return []
     ranks = pd.Series(places).groupby(places).cumcount().to_numpy()
-    return [(GridAxis(Positions(np.zeros_like(axes[0].rows.codes), 1), Positions(ranks, repeats)), [])]
+    return [(GridAxis(Strata(np.zeros_like(axes[0].rows.codes), 1), Strata(ranks, repeats)), [])]
 
 
-def _places(positions: Sequence[Positions]) -> Array:
+def _places(positions: Sequence[Strata]) -> Array:
     return np.asarray(np.ravel_multi_index([each.codes for each in positions], [each.size for each in positions]))
 
 

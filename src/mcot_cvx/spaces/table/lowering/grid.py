@@ -7,7 +7,7 @@ cells themselves gets them as on any table, and they are lowered, or refused, on
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import TypeVar, cast
 
 import numpy as np
@@ -16,13 +16,12 @@ from mcot_cvx.config import require_memory, settings
 from mcot_cvx.errors import ModelError, TooLargeError
 from mcot_cvx.lowering.chunk import Chunk, Recipe, Summary
 from mcot_cvx.lowering.cost_scales import APART
-from mcot_cvx.lowering.population import LocalPopulation, Population
+from mcot_cvx.lowering.population import DeferredPopulation, LocalPopulation, Population
 from mcot_cvx.lowering.program import Program, assemble, program_from
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import as_expression
 from mcot_cvx.model.partitioned import PartitionedTable
-from mcot_cvx.runtime import Total
 from mcot_cvx.spaces.table.lowering.axes import ProductGrid, find_grid
 from mcot_cvx.spaces.table.lowering.choice_blocks import ChoiceBlock
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
@@ -96,10 +95,11 @@ class _OneChunk(Population):
         return [function(self._chunk, *arguments)]
 
 
-class GridPopulation(Population):
+class GridPopulation(DeferredPopulation):
     """The chunks of any table, which are not made until they are asked for, and one `GridChunk` for passes."""
 
     def __init__(self, whole: GridChunk) -> None:
+        super().__init__(whole.recipe)
         self.whole = whole
         # Beside a smaller one some costs may be bans, and logits have lost digits. The cells deal with both.
         self._least_epsilon = whole.grid.cost_range / APART
@@ -110,23 +110,18 @@ class GridPopulation(Population):
     def for_passes(self, epsilon: float) -> Population:
         return _OneChunk(self.whole) if self.goes_by_axes(epsilon) else self
 
-    @cached_property
-    def _cells(self) -> LocalPopulation:
-        rows = self.whole.rows
+    def thinned(self, rows: int) -> None:
+        """A pass along the axes takes less time than one over the cells of a sample."""
+
+    def lowered(self) -> LocalPopulation:
         try:
-            return LocalPopulation(self.whole.recipe, rows, rows.total_weight)
+            return super().lowered()
         except TooLargeError as error:
             raise TooLargeError(
                 f"This needs every pair of a row and a choice. {error} A product grid does without the pairs in a "
                 f"solve by the dual method at an epsilon of at least {self._least_epsilon:.2g}, in sample(), and in "
                 "evaluate() of sums over its axes."
             ) from None
-
-    def map(self, function: Callable[..., T], *arguments: object) -> list[T]:
-        return self._cells.map(function, *arguments)
-
-    def sum(self, function: Callable[..., Total], *arguments: object) -> Total:
-        return self._cells.sum(function, *arguments)
 
 
 def table_program(recipe: Recipe) -> Program:

@@ -13,9 +13,9 @@ from mcot_cvx.spaces.table.lowering.operators.choice import ChoiceOperator
 from mcot_cvx.spaces.table.lowering.operators.tall import shares_of
 
 _WORTH_THREADS = 200_000  # choices
-_LARGEST_TABLE = 1 / 8  # of the choices
+_LARGEST_TABLE = 1 / 8  # of the choices: work on a larger cross-tabulation saves little
 _PACKED_PLACES = 4096  # whose sums stay in the cache
-_MOST_SWEEPS = 50
+_MOST_SWEEPS = 50  # a guard: at the least gain so many take the miss down by 1e5
 _LEAST_GAIN = 1.3  # of a sweep, on the largest relative miss. Newton's method is the faster where it is less
 _MOST_LOG_FACTOR = 30.0  # by which one fitting may scale a member, such as one that is to be empty
 
