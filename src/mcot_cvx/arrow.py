@@ -54,7 +54,8 @@ def from_arrow(data: Foreign) -> Foreign:
 def as_unlabelled(data: Foreign) -> Foreign:
     """As `from_arrow`, but a table becomes a 2-D array."""
     converted = from_arrow(data)
-    return converted.to_numpy() if converted is not data and converted.ndim == 2 else converted
+    is_table = converted is not data and isinstance(converted, pd.DataFrame)
+    return converted.to_numpy() if is_table else converted
 
 
 @cache

@@ -125,7 +125,7 @@ def test_a_matrix_goes_by_its_column_names_if_they_name_the_choices(table):
 
 def test_a_column_of_vectors_is_a_matrix(column):
     x = mc.Source({"p": [0, 1]})
-    y = mc.Choice({"at": COSTS.T})
+    y = mc.Choice({"at": column(COSTS.T.tolist())})
 
     def value(given):
         near = classes.mmd(y.at, given(COSTS.T.tolist()), 0.1, bandwidth=1)
