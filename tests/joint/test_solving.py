@@ -264,3 +264,29 @@ def test_a_large_marginal_beside_a_process_is_solved_by_products():
     assert price > 0
     assert solution.evaluate(homes.load + mc.total(y.q)).max() == pytest.approx(15)
     assert abs(solution.parts["movers"].kernel() - alone.kernel()).max() < 1e-6
+
+
+RESTATED = {
+    "a stack of like means": lambda y: mc.stack([mc.total(y.p > k) for k in range(0, 600, 60)]),
+    "a long running sum": lambda y: mc.total(y.p == mc.Index("t", range(600))).cumsum(),
+}
+
+
+@pytest.mark.parametrize("moment", RESTATED.values(), ids=RESTATED)
+@pytest.mark.parametrize("is_shared", [False, True], ids=["own", "shared"])
+def test_moments_that_a_part_restates_for_speed(moment, is_shared):
+    def alone(starts, has_cap):
+        x, y = mc.Source({"p": starts}), mc.Choice({"p": [0, 150, 300, 599]})
+        cap = {"cap": mc.Soft(moment(y) <= 0.3 * len(starts), 0.01)} if has_cap else None
+        return mc.Problem(x, y, cost=abs(x.p - y.p) / 600, constraints=cap, epsilon=0.2)
+
+    first = alone([100, 500], not is_shared)
+    if is_shared:
+        second = alone([250], False)
+        cap = mc.Soft(moment(first.y) + moment(second.y) <= 0.9, 0.01)
+        joint = mc.Joint({"first": first, "second": second}, constraints={"cap": cap})
+        expected = alone([100, 500, 250], True)
+    else:
+        joint = mc.Joint({"first": first})
+        expected = first
+    assert joint.solve().value == pytest.approx(expected.solve().value, rel=1e-7)

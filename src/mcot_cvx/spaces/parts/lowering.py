@@ -5,25 +5,26 @@ side, each over its share, and a part's coefficients on its features need no sca
 """
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NoReturn, TypeVar, cast
 
 import numpy as np
+from scipy import sparse
 
 from mcot_cvx.errors import naming_part
 from mcot_cvx.lowering.chunk import Chunk, Recipe
-from mcot_cvx.lowering.features import Features, Form
+from mcot_cvx.lowering.features import Features, MapEntries
 from mcot_cvx.lowering.merging import Mergeable, smallest
 from mcot_cvx.lowering.population import Population, beside
 from mcot_cvx.lowering.program import Program, assemble
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr
-from mcot_cvx.model.moment_values import means_in
-from mcot_cvx.model.moments import Mean, Moment, Scaled
+from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.moments import Mean, Moment, require_affine
 from mcot_cvx.model.parts import ByPart, JointDeclaration
 from mcot_cvx.model.table import Table
 from mcot_cvx.runtime import Total
@@ -48,16 +49,27 @@ class JointFeatures(Features):
     def covers(self, moment: Moment) -> bool:
         return all(self._recipes[name].features.covers(own) for name, own in self._declaration.split(moment).items())
 
-    def form_of(self, mean: Mean, source: Table) -> Form:
-        forms = []
-        for name, term in self._declaration.split(mean).items():
+    def linear_map(self, moments: Sequence[Moment], source: Table) -> sparse.csr_array:
+        """Each part maps its own terms whole, since it may have restated a stack or a running sum in them."""
+        terms: dict[str, list[tuple[Moment, Array]]] = {}
+        height = 0
+        for moment in moments:
+            require_affine(moment)
+            rows = height + np.arange(size_of(moment.indexes))
+            for name, own in self._declaration.split(moment).items():
+                terms.setdefault(name, []).append((own, rows))
+            height += len(rows)
+        found = [MapEntries(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))]
+        for name, own_terms in terms.items():
             recipe = self._recipes[name]
             place = self._places[name]
-            (own,) = means_in(term)
-            factor = term.factor if isinstance(term, Scaled) else 1.0
-            columns, weights = recipe.features.form_of(own, recipe.declaration.source)
-            forms.append((columns + place.features.start, weights * (factor / place.share)))
-        return Form(*(np.concatenate(each, axis=-1) for each in zip(*forms, strict=True)))
+            matrix = recipe.features.linear_map([own for own, _ in own_terms], recipe.declaration.source)
+            rows = np.concatenate([own_rows for _, own_rows in own_terms]).repeat(np.diff(matrix.indptr))
+            found.append(MapEntries(rows, matrix.indices + place.features.start, matrix.data / place.share))
+        return MapEntries(*map(np.concatenate, zip(*found, strict=True))).matrix(height, self.size)
+
+    def form_of(self, mean: Mean, source: Table) -> NoReturn:
+        raise TypeError("Only the features of a part have a form for each mean.")
 
 
 class JointRecipe(Recipe):
