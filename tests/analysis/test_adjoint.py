@@ -39,7 +39,7 @@ def figures(solution, moment):
 
 
 def check(declared, moment=watched, step=1e-5, rel=1e-5):
-    """In the Parameter "v": the value, a sum of the moment by reverse mode, and its members along a direction."""
+    """In the Parameter "v": the value, one member of the moment by reverse mode, and its members along a direction."""
     value = declared.parameters["v"].value
     move = np.random.default_rng(1).normal(size=np.shape(value))
     ahead, behind = (figures(solved(declared, v=value + h * move), moment) for h in (step, -step))
@@ -48,8 +48,8 @@ def check(declared, moment=watched, step=1e-5, rel=1e-5):
     solution = declared.solve()
     assert np.abs(expected[1:]).max() > 1e-3
     assert np.ravel(mc.sensitivity(solution, "v")) @ move.ravel() == pytest.approx(expected[0], **close)
-    found = np.ravel(mc.sensitivity(solution, "v", moment.sum())) @ move.ravel()
-    assert found == pytest.approx(expected[1:].sum(), **close)
+    found = np.ravel(mc.sensitivity(solution, "v", moment[(-1,) * len(moment.indexes)])) @ move.ravel()
+    assert found == pytest.approx(expected[-1], **close)
     assert np.ravel(mc.sensitivity(solution, "v", moment, direction=move)) == pytest.approx(expected[1:], **close)
 
 
@@ -103,6 +103,40 @@ def test_a_parameter_wherever_it_stands(place):
     check(declare(mc.Parameter("v", value)))
 
 
+high = y.p > 0.3
+RATIOS = {
+    "its bound": (0.6, lambda v: {"c": mc.E(y.p, given=high) <= v}),
+    "bounds by group": (VECTOR, lambda v: {"c": mc.E(y.p, given=high, by=x.group) >= 0.8 + v**2 / 9}),
+    "both sides": (0.05, lambda v: {"c": abs(mc.E(y.p**2) / mc.E(y.p + v) - 0.4 - v) <= v}),
+    "a denominator of the source": (0.3, lambda v: {"c": (mc.E(y.p) + v / 9) / mc.E(np.exp(v * x.p)) <= 0.35}),
+}
+
+
+@pytest.mark.parametrize("place", RATIOS)
+def test_a_parameter_in_a_ratio(place):
+    value, constraints = RATIOS[place]
+    check(problem(constraints=constraints(mc.Parameter("v", value))))
+
+
+@pytest.mark.parametrize("place", list(RATIOS)[:2])
+def test_the_named_bound_of_a_ratio(place):
+    value, constraints = RATIOS[place]
+    solution = problem(constraints=constraints(mc.Parameter("v", value))).solve()
+    speeds = 2 * value / 9 if np.ndim(value) else 1
+    for moment in (None, watched[1], watched):
+        found = np.asarray(mc.sensitivity(solution, "c", moment)) * speeds
+        assert found == pytest.approx(np.asarray(mc.sensitivity(solution, "v", moment)))
+
+
+def test_a_ratio_as_the_moment():
+    v = mc.Parameter("v", VECTOR)
+    declared = problem(x.p * (v @ y.v))
+    check(declared, mc.E(y.p**j, given=high) * 2 + v[0])
+    check(declared, mc.E(y.p**j) / mc.E(x.p + v[1]))
+    with pytest.raises(mc.ModelError, match="its denominator is 0"):
+        mc.sensitivity(declared.solve(), v, mc.E(y.p, given=y.p > 2))
+
+
 def test_a_parameter_in_the_moment_too_or_alone():
     v = mc.Parameter("v", VECTOR)
     moment = mc.E(np.sin((v * y.v).sum() * j), by=x.group) + v[0] ** 2
@@ -111,7 +145,7 @@ def test_a_parameter_in_the_moment_too_or_alone():
     assert mc.sensitivity(solution, v, mc.E(v @ y.v)).tolist() == pytest.approx(solution.evaluate(mc.E(y.v)).tolist())
 
 
-@pytest.mark.parametrize("function", [f for f in [*slopes._SMOOTH, *slopes._KINKED]], ids=lambda f: f.__name__)
+@pytest.mark.parametrize("function", [*slopes._SMOOTH, *slopes._KINKED], ids=lambda f: f.__name__)
 def test_the_table_of_derivatives(function):
     operands = [np.array([0.23, 0.81]) + (function is np.arccosh), np.array([0.57, 0.35])][: function.nin]
     for place in range(function.nin):
@@ -137,7 +171,7 @@ def test_the_table_of_derivatives(function):
 def test_a_kink_is_refused_in_both_modes(changes):
     solution = problem(**changes(mc.Parameter("v", 0.5))).solve()
     for moment in (None, watched):
-        with pytest.raises(mc.ModelError, match="no derivative with respect to Parameter 'v'.*kink"):
+        with pytest.raises(mc.ModelError, match=r"no derivative with respect to Parameter 'v'.*kink"):
             mc.sensitivity(solution, "v", moment)
 
 
@@ -149,7 +183,7 @@ def test_a_kink_in_one_entry_leaves_the_others_alone():
 
 
 def test_ties_and_weakly_active_rows_are_refused_for_a_parameter():
-    with pytest.raises(mc.ModelError, match="constraint 'c'.*Dependent"):
+    with pytest.raises(mc.ModelError, match=r"constraint 'c'.*Dependent"):
         mc.sensitivity(problem(constraints={"c": shares == mc.Parameter("v", np.full(5, 0.2))}).solve(), "v")
     cost = mc.Parameter("v", TABLE)
     free = solved(problem(cost=cost, constraints={})).evaluate(mean)
@@ -173,7 +207,7 @@ def test_in_epsilon():
     check_epsilon(problem(1e18 * (y.p == 0.5), constraints={"c": mean <= 0.4, "d": mc.Soft(powers[1] >= 0.5, 0.1)}))
     with pytest.raises(mc.ModelError, match="no derivative in epsilon"):
         mc.sensitivity(problem(epsilon=0).solve(), "epsilon")
-    with pytest.raises(mc.ModelError, match="kl_budget.*`epsilon` is neither"):
+    with pytest.raises(mc.ModelError, match=r"kl_budget.*`epsilon` is neither"):
         mc.sensitivity(problem(epsilon=None, kl_budget=0.3).solve(), "epsilon")
 
 
@@ -187,6 +221,7 @@ FUNCTIONS = {
     "a soft maximum": lambda m: mc.Penalty(m, lambda z: cp.log_sum_exp(3 * z)),
     "a power": lambda m: mc.Penalty(m, lambda z: cp.sum(cp.power(z, 1.5, approx=False))),
     "a ball": lambda m: mc.Convex(m - 0.2, lambda z: [cp.norm(z) <= 0.1]),
+    "a tuple": lambda m: mc.Penalty((m, mean), lambda z, centre: cp.sum_squares(z - centre)),
     "a slack ball": lambda m: mc.Convex(m, lambda z: [cp.norm1(z) <= 5]),
     "a polytope": lambda m: mc.Convex(m - 0.2, lambda z: [cp.norm1(z) <= 0.2]),
     "a matrix": lambda m: mc.Convex(m, lambda z: [cp.bmat([[z[0], z[1]], [z[1], z[3]]]) << 0.3 * np.eye(2)]),

@@ -9,24 +9,38 @@ whether a derivative exists are gradients too: that of a tie, and that of the sl
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from mcot_cvx.analysis.backward import Cotangents, Dependence, PartName, covariances_with, stated_parts
-from mcot_cvx.analysis.optimum import LEAK, SHARP, Optimum, limits_of, linearised, problem_behind, sharpened
-from mcot_cvx.analysis.shifts import Columns, Entries, Shifts
+from mcot_cvx.analysis.backward import (
+    Cotangents,
+    Dependence,
+    PartName,
+    Scores,
+    covariances_with,
+    parts_of,
+    stated_parts,
+    weighted_means,
+)
+from mcot_cvx.analysis.optimum import LEAK, Optimum, limits_of, linearised, problem_behind, sharpened
+from mcot_cvx.analysis.shifts import Columns, Entries, Shifts, to_first_order
 from mcot_cvx.config import refusing_memory_errors, require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer
+from mcot_cvx.lowering.features import scale_of
 from mcot_cvx.lowering.program import Limits
+from mcot_cvx.lowering.sites import Term
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.labels import size_of
-from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in
+from mcot_cvx.model.moment_values import filled_moment, means_in, parameters_in, parameters_in_features
 from mcot_cvx.model.moments import Moment
-from mcot_cvx.model.parameters import Values, parameters_inside
+from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.parts import JointDeclaration
 from mcot_cvx.problem import BaseProblem, declaration_of
+from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
 from mcot_cvx.spaces.kinds import plan_of
@@ -37,15 +51,16 @@ _GOOD = 1e-8  # the tolerance of a plan that is only summed over
 _PROBES = 2  # random combinations: each hides a share s of a vector with a chance of about s
 _MOST_SUSPECTS = 50  # directions that are tried one by one, to name the culprit in an error
 _FEW_SOLVES = 4
+_FEW_FEATURES = 8  # which are quicker to evaluate on every cell than to lower
 _SAME = 1e-4  # relative: responses on the two sides of a cone's edge that differ by less are one
 
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """What is differentiated: the value, the plans and `weights · members`; or, with no weights, each member."""
+    """What is differentiated: the value, the scores and `weights · members`; or, with no weights, each member."""
 
     value: Mapping[PartName, float] = field(default_factory=dict)  # see `Cotangents`
-    plans: Mapping[PartName, Array] = field(default_factory=dict)
+    scores: Scores = field(default_factory=dict)
     moments: Sequence[Moment] = ()  # with no Parameter in their features
     weights: Array | None = None
 
@@ -59,7 +74,26 @@ class Outputs:
 
     @property
     def reads_plan(self) -> bool:
-        return bool(self.moments or self.plans)
+        return bool(self.moments or self.scores)
+
+    def on_cells(self, plan: Plan) -> "Outputs":
+        """With one sum of a few new features as scores, where that spares lowering the problem again."""
+        if self.count > 1 or all(map(plan.program.recipe.features.covers, self.moments)):
+            return self
+        parts = parts_of(plan)
+        means = means_in(*self.moments)
+        for mean in means:
+            part = parts[mean.part]
+            if not part.has_cells or part.plan.program.declaration.choice.axes:
+                return self
+        if sum(size_of(mean.expression.indexes) for mean in means) > _FEW_FEATURES * len({m.part for m in means}):
+            return self
+        scores = {name: list(own) for name, own in self.scores.items()}
+        weights = np.ones(1) if self.weights is None else self.weights
+        for mean, slopes in weighted_means(self.moments, weights[None], means):
+            source = parts[mean.part].plan.program.declaration.source
+            scores.setdefault(mean.part, []).append(Term(mean, slopes * scale_of(mean, source)))
+        return Outputs(self.value, scores, (), weights)
 
 
 @refusing_memory_errors("The gradient")
@@ -95,62 +129,98 @@ def gradients(
         if part is None or part.choice.axes or grid.shape != (len(part.source), len(part.choice)):
             raise ModelError(f"The weights of a plan are rows × choices of one table, but these are {grid.shape}.")
     weights = np.concatenate([np.zeros(0), *(np.ravel(each) for _, each in moments)])
-    outputs = Outputs(on_value, plans, [filled_moment(moment, values) for moment in bound], weights)
     names = list(names)
     if not names:
         return {}
     with serial_blas():
-        limits = limits_of(solution, _USE)
+        solved = Solved.of(solution, bool(bound or plans))
+        bound = [to_first_order(moment, solved.plan, values) for moment in bound]
+        scores = {name: [grid] for name, grid in plans.items()}
+        outputs = Outputs(on_value, scores, [filled_moment(moment, values) for moment in bound], weights)
         entries = Entries(Dependence(declaration, values, names, bound), values, names, None)
-        answer = answer_for(problem, solution, limits, outputs.reads_plan, entries.moves_rows)
-        found = rates_of(problem, limits, answer, entries, outputs)[0]
+        found = rates_of(solved, entries, outputs)[0]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in entries.shapes.values()])
     return {name: own.reshape(entries.shapes[name]) for name, own in zip(names, np.split(found, ends), strict=False)}
 
 
 def values_of(solution: Solution, moments: Sequence[Moment]) -> Values:
     """Those of the solve, and of the Parameters that only these moments have."""
-    own = parameters_in(*moments) + parameters_inside(*(mean.expression for mean in means_in(*moments)))
+    own = parameters_in(*moments) + parameters_in_features(*moments)
     return {**{each.name: each.value for each in own}, **record_of(solution).parameters}
 
 
-def answer_for(problem: BaseProblem, solution: Solution, limits: Limits, reads_plan: bool, moves_rows: bool) -> Answer:
-    """The solution, as sharp as this derivative needs it."""
-    if problem.epsilon != 0:
-        return sharpened(problem, solution, limits, SHARP if reads_plan or moves_rows else _GOOD)
-    if reads_plan:
-        raise ModelError(
-            "At epsilon=0 the optimal plan need not be unique, so only the value has a derivative. Make epsilon "
-            "positive, or use sweep()."
-        )
-    return record_of(solution).plan.answer
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A solution, lowered, with a plan that is good enough to sum over."""
+
+    problem: BaseProblem
+    solution: Solution
+    limits: Limits
+    answer: Answer
+
+    @classmethod
+    def of(cls, solution: Solution, reads_plan: bool) -> "Solved":
+        problem = problem_behind(solution, _USE)
+        limits = limits_of(solution, _USE)
+        if problem.epsilon != 0:
+            return cls(problem, solution, limits, sharpened(problem, solution, limits, _GOOD))
+        if reads_plan:
+            raise ModelError(
+                "At epsilon=0 the optimal plan need not be unique, so only the value has a derivative. Make epsilon "
+                "positive, or use sweep()."
+            )
+        return cls(problem, solution, limits, record_of(solution).plan.answer)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return plan_of(self.limits.program, self.answer)
+
+    def sharp(self) -> "Solved":
+        if self.problem.epsilon == 0:
+            return self
+        return replace(self, answer=sharpened(self.problem, self.solution, self.limits, start=self.answer))
+
+    def of_value(self, outputs: Outputs) -> Cotangents:
+        """Those of the value alone. It falls by epsilon for a unit of a KL budget."""
+        program = self.limits.program
+        shares = np.full(len(self.limits.bounds) + 1, outputs.value.get(None, 0.0))
+        if isinstance(program, JointProgram):
+            for name, rows in program.rows.items():
+                shares[rows] = outputs.value.get(name, 0.0)
+        return Cotangents((shares * np.append(-self.answer.multipliers, 1.0))[:, None], value=outputs.value)
 
 
-def rates_of(problem: BaseProblem, limits: Limits, answer: Answer, columns: Columns, outputs: Outputs) -> Array:
-    """Outputs × columns."""
-    require_memory(
-        24.0 * outputs.count * columns.count, f"A table of {outputs.count:,} by {columns.count:,} derivatives"
-    )
-    # The cotangents of all rows' bounds, from the value. It falls by epsilon for a unit of a KL budget.
-    shares = np.full(len(limits.bounds) + 1, outputs.value.get(None, 0.0))
-    if isinstance(limits.program, JointProgram):
-        for name, rows in limits.program.rows.items():
-            shares[rows] = outputs.value.get(name, 0.0)
-    of_value = (shares * np.append(-answer.multipliers, 1.0))[:, None]
+def rates_of(solved: Solved, columns: Columns, outputs: Outputs) -> Array:
+    """Outputs × columns.
+
+    The first attempt takes the solution as it is, and writes out no more than it must. Whatever it leaves in doubt, or
+    refuses, is decided on a sharpened solution with the features of the moments and, if it fits, a dense covariance.
+    """
+    size = 24.0 * outputs.count * columns.count
+    require_memory(size, f"A table of {outputs.count:,} by {columns.count:,} derivatives")
+    problem = solved.problem
+    limits = solved.limits
     has_ties = columns.moves_rows and problem.epsilon != 0 and not limits.program.has_functions
     if not (outputs.reads_plan or has_ties):
-        return columns.pulled(plan_of(limits.program, answer), Cotangents(of_value, value=outputs.value), None).T
-
-    moments = [*outputs.moments, *columns.lagrangians] if outputs.reads_plan else []
+        return columns.pulled(solved.plan, solved.of_value(outputs), lambda: None).T
+    lagrangians = columns.lagrangians if outputs.reads_plan else ()
+    quick = outputs.on_cells(solved.plan) if columns.takes_scores else outputs
     few_solves = min(outputs.count, columns.count) <= _FEW_SOLVES
-    with linearised(problem, limits, answer, moments, few_solves) as optimum:
-        try:
-            return _Adjoint(optimum, columns, outputs).rates(of_value)
-        except ModelError:
-            if not optimum.covariance.could_be_dense:
-                raise
-    with linearised(problem, limits, answer, moments) as optimum:  # which refuses only what it must
-        return _Adjoint(optimum, columns, outputs).rates(of_value)
+    with (
+        suppress(ModelError),
+        linearised(problem, limits, solved.answer, [*quick.moments, *lagrangians], few_solves) as optimum,
+    ):
+        if optimum.is_settled():
+            return _Adjoint(optimum, columns, quick).rates(solved.of_value(outputs))
+    solved = solved.sharp()
+    for is_structured in (few_solves, False):
+        with linearised(problem, limits, solved.answer, [*outputs.moments, *lagrangians], is_structured) as optimum:
+            try:
+                return _Adjoint(optimum, columns, outputs).rates(solved.of_value(outputs))
+            except ModelError:
+                if not optimum.covariance.could_be_dense:
+                    raise
+    raise AssertionError("The second covariance is dense.")
 
 
 class _Adjoint:
@@ -159,34 +229,38 @@ class _Adjoint:
         self._columns = columns
         self._outputs = outputs
         self._members = optimum.members[: outputs.members]
-        self._drift = columns.drift(optimum) if outputs.reads_plan else None
+        self._drift = cache(partial(columns.drift, optimum))
 
-    def rates(self, of_value: Array) -> Array:
+    def rates(self, of_value: Cotangents) -> Array:
         optimum = self._optimum
         columns = self._columns
         outputs = self._outputs
         if columns.moves_rows:
             self._refuse_ties()
         if not outputs.reads_plan:
-            return columns.pulled(optimum.plan, Cotangents(of_value, value=outputs.value), None).T
+            return columns.pulled(optimum.plan, of_value, self._drift).T
         if not optimum.is_held.all():
             self._refuse_kinks()
-        is_forward = isinstance(columns, Shifts) and 1 < outputs.count >= columns.count
-        if is_forward:
-            weights = _probes(outputs.members)
-        else:
-            weights = np.eye(outputs.members) if outputs.weights is None else outputs.weights[:, None]
-        if not is_forward or optimum.stiffer is not None:
-            features = self._members.T @ weights
-            moves = optimum.covariance.times(features)
-            if outputs.plans:
-                moves += covariances_with(optimum.plan, outputs.plans)[:, None]
-            found = self._projected(moves)
-        if isinstance(columns, Shifts) and is_forward:
+        if isinstance(columns, Shifts) and 1 < outputs.count >= columns.count:
+            if optimum.stiffer is not None:
+                self._projected(optimum.covariance.times(self._members.T @ _probes(outputs.members)))
             return self._forward(columns)
-        residual = features - optimum.active.T @ found
-        cotangents = Cotangents(of_value + optimum.picks.T @ found, residual, weights, outputs.value, outputs.plans)
+        weights = np.eye(outputs.members) if outputs.weights is None else outputs.weights[:, None]
+        features = self._members.T @ weights[: outputs.members]
+        moves = optimum.covariance.times(features)
+        if outputs.scores:
+            moves += covariances_with(optimum.plan, outputs.scores)[:, None]
+        found = self._projected(moves)
+        projection = optimum.active.T @ found
+        bounds = of_value.bounds + optimum.picks.T @ found
+        response = self._response(moves, projection)
+        cotangents = Cotangents(bounds, features - projection, weights, outputs.value, outputs.scores, response)
         return columns.pulled(optimum.plan, cotangents, self._drift).T
+
+    def _response(self, moves: Array | float, projection: Array) -> Array | None:
+        if not self._columns.needs_response:
+            return None
+        return (self._optimum.covariance.times(projection) - moves) / self._optimum.plan.answer.epsilon
 
     def _projected(self, moves: Array) -> Array:
         """`u` on the binding rows, from the features' covariances with the outputs."""
@@ -212,18 +286,23 @@ class _Adjoint:
     def _forward(self, shifts: Shifts) -> Array:
         """By one solve for each column."""
         optimum = self._optimum
-        drift = 0.0 if self._drift is None else self._drift
+        drift = self._drift()
         moves = optimum.picks @ shifts.bounds.toarray()
-        if self._drift is not None:
-            moves += optimum.active @ self._drift
+        if drift is None:
+            drift = np.zeros(())
+        else:
+            moves += optimum.active @ drift
         rates = self._members @ (optimum.covariance.times(optimum.active.T @ optimum.solve(moves)) - drift)
         return rates if shifts.constants is None else rates + shifts.constants
 
     def _speeds(self, rows: Array, with_plan: bool) -> Array:
         """How fast each column opens some combinations of the binding rows, under this plan or with its response."""
         optimum = self._optimum
-        residual = -(optimum.active.T @ rows) if with_plan else None
-        return self._columns.pulled(optimum.plan, Cotangents(optimum.picks.T @ rows, residual), self._drift)
+        cotangents = Cotangents(optimum.picks.T @ rows)
+        if with_plan:
+            projection = optimum.active.T @ rows
+            cotangents = replace(cotangents, residual=-projection, response=self._response(0.0, projection))
+        return self._columns.pulled(optimum.plan, cotangents, self._drift)
 
     def _moved(self, rows: Array, with_plan: bool) -> tuple[Array, Array]:
         """Which columns move any of these combinations, and the combination that the first of those moves most."""
@@ -262,7 +341,7 @@ class _Adjoint:
         is_felt = (np.abs(self._members @ covariance.times(optimum.active.T @ rows)) > LEAK * scale) & (scale > 0)
         if self._outputs.weights is not None:
             is_felt = is_felt[self._outputs.weights != 0]
-        if not (is_felt.any() or (self._outputs.plans and variances.any())):
+        if not (is_felt.any() or (self._outputs.scores and variances.any())):
             return
         is_kinked, culprits = self._moved(rows, with_plan=True)
         if is_kinked.any():

@@ -5,7 +5,8 @@ Let `h` be their sum, on the rows' values `v`. Its multipliers `λ ∈ ∂h(v)` 
 along which `h` is straight has no row. They are the eigenvectors of the Jacobian of `h`'s proximal map, whose
 eigenvalues are `k / (1 + k)` in the map's own units.
 
-That Jacobian comes from the cone form of `h`. At the optimum each cone is slack, pinned at its tip, or a smooth
+A sum of terms in one row each has `k` in closed form, as the curvature of their conjugates. For any other,
+that Jacobian comes from the cone form of `h`. At the optimum each cone is slack, pinned at its tip, or a smooth
 constraint `φ(s) <= 0` with a multiplier `η`. The last adds the row `∇φ · ds = 0` and the curvature `η ∇²φ`. A cone that
 is between two of these may be a kink, so the springs are then found twice: with all such cones slack, and pinned.
 """
@@ -21,6 +22,8 @@ from scipy.sparse.linalg import splu
 
 from mcot_cvx.backends.clarabel import Cone
 from mcot_cvx.config import require_memory
+from mcot_cvx.dual.convex.separable import conjugates_of
+from mcot_cvx.dual.terms import Separable, Terms
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.convex.cones import ConeForm
@@ -28,6 +31,7 @@ from mcot_cvx.lowering.convex.terms import ConvexTerms, convex_entries
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.data import Array
 
+_NEAR = 1e-7  # of a row's scale: a term this close to its kink is at it
 _ACCURATE = 1e-7  # the most error of the cone solve
 _DECIDED = 1e3  # times the one, that the other of a slack and its multiplier must be
 _SMALL = 1e-6  # in the balanced form: where both vanish, an interior-point solver leaves about this much of each
@@ -36,8 +40,9 @@ _STRAIGHT = 1e-11  # a curvature that is lost in that
 
 
 class Springs(NamedTuple):
-    directions: sparse.csr_array  # springs × constraint rows, in the user's units
+    directions: sparse.csr_array  # springs × all rows: see `Optimum`
     compliance: Array  # epsilon times `k`
+    slack: Array  # what the solver left, where that is known
 
 
 class _Local(NamedTuple):
@@ -48,8 +53,40 @@ class _Local(NamedTuple):
     undecided: Array  # rows that do so on one side of a kink
 
 
-def springs_of(limits: Limits, answer: Answer, moments: Array) -> list[Springs]:
-    """One set of springs or, at what may be a kink, two. `moments` has the value of each constraint row."""
+def springs_of(limits: Limits, answer: Answer, moments: Array, variances: Array) -> list[Springs]:
+    """One set of springs or, at what may be a kink, two. Each constraint row has this value and this variance."""
+    conjugates = conjugates_of(limits)
+    if conjugates is None:
+        return _of_cones(limits, answer, moments)
+    terms = Terms(limits, conjugates)
+    multipliers = Separable(terms, conjugates).shared_out(answer.multipliers) / terms.scale
+    rows = terms.rows[~terms.is_linear]
+    ends = np.cumsum([len(each.rows) for each in conjugates], dtype=int)
+    figures = [np.zeros((4, 0))]
+    with np.errstate(all="ignore"):
+        for each, own in zip(conjugates, np.split(multipliers[~terms.is_linear], ends), strict=False):
+            room = np.minimum(own - each.lower, each.upper - own)
+            figures.append(np.array([each.slope(own), each.curvature(own), room, each.upper - each.lower]))
+        slope, curvature, room, width = np.hstack(figures)
+        slack = slope - moments[rows]
+        near = _NEAR * limits.scale[rows]
+        # How far each row would move if its multiplier alone went to the nearer end of its range.
+        reach = room * (curvature + np.maximum(variances[rows], near**2) / answer.epsilon)
+    is_curved = (curvature < np.inf) & (width > 0)
+    is_held = is_curved & (reach > np.maximum(near, np.abs(slack)))
+    is_weak = is_curved & ~is_held & (np.abs(slack) <= near)
+    springs = []
+    for kept in [is_held, is_held | is_weak][: 1 + is_weak.any()]:
+        directions = _on_rows(limits, rows[kept], np.ones(kept.sum()))
+        springs.append(Springs(directions, answer.epsilon * curvature[kept], np.where(is_held, slack, 0.0)[kept]))
+    return springs
+
+
+def _on_rows(limits: Limits, rows: Array, weights: Array) -> sparse.csr_array:
+    return sparse.csr_array((weights, rows, np.arange(len(rows) + 1)), (len(rows), len(limits.bounds) + 1))
+
+
+def _of_cones(limits: Limits, answer: Answer, moments: Array) -> list[Springs]:
     entries = convex_entries(limits)
     rows = np.flatnonzero(~limits.program.is_linear)
     terms = ConvexTerms(limits, None, entries)
@@ -74,8 +111,8 @@ def springs_of(limits: Limits, answer: Answer, moments: Array) -> list[Springs]:
         shares, axes = _eigenvectors(_proximal_jacobian(hessian, own @ form.matrix, terms.size))
         is_curved = shares < 1 - _STRAIGHT
         shares = np.where(shares > _STRAIGHT, shares, 0.0)[is_curved]
-        in_rows = sparse.csr_array((1 / scale, rows, np.arange(len(rows) + 1)), (len(rows), len(limits.bounds) + 1))
-        springs.append(Springs(axes[is_curved] @ in_rows, answer.epsilon / unit * shares / (1 - shares)))
+        directions = axes[is_curved] @ _on_rows(limits, rows, 1 / scale)
+        springs.append(Springs(directions, answer.epsilon / unit * shares / (1 - shares), np.zeros(len(shares))))
     return springs
 
 

@@ -4,16 +4,15 @@ from typing import Any
 
 import pandas as pd
 
-from mcot_cvx.analysis.adjoint import Outputs, answer_for, rates_of, values_of
+from mcot_cvx.analysis.adjoint import Outputs, Solved, rates_of, values_of
 from mcot_cvx.analysis.backward import Dependence, parts_of, stated_parts
-from mcot_cvx.analysis.optimum import limits_of, problem_behind
-from mcot_cvx.analysis.shifts import Columns, Entries, of_bound, of_budget, of_epsilon
+from mcot_cvx.analysis.optimum import problem_behind
+from mcot_cvx.analysis.shifts import Columns, Entries, of_bound, of_budget, of_epsilon, to_first_order
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.model.constraints import Penalty
 from mcot_cvx.model.data import Data, suggestion
-from mcot_cvx.model.labels import labelled, labels_of
+from mcot_cvx.model.labels import labels_of
 from mcot_cvx.model.moment_values import filled_moment
 from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.parameters import Parameter
@@ -21,7 +20,6 @@ from mcot_cvx.problem import declaration_of, written
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.runtime import serial_blas
-from mcot_cvx.spaces.kinds import plan_of
 
 _FORWARD_PASS = 3  # reverse passes take about as long as one, which lowers a feature
 _FEW_COLUMNS = 8
@@ -72,9 +70,6 @@ def sensitivity(
     declaration = declaration_of(problem)
     moments = [] if moment is None else [declaration.bind(moment, "The moment of sensitivity()")]
     values = values_of(solution, moments)
-    outputs = Outputs(moments=[filled_moment(each, values) for each in moments])
-    if not moments:
-        outputs = Outputs(dict.fromkeys(stated_parts(declaration), 1.0))
     constraints = [name for name, entry in written(problem).items() if not isinstance(entry, Penalty)]
     strength = "epsilon" if problem.kl_budget is None else "kl_budget"
     name = wrt.name if isinstance(wrt, Parameter) else wrt
@@ -86,32 +81,36 @@ def sensitivity(
             f"`{wrt}` is neither.{suggestion(name, known)}"
         )
     with serial_blas():
-        limits = limits_of(solution, "sensitivity()")
+        solved = Solved.of(solution, bool(moments))
+        moments = [to_first_order(each, solved.plan, values) for each in moments]
+        outputs = Outputs(moments=[filled_moment(each, values) for each in moments])
+        if not moments:
+            outputs = Outputs(dict.fromkeys(stated_parts(declaration), 1.0))
         columns: Columns
         if isinstance(wrt, str) and name in constraints:
-            columns = of_bound(problem, name, direction)
-            answer = answer_for(problem, solution, limits, bool(moments), True)
+            columns = of_bound(problem, solved.plan, values, name, direction)
         elif name in values:
             if name in declaration.parameters:
                 declaration.parameter_values({wrt: 0.0})  # refuses another Parameter of the same name
             columns = entries = Entries(Dependence(declaration, values, [name], moments), values, [name], direction)
-            answer = answer_for(problem, solution, limits, bool(moments), entries.moves_rows)
-            plan = plan_of(limits.program, answer)
-            if _is_forward_cheaper(entries, outputs, plan):
-                columns = entries.as_shifts(plan, limits.bounds) or entries
+            if _is_forward_cheaper(entries, outputs, solved.plan):
+                if entries.dependence.is_inside and moments:  # the multipliers become coefficients of a feature
+                    solved = solved.sharp()
+                columns = entries.as_shifts(solved.plan, solved.limits.bounds) or entries
         elif problem.epsilon == 0:
             raise ModelError("At epsilon=0 there is no derivative in epsilon. Make it positive, or use sweep().")
+        elif name == "epsilon":
+            columns = of_epsilon(len(solved.limits.bounds), solved.answer.kl, direction)
         else:
-            answer = answer_for(problem, solution, limits, bool(moments), name == "kl_budget")
-            if name == "epsilon":
-                columns = of_epsilon(len(limits.bounds), answer.kl, direction)
-            else:
-                columns = of_budget(len(limits.bounds), answer.epsilon, direction)
-        rates = rates_of(problem, limits, answer, columns, outputs) + 0.0  # no negative zeros
+            columns = of_budget(len(solved.limits.bounds), solved.answer.epsilon, direction)
+        rates = rates_of(solved, columns, outputs)
+    rates += 0.0  # no negative zeros
     indexes = moments[0].indexes if moments else ()
     if indexes and columns.axes:
         return pd.DataFrame(rates, labels_of(indexes), labels_of(columns.axes))
-    return labelled(rates, indexes or columns.axes)
+    if indexes or columns.axes:
+        return pd.Series(rates.ravel(), labels_of(indexes or columns.axes), copy=False)
+    return float(rates.item())
 
 
 def _is_forward_cheaper(entries: Entries, outputs: Outputs, plan: Plan) -> bool:
@@ -122,4 +121,4 @@ def _is_forward_cheaper(entries: Entries, outputs: Outputs, plan: Plan) -> bool:
         return True
     if entries.count > _FEW_COLUMNS:
         return False
-    return any(type(part.plan.program.population) is not LocalPopulation for part in parts_of(plan).values())
+    return not all(part.has_cells for part in parts_of(plan).values())

@@ -23,6 +23,7 @@ from scipy import sparse
 from mcot_cvx.analysis.covariances import FeatureCovariance, Inverse, Matrix, feature_covariance
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer, Infeasible, TiltedKernel
+from mcot_cvx.lowering.csr import with_entries
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.merging import merged_limits
 from mcot_cvx.lowering.program import Limits, Program
@@ -45,6 +46,9 @@ _MOST_ITERATIONS = 200
 _LEAST_ACCURACY = 1e-6  # of a solution that can be differentiated
 _MOST_CHANGE = 1e4  # of a multiplier, in `is_held`: enough for any push above the leak to show
 _NEAR = 1e-7  # of a row's size: a bound this close to where the row would be without it is at a kink
+_SETTLED = 1e-6  # logits, and so about the relative error of a derivative
+_ROUNDING = 1e-14  # of a row's size
+_WIDE = 1e-4  # of a feature's usual square: such a variance is far from being taken for none
 _FEW_ENTRIES = 20_000  # of a matrix that is quicker to keep dense
 
 
@@ -76,13 +80,17 @@ def limits_of(solution: Solution, use: str) -> Limits:
     return program.limits(record.parameters)
 
 
-def sharpened(problem: BaseProblem, solution: Solution, limits: Limits, tol: float = SHARP) -> Answer:
-    """The solution after as many more Newton steps as this tolerance takes."""
-    answer = record_of(solution).plan.answer
-    error = np.inf if solution.stats.method == "sampled" else max(answer.gap, answer.violation)
+def sharpened(
+    problem: BaseProblem, solution: Solution, limits: Limits, tol: float = SHARP, start: Answer | None = None
+) -> Answer:
+    """The solution, or an earlier result of this, after as many more Newton steps as this tolerance takes."""
+    own = record_of(solution).plan.answer
+    answer = start or own
+    method_name = solution.stats.method if answer is own else "dual"
+    error = np.inf if method_name == "sampled" else max(answer.gap, answer.violation)
     if limits.program.has_functions:
         tol = max(tol, _SHARP_BESIDE_CONES)
-    if error > tol or solution.stats.method == "conic":
+    if error > tol or method_name == "conic":
         method = choose_method("dual", limits.program.declaration, problem.epsilon, problem.kl_budget, None)
         for wanted in (tol, _LEAST_ACCURACY / 100):
             try:
@@ -179,6 +187,17 @@ class Optimum:
             is_held[~is_held] = found.x[free:] > 0.5
         return is_held
 
+    def is_settled(self) -> bool:
+        """Whether no row is in doubt, and one more Newton step would leave the plan as it is."""
+        if self.side.any():
+            return False
+        if not self.covariance.is_dense:
+            variances = self.covariance.variances(self.active) + self.compliance
+            return bool((np.abs(self.slack) <= _SETTLED / 10 * variances).all())
+        inverse = self._whole_inverse
+        is_consistent = (np.abs(self.slack @ inverse.flat()) <= _ROUNDING).all()
+        return bool(is_consistent and (np.abs(inverse.solve(self.slack)) <= _SETTLED).all())
+
     def names(self, weights: Array) -> str:
         """The constraints that weigh most in a combination of the binding rows, as the user knows them."""
         names = [(entry, row) for entry in self.requirements for row in range(entry.size)]
@@ -214,7 +233,6 @@ def linearised(
         multipliers = np.concatenate([multipliers, added])
     whole = _compact(program.matrix)
     tilt = Tilt(multipliers @ whole, answer.epsilon)
-    members = _compact(members)
 
     with feature_covariance(merged_limits(wide), tilt, few_solves) as covariance:
         kernel = TiltedKernel(gibbs_of, tilt)
@@ -259,19 +277,18 @@ def _with_functions(optimum: Optimum, limits: Limits, answer: Answer, all_rows: 
     from mcot_cvx.analysis.curvature import springs_of  # loads CVXPY
 
     found = []
-    for directions, compliance in springs_of(limits, answer, moments):
-        picks = sparse.csr_array(directions, shape=(len(compliance), len(optimum.sizes)))
+    variances = optimum.covariance.variances(all_rows)[:-1]
+    for picks, compliance, slack in springs_of(limits, answer, moments, variances):
         sizes = np.sqrt((abs(picks) @ optimum.sizes) ** 2 + compliance)
-        picks = _stacked(optimum.picks, picks.multiply(1 / sizes[:, None]).tocsr())
-        zeros = np.zeros(len(compliance))
+        picks = _stacked(optimum.picks, with_entries(picks, picks.data / sizes.repeat(np.diff(picks.indptr))))
         found.append(
             replace(
                 optimum,
                 picks=picks,
                 active=picks @ all_rows,
-                slack=np.append(optimum.slack, zeros),
+                slack=np.append(optimum.slack, slack / sizes),
                 compliance=np.append(optimum.compliance, compliance / sizes**2),
-                side=np.append(optimum.side, zeros),
+                side=np.append(optimum.side, np.zeros(len(sizes))),
             )
         )
     return replace(found[0], stiffer=found[1]) if len(found) > 1 else found[0]
@@ -308,21 +325,26 @@ def _on_bounds(limits: Limits, answer: Answer, size: Array, slack: Array, varian
     return rows, np.where(np.minimum(up, down) > near, 0.0, np.where(above <= below, 1, -1))[rows]
 
 
-def _with_moments(program: Program, moments: list[Moment]) -> tuple[Program, sparse.csr_array]:
+def _with_moments(program: Program, moments: list[Moment]) -> tuple[Program, Matrix]:
     """A program that has the features of these moments too, and their rows in it."""
     declaration = program.declaration
     features = program.recipe.features
+    if not moments:
+        return program, np.zeros((0, features.size))
     if all(features.covers(moment) for moment in moments):
-        return program, features.linear_map(moments, declaration.source)
+        return program, _compact(features.linear_map(moments, declaration.source))
     more = tuple(Requirement(f"{number + 1}: {moment}", "equality", (moment,)) for number, moment in enumerate(moments))
     wider = lower(replace(declaration, requirements=declaration.requirements + more))
-    return wider, wider.matrix[program.matrix.shape[0] :]
+    return wider, _compact(wider.matrix[program.matrix.shape[0] :])
 
 
 def _feature_sizes(program: Program, tilt: Tilt, covariance: FeatureCovariance) -> Array:
     """A usual value of each feature where it is not zero. Huge values on cells that the plan avoids do not count."""
     first, second = program.summary.magnitudes
+    usual = np.divide(second, first, out=np.zeros(len(first)), where=first > 0)
+    if (covariance.diagonal >= _WIDE * usual**2).all():
+        return usual
     planned = program.population.for_passes(tilt.epsilon).sum(tilted_magnitudes, tilt)
     with np.errstate(divide="ignore", invalid="ignore"):
         under_plan = np.where(planned > 1e-100 * first, np.maximum(planned, covariance.diagonal / planned), np.inf)
-        return np.where(first > 0, np.minimum(second / first, under_plan), 0.0)
+        return np.minimum(usual, under_plan)

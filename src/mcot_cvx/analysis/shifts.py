@@ -1,11 +1,11 @@
 """What a derivative is taken with respect to: a column for each of its members, or a single one for a direction.
 
 `Shifts` say how fast each column moves the bounds, the cost and the features while the plan stays. They serve a named
-bound, epsilon, and the forward mode of a Parameter. `Entries` leave that unsaid, and take a reverse pass for each output.
+bound, epsilon, and the forward mode of a Parameter. `Entries` take a reverse pass for each output instead.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -18,7 +18,9 @@ from mcot_cvx.analysis.backward import (
     Cotangents,
     Dependence,
     Offset,
+    Scores,
     covariances_with_divergence,
+    divergence_under_shift,
     moving_means,
     parts_of,
     split,
@@ -30,12 +32,15 @@ from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain,
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.functions import array
 from mcot_cvx.model.labels import Axis, align, labels_of, member_text, shape_of, size_of
-from mcot_cvx.model.moment_values import constant_term, means_in
-from mcot_cvx.model.moments import Known, Mean, Moment
+from mcot_cvx.model.moment_values import constant_term, filled_moment, is_empty, means_in
+from mcot_cvx.model.moments import Known, Mean, Moment, Plus, Scaled
 from mcot_cvx.model.parameters import Values
+from mcot_cvx.model.ratios import denominator_of
 from mcot_cvx.model.tree import rewritten
-from mcot_cvx.problem import BaseProblem, declaration_of, written
+from mcot_cvx.problem import BaseProblem, written
 from mcot_cvx.results.plan import Plan
+
+Drift = Callable[[], Array | None]  # `Columns.drift`, found only if it is needed
 
 
 @dataclass(eq=False)
@@ -50,13 +55,15 @@ class Columns(ABC):
     count: int
     moves_rows: bool  # whether a bound or a constraint's feature moves
     lagrangians: Sequence[Moment] = ()  # whose features `drift` needs
+    takes_scores = True  # whether `pulled` heeds `Cotangents.scores`
+    needs_response = False  # see `Cotangents`
 
     def drift(self, optimum: Optimum) -> Array | None:
         """Features × columns: how fast their means fall while the multipliers stay, if that is said."""
         return None
 
     @abstractmethod
-    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Array | None) -> Array:
+    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Drift) -> Array:
         """Columns × outputs."""
 
     def refusal(self, is_at_fault: Array, reason: str, way_out: str) -> ModelError:
@@ -80,6 +87,7 @@ class Shifts(Columns):
     def __post_init__(self) -> None:
         self.count = self.bounds.shape[1]
         self.moves_rows = bool(self.bounds.nnz)
+        self.takes_scores = not self.lagrangians
 
     def drift(self, optimum: Optimum) -> Array | None:
         if not self.lagrangians:
@@ -88,14 +96,19 @@ class Shifts(Columns):
         own = members.T @ np.eye(members.shape[0], self.count, self.count - members.shape[0])
         return optimum.covariance.times(own) / optimum.plan.answer.epsilon
 
-    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Array | None) -> Array:
+    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Drift) -> Array:
         found = self.bounds.T @ cotangents.bounds
         found += np.reshape(self.cost, (-1, 1)) * next(iter(cotangents.value.values()), 0.0)
         if cotangents.members is not None and self.constants is not None:
             found += self.constants.T @ cotangents.members
-        if cotangents.residual is not None and drift is not None:
-            found -= drift.T @ cotangents.residual
+        if cotangents.residual is not None:
+            found += self._with_response(plan, cotangents.residual, cotangents.scores, drift)
         return found
+
+    def _with_response(self, plan: Plan, residual: Array, scores: Scores, drift: Drift) -> Array | float:
+        """The sum under `δ` of what each column adds to the Lagrangian."""
+        falls = drift()
+        return 0.0 if falls is None else -(falls.T @ residual)
 
 
 @dataclass(eq=False)
@@ -106,6 +119,29 @@ class _Epsilon(Shifts):
 
     def drift(self, optimum: Optimum) -> Array:
         return covariances_with_divergence(optimum.plan)[:, None] * self.speed / optimum.plan.answer.epsilon
+
+    def _with_response(self, plan: Plan, residual: Array, scores: Scores, drift: Drift) -> Array | float:
+        if scores:
+            return self.speed * divergence_under_shift(plan, residual[:, 0], scores)
+        return super()._with_response(plan, residual, scores, drift)
+
+
+@dataclass(eq=False)
+class _RatioBound(Shifts):
+    """The row of `N / D <= b` is `N - b D`, so its bound also moves its feature."""
+
+    denominator: Moment | None = None
+    tilts: sparse.csr_array | None = None  # members × columns: the rate of the Lagrangian's coefficients on `D`
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.takes_scores = False
+
+    def drift(self, optimum: Optimum) -> Array:
+        assert self.denominator is not None
+        program = optimum.plan.program
+        matrix = program.recipe.features.linear_map([self.denominator], program.declaration.source)
+        return optimum.covariance.times((matrix.T @ self.tilts).toarray()) / optimum.plan.answer.epsilon
 
 
 def of_epsilon(rows: int, kl: float, direction: Data | None) -> Shifts:
@@ -118,8 +154,8 @@ def of_budget(rows: int, epsilon: float, direction: Data | None) -> Shifts:
     return Shifts("kl_budget", (), sparse.csr_array(-epsilon * speed * np.eye(rows + 1, 1, -rows)))
 
 
-def of_bound(problem: BaseProblem, name: str, direction: Data | None) -> Shifts:
-    requirements = declaration_of(problem).requirements
+def of_bound(problem: BaseProblem, plan: Plan, values: Values, name: str, direction: Data | None) -> Shifts:
+    requirements = plan.program.declaration.requirements
     place = [entry.name for entry in requirements].index(name)
     entry = requirements[place]
     stated = written(problem)[name]
@@ -131,8 +167,36 @@ def of_bound(problem: BaseProblem, name: str, direction: Data | None) -> Shifts:
     first = sum(earlier.size for earlier in requirements[:place])
     rows = (first + moves.shape[0] * np.arange(sides)[:, None] + moves.row).ravel()
     shape = (sum(each.size for each in requirements) + 1, moves.shape[1])
-    bounds = sparse.csr_array((np.tile(sign * moves.data, sides), (rows, np.tile(moves.col, sides))), shape)
-    return Shifts(f"the bound of {entry.title}", entry.indexes if direction is None else (), bounds)
+    speeds = sign * moves.data
+    denominator = denominator_of(entry.sides)
+    if denominator is not None:
+        speeds = speeds * value_of(denominator, plan, values).ravel()[moves.row]
+    bounds = sparse.csr_array((np.tile(speeds, sides), (rows, np.tile(moves.col, sides))), shape)
+    title = f"the bound of {entry.title}"
+    axes = entry.indexes if direction is None else ()
+    if denominator is None:
+        return Shifts(title, axes, bounds)
+    multipliers = plan.answer.multipliers[first : first + entry.size].reshape(sides, -1).sum(axis=0)
+    tilts = moves.multiply(-sign * multipliers[:, None]).tocsr()
+    return _RatioBound(title, axes, bounds, denominator=denominator, tilts=tilts)
+
+
+def value_of(moment: Moment, plan: Plan, values: Values) -> Array:
+    moment = filled_moment(moment, values)
+    return plan.linear_part(moment).reshape(shape_of(moment.indexes)) + constant_term(moment, values)
+
+
+def to_first_order(moment: Moment, plan: Plan, values: Values) -> Moment:
+    """An affine moment with the same derivatives: for a ratio `R = N / D`, that is `(N - R₀ D) / D₀`."""
+    if moment.is_affine:
+        return moment
+    numerator, denominator = moment.children
+    sizes = value_of(denominator, plan, values)
+    if is_empty(sizes).any():
+        place = member_text(moment.indexes, int(is_empty(sizes).argmax()))
+        raise ModelError(f"`{moment}` has no derivative{place}: its denominator is 0. Leave that out with .sel().")
+    ratios = value_of(numerator, plan, values) / sizes
+    return Scaled(Plus(numerator, Scaled(denominator, -ratios, moment.indexes)), 1 / sizes, moment.indexes)
 
 
 class Entries(Columns):
@@ -145,13 +209,14 @@ class Entries(Columns):
         self.axes = _axes_of(values[names[0]], names[0]) if len(names) == 1 else ()
         self.count = sum(int(np.prod(shape)) for shape in self.shapes.values())
         self.moves_rows = dependence.moves_rows
+        self.needs_response = bool(dependence.factors)
         self._speeds = None
         if direction is not None:
             self._speeds = _moves(direction, self.axes, self.title).toarray().ravel()
             self.axes = ()
             self.count = 1
 
-    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Array | None) -> Array:
+    def pulled(self, plan: Plan, cotangents: Cotangents, drift: Drift) -> Array:
         lines = []
         for column in range(cotangents.bounds.shape[1]):
             parts = [np.ravel(each) for each in self.dependence.gradients(plan, cotangents, column).values()]
@@ -164,11 +229,11 @@ class Entries(Columns):
                     reason += ", or it moves a zero of reference="
                 raise self.refusal(~np.isfinite(line), reason, "Move it a little to the side that you mean.")
             lines.append(line)
-        return lines[0][:, None] if len(lines) == 1 else np.array(lines).T
+        return np.require(lines[0], requirements="W")[:, None] if len(lines) == 1 else np.array(lines).T
 
     def as_shifts(self, plan: Plan, bounds: Array) -> Shifts | None:
         """The same by forward mode, which takes a pass for each column. None where only the reverse mode can tell."""
-        if self.dependence.references:
+        if self.dependence.references or self.dependence.factors:
             return None
         ((name, shape),) = self.shapes.items()
         moves = np.eye(self.count) if self._speeds is None else [self._speeds]

@@ -45,6 +45,6 @@ class Sites(ABC):
     def of_reference(self, reference: Expr, flow: Array, total: float) -> Iterator[Share]:
         """The gradient of `Σ_arcs flow × log q`. The flow is signed, and starts with `total` times each row's weight."""
 
-    def on_arcs(self, matrix: Array) -> Array:
-        """A rows × choices array of the whole source, on this chunk's arcs."""
+    def on_arcs(self, score: "Term | Array") -> Array:
+        """The values of a term with no Variable, or of a rows × choices array, in a new array. Only tables offer it."""
         raise NotImplementedError

@@ -126,9 +126,10 @@ def _link(formula: Formula, operands: Sequence[Value], result: Value, is_alone: 
         places = np.nan_to_num(call(places_in(operand)) - call(np.zeros(shape))).astype(int)
         return Link(lambda rate: np.append(0.0, rate)[places], partial(gathered, places, shape=shape))
     given = call_of(function, arguments, options)  # type: ignore[arg-type]
-    if function in (np.sum, np.mean) and given.keys() <= {"a", "axis"} and given["a"] is operand:
-        if not isinstance(operand, pd.DataFrame):  # whose np.sum changes with the version of pandas
-            return _reduction(call, shape, given.get("axis"), np.size(result) / np.size(operand), function is np.mean)
+    is_whole = given.keys() <= {"a", "axis"} and given.get("a") is operand
+    # The np.sum of a DataFrame changes with the version of pandas.
+    if function in (np.sum, np.mean) and is_whole and not isinstance(operand, pd.DataFrame):
+        return _reduction(call, shape, given.get("axis"), np.size(result) / np.size(operand), function is np.mean)
     if function in AFFINE or function in _PRODUCTS:
         found = linearised(call, [Unknown(shape)], {}, f"`{formula}`")
         if found is not None:

@@ -57,10 +57,22 @@ class TableSites(Sites):
         for rows, span, cells in self._batches(order, allowed):
             yield from pulled_back(order, _laid_out(cotangent[span], cells), self._points(rows, cells))
 
-    def on_arcs(self, matrix: Array) -> Array:
+    def on_arcs(self, score: Term | Array) -> Array:
         cells = self._chunk.cells
-        rows = matrix_rows(self._chunk.rows)
-        return matrix[rows].ravel() if cells.columns is None else matrix[cells.from_rows(rows), cells.columns]
+        rows = self._chunk.rows
+        if not isinstance(score, Term):
+            positions = matrix_rows(rows)
+            if cells.columns is None:
+                return score[positions].ravel()
+            return score[cells.from_rows(positions), cells.columns]
+        weights = score.weights_of(rows)[0]
+        weights = weights.reshape(-1, weights.shape[-1])
+        found = np.empty(cells.size)
+        evaluator = ChunkEvaluator(rows, self._choice, self._cache)
+        for own, span, part, values in evaluator.batches(score.mean.expression, cells):
+            factors = weights if weights.shape[1] == 1 else part.from_rows(weights[:, own], axis=1)
+            np.einsum("kc,kc->c", factors, values.reshape(len(weights), -1), out=found[span])
+        return found
 
     def _batches(self, order: list[Expr], cells: Cells) -> Iterator[tuple[Table, slice, Cells]]:
         rows = self._chunk.rows

@@ -49,7 +49,7 @@ class TrajectorySites(Sites):
                 yield from self._pulled_back(piece, indexes, np.asarray(cotangent), heads)
 
     def of_reference(self, reference: Expr, flow: Array, total: float) -> Iterator[Share]:
-        """`q` is scaled over all viable moves, among them those of infinite cost: at each node, or over a chain's paths."""
+        """`q` is scaled over all viable moves, those of infinite cost too: at each node, or over a chain's paths."""
         chunk = self._chunk
         rules = Rules(replace(self._recipe.declaration, cost=as_expression(0.0)))
         graph, log_reference, _ = Groups(rules, chunk.rows, chunk.group, chunk.start).arcs()
