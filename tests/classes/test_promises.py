@@ -80,6 +80,33 @@ def test_raw_moments():
     assert law(classes.raw_moments(y.p, {4: 0.2, 2: 0.3})) @ GRID[:, None] ** [2, 4] == near([0.3, 0.2])
 
 
+def classified(entry, *arguments, **options):
+    """Applicants with a score, a group and a true outcome, and the probability that each is accepted."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"group": np.arange(60) % 2, "score": rng.uniform(0, 0.7, 60)})
+    rows["score"] += 0.3 * rows.group
+    rows["good"] = rng.random(60) < rows.score
+    source, choice = mc.Source(rows), mc.Choice({"accept": [False, True]})
+    fair = entry(choice.accept, source.good, "group", *arguments, **options)
+    cost = (0.5 - source.score) * choice.accept
+    solution = mc.Problem(source, choice, cost=cost, constraints={"fair": fair}, epsilon=0.02).solve()
+    return rows.assign(accepted=solution.kernel().toarray()[:, 1])
+
+
+@pytest.mark.parametrize("within", [0, 0.05])
+def test_equalised_odds(within):
+    rows = classified(classes.equalised_odds, within=within)
+    rates = rows.groupby(["group", "good"]).accepted.mean()
+    assert (rates - rows.groupby("good").accepted.mean()).abs().max() == near(within)
+
+
+@pytest.mark.parametrize("within", [0, 0.05])
+def test_predictive_parity(within):
+    rows = classified(classes.predictive_parity, 0.9, within=within)
+    precisions = (rows.accepted * rows.good).groupby(rows.group).sum() / rows.groupby("group").accepted.sum()
+    assert (precisions - 0.9).abs().max() == near(within)
+
+
 def test_parity():
     assert np.ptp(group_means(plan(classes.parity(y.p > 0.5, "group")), GRID > 0.5)) == near(0)
     mass = plan(classes.parity(y.p, x.group, within=0.05))
@@ -216,6 +243,8 @@ def test_tracking(norm):
         (lambda: classes.raw_moments(y.p, {0: 1}), "other than 0"),
         (lambda: classes.raw_moments(plane.pos, [1]), "one number per agent"),
         (lambda: classes.parity(y.p, None), "holds the groups"),
+        (lambda: classes.equalised_odds(x.p > 0.5, y.p > 0.5, x.group), "and then the true outcome"),
+        (lambda: classes.predictive_parity(y.p, x.p, x.group, 0.5), "takes a condition"),
         (lambda: classes.martingale(y.p, x.p), "known first"),
         (lambda: classes.martingale_path(y.p, [y.p]), "known first"),
         (lambda: classes.martingale_path(x.p, [y.p, x.p]), "column of the Choice"),

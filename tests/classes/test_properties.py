@@ -33,8 +33,15 @@ ENTRIES = {
     "tracking": lambda x, y: classes.tracking(load(x, y), np.full(6, 10), within=3, norm=2),
     "covariance": lambda x, y: classes.covariance(y.pos, at_least=[[1.5, 0.2], [0.2, 1]]),
     "martingale_path": lambda x, y: classes.martingale_path(x.need, [y.start, y.p], by=x.group),
+    "equalised_odds": lambda x, y: classes.equalised_odds(y.p > 0.5, x.p > 0.5, x.group),
+    "predictive_parity": lambda x, y: classes.predictive_parity(y.p > 0.5, x.p, x.group, 0.6),
 }
-FEWER = {"covariance": 10, "martingale_path": 12}  # examples, of the entries that are slow to solve
+FEWER = {
+    "equalised_odds": 12,
+    "predictive_parity": 12,
+    "covariance": 10,
+    "martingale_path": 12,
+}  # examples, of the entries that are slow to solve
 
 
 def test_no_entry_is_left_out():

@@ -113,6 +113,7 @@ def test_an_infinite_bound_leaves_a_member_free():
         "E(y.p, by='group', given=y.p > 0.5) >= 0.5",
         "E(y.p, by='group') / E(y.p ** 2, by='group') >= 0.5",
         "abs(total(y.p) / total(x.p * y.p) - 2) <= 0.1",
+        "abs(E(y.p, by='group', given=y.p > 0.5) - 0.7) <= 0.1",
         "E(y.p) / E(x.p) - E(y.p) <= 1",
         "E(y.p) / (E(y.p) + E(x.p)) <= 1",
     ],

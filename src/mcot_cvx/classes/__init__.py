@@ -2,7 +2,7 @@
 
 Every function returns one constraint, to go under a name of your choice:
 `constraints={"tail": classes.chance(y.p > 0.9, at_most=0.01)}`. All are linear, and so can be made `Soft`, except
-`covariance`, `mmd` and `tracking` in the 1- or 2-norm.
+`covariance`, `mmd`, `predictive_parity` and `tracking` in the 1- or 2-norm.
 """
 
 from mcot_cvx.classes.distributions import (
@@ -18,11 +18,13 @@ from mcot_cvx.classes.distributions import (
 from mcot_cvx.classes.means import (
     cap,
     covariance,
+    equalised_odds,
     martingale,
     martingale_path,
     mean,
     mean_and_covariance,
     parity,
+    predictive_parity,
     ramp,
     raw_moments,
     tracking,
@@ -35,6 +37,7 @@ __all__ = [
     "cvar_at_least",
     "cvar_at_most",
     "dominance",
+    "equalised_odds",
     "histogram",
     "marginal",
     "martingale",
@@ -43,6 +46,7 @@ __all__ = [
     "mean_and_covariance",
     "mmd",
     "parity",
+    "predictive_parity",
     "quantile",
     "ramp",
     "raw_moments",

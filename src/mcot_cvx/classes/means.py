@@ -166,6 +166,65 @@ def parity(value: mc.Expr, by: Keys, *, within: Bound = 0) -> mc.Constraint:
     return matched(mc.E(value, by=by) - mc.E(value), 0, within)
 
 
+def equalised_odds(decision: mc.Expr, outcome: mc.Expr, by: Keys, *, within: Bound = 0) -> mc.Constraint:
+    """Among those with each outcome, each group's rate of the decision is the whole population's.
+
+    With two outcomes, the groups then share their true and their false positive rates, give or take `within`. There is
+    a member for each pair of a group and an outcome that occurs.
+
+    Parameters
+    ----------
+    decision
+        A condition on the choice, or any score.
+    outcome
+        The true label: a column or an expression of the Source.
+    by
+        The column of the Source, or its name, that holds the groups; or a list of them.
+    within
+        How far from the population's each rate may be: a number, an array, a Series or a Parameter.
+    """
+    _require_classifier(decision, outcome, by, "equalised_odds()")
+    keys = by if isinstance(by, list) else [by]
+    return matched(mc.E(decision, by=[*keys, outcome]) - mc.E(decision, by=outcome), 0, within)
+
+
+def predictive_parity(
+    decision: mc.Expr, outcome: mc.Expr, by: Keys, precision: Bound, *, within: Bound = 0
+) -> mc.Constraint:
+    """In each group, the mean outcome of those who get the decision is `precision`, give or take `within`.
+
+    Equal precisions at a level that the plan may choose are not a convex set. To find the best level, make it a
+    Parameter and `sweep` it.
+
+    Parameters
+    ----------
+    decision
+        A condition on the choice.
+    outcome
+        The true label, 0 or 1, or its probability: a column or an expression of the Source.
+    by
+        The column of the Source, or its name, that holds the groups; or a list of them.
+    precision
+        A number or a Parameter.
+    within
+        How far from it each group may be: a number, an array, a Series or a Parameter.
+    """
+    _require_classifier(decision, outcome, by, "predictive_parity()")
+    return matched(mc.E(outcome, by=by, given=decision), precision, within)
+
+
+def _require_classifier(decision: mc.Expr, outcome: mc.Expr, by: object, what: str) -> None:
+    require_expression(decision, f"The decision of {what}")
+    require_expression(outcome, f"The outcome of {what}", scalar=True)
+    if decision.choice is None or outcome.choice is not None:
+        raise mc.ModelError(
+            f"{what} takes the decision, which reads the choice, and then the true outcome, which does not; "
+            f"got `{decision}` and `{outcome}`."
+        )
+    if by is None:
+        raise mc.ModelError(f"{what} needs the column of the Source that holds the groups, such as x.group.")
+
+
 def martingale(before: mc.Expr, after: mc.Expr, *, by: Keys | None = None) -> mc.Constraint:
     """`E(after | by) == E(before | by)`. By default `by` is `before`.
 

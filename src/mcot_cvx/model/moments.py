@@ -54,6 +54,7 @@ if TYPE_CHECKING:
 
 Term: TypeAlias = "Moment | Absolute | Expr | Quantity | Data"  # what a moment can be combined with
 Method = TypeVar("Method", bound=Callable[..., "Moment"])
+_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}  # with NumPy's names
 
 # What `/` between moments, and `given=`, make. `model.ratios` fills it.
 RATIOS: dict[str, Callable[..., "Moment"]] = {}
@@ -67,7 +68,8 @@ def once_shaped(method: Method) -> Method:
         moments = [argument for argument in arguments if isinstance(argument, Moment)]
         if not any(isinstance(moment, Pending) for moment in moments):
             return method(*arguments, **options)
-        return Pending(partial(_replay, wrapper, arguments, options), moments, method.__name__.strip("_"))
+        constants = [argument for argument in arguments if not isinstance(argument, Moment)]
+        return Pending(partial(_replay, wrapper, arguments, options), moments, method.__name__.strip("_"), constants)
 
     return cast(Method, wrapper)
 
@@ -464,9 +466,7 @@ class Known(Moment):
         super().__init__((), indexes, value=value, rounding=rounding)
 
     def text(self, *parts: Text) -> Text:
-        if isinstance(self.value, np.ndarray):
-            return data_text(self.value)
-        return Text(f"({self.value})" if self.value.children else repr(self.value))
+        return _constant_text(self.value)
 
 
 class Plus(Moment):
@@ -631,14 +631,23 @@ class Pending(Moment):
     has_groups = False
     build: Callable[..., Moment]
     operation: str
+    constants: Sequence[object]  # the operation's other arguments, for its text
 
-    def __init__(self, build: Callable[..., Moment], operands: Sequence[Moment], operation: str) -> None:
-        super().__init__(operands, (), build=build, operation=operation)
+    def __init__(
+        self, build: Callable[..., Moment], operands: Sequence[Moment], operation: str, constants: Sequence[object] = ()
+    ) -> None:
+        super().__init__(operands, (), build=build, operation=operation, constants=constants)
 
     def text(self, *parts: Text) -> Text:
-        if self.operation == "truediv" and len(parts) == 2:
-            return ufunc_text("divide", *parts)
+        if parts and self.operation in _ARITHMETIC:
+            return ufunc_text(_ARITHMETIC[self.operation], *parts, *map(_constant_text, self.constants))
         return call_text(self.operation, *parts) if parts else Text(self.operation)
+
+
+def _constant_text(value: object) -> Text:
+    if isinstance(value, Node):
+        return Text(f"({value})" if value.children else repr(value))
+    return data_text(np.asarray(value))
 
 
 def bind(moment: Moment, source: Table) -> Moment:

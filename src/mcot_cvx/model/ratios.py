@@ -19,7 +19,7 @@ import numpy as np
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import expressions
 from mcot_cvx.model import moments as nodes
-from mcot_cvx.model.data import Array
+from mcot_cvx.model.data import Array, Data
 from mcot_cvx.model.dtypes import BOOL
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Column, Expr, Index, as_expression, require_numbers, where
@@ -34,6 +34,10 @@ from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, rewritten, walk
 
 _BLOCK_NUMBERS = 1_000_000  # values of an expression of the source that are held at once
+
+
+class ZeroDenominator(ModelError):
+    """A denominator of the source is zero, or not finite."""
 
 
 class Ratio(Moment):
@@ -137,7 +141,8 @@ class Divided(Rescaled):
                     "`{}` is 0, as when no row of any weight meets a condition. Leave such a group out of the Source, "
                     "or multiply out, as in total(f) <= bound * total(g)"
                 )
-            raise ModelError(f"`{self}` has no value{member_text(operand.indexes, member)}: {cause.format(operand)}.")
+            place = member_text(operand.indexes, member)
+            raise ZeroDenominator(f"`{self}` has no value{place}: {cause.format(operand)}.")
         return np.asarray(1 / denominators)
 
     def text(self, *parts: Text) -> Text:
@@ -157,7 +162,7 @@ class Cleared(Plus):
     def denominator(self) -> Moment:
         return self.children[1].children[0]
 
-    def loosened(self, amounts: Array | float, sign: float = 1.0) -> "Cleared":
+    def loosened(self, amounts: Data, sign: float = 1.0) -> "Cleared":
         """The side of `sign * (N / D - b) <= amounts`."""
         return Cleared(self.children[0] * sign - self.denominator * amounts, self.denominator)
 
@@ -231,7 +236,7 @@ def _as_condition(given: object) -> Expr:
     condition = as_expression(given)
     if condition.value_type.dtype == BOOL:
         return condition
-    if isinstance(condition, Column) and condition.table.has_rows and np.isin(condition.levels, (0, 1)).all():
+    if isinstance(condition, Column) and _is_at_hand(condition) and np.isin(condition.levels, (0, 1)).all():
         return condition
     raise ModelError(
         f"given= takes a condition, or a column of 0 and 1, and `{condition}` is neither. Compare it, as in "
@@ -307,8 +312,7 @@ def is_never_negative(expression: Expr) -> bool:
         if isinstance(node, expressions.Constant | Index):
             return not node.is_label and not (node.values < 0).any()
         if isinstance(node, Column):
-            is_at_hand = node.table.has_rows and not isinstance(node.table, PartitionedTable)
-            return is_at_hand and not node.is_label and not (node.levels < 0).any()
+            return _is_at_hand(node) and not node.is_label and not (node.levels < 0).any()
         if isinstance(node, expressions.Where):
             return all(operands[1:])
         if not isinstance(node, expressions.Ufunc):
@@ -322,6 +326,10 @@ def is_never_negative(expression: Expr) -> bool:
         return node.function in (np.absolute, np.exp, np.square, np.sqrt, np.hypot)
 
     return fold(expression, rule)
+
+
+def _is_at_hand(column: Column) -> bool:
+    return column.table.has_rows and not isinstance(column.table, PartitionedTable)
 
 
 def _spread(moment: Moment, indexes: Sequence[Index]) -> Moment:

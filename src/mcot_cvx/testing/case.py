@@ -25,8 +25,9 @@ from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.functions import matrix
 from mcot_cvx.model.labels import labelled
 from mcot_cvx.model.moment_values import means_in, moment_value
-from mcot_cvx.model.moments import Constraint, Mean, Moment
+from mcot_cvx.model.moments import Constraint, Mean, Moment, require_affine
 from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.model.ratios import Cleared
 from mcot_cvx.model.tree import rewritten
 from mcot_cvx.problem import BaseProblem, Problem, declaration_of
 from mcot_cvx.results.solution import Solution
@@ -133,7 +134,10 @@ def in_other_units(
                 return Mean(scaled(node.expression, unit), node.by, node.is_total) / unit
             return node
 
-        return rewritten(side, leaf) * unit
+        changed = rewritten(side, leaf)
+        if isinstance(changed, Cleared):
+            return Cleared(changed.children[0] * unit, changed.denominator)
+        return changed * unit
 
     terms = {}
     for entry, unit in zip(declaration_of(problem).requirements, units, strict=True):
@@ -194,6 +198,7 @@ class Witness:
             Any moment of the case's source and choice.
         """
         moment, sums = self._sums(moment)
+        require_affine(moment, "its width is not known")
         return labelled(magnitudes(moment, sums)[..., -2], moment.indexes)
 
     def _sums(self, moment: Moment) -> tuple[Moment, PlanSums]:

@@ -145,6 +145,9 @@ LINEAR_FORMS = ("<=", ">=", "==", "abs", "parameter", "partly bounded", "soft <=
 FORMS = (*LINEAR_FORMS, "ball", "box", "quadratic penalty", "absolute penalty", "divergence penalty", "norm penalty")
 TUPLE_FORMS = ("cone of a tuple", "penalty of a tuple")
 FORMS += TUPLE_FORMS
+# The moment over a positive mean of the choice, in one of the linear forms.
+RATIO_FORMS = ("ratio <=", "ratio >=", "ratio ==", "ratio abs", "ratio parameter", "ratio partly bounded")
+ALL_FORMS = (*FORMS, *RATIO_FORMS)
 
 SLACKS = (0.01, 0.1)  # the witness's room, as a share of the moment's width
 
@@ -177,8 +180,19 @@ class TermRecipe:
     def build(self, witness: Witness, x: Source, y: Choice, *more: object) -> Term:
         """The features are called with `x`, `y` and `more`."""
         moment = ALGEBRA[self.algebra](*(bind(feature(x, y, *more), table_of(x)) for feature in self.features))
-        value = witness.evaluate(moment)
-        return bounded(f"{self.name} bound", moment, self.form, self.slack, value, witness.width(moment))
+        width = witness.width(moment)
+        if self.form in RATIO_FORMS:
+            denominator = _positive_mean(y)
+            moment = moment / denominator
+            width = width / witness.evaluate(denominator)
+        form = self.form.removeprefix("ratio ")
+        return bounded(f"{self.name} bound", moment, form, self.slack, witness.evaluate(moment), width)
+
+
+def _positive_mean(y: Choice) -> Moment:
+    """Its form does not show its sign, so that is checked on the cells."""
+    column = next(y[name] for name in y if not y[name].is_label)
+    return E(1.1 - np.cos(3 * column)).sum()
 
 
 def bounded(name: str, moment: Moment, form: str, slack: float, value: Members, width: Members) -> Term:

@@ -18,7 +18,9 @@ from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.expressions import Expr
 from mcot_cvx.model.labels import families_of, labelled
+from mcot_cvx.model.moments import Moment
 from mcot_cvx.model.populations import Choice, Source
+from mcot_cvx.model.ratios import Cleared, ZeroDenominator
 from mcot_cvx.model.table import read_table
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.testing.case import Case, Columns, Term, Witness, picked, problem_with, restated
@@ -32,6 +34,7 @@ DrawnData: TypeAlias = TableData | Callable[[np.random.Generator], TableData] | 
 
 _INSIDE = 1e-8  # sizes: a witness this near a convex set is in it
 _ROOM = 0.02  # of a moment's width, left between the witness and a bound that was moved
+_KEPT = 0.1  # of the witness's denominator
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ def check_moment_class(
 
     Write any bounds. Each problem has a *witness*, a plan with mass on every allowed cell, and a constraint
     that the witness breaks is moved by a constant until it holds. In most of the problems loose bounds are moved
-    in as well, so that they bind, and half are restated in units from 1e-8 to 1e8.
+    in as well, so that they bind, and half are restated in units from 1e-8 to 1e8. The denominator of a ratio is kept
+    above a tenth of the witness's, so that no optimum leaves the ratio without a value.
 
     Parameters
     ----------
@@ -105,7 +109,10 @@ def check_moment_class(
         tighten = rng.random() < 0.75
         # The more demanding of two witnesses gives bounds that bind more often.
         candidates = [case, replace(case, tilt=1 / case.tilt)] if tighten else [case]
-        at_witness = {each: _at_witness(each) for each in candidates}
+        try:
+            at_witness = {each: _at_witness(each) for each in candidates}
+        except ZeroDenominator:  # no row of these data meets a condition
+            hypothesis.reject()
         case = min(candidates, key=lambda each: _room_needed(at_witness[each]))
         return in_random_units(_fitted(case, at_witness[case], tighten))
 
@@ -183,21 +190,34 @@ def _fitted(case: Case, at_witness: Lagrangian, tighten: bool) -> Case:
     """
     flat = {name: move for part in at_witness.convex_blocks for name, move in part.by_name(_move_inside(part)).items()}
     flat |= {m.entry.name: _linear_moves(m, tighten) for m in at_witness.moments if m.entry.function is None}
+    denominators = {
+        m.entry.name: labelled(m.denominators[0], m.entry.indexes) for m in at_witness.moments if m.denominators
+    }
     moves = {
         entry.name: [_as_data(move, entry) for move in flat[entry.name].reshape(len(entry.sides), -1)]
         for entry in declaration_of(case.problem).requirements
-        if entry.price == np.inf and flat[entry.name].any()
+        if entry.price == np.inf and (flat[entry.name].any() or entry.name in denominators)
     }
 
     def terms(x: Source, y: Choice, witness: Witness) -> dict[str, Term]:
         given = case.terms(x, y, witness)
         for entry in declaration_of(problem_with(x, y, given, {"cost": None}, 0)).requirements:
             if entry.name in moves:
-                sides = [side - move for side, move in zip(entry.sides, moves[entry.name], strict=True)]
+                denominator = denominators.get(entry.name)
+                sides = [_moved(*pair, denominator) for pair in zip(entry.sides, moves[entry.name], strict=True)]
                 given = {**given, entry.name: restated(entry, sides)}
+                if isinstance(sides[0], Cleared):
+                    given[f"{entry.name} (denominator)"] = sides[0].denominator >= _KEPT * denominators[entry.name]
         return dict(given)
 
     return replace(case, terms=terms)
+
+
+def _moved(side: Moment, move: float | pd.Series, denominator: float | pd.Series | None) -> Moment:
+    """A ratio's bound moves in its own units. If the open cells leave it no value, only its linear row is tried."""
+    if isinstance(side, Cleared) and denominator is not None and np.all(np.asarray(denominator) > 0):
+        return side.loosened(move / denominator)
+    return side - move
 
 
 def _as_data(move: Array, entry: Requirement) -> float | pd.Series | Array:

@@ -18,7 +18,7 @@ from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.problem import Problem
 from mcot_cvx.testing.case import Case, Columns, Ready, Setting, Term, Witness, picked
-from mcot_cvx.testing.forms import FEATURES, FORMS, LINEAR_FORMS, TermRecipe, pick, random_choice, random_source
+from mcot_cvx.testing.forms import ALL_FORMS, FEATURES, LINEAR_FORMS, TermRecipe, pick, random_choice, random_source
 
 CaseType = TypeVar("CaseType", bound=Case)
 
@@ -56,7 +56,8 @@ def cases(
     features
         Names from `FEATURES`.
     forms
-        Names from `FORMS`. The default leaves out `Convex` and `Penalty`, which are slower.
+        Names from `FORMS`. The default leaves out `Convex` and `Penalty`, which are slower. For a ratio, put
+        "ratio " before a hard linear form, as in "ratio <=".
     epsilon
         A strategy for it, beside costs of about 1. By default it follows the cost's unit, which in half of the
         problems is anything from 1e-8 to 1e8, as is that of the features.
@@ -70,7 +71,7 @@ def cases(
     >>> settings(max_examples=2, deadline=None, database=None)(given(cases())(PROPERTIES["weak_duality"]))()
     """
     features = picked(features, FEATURES, "features")
-    forms = picked(forms, FORMS, "forms")
+    forms = picked(forms, ALL_FORMS, "forms")
     sizes = {"max_rows": max_rows, "max_choices": max_choices, "max_terms": max_terms}
     return seeded(partial(random_case, features=features, forms=forms, **sizes), epsilon)
 

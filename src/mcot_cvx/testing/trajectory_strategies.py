@@ -13,7 +13,7 @@ from mcot_cvx.model.moments import E, Moment, total
 from mcot_cvx.model.populations import Choice, Source
 from mcot_cvx.spaces.trajectories.model import after
 from mcot_cvx.testing.case import Case, Ready, Setting, Term, Witness, picked
-from mcot_cvx.testing.forms import FORMS, LINEAR_FORMS, TermRecipe, pick
+from mcot_cvx.testing.forms import ALL_FORMS, LINEAR_FORMS, TermRecipe, pick
 from mcot_cvx.testing.strategies import EPSILONS, in_random_units, random_weights, seeded
 from mcot_cvx.testing.trajectories import ChainCase, ProcessCase
 
@@ -85,7 +85,7 @@ def chain_cases(
         The most rows, states, steps, and constraints or penalties.
     """
     sizes = {"max_rows": max_rows, "max_states": max_states, "max_steps": max_steps, "max_terms": max_terms}
-    return seeded(partial(random_chain_case, forms=picked(forms, FORMS, "forms"), **sizes), epsilon)
+    return seeded(partial(random_chain_case, forms=picked(forms, ALL_FORMS, "forms"), **sizes), epsilon)
 
 
 def random_chain_case(
@@ -161,7 +161,7 @@ def process_cases(
     """
     most = (max_rows, max_states, max_actions, max_steps, max_terms)
     return seeded(
-        partial(random_process_case, forms=picked(forms, FORMS, "forms"), is_chain=is_chain, most=most), epsilon
+        partial(random_process_case, forms=picked(forms, ALL_FORMS, "forms"), is_chain=is_chain, most=most), epsilon
     )
 
 
