@@ -77,7 +77,7 @@ CONSTRAINTS = {
     "totals of groups": lambda x, y: {"c": mc.total(y.p + 1, by=x.team) <= [6.0, 9.0]},
     "parity": lambda x, y: {"c": abs(mc.E(y.p, by="team") - mc.E(y.p)) <= [0.001, 1.0]},
     "bound from the source": lambda x, y: {"c": mc.E(y.p) <= 0.5 * mc.E(x.p)},
-    "general": lambda x, y: {"c": mc.E(np.exp(x.p * y.p), by="team") >= 1.5 * mc.E(x.size)  - 0.7},
+    "general": lambda x, y: {"c": mc.E(np.exp(x.p * y.p), by="team") >= 1.5 * mc.E(x.size) - 0.9},
     "soft": lambda x, y: {"c": mc.Soft(mc.E(y.p, by="team") <= [0.05, 0.2], price=0.5)},
     "soft on the source": lambda x, y: {"c": mc.E(y.p) <= 0.2, "d": mc.Soft(mc.E(x.p) <= 0.01, price=2)},
 }
