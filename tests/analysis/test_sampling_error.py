@@ -38,17 +38,21 @@ def on_table(rows, constraints, penalties=lambda x, y: None, **options):
     return mc.Problem(x, y, cost=cost, constraints=constraints(x, y), penalties=penalties(x, y), **options)
 
 
+def flat(found):
+    return np.hstack(found) if isinstance(found, tuple) else np.ravel(found)
+
+
 def figures(solution, asked):
     def figure(of):
         if of is None:
             return solution.value
         return solution.duals[of] if isinstance(of, str) else solution.evaluate(of)
 
-    return np.concatenate([np.ravel(figure(of)) for of in asked])
+    return np.concatenate([flat(figure(of)) for of in asked])
 
 
 def errors(solution, asked):
-    return np.concatenate([np.ravel(mc.sampling_error(solution, of)) for of in asked])
+    return np.concatenate([flat(mc.sampling_error(solution, of)) for of in asked])
 
 
 def by_solving_again(make, rows, step=1e-3, tol=1e-11):
@@ -80,13 +84,19 @@ CONSTRAINTS = {
     "general": lambda x, y: {"c": mc.E(np.exp(x.p * y.p), by="team") >= 1.5 * mc.E(x.size) - 0.9},
     "soft": lambda x, y: {"c": mc.Soft(mc.E(y.p, by="team") <= [0.05, 0.2], price=0.5)},
     "soft on the source": lambda x, y: {"c": mc.E(y.p) <= 0.2, "d": mc.Soft(mc.E(x.p) <= 0.01, price=2)},
+    "several keys": lambda x, y: {"c": mc.E(y.p, by=[x.team == "a", x.team]) <= 0.2},
+    "given the source": lambda x, y: {"c": mc.E(y.p + x.size, given=x.first > 0) <= 1.1 * mc.E(x.size)},
+    "over the source": lambda x, y: {"c": mc.E(y.p, by="team") / (mc.E(x.size, by="team") / mc.E(x.p + 1)) <= 0.2},
+    "ratio": lambda x, y: {"c": mc.E(x.p, by="team", given=y.p > 0.4) <= [0.4, 0.6]},
+    "stack": lambda x, y: {"c": mc.stack([mc.E(y.p > k / 8, by="team") for k in range(8)]).sum("member") <= 2},
 }
 
 
 def moments_of(problem):
     x = problem.x
     y = problem.y
-    return [mc.E(np.sin(x.p + y.p)), mc.E(x.size * y.p, by="team"), mc.total(y.p + 2, by="team"), mc.E(x.size)]
+    ratios = [mc.E(x.p, given=y.p > 0.4), mc.total(y.p, by="team") / mc.total(x.size)]
+    return [*ratios, mc.E(np.sin(x.p + y.p)), mc.E(x.size * y.p, by="team"), mc.total(y.p + 2, by="team"), mc.E(x.size)]
 
 
 @pytest.mark.parametrize("name", CONSTRAINTS)
@@ -134,7 +144,8 @@ def test_with_convex_functions(kind):
         return {"c": mc.Convex(mc.E(y.p, by="team"), lambda m: [cp.norm(m) <= 0.3])}
 
     def squares(x, y):
-        return {"c": mc.Penalty(mc.E(y.p, by="team") - mc.E(x.p) / 2, cp.sum_squares)}
+        moments = (mc.E(y.p, by="team"), mc.E(x.p))
+        return {"c": mc.Penalty(moments, lambda own, level: cp.sum_squares(own - level / 2))}
 
     def make(rows):
         problem = on_table(rows, ball) if kind == "convex" else on_table(rows, lambda x, y: None, squares)
@@ -163,7 +174,7 @@ def test_over_steps(kind):
     def make(rows):
         x, y, cost, stock = over_steps(rows, kind)
         problem = mc.Problem(x, y, cost=cost, constraints={"c": stock.sel(t=2) <= [2.9, 3.1]}, epsilon=0.5)
-        return problem, [None, "c", stock, mc.total(x.p * y.level)]
+        return problem, [None, "c", stock, mc.total(x.p * y.level) / mc.total(x.size)]
 
     check(make, rows_of(6))
 
@@ -185,7 +196,7 @@ def test_each_part_of_a_joint_is_a_sample_of_its_own():
         x, y, cost, stock = over_steps(homes, "chain")
         shared = {"both": stock.sum() / 6 - mc.total(table.y.p) / 5 <= 2.7}
         joint = mc.Joint({"cars": table, "homes": mc.Problem(x, y, cost=cost, epsilon=0.5)}, constraints=shared)
-        return joint, [None, "both", "cars.c", stock.sum(STEP) + mc.E(table.x.p * table.y.p)]
+        return joint, [None, "both", "cars.c", stock.sum(STEP) + mc.E(table.y.p) / mc.E(table.x.size, by="team")]
 
     cars = rows_of(6)
     homes = rows_of(5, seed=1)
@@ -269,6 +280,13 @@ def test_parameters_have_the_values_of_the_solve():
     plain = on_table(rows, lambda x, y: {"c": mc.E((y.p + 1) ** 2.0, by="team") <= 1.6})
     expected = errors(plain.solve(), [None, "c", mc.E(2 * plain.x.p * plain.y.p)])
     np.testing.assert_allclose(errors(solution, [None, "c", mc.E(scale * problem.x.p * problem.y.p)]), expected, 1e-5)
+
+
+def test_a_ratio_that_has_no_value_has_no_error():
+    problem = capped(rows_of(9))[0]
+    found = mc.sampling_error(problem.solve(), mc.E(problem.x.p, given=problem.y.p >= POWER))
+    assert found[1] > 0
+    assert np.isnan(found[2])
 
 
 def test_merged_rows_count_one_by_one():
@@ -378,6 +396,11 @@ class TestRefusals:
         problem = on_table(rows, CONSTRAINTS["means"])
         with pytest.raises(mc.ModelError, match=r"one row.*team='b'"):
             mc.sampling_error(problem.solve(), mc.E(problem.y.p, by="team"))
+
+    def test_a_condition_that_one_row_meets(self):
+        problem = on_table(rows_of(9), CONSTRAINTS["means"])
+        with pytest.raises(mc.ModelError, match="only one row meets"):
+            mc.sampling_error(problem.solve(), mc.E(problem.y.p, given=problem.x.p == rows_of(9).p[0]))
 
     def test_a_sampled_solution(self):
         with pytest.raises(mc.ModelError, match="Monte Carlo"):

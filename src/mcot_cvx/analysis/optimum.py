@@ -223,7 +223,7 @@ def linearised(
     """
     has_budget = problem.kl_budget is not None
     count = len(limits.bounds)
-    program, members = _with_moments(limits.program, [*moments, *[E(limits.program.declaration.cost)] * has_budget])
+    program, members = with_moments(limits.program, [*moments, *[E(limits.program.declaration.cost)] * has_budget])
     wide = limits
     multipliers = answer.multipliers
     if program is not limits.program:
@@ -325,7 +325,7 @@ def _on_bounds(limits: Limits, answer: Answer, size: Array, slack: Array, varian
     return rows, np.where(np.minimum(up, down) > near, 0.0, np.where(above <= below, 1, -1))[rows]
 
 
-def _with_moments(program: Program, moments: list[Moment]) -> tuple[Program, Matrix]:
+def with_moments(program: Program, moments: list[Moment]) -> tuple[Program, Matrix]:
     """A program that has the features of these moments too, and their rows in it."""
     declaration = program.declaration
     features = program.recipe.features

@@ -5,19 +5,21 @@ in the rows' weights. It is not where the sample moves constraint rows that the 
 the value, where it moves a weakly active row (a kink). See `optimum` for both.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.analysis.covariances import feature_covariance
-from mcot_cvx.analysis.influences import Lines, quotients_in
-from mcot_cvx.analysis.optimum import LEAK, Optimum, limits_of, linearised, problem_behind, sharpened
+from mcot_cvx.analysis.influences import Lines, Quotients
+from mcot_cvx.analysis.optimum import LEAK, Optimum, limits_of, linearised, problem_behind, sharpened, with_moments
 from mcot_cvx.analysis.spreads import Influence, Samples, groups_key
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.chunk import chunk_bytes
 from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.lowering.merging import merged_limits, smallest
@@ -27,20 +29,23 @@ from mcot_cvx.model.data import Array, listing, suggestion
 from mcot_cvx.model.expressions import Constant, Index, Ufunc, as_expression
 from mcot_cvx.model.grouping import Grouping
 from mcot_cvx.model.labels import labelled, member_text, size_of
-from mcot_cvx.model.moment_values import filled_moment, means_in
+from mcot_cvx.model.moment_values import filled_moment, is_empty, means_in
 from mcot_cvx.model.moments import E, Mean, Moment
+from mcot_cvx.model.ratios import denominator_of
 from mcot_cvx.model.tree import walk
 from mcot_cvx.problem import BaseProblem
-from mcot_cvx.results.plan import Plan
-from mcot_cvx.results.solution import Solution, record_of
+from mcot_cvx.results.solution import Record, Solution, record_of
 from mcot_cvx.runtime import serial_blas
 from mcot_cvx.spaces.kinds import tilted_sums
 
 _USE = "sampling_error()"
 _STILL = 1e-5  # of a constraint row's size: a smaller spread over the rows of the source is the solver's tolerance
 _ON_BOUND = 10  # tolerances, within which a row of a solution that was not sharpened is on its bound
-_FLAT_DUAL = 1e-3  # of the value's error: a dual that falls by less, as that error doubles, does not fix the multipliers
+_FLAT_DUAL = (
+    1e-3  # of the value's error: a dual that falls by less, as that error doubles, does not fix the multipliers
+)
 _MOST_TIES = 8  # the flattest directions, along which the dual is tried
+_VAGUE = 0.75  # a denominator's error over its value: it is about 1 if one row meets a condition, and 0.71 if two do
 _SAME = 1e-3  # relative: errors on the two sides of a kink that are this close are one
 
 
@@ -89,7 +94,7 @@ def sampling_error(solution: Solution, of: str | Moment | None = None) -> Any:
     limits = limits_of(solution, _USE)
     with serial_blas():
         if of is None:
-            return _of_value(record.plan, limits, solution.stats.tol)
+            return _of_value(record, limits, solution.stats.tol)
         if isinstance(of, str):
             entry = _named(limits.program.declaration.requirements, of)
             return labelled(_by_adjoint(problem, solution, limits, entry), entry.indexes, of)
@@ -130,11 +135,12 @@ def _sides(limits: Limits) -> list[Moment]:
     return [side for entry in limits.program.declaration.requirements for side in entry.sides]
 
 
-def _samples(program: Program, tilt: Tilt, limits: Limits, moments: Sequence[Moment] = ()) -> Samples:
-    """Refuses a group of one row, whether in a constraint or as the group of a mean in these moments."""
-    checked = [(f"`{mean}`", mean, True) for mean in quotients_in(moments)]
+def _samples(program: Program, tilt: Tilt, limits: Limits, lines: Lines) -> Samples:
+    """Refuses a group of one row, in a constraint or in any mean, and a condition that only one row meets."""
+    checked: list[tuple[str, Mean, Array | bool]] = []
     for entry in limits.program.declaration.requirements:
         checked += [(entry.title, *found) for mean in means_in(*entry.sides) for found in _groups_in(mean)]
+    checked += [(f"`{mean}`", mean, True) for mean in lines.quotients.means]
     samples = Samples(program, tilt, [mean for _, mean, _ in checked])
     for title, mean, is_used in checked:
         is_alone = (samples.group_sizes[groups_key(mean)] == 1) & is_used
@@ -144,10 +150,33 @@ def _samples(program: Program, tilt: Tilt, limits: Limits, moments: Sequence[Mom
                 f"{member_text(mean.indexes[:1], int(is_alone.argmax()))}, and one row shows nothing of its group's "
                 "spread. Merge small groups. What must hold for each row belongs in allowed= or in the cost."
             )
+    for node, (numbers, values) in zip(lines.quotients.divided, lines.denominators, strict=True):
+        for members in _batches(numbers.size, lines):
+            weights = _columns(lines.height, numbers.ravel()[members], 1 / values.ravel()[members])
+            is_vague = samples.errors(lines.influence(weights, samples), numbers.size) > _VAGUE
+            if is_vague.any():
+                raise ModelError(
+                    f"There is no sampling error: the denominator of `{node}` is about as small as its own error"
+                    f"{member_text(node.factor_indexes, int(members[is_vague.argmax()]))}, as when only one row meets "
+                    "a condition. Merge small groups, or widen the condition."
+                )
     return samples
 
 
-def _groups_in(mean: Mean) -> Iterator[tuple[Mean, Any]]:
+def _batches(count: int, lines: Lines) -> list[Array]:
+    """The numbers of so many quantities, as many at a time as have room for a column of weights each."""
+    width = max(1, int(chunk_bytes() // (8 * max(*lines.matrix.shape, lines.slopes.shape[1]))))
+    return np.split(np.arange(count), np.arange(width, count, width))
+
+
+def _columns(height: int, places: Array, values: Array) -> Array:
+    """A column for each member, with its values at its places. The last axis of both runs over the members."""
+    columns = np.zeros((height, places.shape[-1]))
+    columns[places, np.arange(places.shape[-1])] = values
+    return columns
+
+
+def _groups_in(mean: Mean) -> Iterator[tuple[Mean, Array | bool]]:
     """A mean on the groups of its `by=`, and on those of each `x.team == index` in it; and which of them it reads."""
     if mean.by is not None:
         yield mean, True
@@ -155,22 +184,30 @@ def _groups_in(mean: Mean) -> Iterator[tuple[Mean, Any]]:
         if not (isinstance(node, Ufunc) and node.function is np.equal and node.indexes):
             continue
         for key, labels in (node.children, node.children[::-1]):
-            if key.source is not None and key.choice is None and not key.indexes and isinstance(labels, Index | Constant):
+            if (
+                key.source is not None
+                and key.choice is None
+                and not key.indexes
+                and isinstance(labels, Index | Constant)
+            ):
                 with suppress(ModelError):  # a key that is missing in some rows
                     grouping = Grouping([key])
                     is_used = grouping.index.labels.isin(labels.values.ravel())
                     yield Mean(as_expression(1.0), grouping, True, mean.part), is_used
 
 
-def _of_value(plan: Plan, limits: Limits, tol: float) -> float:
-    lines = Lines(plan, _sides(limits))
-    multipliers = plan.answer.multipliers
-    tilt = Tilt(lines.matrix.T @ multipliers, plan.answer.epsilon)
-    samples = _samples(plan.program, tilt, limits)
-    on_groups = lines.influence(multipliers[:, None], samples).on_groups
-    error = float(samples.errors(Influence(np.zeros((len(tilt.coefficients), 1)), np.ones(1), on_groups))[0])
+def _of_value(record: Record, limits: Limits, tol: float) -> float:
+    answer = record.plan.answer
+    quotients = Quotients(limits.program.declaration, _sides(limits))
+    program, _ = with_moments(limits.program, quotients.denominators)
+    lines = Lines(program, _sides(limits), quotients, record.value_of)
+    tilt = Tilt(lines.matrix.T @ lines.padded(answer.multipliers), answer.epsilon)
+    samples = _samples(program, tilt, limits, lines)
+    on_features, _, on_groups = lines.influence(answer.multipliers[:, None], samples)
+    of_denominators = on_features - tilt.coefficients[:, None]  # the soft minimum holds the rest
+    error = float(samples.errors(Influence(of_denominators, np.ones(1), on_groups))[0])
     if _treats_rows_unlike(limits):
-        _require_fixed_multipliers(plan, limits, lines, samples, tilt, error, tol)
+        _require_fixed_multipliers(answer, limits, lines, program, error, tol)
     return error
 
 
@@ -185,7 +222,7 @@ def _treats_rows_unlike(limits: Limits) -> bool:
 
 
 def _require_fixed_multipliers(
-    plan: Plan, limits: Limits, lines: Lines, samples: Samples, tilt: Tilt, error: float, tol: float
+    answer: Answer, limits: Limits, lines: Lines, wider: Program, error: float, tol: float
 ) -> None:
     """Refuse if the multipliers can move, at no loss in the dual, so far that the value's error is another.
 
@@ -193,19 +230,21 @@ def _require_fixed_multipliers(
     there is no covariance, and that of a wide kernel shows the rows that depend on each other.
     """
     program = limits.program
-    slack = limits.bounds - program.matrix @ plan.answer.means
+    slack = limits.bounds - program.matrix @ answer.means
     sizes = _row_sizes(limits)
     rows = np.flatnonzero(program.is_linear & (np.abs(slack) <= _ON_BOUND * tol * sizes + limits.rounding))
     if not len(rows):
         return
     left = slack[rows] / sizes[rows]
-    if not tilt.epsilon:
-        tilt = Tilt(np.zeros_like(tilt.coefficients), program.summary.largest_cost or 1.0)
-        samples = _samples(program, tilt, limits)
+    multipliers = answer.multipliers if answer.epsilon else np.zeros(len(sizes))
+    tilt = Tilt(multipliers @ program.matrix, answer.epsilon or program.summary.largest_cost or 1.0)
     picks = sparse.csr_array((1 / sizes[rows], rows, np.arange(len(rows) + 1)), shape=(len(rows), len(sizes)))
     with feature_covariance(merged_limits(limits), tilt, True) as covariance:
         flat = covariance.inverse(picks @ program.matrix, left, np.zeros(len(rows))).flat()
     directions = picks.T @ flat
+    if not flat.size:
+        return
+    samples = _samples(wider, Tilt(lines.matrix.T @ lines.padded(multipliers), tilt.epsilon), limits, lines)
     moves = _moves(lines, samples, directions)
     population = smallest(program).population.for_passes(tilt.epsilon)
 
@@ -232,8 +271,7 @@ def _moves(lines: Lines, samples: Samples, directions: Array) -> Array:
     """The standard error of some combinations of the constraint rows under a kernel that stays, or 0 if it is none."""
     if not directions.shape[1]:
         return np.zeros(0)
-    weights = np.pad(directions, [(0, lines.matrix.shape[0] - len(directions)), (0, 0)])
-    errors = samples.errors(lines.influence(weights, samples), weights.shape[1])
+    errors = samples.errors(lines.influence(directions, samples), directions.shape[1])
     return np.where(errors * samples.size**0.5 > _STILL, errors, 0.0)
 
 
@@ -253,70 +291,93 @@ def _tied(names: str, more: str = "") -> ModelError:
     )
 
 
+class _Asked(NamedTuple):
+    """Each member of what is asked, to first order: `G` and `e`. The last axis of each array runs over the members."""
+
+    lines: Array  # their numbers
+    on_lines: Array
+    rows: Array  # of the constraints
+    on_multipliers: Array
+
+
 def _by_adjoint(problem: BaseProblem, solution: Solution, limits: Limits, of: Requirement | Moment) -> Array:
-    moments = [of] if isinstance(of, Moment) else []
+    declaration = limits.program.declaration
+    parts = _affine_parts(of)
+    costs = [E(declaration.cost)] if problem.kl_budget is not None else []
+    moments = [*_sides(limits), *costs, *parts]
+    quotients = Quotients(declaration, moments)
     count = size_of(of.indexes)
-    quotients = quotients_in([*_sides(limits), *moments])
     answer = sharpened(problem, solution, limits)
-    with linearised(problem, limits, answer, [*moments, *quotients], few_solves=count == 1) as optimum:
-        response = _Response(optimum, limits, moments, problem.kl_budget is not None)
+    needed = [*parts, *quotients.all, *quotients.denominators]
+    with linearised(problem, limits, answer, needed, few_solves=count == 1) as optimum:
+        record = replace(record_of(solution), plan=optimum.plan)
+        response = _Response(optimum, limits, Lines(optimum.plan.program, moments, quotients, record.value_of))
         response.require_no_tie(optimum)
-        asked = response.members if isinstance(of, Moment) else response.multipliers(optimum, of)
-        errors = response.errors(optimum, asked, count)
+        numbers = len(limits.bounds) + len(costs) + np.arange(len(parts) * count).reshape(len(parts), count)
+        if isinstance(of, Moment):
+            asked = _of_moment(of, numbers, record)
+        else:
+            asked = _of_multipliers(of, numbers, record, optimum, limits)
+        errors = response.errors(optimum, asked)
         if optimum.stiffer is not None:
-            others = response.errors(optimum.stiffer, asked, count)
-            if not np.allclose(errors, others, rtol=_SAME, atol=LEAK * errors.max()):
+            others = response.errors(optimum.stiffer, asked)
+            if not np.allclose(errors, others, rtol=_SAME, atol=LEAK * np.nan_to_num(errors).max(), equal_nan=True):
                 raise _kinked(_titles(limits, 1.0 * ~limits.program.is_linear))
         return errors
 
 
-# For some members of what is asked: `G`, as weights on the lines, and `e`, on `Optimum`'s rows. Each has a column.
-_Asked = Callable[[Array], tuple[Array, Array]]
+def _affine_parts(of: Requirement | Moment) -> list[Moment]:
+    """The moments on which it depends, besides multipliers. Each has its indexes."""
+    if isinstance(of, Moment):
+        return [of] if of.is_affine else list(of.children)
+    denominator = denominator_of(of.sides)
+    return [] if denominator is None else [denominator]
+
+
+def _of_moment(moment: Moment, lines: Array, record: Record) -> _Asked:
+    """A ratio `r = N / D` moves as `(N - r D) / D` does. Where it has no value, its weights are NaN."""
+    weights = np.ones(lines.shape)
+    if not moment.is_affine:
+        numerators, denominators = (record.value_of(part).ravel() for part in moment.children)
+        denominators = np.where(is_empty(denominators), np.nan, denominators)
+        weights = np.array([1 / denominators, -numerators / denominators**2])
+    return _Asked(lines, weights, lines[:0], weights[:0])
+
+
+def _of_multipliers(entry: Requirement, lines: Array, record: Record, optimum: Optimum, limits: Limits) -> _Asked:
+    """Refuses those that are not unique. A dual is the sum of its sides' multipliers, times any ratio's denominator."""
+    span = limits.program.spans[entry.name]
+    rows = np.arange(span.start, span.stop).reshape(len(entry.sides), -1)
+    factors = 1.0 * limits.is_live[rows]
+    ties = (optimum.picks.T @ optimum.flat()) * optimum.sizes[:, None]
+    is_free = (np.abs((ties[rows] * factors[..., None]).sum(axis=0)) > LEAK).any(axis=1)
+    if is_free.any():
+        raise ModelError(
+            f"The multiplier of {entry.title}{member_text(entry.indexes, int(is_free.argmax()))} is not unique, or "
+            "infinite, so it has no sampling error. Constraints that bind depend on each other, as the shares of a "
+            "pinned marginal do, or a bound is on the edge of the feasible set. Leave out a member that the others "
+            "imply, or move that bound. The value and any moment still have their errors."
+        )
+    for denominator in _affine_parts(entry):
+        factors *= record.value_of(denominator).ravel()
+    multipliers = optimum.plan.answer.multipliers[rows].sum(axis=0)
+    return _Asked(lines, np.broadcast_to(multipliers, lines.shape), rows, factors)
 
 
 class _Response:
-    """The adjoint of the sample. Its lines are the constraint rows, then the cost under a KL budget, then `moments`."""
+    """The adjoint of the sample. The lines start with the constraint rows and, under a KL budget, the cost."""
 
-    def __init__(self, optimum: Optimum, limits: Limits, moments: Sequence[Moment], has_budget: bool) -> None:
-        plan = optimum.plan
-        program = plan.program
+    def __init__(self, optimum: Optimum, limits: Limits, lines: Lines) -> None:
+        program = optimum.plan.program
+        answer = optimum.plan.answer
         self._limits = limits
         self._rows = len(limits.bounds)
-        self._has_budget = has_budget
-        self._lines = lines = Lines(plan, [*_sides(limits), *[E(program.declaration.cost)] * has_budget, *moments])
-        self._height = lines.matrix.shape[0]
-        multipliers = np.pad(plan.answer.multipliers[: self._rows], (0, self._height - self._rows))
-        self._tilt = Tilt(lines.matrix.T @ multipliers, plan.answer.epsilon)
-        self._samples = _samples(program, self._tilt, limits, moments)
+        self._lines = lines
+        multipliers = lines.padded(answer.multipliers[: self._rows])
+        self._tilt = Tilt(lines.matrix.T @ multipliers, answer.epsilon)
+        self._samples = _samples(program, self._tilt, limits, lines)
         self._tilt_slopes = lines.slopes.T @ multipliers
-        self._quotients = program.recipe.features.linear_map(lines.quotients, program.declaration.source)
-
-    def members(self, members: Array) -> tuple[Array, Array]:
-        weights = np.zeros((self._height, len(members)))
-        weights[self._rows + self._has_budget + members, np.arange(len(members))] = 1
-        return weights, np.zeros((self._rows + 1, len(members)))
-
-    def multipliers(self, optimum: Optimum, entry: Requirement) -> _Asked:
-        """Refuses those that are not unique. The dual of `abs` is the sum of its two sides'."""
-        span = self._limits.program.spans[entry.name]
-        rows = np.arange(span.start, span.stop).reshape(len(entry.sides), -1)
-        is_live = self._limits.is_live[rows]
-        ties = (optimum.picks.T @ optimum.flat()) * optimum.sizes[:, None]
-        is_free = (np.abs((ties[rows] * is_live[..., None]).sum(axis=0)) > LEAK).any(axis=1)
-        if is_free.any():
-            raise ModelError(
-                f"The multiplier of {entry.title}{member_text(entry.indexes, int(is_free.argmax()))} is not unique, or "
-                "infinite, so it has no sampling error. Constraints that bind depend on each other, as the shares of a "
-                "pinned marginal do, or a bound is on the edge of the feasible set. Leave out a member that the others "
-                "imply, or move that bound. The value and any moment still have their errors."
-            )
-
-        def asked(members: Array) -> tuple[Array, Array]:
-            on_multipliers = np.zeros((self._rows + 1, len(members)))
-            on_multipliers[rows[:, members], np.arange(len(members))] = is_live[:, members]
-            return np.zeros((self._height, len(members))), on_multipliers
-
-        return asked
+        self._quotients = program.recipe.features.linear_map(lines.quotients.all, program.declaration.source)
 
     def require_no_tie(self, optimum: Optimum) -> None:
         is_binding = np.ones(len(optimum.side), dtype=bool)
@@ -332,17 +393,18 @@ class _Response:
             more = " If the plan is all but a linear programme's, a larger epsilon may do."
             raise _tied(_titles(self._limits, directions[:, moves.argmax()] * sizes), more)
 
-    def errors(self, optimum: Optimum, asked: _Asked, count: int) -> Array:
-        width = max(1, int(chunk_bytes() // (8 * max(self._height, *self._quotients.shape))))
+    def errors(self, optimum: Optimum, asked: _Asked) -> Array:
+        count = asked.lines.shape[1]
         errors = np.empty(count)
         is_kinked = self._are_weak_rows_moved(optimum)
-        for first in range(0, count, width):
-            members = np.arange(first, min(first + width, count))
-            influence, forces = self._influence(optimum, *asked(members))
+        for members in _batches(count, self._lines):
+            lines, on_lines, rows, on_multipliers = (part[:, members] for part in asked)
+            weights = _columns(self._lines.height, lines, np.nan_to_num(on_lines))
+            influence, forces = self._influence(optimum, weights, _columns(self._rows + 1, rows, on_multipliers))
             if is_kinked and forces.any():
                 raise _kinked(optimum.names(forces[:, forces.any(axis=0).argmax()]))
             errors[members] = self._samples.errors(influence, count)
-        return errors
+        return np.where(np.isnan(asked.on_lines).any(axis=0), np.nan, errors)
 
     def _are_weak_rows_moved(self, optimum: Optimum) -> bool:
         """Whether another sample would take some of them off their bounds, were they left out."""
@@ -350,7 +412,7 @@ class _Response:
         if not is_weak.any():
             return False
         mixture = is_weak * np.random.default_rng(0).uniform(1, 2, len(is_weak))
-        weights = np.pad((mixture @ optimum.picks)[: self._rows], (0, self._height - self._rows))
+        weights = self._lines.padded((mixture @ optimum.picks)[: self._rows])
         influence, _ = self._influence(optimum, weights[:, None], np.zeros((self._rows + 1, 1)))
         return bool(self._samples.errors(influence)[0] * self._samples.size**0.5 > _STILL)
 
@@ -372,7 +434,7 @@ class _Response:
         weights = weights.copy()
         weights[: self._rows] -= by_row[:-1]
         on_budget = by_row[-1]
-        if self._has_budget:  # a row's divergence is `(φ - cost - z · f) / ε`
+        if on_budget.any():  # a row's divergence is `(φ - cost - z · f) / ε`
             weights[self._rows] = -on_budget
         pulls = self._tilt_slopes[:, None] * (self._quotients @ left) / epsilon
         on_features, _, on_groups = self._lines.influence(weights, self._samples, pulls)

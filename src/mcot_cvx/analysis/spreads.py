@@ -5,9 +5,9 @@ A row's *figures* `x_i` are its features' means, its soft minimum and an indicat
 
     n / (n - 1) Σ_i w_i² (h_i - h̄)².
 
-That is summed chunk by chunk, so nothing holds rows × columns of `v`. For very many columns it is `v' S v`, with `S` the
-same sum for `x`, which is sparse where the columns are many because the groups are. The parts of a Joint are separate
-samples, whose variances add up.
+That is summed chunk by chunk, so nothing holds rows × columns of `v`. For very many columns it is `v' S v`, with `S`
+the same sum for `x`, which is sparse where the columns are many because the groups are. The parts of a Joint are
+separate samples, whose variances add up.
 """
 
 from collections.abc import Hashable, Iterator, Sequence

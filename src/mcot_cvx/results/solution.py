@@ -123,7 +123,8 @@ class Solution:
     stats
         How the solve went: a `Stats`.
     value_stderr
-        The standard error of `value`: 0 unless the method is "sampled".
+        The Monte Carlo error of `value`: 0 unless the method is "sampled", since no other draws anything. It is not
+        the error that comes from the source being a sample. That is `sampling_error(solution)`.
     """
 
     value: float
@@ -152,9 +153,10 @@ class Solution:
 
     @property
     def duals_stderr(self) -> dict[str, Any]:
-        """The standard errors of `duals`, labelled like them: 0 unless the method is "sampled".
+        """The Monte Carlo errors of `duals`, labelled like them: 0 unless the method is "sampled".
 
-        That method gives NaN for a ratio whose denominator depends on the plan.
+        They are not the errors that come from the source being a sample. Those are `sampling_error(solution, name)`.
+        The sampled method gives NaN for a ratio whose denominator depends on the plan.
         """
         found = {}
         for entry in self._record.own_requirements:
