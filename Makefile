@@ -8,6 +8,10 @@ TEST_TOOLS := "polars>=2.2" "pytest>=8.3" "pytest-xdist>=3.6"
 # What leans most on other libraries.
 QUICK_TESTS := tests/backends tests/model tests/conic/test_convex.py tests/dual/test_conjugates.py tests/test_problem.py \
 	tests/ev/reading tests/cli/test_demo.py
+# What needs PyTorch, which only the environments on the oldest Python have.
+TORCH := "torch==2.13.0"
+TORCH_TESTS := tests/test_torch.py src/mcot_cvx/torch.py "tests/test_docs.py::test_the_code_of_a_page_runs[torch.md]" \
+	"tests/test_docs.py::test_an_example_runs_and_draws_its_picture[learning_costs.py]"
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
@@ -20,7 +24,7 @@ test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-lowest: $(LOWEST)/.dev
-	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n 2 $(QUICK_TESTS)
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n 2 $(QUICK_TESTS) $(TORCH_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,8 +43,10 @@ soak: $(VENV)/.dev
 validate: $(VENV)/.peers
 	$(BIN)/python -m validation $(if $(ALLOW_SKIPS),--allow-skips)
 
-bench: $(VENV)/.peers
-	$(BIN)/python -m validation.bench
+# In an environment of its own, since POT loads PyTorch wherever it finds it, which would slow the tests.
+bench:
+	$(MAKE) PYTHON=python3.11 VENV=$(VENV)-bench $(VENV)-bench/.torch-peers
+	$(VENV)-bench/bin/python -m validation.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -54,9 +60,10 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.package
 
 # The oldest Python, and the oldest version of each dependency, that pyproject.toml allows.
-$(LOWEST)/.dev: $(VENV)/.dev
-	$(BIN)/uv venv --quiet --clear --python python3.11 $(LOWEST)
+$(LOWEST)/.dev: $(VENV)/.dev Makefile
+	$(BIN)/uv venv --quiet --clear --seed --python python3.11 $(LOWEST)
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct -e ".[dask,testing]" $(TEST_TOOLS)
+	$(LOWEST)/bin/python -m pip install --quiet $(TORCH)
 	touch $@
 
 # skfolio asks for cvxpy-base, which would overwrite the files of cvxpy, so its other needs are listed here.
@@ -64,4 +71,8 @@ $(LOWEST)/.dev: $(VENV)/.dev
 $(VENV)/.peers: $(VENV)/.dev
 	$(PIP) plotly scikit-learn "acnportal>=0.3.3" "setuptools<81"
 	$(PIP) --no-deps "skfolio>=0.10"
+	touch $@
+
+$(VENV)/.torch-peers: $(VENV)/.peers
+	$(PIP) $(TORCH) "cvxpylayers>=1.3"
 	touch $@

@@ -12,8 +12,10 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "code"
 
-_HOOKS = "bounded, grid, is_known, is_label, part, rebuilt, select, text, with_children"  # called by the package alone
+# Called by the package or by PyTorch alone.
+_HOOKS = "bounded, extra_repr, grid, is_known, is_label, part, rebuilt, select, text, with_children"
 autodoc_default_options = {"members": True, "exclude-members": _HOOKS}
+autodoc_mock_imports = ["torch"]
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True

@@ -6,6 +6,7 @@ import re
 import runpy
 from functools import cache, reduce
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
@@ -25,13 +26,21 @@ MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 HIDDEN = runpy.run_path(str(ROOT / "docs" / "conf.py"))["autodoc_default_options"]["exclude-members"].split(", ")
 
 
+def module_of(name):
+    """Without PyTorch, its layer is read as the reference reads it: with a stand-in for that library."""
+    if name == "mcot_cvx.torch" and not find_spec("torch"):
+        with pytest.importorskip("sphinx.ext.autodoc.mock").mock(["torch"]):
+            return import_module(name)
+    return import_module(name)
+
+
 def exported():
     """The names in the API reference, as released.txt spells them, with their objects."""
     for module in re.findall(r"automodule:: (\S+)", MANUAL):
         prefix = f"{module}.".removeprefix("mcot_cvx.")
-        for name in import_module(module).__all__:
+        for name in module_of(module).__all__:
             if not (prefix == "verification." and name in mc.__all__):
-                yield prefix + name, getattr(import_module(module), name)
+                yield prefix + name, getattr(module_of(module), name)
 
 
 EXPORTED = dict(exported())

@@ -108,7 +108,7 @@ def _imported_on_use(name: str) -> object:
 
 def __getattr__(name: str) -> ModuleType:
     """To a type checker, which sees the imports under TYPE_CHECKING, only the subpackages are left."""
-    if name in _SUBPACKAGES:
+    if name in _SUBPACKAGES or name == "torch":  # which `dir` leaves out, or listing the members would load PyTorch
         return import_module(f"mcot_cvx.{name}")
     globals()[name] = _imported_on_use(name)
     return globals()[name]

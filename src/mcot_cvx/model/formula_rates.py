@@ -101,7 +101,7 @@ class Linearised:
 def _link(formula: Formula, operands: Sequence[Value], result: Value, is_alone: bool, place: int) -> Link:
     operand = operands[place]
     shape = np.shape(operand)
-    arguments, options = formula._given(operands)
+    arguments, options = formula.given(operands)
     function = formula.function
     if is_sparse(result):
         raise ModelError(f"`{formula}` is sparse, so not every member can move. Take differences along a sweep().")
@@ -140,7 +140,7 @@ def _link(formula: Formula, operands: Sequence[Value], result: Value, is_alone: 
 def _argument_at(formula: Formula, place: int) -> int | None:
     """Which positional argument a child is, unless it stands inside a list."""
     marks = [object() for _ in formula.children]
-    return next((number for number, each in enumerate(formula._given(marks)[0]) if each is marks[place]), None)
+    return next((number for number, each in enumerate(formula.given(marks)[0]) if each is marks[place]), None)
 
 
 def _elementwise(slope: Slope, arguments: Sequence[object], result: Value, is_alone: bool) -> Link:

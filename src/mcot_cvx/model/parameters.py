@@ -188,13 +188,13 @@ class Formula(Quantity):
         )
         self._set(function=function, name=name, arguments=arguments, options=options)
 
-    def _given(self, children: Sequence[object]) -> tuple[list[object], dict[str, object]]:
+    def given(self, children: Sequence[object]) -> tuple[list[object], dict[str, object]]:
         """The arguments and the options, with these in place of the children."""
         given = iter(children)
         return with_arguments(self.arguments, self.options, lambda leaf: next(given) if leaf is _Child else leaf)
 
     def call(self, values: Sequence[Value]) -> Value:
-        arguments, options = self._given(values)
+        arguments, options = self.given(values)
         try:
             return cast(Value, self.function(*arguments, **options))
         except (ArithmeticError, TypeError, ValueError, LookupError) as error:
@@ -208,7 +208,7 @@ class Formula(Quantity):
         raise ModelError(f"`{self}` has no truth value before the solve. Use mcot_cvx.where, np.minimum or np.maximum.")
 
     def text(self, *parts: Text) -> Text:
-        arguments, options = self._given(parts)
+        arguments, options = self.given(parts)
         shown = [_argument_text(each) for each in arguments]
         if self.function is operator.getitem:
             axes = arguments[1] if isinstance(arguments[1], tuple) else arguments[1:]
