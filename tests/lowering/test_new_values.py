@@ -7,6 +7,7 @@ import weakref
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.problem import program_of
@@ -124,3 +125,30 @@ def test_a_new_cost_reaches_every_chunk(memory_limit):
         found = problem.solve(parameters={"cost": costs[1]})
         assert len(program_of(problem).population.map(id)) > 1
     assert found.value == pytest.approx(with_cost(costs[1]).solve().value, rel=1e-7)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("is_joint", [False, True], ids=["alone", "in a Joint"])
+def test_a_matrix_parameter_in_a_feature_stays_while_others_change(kind, is_joint):
+    def built(use, reach, aim):
+        x, y = mc.Source({"p": np.linspace(0, 1, ROWS)}), mc.Choice({"p": GRID})
+        problem = mc.Problem(
+            x,
+            y,
+            cost=(x.p - y.p) ** 2,
+            allowed=abs(x.p - y.p) <= reach,
+            constraints={"use": mc.E(y.p * mc.matrix(use, x, y)) <= 0.15},
+            penalties={"aim": mc.Penalty(mc.E(y.p), lambda mean: cp.square(mean - aim))},
+            epsilon=0.05,
+        )
+        return mc.Joint({"all": problem}) if is_joint else problem
+
+    values = {"use": kind(cost_of(0, 0)), "reach": 2.0, "aim": 0.5}
+    use, reach = mc.Parameter("use", values["use"]), mc.Parameter("reach", 2.0)
+    aim = cp.Parameter(value=0.5)
+    problem = built(use, reach, aim)
+    for change in [{}, {"reach": 0.5}, {"aim": 0.9}, {"use": kind(cost_of(1, 0))}, {"reach": 0.6}]:
+        values |= change
+        for name, parameter in {"use": use, "reach": reach, "aim": aim}.items():
+            parameter.value = values[name]
+        assert problem.solve().value == pytest.approx(built(**values).solve().value, rel=1e-7)

@@ -513,6 +513,8 @@ class Matrix(Expr):
     """Ready values, shaped rows × choices × indexes."""
 
     values: Array | ListedValues
+    source: Table
+    choice: Table
 
     def __init__(
         self,
@@ -531,13 +533,22 @@ class Matrix(Expr):
     def text(self, *parts: Text) -> Text:
         return Text("matrix[x, y]")
 
+    def keyed_by_values(self) -> "Matrix":
+        """The same with a key that equal values share, as those of a `Constant` do. That takes a pass over them."""
+        values = self.values
+        if isinstance(values, ListedValues):
+            arrays = [values.entries.indptr, values.entries.indices, values.data]
+        else:  # along a chain's steps they only repeat
+            arrays = [values[tuple(slice(None if stride else 1) for stride in values.strides)]]
+        digests = [blake2b(np.ascontiguousarray(array)).digest() for array in arrays]
+        identity = (digests, self.source.token, self.choice.token, [index.key for index in self.indexes])
+        return Matrix(values, self.source, self.choice, self.indexes, self.value_type, identity)
+
 
 class Listed(Matrix):
     """The condition that some `Pairs` list a cell."""
 
     values: SparseValues
-    source: Table
-    choice: Table
 
     def __init__(self, values: SparseValues, source: Table, choice: Table) -> None:
         super().__init__(values, source, choice, (), ValueType(BOOL, BOOL))

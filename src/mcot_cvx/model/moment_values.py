@@ -9,7 +9,7 @@ import numpy as np
 
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.expressions import Expr, require_numbers
+from mcot_cvx.model.expressions import Expr, Matrix, require_numbers
 from mcot_cvx.model.known import numbers_of, rounding_of
 from mcot_cvx.model.labels import arrange, join_indexes, shape_of
 from mcot_cvx.model.parameters import (
@@ -186,9 +186,25 @@ def filled_moment(moment: nodes.Moment, values: Values) -> nodes.Moment:
 
     def fill(node: nodes.Moment) -> nodes.Moment:
         if isinstance(node, nodes.Mean) and node.expression.has_parameter:
-            expression = filled(node.expression, values)
+            expression = _filled_feature(node.expression, values)
             require_numbers("a moment", expression)
             return nodes.Mean(expression, node.by, node.is_total, node.part)
         return node
 
     return rewritten(moment, fill, lambda node: node.at(values) if isinstance(node, Rescaled) else node)
+
+
+def _filled_feature(expression: Expr, values: Values) -> Expr:
+    """Its key is the same whenever the values are, since a lowered feature is looked up by that."""
+    result = filled(expression, values)
+    given = {node.key for node in walk(expression)}
+    new = {node.key for node in walk(result) if isinstance(node, Matrix)} - given
+    if not new:
+        return result
+
+    def rule(node: Expr, *children: Expr) -> Expr:
+        if isinstance(node, Matrix) and node.key in new:
+            return node.keyed_by_values()
+        return node.with_children(children) if children else node
+
+    return fold(result, rule)
