@@ -17,7 +17,7 @@ from mcot_cvx.sampled.model import SampledChoice, SampledSource
 from mcot_cvx.spaces.trajectories.model import Chain, Process, after
 
 if TYPE_CHECKING:
-    from mcot_cvx.analysis import sensitivity, sweep
+    from mcot_cvx.analysis import sampling_error, sensitivity, sweep
     from mcot_cvx.joint import Joint
     from mcot_cvx.problem import Problem
     from mcot_cvx.results.assignment import Assignment
@@ -59,6 +59,7 @@ __all__ = [
     "array",
     "gaussian_closed_form",
     "matrix",
+    "sampling_error",
     "sensitivity",
     "settings",
     "sqdist",
@@ -95,7 +96,7 @@ def _imported_on_use(name: str) -> object:
         from mcot_cvx.results.assignment import Assignment
 
         return Assignment
-    if name in ("sensitivity", "sweep"):
+    if name in ("sampling_error", "sensitivity", "sweep"):
         import mcot_cvx.analysis as analysis
 
         return getattr(analysis, name)
