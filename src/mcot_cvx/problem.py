@@ -58,6 +58,10 @@ class _Memory:
     solved: _Solved | None = None
     responder: Responder | None = None
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy is lowered afresh: its features are looked up by keys that another process makes differently."""
+        return _Memory, (None, self.solved)
+
 
 class BaseProblem(Frozen, ABC):
     """All that a `Problem` and a `Joint` do with their declaration."""

@@ -2,6 +2,8 @@
 
 import gc
 import pickle
+import subprocess
+import sys
 import weakref
 
 import cvxpy as cp
@@ -152,3 +154,11 @@ def test_a_matrix_parameter_in_a_feature_stays_while_others_change(kind, is_join
         for name, parameter in {"use": use, "reach": reach, "aim": aim}.items():
             parameter.value = values[name]
         assert problem.solve().value == pytest.approx(built(**values).solve().value, rel=1e-7)
+
+
+def test_a_solved_problem_takes_new_values_in_another_process():
+    problem = declared(cost_of(0), reach=mc.Parameter("reach", 2.0), power=mc.Parameter("power", 1.2))
+    problem.solve()
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).solve(parameters={'reach': 0.5}).value)"
+    done = subprocess.run([sys.executable, "-c", script], input=pickle.dumps(problem), capture_output=True, check=True)
+    assert float(done.stdout) == pytest.approx(declared(cost_of(0), reach=0.5, power=1.2).solve().value, rel=1e-7)
