@@ -38,12 +38,19 @@ TABLES = {
     "soft": declare(mc.Soft(shares == caps, price=0.05)),
     "ready matrix": declare(mc.E(y.p) <= b, mc.matrix(rng.random((6, 4)), x, y) + b * y.p),
     "closed cells": declare(mc.E(y.p) <= b, allowed=y.p <= x.v[0] + 0.3, reference=1 + b * y.p),
+    "ratio": declare(mc.E(y.p, given=y.j > 0) <= 0.45),
+    "bound on a ratio": declare(mc.E(y.p, given=y.j > 0) <= 1.5 * b),
+    "ratio to the source": declare(mc.E(y.p) / mc.E(x.v @ theta) <= 0.4),
+    "keys": declare(mc.E(y.p, by=["team", x.first]).mean("first") <= b),
     "sparse": declare(mc.E(y.p) <= b, allowed=sparse.csr_array(np.tri(6, 4, 1))),
     "penalty": declare(penalties={"p": mc.Penalty(shares - caps, cp.sum_squares)}),
     "convex": declare(mc.Convex(shares - caps, lambda m: [cp.norm(m) <= 0.25])),
 }
 ON_STEPS = mc.Problem(x, chain, cost=(theta[0] * chain.on).sum(t), constraints={"c": mc.E(chain.on)[2] >= b}, epsilon=1)
-CASES = {name: (each, ["value", "plan", mc.E(y.v, by="team"), mc.E(y.p) * 2]) for name, each in TABLES.items()}
+OUTPUTS = ["value", "plan", mc.E(y.v, by="team"), mc.E(y.p, given=y.j < 3)]
+CASES = {name: (problem, OUTPUTS) for name, problem in TABLES.items()}
+CASES["budget"] = declare(mc.E(y.p) <= b, epsilon=None, kl_budget=0.3), ["value", "plan"]
+CASES["linear"] = declare(mc.E(y.p) <= b, epsilon=0), ["value"]
 CASES["chain"] = ON_STEPS, ["value", mc.E(chain.on)]
 CASES["joint"] = mc.Joint({"a": TABLES["pinned"], "b": ON_STEPS.replace(epsilon=0.2)}), ["value", mc.E(chain.on)]
 
@@ -69,7 +76,7 @@ def test_together_as_alone(case):
             assert found[name][member] == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case != "joint"])
+@pytest.mark.parametrize("case", [case for case in CASES if case not in ("joint", "budget")])
 def test_the_members_are_not_solved_in_turn(case, monkeypatch):
     function, arrays = batched(*CASES[case], size=2)
     monkeypatch.setattr(mc.Problem, "solve", lambda *_, **__: pytest.fail("a member was solved alone"))

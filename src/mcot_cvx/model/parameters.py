@@ -14,7 +14,7 @@ import pandas as pd
 
 from mcot_cvx.arrow import from_arrow
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.data import Array, Data, as_values, is_sparse
+from mcot_cvx.model.data import Array, Data, Foreign, as_values, is_sparse
 from mcot_cvx.model.expressions import Deferred, Expr, Placeholder, constant, is_moment, read_matrix
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.symbols import Text, data_text, ufunc_text
@@ -281,12 +281,12 @@ def is_equal(first: Value | None, second: Value | None) -> bool:
     return np.array_equal(np.asarray(first), np.asarray(second))
 
 
-def _entries(matrix: Any) -> tuple[Array, ...]:
+def _entries(matrix: Foreign) -> tuple[Array, ...]:
     listed = matrix.tocoo()
     return listed.shape, *listed.coords, listed.data
 
 
-def _axis_names(data: Any) -> list[object]:
+def _axis_names(data: Foreign) -> list[object]:
     return [axis.names for axis in data.axes]
 
 

@@ -14,9 +14,9 @@ from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.expressions import Expr, Placeholder
 from mcot_cvx.model.formula_rates import like
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.model.moment_values import means_in, parameters_in
+from mcot_cvx.model.moment_values import means_in, parameters_in, parameters_in_features, ratio_value
 from mcot_cvx.model.moments import Known, Moment
-from mcot_cvx.model.parameters import Parameter, Values, parameters_inside
+from mcot_cvx.model.parameters import Parameter, Values
 from mcot_cvx.model.parts import JointDeclaration
 from mcot_cvx.model.tree import walk
 from mcot_cvx.problem import BaseProblem, declaration_of
@@ -39,6 +39,7 @@ class Batched:
             raise ModelError(f"parameters={chosen} lists a Parameter twice.")
         self._examples = {parameter.name: parameter.value for parameter in chosen}  # for their labels
         self.outputs = [_output(declaration, each) for each in _listed(outputs, "outputs")]
+        self._affine = [term for output in self.outputs for term in _terms_of(output)]
         self._together: dict[int, Stacked | Joined] = {}
 
     def batch_size(self, shapes: Sequence[tuple[int, ...]]) -> int | None:
@@ -63,24 +64,27 @@ class Batched:
             _require_no_nan(name, array, size is not None)
             for values, own in zip(members, array, strict=True):
                 values[name] = like(example, own)
+        return _WithRatios(self._solve_affine(members, size is not None), self.outputs)
+
+    def _solve_affine(self, members: Sequence[Values], is_batch: bool) -> Solved:
         declaration = declaration_of(self._problem)
         if len(members) == 1 or self._problem.epsilon is None or isinstance(declaration, JointDeclaration):
-            return InTurn(self._problem, self.outputs, members, size is not None)
+            return InTurn(self._problem, self._affine, members, is_batch)
         # Their present values, for a backward pass that comes after they have changed.
         others = {name: each.value for name, each in declaration.parameters.items() if name not in self.shapes}
-        members = [others | values for values in members]
+        members = [{**others, **values} for values in members]
         with suppress(McotError):
             solved = self._declared(len(members), self._problem.epsilon).solve(members)
-            return _Explained(solved, self._problem, self.outputs, members)
-        return InTurn(self._problem, self.outputs, members)
+            return _Explained(solved, self._problem, self._affine, members)
+        return InTurn(self._problem, self._affine, members)
 
     def _declared(self, size: int, epsilon: float) -> Stacked | Joined:
         if size not in self._together:
             if len(self._together) >= _KEPT_SIZES:
                 del self._together[next(iter(self._together))]
             declaration = declaration_of(self._problem)
-            kind = Stacked if epsilon and can_stack(declaration, self.outputs) else Joined
-            self._together[size] = kind(declaration, epsilon, self.outputs, list(self.shapes), size)
+            kind = Stacked if epsilon and can_stack(declaration, self._affine) else Joined
+            self._together[size] = kind(declaration, epsilon, self._affine, list(self.shapes), size)
         return self._together[size]
 
 
@@ -98,6 +102,39 @@ class _Explained(Solved):
         with suppress(McotError):
             return self._solved.gradients(names, cotangents)
         return InTurn(*self._arguments).gradients(names, cotangents)
+
+
+def _terms_of(output: Output) -> Sequence[Output]:
+    """A ratio's numerator and denominator, or else the output itself."""
+    return output.children if isinstance(output, Moment) and not output.is_affine else [output]
+
+
+class _WithRatios(Solved):
+    """The outputs, from the `_terms_of` them."""
+
+    def __init__(self, solved: Solved, outputs: Sequence[Output]) -> None:
+        self._solved = solved
+        results = iter(solved.results)
+        self._terms = [[next(results) for _ in _terms_of(output)] for output in outputs]
+        self.results = [terms[0] if len(terms) == 1 else _ratios(*terms) for terms in self._terms]
+
+    def gradients(self, names: Collection[str], cotangents: Cotangents) -> dict[str, Array]:
+        of_terms: list[Array | None] = []
+        for terms, cotangent in zip(self._terms, cotangents, strict=True):
+            if len(terms) == 1 or cotangent is None:
+                of_terms += [cotangent] * len(terms)
+                continue
+            ratios = _ratios(*terms)
+            if cotangent[np.isnan(ratios)].any():
+                position = np.argwhere(np.isnan(ratios) & (cotangent != 0))[0, 0]
+                raise ModelError(f"At batch position {position}, a ratio has a denominator of 0, and no derivative.")
+            of_numerator = cotangent / np.where(np.isnan(ratios), 1.0, terms[1])
+            of_terms += [of_numerator, -of_numerator * np.nan_to_num(ratios)]
+        return self._solved.gradients(names, of_terms)
+
+
+def _ratios(numerators: Array, denominators: Array) -> Array:
+    return np.stack([ratio_value(*pair) for pair in zip(numerators, denominators, strict=True)])
 
 
 def _listed(given: object, argument: str) -> list[object]:
@@ -155,7 +192,7 @@ def _output(declaration: Declaration, given: object) -> Output:
 
 
 def _require_own_parameters(declaration: Declaration, moment: Moment) -> None:
-    for parameter in parameters_in(moment) + parameters_inside(*(mean.expression for mean in means_in(moment))):
+    for parameter in parameters_in(moment) + parameters_in_features(moment):
         if declaration.parameters.get(parameter.name) is not parameter:
             raise ModelError(
                 f"The output `{moment}` reads a Parameter {parameter.name!r} that the problem does not use. Leave it "

@@ -10,6 +10,7 @@ from mcot_cvx.analysis.batches.members import Cotangents, Output, Solved, Togeth
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, parameters_used
 from mcot_cvx.model.expressions import Deferred, Expr, Placeholder
+from mcot_cvx.model.moment_values import Rescaled
 from mcot_cvx.model.moments import Known, Mean, Moment
 from mcot_cvx.model.parameters import Parameter, Quantity, Values
 from mcot_cvx.model.parts import declare_joint, of_part
@@ -39,7 +40,12 @@ class _Part:
                 return Known(self._quantity(node.value), node.indexes)
             return node
 
-        return rewritten(moment, leaf)
+        def inner(node: Moment) -> Moment:
+            if isinstance(node, Rescaled) and node.parameters:
+                return node.with_operand(self.moment(node.operand), {})
+            return node
+
+        return rewritten(moment, leaf, inner)
 
     def _expression(self, expression: Expr) -> Expr:
         def leaf(node: Expr) -> Expr:

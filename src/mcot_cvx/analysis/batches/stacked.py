@@ -26,9 +26,10 @@ from mcot_cvx.model.formula_rates import Linearised, like
 from mcot_cvx.model.grouping import Grouping
 from mcot_cvx.model.known import numbers_of
 from mcot_cvx.model.labels import shape_of, size_of
-from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.model.moment_values import Rescaled, means_in
 from mcot_cvx.model.moments import Known, Mean, Moment
 from mcot_cvx.model.parameters import Parameter, Quantity, Value, Values, filled, parameters_of, quantity_value
+from mcot_cvx.model.ratios import Cleared
 from mcot_cvx.model.table import Table
 from mcot_cvx.model.tree import fold, rewritten, walk
 from mcot_cvx.results.solution import Solution, record_of
@@ -39,13 +40,16 @@ _ALONG_ONE_INDEX = (nodes.Summed, nodes.Cumulative, nodes.Difference)
 
 
 def can_stack(declaration: Declaration, outputs: Sequence[Output]) -> bool:
-    """Whether it is a small table of dense data, under linear constraints."""
+    """Whether it is a small table of dense data, under linear constraints that all members scale alike."""
     if type(declaration.source) is not Table or type(declaration.choice) is not Table:
         return False
     if any(entry.function is not None for entry in declaration.requirements):
         return False
+    moments = _moments_of(declaration, outputs)
+    if any(isinstance(node, Rescaled) and node.parameters for node in walk(*moments)):
+        return False
     given = [declaration.cost, declaration.allowed, declaration.reference]
-    given += [mean.expression for mean in means_in(*_moments_of(declaration, outputs))]
+    given += [mean.expression for mean in means_in(*moments)]
     numbers = 1  # on each cell, where a Parameter is written out
     for node in walk(*(each for each in given if each is not None)):
         if isinstance(node, Matrix) and not isinstance(node.values, np.ndarray):
@@ -205,6 +209,8 @@ class Stacked:
             if isinstance(node, nodes.Mapped):
                 matrix = sparse.kron(sparse.eye_array(self.size), node.matrix, format="csr")
                 return nodes.Mapped(children[0], sparse.csr_array(matrix), indexes, node.operation)
+            if isinstance(node, Cleared):
+                return Cleared(children[0], children[1].children[0])
             assert isinstance(node, nodes.Plus)
             return nodes.Plus(*children)
 
