@@ -9,6 +9,9 @@ and the pass that ends it folds the scalings into the plan. Once the plan is so 
 method takes over.
 """
 
+import math
+
+import numba
 import numpy as np
 
 from mcot_cvx.dual.damping import light_rows_lag
@@ -19,17 +22,21 @@ from mcot_cvx.dual.strategy import Strategy
 from mcot_cvx.dual.structures import Products
 from mcot_cvx.lowering.scattered import span_of
 from mcot_cvx.model.data import Array
-from mcot_cvx.runtime import exact_kernel
+from mcot_cvx.runtime import kernel
 
 _MOST_LOGIT = 25.0  # of a scaling, so that no cell that float32 rounded to zero comes to matter
-_MEMORY = 12  # sweeps
+_MEMORY = 24  # sweeps; more saves next to none
 _WINDOW = 10  # so many sweeps must cut the residual
 _LEAST_GAIN = 8.0  # by so much
 _FEWEST_SWEEPS = 3  # before scalings are folded in, which costs about as many
 _COARSE = 0.03  # the residual at which an epsilon on the way is left
 _NOTICEABLE = 1e-3  # of the residual. An empty bin is always at the limit of its scaling, but soon misses by less
-_RIDGE = 1e-10  # for Anderson's least squares
-_TINY = 1e-300
+_RIDGE = 1e-5  # for Anderson's least squares: above the rounding of a sum in float32
+# Masses and targets are kept between these, so that their ratios and squares are floats.
+_TINY = 1e-150
+_HUGE = 1e100
+_LOG_2 = math.log(2)
+_ROOT_OF_A_HALF = int(np.sqrt(0.5).view(np.int64))  # its bits
 
 
 class Sinkhorn(Newton):
@@ -111,7 +118,7 @@ class Sinkhorn(Newton):
         at_upper = (origin - objective.upper[moving]) / unit
         low = np.minimum(at_lower, at_upper)
         high = np.maximum(at_lower, at_upper)
-        box = np.array([low, high])
+        box = np.clip([low, high], -_HUGE, _HUGE)
         least, most = np.clip(box, -_MOST_LOGIT, _MOST_LOGIT)
 
         def candidate_at(logs: Array) -> Candidate:
@@ -127,18 +134,17 @@ class Sinkhorn(Newton):
         best_residual = np.inf
         mass = point.moments[moving] / height
         target = point.candidate.slopes[moving] / height
-        stiffness = None
+        stiffness = np.zeros(len(moving))
         anderson = _Anderson(len(moving))
         errors: list[float] = []
         while True:
             if objective.separable is not None:  # a penalty's target moves with its multiplier
                 candidate = candidate_at(logs)
-                target = candidate.slopes[moving] / height
+                target = np.clip(candidate.slopes[moving] / height, -_HUGE, _HUGE)
                 curvature = objective.separable.second_derivative(objective.absorbed + candidate.multipliers)
-                stiffness = curvature[moving] * unit / height
-            following = _exact_step(mass, target, stiffness)
-            weighted = np.empty(len(moving))
-            error, residual, cut_short = _follow(logs, mass, target, height, box, following, weighted)
+                stiffness = np.minimum(curvature[moving] * unit / height, _HUGE)
+            followed = np.empty((2, len(moving)))
+            error, residual, cut_short = _follow(logs, mass, target, stiffness, height, box, followed)
             errors.append(error)
             if errors[-1] <= min(errors) or len(errors) == 2:
                 best_logs = logs
@@ -151,7 +157,7 @@ class Sinkhorn(Newton):
 
             if errors[-1] > 2 * min(errors):
                 anderson.restart()
-            logs = np.minimum(np.maximum(anderson.extrapolate(following, weighted), least), most)
+            logs = np.minimum(np.maximum(anderson.extrapolate(*followed), least), most)
             mass = self._scaled_mass(point, logs)
 
     def _scaled_mass(self, point: Point, logs: Array) -> Array:
@@ -162,50 +168,60 @@ class Sinkhorn(Newton):
         return objective.population.sum(self._keeper.scaled_means, point.tilt, logits)[self._member]
 
 
-def _exact_step(mass: Array, target: Array, stiffness: Array | None) -> Array:
-    """The log of the scaling at which each mass meets its target, which falls by `stiffness` for each unit of it."""
-    mass = np.maximum(mass, _TINY)
-    reachable = np.maximum(target, _TINY)
-    step = np.log(reachable / mass)
-    if stiffness is None:
-        return step
-    step /= 1 + stiffness / reachable
-    # A quadratic penalty may ask for a mass below zero.
-    return np.where((target > 0) | (stiffness == 0), step, (target - mass) / (mass + stiffness))
-
-
-@exact_kernel
+@kernel
 def _follow(
-    logs: Array, mass: Array, target: Array, height: Array, box: Array, steps: Array, weighted: Array
+    logs: Array, mass: Array, target: Array, stiffness: Array, height: Array, box: Array, result: Array
 ) -> tuple[float, float, float]:
-    """Turns each step into where it leads within the box, and writes the move, times the root of the masses.
+    """Moves each scaling, within the box, to where its mass meets its target, which falls by `stiffness` a logit.
 
+    Writes the new logs to the first line of `result`, and the moves, times the root of the masses, to the second.
     Returns the norm of the misses, the largest, and the largest where the scaling is at its limit. A row that the box
     holds back misses nothing.
     """
     squares = 0.0
-    largest = 0.0
-    cut_short = 0.0
+    largest = 0  # the bits of a float, whose maximum vectorises
+    cut_short = 0
     for row in range(len(logs)):
         log = logs[row]
-        step = steps[row]
-        is_held = (log <= box[0, row] and step < 0) or (log >= box[1, row] and step > 0)
+        held = max(mass[row], _TINY)
+        wanted = max(target[row], _TINY)
+        step = _log(wanted / held) * (wanted / (wanted + stiffness[row]))
+        if (target[row] <= 0) & (stiffness[row] > 0):  # a quadratic penalty may ask for a mass below zero
+            step = (target[row] - held) / (held + stiffness[row])
+        low = box[0, row]
+        high = box[1, row]
+        is_held = ((log <= low) & (step < 0)) | ((log >= high) & (step > 0))
         miss = 0.0 if is_held else abs((mass[row] - target[row]) * height[row])
         squares += miss * miss
-        largest = max(largest, miss)
-        if abs(log) >= _MOST_LOGIT:
-            cut_short = max(cut_short, miss)
-        steps[row] = min(max(log + step, box[0, row], -_MOST_LOGIT), box[1, row], _MOST_LOGIT)
-        weighted[row] = (steps[row] - log) * np.sqrt(abs(target[row]) + mass[row])
-    return np.sqrt(squares), largest, cut_short
+        bits = np.float64(miss).view(np.int64)
+        largest = max(largest, bits)
+        cut_short = max(cut_short, bits if abs(log) >= _MOST_LOGIT else 0)
+        following = min(max(log + step, low, -_MOST_LOGIT), high, _MOST_LOGIT)
+        result[0, row] = following
+        result[1, row] = (following - log) * np.sqrt(abs(target[row]) + mass[row])
+    return np.sqrt(squares), np.int64(largest).view(np.float64), np.int64(cut_short).view(np.float64)
+
+
+@numba.njit(inline="always", fastmath=True, error_model="numpy")
+def _log(x: float) -> float:
+    """log(x) to a relative 1e-7, which is ample for a step. Unlike the library's, it vectorises."""
+    bits = np.float64(x).view(np.int64)
+    power = (bits - _ROOT_OF_A_HALF) >> 52
+    near_one = np.int64(bits - (power << 52)).view(np.float64)
+    s = (near_one - 1) / (near_one + 1)
+    square = s * s
+    return np.int32(power) * _LOG_2 + s * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
 
 
 class _Anderson:
-    """Anderson's acceleration: the mix of recent iterates whose residuals mix to the least."""
+    """Anderson's acceleration: the mix of recent iterates whose residuals mix to the least.
+
+    Its history holds differences, which need few digits, and reading it is most of its work. So that is in float32.
+    """
 
     def __init__(self, size: int) -> None:
-        self._moves = np.empty((_MEMORY, size))
-        self._changes = np.empty((_MEMORY, size))
+        self._moves = np.empty((_MEMORY, size), np.float32)
+        self._changes = np.empty((_MEMORY, size), np.float32)
         self._gram = np.empty((_MEMORY, _MEMORY))  # of the changes
         self.restart()
 
@@ -230,5 +246,5 @@ class _Anderson:
         changes = self._changes[: self._count]
         gram = self._gram[: self._count, : self._count]
         gram[newest] = gram[:, newest] = changes @ changes[newest]
-        mix = cholesky_solver(add_to_diagonal(gram.copy(), _RIDGE))(changes @ residual)
-        return iterate - mix @ self._moves[: self._count]
+        mix = cholesky_solver(add_to_diagonal(gram.copy(), _RIDGE))(changes @ residual.astype(np.float32))
+        return iterate - mix.astype(np.float32) @ self._moves[: self._count]
