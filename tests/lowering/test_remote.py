@@ -95,6 +95,19 @@ def test_weights_groups_functions_and_empty_partitions(client, sessions):
     assert remote.duals["fair"].to_dict() == pytest.approx(local.duals["fair"].to_dict(), rel=1e-6)
 
 
+def test_groups_on_several_keys_are_found_on_the_workers(client, sessions):
+    def declare(data):
+        x, y = mc.Source(data), mc.Choice({"level": np.linspace(0, 12, 7)})
+        fair = mc.E(y.level, by=["site", x["count"] // 2, x.arrival + x["count"] > 40]) <= 5
+        return mc.Problem(x, y, cost=(x.power - y.level) ** 2, constraints={"fair": fair}, epsilon=0.5)
+
+    problem = declare(dd.from_pandas(sessions, npartitions=4))
+    remote, local = problem.solve(), declare(sessions).solve()
+    pd.testing.assert_series_equal(remote.duals["fair"], local.duals["fair"], atol=1e-6)
+    assert "_whole" not in vars(problem.x._table)
+    assert mc.verify(problem, remote).ok
+
+
 def test_a_fault_in_a_later_partition_names_its_row(client, sessions):
     broken = sessions.assign(departure=sessions.departure.mask(sessions.index == 1100))
     problem, _ = charging_problem(dd.from_pandas(broken, npartitions=4), 1e4)

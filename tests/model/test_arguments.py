@@ -130,3 +130,11 @@ def test_refusals():
     for moments in ((), (share, 3.0), (share, (share, share))):
         with pytest.raises(mc.ModelError, match="or a tuple of them"):
             mc.Convex(moments, cone)
+
+
+@pytest.mark.parametrize("fault", [lambda duals: duals[::-1], lambda duals: (duals[0][::-1], duals[1])])
+def test_verify_reads_the_duals_of_each_moment(monkeypatch, fault):
+    declared = problem(mc.Penalty((matrix, share), squares))
+    solution = declared.solve()
+    monkeypatch.setattr(mc.Solution, "duals", {"term": fault(solution.duals["term"])})
+    assert not mc.verify(declared, solution).ok

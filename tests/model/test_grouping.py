@@ -8,6 +8,7 @@ import pytest
 from pandas.testing import assert_series_equal
 
 import mcot_cvx as mc
+from mcot_cvx.testing.trajectory_strategies import random_chain_case, random_process_case
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -160,6 +161,22 @@ def test_totals_of_a_joint_meet_on_the_groups_of_all_parts():
     whole = mc.Source(pd.concat([FRAME[FRAME.kind < 2], FRAME[FRAME.kind > 0]]))
     expected = problem(whole, cap=mc.total(y.p, by=BOTH) <= 2).solve()
     assert_series_equal(joint.solve().duals["cap"], expected.duals["cap"], atol=1e-6)
+
+
+@pytest.mark.parametrize("case", [random_chain_case(6, forms=["=="]), random_process_case(2, forms=["=="])])
+def test_trajectories_take_keys(case):
+    free = case.problem.replace(constraints={})
+    rows = free.x
+    moment = mc.E(free.y.p, by=["group", rows.power > 1]).sum("t")
+    target = free.replace(epsilon=10 * free.epsilon).solve().evaluate(moment)
+    pinned = free.replace(constraints={"pin": moment == target})
+    solution = pinned.solve()
+    assert solution.duals["pin"].abs().max() > 1e-3 * free.epsilon
+    for (group, is_strong), value in target.items():
+        is_member = (rows.group == group) & ((rows.power > 1) == is_strong)
+        share = solution.evaluate(mc.E(1.0 * is_member))
+        assert solution.evaluate(mc.E(free.y.p * is_member).sum("t")) / share == pytest.approx(value)
+    assert mc.verify(pinned, solution).ok
 
 
 def test_memory_follows_the_groups_that_occur():

@@ -117,15 +117,19 @@ def keys_of(index: Index) -> list[str]:
     return [str(name) for name in index.labels.names]
 
 
-def name_of(key: object) -> object:
+def name_of(key: Expr | str) -> str:
     """What a key is called in results: a column by its name, and any other expression as it prints."""
     if isinstance(key, Column | Index):
         return str(key.name)
     return str(key) if isinstance(key, Expr) else key
 
 
-def index_with_key(indexes: Sequence[Index], name: object) -> KeyedIndex | None:
-    return next((index for index in indexes if isinstance(index, KeyedIndex) and name in keys_of(index)), None)
+def index_with_key(indexes: Sequence[Index], name: str) -> KeyedIndex | None:
+    return next((index for index in keyed_among(indexes) if name in keys_of(index)), None)
+
+
+def keyed_among(indexes: Sequence[Index]) -> list[KeyedIndex]:
+    return [index for index in indexes if isinstance(index, KeyedIndex)]
 
 
 def _levels(labels: pd.MultiIndex, names: Sequence[str]) -> pd.Index:
@@ -152,7 +156,7 @@ class Grouping(Expr):
 
     def __init__(self, keys: Sequence[Expr]) -> None:
         super().__init__(keys, None)
-        names = [str(name_of(key)) for key in keys]
+        names = [name_of(key) for key in keys]
         if len(set(names)) < len(names):
             raise ModelError(f"by={self} has two keys that are called {max(names, key=names.count)!r}. Drop one.")
         read = dict.fromkeys(node.name for node in walk(*keys) if isinstance(node, ColumnLeaf))

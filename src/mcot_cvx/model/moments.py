@@ -30,6 +30,7 @@ from mcot_cvx.model.grouping import (
     grouping_of,
     index_of,
     index_with_key,
+    keyed_among,
     keys_of,
     name_of,
     read_keys,
@@ -243,7 +244,7 @@ class Moment(NumpyOperand):
         """
         total = self.sum(*indexes)
         share = size_of(total.indexes) / size_of(self.indexes)
-        for keyed in self.indexes:
+        for keyed in keyed_among(self.indexes):
             for left in total.indexes:
                 if set(keys_of(left)) < set(keys_of(keyed)):  # the groups that are left had unlike numbers of members
                     counts = np.bincount(keyed.along(keys_of(left))[0])
@@ -718,8 +719,8 @@ def _grouped(expression: Expr, keys: Sequence[Key], is_total: bool, source: Tabl
 
 def _on_finer_groups(moment: Moment, beside: Sequence[Index]) -> Moment:
     """As pandas aligns on levels: groups of some keys are repeated for those beside them that have further keys."""
-    for fine in beside:
-        for own in moment.indexes if isinstance(fine, KeyedIndex) else ():
+    for fine in keyed_among(beside):
+        for own in moment.indexes:
             if own.name == fine.name or set(keys_of(own)).isdisjoint(keys_of(fine)):
                 continue
             if set(keys_of(own)) <= set(keys_of(fine)):
@@ -812,7 +813,7 @@ def _factor(moment: Moment, value: object) -> tuple[Array, Sequence[Index]]:
             "use that number, or state a convex function of moments with Convex or Penalty."
         )
     values, indexes = read_constant(value, moment.indexes)
-    if not any(isinstance(index, KeyedIndex) for index in moment.indexes):
+    if not keyed_among(moment.indexes):
         return values, indexes
     repeated = _on_finer_groups(Known(values, indexes), moment.indexes)
     for node in walk(repeated):

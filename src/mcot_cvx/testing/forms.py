@@ -86,12 +86,13 @@ FEATURES: dict[str, tuple[Feature, ...]] = {
         lambda x, y, _: E(x.p * (y.site == _SITES), by=x.need),
         lambda x, y, _: E(abs(y.p - x.p), by=x.group),
     ),
-    "keyed": (
-        lambda x, y, _: E(y.p, by=["group", "power"]),
+    "keyed": (  # a row may have no weight if others share its `group` and its `need`, so means go by just one of those
+        lambda x, y, _: total(y.p, by=["group", "power"]),
         lambda x, y, _: total(_load(x, y), by=[x.group, x.need > 1]),
-        lambda x, y, _: E(x.p * (y.site == _SITES), by=(x.arrival + x.need) // 2),
+        lambda x, y, _: E(x.p * (y.site == _SITES), by=x.need // 2),
+        lambda x, y, _: E(y.p * x.p, by=[x.need > 1, x.need % 2]),
         lambda x, y, _: total(y.p**_POWERS, by=[x.group, x.arrival, x.p > 0.5]).sum("arrival"),
-        lambda x, y, _: E(y.p, by=[x.group, x.need]) - E(abs(y.p - x.p), by=x.group),
+        lambda x, y, _: total(y.p, by=[x.group, x.need]) - E(abs(y.p - x.p), by=x.group),
     ),
     "vector": (
         lambda x, y, _: E(y.pos),
@@ -142,9 +143,9 @@ ALGEBRA: dict[str, Callable[[Moment, Moment], Moment]] = {
 T = TypeVar("T")
 
 LINEAR_FORMS = ("<=", ">=", "==", "abs", "parameter", "partly bounded", "soft <=", "soft ==", "soft abs")
-FORMS = (*LINEAR_FORMS, "ball", "box", "quadratic penalty", "absolute penalty", "divergence penalty", "norm penalty")
-TUPLE_FORMS = ("cone of a tuple", "penalty of a tuple")
-FORMS += TUPLE_FORMS
+_TUPLE_FORMS = ("cone of a tuple", "penalty of a tuple")
+_PENALTIES = ("quadratic penalty", "absolute penalty", "divergence penalty", "norm penalty")
+FORMS = (*LINEAR_FORMS, "ball", "box", *_PENALTIES, *_TUPLE_FORMS)
 # The moment over a positive mean of the choice, in one of the linear forms.
 RATIO_FORMS = ("ratio <=", "ratio >=", "ratio ==", "ratio abs", "ratio parameter", "ratio partly bounded")
 ALL_FORMS = (*FORMS, *RATIO_FORMS)
@@ -219,7 +220,7 @@ def _curved(miss: Moment, form: str, slack: float) -> Term:
     """No plan takes a member of `miss` beyond ±1."""
     import cvxpy as cp
 
-    if form in TUPLE_FORMS:  # a family and a single number, in unlike units
+    if form in _TUPLE_FORMS:  # a family and a single number, in unlike units
         pair = (miss, 100 * (miss.mean() + slack))
         if form == "cone of a tuple":
             return Convex(pair, lambda m, mean: [cp.norm(cp.vec(m, order="C")) <= mean / 200 + slack / 2])

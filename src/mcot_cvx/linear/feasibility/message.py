@@ -103,7 +103,8 @@ def changes(
         if not flat(amount).any():
             continue
         if name == BUDGET:
-            line = f"  kl_budget by {amount:.6g}, to {(kl_budget or 0) + amount:.6g}"
+            more = flat(amount).item()
+            line = f"  kl_budget by {more:.6g}, to {(kl_budget or 0) + more:.6g}"
         else:
             line = f"  {name!r} by {_amount(entries[name], flat(amount))}"
             rules.append(_rule(entries[name]))
