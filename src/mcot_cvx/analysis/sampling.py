@@ -381,7 +381,7 @@ class _Response:
 
     def require_no_tie(self, optimum: Optimum) -> None:
         is_binding = np.ones(len(optimum.side), dtype=bool)
-        if not len(is_binding):
+        if not len(is_binding) or not _treats_rows_unlike(self._limits):
             return
         flat = optimum.inverse(is_binding).flat()
         directions = (optimum.picks.T @ flat)[: self._rows]
@@ -395,15 +395,24 @@ class _Response:
 
     def errors(self, optimum: Optimum, asked: _Asked) -> Array:
         count = asked.lines.shape[1]
-        errors = np.empty(count)
+        batches = _batches(count, self._lines)
+        times = optimum.covariance.times
+        # `A C`, if that takes fewer products than one for each member, and no more room than a batch.
+        responses = None
+        if len(optimum.side) < len(batches[0]):
+            responses = times(optimum.active.T @ np.eye(len(optimum.side))).T
         is_kinked = self._are_weak_rows_moved(optimum)
-        for members in _batches(count, self._lines):
+        errors = np.empty(count)
+        for members in batches:
             lines, on_lines, rows, on_multipliers = (part[:, members] for part in asked)
             weights = _columns(self._lines.height, lines, np.nan_to_num(on_lines))
-            influence, forces = self._influence(optimum, weights, _columns(self._rows + 1, rows, on_multipliers))
-            if is_kinked and forces.any():
-                raise _kinked(optimum.names(forces[:, forces.any(axis=0).argmax()]))
-            errors[members] = self._samples.errors(influence, count)
+            own = self._lines.matrix.T @ weights
+            pushed = self._tilt.epsilon * (optimum.picks @ _columns(self._rows + 1, rows, on_multipliers))
+            moved = optimum.active @ times(own) if responses is None else responses @ own
+            adjoint = optimum.solve(moved - pushed)
+            if is_kinked:
+                _require_no_force(optimum, own, pushed, adjoint)
+            errors[members] = self._samples.errors(self._influence(optimum, weights, adjoint), count)
         return np.where(np.isnan(asked.on_lines).any(axis=0), np.nan, errors)
 
     def _are_weak_rows_moved(self, optimum: Optimum) -> bool:
@@ -411,34 +420,35 @@ class _Response:
         is_weak = ~optimum.is_held
         if not is_weak.any():
             return False
-        mixture = is_weak * np.random.default_rng(0).uniform(1, 2, len(is_weak))
-        weights = self._lines.padded((mixture @ optimum.picks)[: self._rows])
-        influence, _ = self._influence(optimum, weights[:, None], np.zeros((self._rows + 1, 1)))
+        mixture = is_weak[:, None] * np.random.default_rng(0).uniform(1, 2, (len(is_weak), 1))
+        adjoint = optimum.solve(optimum.active @ optimum.covariance.times(optimum.active.T @ mixture))
+        influence = self._influence(optimum, np.zeros((self._lines.height, 1)), adjoint - mixture)
         return bool(self._samples.errors(influence)[0] * self._samples.size**0.5 > _STILL)
 
-    def _influence(self, optimum: Optimum, weights: Array, on_multipliers: Array) -> tuple[Influence, Array]:
-        """And, on the weakly active rows, what the solve leaves of its right side: how much each would matter."""
-        covariance = optimum.covariance
-        epsilon = self._tilt.epsilon
-        own = self._lines.matrix.T @ weights
-        moved = covariance.times(own)
-        pushed = epsilon * (optimum.picks @ on_multipliers)
-        adjoint = optimum.solve(optimum.active @ moved - pushed)
+    def _influence(self, optimum: Optimum, weights: Array, adjoint: Array) -> Influence:
+        """That of `v = G - u'A`, with `G` as weights on the lines and `u` on the binding rows."""
+        pulls: Array | float = 0.0
+        if self._tilt_slopes.any():
+            covariances = optimum.covariance.times(self._lines.matrix.T @ weights - optimum.active.T @ adjoint)
+            pulls = self._tilt_slopes[:, None] * (self._quotients @ covariances) / self._tilt.epsilon
         by_row = optimum.picks.T @ adjoint
-        held = optimum.active.T @ adjoint
-        left = moved - covariance.times(held)  # C v
-        forces = (optimum.active @ left - pushed) * ~optimum.is_held[:, None]
-        sizes = np.sqrt(np.abs(np.einsum("fk,fk->k", own, moved))) + np.abs(pushed).max(axis=0, initial=0)
-        forces[np.abs(forces) <= LEAK * sizes] = 0
-
-        weights = weights.copy()
-        weights[: self._rows] -= by_row[:-1]
         on_budget = by_row[-1]
+        weights = weights - self._lines.padded(by_row[:-1])
         if on_budget.any():  # a row's divergence is `(φ - cost - z · f) / ε`
             weights[self._rows] = -on_budget
-        pulls = self._tilt_slopes[:, None] * (self._quotients @ left) / epsilon
         on_features, _, on_groups = self._lines.influence(weights, self._samples, pulls)
-        return Influence(on_features - np.outer(self._tilt.coefficients, on_budget), on_budget, on_groups), forces
+        return Influence(on_features - np.outer(self._tilt.coefficients, on_budget), on_budget, on_groups)
+
+
+def _require_no_force(optimum: Optimum, own: Array, pushed: Array, adjoint: Array) -> None:
+    """Refuse if a weakly active row would change the solution, were it held: if the adjoint leaves it a residual."""
+    times = optimum.covariance.times
+    moved = times(own)
+    forces = (optimum.active @ (moved - times(optimum.active.T @ adjoint)) - pushed) * ~optimum.is_held[:, None]
+    sizes = np.sqrt(np.abs(np.einsum("fk,fk->k", own, moved))) + np.abs(pushed).max(axis=0)
+    is_felt = (np.abs(forces) > LEAK * sizes).any(axis=0)
+    if is_felt.any():
+        raise _kinked(optimum.names(forces[:, is_felt.argmax()]))
 
 
 def _kinked(names: str) -> ModelError:
