@@ -131,3 +131,11 @@ def test_the_shape_of_a_parameter_with_no_value_comes_from_its_place():
 def test_refusals(problem, parameters, outputs, message):
     with pytest.raises(mc.ModelError, match=message):
         Batched(problem, parameters, outputs)
+
+
+def test_a_parameter_in_the_denominator_of_a_shared_constraint():
+    limit = mc.E(y.p) / mc.E(x.v @ theta) <= 0.4
+    joint = mc.Joint({"only": declare()}, constraints={"c": limit})
+    ours, alone = (mc.sensitivity(problem.solve(), wrt=theta) for problem in (joint, declare(limit)))
+    assert np.abs(alone).min() > 0.01
+    assert np.asarray(ours) == pytest.approx(np.asarray(alone), rel=1e-6)

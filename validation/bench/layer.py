@@ -1,6 +1,7 @@
 """`mcot_cvx.torch.Layer`, forward and backward, against other differentiable solvers. The gradients must agree too."""
 
 from importlib.util import find_spec
+from itertools import cycle
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from validation.bench import problems
 from validation.bench.timing import faster, loosest, side_by_side
 from validation.findings import Skipped
 
-_SCS_AGREES = 1e-2  # of the largest entry: cvxpylayers runs at its default accuracy, which favours it
+_CONES_AGREE = 1e-4  # of the largest entry: cvxpylayers runs at its default accuracy, which favours it
 _POT_AGREES = 1e-6
 
 
@@ -35,7 +36,8 @@ def _require_close(ours, theirs, most):
         raise AssertionError(f"the gradients differ by {_difference(ours, theirs):.1e} of the largest entry")
 
 
-def layer_batch(size=32, rows=50, choices=20, epsilon=0.1):
+def layer_batch(size=32, rows=50, choices=20, epsilon=0.3):
+    """At an epsilon of 0.1 the backward pass of cvxpylayers 1.3 fails, or gives a wrong gradient."""
     _require("torch", "cvxpylayers")
     import cvxpy as cp
     import torch
@@ -46,7 +48,8 @@ def layer_batch(size=32, rows=50, choices=20, epsilon=0.1):
     random = np.random.default_rng(0)
     features = random.normal(size=(choices, 3))
     targets = random.dirichlet(np.ones(choices)) @ features
-    batches = [torch.tensor(random.random((size, rows, choices))) for _ in range(2)]
+    batch = torch.tensor(random.random((size, rows, choices)))
+    turns = cycle([batch, batch + 1])  # the same work, but no call finds its costs lowered already
     weights = torch.tensor(random.normal(size=(size, rows, choices)))
 
     x = mc.Source({"row": np.arange(rows)})
@@ -61,16 +64,13 @@ def layer_batch(size=32, rows=50, choices=20, epsilon=0.1):
     rules = [cp.sum(kernel, axis=1) == 1, cp.sum(kernel, axis=0) @ features == rows * targets]
     peer = CvxpyLayer(cp.Problem(cp.Minimize(objective), rules), [matrix], [kernel])
 
-    def on_both(plan_of):
-        """Two batches take turns, so that no call finds its costs lowered already."""
-        return lambda: np.array([_gradient(plan_of, costs, weights) for costs in batches])
-
     (our_seconds, ours), (peer_seconds, theirs) = side_by_side(
-        on_both(lambda costs: layer(costs)[0]), on_both(lambda costs: peer(costs)[0] / rows)
+        lambda: _gradient(lambda costs: layer(costs)[0], next(turns), weights),
+        lambda: _gradient(lambda costs: peer(costs)[0] / rows, batch, weights),
     )
-    _require_close(ours, theirs, _SCS_AGREES)
+    _require_close(ours, theirs, _CONES_AGREE)
     work = f"`Layer`, {size} problems of {rows} × {choices} with three moments, forward and backward"
-    yield faster(work, our_seconds / 2, "cvxpylayers", peer_seconds / 2, 30, torch.get_num_threads())
+    yield faster(work, our_seconds, "cvxpylayers", peer_seconds, 30, torch.get_num_threads())
 
 
 def layer_pinned(size=1000, epsilon=0.05):
@@ -80,8 +80,8 @@ def layer_pinned(size=1000, epsilon=0.05):
 
     from mcot_cvx.torch import Layer
 
-    clouds = [problems.square_data(size, size, seed=seed)[:2] for seed in range(2)]
-    matrices = [torch.tensor(ot.dist(*pair)) for pair in clouds]
+    distances = torch.tensor(ot.dist(*problems.square_data(size, size)[:2]))
+    turns = cycle([distances, distances + 1])  # the same work, but no call finds its costs lowered already
     weights = torch.tensor(np.random.default_rng(0).normal(size=(size, size)))
     even = torch.full((size,), 1 / size, dtype=torch.float64)
 
@@ -92,20 +92,20 @@ def layer_pinned(size=1000, epsilon=0.05):
     layer = Layer(mc.Problem(x, y, cost=cost, constraints={"marginal": marginal}, epsilon=epsilon), [cost], ["plan"])
 
     def ours():
-        return [_gradient(lambda costs: layer(costs)[0], each, weights) for each in matrices]
+        return _gradient(lambda costs: layer(costs)[0], next(turns), weights)
 
     def peer(tolerance):
         def plan_of(costs):
             return ot.sinkhorn(even, even, costs, epsilon, stopThr=tolerance)
 
-        return [_gradient(plan_of, each, weights) for each in matrices]
+        return _gradient(plan_of, distances, weights)
 
-    expected = np.array(ours())
-    tolerance = loosest(lambda each: _difference(expected, np.array(peer(each))), np.logspace(-4, -12, 9), 0.0)
-    (our_seconds, found), (peer_seconds, theirs) = side_by_side(ours, lambda: peer(tolerance))
-    _require_close(np.array(found), np.array(theirs), _POT_AGREES)
+    expected = ours()
+    tolerance = loosest(lambda each: _difference(expected, peer(each)), np.logspace(-5, -12, 8), 0.0)
+    (our_seconds, _), (peer_seconds, theirs) = side_by_side(ours, lambda: peer(tolerance))
+    _require_close(expected, theirs, _POT_AGREES)
     work = f"`Layer`, {size:,} × {size:,} pinned, forward and backward"
-    yield faster(work, our_seconds / 2, "POT `sinkhorn` under autograd", peer_seconds / 2, 5, torch.get_num_threads())
+    yield faster(work, our_seconds, "POT `sinkhorn` under autograd", peer_seconds, 5, torch.get_num_threads())
 
 
 CASES = [layer_batch, layer_pinned]

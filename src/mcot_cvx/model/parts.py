@@ -8,7 +8,7 @@ So a part's own prices and penalties enter times its share, and its own multipli
 Each `E` or `total` stays a sum over one part's rows, which `Mean.part` names.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ from mcot_cvx.model.data import Array, listing
 from mcot_cvx.model.declaration import Declaration, parameters_used, read_moment, read_requirements
 from mcot_cvx.model.expressions import Expr, Index
 from mcot_cvx.model.labels import shape_of
-from mcot_cvx.model.moment_values import means_in
+from mcot_cvx.model.moment_values import Rescaled, means_in
 from mcot_cvx.model.moments import Known, Mean, Moment, Pending, Plus, bind
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.symbols import Text, call_text
@@ -320,7 +320,21 @@ def of_part(moment: Moment, part: str) -> Moment:
     def leaf(node: Moment) -> Moment:
         return Mean(node.expression, node.by, node.is_total, part) if isinstance(node, Mean) else node
 
-    return rewritten(moment, leaf)
+    return _with_means(moment, leaf)
+
+
+def _with_means(moment: Moment, rule: Callable[[Moment], Moment]) -> Moment:
+    """`rewritten`, and so are the means in a factor that hold a Parameter, since a gradient sums over their rows."""
+
+    def in_factor(leaf: Moment) -> Moment:
+        return rule(leaf) if isinstance(leaf, Mean) and leaf.expression.has_parameter else leaf
+
+    def inner(node: Moment) -> Moment:
+        if isinstance(node, Rescaled) and node.parameters:
+            return node.with_operand(_with_means(node.operand, in_factor), node.values)
+        return node
+
+    return rewritten(moment, rule, inner)
 
 
 def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Moment:
@@ -348,7 +362,7 @@ def _bind(stated: Mapping[str, Declaration], given: object, where: str) -> Momen
         return of_part(stated[name].bind(node, where), name)
 
     moment = fold(read_moment(given, where), shaped, is_leaf=lambda node: not isinstance(node, Pending))
-    return rewritten(moment, placed)
+    return _with_means(moment, placed)
 
 
 def _tables_of(part: Declaration) -> set[bytes]:

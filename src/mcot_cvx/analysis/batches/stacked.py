@@ -255,6 +255,7 @@ class _SolvedStack(Solved):
         self._stack = stack
         self._members = members
         self._places = []
+        self._plans: dict[Solution, Array] = {}
         values = {}
         for slot in stack.slots:
             values[slot.parameter.name], places = slot.filled(members)
@@ -265,14 +266,16 @@ class _SolvedStack(Solved):
     def _result(self, output: Output) -> Array:
         if isinstance(output, Moment):
             return result_of(self._solution, output)
-        return self._values() if output == "value" else self._by_member(self._plan(self._solution))
+        return self._values() if output == "value" else self._by_member(self._plan(self._solution)).copy()
 
     def _by_member(self, on_cells: Array) -> Array:
         return on_cells.reshape(self._stack.size, -1, on_cells.shape[1])
 
     def _plan(self, solution: Solution) -> Array:
         """In which each member has mass 1."""
-        return self._stack.size * solution.plan().toarray()
+        if solution not in self._plans:
+            self._plans[solution] = self._stack.size * solution.plan().toarray()
+        return self._plans[solution]
 
     def _divergences(self, solution: Solution) -> Array:
         declaration = record_of(solution).declaration
@@ -287,7 +290,7 @@ class _SolvedStack(Solved):
         plan = self._plan(solution)
         kernel = reference / reference.sum(axis=1, keepdims=True)
         shares = self._stack.size * source.weights / source.total_weight
-        terms = special.xlogy(plan, plan) - special.xlogy(plan, kernel)
+        terms = plan * np.log(np.divide(plan, kernel, out=np.ones(plan.shape), where=plan > 0))
         by_row = terms.sum(axis=1) - special.xlogy(shares, shares)
         return by_row.reshape(self._stack.size, -1).sum(axis=1)
 
