@@ -348,6 +348,16 @@ def test_a_large_cost_matrix_in_many_chunks():
     assert mc.sensitivity(solution, cost, moment) @ move.ravel() == pytest.approx((ahead - behind) / 2e-4, rel=1e-5)
 
 
+def test_rows_that_are_merged():
+    rows, v = mc.Source({"p": np.arange(12_000) % 7 / 7, "q": np.arange(12_000) % 2}), mc.Parameter("v", VECTOR)
+    cost = (rows.p - y.p) ** 2 + v[0] * rows.p * y.p
+    limit = {"c": mc.E(y.p ** (1 + v[1]), by=rows.q) <= 0.2}
+    check(mc.Problem(rows, y, cost=cost, constraints=limit, epsilon=0.2), mc.E(rows.p * y.p**k))
+    stepped = mc.Problem(rows, y, cost=y.p * (rows.p > mc.Parameter("edge", 3 / 7)), epsilon=0.2)
+    with pytest.raises(mc.ModelError, match="a kink or a jump"):
+        mc.sensitivity(stepped.solve(), "edge")
+
+
 def test_what_cannot_move_is_refused():
     with pytest.raises(mc.ModelError, match="is sparse"):
         mc.sensitivity(problem(mc.matrix(mc.Parameter("v", sparse.csr_array(TABLE)), x, y)).solve(), "v")

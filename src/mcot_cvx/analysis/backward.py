@@ -22,13 +22,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mcot_cvx.errors import ModelError
+from mcot_cvx.lowering.answer import TiltedKernel
 from mcot_cvx.lowering.chunk import Chunk, Recipe
 from mcot_cvx.lowering.features import scale_of, slopes_of
+from mcot_cvx.lowering.merging import smallest
 from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.sites import Sites, Term
 from mcot_cvx.model.data import Array, as_numbers, is_sparse
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.differentiation import Points, Share, Variables, moving_nodes, pulled_back
+from mcot_cvx.model.dtypes import BOOL
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Constant, Expr, Placeholder
 from mcot_cvx.model.labels import arrange, shape_of, size_of
@@ -38,7 +41,7 @@ from mcot_cvx.model.parameters import Quantity, Values
 from mcot_cvx.model.parts import JointDeclaration
 from mcot_cvx.model.ratios import Divided
 from mcot_cvx.model.templates import CvxpyParameter
-from mcot_cvx.model.tree import fold
+from mcot_cvx.model.tree import fold, walk
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.runtime import exact_kernel
 from mcot_cvx.spaces.kinds import network_of, sites_of
@@ -146,6 +149,13 @@ class Dependence:
         means = moving_means([*self.sides, *self.moments, *(factor.operand for factor in self.factors)])
         return bool(self.costs or self.references) or not all(isinstance(mean, Offset | Factor) for mean in means)
 
+    @cached_property
+    def _can_merge(self) -> bool:
+        """Rows that are merged agree on each comparison but not on how near it is to a jump, nor on a denominator."""
+        means = moving_means([*self.sides, *self.moments])
+        nodes = walk(*self.costs.values(), *self.references.values(), *(mean.expression for mean in means))
+        return not (self.factors or any(node.has_parameter and node.value_type.dtype == BOOL for node in nodes))
+
     def _varied(self, moment: Moment) -> Moment:
         """With Variables in its means, and with an `Offset` or a `Factor` for each other place that has one."""
 
@@ -207,8 +217,11 @@ class Dependence:
                 reference = (self.references[name], weights[:flows])
             terms = [term for term in terms if term.weights.any()]
             if terms or reference:
-                arguments = (_Pass.of(part, residual, cotangents.scores.get(name, ())), terms, reference)
-                shares += [share for own in program.population.map(_shares, *arguments) for share in own]
+                given = _Pass.of(part, residual, cotangents.scores.get(name, ()))
+                if self._can_merge and isinstance(given.kernel, TiltedKernel) and not given.scores:
+                    program = smallest(program)
+                found = program.population.map(_shares, given._replace(recipe=program.recipe), terms, reference)
+                shares += [share for own in found for share in own]
         return self.variables.gradients(shares)
 
     def _through_factor(
@@ -326,7 +339,11 @@ class _Pass(NamedTuple):
 def _shares(chunk: Chunk, given: _Pass, terms: Sequence[Term], reference: tuple[Expr, Array] | None) -> list[Share]:
     sites = sites_of(given.recipe, chunk)
     plan = Flows(chunk, given.kernel)
-    flows = [plan.network.kernel(plan.mass)]
+    flows = []
+    if reference is not None or any(term.weights[0].any() for term in terms):
+        flows.append(plan.network.kernel(plan.mass))
+    else:
+        terms = [Term(mean, weights[1:]) for mean, weights in terms]
     if given.coefficients is not None:
         flows.append(plan.network.kernel(given.shift(plan, sites)))
     shares = [share for term in terms for share in sites.of_term(term, flows)]

@@ -114,11 +114,12 @@ def sensitivity(
 
 
 def _is_forward_cheaper(entries: Entries, outputs: Outputs, plan: Plan) -> bool:
-    """The reverse pass visits every cell, even where the solver merged them or went along the axes of a grid."""
+    """The reverse pass visits every cell, even where the solver went along the axes of a grid."""
     if not entries.dependence.is_inside:
         return 1 < outputs.count >= entries.count
     if entries.count * _FORWARD_PASS < outputs.count:
         return True
     if entries.count > _FEW_COLUMNS:
         return False
-    return not all(part.has_cells for part in parts_of(plan).values())
+    populations = [part.plan.program.population for part in parts_of(plan).values()]
+    return any(each.for_passes(plan.answer.epsilon) is not each for each in populations if plan.answer.epsilon)

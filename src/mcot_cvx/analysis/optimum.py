@@ -25,7 +25,7 @@ from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer, Infeasible, TiltedKernel
 from mcot_cvx.lowering.csr import with_entries
 from mcot_cvx.lowering.gibbs import Tilt
-from mcot_cvx.lowering.merging import merged_limits
+from mcot_cvx.lowering.merging import merged_limits, merged_program
 from mcot_cvx.lowering.program import Limits, Program
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Requirement
@@ -36,7 +36,7 @@ from mcot_cvx.problem import BaseProblem, problem_of, program_of
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.solving.methods import choose_method
-from mcot_cvx.spaces.kinds import gibbs_of, lower, plan_of, tilted_magnitudes
+from mcot_cvx.spaces.kinds import gibbs_of, lower, plan_of, recipe_for, tilted_magnitudes
 
 LEAK = 1e-6  # a share of a vector that counts as none
 SHARP = 1e-11  # the tolerance that tells the constraints that bind from those that nearly do
@@ -334,7 +334,8 @@ def with_moments(program: Program, moments: list[Moment]) -> tuple[Program, Matr
     if all(features.covers(moment) for moment in moments):
         return program, _compact(features.linear_map(moments, declaration.source))
     more = tuple(Requirement(f"{number + 1}: {moment}", "equality", (moment,)) for number, moment in enumerate(moments))
-    wider = lower(replace(declaration, requirements=declaration.requirements + more))
+    declaration = replace(declaration, requirements=declaration.requirements + more)
+    wider = merged_program(declaration, lower, recipe_for) or lower(declaration)
     return wider, _compact(wider.matrix[program.matrix.shape[0] :])
 
 

@@ -46,5 +46,5 @@ class Sites(ABC):
         """The gradient of `Σ_arcs flow × log q`. The flow is signed, and starts with `total` times each row's weight."""
 
     def on_arcs(self, score: "Term | Array") -> Array:
-        """The values of a term with no Variable, or of a rows × choices array, in a new array. Only tables offer it."""
+        """A term with no Variable, or a rows × choices array, as a new array. Only tables offer it."""
         raise NotImplementedError
