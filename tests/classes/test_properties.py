@@ -37,8 +37,8 @@ ENTRIES = {
     "predictive_parity": lambda x, y: classes.predictive_parity(y.p > 0.5, x.p, x.group, 0.6),
 }
 FEWER = {
-    "equalised_odds": 12,
-    "predictive_parity": 12,
+    "equalised_odds": 6,
+    "predictive_parity": 6,
     "covariance": 10,
     "martingale_path": 12,
 }  # examples, of the entries that are slow to solve

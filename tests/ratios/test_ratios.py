@@ -176,6 +176,8 @@ def test_a_plan_that_empties_the_condition_is_no_answer():
         problem.solve()
     assert mc.verify(problem, caught.value.solution).outcome == "refuted"
     with pytest.raises(mc.NotConvergedError, match="has no value"):
+        problem.solve("conic")
+    with pytest.raises(mc.NotConvergedError, match="has no value"):
         problem.assign()
 
 
@@ -276,3 +278,27 @@ def test_a_ratio_of_sums_over_the_steps_of_a_chain():
     assert mc.verify(problem_over(0.5 * (3 - path.level).sum(t) + start.start)).ok
     with pytest.raises(mc.ModelError, match="negative values"):
         problem_over((path.level - 0.5).sum(t)).solve()
+
+
+def test_shares_of_a_condition_are_pinned_in_float64_only():
+    shares = mc.E(x.group == mc.Index("among", list("abc")), given=HIGH)
+    rounded = np.float32([0.3, 0.3, 0.4])
+    for bound in (rounded, mc.Parameter("shares", rounded)):
+        with pytest.raises(mc.ModelError, match="coarser than float64"):
+            problem_with(r=shares == bound).solve()
+    expected = problem_with(r=shares == [0.3, 0.3, 0.4]).solve().value
+    assert problem_with(r=abs(shares - rounded) <= 1e-6).solve().value == pytest.approx(expected, rel=1e-4)
+
+
+def refuted(problem):
+    return [check.name for check in mc.verify(problem, problem.solve()).checks if check.outcome == "refuted"]
+
+
+def test_the_certificate_sums_a_denominator_of_the_source_itself(monkeypatch):
+    monkeypatch.setattr("mcot_cvx.model.ratios._mean_of_source", lambda source, mean: np.array(0.75))  # unweighted
+    assert refuted(problem_with(r=mc.E(y.p, given=x.good) <= 0.3)) == ["denominators of the source"]
+
+
+def test_the_certificate_refutes_duals_in_the_units_of_the_linear_row(monkeypatch):
+    monkeypatch.setattr("mcot_cvx.results.solution.denominator_of", lambda sides: None)
+    assert refuted(problem_with(r=mc.E(y.p, given=HIGH) <= 0.7)) == ["reported duals"]

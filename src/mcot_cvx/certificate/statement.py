@@ -141,7 +141,7 @@ class Statement:
         for entry in self.declaration.requirements:
             denominator = denominator_of(entry.sides)
             if denominator is not None:
-                parts[entry.name] = negativity(denominator, lambda value: np.maximum(-1.0 * value, 0), entry.title)
+                parts[entry.name] = negativity(denominator, _negative_part, entry.title)
         return parts
 
     @cached_property
@@ -192,6 +192,10 @@ def _stated_parts(joint: JointDeclaration) -> dict[str, Declaration]:
             for name, expression in zip(by_part.names, by_part.children, strict=True):
                 parts[name] = replace(parts[name], **{argument: expression})
     return parts
+
+
+def _negative_part(value: Expr) -> Expr:
+    return as_expression(np.maximum(-1.0 * value, 0))
 
 
 def _times(share: float, penalty: Function, moment: "cp.Expression") -> object:

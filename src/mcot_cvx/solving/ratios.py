@@ -17,15 +17,17 @@ from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
 from mcot_cvx.model.labels import member_text
-from mcot_cvx.model.moment_values import constant_term, is_empty, means_in
+from mcot_cvx.model.moment_values import constant_rounding, constant_term, is_empty, means_in
 from mcot_cvx.model.moments import Moment
-from mcot_cvx.model.ratios import denominator_of, emptied_text, is_never_negative, negativity
+from mcot_cvx.model.ratios import Times, denominator_of, emptied_text, is_never_negative, negativity
+from mcot_cvx.model.tree import walk
 from mcot_cvx.results.mapping import Call
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.spaces.kinds import lower
 
 Solve: TypeAlias = Callable[[Call, Array | None], tuple[Solution, Answer]]  # from these multipliers
 
+_LEAST_SHARE = 1e-8  # of its usual size: at epsilon 0 a smaller denominator is an interior-point method's zero
 _RETRIES = 3
 _RETRY_ITERATIONS = 200  # it starts next to the optimum, but the finer tolerance may be beyond float64
 _AIM = 0.1  # of the tolerance, since the denominator may shrink further
@@ -40,6 +42,7 @@ def ratios_in(declaration: Declaration) -> list[tuple[Requirement, Moment]]:
 def require_denominators(declaration: Declaration) -> None:
     """Refuse one that is negative on an open cell. The Parameters must have been filled in."""
     for entry, denominator in ratios_in(declaration):
+        _require_exact_pins(entry)
         probe = negativity(denominator, lambda value: value < 0, entry.title)
         if all(is_never_negative(mean.expression) for mean in means_in(denominator)):
             continue
@@ -54,6 +57,19 @@ def require_denominators(declaration: Declaration) -> None:
                 "Forbid those choices with allowed=, or negate both means if it is never positive. If you know the "
                 "sign of its mean, multiply out yourself: E(f) <= bound * E(g)."
             )
+
+
+def _require_exact_pins(entry: Requirement) -> None:
+    """Shares of a condition that add up to 1 but for rounding can be met only by emptying it."""
+    if entry.kind != "equality" or entry.size == 1:
+        return
+    bounds = [node for node in walk(*entry.sides) if isinstance(node, Times)]
+    if any(constant_rounding(node.operand, node.values).any() for node in bounds):
+        raise ModelError(
+            f"The {entry.title} pins several ratios to numbers in a type coarser than float64. If those are shares, "
+            "their rounding leaves no plan but one with a denominator of zero. Convert them to float64 and then scale "
+            "them to add up, or write abs(ratio - target) <= 1e-6."
+        )
 
 
 class _Miss(NamedTuple):
@@ -133,6 +149,8 @@ def _worst_miss(solution: Solution) -> _Miss:
             )
         with np.errstate(all="ignore"):
             shares = np.where(is_empty(values), 0.0, np.minimum(values / usual, 1.0))
+            if not solution.epsilon:
+                shares[shares < _LEAST_SHARE] = 0
             errors = ((excess[rows] / shares - limits.rounding[rows]) / limits.scale[rows]).max(axis=0)
         errors = np.where(is_bounded, np.where(shares > 0, errors, np.inf), 0.0)
         member = int(errors.argmax())
