@@ -130,6 +130,14 @@ def test_multipliers_that_are_not_unique_leave_all_else_its_error(name):
         mc.sampling_error(solution, "sites")
 
 
+def test_equal_means_depend_on_each_other_through_the_shares():
+    def make(rows):
+        problem = on_table(rows, lambda x, y: {"c": mc.E(y.p, by="team") == mc.E(y.p)})
+        return problem, [None, mc.E(problem.x.p * problem.y.p)]
+
+    check(make, rows_of(6))
+
+
 def test_under_a_kl_budget():
     def make(rows):
         problem = on_table(rows, CONSTRAINTS["groups"], kl_budget=0.6)
@@ -373,6 +381,20 @@ class TestRefusals:
             for of in (None, mc.E(problem.y.p**2)) if epsilon else (None,):
                 with pytest.raises(mc.ModelError, match=r"another sample.* constraint 'c'"):
                     mc.sampling_error(problem.solve(), of)
+
+    def test_a_convex_set_that_no_other_sample_could_meet(self):
+        rows = rows_of(9)
+        mean = np.average(rows.p, weights=rows.w)
+        problem = on_table(rows, lambda x, y: {"c": mc.Convex(mc.E(x.p), lambda m: [m == mean])})
+        with pytest.raises(mc.ModelError, match=r"another sample.* constraint 'c'"):
+            mc.sampling_error(problem.solve())
+
+    def test_a_ban_that_is_paid(self):
+        x = mc.Source(rows_of(9))
+        y = mc.Choice({"p": GRID})
+        cost = (x.p - y.p) ** 2 + 1e18 * (y.p > x.p)
+        with pytest.raises(mc.ModelError, match="ban"):
+            mc.sampling_error(mc.Problem(x, y, cost=cost, constraints={"c": mc.E(y.p) >= 0.8}, epsilon=0.1).solve())
 
     def test_a_bound_on_an_edge_that_moves_with_the_sample(self):
         rows = rows_of(9)

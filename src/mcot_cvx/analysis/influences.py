@@ -21,6 +21,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from mcot_cvx.analysis.spreads import Influence, Samples, groups_key
+from mcot_cvx.lowering.chunk import chunk_bytes
 from mcot_cvx.lowering.features import Features, Form
 from mcot_cvx.lowering.program import Program
 from mcot_cvx.model.data import Array
@@ -160,6 +161,11 @@ class Lines:
         """Weights on the first lines, with zeros on the others."""
         return np.concatenate([weights, np.zeros((self.height - len(weights), *weights.shape[1:]))])
 
+    def batches(self, count: int) -> list[Array]:
+        """The numbers of so many quantities, as many at a time as have room for a column of weights each."""
+        width = max(1, int(chunk_bytes() // (8 * max(1, *self.matrix.shape, self.slopes.shape[1]))))
+        return np.split(np.arange(count), np.arange(width, count, width))
+
     def influence(self, weights: Array, samples: Samples, pulls: Array | float = 0.0) -> Influence:
         """That of `weights' lines` under a kernel that stays, and of any `pulls`: `t Cov(Q, v · f) / ε` by member."""
         weights = self.padded(weights)
@@ -185,3 +191,10 @@ class Lines:
             np.add.at(handed, read.ravel(), terms[self._probes.spans[_key(node)]])
             handed[lines.ravel()] /= values.reshape(-1, 1)
         return handed
+
+
+def columns_of(height: int, places: Array, values: Array) -> Array:
+    """A column for each member, with its values at its places. The last axis of both runs over the members."""
+    columns = np.zeros((height, places.shape[-1]))
+    columns[places, np.arange(places.shape[-1])] = values
+    return columns

@@ -1,51 +1,44 @@
-"""Standard errors of an optimum whose source is a sample, and the tests of whether they exist.
+"""Standard errors of an optimum whose source is a sample.
 
-`influences` says how each row moves a quantity, and `spreads` adds up the squares. That needs the optimum to be smooth
-in the rows' weights. It is not where the sample moves constraint rows that the plan cannot move (a tie), and, but for
-the value, where it moves a weakly active row (a kink). See `optimum` for both.
+`influences` says how each row moves a quantity, `spreads` adds up the squares, and `regularity` refuses where they
+would mean nothing.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from mcot_cvx.analysis.covariances import feature_covariance
-from mcot_cvx.analysis.influences import Lines, Quotients
+from mcot_cvx.analysis.influences import Lines, Quotients, columns_of
 from mcot_cvx.analysis.optimum import LEAK, Optimum, limits_of, linearised, problem_behind, sharpened, with_moments
-from mcot_cvx.analysis.spreads import Influence, Samples, groups_key
+from mcot_cvx.analysis.regularity import (
+    STILL,
+    checked_samples,
+    kinked,
+    require_fixed_multipliers,
+    require_no_force,
+    require_no_tie,
+    sides_of,
+    titles_in,
+)
+from mcot_cvx.analysis.spreads import Influence
 from mcot_cvx.config import refusing_memory_errors
 from mcot_cvx.errors import ModelError
-from mcot_cvx.lowering.answer import Answer
-from mcot_cvx.lowering.chunk import chunk_bytes
 from mcot_cvx.lowering.gibbs import Tilt
-from mcot_cvx.lowering.merging import merged_limits, smallest
-from mcot_cvx.lowering.program import Limits, Program
+from mcot_cvx.lowering.program import Limits
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array, listing, suggestion
-from mcot_cvx.model.expressions import Constant, Index, Ufunc, as_expression
-from mcot_cvx.model.grouping import Grouping
 from mcot_cvx.model.labels import labelled, member_text, size_of
-from mcot_cvx.model.moment_values import filled_moment, is_empty, means_in
-from mcot_cvx.model.moments import E, Mean, Moment
+from mcot_cvx.model.moment_values import filled_moment, is_empty
+from mcot_cvx.model.moments import E, Moment
 from mcot_cvx.model.ratios import denominator_of
-from mcot_cvx.model.tree import walk
 from mcot_cvx.problem import BaseProblem
 from mcot_cvx.results.solution import Record, Solution, record_of
 from mcot_cvx.runtime import serial_blas
-from mcot_cvx.spaces.kinds import tilted_sums
 
 _USE = "sampling_error()"
-_STILL = 1e-5  # of a constraint row's size: a smaller spread over the rows of the source is the solver's tolerance
-_ON_BOUND = 10  # tolerances, within which a row of a solution that was not sharpened is on its bound
-_FLAT_DUAL = (
-    1e-3  # of the value's error: a dual that falls by less, as that error doubles, does not fix the multipliers
-)
-_MOST_TIES = 8  # the flattest directions, along which the dual is tried
-_VAGUE = 0.75  # a denominator's error over its value: it is about 1 if one row meets a condition, and 0.71 if two do
 _SAME = 1e-3  # relative: errors on the two sides of a kink that are this close are one
 
 
@@ -94,6 +87,7 @@ def sampling_error(solution: Solution, of: str | Moment | None = None) -> Any:
     limits = limits_of(solution, _USE)
     with serial_blas():
         if of is None:
+            _require_no_tie_in_sets(problem, solution, limits)
             return _of_value(record, limits, solution.stats.tol)
         if isinstance(of, str):
             entry = _named(limits.program.declaration.requirements, of)
@@ -131,164 +125,35 @@ def _named(requirements: Sequence[Requirement], name: str) -> Requirement:
     return by_name[name]
 
 
-def _sides(limits: Limits) -> list[Moment]:
-    return [side for entry in limits.program.declaration.requirements for side in entry.sides]
-
-
-def _samples(program: Program, tilt: Tilt, limits: Limits, lines: Lines) -> Samples:
-    """Refuses a group of one row, in a constraint or in any mean, and a condition that only one row meets."""
-    checked: list[tuple[str, Mean, Array | bool]] = []
-    for entry in limits.program.declaration.requirements:
-        checked += [(entry.title, *found) for mean in means_in(*entry.sides) for found in _groups_in(mean)]
-    checked += [(f"`{mean}`", mean, True) for mean in lines.quotients.means]
-    samples = Samples(program, tilt, [mean for _, mean, _ in checked])
-    for title, mean, is_used in checked:
-        is_alone = (samples.group_sizes[groups_key(mean)] == 1) & is_used
-        if is_alone.any():
-            raise ModelError(
-                f"There is no sampling error: {title} has a group of one row"
-                f"{member_text(mean.indexes[:1], int(is_alone.argmax()))}, and one row shows nothing of its group's "
-                "spread. Merge small groups. What must hold for each row belongs in allowed= or in the cost."
-            )
-    for node, (numbers, values) in zip(lines.quotients.divided, lines.denominators, strict=True):
-        for members in _batches(numbers.size, lines):
-            weights = _columns(lines.height, numbers.ravel()[members], 1 / values.ravel()[members])
-            is_vague = samples.errors(lines.influence(weights, samples), numbers.size) > _VAGUE
-            if is_vague.any():
-                raise ModelError(
-                    f"There is no sampling error: the denominator of `{node}` is about as small as its own error"
-                    f"{member_text(node.factor_indexes, int(members[is_vague.argmax()]))}, as when only one row meets "
-                    "a condition. Merge small groups, or widen the condition."
-                )
-    return samples
-
-
-def _batches(count: int, lines: Lines) -> list[Array]:
-    """The numbers of so many quantities, as many at a time as have room for a column of weights each."""
-    width = max(1, int(chunk_bytes() // (8 * max(*lines.matrix.shape, lines.slopes.shape[1]))))
-    return np.split(np.arange(count), np.arange(width, count, width))
-
-
-def _columns(height: int, places: Array, values: Array) -> Array:
-    """A column for each member, with its values at its places. The last axis of both runs over the members."""
-    columns = np.zeros((height, places.shape[-1]))
-    columns[places, np.arange(places.shape[-1])] = values
-    return columns
-
-
-def _groups_in(mean: Mean) -> Iterator[tuple[Mean, Array | bool]]:
-    """A mean on the groups of its `by=`, and on those of each `x.team == index` in it; and which of them it reads."""
-    if mean.by is not None:
-        yield mean, True
-    for node in walk(mean.expression):
-        if not (isinstance(node, Ufunc) and node.function is np.equal and node.indexes):
-            continue
-        for key, labels in (node.children, node.children[::-1]):
-            if (
-                key.source is not None
-                and key.choice is None
-                and not key.indexes
-                and isinstance(labels, Index | Constant)
-            ):
-                with suppress(ModelError):  # a key that is missing in some rows
-                    grouping = Grouping([key])
-                    is_used = grouping.index.labels.isin(labels.values.ravel())
-                    yield Mean(as_expression(1.0), grouping, True, mean.part), is_used
-
-
 def _of_value(record: Record, limits: Limits, tol: float) -> float:
     answer = record.plan.answer
-    quotients = Quotients(limits.program.declaration, _sides(limits))
+    quotients = Quotients(limits.program.declaration, sides_of(limits))
     program, _ = with_moments(limits.program, quotients.denominators)
-    lines = Lines(program, _sides(limits), quotients, record.value_of)
+    lines = Lines(program, sides_of(limits), quotients, record.value_of)
     tilt = Tilt(lines.matrix.T @ lines.padded(answer.multipliers), answer.epsilon)
-    samples = _samples(program, tilt, limits, lines)
+    samples = checked_samples(program, tilt, limits, lines)
     on_features, _, on_groups = lines.influence(answer.multipliers[:, None], samples)
     of_denominators = on_features - tilt.coefficients[:, None]  # the soft minimum holds the rest
     error = float(samples.errors(Influence(of_denominators, np.ones(1), on_groups))[0])
-    if _treats_rows_unlike(limits):
-        _require_fixed_multipliers(answer, limits, lines, program, error, tol)
+    require_fixed_multipliers(answer, limits, lines, program, error, tol)
     return error
 
 
-def _treats_rows_unlike(limits: Limits) -> bool:
-    """Otherwise every row can give the constraints the same means, and what one sample can meet, any can."""
+def _require_no_tie_in_sets(problem: BaseProblem, solution: Solution, limits: Limits) -> None:
+    """Only the linearised optimum knows which rows of a `Convex` bind. The value's error itself does not need it."""
     declaration = limits.program.declaration
-    if declaration.choice.space != "table":
-        return bool(declaration.requirements)
-    if any(mean.by is not None or mean.expression.source is not None for mean in means_in(*_sides(limits))):
-        return True
-    return limits.program.summary.cells < len(declaration.source) * len(declaration.choice)
-
-
-def _require_fixed_multipliers(
-    answer: Answer, limits: Limits, lines: Lines, wider: Program, error: float, tol: float
-) -> None:
-    """Refuse if the multipliers can move, at no loss in the dual, so far that the value's error is another.
-
-    At a small epsilon the covariance is flat in many directions that the dual rules out within a short step. At zero
-    there is no covariance, and that of a wide kernel shows the rows that depend on each other.
-    """
-    program = limits.program
-    slack = limits.bounds - program.matrix @ answer.means
-    sizes = _row_sizes(limits)
-    rows = np.flatnonzero(program.is_linear & (np.abs(slack) <= _ON_BOUND * tol * sizes + limits.rounding))
-    if not len(rows):
+    if not solution.epsilon > 0 or all(entry.kind != "convex" for entry in declaration.requirements):
         return
-    left = slack[rows] / sizes[rows]
-    multipliers = answer.multipliers if answer.epsilon else np.zeros(len(sizes))
-    tilt = Tilt(multipliers @ program.matrix, answer.epsilon or program.summary.largest_cost or 1.0)
-    picks = sparse.csr_array((1 / sizes[rows], rows, np.arange(len(rows) + 1)), shape=(len(rows), len(sizes)))
-    with feature_covariance(merged_limits(limits), tilt, True) as covariance:
-        flat = covariance.inverse(picks @ program.matrix, left, np.zeros(len(rows))).flat()
-    directions = picks.T @ flat
-    if not flat.size:
-        return
-    samples = _samples(wider, Tilt(lines.matrix.T @ lines.padded(multipliers), tilt.epsilon), limits, lines)
-    moves = _moves(lines, samples, directions)
-    population = smallest(program).population.for_passes(tilt.epsilon)
-
-    def dual(change: Array) -> float:
-        moved = Tilt(tilt.coefficients + change @ program.matrix, tilt.epsilon)
-        log_partition = population.sum(tilted_sums, moved, False).log_partition
-        return float(-tilt.epsilon * log_partition - change[rows] @ limits.bounds[rows])
-
-    unit = max(error, _FLAT_DUAL * min(tilt.epsilon, program.small_cost))
-    for tie in np.flatnonzero(moves)[:_MOST_TIES]:
-        step = directions[:, tie] * unit / moves[tie]
-        if dual(0 * step) - max(dual(step), dual(-step)) < _FLAT_DUAL * unit:
-            raise _tied(_titles(limits, directions[:, tie] * sizes))
-
-
-def _row_sizes(limits: Limits) -> Array:
-    """Of what the plan can change in each constraint row or, where that is nothing, of what the sample can."""
-    program = limits.program
-    sizes = np.where(program.spread > 0, program.spread, program.constant_sizes)
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def _moves(lines: Lines, samples: Samples, directions: Array) -> Array:
-    """The standard error of some combinations of the constraint rows under a kernel that stays, or 0 if it is none."""
-    if not directions.shape[1]:
-        return np.zeros(0)
-    errors = samples.errors(lines.influence(directions, samples), directions.shape[1])
-    return np.where(errors * samples.size**0.5 > _STILL, errors, 0.0)
-
-
-def _titles(limits: Limits, weights: Array) -> str:
-    """The constraints that take part in a combination of the rows."""
-    program = limits.program
-    is_part = np.abs(weights) > 1e-3 * np.abs(weights).max()
-    entries = [entry for entry in program.declaration.requirements if is_part[program.spans[entry.name]].any()]
-    return " and ".join(entry.title for entry in entries[:3])
-
-
-def _tied(names: str, more: str = "") -> ModelError:
-    return ModelError(
-        f"There is no sampling error, since another sample could break {names} in a way that no plan can mend. "
-        "Bounds depend on each other through the source, or one is on the edge of what these rows can do. Bound means "
-        f"in place of totals, write a bound that comes from the source as a moment, or make it Soft and move it.{more}"
-    )
+    quotients = Quotients(declaration, sides_of(limits))
+    with ExitStack() as stack:
+        try:
+            needed = [*quotients.all, *quotients.denominators]
+            optimum = stack.enter_context(linearised(problem, limits, record_of(solution).plan.answer, needed, True))
+        except ModelError:  # it has no second derivatives
+            return
+        _Response(
+            optimum, limits, Lines(optimum.plan.program, sides_of(limits), quotients, record_of(solution).value_of)
+        )
 
 
 class _Asked(NamedTuple):
@@ -304,7 +169,7 @@ def _by_adjoint(problem: BaseProblem, solution: Solution, limits: Limits, of: Re
     declaration = limits.program.declaration
     parts = _affine_parts(of)
     costs = [E(declaration.cost)] if problem.kl_budget is not None else []
-    moments = [*_sides(limits), *costs, *parts]
+    moments = [*sides_of(limits), *costs, *parts]
     quotients = Quotients(declaration, moments)
     count = size_of(of.indexes)
     answer = sharpened(problem, solution, limits)
@@ -312,7 +177,6 @@ def _by_adjoint(problem: BaseProblem, solution: Solution, limits: Limits, of: Re
     with linearised(problem, limits, answer, needed, few_solves=count == 1) as optimum:
         record = replace(record_of(solution), plan=optimum.plan)
         response = _Response(optimum, limits, Lines(optimum.plan.program, moments, quotients, record.value_of))
-        response.require_no_tie(optimum)
         numbers = len(limits.bounds) + len(costs) + np.arange(len(parts) * count).reshape(len(parts), count)
         if isinstance(of, Moment):
             asked = _of_moment(of, numbers, record)
@@ -322,7 +186,7 @@ def _by_adjoint(problem: BaseProblem, solution: Solution, limits: Limits, of: Re
         if optimum.stiffer is not None:
             others = response.errors(optimum.stiffer, asked)
             if not np.allclose(errors, others, rtol=_SAME, atol=LEAK * np.nan_to_num(errors).max(), equal_nan=True):
-                raise _kinked(_titles(limits, 1.0 * ~limits.program.is_linear))
+                raise kinked(titles_in(limits, 1.0 * ~limits.program.is_linear))
         return errors
 
 
@@ -370,32 +234,18 @@ class _Response:
     def __init__(self, optimum: Optimum, limits: Limits, lines: Lines) -> None:
         program = optimum.plan.program
         answer = optimum.plan.answer
-        self._limits = limits
         self._rows = len(limits.bounds)
         self._lines = lines
         multipliers = lines.padded(answer.multipliers[: self._rows])
         self._tilt = Tilt(lines.matrix.T @ multipliers, answer.epsilon)
-        self._samples = _samples(program, self._tilt, limits, lines)
+        self._samples = checked_samples(program, self._tilt, limits, lines)
+        require_no_tie(optimum, limits, lines, self._samples)
         self._tilt_slopes = lines.slopes.T @ multipliers
         self._quotients = program.recipe.features.linear_map(lines.quotients.all, program.declaration.source)
 
-    def require_no_tie(self, optimum: Optimum) -> None:
-        is_binding = np.ones(len(optimum.side), dtype=bool)
-        if not len(is_binding) or not _treats_rows_unlike(self._limits):
-            return
-        flat = optimum.inverse(is_binding).flat()
-        directions = (optimum.picks.T @ flat)[: self._rows]
-        # A row that no plan can change has no size of its own in the optimum.
-        sizes = np.where(self._limits.program.spread > 0, optimum.sizes[:-1], _row_sizes(self._limits))
-        lengths = np.linalg.norm(directions * sizes[:, None], axis=0)
-        moves = _moves(self._lines, self._samples, directions / np.maximum(lengths, 1.0))
-        if moves.any():
-            more = " If the plan is all but a linear programme's, a larger epsilon may do."
-            raise _tied(_titles(self._limits, directions[:, moves.argmax()] * sizes), more)
-
     def errors(self, optimum: Optimum, asked: _Asked) -> Array:
         count = asked.lines.shape[1]
-        batches = _batches(count, self._lines)
+        batches = self._lines.batches(count)
         times = optimum.covariance.times
         # `A C`, if that takes fewer products than one for each member, and no more room than a batch.
         responses = None
@@ -405,13 +255,13 @@ class _Response:
         errors = np.empty(count)
         for members in batches:
             lines, on_lines, rows, on_multipliers = (part[:, members] for part in asked)
-            weights = _columns(self._lines.height, lines, np.nan_to_num(on_lines))
+            weights = columns_of(self._lines.height, lines, np.nan_to_num(on_lines))
             own = self._lines.matrix.T @ weights
-            pushed = self._tilt.epsilon * (optimum.picks @ _columns(self._rows + 1, rows, on_multipliers))
+            pushed = self._tilt.epsilon * (optimum.picks @ columns_of(self._rows + 1, rows, on_multipliers))
             moved = optimum.active @ times(own) if responses is None else responses @ own
             adjoint = optimum.solve(moved - pushed)
             if is_kinked:
-                _require_no_force(optimum, own, pushed, adjoint)
+                require_no_force(optimum, own, pushed, adjoint)
             errors[members] = self._samples.errors(self._influence(optimum, weights, adjoint), count)
         return np.where(np.isnan(asked.on_lines).any(axis=0), np.nan, errors)
 
@@ -423,7 +273,7 @@ class _Response:
         mixture = is_weak[:, None] * np.random.default_rng(0).uniform(1, 2, (len(is_weak), 1))
         adjoint = optimum.solve(optimum.active @ optimum.covariance.times(optimum.active.T @ mixture))
         influence = self._influence(optimum, np.zeros((self._lines.height, 1)), adjoint - mixture)
-        return bool(self._samples.errors(influence)[0] * self._samples.size**0.5 > _STILL)
+        return bool(self._samples.errors(influence)[0] * self._samples.size**0.5 > STILL)
 
     def _influence(self, optimum: Optimum, weights: Array, adjoint: Array) -> Influence:
         """That of `v = G - u'A`, with `G` as weights on the lines and `u` on the binding rows."""
@@ -438,21 +288,3 @@ class _Response:
             weights[self._rows] = -on_budget
         on_features, _, on_groups = self._lines.influence(weights, self._samples, pulls)
         return Influence(on_features - np.outer(self._tilt.coefficients, on_budget), on_budget, on_groups)
-
-
-def _require_no_force(optimum: Optimum, own: Array, pushed: Array, adjoint: Array) -> None:
-    """Refuse if a weakly active row would change the solution, were it held: if the adjoint leaves it a residual."""
-    times = optimum.covariance.times
-    moved = times(own)
-    forces = (optimum.active @ (moved - times(optimum.active.T @ adjoint)) - pushed) * ~optimum.is_held[:, None]
-    sizes = np.sqrt(np.abs(np.einsum("fk,fk->k", own, moved))) + np.abs(pushed).max(axis=0)
-    is_felt = (np.abs(forces) > LEAK * sizes).any(axis=0)
-    if is_felt.any():
-        raise _kinked(optimum.names(forces[:, is_felt.argmax()]))
-
-
-def _kinked(names: str) -> ModelError:
-    return ModelError(
-        f"There is no sampling error: {names} is on the point of binding, so it would bind in some samples and not in "
-        "others. Move its bound to the side that you mean, or make it an equality. The value still has its error."
-    )
