@@ -94,6 +94,16 @@ def test_warm_starts_and_signals_go_by_label():
         assert fewer.solve(warm_start=earlier).value == pytest.approx(fewer.solve().value)
 
 
+def test_a_device_may_lack_groups_of_a_mean_that_no_choice_changes():
+    def declared(source):
+        moments = (mc.E(y.p), mc.E(source.wish, by="site"))
+        return problem(mc.Penalty(moments, lambda mean, wishes: cp.sum_squares(mean - wishes / 2)), source)
+
+    solution = declared(x).solve()
+    found = declared(mc.Source(FRAME[:1])).respond(solution.signal())
+    np.testing.assert_allclose(found.toarray(), solution.kernel().toarray()[:1])
+
+
 def test_a_joint_takes_moments_of_several_parts():
     other = mc.Source(FRAME[:7])
     moments = (matrix, mc.total(y.p * other.wish))
@@ -123,8 +133,11 @@ def test_infeasibility_is_explained_for_each_moment():
 
 
 def test_refusals():
-    with pytest.raises(mc.ModelError, match=r"shapes \(\), \(\).*a list gives it one"):
-        problem(mc.Penalty((share, share), lambda m: cp.sum_squares(m)))
+    for function in (lambda m: cp.sum_squares(m), lambda m, weight=2: weight * m, cp.sum_squares, cp.sum):
+        with pytest.raises(mc.ModelError, match=r"one argument for each.*pass a list"):
+            mc.Penalty((share, share), function)
+    with pytest.raises(mc.ModelError, match=r"shapes \(3, 2\), \(\)"):
+        problem(mc.Penalty((matrix, share), lambda m, s: s[3]))
     with pytest.raises(mc.ModelError, match="ratio"):
         problem(mc.Penalty((share, mc.E(y.p) / share), lambda a, b: a + b))
     for moments in ((), (share, 3.0), (share, (share, share))):

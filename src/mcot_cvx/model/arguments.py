@@ -4,6 +4,7 @@ Their members lie end to end in one family, and the user's function is turned in
 knows of tuples. The family's index remembers their own indexes, by which results are labelled.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mcot_cvx.errors import ModelError
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import EndToEnd, labels_of, shape_of, size_of
 from mcot_cvx.model.moments import Mapped, Moment, Pending, Plus
@@ -73,6 +75,25 @@ def end_to_end(moments: Sequence[Moment]) -> Moment:
 
 def _once_grouped(_: Table, *moments: Moment) -> Moment:
     return end_to_end(moments)
+
+
+def require_argument_for_each(function: Callable[..., object], count: int) -> None:
+    """A moment must not be taken for an option, as the second would be for the `axis` of `cp.sum`."""
+    try:
+        declared = inspect.signature(function)
+    except (TypeError, ValueError):  # a compiled function may have none
+        return
+    try:
+        taken = declared.bind(*range(count)).arguments
+        fits = all(declared.parameters[name].default is inspect.Parameter.empty for name in taken)
+    except TypeError:
+        fits = False
+    if not fits:
+        raise ModelError(
+            f"A tuple of {count} moments needs a function with one argument for each, none with a default, but "
+            f"{getattr(function, '__name__', 'this one')} takes ({', '.join(declared.parameters)}). To stack the "
+            "moments into one argument, pass a list."
+        )
 
 
 class OfOneFamily:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError
-from mcot_cvx.model.arguments import OfOneFamily, end_to_end
+from mcot_cvx.model.arguments import OfOneFamily, end_to_end, require_argument_for_each
 from mcot_cvx.model.expressions import Index
 from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.moments import Constraint, Moment, Pending, require_affine, stack
@@ -73,6 +73,8 @@ class _OnMoment(Frozen):
                 )
         checked = cast(list[Moment], moments)
         is_tuple = isinstance(moment, tuple)
+        if is_tuple:
+            require_argument_for_each(function, len(moments))
         self._set(moment=end_to_end(checked) if is_tuple else checked[0], function=function, is_tuple=is_tuple)
         if isinstance(self.moment, Pending):  # its shape, and so the call, must wait for the Problem
             self._set(function=Snapshot(function))

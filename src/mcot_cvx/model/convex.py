@@ -118,14 +118,12 @@ def _call(requirement: Requirement, members: "cp.Expression") -> object:
         return requirement.function(moment)
     except Exception as error:
         given = f"a CVXPY expression of shape {shape}"
-        advice = "It must use CVXPY's functions, not NumPy's, and plain arrays as data."
         shapes = [str(shape_of(family)) for family in families_of(requirement.indexes)]
         if shapes:
             given = f"CVXPY expressions of shapes {', '.join(shapes)}"
-            advice += " A tuple of moments gives it one argument for each; a list gives it one, which stacks them."
         raise ModelError(
             f"The function of {requirement.title} raised {type(error).__name__} on {given}: {str(error).strip()} "
-            + advice
+            "It must use CVXPY's functions, not NumPy's, and plain arrays as data."
         ) from error
 
 

@@ -19,6 +19,7 @@ from mcot_cvx.lowering.gibbs import Tilt
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array, listing, suggestion
 from mcot_cvx.model.declaration import Declaration
+from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.parameters import Values, is_equal
 from mcot_cvx.model.partitioned import PartitionedTable
 from mcot_cvx.results.signals import (
@@ -114,13 +115,16 @@ class _Constraint:
         self._indexes, *self._term_indexes = [[written[index.key] for index in each] for each in indexes]
         self._names = {index.name for index in distinct.values()}
         self._whole = {index.name for mean in self.means for index in mean.expression.indexes}  # unlike groups
+        # The signal has no term for a mean of the source alone, so it does not say which groups that has.
+        means = means_in(*entry.sides)
+        self._has_unpriced_groups = any(mean.by is not None and mean.expression.choice is None for mean in means)
 
     def rates(self, theirs: SignalEntry) -> list[Array]:
         """What a unit of each mean's expression costs a row, with an axis for each of the mean's indexes."""
         terms = self._paired(theirs.terms)
         slopes = []
         rates = []
-        has_all_groups = True
+        has_all_groups = not self._has_unpriced_groups
         for mean, term, indexes in zip(self.means, terms, self._term_indexes, strict=True):
             groups = [index.name for index in mean.indexes[: len(mean.indexes) - len(mean.expression.indexes)]]
             pair = self._aligned(np.array([term.slopes, term.scale * term.slopes]), term.indexes, indexes, groups)
