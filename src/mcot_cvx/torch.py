@@ -96,9 +96,9 @@ def _require_real(name: str, tensor: object) -> None:
 
 
 def _numbers(tensor: torch.Tensor) -> Array:
-    """A copy, in the same dtype if NumPy has it, since a bound is held only as closely as its dtype states it."""
+    """In the same dtype if NumPy has it, since a bound is held only as closely as its dtype states it."""
     dtype = torch.float32 if tensor.dtype == torch.bfloat16 else tensor.dtype
-    return tensor.detach().to("cpu", dtype, copy=True).numpy()
+    return tensor.detach().to("cpu", dtype).numpy()
 
 
 class _Context(torch.autograd.function.FunctionCtx):

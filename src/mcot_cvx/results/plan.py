@@ -82,6 +82,10 @@ class Plan(ABC):
     def joint(self) -> sparse.csr_array:
         """See `Solution.plan`."""
 
+    def dense(self) -> Array:
+        """`joint`, with its zeros."""
+        return self.joint().toarray()
+
     @abstractmethod
     def policy(self, rows: Table | None = None) -> Any:
         """The kernel of the source's own rows or, at the same multipliers, of new ones."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from copy import deepcopy
 
 import numpy as np
 
@@ -70,9 +71,9 @@ class Batched:
         declaration = declaration_of(self._problem)
         if len(members) == 1 or self._problem.epsilon is None or isinstance(declaration, JointDeclaration):
             return InTurn(self._problem, self._affine, members, is_batch)
-        # Their present values, for a backward pass that comes after they have changed.
+        # The present values of all Parameters, for a backward pass that comes after they have changed.
         others = {name: each.value for name, each in declaration.parameters.items() if name not in self.shapes}
-        members = [{**others, **values} for values in members]
+        members = [{**others, **deepcopy(values)} for values in members]
         with suppress(McotError):
             solved = self._declared(len(members), self._problem.epsilon).solve(members)
             return _Explained(solved, self._problem, self._affine, members)

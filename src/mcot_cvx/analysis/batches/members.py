@@ -110,7 +110,7 @@ def solve_cold(problem: BaseProblem, values: Values, tol: float | None = None) -
 def result_of(solution: Solution, output: Output) -> Array:
     if isinstance(output, Moment):
         return np.array(solution.evaluate(output)).reshape(shape_of(output.indexes))
-    return np.array(solution.value) if output == "value" else solution.plan().toarray()
+    return np.array(solution.value) if output == "value" else record_of(solution).plan.dense()
 
 
 def by_kind(

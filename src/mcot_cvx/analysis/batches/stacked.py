@@ -274,7 +274,7 @@ class _SolvedStack(Solved):
     def _plan(self, solution: Solution) -> Array:
         """In which each member has mass 1."""
         if solution not in self._plans:
-            self._plans[solution] = self._stack.size * solution.plan().toarray()
+            self._plans[solution] = self._stack.size * result_of(solution, "plan")
         return self._plans[solution]
 
     def _divergences(self, solution: Solution) -> Array:

@@ -64,6 +64,17 @@ class TablePlan(Plan):
     def joint(self) -> sparse.csr_array:
         return self._matrix(weighted=True)
 
+    def dense(self) -> Array:
+        declaration = self.program.declaration
+        shape = (len(declaration.source), len(declaration.choice))
+        require_memory(16.0 * shape[0] * shape[1], f"A dense plan of {shape[0]:,} × {shape[1]:,}", "ask for moments")
+        if isinstance(self.program, MergedProgram):
+            return super().dense()
+        plan = np.empty(shape)
+        for positions, lines in self.program.population.map(_dense_rows, self.kernel):
+            plan[positions] = lines
+        return plan
+
     def _matrix(self, weighted: bool) -> sparse.csr_array:
         cells = self.program.summary.cells
         require_memory(30 * cells, f"The plan of {cells:,} cells", "use evaluate() or sample(), which do not build it")
@@ -161,6 +172,11 @@ def _positions(chunk: TableChunk) -> Array:
 
 def _placed_rows(chunk: TableChunk, kernel: Kernel, weighted: bool) -> tuple[Array, sparse.csr_array]:
     return _positions(chunk), _rows(chunk, kernel, weighted)
+
+
+def _dense_rows(chunk: TableChunk, kernel: Kernel) -> tuple[Array, Array]:
+    lines = chunk.cells.grid(kernel(chunk))
+    return _positions(chunk), (lines if isinstance(lines, np.ndarray) else lines.toarray()) * chunk.weights[:, None]
 
 
 def _rows(chunk: TableChunk, kernel: Kernel, weighted: bool) -> sparse.csr_array:
