@@ -128,6 +128,13 @@ def test_the_named_bound_of_a_ratio(place):
         assert found == pytest.approx(np.asarray(mc.sensitivity(solution, "v", moment)))
 
 
+def test_an_infinite_bound_of_a_ratio_does_not_move():
+    v = mc.Parameter("v", [0.6, np.inf])
+    solution = problem(constraints={"c": mc.E(y.p, given=high, by=x.group) <= v}).solve()
+    assert mc.sensitivity(solution, v).tolist() == pytest.approx([-solution.duals["c"]["a"], 0])
+    assert solution.duals["c"]["a"] > 0.01
+
+
 def test_a_ratio_as_the_moment():
     v = mc.Parameter("v", VECTOR)
     declared = problem(x.p * (v @ y.v))
@@ -164,6 +171,8 @@ def test_the_table_of_derivatives(function):
         lambda v: {"extra": (mc.window(j, 4 * v, 9) * y.p).sum(j)},
         lambda v: {"extra": np.floor(2 * v) * y.p},
         lambda v: {"extra": np.max(np.stack([v, 1 - v])) * y.p},
+        lambda v: {"extra": mc.where(y.p >= v, np.inf, 0)},
+        lambda v: {"extra": np.clip(v, 0.5, 1) * y.p},
         lambda v: {"reference": 1 + y.p - 2 * v},
         lambda v: {"constraints": {"c": mean <= np.minimum(v, 0.5) - 0.1}},
     ],

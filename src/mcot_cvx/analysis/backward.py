@@ -30,8 +30,7 @@ from mcot_cvx.lowering.population import LocalPopulation
 from mcot_cvx.lowering.sites import Sites, Term
 from mcot_cvx.model.data import Array, as_numbers, is_sparse
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.differentiation import Points, Share, Variables, moving_nodes, pulled_back
-from mcot_cvx.model.dtypes import BOOL
+from mcot_cvx.model.differentiation import Points, Share, Variables, has_conditions, moving_nodes, pulled_back
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.expressions import Constant, Expr, Placeholder
 from mcot_cvx.model.labels import arrange, shape_of, size_of
@@ -154,7 +153,7 @@ class Dependence:
         """Rows that are merged agree on each comparison but not on how near it is to a jump, nor on a denominator."""
         means = moving_means([*self.sides, *self.moments])
         nodes = walk(*self.costs.values(), *self.references.values(), *(mean.expression for mean in means))
-        return not (self.factors or any(node.has_parameter and node.value_type.dtype == BOOL for node in nodes))
+        return not (self.factors or has_conditions(nodes))
 
     def _varied(self, moment: Moment) -> Moment:
         """With Variables in its means, and with an `Offset` or a `Factor` for each other place that has one."""

@@ -146,7 +146,7 @@ def _local_form(form: ConeForm, slacks: Array, duals: Array) -> Iterator[sparse.
         yield sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
 
 
-def _exceeds(first: Array | float, second: Array | float) -> Array:
+def _exceeds(first: Array | np.floating | float, second: Array | np.floating | float) -> Array:
     return np.asarray(first > np.maximum(_SMALL, _DECIDED * np.abs(second)))
 
 

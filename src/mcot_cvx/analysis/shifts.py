@@ -28,7 +28,8 @@ from mcot_cvx.analysis.backward import (
 from mcot_cvx.analysis.optimum import Optimum
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model.constraints import Soft
-from mcot_cvx.model.data import Array, Data, as_numbers, listing, locate, plain, without_xarray
+from mcot_cvx.model.data import Array, Data, Foreign, as_numbers, listing, locate, plain, without_xarray
+from mcot_cvx.model.differentiation import has_conditions
 from mcot_cvx.model.evaluation import evaluate
 from mcot_cvx.model.functions import array
 from mcot_cvx.model.labels import Axis, align, labels_of, member_text, shape_of, size_of
@@ -36,7 +37,7 @@ from mcot_cvx.model.moment_values import constant_term, filled_moment, is_empty,
 from mcot_cvx.model.moments import Known, Mean, Moment, Plus, Scaled
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.ratios import denominator_of
-from mcot_cvx.model.tree import rewritten
+from mcot_cvx.model.tree import rewritten, walk
 from mcot_cvx.problem import BaseProblem, written
 from mcot_cvx.results.plan import Plan
 
@@ -233,13 +234,15 @@ class Entries(Columns):
 
     def as_shifts(self, plan: Plan, bounds: Array) -> Shifts | None:
         """The same by forward mode, which takes a pass for each column. None where only the reverse mode can tell."""
-        if self.dependence.references or self.dependence.factors:
+        dependence = self.dependence
+        # A condition in the cost may be about to lift a ban, on a cell that this mode does not visit.
+        if dependence.references or dependence.factors or has_conditions(walk(*dependence.costs.values())):
             return None
         ((name, shape),) = self.shapes.items()
         moves = np.eye(self.count) if self._speeds is None else [self._speeds]
         try:
             with np.errstate(all="ignore"):
-                found = [_variation(self.dependence, plan, {name: move.reshape(shape)}) for move in moves]
+                found = [_variation(dependence, plan, {name: move.reshape(shape)}) for move in moves]
         except ModelError:
             return None
         rates = np.array([rates for rates, _ in found]).T
@@ -282,10 +285,10 @@ def _variation(dependence: Dependence, plan: Plan, speeds: Mapping[str, Array]) 
     return np.concatenate(rates), reduce(add, terms) if terms else None
 
 
-def _axes_of(value: object, name: str) -> list[_Axis]:
-    given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in np.shape(value)]  # type: ignore[arg-type]
+def _axes_of(value: Foreign, name: str) -> list[_Axis]:
+    given = getattr(value, "axes", None) or [pd.RangeIndex(length) for length in np.shape(value)]
     if hasattr(value, "dims"):  # an xarray DataArray
-        given = [value.get_index(dimension) for dimension in value.dims]  # type: ignore[attr-defined]
+        given = [value.get_index(dimension) for dimension in value.dims]
     return [_Axis(str(labels.name or f"{name}[{i}]"), labels) for i, labels in enumerate(given)]
 
 

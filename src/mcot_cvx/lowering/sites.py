@@ -18,7 +18,7 @@ from mcot_cvx.model.table import Table
 
 
 class Term(NamedTuple):
-    """The sum over some flows of `weights[flow] · Σ_arcs flow × expression`, where the expression holds Variables."""
+    """The sum over some flows of `weights[flow] · Σ_arcs flow × expression`."""
 
     mean: Mean
     weights: Array  # (flows, *the mean's indexes)
@@ -43,7 +43,7 @@ class Sites(ABC):
 
     @abstractmethod
     def of_reference(self, reference: Expr, flow: Array, total: float) -> Iterator[Share]:
-        """The gradient of `Σ_arcs flow × log q`. The flow is signed, and starts with `total` times each row's weight."""
+        """The gradient of `Σ_arcs flow × log q`, for a signed flow that starts with `total` times each row's weight."""
 
     def on_arcs(self, score: "Term | Array") -> Array:
         """A term with no Variable, or a rows × choices array, as a new array. Only tables offer it."""

@@ -9,7 +9,7 @@ Values and cotangents are shaped (*indexes, rows, choices), as in `model.evaluat
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from mcot_cvx.model.formula_rates import Linearised, gathered, like, places_in
 from mcot_cvx.model.labels import arrange, shape_of
 from mcot_cvx.model.operations import ufunc_node, where_node
 from mcot_cvx.model.parameters import Parameter, Value, Values, filled, parameters_of
-from mcot_cvx.model.slopes import ROUNDING, Slope, differenced, in_window
+from mcot_cvx.model.slopes import ROUNDING, Slope, differenced, in_window, scaled
 from mcot_cvx.model.symbols import Text
 from mcot_cvx.model.tree import fold, walk
 
@@ -91,7 +91,7 @@ class Variables:
             if number not in totals:
                 totals[number] = np.zeros(self._found[number][2].leaf.values.shape)  # type: ignore[attr-defined]
             if repeats:
-                np.add.at(totals[number], places, cotangent)
+                np.add.at(totals[number], places, cotangent)  # type: ignore[arg-type]
             else:
                 totals[number][places] += cotangent
         found: dict[str, Array] = {}
@@ -183,7 +183,7 @@ def _rate(node: Expr, value: Expr, operands: Sequence[Expr], rates: Sequence[Exp
         if function in _ADDITIVE:
             terms.append(rate if _ADDITIVE[function][place] > 0 else -rate)  # type: ignore[index]
         elif function is np.multiply or (function is np.divide and not place):
-            terms.append(ufunc_node(function, [rate, operands[1 - place]]))  # type: ignore[arg-type]
+            terms.append(ufunc_node(cast(np.ufunc, function), [rate, operands[1 - place]]))
         elif function is np.divide:
             terms.append(ufunc_node(np.multiply, [value, ufunc_node(np.divide, [-rate, operands[1]])]))
         elif function is np.where and place:
@@ -201,6 +201,11 @@ def _rate(node: Expr, value: Expr, operands: Sequence[Expr], rates: Sequence[Exp
 def moving_nodes(expression: Expr) -> list[Expr]:
     """Those that hold a Variable, and their operands: children first."""
     return walk(expression, is_leaf=_is_fixed)
+
+
+def has_conditions(order: Iterable[Expr]) -> bool:
+    """Whether a Variable stands in a comparison among these `moving_nodes`."""
+    return any(node.has_parameter and node.value_type.dtype == BOOL for node in order)
 
 
 def pulled_back(
@@ -263,7 +268,8 @@ def _handed_down(
         return np.expand_dims(cotangent, node.axis), child.indexes
     if isinstance(node, nodes.Take):
         spread = np.zeros((*shape_of(child.indexes), *cotangent.shape[-2:]))
-        np.add.at(spread, (slice(None),) * node.axis + (node.positions,), cotangent)
+        along = np.moveaxis(cotangent, node.axis, 0) if node.positions.ndim else cotangent
+        np.add.at(np.moveaxis(spread, node.axis, 0), node.positions, along)
         return spread, child.indexes
     if isinstance(node, nodes.Apply):
         return _through_function(node, place, cotangent, [values[id(each)] for each in node.children])
@@ -302,7 +308,7 @@ def _through_function(
     parts = []
     for component, line in enumerate(lines):
         slopes = differenced(partial(call, component), line)
-        part = Slope(np.multiply, 0, 2).chained(weights, [weights, slopes], is_alone=True)
+        part = scaled(slopes, weights)
         parts.append(part.sum(axis=0) if results else part)
     return (np.array(parts) if vector else parts[0]), order
 

@@ -7,21 +7,25 @@ shaped like the values, whose labels only decide which entries meet.
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mcot_cvx.errors import ModelError, TooLargeError
 from mcot_cvx.model.affine import AFFINE, Unknown, call_of, linearised
-from mcot_cvx.model.data import Array, as_numbers, is_sparse
+from mcot_cvx.model.data import Array, Foreign, as_numbers, is_sparse
 from mcot_cvx.model.parameters import Formula, Parameter, Quantity, Value, Values, quantity_value
-from mcot_cvx.model.slopes import Slope, differenced
+from mcot_cvx.model.slopes import Slope, differenced, scaled
 from mcot_cvx.model.tree import walk
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _MOST_DIFFERENCED = 5000  # entries of an operand, each of which takes five calls or more
 
 _PRODUCTS = {operator.matmul, np.matmul, np.dot}
+_POINTWISE = {np.clip, np.round, np.nan_to_num, np.sinc}  # in their first argument, though they are no ufuncs
 _SELECTIONS = {  # each entry of whose result is a copy of one entry of an operand
     *(operator.getitem, np.take, np.repeat, np.tile, np.roll, np.flip, np.copy, np.broadcast_to, np.delete),
     *(np.transpose, np.swapaxes, np.moveaxis, np.reshape, np.ravel, np.squeeze, np.expand_dims),
@@ -42,9 +46,9 @@ def like(value: object, numbers: Array) -> Value:
     return type(value)(numbers, *value.axes) if isinstance(value, pd.Series | pd.DataFrame) else numbers
 
 
-def places_in(value: object) -> Value:
+def places_in(value: Foreign) -> Value:
     """The value with each entry's own number in its place, from 1. Whatever moves the entries moves these alike."""
-    shape = np.shape(value)  # type: ignore[arg-type]
+    shape = np.shape(value)
     return like(value, np.arange(1.0, 1 + np.prod(shape)).reshape(shape))
 
 
@@ -95,7 +99,7 @@ class Linearised:
                 yield node.name, waiting[id(node)]
             with np.errstate(all="ignore"):
                 for child, link in self._links.get(id(node), ()):
-                    waiting[child] = waiting.get(child, 0.0) + link.pull(waiting[id(node)])
+                    waiting[child] = waiting.get(child, 0.0) + link.pull(np.asarray(waiting[id(node)]))
 
 
 def _link(formula: Formula, operands: Sequence[Value], result: Value, is_alone: bool, place: int) -> Link:
@@ -116,12 +120,15 @@ def _link(formula: Formula, operands: Sequence[Value], result: Value, is_alone: 
     ufunc = getattr(np, formula.name, None)
     if function in _PRODUCTS:
         if all(isinstance(each, np.ndarray) and 0 < each.ndim <= 2 for each in arguments):
-            return _product(*arguments, is_left=_argument_at(formula, place) == 0)  # type: ignore[call-arg]
+            return _product(np.asarray(arguments[0]), np.asarray(arguments[1]), _argument_at(formula, place) == 0)
     elif not options and (isinstance(function, np.ufunc) or isinstance(ufunc, np.ufunc) or function is np.where):
         own = function if isinstance(function, np.ufunc) and function is not np.invert else ufunc
         argument = _argument_at(formula, place)
         if own is not None and argument is not None:
             return _elementwise(Slope(own, argument, len(arguments)), arguments, result, is_alone)
+    if function in _POINTWISE and arguments[0] is operand and np.shape(result) == shape and not place:
+        slopes = differenced(call, as_numbers(operand, f"The operand of `{formula}`"))
+        return Link(partial(scaled, slopes), partial(scaled, slopes))
     if function in _SELECTIONS:
         places = np.nan_to_num(call(places_in(operand)) - call(np.zeros(shape))).astype(int)
         return Link(lambda rate: np.append(0.0, rate)[places], partial(gathered, places, shape=shape))
@@ -143,20 +150,20 @@ def _argument_at(formula: Formula, place: int) -> int | None:
     return next((number for number, each in enumerate(formula.given(marks)[0]) if each is marks[place]), None)
 
 
-def _elementwise(slope: Slope, arguments: Sequence[object], result: Value, is_alone: bool) -> Link:
+def _elementwise(slope: Slope, arguments: Sequence[Foreign], result: Value, is_alone: bool) -> Link:
     zeros = like(result, np.zeros(np.shape(result)))
 
-    def met(value: object) -> Array:
+    def met(value: Foreign) -> Array:
         """The entry of an argument that each entry of the result reads."""
         is_labelled = not isinstance(zeros, np.ndarray)
         return np.asarray(zeros + (value if is_labelled else np.asarray(value, dtype=float)), dtype=float)
 
     numbers = [met(each) for each in arguments]
     places = np.nan_to_num(met(places_in(arguments[slope.place]))).astype(int)
-    shape = np.shape(arguments[slope.place])  # type: ignore[arg-type]
+    shape = np.shape(arguments[slope.place])
     return Link(
         lambda rate: slope.values(*numbers) * np.append(0.0, rate)[places],
-        lambda cotangent: gathered(places, slope.chained(np.asarray(cotangent), numbers, is_alone), shape),
+        lambda cotangent: gathered(places, slope.chained(cotangent, numbers, is_alone), shape),
     )
 
 
@@ -176,10 +183,11 @@ def _reduction(
     return Link(call, lambda back: np.broadcast_to(np.reshape(back, kept) * (share if is_mean else 1.0), shape))
 
 
-def _matrix(matrix: Array, shape: tuple[int, ...], result_shape: tuple[int, ...]) -> Link:
+def _matrix(matrix: "csr_array", shape: tuple[int, ...], result_shape: tuple[int, ...]) -> Link:
+    """A slope of NaN does not count in a result whose cotangent is zero."""
     return Link(
         lambda rate: (matrix @ np.ravel(rate)).reshape(result_shape),
-        lambda back: (matrix.T @ np.ravel(back)).reshape(shape),
+        lambda back: (back[back != 0] @ matrix[np.flatnonzero(back)]).reshape(shape),
     )
 
 
@@ -198,4 +206,4 @@ def _differenced(formula: Formula, call: Callable[[Array], Array], at: Array, re
         return call(changed).ravel()
 
     lines = [differenced(partial(with_entry, place), entry) for place, entry in enumerate(at.flat)]
-    return _matrix(sparse.csr_array(np.array(lines).T), at.shape, result_shape)  # type: ignore[arg-type]
+    return _matrix(sparse.csr_array(np.array(lines).T), at.shape, result_shape)

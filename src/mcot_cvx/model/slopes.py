@@ -143,7 +143,8 @@ class Slope:
             return np.asarray(_SMOOTH[function][self.place](*operands))
         if function in _KINKED:
             distance, slopes = _KINKED[function]
-            return np.where(self._is_zero(distance(*operands), arguments), np.nan, slopes[self.place](*operands))
+            within = np.asarray(slopes[self.place](*operands))
+            return np.where(self._is_zero(distance(*operands), arguments), np.nan, within)
         if self.is_jump:
             return np.where(self._is_at_jump(arguments), np.nan, 0.0)
         if function is np.where:
@@ -179,6 +180,11 @@ class Slope:
     def _is_zero(self, distance: object, terms: Sequence[Array]) -> Array:
         gap = np.abs(np.asarray(distance))
         return (gap == 0) | (gap < self.rounding * sum(map(np.abs, terms)))
+
+
+def scaled(slopes: Array, cotangent: Array) -> Array:
+    """Their product, in which a slope of NaN does not count where the cotangent is zero."""
+    return Slope(np.multiply, 0, 2).chained(np.asarray(cotangent), [cotangent, slopes], is_alone=False)
 
 
 def _with_operand(function: Function, operands: Sequence[Array], place: int, operand: Array) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.sites import Sites, Term
 from mcot_cvx.model.data import Array
-from mcot_cvx.model.differentiation import Points, Share, moving_nodes, pulled_back
+from mcot_cvx.model.differentiation import Points, Share, has_conditions, moving_nodes, pulled_back
 from mcot_cvx.model.evaluation import evaluate, matrix_rows
 from mcot_cvx.model.expressions import Expr
-from mcot_cvx.model.labels import size_of
+from mcot_cvx.model.labels import shape_of, size_of
 from mcot_cvx.model.table import Table
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
@@ -34,6 +34,10 @@ class TableSites(Sites):
             cotangent = np.tensordot(term.weights, [[chunk.cells.by_choice(flow)] for flow in flows], (0, 0))
             yield from pulled_back(order, cotangent, Points(partial(evaluate, choice=self._choice)))
             return
+        if chunk.cells_before_cost is not None and has_conditions(order):  # a ban may be about to be lifted
+            for rows, _, cells in self._batches(order, chunk.cells_before_cost):
+                nothing = _laid_out(np.zeros((*shape_of(order[-1].indexes), cells.size)), cells)
+                yield from pulled_back(order, nothing, self._points(rows, cells))
         for rows, span, cells in self._batches(order, chunk.cells):
             weights = term.weights_of(rows)
             if cells.columns is not None and weights.shape[-1] > 1:
