@@ -216,3 +216,10 @@ def test_the_last_steps_on_the_edge_do_not_pay_for_a_square_root():
     cost, allowed = (y.start * 8 / 500) ** 2, y.start + x.need <= 500
     solution = mc.Problem(x, y, cost=cost, allowed=allowed, constraints=track, epsilon=0.03).solve(tol=1e-3)
     assert set(solution.stats.details["steps"]) == {"dense Newton"}
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_first_step_does_not_flood_the_choices_that_start_nearly_empty(seed):
+    solution = problems.martingale(*problems.martingale_data(150, seed)).solve(progress=False)
+    first, *later = (residual for _, _, residual in solution.stats.details["history"])
+    assert max(later) < 5 * first

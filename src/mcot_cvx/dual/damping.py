@@ -5,6 +5,10 @@
 It copes with a singular Hessian, and a step moves a logit by at most about `1 / factor`. It fades at the optimum, where
 convergence is quadratic. The factor falls after a step that gains what the model promised, and rises after a poor one.
 
+Far from its bound a moment is an exponential of its multiplier, so where the tangent asks for a step of `s` logits,
+`log(1 + s)` is enough. While any row is that far, each takes the curvature of its secant. That fades with the factor,
+as a sharp plan has flat stretches that need long steps.
+
 *Light rows* hold far less than their usual mass: the bins in a histogram's tail, or a limit on a rare event. The value,
 the slope and the largest residual all say that a point is good while such a row is out by many logits. So each is
 judged, and damped, by its own mass, in units of its spread:
@@ -20,7 +24,7 @@ import math
 import numpy as np
 
 from mcot_cvx.dual.hessian import Covariance
-from mcot_cvx.dual.kernels import add_rounding
+from mcot_cvx.dual.kernels import add_rounding, add_secants
 from mcot_cvx.dual.objective import SIGNIFICANT, Candidate, Objective, Point
 from mcot_cvx.dual.terms import MOMENT_ROUNDING
 from mcot_cvx.model.data import Array
@@ -33,6 +37,7 @@ _GOOD_GAIN = 0.3  # of what the slope promises; a quadratic function falls by ha
 _POOR_GAIN = 0.15
 _FALL = 0.1
 _RISE = 3.0
+_FAR = 3.0  # logits, in one row's own step
 
 _AFTER_NOISE = 10.0  # keeps the next few steps within a logit
 _LEAST_FACTOR = 1e-40  # these two only keep it a float
@@ -78,6 +83,9 @@ class Damping:
         elif objective.has_coarse and residual < _ROUNDED_BELOW:
             # What cannot be met is left in proportion to the damping, so let that follow each bound's size.
             damping *= np.where(objective.is_coarse, np.maximum(np.abs(objective.bounds), _LEAST_SHARE), 1)
+        if objective.convex is None:  # a penalty has a curvature of its own
+            share = min(self._factor / _FIRST_FACTOR, 1.0)
+            add_secants(damping, covariance.diagonal, point.residuals, objective.mean_square, _FAR, share)
         if len(self._remote):
             restraint = point.residuals * objective.mean_square / _REMOTE_REACH
             damping[self._remote] = np.maximum(damping, restraint)[self._remote]

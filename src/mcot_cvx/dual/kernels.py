@@ -100,6 +100,21 @@ def slackness(
 
 
 @exact_kernel
+def add_secants(
+    damping: Array, variances: Array, residuals: Array, mean_square: Array, reach: float, share: float
+) -> None:
+    """If any row's own step is over `reach` logits, adds a `share` of the damping that cuts each `s` to log(1 + s)."""
+    is_far = False
+    for row in range(len(damping)):
+        is_far |= residuals[row] * mean_square[row] > reach * (variances[row] + damping[row])
+    for row in range(len(damping) if is_far else 0):
+        curvature = variances[row] + damping[row]
+        step = residuals[row] * mean_square[row] / curvature
+        if 0 < step < np.inf:
+            damping[row] += share * curvature * max(step / np.log1p(step) - 1, 0.0)
+
+
+@exact_kernel
 def add_rounding(
     damping: Array, variances: Array, moments: Array, mean_square: Array, share: float, near: float
 ) -> bool:
