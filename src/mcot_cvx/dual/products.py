@@ -186,6 +186,9 @@ class Keeper:
         plans[self.key] = (tilt, plan)
         return sums
 
+    def variances(self, chunk: Chunk, tilt: Tilt) -> Scattered:
+        return self._plan(chunk, tilt).variances(chunk)
+
     def covariance_times(self, chunk: Chunk, tilt: Tilt, vector: Array) -> Scattered:
         return self._plan(chunk, tilt).covariance_times(chunk, vector)
 

@@ -26,7 +26,7 @@ from mcot_cvx.dual.objective import Objective
 from mcot_cvx.dual.products import ProductCovariance
 from mcot_cvx.dual.structures import Blocks, Dense, Products, Root, Structure
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import Profile, Sparsity, Tilt
+from mcot_cvx.lowering.gibbs import Sparsity, Tilt
 from mcot_cvx.lowering.population import RemotePopulation
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.lowering.scattered import BlockCovariance
@@ -222,7 +222,7 @@ def structured_covariance(
             blocks = cast("BlockCovariance", sums.structured)
             yield sums.means, lambda rows: GroupedCovariance(GroupedRows(rows, members), blocks)
         else:
-            variances = cast("Profile", sums.structured).variances.dense()
+            variances = structure.variances(tilt)
             product = partial(structure.product, tilt)
             yield sums.means, lambda rows: ProductCovariance(rows, product, rows.power(2) @ variances)
 

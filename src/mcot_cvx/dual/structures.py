@@ -16,7 +16,7 @@ from mcot_cvx.dual.hessian import Covariance, DenseCovariance, RootCovariance
 from mcot_cvx.dual.objective import Objective, Pass, Point
 from mcot_cvx.dual.products import Keeper, ProductCovariance, SparseCovariance
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import Profile, Sums, Tilt
+from mcot_cvx.lowering.gibbs import Sums, Tilt
 from mcot_cvx.lowering.scattered import BlockCovariance
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.kinds import gibbs_of, tilted_sums
@@ -103,10 +103,9 @@ class Products(Structure):
 
     def covariance(self, point: Point) -> Covariance:
         objective = self.objective
-        profile = cast("Profile", point.sums.structured)
         if self.products > _SLOW_PRODUCTS:
             self._factored = _FACTORED * (self._source_rows + objective.size)
-        least, cells = self._sparse_plan(profile.counts)
+        least, cells = self._sparse_plan(cast("Array", point.sums.structured))
         if cells <= self._most_sparse_cells:
             factors = objective.population.map(self.keeper.sparse_factors, point.tilt, least, point.sums.means)
             seconds, means = zip(*factors, strict=True)
@@ -114,9 +113,12 @@ class Products(Structure):
             stacked = sparse.vstack(means, format="csr")
             self._latest = SparseCovariance(objective.matrix, second, stacked, self._factored, self._fill)
         else:
-            diagonal = self._squares @ profile.variances.dense()
+            diagonal = self._squares @ self.variances(point.tilt)
             self._latest = ProductCovariance(objective.matrix, partial(self.product, point.tilt), diagonal)
         return self._latest
+
+    def variances(self, tilt: Tilt) -> Array:
+        return self.objective.population.sum(self.keeper.variances, tilt).dense()
 
     def product(self, tilt: Tilt, vector: Array) -> Array:
         """The features' covariance times a vector."""
@@ -127,7 +129,7 @@ class Products(Structure):
         self.objective.population.map(self.keeper.forget)
 
     def _sparse_plan(self, counts: Array) -> tuple[float, float]:
-        """The least probability that a sparse plan keeps, and about how many cells it has. See `Profile.counts`."""
+        """The least probability that a sparse plan keeps, and about how many cells it has. See `Gibbs.keep`."""
         cells = np.cumsum(counts)
         mass = np.cumsum(counts * 0.5 ** np.arange(len(counts)))
         needed = cells[np.searchsorted(mass, (1 - _DROPPED) * mass[-1])]

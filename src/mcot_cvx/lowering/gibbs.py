@@ -120,23 +120,18 @@ class Gibbs(ABC):
         raise NotImplementedError
 
     def keep(self, spare: "KeptPlan | None") -> tuple[Sums, "KeptPlan"]:
-        """Sums with a `Profile`, and the plan behind them. The memory of a `spare` plan may be used again."""
+        """Sums, and the plan behind them. The memory of a `spare` plan may be used again.
+
+        Their `structured` part counts about how many cells have a probability of `2 ** -k`, for each `k`.
+        """
         raise NotImplementedError
-
-
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """What is known of a kept plan without another pass."""
-
-    variances: Scattered  # of the features, or upper bounds on them
-    counts: Array  # about how many cells have a probability of 2 ** -k, for each k
-
-    def __add__(self, other: "Profile") -> "Profile":
-        return Profile(self.variances + other.variances, self.counts + other.counts)
 
 
 class KeptPlan(Protocol[_Own]):
     """A chunk's plan at one tilt, kept so that more can be asked of it with no exponential. It holds no chunk."""
+
+    def variances(self, chunk: _Own) -> Scattered:
+        """Of the features, or upper bounds on them."""
 
     def covariance_times(self, chunk: _Own, vector: Array) -> Scattered: ...
 

@@ -3,14 +3,14 @@
 Features of different parts have no covariance, so a part fills one diagonal block of the joint one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from mcot_cvx.lowering.chunk import Chunk
-from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums, Tilt
+from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Sparsity, Sums, Tilt
 from mcot_cvx.lowering.scattered import BlockCovariance, Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.parts.chunk import PartChunk
@@ -75,12 +75,11 @@ class PartGibbs(Gibbs):
         if self._own.sparsity() is None:
             sums, covariance = self._with_covariance()
             kept = _KeptCovariance(covariance)
-            profile = Profile(_scattered(covariance.diagonal()), np.zeros(1))  # it adds no cells to any count
+            counts: object = np.zeros(1)  # it adds no cells to any
         else:
             sums, kept = self._own.keep(spare.own if isinstance(spare, _PartPlan) else None)
-            profile = cast(Profile, sums.structured)
-        profile = replace(profile, variances=self._place.joint_sums(profile.variances))
-        return self._local(sums, profile), _PartPlan(kept)
+            counts = sums.structured
+        return self._local(sums, counts), _PartPlan(kept)
 
     def _with_covariance(self) -> tuple[Sums, Array]:
         sums = self._own.sums(True)
@@ -134,6 +133,9 @@ class _PartPlan:
 
     own: KeptPlan
 
+    def variances(self, chunk: PartChunk) -> Scattered:
+        return chunk.place.joint_sums(self.own.variances(chunk.own))
+
     def covariance_times(self, chunk: PartChunk, vector: Array) -> Scattered:
         return chunk.place.joint_sums(self.own.covariance_times(chunk.own, vector[chunk.place.features]))
 
@@ -153,6 +155,9 @@ class _KeptCovariance:
     """A `KeptPlan` of a kind of choice that keeps none."""
 
     covariance: Array
+
+    def variances(self, chunk: Chunk) -> Scattered:
+        return _scattered(self.covariance.diagonal())
 
     def covariance_times(self, chunk: Chunk, vector: Array) -> Scattered:
         return _scattered(self.covariance @ vector)

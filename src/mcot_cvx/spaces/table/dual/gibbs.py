@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums
+from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Sparsity, Sums
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual import kernels, narrow
@@ -134,12 +134,10 @@ class TableGibbs(Gibbs):
         plan = self._normalise(chunk.weights, not self._reads_only_choice(), probabilities)
         kept: KeptKernel
         if self._reads_only_choice():
-            kept = ChoicePlan(chunk, probabilities, plan.marginal)
-            variances = kept.variances(chunk)
+            kept = ChoicePlan(probabilities, plan.marginal)
         else:
-            kept = KeptKernel(probabilities)
-            variances = chunk.variances(plan.mass)
-        return self._local_sums(plan, Profile(variances, counts_by_probability(probabilities))), kept
+            kept = KeptKernel(probabilities, chunk.variances(plan.mass))
+        return self._local_sums(plan, counts_by_probability(probabilities)), kept
 
     def _sums(self, plan: _Plan, covariance: Array | None) -> Sums:
         chunk = self.chunk

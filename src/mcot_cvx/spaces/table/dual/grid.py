@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Profile, Sparsity, Sums
+from mcot_cvx.lowering.gibbs import Gibbs, KeptPlan, Sparsity, Sums
 from mcot_cvx.lowering.scattered import Scattered
 from mcot_cvx.model.data import Array
 from mcot_cvx.spaces.table.dual.axes import AxisKernel
 from mcot_cvx.spaces.table.dual.gibbs import TableGibbs
-from mcot_cvx.spaces.table.dual.kept import counts_by_probability
+from mcot_cvx.spaces.table.dual.kept import counts_by_probability, exponentials
 from mcot_cvx.spaces.table.lowering.grid import GridChunk
 
 _NEVER_SPARSE = 1e30 * counts_by_probability(np.ones(1))  # so many likely cells that no sparse copy is asked for
@@ -30,6 +30,11 @@ class KeptAxes:
         self.kernel = kernel
         self.marginal = marginal
 
+    def variances(self, chunk: GridChunk) -> Scattered:
+        """Those over all rows together, which bound the rows' own."""
+        variances = np.maximum(chunk.row.magnitudes(self.marginal)[1] - chunk.means(self.marginal) ** 2, 0)
+        return Scattered(variances.shape, [(slice(None), variances)])
+
     def covariance_times(self, chunk: GridChunk, vector: Array) -> Scattered:
         grid = chunk.grid
         scores = chunk.scores(vector)
@@ -39,7 +44,7 @@ class KeptAxes:
 
     def scaled_means(self, chunk: GridChunk, logits: Array) -> Array:
         grid = chunk.grid
-        scalings = grid.placed(np.exp(chunk.scores(logits)), 0.0)
+        scalings = grid.placed(exponentials(chunk.scores(logits)), 0.0)
         return chunk.means(grid.at_choices(self.kernel.scaled_marginal(chunk.place_weights, scalings)))
 
     def sparse_factors(self, chunk: GridChunk, least: float, means: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -80,11 +85,8 @@ class GridGibbs(Gibbs):
         return replace(self.evaluated[0], structured=cells.root_sums().structured)
 
     def keep(self, spare: KeptPlan | None) -> tuple[Sums, KeptPlan]:
-        """The variances over all rows together bound the rows' own."""
         sums, plan = self.evaluated
-        variances = np.maximum(self.chunk.row.magnitudes(plan.marginal)[1] - sums.means**2, 0)
-        profile = Profile(Scattered(variances.shape, [(slice(None), variances)]), _NEVER_SPARSE)
-        return replace(sums, structured=profile), plan
+        return replace(sums, structured=_NEVER_SPARSE), plan
 
     @cached_property
     def evaluated(self) -> tuple[Sums, KeptAxes]:

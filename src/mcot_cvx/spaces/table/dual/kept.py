@@ -11,6 +11,7 @@ from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.scattered import Scattered, Span
 from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
+from mcot_cvx.spaces.table.dual.kernels import exp_of_negative
 from mcot_cvx.spaces.table.lowering.chunk import TableChunk
 from mcot_cvx.spaces.table.lowering.operators import ChoiceOperator, MarginalOperator, MarginalsOperator
 
@@ -30,8 +31,12 @@ def counts_by_probability(probabilities: Array) -> Array:
 
 
 class KeptKernel:
-    def __init__(self, probabilities: Array) -> None:
+    def __init__(self, probabilities: Array, variances: Scattered) -> None:
         self.probabilities = probabilities
+        self._variances = variances
+
+    def variances(self, chunk: TableChunk) -> Scattered:
+        return self._variances
 
     def covariance_times(self, chunk: TableChunk, vector: Array) -> Scattered:
         cells = chunk.cells
@@ -77,38 +82,52 @@ class KeptKernel:
 
 
 class ChoicePlan(KeptKernel):
-    """Where the features read only the choice, one sweep over the probabilities does everything."""
+    """Where the features read only the choice, one sweep over the probabilities does everything.
 
-    def __init__(self, chunk: TableChunk, probabilities: Array, marginal: Array) -> None:
-        super().__init__(probabilities)
-        cells = chunk.cells
-        self._totals = np.empty(chunk.cells.rows)
-        self._marginal, self._squares = np.zeros((2, cells.choices))
-        # Rounded probabilities do not sum to 1. With their own sums, products are exact for a nearby plan.
-        arrays = cells.starts, _columns(cells), probabilities, chunk.weights
-        _kept_sums(*arrays, self._totals, self._marginal, self._squares)
-        self._correction = np.divide(marginal, self._marginal, out=np.ones(cells.choices), where=self._marginal > 0)
+    Rounded probabilities do not sum to 1, so their own sums are needed. Each takes a sweep, and waits to be asked for.
+    """
+
+    def __init__(self, probabilities: Array, marginal: Array) -> None:
+        self.probabilities = probabilities
+        self._exact_marginal = marginal
+        self._correction: Array | None = None  # of the rounded probabilities' marginal
+        self._sums: tuple[Array, Array, Array] | None = None
 
     def variances(self, chunk: TableChunk) -> Scattered:
+        _, marginal, squares = self._own_sums(chunk)
         parts = []
         for operator, span in _choice_blocks(chunk):
             if isinstance(operator, MarginalOperator | MarginalsOperator):
-                variances = operator.choice_means(self._marginal - self._squares)
+                variances = operator.choice_means(marginal - squares)
             else:
-                pooled = operator.choice_means(self._marginal) ** 2 / max(self._marginal.sum(), 1e-300)
-                variances = operator.choice_magnitudes(self._marginal)[1] - pooled
+                pooled = operator.choice_means(marginal) ** 2 / max(marginal.sum(), _LEAST_SUM)
+                variances = operator.choice_magnitudes(marginal)[1] - pooled
             parts.append((span, np.maximum(variances, 0)))
         return Scattered((chunk.layout.size,), parts)
 
     def covariance_times(self, chunk: TableChunk, vector: Array) -> Scattered:
+        totals, marginal, _ = self._own_sums(chunk)
         scores = _choice_scores(chunk, vector)
-        moved = self._marginal * scores - self._sweep(chunk, scores, chunk.weights / self._totals**2, False)
+        moved = marginal * scores - self._sweep(chunk, scores, chunk.weights / totals**2, False)
         return Scattered((len(vector),), [(span, op.choice_means(moved)) for op, span in _choice_blocks(chunk)])
 
     def scaled_means(self, chunk: TableChunk, logits: Array) -> Array:
-        scalings = np.exp(_choice_scores(chunk, logits))
+        if self._correction is None:
+            ones = np.ones(chunk.cells.choices)
+            rounded = self._sweep(chunk, ones, chunk.weights, True)
+            self._correction = np.divide(self._exact_marginal, rounded, out=ones, where=rounded > 0)
+        scalings = exponentials(_choice_scores(chunk, logits))
         marginal = self._sweep(chunk, scalings, chunk.weights, True) * scalings * self._correction
         return np.concatenate([operator.choice_means(marginal) for operator, _ in _choice_blocks(chunk)])
+
+    def _own_sums(self, chunk: TableChunk) -> tuple[Array, Array, Array]:
+        """See `_kept_sums`. With these, products are exact for a nearby plan."""
+        if self._sums is None:
+            cells = chunk.cells
+            sums = (np.empty(cells.rows), np.zeros(cells.choices), np.zeros(cells.choices))
+            _kept_sums(cells.starts, _columns(cells), self.probabilities, chunk.weights, *sums)
+            self._sums = sums
+        return self._sums
 
     def _sweep(self, chunk: TableChunk, vector: Array, factors: Array, divides: bool) -> Array:
         cells = chunk.cells
@@ -131,6 +150,15 @@ def _choice_blocks(chunk: TableChunk) -> list[tuple[ChoiceOperator, Span]]:
 
 def _columns(cells: Cells) -> Array:
     return _ALL_ALLOWED if cells.columns is None else cells.columns
+
+
+@kernel
+def exponentials(logs: Array) -> Array:
+    """Of the logs of scalings. The polynomial holds above 0 too, short of overflow."""
+    result = np.empty(len(logs))
+    for j in range(len(logs)):
+        result[j] = exp_of_negative(logs[j])
+    return result
 
 
 @kernel
