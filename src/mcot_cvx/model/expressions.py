@@ -540,7 +540,7 @@ class Matrix(Expr):
             arrays = [values.entries.indptr, values.entries.indices, values.data]
         else:  # along a chain's steps they only repeat
             arrays = [values[tuple(slice(None if stride else 1) for stride in values.strides)]]
-        digests = [blake2b(np.ascontiguousarray(array)).digest() for array in arrays]
+        digests = [blake2b(np.ascontiguousarray(array).data).digest() for array in arrays]
         identity = (digests, self.source.token, self.choice.token, [index.key for index in self.indexes])
         return Matrix(values, self.source, self.choice, self.indexes, self.value_type, identity)
 
