@@ -55,7 +55,7 @@ def errors(solution, asked):
     return np.concatenate([flat(mc.sampling_error(solution, of)) for of in asked])
 
 
-def by_solving_again(make, rows, step=1e-3, tol=1e-11):
+def by_solving_again(make, rows, step=2e-5, tol=1e-12):
     """The infinitesimal jackknife: each row's weight is moved in turn, and the total weight is kept."""
 
     def at(row, factor):
@@ -64,7 +64,11 @@ def by_solving_again(make, rows, step=1e-3, tol=1e-11):
         problem, asked = make(rows.assign(w=weights * rows.w.sum() / weights.sum()))
         return figures(problem.solve(tol=tol), asked)
 
-    changes = [(at(row, 1 + step) - at(row, 1 - step)) / (2 * step) for row in range(len(rows))]
+    if step < 1e-3:
+        start = at(0, 1)
+        changes = [(at(row, 1 + step) - start) / step for row in range(len(rows))]
+    else:  # a long step, for a solver that is less exact, needs a central difference
+        changes = [(at(row, 1 + step) - at(row, 1 - step)) / (2 * step) for row in range(len(rows))]
     return np.sqrt(np.sum(np.square(changes), axis=0) * len(rows) / (len(rows) - 1))
 
 
@@ -163,7 +167,7 @@ def test_with_convex_functions(kind):
 
 
 def test_the_value_of_a_linear_programme():
-    check(lambda rows: (on_table(rows, CONSTRAINTS["groups"], epsilon=0), [None]), rows_of(6), step=1e-4, tol=1e-9)
+    check(lambda rows: (on_table(rows, CONSTRAINTS["groups"], epsilon=0), [None]), rows_of(6), tol=1e-9)
 
 
 def over_steps(rows, kind):
