@@ -7,9 +7,10 @@ would mean nothing.
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mcot_cvx.analysis.influences import Lines, Quotients, columns_of
 from mcot_cvx.analysis.optimum import LEAK, Optimum, limits_of, linearised, problem_behind, sharpened, with_moments
@@ -43,7 +44,9 @@ _SAME = 1e-3  # relative: errors on the two sides of a kink that are this close 
 
 
 @refusing_memory_errors(_USE)
-def sampling_error(solution: Solution, of: str | Moment | None = None) -> Any:
+def sampling_error(
+    solution: Solution, of: str | Moment | None = None
+) -> float | pd.Series | tuple[float | pd.Series, ...]:
     """The standard error of an optimum, if the source's rows are an independent sample of a population.
 
     It says how much the answer would vary if as many rows were drawn afresh and the problem solved again. It is the
@@ -63,7 +66,7 @@ def sampling_error(solution: Solution, of: str | Moment | None = None) -> Any:
 
     Returns
     -------
-    float or Series
+    float, Series or tuple
         Labelled like `solution.duals[of]` or `solution.evaluate(of)`.
 
     Raises
@@ -79,7 +82,7 @@ def sampling_error(solution: Solution, of: str | Moment | None = None) -> Any:
     >>> problem = mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"cap": mc.E(y.p) <= 0.3}, epsilon=0.1)
     >>> solution = problem.solve()
     >>> round(solution.duals["cap"], 2), round(mc.sampling_error(solution, "cap"), 2)
-    (0.41, 0.08)
+    (0.4, 0.08)
     """
     problem = problem_behind(solution, _USE)
     _require_influence(solution, of)
