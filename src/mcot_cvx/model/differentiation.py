@@ -9,7 +9,7 @@ Values and cotangents are shaped (*indexes, rows, choices), as in `model.evaluat
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial, reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -183,7 +183,7 @@ def _rate(node: Expr, value: Expr, operands: Sequence[Expr], rates: Sequence[Exp
         if function in _ADDITIVE:
             terms.append(rate if _ADDITIVE[function][place] > 0 else -rate)  # type: ignore[index]
         elif function is np.multiply or (function is np.divide and not place):
-            terms.append(ufunc_node(cast(np.ufunc, function), [rate, operands[1 - place]]))
+            terms.append(ufunc_node(np.divide if function is np.divide else np.multiply, [rate, operands[1 - place]]))
         elif function is np.divide:
             terms.append(ufunc_node(np.multiply, [value, ufunc_node(np.divide, [-rate, operands[1]])]))
         elif function is np.where and place:
