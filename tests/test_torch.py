@@ -81,6 +81,25 @@ def test_a_float32_softmax_is_a_marginal_though_it_does_not_sum_to_one():
 
 
 @needs_torch
+@pytest.mark.parametrize("batch", [(), (3,), (40,)])
+def test_a_marginal_is_learned_through_a_softmax(batch):
+    target = mc.Parameter("target", np.zeros(4))
+    layer = Layer(declare(shares == target), [target], ["value", "plan"])
+    torch.manual_seed(0)
+    logits = torch.randn(*batch, 4, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda each: layer(each.softmax(-1)), logits, fast_mode=True)
+
+
+@needs_torch
+@pytest.mark.parametrize("limits", [[mc.E(y.p) == b - 0.3], [mc.E(y.p) <= b - 0.2, mc.E(y.p) <= 0.1]])
+def test_a_bound_at_an_edge_or_at_a_kink_has_no_gradient(limits):
+    problem = declare().replace(constraints={f"c{number}": limit for number, limit in enumerate(limits)})
+    (plan,) = Layer(problem, [b], ["plan"])(inputs()[1])
+    with pytest.raises(mc.ModelError, match="At batch position 0: There is no derivative"):
+        plan[:, 0, 0].sum().backward()
+
+
+@needs_torch
 def test_later_calls_and_values_do_not_reach_an_earlier_backward_pass():
     rate = mc.Parameter("rate", 2.0)
     layer = Layer(declare(cost=np.exp(rate * b) * y.p), [b], ["value"])

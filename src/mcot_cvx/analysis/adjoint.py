@@ -18,9 +18,11 @@ import numpy as np
 from mcot_cvx.analysis.backward import (
     Cotangents,
     Dependence,
+    Offset,
     PartName,
     Scores,
     covariances_with,
+    moving_means,
     parts_of,
     stated_parts,
     weighted_means,
@@ -31,6 +33,8 @@ from mcot_cvx.config import refusing_memory_errors, require_memory
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.answer import Answer
 from mcot_cvx.lowering.features import scale_of
+from mcot_cvx.lowering.gibbs import Tilt
+from mcot_cvx.lowering.merging import smallest
 from mcot_cvx.lowering.program import Limits
 from mcot_cvx.lowering.sites import Term
 from mcot_cvx.model.data import Array
@@ -43,7 +47,7 @@ from mcot_cvx.problem import BaseProblem, declaration_of
 from mcot_cvx.results.plan import Plan
 from mcot_cvx.results.solution import Solution, record_of
 from mcot_cvx.runtime import serial_blas
-from mcot_cvx.spaces.kinds import plan_of
+from mcot_cvx.spaces.kinds import plan_of, tilted_sums
 from mcot_cvx.spaces.parts.lowering import JointProgram
 
 _USE = "sensitivity()"
@@ -52,6 +56,8 @@ _PROBES = 2  # random combinations: each hides a share s of a vector with a chan
 _MOST_SUSPECTS = 50  # directions that are tried one by one, to name the culprit in an error
 _FEW_SOLVES = 4
 _FEW_FEATURES = 8  # which are quicker to evaluate on every cell than to lower
+_COSTLESS = 1e50  # an epsilon beside which no cost counts, so that the plan is the reference
+_NO_SPREAD = 1e-9  # the variance of a combination of rows of size 1 that counts as none
 _SAME = 1e-4  # relative: responses on the two sides of a cone's edge that differ by less are one
 
 
@@ -63,6 +69,7 @@ class Outputs:
     scores: Scores = field(default_factory=dict)
     moments: Sequence[Moment] = ()  # with no Parameter in their features
     weights: Array | None = None
+    keeps_identities: bool = False  # whether only such moves count as keep them: see `_are_identities`
 
     @property
     def members(self) -> int:
@@ -93,7 +100,7 @@ class Outputs:
         for mean, slopes in weighted_means(self.moments, weights[None], means):
             source = parts[mean.part].plan.program.declaration.source
             scores.setdefault(mean.part, []).append(Term(mean, slopes * scale_of(mean, source)))
-        return Outputs(self.value, scores, (), weights)
+        return replace(self, scores=scores, moments=(), weights=weights)
 
 
 @refusing_memory_errors("The gradient")
@@ -104,11 +111,15 @@ def gradients(
     value: float | Mapping[str, float] = 0.0,
     plan: Array | Mapping[str, Array] | None = None,
     moments: Sequence[tuple[Moment, Array]] = (),
+    stays_feasible: bool = False,
 ) -> dict[str, Array]:
     """A vector-Jacobian product: for each named Parameter, the gradient of a weighted sum of the solution's figures.
 
     `value`, `plan` and the second of each pair in `moments` are the weights of the value, of the dense plan of mass 1
     and of that moment. For a Joint, `plan` maps the names of parts to theirs. So may `value`, if nothing is shared.
+
+    With `stays_feasible`, the caller will move bounds only as every plan requires, so that a marginal keeps its sum.
+    The gradient is then right for all such moves, where it would otherwise be refused.
     """
     problem = problem_behind(solution, _USE)
     declaration = declaration_of(problem)
@@ -137,7 +148,10 @@ def gradients(
         bound = [to_first_order(moment, solved.plan, values) for moment in bound]
         scores = {name: [grid] for name, grid in plans.items()}
         outputs = Outputs(on_value, scores, [filled_moment(moment, values) for moment in bound], weights)
-        entries = Entries(Dependence(declaration, values, names, bound), values, names, None)
+        dependence = Dependence(declaration, values, names, bound)
+        moves_bounds_only = all(isinstance(mean, Offset) for mean in moving_means(dependence.sides))
+        outputs = replace(outputs, keeps_identities=stays_feasible and moves_bounds_only)
+        entries = Entries(dependence, values, names, None)
         found = rates_of(solved, entries, outputs)[0]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in entries.shapes.values()])
     return {name: own.reshape(entries.shapes[name]) for name, own in zip(names, np.split(found, ends), strict=False)}
@@ -318,6 +332,8 @@ class _Adjoint:
         flat = self._optimum.flat()
         if not (np.abs(flat) > LEAK / 10).any():
             return
+        if self._outputs.keeps_identities and self._are_identities(flat):
+            return
         is_stuck, tie = self._moved(flat, with_plan=False)
         if is_stuck.any():
             reason = (
@@ -326,6 +342,28 @@ class _Adjoint:
             )
             way_out = "Move tied bounds together, with direction= or a shared Parameter."
             raise self._columns.refusal(is_stuck, reason, way_out)
+
+    def _are_identities(self, flat: Array) -> bool:
+        """Whether these ties are among hard equalities and hold for every plan, as a marginal's sum does.
+
+        A bound on the edge of the feasible set is a tie for this plan only. The reference tells them apart: a tilt
+        along an identity leaves it as it is.
+        """
+        optimum = self._optimum
+        program = smallest(optimum.plan.program)
+        mixed = flat @ _probes(flat.shape[1])
+        mixed /= np.abs(mixed).max(axis=0)
+        count = len(optimum.sizes) - 1
+        is_fixed = np.append((program.is_equality & (program.prices == np.inf))[:count], False)
+        if (np.abs(optimum.picks.T @ mixed) * optimum.sizes[:, None] > LEAK)[~is_fixed].any():
+            return False
+
+        def means(coefficients: Array) -> Array:
+            return program.population.sum(tilted_sums, Tilt(_COSTLESS * coefficients, _COSTLESS), False).means
+
+        directions = (optimum.active.T @ mixed).T
+        untilted = means(0 * directions[0])
+        return all(abs(each @ (means(each) - untilted)) <= _NO_SPREAD for each in directions)
 
     def _refuse_kinks(self) -> None:
         """A weakly active row that is moved off its bound binds on one side only: a kink in whatever it tilts."""

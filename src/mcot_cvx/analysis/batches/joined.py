@@ -5,8 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcot_cvx.analysis.adjoint import gradients
-from mcot_cvx.analysis.batches.members import Cotangents, Output, Solved, Together, by_kind, result_of, stacked
+from mcot_cvx.analysis.batches.members import (
+    Cotangents,
+    Output,
+    Solved,
+    Together,
+    by_kind,
+    layer_gradients,
+    result_of,
+    stacked,
+)
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, parameters_used
 from mcot_cvx.model.expressions import Deferred, Expr, Placeholder
@@ -108,7 +116,7 @@ class _SolvedParts(Solved):
                 plans[part.name] = plan
             moments += own
         copies = [part.copies[name].name for part in parts for name in names]
-        found: Mapping[str, Array] = gradients(
+        found: Mapping[str, Array] = layer_gradients(
             self._solution, copies, value=values or 0.0, plan=plans or None, moments=moments
         )
         return {name: stacked([found[part.copies[name].name] for part in parts]) for name in names}

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Literal, NoReturn, TypeAlias
 
 import numpy as np
@@ -19,6 +20,9 @@ from mcot_cvx.results.solution import Solution, record_of
 
 Output: TypeAlias = Literal["value", "plan"] | Moment
 Cotangents: TypeAlias = Sequence[Array | None]  # for each output, shaped like it; None counts as zero
+
+# A move that no plan can follow would make the next call infeasible, so the caller's model never makes one.
+layer_gradients = partial(gradients, stays_feasible=True)
 
 _TOL = 1e-8  # that of a member alone
 _LEAST_DIVERGENCE = 1e-3  # a gap is relative to at least this share of epsilon: see `lowering.answer.relative_gap`
@@ -51,7 +55,7 @@ class InTurn(Solved):
         found = []
         for position, solution in enumerate(self._solutions):
             with self._naming(position):
-                own = gradients(
+                own = layer_gradients(
                     solution,
                     names,
                     value=0.0 if value is None else float(value[position]),

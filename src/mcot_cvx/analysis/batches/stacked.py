@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from mcot_cvx.analysis.adjoint import gradients
-from mcot_cvx.analysis.batches.members import Cotangents, Output, Solved, Together, by_kind, result_of
+from mcot_cvx.analysis.batches.members import Cotangents, Output, Solved, Together, by_kind, layer_gradients, result_of
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
@@ -317,11 +316,11 @@ class _SolvedStack(Solved):
         value, plan, moments = by_kind(self._stack.outputs, cotangents)
         by_slot = {name: np.zeros((size, places.size)) for name, (_, places) in wanted.items()}
         if value is not None:
-            for name, gradient in gradients(self._solution, wanted, value=float(size)).items():
+            for name, gradient in layer_gradients(self._solution, wanted, value=float(size)).items():
                 by_slot[name] += value[:, None] * gradient.reshape(size, -1)
         if plan is not None or moments:
             whole = None if plan is None else size * plan.reshape(-1, plan.shape[-1])
-            for name, gradient in gradients(self._solution, wanted, plan=whole, moments=moments).items():
+            for name, gradient in layer_gradients(self._solution, wanted, plan=whole, moments=moments).items():
                 by_slot[name] += gradient.reshape(size, -1)
         found = {name: np.zeros((size, *np.shape(self._members[0][name]))) for name in names}  # type: ignore[arg-type]
         for key, (slot, places) in wanted.items():
