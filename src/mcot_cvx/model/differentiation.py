@@ -120,7 +120,7 @@ class Variables:
             value = node.rebuilt(operands)
             rate = _rate(node, value, operands, [rate for _, rate in children])
             if _names(rate) != _names(node):
-                rate = ufunc_node(np.multiply, [Constant(np.ones(shape_of(node.indexes)), node.indexes), rate])
+                rate = _times(Constant(np.ones(shape_of(node.indexes)), node.indexes), rate)
             return value, rate
 
         rate = fold(expression, rule, is_leaf=_is_fixed)[1]
@@ -182,10 +182,10 @@ def _rate(node: Expr, value: Expr, operands: Sequence[Expr], rates: Sequence[Exp
             return node.rebuilt([rate])
         if function in _ADDITIVE:
             terms.append(rate if _ADDITIVE[function][place] > 0 else -rate)  # type: ignore[index]
-        elif function is np.multiply or (function is np.divide and not place):
-            terms.append(ufunc_node(np.divide if function is np.divide else np.multiply, [rate, operands[1 - place]]))
+        elif function is np.multiply:
+            terms.append(_times(rate, operands[1 - place]))
         elif function is np.divide:
-            terms.append(ufunc_node(np.multiply, [value, ufunc_node(np.divide, [-rate, operands[1]])]))
+            terms.append(_times(value, _over(-rate, operands[1])) if place else _over(rate, operands[1]))
         elif function is np.where and place:
             terms.append(where_node(operands[0], *((rate, _ZERO) if place == 1 else (_ZERO, rate))))
         else:
@@ -194,8 +194,16 @@ def _rate(node: Expr, value: Expr, operands: Sequence[Expr], rates: Sequence[Exp
                 terms.append(rate)
             else:
                 factor = nodes.Ufunc(slope, arguments, ValueType(FLOAT), keeps_finite=False)  # type: ignore[arg-type]
-                terms.append(ufunc_node(np.multiply, [factor, rate]))
+                terms.append(_times(factor, rate))
     return reduce(lambda first, second: ufunc_node(np.add, [first, second]), terms)
+
+
+def _times(left: Expr, right: Expr) -> Expr:
+    return ufunc_node(np.multiply, [left, right])
+
+
+def _over(left: Expr, right: Expr) -> Expr:
+    return ufunc_node(np.divide, [left, right])
 
 
 def moving_nodes(expression: Expr) -> list[Expr]:
