@@ -43,7 +43,7 @@ def sensitivity(
         A constraint's name, for the right side of each of its members; a Parameter in a bound, a cost, a feature,
         `reference` or the moment, or its name unless a constraint has it; or "epsilon" or "kl_budget".
     moment
-        Any moment, constrained or not. By default the derivative is that of `solution.value`.
+        A moment or a ratio, constrained or not. By default the derivative is that of `solution.value`.
     direction
         Move the members of the bound together, at these speeds: a number, an array, or a Series or dict in which
         missing labels stay put.

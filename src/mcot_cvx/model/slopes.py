@@ -107,7 +107,7 @@ _SCALING = {(np.multiply, 0), (np.multiply, 1), (np.divide, 0), (np.divide, 1), 
 class Slope:
     """The derivative of an elementwise function in the operand at `place`. It is an elementwise function too.
 
-    Any arguments beyond the function's own `count` are terms whose rounding the operands carry.
+    Arguments beyond the function's own `count` are terms whose rounding the operands carry.
     """
 
     function: Function
