@@ -7,6 +7,7 @@ constraints need it. `bans` deals with the plans that then pay a huge cost.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +46,16 @@ def count_sizes(values: Array, weights: Array | None = None) -> Array:
 
 def scales_in(counts: Array) -> list[CostScale]:
     """The scales in such a histogram, from the smallest up, each widened to powers of two."""
-    used = np.flatnonzero(counts)
-    groups = np.split(used, np.flatnonzero(np.diff(used) > np.log2(APART)) + 1)
+    used = (counts != 0).nonzero()[0]
+    if not len(used):
+        return []
+    starts = (used[1:] - used[:-1] > np.log2(APART)).nonzero()[0] + 1
     scales = []
-    for places in groups if len(used) else ():
-        typical = _power(np.average(places, weights=counts[places]))
-        scales.append(CostScale(_power(places[0] - 1), typical, _power(places[-1]), float(counts[places].sum())))
+    for begin, end in pairwise([0, *starts, len(used)]):
+        places = used[begin:end]
+        members = float(counts[places].sum())
+        typical = _power((places * counts[places]).sum() / members)
+        scales.append(CostScale(_power(places[0] - 1), typical, _power(places[-1]), members))
     return scales
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcot_cvx.linear.exact.pricing import best_arcs, reduced_costs
+from mcot_cvx.linear.exact.pricing import best_arcs
 from mcot_cvx.lowering.cells import Cells
 from mcot_cvx.lowering.chunk import Chunk
 from mcot_cvx.lowering.network import key_of
@@ -30,7 +30,7 @@ class Quota(NamedTuple):
 
 
 class Listed(NamedTuple):
-    """Some cells of one chunk, in no order and perhaps twice. Rows and cells have the chunk's own numbers."""
+    """Some cells of one chunk, in rising order. Rows and cells have the chunk's own numbers."""
 
     key: int
     weights: Array  # per row
@@ -49,26 +49,28 @@ def has_indicators(chunk: Chunk) -> bool:
 def list_cells(chunk: Chunk, of_feature: Array, multipliers: Array, quota: Quota | None) -> Listed:
     """Without a quota, every cell."""
     network = network_of(chunk)
+    key = key_of(chunk)
     indicators = network.indicators()
     assert indicators is not None
     columns, features = indicators
     fans = Cells(network.fans.starts, columns, len(features))
     prices = multipliers[of_feature[features]]
     if quota is None:
-        least, reduced = reduced_costs(network, multipliers[of_feature[:-1]])
-        best = best_arcs(network, reduced)
-        cells = np.arange(fans.size)
-    else:
-        by_row = np.full((fans.rows, quota.a_row), -1)
-        by_column = np.full((len(prices), math.ceil(quota.a_destination * fans.rows / quota.rows)), -1)
-        least = np.empty(fans.rows)
-        columns = np.zeros(0, dtype=np.int32) if columns is None else columns
-        _select(fans.starts, columns, network.cost, prices, key_of(chunk), quota.margin, by_row, by_column, least)
-        best = by_row[:, 0]
-        cells = np.concatenate([by_row.ravel(), by_column.ravel()])
-        cells = cells[cells >= 0]
+        with np.errstate(over="ignore"):  # a ban near the largest float may well become infinite
+            values = network.cost + fans.from_choices(prices)
+        least = fans.by_row(np.minimum, values)
+        best = best_arcs(network, values != fans.from_rows(least))
+        every = (fans.row_numbers(), np.arange(fans.size), fans.from_choices(features), network.cost)
+        return Listed(key, network.supply, best, least, *every)
+    by_row = np.full((fans.rows, quota.a_row), -1)
+    by_column = np.full((len(prices), math.ceil(quota.a_destination * fans.rows / quota.rows)), -1)
+    least = np.empty(fans.rows)
+    columns = np.zeros(0, dtype=np.int32) if columns is None else columns
+    _select(fans.starts, columns, network.cost, prices, key, quota.margin, by_row, by_column, least)
+    cells = np.sort(np.concatenate([by_row.ravel(), by_column.ravel()]))
+    cells = cells[np.diff(cells, prepend=-1) > 0]
     rows, places = fans.places(cells)
-    return Listed(key_of(chunk), network.supply, best, least, rows, cells, features[places], network.cost[cells])
+    return Listed(key, network.supply, by_row[:, 0], least, rows, cells, features[places], network.cost[cells])
 
 
 @exact_kernel

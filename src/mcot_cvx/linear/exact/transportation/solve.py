@@ -36,8 +36,8 @@ _PROGRESS = 2.0  # and so they have unless each later flow misses by this many t
 _FEW_CELLS = 40_000  # whose flow takes less time than choosing among them
 _ORDINARY = 0.1  # of the listed costs: a scale with fewer holds only near ties
 _WIDENING = 4.0  # of a box that holds the multipliers back while cells are missing
-_LEAP = 1e3  # of a box that holds the multipliers back though no cell is missing
-_MOST_LEAPS = 4  # in a row. The limits are then likely infeasible, or need a ban
+_LEAP = 1e3  # of a box that holds them back again though no cell is missing. It costs digits, and so a further round
+_MOST_LEAPS = 5  # in a row. The limits are then likely infeasible, or need a ban
 _REACH = 16.0  # regrets: mending one row moves the multipliers along a path of several
 _LARGEST_RADIUS = 1e300  # sums of larger multipliers could overflow
 _BYTES_A_CELL = 300  # that is listed: our copies, and LEMON's
@@ -185,7 +185,7 @@ class _Generation:
             is_held = flow.missed and regret <= _REACH * flow.resolution  # by the box alone: no cell is lacking
             leaps = leaps + 1 if is_held else 0
             if flow.missed:
-                radius *= _LEAP if is_held else _WIDENING
+                radius *= _LEAP if leaps > 1 else _WIDENING
             else:
                 radius = _REACH * regret
             if leaps > _MOST_LEAPS or not radius < _LARGEST_RADIUS or iterations.limit_reached():
