@@ -40,6 +40,13 @@ def test_costs_that_fade_through_many_scales(discount, seed):
     assert solution.stats.details["rounds"] <= 10
 
 
+def test_a_part_that_is_optimal_early_stays_in_the_later_rounds():
+    parts = {"slow": discounted(0.5, 60)[0], "quick": chain(5)}
+    solution = mc.Joint(parts).solve()
+    assert solution.stats.details["rounds"] > 1
+    assert solution.value == pytest.approx(np.mean([part.solve().value for part in parts.values()]), rel=1e-9)
+
+
 @pytest.mark.parametrize("problem", [discounted(0.8, 130)[0], chain(30)], ids=["process", "chain"])
 def test_a_network_that_does_not_fit_is_refused(problem):
     with mc.settings.override(memory_limit=1e6):

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcot_cvx.linear.exact.master import Master, Position
-from mcot_cvx.linear.exact.pricing import Cores, Priced, PricingPass, price
+from mcot_cvx.linear.exact.pricing import Cores, Priced, PricingPass, columns_of, price
 from mcot_cvx.linear.exact.restricted import RestrictedMaster, SolverFailure, slack_errors
 from mcot_cvx.model.data import Array
 from mcot_cvx.options import Options
@@ -115,7 +115,8 @@ def generate(master: Master, start: Start, iterations: Iterations, patience: flo
     widenings = 0
     idle_rounds = 0
     for solves in range(_MOST_ROUNDS):
-        plan, parts = _price_all(master, start, position, plan, iterations)
+        is_on_edge = _is_on_edge(master, position, centre, start.radius)
+        plan, parts = _price_all(master, start, position, plan, iterations, may_be_last=solves > 0 and not is_on_edge)
         start = plan.start
         if solves:
             iterations.count += 1
@@ -137,7 +138,7 @@ def generate(master: Master, start: Start, iterations: Iterations, patience: flo
         added = sum(part.added for part in parts)
         if solves and improving > added:
             start = replace(start, quota=2 * start.quota)
-        elif solves and not (is_met or improving) and _is_on_edge(plan, centre, start.radius):
+        elif solves and not (is_met or improving) and is_on_edge:
             is_missed = (master.misses(plan.excess) > master.accuracy * plan.sizes).any()
             if (is_missed and widenings >= patience) or start.radius > _LARGEST_RADIUS:
                 return replace(plan, failure="no multipliers in float64 meet the constraints", is_blocked=is_missed)
@@ -167,7 +168,12 @@ def pricing_at(master: Master, multipliers: Array, quota: float) -> PricingPass:
 
 
 def _price_all(
-    master: Master, start: Start, position: Position, before: PricedPlan | None, iterations: Iterations
+    master: Master,
+    start: Start,
+    position: Position,
+    before: PricedPlan | None,
+    iterations: Iterations,
+    may_be_last: bool,
 ) -> tuple[PricedPlan, list[Priced]]:
     sizes = np.minimum(master.least_size, 1) if before is None else before.sizes
     is_given = before is None and bool(start.cores)  # a core that was chosen beforehand is first solved as it is
@@ -176,6 +182,7 @@ def _price_all(
         pricing_at(master, position.multipliers, 0.0 if is_given else start.quota),
         noise=_NOISE * master.accuracy * _term_size(master, position, sizes),
         margin=start.margin,
+        may_be_last=may_be_last,
         deadline=time.time() + seconds,
         needs_magnitudes=bool((master.least_size < _SMALL_ROW).any()),
     )
@@ -203,7 +210,12 @@ def _solve_restricted(
 ) -> tuple[Cores, Position]:
     """The best plan on the core, with its multipliers in the box around `centre`."""
     master = plan.master
-    columns = [part.columns for part in parts if part.columns is not None]
+    found = [part.columns for part in parts]
+    untraced = {part.key: part.core for part in parts if part.columns is None}
+    if untraced:
+        late = master.program.population.map(columns_of, untraced, plan.pricing)
+        found = [first or second for first, second in zip(found, late, strict=True)]
+    columns = [each for each in found if each is not None]
     if len(columns) < len(parts):
         raise SolverFailure("it ran out of time")
     reach = radius / master.feature_sizes
@@ -245,7 +257,7 @@ def _is_optimal(plan: PricedPlan, parts: list[Priced], solves: int) -> bool:
     return solves > 0 and plan.reduced_cost <= plan.pricing.noise and not any(part.improving for part in parts)
 
 
-def _is_on_edge(plan: PricedPlan, centre: Array, radius: float) -> bool:
+def _is_on_edge(master: Master, position: Position, centre: Array, radius: float) -> bool:
     """Whether the box, or else the solver's own limit on prices, may be what leaves a row unmet."""
-    moved = np.abs(plan.position.multipliers - centre) * plan.master.feature_sizes
+    moved = np.abs(position.multipliers - centre) * master.feature_sizes
     return bool((moved > _EDGE * radius).any())

@@ -61,6 +61,7 @@ class PricingPass:
     quota: float = 0.0  # the share of its arcs that a chunk may add
     margin: float = 0.0  # an arc this close to improving may be added
     needs_magnitudes: bool = False
+    may_be_last: bool = False  # a chunk that is optimal then traces no columns through its steps
     deadline: float = np.inf  # by `time.time`, which workers share. After it no columns are traced through the steps
 
 
@@ -84,7 +85,7 @@ class Priced:
 
     key: int
     core: Core
-    columns: Columns | None  # None after the deadline
+    columns: Columns | None  # None after the deadline, and where they may not be needed
     cost: float
     means: Array
     magnitudes: Array
@@ -158,8 +159,7 @@ def price(chunk: Chunk, cores: Cores, pricing: PricingPass) -> Priced:
     """
     network = network_of(chunk)
     key = key_of(chunk)
-    to_go, reduced = reduced_costs(network, pricing.coefficients, pricing.has_cost)
-    best = best_arcs(network, reduced)
+    reduced, best, noise = _reduced(network, pricing)
     core = cores.get(key) or Core(best, best[:0], np.zeros(0))
     core = _completed(network, core, best, pricing.negligible)
 
@@ -172,25 +172,47 @@ def price(chunk: Chunk, cores: Cores, pricing: PricingPass) -> Priced:
     flow[used] *= mass[node]
     means = network.means(flow)
 
-    noise = pricing.noise + _RELATIVE_ERROR * (np.abs(to_go) + network.cost[best] * pricing.has_cost)
     candidates, losses, improving = _candidates(network, core, reduced, regret, noise, pricing)
     quota = share_of(pricing.quota, network.fans.size)
     count = quota
     if key in cores:
         count = min(quota, (1 + _NEAR_PER_IMPROVING) * improving)
     core = _extended(network, core, candidates[smallest(losses, count)])
+    is_optimal = not ((regret > noise) & (mass > pricing.negligible)).any()
+    columns = None
+    if not (is_optimal and pricing.may_be_last and len(network.layers) > 1):
+        columns = _columns(network, core, mass, reduced, noise, pricing.deadline)
     return Priced(
         key,
         core,
-        _columns(network, core, mass, reduced, noise, pricing.deadline),
+        columns,
         cost=float(flow[used] @ network.cost[used]),
         means=means,
         magnitudes=network.magnitudes(flow) if pricing.needs_magnitudes else np.abs(means),
         reduced_cost=float(mass[mass > 0] @ regret[mass > 0]),
-        is_optimal=not ((regret > noise) & (mass > pricing.negligible)).any(),
+        is_optimal=is_optimal,
         improving=improving,
         added=min(improving, quota),
     )
+
+
+def columns_of(chunk: Chunk, cores: Cores, pricing: PricingPass) -> Columns | None:
+    """Those that `price` left out, if the chunk has one of these cores."""
+    core = cores.get(key_of(chunk))
+    if core is None:
+        return None
+    network = network_of(chunk)
+    reduced, _, noise = _reduced(network, pricing)
+    mass = network.masses(core.full_policy(network.fans.size))
+    return _columns(network, core, mass, reduced, noise, pricing.deadline)
+
+
+def _reduced(network: Network, pricing: PricingPass) -> tuple[Array, Array, Array]:
+    """Each arc's reduced cost. Per node, its best arc, and the reduced cost that counts as zero there."""
+    to_go, reduced = reduced_costs(network, pricing.coefficients, pricing.has_cost)
+    best = best_arcs(network, reduced)
+    noise = pricing.noise + _RELATIVE_ERROR * (np.abs(to_go) + network.cost[best] * pricing.has_cost)
+    return reduced, best, noise
 
 
 def final_policy(network: Network, core: Core, pricing: PricingPass) -> Array:
