@@ -209,9 +209,10 @@ class OneHotBlock(FeatureBlock):
         (term,) = self.terms
         groups, height, code = _selected(term, chunk)
         operator = operators.OneHotOperator(chunk.cells, groups, self.size // term.groups, code, height)
-        if len(code):
+        centre = None if len(code) else _centre_rows(height, chunk)
+        if centre is None or not centre.any():
             return operator, np.zeros((2, operator.size))
-        centres = with_sizes(chunk.weights[:, None] * _centre_rows(height, chunk))
+        centres = with_sizes(chunk.weights[:, None] * centre)
         return operator, np.stack([groups.sums(line).reshape(-1) for line in centres])
 
 
