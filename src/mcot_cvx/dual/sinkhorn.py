@@ -2,11 +2,13 @@
 
 A sweep scales column `j` of a kept plan by `exp(z_j)`, normalises the rows, and sets
 
-    z_j += log(target_j / mass_j),
+    z_j += log(target_j / mass_j) / response_j,
 
-within the box on the multipliers. It takes no exponential a cell. A step is many sweeps, with Anderson's acceleration,
-and the pass that ends it folds the scalings into the plan. Once the plan is so sharp that sweeps gain little, Newton's
-method takes over.
+within the box on the multipliers. It takes no exponential a cell. The response is the share of a scaling that outlasts
+the rows' normalisation: the column's variance over its mass. It is well below 1 where a row has few likely choices.
+
+A step is many sweeps, with Anderson's acceleration, and the pass that ends it folds the scalings into the plan. Once
+the plan is so sharp that sweeps gain little, Newton's method takes over.
 """
 
 import math
@@ -25,6 +27,7 @@ from mcot_cvx.model.data import Array
 from mcot_cvx.runtime import kernel
 
 _MOST_LOGIT = 25.0  # of a scaling, so that no cell that float32 rounded to zero comes to matter
+_LEAST_RESPONSE = 1 / 3  # a column that its rows hold more firmly than this responds only to a long step
 _MEMORY = 24  # sweeps; more saves next to none
 _WINDOW = 10  # so many sweeps must cut the residual
 _LEAST_GAIN = 8.0  # by so much
@@ -40,7 +43,7 @@ _ROOT_OF_A_HALF = int(np.sqrt(0.5).view(np.int64))  # its bits
 
 
 class Sinkhorn(Newton):
-    boldness = 5.0  # a sweep's step is exact however far the optimum is
+    boldness = 5.0  # a sweep's step is sound however far the optimum is
 
     def __init__(self, objective: Objective, strategy: Strategy, structure: Products) -> None:
         super().__init__(objective, strategy, structure)
@@ -134,6 +137,8 @@ class Sinkhorn(Newton):
         best_residual = np.inf
         mass = point.moments[moving] / height
         target = point.candidate.slopes[moving] / height
+        variances = self.structure.variances(point.tilt)[self._member]
+        response = np.clip(variances / np.maximum(mass, _TINY), _LEAST_RESPONSE, 1)
         stiffness = np.zeros(len(moving))
         anderson = _Anderson(len(moving))
         errors: list[float] = []
@@ -144,7 +149,7 @@ class Sinkhorn(Newton):
                 curvature = objective.separable.second_derivative(objective.absorbed + candidate.multipliers)
                 stiffness = np.minimum(curvature[moving] * unit / height, _HUGE)
             followed = np.empty((2, len(moving)))
-            error, residual, cut_short = _follow(logs, mass, target, stiffness, height, box, followed)
+            error, residual, cut_short = _follow(logs, mass, response, target, stiffness, height, box, followed)
             errors.append(error)
             if errors[-1] <= min(errors) or len(errors) == 2:
                 best_logs = logs
@@ -170,7 +175,7 @@ class Sinkhorn(Newton):
 
 @kernel
 def _follow(
-    logs: Array, mass: Array, target: Array, stiffness: Array, height: Array, box: Array, result: Array
+    logs: Array, mass: Array, response: Array, target: Array, stiffness: Array, height: Array, box: Array, result: Array
 ) -> tuple[float, float, float]:
     """Moves each scaling, within the box, to where its mass meets its target, which falls by `stiffness` a logit.
 
@@ -185,7 +190,7 @@ def _follow(
         log = logs[row]
         held = max(mass[row], _TINY)
         wanted = max(target[row], _TINY)
-        step = _log(wanted / held) * (wanted / (wanted + stiffness[row]))
+        step = _log(wanted / held) * (wanted / (response[row] * wanted + stiffness[row]))
         if (target[row] <= 0) & (stiffness[row] > 0):  # a quadratic penalty may ask for a mass below zero
             step = (target[row] - held) / (held + stiffness[row])
         low = box[0, row]

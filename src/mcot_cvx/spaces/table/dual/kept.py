@@ -4,6 +4,8 @@ It is kept in float32: half the memory and half the traffic, and a Hessian needs
 in float64. In their arguments, empty `columns` stand for all choices.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -81,52 +83,57 @@ class KeptKernel:
         return (values.T @ (sparse.diags_array(shares * roots) @ values)).tocsr(), adding @ values
 
 
+class _OwnSums(NamedTuple):
+    """See `_kept_sums`. With these, products are exact for a nearby plan."""
+
+    totals: Array
+    marginal: Array
+    squares: Array
+    correction: Array  # the exact marginal over this one
+
+
 class ChoicePlan(KeptKernel):
     """Where the features read only the choice, one sweep over the probabilities does everything.
 
-    Rounded probabilities do not sum to 1, so their own sums are needed. Each takes a sweep, and waits to be asked for.
+    Rounded probabilities do not sum to 1, so their own sums are needed. They take a sweep, and wait to be asked for.
     """
 
     def __init__(self, probabilities: Array, marginal: Array) -> None:
         self.probabilities = probabilities
         self._exact_marginal = marginal
-        self._correction: Array | None = None  # of the rounded probabilities' marginal
-        self._sums: tuple[Array, Array, Array] | None = None
+        self._sums: _OwnSums | None = None
 
     def variances(self, chunk: TableChunk) -> Scattered:
-        _, marginal, squares = self._own_sums(chunk)
+        own = self._own_sums(chunk)
         parts = []
         for operator, span in _choice_blocks(chunk):
             if isinstance(operator, MarginalOperator | MarginalsOperator):
-                variances = operator.choice_means(marginal - squares)
+                variances = operator.choice_means(own.marginal - own.squares)
             else:
-                pooled = operator.choice_means(marginal) ** 2 / max(marginal.sum(), _LEAST_SUM)
-                variances = operator.choice_magnitudes(marginal)[1] - pooled
+                pooled = operator.choice_means(own.marginal) ** 2 / max(own.marginal.sum(), _LEAST_SUM)
+                variances = operator.choice_magnitudes(own.marginal)[1] - pooled
             parts.append((span, np.maximum(variances, 0)))
         return Scattered((chunk.layout.size,), parts)
 
     def covariance_times(self, chunk: TableChunk, vector: Array) -> Scattered:
-        totals, marginal, _ = self._own_sums(chunk)
+        own = self._own_sums(chunk)
         scores = _choice_scores(chunk, vector)
-        moved = marginal * scores - self._sweep(chunk, scores, chunk.weights / totals**2, False)
+        moved = own.marginal * scores - self._sweep(chunk, scores, chunk.weights / own.totals**2, False)
         return Scattered((len(vector),), [(span, op.choice_means(moved)) for op, span in _choice_blocks(chunk)])
 
     def scaled_means(self, chunk: TableChunk, logits: Array) -> Array:
-        if self._correction is None:
-            ones = np.ones(chunk.cells.choices)
-            rounded = self._sweep(chunk, ones, chunk.weights, True)
-            self._correction = np.divide(self._exact_marginal, rounded, out=ones, where=rounded > 0)
         scalings = exponentials(_choice_scores(chunk, logits))
-        marginal = self._sweep(chunk, scalings, chunk.weights, True) * scalings * self._correction
+        marginal = self._sweep(chunk, scalings, chunk.weights, True) * scalings * self._own_sums(chunk).correction
         return np.concatenate([operator.choice_means(marginal) for operator, _ in _choice_blocks(chunk)])
 
-    def _own_sums(self, chunk: TableChunk) -> tuple[Array, Array, Array]:
-        """See `_kept_sums`. With these, products are exact for a nearby plan."""
+    def _own_sums(self, chunk: TableChunk) -> _OwnSums:
         if self._sums is None:
             cells = chunk.cells
-            sums = (np.empty(cells.rows), np.zeros(cells.choices), np.zeros(cells.choices))
-            _kept_sums(cells.starts, _columns(cells), self.probabilities, chunk.weights, *sums)
-            self._sums = sums
+            totals = np.empty(cells.rows)
+            marginal, squares = np.zeros((2, cells.choices))
+            _kept_sums(cells.starts, _columns(cells), self.probabilities, chunk.weights, totals, marginal, squares)
+            correction = np.divide(self._exact_marginal, marginal, out=np.ones(cells.choices), where=marginal > 0)
+            self._sums = _OwnSums(totals, marginal, squares, correction)
         return self._sums
 
     def _sweep(self, chunk: TableChunk, vector: Array, factors: Array, divides: bool) -> Array:
@@ -167,22 +174,23 @@ def _kept_sums(
 ) -> None:
     """Each row's sum and, with the rows scaled to sum to 1, each choice's weighted sum and sum of squares."""
     for row in range(len(weights)):
-        line = kept[starts[row] : starts[row + 1]]
+        begin = np.uint64(starts[row])
+        count = np.uint64(starts[row + 1] - starts[row])
         total = 0.0
-        for k in range(len(line)):
-            total += np.float64(line[k])
+        for k in range(count):
+            total += np.float64(kept[begin + k])
         totals[row] = total
         first = weights[row] / total
         second = weights[row] / total**2
         if len(columns):
-            for k in range(len(line)):
-                value = np.float64(line[k])
-                j = np.uint32(columns[starts[row] + k])
+            for k in range(count):
+                value = np.float64(kept[begin + k])
+                j = np.uint32(columns[begin + k])
                 marginal[j] += first * value
                 squares[j] += second * value * value
         else:
-            for k in range(len(line)):
-                value = np.float64(line[k])
+            for k in range(count):
+                value = np.float64(kept[begin + k])
                 marginal[k] += first * value
                 squares[k] += second * value * value
 
