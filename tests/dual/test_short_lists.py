@@ -12,6 +12,7 @@ from mcot_cvx.dual.factoring import FillLimit, bordered, symmetric_factor
 from mcot_cvx.model.populations import table_of
 from mcot_cvx.problem import declaration_of
 from mcot_cvx.spaces.table.lowering.recipe import TableRecipe
+from validation.bench.shortlists import numpy_shortlist, shortlist, shortlist_data
 
 
 def random_lists(rows, choices, listed, rng):
@@ -99,3 +100,11 @@ def test_a_chunk_has_many_more_cells_than_there_are_choices(load):
     loads = mc.total(load(x, y) * (y.job == mc.Index("job", range(rows))))
     problem = mc.Problem(x, y, cost=0, allowed=allowed, constraints={"loads": loads <= 1}, epsilon=1)
     assert len(TableRecipe.of(declaration_of(problem)).partition(table_of(x))) <= thread_count()
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_sweeps_allow_for_rows_with_few_likely_choices(seed):
+    data = shortlist_data(5000, 500, seed=seed)
+    solution = shortlist(*data).solve(progress=False)
+    assert solution.value == pytest.approx(numpy_shortlist(*data, 1e-13), abs=1e-8)
+    assert solution.stats.details["products"] <= 12  # Sinkhorn's own step takes about 14

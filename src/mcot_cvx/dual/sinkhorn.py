@@ -47,7 +47,7 @@ class Sinkhorn(Newton):
 
     def __init__(self, objective: Objective, strategy: Strategy, structure: Products) -> None:
         super().__init__(objective, strategy, structure)
-        self._keeper = structure.keeper
+        self._products = structure
         # The rows whose multipliers can move. Each is `height` times one member of the marginal.
         self._moving = np.flatnonzero(objective.terms.lower < objective.terms.upper)
         members = objective.matrix.indices[self._moving]
@@ -137,7 +137,7 @@ class Sinkhorn(Newton):
         best_residual = np.inf
         mass = point.moments[moving] / height
         target = point.candidate.slopes[moving] / height
-        variances = self.structure.variances(point.tilt)[self._member]
+        variances = self._products.variances(point.tilt)[self._member]
         response = np.clip(variances / np.maximum(mass, _TINY), _LEAST_RESPONSE, 1)
         stiffness = np.zeros(len(moving))
         anderson = _Anderson(len(moving))
@@ -170,7 +170,7 @@ class Sinkhorn(Newton):
         logits = np.zeros(objective.matrix.shape[1])
         logits[self._member] = logs
         objective.products += 1
-        return objective.population.sum(self._keeper.scaled_means, point.tilt, logits)[self._member]
+        return objective.population.sum(self._products.keeper.scaled_means, point.tilt, logits)[self._member]
 
 
 @kernel
@@ -184,8 +184,8 @@ def _follow(
     holds back misses nothing.
     """
     squares = 0.0
-    largest = 0  # the bits of a float, whose maximum vectorises
-    cut_short = 0
+    largest = np.int64(0)  # the bits of a float, whose maximum vectorises
+    cut_short = np.int64(0)
     for row in range(len(logs)):
         log = logs[row]
         held = max(mass[row], _TINY)
@@ -200,7 +200,7 @@ def _follow(
         squares += miss * miss
         bits = np.float64(miss).view(np.int64)
         largest = max(largest, bits)
-        cut_short = max(cut_short, bits if abs(log) >= _MOST_LOGIT else 0)
+        cut_short = max(cut_short, bits if abs(log) >= _MOST_LOGIT else np.int64(0))
         following = min(max(log + step, low, -_MOST_LOGIT), high, _MOST_LOGIT)
         result[0, row] = following
         result[1, row] = (following - log) * np.sqrt(abs(target[row]) + mass[row])
