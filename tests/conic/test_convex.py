@@ -239,3 +239,38 @@ def test_bad_functions_are_refused_by_name(line, kind, function, message):
     argument, k = "constraints" if kind is mc.Convex else "penalties", mc.Index("k", [1, 2])
     with pytest.raises(mc.ModelError, match=f"'mine'.*{message}"):
         line(**{argument: lambda x, y: {"mine": kind(mc.E(y.p**k), function)}})
+
+
+VARIANCE_FLOORS = {
+    "square": lambda m: [cp.square(m[0]) + 1 <= m[1]],
+    "semidefinite": lambda m: [cp.bmat([[m[1] - 1, m[0]], [m[0], 1]]) >> 0],
+}
+
+
+def with_variance_floor(offset, rules):
+    x = mc.Source({"p": offset + np.linspace(-0.5, 0.5, 5)})
+    y = mc.Choice({"p": offset + np.linspace(-3, 3, 21)})
+    floor = mc.Convex([mc.E(y.p), mc.E(y.p**2)], rules)
+    return mc.Problem(x, y, cost=(x.p - y.p) ** 2, constraints={"floor": floor}, epsilon=0.1)
+
+
+@pytest.mark.parametrize("rules", VARIANCE_FLOORS.values(), ids=VARIANCE_FLOORS)
+@pytest.mark.parametrize("offset", [0, 100, 3e3, 1e4, 1e5])
+def test_a_variance_floor_on_uncentred_moments_holds_or_is_refused(offset, rules):
+    problem = with_variance_floor(offset, rules)
+    centred = problem.y.p - offset
+    try:
+        solution = problem.solve()
+    except mc.NotConvergedError:
+        assert offset > 100
+    else:
+        variance = solution.evaluate(mc.E(centred**2)) - solution.evaluate(mc.E(centred)) ** 2
+        assert variance == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("rules", VARIANCE_FLOORS.values(), ids=VARIANCE_FLOORS)
+def test_verify_does_not_pass_a_plan_whose_cones_lost_the_rule(rules):
+    problem = with_variance_floor(1e4, rules)
+    with pytest.raises(mc.NotConvergedError, match="rules of constraint 'floor' lost their digits") as refusal:
+        problem.solve()
+    assert not mc.verify(problem, refusal.value.solution)

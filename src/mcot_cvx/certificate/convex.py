@@ -67,6 +67,19 @@ class ConvexBlock:
                 return found._replace(lower=0.0)
         return found
 
+    def is_broken(self, point: Array, errors: Array, normal: Array | None = None) -> bool:
+        """Whether an inequality, as written, is broken by more than such errors in the point change it.
+
+        `normal` is the direction out of the sets, if that is known. NaN says nothing.
+        """
+        if not any((excess > 0).any() for excess in self._excesses(point)):
+            return False
+        steps = _nudges(errors)
+        if normal is not None:
+            steps.append(-np.sign(normal) * errors)
+        around = self._excesses(point, *(point + step for step in steps))
+        return any((excess[0] > np.abs(excess[1:] - excess[0]).max(axis=0)).any() for excess in around)
+
     def penalty(self, point: Array, unit: Array, rounding: Array, scale: float) -> tuple[Minimum, float]:
         """The penalty at a point that is known only to `rounding`, and how much more it is nearby, at most."""
         if not self.has_penalty:
@@ -113,7 +126,8 @@ class ConvexBlock:
     @cached_property
     def _inequalities(self) -> list[cp.Constraint]:
         """Those of the limits that can be evaluated outright."""
-        return [rule for rule in self._limits if type(rule) is cp.constraints.Inequality and self._is_plain(rule.expr)]
+        ordered = [rule for rule in self._limits if type(rule) in (cp.constraints.Inequality, cp.constraints.PSD)]
+        return [rule for rule in ordered if self._is_plain(rule.expr) and not rule.expr.is_complex()]
 
     @cached_property
     def _separable(self) -> SeparablePenalty | None:
@@ -142,20 +156,20 @@ class ConvexBlock:
     def _penalty_at(self, point: Array) -> float:
         return float(self._at(self._penalty, point)) if self._is_plain(self._penalty) else np.nan
 
-    def _excesses(self, point: Array) -> list[Array]:
-        return [self._at(rule.expr, point) for rule in self._inequalities]
+    def _excesses(self, *points: Array) -> list[Array]:
+        """For each inequality, by how much it is broken, with a line for each point."""
+        excesses = []
+        for rule in self._inequalities:
+            values = np.array([self._at(rule.expr, point) for point in points])
+            excesses.append(_indefiniteness(values) if type(rule) is cp.constraints.PSD else values)
+        return excesses
 
     def _confirmed(self, found: Minimum, unit: Array) -> Minimum:
         """Only the lower bound, unless the point meets the rules as written. Their cones can be far less exact."""
         return found if found.point is None or self._is_nearly_met(found.point, unit) else Minimum(found.lower)
 
     def _is_nearly_met(self, point: Array, unit: Array) -> bool:
-        """Whether no inequality is broken by more than a nudge of the point changes it. NaN says nothing."""
-        excesses = self._excesses(point)
-        if all(not (here > 0).any() for here in excesses):
-            return True
-        around = zip(excesses, *(self._excesses(point + step) for step in _nudges(_NUDGE * unit)), strict=True)
-        return all(not (here > np.abs(np.array(nearby) - here).max(axis=0)).any() for here, *nearby in around)
+        return not self.is_broken(point, _NUDGE * unit)
 
 
 def blocks_of(requirements: Sequence[Requirement]) -> list[ConvexBlock]:
@@ -167,6 +181,21 @@ def blocks_of(requirements: Sequence[Requirement]) -> list[ConvexBlock]:
     count, labels = connected_components(is_tied)
     parts = [[block for block, label in zip(alone, labels, strict=True) if label == part] for part in range(count)]
     return [part[0] if len(part) == 1 else ConvexBlock([block.entries[0] for block in part]) for part in parts]
+
+
+def _indefiniteness(matrices: Array) -> Array:
+    """Minus each one's least eigenvalue, beyond rounding.
+
+    All are scaled alike to a diagonal of about 1. That keeps the sign, which a large entry's rounding would drown.
+    """
+    diagonal = np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)).max(axis=0)
+    roots = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    scaled = matrices / roots[..., :, None] / roots[..., None, :]
+    if not np.isfinite(scaled).all():
+        return np.full(matrices.shape[:-2], np.nan)
+    eigenvalues = np.linalg.eigvalsh((scaled + np.swapaxes(scaled, -2, -1)) / 2)
+    rounding = matrices.shape[-1] * np.finfo(float).eps * np.abs(eigenvalues).max(axis=-1)
+    return np.asarray(-eigenvalues[..., 0] - rounding)
 
 
 def _nudges(sizes: Array) -> list[Array]:

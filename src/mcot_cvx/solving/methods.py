@@ -16,6 +16,7 @@ from mcot_cvx.results.mapping import Call, solution_of
 from mcot_cvx.results.solution import Solution
 from mcot_cvx.solving.by_scale import with_small_costs
 from mcot_cvx.solving.ratios import held_to_ratios, ratios_in, require_denominators
+from mcot_cvx.solving.rules import held_to_rules
 from mcot_cvx.spaces.kinds import plan_of
 
 _DEFAULT_TOL = {"dual": 1e-8, "conic": 1e-6, "gradient": 1e-7, "sampled": 0.02}
@@ -51,6 +52,7 @@ class Method:
             answer = self.run(limits, call.options, start, state)
         except Infeasible as proof:
             raise self._explain(limits, call.options, proof) from None
+        answer = held_to_rules(limits, answer)
         solvers = (self.run, self._run_linear)
         program, answer = with_small_costs(limits, call.parameters, self.epsilon, call.options, answer, solvers)
         # A method can run out of iterations on an infeasible problem without noticing what it is.
