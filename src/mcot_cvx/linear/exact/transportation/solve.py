@@ -172,7 +172,9 @@ class _Generation:
                     options.report(iterations.count, flow.missed)
                 return None
 
-            priced = _Priced.at(program, destinations, flow.multipliers, quota and quota._replace(margin=radius / 2))
+            if flow.missed or (flow.multipliers != priced.multipliers).any():
+                nearby = quota and quota._replace(margin=radius / 2)
+                priced = _Priced.at(program, destinations, flow.multipliers, nearby)
             in_use = np.flatnonzero(flow.amounts)
             used = cells.take(in_use)
             cost = float(flow.amounts[in_use] / amounts.supply.sum() @ used.costs)
