@@ -35,6 +35,7 @@ _FAR = 0.05  # of the mass: if the first flow misses the limits by more, the mul
 _PROGRESS = 2.0  # and so they have unless each later flow misses by this many times less
 _FEW_CELLS = 40_000  # whose flow takes less time than choosing among them
 _ORDINARY = 0.1  # of the listed costs: a scale with fewer holds only near ties
+_HEADROOM = 2.0  # of the first box over the cheaper half of all costs. A wider one would cost the flow digits
 _WIDENING = 4.0  # of a box that holds the multipliers back while cells are missing
 _LEAP = 1e3  # of a box that holds them back again though no cell is missing. It costs digits, and so a further round
 _MOST_LEAPS = 5  # in a row. The limits are then likely infeasible, or need a ban
@@ -156,6 +157,9 @@ class _Generation:
         cells = priced.joined([], destinations)
         reduced = priced.reduced(cells, destinations)
         radius = radius or _first_radius(reduced, quota is None) or program.costs.usual
+        if quota is None:  # the cheaper cells mostly suffice, though the multipliers may differ by more than they cost
+            reduced[reduced > radius] = np.inf
+            radius *= _HEADROOM
         leaps = 0
         for number in range(_MOST_ROUNDS):
             targets = destinations.of_feature[cells.features]
