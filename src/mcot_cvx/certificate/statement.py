@@ -18,6 +18,7 @@ from mcot_cvx.model.constraints import Function, Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration, Overrides
 from mcot_cvx.model.expressions import Column, Deferred, Expr, Placeholder, as_expression, constant, read_matrix
+from mcot_cvx.model.fusing import fused
 from mcot_cvx.model.known import numbers_of, rounding_of
 from mcot_cvx.model.labels import shape_of
 from mcot_cvx.model.moment_values import Rescaled, constant_rounding, constant_term, means_in
@@ -68,7 +69,7 @@ class Statement:
     ) -> "Statement":
         """From a declaration that may still hold Parameters."""
         written = {entry.name: entry.sides for entry in declaration.requirements}
-        filled = _without_parameters(declaration, parameters)
+        filled = _with_fused_ratios(_without_parameters(declaration, parameters))
         parts = {}
         if isinstance(declaration, JointDeclaration):
             for name, stated in _stated_parts(declaration).items():
@@ -192,6 +193,14 @@ def _stated_parts(joint: JointDeclaration) -> dict[str, Declaration]:
             for name, expression in zip(by_part.names, by_part.children, strict=True):
                 parts[name] = replace(parts[name], **{argument: expression})
     return parts
+
+
+def _with_fused_ratios(declaration: Declaration) -> Declaration:
+    """So that no size holds a constant part of a ratio. `certificate.ratios` checks them against the declared terms."""
+    entries = declaration.requirements
+    if all(denominator_of(entry.sides) is None for entry in entries):
+        return declaration
+    return replace(declaration, requirements=tuple(replace(e, sides=tuple(map(fused, e.sides))) for e in entries))
 
 
 def _negative_part(value: Expr) -> Expr:

@@ -192,7 +192,12 @@ class Grouping(Expr):
         """1 along the index at each row's own group."""
         if _is_one_column(self.children):
             return self.children[0] == self.index
-        return _GroupNumber(self) == Constant(np.arange(len(self.index), dtype=float), [self.index])
+        return self.number == Constant(np.arange(len(self.index), dtype=float), [self.index])
+
+    @property
+    def number(self) -> Expr:
+        """`numbers`, as an expression."""
+        return _GroupNumber(self)
 
 
 class _GroupNumber(ColumnLeaf):

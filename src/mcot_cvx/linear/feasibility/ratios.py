@@ -22,7 +22,9 @@ from mcot_cvx.linear.feasibility.rows import OneSidedRows
 from mcot_cvx.model.constraints import Requirement
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.declaration import Declaration
-from mcot_cvx.model.labels import labelled, size_of
+from mcot_cvx.model.labels import labelled, shape_of, size_of
+from mcot_cvx.model.moment_values import linear_value, means_in
+from mcot_cvx.model.moments import Mean
 from mcot_cvx.model.parameters import Values
 from mcot_cvx.model.ratios import Cleared, denominator_of
 from mcot_cvx.options import Options
@@ -40,7 +42,7 @@ class RatioOptimum:
     """For each member, by how much the best plan's ratio exceeds its bound; -inf where there is none."""
 
     excess: Array
-    size: float  # the usual size of the ratio
+    size: float  # how far the ratio usually is from its tightest bound, or what float64 resolves of it over `_ACCURACY`
 
     @property
     def shift(self) -> float:
@@ -89,16 +91,31 @@ def least_ratio_excess(
             "has no value. Loosen what keeps its condition empty."
         )
     ratios = excess / denominators
-    size = float(np.max(rows.scale[is_ratio] / usual))
+    bounds = np.max([_bound_sizes(side) for side in sides], axis=0)[rows.member[is_ratio]]
     for _ in range(_MOST_STEPS):
         shift = float(ratios.max())
-        denominators, excess = best_plan(rows_at(shift), np.flatnonzero(is_ratio), denominators)
+        rows = rows_at(shift)
+        worst = int(ratios.argmax())
+        resolution = np.spacing(bounds[worst] + abs(shift))
+        size = float(max(rows.scale[is_ratio][worst] / usual[worst], resolution / _ACCURACY))
+        denominators, excess = best_plan(rows, np.flatnonzero(is_ratio), denominators)
         if (denominators <= _LEAST_MASS * usual).any() or (excess / denominators).max() > -_ACCURACY * size:
             by_member = np.full(size_of(entry.indexes), -np.inf)
             np.maximum.at(by_member, rows.member[is_ratio], ratios)
             return RatioOptimum(by_member, size)
         ratios = shift + excess / denominators
     raise NotConvergedError(f"The search for the tightest bound of {entry.title} did not settle.")
+
+
+def _bound_sizes(side: Cleared) -> Array:
+    """`|b|` for each member, flat: the size of the denominator's coefficient."""
+    below = {mean.key for mean in means_in(side.denominator)}
+
+    def unit(mean: Mean) -> Array:
+        return np.full(shape_of(mean.indexes), float(mean.key in below))
+
+    ones = linear_value(side.denominator, unit)
+    return np.abs(linear_value(side, unit) / np.where(ones > 0, ones, np.inf)).ravel()
 
 
 def one_sided(entry: Requirement) -> list[Cleared]:

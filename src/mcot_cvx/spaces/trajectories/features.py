@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mcot_cvx.errors import ModelError
 from mcot_cvx.lowering.features import Features, Form, scale_of
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.evaluation import matrix_rows
 from mcot_cvx.model.expressions import ColumnLeaf, Expr, Index, Matrix
+from mcot_cvx.model.fusing import fused
 from mcot_cvx.model.labels import member_text, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.moments import Mean, Moment
@@ -94,7 +96,7 @@ class TrajectoryFeatures(Features):
         self.size = 0
         self.families: dict[object, Family] = {}
         for title, sides in moments.items():
-            for mean in means_in(*sides):
+            for mean in means_in(*map(fused, sides)):
                 if mean.key not in self.families:
                     self.families[mean.key] = Family(title, mean, summands(mean.expression, title), self.size)
                     self.size += size_of(mean.indexes)
@@ -108,7 +110,13 @@ class TrajectoryFeatures(Features):
         return children_first(self, [*(family.mean.expression for family in self.families.values()), *pieces])
 
     def covers(self, moment: Moment) -> bool:
-        return all(mean.key in self.families for mean in means_in(moment))
+        return all(mean.key in self.families for mean in means_in(fused(moment)))
+
+    def linear_map(self, moments: Sequence[Moment], source: Table) -> sparse.csr_array:
+        return super().linear_map([fused(moment) for moment in moments], source)
+
+    def values(self, moment: Moment, source: Table, means: Array) -> Array:
+        return super().values(fused(moment), source, means)
 
     def form_of(self, mean: Mean, source: Table) -> Form:
         columns = self.families[mean.key].first + np.arange(size_of(mean.indexes)).reshape(shape_of(mean.indexes))

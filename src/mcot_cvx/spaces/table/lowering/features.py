@@ -12,6 +12,7 @@ from mcot_cvx.lowering.scattered import Span, span_of
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array, read_only_in
 from mcot_cvx.model.evaluation import evaluate
+from mcot_cvx.model.fusing import fused
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.table import Table
@@ -193,7 +194,7 @@ class TableFeatures(Features):
 
 
 def _restated(moment: nodes.Moment) -> nodes.Moment:
-    return with_running_means(with_families(moment))
+    return with_running_means(with_families(fused(moment)))
 
 
 def _largest_grouping(terms: Sequence[FeatureTerm]) -> bytes:
