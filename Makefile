@@ -39,6 +39,7 @@ docs: $(VENV)/.dev
 soak: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.soak --examples $(EXAMPLES) --first $(FIRST)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.soak --joints --examples $$((($(EXAMPLES) + 9) / 10)) --first $(FIRST)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.soak --language --examples $$((($(EXAMPLES) + 9) / 10)) --first $(FIRST)
 
 validate: $(VENV)/.peers
 	$(BIN)/python -m validation $(if $(ALLOW_SKIPS),--allow-skips)

@@ -2,7 +2,8 @@
 
 A seed fixes an example, so `--first` resumes a run, and `--first SEED --examples 1 --show` repeats a failure.
 `--histograms` draws from a series of its own: transport between histograms with thin tails. So does `--joints`:
-Joints of mixed kinds, each of which also tries one of the properties of a Joint.
+Joints of mixed kinds, each of which also tries one of the properties of a Joint. And `--language`, which adds ratios,
+tuples and groups on several keys.
 Every problem is feasible by construction. An example is *right* if both answers are proved; *refused* if a method
 raised `NotConvergedError` or the certificate could not tell; and *wrong* otherwise, which includes a crash or a hang.
 Each seed also draws a condition on columns of some dtype, and is wrong if a property of `testing.meaning` fails on it.
@@ -28,23 +29,31 @@ from pebble import ProcessExpired, ProcessPool
 from scipy.stats import binom
 
 import mcot_cvx as mc
-from mcot_cvx.testing import FORMS, LINEAR_FORMS, PROPERTIES, Case, one_part, split_source
-from mcot_cvx.testing.forms import pick
+from mcot_cvx.testing import FEATURES, FORMS, LINEAR_FORMS, PROPERTIES, Case, one_part, split_source
+from mcot_cvx.testing.forms import ALL_FORMS, pick
 from mcot_cvx.testing.joints import random_joint_case
 from mcot_cvx.testing.meaning import check_meaning
 from mcot_cvx.testing.strategies import random_case
 from mcot_cvx.testing.trajectory_strategies import random_chain_case, random_process_case
 from validation.histograms import random_histograms
 
-# The seeds take these in turn.
-FAMILIES = (
-    ("linear", random_case),
-    ("convex", partial(random_case, forms=[form for form in FORMS if form not in LINEAR_FORMS], max_terms=2)),
-    ("linear", partial(random_case, max_rows=20, max_choices=12)),
-    ("chain", partial(random_chain_case, forms=FORMS)),
-    ("process", partial(random_process_case, forms=FORMS)),
-    ("mixed", partial(random_case, forms=FORMS)),
-)
+
+def _families(features, forms):
+    """The seeds take these in turn."""
+    table = partial(random_case, features=features)
+    return (
+        ("linear", table),
+        ("convex", partial(table, forms=[form for form in forms if form not in LINEAR_FORMS], max_terms=2)),
+        ("linear", partial(table, max_rows=20, max_choices=12)),
+        ("chain", partial(random_chain_case, forms=forms)),
+        ("process", partial(random_process_case, forms=forms)),
+        ("mixed", partial(table, forms=forms)),
+    )
+
+
+# Tests name seeds of the main series, so what it draws from must not grow. All else is in the series `--language`.
+FAMILIES = _families([name for name in FEATURES if name != "keyed"], [form for form in FORMS if "tuple" not in form])
+_LANGUAGE = _families(FEATURES, ALL_FORMS)
 STRENGTHS = ("epsilon", "epsilon", "epsilon", "small epsilon", "epsilon 0", "budget")
 BANS = (np.inf, np.inf, np.inf, 1e12, 3.4e38)  # what stands for an infinite cost, in units of the cost
 DASK_EVERY = 100  # seeds, since a cluster takes as long to start as several problems to solve
@@ -59,9 +68,9 @@ class Result(NamedTuple):
     reason: str = ""
 
 
-def problem_for(seed: int) -> mc.Problem:
+def problem_for(seed: int, families=FAMILIES) -> mc.Problem:
     """A budget comes from a solve, so this can raise what a solve raises."""
-    _, draw_case = FAMILIES[seed % len(FAMILIES)]
+    _, draw_case = families[seed % len(families)]
     case = draw_case(seed)
     problem = case.problem
     rng = np.random.default_rng([seed, 3])
@@ -89,7 +98,12 @@ def check_joint(seed: int) -> None:
 
 
 def run_example(seed: int, show: bool = False, series: str | None = None) -> Result:
-    draw = {"histograms": lambda seed: random_histograms(seed).problem, "joints": joint_for, None: problem_for}[series]
+    draw = {
+        None: problem_for,
+        "histograms": lambda seed: random_histograms(seed).problem,
+        "joints": joint_for,
+        "language": partial(problem_for, families=_LANGUAGE),
+    }[series]
     try:
         problem = draw(seed)
         report = mc.verify(problem)
@@ -153,7 +167,12 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--show", action="store_true", help="print each problem and its report")
     series = parser.add_mutually_exclusive_group()
-    for name, what in {"histograms": "pairs of histograms with thin tails", "joints": "Joints of mixed kinds"}.items():
+    series_names = {
+        "histograms": "pairs of histograms with thin tails",
+        "joints": "Joints of mixed kinds",
+        "language": "ratios, tuples and groups on several keys too",
+    }
+    for name, what in series_names.items():
         series.add_argument(f"--{name}", action="store_const", const=name, dest="series", help=f"draw {what}")
     options = parser.parse_args(arguments)
     if options.examples < 1 or options.jobs < 1 or options.first < 0 or not options.time_limit > 0:

@@ -63,7 +63,7 @@ def member_variances(
 def _shares_features_of_groups(operators: Sequence[Operator], matrix: sparse.csr_array) -> bool:
     """Whether `C` is sparse and the members' values are not, as for `E(f, by=g) - E(f)` with many groups."""
     in_a_row = sum(each.width if isinstance(each, GroupedOperator) else each.size for each in operators)
-    return in_a_row < np.bincount(matrix.indices, minlength=1).max() and in_a_row <= MOST_DENSE
+    return in_a_row < int(np.bincount(matrix.indices, minlength=1).max()) and in_a_row <= MOST_DENSE
 
 
 def _in_one_pass(operators: Sequence[Operator], coefficients: Array, probabilities: Array, squares: Array) -> float:
