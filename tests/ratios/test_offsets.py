@@ -35,6 +35,13 @@ FORMS = {
     "weighted": lambda a: mc.total(y.p * (x.p + a)) / mc.total(y.p) <= a + 0.5,
     "multiplied out": lambda a: mc.E(y.p * x.p + a * y.p) / mc.E(y.p) <= a + 0.5,
     "summed": lambda a: mc.total((y.p + a) * HIGH, by=x.group).sum() / mc.total(HIGH, by=x.group).sum() <= a + 0.5625,
+    "summed above": lambda a: mc.total((y.p + a) * HIGH, by=x.group).sum() / mc.total(HIGH) <= a + 0.5625,
+    "summed family": lambda a: mc.E((y.p + a) * (y.p == mc.Index("v", GRID[2:]))).sum() / mc.E(HIGH) <= a + 0.5625,
+    "other groups": lambda a: (
+        mc.total((y.p + a) * HIGH, by="group").sum() / mc.total(HIGH, by="good").sum() <= a + 0.5625
+    ),
+    "scaled groups": lambda a: (2 * mc.total((y.p + a) * HIGH, by="group")).sum() / mc.total(HIGH) <= 2 * a + 1.125,
+    "two means": lambda a: (mc.E(y.p * HIGH) + mc.E((x.p + a) * HIGH)) / mc.E(HIGH) <= a + 1.125,
     "undefined elsewhere": lambda a: mc.E(np.log2(y.p) * 0 + y.p + a, given=HIGH) <= a + 0.5625,
 }
 
@@ -130,6 +137,7 @@ def test_a_joint():
     "form",
     [
         lambda level, t, a: mc.E(level + a, given=level > 0).sel(t=[2, 3]) <= a + np.array([1.125, 1.25]),
+        lambda level, t, a: mc.E(((level + a) * level).sum(t) / 4) / mc.E(level.sum(t) / 4) <= a + 1.25,
         lambda level, t, a: mc.E(((level + a) * level).sum(t)) / mc.E(level.sum(t)) <= a + 1.25,
     ],
 )

@@ -24,6 +24,7 @@ from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.dtypes import BOOL, FLOAT, ValueType
 from mcot_cvx.model.expressions import Constant, Expr, Index, Ufunc, Where, elementwise, where
+from mcot_cvx.model.grouping import keys_of
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.moments import Known, Mapped, Mean, Moment, Plus
@@ -33,6 +34,7 @@ from mcot_cvx.model.symbols import Text, call_text
 from mcot_cvx.model.tree import fold, rewritten
 
 _ZERO = expressions.as_expression(0.0)
+_SCALED_OPERANDS: dict[np.ufunc, tuple[int, ...]] = {np.multiply: (0, 1), np.divide: (0,)}  # each is linear in these
 
 
 class Fused(Cleared):
@@ -70,13 +72,15 @@ def fused(side: Moment) -> Moment:
 
 
 def _fuse(side: Cleared) -> Fused | None:
-    below = set(map(_identity, means_in(side.denominator)))
-    means = {_identity(mean): mean for mean in means_in(side)}
+    alike = _grouped_alike(_summed_inside(side))
+    below = set(map(_identity, means_in(alike.children[1])))
+    # The mean that reads the most can take in the others.
+    means = {_identity(mean): mean for mean in sorted(means_in(alike), key=_breadth, reverse=True)}
     # A condition has no constant part to cancel, and is far cheaper by itself.
     numerators = [key for key, mean in means.items() if key not in below and mean.expression.value_type.dtype != BOOL]
     if not numerators:
         return None
-    matrices = _matrices(side.children[0], means)
+    matrices = _matrices(alike.children[0], means)
     if not all(np.isfinite(matrix.data).all() for matrix in matrices.values()):
         return None  # a bound that is NaN is refused by name elsewhere
     terms = []
@@ -90,6 +94,47 @@ def _fuse(side: Cleared) -> Fused | None:
     terms += [_Term(means[key], matrix) for key, matrix in matrices.items()]
     mapped: list[Moment] = [Mapped(mean, matrix, side.indexes, "fused") for mean, matrix in terms if matrix.nnz]
     return Fused(reduce(Plus, mapped), side) if mapped else None
+
+
+def _summed_inside(side: Cleared) -> Moment:
+    """A sum of means along an index that the denominator lacks is the mean of the sum. Totals add up over groups."""
+    below = {index.name for mean in means_in(side.denominator) for index in mean.indexes}
+
+    def inner(node: Moment) -> Moment:
+        mean = node.children[0]
+        if not (isinstance(node, nodes.Summed) and isinstance(mean, Mean)):
+            return node
+        index = mean.indexes[node.axis]
+        if mean.by is not None and node.axis == 0:
+            return Mean(mean.expression, None, True, mean.part) if mean.is_total else node
+        if index.name in below:
+            return node
+        return Mean(expressions.Sum(mean.expression, index), mean.by, mean.is_total, mean.part)
+
+    whole: Moment = side
+    return rewritten(whole, lambda leaf: leaf, inner)
+
+
+def _grouped_alike(side: Moment) -> Moment:
+    """Beside totals whose groups are summed away, a total of all rows is the sum over the same groups."""
+    kept = {index.name for index in side.indexes}
+    totals = [mean for mean in means_in(side) if mean.is_total]
+    groupings = {mean.part: mean.by for mean in totals if mean.by is not None and mean.by.index.name not in kept}
+
+    def leaf(node: Moment) -> Moment:
+        if not (isinstance(node, Mean) and node.is_total and node.by is None and node.part in groupings):
+            return node
+        by = groupings[node.part]
+        if {by.index.name, *keys_of(by.index)} & {index.name for index in node.indexes}:
+            return node
+        return nodes.Summed(Mean(node.expression, by, True, node.part), by.index)
+
+    return rewritten(side, leaf) if groupings else side
+
+
+def _breadth(mean: Mean) -> tuple[int, int]:
+    expression = mean.expression
+    return (expression.source is not None) + (expression.choice is not None), len(expression.indexes)
 
 
 def _identity(mean: Mean) -> object:
@@ -149,6 +194,12 @@ def _plus(value: Expr, factor: Expr, other: Expr) -> Expr:
         for common, rest in (children[::-1], children):
             if common.key == other.key:
                 return _whole(rest + factor) * other
+    if isinstance(value, Ufunc) and isinstance(other, Ufunc) and value.function is other.function:
+        for place in _SCALED_OPERANDS.get(value.function, ()):
+            scale = children[1 - place]
+            if scale.choice is None and scale.key == other.children[1 - place].key:
+                inner = _plus(children[place], factor, other.children[place])
+                return elementwise(value.function, inner, scale)
     if isinstance(value, expressions.Sum) and isinstance(other, expressions.Sum):
         index = children[0].indexes[value.axis]
         if index.key == other.children[0].indexes[other.axis].key:
