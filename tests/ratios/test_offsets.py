@@ -87,7 +87,7 @@ def test_the_certificate_refutes_a_plan_that_misses_the_bound(miss):
 
 
 def test_the_certificate_refutes_a_row_that_was_fused_wrongly(monkeypatch):
-    monkeypatch.setattr("mcot_cvx.model.fusing._whole", lambda value: value - 0.125)
+    monkeypatch.setattr("mcot_cvx.model.fusing._whole_sum", lambda left, right: left + right - 0.125)
     problem = problem_with(FORMS["at most"](OFFSET))
     checks = mc.verify(problem, problem.solve()).checks
     assert [check.name for check in checks if check.outcome == "refuted"] == ["terms of constraint 'r'"]
@@ -147,3 +147,19 @@ def test_a_chain(form):
     path = mc.Chain({"level": [0.0, 1.0, 2.0]}, transition=np.full((3, 3), 1 / 3), over=t, start="start")
     cost = -path.level.sum(t)
     assert_same(lambda a: mc.Problem(start, path, cost=cost, constraints={"r": form(path.level, t, a)}, epsilon=0.5))
+
+
+@pytest.mark.parametrize("bound", [[0.75, 0.375], [[0.75, 2], [0.875, 0.375]]])
+def test_a_vector_as_long_as_the_horizon_is_not_taken_for_a_path(bound):
+    t = mc.Index("t", range(2))
+    start = mc.Source({"start": [0, 1]})
+    states = {"at": np.array([[0.0, 1.0], [1.0, 0.0], [0.25, 0.25]]), "mass": [1.0, 2.0, 3.0]}
+    path = mc.Chain(states, transition=np.full((3, 3), 1 / 3), over=t, start="start")
+    above = mc.E(path.at)
+    below = mc.E(path.mass)
+    limits = np.broadcast_to(bound, (2, 2))
+    cleared = {f"{k}": mc.E(path.at[k]) <= below * limits[:, k] for k in range(2)}
+    problem = mc.Problem(start, path, cost=-path.at[1].sum(t), epsilon=0.5)
+    wanted = problem.replace(constraints=cleared).solve().value
+    assert wanted > problem.solve().value + 0.01
+    assert problem.replace(constraints={"r": above / below <= limits}).solve().value == pytest.approx(wanted, abs=1e-7)

@@ -23,11 +23,12 @@ from mcot_cvx.model import expressions
 from mcot_cvx.model import moments as nodes
 from mcot_cvx.model.data import Array
 from mcot_cvx.model.dtypes import BOOL, FLOAT, ValueType
-from mcot_cvx.model.expressions import Constant, Expr, Index, Ufunc, Where, elementwise, where
+from mcot_cvx.model.expressions import Constant, Expr, Index, Ufunc, Where
 from mcot_cvx.model.grouping import keys_of
 from mcot_cvx.model.labels import arrange, shape_of, size_of
 from mcot_cvx.model.moment_values import means_in
 from mcot_cvx.model.moments import Known, Mapped, Mean, Moment, Plus
+from mcot_cvx.model.operations import ufunc_node, where_node
 from mcot_cvx.model.populations import StepsTable
 from mcot_cvx.model.ratios import Cleared
 from mcot_cvx.model.symbols import Text, call_text
@@ -186,30 +187,34 @@ def _joined(own: _Term, others: Sequence[_Term]) -> Iterator[tuple[_Term, list[s
 
 
 def _plus(value: Expr, factor: Expr, other: Expr) -> Expr:
-    """`value + factor * other`. A common factor, or a sum over steps, stays outside, where lowering finds it."""
+    """`value + factor * other`. A common factor, or a sum over steps, stays outside, where lowering finds it.
+
+    The nodes are made directly, since the operators would take a vector as long as the horizon for a path.
+    """
     children = value.children
     if isinstance(value, Where) and children[0].key == other.key and children[2].key == _ZERO.key:
-        return where(other, _whole(children[1] + factor), _ZERO)
+        return where_node(other, _whole_sum(children[1], factor), _ZERO)
     if isinstance(value, Ufunc) and value.function is np.multiply:
         for common, rest in (children[::-1], children):
             if common.key == other.key:
-                return _whole(rest + factor) * other
+                return ufunc_node(np.multiply, [_whole_sum(rest, factor), other])
     if isinstance(value, Ufunc) and isinstance(other, Ufunc) and value.function is other.function:
         for place in _SCALED_OPERANDS.get(value.function, ()):
             scale = children[1 - place]
             if scale.choice is None and scale.key == other.children[1 - place].key:
                 inner = _plus(children[place], factor, other.children[place])
-                return elementwise(value.function, inner, scale)
+                return ufunc_node(value.function, [inner, scale])
     if isinstance(value, expressions.Sum) and isinstance(other, expressions.Sum):
         index = children[0].indexes[value.axis]
         if index.key == other.children[0].indexes[other.axis].key:
             return expressions.Sum(_plus(children[0], factor, other.children[0]), index)
-    return _whole(value + factor * other)
+    return _whole_sum(value, ufunc_node(np.multiply, [factor, other]))
 
 
-def _whole(value: Expr) -> Expr:
-    """The same value as `max(value, value)`, which nothing multiplies out into its terms again."""
-    whole = elementwise(np.maximum, value, value)
+def _whole_sum(left: Expr, right: Expr) -> Expr:
+    """Their sum `s` as `max(s, s)`, which nothing multiplies out into its terms again."""
+    value = ufunc_node(np.add, [left, right])
+    whole = ufunc_node(np.maximum, [value, value])
     if isinstance(value.choice, StepsTable):
         try:
             value.choice.require_sum(whole, "")
