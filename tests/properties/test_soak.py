@@ -22,7 +22,7 @@ def run(tmp_path, capsys):
     return invoke
 
 
-@pytest.mark.parametrize("seed", [765, 1091, 1337, 3608, 4915, 16495, 16988, 201615, 208520])
+@pytest.mark.parametrize("seed", [765, 1091, 1337, 3608, 4915, 16495, 16988, 201615, 208520, 401559])
 def test_examples_that_were_once_wrong_or_refused(seed):
     assert soak.run_example(seed).outcome == "right"
 

@@ -214,7 +214,7 @@ class MeaningCase:
             operands = [np.float64(each) if type(each) is float else each for each in operands]
         if TYPES[self.theirs].family == "long" and (self.labels is not None or self.form == "isin"):
             operands = [int(each) for each in operands]  # pandas rounds or misses some mixtures of integer types
-        if self.ours == "long decimal":  # Python's decimals take its own integers, and not NumPy's
+        if self.ours == "long decimal" and self.labels is not None:  # decimals take Python's integers, not NumPy's
             operands = [int(each) if isinstance(each, np.integer) else each for each in operands]
         try:
             with warnings.catch_warnings(action="ignore"):
