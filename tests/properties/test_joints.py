@@ -24,7 +24,7 @@ def test_a_problem_stated_as_a_joint_has_the_same_answer(claim, family):
 
 @pytest.mark.parametrize("claim", [one_part, split_source])
 def test_those_claims_fail_on_a_fault_that_only_a_joint_has(claim, monkeypatch):
-    after(JointFeatures, "form_of", lambda form: form._replace(weights=1.001 * form.weights)).plant(monkeypatch)
+    after(JointFeatures, "linear_map", lambda matrix: 1.001 * matrix).plant(monkeypatch)
     with pytest.raises(AssertionError, match="Joint"):
         claim(random_case(1, features=["choice"], forms=["=="]))
 

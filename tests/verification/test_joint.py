@@ -4,7 +4,9 @@ from dataclasses import replace
 from functools import cache
 
 import cvxpy as cp
+import numpy as np
 import pytest
+from scipy import sparse
 
 import mcot_cvx as mc
 from mcot_cvx.certificate.lagrangian import farkas_check
@@ -100,9 +102,10 @@ def with_wrong_shares(parts):
     return {name: part._replace(share=share) for (name, part), share in zip(parts.items(), (0.34, 0.66), strict=True)}
 
 
-def without_the_cars(form_of, features, mean, source):
-    form = form_of(features, mean, source)
-    return form._replace(weights=form.weights * (mean.part != "cars"))
+def without_the_cars(linear_map, features, moments, source):
+    is_kept = np.ones(features.size)
+    is_kept[features._places["cars"].features] = 0
+    return linear_map(features, moments, source) @ sparse.diags_array(is_kept, format="csr")
 
 
 SOLVER_FAULTS = {
@@ -113,7 +116,7 @@ SOLVER_FAULTS = {
     "a penalty that is not weighed": Mutant(
         joining, "_scaled", lambda scaled, entry, part, share: scaled(entry, part, 1 if part == "vans" else share)
     ),
-    "a moment that misses a part": Mutant(JointFeatures, "form_of", without_the_cars),
+    "a moment that misses a part": Mutant(JointFeatures, "linear_map", without_the_cars),
 }
 
 
