@@ -163,3 +163,11 @@ def test_a_vector_as_long_as_the_horizon_is_not_taken_for_a_path(bound):
     wanted = problem.replace(constraints=cleared).solve().value
     assert wanted > problem.solve().value + 0.01
     assert problem.replace(constraints={"r": above / below <= limits}).solve().value == pytest.approx(wanted, abs=1e-7)
+
+
+@pytest.mark.parametrize("method", ["dual", "conic"])
+def test_a_value_that_is_its_bound_but_for_rounding_meets_it(method):
+    rows = mc.Source({"p": [0.1 + 0.2, 0.1 + 0.2]})
+    free = mc.Problem(rows, y, cost=-y.p, epsilon=0.5)
+    problem = free.replace(constraints={"r": mc.E(rows.p, given=HIGH) == 0.3})
+    assert problem.solve(method).value == pytest.approx(free.solve().value, abs=1e-6)

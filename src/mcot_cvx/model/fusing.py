@@ -35,6 +35,7 @@ from mcot_cvx.model.symbols import Text, call_text
 from mcot_cvx.model.tree import fold, rewritten
 
 _ZERO = expressions.as_expression(0.0)
+_ROUNDING = expressions.as_expression(4 * float(np.finfo(float).eps))  # what a few operations leave in a bound
 _SCALED_OPERANDS: dict[np.ufunc, tuple[int, ...]] = {np.multiply: (0, 1), np.divide: (0,)}  # each is linear in these
 
 
@@ -212,9 +213,14 @@ def _plus(value: Expr, factor: Expr, other: Expr) -> Expr:
 
 
 def _whole_sum(left: Expr, right: Expr) -> Expr:
-    """Their sum `s` as `max(s, s)`, which nothing multiplies out into its terms again."""
+    """Their sum, as a `where` that nothing multiplies out into its terms again.
+
+    It is zero where they cancel but for rounding, which would otherwise be held to its own size.
+    """
     value = ufunc_node(np.add, [left, right])
-    whole = ufunc_node(np.maximum, [value, value])
+    rounding = ufunc_node(np.multiply, [_ROUNDING, ufunc_node(np.absolute, [right])])
+    is_rounding = ufunc_node(np.less, [ufunc_node(np.absolute, [value]), rounding])
+    whole = where_node(is_rounding, _ZERO, value)
     if isinstance(value.choice, StepsTable):
         try:
             value.choice.require_sum(whole, "")
