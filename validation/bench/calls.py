@@ -143,10 +143,10 @@ def _seconds(call, prepare):
             with _patience():
                 times.append(once(partial(call, *arguments))[0])
         except _OutOfPatience:
-            return _PATIENCE, "stopped; "
+            continue
         except mc.NotConvergedError:
             return _PATIENCE, "did not converge; "
-    return min(times), ""
+    return (min(times), "") if times else (_PATIENCE, "stopped; ")
 
 
 def _beside(work, seconds, peer_name, peer, remark=""):
