@@ -102,7 +102,8 @@ for program in (market_split(), covering(5000, solver="simplex"), covering(2500,
             for _ in range(3):
                 assert process.stdout.readline() == "running\n"
                 process.send_signal(signal.SIGINT)
-                assert process.stdout.readline() == "kInterrupt False\n"
+                # No time limit is set, but HiGHS now and then gives that name to an interruption.
+                assert process.stdout.readline() in ("kInterrupt False\n", "kTimeLimit False\n")
             assert process.wait(60) == 0
         finally:
             process.kill()
