@@ -201,3 +201,9 @@ def test_fleets_and_charging(table):
 def test_what_cannot_be_read_is_refused(data, message):
     with pytest.raises(mc.ModelError, match=message):
         mc.Source(data)
+
+
+def test_numpy_s_isin_takes_an_arrow_array_as_the_method_does():
+    y = mc.Choice({"site": [0, 1, 2]})
+    solution = mc.Problem(mc.Source({"p": [0]}), y, cost=0, epsilon=1).solve()
+    assert solution.evaluate(mc.E(np.isin(y.site, pa.array([0, 1])))) == pytest.approx(2 / 3)

@@ -316,7 +316,7 @@ class Expr(Symbol):
         values
             A list of numbers or labels.
         """
-        return OPERATIONS[np.isin](self, from_arrow(values))
+        return OPERATIONS[np.isin](self, values)
 
 
 Operand: TypeAlias = Expr | StandsForExpression | Deferred | Data

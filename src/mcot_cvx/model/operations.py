@@ -13,6 +13,7 @@ from typing import TypeGuard
 import numpy as np
 import pandas as pd
 
+from mcot_cvx.arrow import from_arrow
 from mcot_cvx.errors import ModelError
 from mcot_cvx.model import dtypes
 from mcot_cvx.model.data import Foreign, is_xarray, listing, plain, unlabelled
@@ -405,6 +406,7 @@ def _require_representable(side: Expr, other: Expr) -> None:
 
 def _isin(operand: Expr, values: Foreign) -> Expr:
     """A column's is left to pandas. It is refused where only `==` would convert a value, as it does text to a date."""
+    values = from_arrow(values)
     if not pd.api.types.is_list_like(values) or isinstance(values, Node):
         raise ModelError(f"isin() takes a list of values, not `{values!r}`. For one value write `{operand} == ...`.")
     values = list(unlabelled(values) if is_xarray(values) else values)
